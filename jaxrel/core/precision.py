@@ -1,0 +1,66 @@
+"""One rule for precision: NumPy in gives float64 NumPy out; JAX arrays in follow the caller's setting."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend.core import find_top_trace
+
+from ..data import Data
+from ..data.table import NO_LABELS, as_array, evolve
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def under_transformation() -> bool:
+    """Whether `jit`, `vmap`, `grad` or the like is active, even if no tracer is in sight."""
+    return type(find_top_trace(())).__name__ != "EvalTrace"
+
+
+def on_host(*trees: Any) -> bool:
+    return not under_transformation() and not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+
+
+def to_numpy(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+def dynamic(value: Any) -> Any:
+    """`value` in the form that compiles once: numbers as arrays, and tables without their labels."""
+    if isinstance(value, Data):
+        return evolve(value, labels=NO_LABELS)
+    if isinstance(value, list | tuple | range | np.ndarray) and not hasattr(value, "_fields"):
+        return as_array("an argument", value)
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float) if isinstance(leaf, int | float) else leaf, value)
+
+
+def compiled(function: F, static: tuple[str, ...] = (), host_float64: bool = False) -> F:
+    jitted = eqx.filter_jit(function)
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        arguments = signature.bind(*args, **kwargs).arguments
+        arguments = {name: value if name in static else dynamic(value) for name, value in arguments.items()}
+        for value in arguments.values():
+            getattr(value, "require_filled", lambda: None)()
+        if not (host_float64 and on_host(arguments)):
+            return jitted(**arguments)
+        with jax.enable_x64(True):
+            return to_numpy(jitted(**arguments))
+
+    return cast(F, call)
+
+
+def precise(function: F) -> F:
+    """Compile `function`, and run it in float64 when none of its arguments is a JAX array."""
+    return compiled(function, host_float64=True)
+
+
+def precise_with(*static: str) -> Callable[[F], F]:
+    """`precise`, for a function some of whose arguments fix shapes or choose a method."""
+    return lambda function: compiled(function, static, host_float64=True)

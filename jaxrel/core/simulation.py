@@ -1,0 +1,91 @@
+"""From a model's drawn rows to a table."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..data import Data, Events, Lifetimes
+from ..data.events import FAILURE, PAD, EventRows
+from ..data.packing import round_up
+from ..data.table import evolve, is_traced
+from ..errors import InputError, check_count, check_limit
+from .plans import EventPlan
+from .precision import dynamic, under_transformation
+
+if TYPE_CHECKING:
+    from .model import Model
+
+
+def first_capacity(plan: Any) -> int:
+    """Rows to allow each unit at first: exact if every stop is a failure or falls on one."""
+    if not isinstance(plan, EventPlan):
+        return 0
+    timed = is_traced(plan.gap) or np.any(plan.gap > 0)
+    return round_up(4 * plan.kind.shape[-1] + 28) if timed else plan.kind.shape[-1]
+
+
+def overflowed(rows: Any) -> bool:
+    """Simulators mark a unit that did not fit into its rows by a NaN last gap."""
+    return isinstance(rows, EventRows) and bool(np.isnan(np.asarray(rows.gap)[..., -1]).any())
+
+
+def larger_capacity(capacity: int, units: int) -> int:
+    check_limit("events in a unit", 4 * capacity * max(1, units // 32), "The simulated units fail too often.")
+    return 4 * capacity
+
+
+def assemble(rows: Any, plan: Any, resolution: float | None = None) -> Data:
+    """One table from drawn rows, with any leading axes (replications) run together."""
+    traced = is_traced(rows)
+    if not traced:
+        rows = jax.tree.map(lambda v: np.asarray(v, float if jnp.issubdtype(v.dtype, jnp.floating) else None), rows)
+    covariates = None if plan.covariates is None else plan.covariates.reshape(-1, plan.covariates.shape[-1])
+    if not isinstance(rows, EventRows):
+        flat = jax.tree.map(lambda leaf: leaf.reshape(-1), rows._replace(weight=None, covariates=None))
+        columns = {"time": flat.time, "failed": flat.failed, "entry": flat.entry, "upper": flat.upper}
+        return evolve(Lifetimes(1.0), **columns, cause=flat.cause, covariates=covariates)
+    flat = jax.tree.map(lambda leaf: leaf.reshape(-1), rows)
+    offsets = np.arange(0, len(flat.gap) + 1, rows.gap.shape[-1])
+    if not traced and not np.all(used := flat.kind != PAD):
+        offsets = np.append(0, np.cumsum(used.reshape(len(offsets) - 1, -1).sum(axis=1)))
+        flat = jax.tree.map(lambda leaf: leaf[used], flat)
+    gap = flat.gap if resolution is None else np.where((flat.kind == FAILURE) & (flat.gap < resolution), 0.0, flat.gap)
+    kinds = frozenset([FAILURE, *np.unique(plan.kind).tolist()]) - {PAD}
+    return evolve(Events(gap, flat.kind, offsets, flat.cause, kinds=kinds, resolution=resolution), covariates=covariates)
+
+
+@eqx.filter_jit
+def _draw(model: "Model", key: Array, plan: Any, capacity: int) -> Any:
+    return model.completed().draw(key, plan, capacity)
+
+
+def simulate(model: "Model", key: Array | int, args: tuple, design: dict[str, Any], like: Data | None) -> Data:
+    if isinstance(key, int | np.integer):
+        with jax.enable_x64(jax.config.jax_enable_x64 or not under_transformation()):
+            return simulate(model, jax.random.key(key), args, design, like)
+    model = model if like is None else model.bind(like)
+    model.require_filled()
+    capacity = design.pop("max_events", None)
+    if like is not None and (args or design):
+        raise InputError("give either like or a design, not both")
+    try:
+        plan = model.design(*args, **design) if like is None else model.design_like(like)
+    except TypeError as error:
+        raise InputError(f"the design does not suit {model.name}: {error}") from None
+    if capacity is not None:
+        check_count("max_events", capacity)
+    capacity = capacity or first_capacity(plan)
+    rows = _draw(dynamic(model), key, plan, capacity)
+    while not is_traced(rows) and overflowed(rows):
+        capacity = larger_capacity(capacity, len(plan.gap))
+        rows = _draw(dynamic(model), key, plan, capacity)
+    data = assemble(rows, plan)
+    if like is None:
+        return data
+    # Counts are drawn as single parts, so a lifetime table's columns no longer line up.
+    columns = like.labels.columns if isinstance(like, Events) else {}
+    return evolve(data, labels=evolve(like.labels, lines=None, reading="", columns=columns))

@@ -1,0 +1,8 @@
+"""The two kinds of table, and their packing into padded blocks."""
+
+from .events import Events
+from .lifetimes import Lifetimes
+
+Data = Events | Lifetimes
+
+__all__ = ["Data", "Events", "Lifetimes"]

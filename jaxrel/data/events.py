@@ -1,0 +1,249 @@
+"""Histories of repairable units, stored end to end so that a long unit costs the short ones nothing."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from ..errors import InputError, check_limit
+from .table import (
+    NO_LABELS,
+    Column,
+    Index,
+    Labels,
+    as_array,
+    check_amounts,
+    code_causes,
+    evolve,
+    is_traced,
+    ranges,
+    refuse,
+)
+
+if TYPE_CHECKING:
+    import polars as pl
+
+# Codes follow the order of events at one time. The gap that ends at START was not observed.
+PAD, START, FAILURE, PM, REPLACE, END = range(6)
+EVENT_WORDS = ("", "start", "failure", "pm", "replace", "end")
+
+
+class EventRows(NamedTuple):
+    """Rows as models see them. Padding has kind PAD and gap 0."""
+
+    gap: Float[Array, "*rows"]
+    kind: Int[Array, "*rows"]
+    first: Bool[Array, "*rows"] | None = None  # the row opens a unit; None where each block is one unit
+    cause: Int[Array, "*rows"] | None = None
+    weight: Float[Array, "*rows"] | None = None
+    covariates: Float[Array, "*rows covariates"] | None = None
+
+    def rescaled(self, factor: Float[Array, "*rows"]) -> "EventRows":
+        return self._replace(gap=self.gap * factor)
+
+    @property
+    def densities(self) -> Float[Array, "*rows"]:
+        """How many times each row's likelihood has the dimension 1 / time."""
+        return jnp.where(self.kind == FAILURE, 1.0 if self.weight is None else self.weight, 0.0)
+
+
+class Events(eqx.Module):
+    """Failures and maintenance of repairable units. Build one with `read_events` or `Events.from_gaps`.
+
+    Unit u owns rows `offsets[u]` to `offsets[u + 1]`, and each row's `gap` is the time since the row before.
+    """
+
+    gap: Float[Any, "rows"]
+    kind: Int[Any, "rows"]
+    offsets: Int[Any, "units+1"]
+    cause: Int[Any, "rows"] | None  # -1 where not recorded
+    covariates: Float[Any, "units covariates"] | None
+    longest: int = eqx.field(static=True)
+    kinds: frozenset[int] = eqx.field(static=True)  # the kinds of event that may occur
+    resolution: float | None = eqx.field(static=True)
+    labels: Labels = eqx.field(static=True)
+
+    def __init__(
+        self,
+        gap: Float[Any, "rows"],
+        kind: Int[Any, "rows"],
+        offsets: Int[np.ndarray, "units+1"],
+        cause: Int[Any, "rows"] | None = None,
+        *,
+        kinds: frozenset[int] | None = None,
+        resolution: float | None = None,
+        labels: Labels = NO_LABELS,
+    ) -> None:
+        if len(offsets) < 2:
+            raise InputError("the data hold no units")
+        if resolution is not None and not 0 < resolution < np.inf:
+            raise InputError(f"resolution must be a positive time, not {resolution!r}")
+        if kinds is None:
+            kinds = frozenset(k for k in range(START, END + 1) if is_traced(kind) or np.any(kind == k))
+        self.gap, self.kind, self.offsets, self.cause, self.covariates = gap, kind, offsets, cause, None
+        self.longest = max(int(np.max(np.diff(offsets))), 1)
+        self.kinds, self.resolution, self.labels = kinds, resolution, labels
+        check_limit("events in a unit", self.longest)
+
+    @classmethod
+    def from_gaps(
+        cls,
+        gaps: Float[Any, "units n"] | Sequence[Sequence[float]],
+        lengths: Int[Any, "units"] | None = None,
+        *,
+        events: Any = None,
+        causes: Any = None,
+        resolution: float | None = None,
+        columns: Mapping[str, Any] | None = None,
+    ) -> "Events":
+        """Units from the times between their events. Traceable.
+
+        `gaps` is (units, n), (n,) for one unit, or a list of lists of any lengths. Entries past `lengths` are
+        ignored. `events` gives the word that ends each gap (default "failure") and `causes` its recorded cause (a
+        state number or a name; -1 or None if hidden), both shaped like `gaps`. `columns` holds a value per unit.
+        """
+        if isinstance(gaps, list | tuple) and not is_traced(gaps) and len({np.size(unit) for unit in gaps}) > 1:
+            if lengths is not None:
+                raise InputError("lengths cannot be given with lists of different lengths")
+            sizes = np.array([len(unit) for unit in gaps])
+            gap = as_array("gaps", np.concatenate(gaps))
+            events, causes = (None if each is None else [v for unit in each for v in unit] for each in (events, causes))
+            shape: tuple[int, ...] = gap.shape
+        else:
+            gap = as_array("gaps", gaps)
+            if gap.ndim not in (1, 2) or gap.size == 0:
+                raise InputError(f"gaps must be a non-empty array of shape (units, n) or (n,), not {gap.shape}")
+            shape = gap.shape if gap.ndim == 2 else (1, len(gap))
+            sizes = np.full(shape[0], shape[1])
+        offsets = np.concatenate([[0], np.cumsum(sizes)])
+
+        def place(row: int) -> str:
+            unit = int(np.searchsorted(offsets, row, side="right")) - 1
+            return f"gaps[{unit}, {row - offsets[unit]}]"
+
+        kind: Any = np.full(gap.size, FAILURE, np.int8)
+        if events is not None:
+            words = _shaped_like("events", np.asarray(events), shape)
+            refuse(~np.isin(words, EVENT_WORDS[1:]), place, f"the event is none of {EVENT_WORDS[1:]}", words)
+            kind = sum((words == word) * np.int8(code) for code, word in enumerate(EVENT_WORDS))
+        kinds = frozenset(k for k in range(START, END + 1) if np.any(kind == k))
+        gap = gap.reshape(-1)
+        if lengths is not None:
+            xp: Any = jnp if is_traced(lengths) else np
+            lengths = xp.reshape(as_array("lengths", lengths), -1)
+            if lengths.shape != (shape[0],):
+                raise InputError(f"lengths has {lengths.size} entries for {shape[0]} units")
+            wrong = (lengths < 0) | (lengths > shape[1]) | (lengths != xp.floor(lengths))
+            refuse(wrong, "lengths[{}]".format, f"not a whole number from 0 to {shape[1]}", lengths)
+            used = (np.arange(shape[1])[None, :] < lengths[:, None]).reshape(-1)
+            kind = xp.where(used, kind, np.int8(PAD))
+            gap = (jnp if is_traced(gap, used) else np).where(used, gap, 0.0)
+        check_amounts("the gap", gap, place)
+        if events is not None and not is_traced(kind):
+            later = np.ones(len(kind), bool)
+            later[offsets[:-1][sizes > 0]] = False
+            refuse(later & (kind == START), place, "a start must be its unit's first event")
+            refuse(later & (kind != PAD) & (np.roll(kind, 1) == END), place, "an event after its unit's end")
+        cause, names = (None, ()) if causes is None else code_causes(causes)
+        if cause is not None:
+            cause = _shaped_like("causes", cause, shape)
+        kept = {name: Column.of(values) for name, values in (columns or {}).items()}
+        for name, column in kept.items():
+            if len(column.codes) != len(sizes):
+                raise InputError(f"column {name!r} has {len(column.codes)} values for {len(sizes)} units")
+        labels = Labels(columns=kept, causes=names) if kept or names else NO_LABELS
+        return cls(gap, kind, offsets, cause, kinds=kinds, resolution=resolution, labels=labels)
+
+    @property
+    def size(self) -> int:
+        """The number of units."""
+        return len(self.offsets) - 1
+
+    @property
+    def units(self) -> np.ndarray:
+        """The units' names."""
+        return np.arange(self.size).astype(str) if self.labels.units is None else self.labels.units
+
+    @property
+    def failures(self) -> Int[np.ndarray, "units"]:
+        return self.unit_sums(np.asarray(self.kind) == FAILURE)
+
+    def unit_sums(self, values: np.ndarray) -> np.ndarray:
+        lengths = np.diff(self.offsets)
+        sums = np.zeros(self.size, float if values.dtype.kind == "f" else int)
+        if len(values):
+            sums[lengths > 0] = np.add.reduceat(values, np.asarray(self.offsets)[:-1][lengths > 0], dtype=sums.dtype)
+        return sums
+
+    def unit_of_rows(self) -> Int[np.ndarray, "rows"]:
+        return np.repeat(np.arange(self.size), np.diff(self.offsets))
+
+    def ages(self) -> Float[np.ndarray, "rows"]:
+        """Each row's time since its unit's age zero. Units are summed apart, so equal ages stay equal."""
+        import polars as pl
+
+        frame = pl.DataFrame({"unit": self.unit_of_rows(), "gap": np.asarray(self.gap, float)})
+        return frame.select(pl.col("gap").cum_sum().over("unit")).to_series().to_numpy()
+
+    def place(self, row: int) -> str:
+        unit = int(np.searchsorted(self.offsets, row, side="right")) - 1
+        if self.labels.lines is None:
+            return f"unit {self.units[unit]}, event {row - self.offsets[unit]}"
+        return f"row {self.labels.lines[row]} (unit {self.units[unit]})"
+
+    def take(self, units: Index, labelled: bool = True) -> "Events":
+        """These units, in this order."""
+        offsets = np.asarray(self.offsets)
+        lengths = offsets[units + 1] - offsets[units]
+        rows = ranges(offsets[units], lengths)
+        return evolve(
+            self,
+            gap=self.gap[rows],
+            kind=self.kind[rows],
+            offsets=np.concatenate([[0], np.cumsum(lengths)]),
+            cause=None if self.cause is None else self.cause[rows],
+            covariates=None if self.covariates is None else self.covariates[units],
+            longest=max(int(lengths.max()), 1),
+            labels=self.labels.take(units, rows) if labelled else NO_LABELS,
+        )
+
+    def rows_at(self, index: Any, used: Any, joined: bool, weights: Any = None) -> EventRows:
+        """The rows at `index`, with padding wherever `used` is False."""
+        xp: Any = np if isinstance(index, np.ndarray) else jnp
+        first = unit = None
+        if joined or weights is not None or self.covariates is not None:
+            unit = xp.searchsorted(self.offsets, index, side="right") - 1
+            unit = xp.minimum(unit, self.size - 1)
+            first = used & (self.offsets[unit] == index) if joined else None
+        return EventRows(
+            gap=xp.where(used, self.gap[index], 0.0),
+            kind=xp.where(used, self.kind[index], np.int8(PAD)),
+            first=first,
+            cause=None if self.cause is None else xp.where(used, self.cause[index], np.int8(-1)),
+            weight=None if weights is None else weights[unit],
+            covariates=None if self.covariates is None else self.covariates[unit],
+        )
+
+    def to_frame(self) -> "pl.DataFrame":
+        """The table that `read_events` reads back: unit, time, event, and cause if any is recorded."""
+        import polars as pl
+
+        kind, unit = np.asarray(self.kind), self.unit_of_rows()
+        columns = {"unit": self.units[unit], "time": self.ages(), "event": np.array(EVENT_WORDS)[kind]}
+        if self.cause is not None:
+            columns["cause"] = np.array([*(self.labels.causes or map(str, range(127))), ""])[np.asarray(self.cause)]
+        return pl.DataFrame(columns).filter(pl.Series(kind != PAD))
+
+    def __repr__(self) -> str:
+        return f"Events({self.size:,} units, {len(self.gap):,} rows)"
+
+
+def _shaped_like(name: str, values: Any, shape: tuple[int, ...]) -> Any:
+    try:
+        return (jnp if is_traced(values) else np).broadcast_to(values, shape).reshape(-1)
+    except ValueError:
+        raise InputError(f"{name} has shape {values.shape}, but gaps has shape {shape}") from None

@@ -1,0 +1,66 @@
+"""The division of a table's units into the groups that are fitted apart."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from ..errors import InputError
+from .events import Events
+from .lifetimes import Lifetimes
+from .table import Index, ranges, value_names
+
+
+class Groups(NamedTuple):
+    """Group g holds `units[bounds[g]:bounds[g + 1]]`; `units` is None when they already stand in that order."""
+
+    bounds: Int[np.ndarray, "groups+1"]
+    units: Int[np.ndarray, "units"] | None = None
+
+    @classmethod
+    def of_size(cls, size: int, count: int = 1) -> "Groups":
+        return cls(np.arange(count + 1) * size)
+
+    @classmethod
+    def of_codes(cls, codes: Index, count: int) -> "Groups":
+        bounds = np.concatenate([[0], np.cumsum(np.bincount(codes, minlength=count))])
+        return cls(bounds, None if np.all(codes[1:] >= codes[:-1]) else np.argsort(codes, kind="stable"))
+
+    @property
+    def size(self) -> int:
+        return len(self.bounds) - 1
+
+    @property
+    def sizes(self) -> Int[np.ndarray, "groups"]:
+        return np.diff(self.bounds)
+
+    def members(self, groups: Index) -> Index:
+        places = ranges(self.bounds[groups], self.bounds[groups + 1] - self.bounds[groups])
+        return places if self.units is None else self.units[places]
+
+    def of_units(self) -> Int[np.ndarray, "units"]:
+        codes = np.repeat(np.arange(self.size), self.sizes)
+        return codes if self.units is None else codes[np.argsort(self.units)]
+
+    def reduce(self, values: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
+        """One value per group from one per unit."""
+        return operation.reduceat(values if self.units is None else values[self.units], self.bounds[:-1])
+
+
+def group_by(data: Events | Lifetimes, by: str | None) -> tuple[Groups, np.ndarray | None]:
+    """The groups, in the order in which they first appear, and their names (None for one pooled group)."""
+    if by is None:
+        return Groups.of_size(data.size), None
+    if not isinstance(by, str):
+        raise InputError(f"by must be the name of a column, not {by!r}")
+    if by == "unit" and isinstance(data, Events):
+        return Groups.of_size(1, data.size), data.units
+    if by == "unit" and "unit" not in data.labels.columns and "group" in data.labels.columns:
+        by = "group"
+    codes, values, _ = data.labels.column(by)
+    first = np.full(len(values), len(codes))
+    first[codes[::-1]] = np.arange(len(codes))[::-1]
+    order = np.argsort(first)[: np.sum(first < len(codes))]
+    rank = np.zeros(len(values), int)
+    rank[order] = np.arange(len(order))
+    return Groups.of_codes(rank[codes], len(order)), value_names(values[order])

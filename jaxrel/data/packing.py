@@ -1,0 +1,141 @@
+"""Padding: from ragged units to stacks of equal blocks, in few enough shapes that little has to be compiled.
+
+A small group is one block. A large one is cut into stacks of blocks, each holding whole units of similar cost.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
+
+from .events import Events
+from .groups import Groups
+from .lifetimes import Lifetimes
+from .table import Index, Layout
+
+BLOCK = 512  # rows in a block of a large group
+LARGE = 32_768  # cells (rows times width) past which a group of several units is cut into blocks
+CHEAP = 250_000  # padded cells that cost less than compiling one more shape
+
+
+class Extents(NamedTuple):
+    """For each unit, the steps and the width of the model's recursion."""
+
+    steps: Int[np.ndarray, "units"]
+    width: Int[np.ndarray, "units"]
+
+
+class Bucket(NamedTuple):
+    """Groups that pack to one shape."""
+
+    groups: Index
+    layout: Layout | None  # None for a large group, which is cut by `large_stacks`
+
+
+def round_up(size: int, fine: bool = False) -> int:
+    """The next size on a ladder with 2 (or, if `fine`, 16) rungs to the doubling."""
+    rung = max(1, (1 << max(int(size) - 1, 1).bit_length()) // (32 if fine else 4))
+    return max(1, -(-int(size) // rung) * rung)
+
+
+def _facts(data: Events | Lifetimes, length: int, **facts: Any) -> Layout:
+    if isinstance(data, Events):
+        facts |= {"kinds": data.kinds, "resolution": data.resolution}
+    return Layout(length, **facts)
+
+
+def _unit_rows(data: Events | Lifetimes) -> Index:
+    return np.diff(data.offsets) if isinstance(data, Events) else np.broadcast_to(1, data.size)
+
+
+def buckets(data: Events | Lifetimes, groups: Groups, extents: Extents | None) -> Iterator[Bucket]:
+    rows = groups.reduce(_unit_rows(data)) if isinstance(data, Events) else groups.sizes
+    steps = np.ones_like(rows) if extents is None else groups.reduce(extents.steps)
+    width = np.ones_like(rows) if extents is None else groups.reduce(extents.width, np.maximum)
+    alone = groups.sizes == 1
+    large = (rows * width > LARGE) & ~alone
+    for group in np.flatnonzero(large):
+        yield Bucket(np.array([group]), None)
+    classes = [(True, alone), (False, ~alone & ~large)] if isinstance(data, Events) else [(False, ~large)]
+    for lone, chosen in classes:
+        cost = np.maximum(rows, 1) * width
+        left = np.flatnonzero(chosen)
+        left = left[np.argsort(-cost[left], kind="stable")]
+        while len(left):
+            # Take in smaller groups for as long as their padding is cheaper than another compilation.
+            costs = cost[left]
+            waste = np.cumsum(costs[0] - costs)
+            count = max(np.searchsorted(waste, CHEAP, side="right"), np.sum(costs > 0.7 * costs[0]))
+            taken, left = np.sort(left[:count]), left[count:]
+            fine = costs[0] * len(taken) > CHEAP
+            length, most_steps, most_width = (round_up(each[taken].max(), fine) for each in (rows, steps, width))
+            layout = _facts(data, max(length, 32), steps=most_steps, width=most_width, joined=not lone, lone=lone)
+            yield Bucket(taken, layout)
+
+
+def _blocks(data: Events | Lifetimes, starts: Any, stops: Any, layout: Layout, weights: Any = None) -> Any:
+    xp: Any = np if isinstance(starts, np.ndarray) else jnp
+    index = starts[..., None] + xp.arange(layout.length).reshape((1,) * starts.ndim + (-1,))
+    rows = len(data.gap) if isinstance(data, Events) else data.size
+    return data.rows_at(xp.minimum(index, rows - 1), index < stops[..., None], layout.joined, weights)
+
+
+def small_stacks(data: Events | Lifetimes, bounds: Index, layout: Layout) -> tuple[tuple[Any], tuple[Layout]]:
+    """Consecutive groups of units, as rows of shape (groups, 1, length)."""
+    edges = np.asarray(data.offsets)[bounds] if isinstance(data, Events) else bounds
+    return (_blocks(data, edges[:-1, None], edges[1:, None], layout),), (layout,)
+
+
+def large_stacks(data: Events | Lifetimes, extents: Extents | None) -> tuple[tuple[Any, ...], tuple[Layout, ...]]:
+    """One group, as stacks of rows of shape (1, blocks, length)."""
+    if isinstance(data, Lifetimes):
+        starts = np.arange(round_up(-(-data.size // BLOCK), fine=True))[None] * BLOCK
+        layout = Layout(BLOCK, joined=True)
+        return (_blocks(data, starts, np.minimum(starts + BLOCK, data.size), layout),), (layout,)
+    rows = _unit_rows(data)
+    steps, width = extents or (np.ones_like(rows), np.ones_like(rows))
+    length_class = np.ceil(np.log(np.maximum(2 * rows / BLOCK, 1)) / np.log(4))
+    width_class = np.ceil(np.log2(np.maximum(width / 16, 1)))
+    classes = 64 * length_class + width_class
+    stacks, layouts = [], []
+    for each in np.unique(classes):
+        units = np.flatnonzero(classes == each)
+        part = data.take(units, labelled=False)
+        length = max(BLOCK, round_up(part.longest, fine=True))
+        cuts = [0]
+        while cuts[-1] < part.size:
+            cuts.append(int(np.searchsorted(part.offsets, part.offsets[cuts[-1]] + length, side="right")) - 1)
+        most_steps = round_up(np.add.reduceat(steps[units], cuts[:-1]).max(), fine=True) if extents else 1
+        layout = _facts(data, length, steps=most_steps, width=round_up(width[units].max(), fine=True), joined=True)
+        edges = part.offsets[np.pad(cuts, (0, round_up(len(cuts) - 1, fine=True) + 1 - len(cuts)), mode="edge")]
+        stacks.append(_blocks(part, edges[None, :-1], edges[None, 1:], layout))
+        layouts.append(layout)
+    return tuple(stacks), tuple(layouts)
+
+
+def traced_layout(data: Events | Lifetimes, extents: Extents | None, apart: bool = False) -> Layout:
+    """The layout for pure functions, which may know no more than the data's shapes.
+
+    Each unit gets a block of its own if `apart`, or if that wastes little; otherwise all share one.
+    """
+    if isinstance(data, Lifetimes):
+        return Layout(min(data.size, 8 * BLOCK), joined=True)
+    joined = not apart and data.size * data.longest > 4 * len(data.gap)
+    length = len(data.gap) if joined else data.longest
+    layout = _facts(data, length, steps=length, width=data.longest, joined=joined, lone=data.size == 1)
+    if extents is None:
+        return layout
+    steps = extents.steps.sum() if joined else extents.steps.max()
+    return dataclasses.replace(layout, steps=max(int(steps), 1), width=max(int(extents.width.max()), 1))
+
+
+def traced_stack(data: Events | Lifetimes, layout: Layout, weights: Any = None) -> Any:
+    """The data as rows of shape (blocks, length). Traceable."""
+    if isinstance(data, Lifetimes):
+        starts = jnp.arange(0, data.size, layout.length)
+        return _blocks(data, starts, jnp.minimum(starts + layout.length, data.size), layout, weights)
+    edges = jnp.array([0, len(data.gap)]) if layout.joined else jnp.asarray(data.offsets)
+    return _blocks(data, edges[:-1], edges[1:], layout, weights)

@@ -1,0 +1,159 @@
+"""What both kinds of table share: names for units and columns, checks, and the layout of a padded block."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..errors import InputError
+
+T = TypeVar("T")
+Index = Int[np.ndarray, "..."]
+
+
+class Column(NamedTuple):
+    """A column reduced to one value per unit, as codes into its distinct values."""
+
+    codes: Int[np.ndarray, "units"]  # -1 where blank
+    values: np.ndarray  # text or numbers
+    varies_in: str | None = None  # a unit whose rows disagree, if there is one
+
+    @classmethod
+    def of(cls, values: Any) -> "Column":
+        values = np.asarray(values).reshape(-1)
+        if values.dtype.kind not in "fiub":
+            values = np.array(["" if v is None or v != v else str(v) for v in values])
+        blank = values == "" if values.dtype.kind == "U" else np.isnan(values)
+        distinct, codes = np.unique(values[~blank], return_inverse=True)
+        full = np.full(len(values), -1)
+        full[~blank] = codes
+        return cls(full, distinct)
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The text that goes with a table. It is compared by identity, so JAX never hashes a million names."""
+
+    units: np.ndarray | None = None
+    columns: Mapping[str, Column] = field(default_factory=dict)
+    causes: tuple[str, ...] = ()
+    lines: Int[np.ndarray, "rows"] | None = None  # where each row stood in its file
+    reading: str = ""  # how the file was read, in a line
+    time_unit: str | None = None
+    undated: str | None = None  # a unit whose age is unknown, because it has dates but no install row
+
+    def take(self, units: Index, rows: Index) -> "Labels":
+        return dataclasses.replace(
+            self,
+            units=units.astype(str) if self.units is None else self.units[units],
+            columns={name: column._replace(codes=column.codes[units]) for name, column in self.columns.items()},
+            lines=None if self.lines is None else self.lines[rows],
+        )
+
+    def column(self, name: str) -> Column:
+        matches = [key for key in self.columns if key == name] or [
+            key for key in self.columns if plain_name(key) == plain_name(name)
+        ]
+        if not matches:
+            raise InputError(f"there is no column {name!r}; the data have: {', '.join(['unit', *self.columns])}")
+        column = self.columns[matches[0]]
+        if column.varies_in is not None:
+            raise InputError(f"column {name!r} varies within unit {column.varies_in}; it needs one value per unit")
+        if np.any(column.codes < 0):
+            unit = int(np.argmax(column.codes < 0))
+            where = f"unit {self.units[unit]}" if self.units is not None else self.place(unit)
+            raise InputError(f"column {name!r} is missing for {where}")
+        return column
+
+    def place(self, row: int) -> str:
+        return f"row {row}" if self.lines is None else f"row {self.lines[row]}"
+
+
+NO_LABELS = Labels()
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Facts about a padded block that are fixed at compile time."""
+
+    length: int
+    steps: int = 1  # most steps of the model's recursion in a block
+    width: int = 1  # most hidden states at one step, where that depends on the data
+    joined: bool = False  # a block may hold several units
+    lone: bool = False  # the whole sample is one unit
+    kinds: frozenset[int] = frozenset()
+    resolution: float | None = None
+
+
+def plain_name(name: str) -> str:
+    return re.sub(r"[\W_]+", " ", name.casefold()).strip()
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_array(name: str, value: Any, dtype: type = float) -> Any:
+    """Concrete input becomes NumPy, so that it keeps float64 whatever JAX's setting; traced input stays traced."""
+    if is_traced(value):
+        return jax.numpy.asarray(value, dtype)
+    try:
+        return np.asarray(value, dtype)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a regular array of numbers ({error})") from None
+
+
+def refuse(bad: Bool[np.ndarray, "..."], place: Callable[[int], str], cause: str, values: Any = None) -> None:
+    """Raise for the first flagged row, and say how many more there are."""
+    if is_traced(bad) or not np.any(bad):
+        return
+    first, more = int(np.argmax(bad)), int(np.sum(bad)) - 1
+    shown = "" if values is None else f" ({np.reshape(values, -1)[first]})"
+    raise InputError(f"{place(first)}: {cause}{shown}" + (f"; {more:,} more like it" if more else ""))
+
+
+def check_amounts(name: str, values: Float[np.ndarray, "..."], place: Callable[[int], str]) -> None:
+    if is_traced(values) or values.size == 0 or (values.min() >= 0 and values.max() < np.inf):
+        return
+    refuse(np.isnan(values), place, f"{name} is missing")
+    refuse(np.isinf(values), place, f"{name} is infinite")
+    refuse(values < 0, place, f"{name} is negative", values)
+
+
+def code_causes(cause: Any) -> tuple[Any, tuple[str, ...]]:
+    """Cause codes (-1 where not recorded) and names. Whole numbers are taken as codes, anything else as names."""
+    if is_traced(cause):
+        return jax.numpy.asarray(cause, np.int8), ()
+    cause = np.asarray(cause)
+    if cause.dtype.kind in "iu":
+        codes, names = np.maximum(cause, -1), ()
+    else:
+        column = Column.of(cause)
+        codes, names = column.codes.reshape(cause.shape), tuple(value_names(column.values))
+    if codes.size and codes.max() > 126:
+        raise InputError(f"cause has {codes.max() + 1} distinct values; at most 127 can be kept")
+    return codes.astype(np.int8), names
+
+
+def value_names(values: np.ndarray) -> np.ndarray:
+    whole = values.dtype.kind == "f" and np.all(values == np.round(values))
+    return (values.astype(np.int64) if whole else values).astype(str)
+
+
+def evolve(module: T, **changes: Any) -> T:
+    """A copy of a frozen module with some fields changed, without running its checks again."""
+    copy = object.__new__(type(module))
+    for each in dataclasses.fields(module):  # type: ignore[arg-type]
+        object.__setattr__(copy, each.name, changes[each.name] if each.name in changes else getattr(module, each.name))
+    return copy
+
+
+def ranges(starts: Index, lengths: Index) -> Index:
+    """The concatenation of arange(start, start + length) for each pair."""
+    ends = np.cumsum(lengths)
+    return np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)

@@ -1,0 +1,39 @@
+"""The error for bad input, and the stated limits past which work is refused."""
+
+LIMITS = {
+    "states": 16,
+    "causes": 32,
+    "events in a unit": 10_000_000,
+    "hidden ages (periods times possible renewals) in a unit": 100_000_000,
+    "starts": 10_000,
+    "replications": 100_000_000,
+    "pieces": 8,
+    "stages": 20_000_000,
+    "components": 16,
+    "bytes in a file": 4 << 30,
+    "bytes in an unpacked workbook": 512 << 20,
+}
+
+
+class InputError(ValueError):
+    """Data or arguments that cannot be used. The message names the place and the cause."""
+
+
+def check_limit(what: str, amount: float, advice: str = "") -> None:
+    if not amount <= LIMITS[what]:
+        raise InputError(f"{amount:,.0f} {what} is past the limit of {LIMITS[what]:,}. {advice}".strip())
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, not {level!r}")
+
+
+def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(str, choices))}; got {value!r}")

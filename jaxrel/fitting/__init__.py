@@ -1,0 +1,1 @@
+"""`estimate` and the fleet scheduler, on arrays."""

@@ -1,0 +1,121 @@
+"""Groups of one shape, held on the host and sent to compiled programs a chunk at a time."""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
+
+from ..core.sample import Sample
+from ..data.table import Index, Layout
+from ..solvers.driver import PASSED_ON, RUNNING, Solver, State, run, take_over
+from ..solvers.em import AcceleratedEM
+from .problem import Problem
+from .program import Program, chunk_width, program
+
+# Between calls a lane's state is one row of floats, because each argument of a call costs time.
+STATUS, STEPS, LOGLIK, POINT = 0, 1, 2, 3
+States = Float[np.ndarray, "lanes 3+free"]
+
+
+def _blank_state(problem: Problem, solver: Solver) -> State:
+    x = jnp.zeros(problem.space.size)
+    return State(jnp.int32(0), jnp.int32(0), jnp.zeros(()), x, solver.memory(x))
+
+
+@functools.lru_cache(maxsize=256)
+def _state_size(problem: Problem, solver: Solver) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: _blank_state(problem, solver))))
+
+
+def _advance(objective: Callable, problem: Problem, solver: Solver, shared: Array, sample: Sample, lane: Array) -> Array:
+    tol, max_steps, steps = shared
+    size = _state_size(problem, solver)
+    state = take_over(solver, ravel_pytree(_blank_state(problem, solver))[1](lane[:size]))
+    until = state.steps + steps.astype(jnp.int32)
+    state = run(solver, objective(problem, sample, lane[size:], tol), state, until, max_steps.astype(jnp.int32))
+    return ravel_pytree(state)[0]
+
+
+def _prepare(problem: Problem, layouts: tuple[Layout, ...], _: None, __: None, stacks: tuple) -> Sample:
+    return problem.prepare(stacks, layouts)
+
+
+class Batch:
+    """`groups` samples of one shape. A lane is one piece of work on one of them."""
+
+    def __init__(self, problem: Problem, stacks: tuple, layouts: tuple[Layout, ...], threads: int = 1) -> None:
+        self.problem, self.layouts, self.threads = problem, layouts, threads
+        self.groups = len(stacks[0][0])
+        self.cells = sum(
+            stack[0].shape[1] * max(layout.length, layout.steps * layout.width)
+            for stack, layout in zip(stacks, layouts, strict=True)
+        )
+        self.sample = self.map(program(_prepare, problem, layouts), None, None, stacks)
+
+    def map(self, function: Program, shared: Any, groups: Index | None, lanes: Any, width: int | None = None) -> Any:
+        """`function` on each lane, with the sample of its group (or with None, if `groups` is None)."""
+        count = len(jax.tree.leaves(lanes)[0])
+        width = width or chunk_width(count, self.cells)
+        x64 = jax.config.jax_enable_x64
+
+        def take(tree: Any, index: Index) -> Any:
+            if width == 1:
+                return jax.tree.map(lambda leaf: leaf[index[0] : index[0] + 1], tree)
+            return jax.tree.map(lambda leaf: leaf.take(index, axis=0), tree)
+
+        def chunk(start: int) -> Any:
+            index = np.minimum(np.arange(start, start + width), count - 1)
+            with jax.enable_x64(x64):
+                return function(shared, None if groups is None else take(self.sample, groups[index]), take(lanes, index))
+
+        starts = range(0, count, width)
+        if len(starts) == 1:
+            return jax.tree.map(lambda leaf: leaf[:count], chunk(0))
+        if self.threads > 1:
+            with ThreadPoolExecutor(self.threads) as pool:
+                parts = list(pool.map(chunk, starts))
+        else:
+            parts = list(map(chunk, starts))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+    def solve(
+        self,
+        solvers: list[Solver],
+        groups: Index,
+        states: States,
+        inputs: Float[np.ndarray, "lanes inputs"],
+        tol: float,
+        max_steps: int,
+        objective: Callable = Problem.objective,
+    ) -> States:
+        """Run each solver on the lanes passed on to it, in rounds between which the unfinished are repacked.
+
+        A batched loop waits for its slowest lane, and step counts are very uneven.
+        """
+        states = states.copy()
+        width = chunk_width(len(states), self.cells)
+        for solver in solvers:
+            lanes = np.flatnonzero(states[:, STATUS] == PASSED_ON)
+            if not len(lanes):
+                break
+            whole = isinstance(solver, AcceleratedEM) and self.problem.skeleton.compiles_whole
+            advance = program(_advance, objective, self.problem, solver, whole=whole)
+            size = _state_size(self.problem, solver)
+            work = np.concatenate([states[lanes], np.zeros((len(lanes), size - states.shape[1])), inputs[lanes]], axis=1)
+            steps = 2.0 * solver.round
+            while len(lanes):
+                # One chunk has nothing to repack, but still comes back now and then so that it can be interrupted.
+                shared = np.array([tol, max_steps, steps if len(lanes) > width else max(steps, 8 * solver.round)])
+                work[:, :size] = self.map(advance, shared, groups[lanes], work, width)
+                states[lanes] = work[:, : states.shape[1]]
+                running = work[:, STATUS] == RUNNING
+                steps = max(solver.round, np.median(work[:, STEPS]) // 3)
+                lanes, work = lanes[running], work[running]
+        return states

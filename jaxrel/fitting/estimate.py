@@ -1,0 +1,118 @@
+"""Maximum likelihood as a pure, differentiable function."""
+
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from ..core.model import Model, checked_weights, traced_sample
+from ..core.precision import dynamic
+from ..data import Data
+from ..data.packing import traced_layout
+from ..data.table import Layout
+from ..solvers.driver import CONVERGED, MAX_STEPS, STATUS_WORDS, Scalar, State, run, take_over
+from ..solvers.implicit import differentiable_maximum
+from .problem import Flat, Problem, Settings, best_start
+
+M = TypeVar("M", bound=Model)
+
+
+class Estimate(NamedTuple, Generic[M]):
+    """`status` is an index into `jaxrel.STATUS`; 0 is converged."""
+
+    model: M
+    loglik: Scalar
+    status: Int[Array, ""]
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return self.status == CONVERGED
+
+
+STATUS = STATUS_WORDS
+
+
+def estimate(
+    model: M,
+    data: Data,
+    *,
+    weights: Float[Any, "units"] | None = None,
+    starts: int | None = None,
+    start: M | None = None,
+    tol: float = 1e-8,
+    max_steps: int = 1500,
+    seed: int = 0,
+) -> Estimate[M]:
+    """Fit one parameter set to all the data, in the caller's precision, under `jit`, `vmap`, `grad` or `scan`.
+
+    Derivatives with respect to the data, the `weights` (one per unit) and the fixed parameters come from the implicit
+    function theorem. A fit that did not converge has none: its lane adds zero to any gradient. `start` is a filled
+    model that replaces the first starting point.
+    """
+    model = model.bind(data)
+    problem = Problem.of(model)
+    settings = Settings(model.default_starts if starts is None else starts, tol, max_steps, seed)
+    layout = traced_layout(data, model.known_extents(data))
+    warm = None if start is None else problem.given(start)
+    inputs = (problem.given(model), dynamic(data), checked_weights(weights, data))
+    return _estimate(problem, settings, layout, inputs, warm)
+
+
+def _solve(problem: Problem, settings: Settings, layout: Layout, inputs: tuple, warm: Flat | None) -> tuple:
+    given, data, weights = inputs
+    sample = traced_sample(problem.skeleton, data, layout, weights)
+    tally, status, points = problem.begin(sample, given, jnp.asarray(settings.draws(problem.space.size)), warm)
+    objective = problem.objective(sample, given, jnp.asarray(settings.tol, float))
+    limit = jnp.int32(settings.max_steps)
+
+    def climb(x: Array) -> tuple:
+        state = State(status, jnp.int32(0), jnp.array(-jnp.inf, float), x, None)
+        for solver in problem.solvers(layout, settings.method, polish=True):
+            state = take_over(solver, state._replace(memory=solver.memory(state.x)))
+            state = run(solver, objective, state, limit, limit)
+        return *problem.conclude(state.x, state.status, given, tally, sample), state.loglik
+
+    if settings.starts == 1:
+        return climb(points[0])
+    values, status, loglik = jax.vmap(climb)(points)
+    best = best_start(loglik, status, jnp)
+    return values[best], status[best], loglik[best]
+
+
+def _gate(open_: Bool[Array, ""], tree: Any) -> Any:
+    """The same values, through which derivatives pass only if `open_`. It selects, so it stops NaN as well."""
+    return jax.tree.map(lambda v: jnp.where(open_, v, lax.stop_gradient(v)) if eqx.is_inexact_array(v) else v, tree)
+
+
+@eqx.filter_jit
+def _estimate(problem: Problem, settings: Settings, layout: Layout, inputs: tuple, warm: Flat | None) -> Estimate:
+    values, status, loglik = _solve(problem, settings, layout, *lax.stop_gradient((inputs, warm)))
+    good = status == CONVERGED
+    given, data, weights = _gate(good, inputs)
+    sample = traced_sample(problem.skeleton, data, layout, weights)
+    x = problem.coordinates(values)
+    if problem.space.size:
+        gradient = jax.grad(lambda x: problem.loglik(x, given, sample))
+        x = differentiable_maximum(gradient, x, problem.space.movable(x))
+    values = jnp.where(good, problem.values(x, given), problem.blank(values, status, jnp))
+    loglik = jnp.where(good, problem.loglik(x, given, sample), jnp.where(status == MAX_STEPS, loglik, jnp.nan))
+    return Estimate(problem.skeleton.with_values(problem.space.unflatten(values)), loglik, status)
+
+
+def unconstrain(model: M, at: M | None = None) -> tuple[Float[Array, "free"], Callable[[Float[Array, "free"]], M]]:
+    """(x, build): `build` turns any real vector into `model` with its missing parameters filled in.
+
+    Positive parameters are logarithms and probabilities are logits. `x` stands for the filled model `at`, or is zero.
+    """
+    problem = Problem.of(model).with_logits()
+    given = problem.given(model)
+    x = jnp.zeros(problem.space.size)
+    if at is not None:
+        at.require_filled()
+        x = problem.coordinates(jnp.asarray(problem.given(at), float))
+        x = jnp.where(problem.space.bounded, jnp.clip(jnp.nan_to_num(x), -15, 15), x)
+    return x, lambda x: problem.model(jnp.asarray(x), jnp.asarray(given, float))  # type: ignore[return-value]

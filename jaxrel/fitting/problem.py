@@ -1,0 +1,160 @@
+"""One maximisation, as pure functions of one lane's arrays. `estimate` and the scheduler both run these."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from ..core.model import Model
+from ..core.sample import Sample, Tally, each_block
+from ..data.table import Layout
+from ..errors import InputError, check_count, check_limit
+from ..solvers.driver import CONVERGED, MAX_STEPS, NON_FINITE, PASSED_ON, RUNNING, UNBOUNDED, Evaluation, Objective, Scalar, Solver
+from ..solvers.em import AcceleratedEM
+from ..solvers.lbfgs import LimitedMemoryBFGS
+from ..solvers.newton import Newton, value_gradient_hessian
+from ..solvers.space import Coordinates, Space
+
+Flat = Float[Array, "entries"]  # every parameter, fixed or free, in the order of `Space.labels`
+MANY_PARAMETERS = 12
+
+
+@dataclass(frozen=True)
+class Settings:
+    starts: int = 1
+    tol: float = 1e-8
+    max_steps: int = 1500
+    seed: int = 0
+    method: str = "auto"
+
+    def __post_init__(self) -> None:
+        for name in ("starts", "max_steps", "seed"):
+            check_count(name, getattr(self, name), least=0 if name == "seed" else 1)
+        check_limit("starts", self.starts)
+        if not 0 <= self.tol < np.inf:
+            raise InputError(f"tol must be a number of at least 0, not {self.tol!r}")
+        if self.method not in ("auto", "em", "newton"):
+            raise InputError(f"method must be auto, em or newton; got {self.method!r}")
+
+    def draws(self, size: int) -> Float[np.ndarray, "starts free"]:
+        """A Latin hypercube that scatters the starts, the same for every group. The first row (NaN) stays put."""
+        generator, count = np.random.default_rng(self.seed), self.starts - 1
+        cells = np.argsort(generator.random((count, size)), axis=0)
+        return np.concatenate([np.full((1, size), np.nan), (cells + generator.random((count, size))) / max(count, 1)])
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model's structure without its numbers, so that equal problems share compiled code."""
+
+    structure: Any
+    space: Space
+
+    @classmethod
+    def of(cls, model: Model) -> "Problem":
+        return cls(jax.tree.structure(model.skeleton()), model.space())
+
+    @property
+    def skeleton(self) -> Model:
+        return jax.tree.unflatten(self.structure, [])
+
+    def given(self, model: Model) -> Any:
+        given = model.given()
+        xp: Any = np if all(isinstance(value, np.ndarray) for value in given.values()) else jnp
+        return xp.concatenate([xp.reshape(given[slot.name], -1) for slot in self.space.slots])
+
+    def holding(self, values: Flat) -> Model:
+        return self.skeleton.filled(self.space.unflatten(values))
+
+    def model(self, x: Coordinates, given: Flat) -> Model:
+        return self.skeleton.filled(self.space.decode(x, self.space.unflatten(given)))
+
+    def values(self, x: Coordinates, given: Flat) -> Flat:
+        return self.space.flatten(self.model(x, given).values())
+
+    def coordinates(self, values: Flat) -> Coordinates:
+        return self.space.encode(self.space.unflatten(values))
+
+    def prepare(self, stacks: tuple[Any, ...], layouts: tuple[Layout, ...]) -> Sample:
+        def one(stack: Any, layout: Layout) -> Any:
+            return each_block(lambda rows: self.skeleton.prepare(rows, layout), stack)
+
+        return Sample(tuple(map(one, stacks, layouts)))
+
+    def solvers(self, layout: Layout, method: str, polish: bool = False) -> list[Solver]:
+        """The solvers to try in turn. With `polish`, Newton steps finish every lane."""
+        skeleton = self.skeleton
+        newton = Newton(skeleton.drift_fails)
+        em = skeleton.em(self.space, layout)
+        if not self.space.size:
+            return [Evaluation()]
+        if method == "em" and em is None:
+            raise InputError(f"this {skeleton.name} model has no EM step; use method='auto'")
+        if method == "em" or (method == "auto" and em in ("final", "warm")):
+            return [AcceleratedEM(budget=45 if em == "warm" else 1000, final=em != "warm" and not polish), newton]
+        return [LimitedMemoryBFGS(), newton] if self.space.size > MANY_PARAMETERS else [newton]
+
+    def begin(
+        self, sample: Sample, given: Flat, draws: Float[Array, "starts free"], warm: Flat | None
+    ) -> tuple[Tally, Int[Array, ""], Float[Array, "starts free"]]:
+        """The tally, the status before any step, and the starting points."""
+        model = self.holding(given)
+        tally = sample.tally(model.tally)
+        status = model.screen(tally, self.space)
+        status = jnp.where(jnp.isfinite(tally.sums["exposure"]), status, NON_FINITE)
+        x = self.space.encode(model.start(tally))
+        scattered = jnp.where(self.space.bounded[None], 0.1 + 0.8 * draws, x[None] + 3 * (draws - 0.5))
+        if warm is not None:
+            x = self.space.nudge(self.coordinates(warm), 0.03)
+        points = jnp.where(jnp.isnan(draws), x[None], scattered)
+        return tally, jnp.where(status == RUNNING, PASSED_ON, status).astype(jnp.int32), points
+
+    def loglik(self, x: Coordinates, given: Flat, sample: Sample) -> Scalar:
+        return sample.total(self.model(x, given).block_loglik)
+
+    def derivatives(self, x: Coordinates, given: Flat, sample: Sample) -> tuple[Scalar, Coordinates, Array]:
+        return sample.total(lambda block: value_gradient_hessian(lambda x: self.model(x, given).block_loglik(block), x))
+
+    def objective(self, sample: Sample, given: Flat, tol: Scalar) -> Objective:
+        def em_step(x: Coordinates) -> tuple[Scalar, Coordinates]:
+            model = self.model(x, given)
+            loglik, statistics = sample.total(lambda block: model.statistics(block, self.space))
+            return loglik, self.space.encode(model.maximize(statistics, self.space))
+
+        return Objective(
+            self.space,
+            tol,
+            value=lambda x: self.loglik(x, given, sample),
+            derivatives=lambda x: self.derivatives(x, given, sample),
+            em_step=em_step,
+            runaway=lambda x: self.model(x, given).runaway(self.space),
+        )
+
+    def conclude(
+        self, x: Coordinates, status: Int[Array, ""], given: Flat, tally: Tally, sample: Sample | None
+    ) -> tuple[Flat, Int[Array, ""]]:
+        """The parameters as reported, and the status once spikes are thrown out."""
+        # So rare an event is expected less than 0.001 times in all the data: removing it costs under 1e-6.
+        model = self.model(self.space.snap(x, 1e-3 / jnp.maximum(tally.sums["observations"], 10)), given)
+        if sample is not None and model.can_spike(self.space):
+            status = jnp.where(model.is_spike(sample, self.space) & (status <= MAX_STEPS), UNBOUNDED, status)
+        return self.space.flatten(model.canonical(tally, self.space).values()), status
+
+    def blank(self, values: Any, status: Any, xp: Any) -> Any:
+        """NaN in place of the estimates of a fit that has none."""
+        return xp.where(self.space.estimated & (xp.asarray(status) > MAX_STEPS)[..., None], np.nan, values)
+
+    def with_logits(self) -> "Problem":
+        return dataclasses.replace(self, space=dataclasses.replace(self.space, logit=True))
+
+
+def best_start(loglik: Any, status: Any, xp: Any) -> Any:
+    """Along the last axis: the highest solution, with near-ties going to the first converged one."""
+    score = xp.where((status <= MAX_STEPS) & xp.isfinite(loglik), loglik + 1e-4 * (status == CONVERGED), -np.inf)
+    top = score.max(axis=-1, keepdims=True)
+    return xp.where(xp.isfinite(top[..., 0]), xp.argmax(score >= top - 1e-7, axis=-1), xp.argmin(status, axis=-1))

@@ -1,0 +1,174 @@
+"""Spreading work over a fleet: groups are bucketed by shape, cut into waves, and run on threads or a cluster.
+
+A wave is the unit of memory, of remote work and of checkpoints. Lanes never interact, so results do not depend on
+how the waves fall.
+"""
+
+import hashlib
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from ..data import Data
+from ..data.groups import Groups
+from ..data.packing import Bucket, buckets, large_stacks, small_stacks
+from ..data.table import NO_LABELS, Index, Layout, evolve
+from ..errors import check_choice, check_count
+from .batch import Batch
+from .problem import Problem
+
+Arrays = dict[str, np.ndarray]  # each with one entry per group
+Task = Callable[[Batch, Arrays], Arrays]
+Progress = Callable[[int, int], None]
+
+WAVE_LANES = 8192
+WAVE_CELLS = 1 << 21
+
+
+class Store(Protocol):
+    """Where finished waves are kept, so that a run can resume."""
+
+    def get(self, key: str) -> Arrays | None: ...
+
+    def put(self, key: str, arrays: Arrays) -> None: ...
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Resources:
+    workers: int | None = None
+    executor: Any = None  # anything with `submit`, such as a Dask client
+    chunk: int | None = None  # most groups in a wave
+    dtype: str = "float64"
+    progress: Progress | None = None
+    store: Store | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("dtype", self.dtype, ("float64", "float32"))
+        for name in ("workers", "chunk"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+
+    @property
+    def slots(self) -> int:
+        """How many pieces of work can run at once."""
+        if self.workers is None and hasattr(self.executor, "nthreads"):
+            return max(1, sum(self.executor.nthreads().values()))
+        return self.workers or cores()
+
+
+class Job(NamedTuple):
+    """A piece of work. Its arguments are made only when it is about to run."""
+
+    key: str
+    size: int
+    function: Callable[..., Arrays]
+    arguments: Callable[[], tuple]
+
+
+def run_jobs(jobs: list[Job], resources: Resources) -> Iterator[tuple[int, Arrays]]:
+    """(position, result) for every job, with only a few in flight at a time."""
+    total, done, slots = sum(job.size for job in jobs), 0, resources.slots
+    flight: dict[int, Any] = {}
+    pool = ThreadPoolExecutor(slots)
+
+    def submit(job: Job) -> Any:
+        if resources.executor is None:
+            return pool.submit(lambda: job.function(*job.arguments()))
+        # Dask would hash the arguments to name the task, and share results between equal ones.
+        options = {"pure": False} if hasattr(resources.executor, "scheduler") else {}
+        return resources.executor.submit(job.function, *job.arguments(), **options)
+
+    def results() -> Iterator[tuple[int, Arrays]]:
+        for position, job in enumerate(jobs):
+            saved = resources.store.get(job.key) if resources.store else None
+            if saved is not None:
+                yield position, saved
+            elif len(jobs) == 1 and resources.executor is None:
+                yield keep(position, job.function(*job.arguments()))
+            else:
+                flight[position] = submit(job)
+                yield from collect(2 * slots)
+        yield from collect(0)
+
+    def collect(leave: int) -> Iterator[tuple[int, Arrays]]:
+        while len(flight) > leave:
+            position = next(iter(flight))
+            yield keep(position, flight.pop(position).result())
+
+    def keep(position: int, result: Arrays) -> tuple[int, Arrays]:
+        if resources.store:
+            resources.store.put(jobs[position].key, result)
+        return position, result
+
+    try:
+        if resources.progress:
+            resources.progress(0, total)
+        for position, result in results():
+            done += jobs[position].size
+            if resources.progress:
+                resources.progress(done, total)
+            yield position, result
+    finally:
+        for future in flight.values():
+            future.cancel()
+        pool.shutdown(wait=False)
+
+
+def _run_wave(
+    task: Task, problem: Problem, data: Data, bounds: Index, layout: Layout | None, inputs: Arrays, options: tuple
+) -> Arrays:
+    dtype, threads = options
+    with jax.enable_x64(dtype == "float64"):
+        if layout is None:
+            batch = Batch(problem, *large_stacks(data, problem.skeleton.known_extents(data)), threads)
+        else:
+            batch = Batch(problem, *small_stacks(data, bounds, layout), threads)
+        return task(batch, inputs)
+
+
+def _waves(found: list[Bucket], lanes: int, resources: Resources) -> Iterator[Bucket]:
+    for groups, layout in found:
+        cells = 1 if layout is None else max(layout.length, layout.steps * layout.width)
+        scale = 1 if jax.default_backend() == "cpu" else 8
+        size = max(1, min(resources.chunk or WAVE_LANES * scale, WAVE_LANES * scale // lanes, WAVE_CELLS * scale // cells))
+        count = -(-len(groups) // size)
+        # Even shares for the workers, except where a resumed run must find the same waves again.
+        if len(groups) * lanes >= 1024 and resources.store is None:
+            count = min(len(groups), -(-count // resources.slots) * resources.slots)
+        yield from (Bucket(part, layout) for part in np.array_split(groups, count))
+
+
+def map_groups(
+    task: Task, problem: Problem, data: Data, groups: Groups, inputs: Arrays, resources: Resources, lanes: int = 1
+) -> Arrays:
+    """`task` on every group. `lanes` is how many lanes the task runs for a group."""
+    data = jax.tree.map(np.asarray, evolve(data, labels=NO_LABELS))
+    waves = list(_waves(list(buckets(data, groups, problem.skeleton.known_extents(data))), lanes, resources))
+    options = (resources.dtype, 1 if resources.executor else max(1, resources.slots // len(waves)))
+
+    def job(wave: Bucket) -> Job:
+        def arguments() -> tuple:
+            part = data if groups.size == 1 else data.take(groups.members(wave.groups), labelled=False)
+            bounds = np.append(0, np.cumsum(groups.bounds[wave.groups + 1] - groups.bounds[wave.groups]))
+            chosen = {name: values[wave.groups] for name, values in inputs.items()}
+            return task, problem, part, bounds, wave.layout, chosen, options
+
+        return Job(hashlib.sha256(wave.groups.tobytes()).hexdigest()[:24], len(wave.groups), _run_wave, arguments)
+
+    results: Arrays = {}
+    for position, result in run_jobs([job(wave) for wave in waves], resources):
+        for name, values in result.items():
+            if name not in results:
+                kind = float if values.dtype.kind == "f" else values.dtype
+                results[name] = np.empty((groups.size, *values.shape[1:]), kind)
+            results[name][waves[position].groups] = values
+    return results

@@ -1,0 +1,83 @@
+"""Log-space recursions over a hidden age.
+
+A unit's life is cut into periods. At the start of each it is renewed with a known chance, or left as it was. The
+state of a period is k, the number of period starts since the last renewal, so `log_period[i, k]` is the
+log-likelihood of period i if the unit was last new at the start of period i - k. The table needs as many columns as
+the longest run of periods without a certain renewal.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from .logspace import log_normalize, safe_log
+from .markov import Filtered
+
+Table = Float[Array, "periods ages"]
+Ages = Float[Array, "ages ..."]
+
+
+class SmoothedAges(NamedTuple):
+    log_likelihood: Float[Array, ""]
+    smoothed: Table  # column 0 is the probability that the period began with a renewal
+
+
+def older(values: Ages, newest: Float[Array, "..."] | float) -> Ages:
+    """Move every state one period on, and give the state "just renewed" the value `newest`."""
+    return jnp.concatenate([jnp.broadcast_to(newest, values.shape[1:]).astype(values.dtype)[None], values[:-1]])
+
+
+def renew(log_filtered: Ages, log_chance: Float[Array, "..."], log_miss: Float[Array, "..."]) -> Ages:
+    """The log law of the state in the next period."""
+    return older(log_filtered + log_miss[None], log_chance)
+
+
+def observe(log_prior: Ages, log_period: Ages) -> tuple[Ages, Float[Array, "..."]]:
+    """Bayes' rule. States that cannot occur may hold any value in `log_period`."""
+    return log_normalize(log_prior + jnp.where(log_prior == -jnp.inf, 0.0, log_period))
+
+
+def smooth_back(later: Ages, filtered: Ages) -> Ages:
+    """A period's smoothed law from the next one's: a renewal cuts the past off from the future."""
+    return jnp.concatenate([later[1:], jnp.zeros_like(later[:1])]) + later[:1] * filtered
+
+
+def age_filter(
+    log_period: Table, renewal: Float[Array, "periods"], mask: Bool[Array, "periods"] | None = None
+) -> Filtered:
+    """P(state in period i | periods up to i), and the log-likelihood.
+
+    `renewal[i]` is the chance of a renewal at the start of period i; the first period always starts new. Periods
+    where `mask` is False must come last, and are ignored.
+    """
+    log_period = jnp.asarray(log_period)
+    mask = jnp.ones(len(log_period), bool) if mask is None else jnp.asarray(mask, bool)
+    certain = (jnp.arange(len(log_period)) == 0) | ~mask
+    chance = jnp.where(certain, 1.0, renewal).astype(log_period.dtype)
+
+    def step(log_filtered: Ages, row: tuple[Array, Array, Array]) -> tuple[Ages, tuple[Ages, Array]]:
+        log_filtered, term = observe(renew(log_filtered, row[1], row[2]), row[0])
+        return log_filtered, (log_filtered, term)
+
+    rows = (jnp.where(mask[:, None], log_period, 0.0), safe_log(chance), safe_log(1 - chance))
+    _, (log_filtered, terms) = lax.scan(step, jnp.zeros_like(log_period[0]), rows)
+    return Filtered(jnp.sum(terms), log_filtered, terms)
+
+
+def age_smoother(
+    log_period: Table, renewal: Float[Array, "periods"], mask: Bool[Array, "periods"] | None = None
+) -> SmoothedAges:
+    """P(state in period i | all periods); zero in masked periods."""
+    forward = age_filter(log_period, renewal, mask)
+
+    def step(later: Ages, filtered: Ages) -> tuple[Ages, Ages]:
+        smoothed = smooth_back(later, filtered)
+        return smoothed, smoothed
+
+    beyond = older(jnp.zeros_like(forward.log_filtered[0]), 1.0)
+    _, smoothed = lax.scan(step, beyond, forward.filtered, reverse=True)
+    if mask is not None:
+        smoothed = jnp.where(jnp.asarray(mask, bool)[:, None], smoothed, 0.0)
+    return SmoothedAges(forward.log_likelihood, smoothed)

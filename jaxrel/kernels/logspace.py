@@ -1,0 +1,39 @@
+"""Log-space arithmetic whose values and derivatives stay finite around exact zeros."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int
+
+
+def safe_log(p: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
+    """log p, with -inf and a zero derivative at p = 0."""
+    zero = jnp.equal(p, 0)
+    return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1.0, p)))
+
+
+def log_sum(x: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
+    """logsumexp, with a zero derivative where every term is -inf."""
+    top = lax.stop_gradient(jnp.max(x, axis=axis, keepdims=True))
+    top = jnp.where(jnp.isfinite(top), top, 0.0)
+    return safe_log(jnp.sum(jnp.exp(x - top), axis=axis)) + jnp.squeeze(top, axis)
+
+
+def log_normalize(x: Float[Array, "states ..."]) -> tuple[Float[Array, "states ..."], Float[Array, "..."]]:
+    """Log probabilities along the first axis, and the log of the total that was divided out."""
+    total = log_sum(x)
+    return x - jnp.where(total == -jnp.inf, 0.0, total)[None], total
+
+
+def log_one_minus_exp(h: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """log(1 - exp(-h)) for h >= 0, accurate at both ends."""
+    small = h < 0.7
+    return jnp.where(small, safe_log(-jnp.expm1(-h)), jnp.log1p(-jnp.exp(-jnp.where(small, 1.0, h))))
+
+
+def binary_scale(x: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Int[Array, "*shape"]]:
+    """(2**-e, e) such that x * 2**-e lies in [1, 2): an exact rescaling with no division or logarithm."""
+    info = jnp.finfo(x.dtype)
+    bias = info.maxexp - 1
+    field = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}")) >> info.nmant
+    return lax.bitcast_convert_type((2 * bias - field) << info.nmant, x.dtype), field - bias

@@ -1,0 +1,1 @@
+"""Lifetime laws, nonparametric estimates, phase-type laws and systems."""

@@ -1,0 +1,174 @@
+"""Everything that follows from a cumulative hazard."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
+
+from ..core.precision import precise, precise_with, under_transformation
+from ..core.sample import Age
+from ..kernels.logspace import log_one_minus_exp, safe_log
+
+Times = Float[ArrayLike, "*times"]
+Result = Float[Array, "*times"]
+
+# Double-exponential nodes for integrals of f(h) exp(-h) over h > 0.
+_STEPS = np.arange(-4.0, 6.01, 1 / 16)
+_NODES = np.exp(_STEPS - np.exp(-_STEPS))
+_WEIGHTS = _NODES * (1 + np.exp(-_STEPS)) * np.exp(-_NODES) / 16
+
+
+class Distribution(eqx.Module):
+    """A law on t >= 0. A subclass writes `cumulative_hazard(t)`, or its twin `spent(age)`; the rest follows.
+
+    Parameters and times broadcast by NumPy's rules.
+    """
+
+    # ---- at positive, finite ages, on JAX arrays
+
+    def spent(self, age: Age) -> Result:
+        """The cumulative hazard."""
+        if type(self).cumulative_hazard is Distribution.cumulative_hazard:
+            raise NotImplementedError(f"{type(self).__name__} must define cumulative_hazard(self, t)")
+        return self.cumulative_hazard(age.t)
+
+    def log_rate(self, age: Age) -> Result:
+        """The log hazard."""
+        return safe_log(jax.jvp(lambda t: self.spent(Age.of(t)), (age.t,), (jnp.ones_like(age.t),))[1])
+
+    def log_density(self, age: Age) -> Result:
+        return self.log_rate(age) - self.spent(age)
+
+    def log_anchor(self) -> Float[Array, "..."] | float:
+        """The log of an age at which every formula is finite. Masked entries are evaluated there."""
+        return 0.0
+
+    def age_at(self, spent: Result) -> Result:
+        """The inverse of the cumulative hazard, by bisection; Newton steps then carry the derivatives."""
+        frozen, target = lax.stop_gradient((self, spent))
+        reach = 0.98 * float(np.log(jnp.finfo(target.dtype).max))
+        low = jnp.zeros_like(frozen.spent(Age.of(jnp.ones_like(target)))) - reach
+
+        def halve(low: Array, width: Array) -> tuple[Array, None]:
+            return jnp.where(frozen.spent(Age(jnp.exp(low + width), low + width)) < target, low + width, low), None
+
+        def polish(log: Array, _: None) -> tuple[Array, None]:
+            age = Age(jnp.exp(log), log)
+            slope = jnp.exp(log + self.log_rate(age))
+            step = (self.spent(age) - spent) / jnp.where(slope > 0, slope, 1.0)
+            return jnp.where(jnp.abs(step) < 1e-3, log - step, log), None
+
+        log, _ = lax.scan(halve, low, (reach * 0.5 ** np.arange(56)).astype(target.dtype))
+        return jnp.where(log > reach - 1, jnp.inf, jnp.exp(lax.scan(polish, log, length=2)[0]))
+
+    def masked(self, age: Age, used: Bool[Array, "*times"]) -> Age:
+        """`where` does not shield an unused branch from `grad`, so unused entries get a harmless age."""
+        anchor = lax.stop_gradient(self.log_anchor())
+        return Age(jnp.where(used, age.t, jnp.exp(anchor)), jnp.where(used, age.log, anchor))
+
+    def spent_where(self, age: Age, used: Bool[Array, "*times"]) -> Result:
+        return jnp.where(used, self.spent(self.masked(age, used)), 0.0)
+
+    def log_outcome(self, age: Age, used: Bool[Array, "*times"], failed: Bool[Array, "*times"]) -> Result:
+        """Log density where `failed`, log survival elsewhere, and 0 where not `used`."""
+        age = self.masked(age, used)
+        return jnp.where(used, jnp.where(failed, self.log_density(age), -self.spent(age)), 0.0)
+
+    def spent_by(self, t: Result) -> Result:
+        """The cumulative hazard at any time."""
+        inside = (t > 0) & (t < jnp.inf)
+        edge = jnp.where(t > 0, jnp.inf, jnp.where(jnp.isnan(t), jnp.nan, 0.0))
+        return jnp.where(inside, self.spent_where(Age.where(inside, t), inside), edge)
+
+    def _log_at(self, function: Any, t: Result) -> Result:
+        inside = (t > 0) & (t < jnp.inf)
+        value = function(self.masked(Age.where(inside, t), inside))
+        # At zero, the trend over two minute ages tells a limit of 0 or infinity from a finite one.
+        tiny = jnp.full_like(t, float(jnp.finfo(t.dtype).tiny) ** 0.5)
+        near, nearer = lax.stop_gradient((function(Age.of(tiny * 1e8)), function(Age.of(tiny))))
+        limit = jnp.where(jnp.abs(nearer - near) < 1e-3, nearer, jnp.where(nearer > near, jnp.inf, -jnp.inf))
+        return jnp.where(inside, value, jnp.where(t == 0, limit, jnp.where(jnp.isnan(t), jnp.nan, -jnp.inf)))
+
+    # ---- for users
+
+    @precise
+    def cumulative_hazard(self, t: Times) -> Result:
+        return self.spent_by(_floats(t))
+
+    @precise
+    def logsf(self, t: Times) -> Result:
+        return -self.spent_by(_floats(t))
+
+    @precise
+    def sf(self, t: Times) -> Result:
+        """Reliability: the probability of lasting beyond `t`."""
+        return jnp.exp(-self.spent_by(_floats(t)))
+
+    @precise
+    def cdf(self, t: Times) -> Result:
+        return -jnp.expm1(-self.spent_by(_floats(t)))
+
+    @precise
+    def logcdf(self, t: Times) -> Result:
+        return log_one_minus_exp(self.spent_by(_floats(t)))
+
+    @precise
+    def logpdf(self, t: Times) -> Result:
+        return self._log_at(self.log_density, _floats(t))
+
+    @precise
+    def pdf(self, t: Times) -> Result:
+        return jnp.exp(self._log_at(self.log_density, _floats(t)))
+
+    @precise
+    def hazard(self, t: Times) -> Result:
+        t = _floats(t)
+        return jnp.where(t == jnp.inf, jnp.nan, jnp.exp(self._log_at(self.log_rate, t)))
+
+    @precise
+    def quantile(self, p: Times) -> Result:
+        """The age by which the share `p` has failed: B10 is `quantile(0.1)`."""
+        p = _floats(p)
+        inside = (p > 0) & (p < 1)
+        age = self.age_at(-jnp.log1p(-jnp.where(inside, p, 0.5)))
+        return jnp.where(inside, age, jnp.where(p == 0, 0.0, jnp.where(p == 1, jnp.inf, jnp.nan)))
+
+    @precise
+    def mean(self) -> Float[Array, "..."]:
+        return self.expected_life()
+
+    def expected_life(self) -> Float[Array, "..."]:
+        shape = self.batch_shape()
+        used = float(jnp.finfo(float).tiny) < _WEIGHTS
+        nodes, weights = (jnp.asarray(each[used]).reshape((-1,) + (1,) * len(shape)) for each in (_NODES, _WEIGHTS))
+        terms = weights * self.age_at(nodes)
+        # A tail that has not died out by the last node is too heavy to have a mean.
+        return jnp.where(terms[-1] < 1e-6 * terms.sum(axis=0), terms.sum(axis=0), jnp.inf)
+
+    def batch_shape(self) -> tuple[int, ...]:
+        return jax.eval_shape(lambda law: law.spent(Age.of(jnp.ones(()))), self).shape
+
+    def sample(self, key: Array | int, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
+        """Random lives, of shape `shape` followed by the parameters' own. A whole number as the key gives float64."""
+        if isinstance(key, int | np.integer) and under_transformation():
+            key = jax.random.key(key)
+        return self._sample(key, (shape,) if isinstance(shape, int) else tuple(shape))
+
+    @precise_with("shape")
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        key = jax.random.key(key.astype(int)) if jnp.issubdtype(key.dtype, jnp.floating) else key
+        return self.age_at(unit_exponentials(key, shape + self.batch_shape()))
+
+
+def unit_exponentials(key: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Never exactly zero, which would be a life of no length."""
+    return jnp.maximum(jax.random.exponential(key, shape), jnp.finfo(float).eps / 4)
+
+
+def _floats(t: Times) -> Result:
+    return jnp.asarray(t, float)

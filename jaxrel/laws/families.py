@@ -1,0 +1,205 @@
+"""The built-in families."""
+
+import math
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array, nn
+from jax.scipy import special
+from jaxtyping import Float
+
+from ..core.parameters import Value, parameter
+from ..core.sample import Age
+from ..kernels.logspace import log_one_minus_exp
+from ..kernels.special import log_gamma_tails, log_normal_tail
+from ..solvers.driver import Scalar
+from ..solvers.space import Space, Values
+from .distribution import Result
+from .law import Law
+
+EULER = 0.5772156649015329
+
+
+class Exponential(Law):
+    """H(t) = rate * t."""
+
+    name: ClassVar[str] = "exponential"
+    default_starts: ClassVar[int] = 1
+    memoryless: ClassVar[bool] = True
+    has_m_step: ClassVar[bool] = True
+    rate: Value = parameter()
+
+    def spent(self, age: Age) -> Result:
+        return self.rate * age.t
+
+    def log_rate(self, age: Age) -> Result:
+        return jnp.log(self.rate) + jnp.zeros_like(age.t)
+
+    def masked(self, age: Age, used: Array) -> Age:
+        return age  # finite at every age
+
+    def age_at(self, spent: Result) -> Result:
+        return spent / self.rate
+
+    def expected_life(self) -> Float[Array, "..."]:
+        return 1 / self.rate
+
+    def guess(self, location: Scalar, spread: Scalar) -> Values:
+        return {"rate": jnp.exp(-location - EULER)}
+
+    def measures(self, age: Age, used: Array, failed: Array) -> list[Array]:
+        return [failed.astype(age.t.dtype), age.t]
+
+    def m_step(self, sums: Float[Array, "... 2"], space: Space) -> Values:
+        return {"rate": sums[..., 0] / sums[..., 1]}
+
+
+class _ShapeScale(Law):
+    default_starts: ClassVar[int] = 1
+    sharpness: ClassVar[str | None] = "shape"
+    shape: Value = parameter()
+    scale: Value = parameter()
+
+    def log_anchor(self) -> Float[Array, "..."]:
+        return jnp.log(self.scale)
+
+    def is_sharp(self) -> Array:
+        return self.shape > 2000
+
+    def _power(self, age: Age) -> Result:
+        """log (t / scale) ** shape."""
+        return self.shape * (age.log - jnp.log(self.scale))
+
+
+class Weibull(_ShapeScale):
+    """H(t) = (t / scale) ** shape."""
+
+    name: ClassVar[str] = "weibull"
+    has_m_step: ClassVar[bool] = True
+
+    def spent(self, age: Age) -> Result:
+        return jnp.exp(self._power(age))
+
+    def log_rate(self, age: Age) -> Result:
+        return jnp.log(self.shape / self.scale) + (self.shape - 1) * (age.log - jnp.log(self.scale))
+
+    def age_at(self, spent: Result) -> Result:
+        return self.scale * spent ** (1 / self.shape)
+
+    def expected_life(self) -> Float[Array, "..."]:
+        return self.scale * jnp.exp(special.gammaln(1 + 1 / self.shape))
+
+    def guess(self, location: Scalar, spread: Scalar) -> Values:
+        shape = math.pi / math.sqrt(6) / spread
+        return {"shape": shape, "scale": jnp.exp(location + EULER / shape)}
+
+    def measures(self, age: Age, used: Array, failed: Array) -> list[Array]:
+        spent, z = self.spent_where(age, used), age.log - jnp.log(self.scale)
+        return [failed.astype(z.dtype), jnp.where(failed, z, 0.0), spent, spent * z, spent * z * z]
+
+    def m_step(self, sums: Float[Array, "... 5"], space: Space) -> Values:
+        """One Newton step in the shape, with the scale at its best for the new shape.
+
+        With z = log(t / scale), `sums` holds the failures, their z, and the cumulative hazard times 1, z and z².
+        """
+        failures, logs, spent, first, second = (sums[..., n] for n in range(5))
+        mean, square = first / spent, second / spent
+        variance = square - mean**2
+        profiled = space["scale"].mask
+        slope = failures / self.shape + logs - jnp.where(profiled, failures * mean, first)
+        bend = failures / self.shape**2 + jnp.where(profiled, failures * variance, second)
+        reach = jnp.minimum(self.shape / 3, 1 / jnp.sqrt(jnp.abs(variance)))
+        step = jnp.where(space["shape"].mask, jnp.clip(slope / jnp.abs(bend), -reach, reach), 0.0)
+        log_ratio = jnp.log(spent / failures) + step * mean + step**2 * variance / 2
+        return {"shape": self.shape + step, "scale": self.scale * jnp.exp(log_ratio / (self.shape + step))}
+
+
+class LogLogistic(_ShapeScale):
+    """R(t) = 1 / (1 + (t / scale) ** shape)."""
+
+    name: ClassVar[str] = "loglogistic"
+
+    def spent(self, age: Age) -> Result:
+        return nn.softplus(self._power(age))
+
+    def log_rate(self, age: Age) -> Result:
+        return jnp.log(self.shape) - age.log - nn.softplus(-self._power(age))
+
+    def age_at(self, spent: Result) -> Result:
+        return self.scale * jnp.exp((spent + log_one_minus_exp(spent)) / self.shape)
+
+    def expected_life(self) -> Float[Array, "..."]:
+        angle = jnp.pi / jnp.where(self.shape > 1, self.shape, 2.0)
+        return jnp.where(self.shape > 1, self.scale * angle / jnp.sin(angle), jnp.inf)
+
+    def guess(self, location: Scalar, spread: Scalar) -> Values:
+        return {"shape": math.pi / math.sqrt(3) / spread, "scale": jnp.exp(location)}
+
+
+class Gamma(_ShapeScale):
+    """Density proportional to t ** (shape - 1) * exp(-t / scale)."""
+
+    name: ClassVar[str] = "gamma"
+
+    def log_anchor(self) -> Float[Array, "..."]:
+        return jnp.log(self.scale * self.shape)
+
+    def is_sharp(self) -> Array:
+        return self.shape > 2000**2
+
+    def spent(self, age: Age) -> Result:
+        return -log_gamma_tails(self.shape, age.log - jnp.log(self.scale))[0]
+
+    def log_rate(self, age: Age) -> Result:
+        return log_gamma_tails(self.shape, age.log - jnp.log(self.scale))[1] - age.log
+
+    def log_density(self, age: Age) -> Result:
+        return self._power(age) - age.log - age.t / self.scale - special.gammaln(self.shape)
+
+    def expected_life(self) -> Float[Array, "..."]:
+        return self.shape * self.scale
+
+    def guess(self, location: Scalar, spread: Scalar) -> Values:
+        shape = (1 + jnp.sqrt(1 + 4 * spread**2)) / (2 * spread**2)
+        return {"shape": shape, "scale": jnp.exp(location + 0.5 / shape) / shape}
+
+
+class LogNormal(Law):
+    """log t is normal with mean `mu` and standard deviation `sigma`."""
+
+    name: ClassVar[str] = "lognormal"
+    default_starts: ClassVar[int] = 1
+    sharpness: ClassVar[str | None] = "sigma"
+    mu: Value = parameter("real")
+    sigma: Value = parameter()
+
+    def log_anchor(self) -> Float[Array, "..."]:
+        return self.mu
+
+    def is_sharp(self) -> Array:
+        return self.sigma < 1 / 2000
+
+    def spent(self, age: Age) -> Result:
+        return -log_normal_tail((age.log - self.mu) / self.sigma)[0]
+
+    def log_rate(self, age: Age) -> Result:
+        return log_normal_tail((age.log - self.mu) / self.sigma)[1] - jnp.log(self.sigma) - age.log
+
+    def log_density(self, age: Age) -> Result:
+        return -(((age.log - self.mu) / self.sigma) ** 2) / 2 - jnp.log(self.sigma * math.sqrt(2 * math.pi)) - age.log
+
+    def age_at(self, spent: Result) -> Result:
+        early = spent < 0.7
+        z = special.ndtri(jnp.where(early, -jnp.expm1(-spent), jnp.exp(-jnp.minimum(spent, 60.0))))
+        # Where exp(-spent) would underflow, Newton steps from the tail's leading term take over.
+        far = jnp.sqrt(2 * jnp.maximum(spent, 60.0))
+        for _ in range(4):
+            log_tail, log_hazard = log_normal_tail(far)
+            far = far + (log_tail + jnp.maximum(spent, 60.0)) * jnp.exp(-log_hazard)
+        return jnp.exp(self.mu + self.sigma * jnp.where(early, z, jnp.where(spent < 60, -z, far)))
+
+    def expected_life(self) -> Float[Array, "..."]:
+        return jnp.exp(self.mu + self.sigma**2 / 2)
+
+    def guess(self, location: Scalar, spread: Scalar) -> Values:
+        return {"mu": location, "sigma": spread}

@@ -1,0 +1,248 @@
+"""A lifetime law as a model of censored, truncated and counted lives."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from ..core.model import Findings, Model
+from ..core.plans import LifePlan
+from ..core.sample import Age, Tally, location_and_spread, time_sums
+from ..data import Data, Lifetimes
+from ..data.lifetimes import LifeRows
+from ..data.table import Layout
+from ..errors import InputError
+from ..kernels.logspace import log_one_minus_exp
+from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED, Scalar
+from ..solvers.space import Domain, Space, Values
+from .distribution import Distribution, unit_exponentials
+
+Flags = Bool[Array, "rows"]
+
+
+class Lives(NamedTuple):
+    """A prepared block. An age of zero, or of padding, is stored as t = 0 with log 0."""
+
+    weight: Float[Array, "rows"]
+    failed: Flags
+    time: Age
+    upper: Age | None  # positive only where the failure lies in an interval
+    entry: Age | None
+    cause: Int[Array, "rows"] | None
+
+    @classmethod
+    def of(cls, rows: LifeRows) -> "Lives":
+        used = rows.weight != 0
+
+        def age(t: Array, used: Flags) -> Age:
+            return Age(jnp.where(used, t, 0.0), Age.where(used & (t != 0), t).log)
+
+        upper = None if rows.upper is None else age(rows.upper, used & rows.failed & ~rows.exact)
+        entry = None if rows.entry is None else age(rows.entry, used)
+        return cls(rows.weight, rows.failed & used, age(rows.time, used), upper, entry, rows.cause)
+
+    @property
+    def exact(self) -> Flags:
+        return self.failed if self.upper is None else self.failed & (self.upper.t == 0)
+
+    @property
+    def typical(self) -> Age:
+        """One age for each row: an interval's middle."""
+        if self.upper is None:
+            return self.time
+        middle = jnp.where(self.upper.t > 0, (self.time.t + self.upper.t) / 2, self.time.t)
+        return Age(middle, Age.where(middle > 0, middle).log)
+
+
+class Law(Distribution, Model):
+    """A lifetime law: a model of `Lifetimes` by itself, and a `lifetime=` for the other models.
+
+    To add one, subclass it, declare each parameter as a field with default None (positive, unless made with
+    `jaxrel.parameter("real")`), and write `cumulative_hazard(self, t)` with `jax.numpy`.
+    """
+
+    reads: ClassVar[type] = Lifetimes
+    default_starts: ClassVar[int] = 6
+    memoryless: ClassVar[bool] = False
+    has_m_step: ClassVar[bool] = False
+    sharpness: ClassVar[str | None] = None  # the parameter that can squeeze the law onto one point
+
+    @property
+    def broadcasts(self) -> bool:
+        return True
+
+    def part(self, index: Any) -> Self:
+        """The law of one state or cause, from parameters with a leading axis."""
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def can_sharpen(self, space: Space) -> Bool[np.ndarray, "..."]:
+        """For each state or cause, whether the fit could concentrate its law on one age."""
+        if self.sharpness is not None:
+            return space[self.sharpness].mask
+        free = [space[s.name].mask.reshape(*space[s.name].shape[: -len(s.shape) or None], -1) for s in self._template()]
+        return np.concatenate(free, axis=-1).sum(axis=-1) >= 2
+
+    def _template(self) -> tuple[Any, ...]:
+        return self.skeleton().slots()
+
+    def log_spread(self) -> Float[Array, "..."]:
+        """The distance between the quartiles of log life."""
+        return jnp.log(self.age_at(jnp.log(4.0)) / self.age_at(jnp.log(4 / 3)))
+
+    def is_sharp(self) -> Bool[Array, "..."]:
+        """A quick test that nearly all the mass lies within 0.1% of one age."""
+        return jnp.array(False)
+
+    def guess(self, location: Scalar, spread: Scalar) -> Values:
+        """Parameters that give log life about this mean and standard deviation.
+
+        An unknown family tries each parameter as a pure number, a time and a rate.
+        """
+        time = jnp.exp(location)
+        options = {
+            Domain.POSITIVE: [jnp.ones_like(time), time, 1 / time, 1 / spread],
+            Domain.REAL: [jnp.zeros_like(time), location, -location],
+            Domain.PROBABILITY: [jnp.full_like(time, 0.5)],
+        }
+        slots = self._template()
+        table = jnp.array(list(itertools.islice(itertools.product(*(options[s.domain] for s in slots)), 1024)))
+
+        def misfit(row: Array) -> Scalar:
+            law = self.with_values({slot.name: row[n] for n, slot in enumerate(slots)})
+            spent = law.spent(Age.of(jnp.exp(location + spread * jnp.array([-1.0, 0.0, 1.0]))))
+            return jnp.nan_to_num(jnp.sum(jnp.log(spent / jnp.array([0.16, 0.6, 2.0])) ** 2), nan=jnp.inf)
+
+        best = table[jnp.argmin(jax.vmap(misfit)(table))]
+        return {slot.name: best[n] for n, slot in enumerate(slots)}
+
+    def measures(self, age: Age, used: Array, failed: Array) -> list[Array]:
+        """For `has_m_step`: the quantities whose weighted sums `m_step` needs."""
+        raise NotImplementedError
+
+    def m_step(self, sums: Float[Array, "... measures"], space: Space) -> Values:
+        raise NotImplementedError
+
+    # ---- as a model
+
+    def bind(self, data: Data) -> Self:
+        for slot, alone in zip(self.slots(), self._template(), strict=True):
+            if slot.shape != alone.shape:
+                raise InputError(f"{slot.name} must have shape {alone.shape} to describe data, not {slot.shape}")
+        return super().bind(data)
+
+    def prepare(self, rows: LifeRows, layout: Layout) -> Lives:
+        return Lives.of(rows._replace(cause=None))
+
+    def log_rows(self, lives: Lives) -> Float[Array, "*rows"]:
+        """Each row's log density, survival or interval probability, before late entry."""
+        aged = lives.time.t != 0
+        terms = self.log_outcome(lives.time, aged, lives.exact)
+        if self.memoryless:
+            terms = jnp.where(lives.exact & ~aged, self.log_rate(lives.time), terms)
+        else:
+            terms = jnp.where(lives.exact & ~aged, jnp.nan, terms)
+        if lives.upper is None:
+            return terms
+        inside = lives.upper.t > 0
+        within = jnp.where(inside, self.spent_where(lives.upper, inside) + terms, 1.0)
+        return terms + jnp.where(inside, log_one_minus_exp(within), 0.0)
+
+    def block_loglik(self, block: Lives) -> Scalar:
+        terms = self.log_rows(block)
+        if block.entry is not None:
+            terms = terms + self.spent_where(block.entry, block.entry.t > 0)
+        return jnp.sum(block.weight * terms)
+
+    def tally(self, block: Lives) -> Tally:
+        return tally_lives(block, block.weight)
+
+    def screen(self, tally: Tally, space: Space) -> Int[Array, ""]:
+        if space.size == 0:
+            return jnp.array(RUNNING)
+        unbounded = self.degenerate(tally, space)
+        return jnp.where(tally.sums["failures"] > 0, jnp.where(unbounded, UNBOUNDED, RUNNING), TOO_LITTLE_DATA)
+
+    def degenerate(self, tally: Tally, space: Space) -> Bool[Array, "..."]:
+        """Whether a law concentrated on one age (or on zero) explains every row."""
+        latest_alive, earliest_dead = tally.peaks["alive"], -tally.peaks["minus_dead"]
+        all_free = np.all([space[name].mask for name in self.values()], axis=0) if self.sharpness else True
+        one_age = (latest_alive <= earliest_dead) & self.can_sharpen(space) & all_free
+        return one_age | (latest_alive == 0) | ((earliest_dead == 0) & (not self.memoryless))
+
+    def start(self, tally: Tally) -> Values:
+        return self.guess(*location_and_spread(tally.sums))
+
+    def notes(self, findings: Findings) -> Iterator[str]:
+        data = findings.data
+        if findings.status == "unbounded":
+            yield why_unbounded(data)
+        if findings.status == "converged":
+            last = np.max(data.time if data.upper is None else data.upper)
+            if self.cdf(last) < 0.5 and (scale := self.quantile(1 - np.exp(-1))) > 20 * last:
+                yield (
+                    f"The scale ({scale:.3g}) is far beyond the data, which end at {last:.4g}: the law is an "
+                    "extrapolation past that age. If most parts will never fail, or failures go unreported, try "
+                    "under-reporting."
+                )
+
+    def residuals(self, block: Lives) -> tuple[Array, Array, Array]:
+        spent = self.spent_where(block.time, block.time.t > 0)
+        if block.entry is not None:
+            spent = spent - self.spent_where(block.entry, block.entry.t > 0)
+        return spent, block.failed, block.weight
+
+    def design(self, parts: int = 100, until: Any = None, entry: Any = None) -> LifePlan:  # type: ignore[override]
+        """`parts` lives, watched from age `entry` and censored at age `until` (each one number, or one per part)."""
+        return LifePlan.of(parts, until, entry)
+
+    def design_like(self, data: Lifetimes) -> LifePlan:
+        return LifePlan.like(data)
+
+    def draw(self, key: Array, plan: LifePlan, capacity: int) -> LifeRows:
+        spent = unit_exponentials(key, plan.until.shape)
+        return watch(self.age_at(spent if plan.entry is None else spent + self.spent_by(plan.entry)), plan)
+
+
+def tally_lives(lives: Lives, weight: Float[Array, "rows"]) -> Tally:
+    used, typical = weight > 0, lives.typical
+    exposure = typical.t if lives.entry is None else typical.t - lives.entry.t
+    sums = time_sums(typical, jnp.where(lives.failed, weight, 0.0), weight * exposure)
+    dead_by = lives.time.t if lives.upper is None else jnp.maximum(lives.time.t, lives.upper.t)
+    peaks = {
+        "alive": jnp.max(jnp.where(used, lives.time.t, 0.0)),
+        "minus_dead": jnp.max(jnp.where(used & lives.failed, -dead_by, -jnp.inf)),
+    }
+    return Tally(sums | {"observations": weight.sum()}, peaks)
+
+
+def watch(life: Float[Array, "parts"], plan: LifePlan) -> LifeRows:
+    """What is seen of these lives under a plan."""
+    failed = life <= plan.until
+    time, upper = jnp.where(failed, life, plan.until), None
+    if plan.inspections is not None and plan.inspected is not None:
+        grid = jnp.concatenate([jnp.zeros(1), plan.inspections, jnp.full(1, jnp.inf)])
+        after = jnp.clip(jnp.searchsorted(grid, time), 1, len(grid) - 1)
+        found, hidden = jnp.minimum(grid[after], plan.until), failed & plan.inspected
+        lower = grid[after - 1] if plan.entry is None else jnp.maximum(grid[after - 1], plan.entry)
+        failed = failed & ~(hidden & (found == jnp.inf))
+        time = jnp.where(hidden, lower, time)
+        upper = jnp.where(hidden & failed, found, time)
+    return LifeRows(time, failed, jnp.ones_like(time), upper, plan.entry)
+
+
+def why_unbounded(data: Lifetimes) -> str:
+    at_zero = np.asarray(data.failed) & ~data.intervals & (np.asarray(data.time) == 0) & (data.counts > 0)
+    if at_zero.any():
+        return (
+            f"The failure at time 0 ({data.place(int(np.argmax(at_zero)))}) makes the likelihood unbounded. Give it "
+            "as an interval from 0 to the clock's resolution, or leave out parts that were dead on arrival."
+        )
+    return (
+        "The likelihood has no maximum: it keeps rising as the law closes in on one age or spreads without limit. "
+        "Failures at two or more distinct ages, or a fixed shape, would settle it."
+    )

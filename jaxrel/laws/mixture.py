@@ -1,0 +1,45 @@
+"""The law of a life whose cause is uncertain."""
+
+import jax.numpy as jnp
+from jax import Array, nn
+from jaxtyping import Float
+
+from ..core.sample import Age
+from ..data.table import evolve
+from ..kernels.logspace import log_sum, safe_log
+from .distribution import Distribution, Result
+
+
+class Mixture(Distribution):
+    """With probability `weights[..., j]`, what is left of a life of law `parts[j]` that has reached `age`."""
+
+    weights: Float[Array, "*batch parts"]
+    parts: Distribution  # parameters end in an axis of parts
+    age: Float[Array, "*batch"]
+
+    def _logs(self, age: Age) -> tuple[Age, Result]:
+        reached = jnp.asarray(self.age)[..., None]
+        return Age.of(reached + age.t[..., None]), self.parts.spent_by(reached)
+
+    def spent(self, age: Age) -> Result:
+        later, before = self._logs(age)
+        spent = self.parts.spent(later) - before
+        failed = jnp.sum(self.weights * -jnp.expm1(-spent), axis=-1)
+        early = -jnp.log1p(-jnp.minimum(failed, 0.5))
+        return jnp.where(failed < 0.5, early, -log_sum(safe_log(self.weights) - spent, axis=-1))
+
+    def log_rate(self, age: Age) -> Result:
+        later, before = self._logs(age)
+        alive = nn.log_softmax(safe_log(self.weights) + before - self.parts.spent(later), axis=-1)
+        return log_sum(alive + self.parts.log_rate(later), axis=-1)
+
+    def expected_life(self) -> Float[Array, "*batch"]:
+        if getattr(self.parts, "memoryless", False):
+            return jnp.sum(self.weights * self.parts.expected_life(), axis=-1)
+        # Each part by itself: quadrature over the whole would stumble on the plateau between far-apart parts.
+        count = self.weights.shape[-1]
+        means = [
+            Distribution.expected_life(evolve(self, weights=jnp.zeros_like(self.weights) + jnp.eye(count)[j]))
+            for j in range(count)
+        ]
+        return jnp.sum(jnp.where(self.weights > 0, self.weights * jnp.stack(means, axis=-1), 0.0), axis=-1)

@@ -1,0 +1,60 @@
+"""An event log as the Markov switching model sees it: a sequence of gaps, each ended by a failure or cut short."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from ..core.sample import Age
+from ..data.events import FAILURE, PAD, PM, REPLACE, START, EventRows
+from ..data.table import Layout
+from .repairable import closes_unit, opens_unit, running_sum
+
+# One byte a gap, because the E step is bound by memory traffic.
+USED, FAILED, AGED, BRIEF, FRESH, LINKS, RESTARTS = (1 << n for n in range(7))
+
+
+class Gaps(eqx.Module):
+    t: Float[Array, "rows"]
+    log: Float[Array, "rows"] | None  # None where the law has no use for it
+    flags: Int[Array, "rows"]
+    cause: Int[Array, "rows"] | None
+    weight: Float[Array, "rows"] | None
+    layout: Layout = eqx.field(static=True)
+
+    def has(self, flag: int) -> Bool[Array, "rows"]:
+        return (self.flags & flag) != 0
+
+    @property
+    def age(self) -> Age:
+        return Age(self.t, jnp.zeros_like(self.t) if self.log is None else self.log)
+
+    @property
+    def restarts(self) -> bool:
+        """Whether the chain can start afresh inside the block."""
+        return self.layout.joined or REPLACE in self.layout.kinds
+
+    @classmethod
+    def of(cls, rows: EventRows, layout: Layout, logs: bool, compact: bool = True) -> "Gaps":
+        """PM and start rows end no gap. `compact` moves them to the back, which the scaled recursion needs."""
+        kind, t = rows.kind, rows.gap
+        failed, used = kind == FAILURE, kind != PAD
+        fresh = opens_unit(rows) | jnp.append(False, kind[:-1] == REPLACE)
+        holes = bool(layout.kinds & {PM, START})
+        if holes:
+            used = used & (kind != START) & ((kind != PM) | closes_unit(rows))
+            t = running_sum(t, opens_unit(rows) | jnp.append(False, kind[:-1] != PM))
+            _, fresh = lax.scan(lambda due, row: ((due | row[0]) & ~row[1], due | row[0]), False, (fresh, used))
+        brief = failed & (t == 0) & (layout.resolution is not None)
+        # A gap shorter than the clock's resolution stands at half of it.
+        t = jnp.where(brief, (layout.resolution or 0.0) / 2, jnp.where(used, t, 0.0))
+        cause = None if rows.cause is None else jnp.where(failed, rows.cause, -1)
+        flags = USED * used + FAILED * failed + AGED * (t != 0) + BRIEF * brief + FRESH * (fresh & used)
+        weight = rows.weight
+        if holes and compact:
+            order = jnp.argsort(~used, stable=True)
+            t, flags, cause, weight = jax.tree.map(lambda leaf: leaf[order], (t, flags, cause, weight))
+        following = jnp.append(flags[1:], 0) & (USED | FRESH)
+        flags = flags + LINKS * (following == USED) + RESTARTS * (following == (USED | FRESH))
+        return cls(t, Age.where(t != 0, t).log if logs else None, flags.astype(jnp.int8), cause, weight, layout)

@@ -1,0 +1,1 @@
+"""Constraints, one loop driver, and the solvers it runs."""

@@ -1,0 +1,30 @@
+"""Derivatives of a maximum, by the implicit function theorem."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool
+
+from .space import Coordinates
+
+
+def differentiable_maximum(
+    gradient: Callable[[Coordinates], Coordinates], x: Coordinates, movable: Bool[Array, "free"]
+) -> Coordinates:
+    """`x`, a zero of `gradient`, with derivatives in whatever `gradient` closes over.
+
+    Coordinates that are not `movable` stay where they are, and so do directions in which the likelihood is flat.
+    """
+    x = lax.stop_gradient(x)
+
+    def residual(y: Coordinates) -> Coordinates:
+        return jnp.where(movable, gradient(jnp.where(movable, y, x)), x - y)
+
+    def solve_linear(apply: Callable[[Coordinates], Coordinates], target: Coordinates) -> Coordinates:
+        matrix = jax.vmap(apply)(jnp.eye(len(x), dtype=x.dtype))
+        matrix = jnp.where(jnp.all(jnp.isfinite(matrix)), matrix, jnp.eye(len(x), dtype=x.dtype))
+        return jnp.linalg.pinv(matrix, hermitian=True) @ target
+
+    return lax.custom_root(residual, x, lambda _, known: known, solve_linear)
