@@ -9,9 +9,10 @@ LIMITS = {
     "replications": 100_000_000,
     "pieces": 8,
     "stages": 20_000_000,
-    "components": 16,
+    "terms in one operation": 20_000_000_000,
+    "components": 64,
     "bytes in a file": 4 << 30,
-    "bytes in an unpacked workbook": 512 << 20,
+    "unpacked bytes": 512 << 20,
 }
 
 

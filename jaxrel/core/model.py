@@ -1,5 +1,6 @@
 """What a model supplies to the engine. Restarts, batching, information, tests and saving are written once."""
 
+import inspect
 from collections.abc import Iterator
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
@@ -10,8 +11,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..data import Data, Events
+from ..data.groups import Groups
 from ..data.packing import Extents, traced_layout, traced_stack
-from ..data.table import Layout, as_array, check_amounts, is_traced
+from ..data.table import Layout, as_array, check_amounts, evolve, is_traced
 from ..errors import InputError
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, Scalar
 from ..solvers.space import Space, Values
@@ -36,7 +38,6 @@ class Model(Parametric):
     """
 
     reads: ClassVar[type]
-    default_starts: ClassVar[int] = 1
     drift_fails: ClassVar[bool] = True  # a parameter that runs to 0 or infinity makes the fit `unbounded`
     compiles_whole: ClassVar[bool] = False  # the EM step is a long chain of small operations
 
@@ -44,7 +45,8 @@ class Model(Parametric):
 
     def log_likelihood(self, data: Data, weights: Float[Any, "units"] | None = None) -> Scalar:
         """The sum over units, each times its weight. Pure."""
-        model = self.bind(data)
+        model, data = self.meet(data)
+        model.require_filled()
         layout = traced_layout(data, model.known_extents(data))
         return _log_likelihood(model, data, checked_weights(weights, data), layout)
 
@@ -57,7 +59,22 @@ class Model(Parametric):
 
         return simulate(self, key, args, design, like)
 
+    def life(self) -> Any:
+        """The law that reliability and B-lives refer to."""
+        raise NotImplementedError
+
+    def stretched(self, factor: Any) -> Self:
+        """The same model with every time multiplied by `factor`."""
+        if hasattr(self, "lifetime"):
+            return evolve(self, lifetime=self.lifetime.stretched(factor))
+        if "scale" not in self.values():
+            raise InputError(f"{self.name} has no parameter named scale; define stretched(self, factor) for it")
+        return self.with_values({"scale": self.values()["scale"] * factor})
+
     # ---- before tracing
+
+    def default_starts(self) -> int:
+        return 1
 
     def bind(self, data: Data) -> Self:
         """Refuse data that the model cannot describe, and settle any structure that depends on the data."""
@@ -65,6 +82,14 @@ class Model(Parametric):
             how = "read_events or Events.from_gaps" if self.reads is Events else "read_lifetimes or Lifetimes"
             raise InputError(f"{self.name} needs {self.reads.__name__} (from {how}), not {type(data).__name__}")
         return self
+
+    def meet(self, data: Data) -> tuple[Self, Data]:
+        """The model bound to the data, and the data with whatever the model takes from their columns."""
+        return self.bind(data), data
+
+    def search(self, data: Data, groups: Groups) -> tuple[Self, Values, Values] | None:
+        """For parameters that no gradient finds: the settled model, with given and starting values for each group."""
+        return None
 
     def extents(self, data: Any) -> Extents | None:
         """For a recursion whose size depends on the data's values: that size, for each unit."""
@@ -102,7 +127,7 @@ class Model(Parametric):
         """RUNNING, or the status of data that have no estimate."""
         return jnp.where(tally.sums["failures"] < space.size, TOO_LITTLE_DATA, RUNNING)
 
-    def start(self, tally: Tally) -> Values:
+    def start(self, tally: Tally, space: Space) -> Values:
         raise NotImplementedError
 
     def statistics(self, block: Any, space: Space) -> tuple[Scalar, Any]:
@@ -131,12 +156,25 @@ class Model(Parametric):
         """The plan that `draw` follows."""
         raise NotImplementedError
 
+    def plan(self, *args: Any, **design: Any) -> Any:
+        try:
+            inspect.signature(self.design).bind(*args, **design)
+        except TypeError as error:
+            known = ", ".join(inspect.signature(self.design).parameters)
+            raise InputError(f"the design does not suit {self.name} ({error}); it takes {known}") from None
+        return self.design(*args, **design)
+
     def design_like(self, data: Any) -> Any:
         raise NotImplementedError
 
     def draw(self, key: Array, plan: Any, capacity: int) -> Any:
         """Rows of one data set that follows `plan`, with at most `capacity` rows a unit."""
         raise NotImplementedError
+
+    # ---- goodness of fit
+
+    def prepare_residuals(self, rows: Any, layout: Layout) -> Any:
+        return self.prepare(rows, layout)
 
     def residuals(self, block: Any) -> tuple[Float[Array, "rows"], Bool[Array, "rows"], Float[Array, "rows"]]:
         """(cumulative hazard spent, whether that ended in a failure, weight): unit exponential if the model holds."""

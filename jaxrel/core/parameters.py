@@ -167,6 +167,11 @@ class Parametric(eqx.Module):
         if missing:
             raise InputError(f"{self.name} has no value for {', '.join(missing)}; give one, or use a fit's .model")
 
+    def require_smooth(self) -> None:
+        """Refuse parameters that only a search on the host can find."""
+        if self.values().get("change_points", ()) is None:
+            raise InputError("change_points must be given here; only `fit` on the law by itself can find them")
+
     def __repr__(self) -> str:
         def shown(value: Any) -> str:
             plain = isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value)

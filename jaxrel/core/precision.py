@@ -35,7 +35,12 @@ def dynamic(value: Any) -> Any:
         return evolve(value, labels=NO_LABELS)
     if isinstance(value, list | tuple | range | np.ndarray) and not hasattr(value, "_fields"):
         return as_array("an argument", value)
-    return jax.tree.map(lambda leaf: np.asarray(leaf, float) if isinstance(leaf, int | float) else leaf, value)
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float) if isinstance(leaf, int | float | np.integer) else leaf, value)
+
+
+def as_key(key: Any) -> jax.Array:
+    """A JAX key from a key, or from a seed that `dynamic` has made a float."""
+    return jax.random.key(key.astype(int)) if jax.numpy.issubdtype(key.dtype, jax.numpy.floating) else key
 
 
 def compiled(function: F, static: tuple[str, ...] = (), host_float64: bool = False) -> F:

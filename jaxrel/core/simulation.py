@@ -67,15 +67,12 @@ def simulate(model: "Model", key: Array | int, args: tuple, design: dict[str, An
     if isinstance(key, int | np.integer):
         with jax.enable_x64(jax.config.jax_enable_x64 or not under_transformation()):
             return simulate(model, jax.random.key(key), args, design, like)
-    model = model if like is None else model.bind(like)
+    model, like = (model, None) if like is None else model.meet(like)
     model.require_filled()
     capacity = design.pop("max_events", None)
     if like is not None and (args or design):
         raise InputError("give either like or a design, not both")
-    try:
-        plan = model.design(*args, **design) if like is None else model.design_like(like)
-    except TypeError as error:
-        raise InputError(f"the design does not suit {model.name}: {error}") from None
+    plan = model.plan(*args, **design) if like is None else model.design_like(like)
     if capacity is not None:
         check_count("max_events", capacity)
     capacity = capacity or first_capacity(plan)

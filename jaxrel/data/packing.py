@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from .events import Events
+from .events import START, Events
 from .groups import Groups
 from .lifetimes import Lifetimes
 from .table import Index, Layout
@@ -44,6 +44,8 @@ def round_up(size: int, fine: bool = False) -> int:
 def _facts(data: Events | Lifetimes, length: int, **facts: Any) -> Layout:
     if isinstance(data, Events):
         facts |= {"kinds": data.kinds, "resolution": data.resolution}
+    elif data.entry is not None:
+        facts["kinds"] = frozenset([START])
     return Layout(length, **facts)
 
 
@@ -93,7 +95,7 @@ def large_stacks(data: Events | Lifetimes, extents: Extents | None) -> tuple[tup
     """One group, as stacks of rows of shape (1, blocks, length)."""
     if isinstance(data, Lifetimes):
         starts = np.arange(round_up(-(-data.size // BLOCK), fine=True))[None] * BLOCK
-        layout = Layout(BLOCK, joined=True)
+        layout = _facts(data, BLOCK, joined=True)
         return (_blocks(data, starts, np.minimum(starts + BLOCK, data.size), layout),), (layout,)
     rows = _unit_rows(data)
     steps, width = extents or (np.ones_like(rows), np.ones_like(rows))
@@ -122,7 +124,7 @@ def traced_layout(data: Events | Lifetimes, extents: Extents | None, apart: bool
     Each unit gets a block of its own if `apart`, or if that wastes little; otherwise all share one.
     """
     if isinstance(data, Lifetimes):
-        return Layout(min(data.size, 8 * BLOCK), joined=True)
+        return _facts(data, min(data.size, 8 * BLOCK), joined=True)
     joined = not apart and data.size * data.longest > 4 * len(data.gap)
     length = len(data.gap) if joined else data.longest
     layout = _facts(data, length, steps=length, width=data.longest, joined=joined, lone=data.size == 1)

@@ -86,7 +86,7 @@ class Layout:
     width: int = 1  # most hidden states at one step, where that depends on the data
     joined: bool = False  # a block may hold several units
     lone: bool = False  # the whole sample is one unit
-    kinds: frozenset[int] = frozenset()
+    kinds: frozenset[int] = frozenset()  # of event; for lifetimes, START stands for late entry
     resolution: float | None = None
 
 
@@ -113,7 +113,7 @@ def refuse(bad: Bool[np.ndarray, "..."], place: Callable[[int], str], cause: str
     if is_traced(bad) or not np.any(bad):
         return
     first, more = int(np.argmax(bad)), int(np.sum(bad)) - 1
-    shown = "" if values is None else f" ({np.reshape(values, -1)[first]})"
+    shown = "" if values is None else f" ({values[first]})"
     raise InputError(f"{place(first)}: {cause}{shown}" + (f"; {more:,} more like it" if more else ""))
 
 

@@ -53,11 +53,12 @@ def estimate(
     function theorem. A fit that did not converge has none: its lane adds zero to any gradient. `start` is a filled
     model that replaces the first starting point.
     """
-    model = model.bind(data)
+    model, data = model.meet(data)
+    model.require_smooth()
     problem = Problem.of(model)
-    settings = Settings(model.default_starts if starts is None else starts, tol, max_steps, seed)
+    settings = Settings(model.default_starts() if starts is None else starts, tol, max_steps, seed)
     layout = traced_layout(data, model.known_extents(data))
-    warm = None if start is None else problem.given(start)
+    warm = None if start is None else problem.start_from(start)
     inputs = (problem.given(model), dynamic(data), checked_weights(weights, data))
     return _estimate(problem, settings, layout, inputs, warm)
 

@@ -59,12 +59,28 @@ def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
 
 
 def fit_groups(
-    model: Model, data: Data, groups: Groups, settings: Settings, resources: Resources, warm: np.ndarray | None = None
-) -> Arrays:
-    """Flat parameters, log-likelihood, status code, steps and counts, for each group. `model` is bound to the data."""
+    model: Model,
+    data: Data,
+    groups: Groups,
+    settings: Settings,
+    resources: Resources,
+    warm: np.ndarray | None = None,
+    given: np.ndarray | None = None,
+) -> tuple[Model, Arrays]:
+    """The settled model; and flat parameters, log-likelihood, status code, steps and counts for each group.
+
+    `model` has met the data. `warm` replaces the first start and `given` the fixed values, for all groups or each.
+    """
+    found = model.search(data, groups) if given is None else None
+    model = model if found is None else found[0]
     problem = Problem.of(model)
-    inputs = {"given": problem.given(model)} | ({} if warm is None else {"warm": warm})
+    if found is not None:
+        given, warm = (
+            np.concatenate([np.reshape(values[slot.name], (groups.size, -1)) for slot in problem.space.slots], axis=1)
+            for values in found[1:]
+        )
+    inputs = {"given": problem.given(model) if given is None else given} | ({} if warm is None else {"warm": warm})
     shape = (groups.size, problem.space.entries)
     inputs = {name: np.broadcast_to(np.asarray(values, float), shape) for name, values in inputs.items()}
     task = functools.partial(_fit_batch, settings)
-    return map_groups(task, problem, data, groups, inputs, resources, lanes=settings.starts)
+    return model, map_groups(task, problem, data, groups, inputs, resources, lanes=settings.starts)

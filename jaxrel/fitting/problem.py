@@ -66,7 +66,15 @@ class Problem:
     def given(self, model: Model) -> Any:
         given = model.given()
         xp: Any = np if all(isinstance(value, np.ndarray) for value in given.values()) else jnp
-        return xp.concatenate([xp.reshape(given[slot.name], -1) for slot in self.space.slots])
+        return xp.concatenate([xp.broadcast_to(given[slot.name], slot.shape).reshape(-1) for slot in self.space.slots])
+
+    def start_from(self, start: Model) -> Any:
+        """The flat parameters of a filled model of the same kind."""
+        start.require_filled()
+        given = start.given()
+        if any(np.shape(given.get(slot.name, [[[]]])) not in (slot.shape, ()) for slot in self.space.slots):
+            raise InputError(f"start must be a filled model of the same kind and size as the one fitted, not {start}")
+        return self.given(start)
 
     def holding(self, values: Flat) -> Model:
         return self.skeleton.filled(self.space.unflatten(values))
@@ -107,7 +115,7 @@ class Problem:
         tally = sample.tally(model.tally)
         status = model.screen(tally, self.space)
         status = jnp.where(jnp.isfinite(tally.sums["exposure"]), status, NON_FINITE)
-        x = self.space.encode(model.start(tally))
+        x = self.space.encode(model.start(tally, self.space))
         scattered = jnp.where(self.space.bounded[None], 0.1 + 0.8 * draws, x[None] + 3 * (draws - 0.5))
         if warm is not None:
             x = self.space.nudge(self.coordinates(warm), 0.03)

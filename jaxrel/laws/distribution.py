@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from ..core.precision import precise, precise_with, under_transformation
+from ..core.precision import as_key, precise, precise_with
 from ..core.sample import Age
 from ..kernels.logspace import log_one_minus_exp, safe_log
 
@@ -155,14 +155,25 @@ class Distribution(eqx.Module):
 
     def sample(self, key: Array | int, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Random lives, of shape `shape` followed by the parameters' own. A whole number as the key gives float64."""
-        if isinstance(key, int | np.integer) and under_transformation():
-            key = jax.random.key(key)
         return self._sample(key, (shape,) if isinstance(shape, int) else tuple(shape))
 
     @precise_with("shape")
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:
-        key = jax.random.key(key.astype(int)) if jnp.issubdtype(key.dtype, jnp.floating) else key
-        return self.age_at(unit_exponentials(key, shape + self.batch_shape()))
+        return self.age_at(unit_exponentials(as_key(key), shape + self.batch_shape()))
+
+
+def integrate_survival(law: Distribution, stop: Result) -> Result:
+    """The mean of min(life, stop): stop R(stop) plus the integral of t(h) exp(-h) up to h = H(stop)."""
+    finite = stop < jnp.inf
+    spent = jnp.where(finite, law.spent_by(jnp.where(finite, stop, 1.0)), 1.0)
+    shape = (-1,) + (1,) * spent.ndim
+    used = _NODES > float(jnp.finfo(spent.dtype).eps)
+    nodes, weights = (jnp.asarray(each[used]).reshape(shape) for each in (_NODES, _WEIGHTS * np.exp(_NODES)))
+    # h = top (1 - exp(-u)) carries the nodes, which crowd both ends, onto (0, top).
+    top = jnp.clip(spent, jnp.finfo(spent.dtype).tiny ** 0.5, 200.0)
+    h = top * -jnp.expm1(-nodes)
+    inside = jnp.sum(weights * top * jnp.exp(-nodes - h) * law.age_at(h), axis=0)
+    return jnp.where(finite, inside + jnp.where(finite, stop, 0.0) * jnp.exp(-spent), law.expected_life())
 
 
 def unit_exponentials(key: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:

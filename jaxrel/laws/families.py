@@ -1,9 +1,10 @@
 """The built-in families."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, nn
 from jax.scipy import special
 from jaxtyping import Float
@@ -24,7 +25,6 @@ class Exponential(Law):
     """H(t) = rate * t."""
 
     name: ClassVar[str] = "exponential"
-    default_starts: ClassVar[int] = 1
     memoryless: ClassVar[bool] = True
     has_m_step: ClassVar[bool] = True
     rate: Value = parameter()
@@ -47,6 +47,9 @@ class Exponential(Law):
     def guess(self, location: Scalar, spread: Scalar) -> Values:
         return {"rate": jnp.exp(-location - EULER)}
 
+    def stretched(self, factor: Any) -> Self:
+        return self.with_values({"rate": self.rate / factor})
+
     def measures(self, age: Age, used: Array, failed: Array) -> list[Array]:
         return [failed.astype(age.t.dtype), age.t]
 
@@ -55,7 +58,6 @@ class Exponential(Law):
 
 
 class _ShapeScale(Law):
-    default_starts: ClassVar[int] = 1
     sharpness: ClassVar[str | None] = "shape"
     shape: Value = parameter()
     scale: Value = parameter()
@@ -168,7 +170,6 @@ class LogNormal(Law):
     """log t is normal with mean `mu` and standard deviation `sigma`."""
 
     name: ClassVar[str] = "lognormal"
-    default_starts: ClassVar[int] = 1
     sharpness: ClassVar[str | None] = "sigma"
     mu: Value = parameter("real")
     sigma: Value = parameter()
@@ -203,3 +204,6 @@ class LogNormal(Law):
 
     def guess(self, location: Scalar, spread: Scalar) -> Values:
         return {"mu": location, "sigma": spread}
+
+    def stretched(self, factor: Any) -> Self:
+        return self.with_values({"mu": self.mu + (jnp if isinstance(factor, Array) else np).log(factor)})

@@ -67,7 +67,6 @@ class Law(Distribution, Model):
     """
 
     reads: ClassVar[type] = Lifetimes
-    default_starts: ClassVar[int] = 6
     memoryless: ClassVar[bool] = False
     has_m_step: ClassVar[bool] = False
     sharpness: ClassVar[str | None] = None  # the parameter that can squeeze the law onto one point
@@ -90,9 +89,10 @@ class Law(Distribution, Model):
     def _template(self) -> tuple[Any, ...]:
         return self.skeleton().slots()
 
-    def log_spread(self) -> Float[Array, "..."]:
-        """The distance between the quartiles of log life."""
-        return jnp.log(self.age_at(jnp.log(4.0)) / self.age_at(jnp.log(4 / 3)))
+    def closed_in(self, owned: Float[Array, "parts"], space: Space) -> Bool[Array, ""]:
+        """Whether a part of a mixture is a spike: a narrow law that owns few failures has found a chance cluster."""
+        spread = jnp.log(self.age_at(jnp.log(4.0)) / self.age_at(jnp.log(4 / 3)))  # between the quartiles of log life
+        return jnp.any(self.can_sharpen(space) & (((spread < 0.3) & (spread * owned < 0.6)) | (spread < 1e-3)))
 
     def is_sharp(self) -> Bool[Array, "..."]:
         """A quick test that nearly all the mass lies within 0.1% of one age."""
@@ -128,6 +128,12 @@ class Law(Distribution, Model):
         raise NotImplementedError
 
     # ---- as a model
+
+    def life(self) -> Self:
+        return self
+
+    def default_starts(self) -> int:
+        return 6 if type(self).guess is Law.guess else 1
 
     def bind(self, data: Data) -> Self:
         for slot, alone in zip(self.slots(), self._template(), strict=True):
@@ -174,7 +180,7 @@ class Law(Distribution, Model):
         one_age = (latest_alive <= earliest_dead) & self.can_sharpen(space) & all_free
         return one_age | (latest_alive == 0) | ((earliest_dead == 0) & (not self.memoryless))
 
-    def start(self, tally: Tally) -> Values:
+    def start(self, tally: Tally, space: Space) -> Values:
         return self.guess(*location_and_spread(tally.sums))
 
     def notes(self, findings: Findings) -> Iterator[str]:
@@ -191,7 +197,7 @@ class Law(Distribution, Model):
                 )
 
     def residuals(self, block: Lives) -> tuple[Array, Array, Array]:
-        spent = self.spent_where(block.time, block.time.t > 0)
+        spent = self.spent_where(block.typical, block.typical.t > 0)
         if block.entry is not None:
             spent = spent - self.spent_where(block.entry, block.entry.t > 0)
         return spent, block.failed, block.weight

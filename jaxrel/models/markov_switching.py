@@ -30,6 +30,7 @@ from ..laws.mixture import Mixture
 from ..solvers.driver import RUNNING, UNBOUNDED, Scalar
 from ..solvers.space import Domain, Slot, Space, Values
 from .markov_gaps import AGED, BRIEF, FAILED, FRESH, LINKS, RESTARTS, USED, Gaps
+from .ordering import in_order
 from .repairable import Repairable, check_law, refuse_late_start, refuse_unknown_age
 
 UNROLLED_STATES = 6  # beyond this the unrolled recursion compiles too slowly, and EM runs in log space
@@ -45,7 +46,6 @@ class MarkovSwitching(Repairable):
 
     name: ClassVar[str] = "markov-switching"
     compiles_whole: ClassVar[bool] = True
-    default_starts: ClassVar[int] = 24
     drift_fails: ClassVar[bool] = False  # a cause whose rate falls to zero is an estimate on the boundary
 
     states: int = eqx.field(static=True)
@@ -90,6 +90,9 @@ class MarkovSwitching(Repairable):
         if self.stationary:
             return {"initial": long_run(jnp.asarray(self.transition)).mean(axis=0)}
         return {"transition": jnp.tile(self.initial, (self.states, 1))} if self.independent else {}
+
+    def default_starts(self) -> int:
+        return 12 * min(self.states, 4) if self.states > 1 else self.lifetime.default_starts()
 
     def bind(self, data: Data) -> Self:
         super().bind(data)
@@ -153,7 +156,7 @@ class MarkovSwitching(Repairable):
         instant = (tally.sums["instant"] > 0) & ((not harmless) | (free_law & (tally.sums["exposure"] == 0)))
         return jnp.where((status == RUNNING) & instant, UNBOUNDED, status)
 
-    def start(self, tally: Tally) -> Values:
+    def start(self, tally: Tally, space: Space) -> Values:
         location, spread = location_and_spread(tally.sums)
         places = location + spread * (np.linspace(-0.7, 0.7, self.states) * (self.states > 1))
         if "named" in tally.sums:
@@ -200,33 +203,19 @@ class MarkovSwitching(Repairable):
     # ---- after solving
 
     def can_spike(self, space: Space) -> bool:
-        return bool(np.any(self.lifetime.can_sharpen(space)))
+        return self.states > 1 and bool(np.any(self.lifetime.can_sharpen(space)))
 
     def runaway(self, space: Space) -> Bool[Array, ""]:
-        if not self.can_spike(space):
-            return jnp.array(False)
         return jnp.any(self.lifetime.can_sharpen(space) & self.lifetime.is_sharp())
 
     def is_spike(self, sample: Sample, space: Space) -> Bool[Array, ""]:
-        """A narrow law that owns few gaps has closed in on a chance cluster."""
-
         def owned(gaps: Gaps) -> Float[Array, "states"]:
             return jnp.sum(markov_smoother(*self._chain(gaps)).smoothed * gaps.has(FAILED)[:, None], axis=0)
 
-        spread = self.lifetime.log_spread()
-        clustered = (spread < 0.3) & (spread * sample.total(owned) < 0.6) & (self.states > 1)
-        return jnp.any(self.lifetime.can_sharpen(space) & (clustered | (spread < 1e-3)))
+        return self.lifetime.closed_in(sample.total(owned), space)
 
     def canonical(self, tally: Tally, space: Space) -> Self:
-        mean = self.lifetime.expected_life()
-        named = tally.sums["named"] > 0 if "named" in tally.sums else jnp.zeros(self.states, bool)
-        order = jnp.lexsort((jnp.where(named, 0.0, mean), named))[jnp.argsort(jnp.argsort(named))]
-        old = self.values()
-        new = {name: value[order] for name, value in old.items()} | {"transition": self.transition[order][:, order]}
-        # Given values stay where they were put.
-        held = [slot for slot in space.slots if not slot.derived and not all(slot.free)]
-        allowed = jnp.all(jnp.array([jnp.all(slot.mask | (old[slot.name] == new[slot.name])) for slot in held], bool))
-        return self.with_values({name: jnp.where(allowed, new[name], old[name]) for name in old})
+        return in_order(self, self.lifetime.expected_life(), tally.sums.get("named"), space)
 
     def notes(self, findings: Findings) -> Iterator[str]:
         data = findings.data
@@ -274,6 +263,10 @@ class MarkovSwitching(Repairable):
         return jnp.where(renewed, _pick(chances, luck), cause), jnp.where(renewed, 0.0, age)
 
     # ---- for users
+
+    def life(self) -> Mixture:
+        """The law of a gap in the long run."""
+        return self.life_after(np.inf)
 
     @precise
     def stationary_weights(self) -> Float[Array, "states"]:

@@ -14,7 +14,7 @@ from ..core.plans import EventPlan
 from ..core.precision import precise_with
 from ..core.sample import each_block
 from ..data import Events
-from ..data.events import FAILURE, PAD, START, EventRows
+from ..data.events import FAILURE, PAD, REPLACE, START, EventRows
 from ..data.packing import traced_layout, traced_stack
 from ..data.table import Layout, is_traced, refuse
 from ..errors import InputError
@@ -80,7 +80,7 @@ class Repairable(Model):
         batched = any(np.ndim(value) > len(shapes[name].shape) for name, value in values.items())
         if batched and any(len(value) != data.size for value in values.values()):
             raise InputError(f"the model's parameters must have one entry for each of the {data.size} units")
-        model = (self.skeleton() if batched else self).bind(data).with_values(values)
+        model = self.bind(data)
         layout = traced_layout(data, model.known_extents(data), apart=True)
         return _each_unit(model, data, arguments, function, layout, batched)
 
@@ -123,3 +123,24 @@ def refuse_late_start(data: Events, cause: str, excused: Any = False) -> None:
 def check_law(lifetime: Any) -> None:
     if not isinstance(lifetime, Law):
         raise InputError(f"lifetime must be a law such as jaxrel.Weibull(), not {lifetime!r}")
+    lifetime.require_smooth()
+
+
+def refuse_failure_at_zero(data: Events) -> None:
+    if is_traced(data.gap, data.kind, data.offsets):
+        return
+    kind, gap = np.asarray(data.kind), np.asarray(data.gap)
+    if not np.any(instant := (kind == FAILURE) & (gap == 0)):
+        return
+    new = np.append(True, kind[:-1] == REPLACE)
+    new[np.asarray(data.offsets)[:-1][np.diff(data.offsets) > 0]] = True
+    born, aged = (np.maximum.accumulate(np.where(each, np.arange(len(gap)), -1)) for each in (new, gap > 0))
+    refuse(instant & (aged < born), data.place, "a failure at age zero, where the hazard is zero or infinite")
+
+
+def between_failures(
+    spent: Float[Array, "rows"], failed: Bool[Array, "rows"], ends: Bool[Array, "rows"]
+) -> tuple[Array, Array, Array]:
+    """Residuals from the cumulative hazard spent in each row, added up from one failure to the next."""
+    stops = failed | ends
+    return running_sum(spent, jnp.append(True, stops[:-1])), failed, stops.astype(float)

@@ -52,7 +52,7 @@ def _diagonalize(matrix: Matrix) -> tuple[Matrix, Coordinates, Coordinates]:
     return inverse, pivots, jnp.where(jnp.abs(raws) < floor, 0.0, raws)
 
 
-def _propose(gradient: Coordinates, curvature: Matrix, radius: Scalar) -> tuple[Coordinates, Scalar]:
+def propose(gradient: Coordinates, curvature: Matrix, radius: Scalar) -> tuple[Coordinates, Scalar]:
     """A step of at most `radius` in each coordinate, and the gain it promises."""
     inverse, pivots, raws = _diagonalize(curvature)
     slope = jnp.sum(inverse * gradient[None, :], axis=1)
@@ -100,7 +100,7 @@ class Newton:
             (trial, loglik, new_gradient, new_hessian),
             (state.x, state.loglik, gradient, hessian),
         )
-        step, promised = _propose(gradient * unit, -hessian * unit[:, None] * unit[None, :], radius)
+        step, promised = propose(gradient * unit, -hessian * unit[:, None] * unit[None, :], radius)
 
         tol = objective.tol + rounding(loglik)
         length = jnp.max(jnp.abs(step))

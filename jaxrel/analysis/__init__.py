@@ -1,0 +1,1 @@
+"""The front door: `fit` and its result, model choice, and studies."""

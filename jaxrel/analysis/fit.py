@@ -1,0 +1,75 @@
+"""`fit`: validate, group, schedule, and hand back NumPy with names."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core.model import Model
+from ..core.precision import under_transformation
+from ..data import Data
+from ..data.groups import group_by
+from ..errors import InputError
+from ..fitting.fleet import fit_groups
+from ..fitting.problem import Problem, Settings
+from ..fitting.scheduler import Progress, Resources
+from ..inference.fitted import Fitted
+from ..io.archive import Checkpoint
+from ..models.regression import Regression
+from .records import fingerprint
+from .result import Fit
+
+
+def check_host_call(name: str, *models: Any) -> None:
+    if under_transformation():
+        raise InputError(f"{name} runs on the host and cannot be traced; under jit, vmap or grad use jaxrel.estimate")
+    for model in models:
+        if not isinstance(model, Model):
+            hint = f": write {model.__name__}()" if isinstance(model, type) else ""
+            raise InputError(f"expected a model such as jaxrel.Weibull(), not {model!r}{hint}")
+
+
+def on_the_host(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float) if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+def fit(
+    model: Model,
+    data: Data,
+    *,
+    by: str | None = None,
+    covariates: str | Sequence[str] | None = None,
+    starts: int | None = None,
+    start: Model | None = None,
+    tol: float = 1e-8,
+    max_steps: int = 1500,
+    seed: int = 0,
+    method: str = "auto",
+    dtype: str = "float64",
+    workers: int | None = None,
+    executor: Any = None,
+    chunk: int | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    progress: Progress | None = None,
+) -> Fit:
+    """Estimate what `model` leaves out: one parameter set for all units, or one for each value of the column `by`.
+
+    `covariates` names columns that stretch the time scale (see `Regression`). The best of `starts` starting points is
+    kept; `seed` scatters them, and the filled model `start` replaces the first. A solver stops when its last gain in
+    log-likelihood is under `tol`, or after `max_steps`. `method` is "auto", "em" or "newton".
+
+    Work runs on `workers` threads (default: all cores) or on an `executor` such as a Dask client, at most `chunk` groups
+    at a time. Finished chunks are kept in the folder `checkpoint`, and `progress(done, total)` is told of each.
+    """
+    check_host_call("fit", model, *([] if start is None else [start]))
+    model, data = on_the_host(Regression(model, covariates) if covariates else model).meet(data)
+    groups, names = group_by(data, by)
+    settings = Settings(model.default_starts() if starts is None else starts, tol, max_steps, seed, method)
+    store = None if checkpoint is None else Checkpoint(checkpoint, fingerprint(model, data, groups, settings, start, dtype, chunk))
+    resources = Resources(workers, executor, chunk, dtype, progress, store)
+    warm = None if start is None else Problem.of(model).start_from(on_the_host(start))
+    model, arrays = fit_groups(model, data, groups, settings, resources, warm)
+    return Fit(Fitted(model, data, groups, names, arrays, settings, dataclasses.replace(resources, store=None)), by)

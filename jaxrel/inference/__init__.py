@@ -1,0 +1,1 @@
+"""Information, intervals and tests, on arrays."""

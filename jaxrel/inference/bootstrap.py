@@ -1,0 +1,125 @@
+"""The parametric bootstrap: intervals, and tests whose null law is simulated."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.model import Model
+from ..data import Data
+from ..data.groups import Groups
+from ..data.table import Index
+from ..errors import check_count, check_level, check_limit
+from ..fitting.fleet import fit_groups
+from ..fitting.problem import Settings
+from ..fitting.scheduler import Arrays, Job, Resources, run_jobs
+from ..solvers.driver import CONVERGED
+from .fitted import Fitted
+from .replication import Sources, fitted_sources, replicate
+from .wald import TestResult
+
+Measure = Callable[[Data, Groups, Float[np.ndarray, "replications entries"], Resources], np.ndarray]
+FEWEST = 0.5  # with a smaller share of usable replications, a bootstrap has no answer
+
+
+def _measure_batch(measure: Measure, sources: Sources, which: Index, numbers: Index, seed: int, resources: Resources) -> Arrays:
+    return {"measured": measure(*replicate(sources, which, numbers, seed), sources.values[which], resources)}
+
+
+def _run(measure: Measure, sources: Sources, which: Index, numbers: range, seed: int, resources: Resources) -> np.ndarray:
+    """`measure` of these replications of each source in `which`: shape (which, numbers, ...)."""
+    total = len(which) * len(numbers)
+    size = min(sources.batch, resources.chunk or total, -(-total // resources.slots) if total >= 256 else total)
+    inner = Resources(workers=resources.slots if size == total else 1, dtype=resources.dtype)
+
+    def job(start: int) -> Job:
+        def arguments() -> tuple:
+            source, number = np.divmod(np.arange(start, min(start + size, total)), len(numbers))
+            used, source = np.unique(which[source], return_inverse=True)
+            return measure, sources.take(used), source, numbers.start + number, seed, inner
+
+        return Job("", min(size, total - start), _measure_batch, arguments)
+
+    results = dict(run_jobs([job(start) for start in range(0, total, size)], dataclasses.replace(resources, store=None)))
+    measured = np.concatenate([results[n]["measured"] for n in range(len(results))])
+    return measured.reshape(len(which), len(numbers), *measured.shape[1:])
+
+
+def check_replications(replications: int, seed: int) -> None:
+    check_count("replications", replications)
+    check_limit("replications", replications)
+    check_count("seed", seed, least=0)
+
+
+def refit(model: Model, settings: Settings, data: Data, groups: Groups, truth: np.ndarray, resources: Resources) -> Fitted:
+    """A replication is fitted as the data were, from the same starts, with any change points held."""
+    model, arrays = fit_groups(model, data, groups, settings, resources, given=truth)
+    return Fitted(model, data, groups, None, arrays, settings, resources)
+
+
+def _estimates(model: Model, settings: Settings, *replications: Any) -> np.ndarray:
+    fitted = refit(model, settings, *replications)
+    return np.column_stack([fitted.converged, fitted.values])
+
+
+def bootstrap_limits(fitted: Fitted, level: float, replications: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Percentile intervals, shape (groups, entries, 2), and each group's number of failed replications."""
+    check_level(level)
+    check_replications(replications, seed)
+    limits, failed = np.full((*fitted.values.shape, 2), np.nan), np.full(fitted.groups.size, replications)
+    measure = functools.partial(_estimates, fitted.model, fitted.settings)
+    for groups, sources in fitted_sources(fitted, np.flatnonzero(fitted.converged)):
+        for which in np.array_split(np.arange(len(groups)), min(len(groups), -(-len(groups) * replications // 200_000))):
+            drawn = _run(measure, sources, which, range(replications), seed, fitted.resources)
+            for group, table in zip(groups[which], drawn, strict=True):
+                good = table[table[:, 0] > 0, 1:]
+                failed[group] -= len(good)
+                if len(good) >= FEWEST * replications:
+                    with np.errstate(invalid="ignore"):
+                        limits[group] = np.quantile(good, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull").T
+    return limits, failed
+
+
+def bootstrap_test(
+    null: Fitted, observed: np.ndarray, measure: Measure, replications: int, seed: int, enough: int | None = None
+) -> TestResult:
+    """The share of data sets, simulated from `null`, whose statistic reaches the observed one.
+
+    With `enough`, a group stops once that many have (Besag and Clifford, "Sequential Monte Carlo p-values"). Its
+    p-value is still exact, and is coarse only where it is large.
+    """
+    check_replications(replications, seed)
+    reached, used, failed = (np.zeros(null.groups.size, int) for _ in range(3))
+    limit = replications + 1 if enough is None else enough
+    for groups, sources in fitted_sources(null, np.flatnonzero(null.converged & np.isfinite(observed))):
+        which, done = np.arange(len(groups)), 0
+        while len(which) and done < replications:
+            step = replications if enough is None else max(enough + enough // 2, done // 2)
+            numbers = range(done, min(done + min(step, max(1, (1 << 21) // len(which))), replications))
+            drawn, group = _run(measure, sources, which, numbers, seed, null.resources), groups[which]
+            hits = drawn >= observed[group, None] - 1e-5
+            counted = reached[group, None] + np.cumsum(hits, axis=1) - hits < limit
+            for total, flags in ((reached, hits), (used, ~np.isnan(drawn)), (failed, np.isnan(drawn))):
+                total[group] += np.sum(flags & counted, axis=1)
+            which, done = which[reached[group] < limit], numbers.stop
+    p_value = np.where(reached >= limit, reached / np.maximum(used, 1), (reached + 1) / (used + 1))
+    answered = (used > 0) & (used >= FEWEST * (used + failed))
+    return TestResult("bootstrap", observed, np.where(answered, p_value, np.nan), None, used, failed)
+
+
+def likelihood_ratio(null: Arrays, alternative: Arrays) -> np.ndarray:
+    """The alternative contains the null, so a lower maximum is a local one and counts as no gain."""
+    both = (null["status"] == CONVERGED) & (alternative["status"] == CONVERGED)
+    return np.where(both, np.maximum(2 * (alternative["loglik"] - null["loglik"]), 0.0), np.nan)
+
+
+def _ratios(models: list[tuple[Model, Settings]], data: Data, groups: Groups, _: np.ndarray, resources: Resources) -> np.ndarray:
+    return likelihood_ratio(*(fit_groups(model, data, groups, settings, resources)[1] for model, settings in models))
+
+
+def likelihood_ratio_test(null: Fitted, alternative: Fitted, replications: int, seed: int, enough: int | None) -> TestResult:
+    measure = functools.partial(_ratios, [(each.model, each.settings) for each in (null, alternative)])
+    return bootstrap_test(null, likelihood_ratio(null.arrays, alternative.arrays), measure, replications, seed, enough)

@@ -1,0 +1,56 @@
+"""The arrays behind a fit: what every method of inference starts from."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.model import Model
+from ..data import Data
+from ..data.groups import Groups
+from ..data.table import Index
+from ..fitting.problem import Problem, Settings
+from ..fitting.scheduler import Arrays, Resources, Task, map_groups
+from ..solvers.driver import CONVERGED
+
+
+@dataclass(frozen=True)
+class Fitted:
+    model: Model  # as it was asked for, with None for what was estimated
+    data: Data
+    groups: Groups
+    names: np.ndarray | None  # of the groups
+    arrays: Arrays
+    settings: Settings
+    resources: Resources
+
+    @cached_property
+    def problem(self) -> Problem:
+        return Problem.of(self.model)
+
+    @property
+    def values(self) -> Float[np.ndarray, "groups entries"]:
+        return self.arrays["values"]
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.arrays["status"] == CONVERGED
+
+    def map(self, task: Task, lanes: int = 1, problem: Problem | None = None, **inputs: np.ndarray) -> Arrays:
+        """Run a task on every group's data, with its estimates as the input "values"."""
+        resources = replace(self.resources, store=None)
+        return map_groups(task, problem or self.problem, self.data, self.groups, {"values": self.values, **inputs}, resources, lanes)
+
+    def data_of(self, groups: Index, labelled: bool = True) -> Data:
+        return self.data if self.groups.size == len(groups) == 1 else self.data.take(self.groups.members(groups), labelled)
+
+    def select(self, groups: Index) -> "Fitted":
+        sizes = self.groups.bounds[groups + 1] - self.groups.bounds[groups]
+        return replace(
+            self,
+            data=self.data_of(groups),
+            groups=Groups(np.append(0, np.cumsum(sizes))),
+            names=None if self.names is None else self.names[groups],
+            arrays={name: values[groups] for name, values in self.arrays.items()},
+        )

@@ -1,0 +1,75 @@
+"""The covariance of the estimates, from the observed Fisher information by autodiff."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from ..core.sample import Sample
+from ..fitting.batch import Batch
+from ..fitting.problem import Flat, Problem
+from ..fitting.program import program
+from ..fitting.scheduler import Arrays
+from ..solvers.space import Space
+from .fitted import Fitted
+
+Covariance = Float[np.ndarray, "groups entries entries"]
+# Coordinates are logarithms or of order 1, so less information than this is a standard error past 100: none at all.
+FLAT = 1e-4
+
+
+def _curvature(problem: Problem, _: None, sample: Sample, values: Flat) -> tuple[Array, Array]:
+    x = problem.coordinates(values)
+    movable = problem.space.movable(x) & jnp.isfinite(x)
+    x = jnp.where(jnp.isfinite(x), x, 0.5)
+    hessian = problem.derivatives(x, values, sample)[2]
+    information = jnp.where(movable[:, None] & movable[None, :], -hessian, jnp.eye(len(x)))
+    return information, jnp.where(movable[None, :], jax.jacfwd(problem.values)(x, values), 0.0)
+
+
+def invert(information: Float[np.ndarray, "groups free free"], jacobian: Float[np.ndarray, "groups entries free"]) -> Covariance:
+    """J I⁻¹ J', with NaN in the rows and columns of the parameters that a flat direction moves."""
+    rounding = 1e3 * np.finfo(information.dtype).eps
+    usable = np.isfinite(information).all(axis=(1, 2)) & np.isfinite(jacobian).all(axis=(1, 2))
+    information = np.where(usable[:, None, None], information, np.eye(information.shape[-1])).astype(float)
+    sizes, directions = np.linalg.eigh(information)
+    flat = (sizes < np.maximum(FLAT, rounding * sizes[:, -1:]))[:, None, :]
+    with np.errstate(over="ignore", invalid="ignore"):
+        loadings = np.where(usable[:, None, None], jacobian, 0.0) @ directions
+        factor = np.where(flat, 0.0, loadings) / np.sqrt(np.maximum(sizes, FLAT))[:, None, :]
+        adrift = np.sum(np.where(flat, loadings, 0.0) ** 2, axis=-1)
+        unknown = (adrift / FLAT > np.sum(factor**2, axis=-1)) | (adrift > 1e-4 * np.sum(loadings**2, axis=-1))
+        factor[unknown | ~usable[:, None]] = np.nan
+        return factor @ factor.transpose(0, 2, 1)
+
+
+def _covariance_batch(batch: Batch, inputs: Arrays) -> Arrays:
+    each = np.arange(batch.groups)
+    return {"covariance": invert(*batch.map(program(_curvature, batch.problem), None, each, inputs["values"]))}
+
+
+def covariance(fitted: Fitted) -> Covariance:
+    """Parameters that are fixed or on a boundary count as known. A fit that did not converge has NaN."""
+    space = fitted.problem.space
+    if space.size and fitted.converged.any():
+        matrix = fitted.map(_covariance_batch)["covariance"]
+    else:
+        matrix = np.zeros((fitted.groups.size, space.entries, space.entries))
+    matrix[~fitted.converged] = np.nan
+    known = ~space.estimated | (fitted.converged[:, None] & ~np.isfinite(fitted.values))
+    return np.where(known[..., None] | known[..., None, :], 0.0, matrix)
+
+
+def bounded_entries(space: Space) -> Bool[np.ndarray, "entries"]:
+    return np.array([slot.bounded for slot in space.slots for _ in slot.free], bool)
+
+
+def on_boundary(space: Space, values: Float[np.ndarray, "groups entries"]) -> np.ndarray:
+    return space.estimated & bounded_entries(space) & ((values == 0) | (values == 1))
+
+
+def standard_errors(space: Space, values: Float[np.ndarray, "groups entries"], matrix: Covariance) -> np.ndarray:
+    """Zero for what was given; NaN on a boundary, and wherever the information is silent."""
+    errors = np.sqrt(np.diagonal(matrix, axis1=1, axis2=2))
+    return np.where(space.estimated, np.where((errors > 0) & ~on_boundary(space, values), errors, np.nan), 0.0)

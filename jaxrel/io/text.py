@@ -1,0 +1,145 @@
+"""Delimited text as people save it: any common encoding and delimiter, under any title rows."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Callable
+
+import polars as pl
+
+from ..errors import InputError
+
+Recognizer = Callable[[list[str]], int]  # how many of these cells name a column that is looked for
+
+HEADER_SEARCH = 60  # rows
+DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_NO_DELIMITER = "\x1f"
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def _decodes(raw: bytes, encoding: str) -> str | None:
+    try:
+        return raw.decode(encoding)
+    except UnicodeError:
+        return None
+
+
+def _guess_encoding(raw: bytes, name: str) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    head = raw[:4096]
+    if head.count(0) > len(head) // 5:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if 0 in head:
+        raise InputError(f"{name} is not a text table, a workbook (.xlsx) or a Parquet file")
+    if raw.isascii() or _decodes(raw, "utf-8") is not None:
+        return "utf-8"
+    # Everyday Hangul fills one block of CP949; Western text has its accented letters one or two at a time.
+    if _decodes(raw, "cp949") is not None and re.fullmatch(rb"(?:[\0-\x7f]+|[\xa1-\xa3\xb0-\xc8][\xa1-\xfe])*+", raw):
+        return "cp949"
+    if _decodes(raw, "cp1252") is not None and not re.search(rb"[\x80-\xff]{4}", raw):
+        return "cp1252"
+    line = raw.count(b"\n", 0, next(re.finditer(rb"[\x80-\xff]", raw)).start()) + 1
+    raise InputError(
+        f"{name}, row {line}: the text is not UTF-8 and its code page cannot be told. Name it with encoding= "
+        "(--encoding), for example cp949, cp932, gbk or cp1251."
+    )
+
+
+def as_utf8(raw: bytes, encoding: str | None, name: str) -> tuple[bytes, str]:
+    """The text as UTF-8 with plain line ends, and the encoding in words."""
+    chosen = encoding or _guess_encoding(raw, name)
+    if encoding or chosen != "utf-8":
+        try:
+            raw = raw.decode(chosen).lstrip("\ufeff").encode()
+        except LookupError:
+            raise InputError(f"encoding {chosen!r} is not known") from None
+        except UnicodeError as error:
+            raise InputError(f"{name} is not valid {chosen} ({error}); name another encoding= (--encoding)") from None
+    if b"\r" in raw:
+        raw = re.sub(rb"\r+\n|\r", b"\n", raw) if raw.count(b"\r") != raw.count(b"\r\n") else raw
+    guessed = encoding is None and chosen.startswith("cp")
+    return raw.removesuffix(b"\x1a"), chosen.removesuffix("-sig") + (" (a guess)" if guessed else "")
+
+
+def find_header(rows: list[list[str]], recognize: Recognizer) -> tuple[int, tuple[int, int]]:
+    """The position of the header among the first rows, and a score for comparing delimiters."""
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    usual = Counter(count for count in filled if count).most_common(1)[0][0] if any(filled) else 0
+    scores = [(recognize(row), min(count, usual)) for row, count in zip(rows, filled, strict=True)]
+    # Names further down only count in a row as wide as the table: a title such as "Unit: 7" is narrower.
+    best = max(range(len(rows)), key=lambda n: (scores[n][0] > 0 and scores[n][1] >= usual, scores[n], -n))
+    return best, scores[best]
+
+
+def _records(text: str, delimiter: str, name: str, strict: bool = False) -> list[list[str]]:
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=strict)
+    rows: list[list[str]] = []
+    try:
+        rows.extend(reader)
+    except csv.Error as error:
+        raise InputError(f"{name}, row {len(rows) + 1}: {error}; is a quotation mark left open?") from None
+    return rows
+
+
+def read_delimited(
+    raw: bytes, delimiter: str | None, recognize: Recognizer, name: str
+) -> tuple[list[str], pl.DataFrame, int, str]:
+    """The header's cells, the rows below it as text, the header's row number, and the delimiter."""
+    lines = raw[: 1 << 18].decode(errors="ignore").split("\n")[:HEADER_SEARCH]
+    head = "\n".join(lines)
+    if not head.strip():
+        raise InputError(f"{name} is empty")
+    if delimiter is None and (hint := re.match(r'"?sep=(.)"?\s*$', lines[0], re.IGNORECASE)):
+        delimiter = hint.group(1)
+    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
+    if delimiter is not None and len(delimiter.encode()) != 1:
+        raise InputError(f"delimiter must be one character or 'tab', not {delimiter!r}")
+    tried = {each: _records(head, each, name) for each in ([delimiter] if delimiter else DELIMITERS)}
+    found = {each: find_header(rows, recognize) for each, rows in tried.items()}
+
+    def merit(each: str) -> tuple:
+        header = tried[each][found[each][0]]
+        # Spaces also stand inside names, so they count only if every row splits alike.
+        even = len({len(" ".join(row).split()) for row in tried[each][found[each][0] :] if row}) == 1
+        return len(header) > 1 and (each != " " or even) and found[each][1] > (0, 1), each != " ", found[each][1]
+
+    chosen = max(found, key=merit)
+    if not merit(chosen)[0] and delimiter is None and len(tried[","][found[","][0]]) == 1:
+        chosen = _NO_DELIMITER
+        tried[chosen] = _records(head, chosen, name)
+        found[chosen] = find_header(tried[chosen], recognize)
+    position = found[chosen][0]
+    header = tried[chosen][position]
+    return header, _body(raw, chosen, position, len(header), name), position + 1, chosen
+
+
+def _body(raw: bytes, delimiter: str, position: int, width: int, name: str) -> pl.DataFrame:
+    quoted = b'"' in raw
+    if delimiter != " " and not (quoted and (len(raw) < 1 << 22 or position)):
+        try:
+            frame = pl.read_csv(raw, has_header=False, separator=delimiter, skip_lines=position, infer_schema=False)
+            if frame.width == width:
+                return frame.slice(1)
+        except pl.exceptions.PolarsError:
+            pass  # ragged rows or odd quoting: the slower reader copes, or names the row
+    text = raw.decode()
+    rows = _records(re.sub(r'" +(?=[,;\t|\r\n])', '"', text) if quoted else text, delimiter, name, strict=True)
+    rows = rows[position + 1 :]
+    for n, row in enumerate(rows):
+        if any(cell.strip() for cell in row[width:]):
+            raise InputError(
+                f"{name}, row {position + n + 2}: {len(row)} cells under a header of {width}. Is there a decimal comma "
+                "or a delimiter that needs quotation marks?"
+            )
+    columns = {str(j): [row[j] if j < len(row) else None for row in rows] for j in range(width)}
+    return pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))

@@ -1,0 +1,182 @@
+"""Estimates that assume no family: Kaplan-Meier, Nelson-Aalen and the mean cumulative function."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from ..data import Events, Lifetimes
+from ..data.events import FAILURE, START
+from ..data.table import refuse
+from ..errors import InputError, check_level
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Steps = Float[np.ndarray, "steps"]
+
+
+class Interval(NamedTuple):
+    estimate: Any
+    lower: Any
+    upper: Any
+
+
+@dataclass(frozen=True)
+class StepCurve:
+    """A right-continuous step function with pointwise bands. Past `last_time` it only repeats its last value."""
+
+    time: Steps
+    at_risk: Steps
+    failures: Steps
+    estimate: Steps
+    stderr: Steps
+    lower: Steps
+    upper: Steps
+    last_time: float
+    origin: float = 0.0  # the value before the first step
+
+    def _at(self, values: Steps, t: Any, before: float) -> Any:
+        t = np.asarray(t, float)
+        return np.where(np.isnan(t), np.nan, np.append(before, values)[np.searchsorted(self.time, t, side="right")])[()]
+
+    def __call__(self, t: Any) -> Any:
+        return self._at(self.estimate, t, self.origin)
+
+    def stderr_at(self, t: Any) -> Any:
+        return self._at(self.stderr, t, 0.0)
+
+    def interval(self, t: Any) -> Interval:
+        return Interval(*(self._at(values, t, self.origin) for values in (self.estimate, self.lower, self.upper)))
+
+    def to_frame(self) -> "pl.DataFrame":
+        import polars as pl
+
+        return pl.DataFrame({name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)})
+
+
+@dataclass(frozen=True)
+class EmpiricalLaw(StepCurve):
+    """A step curve of survival."""
+
+    def sf(self, t: Any) -> Any:
+        return self(t)
+
+    def cdf(self, t: Any) -> Any:
+        return 1 - self(t)
+
+
+def normal_point(level: float) -> float:
+    check_level(level)
+    return float(special.ndtri((1 + level) / 2))
+
+
+def _weight_before(times: np.ndarray, weights: np.ndarray, at: np.ndarray, side: Any = "left") -> Steps:
+    order = np.argsort(times)
+    return np.append(0.0, np.cumsum(weights[order]))[np.searchsorted(times[order], at, side=side)]
+
+
+def risk_table(data: Lifetimes) -> tuple[Steps, Steps, Steps]:
+    """Failure times, the parts at risk at each (entry < time <= exit), and the failures."""
+    if not isinstance(data, Lifetimes):
+        raise InputError(f"this estimate needs Lifetimes, not {type(data).__name__}")
+    refuse(data.intervals, data.place, "this estimate needs exact or right-censored times, but the row is an interval")
+    time, counts = np.asarray(data.time), data.counts
+    failed = np.asarray(data.failed) & (counts > 0)
+    steps, which = np.unique(time[failed], return_inverse=True)
+    entry = np.full(data.size, -1.0) if data.entry is None else np.where(data.entry > 0, data.entry, -1.0)
+    at_risk = _weight_before(entry, counts, steps) - _weight_before(time, counts, steps)
+    failures = np.bincount(which, counts[failed], len(steps))
+    return steps, np.maximum(at_risk, failures), failures
+
+
+def kaplan_meier(data: Lifetimes, level: float = 0.95) -> EmpiricalLaw:
+    """The product-limit estimate of reliability, with Greenwood's standard errors and log-log bands."""
+    time, at_risk, failures = risk_table(data)
+    survival = np.cumprod(1 - failures / at_risk)
+    alive = survival > 0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        spread = np.sqrt(np.cumsum(failures / (at_risk * (at_risk - failures))))
+        factor = np.exp(normal_point(level) * spread / -np.log(survival))
+        lower, upper = np.where(alive, survival**factor, 0.0), np.where(alive, survival ** (1 / factor), np.inf)
+        stderr = np.where(alive, survival * spread, 0.0)
+    # Once the estimate is zero the formula has nothing to say, and the last upper bound still holds.
+    upper = np.where(alive, upper, upper[alive][-1] if alive.any() else 1.0)
+    return EmpiricalLaw(time, at_risk, failures, survival, stderr, lower, upper, float(np.max(data.time)), 1.0)
+
+
+def kim_yoon(data: Lifetimes) -> EmpiricalLaw:
+    """The censored estimate of Kim and Yoon: a failure adds 1 / (sample size - removals so far) to F.
+
+    It runs low under heavy censoring, and has no bands.
+    """
+    time, at_risk, failures = risk_table(data)
+    if data.entry is not None and np.any(data.entry > 0):
+        raise InputError("the Kim-Yoon estimate does not allow for late entry; use Kaplan-Meier")
+    survival = np.maximum(1 - np.cumsum(failures / (at_risk + np.cumsum(failures) - failures)), 0.0)
+    none = np.full(len(time), np.nan)
+    return EmpiricalLaw(time, at_risk, failures, survival, none, none, none, float(np.max(data.time)), 1.0)
+
+
+def _rising(time: Steps, at_risk: Steps, failures: Steps, variance: Steps, level: float, last: float) -> StepCurve:
+    total, stderr = np.cumsum(failures / at_risk), np.sqrt(variance)
+    factor = np.exp(normal_point(level) * stderr / total)
+    return StepCurve(time, at_risk, failures, total, stderr, total / factor, total * factor, last)
+
+
+def nelson_aalen(data: Lifetimes, level: float = 0.95) -> StepCurve:
+    """The cumulative hazard, with bands on the log scale. Tied failures count as one after another."""
+    time, at_risk, failures = risk_table(data)
+    low, high = at_risk - failures + 1, at_risk + 1
+    steps, variance = special.digamma(high) - special.digamma(low), special.polygamma(1, low) - special.polygamma(1, high)
+    curve = _rising(time, failures / steps, failures, np.cumsum(variance), level, float(np.max(data.time)))
+    return StepCurve(**vars(curve) | {"at_risk": at_risk})
+
+
+class Windows(NamedTuple):
+    """Each unit is watched over (start, end]; a failure belongs to `unit[i]`."""
+
+    start: Float[np.ndarray, "units"]
+    end: Float[np.ndarray, "units"]
+    time: Float[np.ndarray, "failures"]
+    unit: np.ndarray
+
+    @classmethod
+    def of(cls, data: Events) -> "Windows":
+        if not isinstance(data, Events):
+            raise InputError(f"this needs Events, not {type(data).__name__}")
+        if data.labels.undated is not None:
+            raise InputError(f"unit {data.labels.undated} has dates but no install row, so its age is unknown")
+        kind, age, unit = np.asarray(data.kind), data.ages(), data.unit_of_rows()
+        end = np.zeros(data.size)
+        np.maximum.at(end, unit, age)
+        return cls(data.unit_sums(np.where(kind == START, age, 0.0)), end, age[kind == FAILURE], unit[kind == FAILURE])
+
+
+def mean_cumulative(data: Events, level: float = 0.95) -> StepCurve:
+    """The mean number of failures per unit by each age, with the robust standard errors of Lawless and Nadeau
+    ("Some Simple Robust Methods for the Analysis of Recurrent Events"), which allow units to differ."""
+    start, end, when, unit = Windows.of(data)
+    time, step, failures = np.unique(when, return_inverse=True, return_counts=True)
+    first, stop = np.searchsorted(time, start, side="right"), np.searchsorted(time, end, side="right")
+    np.minimum.at(first, unit, step)  # a failure at the very start is seen
+
+    def running(at: np.ndarray, amounts: Any = None) -> Steps:
+        return np.cumsum(np.bincount(at, amounts, len(time) + 1))[:-1]
+
+    at_risk = running(first) - running(stop)
+    # While watched, a unit's residual is its own score less a drift that all share; afterwards it is frozen. Sums of
+    # the scores and their squares then give the variance at every step without a units-by-steps table.
+    drift = np.append(0.0, np.cumsum(failures / at_risk**2.0))
+    jump = 1 / at_risk[step]
+    earlier = np.cumsum(jump) - jump
+    before = drift[first][unit] + earlier - earlier[np.searchsorted(unit, unit)]
+    final = drift[first] + np.bincount(unit, jump, data.size)
+    scores = running(first, drift[first]) + running(step, jump) - running(stop, final)
+    squares = running(first, drift[first] ** 2) + running(step, jump * (2 * before + jump)) - running(stop, final**2)
+    variance = squares - 2 * drift[1:] * scores + at_risk * drift[1:] ** 2 + running(stop, (final - drift[stop]) ** 2)
+    curve = _rising(time, at_risk * 1.0, failures * 1.0, np.maximum(variance, 0.0), level, float(end.max()))
+    unknown = np.full(len(time), np.nan)  # one unit says nothing about the spread between units
+    return curve if data.size > 1 else StepCurve(**vars(curve) | dict.fromkeys(("stderr", "lower", "upper"), unknown))

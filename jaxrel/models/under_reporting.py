@@ -1,0 +1,326 @@
+"""Failures that never reach the database (Kim and Lie, "Estimating Parameters of Field Lifetime Data Distribution
+Using the Failure Reporting Probability")."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, Literal, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from ..core.model import Findings, Model
+from ..core.parameters import Value, as_parameter, parameter
+from ..core.plans import LifePlan, checked_times
+from ..core.precision import precise
+from ..core.sample import Age, Sample, Tally, location_and_spread
+from ..data import Data, Lifetimes
+from ..data.events import START
+from ..data.lifetimes import LifeRows
+from ..data.table import Layout, evolve, is_traced, refuse
+from ..errors import InputError, check_count, check_limit
+from ..kernels.logspace import log_one_minus_exp, safe_log
+from ..laws.distribution import unit_exponentials
+from ..laws.families import Weibull
+from ..laws.law import Law, Lives, tally_lives, watch, why_unbounded
+from ..laws.mixture import Mixture
+from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED, Scalar
+from ..solvers.newton import propose, value_gradient_hessian
+from ..solvers.space import Domain, Space, Values
+from .ordering import in_order
+from .repairable import check_law
+
+PerCause = Float[Array, "causes rows"]
+
+
+class Forecast(NamedTuple):
+    """Expected failures among the parts with no report so far; one entry per cause if there are several."""
+
+    reported: Float[Array, "*causes"]
+    total: Float[Array, "*causes"]
+
+
+class UnderReporting(Model):
+    """A part fails from cause j with probability `share[j]`, and that failure is reported with probability
+    `reporting[j]`. A row that has not `failed` is a part with no report by that age.
+
+    The number of `causes` is taken from the given parameters or the data. With several, a single number for
+    `reporting` holds for all; so does the estimate, if neither `reporting` nor `share` is given.
+    """
+
+    name: ClassVar[str] = "under-reporting"
+    reads: ClassVar[type] = Lifetimes
+
+    lifetime: Law
+    reporting: Value = parameter(Domain.PROBABILITY)
+    share: Value = parameter(Domain.SIMPLEX)
+    causes: int | None = eqx.field(static=True, default=None)
+    common: bool = eqx.field(static=True, default=True, repr=False)  # one reporting probability for all causes
+
+    def __init__(
+        self, lifetime: Law | None = None, reporting: Any = None, share: Any = None, causes: int | None = None
+    ) -> None:
+        self.lifetime = Weibull() if lifetime is None else lifetime
+        check_law(self.lifetime)
+        self.reporting, self.share = as_parameter(reporting), as_parameter(share)
+        alone = {slot.name: len(slot.shape) for slot in self.lifetime.skeleton().slots()}
+        shown = {"share": self.share, "reporting": self.reporting} | self.lifetime.values()
+        lengths = [len(v) for n, v in shown.items() if np.ndim(np.array(v, object) if isinstance(v, tuple) else v) > alone.get(n, 0)]
+        self.causes = causes if causes is not None else next(iter(lengths), None)
+        if self.causes is not None:
+            check_count("causes", self.causes)
+            check_limit("causes", self.causes)
+        listed = isinstance(self.reporting, tuple) or np.ndim(self.reporting) > 0
+        self.common = not listed and (self.reporting is not None or self.share is None)
+        if self.share is not None and not isinstance(self.share, tuple) and np.ndim(self.share) == 0:
+            raise InputError(f"share must list one value for each cause, and they must sum to 1; got {share!r}")
+        if self.causes == 1:
+            if self.share is not None and not is_traced(self.share) and list(self.share) not in ([1.0], [None]):
+                raise InputError(f"share must sum to 1, but is {share!r}")
+            self.share, self.reporting = None, self.reporting[0] if listed else self.reporting
+
+    # ---- parameters
+
+    @property
+    def several(self) -> bool:
+        return (self.causes or 1) > 1
+
+    def _own(self) -> dict[str, Domain]:
+        return {name: domain for name, domain in super()._own().items() if self.several or name != "share"}
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        return (self.causes or 1,) if self.several and not (name == "reporting" and self.common) else ()
+
+    def default_starts(self) -> int:
+        return 8 if self.several else self.lifetime.default_starts()
+
+    def bind(self, data: Data) -> Self:
+        super().bind(data)
+        if data.cause is None or self.causes == 1:
+            return evolve(self, causes=self.causes or 1)
+        if is_traced(data.cause):
+            if self.causes is None:
+                raise InputError("under a JAX transformation the number of causes must be given: causes=")
+            return self
+        causes = self.causes or max(len(data.labels.causes), int(np.max(data.cause)) + 1, 1)
+        check_limit("causes", causes, "Ignore them with cause=None (--cause none).")
+        refuse(np.asarray(data.cause) >= causes, data.place, f"the data have more causes than the model's {causes}")
+        return evolve(self, causes=causes)
+
+    def _by_cause(self) -> tuple[Law, Float[Array, "causes 1"], Float[Array, "causes 1"]]:
+        """The law, shares and reporting probabilities, with causes on a first axis that broadcasts against rows."""
+        law = jax.tree.map(lambda leaf: (leaf if self.several else leaf[None])[:, None], self.lifetime)
+        share = self.share if self.several else jnp.ones(1)
+        return law, share[:, None], jnp.broadcast_to(self.reporting, share.shape)[:, None]
+
+    # ---- likelihood
+
+    def prepare(self, rows: LifeRows, layout: Layout) -> Lives:
+        return Lives.of(rows if self.several else rows._replace(cause=None))
+
+    def _paths(self, lives: Lives) -> tuple[PerCause, Float[Array, "rows"], Float[Array, "rows"]]:
+        """A row's likelihood is exp(shift) times the sum of its paths and its chance of never being reported."""
+        law, share, reporting = self._by_cause()
+        logs = law.log_rows(lives)
+        if lives.cause is not None:
+            allowed = ~lives.failed | (lives.cause < 0) | (lives.cause == jnp.arange(len(share))[:, None])
+            logs = jnp.where(allowed, logs, -jnp.inf)
+        never = jnp.where(lives.failed, 0.0, jnp.sum(share * (1 - reporting)))
+        shift = lax.stop_gradient(jnp.where(never > 0, 0.0, jnp.max(logs, axis=0)))
+        return share * reporting * jnp.exp(logs - shift), never, shift
+
+    def _log_rows(self, lives: Lives) -> Float[Array, "rows"]:
+        paths, never, shift = self._paths(lives)
+        return safe_log(paths.sum(axis=0) + never) + shift
+
+    def _log_silence(self, age: Age) -> Float[Array, "rows"]:
+        """log P(no report by this age)."""
+        return self._log_rows(Lives(age.t, jnp.zeros_like(age.t, bool), age, None, None, None))
+
+    def block_loglik(self, block: Lives) -> Scalar:
+        terms = self._log_rows(block)
+        return jnp.sum(block.weight * (terms if block.entry is None else terms - self._log_silence(block.entry)))
+
+    def tally(self, block: Lives) -> Tally:
+        causes = jnp.arange(self.causes or 1)[:, None]
+        named = block.failed & (False if block.cause is None else block.cause == causes)
+        unnamed = block.failed if block.cause is None else block.failed & (block.cause < 0)
+        weights = jnp.broadcast_to(block.weight * (named + unnamed / len(causes)), (len(causes), len(block.weight)))
+        sums, peaks = jax.vmap(tally_lives, (None, 0))(block, weights)
+        whole = tally_lives(block, block.weight)
+        sums = {f"own {name}": value for name, value in sums.items()} | whole.sums
+        sums["named"] = jnp.sum(jnp.broadcast_to(block.weight * named, weights.shape), axis=1)
+        return Tally(sums, peaks | {"any alive": whole.peaks["alive"]})
+
+    def screen(self, tally: Tally, space: Space) -> Int[Array, ""]:
+        # Silent parts need not be alive, so only the reports can keep a law from closing in on one age.
+        certain = (not self.several and not any(space["reporting"].free)) & (self.reporting == 1)
+        peaks = tally.peaks | {"alive": jnp.where(certain, tally.peaks["any alive"], tally.peaks["alive"])}
+        peaks["alive"] = jnp.where(peaks["alive"] == 0, jnp.minimum(tally.peaks["any alive"], 1e-30), peaks["alive"])
+        unbounded = jnp.any(self.lifetime.degenerate(Tally(tally.sums, peaks), space))
+        enough = jnp.all(tally.sums["own failures"] > 0) | (space.size == 0)
+        return jnp.where(enough, jnp.where(unbounded & (space.size > 0), UNBOUNDED, RUNNING), TOO_LITTLE_DATA)
+
+    def start(self, tally: Tally, space: Space) -> Values:
+        sums, count = tally.sums, self.causes or 1
+        own = {name: sums[f"own {name}"] for name in ("failures", "time", "log", "square")}
+        seen = sums["failures"] / sums["observations"]
+        reporting = jnp.where(space["reporting"].mask, jnp.minimum(1.3 * seen, 0.9 - 0.1 * (1 - seen)), self.reporting)
+        # Of the silent parts, as many count as survivors as the reporting probability leaves unexplained.
+        waiting = jnp.clip((jnp.mean(reporting) - seen) / jnp.maximum(1 - seen, 1e-9), 0.0, 1.0)
+        survivors = waiting * jnp.maximum(sums["exposure"] - sums["time"], 0.0) * own["failures"] / sums["failures"]
+        location, spread = location_and_spread(own | {"exposure": own["time"] + survivors})
+        if not self.several:
+            return self.lifetime.guess(location[0], spread[0]) | {"reporting": reporting}
+        location = location + jnp.where(sums["named"] > 0, 0.0, spread * np.linspace(-0.7, 0.7, count))
+        return jax.vmap(self.lifetime.guess)(location, spread) | {"reporting": reporting, "share": own["failures"]}
+
+    # ---- EM
+
+    def em(self, space: Space, layout: Layout) -> Literal["on request"] | None:
+        return None if START in layout.kinds else "on request"
+
+    def _fates(self, lives: Lives) -> tuple[PerCause, PerCause, PerCause]:
+        """Expected parts of each cause in each row that were reported, failed silently, and still work.
+
+        Silent failures divide in proportion to share * (1 - reporting) * F. The paper divides them by share alone,
+        which is biased when reporting differs between causes.
+        """
+        law, share, reporting = self._by_cause()
+        paths, _, _ = self._paths(lives)
+        spent = law.spent_where(lives.time, ~lives.failed & (lives.time.t > 0))
+        log_silence = jnp.where(lives.failed, 0.0, self._log_rows(lives))
+        silent = jnp.exp(safe_log(share * (1 - reporting) * -jnp.expm1(-spent)) - log_silence)
+        working = jnp.where(lives.failed, 0.0, share * jnp.exp(-spent - log_silence))
+        reported = jnp.where(lives.failed, paths / jnp.where(lives.failed, paths.sum(axis=0), 1.0), 0.0)
+        return lives.weight * reported, lives.weight * silent, lives.weight * working
+
+    def _law_space(self, space: Space) -> Space:
+        return Space(tuple(space[name] for name in self.lifetime.values()))
+
+    def statistics(self, block: Lives, space: Space) -> tuple[Scalar, tuple]:
+        reported, silent, working = self._fates(block)
+        part = self._law_space(space)
+
+        def expected_loglik(x: Array) -> Scalar:
+            logs = self.with_values(part.decode(x, self.values()))._by_cause()[0].log_rows(block)
+            dead = log_one_minus_exp(jnp.where(silent > 0, -logs, 1.0))
+            return jnp.sum((reported + working) * logs + silent * dead)
+
+        slopes = value_gradient_hessian(expected_loglik, part.encode(self.values()))[1:] if part.size else None
+        return self.block_loglik(block), (reported.sum(axis=1), silent.sum(axis=1), working.sum(axis=1), slopes)
+
+    def maximize(self, statistics: tuple, space: Space) -> Values:
+        reported, silent, working, slopes = statistics
+        values, part = self.lifetime.values(), self._law_space(space)
+        if part.size:
+            values = part.decode(part.encode(values) + propose(slopes[0], -slopes[1], jnp.asarray(0.3))[0], values)
+        failed = reported + silent
+        reporting = reported / failed if space["reporting"].shape else reported.sum() / failed.sum()
+        return values | {"reporting": reporting, "share": failed + working}
+
+    # ---- after solving
+
+    def can_spike(self, space: Space) -> bool:
+        return self.several and bool(np.any(self.lifetime.can_sharpen(space)))
+
+    def runaway(self, space: Space) -> Bool[Array, ""]:
+        return self.several & jnp.any(self.lifetime.can_sharpen(space) & self.lifetime.is_sharp())
+
+    def is_spike(self, sample: Sample, space: Space) -> Bool[Array, ""]:
+        owned, named = sample.total(lambda lives: (self._fates(lives)[0].sum(axis=1), self.tally(lives).sums["named"]))
+        return self.lifetime.closed_in(jnp.where(named >= 2, jnp.inf, owned), space)
+
+    def canonical(self, tally: Tally, space: Space) -> Self:
+        return in_order(self, self.lifetime.expected_life(), tally.sums["named"], space) if self.several else self
+
+    def notes(self, findings: Findings) -> Iterator[str]:
+        data, space = findings.data, findings.space
+        if findings.status == "unbounded":
+            yield why_unbounded(data)
+        if findings.status != "converged":
+            return
+        if self.several and data.labels.causes:
+            yield "Causes are, in order: " + ", ".join(data.labels.causes)
+        if not any(space["reporting"].free):
+            return
+        if not self.several:
+            yield (
+                "The data fit a limited failure population equally well: they cannot tell failures that go unreported "
+                "from parts that will never fail."
+            )
+        elif self.common and space["share"].size:
+            yield (
+                "Only the products of share and reporting can be told from the data, so one reporting probability was "
+                "assumed for all causes. Give the shares to estimate one for each."
+            )
+        elif space["share"].size + space["reporting"].size > (self.causes or 1):
+            yield "The data cannot separate share from reporting here, only their products. Give more of either."
+        reached = np.min(self.lifetime.cdf(np.max(data.time)))
+        if reached < 0.7 or np.any(self.reporting == 1):
+            yield (
+                f"By the oldest part's age only {reached:.0%} of lives have ended" if reached < 0.7 else
+                "The reports show no sign of levelling off"
+            ) + ", so the data can hardly separate reporting from scale. Give reporting if it is known."  # fmt: skip
+
+    def residuals(self, block: Lives) -> tuple[Array, Array, Array]:
+        before = 0.0 if block.entry is None else self._log_silence(block.entry)
+        return before - self._log_silence(block.typical), block.failed, block.weight
+
+    # ---- simulation
+
+    def design(self, parts: int = 1000, until: Any = None, recorded: float = 1.0) -> LifePlan:  # type: ignore[override]
+        """`parts` watched to age `until` (one number, or one per part); a share `recorded` of reports name a cause."""
+        if until is None:
+            raise InputError("give until, the age to which parts are watched")
+        if not 0 <= recorded <= 1:
+            raise InputError(f"recorded must lie between 0 and 1, not {recorded!r}")
+        return LifePlan.of(parts, until)._replace(recorded=np.full(parts, float(recorded)))
+
+    def design_like(self, data: Lifetimes) -> LifePlan:
+        plan = LifePlan.like(data)
+        # An unreported part has to be censored somewhere, so none is watched beyond the data.
+        return plan._replace(until=np.minimum(plan.until, np.max(data.time if data.upper is None else data.upper)))
+
+    def draw(self, key: Array, plan: LifePlan, capacity: int) -> LifeRows:
+        law, share, reporting = self._by_cause()
+        lives, lucks = jax.random.split(key)
+        luck = jax.random.uniform(lucks, (2, len(plan.until)))
+        before = jnp.zeros_like(luck[:1]) if plan.entry is None else law.spent_by(plan.entry)
+        life = law.age_at(before + unit_exponentials(lives, (1, len(plan.until))))
+        # Given no report by its entry, a part is either due to be reported under some cause, or never will be.
+        due = jnp.cumsum(share * reporting * jnp.exp(-before), axis=0)
+        cause = jnp.sum(due <= luck[0] * (due[-1] + jnp.sum(share * (1 - reporting))), axis=0)
+        life = jnp.sum(jnp.where(cause == jnp.arange(len(share))[:, None], life, 0.0), axis=0)
+        rows = watch(jnp.where(cause < len(share), life, jnp.inf), plan)
+        if not self.several or plan.recorded is None:
+            return rows
+        return rows._replace(cause=jnp.where(rows.failed & (luck[1] < plan.recorded), cause, -1).astype(jnp.int8))
+
+    # ---- for users
+
+    def life(self) -> Law | Mixture:
+        """The law of the true life, reported or not."""
+        return Mixture(self.share, self.lifetime, np.zeros(())) if self.several else self.lifetime
+
+    def silent_failures(self, data: Lifetimes) -> Float[Array, "*causes"]:
+        """The expected number of failures so far that were never reported."""
+        return _expected(self.bind(data), data, 0.0)[0]
+
+    def forecast(self, data: Lifetimes, horizon: Any) -> Forecast:
+        """Failures to expect while each silent part ages by `horizon`."""
+        return _expected(self.bind(data), data, checked_times("horizon", horizon))[1]
+
+
+@precise
+def _expected(model: UnderReporting, data: Lifetimes, horizon: Scalar) -> tuple[Array, Forecast]:
+    model = model.completed()
+    lives = model.prepare(data.rows_at(jnp.arange(data.size), jnp.ones(data.size, bool)), Layout(data.size))
+    law, _, reporting = model._by_cause()
+    _, silent, working = model._fates(lives)
+    ahead = law.spent_by(lives.time.t + horizon) - law.spent_by(lives.time.t)
+    total = jnp.sum(jnp.where(working > 0, working * -jnp.expm1(-ahead), 0.0), axis=1)
+    results = silent.sum(axis=1), Forecast(total * reporting[:, 0], total)
+    return results if model.several else jax.tree.map(lambda each: each[0], results)
