@@ -48,33 +48,32 @@ __all__ = [
 ]  # fmt: skip
 
 if TYPE_CHECKING:
-    from .errors import InputError
-    from .data.events import Events
-    from .data.lifetimes import Lifetimes
-    from .io.read_events import read_events
-    from .io.read_lifetimes import read_lifetimes
-    from .core.parameters import parameter
-    from .laws.law import Law
-    from .laws.families import Exponential, Weibull, LogNormal, LogLogistic, Gamma
-    from .laws.piecewise import PiecewiseWeibull
-    from .laws.nonparametric import kaplan_meier, nelson_aalen, mean_cumulative
-    from .laws.phase_type import PhaseType
-    from .laws.algebra import series, parallel, standby, k_out_of_n, coherent_system, mixture, difference
-    from .models.markov_switching import MarkovSwitching
-    from .models.brown_proschan import BrownProschan
-    from .models.under_reporting import UnderReporting
-    from .models.power_law import PowerLaw
-    from .models.regression import Regression
-    from .fitting.estimate import estimate, unconstrain, STATUS
-    from .inference.trend import trend_test
+    from .analysis.choice import compare, independence_test, lr_test, pm_test, select_states
     from .analysis.fit import fit
     from .analysis.result import Fit, load
-    from .analysis.choice import lr_test, independence_test, pm_test, select_states, compare
     from .analysis.study import study
+    from .core.parameters import parameter
+    from .data.events import Events
+    from .data.lifetimes import Lifetimes
+    from .decisions.maintenance import best_interval, cost_rate
     from .decisions.prior import PowerLawPrior
     from .decisions.repair import best_repair
-    from .decisions.maintenance import cost_rate, best_interval
-
+    from .errors import InputError
+    from .fitting.estimate import STATUS, estimate, unconstrain
+    from .inference.trend import trend_test
+    from .io.read_events import read_events
+    from .io.read_lifetimes import read_lifetimes
+    from .laws.algebra import coherent_system, difference, k_out_of_n, mixture, parallel, series, standby
+    from .laws.families import Exponential, Gamma, LogLogistic, LogNormal, Weibull
+    from .laws.law import Law
+    from .laws.nonparametric import kaplan_meier, mean_cumulative, nelson_aalen
+    from .laws.phase_type import PhaseType
+    from .laws.piecewise import PiecewiseWeibull
+    from .models.brown_proschan import BrownProschan
+    from .models.markov_switching import MarkovSwitching
+    from .models.power_law import PowerLaw
+    from .models.regression import Regression
+    from .models.under_reporting import UnderReporting
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,7 @@
 """The error for bad input, and the stated limits past which work is refused."""
 
+import unicodedata
+
 LIMITS = {
     "states": 16,
     "causes": 32,
@@ -38,3 +40,8 @@ def check_level(level: float) -> None:
 def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
     if value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(str, choices))}; got {value!r}")
+
+
+def printable(text: str) -> str:
+    """Control characters from users' files are shown, never obeyed."""
+    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp") else c for c in text)

@@ -30,7 +30,9 @@ if TYPE_CHECKING:
     import polars as pl
 
 
-def lr_test(null: Fit, alternative: Fit, *, replications: int = 999, seed: int = 0, enough: int | None = None) -> TestResult:
+def lr_test(
+    null: Fit, alternative: Fit, *, replications: int = 999, seed: int = 0, enough: int | None = None
+) -> TestResult:
     """A likelihood-ratio test whose null law comes from a parametric bootstrap, so it holds where χ² does not.
 
     With `enough`, a group's bootstrap stops once that many replications have reached its statistic: the p-value stays
@@ -56,12 +58,16 @@ def _with_covariates_of(small: Fitted, large: Fitted) -> Fitted:
     held = np.where(small.problem.space.estimated, None, small.values[0])
     terms = getattr(small.model, "terms", [])
     own = dict(zip(terms, held[len(held) - len(terms) :], strict=True))
-    model = evolve(wide, base=getattr(small.model, "base", small.model)).holding(coefficient=[own.get(t, 0.0) for t in wide.terms])
+    model = evolve(wide, base=getattr(small.model, "base", small.model)).holding(
+        coefficient=[own.get(t, 0.0) for t in wide.terms]
+    )
     return _refitted(large, model)
 
 
 def _refitted(fitted: Fitted, model: Model) -> Fitted:
-    model, arrays = fit_groups(model.meet(fitted.data)[0], fitted.data, fitted.groups, fitted.settings, fitted.resources)
+    model, arrays = fit_groups(
+        model.meet(fitted.data)[0], fitted.data, fitted.groups, fitted.settings, fitted.resources
+    )
     return dataclasses.replace(fitted, model=model, arrays=arrays)
 
 
@@ -72,7 +78,9 @@ def independence_test(
     check_choice("method", method, ("bootstrap", "wald"))
     model = fit._fitted.model
     if not isinstance(model, MarkovSwitching) or model.states < 2 or not all(model.space()["transition"].free):
-        raise InputError("the independence test needs a markov-switching fit with two or more states and a free transition")
+        raise InputError(
+            "the independence test needs a markov-switching fit with two or more states and a free transition"
+        )
     if method == "wald":
         return fit.wald_test(lambda each: jnp.diff(each.transition[:, :-1], axis=0))
     if model.initial is not None:
@@ -81,7 +89,9 @@ def independence_test(
     return fit._shaped_test(likelihood_ratio_test(null, fit._fitted, replications, seed, enough))
 
 
-def pm_test(fit: Fit, null: str = "useless", *, replications: int = 999, seed: int = 0, enough: int | None = None) -> TestResult:
+def pm_test(
+    fit: Fit, null: str = "useless", *, replications: int = 999, seed: int = 0, enough: int | None = None
+) -> TestResult:
     """Does PM do anything (null "useless": perfect_pm is 0)? Is it always perfect (null "perfect": perfect_pm is 1)?"""
     check_choice("null", null, ("useless", "perfect"))
     model = fit._fitted.model
@@ -109,7 +119,10 @@ class Selection:
 
         columns = {"group": pl.Series(self.groups or [None], dtype=pl.String), "states": np.atleast_1d(self.states)}
         for k, test in self.tests.items():
-            columns |= {f"statistic {k - 1} v {k}": np.atleast_1d(test.statistic), f"p {k - 1} v {k}": np.atleast_1d(test.p_value)}
+            columns |= {
+                f"statistic {k - 1} v {k}": np.atleast_1d(test.statistic),
+                f"p {k - 1} v {k}": np.atleast_1d(test.p_value),
+            }
         return pl.DataFrame(columns)
 
 
@@ -118,7 +131,9 @@ def published_statistic(fitted: Fit) -> np.ndarray:
     data, inner = fitted.data, fitted._fitted
     assert isinstance(data, Events)
     owned = np.zeros((data.size, fitted.model.states))
-    for units in np.array_split(np.argsort(np.diff(data.offsets)), min(data.size, -(-data.size * data.longest // 2**18))):
+    for units in np.array_split(
+        np.argsort(np.diff(data.offsets)), min(data.size, -(-data.size * data.longest // 2**18))
+    ):
         part = data.take(units, labelled=False)
         failed = np.arange(part.longest) < np.diff(part.offsets)[:, None]
         failed[failed] = part.kind == FAILURE
@@ -130,14 +145,23 @@ def published_statistic(fitted: Fit) -> np.ndarray:
         return np.min((rate[:, first] - rate[:, second]) ** 2 / (variance[:, first] + variance[:, second]), axis=1)
 
 
-def _step_up(method: str, small: Fit, large: Fit, going: np.ndarray, replications: int, seed: int, enough: int | None) -> TestResult:
+def enough_to_accept(level: float, replications: int) -> int:
+    """Once this many replications reach the statistic, the rest cannot bring the p-value down to `level`."""
+    return int(level * (replications + 1) + 1e-9) + 1
+
+
+def _step_up(
+    method: str, small: Fit, large: Fit, going: np.ndarray, replications: int, seed: int, enough: int | None
+) -> TestResult:
     going = going & large._fitted.converged
     if method == "bic":
         return TestResult(method, np.where(going, small.bic - large.bic, np.nan), np.full(len(going), np.nan))
     if method == "wald":
         statistic = np.where(going, published_statistic(large), np.nan)
         return TestResult(method, statistic, special.chdtrc(1, statistic), np.ones(len(going), int))
-    null = dataclasses.replace(small._fitted, arrays=small._fitted.arrays | {"loglik": np.where(going, small.loglik, np.nan)})
+    null = dataclasses.replace(
+        small._fitted, arrays=small._fitted.arrays | {"loglik": np.where(going, small.loglik, np.nan)}
+    )
     return likelihood_ratio_test(null, large._fitted, replications, seed, enough)
 
 
@@ -169,7 +193,7 @@ def select_states(
         raise InputError(f"{replications} replications can never reject at level {level}")
     if getattr(data, "cause", None) is not None:
         raise InputError("select_states counts hidden causes; read the log with cause=None (--cause none)")
-    enough = int(level * (replications + 1) + 1e-9) + 1 if stop_early else None
+    enough = enough_to_accept(level, replications) if stop_early else None
 
     def fitted(states: int) -> Fit:
         return fit(MarkovSwitching(states, lifetime), data, by=by, seed=seed, **options)
@@ -214,7 +238,13 @@ def named_models(models: Sequence[Model] | Mapping[str, Model]) -> dict[str, Mod
 
 
 def compare(
-    models: Sequence[Model] | Mapping[str, Model], data: Data, *, by: str | None = None, replications: int = 199, seed: int = 0, **options: Any
+    models: Sequence[Model] | Mapping[str, Model],
+    data: Data,
+    *,
+    by: str | None = None,
+    replications: int = 199,
+    seed: int = 0,
+    **options: Any,
 ) -> Comparison:
     """Rank candidates by AIC and BIC. `fit_p` is the bootstrap p-value of a goodness-of-fit check on the residuals:
     small means that the model misses something, however it ranks. `replications=0` skips it. `options` go to `fit`."""
@@ -229,7 +259,11 @@ def compare(
         frame = pl.DataFrame({"group": pl.Series([None], dtype=pl.String), "status": "refused"})
         try:
             fits[name] = fit(model, data, by=by, seed=seed, **options)
-            frame = fits[name].to_frame(stderr=False).select("group", "status", "loglik", "aic", "bic", df=pl.Series(np.atleast_1d(fits[name].df)))
+            frame = (
+                fits[name]
+                .to_frame(stderr=False)
+                .select("group", "status", "loglik", "aic", "bic", df=pl.Series(np.atleast_1d(fits[name].df)))
+            )
             if replications:
                 frame = frame.with_columns(fit_p=goodness_of_fit(fits[name]._fitted, replications, seed).p_value)
         except InputError as error:
@@ -240,6 +274,8 @@ def compare(
     blank = pl.DataFrame(schema={"fit_p": pl.Float64, "note": pl.String})
     table = pl.concat([*frames, blank], how="diagonal_relaxed").fill_nan(None)
     ranked = {name: pl.when(pl.col("status") == "converged").then(name) for name in ("aic", "bic")}
-    table = table.with_columns((value - value.min().over("order")).alias(f"delta_{name}") for name, value in ranked.items())
+    table = table.with_columns(
+        (value - value.min().over("order")).alias(f"delta_{name}") for name, value in ranked.items()
+    )
     columns = ["group", "model", "status", "df", "loglik", "aic", "delta_aic", "bic", "delta_bic", "fit_p", "note"]
     return Comparison(table.sort("order", "delta_aic", nulls_last=True, maintain_order=True).select(columns), fits)

@@ -68,7 +68,11 @@ def fit(
     model, data = on_the_host(Regression(model, covariates) if covariates else model).meet(data)
     groups, names = group_by(data, by)
     settings = Settings(model.default_starts() if starts is None else starts, tol, max_steps, seed, method)
-    store = None if checkpoint is None else Checkpoint(checkpoint, fingerprint(model, data, groups, settings, start, dtype, chunk))
+    store = (
+        None
+        if checkpoint is None
+        else Checkpoint(checkpoint, fingerprint(model, data, groups, settings, start, dtype, chunk))
+    )
     resources = Resources(workers, executor, chunk, dtype, progress, store)
     warm = None if start is None else Problem.of(model).start_from(on_the_host(start))
     model, arrays = fit_groups(model, data, groups, settings, resources, warm)

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ..core.plans import checked_times
 from ..data import Events, Lifetimes
 from ..data.events import REPLACE
-from ..data.table import evolve
+from ..data.table import checked_amount, evolve
 from ..errors import InputError
 from ..models.brown_proschan import BrownProschan
 from ..models.markov_switching import MarkovSwitching
@@ -22,18 +21,22 @@ WORKING_ROWS = 1 << 18
 
 
 def predict(fit: Fit, horizon: float, pm_times: Any) -> pl.DataFrame:
-    if checked_times("horizon", horizon).ndim:
+    if checked_amount("horizon", horizon).ndim:
         raise InputError("horizon must be one time")
     if len(pm_times) and not isinstance(getattr(fit.model, "base", fit.model), BrownProschan):
         raise InputError("pm_times applies only to a brown-proschan fit")
     if isinstance(fit.data, Lifetimes):
-        return pl.DataFrame([{"group": each.group} | _for_parts(each, horizon) for each in fit], schema_overrides={"group": pl.String})
+        return pl.DataFrame(
+            [{"group": each.group} | _for_parts(each, horizon) for each in fit], schema_overrides={"group": pl.String}
+        )
     # Units of like length go together, so that a long one does not pad all the rest.
     lengths = np.diff(fit.data.offsets)
     classes, frames = np.ceil(np.log2(np.maximum(lengths, 128)) / 2), []
     for each in np.unique(classes):
         alike = np.flatnonzero(classes == each)
-        for units in np.array_split(alike, min(len(alike), -(-len(alike) * max(lengths[alike].max(), 1) // WORKING_ROWS))):
+        for units in np.array_split(
+            alike, min(len(alike), -(-len(alike) * max(lengths[alike].max(), 1) // WORKING_ROWS))
+        ):
             columns = _for_units(fit._unit_model(units), fit.data.take(units), horizon, pm_times)
             frames.append(pl.DataFrame({"order": units, "unit": fit.data.units[units]} | columns))
     return pl.concat(frames).sort("order").drop("order")
@@ -56,7 +59,10 @@ def _for_units(model: Any, data: Events, horizon: float, pm_times: Any) -> Colum
         np.maximum.at(born, data.unit_of_rows(), np.where(data.kind == REPLACE, ages, 0.0))
         age = data.unit_sums(data.gap) - born
         return {"age": age, "expected_failures": model.expected_failures(age, age + horizon)}
-    return {"effective_age": model.current_age(data).mean(), "expected_failures": model.expected_failures(data, horizon, pm_times)}
+    return {
+        "effective_age": model.current_age(data).mean(),
+        "expected_failures": model.expected_failures(data, horizon, pm_times),
+    }
 
 
 def _for_parts(fit: Fit, horizon: float) -> Columns:

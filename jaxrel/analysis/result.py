@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from ..core.model import Model
 from ..data import Data
-from ..data.table import as_array, check_amounts
+from ..data.table import as_array, checked_amount
 from ..errors import InputError, check_choice
 from ..inference import information, wald
 from ..inference.bootstrap import bootstrap_limits
@@ -50,6 +50,11 @@ class Fit:
 
     def _named(self, flat: Float[np.ndarray, "groups entries"]) -> Named:
         return {name: self._shaped(values) for name, values in self._space.unflatten(flat).items()}
+
+    def _detached(self) -> "Fit":
+        """The same fit, doing any further work here and in silence."""
+        resources = dataclasses.replace(self._fitted.resources, executor=None, progress=None)
+        return Fit(dataclasses.replace(self._fitted, resources=resources), self.by, self._known_covariance)
 
     # ---- estimates
 
@@ -159,16 +164,22 @@ class Fit:
         """For each unit (first axis), about how much the estimates would fall if it were left out."""
         return self._space.unflatten(self._influence.copy())
 
-    def _limits(self, level: float, method: str, wanted: np.ndarray, replications: int, seed: int) -> tuple[np.ndarray, Any]:
+    def _limits(
+        self, level: float, method: str, wanted: np.ndarray, replications: int, seed: int
+    ) -> tuple[np.ndarray, Any]:
         check_choice("method", method, METHODS)
         values, failed = self._fitted.values, None
-        searched = np.array([s.name == "change_points" for s in self._space.slots for _ in s.free]) & self._space.estimated
+        searched = (
+            np.array([s.name == "change_points" for s in self._space.slots for _ in s.free]) & self._space.estimated
+        )
         if method == "bootstrap":
             limits, failed = bootstrap_limits(self._fitted, level, replications, seed)
         elif method == "profile":
             limits = profile_limits(self._fitted, self._stderr, level, wanted & self._space.estimated & ~searched)
         else:
-            limits = wald.wald_limits(self._space, values, self._stderr if method == "wald" else self._robust_stderr, level)
+            limits = wald.wald_limits(
+                self._space, values, self._stderr if method == "wald" else self._robust_stderr, level
+            )
         limits[:, searched] = np.nan
         return np.where(self._space.estimated[:, None], limits, values[..., None]), failed
 
@@ -217,7 +228,9 @@ class Fit:
 
     def wald_test(self, restriction: Callable[[Any], Any]) -> wald.TestResult:
         """Test that `restriction(model)`, a number or an array, is zero. NaN if it touches a boundary estimate."""
-        return self._shaped_test(wald.wald_test(self._fitted.problem, restriction, self._fitted.values, self._covariance))
+        return self._shaped_test(
+            wald.wald_test(self._fitted.problem, restriction, self._fitted.values, self._covariance)
+        )
 
     def _shaped_test(self, result: wald.TestResult) -> wald.TestResult:
         arrays = {name: self._shaped(value) for name, value in vars(result).items() if isinstance(value, np.ndarray)}
@@ -225,8 +238,7 @@ class Fit:
 
     def reliability(self, t: Any, level: float = 0.95) -> Interval:
         """The probability that a life exceeds `t`."""
-        t = as_array("t", t)
-        check_amounts("the time", t, lambda _: "t")
+        t = checked_amount("t", t)
         spent = self.interval(lambda model: jnp.log(model.life().cumulative_hazard(t)), level)
         with np.errstate(over="ignore"):
             return Interval(*np.exp(-np.exp([spent.estimate, spent.upper, spent.lower])))
@@ -290,7 +302,9 @@ class Fit:
         """A Polars frame with a row for each group."""
         import polars as pl
 
-        columns: Named = {"group": pl.Series(self._fitted.names if self._fitted.names is not None else [None], dtype=pl.String)}
+        columns: Named = {
+            "group": pl.Series(self._fitted.names if self._fitted.names is not None else [None], dtype=pl.String)
+        }
         columns |= {name: np.atleast_1d(getattr(self, name)) for name in ("status", "failures", "loglik", "aic", "bic")}
         for entry, label in enumerate(self.labels):
             columns[label] = self._fitted.values[:, entry]
@@ -307,6 +321,9 @@ class Fit:
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, with its data, for `jaxrel.load`."""
         records.save_fit(path, self._fitted, {"by": self.by, "covariance": self._known_covariance})
+
+    def __reduce__(self) -> tuple:
+        return Fit, (self._detached()._fitted, self.by, self._known_covariance)
 
     def __repr__(self) -> str:
         if self.by is not None:

@@ -54,7 +54,9 @@ def _true_values(plan: _Plan, fit: Fit) -> np.ndarray:
     for slot in fit._space.slots:
         shared = np.shape(known.get(slot.name, [[[]]])) in (slot.shape, ())
         flat.append(np.broadcast_to(known[slot.name] if shared else np.nan, slot.shape).reshape(-1))
-    return np.concatenate([*flat, [np.squeeze(f({n: v[None] for n, v in known.items()})) for f in plan.quantities.values()]])
+    return np.concatenate(
+        [*flat, [np.squeeze(f({n: v[None] for n, v in known.items()})) for f in plan.quantities.values()]]
+    )
 
 
 def _run_batch(plan: _Plan, sources: Sources, numbers: range) -> Arrays:
@@ -65,7 +67,9 @@ def _run_batch(plan: _Plan, sources: Sources, numbers: range) -> Arrays:
         settings = Settings(plan.starts or (1 if plan.from_truth else model.default_starts()), seed=plan.seed)
         warm = Problem.of(model).start_from(plan.truth) if plan.from_truth else None
         model, arrays = fit_groups(model, data, groups, settings, resources, warm)
-        fit = Fit(Fitted(model, data, groups, np.array(numbers).astype(str), arrays, settings, resources), "replication")
+        fit = Fit(
+            Fitted(model, data, groups, np.array(numbers).astype(str), arrays, settings, resources), "replication"
+        )
         truth, good = _true_values(plan, fit), fit._fitted.converged[:, None]
         values = np.column_stack([arrays["values"], *(function(fit.params) for function in plan.quantities.values())])
         limits = np.full((*values.shape, 2), np.nan)
@@ -191,11 +195,17 @@ def study(
         total = totals[owners[position]]
         if total and any(total[name].shape != values.shape for name, values in result.items()):
             raise InputError("a study needs models of a fixed size: give pieces, or causes")
-        total |= {name: values + total.get(name, 0) if name.startswith("sums") else values for name, values in result.items()}
+        total |= {
+            name: values + total.get(name, 0) if name.startswith("sums") else values for name, values in result.items()
+        }
 
     frames = []
     for (design, total), (n, name) in itertools.product(zip(grid, totals, strict=True), enumerate(candidates)):
-        described = {key: value if np.ndim(value) == 0 else str(np.asarray(value).tolist()) for key, value in design.items()}
-        columns = {"model": name, "parameter": total[f"labels{n}"]} | _columns(total[f"sums{n}"], total[f"truth{n}"], replications)
+        described = {
+            key: value if np.ndim(value) == 0 else str(np.asarray(value).tolist()) for key, value in design.items()
+        }
+        columns = {"model": name, "parameter": total[f"labels{n}"]} | _columns(
+            total[f"sums{n}"], total[f"truth{n}"], replications
+        )
         frames.append(pl.DataFrame(described | columns).filter(total[f"shown{n}"]))
     return pl.concat(frames, how="diagonal_relaxed")

@@ -10,6 +10,7 @@ import numpy as np
 from ..core.model import Findings
 from ..data import Events
 from ..data.events import PM
+from ..errors import printable
 from ..inference.information import on_boundary
 from ..laws.law import Law
 from ..models.brown_proschan import BrownProschan
@@ -33,11 +34,6 @@ class Grid(NamedTuple):
     rows: Sequence[Sequence[Any]]
 
 
-def printable(text: str) -> str:
-    """Control characters from users' files are shown, never obeyed."""
-    return "".join(c if unicodedata.category(c)[0] != "C" and c not in "\u2028\u2029" else ascii(c)[1:-1] for c in text)
-
-
 def shown(value: Any, digits: int = 5) -> str:
     if value is None or (isinstance(value, float | np.floating) and np.isnan(value)):
         return "-"
@@ -53,10 +49,15 @@ def as_text(grid: Grid) -> str:
     cells = [[shown(cell) for cell in row] for row in [grid.header, *grid.rows]]
     widths = [max(map(width, column)) for column in zip(*cells, strict=True)]
     lines = [
-        "  ".join(c + " " * (w - width(c)) if n == 0 else " " * (w - width(c)) + c for n, (c, w) in enumerate(zip(row, widths, strict=True)))
+        "  ".join(
+            c + " " * (w - width(c)) if n == 0 else " " * (w - width(c)) + c
+            for n, (c, w) in enumerate(zip(row, widths, strict=True))
+        )
         for row in cells
     ]
-    return "\n".join([*([printable(grid.title)] if grid.title else []), lines[0], "  ".join("-" * w for w in widths), *lines[1:]])
+    return "\n".join(
+        [*([printable(grid.title)] if grid.title else []), lines[0], "  ".join("-" * w for w in widths), *lines[1:]]
+    )
 
 
 def frame_grid(title: str, frame: Any, most: int = MOST_ROWS) -> Grid:
@@ -71,7 +72,9 @@ def notes_on(fit: Fit) -> list[str]:
     notes += fit.model.notes(Findings(fit.status, fit.data, space, fit.stderr))
     edge = on_boundary(space, fit._fitted.values)[0]
     if fit.status == "converged" and edge.any():
-        notes.append(f"On a boundary, so without a standard error (profile intervals still apply): {', '.join(labels[edge])}.")
+        notes.append(
+            f"On a boundary, so without a standard error (profile intervals still apply): {', '.join(labels[edge])}."
+        )
     singular = np.isnan(np.diag(fit._covariance[0])) & ~edge
     if fit.status == "converged" and singular.any():
         notes.append(f"The information matrix is singular: the data do not determine {', '.join(labels[singular])}.")
@@ -82,7 +85,9 @@ def headline(fit: Fit) -> str:
     model, data = fit._fitted.model, fit.data
     base = getattr(model, "base", model)
     name = base.name + (f" ({base.lifetime.name} lives)" if hasattr(base, "lifetime") else "")
-    size = f"{data.size:,} unit{'s' * (data.size > 1)}" if isinstance(data, Events) else f"{data.counts.sum():,.0f} parts"
+    size = (
+        f"{data.size:,} unit{'s' * (data.size > 1)}" if isinstance(data, Events) else f"{data.counts.sum():,.0f} parts"
+    )
     scope = f" by {fit.by}" if fit.by is not None else "" if fit.group is None else f" to {fit.group}"
     unit = f"; times in {data.labels.time_unit}" if data.labels.time_unit else ""
     return f"{name} fit{scope}: {size}, {np.sum(fit.failures):,.0f} failures{unit}"
@@ -98,13 +103,23 @@ def estimate_grid(fit: Fit, level: float, method: str) -> Grid:
         for n, label in enumerate(fit.labels)
     ]
     lost = "" if failed is None else f" ({failed[0]} of 999 replications failed)"
-    title = f"{fit.status}; log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.2f}; {level * 100:g}% {method} intervals{lost}"
-    return Grid(title if np.isfinite(fit.loglik) else fit.status, ["parameter", "estimate", "std. error", "lower", "upper", ""], rows)
+    title = (
+        f"{fit.status}; log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.2f}; {level * 100:g}% {method} intervals{lost}"
+    )
+    return Grid(
+        title if np.isfinite(fit.loglik) else fit.status,
+        ["parameter", "estimate", "std. error", "lower", "upper", ""],
+        rows,
+    )
 
 
 def group_grid(fit: Fit, most: int = MOST_ROWS) -> Grid:
     """Of a two-state chain, the first column of each row tells all."""
-    frame = fit.to_frame(stderr=False).drop("aic", "bic").rename({"group": fit.by if fit.by not in fit.labels + ["status", "failures", "loglik"] else "group"})
+    frame = (
+        fit.to_frame(stderr=False)
+        .drop("aic", "bic")
+        .rename({"group": fit.by if fit.by not in fit.labels + ["status", "failures", "loglik"] else "group"})
+    )
     given = [label for label, estimated in zip(fit.labels, fit._space.estimated, strict=True) if not estimated]
     implied = ["transition[0,1]", "transition[1,0]", "initial[1]"] if getattr(fit.model, "states", 0) == 2 else []
     grid = frame_grid("", frame.drop({*given, *implied}), most)
@@ -118,7 +133,11 @@ def _fixed(value: Any) -> Any:
 def pm_grid(fit: Fit) -> Grid | None:
     """A Brown-Proschan fit beside the two usual assumptions."""
     model = fit._fitted.model
-    if not isinstance(getattr(model, "base", model), BrownProschan) or fit.status != "converged" or PM not in fit.data.kinds:  # type: ignore[union-attr]
+    if (
+        not isinstance(getattr(model, "base", model), BrownProschan)
+        or fit.status != "converged"
+        or PM not in fit.data.kinds
+    ):  # type: ignore[union-attr]
         return None
     fits = {"this fit": fit}
     for name, chance in (("PM always renews", 1.0), ("PM does nothing", 0.0)):
@@ -136,7 +155,11 @@ def findings(fit: Fit, level: float = 0.95) -> Iterator[str]:
     """What the estimates mean, in sentences."""
     if fit.by is not None:
         counts = Counter(fit.status.tolist())
-        yield f"Of {len(fit):,} groups: " + ", ".join(f"{count:,} {status}" for status, count in counts.most_common()) + "."
+        yield (
+            f"Of {len(fit):,} groups: "
+            + ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
+            + "."
+        )
         return
     if fit.status != "converged":
         return
@@ -146,7 +169,10 @@ def findings(fit: Fit, level: float = 0.95) -> Iterator[str]:
         return _range((fit.params[name], *limits[name]), form)
 
     if isinstance(model, MarkovSwitching):
-        means, names = model.lifetime.mean(), [*fit.data.labels.causes, *range(len(fit.data.labels.causes), model.states)]
+        means, names = (
+            model.lifetime.mean(),
+            [*fit.data.labels.causes, *range(len(fit.data.labels.causes), model.states)],
+        )
         for state, weight in enumerate(model.stationary_weights()):
             yield (
                 f"Cause {names[state]} has a mean life of {shown(means[state], 4)}, brings {weight:.0%} of failures in the long "
@@ -168,7 +194,11 @@ def findings(fit: Fit, level: float = 0.95) -> Iterator[str]:
         yield f"The {'rate of failures' if isinstance(model, PowerLaw) else 'hazard'} {trend}: the shape is {estimate('shape', '{:.3g}')}."
     if getattr(law, "pieces", 0) > 1:
         trends = ["rises" if shape > 1 else "falls" for shape in law.shape[np.isfinite(law.shape)]]
-        yield f"The hazard {trends[0]}" + "".join(f", then from age {t:.4g} {w}" for t, w in zip(law.change_points, trends[1:], strict=False)) + "."
+        yield (
+            f"The hazard {trends[0]}"
+            + "".join(f", then from age {t:.4g} {w}" for t, w in zip(law.change_points, trends[1:], strict=False))
+            + "."
+        )
     if isinstance(model, Law | UnderReporting):
         lives = fit.b_life([10.0, 50.0], level)
         b10, median = (_range([each[n] for each in lives]) for n in range(2))
@@ -184,7 +214,11 @@ def cautions(fit: Fit, most: int = MOST_ROWS) -> list[str]:
     gathered: dict[str, list[str]] = {}
     for name, notes in zip(head.groups or [], head.notes, strict=True):
         for note in notes:
-            note = "Some estimates are on a boundary, so without a standard error." if note.startswith("On a boundary") else note
+            note = (
+                "Some estimates are on a boundary, so without a standard error."
+                if note.startswith("On a boundary")
+                else note
+            )
             gathered.setdefault(note, []).append(name)
     return [f"{', '.join(names[:8])}{' and others' * (len(names) > 8)}: {note}" for note, names in gathered.items()]
 
@@ -196,6 +230,10 @@ def grids(fit: Fit, level: float, method: str) -> list[Grid]:
 
 
 def summarize(fit: Fit, level: float = 0.95, method: str = "wald", notes: bool = True) -> str:
-    parts = [printable(headline(fit)), *map(as_text, grids(fit, level, method)), "\n".join(map(printable, findings(fit, level)))]
+    parts = [
+        printable(headline(fit)),
+        *map(as_text, grids(fit, level, method)),
+        "\n".join(map(printable, findings(fit, level))),
+    ]
     parts += ["\n".join(f"Note: {printable(note)}" for note in cautions(fit))] if notes else []
     return "\n\n".join(part for part in parts if part)

@@ -132,7 +132,9 @@ class Parametric(eqx.Module):
     def with_values(self, values: dict[str, Value]) -> Self:
         """A copy with these parameters replaced, unchecked."""
         parts = {name: getattr(self, name) for name in self._own()}
-        changes = {n: p.with_values(values) if isinstance(p, Parametric) else values.get(n, p) for n, p in parts.items()}
+        changes = {
+            n: p.with_values(values) if isinstance(p, Parametric) else values.get(n, p) for n, p in parts.items()
+        }
         return evolve(self, **changes)
 
     def derived(self) -> Values:

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from ..data import Events, Lifetimes
 from ..data.events import END, FAILURE, PAD, START
 from ..data.packing import round_up
-from ..data.table import as_array, check_amounts, is_traced
+from ..data.table import checked_amount, is_traced
 from ..errors import InputError, check_count
 
 
@@ -39,7 +39,7 @@ class EventPlan(NamedTuple):
         if failures is not None:
             check_count("failures", failures)
             return cls.repeated(units, np.zeros(failures), [FAILURE] * failures, recorded)
-        return cls.repeated(units, checked_times("until", until).reshape(-1, 1), [END], recorded)
+        return cls.repeated(units, checked_amount("until", until).reshape(-1, 1), [END], recorded)
 
     @classmethod
     def like(cls, data: Events) -> "EventPlan":
@@ -75,8 +75,8 @@ class LifePlan(NamedTuple):
     def of(cls, parts: int, until: Any, entry: Any = None) -> "LifePlan":
         check_count("parts", parts)
         xp: Any = jnp if is_traced(until, entry) else np
-        until = np.inf if until is None else checked_times("until", until)
-        entry = None if entry is None else checked_times("entry", entry)
+        until = np.inf if until is None else checked_amount("until", until)
+        entry = None if entry is None else checked_amount("entry", entry)
         if any(np.shape(each) not in ((), (parts,)) for each in (until, entry)):
             raise InputError(f"until and entry must be one age, or one for each of the {parts} parts")
         return cls(xp.broadcast_to(until, (parts,)), None if entry is None else xp.broadcast_to(entry, (parts,)))
@@ -118,9 +118,3 @@ def _with_inspections(plan: LifePlan, parts: Lifetimes, quantile: np.ndarray) ->
         )
     inspected = np.where(failed, inside, quantile < inside.sum() / failed.sum())
     return plan._replace(inspected=inspected, inspections=grid)
-
-
-def checked_times(name: str, value: Any) -> Any:
-    times = as_array(name, value)
-    check_amounts(name, times, lambda _: "the design")
-    return times

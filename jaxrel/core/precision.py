@@ -12,6 +12,7 @@ from jax.extend.core import find_top_trace
 
 from ..data import Data
 from ..data.table import NO_LABELS, as_array, evolve
+from .tuning import compiler_options, tuned
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -19,10 +20,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 def under_transformation() -> bool:
     """Whether `jit`, `vmap`, `grad` or the like is active, even if no tracer is in sight."""
     return type(find_top_trace(())).__name__ != "EvalTrace"
-
-
-def on_host(*trees: Any) -> bool:
-    return not under_transformation() and not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
 
 
 def to_numpy(tree: Any) -> Any:
@@ -35,7 +32,9 @@ def dynamic(value: Any) -> Any:
         return evolve(value, labels=NO_LABELS)
     if isinstance(value, list | tuple | range | np.ndarray) and not hasattr(value, "_fields"):
         return as_array("an argument", value)
-    return jax.tree.map(lambda leaf: np.asarray(leaf, float) if isinstance(leaf, int | float | np.integer) else leaf, value)
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf, float) if isinstance(leaf, int | float | np.integer) else leaf, value
+    )
 
 
 def as_key(key: Any) -> jax.Array:
@@ -45,6 +44,7 @@ def as_key(key: Any) -> jax.Array:
 
 def compiled(function: F, static: tuple[str, ...] = (), host_float64: bool = False) -> F:
     jitted = eqx.filter_jit(function)
+    outermost = functools.cache(lambda _: eqx.filter_jit(function, compiler_options=compiler_options()))
     signature = inspect.signature(function)
 
     @functools.wraps(function)
@@ -53,10 +53,12 @@ def compiled(function: F, static: tuple[str, ...] = (), host_float64: bool = Fal
         arguments = {name: value if name in static else dynamic(value) for name, value in arguments.items()}
         for value in arguments.values():
             getattr(value, "require_filled", lambda: None)()
-        if not (host_float64 and on_host(arguments)):
+        if under_transformation():
             return jitted(**arguments)
+        if not host_float64 or any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments)):
+            return outermost(tuned())(**arguments)
         with jax.enable_x64(True):
-            return to_numpy(jitted(**arguments))
+            return to_numpy(outermost(tuned())(**arguments))
 
     return cast(F, call)
 

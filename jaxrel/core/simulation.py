@@ -55,7 +55,9 @@ def assemble(rows: Any, plan: Any, resolution: float | None = None) -> Data:
         flat = jax.tree.map(lambda leaf: leaf[used], flat)
     gap = flat.gap if resolution is None else np.where((flat.kind == FAILURE) & (flat.gap < resolution), 0.0, flat.gap)
     kinds = frozenset([FAILURE, *np.unique(plan.kind).tolist()]) - {PAD}
-    return evolve(Events(gap, flat.kind, offsets, flat.cause, kinds=kinds, resolution=resolution), covariates=covariates)
+    return evolve(
+        Events(gap, flat.kind, offsets, flat.cause, kinds=kinds, resolution=resolution), covariates=covariates
+    )
 
 
 @eqx.filter_jit

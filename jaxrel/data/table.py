@@ -113,7 +113,7 @@ def refuse(bad: Bool[np.ndarray, "..."], place: Callable[[int], str], cause: str
     if is_traced(bad) or not np.any(bad):
         return
     first, more = int(np.argmax(bad)), int(np.sum(bad)) - 1
-    shown = "" if values is None else f" ({values[first]})"
+    shown = "" if values is None else f" ({np.ravel(values)[first]})"
     raise InputError(f"{place(first)}: {cause}{shown}" + (f"; {more:,} more like it" if more else ""))
 
 
@@ -123,6 +123,13 @@ def check_amounts(name: str, values: Float[np.ndarray, "..."], place: Callable[[
     refuse(np.isnan(values), place, f"{name} is missing")
     refuse(np.isinf(values), place, f"{name} is infinite")
     refuse(values < 0, place, f"{name} is negative", values)
+
+
+def checked_amount(name: str, value: Any) -> Any:
+    """An argument that must be finite and not negative, as an array."""
+    values = as_array(name, value)
+    check_amounts(name, values.reshape(-1), lambda n: f"entry {n}" if values.ndim else "bad argument")
+    return values
 
 
 def code_causes(cause: Any) -> tuple[Any, tuple[str, ...]]:

@@ -34,7 +34,9 @@ def _state_size(problem: Problem, solver: Solver) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: _blank_state(problem, solver))))
 
 
-def _advance(objective: Callable, problem: Problem, solver: Solver, shared: Array, sample: Sample, lane: Array) -> Array:
+def _advance(
+    objective: Callable, problem: Problem, solver: Solver, shared: Array, sample: Sample, lane: Array
+) -> Array:
     tol, max_steps, steps = shared
     size = _state_size(problem, solver)
     state = take_over(solver, ravel_pytree(_blank_state(problem, solver))[1](lane[:size]))
@@ -73,7 +75,9 @@ class Batch:
         def chunk(start: int) -> Any:
             index = np.minimum(np.arange(start, start + width), count - 1)
             with jax.enable_x64(x64):
-                return function(shared, None if groups is None else take(self.sample, groups[index]), take(lanes, index))
+                return function(
+                    shared, None if groups is None else take(self.sample, groups[index]), take(lanes, index)
+                )
 
         starts = range(0, count, width)
         if len(starts) == 1:
@@ -108,7 +112,9 @@ class Batch:
             whole = isinstance(solver, AcceleratedEM) and self.problem.skeleton.compiles_whole
             advance = program(_advance, objective, self.problem, solver, whole=whole)
             size = _state_size(self.problem, solver)
-            work = np.concatenate([states[lanes], np.zeros((len(lanes), size - states.shape[1])), inputs[lanes]], axis=1)
+            work = np.concatenate(
+                [states[lanes], np.zeros((len(lanes), size - states.shape[1])), inputs[lanes]], axis=1
+            )
             steps = 2.0 * solver.round
             while len(lanes):
                 # One chunk has nothing to repack, but still comes back now and then so that it can be interrupted.

@@ -14,7 +14,18 @@ from ..core.model import Model
 from ..core.sample import Sample, Tally, each_block
 from ..data.table import Layout
 from ..errors import InputError, check_count, check_limit
-from ..solvers.driver import CONVERGED, MAX_STEPS, NON_FINITE, PASSED_ON, RUNNING, UNBOUNDED, Evaluation, Objective, Scalar, Solver
+from ..solvers.driver import (
+    CONVERGED,
+    MAX_STEPS,
+    NON_FINITE,
+    PASSED_ON,
+    RUNNING,
+    UNBOUNDED,
+    Evaluation,
+    Objective,
+    Scalar,
+    Solver,
+)
 from ..solvers.em import AcceleratedEM
 from ..solvers.lbfgs import LimitedMemoryBFGS
 from ..solvers.newton import Newton, value_gradient_hessian

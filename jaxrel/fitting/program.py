@@ -1,7 +1,7 @@
-"""Compiling a function of one lane for a chunk of lanes, as suits the back end. All tuning flags live here."""
+"""Compiling a function of one lane for a chunk of lanes, as suits the back end."""
 
+import contextlib
 import functools
-import os
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -9,15 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import Mesh, PartitionSpec
 
+from ..core.tuning import as_one_unit, compiler_options, tuned
+
 _COMPILING = threading.Lock()
-
-
-def tuned() -> bool:
-    """The experimental CPU options are on unless JAXREL_PLAIN is set."""
-    return jax.default_backend() == "cpu" and not os.environ.get("JAXREL_PLAIN")
 
 
 def chunk_width(lanes: int, cells: int) -> int:
@@ -48,11 +44,6 @@ def lanewise(function: Callable[..., Any], devices: int = 1) -> Callable[..., An
     return jax.shard_map(chunk, mesh=mesh, in_specs=(PartitionSpec(), split, split), out_specs=split, check_vma=False)
 
 
-def _as_one_unit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Ask XLA to compile a loop whole, in place of dispatching each small operation in it."""
-    return lambda *args: set_xla_metadata(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
-
-
 class Program:
     """A lane function, compiled once for each shape of its arguments however many threads ask."""
 
@@ -73,14 +64,11 @@ class Program:
     def _compile(self, arguments: tuple) -> Any:
         devices = jax.local_device_count() if len(jax.tree.leaves(arguments[1:])[0]) > 1 else 1
         function = lanewise(self.function, devices)
-        if tuned():
-            try:
-                fast = _as_one_unit(function) if self.whole and devices == 1 else function
-                options = {"xla_cpu_prefer_vector_width": 512}
-                return jax.jit(fast, compiler_options=options).lower(*arguments).compile()
-            except jax.errors.JaxRuntimeError:
-                pass  # the options are experimental, and a JAX that refuses them still has the plain path
-        return jax.jit(function).lower(*arguments).compile()
+        if self.whole and devices == 1 and tuned():
+            # XLA refuses some operations inside such a unit, and then the plain loop serves.
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return jax.jit(as_one_unit(function)).lower(*arguments).compile(compiler_options())
+        return jax.jit(function).lower(*arguments).compile(compiler_options())
 
 
 @functools.lru_cache(maxsize=256)

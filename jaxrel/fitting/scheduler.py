@@ -139,7 +139,9 @@ def _waves(found: list[Bucket], lanes: int, resources: Resources) -> Iterator[Bu
     for groups, layout in found:
         cells = 1 if layout is None else max(layout.length, layout.steps * layout.width)
         scale = 1 if jax.default_backend() == "cpu" else 8
-        size = max(1, min(resources.chunk or WAVE_LANES * scale, WAVE_LANES * scale // lanes, WAVE_CELLS * scale // cells))
+        size = max(
+            1, min(resources.chunk or WAVE_LANES * scale, WAVE_LANES * scale // lanes, WAVE_CELLS * scale // cells)
+        )
         count = -(-len(groups) // size)
         # Even shares for the workers, except where a resumed run must find the same waves again.
         if len(groups) * lanes >= 1024 and resources.store is None:

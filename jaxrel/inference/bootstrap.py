@@ -25,11 +25,15 @@ Measure = Callable[[Data, Groups, Float[np.ndarray, "replications entries"], Res
 FEWEST = 0.5  # with a smaller share of usable replications, a bootstrap has no answer
 
 
-def _measure_batch(measure: Measure, sources: Sources, which: Index, numbers: Index, seed: int, resources: Resources) -> Arrays:
+def _measure_batch(
+    measure: Measure, sources: Sources, which: Index, numbers: Index, seed: int, resources: Resources
+) -> Arrays:
     return {"measured": measure(*replicate(sources, which, numbers, seed), sources.values[which], resources)}
 
 
-def _run(measure: Measure, sources: Sources, which: Index, numbers: range, seed: int, resources: Resources) -> np.ndarray:
+def _run(
+    measure: Measure, sources: Sources, which: Index, numbers: range, seed: int, resources: Resources
+) -> np.ndarray:
     """`measure` of these replications of each source in `which`: shape (which, numbers, ...)."""
     total = len(which) * len(numbers)
     size = min(sources.batch, resources.chunk or total, -(-total // resources.slots) if total >= 256 else total)
@@ -43,7 +47,9 @@ def _run(measure: Measure, sources: Sources, which: Index, numbers: range, seed:
 
         return Job("", min(size, total - start), _measure_batch, arguments)
 
-    results = dict(run_jobs([job(start) for start in range(0, total, size)], dataclasses.replace(resources, store=None)))
+    results = dict(
+        run_jobs([job(start) for start in range(0, total, size)], dataclasses.replace(resources, store=None))
+    )
     measured = np.concatenate([results[n]["measured"] for n in range(len(results))])
     return measured.reshape(len(which), len(numbers), *measured.shape[1:])
 
@@ -54,7 +60,9 @@ def check_replications(replications: int, seed: int) -> None:
     check_count("seed", seed, least=0)
 
 
-def refit(model: Model, settings: Settings, data: Data, groups: Groups, truth: np.ndarray, resources: Resources) -> Fitted:
+def refit(
+    model: Model, settings: Settings, data: Data, groups: Groups, truth: np.ndarray, resources: Resources
+) -> Fitted:
     """A replication is fitted as the data were, from the same starts, with any change points held."""
     model, arrays = fit_groups(model, data, groups, settings, resources, given=truth)
     return Fitted(model, data, groups, None, arrays, settings, resources)
@@ -72,14 +80,18 @@ def bootstrap_limits(fitted: Fitted, level: float, replications: int, seed: int)
     limits, failed = np.full((*fitted.values.shape, 2), np.nan), np.full(fitted.groups.size, replications)
     measure = functools.partial(_estimates, fitted.model, fitted.settings)
     for groups, sources in fitted_sources(fitted, np.flatnonzero(fitted.converged)):
-        for which in np.array_split(np.arange(len(groups)), min(len(groups), -(-len(groups) * replications // 200_000))):
+        for which in np.array_split(
+            np.arange(len(groups)), min(len(groups), -(-len(groups) * replications // 200_000))
+        ):
             drawn = _run(measure, sources, which, range(replications), seed, fitted.resources)
             for group, table in zip(groups[which], drawn, strict=True):
                 good = table[table[:, 0] > 0, 1:]
                 failed[group] -= len(good)
                 if len(good) >= FEWEST * replications:
                     with np.errstate(invalid="ignore"):
-                        limits[group] = np.quantile(good, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull").T
+                        limits[group] = np.quantile(
+                            good, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull"
+                        ).T
     return limits, failed
 
 
@@ -116,10 +128,14 @@ def likelihood_ratio(null: Arrays, alternative: Arrays) -> np.ndarray:
     return np.where(both, np.maximum(2 * (alternative["loglik"] - null["loglik"]), 0.0), np.nan)
 
 
-def _ratios(models: list[tuple[Model, Settings]], data: Data, groups: Groups, _: np.ndarray, resources: Resources) -> np.ndarray:
+def _ratios(
+    models: list[tuple[Model, Settings]], data: Data, groups: Groups, _: np.ndarray, resources: Resources
+) -> np.ndarray:
     return likelihood_ratio(*(fit_groups(model, data, groups, settings, resources)[1] for model, settings in models))
 
 
-def likelihood_ratio_test(null: Fitted, alternative: Fitted, replications: int, seed: int, enough: int | None) -> TestResult:
+def likelihood_ratio_test(
+    null: Fitted, alternative: Fitted, replications: int, seed: int, enough: int | None
+) -> TestResult:
     measure = functools.partial(_ratios, [(each.model, each.settings) for each in (null, alternative)])
     return bootstrap_test(null, likelihood_ratio(null.arrays, alternative.arrays), measure, replications, seed, enough)

@@ -40,10 +40,14 @@ class Fitted:
     def map(self, task: Task, lanes: int = 1, problem: Problem | None = None, **inputs: np.ndarray) -> Arrays:
         """Run a task on every group's data, with its estimates as the input "values"."""
         resources = replace(self.resources, store=None)
-        return map_groups(task, problem or self.problem, self.data, self.groups, {"values": self.values, **inputs}, resources, lanes)
+        return map_groups(
+            task, problem or self.problem, self.data, self.groups, {"values": self.values, **inputs}, resources, lanes
+        )
 
     def data_of(self, groups: Index, labelled: bool = True) -> Data:
-        return self.data if self.groups.size == len(groups) == 1 else self.data.take(self.groups.members(groups), labelled)
+        return (
+            self.data if self.groups.size == len(groups) == 1 else self.data.take(self.groups.members(groups), labelled)
+        )
 
     def select(self, groups: Index) -> "Fitted":
         sizes = self.groups.bounds[groups + 1] - self.groups.bounds[groups]

@@ -31,7 +31,9 @@ def _scores(problem: Problem, layout: Layout, values: Flat, data: Data) -> Float
         return jax.grad(weighted)(jnp.ones(data.size))
 
     movable = problem.space.movable(x)[None, :]
-    scores, jacobian = (jnp.where(movable, jax.jacfwd(f)(x), 0.0) for f in (unit_logliks, lambda x: problem.values(x, values)))
+    scores, jacobian = (
+        jnp.where(movable, jax.jacfwd(f)(x), 0.0) for f in (unit_logliks, lambda x: problem.values(x, values))
+    )
     jacobian = jnp.nan_to_num(jacobian)
     size = jnp.max(jnp.abs(jacobian), axis=1)  # parameters differ by many orders of magnitude
     size = jnp.where(size > 0, size, 1.0)

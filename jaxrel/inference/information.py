@@ -28,7 +28,9 @@ def _curvature(problem: Problem, _: None, sample: Sample, values: Flat) -> tuple
     return information, jnp.where(movable[None, :], jax.jacfwd(problem.values)(x, values), 0.0)
 
 
-def invert(information: Float[np.ndarray, "groups free free"], jacobian: Float[np.ndarray, "groups entries free"]) -> Covariance:
+def invert(
+    information: Float[np.ndarray, "groups free free"], jacobian: Float[np.ndarray, "groups entries free"]
+) -> Covariance:
     """J I⁻¹ J', with NaN in the rows and columns of the parameters that a flat direction moves."""
     rounding = 1e3 * np.finfo(information.dtype).eps
     usable = np.isfinite(information).all(axis=(1, 2)) & np.isfinite(jacobian).all(axis=(1, 2))

@@ -40,14 +40,22 @@ def _chains_nest(small: MarkovSwitching, large: MarkovSwitching) -> bool:
         unrestricted = small.states < large.states and bool(np.all(large.space().estimated))
         return unrestricted and _laws_nest(small.lifetime.skeleton(), large.lifetime, small.lifetime, large.lifetime)
     chain = [name for name in ("transition", "initial") if not large.space()[name].derived]
-    return all(_allows(large, n, _held(small, n)) for n in chain) and _laws_nest(small, large, small.lifetime, large.lifetime)
+    return all(_allows(large, n, _held(small, n)) for n in chain) and _laws_nest(
+        small, large, small.lifetime, large.lifetime
+    )
 
 
 def _nests(small: Model, large: Model) -> bool:
     if isinstance(large, Regression):
-        inner = dict(zip(small.terms, _held(small, "coefficient"), strict=True)) if isinstance(small, Regression) else {}
+        inner = (
+            dict(zip(small.terms, _held(small, "coefficient"), strict=True)) if isinstance(small, Regression) else {}
+        )
         coefficients = np.array([inner.pop(term, 0.0) for term in large.terms])
-        return not inner and _allows(large, "coefficient", coefficients) and _nests(getattr(small, "base", small), large.base)
+        return (
+            not inner
+            and _allows(large, "coefficient", coefficients)
+            and _nests(getattr(small, "base", small), large.base)
+        )
     if isinstance(small, MarkovSwitching) and isinstance(large, MarkovSwitching):
         return _chains_nest(small, large)
     if isinstance(small, PowerLaw) and isinstance(large, BrownProschan):
@@ -60,10 +68,14 @@ def _nests(small: Model, large: Model) -> bool:
         return False
     laws = [getattr(each, "lifetime", None) for each in (small, large)]
     own = [name for name in large.values() if laws[1] is None or name not in laws[1].values()]
-    return all(_allows(large, name, _held(small, name)) for name in own) and (laws[1] is None or _laws_nest(small, large, *laws))  # type: ignore[arg-type]
+    return all(_allows(large, name, _held(small, name)) for name in own) and (
+        laws[1] is None or _laws_nest(small, large, *laws)
+    )  # type: ignore[arg-type]
 
 
 def check_nested(null: Model, alternative: Model) -> None:
     if null.space().size >= alternative.space().size or not _nests(null, alternative):
         hint = " Are they the wrong way round?" if null.space().size > alternative.space().size else ""
-        raise InputError(f"the models are not nested: {null} is not a special case of {alternative}.{hint} See compare.")
+        raise InputError(
+            f"the models are not nested: {null} is not a special case of {alternative}.{hint} See compare."
+        )

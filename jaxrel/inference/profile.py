@@ -71,7 +71,9 @@ class _Walker:
         self.bounded = bounded_entries(self.space)[entries]
         self.logged = entry_links(self.space)[entries] == "log"
         with np.errstate(all="ignore"):
-            spread = inputs["stderr"][groups, entries] / np.where(self.logged, self.values[np.arange(len(groups)), entries], 1)
+            spread = inputs["stderr"][groups, entries] / np.where(
+                self.logged, self.values[np.arange(len(groups)), entries], 1
+            )
         usual = np.where(self.bounded, 0.2, np.where(self.logged, 1.0, np.inf))
         self.spread = np.where(spread > 0, np.minimum(spread, usual), np.minimum(usual, 1.0) / 2)
 
@@ -86,7 +88,12 @@ class _Walker:
         position = self.batch.map(program(_locate, self.batch.problem), None, None, (states[:, POINT:], inputs))
         fall = self.top[lanes] - (states[:, LOGLIK] + stiffness * (position - target) ** 2 / 2)
         good = np.isfinite(fall) & (states[:, STATUS] <= MAX_STEPS)
-        return states[:, POINT:], np.where(good, position, target), np.where(good, fall, np.inf), stiffness * (target - position)
+        return (
+            states[:, POINT:],
+            np.where(good, position, target),
+            np.where(good, fall, np.inf),
+            stiffness * (target - position),
+        )
 
 
 def to_position(space: Space, values: Table) -> Table:
@@ -107,7 +114,11 @@ def _limits_batch(point: float, entries: np.ndarray, batch: Batch, inputs: Array
         return {"limits": limits}
     walker, sign = _Walker(batch, inputs, groups, entries), 2.0 * side - 1
     # Distances are from the estimate, outwards. The signed root of twice the fall is nearly linear in them.
-    room = np.where(walker.bounded, np.where(side, 1 - walker.centre, walker.centre), np.where(walker.logged, FAR, FAR * np.maximum(walker.spread, 1e-300) * 1e3))
+    room = np.where(
+        walker.bounded,
+        np.where(side, 1 - walker.centre, walker.centre),
+        np.where(walker.logged, FAR, FAR * np.maximum(walker.spread, 1e-300) * 1e3),
+    )
     inside, inside_root, start = np.zeros(len(side)), np.zeros(len(side)), walker.origin.copy()
     outside, outside_root = np.full(len(side), np.inf), np.full(len(side), np.inf)
     wanted, lead = np.minimum(point * walker.spread, room), np.zeros(len(side))
@@ -128,7 +139,9 @@ def _limits_batch(point: float, entries: np.ndarray, batch: Batch, inputs: Array
             newton = distance + (point - root) * root / (sign[n] * slope)
         bracketed, width = np.isfinite(outside[n]), outside[n] - inside[n]
         sound = (newton > inside[n]) & (newton < outside[n]) & (newton < 3 * np.maximum(distance, wanted[n]))
-        fallback = np.where(bracketed, inside[n] + np.where(bracketed, width, 0) / 2, 3 * np.maximum(inside[n], wanted[n]))
+        fallback = np.where(
+            bracketed, inside[n] + np.where(bracketed, width, 0) / 2, 3 * np.maximum(inside[n], wanted[n])
+        )
         at_end = within & (room[n] - distance < 1e-7 + 0.02 * FAR * ~walker.bounded[n])
         close = sound & (np.abs(root - point) < 2e-3)
         tight = bracketed & (width < 1e-4 * outside[n])
@@ -141,7 +154,9 @@ def _limits_batch(point: float, entries: np.ndarray, batch: Batch, inputs: Array
     answer = np.where(np.isnan(answer) & np.isfinite(outside), outside, answer)
     position = walker.centre + sign * answer
     with np.errstate(over="ignore"):
-        limits[groups, entries, side] = np.where(walker.logged, np.exp(position), np.where(walker.bounded, np.clip(position, 0, 1), position))
+        limits[groups, entries, side] = np.where(
+            walker.logged, np.exp(position), np.where(walker.bounded, np.clip(position, 0, 1), position)
+        )
     return {"limits": limits}
 
 
@@ -153,7 +168,9 @@ def _curve_batch(entry: int, batch: Batch, inputs: Arrays) -> Arrays:
     return {"value": np.where(walker.logged, np.exp(position), position)[None], "loglik": (walker.top - fall)[None]}
 
 
-def profile_limits(fitted: Fitted, stderr: Table, level: float, wanted: np.ndarray) -> Float[np.ndarray, "groups entries 2"]:
+def profile_limits(
+    fitted: Fitted, stderr: Table, level: float, wanted: np.ndarray
+) -> Float[np.ndarray, "groups entries 2"]:
     """Where the log-likelihood has fallen by half the χ²(1) point, or the parameter's range ends, for `wanted` entries."""
     entries = np.flatnonzero(wanted)
     task = functools.partial(_limits_batch, normal_point(level), entries)
@@ -164,5 +181,7 @@ def profile_limits(fitted: Fitted, stderr: Table, level: float, wanted: np.ndarr
 def profile_curve(fitted: Fitted, stderr: Table, entry: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For one group: points of the profile near these values of one parameter, and the log-likelihood at each."""
     targets = np.log(values) if entry_links(fitted.problem.space)[entry] == "log" else values
-    found = fitted.map(functools.partial(_curve_batch, entry), loglik=fitted.arrays["loglik"], stderr=stderr, targets=targets[None])
+    found = fitted.map(
+        functools.partial(_curve_batch, entry), loglik=fitted.arrays["loglik"], stderr=stderr, targets=targets[None]
+    )
     return found["value"][0], found["loglik"][0]

@@ -46,7 +46,9 @@ class Sources(NamedTuple):
 
 
 @eqx.filter_jit
-def _draw(problem: Problem, seed: Array, streams: Array, numbers: Array, values: Array, plans: Any, capacity: int) -> Any:
+def _draw(
+    problem: Problem, seed: Array, streams: Array, numbers: Array, values: Array, plans: Any, capacity: int
+) -> Any:
     def one(stream: Array, number: Array, values: Array, plan: Any) -> Any:
         key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), stream), number)
         return problem.holding(values).draw(key, plan, capacity)

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from scipy import special
 
 from ..core.model import Model
+from ..core.tuning import compiler_options
 from ..errors import check_choice
 from ..fitting.problem import Flat, Problem
 from ..laws.nonparametric import Interval, normal_point
@@ -40,7 +41,9 @@ def shifted(estimate: Any, change: Any, link: Any) -> Any:
     with np.errstate(all="ignore"):
         by_log = estimate * np.exp(change / estimate)
         by_logit = special.expit(special.logit(estimate) + change / (estimate * (1 - estimate)))
-    return np.where(change == 0, estimate, np.select([link == "log", link == "logit"], [by_log, by_logit], estimate + change))
+    return np.where(
+        change == 0, estimate, np.select([link == "log", link == "logit"], [by_log, by_logit], estimate + change)
+    )
 
 
 def entry_links(space: Space) -> np.ndarray:
@@ -62,11 +65,15 @@ def linearize(problem: Problem, function: Callable[[Model], Any], values: Table)
     with jax.enable_x64(True):
         lane = jax.jacfwd(both, has_aux=True)
         batch = None if len(values) == 1 else min(len(values), 256)
-        jacobian, result = jax.jit(lambda table: jax.lax.map(lane, table, batch_size=batch))(values)
+        jacobian, result = jax.jit(
+            lambda table: jax.lax.map(lane, table, batch_size=batch), compiler_options=compiler_options()
+        )(values)
         return np.asarray(result), np.asarray(jacobian)
 
 
-def propagate(jacobian: Float[np.ndarray, "groups outputs entries"], matrix: Covariance) -> tuple[np.ndarray, np.ndarray]:
+def propagate(
+    jacobian: Float[np.ndarray, "groups outputs entries"], matrix: Covariance
+) -> tuple[np.ndarray, np.ndarray]:
     """(J, Σ) such that J Σ J' is NaN only for outputs that depend on a parameter of unknown variance."""
     variance = np.diagonal(matrix, axis1=1, axis2=2)[:, None, :]
     jacobian = np.where(variance == 0, 0.0, jacobian)

@@ -1,5 +1,6 @@
 """The container of saved fits and checkpoints: a zip of a JSON header and NumPy arrays, never pickled."""
 
+import contextlib
 import io
 import json
 import os
@@ -53,7 +54,7 @@ class Checkpoint:
     FORMAT = "jaxrel checkpoint"
 
     def __init__(self, folder: str | os.PathLike, fingerprint: str) -> None:
-        self.folder, self.resumed = Path(folder), 0
+        self.folder = Path(folder)
         self.header = {"format": self.FORMAT, "version": 1, "fingerprint": fingerprint}
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -62,23 +63,25 @@ class Checkpoint:
         if not (self.folder / "run.jaxrel").exists():
             write_archive(self.folder / "run.jaxrel", self.header, {})
         if read_archive(self.folder / "run.jaxrel", self.FORMAT, 1)[0] != self.header:
-            raise InputError(f"the checkpoint in {folder} is of other data or settings; delete it, or name another folder")
+            raise InputError(
+                f"the checkpoint in {folder} is of other data or settings; delete it, or name another folder"
+            )
 
     def get(self, key: str) -> Arrays | None:
         try:
             header, arrays = read_archive(self.folder / f"{key}.piece", self.FORMAT, 1)
         except InputError:
             return None  # absent or damaged: it is computed again
-        self.resumed += header == self.header
         return arrays if header == self.header else None
 
     def put(self, key: str, arrays: Arrays) -> None:
         write_archive(self.folder / f"{key}.piece", self.header, arrays)
 
-    def discard(self) -> None:
-        """Remove this run's files, and the folder if they were all that it held."""
-        for pattern in ("*.piece", ".*.partial", "run.jaxrel"):
-            for path in self.folder.glob(pattern):
-                path.unlink(missing_ok=True)
-        if not any(self.folder.iterdir()):
-            self.folder.rmdir()
+
+def discard_checkpoint(folder: Path) -> None:
+    """Remove a run's files, and the folder if they were all that it held."""
+    for pattern in ("*.piece", ".*.piece.*.partial", "run.jaxrel"):
+        for path in folder.glob(pattern):
+            path.unlink(missing_ok=True)
+    with contextlib.suppress(OSError):
+        folder.rmdir()

@@ -77,13 +77,17 @@ def _from_pandas(frame: Any) -> tuple[list[str], pl.DataFrame]:
     return [str(name) for name in frame.columns], pl.DataFrame(columns)
 
 
-def _from_workbook(raw: bytes, name: str, sheet: str | None, recognize: Recognizer) -> tuple[list, pl.DataFrame, int, str]:
+def _from_workbook(
+    raw: bytes, name: str, sheet: str | None, recognize: Recognizer
+) -> tuple[list, pl.DataFrame, int, str]:
     import fastexcel
 
     try:
         if raw.startswith(b"PK"):
             with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-                check_limit("unpacked bytes", sum(each.file_size for each in archive.infolist()), f"Save {name} as CSV.")
+                check_limit(
+                    "unpacked bytes", sum(each.file_size for each in archive.infolist()), f"Save {name} as CSV."
+                )
         book = fastexcel.read_excel(raw)
         if sheet is not None and sheet not in book.sheet_names:
             raise InputError(f"{name} has no sheet {sheet!r}; it has {', '.join(book.sheet_names)}")

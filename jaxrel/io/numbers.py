@@ -44,7 +44,9 @@ def _decimal_mark(table: Table, texts: dict[str, pl.Series]) -> str:
         return f"{table.place(row)}: {name} is {table.columns[name][row]!r}"
 
     if len(shown) == 2:
-        raise InputError(f"{example(*shown[','])}, but {example(*shown['.'])}. The file mixes decimal commas and points.")
+        raise InputError(
+            f"{example(*shown[','])}, but {example(*shown['.'])}. The file mixes decimal commas and points."
+        )
     if shown:
         return next(iter(shown))
     # A point is a decimal point, except in a file whose semicolons suggest a country that groups with points.

@@ -53,7 +53,9 @@ def strict_json(value: Any) -> str:
 def delimited(frame: pl.DataFrame, separator: str = ",") -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     names = pl.Series(frame.columns)
-    frame = frame.with_columns(pl.col(pl.String).str.replace(f"({_FORMULA})", "'${1}"), pl.col(pl.Float64).fill_nan(None))
+    frame = frame.with_columns(
+        pl.col(pl.String).str.replace(f"({_FORMULA})", "'${1}"), pl.col(pl.Float64).fill_nan(None)
+    )
     frame.columns = names.str.replace(f"({_FORMULA})", "'${1}").to_list()
     return frame.write_csv(separator=separator)
 

@@ -16,7 +16,9 @@ from .numbers import read_numbers
 from .vocabulary import AUTO, EVENTS, Roles, distinct, read_causes, read_column, recognizer
 
 INSTALL = PAD  # sorts first, and leaves no row behind
-_KINDS = {word: INSTALL if name == "install" else EVENT_WORDS.index(name) for name, words in EVENTS.items() for word in words}
+_KINDS = {
+    word: INSTALL if name == "install" else EVENT_WORDS.index(name) for name, words in EVENTS.items() for word in words
+}
 
 
 def read_events(

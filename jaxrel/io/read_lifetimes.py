@@ -69,7 +69,9 @@ def read_lifetimes(
     reading = f"Read {table.name}: " + "; ".join([summary, roles.describe(), *table.remarks]) + "."
     labels = Labels(lines=table.lines, reading=reading)
     try:
-        data = Lifetimes(start, flags, values.get("count"), entries, recorded if causes else None, upper=stop, labels=labels)
+        data = Lifetimes(
+            start, flags, values.get("count"), entries, recorded if causes else None, upper=stop, labels=labels
+        )
     except InputError as error:
         raise InputError(f"{table.name}, {error}") from None
     kept = roles.unclaimed() + ([roles.found["cause"]] if causes else [])

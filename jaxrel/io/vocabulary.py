@@ -21,7 +21,9 @@ def _words(text: str) -> list[str]:
 
 
 MEASURES = _words("hours hour hrs hr h days day d weeks months years yrs cycles km miles minutes min seconds s 시간")
-_THINGS = _words("unit asset equipment machine device vehicle aircraft engine pump node item serial tag system 설비 장비")
+_THINGS = _words(
+    "unit asset equipment machine device vehicle aircraft engine pump node item serial tag system 설비 장비"
+)
 _DATES = _words("date event_date datetime date_time timestamp failure_date datum fecha 날짜 일자 일시")
 SYNONYMS = {
     "unit": [f"{thing} {end}".strip() for thing in _THINGS for end in ("", "id", "no", "number", "name", "tag", "code")]
@@ -117,7 +119,9 @@ class Roles:
             names = self.candidates(*(vocabularies or (role,)))
             exact = [name for name in names if _key(name) == role]
             if only and len(exact or names) > 1:
-                raise InputError(f"{self.table.name}: {role} could be {' or '.join(names)}; choose with {role}= (--{role})")
+                raise InputError(
+                    f"{self.table.name}: {role} could be {' or '.join(names)}; choose with {role}= (--{role})"
+                )
             if names:
                 self.found[role] = (exact or names)[0]
         return self.found.get(role)
@@ -127,7 +131,9 @@ class Roles:
         if role not in self.found and self.asked.get(role) == AUTO:
             for name in self.unclaimed():
                 column = self.table.columns[name]
-                if column.dtype == pl.String and {plain_name(v or "") for v in column.head(1000).unique()} <= set(words):
+                if column.dtype == pl.String and {plain_name(v or "") for v in column.head(1000).unique()} <= set(
+                    words
+                ):
                     self.found.setdefault(role, name)
         return self.found.get(role)
 
@@ -154,7 +160,9 @@ def read_causes(column: pl.Series) -> tuple[np.ndarray, tuple[str, ...]]:
     spelled = {key: str(value) for key, value in zip(keys[::-1], values[::-1], strict=True)}
     known = sorted(set(keys) - {*MISSING, "unknown"}, key=lambda k: (not k.isdigit(), k.isdigit() and int(k), k))
     if len(known) > 127:
-        raise InputError(f"the cause column has {len(known)} different values; ignore it with cause=None (--cause none)")
+        raise InputError(
+            f"the cause column has {len(known)} different values; ignore it with cause=None (--cause none)"
+        )
     order = np.array([known.index(key) if key in known else -1 for key in keys] + [-1], np.int8)
     return order[codes], tuple(spelled[key] for key in known)
 
@@ -165,7 +173,9 @@ def read_column(table: Table, name: str, decimal: str | None) -> Column:
     if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
         return Column(np.full(len(column), -1), np.empty(0, str))
     if column.dtype == pl.String:
-        numeric = column.head(100).str.contains(r"^[-+−.,\d]").any() and not column.str.contains(r"^0\d+$|^\d{16,}$").any()
+        numeric = (
+            column.head(100).str.contains(r"^[-+−.,\d]").any() and not column.str.contains(r"^0\d+$|^\d{16,}$").any()
+        )
     else:
         numeric = not (column.dtype.is_integer() and (column.abs() > 2**53).any())
     if numeric:

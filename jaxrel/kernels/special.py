@@ -56,5 +56,7 @@ def log_gamma_tails(shape: Tail, log_x: Tail) -> tuple[Tail, Tail]:
     (integral, total, _), _ = lax.scan(add, (jnp.zeros_like(x), 1 / shape, 1 / shape), nodes)
     log_factor = shape * log_x - x - special.gammaln(shape)
     log_sum = jnp.log(jnp.where(series, total, integral * span))
-    log_upper = jnp.where(upper, log_factor + log_sum, jnp.log1p(-jnp.exp(jnp.where(upper, -1.0, log_factor + log_sum))))
+    log_upper = jnp.where(
+        upper, log_factor + log_sum, jnp.log1p(-jnp.exp(jnp.where(upper, -1.0, log_factor + log_sum)))
+    )
     return log_upper, jnp.where(upper, -log_sum, log_factor - log_upper)

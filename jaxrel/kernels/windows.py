@@ -39,7 +39,9 @@ def _outwards(mode: Points, width: Array, odds: Callable[[Points], tuple[Points,
         return up, down, total + up * value(centre + n) + down * value(centre - n), weight + up + down
 
     ones = jnp.ones_like(mode)
-    _, _, total, weight = lax.fori_loop(1, jnp.max(width).astype(jnp.int32) + 1, step, (ones, ones, value(centre), ones))
+    _, _, total, weight = lax.fori_loop(
+        1, jnp.max(width).astype(jnp.int32) + 1, step, (ones, ones, value(centre), ones)
+    )
     return total / weight
 
 

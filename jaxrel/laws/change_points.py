@@ -54,7 +54,10 @@ class Search:
         weight = np.append(self.weight[first : lasts.max()], self.weight[lasts.max() :].sum())
         if self.entry is not None:
             late = self.entry > start
-            log_age, weight = np.append(log_age, np.log(self.entry[late] - start)), np.append(weight, -self.weight[late])
+            log_age, weight = (
+                np.append(log_age, np.log(self.entry[late] - start)),
+                np.append(weight, -self.weight[late]),
+            )
         log_length = np.log(stops - start)
         z = np.minimum(log_age[None, :] - log_length[:, None], 0.0)
         mean_log = log_sum / failures - log_length

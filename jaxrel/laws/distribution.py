@@ -143,12 +143,7 @@ class Distribution(eqx.Module):
         return self.expected_life()
 
     def expected_life(self) -> Float[Array, "..."]:
-        shape = self.batch_shape()
-        used = float(jnp.finfo(float).tiny) < _WEIGHTS
-        nodes, weights = (jnp.asarray(each[used]).reshape((-1,) + (1,) * len(shape)) for each in (_NODES, _WEIGHTS))
-        terms = weights * self.age_at(nodes)
-        # A tail that has not died out by the last node is too heavy to have a mean.
-        return jnp.where(terms[-1] < 1e-6 * terms.sum(axis=0), terms.sum(axis=0), jnp.inf)
+        return expected_age(self)
 
     def batch_shape(self) -> tuple[int, ...]:
         return jax.eval_shape(lambda law: law.spent(Age.of(jnp.ones(()))), self).shape
@@ -162,12 +157,21 @@ class Distribution(eqx.Module):
         return self.age_at(unit_exponentials(as_key(key), shape + self.batch_shape()))
 
 
+def expected_age(law: Distribution, thinning: Float[Array, ""] | float = 1.0) -> Float[Array, "..."]:
+    """The mean life if only the share `thinning` of the hazard ends it."""
+    used = float(jnp.finfo(float).eps) < _NODES
+    shape = (-1,) + (1,) * len(law.batch_shape())
+    terms = jnp.asarray(_WEIGHTS[used]).reshape(shape) * law.age_at(jnp.asarray(_NODES[used]).reshape(shape) / thinning)
+    # A tail that has not died out by the last node is too heavy to have a mean.
+    return jnp.where(terms[-1] < 1e-6 * terms.sum(axis=0), terms.sum(axis=0), jnp.inf)
+
+
 def integrate_survival(law: Distribution, stop: Result) -> Result:
     """The mean of min(life, stop): stop R(stop) plus the integral of t(h) exp(-h) up to h = H(stop)."""
     finite = stop < jnp.inf
     spent = jnp.where(finite, law.spent_by(jnp.where(finite, stop, 1.0)), 1.0)
     shape = (-1,) + (1,) * spent.ndim
-    used = _NODES > float(jnp.finfo(spent.dtype).eps)
+    used = float(jnp.finfo(spent.dtype).eps) < _NODES
     nodes, weights = (jnp.asarray(each[used]).reshape(shape) for each in (_NODES, _WEIGHTS * np.exp(_NODES)))
     # h = top (1 - exp(-u)) carries the nodes, which crowd both ends, onto (0, top).
     top = jnp.clip(spent, jnp.finfo(spent.dtype).tiny ** 0.5, 200.0)

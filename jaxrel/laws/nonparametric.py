@@ -130,7 +130,10 @@ def nelson_aalen(data: Lifetimes, level: float = 0.95) -> StepCurve:
     """The cumulative hazard, with bands on the log scale. Tied failures count as one after another."""
     time, at_risk, failures = risk_table(data)
     low, high = at_risk - failures + 1, at_risk + 1
-    steps, variance = special.digamma(high) - special.digamma(low), special.polygamma(1, low) - special.polygamma(1, high)
+    steps, variance = (
+        special.digamma(high) - special.digamma(low),
+        special.polygamma(1, low) - special.polygamma(1, high),
+    )
     curve = _rising(time, failures / steps, failures, np.cumsum(variance), level, float(np.max(data.time)))
     return StepCurve(**vars(curve) | {"at_risk": at_risk})
 

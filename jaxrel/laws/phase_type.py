@@ -53,7 +53,9 @@ class PhaseType(eqx.Module):
         self.error, self.known_until = np.float64(0), np.float64(np.inf)
 
     @classmethod
-    def from_survival(cls, rate: float, survival: np.ndarray, error: float = 0.0, known_until: float = np.inf) -> "PhaseType":
+    def from_survival(
+        cls, rate: float, survival: np.ndarray, error: float = 0.0, known_until: float = np.inf
+    ) -> "PhaseType":
         """From P(L > n), whose last value is the missing mass."""
         survival = np.minimum.accumulate(np.clip(survival, 0.0, 1.0))
         missing = survival[-1] if survival[-1] > 1e-13 else 0.0
@@ -63,7 +65,13 @@ class PhaseType(eqx.Module):
 
     @classmethod
     def approximate(
-        cls, law: Any, rate: float | None = None, *, tolerance: float | None = None, empirical: str = "kaplan-meier", tail: Any = None
+        cls,
+        law: Any,
+        rate: float | None = None,
+        *,
+        tolerance: float | None = None,
+        empirical: str = "kaplan-meier",
+        tail: Any = None,
     ) -> "PhaseType":
         """The phase-type law with P(L <= n) = F(n / rate), for a law, a fit, `Lifetimes`, or an array of complete lives.
 
@@ -99,11 +107,15 @@ class PhaseType(eqx.Module):
 
     @precise
     def cdf(self, t: Times) -> Result:
-        return jnp.where(jnp.less(t, 0), 0.0, jnp.minimum(_mean_of(jnp.cumsum(self.stages), self.rate * jnp.asarray(t)), 1.0))
+        return jnp.where(
+            jnp.less(t, 0), 0.0, jnp.minimum(_mean_of(jnp.cumsum(self.stages), self.rate * jnp.asarray(t)), 1.0)
+        )
 
     @precise
     def sf(self, t: Times) -> Result:
-        return jnp.where(jnp.less(t, 0), 1.0, jnp.minimum(_mean_of(self.survival_table(), self.rate * jnp.asarray(t)), 1.0))
+        return jnp.where(
+            jnp.less(t, 0), 1.0, jnp.minimum(_mean_of(self.survival_table(), self.rate * jnp.asarray(t)), 1.0)
+        )
 
     @precise
     def pdf(self, t: Times) -> Result:
@@ -201,12 +213,16 @@ class _Source:
 
         if self.tail is None:
             return evaluate(self.law)
-        return np.where(t > self.typical, self.left * evaluate(self.tail) / self.tail.sf(self.typical), evaluate(self.law))
+        return np.where(
+            t > self.typical, self.left * evaluate(self.tail) / self.tail.sf(self.typical), evaluate(self.law)
+        )
 
     def length(self, rate: float, most_cut: float) -> tuple[int, float]:
         """The number of stages, and the tail's mass that is lumped into the last: as little as is affordable."""
         cut, end = 0.0, self.typical
-        for cut in (1e-12, 1e-9, most_cut**0.5 * 1e-9**0.5, most_cut) if not self.steps or self.tail is not None else ():
+        for cut in (
+            (1e-12, 1e-9, most_cut**0.5 * 1e-9**0.5, most_cut) if not self.steps or self.tail is not None else ()
+        ):
             share = cut if self.tail is None else min(cut / self.left, 1.0) * self.tail.sf(self.typical)
             end = max(self._quantile(self.law if self.tail is None else self.tail, 1 - max(share, 1e-15)), self.typical)
             if end * rate <= AFFORDABLE_STAGES:

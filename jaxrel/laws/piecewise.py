@@ -44,7 +44,12 @@ class PiecewiseWeibull(Law):
     min_failures: int = eqx.field(static=True, default=5, repr=False)
 
     def __init__(
-        self, pieces: int | None = None, change_points: Any = None, shape: Any = None, scale: Any = None, min_failures: int = 5
+        self,
+        pieces: int | None = None,
+        change_points: Any = None,
+        shape: Any = None,
+        scale: Any = None,
+        min_failures: int = 5,
     ) -> None:
         self.change_points, self.shape, self.scale = map(as_parameter, (change_points, shape, scale))
         if isinstance(self.change_points, tuple):

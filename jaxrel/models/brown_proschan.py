@@ -12,12 +12,12 @@ from jaxtyping import Bool, Float, Int
 
 from ..core.model import Findings
 from ..core.parameters import Value, as_parameter, parameter
-from ..core.plans import EventPlan, checked_times
+from ..core.plans import EventPlan
 from ..core.sample import Tally
 from ..data import Data, Events
 from ..data.events import END, FAILURE, PAD, PM, REPLACE, START, EventRows
 from ..data.packing import Extents
-from ..data.table import Layout, evolve, is_traced
+from ..data.table import Layout, checked_amount, evolve, is_traced
 from ..errors import InputError, check_count, check_limit
 from ..laws.families import Weibull
 from ..laws.law import Law
@@ -82,6 +82,10 @@ class BrownProschan(Repairable):
     def default_starts(self) -> int:
         return 8
 
+    def settled(self) -> Self:
+        """Repairs that are known to be minimal need no hidden state."""
+        return evolve(self, repairs_renew=not _is_zero(self.perfect_repair))
+
     def bind(self, data: Data) -> Self:
         super().bind(data)
         assert isinstance(data, Events)
@@ -95,7 +99,7 @@ class BrownProschan(Repairable):
                 "row at the start if it was then as new, or use power-law",
                 excused=replaced,
             )
-        model = evolve(self, repairs_renew=not _is_zero(self.perfect_repair))
+        model = self.settled()
         if data.longest > 10_000 and (sizes := model.known_extents(data)) is not None:
             check_limit("hidden ages (periods times possible renewals) in a unit", np.max(sizes.steps * sizes.width))
         return model
@@ -130,7 +134,9 @@ class BrownProschan(Repairable):
 
     def block_loglik(self, block: Block) -> Scalar:
         if block.course is not None:
-            return jnp.sum(hidden_ages.filter_course(self.lifetime, self._chances, block.course).term * block.course.weight)
+            return jnp.sum(
+                hidden_ages.filter_course(self.lifetime, self._chances, block.course).term * block.course.weight
+            )
         assert block.periods is not None and isinstance(self.lifetime, Weibull)
         terms = hidden_ages.filter_periods(self.lifetime, self._chances, block.periods)[0]
         return jnp.sum(terms if block.periods.weight is None else terms * block.periods.weight)
@@ -176,7 +182,9 @@ class BrownProschan(Repairable):
     def notes(self, findings: Findings) -> Iterator[str]:
         data, space = findings.data, findings.space
         kind = np.asarray(data.kind)
-        if space["perfect_pm"].size and (not np.any(kind == PM) or (findings.status == "converged" and np.isnan(self.perfect_pm))):
+        if space["perfect_pm"].size and (
+            not np.any(kind == PM) or (findings.status == "converged" and np.isnan(self.perfect_pm))
+        ):
             advice = "" if space["perfect_repair"].size else (
                 " To ask whether repairs renew the unit, free perfect_repair (perfect_repair=None, --free perfect_repair)."
             )  # fmt: skip
@@ -222,7 +230,13 @@ class BrownProschan(Repairable):
         """`units` histories: with a PM at each of `pm_times` and watched to age `until`; or with `pms` PMs, each after
         `failures_per_pm` failures, and as many failures after the last; or with `failures` failures and no PM."""
         if pms is not None or failures_per_pm is not None:
-            if pm_times is not None or until is not None or failures is not None or pms is None or failures_per_pm is None:
+            if (
+                pm_times is not None
+                or until is not None
+                or failures is not None
+                or pms is None
+                or failures_per_pm is None
+            ):
                 raise InputError("give pms and failures_per_pm together, and without pm_times, until or failures")
             check_count("pms", pms, least=0)
             check_count("failures_per_pm", failures_per_pm)
@@ -232,7 +246,7 @@ class BrownProschan(Repairable):
             return EventPlan.until(units, failures, until)
         if until is None or failures is not None:
             raise InputError("give pm_times with until, the age to which units are watched")
-        times, until = checked_times("pm_times", pm_times), checked_times("until", until)
+        times, until = checked_amount("pm_times", pm_times), checked_amount("until", until)
         xp: Any = jnp if is_traced(times, until) else np
         times = xp.atleast_1d(times)
         gaps = xp.diff(times, prepend=0.0, append=xp.broadcast_to(until, times.shape[:-1])[..., None])
@@ -265,7 +279,7 @@ class BrownProschan(Repairable):
 
     def expected_failures(self, data: Events, horizon: Any, pm_times: Any = ()) -> Float[Array, "units"]:
         """For each unit, the failures to expect in the coming `horizon`, with a PM at each of `pm_times` from now."""
-        horizon, pm_times = checked_times("horizon", horizon), checked_times("pm_times", pm_times).reshape(-1)
+        horizon, pm_times = checked_amount("horizon", horizon), checked_amount("pm_times", pm_times).reshape(-1)
         if horizon.ndim:
             raise InputError(f"horizon must be one time, not an array of shape {horizon.shape}")
         return self.each_unit(_forecast, data, horizon=horizon, pm_times=pm_times)

@@ -38,7 +38,9 @@ def extents(data: Events, repairs_renew: bool) -> Extents:
         return Extents(steps, np.maximum(steps, 1))
     lives = np.flatnonzero(before == REPLACE)
     width = np.ones(data.size, int)
-    np.maximum.at(width, np.searchsorted(data.offsets, lives, side="right") - 1, np.add.reduceat(opens, lives, dtype=int))
+    np.maximum.at(
+        width, np.searchsorted(data.offsets, lives, side="right") - 1, np.add.reduceat(opens, lives, dtype=int)
+    )
     return Extents(steps, width)
 
 

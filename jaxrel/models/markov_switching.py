@@ -19,9 +19,9 @@ from ..core.precision import precise
 from ..core.sample import Age, Sample, Tally, location_and_spread, time_sums
 from ..data import Data, Events
 from ..data.events import FAILURE, PM, REPLACE, EventRows
-from ..data.table import Layout, evolve, is_traced, refuse
+from ..data.table import Layout, is_traced, refuse
 from ..errors import InputError, check_count, check_limit
-from ..kernels.logspace import log_normalize, log_one_minus_exp, log_sum, safe_log
+from ..kernels.logspace import log_one_minus_exp, log_sum, safe_log
 from ..kernels.markov import Filtered, long_run, markov_filter, markov_path, markov_smoother
 from ..kernels.markov_scaled import Expected, Step, expected_counts
 from ..laws.families import Exponential
@@ -31,7 +31,7 @@ from ..solvers.driver import RUNNING, UNBOUNDED, Scalar
 from ..solvers.space import Domain, Slot, Space, Values
 from .markov_gaps import AGED, BRIEF, FAILED, FRESH, LINKS, RESTARTS, USED, Gaps
 from .ordering import in_order
-from .repairable import Repairable, check_law, refuse_late_start, refuse_unknown_age
+from .repairable import Repairable, check_law, refuse_late_start
 
 UNROLLED_STATES = 6  # beyond this the unrolled recursion compiles too slowly, and EM runs in log space
 PARALLEL_LENGTH = 4096  # from this length on, an accelerator filters a lone history by associative scan
@@ -106,7 +106,9 @@ class MarkovSwitching(Repairable):
                 )
             refuse(np.asarray(data.cause) >= self.states, data.place, "the cause is not below states", data.cause)
         if not self.lifetime.memoryless:
-            refuse_late_start(data, f"a late start hides the age of the gap in progress, which {self.lifetime.name} needs")
+            refuse_late_start(
+                data, f"a late start hides the age of the gap in progress, which {self.lifetime.name} needs"
+            )
         return self
 
     # ---- likelihood

@@ -88,7 +88,10 @@ class PowerLaw(Repairable):
 
     def start(self, tally: Tally, space: Space) -> Values:
         shape, oldest = jnp.where(space["shape"].mask, 1.0, self.shape), tally.peaks["alive"]
-        return {"shape": shape, "scale": oldest * (tally.sums["exposure"] / oldest / tally.sums["failures"]) ** (1 / shape)}
+        return {
+            "shape": shape,
+            "scale": oldest * (tally.sums["exposure"] / oldest / tally.sums["failures"]) ** (1 / shape),
+        }
 
     def notes(self, findings: Findings) -> Iterator[str]:
         if findings.status == "unbounded":
@@ -99,7 +102,9 @@ class PowerLaw(Repairable):
     def residuals(self, block: Stops) -> tuple[Array, Array, Array]:
         spent = self.life().spent_where(block.age, block.age.t > 0)
         before = jnp.append(0.0, jnp.where(block.ends, 0.0, spent)[:-1])
-        return between_failures(jnp.where(block.begins | (block.age.t == 0), 0.0, spent - before), block.failed, block.ends)
+        return between_failures(
+            jnp.where(block.begins | (block.age.t == 0), 0.0, spent - before), block.failed, block.ends
+        )
 
     def design(self, units: int = 1, failures: int | None = None, until: Any = None) -> EventPlan:  # type: ignore[override]
         """`units` histories, each up to its `failures`-th failure or watched to age `until`."""

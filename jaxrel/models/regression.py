@@ -167,13 +167,17 @@ class Regression(Model):
     def design_like(self, data: Any) -> Any:
         plan = self.base.design_like(data)
         if getattr(plan, "inspections", None) is not None:
-            raise InputError("interval-censored data with covariates cannot be simulated; use profile or Wald intervals")
+            raise InputError(
+                "interval-censored data with covariates cannot be simulated; use profile or Wald intervals"
+            )
         return plan
 
     def draw(self, key: Array, plan: Any, capacity: int) -> Any:
         factor = jnp.exp(self._log_factor(plan.covariates))
         if isinstance(plan, EventPlan):
-            return self.base.draw(key, plan._replace(gap=plan.gap / factor[:, None]), capacity).rescaled(factor[:, None])
+            return self.base.draw(key, plan._replace(gap=plan.gap / factor[:, None]), capacity).rescaled(
+                factor[:, None]
+            )
         entry = None if plan.entry is None else plan.entry / factor
         return self.base.draw(key, plan._replace(until=plan.until / factor, entry=entry), capacity).rescaled(factor)
 

@@ -13,13 +13,13 @@ from jaxtyping import Bool, Float, Int
 
 from ..core.model import Findings, Model
 from ..core.parameters import Value, as_parameter, parameter
-from ..core.plans import LifePlan, checked_times
+from ..core.plans import LifePlan
 from ..core.precision import precise
 from ..core.sample import Age, Sample, Tally, location_and_spread
 from ..data import Data, Lifetimes
 from ..data.events import START
 from ..data.lifetimes import LifeRows
-from ..data.table import Layout, evolve, is_traced, refuse
+from ..data.table import Layout, checked_amount, evolve, is_traced, refuse
 from ..errors import InputError, check_count, check_limit
 from ..kernels.logspace import log_one_minus_exp, safe_log
 from ..laws.distribution import unit_exponentials
@@ -67,7 +67,11 @@ class UnderReporting(Model):
         self.reporting, self.share = as_parameter(reporting), as_parameter(share)
         alone = {slot.name: len(slot.shape) for slot in self.lifetime.skeleton().slots()}
         shown = {"share": self.share, "reporting": self.reporting} | self.lifetime.values()
-        lengths = [len(v) for n, v in shown.items() if np.ndim(np.array(v, object) if isinstance(v, tuple) else v) > alone.get(n, 0)]
+        lengths = [
+            len(v)
+            for n, v in shown.items()
+            if np.ndim(np.array(v, object) if isinstance(v, tuple) else v) > alone.get(n, 0)
+        ]
         self.causes = causes if causes is not None else next(iter(lengths), None)
         if self.causes is not None:
             check_count("causes", self.causes)
@@ -311,7 +315,7 @@ class UnderReporting(Model):
 
     def forecast(self, data: Lifetimes, horizon: Any) -> Forecast:
         """Failures to expect while each silent part ages by `horizon`."""
-        return _expected(self.bind(data), data, checked_times("horizon", horizon))[1]
+        return _expected(self.bind(data), data, checked_amount("horizon", horizon))[1]
 
 
 @precise

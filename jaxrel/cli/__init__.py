@@ -1,0 +1,36 @@
+"""The command line. Nothing here imports JAX until a command runs, so `--help` is quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from .. import __version__
+from ..errors import InputError
+from .choosing import compare, select
+from .deciding import decide
+from .fitting import fit, predict
+from .simulating import demo, simulate, study
+from .terminal import say
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (fit, predict, select, compare, decide, simulate, study, demo):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def about(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """Reliability estimates from incomplete field data. Results go to stdout; progress and notes go to stderr."""
+    if version:
+        print(__version__)
+        raise typer.Exit
+
+
+def main(arguments: list[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    try:
+        app(arguments, prog_name="jaxrel")
+    except InputError as error:
+        say(f"jaxrel: {error}")
+        sys.exit(2)

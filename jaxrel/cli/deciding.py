@@ -1,0 +1,166 @@
+"""`jaxrel decide`."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import typer
+
+from ..errors import InputError, check_choice, printable
+from .options import By, File, Level, Output, Reading, Structure, flag, gathered, numbers
+from .running import use_compilation_cache
+from .terminal import say
+
+POLICIES = {
+    "pm": ("brown-proschan", "Do a PM every"),
+    "overhaul": ("power-law", "Overhaul every"),
+    "replacement": ("weibull", "Replace at age"),
+}
+
+
+@dataclass
+class RepairQuestion:
+    now: float | None = flag("The age at the decision (default: where each record ends).")
+    replacement: float | None = flag("The age of planned replacement.")
+    replacement_cost: float | None = flag("The cost of a repair that stops all further failures.")
+    exponent: float | None = flag("A repair that cuts failures by the share r costs replacement-cost * r ** exponent.")
+    count_mean: float | None = flag("Prior: the mean number of failures by age 1.")
+    shape_mean: float | None = flag("Prior: the mean of the shape.")
+    shape_sd: float | None = flag("Prior: the standard deviation of the shape.")
+    round_m: bool = flag("Prior: round the imagined failures to a whole number, as the paper does.", False)
+    prior: str | None = flag("Prior: its hyperparameters.", metavar="M,Y,S")
+    sister: str | None = flag("Prior: the log of a sister system.", metavar="FILE")
+    ranges: str | None = flag(
+        "Prior: an expert's ranges for the count by age 1, and by --now.", metavar="LOW,HIGH;LOW,HIGH"
+    )
+
+    def belief(self, reading: Reading) -> Any:
+        from ..decisions.prior import PowerLawPrior
+
+        moments = {name: getattr(self, name) for name in ("count_mean", "shape_mean", "shape_sd")}
+        ways = [any(value is not None for value in moments.values()), self.prior, self.sister, self.ranges]
+        if sum(map(bool, ways)) != 1:
+            raise InputError(
+                "give one prior: --count-mean with --shape-mean and --shape-sd; or --prior; --sister; or --ranges"
+            )
+        if self.sister:
+            return PowerLawPrior.from_history(reading.read(self.sister, events=True))
+        if self.prior:
+            if self.prior.count(",") != 2:
+                raise InputError("--prior takes three numbers: M,Y,S")
+            return PowerLawPrior(*numbers("--prior", self.prior))
+        if self.ranges:
+            if self.ranges.count(";") != 1 or self.now is None:
+                raise InputError("--ranges takes LOW,HIGH;LOW,HIGH, and needs --now")
+            return PowerLawPrior.from_ranges(*numbers("--ranges", self.ranges), age=self.now)  # type: ignore[misc]
+        return PowerLawPrior.from_moments(**_required(**moments), round_m=self.round_m)
+
+
+def _required(**flags: Any) -> dict[str, Any]:
+    if missing := [f"--{name.replace('_', '-')}" for name, value in flags.items() if value is None]:
+        raise InputError(f"this decision needs {', '.join(missing)}")
+    return flags
+
+
+def _advice(decision: Any) -> str:
+    cut = f"repair so as to cut the rate of failures by {decision.reduction:.1%}"
+    act = {0.0: "make a minimal repair", 1.0: "make the fullest repair"}.get(float(decision.reduction), cut)
+    tie = " (a fuller one ties)" if decision.tie else ""
+    return f"expect {decision.expected_failures:.3g} more failures; {act}{tie}, for an expected loss of {decision.loss:,.6g}."
+
+
+def _repair(
+    data: Any, by: str | None, failure_cost: float, question: RepairQuestion, reading: Reading, output: Output
+) -> None:
+    import polars as pl
+
+    if data.labels.time_unit and reading.time_unit is None:
+        raise InputError("the log has dates, and a prior belongs to one time unit: state it with --time-unit")
+    asked = _required(
+        replacement=question.replacement, replacement_cost=question.replacement_cost, exponent=question.exponent
+    )
+    prior = question.belief(reading)
+    after = prior.update(data, by).decide(question.now, failure_cost=failure_cost, **asked)
+    before = prior.decide(after.now, failure_cost=failure_cost, **asked)
+    unit = reading.time_unit or "the log's own unit"
+    heading = [f"Ages and the prior are in {unit}. Replacement is planned at age {question.replacement:g}."]
+    if by is None:
+        heading += [f"Before the data: {_advice(before)}", f"After the data: {_advice(after)}"]
+        frames = [
+            each.to_frame(risk=True).with_columns(evidence=pl.lit(name))
+            for name, each in (("prior", before), ("posterior", after))
+        ]
+        frame = pl.concat(frames).select("evidence", pl.exclude("evidence"))
+    else:
+        frame = after.to_frame(risk=len(after.posterior.groups) <= 1000)
+        earlier = pl.DataFrame({"group": after.posterior.groups, "prior_reduction": before.reduction + 0 * after.loss})
+        frame = frame.join(earlier, on="group", maintain_order="left")
+        worth = frame["reduction"].gt(0).sum()
+        heading += [
+            f"More than a minimal repair pays for {worth:,} of {frame.height:,}; {printable(frame['group'][0])} saves most."
+        ]
+    output.table(frame, "decisions", "\n".join(heading), policy="repair", time_unit=reading.time_unit)
+
+
+def _plan(fit: Any, policy: str, planned_cost: float, failure_cost: float, level: float, output: Output) -> None:
+    import numpy as np
+    import polars as pl
+
+    from ..analysis.summary import cautions
+    from ..decisions.maintenance import best_interval
+
+    plan = best_interval(fit, planned_cost, failure_cost, level)
+    columns = {name: np.atleast_1d(values) for name, values in plan._asdict().items()}
+    frame = fit.to_frame(stderr=False).select("group", "status").hstack(pl.DataFrame(columns))
+    unit = f" {fit.data.labels.time_unit}" if fit.data.labels.time_unit else ""
+    heading = f"The best interval for each group, with {level:.0%} bounds; inf means never."
+    if fit.by is None and np.isnan(plan.interval):
+        heading = "The data give no estimate, so there is no plan."
+    elif fit.by is None:
+        best, lower, upper = (
+            "never" if np.isinf(t) else f"{t:,.5g}{unit}" for t in (plan.interval, plan.lower, plan.upper)
+        )
+        act = "Never: planned work does not pay" if plan.never else f"{POLICIES[policy][1]} {best}"
+        heading = f"{act} ({level:.0%} bounds: {lower} to {upper}), at a long-run cost of {plan.cost_rate:.4g} per unit of time."
+    output.table(frame, "decisions", heading, policy=policy, time_unit=fit.data.labels.time_unit)
+    for note in cautions(fit):
+        say(f"Note: {note}")
+
+
+@gathered
+def decide(
+    file: File,
+    policy: Annotated[
+        str, typer.Option(help="repair (how thorough?), pm or overhaul (how often?), or replacement (at what age?).")
+    ] = "repair",
+    failure_cost: Annotated[float | None, typer.Option(help="The cost of one failure.")] = None,
+    planned_cost: Annotated[
+        float | None, typer.Option(help="The cost of one PM, overhaul or planned replacement.")
+    ] = None,
+    by: By = None,
+    level: Level = 0.95,
+    *,
+    question: RepairQuestion,
+    structure: Structure,
+    output: Output,
+    reading: Reading,
+) -> None:
+    """Choose a repair from a prior and a log, or an interval for planned work from a fit."""
+    import jaxrel
+
+    check_choice("--policy", policy, ("repair", *POLICIES))
+    output.check(source=file)
+    unused = vars(structure) | {"planned_cost": planned_cost} if policy == "repair" else vars(question)
+    for name in (name for name, value in unused.items() if value not in (None, False, [])):
+        raise InputError(f"--{name.replace('_', '-')} does not apply to --policy {policy}")
+    use_compilation_cache()
+    if policy == "repair":
+        cost = _required(failure_cost=failure_cost)["failure_cost"]
+        return _repair(reading.read(file, events=True), by, cost, question, reading, output)
+    costs = _required(planned_cost=planned_cost, failure_cost=failure_cost)
+    if policy == "replacement":
+        model = dataclasses.replace(structure, lifetime=None).build(structure.lifetime or "weibull")
+    else:
+        model = structure.build(POLICIES[policy][0])
+    fit = jaxrel.fit(model, reading.read(file, model.reads is jaxrel.Events), by=by)
+    return _plan(fit, policy, **costs, level=level, output=output)

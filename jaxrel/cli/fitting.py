@@ -1,0 +1,147 @@
+"""`jaxrel fit` and `jaxrel predict`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..errors import InputError, check_choice, check_level
+from .options import By, File, Level, ModelName, Output, Reading, Seed, Structure, gathered, numbers
+from .running import Resuming, Running, use_compilation_cache
+from .terminal import say
+
+LONG_RUN = 1_000_000  # rows times starts from which a fit by group keeps a checkpoint unasked
+SAVED = ".jaxrel"
+
+
+def fit_record(fit: Any) -> dict[str, Any]:
+    """What `--json` prints."""
+
+    def entry(pick: Any, name: str | None) -> dict[str, Any]:
+        named = {key: {k: pick(v) for k, v in values.items()} for key, values in tables.items()}
+        return (
+            {"group": name} | {key: pick(value) for key, value in scalars.items()} | named | {"notes": pick(fit.notes)}
+        )
+
+    scalars = {key: getattr(fit, key) for key in ("status", "loglik", "aic", "bic")}
+    tables = {key: getattr(fit, key) for key in ("params", "stderr", "boundary")}
+    model = fit.model
+    head = {"model": getattr(model, "base", model).name}
+    head |= {"covariates": dict(zip(model.term_names, model.reference, strict=True))} if hasattr(model, "base") else {}
+    if fit.by is None:
+        return head | {"fits": [entry(lambda value: value, None)]}
+    return head | {"fits": [entry(lambda value, n=n: value[n], name) for n, name in enumerate(fit.groups)]}
+
+
+def show_fit(fit: Any, output: Output, level: float = 0.95, method: str = "wald") -> None:
+    from ..analysis.summary import cautions, summarize
+
+    def record() -> dict[str, Any]:
+        found, limits = fit_record(fit), fit.confint(level, method)
+        for n, entry in enumerate(found["fits"]):
+            entry["confint"] = {name: values if fit.by is None else values[n] for name, values in limits.items()}
+        return found
+
+    output.emit(fit.to_frame, record, lambda: summarize(fit, level, method, notes=False))
+    for note in cautions(fit):
+        say(f"Note: {note}")
+
+
+@gathered
+def fit(
+    model: ModelName,
+    file: File,
+    by: By = None,
+    covariates: Annotated[
+        str | None, typer.Option(metavar="COLUMN,...", help="Columns that stretch the time scale.")
+    ] = None,
+    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a page to hand on.")] = None,
+    save: Annotated[Path | None, typer.Option(metavar="FILE.jaxrel", help="Save the fit, for predict.")] = None,
+    interval: Annotated[str, typer.Option(help="wald, profile, bootstrap or robust.")] = "wald",
+    level: Level = 0.95,
+    starts: Annotated[int | None, typer.Option(help="Starting points to try.")] = None,
+    tol: Annotated[float, typer.Option(help="Stop when the log-likelihood gains less than this.")] = 1e-8,
+    max_steps: Annotated[int, typer.Option(help="The most passes over the data from one start.")] = 1500,
+    seed: Seed = 0,
+    *,
+    structure: Structure,
+    output: Output,
+    reading: Reading,
+    running: Running,
+    resuming: Resuming,
+) -> None:
+    """Fit a model to a maintenance log or a table of lifetimes."""
+    import jaxrel
+
+    output.check(report, save, suffixes=(SAVED,), source=file)
+    check_level(level)
+    check_choice("--interval", interval, ("wald", "profile", "bootstrap", "robust"))
+    built = structure.build(model)
+    data = reading.read(file, built.reads is jaxrel.Events)
+    settings: dict[str, Any] = {"by": by, "starts": starts, "tol": tol, "max_steps": max_steps, "seed": seed}
+    settings["covariates"] = None if covariates is None else [name.strip() for name in covariates.split(",")]
+    long = (
+        by is not None
+        and len(getattr(data, "gap", getattr(data, "time", ()))) * (starts or built.default_starts()) > LONG_RUN
+    )
+    with resuming.folder(long, built, data, data.labels.columns, settings, running.dtype, running.chunk) as checkpoint:
+        with running.options("fitting") as options:
+            result = jaxrel.fit(built, data, checkpoint=checkpoint, **settings, **options)
+            if output.json or output.out or save or by is None:
+                result.stderr  # noqa: B018  (while the cluster and the progress bar are still there)
+        result = result._detached()
+        for path in filter(None, (save, output.out if output.out and output.out.suffix.lower() == SAVED else None)):
+            result.save(path)
+        if report is not None:
+            from .report import write_report
+
+            write_report(result, report, level, interval)
+        show_fit(result, output, level, interval)
+
+
+@gathered
+def predict(
+    saved: Annotated[Path, typer.Argument(metavar="FIT.jaxrel", help="A fit saved by `jaxrel fit --save`.")],
+    horizon: Annotated[
+        float | None, typer.Option(help="Forecast each unit's failures over this coming period.")
+    ] = None,
+    pm_times: Annotated[str | None, typer.Option(metavar="T,...", help="Planned PMs, as times from now.")] = None,
+    at: Annotated[str | None, typer.Option(metavar="T,...", help="Reliability at these ages.")] = None,
+    b_life: Annotated[
+        str | None, typer.Option(metavar="PERCENT,...", help="Ages by which these percentages fail.")
+    ] = None,
+    level: Level = 0.95,
+    *,
+    output: Output,
+) -> None:
+    """Answer from a saved fit. With no question, give B1, B10 and B50."""
+    import numpy as np
+    import polars as pl
+
+    import jaxrel
+
+    output.check(source=str(saved))
+    use_compilation_cache()
+    result = jaxrel.load(saved)
+    if horizon is not None:
+        if at or b_life:
+            raise InputError("--horizon gives a table of units; ask for --at and --b-life in another call")
+        times = np.atleast_1d(numbers("--pm-times", pm_times)) if pm_times else ()
+        return output.table(
+            result.predict(horizon, times), "predictions", f"In the coming {horizon:g}:", horizon=horizon
+        )
+    if pm_times:
+        raise InputError("--pm-times needs --horizon")
+    frames, names = [], pl.Series(result.groups or [None], dtype=pl.String)
+    for quantity, text, answer in (
+        ("reliability", at, result.reliability),
+        ("b_life", b_life or (not at and "1,10,50"), result.b_life),
+    ):
+        if text:
+            points = np.atleast_1d(np.array(numbers(quantity, text), float))
+            found = {key: np.reshape(values, -1) for key, values in answer(points, level)._asdict().items()}
+            group = names.gather(np.repeat(np.arange(len(names)), len(points)))
+            frames.append(
+                pl.DataFrame({"group": group, "quantity": quantity, "at": np.tile(points, len(names))} | found)
+            )
+    return output.table(pl.concat(frames), "predictions", f"With {level:.0%} intervals:", level=level)

@@ -1,0 +1,212 @@
+"""Flags that several commands share, gathered into one object each."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..errors import InputError, check_choice
+from .terminal import say
+
+FAMILIES = {
+    "exponential": "Exponential",
+    "weibull": "Weibull",
+    "lognormal": "LogNormal",
+    "loglogistic": "LogLogistic",
+    "gamma": "Gamma",
+}
+MODELS = {
+    "markov-switching": "MarkovSwitching",
+    "brown-proschan": "BrownProschan",
+    "under-reporting": "UnderReporting",
+    "power-law": "PowerLaw",
+    "piecewise-weibull": "PiecewiseWeibull",
+    **FAMILIES,
+}
+ModelName = Annotated[str, typer.Argument(metavar="MODEL", help=f"One of: {', '.join(MODELS)}.")]
+File = Annotated[str, typer.Argument(metavar="FILE", help="A CSV, TSV, xlsx or Parquet file; - for standard input.")]
+By = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="One result for each value of this column, or each unit.")
+]
+Level = Annotated[float, typer.Option(help="The level of intervals.")]
+Seed = Annotated[int, typer.Option(help="The seed of random numbers.")]
+Replications = Annotated[int, typer.Option(help="How many data sets to simulate.")]
+
+
+def flag(help: str, default: Any = None, metavar: str | None = None) -> Any:
+    return dataclasses.field(default=default, metadata={"help": help, "metavar": metavar})
+
+
+def column(what: str) -> Any:
+    return flag(f"The column of {what} (default: found by name; 'none' ignores it).", metavar="COLUMN")
+
+
+def gathered(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn each argument whose type is a dataclass into that dataclass's flags."""
+    own = inspect.signature(command).parameters
+    groups: dict[str, Any] = {name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)}
+    parameters = [p for name, p in own.items() if name not in groups]
+    for field in (field for group in groups.values() for field in dataclasses.fields(group)):
+        option = typer.Option(f"--{field.name.replace('_', '-')}", **field.metadata)
+        annotation = Annotated[field.type, option]  # type: ignore[name-defined]
+        parameters.append(
+            inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=annotation)
+        )
+
+    @functools.wraps(command)
+    def run(**flags: Any) -> None:
+        made = {
+            name: group(**{f.name: flags.pop(f.name) for f in dataclasses.fields(group)})
+            for name, group in groups.items()
+        }
+        command(**flags, **made)
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in parameters}
+    return run
+
+
+def pair(name: str, text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"--{name} takes NAME=VALUE, not {text!r}")
+    return key.strip(), value.strip()
+
+
+def numbers(name: str, text: str) -> Any:
+    """A number; "1,2" for a list; "1,2;3,4" for a matrix; "?" for an entry to estimate. Brackets are optional."""
+    plain = text.replace(" ", "").replace("],[", ";").replace("[", "").replace("]", "")
+    try:
+        rows = [
+            [None if cell in ("?", "null", "None") else float(cell) for cell in row.split(",")]
+            for row in plain.split(";")
+        ]
+    except ValueError:
+        raise InputError(
+            f"{name} must be a number, a list such as 0.1,0.01 or rows such as '0.9,0.1;0.2,0.8'; got {text!r}"
+        ) from None
+    return rows if len(rows) > 1 else rows[0] if len(rows[0]) > 1 or "[" in text else rows[0][0]
+
+
+@dataclass
+class Reading:
+    unit: str | None = column("unit names")
+    time: str | None = column("ages or dates")
+    gap: str | None = column("times since the previous event")
+    event: str | None = column("event words")
+    order: str | None = column("the gaps' order")
+    cause: str | None = column("recorded causes")
+    failed: str | None = column("flags where 1 or yes means failed")
+    censored: str | None = column("flags where 1 or yes means still working")
+    lower: str | None = column("lower bounds")
+    upper: str | None = column("upper bounds")
+    count: str | None = column("parts per row")
+    entry: str | None = column("ages at entry")
+    codes: str | None = flag("The log's own event words, as in 1=failure,0=end.", metavar="WORD=EVENT,...")
+    time_unit: str | None = flag("seconds, minutes, hours, days, weeks, months or years: the unit of ages.")
+    resolution: float | None = flag("The clock's resolution: a zero gap means shorter than this.")
+    date_order: str | None = flag("dmy, mdy or ymd, for dates such as 03/04/2021.")
+    decimal: str | None = flag("The decimal mark, '.' or ',', for numbers such as 1,234.")
+    delimiter: str | None = flag("The character between cells, or 'tab'.")
+    encoding: str | None = flag("The text's encoding, such as cp949.")
+    sheet: str | None = flag("The workbook's sheet.")
+
+    def read(self, file: str, events: bool) -> Any:
+        import jaxrel
+
+        reader: Any = jaxrel.read_events if events else jaxrel.read_lifetimes
+        given = {name: None if value == "none" else value for name, value in vars(self).items() if value is not None}
+        for name in given.keys() - inspect.signature(reader).parameters.keys():
+            kind = "an event log" if events else "a table of lifetimes"
+            raise InputError(f"--{name.replace('_', '-')} does not apply to {kind}, which is what this model reads")
+        if self.codes:
+            given["codes"] = dict(pair("codes", each) for each in self.codes.split(","))
+        data = reader(file, **given)
+        say(data.labels.reading)
+        return data
+
+
+@dataclass
+class Structure:
+    states: int | None = flag("Hidden causes in markov-switching (default 2).", metavar="K")
+    lifetime: str | None = flag(f"The law inside the model: {', '.join(FAMILIES)}.", metavar="FAMILY")
+    causes: int | None = flag("Causes in under-reporting (default: as the data record).")
+    pieces: int | None = flag("Pieces in piecewise-weibull (default: chosen).")
+    fix: list[str] | None = flag(
+        "Hold a parameter: shape=2, rate=0.1,? or initial=stationary. Repeatable.", metavar="NAME=VALUE"
+    )
+    free: list[str] | None = flag("Estimate a parameter that is held by default: perfect_repair.", metavar="NAME")
+
+    def build(self, name: str) -> Any:
+        import jaxrel
+
+        name = name.lower().replace("_", "-").replace("log-", "log")
+        check_choice("MODEL", name, tuple(MODELS))
+        kind = getattr(jaxrel, MODELS[name])
+        takes = inspect.signature(kind).parameters
+        values: dict[str, Any] = dict.fromkeys(each.replace("-", "_") for each in self.free or [])
+        for key, text in (pair("fix", each) for each in self.fix or []):
+            values[key.replace("-", "_")] = (
+                text
+                if text in ("stationary", "independent") and key in ("initial", "transition")
+                else numbers(key, text)
+            )
+        structure = {
+            key: value
+            for key in ("states", "lifetime", "causes", "pieces")
+            if (value := getattr(self, key)) is not None
+        }
+        for key in structure.keys() - takes.keys():
+            raise InputError(f"--{key} does not apply to {name}")
+        known = [key for key in takes if key not in ("states", "lifetime", "causes", "pieces", "min_failures")]
+        if "lifetime" in takes:
+            family = (self.lifetime or kind().lifetime.name).lower().replace("-", "")
+            check_choice("--lifetime", family, tuple(FAMILIES))
+            law = getattr(jaxrel, FAMILIES[family])
+            known += law().values()
+            structure["lifetime"] = law(**{key: values.pop(key) for key in law().values() if key in values})
+        for key in values.keys() - set(known):
+            raise InputError(f"{name} has no parameter {key!r}; it has {', '.join(known)}")
+        return kind(**structure, **values)
+
+
+@dataclass
+class Output:
+    json: bool = flag("Print strict JSON in place of tables.", False)
+    out: Path | None = flag("Also write the result to a .csv, .tsv, .xlsx, .parquet or .json file.", metavar="FILE")
+
+    def check(self, *others: Path | None, suffixes: tuple[str, ...] = (), source: str | None = None) -> None:
+        """Before the work, not after it."""
+        from ..io.output import TABLE_SUFFIXES
+
+        if self.out is not None:
+            check_choice(f"the ending of {self.out}", self.out.suffix.lower(), TABLE_SUFFIXES + suffixes)
+        for path in filter(None, (self.out, *others)):
+            if not path.parent.is_dir() or path.is_dir():
+                raise InputError(
+                    f"cannot write {path}: {'it is a folder' if path.is_dir() else 'its folder does not exist'}"
+                )
+            if source is not None and path.resolve() == Path(source).resolve():
+                raise InputError(f"{path} is the input file; write the result elsewhere")
+
+    def emit(self, frame: Callable[[], Any], record: Callable[[], Any], text: Callable[[], str]) -> None:
+        from ..io.output import TABLE_SUFFIXES, strict_json, write_atomically, write_table
+
+        encoded = functools.cache(lambda: strict_json(record()))
+        if self.out is not None and self.out.suffix.lower() == ".json":
+            write_atomically(self.out, encoded().encode())
+        elif self.out is not None and self.out.suffix.lower() in TABLE_SUFFIXES:
+            write_table(frame(), self.out)
+        print(encoded() if self.json else text())
+
+    def table(self, frame: Any, key: str, heading: str = "", **record: Any) -> None:
+        from ..analysis.summary import as_text, frame_grid
+
+        shown = frame.select(c.name for c in frame if c.null_count() < len(c))
+        text = "\n\n".join(filter(None, [heading, as_text(frame_grid("", shown, 200))]))
+        self.emit(lambda: frame, lambda: record | {key: frame.to_dicts()}, lambda: text)

@@ -1,0 +1,91 @@
+"""Where a command's work runs, and what it keeps between runs."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from .options import flag
+from .terminal import progress, say
+
+
+def cache_folder(name: str) -> Path | None:
+    """A folder that only this user can write, or None. JAXREL_CACHE_DIR moves it; set empty, it turns caching off."""
+    import platformdirs
+
+    root = os.environ.get("JAXREL_CACHE_DIR", platformdirs.user_cache_dir("jaxrel"))
+    if not root:
+        return None
+    try:
+        Path(root).mkdir(mode=0o700, parents=True, exist_ok=True)
+        (folder := Path(root) / name).mkdir(mode=0o700, exist_ok=True)
+    except OSError:
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def use_compilation_cache() -> None:
+    import jax
+
+    if jax.config.jax_compilation_cache_dir is None and (folder := cache_folder("compiled")):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@dataclass
+class Running:
+    workers: int | None = flag("Threads to use (default: all cores).")
+    scheduler: str | None = flag("The address of a Dask scheduler to run on.", metavar="ADDRESS")
+    dtype: str = flag("float64, or float32 for speed on a GPU.", "float64")
+    chunk: int | None = flag("The most groups or replications in one piece of work.")
+
+    @contextlib.contextmanager
+    def options(self, what: str) -> Iterator[dict[str, Any]]:
+        """Keyword arguments for `fit` or `study`."""
+        use_compilation_cache()
+        with contextlib.ExitStack() as stack:
+            executor = None if self.scheduler is None else stack.enter_context(_connect(self.scheduler))
+            bar = stack.enter_context(progress(what))
+            yield {
+                "workers": self.workers,
+                "executor": executor,
+                "dtype": self.dtype,
+                "chunk": self.chunk,
+                "progress": bar,
+            }
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask; install jaxrel with its extra, as in pip install '.[dask]'") from None
+    try:
+        return Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+
+
+@dataclass
+class Resuming:
+    checkpoint: Path | None = flag(
+        "Keep finished pieces here, and resume from them (long runs use the cache).", metavar="DIR"
+    )
+
+    @contextlib.contextmanager
+    def folder(self, long: bool, *identity: Any) -> Iterator[Path | None]:
+        """The checkpoint outlives an interrupt, a kill or an error, and goes once the results are written."""
+        from ..analysis.records import fingerprint
+        from ..io.archive import discard_checkpoint
+
+        folder = self.checkpoint
+        if folder is None and long and (cache := cache_folder("checkpoints")):
+            folder = cache / fingerprint(*identity)[:32]
+        if folder is not None and (pieces := len(list(folder.glob("*.piece")))):
+            say(f"Found {pieces:,} finished pieces in {folder}.")
+        yield folder
+        if folder is not None:
+            discard_checkpoint(folder)

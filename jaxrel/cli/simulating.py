@@ -1,0 +1,149 @@
+"""`jaxrel simulate`, `jaxrel study` and `jaxrel demo`."""
+
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..errors import InputError
+from .options import Level, ModelName, Output, Replications, Seed, Structure, flag, gathered, numbers
+from .running import Resuming, Running
+from .terminal import say
+
+LONG_STUDY = 20_000  # replications from which a study keeps a checkpoint unasked
+
+
+@dataclass
+class Design:
+    """In a study, a list such as 25,50,100 makes a grid."""
+
+    units: str | None = flag("Repairable units.", metavar="N")
+    parts: str | None = flag("Parts that fail once.", metavar="N")
+    failures: str | None = flag("Failures of each unit.", metavar="N")
+    until: str | None = flag("The age to which each is watched.", metavar="T")
+    pms: str | None = flag("PMs of each unit, with --failures-per-pm.", metavar="N")
+    failures_per_pm: str | None = flag("Failures before each PM.", metavar="N")
+    pm_times: str | None = flag("A calendar of PMs, with --until.", metavar="T,...")
+    recorded: str | None = flag("The share of failures whose cause is recorded.", metavar="SHARE")
+
+    def grid(self) -> dict[str, list]:
+        grid = {}
+        for name, text in vars(self).items():
+            if text is not None:
+                values = numbers(f"--{name.replace('_', '-')}", f"[{text}]")
+                whole = [
+                    int(v) if isinstance(v, float) and v.is_integer() and name not in ("until", "recorded") else v
+                    for v in values
+                ]
+                grid[name] = [tuple(values)] if name == "pm_times" else whole
+        return grid
+
+
+def _truth(model: str, structure: Structure) -> Any:
+    truth = structure.build(model)
+    try:
+        truth.require_filled()
+    except InputError as error:
+        raise InputError(f"{str(error).split(';')[0]}; give each true value with --fix NAME=VALUE") from None
+    return truth
+
+
+@gathered
+def simulate(
+    model: ModelName,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write here in place of stdout.")] = None,
+    seed: Seed = 0,
+    *,
+    structure: Structure,
+    design: Design,
+) -> None:
+    """Write simulated data that `jaxrel fit` reads. Give every parameter with --fix."""
+    from ..io.output import delimited, write_table
+
+    Output(out=out).check()
+    truth, grid = _truth(model, structure), design.grid()
+    for name in (name for name, values in grid.items() if len(values) > 1):
+        raise InputError(f"--{name} takes one value here; lists are for `jaxrel study`")
+    frame = truth.simulate(seed, **{name: values[0] for name, values in grid.items()}).to_frame()
+    say(f"Simulated {frame.height:,} rows from {truth}.")
+    if out is None:
+        print(delimited(frame), end="")
+    else:
+        write_table(frame, out)
+
+
+@gathered
+def study(
+    model: ModelName,
+    fit: Annotated[
+        list[str] | None, typer.Option(metavar="MODEL", help="A model to fit, written as for compare. Repeatable.")
+    ] = None,
+    replications: Replications = 1000,
+    interval: Annotated[str, typer.Option(help="wald, profile, bootstrap, robust or none.")] = "wald",
+    level: Level = 0.95,
+    starts: Annotated[int | None, typer.Option(help="Starting points for each fit.")] = None,
+    from_truth: Annotated[bool, typer.Option("--from-truth", help="Start each fit at the truth.")] = False,
+    seed: Seed = 0,
+    *,
+    structure: Structure,
+    design: Design,
+    output: Output,
+    running: Running,
+    resuming: Resuming,
+) -> None:
+    """Measure bias, spread and coverage by simulation. Give the truth with --fix; lists of design values make a grid."""
+    import jaxrel
+
+    from .choosing import candidate
+
+    output.check()
+    truth, grid = _truth(model, structure), design.grid()
+    models = {text: candidate(text) for text in fit} if fit else None
+    settings: dict[str, Any] = {"replications": replications, "interval": None if interval == "none" else interval}
+    settings |= {"level": level, "starts": starts, "from_truth": from_truth, "seed": seed}
+    with resuming.folder(
+        replications >= LONG_STUDY, truth, grid, models, settings, running.dtype, running.chunk
+    ) as checkpoint:
+        with running.options("simulating and fitting") as options:
+            table = jaxrel.study(truth, grid, models, checkpoint=checkpoint, **settings, **options)
+        output.table(
+            table, "rows", f"{replications:,} simulated data sets for each design, from {truth}", model=truth.name
+        )
+
+
+@gathered
+def demo(
+    units: Annotated[int, typer.Option(help="Units to simulate.")] = 10_000,
+    failures: Annotated[int, typer.Option(help="Failures of each.")] = 100,
+    seed: Seed = 0,
+    *,
+    running: Running,
+) -> None:
+    """Simulate a fleet with two hidden causes of failure, fit every unit, and show what was found and how fast."""
+    import numpy as np
+
+    import jaxrel
+
+    from ..analysis.summary import Grid, as_text, findings
+
+    truth = jaxrel.MarkovSwitching(2, jaxrel.Exponential([0.1, 0.01]), [[0.1, 0.9], [0.9, 0.1]], [0.5, 0.5])
+    seconds = []
+    with running.options("fitting") as options:
+        fleet = truth.simulate(seed, units=units, failures=failures)
+        for _ in range(2):
+            began = time.perf_counter()
+            fits = jaxrel.fit(jaxrel.MarkovSwitching(), fleet, by="unit", starts=1, **options)
+            seconds.append(time.perf_counter() - began)
+    print(
+        f"Simulated {units:,} units of {failures:,} failures each, with two causes that nobody recorded, and fitted each unit."
+    )
+    print(*findings(fits), end="\n\n")
+    table = fits.to_frame(stderr=False).filter(status="converged")
+    true = {"rate[0]": 0.1, "rate[1]": 0.01, "transition[0,0]": 0.1, "transition[1,1]": 0.1}
+    rows = [[name, value, *np.quantile(table[name], [0.5, 0.05, 0.95])] for name, value in true.items() if table.height]
+    print(as_text(Grid("", ["parameter", "truth", "median", "5% of units", "95% of units"], rows)))
+    print(
+        f"\n{units:,} fits took {seconds[1]:.2f} s: {units / seconds[1]:,.0f} a second ({seconds[0]:.1f} s the first time, with compilation)."
+    )

@@ -1,0 +1,46 @@
+"""Every experimental XLA setting, in one place. They apply on the CPU only, and JAXREL_PLAIN=1 turns them all off."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+
+_WANTED = {
+    "xla_cpu_prefer_vector_width": 512,
+    # These two halve the time to compile, and the code runs no slower.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
+
+
+def tuned() -> bool:
+    return jax.default_backend() == "cpu" and not os.environ.get("JAXREL_PLAIN")
+
+
+@functools.cache
+def _accepted() -> dict[str, Any]:
+    """Options come and go between JAX releases, and one that the user set in XLA_FLAGS stands."""
+    lowered = jax.jit(lambda x: x).lower(np.int32(0))
+
+    def known(options: dict[str, Any]) -> bool:
+        try:
+            return lowered.compile(compiler_options=options) is not None
+        except jax.errors.JaxRuntimeError:
+            return False
+
+    wanted = {name: value for name, value in _WANTED.items() if name not in os.environ.get("XLA_FLAGS", "")}
+    return wanted if known(wanted) else {name: value for name, value in wanted.items() if known({name: value})}
+
+
+def compiler_options() -> dict[str, Any] | None:
+    """For a `jit` that is not inside another."""
+    return _accepted() if tuned() else None
+
+
+def as_one_unit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Ask XLA to compile a loop whole, in place of dispatching each small operation in it."""
+    return lambda *args: set_xla_metadata(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")

@@ -1,0 +1,38 @@
+"""Small published data sets, as printed in the papers that jaxrel follows."""
+
+from importlib import resources
+from pathlib import Path
+
+from ..data import Events, Lifetimes
+from ..errors import check_choice
+from ..io.read_events import read_events
+from ..io.read_lifetimes import read_lifetimes
+
+__all__ = ["calvin", "feedwater_pump", "nelson_group6", "path"]
+
+
+def path(name: str) -> Path:
+    """Where a data set's CSV file is, for the command line."""
+    check_choice("name", name, ("calvin", "feedwater_pump", "nelson_group6"))
+    return Path(str(resources.files(__name__) / f"{name}.csv"))
+
+
+def feedwater_pump(time_unit: str = "years") -> Events:
+    """Ten dated failures of a feedwater pump, with its installation and its window of observation.
+
+    From Wolford, Atwood and Roesener (1992), as printed in Kim and Ahn, "A Bayesian Decision Model for a Deteriorating
+    Repairable System".
+    """
+    return read_events(path("feedwater_pump"), time_unit=time_unit)
+
+
+def nelson_group6() -> Lifetimes:
+    """64 lives with heavy censoring: Nelson's group 6, as printed in Kim and Yoon, "PWF-GPH method for the statistical
+    analysis of failure time data"."""
+    return read_lifetimes(path("nelson_group6"))
+
+
+def calvin() -> Lifetimes:
+    """49 complete lives whose hazard changes shape: Calvin's data, as printed in Kim and Yoon, "PWF-GPH method for the
+    statistical analysis of failure time data"."""
+    return read_lifetimes(path("calvin"))

@@ -1,0 +1,1 @@
+"""Priors, and choices of repair and maintenance."""

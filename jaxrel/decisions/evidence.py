@@ -1,0 +1,55 @@
+"""What a log tells a power-law posterior: its failures' number and log ages, and the windows that were watched."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..data import Events
+from ..data.events import FAILURE, REPLACE, START
+from ..data.groups import group_by
+from ..data.table import Labels, is_traced
+from ..errors import InputError
+from ..models.power_law import PowerLaw
+from .posterior import Belief, PowerLawPosterior
+
+
+def evidence(data: Events, by: str | None) -> tuple[Belief, np.ndarray, np.ndarray | None]:
+    """The data's share of each group's belief, each group's oldest age, and the groups' names."""
+    PowerLaw().bind(data)
+    if is_traced(data):
+        raise InputError("update reads the log on the host; pass the log itself, and trace the prior and the costs")
+    groups, names = group_by(data, by)
+    kind, unit = np.asarray(data.kind), data.unit_of_rows()
+    # A replacement begins a new life, and each life is one window.
+    opens = np.append(True, (unit[1:] != unit[:-1]) | (kind[:-1] == REPLACE))
+    lives = Events(data.gap, kind, np.append(np.flatnonzero(opens), len(kind)), kinds=data.kinds)
+    age, failed = lives.ages(), kind == FAILURE
+    stop, start = age[lives.offsets[1:] - 1], lives.unit_sums(np.where(kind == START, age, 0.0))
+    owner = groups.of_units()[unit[opens]]
+    order = np.argsort(owner, kind="stable")
+    place = np.arange(len(owner)) - np.searchsorted(owner[order], owner[order])
+    windows = np.ones((2, groups.size, place.max() + 1))
+    windows[:, owner[order], place] = np.where(stop > start, [start, stop], 1.0)[:, order]
+    oldest = np.zeros(groups.size)
+    latest = np.append(unit[opens][1:] != unit[opens][:-1], True)
+    np.maximum.at(oldest, owner[latest], stop[latest])
+    sums = (groups.reduce(data.unit_sums(each)) for each in (failed * 1.0, np.log(np.where(failed, age, 1.0))))
+    with np.errstate(divide="ignore"):
+        found = Belief(*sums, *np.log(windows))
+    return (Belief(*(leaf[0] for leaf in found)), oldest[0], None) if by is None else (found, oldest, names)
+
+
+def updated(before: PowerLawPosterior, data: Events, by: str | None) -> PowerLawPosterior:
+    new, age, names = evidence(data, by)
+    old = before.belief
+    if before.groups is not None and (names is None or before.groups != names.tolist()):
+        raise InputError("a fleet's posterior can be updated only by the same groups, in the same order")
+    xp: Any = jnp if any(isinstance(leaf, jnp.ndarray) for leaf in old) else np
+    batch = np.broadcast_shapes(np.shape(old.count), np.shape(new.count))
+
+    def joined(first: Any, second: Any) -> Any:
+        return xp.concatenate([xp.broadcast_to(each, (*batch, each.shape[-1])) for each in (first, second)], axis=-1)
+
+    belief = Belief(old.count + new.count, old.log_sum + new.log_sum, *map(joined, old[2:], new[2:]))
+    return PowerLawPosterior(belief, age, before.labels if names is None else Labels(names))

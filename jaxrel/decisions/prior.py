@@ -1,0 +1,140 @@
+"""The conjugate prior of a power-law process, and ways to arrive at one."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import stats
+from jaxtyping import Float
+
+from ..core.precision import precise
+from ..data import Events
+from ..data.table import NO_LABELS, as_array, is_traced
+from ..errors import InputError, check_choice
+from ..laws.nonparametric import normal_point
+from .evidence import evidence
+from .posterior import Batch, Belief, PowerLawPosterior
+
+
+def _positive(**values: Any) -> list[Any]:
+    arrays = [as_array(name, value) for name, value in values.items()]
+    for name, array in zip(values, arrays, strict=True):
+        if not is_traced(array) and not np.all((array > 0) & (array < np.inf)):
+            raise InputError(f"no such prior: {name} must be positive and finite, not {array}")
+    return arrays
+
+
+class PowerLawPrior(PowerLawPosterior):
+    """A prior for the mean count c * t**b by age t, read as `m` imagined failures, the last at age `y`, whose log ages
+    sum to `S`. Then b ~ Gamma(m + 1, rate (m + 1) log y - S), and c | b ~ Gamma(m + 1, rate y**b).
+
+    It belongs to one time unit, because c is the mean count by age 1.
+    """
+
+    def __init__(self, m: Any, y: Any = None, S: Any = None, *, log_y: Any = None) -> None:
+        if (y is None) == (log_y is None) or S is None:
+            raise InputError("give m, y (or log_y) and S")
+        xp: Any = jnp if is_traced(m, y, S, log_y) else np
+        log_y = xp.log(_positive(y=y)[0]) if log_y is None else as_array("log_y", log_y)
+        count, log_y, S = xp.broadcast_arrays(as_array("m", m) + 1, log_y, as_array("S", S))
+        _positive(**{"m + 1": count, "the shape's rate (m + 1) log y - S": count * log_y - S})
+        self.belief = Belief(count, S, xp.full_like(log_y, -np.inf)[..., None], log_y[..., None])
+        self.age, self.labels = np.zeros(()), NO_LABELS
+
+    @classmethod
+    def from_moments(cls, count_mean: Any, shape_mean: Any, shape_sd: Any, *, round_m: bool = False) -> "PowerLawPrior":
+        """From the mean of c, and the mean and standard deviation of b. `round_m` makes m whole, as the paper does."""
+        count_mean, shape_mean, shape_sd = _positive(count_mean=count_mean, shape_mean=shape_mean, shape_sd=shape_sd)
+        xp: Any = jnp if is_traced(count_mean, shape_mean, shape_sd) else np
+        count = (shape_mean / shape_sd) ** 2
+        count = xp.maximum(xp.round(count), 1.0) if round_m else count
+        rate = count / shape_mean
+        with np.errstate(over="ignore"):
+            log_y = rate * xp.expm1(xp.log(count / count_mean) / count)
+        if xp is np and not np.all((log_y < 1e6) & (rate + log_y > 1e-9 * rate)):
+            raise InputError(
+                f"no such prior: with shape_sd {shape_sd}, the mean count cannot be {count_mean}; lower shape_sd"
+            )
+        return cls(count - 1, S=count * log_y - rate, log_y=log_y)
+
+    @classmethod
+    def from_history(cls, data: Events) -> "PowerLawPrior":
+        """From one sister system, watched from new: its failures, the age at which its record ends, and its log ages."""
+        found, _, _ = evidence(data, None)
+        if len(found.log_stop) != 1 or found.log_start[0] > -np.inf:
+            raise InputError("a sister system must be one unit watched from age zero; `update` takes any other history")
+        return cls(found.count, S=found.log_sum, log_y=found.log_stop[0])
+
+    @classmethod
+    def from_ranges(cls, by_one: Any, by_age: Any, age: float, level: float = 0.95) -> "PowerLawPrior":
+        """From an expert's (low, high) ranges for the mean count by age 1 and by a later `age`.
+
+        The mean of c is the middle of the first range. The second range, divided by that mean, gives a range for b,
+        which is taken to hold probability `level`.
+        """
+        by_one, by_age, age = _positive(by_one=by_one, by_age=by_age, age=age)
+        if by_one.shape != (2,) or by_age.shape != (2,):
+            raise InputError("each range must be a pair (low, high)")
+        traced = is_traced(by_one, by_age, age)
+        if not traced and not (by_one[0] <= by_one[1] and by_one.mean() < by_age[0] < by_age[1] and age > 1):
+            raise InputError(
+                "no such prior: each range must rise, and the count by a later age (above 1) must be the greater"
+            )
+        xp: Any = jnp if traced else np
+        low, high = xp.log(by_age / by_one.mean()) / xp.log(age)
+        return cls.from_moments(by_one.mean(), (low + high) / 2, (high - low) / (2 * normal_point(level)))
+
+    @property
+    def m(self) -> Batch:
+        return self.belief.count - 1
+
+    @property
+    def y(self) -> Batch:
+        log_y = self.belief.log_stop[..., 0]
+        return (jnp if isinstance(log_y, Array) else np).exp(log_y)
+
+    @property
+    def S(self) -> Batch:
+        return self.belief.log_sum[()]
+
+    @property
+    def _rate(self) -> Batch:
+        return self.belief.count * self.belief.log_stop[..., 0] - self.belief.log_sum
+
+    @property
+    def shape_mean(self) -> Batch:
+        return self.belief.count / self._rate
+
+    @property
+    def shape_sd(self) -> Batch:
+        return self.belief.count**0.5 / self._rate
+
+    @property
+    def count_mean(self) -> Batch:
+        return self._mean_count(1.0)
+
+    @precise
+    def _mean_count(self, t: Batch) -> Batch:
+        room = (self.belief.log_stop[..., 0] - jnp.log(jnp.where(t > 0, t, 1.0))) / self._rate
+        mean = self.belief.count * jnp.exp(-self.belief.count * jnp.log1p(jnp.where(room > -1, room, 0.0)))
+        return jnp.where(t > 0, jnp.where(room > -1, mean, jnp.inf), 0.0)
+
+    def expected_failures(self, start: Any, stop: Any, method: str = "quadrature") -> Batch:
+        """The mean number of failures between two ages, in closed form."""
+        check_choice("method", method, ("quadrature", "laplace"))
+        start, stop = self.check_window(start, stop)
+        return self._mean_count(stop) - self._mean_count(start)
+
+    @precise
+    def logpdf(self, count: Batch, shape: Batch) -> Batch:
+        """The joint log density of c and b."""
+        log_rate = shape * self.belief.log_stop[..., 0]
+        of_count = stats.gamma.logpdf(count * jnp.exp(log_rate), self.belief.count) + log_rate
+        return of_count + stats.gamma.logpdf(shape, self.belief.count, scale=1 / self._rate)
+
+    def pdf(self, count: Any, shape: Any) -> Float[Array, "..."]:
+        return np.e ** self.logpdf(count, shape)
+
+    def __repr__(self) -> str:
+        return f"PowerLawPrior(m={self.m}, y={self.y}, S={self.S})"

@@ -1,0 +1,68 @@
+"""Integrals over the shape b of a power-law posterior, in u = log b.
+
+Each integrand gets nodes of its own, spread from its peak by a sinh map: fine where it is sharp, and reaching as far
+as a vague prior's tail needs.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+LogIntegrand = Callable[[Float[Array, "..."]], Float[Array, "..."]]
+Scalar = Float[Array, ""]
+DEPTH = 28.0  # the integrand is followed until it has fallen by exp(-DEPTH)
+
+
+class Span(NamedTuple):
+    """u = peak + width * sinh(v) for v from reach[0] to reach[1]."""
+
+    peak: Scalar
+    width: Scalar
+    reach: Float[Array, "2"]
+
+    def at(self, v: Float[Array, "..."]) -> tuple[Array, Array]:
+        """u, and the log of du/dv."""
+        grow = jnp.exp(v)
+        return self.peak + self.width * (grow - 1 / grow) / 2, jnp.log(self.width * (grow + 1 / grow) / 2)
+
+
+def find_span(log_integrand: LogIntegrand, count: Scalar) -> Span:
+    """For a unimodal integrand that holds about `count` failures' worth of information. Carries no derivative."""
+
+    def bisect(test: Callable[[Array], Array], low: Array, width: float, steps: int) -> Array:
+        def halve(low: Array, width: Array) -> tuple[Array, None]:
+            return jnp.where(test(low + width), low + width, low), None
+
+        return lax.scan(halve, low, jnp.asarray(width * 0.5 ** np.arange(1, steps + 1), low.dtype))[0]
+
+    zero = jnp.zeros_like(count)
+    peak = bisect(lambda u: jax.jvp(log_integrand, (u,), (zero + 1,))[1] > 0, zero - 12, 32.0, 18)
+    span, sides = Span(peak, 0.7 / jnp.sqrt(count + 1), zero), jnp.array([-1.0, 1.0])
+    floor = log_integrand(peak) - DEPTH
+    reach = bisect(lambda v: log_integrand(span.at(sides * v)[0]) > floor, zero * sides, 12.0, 7) + 12 / 128
+    return lax.stop_gradient(span._replace(reach=sides * reach))
+
+
+def nodes(log_integrand: LogIntegrand, span: Span, count: int) -> tuple[Float[Array, "nodes"], Float[Array, "nodes"]]:
+    """Gauss-Legendre nodes, `count` on each side of the peak, and the log of each one's share of the integral."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    u, log_slope = span.at((span.reach[:, None] * (points + 1) / 2).reshape(-1))
+    return u, log_integrand(u) + log_slope + jnp.log(jnp.abs(span.reach[:, None]) * weights / 2).reshape(-1)
+
+
+def log_integral(log_integrand: LogIntegrand, count: Scalar) -> Scalar:
+    return jax.nn.logsumexp(nodes(log_integrand, find_span(log_integrand, count), 32)[1])
+
+
+def quantiles(log_integrand: LogIntegrand, span: Span, p: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Values of u below which lie these shares of the integral."""
+    v = jnp.linspace(span.reach[0], span.reach[1], 8193)
+    u, log_slope = span.at(v)
+    density = jax.nn.softmax(log_integrand(u) + log_slope)
+    total = jnp.append(0.0, jnp.cumsum(density[:-2:2] + 4 * density[1::2] + density[2::2]))  # Simpson's rule
+    return span.at(jnp.interp(p, total / total[-1], v[::2]))[0]

@@ -1,0 +1,208 @@
+"""How thorough a repair is worth paying for.
+
+A repair now cuts the later rate of failures by the share ρ, at a cost of replacement_cost * ρ**exponent. The loss is
+that cost plus failure_cost * (1 - ρ) * the expected failures until planned replacement.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy import special
+from jaxtyping import Bool, Float
+
+from ..core.precision import precise, precise_with
+from ..data.table import as_array, checked_amount, is_traced
+from ..errors import InputError
+from ..kernels.logspace import safe_log
+from ..solvers.implicit import differentiable_maximum
+from .posterior import Batch, Belief, PowerLawPosterior, each
+from .quadrature import Scalar
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Cost = Callable[[Float[Array, ""]], Float[Array, ""]]
+GRID = 512
+
+
+class Repair(eqx.Module):
+    """The best `reduction` ρ, its expected `loss`, and its `saving` over a minimal repair.
+
+    `tie` says that a larger reduction does just as well; the smallest is the one returned.
+    """
+
+    reduction: Batch
+    loss: Batch
+    saving: Batch
+    tie: Bool[Array, "*batch"]
+    expected_failures: Batch
+    failure_cost: Batch
+    replacement_cost: Batch | None
+    exponent: Batch | None
+    cost: Cost | None = eqx.field(static=True, default=None)
+
+    def loss_at(self, reduction: Any) -> Batch:
+        """The loss curve."""
+        reduction = as_array("reduction", reduction)
+        price = self.replacement_cost * reduction**self.exponent if self.cost is None else _prices(self.cost, reduction)  # type: ignore[operator]
+        return self.failure_cost * self.expected_failures * (1 - reduction) + price
+
+
+@precise_with("cost")
+def _prices(cost: Cost, reduction: Batch) -> Batch:
+    return jnp.vectorize(cost)(reduction)
+
+
+def _power(base: Batch, exponent: Batch) -> Batch:
+    return jnp.where(base > 0, jnp.where(base > 0, base, 1.0) ** exponent, 0.0)
+
+
+@precise
+def _closed_form(failures: Batch, failure_cost: Batch, replacement_cost: Batch, exponent: Batch) -> tuple:
+    stake, price, k = jnp.broadcast_arrays(failure_cost * failures, replacement_cost, exponent)
+    interior = (k > 1) & (stake > 0) & (stake < k * price)
+    ratio = jnp.where(interior, stake, 0.5) / jnp.where(interior, k * price, 1.0)
+    whole = jnp.where(k > 1, stake > 0, stake > price)
+    reduction = jnp.where(interior, ratio ** (1 / jnp.where(interior, k - 1, 1.0)), whole)
+    loss = jnp.where(reduction < 1, stake, 0.0) * (1 - reduction) + price * _power(reduction, k)
+    return reduction, loss, stake - loss, (stake == price) & ((k <= 1) | (price == 0))
+
+
+@precise_with("cost")
+def _numerical(failures: Batch, failure_cost: Batch, cost: Cost) -> tuple:
+    def one(stake: Scalar) -> tuple:
+        def loss(reduction: Scalar) -> Scalar:
+            return stake * (1 - reduction) + cost(reduction)
+
+        def zoom(best: Scalar, width: Scalar) -> tuple[Scalar, None]:
+            grid = jnp.clip(best + width * jnp.arange(-8, 9) / 8, 0.0, 1.0)
+            return grid[jnp.nanargmin(jax.vmap(loss)(grid))], None
+
+        grid = jnp.arange(GRID + 1) / GRID
+        losses = jax.vmap(loss)(grid)
+        best = lax.stop_gradient(lax.scan(zoom, grid[jnp.nanargmin(losses)], 0.125 ** jnp.arange(10) / GRID)[0])
+        # At an end or a kink the best repair does not move with the stake.
+        inner = jnp.clip(best, 1e-9, 1 - 1e-9)
+        smooth = (inner == best) & (jnp.abs(jax.grad(loss)(inner)) < 1e-4 * stake)
+        moving = differentiable_maximum(lambda x: jax.grad(loss)(x[0])[None], inner[None], smooth[None])[0]
+        best = jnp.where(smooth, moving, best)
+        least = loss(lax.stop_gradient(best))
+        tie = jnp.any((losses <= least + 1e-12 * jnp.abs(least)) & (grid > best + 2 / GRID))
+        return best, least, losses[0] - least, tie
+
+    stakes = jnp.asarray(failure_cost * failures)
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(stakes.shape), lax.map(one, stakes.reshape(-1), batch_size=min(stakes.size, 1024))
+    )
+
+
+def best_repair(
+    expected_failures: Any,
+    failure_cost: Any,
+    replacement_cost: Any = None,
+    exponent: Any = None,
+    *,
+    cost: Cost | None = None,
+) -> Repair:
+    """The repair with the least expected loss. Arguments broadcast, and the result is differentiable in all of them.
+
+    In place of `replacement_cost` and `exponent`, `cost` may be any JAX function of a scalar ρ in [0, 1].
+    """
+    failures, failure_cost = (
+        checked_amount("expected_failures", expected_failures),
+        checked_amount("failure_cost", failure_cost),
+    )
+    if (cost is None) != (replacement_cost is not None) or (cost is None) != (exponent is not None):
+        raise InputError("give replacement_cost and exponent, or else a cost function")
+    if cost is not None:
+        return Repair(*_numerical(failures, failure_cost, cost), failures, failure_cost, None, None, cost)
+    replacement_cost, exponent = (
+        checked_amount("replacement_cost", replacement_cost),
+        checked_amount("exponent", exponent),
+    )
+    if not is_traced(exponent) and np.any(exponent == 0):
+        raise InputError("exponent must be positive")
+    inputs = (failures, failure_cost, replacement_cost, exponent)
+    return Repair(*_closed_form(*inputs), *inputs)
+
+
+class Decision(Repair):
+    """A `Repair` that knows the posterior behind it."""
+
+    posterior: PowerLawPosterior = eqx.field(kw_only=True)
+    now: Batch = eqx.field(kw_only=True)
+    replacement: Batch = eqx.field(kw_only=True)
+
+    def _risk(self) -> tuple[Batch, Batch]:
+        inputs = (self.now, self.replacement, self.failure_cost, self.replacement_cost, self.exponent, self.reduction)
+        return _risk(self.posterior.belief, *inputs)
+
+    def chance_other_better(self) -> Batch:
+        """The probability that, were c and b known, a minimal repair or a full replacement would beat this choice."""
+        return self._risk()[0]
+
+    def value_of_information(self) -> Batch:
+        """The expected value of perfect information: the most that knowing c and b would be worth."""
+        return (jnp if isinstance(self.loss, Array) else np).maximum(self.loss - self._risk()[1], 0.0)
+
+    def to_frame(self, risk: bool = False) -> "pl.DataFrame":
+        """A row for each unit, the greatest saving first. `risk` adds the two measures above, which are slower."""
+        import polars as pl
+
+        columns = {name: getattr(self, name) for name in ("now", "expected_failures", "reduction", "loss", "saving")}
+        if risk:
+            columns |= {
+                "chance_other_better": self.chance_other_better(),
+                "value_of_information": self.value_of_information(),
+            }
+        columns = {name: np.broadcast_to(values, np.shape(self.loss)).reshape(-1) for name, values in columns.items()}
+        names = pl.Series(self.posterior.groups or [None] * np.size(self.loss), dtype=pl.String)
+        return pl.DataFrame({"group": names} | columns).sort("saving", descending=True, maintain_order=True)
+
+
+def decide(posterior: PowerLawPosterior, now: Any, replacement: Any, *costs: Any) -> Decision:
+    now, replacement = checked_amount("now", now), checked_amount("replacement", replacement)
+    if not is_traced(now, replacement) and np.any(late := replacement < now):
+        whose = f" of {posterior.groups[int(np.argmax(late))]}" if posterior.groups and late.ndim == 1 else ""
+        age, due = (np.broadcast_to(v, late.shape)[late][0] for v in (now, replacement))
+        raise InputError(f"the replacement{whose} (at age {due:g}) comes before the decision (at age {age:g})")
+    repair = best_repair(posterior.expected_failures(now, replacement), *costs)
+    return Decision(**vars(repair), posterior=posterior, now=now, replacement=replacement)
+
+
+@precise
+def _risk(
+    belief: Belief, now: Batch, due: Batch, failure_cost: Batch, price: Batch, exponent: Batch, reduction: Batch
+) -> tuple:
+    def one(
+        belief: Belief, now: Scalar, due: Scalar, failure_cost: Scalar, price: Scalar, k: Scalar, rho: Scalar
+    ) -> tuple:
+        trivial = (due <= now) | (failure_cost == 0) | (price == 0)
+        weights, log_scales = belief.mixture(now, jnp.where(due > now, due, now + 1))
+        # Given b, the stake over the price of replacing is Gamma(n) times exp(log_scales).
+        n, log_scales = (
+            belief.count,
+            log_scales + jnp.log(jnp.where(trivial, 1.0, failure_cost) / jnp.where(trivial, 1.0, price)),
+        )
+
+        def below(limit: Scalar, order: Scalar | float = 0.0) -> Scalar:
+            """E[(ratio / limit)**order; ratio < limit]."""
+            log_x = jnp.clip(jnp.log(limit) - log_scales, -80.0, 80.0)
+            log_moment = special.gammaln(n + order) - special.gammaln(n) - order * log_x
+            return weights @ jnp.exp(log_moment + safe_log(special.gammainc(n + order, jnp.exp(log_x))))
+
+        some, part = rho > 0, rho < 1
+        minimal_wins = below(jnp.where(some, rho, 1.0) ** (k - 1))
+        replacing_wins = 1 - below((1 - _power(jnp.where(part, rho, 0.0), k)) / (1 - jnp.where(part, rho, 0.0)))
+        limit, order = jnp.maximum(k, 1.0), k / jnp.where(k > 1, k - 1, 1.0)
+        informed = 1 - below(limit) + limit * below(limit, 1.0) - (limit - 1) * below(limit, order)
+        return jnp.where(trivial, 0.0, some * minimal_wins + part * replacing_wins), jnp.where(
+            trivial, 0.0, price * informed
+        )
+
+    return each(one, belief, now, due, failure_cost, price, exponent, reduction, chunk=64)

@@ -1,0 +1,20 @@
+"""Figures. Each function draws on `ax`, or on new Matplotlib axes, and returns the axes."""
+
+from .choices import belief, cost, loss
+from .lives import hazard, probability, survival
+from .overview import fleet, profile, study
+from .units import mean_cumulative, timeline
+
+__all__ = [
+    "belief",
+    "cost",
+    "fleet",
+    "hazard",
+    "loss",
+    "mean_cumulative",
+    "probability",
+    "profile",
+    "study",
+    "survival",
+    "timeline",
+]

@@ -1,0 +1,69 @@
+"""Pictures of beliefs and decisions."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..decisions.maintenance import best_interval, cost_rate
+from ..decisions.posterior import PowerLawPosterior
+from ..decisions.repair import Repair
+from ..errors import InputError
+from .style import DATA, FITTED, MARKED, axes
+
+
+def _require_one(value: Any, what: str) -> None:
+    if np.ndim(value):
+        raise InputError(f"this figure needs one {what}, not a fleet's")
+
+
+def belief(prior: PowerLawPosterior, posterior: PowerLawPosterior | None = None, ax: Axes | None = None) -> Axes:
+    """The density of the shape before and after the data."""
+    ax = axes(ax, "Belief about the shape", "shape (above 1, the system deteriorates)", "density")
+    shown = [
+        (each, *style)
+        for each, *style in ((prior, "prior", DATA), (posterior, "posterior", FITTED))
+        if each is not None
+    ]
+    for each, _, _ in shown:
+        _require_one(each.belief.count, "posterior")
+    ends = np.array([(each.shape_mean, each.shape_sd) for each, _, _ in shown]) @ [[1, 1], [-4.5, 4.5]]
+    b = np.linspace(max(ends.min(), 1e-3), ends.max(), 600)
+    for each, label, colour in shown:
+        ax.plot(b, each.shape_pdf(b), color=colour, label=label)
+        ax.fill_between(b, each.shape_pdf(b), color=colour, alpha=0.12)
+    ax.legend(frameon=False)
+    return ax
+
+
+def loss(repair: Repair, before: Repair | None = None, ax: Axes | None = None) -> Axes:
+    """Expected loss against the thoroughness of the repair, beside the same `before` the data."""
+    ax, reduction = axes(ax, "Expected loss", "cut in the rate of failures", "loss"), np.linspace(0, 1, 201)
+    for each, label, colour in (
+        (before, "before the data", DATA),
+        (repair, "after the data" if before else "loss", FITTED),
+    ):
+        if each is not None:
+            _require_one(each.loss, "decision")
+            ax.plot(reduction, each.loss_at(reduction), color=colour, label=f"{label}: best at {each.reduction:.2f}")
+            ax.plot(each.reduction, each.loss, "o", color=colour)
+    ax.legend(frameon=False)
+    return ax
+
+
+def cost(source: Any, planned_cost: float, failure_cost: float, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """The long-run cost rate against the interval between planned acts, for a model or a fit."""
+    plan = best_interval(source, planned_cost, failure_cost, level)
+    _require_one(plan.interval, "model")
+    centre = plan.interval if np.isfinite(plan.interval) else getattr(source, "model", source).life().quantile(0.63)
+    intervals = centre * np.linspace(0.2, 4, 120)
+    ax = axes(ax, "Long-run cost" + ": planned work never pays" * bool(plan.never), "interval", "cost per unit of time")
+    ax.plot(intervals, cost_rate(source, intervals, planned_cost, failure_cost), color=FITTED)
+    if plan.never:
+        ax.axhline(plan.cost_rate, color=MARKED, linestyle="--", label="never")
+    else:
+        ax.plot(plan.interval, plan.cost_rate, "o", color=MARKED, label=f"best: {plan.interval:.4g}")
+    if plan.lower is not None and plan.upper is not None and plan.lower < intervals[-1]:
+        ax.axvspan(plan.lower, min(plan.upper, intervals[-1]), color=MARKED, alpha=0.1, label=f"{level:.0%} interval")
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,104 @@
+"""A fitted law over the data's own estimate."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter
+from scipy import special
+
+from ..analysis.result import Fit
+from ..data import Lifetimes
+from ..data.table import evolve
+from ..laws.nonparametric import EmpiricalLaw, kaplan_meier, nelson_aalen
+from ..models.under_reporting import UnderReporting
+from .style import DATA, FITTED, MARKED, age_label, axes, band, single
+
+POINTS = 200
+PAPERS = {"lognormal": special.ndtri, "loglogistic": special.logit}
+
+
+def _points(data: Lifetimes) -> tuple[Lifetimes, str]:
+    """For the picture only, a failure in an interval stands at the interval's end."""
+    if not data.intervals.any():
+        return data, "Kaplan-Meier"
+    return evolve(data, time=data.upper, upper=None), "Kaplan-Meier (failures at interval ends)"
+
+
+def _reported(model: UnderReporting, t: np.ndarray) -> np.ndarray:
+    if not model.several:
+        return model.reporting * model.lifetime.cdf(t)
+    return np.sum(model.share * model.reporting * model.lifetime.cdf(t[:, None]), axis=1)
+
+
+def _thinned(curve: Any) -> Any:
+    return np.unique(np.linspace(0, len(curve.time) - 1, 600).astype(int))
+
+
+def _label(fit: Fit, level: float) -> str:
+    average = " at the average covariates" if fit.data.covariates is not None else ""
+    return f"{'true life' if isinstance(fit.model, UnderReporting) else 'fit'}{average}, {level:.0%} band"
+
+
+def probability(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """A probability plot, on the family's own paper (Weibull paper for those that have none)."""
+    data, name = _points(single(fit, Lifetimes).data)  # type: ignore[arg-type]
+    family = getattr(fit.model.life(), "name", "")
+    paper = PAPERS.get(family, lambda p: np.log(-np.log1p(-p)))
+    ax = axes(
+        ax,
+        f"{family.capitalize() if family in PAPERS else 'Weibull'} probability plot",
+        age_label(data),
+        "share failed",
+    )
+    curve: EmpiricalLaw = kaplan_meier(data)
+    keep = _thinned(curve)[curve.time[_thinned(curve)] > 0]
+    shares = (1 - (curve.estimate + np.append(1.0, curve.estimate[:-1])) / 2)[keep]
+    t = np.geomspace(curve.time[keep][0] / 1.5, curve.last_time * 1.2, POINTS)
+    ax.plot(curve.time[keep], paper(shares), "o", color=DATA, markersize=3.5, label=name)
+    if isinstance(fit.model, UnderReporting):
+        ax.plot(t, paper(_reported(fit.model, t)), color=FITTED, label="fit to the reported failures")
+    else:
+        band(ax, t, paper(np.clip(1 - np.array(fit.reliability(t, level)), 1e-12, 1 - 1e-12)), _label(fit, level))
+    low, high = paper(shares.min()) - 0.7, paper(shares.max()) + 0.7
+    ticks = np.array([1e-6, 1e-5, 1e-4, 3e-4, 0.001, 0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.95, 0.999])
+    ax.set_yticks(paper(ticks), [f"{100 * p:g}%" for p in ticks])
+    ax.set(xscale="log", ylim=(low, high))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.legend(frameon=False)
+    return ax
+
+
+def survival(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Fitted reliability with its band, over the Kaplan-Meier estimate."""
+    data, name = _points(single(fit, Lifetimes).data)  # type: ignore[arg-type]
+    ax, curve = axes(ax, "Reliability", age_label(data), "share still working"), kaplan_meier(data, level)
+    keep, t = _thinned(curve), np.linspace(0, curve.last_time, POINTS)
+    steps = np.concatenate([[0], curve.time[keep], [curve.last_time]])
+    estimate, lower, upper = curve.interval(steps)
+    ax.fill_between(steps, lower, upper, step="post", color=DATA, alpha=0.1, linewidth=0)
+    ax.step(steps, estimate, where="post", color=DATA, linewidth=1, label=name)
+    band(ax, t, fit.reliability(t, level), _label(fit, level))
+    if isinstance(fit.model, UnderReporting):
+        ax.plot(t, 1 - _reported(fit.model, t), "--", color=MARKED, label="share with no report")
+    ax.legend(frameon=False)
+    return ax
+
+
+def hazard(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """The fitted hazard with its band, over the Nelson-Aalen estimate averaged between quantiles of the failures."""
+    data, _ = _points(single(fit, Lifetimes).data)  # type: ignore[arg-type]
+    ax, curve = axes(ax, "Hazard", age_label(data), "failures per part and unit of age"), nelson_aalen(data)
+    t = np.linspace(0, curve.last_time, POINTS + 1)[1:]
+    fitted = np.exp(fit.interval(lambda model: jnp.log(model.life().hazard(t)), level))
+    band(ax, t, fitted, _label(fit, level))
+    bins = int(np.clip(np.sqrt(len(curve.time)), 1, 20))
+    edges = np.unique(np.append(0.0, curve.time[np.linspace(0, len(curve.time), bins + 1)[1:].astype(int) - 1]))
+    rates = np.diff(curve(edges)) / np.diff(edges)
+    ax.stairs(
+        rates, edges, baseline=None, color=DATA, label="reports" if isinstance(fit.model, UnderReporting) else "data"
+    )
+    ax.set_ylim(0, 1.4 * max(np.nanquantile(fitted[0], 0.97), np.quantile(rates, 0.85) if len(rates) else 0))
+    ax.legend(frameon=False)
+    return ax

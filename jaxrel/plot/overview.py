@@ -1,0 +1,85 @@
+"""Pictures of uncertainty: one parameter's profile, a fleet, a study."""
+
+import numpy as np
+import polars as pl
+from matplotlib.axes import Axes
+
+from ..analysis.result import Fit
+from ..errors import InputError, check_choice
+from ..inference.wald import entry_links
+from ..laws.nonparametric import normal_point
+from .style import COLOURS, DATA, FITTED, MARKED, axes, single, text
+
+MOST_NAMED = 40
+
+
+def _entry(fit: Fit, label: str | None) -> int:
+    estimated = np.array(fit.labels)[fit._space.estimated].tolist()
+    if not estimated:
+        raise InputError("the fit has no estimated parameter to draw")
+    check_choice("label", label or estimated[0], tuple(estimated))
+    return fit.labels.index(label or estimated[0])
+
+
+def profile(fit: Fit, label: str | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """The profile log-likelihood of one of `fit.labels`, with the height that bounds its interval."""
+    entry = _entry(single(fit), label)
+    values, loglik = fit.profile(fit.labels[entry])
+    ax = axes(ax, "Profile likelihood", fit.labels[entry], "log-likelihood below its maximum")
+    ax.plot(np.sort(values), (loglik - fit.loglik)[np.argsort(values)], color=FITTED)
+    ax.plot(fit._fitted.values[0, entry], 0, "o", color=FITTED, label="estimate")
+    ax.axhline(-(normal_point(level) ** 2) / 2, color=MARKED, linestyle="--", label=f"{level:.0%} interval")
+    ax.set_xscale(
+        "log"
+        if values.min() > 0 and values.max() > 30 * values.min() and entry_links(fit._space)[entry] == "log"
+        else "linear"
+    )
+    ax.legend(frameon=False)
+    return ax
+
+
+def fleet(fits: Fit, label: str | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """One parameter across the groups: each with its Wald interval, or a histogram if they are many."""
+    entry = _entry(fits, label)
+    values = fits._fitted.values[:, entry]
+    good = np.flatnonzero(fits._fitted.converged & np.isfinite(values))
+    if fits.groups is None or not len(good):
+        raise InputError("this figure needs a fit by group in which some group converged")
+    title = f"{len(good):,} groups" + f" ({len(fits) - len(good):,} more have no estimate)" * (len(good) < len(fits))
+    ax, good = axes(ax, title, fits.labels[entry], fits.by or ""), good[np.argsort(values[good])]
+    logged = entry_links(fits._space)[entry] == "log" and values[good[0]] > 0
+    if len(good) > MOST_NAMED:
+        low, high = np.quantile(values[good], [0.002, 0.998])
+        edges = (np.geomspace if logged else np.linspace)(low, high + (high == low), 50)
+        ax.hist(np.clip(values[good], low, high), list(edges), color=FITTED)
+        ax.set_ylabel("groups")
+    else:
+        limits = fits._limits(level, "wald", fits._space.estimated, 0, 0)[0][good, entry]
+        limits = np.clip(limits, values[good[0]] / 30, values[good[-1]] * 30) if logged else limits
+        ax.hlines(range(len(good)), limits[:, 0], limits[:, 1], color=FITTED, alpha=0.6)
+        ax.plot(values[good], range(len(good)), "o", color=FITTED)
+        ax.set_yticks(
+            range(len(good)),
+            [text(name[:30]) for name in np.array(fits.groups)[good]],
+            fontsize=min(10, 220 / len(good)),
+        )
+    ax.set_xscale("log" if logged else "linear")
+    return ax
+
+
+def study(table: pl.DataFrame, measure: str = "coverage", against: str | None = None, ax: Axes | None = None) -> Axes:
+    """A study's "bias", "sd", "mse" or "coverage" against a column of its design, with two Monte Carlo errors each way."""
+    check_choice("measure", measure, ("bias", "sd", "mse", "coverage"))
+    designs = table.columns[: table.columns.index("model")]
+    against = against or max(designs, key=lambda name: table[name].n_unique(), default="model")
+    check_choice("against", against, (*designs, "model"))
+    ax = axes(ax, "Simulation study", against, measure)
+    keys = [name for name in (*designs, "model") if name != against and table[name].n_unique() > 1] + ["parameter"]
+    for n, (key, rows) in enumerate(table.group_by(keys, maintain_order=True)):
+        x = [text(each) if isinstance(each, str) else each for each in rows[against]]
+        style = {"color": COLOURS[n % 6], "marker": "osD^"[n // 6 % 4], "markersize": 4, "capsize": 2}
+        ax.errorbar(x, rows[measure], 2 * rows[f"{measure}_mcse"], label=text(", ".join(map(str, key))), **style)  # type: ignore[arg-type]
+    if measure == "bias":
+        ax.axhline(0, color=DATA, linewidth=0.8)
+    ax.legend(frameon=False, fontsize="small")
+    return ax

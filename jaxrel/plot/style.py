@@ -1,0 +1,47 @@
+"""What the figures share."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from ..analysis.result import Fit
+from ..errors import InputError, printable
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
+FITTED, MARKED, DATA = COLOURS[0], COLOURS[1], "#333333"
+SIZE = (6.4, 4.0)
+
+
+def text(label: object) -> str:
+    """Users' text, which Matplotlib must not read as mathematics or as a hidden legend entry."""
+    return printable(str(label)).replace("$", r"\$").replace("_", "\u200b_", str(label).startswith("_"))
+
+
+def axes(ax: Axes | None, title: str, x: str, y: str) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=SIZE, layout="constrained")[1]
+    ax.set_title(text(title), loc="left")
+    ax.set(xlabel=text(x), ylabel=text(y))
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(alpha=0.2)
+    return ax
+
+
+def age_label(data: Any, word: str = "age") -> str:
+    return f"{word} ({data.labels.time_unit})" if data.labels.time_unit else word
+
+
+def single(fit: Fit, kind: type | None = None) -> Fit:
+    if not isinstance(fit, Fit) or fit.by is not None or fit.status != "converged":
+        raise InputError("this figure needs one converged fit; choose a group with fits[name]")
+    if kind is not None and not isinstance(fit.data, kind):
+        raise InputError(f"this figure needs a fit to {kind.__name__}")
+    return fit
+
+
+def band(ax: Axes, x: Any, curve: Any, label: str, colour: str = FITTED) -> None:
+    ax.fill_between(x, curve[1], curve[2], color=colour, alpha=0.18, linewidth=0)
+    ax.plot(x, curve[0], color=colour, label=label)
