@@ -1,0 +1,131 @@
+"""Markov switching on simulated fleets, against hmmlearn and dynamax."""
+
+import functools
+import logging
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from harness import figure, in_own_process, run, timed
+from markov_peers import TOL, first_start, hmmlearn_fit, true_model
+
+import jaxrel
+from jaxrel.core.tuning import compiler_options
+from jaxrel.data.groups import Groups
+from jaxrel.data.packing import buckets, small_stacks
+from jaxrel.fitting.batch import LOGLIK, POINT, STATUS, STEPS, Batch
+from jaxrel.fitting.problem import Problem, Settings
+from jaxrel.fitting.scheduler import cores
+from jaxrel.inference.replication import fitted_sources, replicate
+from jaxrel.solvers.driver import PASSED_ON
+from jaxrel.solvers.em import AcceleratedEM
+
+UNITS, GAPS = 10_000, 100
+logging.getLogger("hmmlearn").setLevel(logging.ERROR)
+
+
+def ours(states: int) -> dict:
+    data = true_model(states).simulate(0, units=UNITS, failures=GAPS)
+
+    def fit(**options: Any) -> jaxrel.Fit:
+        return jaxrel.fit(jaxrel.MarkovSwitching(states), data, by="unit", starts=1, tol=TOL, **options)
+
+    first, fits = timed(fit)
+    times = {"first": first, "warm": timed(fit, 5 if states == 2 else 1)[0]}
+    if states == 2:
+        times |= {"one thread": timed(lambda: fit(workers=1), 3)[0], "errors": timed(lambda: fit().stderr, 2)[0]}
+    return times | {"loglik": fits.loglik.tolist(), "converged": float(np.mean(fits.status == "converged"))}
+
+
+def _against_hmmlearn(states: int, compared: int) -> None:
+    found = in_own_process(ours, states)
+    gaps = true_model(states).simulate(0, units=UNITS, failures=GAPS).gap.reshape(UNITS, GAPS)[:compared]
+    hmmlearn_fit(gaps[0], first_start(gaps[0], states))
+    seconds, theirs = timed(lambda: np.array([hmmlearn_fit(unit, first_start(unit, states)) for unit in gaps]))
+    peer, main = seconds * UNITS / compared, states == 2
+    figure(f"{states} states: hmmlearn, from {compared} units", peer, "s")
+    figure("jaxrel", found["warm"], "s")
+    figure("ratio", peer / found["warm"], at_least=150 if main else None)
+    figure("ratio with compilation", peer / found["first"])
+    if main:
+        figure("ratio with standard errors", peer / found["errors"])
+        figure("ratio on one thread", peer / found["one thread"])
+    close = np.mean(np.array(found["loglik"][:compared]) >= theirs - 1e-3)
+    figure("share no more than 0.001 below hmmlearn", close, at_least=0.99 if main else None)
+    figure("share converged", found["converged"])
+    figure("peak memory", found["gb"], "GB", at_most=1.5 if main else None)
+
+
+def fleet() -> None:
+    """10,000 units of 100 gaps, from the same one start and with the same tolerance"""
+    _against_hmmlearn(2, 1000)
+
+
+def more_states() -> None:
+    """the same with 3 and 5 states"""
+    _against_hmmlearn(3, 100)
+    _against_hmmlearn(5, 50)
+
+
+def em_step() -> None:
+    """one EM step on 8,192 units of 100 gaps"""
+    from dynamax.hidden_markov_model import hmm_smoother
+
+    units, steps, truth = 8192, 24, true_model()
+    data = truth.simulate(0, units=units, failures=GAPS)
+    gaps = data.gap.reshape(units, GAPS)
+
+    def peer_step(gaps: Any) -> Any:
+        rate = truth.lifetime.rate
+        found = hmm_smoother(jnp.asarray(truth.initial), jnp.asarray(truth.transition), jnp.log(rate) - gaps[:, None] * rate)
+        return found.marginal_loglik, found.smoothed_probs.sum(axis=0) / (gaps @ found.smoothed_probs), found.trans_probs
+
+    with jax.enable_x64(True):
+        peers = {}
+        for options in ({}, compiler_options() or {}):
+            step = jax.jit(jax.vmap(peer_step), compiler_options=options)
+            for size in (64, 256, 1024, 8192):
+                chunks = list(jnp.asarray(gaps).reshape(-1, size, GAPS))
+                seconds, results = timed(lambda: jax.block_until_ready([step(each) for each in chunks]), 4)  # noqa: B023
+                peers[seconds] = size
+        problem, groups = Problem.of(jaxrel.MarkovSwitching(initial=truth.initial)), Groups.of_size(1, units)
+        batch = Batch(problem, *small_stacks(data, groups.bounds, next(buckets(data, groups, None)).layout), threads=cores())
+        given = np.tile(problem.given(truth), (units, 1))
+        states = np.zeros((units, POINT + problem.space.size))
+        states[:, STATUS], states[:, POINT:] = PASSED_ON, problem.coordinates(given[0])
+        # A tolerance of minus infinity keeps every lane going for exactly `steps` E steps.
+        solve = functools.partial(batch.solve, [AcceleratedEM(steps + 1, True)], np.arange(units), states, given, -np.inf)
+        seconds, ended = timed(lambda: solve(steps), 6)
+        error = np.max(np.abs(solve(1)[:, LOGLIK] - np.concatenate([each[0] for each in results])))
+    per_step = seconds / ended[:, STEPS].mean()
+    figure(f"dynamax, chunks of {peers[min(peers)]}", min(peers) / gaps.size * 1e9, "ns a gap")
+    figure("jaxrel", per_step / gaps.size * 1e9, "ns a gap")
+    figure("ratio", min(peers) / per_step, at_least=8)
+    figure("largest difference in log-likelihood", error, at_most=1e-6)
+
+
+def state_count() -> None:
+    """a test of one state against two on 100 gaps, with 999 replications and the default starts"""
+    data, compared = jaxrel.MarkovSwitching(1, jaxrel.Exponential(0.1), [[1.0]], [1.0]).simulate(0, failures=GAPS), 6
+    seconds, selection = timed(lambda: jaxrel.select_states(data, max_states=2, stop_early=False), 2)
+    _, sources = next(fitted_sources(selection.fits[1]._fitted, np.array([0])))
+    replications = replicate(sources, np.zeros(compared, int), np.arange(compared), 0)[0]
+    model = jaxrel.MarkovSwitching()
+    problem, draws = Problem.of(model), Settings(model.default_starts()).draws(5)
+    with jax.enable_x64(True):
+        chains = [problem.space.unflatten(np.asarray(problem.values(0.1 + 0.8 * np.nan_to_num(u, nan=0.5), np.ones(8)))) for u in draws]
+
+    def peer(gaps: np.ndarray) -> float:
+        rates = first_start(gaps, 2) * np.exp(3 * np.nan_to_num(draws[:, :2] - 0.5))
+        return max(hmmlearn_fit(gaps, rate, each["transition"], each["initial"]) for rate, each in zip(rates, chains, strict=True))
+
+    peer_seconds, theirs = timed(lambda: [peer(gaps) for gaps in replications.gap.reshape(compared, GAPS)])
+    figure(f"hmmlearn, from {compared} replications", peer_seconds * 999 / compared, "s")
+    figure("jaxrel", seconds, "s")
+    figure("ratio", peer_seconds * 999 / compared / seconds, at_least=60)
+    figure("largest shortfall in log-likelihood", np.max(theirs - jaxrel.fit(model, replications, by="unit").loglik))
+
+
+if __name__ == "__main__":
+    run(fleet, em_step, more_states, state_count)
