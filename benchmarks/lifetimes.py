@@ -23,7 +23,7 @@ def _against_surpyval(model: Any, reporting: float) -> None:
     def peer(group: int) -> list[float]:
         with warnings.catch_warnings(action="ignore"):
             found = surpyval.Weibull.fit(time[group], (~failed[group]).astype(int), lfp=reporting < 1)
-        return [found.beta, found.alpha, *[found.p] * (reporting < 1)]
+        return [found.beta, found.alpha, *([found.lfp_p] if reporting < 1 else [])]
 
     def ours() -> jaxrel.Fit:
         return jaxrel.fit(model, jaxrel.Lifetimes(time, failed), by="group")

@@ -8,7 +8,7 @@ import typer
 
 from ..errors import InputError, check_choice, printable
 from .options import By, File, Level, Output, Reading, Structure, flag, gathered, numbers
-from .running import use_compilation_cache
+from .cache import use_compilation_cache
 from .terminal import say
 
 POLICIES = {

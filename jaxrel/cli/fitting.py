@@ -7,7 +7,8 @@ import typer
 
 from ..errors import InputError, check_choice, check_level
 from .options import By, File, Level, ModelName, Output, Reading, Seed, Structure, gathered, numbers
-from .running import Resuming, Running, use_compilation_cache
+from .cache import use_compilation_cache
+from .running import Resuming, Running
 from .terminal import say
 
 LONG_RUN = 1_000_000  # rows times starts from which a fit by group keeps a checkpoint unasked

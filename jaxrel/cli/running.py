@@ -1,38 +1,15 @@
 """Where a command's work runs, and what it keeps between runs."""
 
 import contextlib
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from .cache import cache_folder, use_compilation_cache
 from .options import flag
 from .terminal import progress, say
-
-
-def cache_folder(name: str) -> Path | None:
-    """A folder that only this user can write, or None. JAXREL_CACHE_DIR moves it; set empty, it turns caching off."""
-    import platformdirs
-
-    root = os.environ.get("JAXREL_CACHE_DIR", platformdirs.user_cache_dir("jaxrel"))
-    if not root:
-        return None
-    try:
-        Path(root).mkdir(mode=0o700, parents=True, exist_ok=True)
-        (folder := Path(root) / name).mkdir(mode=0o700, exist_ok=True)
-    except OSError:
-        return None
-    return folder if os.access(folder, os.W_OK) else None
-
-
-def use_compilation_cache() -> None:
-    import jax
-
-    if jax.config.jax_compilation_cache_dir is None and (folder := cache_folder("compiled")):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @dataclass

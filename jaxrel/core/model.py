@@ -39,7 +39,6 @@ class Model(Parametric):
 
     reads: ClassVar[type]
     drift_fails: ClassVar[bool] = True  # a parameter that runs to 0 or infinity makes the fit `unbounded`
-    compiles_whole: ClassVar[bool] = False  # the EM step is a long chain of small operations
 
     # ---- for users
 

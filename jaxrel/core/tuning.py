@@ -11,6 +11,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 _WANTED = {
     "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",  # library calls, which a loop compiled as one unit cannot hold
     # These two halve the time to compile, and the code runs no slower.
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
@@ -42,5 +43,13 @@ def compiler_options() -> dict[str, Any] | None:
 
 
 def as_one_unit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Ask XLA to compile a loop whole, in place of dispatching each small operation in it."""
-    return lambda *args: set_xla_metadata(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
+    """Ask XLA to compile a loop whole, in place of dispatching each small operation in it.
+
+    The result is (what `function` returns, a corner of each argument): JAX 0.10 aborts the process on such a unit if
+    an argument goes unused.
+    """
+
+    def touching_all(*arguments: Any) -> tuple[Any, list]:
+        return function(*arguments), [leaf[(0,) * leaf.ndim] for leaf in jax.tree.leaves(arguments)]
+
+    return lambda *args: set_xla_metadata(jax.jit(touching_all)(*args), xla_cpu_small_call="true", inlineable="false")

@@ -183,11 +183,15 @@ class Events(eqx.Module):
         return np.repeat(np.arange(self.size), np.diff(self.offsets))
 
     def ages(self) -> Float[np.ndarray, "rows"]:
-        """Each row's time since its unit's age zero. Units are summed apart, so equal ages stay equal."""
-        import polars as pl
-
-        frame = pl.DataFrame({"unit": self.unit_of_rows(), "gap": np.asarray(self.gap, float)})
-        return frame.select(pl.col("gap").cum_sum().over("unit")).to_series().to_numpy()
+        """Each row's time since its unit's age zero. Units are summed apart, so no unit's rounding touches another."""
+        gap, offsets, lengths = np.asarray(self.gap, float), np.asarray(self.offsets), np.diff(self.offsets)
+        ages, classes = np.empty(len(gap)), np.frexp(lengths)[1]
+        for units in (np.flatnonzero(classes == each) for each in np.unique(classes)):
+            used = np.arange(lengths[units].max()) < lengths[units, None]
+            table, rows = np.zeros(used.shape), ranges(offsets[units], lengths[units])
+            table[used] = gap[rows]
+            ages[rows] = np.cumsum(table, axis=1)[used]
+        return ages
 
     def place(self, row: int) -> str:
         unit = int(np.searchsorted(self.offsets, row, side="right")) - 1

@@ -42,18 +42,23 @@ class Belief(NamedTuple):
     log_start: Float[Array, "windows"]
     log_stop: Float[Array, "windows"]
 
+    @property
+    def log_oldest(self) -> Scalar:
+        return lax.stop_gradient(jnp.max(jnp.where(self.log_start < self.log_stop, self.log_stop, -jnp.inf), axis=-1))
+
+    def _growth(self, b: Array, log_start: Scalar, log_stop: Scalar) -> Array:
+        """stop**b - start**b, over oldest**b."""
+        stop, start = (jnp.exp(b * jnp.maximum(each - self.log_oldest, -1e30)) for each in (log_stop, log_start))
+        return stop - start
+
+    def _exposure(self, b: Float[Array, "..."]) -> Float[Array, "..."]:
+        start, stop = (jnp.where(self.log_start < self.log_stop, each, -jnp.inf) for each in self[2:])
+        if len(stop) > 4:
+            return jax.vmap(self._growth, (None, 0, 0))(b, start, stop).sum(axis=0)
+        return sum((self._growth(b, start[n], stop[n]) for n in range(1, len(stop))), jnp.exp(b * (stop[0] - self.log_oldest)))
+
     def log_exposure(self, b: Float[Array, "..."]) -> Float[Array, "..."]:
-        used = self.log_start < self.log_stop
-        top = lax.stop_gradient(jnp.max(jnp.where(used, self.log_stop, -jnp.inf)))
-        late = used & (self.log_start > -jnp.inf)
-        stop, gap = jnp.where(used, self.log_stop - top, 0.0), jnp.where(late, self.log_start - self.log_stop, -1.0)
-
-        def window(n: Any) -> Array:
-            return used[n] * jnp.exp(b * stop[n]) * jnp.where(late[n], -jnp.expm1(b * gap[n]), 1.0)
-
-        if len(used) <= 4:
-            return b * top + jnp.log(jnp.exp(b * stop[0]) + sum(map(window, range(1, len(used)))))
-        return b * top + jnp.log(jax.vmap(window)(jnp.arange(len(used))).sum(axis=0))
+        return b * self.log_oldest + jnp.log(self._exposure(b))
 
     def log_density(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
         """Of u = log b, up to a constant."""
@@ -61,9 +66,7 @@ class Belief(NamedTuple):
 
     def log_horizon(self) -> Scalar:
         """The log of the age from which the expected count is infinite."""
-        return (self.count + 1) * jnp.max(
-            jnp.where(self.log_start < self.log_stop, self.log_stop, -jnp.inf), axis=-1
-        ) - self.log_sum
+        return (self.count + 1) * self.log_oldest - self.log_sum
 
     def log_unit(self, u: Array, start: Scalar, stop: Scalar) -> Array:
         """Given b, the mean count from start to stop is Gamma(count) times the exponential of this."""
@@ -103,6 +106,26 @@ class Belief(NamedTuple):
             mean = self.count * self.mean_of(lambda u: self.log_unit(u, *window))
         return jnp.where(finite, mean, jnp.where(stop > start, jnp.inf, jnp.where(stop == start, 0.0, jnp.nan)))
 
+    def quick_failures(self, start: Scalar, stop: Scalar) -> tuple[Scalar, Array]:
+        """`expected_failures` at a tenth of the cost, and whether the posterior is regular enough for that to hold."""
+        frozen = lax.stop_gradient(self)
+
+        def newton(u: Scalar, _: None) -> tuple[Scalar, Scalar]:
+            slope, bend = jax.jvp(lambda u: jax.jvp(frozen.log_density, (u,), (jnp.ones_like(u),))[1], (u,), (jnp.ones_like(u),))
+            return u + jnp.clip(slope / jnp.maximum(-bend, 1.0), -1.0, 1.0), jnp.maximum(-bend, 16.0)
+
+        guess = jnp.log(frozen.count / (frozen.count * frozen.log_oldest - frozen.log_sum))
+        peak, bends = lax.scan(newton, jnp.minimum(guess, 2.0), length=3)
+        regular = (stop > start) & (jnp.log(stop) < jnp.minimum(frozen.log_horizon(), frozen.log_oldest + 8))
+        window = [jnp.where(regular, safe_log(each), -jnp.inf) for each in (start, stop)]
+
+        def unit(u: Array) -> Array:
+            b = jnp.exp(u)
+            return self._growth(jnp.minimum(b, 10.0), *window) / self._exposure(b)  # the cap only prevents overflow
+
+        mean, sound = quadrature.quick_mean(self.log_density, unit, peak, bends[-1] ** -0.5)
+        return self.count * mean, sound & regular & (peak + 9 * bends[-1] ** -0.5 < math.log(10))
+
     def mixture(self, start: Scalar, stop: Scalar) -> tuple[Float[Array, "nodes"], Float[Array, "nodes"]]:
         """The mean count from start to stop as a mixture of Gamma(count) laws: their weights and log scales."""
         u, log_shares = quadrature.nodes(self.log_density, quadrature.find_span(self.log_density, self.count), FINE)
@@ -112,24 +135,29 @@ class Belief(NamedTuple):
         return jnp.exp(quadrature.quantiles(self.log_density, quadrature.find_span(self.log_density, self.count), p))
 
 
-def each(function: Callable[..., Any], belief: Belief, *arguments: Any, chunk: int = 2048) -> Any:
-    """`function(belief, *arguments)` for one posterior and scalars, over all their broadcast entries, in bounded memory."""
+def each(function: Callable[..., Any], belief: Belief, *arguments: Any, chunk: int = 512, quick: Any = None) -> Any:
+    """`function(belief, *arguments)` for one posterior and scalars, over all their broadcast entries, in bounded memory.
+
+    `quick` gives the same answer with a flag that it holds; `function` then runs only on chunks where one does not.
+    """
     shape = jnp.broadcast_shapes(jnp.shape(belief.count), *map(jnp.shape, arguments))
     size, own = math.prod(shape), jnp.ndim(belief.count)
+    chunk = min(size, max(1, 2 * chunk // belief.log_stop.shape[-1]))
 
-    def flat(leaf: Any, rank: int) -> Array:
-        return jnp.broadcast_to(jnp.asarray(leaf, float), shape + jnp.shape(leaf)[rank:]).reshape(
-            size, *jnp.shape(leaf)[rank:]
-        )
+    def chunks(leaf: Any, rank: int) -> Array:
+        trailing = jnp.shape(leaf)[rank:]
+        flat = jnp.broadcast_to(jnp.asarray(leaf, float), shape + trailing).reshape(size, *trailing)
+        return jnp.concatenate([flat, flat[: -size % chunk]]).reshape(-1, chunk, *trailing)
 
-    rows = (jax.tree.map(lambda leaf: flat(leaf, own), belief), *(flat(each, jnp.ndim(each)) for each in arguments))
-    chunk = max(1, 2 * chunk // belief.log_stop.shape[-1])
-    if size <= chunk:
-        results = jax.vmap(function)(*rows)
-    else:
-        index = jnp.minimum(jnp.arange(-(-size // chunk) * chunk), size - 1)
-        results = lax.map(lambda row: function(*row), jax.tree.map(lambda leaf: leaf[index], rows), batch_size=chunk)
-    return jax.tree.map(lambda leaf: leaf[:size].reshape(shape + leaf.shape[1:]), results)
+    def on_chunk(rows: tuple) -> Any:
+        if quick is None or size < 64:
+            return jax.vmap(function)(*rows)
+        results, sound = jax.vmap(quick)(*rows)
+        return lax.cond(jnp.all(sound), lambda: results, lambda: jax.vmap(function)(*rows))
+
+    rows = (jax.tree.map(lambda leaf: chunks(leaf, own), belief), *(chunks(a, jnp.ndim(a)) for a in arguments))
+    results = lax.map(on_chunk, rows)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size].reshape(shape + leaf.shape[2:]), results)
 
 
 class PowerLawPosterior(eqx.Module):
@@ -226,7 +254,8 @@ def _horizon(belief: Belief) -> Batch:
 
 @precise_with("method")
 def _expected_failures(belief: Belief, start: Batch, stop: Batch, method: str) -> Batch:
-    return each(lambda one, start, stop: one.expected_failures(start, stop, method), belief, start, stop)
+    quick = Belief.quick_failures if method == "quadrature" else None
+    return each(lambda one, start, stop: one.expected_failures(start, stop, method), belief, start, stop, quick=quick)
 
 
 @precise

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 LogIntegrand = Callable[[Float[Array, "..."]], Float[Array, "..."]]
 Scalar = Float[Array, ""]
@@ -57,6 +57,23 @@ def nodes(log_integrand: LogIntegrand, span: Span, count: int) -> tuple[Float[Ar
 
 def log_integral(log_integrand: LogIntegrand, count: Scalar) -> Scalar:
     return jax.nn.logsumexp(nodes(log_integrand, find_span(log_integrand, count), 32)[1])
+
+
+def quick_mean(
+    log_density: LogIntegrand, function: Callable[[Array], Array], peak: Scalar, width: Scalar
+) -> tuple[Scalar, Bool[Array, ""]]:
+    """The mean of a function under a nearly normal density, by one trapezoid rule; and whether that can be trusted.
+
+    The rule's error falls at least geometrically with the step, so if every other node gives four digits and the ends
+    have died out, all the nodes give eight.
+    """
+    u = peak + width * 0.6 * (np.arange(32) - 16.5)
+    logs = log_density(u)
+    density = jnp.exp(logs - lax.stop_gradient(logs[16]))
+    weighted = density * function(u)
+    signs, ends = (-1.0) ** np.arange(32), np.isin(np.arange(32), (0, 31))
+    totals, halves, edges = ((each * jnp.stack([density, weighted])).sum(axis=1) for each in (1.0, signs, ends))
+    return totals[1] / totals[0], jnp.all((jnp.abs(halves) < 1e-4 * totals) & (edges < 1e-10 * totals))
 
 
 def quantiles(log_integrand: LogIntegrand, span: Span, p: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -17,7 +17,7 @@ from ..data.table import Index, Layout
 from ..solvers.driver import PASSED_ON, RUNNING, Solver, State, run, take_over
 from ..solvers.em import AcceleratedEM
 from .problem import Problem
-from .program import Program, chunk_width, program
+from .program import SMALL, Program, chunk_width, program
 
 # Between calls a lane's state is one row of floats, because each argument of a call costs time.
 STATUS, STEPS, LOGLIK, POINT = 0, 1, 2, 3
@@ -109,7 +109,7 @@ class Batch:
             lanes = np.flatnonzero(states[:, STATUS] == PASSED_ON)
             if not len(lanes):
                 break
-            whole = isinstance(solver, AcceleratedEM) and self.problem.skeleton.compiles_whole
+            whole = isinstance(solver, AcceleratedEM) or (width > 1 and self.cells <= SMALL)
             advance = program(_advance, objective, self.problem, solver, whole=whole)
             size = _state_size(self.problem, solver)
             work = np.concatenate(

@@ -2,9 +2,11 @@
 
 import contextlib
 import functools
+import inspect
+import re
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from ..core.tuning import as_one_unit, compiler_options, tuned
 
+SMALL = 1024  # cells in a lane, up to which dispatching an operation costs as much as doing it
 _COMPILING = threading.Lock()
 
 
@@ -21,7 +24,7 @@ def chunk_width(lanes: int, cells: int) -> int:
     if lanes == 1 or cells > 1 << 17:
         return 1
     if jax.default_backend() == "cpu":
-        width = 64 if cells <= 1024 else 16
+        width = 16 if cells > SMALL else 128 if cells <= 128 and lanes >= 2048 else 64
     else:
         width = min(1 << (lanes - 1).bit_length(), max(16, (1 << 23) // cells))
     return width * jax.local_device_count()
@@ -44,10 +47,20 @@ def lanewise(function: Callable[..., Any], devices: int = 1) -> Callable[..., An
     return jax.shard_map(chunk, mesh=mesh, in_specs=(PartitionSpec(), split, split), out_specs=split, check_vma=False)
 
 
+class Shelf(Protocol):
+    """Keeps executables between processes. JAX's own cache skips compiling, but not the tracing before it."""
+
+    def get(self, key: str) -> Any: ...
+
+    def put(self, key: str, executable: Any) -> None: ...
+
+
 class Program:
     """A lane function, compiled once for each shape of its arguments however many threads ask."""
 
-    def __init__(self, function: Callable[..., Any], whole: bool = False) -> None:
+    shelf: Shelf | None = None  # set by the command line
+
+    def __init__(self, function: functools.partial, whole: bool = False) -> None:
         self.function, self.whole = function, whole
         self.executables: dict[Any, Any] = {}
 
@@ -58,17 +71,29 @@ class Program:
         executable = self.executables.get(key)
         if executable is None:
             with _COMPILING:
-                executable = self.executables[key] = self.executables.get(key) or self._compile(arguments)
-        return jax.tree.map(np.asarray, executable(*arguments))
+                executable = self.executables[key] = self.executables.get(key) or self._obtain(key, arguments)
+        return jax.tree.map(np.asarray, executable(*arguments)[0])
+
+    def _obtain(self, key: tuple, arguments: tuple) -> Any:
+        if self.shelf is None:
+            return self._compile(arguments)
+        parts = (self.function.func, *self.function.args, self.whole, *key)
+        name = repr([f"{p.__module__}.{p.__qualname__}" if inspect.isfunction(p) else p for p in parts])
+        executable = self.shelf.get(name)
+        if executable is None:
+            self.shelf.put(name, executable := self._compile(arguments))
+        return executable
 
     def _compile(self, arguments: tuple) -> Any:
         devices = jax.local_device_count() if len(jax.tree.leaves(arguments[1:])[0]) > 1 else 1
-        function = lanewise(self.function, devices)
+        function = jax.jit(lanewise(self.function, devices))
         if self.whole and devices == 1 and tuned():
-            # XLA refuses some operations inside such a unit, and then the plain loop serves.
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return jax.jit(as_one_unit(function)).lower(*arguments).compile(compiler_options())
-        return jax.jit(function).lower(*arguments).compile(compiler_options())
+            # Some operations cannot go inside such a unit, and then the plain loop serves.
+            unit = jax.jit(as_one_unit(function)).lower(*arguments)
+            if not re.search(r"stablehlo\.(scatter|custom_call|sort)", unit.as_text()):
+                with contextlib.suppress(jax.errors.JaxRuntimeError):
+                    return unit.compile(compiler_options())
+        return jax.jit(lambda *args: (function(*args),)).lower(*arguments).compile(compiler_options())
 
 
 @functools.lru_cache(maxsize=256)

@@ -122,7 +122,7 @@ def read_table(
     source: Any, recognize: Recognizer, encoding: str | None, delimiter: str | None, sheet: str | None
 ) -> Table:
     """Rows are numbered as a spreadsheet shows them; a frame's are numbered from 0."""
-    name, first, remarks = "the frame", 0, []
+    name, first, remarks, trimmed = "the frame", 0, [], False
     if isinstance(source, pl.DataFrame | pl.LazyFrame):
         body = source.lazy().collect()
         header = body.columns
@@ -140,23 +140,26 @@ def read_table(
             raw, words = as_utf8(raw, encoding, name)
             header, body, row, delimiter = read_delimited(raw, delimiter, recognize, name)
             first, remarks = row + 1, [f"{words} text with {DELIMITERS.get(delimiter, 'one column')}"]
+            # Trimming costs more than parsing, so a file with nothing to trim skips it.
+            rows_at = raw.find(b"\n")
+            trimmed = raw.isascii() and all(raw.find(c, rows_at) < 0 for c in {b" ", b"\t", b'"'} - {delimiter.encode()})
         if first > 2:
             remarks.append(f"header in row {first - 1}")
-    return _tidy(header, body, first, Table({}, np.empty(0, int), name, delimiter, remarks))
+    return _tidy(header, body, first, Table({}, np.empty(0, int), name, delimiter, remarks), trimmed)
 
 
-def _tidy(header: list[str], body: pl.DataFrame, first: int, table: Table) -> Table:
+def _tidy(header: list[str], body: pl.DataFrame, first: int, table: Table, trimmed: bool) -> Table:
     def tidied(name: str, kind: Any) -> pl.Expr:
         column = pl.col(name)
         if kind.is_float():
             return column.fill_nan(None)
         if kind.is_numeric() or kind.is_temporal() or kind.is_nested() or kind in (pl.Boolean, pl.Object, pl.Binary):
             return column
-        trimmed = column.cast(pl.String).str.strip_chars(INVISIBLE)
-        return pl.when(trimmed.str.len_bytes() > 0).then(trimmed)
+        return column.cast(pl.String).str.strip_chars(INVISIBLE).replace("", None)
 
     body = body.rename({name: f"c{n}" for n, name in enumerate(body.columns)})
-    body = body.select(tidied(name, kind) for name, kind in body.schema.items())
+    if not trimmed:
+        body = body.select(tidied(name, kind) for name, kind in body.schema.items())
     table.lines = np.arange(first, first + body.height, dtype=np.int32 if body.height < 2**31 - 99 else np.int64)
     # An empty row of a file is spacing; in a frame it is a missing value.
     if body.height and all(column.has_nulls() for column in body):

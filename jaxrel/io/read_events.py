@@ -61,10 +61,11 @@ def read_events(
         if vague:
             _refuse_if_gaps(table, roles.found["time"], unit_codes, moments)
         rows = _sorting(unit_codes, moments, kind)
-        gaps = _gaps_between(moments[rows], unit_codes[rows], kind[rows], divisor)
         time_unit = time_unit if divisor is None else time_unit or "days"
     unit_codes, kind, lines = unit_codes[rows], kind[rows], table.lines[rows]
     opens = np.append(True, unit_codes[1:] != unit_codes[:-1])
+    if "time" in roles.found:
+        gaps = _gaps_between(moments[rows], np.flatnonzero(opens), kind, divisor)
     _check_order(kind, opens, lambda row: f"{table.name}, row {lines[row]} (unit {names[unit_codes[row]]})")
     if "time" in roles.found and divisor is not None and np.any(bare := opens & (kind != INSTALL)):
         undated = str(names[unit_codes[np.argmax(bare)]])
@@ -79,11 +80,12 @@ def read_events(
     if "unit" in roles.found:
         columns[roles.found["unit"]] = Column(np.arange(len(names)), names)
     kept: Any = kind != INSTALL
-    offsets = np.append(0, np.cumsum(np.add.reduceat(kept, np.flatnonzero(opens), dtype=int)))
+    firsts = np.append(np.flatnonzero(opens), len(kind))
+    offsets = firsts - np.searchsorted(np.flatnonzero(~kept), firsts)
     kept = slice(None) if offsets[-1] == len(kind) else kept
     if offsets[-1] == 0:
         raise InputError(f"{table.name} has only install rows; add end rows to say how long the units were watched")
-    counts = ", ".join(f"{n:,} {EVENT_WORDS[k] or 'install'}" for k in range(END + 1) if (n := np.sum(kind == k)))
+    counts = ", ".join(f"{n:,} {EVENT_WORDS[k] or 'install'}" for k in range(END + 1) if (n := np.count_nonzero(kind == k)))
     summary = f"{len(kind):,} rows ({counts}) of {len(names):,} unit{'s' * (len(names) > 1)}"
     reading = f"Read {table.name}: " + "; ".join([summary, roles.describe(), *table.remarks]) + "."
     labels = Labels(names, columns, causes, lines[kept], reading, time_unit, undated)
@@ -141,7 +143,7 @@ def _read_kinds(table: Table, roles: Roles, codes: Mapping[str, str]) -> np.ndar
         return np.full(len(table.lines), FAILURE, np.int8)
     index, words = distinct(table.columns[name])
     meanings = [kinds.get(word, kinds.get(plain_name(word), -1) if word[0] != "-" else -1) for word in words]
-    kind = np.array([*meanings, FAILURE], np.int8)[index]
+    kind = np.array([*meanings, FAILURE], np.int8).take(index)
     advice = f"is none of {', '.join(EVENTS)}; translate it with codes= (--codes WORD=failure,WORD=pm)"
     refuse(kind < 0, table.place, f"{name} {advice}", table.columns[name])
     table.remarks += [
@@ -159,6 +161,10 @@ def _sorting(*keys: np.ndarray) -> Any:
     settled = np.zeros(len(keys[0]) - 1, bool)
     for key in keys:
         if np.any((key[1:] < key[:-1]) & ~settled):
+            if key is keys[-1]:  # only ties are out of order, so only they need move
+                rows, tied = np.arange(len(key)), np.flatnonzero(np.append(~settled, False) | np.append(False, ~settled))
+                rows[tied] = tied[np.lexsort((key[tied], np.cumsum(np.append(True, settled)[tied])))]
+                return rows
             frame = pl.DataFrame({str(n): each for n, each in enumerate(keys)})
             return frame.select(pl.arg_sort_by(frame.columns, maintain_order=True)).to_series().to_numpy()
         settled |= key[1:] > key[:-1]
@@ -211,9 +217,10 @@ def _refuse_if_gaps(table: Table, name: str, units: np.ndarray, times: np.ndarra
         )
 
 
-def _gaps_between(moments: np.ndarray, units: np.ndarray, kind: np.ndarray, divisor: float | None) -> np.ndarray:
-    gaps = np.diff(moments, prepend=moments[:1]) / (divisor or 1.0)
-    opens = np.flatnonzero(np.append(True, units[1:] != units[:-1]))
+def _gaps_between(moments: np.ndarray, opens: np.ndarray, kind: np.ndarray, divisor: float | None) -> np.ndarray:
+    gaps = np.zeros(len(moments))
+    np.subtract(moments[1:], moments[:-1], out=gaps[1:])
+    gaps /= divisor or 1.0
     gaps[opens] = np.where(kind[opens] == INSTALL, 0.0, moments[opens]) if divisor is None else 0.0
     return gaps
 

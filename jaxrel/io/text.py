@@ -65,8 +65,8 @@ def as_utf8(raw: bytes, encoding: str | None, name: str) -> tuple[bytes, str]:
             raise InputError(f"encoding {chosen!r} is not known") from None
         except UnicodeError as error:
             raise InputError(f"{name} is not valid {chosen} ({error}); name another encoding= (--encoding)") from None
-    if b"\r" in raw:
-        raw = re.sub(rb"\r+\n|\r", b"\n", raw) if raw.count(b"\r") != raw.count(b"\r\n") else raw
+    if b"\r" in raw and raw.count(b"\r") != raw.count(b"\r\n"):
+        raw = re.sub(rb"\r+\n|\r", b"\n", raw)
     guessed = encoding is None and chosen.startswith("cp")
     return raw.removesuffix(b"\x1a"), chosen.removesuffix("-sig") + (" (a guess)" if guessed else "")
 
@@ -141,5 +141,5 @@ def _body(raw: bytes, delimiter: str, position: int, width: int, name: str) -> p
                 f"{name}, row {position + n + 2}: {len(row)} cells under a header of {width}. Is there a decimal comma "
                 "or a delimiter that needs quotation marks?"
             )
-    columns = {str(j): [row[j] if j < len(row) else None for row in rows] for j in range(width)}
+    columns = {str(j): [(row[j] or None) if j < len(row) else None for row in rows] for j in range(width)}
     return pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))

@@ -148,9 +148,15 @@ def distinct(column: pl.Series) -> tuple[np.ndarray, np.ndarray]:
     """Codes (-1 where blank) into the column's distinct values as text, in order of first appearance."""
     if column.dtype.is_float() and (column == column.round()).all() and column.is_finite().all():
         column = column.cast(pl.Int64, strict=False)
-    values = column.drop_nulls().unique(maintain_order=True).cast(pl.String)
-    codes = column.cast(pl.String).cast(pl.Enum(values)).to_physical().cast(pl.Int32).fill_null(-1)
-    return codes.to_numpy(), np.array(values.to_list(), str)
+    text = column.cast(pl.String)
+    # Most columns show all their values early, which saves a pass over the rest.
+    for sample in (text.head(1000), text):
+        values = sample.drop_nulls().unique(maintain_order=True)
+        if len(values) < 100 or sample is text:
+            codes = text.cast(pl.Enum(values), strict=False)
+            if codes.null_count() == text.null_count():
+                break
+    return codes.to_physical().cast(pl.Int32).fill_null(-1).to_numpy(), np.array(values.to_list(), str)
 
 
 def read_causes(column: pl.Series) -> tuple[np.ndarray, tuple[str, ...]]:

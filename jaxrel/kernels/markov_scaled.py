@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float
 
 from .logspace import binary_scale
 
+UNROLL = 2  # with two steps a turn, XLA need not copy the carry
 Scalars = list[Float[Array, ""]]
 
 
@@ -82,7 +83,7 @@ def expected_counts(
         return (weight, shift + top, doublings + exponent, least), later
 
     first = ([zero + 1 for _ in states], zero, binary_scale(zero + 1)[1], zero + 1)
-    (weight, shift, doublings, least), laters = lax.scan(backward, first, rows, reverse=True)
+    (weight, shift, doublings, least), laters = lax.scan(backward, first, rows, reverse=True, unroll=UNROLL)
     opening = jnp.stack(weight)
     if initial is None:
         initial = (jnp.arange(len(states)) == jnp.argmax(opening)).astype(zero.dtype)
@@ -109,5 +110,5 @@ def expected_counts(
     smoothed = [initial[j] * weight[j] / total for j in states]
     sums = jax.tree.map(lambda _: zero, read(jax.tree.map(lambda leaf: leaf[0], rows)).measures)
     carry = (smoothed, smoothed, [[zero for _ in states] for _ in states], sums)
-    (_, starts, moves, sums), _ = lax.scan(forward, carry, (rows, laters))
+    (_, starts, moves, sums), _ = lax.scan(forward, carry, (rows, laters), unroll=UNROLL)
     return Expected(log_likelihood, jnp.stack(starts), jnp.array(moves), jnp.array(sums))

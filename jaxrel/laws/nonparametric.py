@@ -153,6 +153,8 @@ class Windows(NamedTuple):
         if data.labels.undated is not None:
             raise InputError(f"unit {data.labels.undated} has dates but no install row, so its age is unknown")
         kind, age, unit = np.asarray(data.kind), data.ages(), data.unit_of_rows()
+        # Ages are sums of gaps; dropping the last digits makes those that were equal in the log equal again.
+        age = np.round(age, 12 - int(np.log10(max(age.max(initial=0.0), 1e-280))))
         end = np.zeros(data.size)
         np.maximum.at(end, unit, age)
         return cls(data.unit_sums(np.where(kind == START, age, 0.0)), end, age[kind == FAILURE], unit[kind == FAILURE])

@@ -18,6 +18,7 @@ from ..data.events import FAILURE, PAD, PM, REPLACE, EventRows
 from ..data.packing import Extents
 from ..data.table import Layout
 from ..kernels.ages import observe, older, renew, smooth_back
+from ..kernels.lanes import lanes_last
 from ..kernels.logspace import binary_scale, log_sum, safe_log
 from ..laws.families import Weibull
 from ..laws.law import Law
@@ -120,6 +121,11 @@ def renewed_before(course: Course, passage: Passage) -> Float[Array, "rows"]:
 
 
 class Periods(NamedTuple):
+    """Column j of a table is the state "last renewed at the start of a period whose number is j modulo the width".
+
+    States then stay in their columns from period to period, and each step is a plain elementwise operation.
+    """
+
     opening: Int[Array, "periods"]
     failures: Float[Array, "periods"]
     log_end: Float[Array, "periods ages"]  # log age at the period's end; -inf at age zero
@@ -130,19 +136,19 @@ class Periods(NamedTuple):
     def of(cls, course: Course, layout: Layout) -> "Periods":
         def step(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
             ages, product, doublings, failures = carry
-            gap, failed, opening = row
+            gap, failed, opening, column = row
             going = opening == NOTHING
-            ages = _carried(ages, opening) + gap
+            ages = jnp.where((opening == CERTAIN) | (~going & (columns == column)), 0.0, ages) + gap
             # A running product, kept near 1 by powers of two, needs one logarithm a period and not one a failure.
             product = jnp.where(going, product, 1.0) * jnp.where(failed, ages, 1.0)
             factor, exponent = binary_scale(lax.stop_gradient(product))
             carry = ages, product * factor, jnp.where(going, doublings, 0) + exponent, failures * going + failed
             return carry, carry
 
-        zeros = course.ages
+        zeros, columns = course.ages, jnp.arange(layout.width)
         first = (zeros, zeros + 1, binary_scale(zeros + 1)[1], jnp.zeros((), zeros.dtype))
-        _, running = lax.scan(step, first, (course.gap, course.failed, course.opening))
         period, wanted = jnp.cumsum(course.opening != NOTHING), jnp.arange(1, layout.steps + 1)
+        _, running = lax.scan(step, first, (course.gap, course.failed, course.opening, (period - 1) % layout.width))
         opens, closes = (jnp.searchsorted(period, wanted, side=side) for side in ("left", "right"))
         used = wanted <= period[-1]
         ends, product, doublings, failures = (each[closes - 1] for each in running)
@@ -156,43 +162,48 @@ class Periods(NamedTuple):
         )
 
 
+def _is_column(column: Int[Array, ""], like: Float[Array, "ages ..."]) -> Bool[Array, "ages ..."]:
+    return lax.broadcasted_iota(column.dtype, like.shape, 0) == column
+
+
 def filter_periods(law: Weibull, chances: Chances, periods: Periods) -> tuple[Array, Array, Array]:
     """Each period's log-likelihood term, filtered law and cumulative hazards. Arrays may end in axes of lanes."""
     log_scale, log_rate = jnp.log(law.scale), jnp.log(law.shape) - law.shape * jnp.log(law.scale)
 
     def step(carry: tuple, period: tuple) -> tuple[tuple, tuple]:
         log_filtered, spent = carry
-        opening, failures, log_end, log_ages, log_hit, log_miss = period
-        aged = log_end > -jnp.inf
-        before = _carried(spent, opening)
+        column, failures, log_end, log_ages, log_hit, log_miss = period
+        aged, newest = log_end > -jnp.inf, _is_column(column, spent)
+        before = jnp.where(newest, 0.0, spent)
         spent = jnp.where(aged, jnp.exp(law.shape * (jnp.where(aged, log_end, log_scale) - log_scale)), 0.0)
-        prior = renew(log_filtered, log_hit, log_miss)
+        prior = jnp.where(newest, log_hit, log_filtered + log_miss)
         log_filtered, term = observe(prior, before - spent + (law.shape - 1) * log_ages)
         return (log_filtered, spent), (term + failures * log_rate, log_filtered, spent)
 
     zeros = jnp.zeros_like(periods.log_ages[0])
-    rows = (*periods[:4], *_log_chances(periods.opening, chances))
+    rows = (jnp.arange(len(periods.opening)) % len(zeros), *periods[1:4], *_log_chances(periods.opening, chances))
     return lax.scan(step, (zeros, zeros), rows)[1]
 
 
+@lanes_last
 def expected_sums(law: Weibull, chances: Chances, periods: Periods) -> tuple[Array, Any]:
     """The E step: the log-likelihood, the sums for `Weibull.m_step`, and (renewals, chances) of PMs and repairs."""
     terms, log_filtered, spent = filter_periods(law, chances, periods)
     log_scale = jnp.log(law.scale)
 
     def step(carry: tuple, period: tuple) -> tuple[tuple, Array]:
-        later, sums = carry
-        filtered, spent, log_end, log_ages = period
-        filtered = jnp.exp(filtered)
-        smoothed = smooth_back(later, filtered)
+        onward, renewed, sums = carry  # the next period's smoothed law, without and with its renewal
+        column, log_filtered, spent, log_end, log_ages = period
+        ending = renewed * jnp.exp(log_filtered)
+        smoothed = onward + ending
         # Differences of H telescope over a life, leaving H at its end times the chance that it ends there.
-        ended, z = later[:1] * filtered * spent, jnp.where(spent > 0, log_end - log_scale, 0.0)
-        added = (smoothed * log_ages, ended, ended * z, ended * z * z)
-        return (smoothed, tuple(map(jnp.add, sums, added))), smoothed[0]
+        ended, z = ending * spent, jnp.where(spent > 0, log_end - log_scale, 0.0)
+        sums = tuple(map(jnp.add, sums, (smoothed * log_ages, ended, ended * z, ended * z * z)))
+        return (jnp.where(_is_column(column, spent), 0.0, smoothed), smoothed[column], sums), smoothed[column]
 
     zeros = jnp.zeros_like(spent[0])
-    rows = (log_filtered, spent, periods.log_end, periods.log_ages)
-    (_, sums), renewed = lax.scan(step, (older(zeros, 1.0), (zeros,) * 4), rows, reverse=True)
+    rows = (jnp.arange(len(spent)) % len(zeros), log_filtered, spent, periods.log_end, periods.log_ages)
+    (_, _, sums), renewed = lax.scan(step, (zeros, zeros[0] + 1, (zeros,) * 4), rows, reverse=True)
     logs, *moments = (each.sum(axis=0) for each in sums)
     failures = periods.failures.sum(axis=0)
     counts = [

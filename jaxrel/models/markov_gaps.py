@@ -1,6 +1,7 @@
 """An event log as the Markov switching model sees it: a sequence of gaps, each ended by a failure or cut short."""
 
-import equinox as eqx
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,13 +16,15 @@ from .repairable import closes_unit, opens_unit, running_sum
 USED, FAILED, AGED, BRIEF, FRESH, LINKS, RESTARTS = (1 << n for n in range(7))
 
 
-class Gaps(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Gaps:
     t: Float[Array, "rows"]
     log: Float[Array, "rows"] | None  # None where the law has no use for it
     flags: Int[Array, "rows"]
     cause: Int[Array, "rows"] | None
     weight: Float[Array, "rows"] | None
-    layout: Layout = eqx.field(static=True)
+    layout: Layout = dataclasses.field(metadata={"static": True})
 
     def has(self, flag: int) -> Bool[Array, "rows"]:
         return (self.flags & flag) != 0

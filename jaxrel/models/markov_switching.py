@@ -45,7 +45,6 @@ class MarkovSwitching(Repairable):
     """
 
     name: ClassVar[str] = "markov-switching"
-    compiles_whole: ClassVar[bool] = True
     drift_fails: ClassVar[bool] = False  # a cause whose rate falls to zero is an estimate on the boundary
 
     states: int = eqx.field(static=True)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -29,11 +30,13 @@ MOST_LEVELS = 100
 Term = tuple[str, str | None]  # a column, and for a text column one of its values
 
 
-class Raw(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Raw:
     """Rows stay unprepared, because their times move with the coefficients."""
 
     rows: Any
-    layout: Layout = eqx.field(static=True)
+    layout: Layout = dataclasses.field(metadata={"static": True})
 
 
 class Regression(Model):

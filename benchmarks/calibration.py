@@ -1,0 +1,107 @@
+"""Do tests hold their level, and do intervals cover? All data are simulated; this takes about half an hour.
+
+A Monte Carlo test is as exact with 39 bootstrap replications as with 999; fewer only cost a little power.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import polars as pl
+from harness import figure, run
+
+import jaxrel
+from jaxrel import BrownProschan, Exponential, MarkovSwitching, UnderReporting, Weibull
+
+REPLICATIONS, FOR_POWER, BOOTSTRAP = 2000, 300, 39
+QUICKLY = {"replications": BOOTSTRAP, "enough": 3}  # three as large as the statistic rule out p <= 0.05
+CENTRAL = MarkovSwitching(2, Exponential([0.1, 0.01]), [[0.1, 0.9], [0.9, 0.1]], [0.0, 1.0])
+
+
+def _rejections(name: str, p_values: np.ndarray, null: bool, published: bool = False) -> None:
+    made = ~np.isnan(p_values)
+    bounds = {"at_least": 3.5, "at_most": 6.5} if null and not published else {}
+    figure(f"{name}: {'size' if null else 'power'}", 100 * np.mean(p_values[made] <= 0.05), f"% of {made.sum():,}", **bounds)
+
+
+def _size_and_power(null: Any, other: Any, design: dict, tests: Callable[[jaxrel.Events], dict], label: str) -> None:
+    for truth, count in ((null, REPLICATIONS), (other, FOR_POWER)):
+        for name, p_values in tests(truth.simulate(1, units=count, **design)).items():
+            _rejections(f"{label}, {name}", p_values, truth is null, published=name == "wald")
+
+
+def state_count() -> None:
+    """one cause against two; power at rates 0.1 and 0.01 with staying 0.1"""
+
+    def tests(data: jaxrel.Events) -> dict:
+        options: dict[str, Any] = {"by": "unit", "max_states": 2, "replications": BOOTSTRAP}
+        return {method: jaxrel.select_states(data, method=method, **options).tests[2].p_value for method in ("bootstrap", "wald")}
+
+    for failures in (25, 100):
+        one = MarkovSwitching(1, Exponential(0.1), [[1.0]], [1.0])
+        _size_and_power(one, CENTRAL, {"failures": failures}, tests, f"{failures} failures")
+
+
+def independence() -> None:
+    """an even mixture of rates 0.1 and 0.01 against a chain; power at staying 0.1"""
+
+    def tests(data: jaxrel.Events) -> dict:
+        fits = jaxrel.fit(MarkovSwitching(), data, by="unit")
+        return {method: jaxrel.independence_test(fits, method=method, **QUICKLY).p_value for method in ("bootstrap", "wald")}
+
+    for failures in (25, 100):
+        mixture = MarkovSwitching(2, CENTRAL.lifetime, "independent", [0.5, 0.5])
+        _size_and_power(mixture, CENTRAL, {"failures": failures}, tests, f"{failures} failures")
+
+
+def pm() -> None:
+    """20 PMs on a calendar, shape 2, and as many failures as stated to be expected under the null; power at 0.5"""
+    for null, chance, spent in (("useless", 0.0, 21.0**2), ("perfect", 1.0, 21.0)):
+        for failures in (25, 100):
+
+            def tests(data: jaxrel.Events, null: str = null) -> dict:
+                return {f"PM is {null}": jaxrel.pm_test(jaxrel.fit(BrownProschan(), data, by="unit"), null, **QUICKLY).p_value}
+
+            # The alternative gets its own scale, so that it expects about as many failures.
+            truths = (BrownProschan(Weibull(2.0, (h / failures) ** 0.5), p) for p, h in ((chance, spent), (0.5, 59.0)))
+            _size_and_power(*truths, {"pm_times": np.arange(1.0, 21), "until": 21.0}, tests, f"{failures} failures")
+
+
+def coverage() -> None:
+    """95% intervals at the papers' central designs; profile intervals are the recommended ones"""
+    cases = [
+        (CENTRAL, {"failures": 50}, ["rate[0]", "rate[1]", "transition[0,0]", "transition[1,1]"]),
+        (BrownProschan(Weibull(2.0, 1.0), 0.5), {"pms": 20, "failures_per_pm": 5}, ["shape", "scale", "perfect_pm"]),
+        (UnderReporting(Weibull(3.0, 0.05 ** (-1 / 3)), 0.5), {"parts": 1000, "until": 5.0}, ["shape", "scale", "reporting"]),
+    ]
+    for method in ("profile", "wald", "bootstrap"):
+        for truth, design, labels in cases:
+            starts = 1 if method == "bootstrap" else None
+            table = jaxrel.study(truth, design, replications=REPLICATIONS, interval=method, bootstrap=79, starts=starts)
+            bounds = {"at_least": 93.0, "at_most": 97.0} if method == "profile" else {}
+            for row in table.filter(pl.col("parameter").is_in(labels)).iter_rows(named=True):
+                name = f"{truth.name}, {method}, {row['parameter']}"
+                figure(name, 100 * row["coverage"], f"% of {row['intervals']:,} intervals", **bounds)
+
+
+def reporting() -> None:
+    """shares 0.3 and 0.7, reporting 0.2 and 0.8; 1,000 parts watched to age 5"""
+    truth = UnderReporting(Weibull(3.0, np.array([0.05, 0.1]) ** (-1 / 3)), [0.2, 0.8], [0.3, 0.7])
+    table = jaxrel.study(truth, {"parts": 1000, "until": 5.0}, replications=REPLICATIONS, interval=None, starts=1)
+    for row in table.filter(pl.col("parameter").str.starts_with("reporting")).iter_rows(named=True):
+        figure(f"{row['parameter']}: mean", row["mean"], f"(bias {row['bias']:.4f}, Monte Carlo error {row['bias_mcse']:.4f})")
+
+
+def piece_count() -> None:
+    """how often the default splits a true Weibull sample (shape 1.5), complete or with 40% censored at random"""
+    generator = np.random.default_rng(1)
+    for size, count in ((50, 1000), (500, 400)):
+        for censored in (False, True):
+            life, until = (generator.weibull(1.5, (count, size)) * scale for scale in (1.0, 1.31 if censored else np.inf))
+            fits = jaxrel.fit(jaxrel.PiecewiseWeibull(), jaxrel.Lifetimes(np.minimum(life, until), life <= until), by="group")
+            split = np.isfinite(fits.params["change_points"]).any(axis=1)
+            figure(f"{size} lives, {'censored' if censored else 'complete'}", 100 * split.mean(), f"% of {count:,}", at_most=8)
+
+
+if __name__ == "__main__":
+    run(state_count, independence, pm, coverage, reporting, piece_count)
