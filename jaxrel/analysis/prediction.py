@@ -78,5 +78,5 @@ def _for_parts(fit: Fit, horizon: float) -> Columns:
             "expected_failures": np.sum(forecast.total),
         }
     law, stretch = model.life(), _stretches(model, data) if isinstance(model, Regression) else 1.0
-    ahead = law.cumulative_hazard((data.time + horizon) / stretch) - law.cumulative_hazard(data.time / stretch)
+    ahead = law.logsf(data.time / stretch) - law.logsf((data.time + horizon) / stretch)
     return {"working_parts": waiting.sum(), "expected_failures": np.sum(waiting * -np.expm1(-ahead))}

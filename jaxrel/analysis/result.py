@@ -44,6 +44,7 @@ class Fit:
     def __init__(self, fitted: Fitted, by: str | None, covariance: np.ndarray | None = None) -> None:
         self._fitted, self.by, self._known_covariance = fitted, by, covariance
         self._space = fitted.problem.space
+        self._known_limits: dict[tuple, tuple[np.ndarray, Any]] = {}
 
     def _shaped(self, values: np.ndarray) -> Any:
         return values if self.by is not None else values[0]
@@ -168,6 +169,15 @@ class Fit:
         self, level: float, method: str, wanted: np.ndarray, replications: int, seed: int
     ) -> tuple[np.ndarray, Any]:
         check_choice("method", method, METHODS)
+        wanted = wanted & self._space.estimated
+        key = (level, method, wanted.tobytes(), replications, seed)
+        if key not in self._known_limits:
+            self._known_limits[key] = self._find_limits(level, method, wanted, replications, seed)
+        return self._known_limits[key]
+
+    def _find_limits(
+        self, level: float, method: str, wanted: np.ndarray, replications: int, seed: int
+    ) -> tuple[np.ndarray, Any]:
         values, failed = self._fitted.values, None
         searched = (
             np.array([s.name == "change_points" for s in self._space.slots for _ in s.free]) & self._space.estimated
@@ -175,7 +185,7 @@ class Fit:
         if method == "bootstrap":
             limits, failed = bootstrap_limits(self._fitted, level, replications, seed)
         elif method == "profile":
-            limits = profile_limits(self._fitted, self._stderr, level, wanted & self._space.estimated & ~searched)
+            limits = profile_limits(self._fitted, self._stderr, level, wanted & ~searched)
         else:
             limits = wald.wald_limits(
                 self._space, values, self._stderr if method == "wald" else self._robust_stderr, level

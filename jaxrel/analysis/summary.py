@@ -151,7 +151,7 @@ def _range(found: Any, form: str = "{:.4g}") -> str:
     return estimate if np.isnan(found[1]) or lower == upper else f"{estimate} ({lower} to {upper})"
 
 
-def findings(fit: Fit, level: float = 0.95) -> Iterator[str]:
+def findings(fit: Fit, level: float = 0.95, method: str = "wald") -> Iterator[str]:
     """What the estimates mean, in sentences."""
     if fit.by is not None:
         counts = Counter(fit.status.tolist())
@@ -163,7 +163,7 @@ def findings(fit: Fit, level: float = 0.95) -> Iterator[str]:
         return
     if fit.status != "converged":
         return
-    model, limits = getattr(fit.model, "base", fit.model), fit.confint(level)
+    model, limits = getattr(fit.model, "base", fit.model), fit.confint(level, method)
 
     def estimate(name: str, form: str = "{:.4g}") -> str:
         return _range((fit.params[name], *limits[name]), form)
@@ -233,7 +233,7 @@ def summarize(fit: Fit, level: float = 0.95, method: str = "wald", notes: bool =
     parts = [
         printable(headline(fit)),
         *map(as_text, grids(fit, level, method)),
-        "\n".join(map(printable, findings(fit, level))),
+        "\n".join(map(printable, findings(fit, level, method))),
     ]
     parts += ["\n".join(f"Note: {printable(note)}" for note in cautions(fit))] if notes else []
     return "\n\n".join(part for part in parts if part)

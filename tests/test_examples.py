@@ -1,0 +1,43 @@
+"""Every notebook, and every Python block and jaxrel command in the README and the docs, runs as written."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import nbformat
+import pytest
+from matplotlib import pyplot
+
+ROOT = Path(__file__).parents[1]
+PAGES = [path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if re.search("```python|^jaxrel ", path.read_text(), re.M)]
+
+
+def run_cells(cells, path):
+    names = {}
+    for cell in cells:
+        exec(compile(cell, str(path), "exec"), names)
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).canvas.draw()
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    notebook = nbformat.read(path, as_version=4)
+    nbformat.validate(notebook)
+    run_cells([cell.source for cell in notebook.cells if cell.cell_type == "code"], path)
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
+def test_page(path, cli, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "jaxrel" / "datasets", tmp_path / "jaxrel" / "datasets", ignore=shutil.ignore_patterns("*.py"))
+    monkeypatch.chdir(tmp_path)
+    text = path.read_text().replace("\\\n", "")
+    for block in re.findall(r"```sh\n(.*?)```", text, re.S):
+        for command in re.findall(r"^jaxrel (.*)", block, re.M):
+            output = cli(*shlex.split(command, comments=True))
+            assert output.out or output.err
+    run_cells(re.findall(r"```python\n(.*?)```", text, re.S), path)

@@ -1,0 +1,153 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import jaxrel
+from jaxrel import BrownProschan, Exponential, InputError, Lifetimes, LogNormal, MarkovSwitching, UnderReporting, Weibull
+from jaxrel.inference.nesting import check_nested
+
+CHAIN = MarkovSwitching(2, Exponential([0.1, 0.01]), [[0.1, 0.9], [0.9, 0.1]], [0.0, 1.0])
+QUICK = {"replications": 19, "enough": 2}
+
+
+@pytest.fixture(scope="module")
+def weibull():
+    return jaxrel.fit(Weibull(), Weibull(2.0, 5.0).simulate(0, parts=32))
+
+
+def plausible_size(p_values):
+    return np.isfinite(p_values).all() and stats.binomtest(int(np.sum(p_values <= 0.05)), len(p_values), 0.05).pvalue > 0.005
+
+
+def test_profile_limits_match_root_finding(weibull):
+    t, shape = weibull.data.time, weibull.params["shape"]
+
+    def fall(k):
+        return weibull.loglik - stats.weibull_min.logpdf(t, k, scale=np.mean(t**k) ** (1 / k)).sum()
+
+    expected = [optimize.brentq(lambda k: fall(k) - stats.chi2.ppf(0.9, 1) / 2, shape, end) for end in (0.1, 20)]
+    assert_allclose(weibull.confint(0.9, "profile")["shape"], expected, rtol=1e-5)
+    values, loglik = weibull.profile("shape")
+    assert_allclose(weibull.loglik - loglik, [fall(k) for k in values], atol=1e-6)
+
+
+def test_profile_and_bootstrap_intervals_at_a_boundary():
+    drawn = Weibull(2.0, 5.0).simulate(0, parts=256, until=7.0)
+    fits = jaxrel.fit(UnderReporting(), Lifetimes(drawn.time.reshape(8, 32), drawn.failed.reshape(8, 32)), by="group")
+    fit = fits[int(np.argmax(fits.boundary["reporting"]))]
+    assert fit.params["reporting"] == 1 and np.isnan(fit.confint()["reporting"]).all()
+    lower, upper = fit.confint(method="profile")["reporting"]
+    assert upper == 1
+    assert_allclose(fit.loglik - jaxrel.fit(UnderReporting(reporting=lower), fit.data).loglik, 1.920729, atol=1e-3)
+    drawn = fit.confint(method="bootstrap", replications=199)
+    assert drawn["reporting"][1] == 1 and drawn["reporting"][0] < 1 and drawn.failed < 10
+    assert np.isnan(fit.wald_test(lambda model: model.reporting - 0.9).p_value)
+
+
+def test_bootstrap_matches_the_exact_law_and_counts_failures():
+    fit = jaxrel.fit(Exponential(), Lifetimes(np.arange(1.0, 11)))
+    exact = fit.params["rate"] * 10 / stats.gamma.ppf([0.9, 0.1], 10)
+    assert_allclose(fit.confint(0.8, "bootstrap", replications=4000)["rate"], exact, rtol=0.04)
+    rare = jaxrel.fit(Exponential(), Lifetimes([0.5] + [1.0] * 9, [1] + [0] * 9)).confint(method="bootstrap", replications=1000)
+    assert abs(rare.failed - 1000 * np.exp(-10 / 9.5)) < 60  # the replications without a failure
+
+
+def test_simulating_like_data_keeps_censoring_entry_and_inspections():
+    data = Lifetimes.from_intervals([0, 1, 2, 3], [1, 2, 3, np.inf], count=[100, 200, 300, 400])
+    again = Weibull(1.5, 3.0).simulate(0, like=data)
+    assert set(again.time[~again.failed]) == {3} and set(again.upper[again.failed] - again.time[again.failed]) == {1}
+    assert stats.chisquare(np.bincount(again.time.astype(int)), -1000 * np.diff([*Weibull(1.5, 3.0).sf([0, 1, 2, 3]), 0])).pvalue > 1e-3
+
+
+def test_wald_test_and_delta_method(weibull):
+    z = (weibull.params["shape"] - 1) / weibull.stderr["shape"]
+    single = weibull.wald_test(lambda model: jnp.array([1, 2]) * (model.shape - 1))
+    assert single.df == 1
+    assert_allclose([single.statistic, single.p_value], [z**2, 2 * stats.norm.sf(z)])
+    assert_allclose(weibull.interval(lambda model: model.scale, link="log")[1:], weibull.confint()["scale"])
+
+
+def test_a_singular_information_matrix_gives_flagged_missing_values():
+    data = BrownProschan(Exponential(3.0), 0.5).simulate(0, pms=5, failures_per_pm=4)
+    fit = jaxrel.fit(BrownProschan(Exponential()), data, starts=1)
+    assert np.isnan(fit.stderr["perfect_pm"]) and np.isnan(fit.confint()["perfect_pm"]).all()
+    assert_allclose(fit.stderr["rate"], fit.params["rate"] / np.sqrt(24))
+    assert "singular" in fit.notes[-1] and np.isnan(fit.wald_test(lambda model: model.perfect_pm - 0.5).p_value)
+
+
+def test_lr_test_agrees_with_chi_squared_where_that_holds_and_refuses_the_rest():
+    data = Weibull(1.1, 5.0).simulate(3, parts=256)
+    null, wider = (jaxrel.fit(model, data) for model in (Exponential(), Weibull()))
+    test = jaxrel.lr_test(null, wider, replications=1999)
+    assert abs(test.p_value - stats.chi2.sf(test.statistic, 1)) < 0.03 and (test.df, test.replications, test.failed) == (1, 1999, 0)
+    with pytest.raises(InputError, match="not nested"):
+        jaxrel.lr_test(wider, null)
+    with pytest.raises(InputError, match="different data"):
+        jaxrel.lr_test(null, jaxrel.fit(Weibull(), Weibull(1.1, 5.0).simulate(4, parts=256)))
+
+
+def test_nesting():
+    nested = [
+        (Weibull(2.0), Weibull()), (Weibull(), UnderReporting()), (jaxrel.PowerLaw(), BrownProschan()),
+        (MarkovSwitching(1), MarkovSwitching(3, Weibull())), (MarkovSwitching(transition="independent"), MarkovSwitching()),
+        (BrownProschan(), BrownProschan(perfect_repair=None)),
+    ]  # fmt: skip
+    for pair in nested:
+        check_nested(*pair)
+    apart = [
+        (Exponential(), LogNormal()), (Weibull(2.0, 1.0), Weibull(3.0)), (BrownProschan(perfect_pm=1, perfect_repair=0.5), BrownProschan()),
+        (MarkovSwitching(1), MarkovSwitching(2, Exponential([1, 2]))), (jaxrel.PowerLaw(), MarkovSwitching()),
+    ]  # fmt: skip
+    for pair in apart:
+        with pytest.raises(InputError, match="not nested"):
+            check_nested(*pair)
+
+
+def test_state_count_holds_its_level_and_the_published_test_does_not():
+    data = MarkovSwitching(1, Exponential(0.1), [[1.0]], [1.0]).simulate(0, units=200, failures=32)
+    options = {"by": "unit", "max_states": 2, "starts": 6}
+    assert plausible_size(jaxrel.select_states(data, replications=19, **options).tests[2].p_value)
+    assert np.mean(jaxrel.select_states(data, method="wald", **options).states > 1) > 0.15
+    for method in ("bootstrap", "bic"):
+        assert np.mean(jaxrel.select_states(CHAIN.simulate(0, units=200, failures=32), method=method, replications=19, **options).states == 2) > 0.6
+
+
+def test_independence_holds_its_level_and_has_power():
+    mixture = MarkovSwitching(2, CHAIN.lifetime, "independent", [0.5, 0.5])
+    null, other = (jaxrel.fit(MarkovSwitching(), truth.simulate(0, units=200, failures=32), by="unit", starts=6) for truth in (mixture, CHAIN))
+    assert plausible_size(jaxrel.independence_test(null, **QUICK).p_value)
+    assert np.mean(jaxrel.independence_test(other, **QUICK).p_value <= 0.05) > 0.5
+    wald, (first, second) = jaxrel.independence_test(null, method="wald"), (2, 4)
+    variance = null.covariance[:, first, first] + null.covariance[:, second, second] - 2 * null.covariance[:, first, second]
+    made = np.isfinite(wald.statistic)
+    assert made.sum() > 50
+    assert_allclose(wald.statistic[made], (np.diff(null.params["transition"][made, :, 0])[:, 0] ** 2 / variance[made]))
+
+
+def test_pm_tests_hold_their_level_and_have_power():
+    data = BrownProschan(Weibull(2.0, 1.0), 1.0).simulate(0, units=100, pms=10, failures_per_pm=3)
+    fits = jaxrel.fit(BrownProschan(), data, by="unit", starts=1)
+    assert plausible_size(jaxrel.pm_test(fits, "perfect", **QUICK).p_value)
+    assert np.mean(jaxrel.pm_test(fits, "useless", **QUICK).p_value <= 0.05) > 0.8
+
+
+def test_compare_ranks_checks_and_survives_a_bad_candidate():
+    data = Weibull(3.0, 5.0).simulate(0, parts=32)
+    found = jaxrel.compare([Exponential(), jaxrel.PowerLaw(), Weibull()], data, replications=99)
+    assert found.table["model"].to_list() == ["weibull", "exponential", "power-law"] and found.best is found.fits["weibull"]
+    assert found.table["fit_p"][0] > 0.05 > found.table["fit_p"][1] and "needs Events" in found.table["note"][2]
+    assert_allclose(found.table["bic"][0], 2 * np.log(32) - 2 * found.best.loglik)
+
+
+def test_study_matches_exact_results_whatever_the_batch_size():
+    options = {"replications": 2000, "interval": "profile", "quantities": {"mean life": lambda p: 1 / p["rate"]}}
+    table = jaxrel.study(Exponential(2.0), {"parts": [10, 30]}, **options)
+    rate, life = (table.filter(parameter=name) for name in ("rate", "mean life"))
+    n = np.array([10, 30])
+    for ours, exact in ((rate["bias"], 2 / (n - 1)), (life["sd"], 0.5 / np.sqrt(n)), (life["mse"], 0.25 / n), (rate["coverage"], 0.949)):
+        errors = (rate if ours.name in ("bias", "coverage") else life)[f"{ours.name}_mcse"]
+        assert np.all(np.abs(ours.to_numpy() - exact) < 3.5 * errors.to_numpy())
+    again = jaxrel.study(Exponential(2.0), {"parts": [30]}, chunk=300, workers=1, **options)
+    assert_allclose(again.select("mean", "sd", "coverage"), table[2:].select("mean", "sd", "coverage"), rtol=1e-12)
