@@ -90,9 +90,15 @@ def long_history() -> None:
     found = in_own_process(long_fit)
     figure("peak memory", found["gb"], f"GB ({found['seconds']:.0f} s with the default starts)", at_most=2)
     figure("standard errors from the true perfect_pm", abs(found["z"]), at_most=4)
-    short, long = TRUTH.simulate(0, units=2000, pms=PMS, failures_per_pm=5), TRUTH.simulate(1, pms=2000, failures_per_pm=5)
+    short, long = (
+        TRUTH.simulate(0, units=2000, pms=PMS, failures_per_pm=5),
+        TRUTH.simulate(1, pms=2000, failures_per_pm=5),
+    )
     for by in ("unit", None):
-        fits = (lambda log=log, by=by: jaxrel.fit(jaxrel.BrownProschan(), log, by=by, starts=1) for log in (short, long, _joined(short, long)))
+        fits = (
+            lambda log=log, by=by: jaxrel.fit(jaxrel.BrownProschan(), log, by=by, starts=1)
+            for log in (short, long, _joined(short, long))
+        )
         apart, alone, together = (timed(fit, 2)[0] for fit in fits)
         figure(f"by {by}: time together over the sum of the times apart", together / (apart + alone), at_most=1.5)
 

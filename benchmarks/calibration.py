@@ -21,7 +21,12 @@ CENTRAL = MarkovSwitching(2, Exponential([0.1, 0.01]), [[0.1, 0.9], [0.9, 0.1]],
 def _rejections(name: str, p_values: np.ndarray, null: bool, published: bool = False) -> None:
     made = ~np.isnan(p_values)
     bounds = {"at_least": 3.5, "at_most": 6.5} if null and not published else {}
-    figure(f"{name}: {'size' if null else 'power'}", 100 * np.mean(p_values[made] <= 0.05), f"% of {made.sum():,}", **bounds)
+    figure(
+        f"{name}: {'size' if null else 'power'}",
+        100 * np.mean(p_values[made] <= 0.05),
+        f"% of {made.sum():,}",
+        **bounds,
+    )
 
 
 def _size_and_power(null: Any, other: Any, design: dict, tests: Callable[[jaxrel.Events], dict], label: str) -> None:
@@ -35,7 +40,10 @@ def state_count() -> None:
 
     def tests(data: jaxrel.Events) -> dict:
         options: dict[str, Any] = {"by": "unit", "max_states": 2, "replications": BOOTSTRAP}
-        return {method: jaxrel.select_states(data, method=method, **options).tests[2].p_value for method in ("bootstrap", "wald")}
+        return {
+            method: jaxrel.select_states(data, method=method, **options).tests[2].p_value
+            for method in ("bootstrap", "wald")
+        }
 
     for failures in (25, 100):
         one = MarkovSwitching(1, Exponential(0.1), [[1.0]], [1.0])
@@ -47,7 +55,9 @@ def independence() -> None:
 
     def tests(data: jaxrel.Events) -> dict:
         fits = jaxrel.fit(MarkovSwitching(), data, by="unit")
-        return {method: jaxrel.independence_test(fits, method=method, **QUICKLY).p_value for method in ("bootstrap", "wald")}
+        return {
+            method: jaxrel.independence_test(fits, method=method, **QUICKLY).p_value for method in ("bootstrap", "wald")
+        }
 
     for failures in (25, 100):
         mixture = MarkovSwitching(2, CENTRAL.lifetime, "independent", [0.5, 0.5])
@@ -60,7 +70,11 @@ def pm() -> None:
         for failures in (25, 100):
 
             def tests(data: jaxrel.Events, null: str = null) -> dict:
-                return {f"PM is {null}": jaxrel.pm_test(jaxrel.fit(BrownProschan(), data, by="unit"), null, **QUICKLY).p_value}
+                return {
+                    f"PM is {null}": jaxrel.pm_test(
+                        jaxrel.fit(BrownProschan(), data, by="unit"), null, **QUICKLY
+                    ).p_value
+                }
 
             # The alternative gets its own scale, so that it expects about as many failures.
             truths = (BrownProschan(Weibull(2.0, (h / failures) ** 0.5), p) for p, h in ((chance, spent), (0.5, 59.0)))
@@ -72,7 +86,11 @@ def coverage() -> None:
     cases = [
         (CENTRAL, {"failures": 50}, ["rate[0]", "rate[1]", "transition[0,0]", "transition[1,1]"]),
         (BrownProschan(Weibull(2.0, 1.0), 0.5), {"pms": 20, "failures_per_pm": 5}, ["shape", "scale", "perfect_pm"]),
-        (UnderReporting(Weibull(3.0, 0.05 ** (-1 / 3)), 0.5), {"parts": 1000, "until": 5.0}, ["shape", "scale", "reporting"]),
+        (
+            UnderReporting(Weibull(3.0, 0.05 ** (-1 / 3)), 0.5),
+            {"parts": 1000, "until": 5.0},
+            ["shape", "scale", "reporting"],
+        ),
     ]
     for method in ("profile", "wald", "bootstrap"):
         for truth, design, labels in cases:
@@ -89,7 +107,11 @@ def reporting() -> None:
     truth = UnderReporting(Weibull(3.0, np.array([0.05, 0.1]) ** (-1 / 3)), [0.2, 0.8], [0.3, 0.7])
     table = jaxrel.study(truth, {"parts": 1000, "until": 5.0}, replications=REPLICATIONS, interval=None, starts=1)
     for row in table.filter(pl.col("parameter").str.starts_with("reporting")).iter_rows(named=True):
-        figure(f"{row['parameter']}: mean", row["mean"], f"(bias {row['bias']:.4f}, Monte Carlo error {row['bias_mcse']:.4f})")
+        figure(
+            f"{row['parameter']}: mean",
+            row["mean"],
+            f"(bias {row['bias']:.4f}, Monte Carlo error {row['bias_mcse']:.4f})",
+        )
 
 
 def piece_count() -> None:
@@ -97,10 +119,19 @@ def piece_count() -> None:
     generator = np.random.default_rng(1)
     for size, count in ((50, 1000), (500, 400)):
         for censored in (False, True):
-            life, until = (generator.weibull(1.5, (count, size)) * scale for scale in (1.0, 1.31 if censored else np.inf))
-            fits = jaxrel.fit(jaxrel.PiecewiseWeibull(), jaxrel.Lifetimes(np.minimum(life, until), life <= until), by="group")
+            life, until = (
+                generator.weibull(1.5, (count, size)) * scale for scale in (1.0, 1.31 if censored else np.inf)
+            )
+            fits = jaxrel.fit(
+                jaxrel.PiecewiseWeibull(), jaxrel.Lifetimes(np.minimum(life, until), life <= until), by="group"
+            )
             split = np.isfinite(fits.params["change_points"]).any(axis=1)
-            figure(f"{size} lives, {'censored' if censored else 'complete'}", 100 * split.mean(), f"% of {count:,}", at_most=8)
+            figure(
+                f"{size} lives, {'censored' if censored else 'complete'}",
+                100 * split.mean(),
+                f"% of {count:,}",
+                at_most=8,
+            )
 
 
 if __name__ == "__main__":

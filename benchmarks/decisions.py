@@ -16,7 +16,10 @@ def _fleet() -> tuple[np.ndarray, np.ndarray, jaxrel.Events]:
     generator = np.random.default_rng(0)
     counts, ends = generator.poisson(6, UNITS), generator.uniform(8, NOW, UNITS)
     place = np.arange(counts.max() + 1)[None, :]
-    ages = np.sort(np.where(place < counts[:, None], generator.random((UNITS, place.size)) ** (1 / 1.6), 1.0)) * ends[:, None]
+    ages = (
+        np.sort(np.where(place < counts[:, None], generator.random((UNITS, place.size)) ** (1 / 1.6), 1.0))
+        * ends[:, None]
+    )
     events = np.where(place < counts[:, None], "failure", "end")
     return ages, counts, jaxrel.Events.from_gaps(np.diff(ages, prepend=0.0), counts + 1, events=events)
 
@@ -51,7 +54,9 @@ def _peer(ages: np.ndarray, end: float) -> float:
 def fleet() -> None:
     """100,000 units, from the log to the best repair of each"""
     found, (ages, counts, _) = in_own_process(ours), _fleet()
-    seconds, theirs = timed(lambda: np.array([_peer(ages[n, : counts[n]], float(ages[n, -1])) for n in range(COMPARED)]))
+    seconds, theirs = timed(
+        lambda: np.array([_peer(ages[n, : counts[n]], float(ages[n, -1])) for n in range(COMPARED)])
+    )
     figure(f"quad, from {COMPARED} units", seconds * UNITS / COMPARED, "s")
     figure("jaxrel", found["warm"], f"s ({found['first']:.1f} s with compilation)")
     figure("ratio", seconds * UNITS / COMPARED / found["warm"], at_least=100)

@@ -28,7 +28,11 @@ def evaluation() -> None:
     figure("jaxrel", seconds[1e3], "s")
     figure("ratio", peer_seconds * POINTS / COMPARED / seconds[1e3], at_least=10)
     figure("largest difference", np.max(np.abs(law.cdf(t)[:COMPARED] - theirs)), at_most=1e-10)
-    figure("power of λt by which cost grows, from 1e3 to 1e5", np.log(seconds[1e5] / seconds[1e3]) / np.log(100), at_most=0.6)
+    figure(
+        "power of λt by which cost grows, from 1e3 to 1e5",
+        np.log(seconds[1e5] / seconds[1e3]) / np.log(100),
+        at_most=0.6,
+    )
 
 
 def piecewise_fit(parts: int) -> dict:

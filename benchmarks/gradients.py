@@ -12,10 +12,18 @@ import jaxrel
 
 CASES = {
     "weibull": (jaxrel.Weibull(), jaxrel.Weibull(2.0, 1.0), {"parts": 20_000, "until": 1.2}),
-    "under-reporting": (jaxrel.UnderReporting(), jaxrel.UnderReporting(jaxrel.Weibull(3.0, 2.7), 0.5), {"parts": 20_000, "until": 5}),
+    "under-reporting": (
+        jaxrel.UnderReporting(),
+        jaxrel.UnderReporting(jaxrel.Weibull(3.0, 2.7), 0.5),
+        {"parts": 20_000, "until": 5},
+    ),
     "power-law": (jaxrel.PowerLaw(), jaxrel.PowerLaw(1.5, 1.0), {"units": 200, "failures": 100}),
     "markov-switching": (jaxrel.MarkovSwitching(), true_model(), {"units": 20, "failures": 100}),
-    "brown-proschan": (jaxrel.BrownProschan(), jaxrel.BrownProschan(jaxrel.Weibull(2.0, 1.0), 0.5), {"units": 20, "pms": 20, "failures_per_pm": 5}),
+    "brown-proschan": (
+        jaxrel.BrownProschan(),
+        jaxrel.BrownProschan(jaxrel.Weibull(2.0, 1.0), 0.5),
+        {"units": 20, "pms": 20, "failures_per_pm": 5},
+    ),
 }
 
 
@@ -32,11 +40,18 @@ def value_and_gradient() -> None:
         times = jax.numpy.asarray(data.gap if isinstance(data, jaxrel.Events) else data.time)
         value, longer = (functools.partial(_first_estimate, model, data, steps) for steps in (1500, 150_000))
         programs = [jax.jit(each).lower(times).compile() for each in (value, jax.value_and_grad(value))]
-        alone, both = (timed(lambda each=each: jax.block_until_ready(each(times)), 7)[0] for each in programs)
+        alone, both = (
+            timed(lambda each=each, times=times: jax.block_until_ready(each(times)), 7)[0] for each in programs
+        )
         figure(f"{name}: ratio", both / alone, f"(the fit alone takes {1e3 * alone:.0f} ms)", at_most=2)
         if name == "under-reporting":
-            sizes = [each.memory_analysis().temp_size_in_bytes for each in (programs[1], jax.jit(jax.value_and_grad(longer)).lower(times).compile())]
-            figure("working memory with 100 times the steps allowed, over that without", sizes[1] / sizes[0], at_most=1.001)
+            sizes = [
+                each.memory_analysis().temp_size_in_bytes
+                for each in (programs[1], jax.jit(jax.value_and_grad(longer)).lower(times).compile())
+            ]
+            figure(
+                "working memory with 100 times the steps allowed, over that without", sizes[1] / sizes[0], at_most=1.001
+            )
 
 
 if __name__ == "__main__":

@@ -34,11 +34,15 @@ def in_own_process(function: Callable[..., dict], *arguments: Any) -> dict:
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1])
 
 
-def figure(name: str, value: float, unit: str = "", at_least: float | None = None, at_most: float | None = None) -> None:
+def figure(
+    name: str, value: float, unit: str = "", at_least: float | None = None, at_most: float | None = None
+) -> None:
     line = f"{name}: {value:,.0f}" if abs(value) >= 1000 else f"{name}: {value:.3g}"
     if at_least is not None or at_most is not None:
         met = (at_least is None or value >= at_least) and (at_most is None or value <= at_most)
-        bounds = [f"at {word} {limit:g}" for word, limit in (("least", at_least), ("most", at_most)) if limit is not None]
+        bounds = [
+            f"at {word} {limit:g}" for word, limit in (("least", at_least), ("most", at_most)) if limit is not None
+        ]
         unit += f"  [target {' and '.join(bounds)}: {'met' if met else 'MISSED'}]"
     print(line, unit, flush=True)
 

@@ -78,8 +78,14 @@ def em_step() -> None:
 
     def peer_step(gaps: Any) -> Any:
         rate = truth.lifetime.rate
-        found = hmm_smoother(jnp.asarray(truth.initial), jnp.asarray(truth.transition), jnp.log(rate) - gaps[:, None] * rate)
-        return found.marginal_loglik, found.smoothed_probs.sum(axis=0) / (gaps @ found.smoothed_probs), found.trans_probs
+        found = hmm_smoother(
+            jnp.asarray(truth.initial), jnp.asarray(truth.transition), jnp.log(rate) - gaps[:, None] * rate
+        )
+        return (
+            found.marginal_loglik,
+            found.smoothed_probs.sum(axis=0) / (gaps @ found.smoothed_probs),
+            found.trans_probs,
+        )
 
     with jax.enable_x64(True):
         peers = {}
@@ -90,12 +96,16 @@ def em_step() -> None:
                 seconds, results = timed(lambda: jax.block_until_ready([step(each) for each in chunks]), 4)  # noqa: B023
                 peers[seconds] = size
         problem, groups = Problem.of(jaxrel.MarkovSwitching(initial=truth.initial)), Groups.of_size(1, units)
-        batch = Batch(problem, *small_stacks(data, groups.bounds, next(buckets(data, groups, None)).layout), threads=cores())
+        batch = Batch(
+            problem, *small_stacks(data, groups.bounds, next(buckets(data, groups, None)).layout), threads=cores()
+        )
         given = np.tile(problem.given(truth), (units, 1))
         states = np.zeros((units, POINT + problem.space.size))
         states[:, STATUS], states[:, POINT:] = PASSED_ON, problem.coordinates(given[0])
         # A tolerance of minus infinity keeps every lane going for exactly `steps` E steps.
-        solve = functools.partial(batch.solve, [AcceleratedEM(steps + 1, True)], np.arange(units), states, given, -np.inf)
+        solve = functools.partial(
+            batch.solve, [AcceleratedEM(steps + 1, True)], np.arange(units), states, given, -np.inf
+        )
         seconds, ended = timed(lambda: solve(steps), 6)
         error = np.max(np.abs(solve(1)[:, LOGLIK] - np.concatenate([each[0] for each in results])))
     per_step = seconds / ended[:, STEPS].mean()
@@ -114,11 +124,17 @@ def state_count() -> None:
     model = jaxrel.MarkovSwitching()
     problem, draws = Problem.of(model), Settings(model.default_starts()).draws(5)
     with jax.enable_x64(True):
-        chains = [problem.space.unflatten(np.asarray(problem.values(0.1 + 0.8 * np.nan_to_num(u, nan=0.5), np.ones(8)))) for u in draws]
+        chains = [
+            problem.space.unflatten(np.asarray(problem.values(0.1 + 0.8 * np.nan_to_num(u, nan=0.5), np.ones(8))))
+            for u in draws
+        ]
 
     def peer(gaps: np.ndarray) -> float:
         rates = first_start(gaps, 2) * np.exp(3 * np.nan_to_num(draws[:, :2] - 0.5))
-        return max(hmmlearn_fit(gaps, rate, each["transition"], each["initial"]) for rate, each in zip(rates, chains, strict=True))
+        return max(
+            hmmlearn_fit(gaps, rate, each["transition"], each["initial"])
+            for rate, each in zip(rates, chains, strict=True)
+        )
 
     peer_seconds, theirs = timed(lambda: [peer(gaps) for gaps in replications.gap.reshape(compared, GAPS)])
     figure(f"hmmlearn, from {compared} replications", peer_seconds * 999 / compared, "s")

@@ -13,7 +13,9 @@ TOL = 1e-8
 def true_model(states: int = 2) -> jaxrel.MarkovSwitching:
     """Rates a factor of ten apart from 0.1 down, each state staying with probability 0.1."""
     transition = np.where(np.eye(states, dtype=bool), 0.1, 0.9 / (states - 1))
-    return jaxrel.MarkovSwitching(states, jaxrel.Exponential(0.1 ** np.arange(1, states + 1)), transition, np.ones(states) / states)
+    return jaxrel.MarkovSwitching(
+        states, jaxrel.Exponential(0.1 ** np.arange(1, states + 1)), transition, np.ones(states) / states
+    )
 
 
 def first_start(gaps: np.ndarray, states: int) -> np.ndarray:
@@ -24,7 +26,9 @@ def first_start(gaps: np.ndarray, states: int) -> np.ndarray:
 
 def hmmlearn_fit(gaps: np.ndarray, rate: np.ndarray, transition: Any = None, initial: Any = None) -> float:
     """The maximum that hmmlearn reaches from this start."""
-    model = _exponential_hmm()(len(rate), n_iter=100_000, tol=TOL, implementation="scaling", params="str", init_params="")
+    model = _exponential_hmm()(
+        len(rate), n_iter=100_000, tol=TOL, implementation="scaling", params="str", init_params=""
+    )
     model.rate_ = rate
     model.startprob_ = np.ones(len(rate)) / len(rate) if initial is None else initial
     model.transmat_ = np.ones((len(rate), len(rate))) / len(rate) if transition is None else transition
@@ -45,7 +49,9 @@ def _exponential_hmm() -> Any:
         def _initialize_sufficient_statistics(self) -> dict:
             return super()._initialize_sufficient_statistics() | {"count": 0.0, "time": 0.0}
 
-        def _accumulate_sufficient_statistics(self, stats: dict, X: Any, lattice: Any, posteriors: Any, *passes: Any) -> None:
+        def _accumulate_sufficient_statistics(
+            self, stats: dict, X: Any, lattice: Any, posteriors: Any, *passes: Any
+        ) -> None:
             super()._accumulate_sufficient_statistics(stats, X, lattice, posteriors, *passes)
             stats["count"] += posteriors.sum(axis=0)
             stats["time"] += X[:, 0] @ posteriors

@@ -22,7 +22,9 @@ Cell = tuple[float, float, float]  # printed, ours, and the difference that chan
 
 
 def _printed(name: str) -> Iterator[dict]:
-    return pl.read_csv(Path(__file__).parent / "published" / f"study_{name}.csv", infer_schema_length=None).iter_rows(named=True)
+    return pl.read_csv(Path(__file__).parent / "published" / f"study_{name}.csv", infer_schema_length=None).iter_rows(
+        named=True
+    )
 
 
 def _study(truth: Any, design: dict, model: Any = None, **options: Any) -> dict[str, dict]:
@@ -59,10 +61,26 @@ def markov_switching() -> None:
         # EM never leaves a zero, so started at the truth it keeps the first state, and a staying probability of 0.
         model = MarkovSwitching(initial=truth.initial, transition=truth.transition if row["true_stay"] == 0 else None)
         ours = _study(truth, {"failures": row["failures"]}, model, from_truth=True)
-        cells = [_cell(row[name], ours[label], 100, 5e-5) if label in ours else (row[name], 0.0, 0.0) for name, label in labels.items()]
+        cells = [
+            _cell(row[name], ours[label], 100, 5e-5) if label in ours else (row[name], 0.0, 0.0)
+            for name, label in labels.items()
+        ]
         spread = (row["sd_rate1"], ours["rate[0]"]["sd"], np.inf)
         rows.append([row["table"], row["failures"], row["true_rate2"], row["true_stay"], *cells, spread])
-    _show(["table", "failures", "true rate 2", "true staying", "rate 1", "rate 2", "staying 1", "staying 2", "sd of rate 1"], rows)
+    _show(
+        [
+            "table",
+            "failures",
+            "true rate 2",
+            "true staying",
+            "rate 1",
+            "rate 2",
+            "staying 1",
+            "staying 2",
+            "sd of rate 1",
+        ],
+        rows,
+    )
 
 
 def state_count() -> None:
@@ -80,9 +98,15 @@ def state_count() -> None:
 
     rows: dict[tuple, list] = {}
     for row in _printed("state_count"):
-        ours = 1 - np.mean(statistics(row["stay1"], row["stay2"], row["rate2"], row["failures"]) > special.chdtri(1, row["level"]))
+        ours = 1 - np.mean(
+            statistics(row["stay1"], row["stay2"], row["rate2"], row["failures"]) > special.chdtri(1, row["level"])
+        )
         middle = (row["share_choosing_one_state"] + ours) / 2
-        cell = (row["share_choosing_one_state"], round(ours, 2), 3 * np.sqrt(middle * (1 - middle) * (0.01 + 1 / REPLICATIONS)) + 0.01)
+        cell = (
+            row["share_choosing_one_state"],
+            round(ours, 2),
+            3 * np.sqrt(middle * (1 - middle) * (0.01 + 1 / REPLICATIONS)) + 0.01,
+        )
         rows.setdefault((row["level"], row["stay1"], row["stay2"]), []).append(cell)
     header = [f"n = {n}, rate 2 = {rate}" for n in (10, 50, 100) for rate in (0.1, 0.5)]
     _show(["level", "staying 1", "staying 2", *header], [[*key, *cells] for key, cells in rows.items()])
@@ -99,15 +123,23 @@ def brown_proschan() -> None:
         cells += [_cell(row[name], ours[name], 1000, 0.005) for name in ("scale", "shape", "perfect_pm")]
         spread = (row["cv_perfect_pm"], round(ours["perfect_pm"]["sd"] / ours["perfect_pm"]["mean"], 2), np.inf)
         rows.append([row["table"], *design.values(), row["true_shape"], row["true_perfect_pm"], *cells, spread])
-    _show(["table", "PMs", "r", "true shape", "true p", "naive scale", "naive shape", "scale", "shape", "p", "cv of p"], rows)
+    _show(
+        ["table", "PMs", "r", "true shape", "true p", "naive scale", "naive shape", "scale", "shape", "p", "cv of p"],
+        rows,
+    )
 
 
 @functools.cache
 def _field_study(reporting: float, how: str, several: bool) -> dict[str, dict]:
     share = [0.3, 0.7] if several else None
     truth = UnderReporting(Weibull(3.0, (np.array([0.05, 0.1]) if several else 0.05) ** (-1 / 3)), reporting, share)
-    model = Weibull() if how == "ignored" else UnderReporting(reporting=reporting if how == "known" else None, share=share)
-    quantities = {f"coefficient{end}": lambda p, n=n: (p["scale"] ** -p["shape"]).reshape(len(p["scale"]), -1)[:, n] for n, end in enumerate(["[0]", "[1]"] if several else [""])}
+    model = (
+        Weibull() if how == "ignored" else UnderReporting(reporting=reporting if how == "known" else None, share=share)
+    )
+    quantities = {
+        f"coefficient{end}": lambda p, n=n: (p["scale"] ** -p["shape"]).reshape(len(p["scale"]), -1)[:, n]
+        for n, end in enumerate(["[0]", "[1]"] if several else [""])
+    }
     return _study(truth, FIELD, model, quantities=quantities, starts=1)
 
 
@@ -117,7 +149,10 @@ def under_reporting() -> None:
     for row in _printed("under_reporting"):
         several = row["share"] < 1
         ours, end = _field_study(row["true_reporting"], row["reporting_is"], several), f"[{row['cause'] - 1}]" * several
-        cells = [None if row[name] is None else _cell(row[name], ours[name + end], 100, 5e-6) for name in ("coefficient", "shape", "reporting")]
+        cells = [
+            None if row[name] is None else _cell(row[name], ours[name + end], 100, 5e-6)
+            for name in ("coefficient", "shape", "reporting")
+        ]
         rows.append([row["table"], row["cause"], row["true_reporting"], row["reporting_is"], *cells])
     _show(["table", "cause", "true reporting", "reporting is", "coefficient", "shape", "reporting"], rows)
 
@@ -127,7 +162,13 @@ def under_reporting_comparison() -> None:
     rows = []
     for row in _printed("under_reporting_comparison"):
         ours = _field_study(row["true_reporting"], row["reporting_is"], False)
-        rows.append([row["true_reporting"], row["reporting_is"], *(_cell(row[name], ours[name], 100, 5e-6) for name in ("coefficient", "shape"))])
+        rows.append(
+            [
+                row["true_reporting"],
+                row["reporting_is"],
+                *(_cell(row[name], ours[name], 100, 5e-6) for name in ("coefficient", "shape")),
+            ]
+        )
     _show(["true reporting", "reporting is", "coefficient", "shape"], rows)
 
 

@@ -21,7 +21,9 @@ def _gaps(units: int, length: int) -> np.ndarray:
     """Made in slices, so that simulating does not set the peak memory."""
     gaps, step = np.empty((units, length)), max(1, min(units, 1_000_000 // length))
     for start in range(0, units, step):
-        gaps[start : start + step] = true_model().simulate(start, units=step, failures=length).gap.reshape(step, -1)[: units - start]
+        gaps[start : start + step] = (
+            true_model().simulate(start, units=step, failures=length).gap.reshape(step, -1)[: units - start]
+        )
     return gaps
 
 
@@ -34,7 +36,11 @@ def many_units() -> dict:
     tenth, whole = jaxrel.Events.from_gaps(gaps[:100_000]), jaxrel.Events.from_gaps(gaps)
     _fit(jaxrel.Events.from_gaps(gaps[:20_000]))
     seconds = [timed(lambda data=data: _fit(data))[0] for data in (tenth, whole, tenth)]
-    return {"tenth": (seconds[0] + seconds[2]) / 2, "whole": seconds[1], "beyond": peak_gb() - (gaps.nbytes + whole.kind.nbytes) / 1e9}
+    return {
+        "tenth": (seconds[0] + seconds[2]) / 2,
+        "whole": seconds[1],
+        "beyond": peak_gb() - (gaps.nbytes + whole.kind.nbytes) / 1e9,
+    }
 
 
 def million() -> None:
@@ -50,7 +56,10 @@ def ragged() -> None:
     lengths = np.round(np.geomspace(5, 5000, 6000)).astype(int)
     spread = jaxrel.Events.from_gaps([unit[:n] for unit, n in zip(_gaps(6000, 5000), lengths, strict=True)])
     costs = {}
-    for name, data in {"spread": spread, **{n: jaxrel.Events.from_gaps(_gaps(lengths.sum() // n, n)) for n in (int(lengths.mean()), 20, 100, 5000)}}.items():
+    for name, data in {
+        "spread": spread,
+        **{n: jaxrel.Events.from_gaps(_gaps(lengths.sum() // n, n)) for n in (int(lengths.mean()), 20, 100, 5000)},
+    }.items():
         first = timed(lambda data=data: _fit(data))[0]
         costs[name] = timed(lambda data=data: _fit(data))[0] / data.failures.sum()
         figure(f"lengths {name}", 1e9 * costs[name], f"ns a gap ({first:.0f} s in all with compilation)")
@@ -62,13 +71,22 @@ def float32() -> None:
     maintained = jaxrel.BrownProschan(jaxrel.Weibull(2.0, 1.0), 0.5).simulate(0, units=2000, pms=20, failures_per_pm=5)
     lives = jaxrel.UnderReporting(jaxrel.Weibull(3.0, 2.7), 0.5).simulate(0, parts=200_000, until=5.0)
     parts = jaxrel.Lifetimes(lives.time.reshape(2000, -1), lives.failed.reshape(2000, -1))
-    cases = [(jaxrel.MarkovSwitching(), jaxrel.Events.from_gaps(_gaps(2000, 100))), (jaxrel.BrownProschan(), maintained)]
+    cases = [
+        (jaxrel.MarkovSwitching(), jaxrel.Events.from_gaps(_gaps(2000, 100))),
+        (jaxrel.BrownProschan(), maintained),
+    ]
     for model, data in [*cases, (jaxrel.Weibull(), parts), (jaxrel.UnderReporting(), parts)]:
         double, single = (jaxrel.fit(model, data, by="unit", starts=1, dtype=dtype) for dtype in ("float64", "float32"))
         name = next(iter(double.params))
         errors = np.abs(single.params[name] - double.params[name]) / double.stderr[name]
-        shown = f"(median {np.nanmedian(errors):.1g}; {np.mean(single.status == double.status):.2%} with the same status)"
-        figure(f"{model.name}: 99th percentile of the error in {name}, in standard errors", np.nanquantile(errors, 0.99), shown)
+        shown = (
+            f"(median {np.nanmedian(errors):.1g}; {np.mean(single.status == double.status):.2%} with the same status)"
+        )
+        figure(
+            f"{model.name}: 99th percentile of the error in {name}, in standard errors",
+            np.nanquantile(errors, 0.99),
+            shown,
+        )
 
 
 def reading() -> None:
@@ -84,7 +102,10 @@ def reading() -> None:
             data = jaxrel.read_events(path)
             groups = group_by(data, "unit")[0]
             layout = next(buckets(data, groups, None)).layout
-            return sum(len(small_stacks(data, groups.bounds[n : n + 5001], layout)[0][0].gap) for n in range(0, groups.size, 5000))
+            return sum(
+                len(small_stacks(data, groups.bounds[n : n + 5001], layout)[0][0].gap)
+                for n in range(0, groups.size, 5000)
+            )
 
         peer, (seconds, packed) = timed(lambda: pl.read_csv(path), 3)[0], timed(ours, 3)
     figure("Polars", peer, "s")
@@ -94,24 +115,44 @@ def reading() -> None:
 
 def start_up() -> None:
     """the command line on the Proschan file, against a process that imports JAX and jits one addition"""
-    path = Path(os.environ.get("JAXREL_REFERENCE_DATA", Path(__file__).parents[2] / "shared/data/public")) / "proschan.csv"
+    path = (
+        Path(os.environ.get("JAXREL_REFERENCE_DATA", Path(__file__).parents[2] / "shared/data/public")) / "proschan.csv"
+    )
     if not path.exists():
         return print(f"skipped: {path.name} is absent; set JAXREL_REFERENCE_DATA")
     with tempfile.TemporaryDirectory() as cache:
 
         def seconds(repeats: int, *arguments: str) -> float:
-            options: dict[str, Any] = {"env": os.environ | {"JAXREL_CACHE_DIR": cache}, "check": True, "capture_output": True}
+            options: dict[str, Any] = {
+                "env": os.environ | {"JAXREL_CACHE_DIR": cache},
+                "check": True,
+                "capture_output": True,
+            }
             return timed(lambda: subprocess.run([sys.executable, *arguments], **options), repeats)[0]
 
         baseline = seconds(3, "-c", "import jax; jax.jit(lambda x: x + 1)(1.0)")
-        command = ("-m", "jaxrel", "fit", "markov-switching", str(path), "--unit", "aircraft", "--gap", "hours", "--by", "unit")
+        command = (
+            "-m",
+            "jaxrel",
+            "fit",
+            "markov-switching",
+            str(path),
+            "--unit",
+            "aircraft",
+            "--gap",
+            "hours",
+            "--by",
+            "unit",
+        )
         figure("baseline", baseline, "s")
         figure("first run over baseline", seconds(1, *command) / baseline, at_most=6)
         return figure("later runs over baseline", seconds(3, *command) / baseline, at_most=2.5)
 
 
 def long_study() -> dict:
-    seconds, table = timed(lambda: jaxrel.study(true_model(), {"failures": 50}, replications=1_000_000, from_truth=True, interval=None))
+    seconds, table = timed(
+        lambda: jaxrel.study(true_model(), {"failures": 50}, replications=1_000_000, from_truth=True, interval=None)
+    )
     return {"seconds": seconds, "fits": int(table["fits"][0])}
 
 

@@ -20,7 +20,9 @@ LOG = Events.from_gaps(GAPS, events=EVENTS)
 TRUTH = BrownProschan(Weibull(2.0, 1.0), 0.5)
 
 
-@pytest.mark.parametrize(("law", "peer"), [(Weibull(2.3, 1.1), stats.weibull_min(2.3, scale=1.1)), (LogNormal(0, 0.5), stats.lognorm(0.5))])
+@pytest.mark.parametrize(
+    ("law", "peer"), [(Weibull(2.3, 1.1), stats.weibull_min(2.3, scale=1.1)), (LogNormal(0, 0.5), stats.lognorm(0.5))]
+)
 def test_likelihood_outcomes_and_age_match_enumeration(x64, law, peer):
     for pm, repair in itertools.product((0.0, 0.35, 1.0), (0.0, 0.6, 1.0)):
         model = BrownProschan(law, pm, repair)
@@ -70,12 +72,16 @@ def test_mean_cumulative_with_late_starts_matches_the_direct_sums():
     start, end = generator.uniform(0, 2, 15), generator.uniform(3, 6, 15)
     times = [np.sort(generator.uniform(a, b, generator.poisson(3))) for a, b in zip(start, end, strict=True)]
     gaps = [np.diff([0, a, *t, b]) for a, t, b in zip(start, times, end, strict=True)]
-    curve = jaxrel.mean_cumulative(Events.from_gaps(gaps, events=[["start", *["failure"] * len(t), "end"] for t in times]))
+    curve = jaxrel.mean_cumulative(
+        Events.from_gaps(gaps, events=[["start", *["failure"] * len(t), "end"] for t in times])
+    )
     steps = np.sort(np.concatenate(times))
     watched, failed = (start[:, None] < steps) & (steps <= end[:, None]), np.array([np.isin(steps, t) for t in times])
     risk = watched.sum(axis=0)
     assert_allclose(curve.estimate, np.cumsum(1 / risk))
-    assert_allclose(curve.stderr**2, np.sum(np.cumsum(watched / risk * (failed - 1 / risk), axis=1) ** 2, axis=0), atol=1e-12)
+    assert_allclose(
+        curve.stderr**2, np.sum(np.cumsum(watched / risk * (failed - 1 / risk), axis=1) ** 2, axis=0), atol=1e-12
+    )
 
 
 def test_power_law_closed_form_late_start_and_trend_tests(x64):
@@ -85,7 +91,9 @@ def test_power_law_closed_form_late_start_and_trend_tests(x64):
     assert_allclose(list(jaxrel.fit(PowerLaw(), data).params.values()), [shape, 12 / 5 ** (1 / shape)])
     late = Events.from_gaps(np.diff([0, 2, *times, 12]), events=["start"] + ["failure"] * 5 + ["end"])
     expected = np.log(2 * times / 25).sum() - (144 - 4) / 25
-    assert_allclose([model.log_likelihood(late) for model in (PowerLaw(2, 5), BrownProschan(Weibull(2, 5), 0))], expected)
+    assert_allclose(
+        [model.log_likelihood(late) for model in (PowerLaw(2, 5), BrownProschan(Weibull(2, 5), 0))], expected
+    )
     assert_allclose(jaxrel.trend_test(data).statistic, (times.mean() - 6) / (12 / np.sqrt(60)))
     handbook = jaxrel.trend_test(Events.from_gaps(np.diff([0, *times])), "mil-hdbk-189")
     assert_allclose([handbook.df, handbook.p_value], [8, 2 * stats.chi2.cdf(2 * np.log(11 / times).sum(), 8)])
@@ -120,16 +128,23 @@ def test_simulators_keep_their_plans():
 
 def test_notes_and_the_summary():
     flat = BrownProschan(Weibull(1.0, 0.3), 0.5).simulate(0, pms=8, failures_per_pm=2)
-    gaps, kinds = [flat.gap, np.sqrt(np.arange(1, 21)) - np.sqrt(np.arange(20))], [flat.to_frame()["event"], ["failure"] * 20]
+    gaps, kinds = (
+        [flat.gap, np.sqrt(np.arange(1, 21)) - np.sqrt(np.arange(20))],
+        [flat.to_frame()["event"], ["failure"] * 20],
+    )
     fits = jaxrel.fit(BrownProschan(), Events.from_gaps(gaps, events=kinds), by="unit")
     assert any("poorly determined" in note for note in fits["0"].notes)
-    assert np.isnan(fits.params["perfect_pm"][1]) and fits.df.tolist() == [3, 2] and np.isfinite(fits.stderr["shape"][1])
+    assert (
+        np.isnan(fits.params["perfect_pm"][1]) and fits.df.tolist() == [3, 2] and np.isfinite(fits.stderr["shape"][1])
+    )
     assert "perfect_pm cannot be estimated" in fits["1"].notes[0] and "perfect_repair" in fits["1"].notes[0]
     assert "PM always renews" in fits["0"].summary() and "PM does nothing" in fits["0"].summary()
 
 
 def test_a_large_pool_of_unlike_units_is_the_sum_of_its_units(x64):
-    parts = [TRUTH.simulate(n, units=units, pms=pms, failures_per_pm=2) for n, (units, pms) in enumerate([(60, 3), (1, 250)])]
+    parts = [
+        TRUTH.simulate(n, units=units, pms=pms, failures_per_pm=2) for n, (units, pms) in enumerate([(60, 3), (1, 250)])
+    ]
     gap, kind = (np.concatenate([getattr(each, name) for each in parts]) for name in ("gap", "kind"))
     whole = Events(gap, kind, np.append(parts[0].offsets, len(gap)))
     assert_allclose(jaxrel.fit(TRUTH, whole, starts=1).loglik, sum(TRUTH.log_likelihood(each) for each in parts))

@@ -11,7 +11,15 @@ from numpy.testing import assert_allclose
 
 import jaxrel
 
-CHAIN = ("markov-switching", "--fix", "rate=0.1,0.01", "--fix", "transition=0.1,0.9;0.9,0.1", "--fix", "initial=stationary")
+CHAIN = (
+    "markov-switching",
+    "--fix",
+    "rate=0.1,0.01",
+    "--fix",
+    "transition=0.1,0.9;0.9,0.1",
+    "--fix",
+    "initial=stationary",
+)
 HOSTILE = "=<script>document.title='ran'</script>$\\x$\x1b[31m펌프"
 CALVIN, PUMP = (jaxrel.datasets.path(name) for name in ("calvin", "feedwater_pump"))
 PRIOR = ("--count-mean", 0.1, "--shape-mean", 1.62, "--shape-sd", 0.14, "--round-m")
@@ -36,7 +44,18 @@ def test_help_and_import_are_light():
 
 
 def test_proschan_as_a_user_runs_it_and_again_from_the_cache(reference, shell, tmp_path):
-    command = [sys.executable, "-m", "jaxrel", "fit", "markov-switching", reference("proschan"), "--unit", "aircraft", "--gap", "hours"]
+    command = [
+        sys.executable,
+        "-m",
+        "jaxrel",
+        "fit",
+        "markov-switching",
+        reference("proschan"),
+        "--unit",
+        "aircraft",
+        "--gap",
+        "hours",
+    ]
     first, second = (subprocess.check_output([*command, "--by", "unit", "--json"], env=shell) for _ in range(2))
     fits = {each["group"]: each for each in strict(first)["fits"]}
     assert_allclose([fits[name]["loglik"] for name in ("7908", "7912")], [-125.2965, -150.1775], atol=6e-5)
@@ -62,7 +81,9 @@ def test_select(cli, fleet):
 
 
 def test_a_pooled_fit_its_b_lives_and_a_comparison(cli, tmp_path):
-    (found,) = strict(cli("fit", "weibull", CALVIN, "--fix", "shape=1", "--json", "--out", tmp_path / "w.jaxrel").out)["fits"]
+    (found,) = strict(cli("fit", "weibull", CALVIN, "--fix", "shape=1", "--json", "--out", tmp_path / "w.jaxrel").out)[
+        "fits"
+    ]
     mean = jaxrel.datasets.calvin().time.mean()
     assert found["group"] is None and found["params"] == {"shape": 1, "scale": pytest.approx(mean)}
     (b10,) = strict(cli("predict", tmp_path / "w.jaxrel", "--b-life", 10, "--json").out)["predictions"]
@@ -107,12 +128,25 @@ def test_reports_render_in_a_browser_with_users_text_as_text(cli, fleet, tmp_pat
     assert not re.search(r"<script|(src|href)=\"(?!data:)", (tmp_path / "fleet.html").read_text())
     if shutil.which("chromium") is None:
         pytest.skip("chromium is not installed")
-    probe = "<script>onload = () => document.body.append(`drawn ${[...document.images].filter(i => i.naturalWidth).length}`)</script>"
+    count = "[...document.images].filter(image => image.naturalWidth).length"
+    probe = f"<script>onload = () => document.body.append('drawn ' + {count})</script>"
     for name, figures, words in (("fleet", 4, "&lt;script&gt;document.title"), ("lives", 3, "A tenth of parts fail")):
         page = tmp_path / f"{name}.html"
         # Without its security policy the page would run any script that got in, and it runs the probe.
         page.write_text(re.sub("<meta http-equiv[^>]*>", probe, page.read_text()))
-        offline = ["--disable-background-networking", "--disable-component-update", "--host-resolver-rules=MAP * ~NOTFOUND"]
-        browser = ["chromium", "--headless", "--no-sandbox", *offline, f"--user-data-dir={tmp_path / name}", "--dump-dom", page.as_uri()]
+        offline = [
+            "--disable-background-networking",
+            "--disable-component-update",
+            "--host-resolver-rules=MAP * ~NOTFOUND",
+        ]
+        browser = [
+            "chromium",
+            "--headless",
+            "--no-sandbox",
+            *offline,
+            f"--user-data-dir={tmp_path / name}",
+            "--dump-dom",
+            page.as_uri(),
+        ]
         dom = subprocess.run(browser, capture_output=True, text=True, timeout=120, check=True).stdout
         assert f"drawn {figures}" in dom and words in dom and "<title>ran" not in dom

@@ -1,5 +1,6 @@
 """What every likelihood model must do."""
 
+import re
 from typing import NamedTuple
 
 import equinox as eqx
@@ -20,8 +21,16 @@ CASES = {
     "piecewise-weibull": (jaxrel.PiecewiseWeibull(2, [2.0], [0.7, 3.0], [6.0, 2.0]), ["change_points"], {"parts": 256}),
     "under-reporting": (jaxrel.UnderReporting(Weibull(3.0, 2.7), 0.5), ["shape"], {"parts": 256, "until": 5.0}),
     "power-law": (jaxrel.PowerLaw(1.5, 2.0), ["shape"], {"units": 8, "failures": 32}),
-    "brown-proschan": (jaxrel.BrownProschan(Weibull(2.0, 1.0), 0.5), ["shape", "perfect_repair"], {"units": 8, "pms": 7, "failures_per_pm": 3}),
-    "markov-switching": (jaxrel.MarkovSwitching(2, Exponential([0.1, 0.01]), [[0.3, 0.7], [0.6, 0.4]], [0.4, 0.6]), ["initial"], {"units": 8, "failures": 32}),
+    "brown-proschan": (
+        jaxrel.BrownProschan(Weibull(2.0, 1.0), 0.5),
+        ["shape", "perfect_repair"],
+        {"units": 8, "pms": 7, "failures_per_pm": 3},
+    ),
+    "markov-switching": (
+        jaxrel.MarkovSwitching(2, Exponential([0.1, 0.01]), [[0.3, 0.7], [0.6, 0.4]], [0.4, 0.6]),
+        ["initial"],
+        {"units": 8, "failures": 32},
+    ),
 }
 
 
@@ -72,11 +81,20 @@ def test_the_time_unit_and_the_order_of_units_do_not_matter(case, x64):
 def test_estimate_agrees_and_its_derivatives_match_refits(case, x64):
     generator = np.random.default_rng(0)
     times, held = times_of(case.data), case.truth.values()[case.held]
-    towards = generator.normal(size=len(times)), generator.normal(size=case.data.size), np.array([1.0, -1.0])[: np.size(held)]
+    towards = (
+        generator.normal(size=len(times)),
+        generator.normal(size=case.data.size),
+        np.array([1.0, -1.0])[: np.size(held)],
+    )
 
     def refit(steps):
         model = case.model.with_values({case.held: held + steps[2] * towards[2].reshape(np.shape(held))})
-        found = jaxrel.estimate(model, with_times(case.data, times * (1 + steps[0] * towards[0])), weights=1 + steps[1] * towards[1], starts=1)
+        found = jaxrel.estimate(
+            model,
+            with_times(case.data, times * (1 + steps[0] * towards[0])),
+            weights=1 + steps[1] * towards[1],
+            starts=1,
+        )
         return jnp.append(flat(found.model), found.loglik)
 
     # Reverse mode only, so that one program gives the values for the differences too.
@@ -97,16 +115,22 @@ def test_fit_and_hessian_lower_for_cuda_in_float32_without_callbacks(case):
         return problem.derivatives(problem.coordinates(values), values, traced_sample(model, data, layout))[2]
 
     exported = jax.export.export(jax.jit(work), platforms=["cuda"])(times_of(case.data).astype(np.float32))
-    assert "callback" not in exported.mlir_module() and exported.out_avals[0].dtype == np.float32
+    assert (
+        not re.search(r"custom_call @\S*callback", exported.mlir_module()) and exported.out_avals[0].dtype == np.float32
+    )
 
 
 def test_simulate_is_pure(case):
-    times = jax.jit(jax.vmap(lambda key: times_of(case.truth.simulate(key, **case.design))))(jax.random.split(jax.random.key(0), 2))
+    times = jax.jit(jax.vmap(lambda key: times_of(case.truth.simulate(key, **case.design))))(
+        jax.random.split(jax.random.key(0), 2)
+    )
     assert times.shape == (2, len(times_of(case.data))) and np.isfinite(times).all() and np.any(times[0] != times[1])
 
 
 def test_residuals_average_one_a_failure_at_the_truth(case, x64):
-    data = case.truth.simulate(1, **case.design | {key: 20 * case.design[key] for key in ("units", "parts") if key in case.design})
+    data = case.truth.simulate(
+        1, **case.design | {key: 20 * case.design[key] for key in ("units", "parts") if key in case.design}
+    )
     model = case.truth.bind(data).completed()
     layout = traced_layout(data, model.known_extents(data))
     rows = traced_stack(jax.tree.map(jnp.asarray, data), layout)

@@ -10,7 +10,11 @@ import pytest
 from matplotlib import pyplot
 
 ROOT = Path(__file__).parents[1]
-PAGES = [path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if re.search("```python|^jaxrel ", path.read_text(), re.M)]
+PAGES = [
+    path
+    for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+    if re.search("```python|^jaxrel ", path.read_text(), re.M)
+]
 
 
 def run_cells(cells, path):
@@ -33,7 +37,9 @@ def test_notebook(path, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
 def test_page(path, cli, tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "jaxrel" / "datasets", tmp_path / "jaxrel" / "datasets", ignore=shutil.ignore_patterns("*.py"))
+    shutil.copytree(
+        ROOT / "jaxrel" / "datasets", tmp_path / "jaxrel" / "datasets", ignore=shutil.ignore_patterns("*.py")
+    )
     monkeypatch.chdir(tmp_path)
     text = path.read_text().replace("\\\n", "")
     for block in re.findall(r"```sh\n(.*?)```", text, re.S):

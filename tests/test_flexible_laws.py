@@ -87,16 +87,24 @@ def test_every_operation_across_rates():
     assert_allclose(jaxrel.series(*laws[:3]).sf(T), alive[:3].prod(axis=0), atol=1e-11)
     assert_allclose(jaxrel.parallel(x, y).cdf(T), fx.cdf(T) * fy.cdf(T), atol=1e-11)
     assert_allclose(jaxrel.mixture([x, y], [0.3, 0.7]).sf(T), [0.3, 0.7] @ alive[:2], atol=1e-11)
-    assert_allclose(jaxrel.standby(x, y).cdf(T), [integrate.quad(lambda s, t=t: fx.pdf(s) * fy.cdf(t - s), 0, t)[0] for t in T], atol=1e-10)
+    assert_allclose(
+        jaxrel.standby(x, y).cdf(T),
+        [integrate.quad(lambda s, t=t: fx.pdf(s) * fy.cdf(t - s), 0, t)[0] for t in T],
+        atol=1e-10,
+    )
     gap, points = jaxrel.difference(x, y), np.array([-2.0, -0.5, 0.0, 0.7, 3.0])
     beyond = [integrate.quad(lambda s, t=t: fy.pdf(s) * fx.sf(s + t), 0, 30, points=[abs(t)])[0] for t in points]
-    assert_allclose([*gap.sf(points), gap.probability_positive, gap.mean()], [*beyond, beyond[2], fx.mean() - fy.mean()], atol=1e-9)
+    assert_allclose(
+        [*gap.sf(points), gap.probability_positive, gap.mean()], [*beyond, beyond[2], fx.mean() - fy.mean()], atol=1e-9
+    )
     assert_allclose(gap.positive_part.sf(T[1]), gap.sf(T[1]))
     states = np.array(np.meshgrid(*[[0, 1]] * 5)).reshape(5, -1).T
     chances = np.where(states[:, :, None], alive, 1 - alive).prod(axis=1)
     assert_allclose(jaxrel.k_out_of_n(3, *laws).sf(T), (states.sum(axis=1) >= 3) @ chances, atol=1e-11)
     bridge = jaxrel.coherent_system(laws, BRIDGE)
-    assert_allclose(bridge.sf(T), np.any([states[:, list(path)].all(axis=1) for path in BRIDGE], axis=0) @ chances, atol=1e-11)
+    assert_allclose(
+        bridge.sf(T), np.any([states[:, list(path)].all(axis=1) for path in BRIDGE], axis=0) @ chances, atol=1e-11
+    )
     lives = np.array([peer.rvs(100_000, random_state=n) for n, peer in enumerate(peers)])
     system = np.max([lives[list(path)].min(axis=0) for path in BRIDGE], axis=0)
     assert abs(bridge.mean() - system.mean()) < 4 * stats.sem(system)

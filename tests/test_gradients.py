@@ -10,7 +10,17 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 import jaxrel
-from jaxrel import BrownProschan, Events, Exponential, InputError, Lifetimes, MarkovSwitching, PowerLaw, Weibull, best_interval
+from jaxrel import (
+    BrownProschan,
+    Events,
+    Exponential,
+    InputError,
+    Lifetimes,
+    MarkovSwitching,
+    PowerLaw,
+    Weibull,
+    best_interval,
+)
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +46,11 @@ def test_a_failed_lane_has_a_status_and_poisons_nothing(x64):
 
 
 def test_estimate_runs_under_scan_and_fit_says_to_use_it(x64):
-    _, rates = jax.lax.scan(lambda _, t: (None, jaxrel.estimate(Exponential(), Lifetimes(t)).model.rate), None, jnp.array([[1.0, 3.0], [5.0, 5.0]]))
+    _, rates = jax.lax.scan(
+        lambda _, t: (None, jaxrel.estimate(Exponential(), Lifetimes(t)).model.rate),
+        None,
+        jnp.array([[1.0, 3.0], [5.0, 5.0]]),
+    )
     assert_allclose(rates, [0.5, 0.2])
     with pytest.raises(InputError, match="use jaxrel.estimate"):
         jax.jit(lambda t: jaxrel.fit(Exponential(), Lifetimes(t)).loglik)(jnp.ones(2))
@@ -45,7 +59,7 @@ def test_estimate_runs_under_scan_and_fit_says_to_use_it(x64):
 def test_a_boundary_estimate_stays_there(x64):
     def reporting_and_scale(t):
         model = jaxrel.estimate(jaxrel.UnderReporting(), Lifetimes(t)).model
-        return model.reporting, model.scale
+        return model.reporting, model.lifetime.scale
 
     (reporting, scale), slopes = jax.jit(lambda t: jax.jvp(reporting_and_scale, (t,), (t,)))(jnp.array([1.0, 2.0, 4.0]))
     assert reporting == 1 and slopes[0] == 0
@@ -84,16 +98,28 @@ def test_a_network_trains_through_the_likelihood_in_float32():
 
 def test_covariates_and_robust_errors_match_lifelines_in_any_units(plant):
     fit = jaxrel.fit(Weibull(), jaxrel.read_lifetimes(plant), covariates=["heat", "site"])
-    peer, robust = (WeibullAFTFitter().fit(plant, "time", "failed", formula="heat + site", robust=each) for each in (False, True))
+    peer, robust = (
+        WeibullAFTFitter().fit(plant, "time", "failed", formula="heat + site", robust=each) for each in (False, True)
+    )
     names = ["heat", "site[T.south]"]
     assert fit.labels[2:] == ["coefficient[heat]", "coefficient[site=south]"]
     assert_allclose(fit.loglik, peer.log_likelihood_, atol=1e-5)
     assert_allclose(fit.params["coefficient"], peer.params_["lambda_"][names], rtol=1e-3)
     assert_allclose(fit.stderr["coefficient"], peer.standard_errors_["lambda_"][names], rtol=1e-3)
     assert_allclose(fit.robust_stderr["coefficient"], robust.standard_errors_["lambda_"][names], rtol=1e-3)
-    assert_allclose(fit.model.at(heat=80, site="south").mean(), peer.predict_expectation(pd.DataFrame({"heat": [80], "site": ["south"]}))[0], rtol=1e-3)
-    moved = jaxrel.fit(Weibull(), jaxrel.read_lifetimes(plant.assign(heat=plant.heat * 1e6 + 1e12)), covariates=["heat", "site"])
-    assert_allclose([moved.params["coefficient"], moved.stderr["coefficient"]], np.array([fit.params["coefficient"], fit.stderr["coefficient"]]) / [1e6, 1], rtol=1e-6)
+    assert_allclose(
+        fit.model.at(heat=80, site="south").mean(),
+        peer.predict_expectation(pd.DataFrame({"heat": [80], "site": ["south"]}))[0],
+        rtol=1e-3,
+    )
+    moved = jaxrel.fit(
+        Weibull(), jaxrel.read_lifetimes(plant.assign(heat=plant.heat * 1e6 + 1e12)), covariates=["heat", "site"]
+    )
+    assert_allclose(
+        [moved.params["coefficient"], moved.stderr["coefficient"]],
+        np.array([fit.params["coefficient"], fit.stderr["coefficient"]]) / [1e6, 1],
+        rtol=1e-6,
+    )
     test = jaxrel.lr_test(jaxrel.fit(Weibull(), jaxrel.read_lifetimes(plant)), fit, replications=19)
     assert (test.p_value, test.df, test.failed) == (0.05, 2, 0)
 
@@ -112,7 +138,12 @@ def test_brown_proschan_with_a_covariate():
     load = np.linspace(-1, 1, 16)
     drawn = BrownProschan(Weibull(2.0, 1.0), 0.5).simulate(0, units=16, pms=7, failures_per_pm=3)
     gaps, events = drawn.gap.reshape(16, -1), drawn.to_frame()["event"].to_numpy().reshape(16, -1)
-    fit = jaxrel.fit(BrownProschan(), Events.from_gaps(gaps * np.exp(0.7 * load)[:, None], events=events, columns={"load": load}), covariates="load", starts=1)
+    fit = jaxrel.fit(
+        BrownProschan(),
+        Events.from_gaps(gaps * np.exp(0.7 * load)[:, None], events=events, columns={"load": load}),
+        covariates="load",
+        starts=1,
+    )
     assert abs(fit.params["coefficient"][0] - 0.7) < 3 * fit.stderr["coefficient"][0] < 0.3
     unstretched = Events.from_gaps(gaps * np.exp((0.7 - fit.params["coefficient"][0]) * load)[:, None], events=events)
     assert_allclose(fit.model.base.log_likelihood(unstretched), fit.loglik, rtol=1e-5)
@@ -120,11 +151,20 @@ def test_brown_proschan_with_a_covariate():
 
 def test_bad_covariates_are_named(plant):
     frame = plant.assign(same=1.0, fahrenheit=1.8 * plant.heat + 32, patchy=plant.heat.mask(plant.index == 7))
-    for names, message in ((["same"], "'same' is constant"), (["heat", "site", "fahrenheit"], "'heat', 'fahrenheit' are collinear"), (["patchy"], "'patchy' is missing for row 7"), (["wind"], "no column 'wind'")):
+    for names, message in (
+        (["same"], "'same' is constant"),
+        (["heat", "site", "fahrenheit"], "'heat', 'fahrenheit' are collinear"),
+        (["patchy"], "'patchy' is missing for row 7"),
+        (["wind"], "no column 'wind'"),
+    ):
         with pytest.raises(InputError, match=message):
             jaxrel.fit(Weibull(), jaxrel.read_lifetimes(frame), covariates=names)
     with pytest.raises(InputError, match="'load' varies within unit A"):
-        jaxrel.fit(BrownProschan(), jaxrel.read_events(pd.DataFrame({"unit": "A", "time": [1, 2], "load": [3, 4]})), covariates="load")
+        jaxrel.fit(
+            BrownProschan(),
+            jaxrel.read_events(pd.DataFrame({"unit": "A", "time": [1, 2], "load": [3, 4]})),
+            covariates="load",
+        )
 
 
 def test_influence_is_close_to_leaving_a_unit_out():
@@ -153,7 +193,11 @@ def test_best_intervals_match_closed_forms_and_say_never():
 
 def test_age_replacement_matches_a_plain_search():
     law = stats.weibull_min(2.5, scale=9.0)
-    peer = optimize.minimize_scalar(lambda t: (law.sf(t) + 5 * law.cdf(t)) / integrate.quad(law.sf, 0, t)[0], bounds=(1, 20), options={"xatol": 1e-8})
+    peer = optimize.minimize_scalar(
+        lambda t: (law.sf(t) + 5 * law.cdf(t)) / integrate.quad(law.sf, 0, t)[0],
+        bounds=(1, 20),
+        options={"xatol": 1e-8},
+    )
     plan = best_interval(Weibull([2.5, 1.0, 2.5], 9.0), [1.0, 1.0, 6.0], 5.0)
     assert_allclose(plan.interval, [peer.x, np.inf, np.inf], rtol=1e-6)
     assert_allclose(plan.cost_rate, [peer.fun, 5 / 9, 5 / law.mean()])

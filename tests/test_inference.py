@@ -5,7 +5,16 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxrel
-from jaxrel import BrownProschan, Exponential, InputError, Lifetimes, LogNormal, MarkovSwitching, UnderReporting, Weibull
+from jaxrel import (
+    BrownProschan,
+    Exponential,
+    InputError,
+    Lifetimes,
+    LogNormal,
+    MarkovSwitching,
+    UnderReporting,
+    Weibull,
+)
 from jaxrel.inference.nesting import check_nested
 
 CHAIN = MarkovSwitching(2, Exponential([0.1, 0.01]), [[0.1, 0.9], [0.9, 0.1]], [0.0, 1.0])
@@ -18,7 +27,10 @@ def weibull():
 
 
 def plausible_size(p_values):
-    return np.isfinite(p_values).all() and stats.binomtest(int(np.sum(p_values <= 0.05)), len(p_values), 0.05).pvalue > 0.005
+    return (
+        np.isfinite(p_values).all()
+        and stats.binomtest(int(np.sum(p_values <= 0.05)), len(p_values), 0.05).pvalue > 0.005
+    )
 
 
 def test_profile_limits_match_root_finding(weibull):
@@ -50,7 +62,9 @@ def test_bootstrap_matches_the_exact_law_and_counts_failures():
     fit = jaxrel.fit(Exponential(), Lifetimes(np.arange(1.0, 11)))
     exact = fit.params["rate"] * 10 / stats.gamma.ppf([0.9, 0.1], 10)
     assert_allclose(fit.confint(0.8, "bootstrap", replications=4000)["rate"], exact, rtol=0.04)
-    rare = jaxrel.fit(Exponential(), Lifetimes([0.5] + [1.0] * 9, [1] + [0] * 9)).confint(method="bootstrap", replications=1000)
+    rare = jaxrel.fit(Exponential(), Lifetimes([0.5] + [1.0] * 9, [1] + [0] * 9)).confint(
+        method="bootstrap", replications=1000
+    )
     assert abs(rare.failed - 1000 * np.exp(-10 / 9.5)) < 60  # the replications without a failure
 
 
@@ -58,7 +72,12 @@ def test_simulating_like_data_keeps_censoring_entry_and_inspections():
     data = Lifetimes.from_intervals([0, 1, 2, 3], [1, 2, 3, np.inf], count=[100, 200, 300, 400])
     again = Weibull(1.5, 3.0).simulate(0, like=data)
     assert set(again.time[~again.failed]) == {3} and set(again.upper[again.failed] - again.time[again.failed]) == {1}
-    assert stats.chisquare(np.bincount(again.time.astype(int)), -1000 * np.diff([*Weibull(1.5, 3.0).sf([0, 1, 2, 3]), 0])).pvalue > 1e-3
+    assert (
+        stats.chisquare(
+            np.bincount(again.time.astype(int)), -1000 * np.diff([*Weibull(1.5, 3.0).sf([0, 1, 2, 3]), 0])
+        ).pvalue
+        > 1e-3
+    )
 
 
 def test_wald_test_and_delta_method(weibull):
@@ -81,7 +100,11 @@ def test_lr_test_agrees_with_chi_squared_where_that_holds_and_refuses_the_rest()
     data = Weibull(1.1, 5.0).simulate(3, parts=256)
     null, wider = (jaxrel.fit(model, data) for model in (Exponential(), Weibull()))
     test = jaxrel.lr_test(null, wider, replications=1999)
-    assert abs(test.p_value - stats.chi2.sf(test.statistic, 1)) < 0.03 and (test.df, test.replications, test.failed) == (1, 1999, 0)
+    assert abs(test.p_value - stats.chi2.sf(test.statistic, 1)) < 0.03 and (
+        test.df,
+        test.replications,
+        test.failed,
+    ) == (1, 1999, 0)
     with pytest.raises(InputError, match="not nested"):
         jaxrel.lr_test(wider, null)
     with pytest.raises(InputError, match="different data"):
@@ -90,16 +113,22 @@ def test_lr_test_agrees_with_chi_squared_where_that_holds_and_refuses_the_rest()
 
 def test_nesting():
     nested = [
-        (Weibull(2.0), Weibull()), (Weibull(), UnderReporting()), (jaxrel.PowerLaw(), BrownProschan()),
-        (MarkovSwitching(1), MarkovSwitching(3, Weibull())), (MarkovSwitching(transition="independent"), MarkovSwitching()),
+        (Weibull(2.0), Weibull()),
+        (Weibull(), UnderReporting()),
+        (jaxrel.PowerLaw(), BrownProschan()),
+        (MarkovSwitching(1), MarkovSwitching(3, Weibull())),
+        (MarkovSwitching(transition="independent"), MarkovSwitching()),
         (BrownProschan(), BrownProschan(perfect_repair=None)),
-    ]  # fmt: skip
+    ]
     for pair in nested:
         check_nested(*pair)
     apart = [
-        (Exponential(), LogNormal()), (Weibull(2.0, 1.0), Weibull(3.0)), (BrownProschan(perfect_pm=1, perfect_repair=0.5), BrownProschan()),
-        (MarkovSwitching(1), MarkovSwitching(2, Exponential([1, 2]))), (jaxrel.PowerLaw(), MarkovSwitching()),
-    ]  # fmt: skip
+        (Exponential(), LogNormal()),
+        (Weibull(2.0, 1.0), Weibull(3.0)),
+        (BrownProschan(perfect_pm=1, perfect_repair=0.5), BrownProschan()),
+        (MarkovSwitching(1), MarkovSwitching(2, Exponential([1, 2]))),
+        (jaxrel.PowerLaw(), MarkovSwitching()),
+    ]
     for pair in apart:
         with pytest.raises(InputError, match="not nested"):
             check_nested(*pair)
@@ -111,16 +140,29 @@ def test_state_count_holds_its_level_and_the_published_test_does_not():
     assert plausible_size(jaxrel.select_states(data, replications=19, **options).tests[2].p_value)
     assert np.mean(jaxrel.select_states(data, method="wald", **options).states > 1) > 0.15
     for method in ("bootstrap", "bic"):
-        assert np.mean(jaxrel.select_states(CHAIN.simulate(0, units=200, failures=32), method=method, replications=19, **options).states == 2) > 0.6
+        assert (
+            np.mean(
+                jaxrel.select_states(
+                    CHAIN.simulate(0, units=200, failures=32), method=method, replications=19, **options
+                ).states
+                == 2
+            )
+            > 0.6
+        )
 
 
 def test_independence_holds_its_level_and_has_power():
     mixture = MarkovSwitching(2, CHAIN.lifetime, "independent", [0.5, 0.5])
-    null, other = (jaxrel.fit(MarkovSwitching(), truth.simulate(0, units=200, failures=32), by="unit", starts=6) for truth in (mixture, CHAIN))
+    null, other = (
+        jaxrel.fit(MarkovSwitching(), truth.simulate(0, units=200, failures=32), by="unit", starts=6)
+        for truth in (mixture, CHAIN)
+    )
     assert plausible_size(jaxrel.independence_test(null, **QUICK).p_value)
     assert np.mean(jaxrel.independence_test(other, **QUICK).p_value <= 0.05) > 0.5
     wald, (first, second) = jaxrel.independence_test(null, method="wald"), (2, 4)
-    variance = null.covariance[:, first, first] + null.covariance[:, second, second] - 2 * null.covariance[:, first, second]
+    variance = (
+        null.covariance[:, first, first] + null.covariance[:, second, second] - 2 * null.covariance[:, first, second]
+    )
     made = np.isfinite(wald.statistic)
     assert made.sum() > 50
     assert_allclose(wald.statistic[made], (np.diff(null.params["transition"][made, :, 0])[:, 0] ** 2 / variance[made]))
@@ -136,7 +178,10 @@ def test_pm_tests_hold_their_level_and_have_power():
 def test_compare_ranks_checks_and_survives_a_bad_candidate():
     data = Weibull(3.0, 5.0).simulate(0, parts=32)
     found = jaxrel.compare([Exponential(), jaxrel.PowerLaw(), Weibull()], data, replications=99)
-    assert found.table["model"].to_list() == ["weibull", "exponential", "power-law"] and found.best is found.fits["weibull"]
+    assert (
+        found.table["model"].to_list() == ["weibull", "exponential", "power-law"]
+        and found.best is found.fits["weibull"]
+    )
     assert found.table["fit_p"][0] > 0.05 > found.table["fit_p"][1] and "needs Events" in found.table["note"][2]
     assert_allclose(found.table["bic"][0], 2 * np.log(32) - 2 * found.best.loglik)
 
@@ -146,7 +191,12 @@ def test_study_matches_exact_results_whatever_the_batch_size():
     table = jaxrel.study(Exponential(2.0), {"parts": [10, 30]}, **options)
     rate, life = (table.filter(parameter=name) for name in ("rate", "mean life"))
     n = np.array([10, 30])
-    for ours, exact in ((rate["bias"], 2 / (n - 1)), (life["sd"], 0.5 / np.sqrt(n)), (life["mse"], 0.25 / n), (rate["coverage"], 0.949)):
+    for ours, exact in (
+        (rate["bias"], 2 / (n - 1)),
+        (life["sd"], 0.5 / np.sqrt(n)),
+        (life["mse"], 0.25 / n),
+        (rate["coverage"], 0.949),
+    ):
         errors = (rate if ours.name in ("bias", "coverage") else life)[f"{ours.name}_mcse"]
         assert np.all(np.abs(ours.to_numpy() - exact) < 3.5 * errors.to_numpy())
     again = jaxrel.study(Exponential(2.0), {"parts": [30]}, chunk=300, workers=1, **options)

@@ -29,7 +29,9 @@ def random_chain(seed, steps=6, spread=2.0):
 @jax.jit
 def scaled(initial, transition, emission):
     rows = (emission, jnp.arange(len(emission)) < len(emission) - 1)
-    return expected_counts(initial, transition, rows, lambda row: Step(list(row[0]), [[1.0 * e] for e in row[0]], row[1], None))
+    return expected_counts(
+        initial, transition, rows, lambda row: Step(list(row[0]), [[1.0 * e] for e in row[0]], row[1], None)
+    )
 
 
 @pytest.mark.parametrize("spread", [2.0, 2000.0])
@@ -56,7 +58,9 @@ def test_masks_skip_steps_and_restarts_part_histories():
     mask, restart = np.array([0, 1, 1, 0, 1, 0, 1, 1, 0], bool), np.arange(9) == 5
     emission[~mask] = np.nan
     arguments = (initial, transition, emission, mask, restart)
-    (first, logs), (second, more) = (oracles.chain_paths(initial, transition, emission[rows]) for rows in ([1, 2, 4], [6, 7]))
+    (first, logs), (second, more) = (
+        oracles.chain_paths(initial, transition, emission[rows]) for rows in ([1, 2, 4], [6, 7])
+    )
     found = smoother(*arguments)
     assert_allclose(found.log_likelihood, logsumexp(logs) + logsumexp(more))
     assert_allclose(found.smoothed[4], np.bincount(first[:, 2], oracles.shares(logs), 3))
@@ -103,11 +107,16 @@ def test_scaled_recursion_is_right_or_says_that_it_is_not():
 
 @pytest.mark.parametrize("chance", [0.0, 0.3, 1.0])
 def test_age_kernels_match_enumeration(chance):
-    table, renewal = 30 * np.random.default_rng(0).normal(size=(7, 7)), np.array([0.5, chance, chance, 1, chance, 0.6, 0.5])
+    table, renewal = (
+        30 * np.random.default_rng(0).normal(size=(7, 7)),
+        np.array([0.5, chance, chance, 1, chance, 0.6, 0.5]),
+    )
     outcomes = np.array([(1, *rest) for rest in itertools.product((0, 1), repeat=5)])
     states = np.arange(6) - np.maximum.accumulate(outcomes * np.arange(6), axis=1)
     with np.errstate(divide="ignore"):
-        logs = np.log(np.where(outcomes, renewal[:6], 1 - renewal[:6]))[:, 1:].sum(axis=1) + table[np.arange(6), states].sum(axis=1)
+        logs = np.log(np.where(outcomes, renewal[:6], 1 - renewal[:6]))[:, 1:].sum(axis=1) + table[
+            np.arange(6), states
+        ].sum(axis=1)
     found = ages(table, renewal, np.arange(7) < 6)
     assert_allclose(found.log_likelihood, logsumexp(logs), rtol=1e-13)
     assert_allclose(found.smoothed[:6], np.einsum("p,ptk->tk", oracles.shares(logs), np.eye(7)[states]), atol=1e-12)
@@ -123,7 +132,9 @@ def test_gamma_tails_and_their_second_derivative_in_the_shape():
 
     cases = [(a, a * r) for a in (0.01, 0.5, 1.0, 3.0, 9.0, 60.0, 3000.0) for r in (1e-6, 0.3, 0.97, 1.03, 3.0, 300.0)]
     shape, x = np.array(cases).T
-    assert_allclose(log_gamma_tails(shape, np.log(x))[0], [float(exact(*case)) for case in cases], rtol=2e-10, atol=1e-300)
+    assert_allclose(
+        log_gamma_tails(shape, np.log(x))[0], [float(exact(*case)) for case in cases], rtol=2e-10, atol=1e-300
+    )
     bend = jax.jit(jax.grad(jax.grad(lambda a, x: log_gamma_tails(a, jnp.log(x))[0])))
     for a, x in [(0.5, 0.2), (3.0, 3.0), (20.0, 12.0), (2.0, 900.0)]:
         assert_allclose(bend(a, x), float(mpmath.diff(lambda a, x=x: exact(a, x), a, 2)), rtol=1e-8)

@@ -38,7 +38,11 @@ def table(*groups):
 @pytest.mark.parametrize("name", LAWS)
 def test_functions_match_scipy(name):
     law, make = LAWS[name]
-    peer, t, p = make(*law.values().values()), np.array([1e-8, 0.01, 1.0, 4.0, 12.0]), np.array([1e-12, 0.1, 0.5, 0.99, 1 - 1e-6])
+    peer, t, p = (
+        make(*law.values().values()),
+        np.array([1e-8, 0.01, 1.0, 4.0, 12.0]),
+        np.array([1e-12, 0.1, 0.5, 0.99, 1 - 1e-6]),
+    )
     for ours, theirs in ((law.cdf, peer.cdf), (law.sf, peer.sf), (law.pdf, peer.pdf)):
         assert_allclose(ours(t), theirs(t), rtol=1e-10)
     assert_allclose(law.hazard(t), peer.pdf(t) / peer.sf(t), rtol=1e-10)
@@ -62,7 +66,13 @@ def test_far_tails_and_limits_at_zero():
 def test_mixed_rows_and_small_inputs_in_every_family(name):
     law, make = LAWS[name]
     lives = make(*law.values().values()).rvs(24, random_state=0)
-    mixed = [(t, t, 1, t / 3 * (n % 2)) for n, t in enumerate(lives)] + [(2, INF, 5, 1), (0, 1, 2), (1, 4, 3), (0, INF), (9, 9, 0)]
+    mixed = [(t, t, 1, t / 3 * (n % 2)) for n, t in enumerate(lives)] + [
+        (2, INF, 5, 1),
+        (0, 1, 2),
+        (1, 4, 3),
+        (0, INF),
+        (9, 9, 0),
+    ]
     data = table(
         mixed,
         [(1, INF), (2, INF), (3, 3)],
@@ -77,7 +87,17 @@ def test_mixed_rows_and_small_inputs_in_every_family(name):
     fits = jaxrel.fit(law.skeleton(), data, by="group")
     sharp = "converged" if name == "exponential" else "unbounded"
     wide = "converged" if name in ("exponential", "weibull", "lognormal", "loglogistic", "gamma") else fits.status[4]
-    assert fits.status.tolist() == ["converged", sharp, sharp, "too_little_data", wide, "converged", "unbounded", sharp, sharp]
+    assert fits.status.tolist() == [
+        "converged",
+        sharp,
+        sharp,
+        "too_little_data",
+        wide,
+        "converged",
+        "unbounded",
+        sharp,
+        sharp,
+    ]
     assert "too few failures" in fits["3"].summary()
     lower, upper, count, entry = np.array([[*row, *(1, 0)[len(row) - 2 :]] for row in mixed]).T
 
@@ -112,7 +132,11 @@ def test_reference_values_in_any_time_unit(reference, name, expected, digits):
     for factor in (1.0, 1e-6, 1e9):
         time, entry, upper = (None if each is None else each * factor for each in (data.time, data.entry, data.upper))
         fit = jaxrel.fit(Weibull(), Lifetimes(time, data.failed, data.count, entry, upper=upper))
-        assert_allclose([fit.params["shape"], fit.params["scale"] / factor, fit.loglik + exact * np.log(factor)], expected, rtol=digits)
+        assert_allclose(
+            [fit.params["shape"], fit.params["scale"] / factor, fit.loglik + exact * np.log(factor)],
+            expected,
+            rtol=digits,
+        )
     if name == "lfp_ic":
         assert "far beyond the data" in fit.notes[0]
 
@@ -126,7 +150,11 @@ def test_reliability_and_b_lives_against_the_textbook_formulas():
     assert_allclose(b10, scale * (-np.log(0.9)) ** (1 / shape) * np.exp([0, -spread, spread]), rtol=1e-6)
     estimate, lower, upper = found = np.array(fit.reliability([0.0, b10.estimate, b10.lower, 1e300]))
     assert_allclose(estimate[:2], [1, 0.9])
-    assert np.all((0 <= lower) & (lower <= estimate) & (estimate <= upper) & (upper <= 1)) and found[:, 0].tolist() == [1, 1, 1]
+    assert np.all((lower >= 0) & (lower <= estimate) & (estimate <= upper) & (upper <= 1)) and found[:, 0].tolist() == [
+        1,
+        1,
+        1,
+    ]
 
 
 def test_a_users_law_serves_inside_other_models(x64):

@@ -11,7 +11,14 @@ from jaxrel import Events, Exponential, InputError, MarkovSwitching, Weibull
 
 RATE, TRANSITION, INITIAL = np.array([0.1, 0.01]), np.array([[0.2, 0.8], [0.6, 0.4]]), np.array([0.3, 0.7])
 TRUTH = MarkovSwitching(2, Exponential(RATE), TRANSITION, INITIAL)
-PROSCHAN = {"7908": -125.2965, "7910": -84.5646, "7912": -150.1775, "7913": -142.8009, "7915": -50.1359, "8044": -64.3120}
+PROSCHAN = {
+    "7908": -125.2965,
+    "7910": -84.5646,
+    "7912": -150.1775,
+    "7913": -142.8009,
+    "7915": -50.1359,
+    "8044": -64.3120,
+}
 
 
 @pytest.fixture(scope="module")
@@ -49,20 +56,30 @@ def test_lanl_fleet(reference):
 
 
 def test_tails_causes_pms_and_replacements_match_enumeration(x64):
-    model, law = MarkovSwitching(2, Weibull([0.8, 2.0], [3.0, 9.0]), TRANSITION, INITIAL), stats.weibull_min([0.8, 2.0], scale=[3, 9])
+    model, law = (
+        MarkovSwitching(2, Weibull([0.8, 2.0], [3.0, 9.0]), TRANSITION, INITIAL),
+        stats.weibull_min([0.8, 2.0], scale=[3, 9]),
+    )
     events = ["failure", "pm", "failure", "failure", "replace", "failure", "end"]
     data = Events.from_gaps([2.0, 3.0, 4.0, 1.0, 5.0, 6.0, 2.5], events=events, causes=[-1, -1, -1, 0, -1, -1, -1])
-    first = oracles.chain_paths(INITIAL, TRANSITION, [law.logpdf(2), law.logpdf(7), law.logpdf(1) + [0, -np.inf], law.logsf(5)])
+    first = oracles.chain_paths(
+        INITIAL, TRANSITION, [law.logpdf(2), law.logpdf(7), law.logpdf(1) + [0, -np.inf], law.logsf(5)]
+    )
     second = oracles.chain_paths(INITIAL, TRANSITION, [law.logpdf(6), law.logsf(2.5)])
     assert_allclose(model.log_likelihood(data), logsumexp(first[1]) + logsumexp(second[1]))
     assert_allclose(model.smooth(data)[0, [0, 2, 3, 4], 1], oracles.shares(first[1]) @ first[0], atol=1e-14)
-    assert model.most_likely_causes(data)[0, [0, 1, 2]].tolist() == np.insert(first[0][np.argmax(first[1])], 1, -1)[:3].tolist()
+    assert (
+        model.most_likely_causes(data)[0, [0, 1, 2]].tolist()
+        == np.insert(first[0][np.argmax(first[1])], 1, -1)[:3].tolist()
+    )
     now = np.bincount(second[0][:, 1], oracles.shares(second[1]))
     assert_allclose(model.current_causes(data)[0], now)
     assert_allclose(model.filter(data)[0, -1], now)
     ahead = model.next_failure(data)
     assert_allclose(ahead.sf(4.0), now @ (law.sf(6.5) / law.sf(2.5)))
-    assert_allclose(ahead.mean(), integrate.quad(lambda t: now @ (law.sf(2.5 + t) / law.sf(2.5)), 0, np.inf)[0], rtol=1e-7)
+    assert_allclose(
+        ahead.mean(), integrate.quad(lambda t: now @ (law.sf(2.5 + t) / law.sf(2.5)), 0, np.inf)[0], rtol=1e-7
+    )
 
 
 def test_gradient_and_hessian_match_finite_differences(x64, gaps):
@@ -89,7 +106,9 @@ def test_standard_errors_invert_the_numerical_hessian(fits, gaps):
     errors = np.sqrt(np.diag(np.linalg.inv(-oracles.hessian(loglik, [1, 1, *transition[:, 0]]))))
     assert_allclose([*fit.stderr["rate"] / rate, *fit.stderr["transition"][:, 0]], errors, rtol=1e-3)
     limits = fits.confint()
-    assert np.nanmin(limits["rate"]) > 0 and np.nanmin(limits["transition"]) >= 0 and np.nanmax(limits["transition"]) <= 1
+    assert (
+        np.nanmin(limits["rate"]) > 0 and np.nanmin(limits["transition"]) >= 0 and np.nanmax(limits["transition"]) <= 1
+    )
 
 
 def test_batched_equals_one_at_a_time_and_seconds_equal_years(fits, gaps):
@@ -158,7 +177,9 @@ def test_recorded_causes_name_the_states_and_give_the_closed_form():
     generator = np.random.default_rng(1)
     causes = generator.integers(3, size=(4, 32))
     gaps = generator.exponential(np.array([50.0, 1.0, 7.0])[causes])
-    fit = jaxrel.fit(MarkovSwitching(3), Events.from_gaps(gaps, causes=np.array(["bearing", "seal", "valve"])[causes]), starts=2)
+    fit = jaxrel.fit(
+        MarkovSwitching(3), Events.from_gaps(gaps, causes=np.array(["bearing", "seal", "valve"])[causes]), starts=2
+    )
     assert_allclose(fit.params["rate"], [1 / gaps[causes == n].mean() for n in range(3)], rtol=1e-9)
     moves = np.histogram2d(causes[:, :-1].ravel(), causes[:, 1:].ravel(), 3)[0]
     assert_allclose(fit.params["transition"], moves / moves.sum(axis=1, keepdims=True), rtol=1e-9)

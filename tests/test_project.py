@@ -25,7 +25,13 @@ def imports():
             if isinstance(node, ast.ImportFrom) and node.level:
                 base = resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
                 for alias in node.names:
-                    found.add(next(m for m in (f"{base}.{alias.name}", f"{base}.{alias.name}.__init__", base, f"{base}.__init__") if m in paths))
+                    found.add(
+                        next(
+                            m
+                            for m in (f"{base}.{alias.name}", f"{base}.{alias.name}.__init__", base, f"{base}.__init__")
+                            if m in paths
+                        )
+                    )
         if module != "jaxrel.__init__":
             yield module, found - {"jaxrel.__init__"}
 

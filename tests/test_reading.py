@@ -47,7 +47,9 @@ SAVED_AS = {
     "grouped": LOG.replace("1200.5", '"1,200.5"').replace("1500", '"1,500"').replace("2100", "2 100"),
     "titled": "Maintenance log,,\nUnit: all\n\n" + LOG.replace("pm\n", "pm\n,,\n\n"),
     "padded": LOG.replace(",", " , ").replace("\n", ",\n"),
-    "synonyms": LOG.replace("unit,time,event", "Asset ID,Age (hours),WORK TYPE").replace("failure", "CM").replace("pm", "Preventive"),
+    "synonyms": LOG.replace("unit,time,event", "Asset ID,Age (hours),WORK TYPE")
+    .replace("failure", "CM")
+    .replace("pm", "Preventive"),
     "unsorted": "\n".join(np.array(LOG.splitlines())[[0, 3, 5, 1, 4, 2]]),
     "gaps": "unit,TBF,event\n007,1200.5,\n펌프,30,pm\n007,299.5,pm\n펌프,0,failure\n007,600.25,end\n",
     "gzip": gzip.compress(LOG.encode()),
@@ -65,14 +67,39 @@ def test_frames_standard_input_and_the_line_that_says_how(monkeypatch):
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(LOG.encode())))
     for source in (FRAME, FRAME.lazy(), pd.DataFrame(FRAME.to_dict(as_series=False)).set_index("unit"), "-"):
         assert read_events(source).to_frame().equals(FRAME)
-    for name, words in (("cp949", "cp949 (a guess)"), ("european", "decimal commas"), ("titled", "header in row 4"), ("synonyms", "'CM' = failure")):
+    for name, words in (
+        ("cp949", "cp949 (a guess)"),
+        ("european", "decimal commas"),
+        ("titled", "header in row 4"),
+        ("synonyms", "'CM' = failure"),
+    ):
         assert words in read(read_events, SAVED_AS[name]).labels.reading
 
 
-@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d %b %Y", "%B %d, %Y", "%Y%m%d", "%Y년 %m월 %d일", "%d-%b-%y", "%Y-%m-%dT00:00:00Z", "%m/%d/%Y 12:00 AM", None])
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%Y-%m-%d",
+        "%d/%m/%Y",
+        "%m/%d/%Y",
+        "%d.%m.%Y",
+        "%d %b %Y",
+        "%B %d, %Y",
+        "%Y%m%d",
+        "%Y년 %m월 %d일",
+        "%d-%b-%y",
+        "%Y-%m-%dT00:00:00Z",
+        "%m/%d/%Y 12:00 AM",
+        None,
+    ],
+)
 def test_dates(form):
     rows = [(dt.date(2020, 2, 3), "install"), (dt.date(2020, 3, 25), "start"), (dt.date(2021, 4, 5), "failure")]
-    content = workbook(["date", "event"], *rows) if form is None else "date;event\n" + "".join(f"{d.strftime(form)};{e}\n" for d, e in rows)
+    content = (
+        workbook(["date", "event"], *rows)
+        if form is None
+        else "date;event\n" + "".join(f"{d.strftime(form)};{e}\n" for d, e in rows)
+    )
     assert_allclose(read(read_events, content, time_unit="weeks").ages(), [51 / 7, 427 / 7])
 
 
@@ -85,7 +112,15 @@ def test_dates_without_an_install_row_leave_the_age_unknown():
 
 @pytest.mark.parametrize(
     ("header", "dead", "alive"),
-    [("failed", 1, 0), ("Censored", 0, 1), ("Status", "F", "S"), ("failed?", "Yes", "no"), ("censored", "FALSE", "TRUE"), ("failed", "T", "F"), ("x", "failure", "suspension")],
+    [
+        ("failed", 1, 0),
+        ("Censored", 0, 1),
+        ("Status", "F", "S"),
+        ("failed?", "Yes", "no"),
+        ("censored", "FALSE", "TRUE"),
+        ("failed", "T", "F"),
+        ("x", "failure", "suspension"),
+    ],
 )
 def test_flags_are_read_and_stated(header, dead, alive):
     data = read(read_lifetimes, f"Hours,{header},Qty\n5,{dead},2\n9,{alive},3\n")
@@ -94,7 +129,10 @@ def test_flags_are_read_and_stated(header, dead, alive):
 
 
 def test_every_kind_of_lifetime_row_in_one_table():
-    data = read(read_lifetimes, "time,failed,lower,upper,entry,mode,lot\n4,1,,,1,Seal,01\n6,0,,,,,01\n,,,3,,seal,1\n,,2,5,,?,1\n,,7,inf,,,1\n")
+    data = read(
+        read_lifetimes,
+        "time,failed,lower,upper,entry,mode,lot\n4,1,,,1,Seal,01\n6,0,,,,,01\n,,,3,,seal,1\n,,2,5,,?,1\n,,7,inf,,,1\n",
+    )
     assert data.to_frame().select("lower", "upper").rows() == [(4, 4), (6, np.inf), (0, 3), (2, 5), (7, np.inf)]
     assert data.cause.tolist() == [0, -1, 0, -1, -1] and data.labels.column("lot").values.tolist() == ["01", "1"]
 

@@ -38,16 +38,20 @@ def test_quadrature_matches_integration_in_two_dimensions(shape_sd, failures):
     posterior = prior.update(history(times, 1.0, 8.0))
     centre, spread = np.log(posterior.shape_mean), posterior.shape_sd / posterior.shape_mean
     b = np.exp(centre + spread * np.linspace(-16 if failures < 99 else -9, 9, 1501))[:, None]
-    count = prior.m + 1 + failures
+    b, count = b[b[:, 0] < 60], prior.m + 1 + failures
     c = count / (prior.y**b + 8**b - 1) * np.exp(np.linspace(-22 if count < 99 else -9, 9, 1001) / np.sqrt(count))
     logs = stats.gamma.logpdf(b, prior.m + 1, scale=1 / ((prior.m + 1) * np.log(prior.y) - prior.S))
     logs = logs + stats.gamma.logpdf(c, prior.m + 1, scale=prior.y**-b)
-    weights = oracles.shares(logs + failures * np.log(c * b) + (b - 1) * np.log(times).sum() - c * (8**b - 1) + np.log(c * b))
+    weights = oracles.shares(
+        logs + failures * np.log(c * b) + (b - 1) * np.log(times).sum() - c * (8**b - 1) + np.log(c * b)
+    )
     ahead = c * (10**b - 8**b)
     found = [posterior.shape_mean, posterior.count_mean, posterior.expected_failures(8, 10)]
     assert_allclose(found, [np.sum(weights * each) for each in (b, c, ahead)], rtol=1e-7)
     counts = np.floor(found[2]) + np.arange(2)
-    assert_allclose(posterior.predictive(8, 10, counts), [np.sum(weights * stats.poisson.pmf(k, ahead)) for k in counts], rtol=1e-6)
+    assert_allclose(
+        posterior.predictive(8, 10, counts), [np.sum(weights * stats.poisson.pmf(k, ahead)) for k in counts], rtol=1e-6
+    )
 
 
 def test_the_priors_closed_forms_density_and_samples():
@@ -57,7 +61,10 @@ def test_the_priors_closed_forms_density_and_samples():
     assert_allclose(limits["shape"], law.ppf([0.05, 0.95]), rtol=1e-6)
     assert_allclose(np.mean(drawn["count"][:, None] < limits["count"], axis=0), [0.05, 0.95], atol=0.005)
     assert_allclose(PRIOR.pdf(0.1, 1.6), law.pdf(1.6) * stats.gamma.pdf(0.1, 134, scale=PRIOR.y**-1.6))
-    assert_allclose(PRIOR.expected_failures(2, 9), integrate.quad(lambda b: law.pdf(b) * 134 * (9**b - 2**b) / PRIOR.y**b, 0.5, 4)[0])
+    assert_allclose(
+        PRIOR.expected_failures(2, 9),
+        integrate.quad(lambda b: law.pdf(b) * 134 * (9**b - 2**b) / PRIOR.y**b, 0.5, 4)[0],
+    )
     sister = PowerLawPrior.from_history(history([2.0, 5.0, 6.0]))
     assert_allclose([sister.m, sister.y, sister.S], [3, 6, np.log(60)])
     expert = PowerLawPrior.from_ranges((0.05, 0.15), (1.0, 10.0), age=10.0)
@@ -66,7 +73,9 @@ def test_the_priors_closed_forms_density_and_samples():
 
 def test_two_steps_equal_one_and_a_replacement_starts_a_new_life():
     once = PRIOR.update(history([2.0, 5.0, 7.0], end=9.0)).expected_failures(9, 12)
-    assert_allclose(PRIOR.update(history([2.0], end=4.0)).update(history([5.0, 7.0], 4.0, 9.0)).expected_failures(9, 12), once)
+    assert_allclose(
+        PRIOR.update(history([2.0], end=4.0)).update(history([5.0, 7.0], 4.0, 9.0)).expected_failures(9, 12), once
+    )
     replaced = PRIOR.update(Events.from_gaps([2.0, 1.0, 4.0], events=["failure", "replace", "failure"]))
     assert_allclose(replaced.shape_mean, PRIOR.update(history([2.0], end=3.0)).update(history([4.0])).shape_mean)
     assert replaced.age == 4
@@ -89,8 +98,19 @@ def test_closed_form_matches_a_grid_and_a_users_cost():
     assert_allclose(best.loss, losses.min(axis=0), atol=1e-6)
     assert_allclose(best.loss_at(grid), losses)
     edges = best_repair([1, 1, 1, 0, 1, 0], 1, [1, 1, 1, 1, 0, 0], [0.5, 1, 2, 2, 2, 2])
-    assert edges.reduction.tolist() == [0, 0, 0.5, 0, 1, 0] and edges.tie.tolist() == [True, True, False, False, False, True]
-    assert_allclose(best_repair(stake, 1.0, cost=lambda r: 1.5 * r**2.5).reduction, best_repair(stake, 1.0, 1.5, 2.5).reduction, atol=1e-7)
+    assert edges.reduction.tolist() == [0, 0, 0.5, 0, 1, 0] and edges.tie.tolist() == [
+        True,
+        True,
+        False,
+        False,
+        False,
+        True,
+    ]
+    assert_allclose(
+        best_repair(stake, 1.0, cost=lambda r: 1.5 * r**2.5).reduction,
+        best_repair(stake, 1.0, 1.5, 2.5).reduction,
+        atol=1e-7,
+    )
 
 
 def test_risk_matches_simulation():
@@ -100,7 +120,11 @@ def test_risk_matches_simulation():
     chosen = 10_000 * failures * (1 - decision.reduction) + 75_000 * decision.reduction**exponent
     regret = chosen - best_repair(failures, 10_000, 75_000, exponent).loss
     assert np.all(np.abs(decision.value_of_information() - regret.mean(axis=0)) < 4 * stats.sem(regret))
-    assert_allclose(decision.chance_other_better(), np.mean(np.minimum(10_000 * failures, 75_000) < chosen - 1e-6, axis=0), atol=0.005)
+    assert_allclose(
+        decision.chance_other_better(),
+        np.mean(np.minimum(10_000 * failures, 75_000) < chosen - 1e-6, axis=0),
+        atol=0.005,
+    )
 
 
 def test_decisions_are_differentiable_in_costs_and_prior(x64):

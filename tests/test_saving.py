@@ -2,6 +2,7 @@ import json
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -17,7 +18,7 @@ def test_version_1_opens_whole(name, x64):
     assert fit.groups == expected["groups"] and fit.data.to_frame().height == expected["rows"]
     for key in ("params", "stderr"):
         for parameter, value in expected[key].items():
-            assert_allclose(getattr(fit, key)[parameter], value)
+            assert_allclose(getattr(fit, key)[parameter], np.array(value, float))
     first = next(iter(fit))
     assert_allclose(first.model.log_likelihood(first.data), first.loglik, atol=1e-5)
 

@@ -55,14 +55,23 @@ def test_several_devices(undisturbed):
         "print(len(jax.jit(lanewise(lambda _, __, x: x + 1, 3))(None, None, np.ones(6)).devices()))"
     )
     flags = {"XLA_FLAGS": os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
-    errors, devices = subprocess.check_output([sys.executable, "-c", script], env=os.environ | flags, text=True).splitlines()
+    errors, devices = subprocess.check_output(
+        [sys.executable, "-c", script], env=os.environ | flags, text=True
+    ).splitlines()
     assert_allclose(json.loads(errors), undisturbed.stderr["shape"], rtol=1e-9)
     assert devices == "3"
 
 
 def test_dask_survives_a_killed_worker(undisturbed, cli, tmp_path):
-    loopback = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with LocalCluster(2, threads_per_worker=1, local_directory=tmp_path, **loopback) as cluster, Client(cluster) as client:
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        LocalCluster(2, threads_per_worker=1, local_directory=tmp_path, **loopback) as cluster,
+        Client(cluster) as client,
+    ):
         victims = [next(iter(client.run(os.getpid).values()))]
 
         def kill_one(done, total):
@@ -72,16 +81,33 @@ def test_dask_survives_a_killed_worker(undisturbed, cli, tmp_path):
         fits = jaxrel.fit(Weibull(), LIVES, by="group", executor=client, chunk=10, progress=kill_one)
         assert not victims
         assert_allclose(fits.params["shape"], undisturbed.params["shape"], rtol=1e-10)
-        study = ("study", "weibull", "--fix", "shape=2", "--fix", "scale=1", "--parts", 16, "--replications", 80, "--chunk", 20)
+        study = (
+            "study",
+            "weibull",
+            "--fix",
+            "shape=2",
+            "--fix",
+            "scale=1",
+            "--parts",
+            16,
+            "--replications",
+            80,
+            "--chunk",
+            20,
+        )
         study += ("--interval", "none", "--json")
         assert json.loads(cli(*study, "--scheduler", cluster.scheduler_address).out) == json.loads(cli(*study).out)
 
 
 def test_a_killed_command_resumes_and_other_checkpoints_are_refused(cli, tmp_path):
     table, folder, out = tmp_path / "lives.csv", tmp_path / "kept", tmp_path / "fits.csv"
-    pl.DataFrame({"lot": np.repeat(np.arange(3000), 16), "time": np.random.default_rng(0).weibull(2, 48_000)}).write_csv(table)
+    pl.DataFrame(
+        {"lot": np.repeat(np.arange(3000), 16), "time": np.random.default_rng(0).weibull(2, 48_000)}
+    ).write_csv(table)
     command = ["fit", "weibull", table, "--by", "lot", "--chunk", "10", "--out", out]
-    with subprocess.Popen([sys.executable, "-m", "jaxrel", *command, "--checkpoint", folder], stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen(
+        [sys.executable, "-m", "jaxrel", *command, "--checkpoint", folder], stdout=subprocess.DEVNULL
+    ) as process:
         while len(list(folder.glob("*.piece"))) < 3 and process.poll() is None:
             time.sleep(0.01)
         process.kill()

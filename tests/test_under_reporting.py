@@ -27,13 +27,20 @@ def test_limited_failure_population_in_any_time_unit(reference):
     data = jaxrel.read_lifetimes(reference("lfp_ic"))
     for factor in (1.0, 1e-6, 1e9):
         fit = jaxrel.fit(UnderReporting(), Lifetimes(data.time * factor, data.failed, data.count))
-        found = [fit.params["shape"], fit.params["scale"] / factor, fit.params["reporting"], fit.loglik + 28 * np.log(factor)]
+        found = [
+            fit.params["shape"],
+            fit.params["scale"] / factor,
+            fit.params["reporting"],
+            fit.loglik + 28 * np.log(factor),
+        ]
         assert_allclose(found, [0.495976, 28.3672, 0.0067445, -293.032888], rtol=1e-5)
     assert "limited failure population" in fit.notes[0]
 
 
 def test_em_and_direct_maximisation_reach_the_plain_likelihoods_maximum(field):
-    direct, em = (jaxrel.fit(UnderReporting(share=SHARE), field, method=method, starts=1) for method in ("newton", "em"))
+    direct, em = (
+        jaxrel.fit(UnderReporting(share=SHARE), field, method=method, starts=1) for method in ("newton", "em")
+    )
     best = np.concatenate([direct.params[name] for name in ("shape", "scale", "reporting")])
 
     def loglik(x):
@@ -57,7 +64,9 @@ def test_with_nothing_given_one_reporting_probability_is_assumed_and_said(field)
     assert any("one reporting probability was assumed" in note for note in fit.notes)
     partly = jaxrel.fit(UnderReporting(reporting=[None, 0.8]), field, starts=1)
     assert_allclose(partly.loglik, fit.loglik, atol=1e-6)
-    assert_allclose(partly.params["reporting"] * partly.params["share"], fit.params["reporting"] * fit.params["share"], rtol=1e-4)
+    assert_allclose(
+        partly.params["reporting"] * partly.params["share"], fit.params["reporting"] * fit.params["share"], rtol=1e-4
+    )
 
 
 def test_silent_failures_and_forecasts_match_a_plain_simulation():
@@ -66,7 +75,11 @@ def test_silent_failures_and_forecasts_match_a_plain_simulation():
     life, told = SCALE[cause] * generator.weibull(3, parts), generator.random(parts) < REPORTING[cause]
     data = Lifetimes([2.0], [0], [np.sum(~told | (life > 2))])
     forecast, soon = TRUTH.forecast(data, 1.0), (life > 2) & (life <= 3)
-    for ours, which in ((TRUTH.silent_failures(data), ~told & (life <= 2)), (forecast.total, soon), (forecast.reported, soon & told)):
+    for ours, which in (
+        (TRUTH.silent_failures(data), ~told & (life <= 2)),
+        (forecast.total, soon),
+        (forecast.reported, soon & told),
+    ):
         counts = np.bincount(cause[which])
         assert np.all(np.abs(ours - counts) < 4 * np.sqrt(counts))
     assert_allclose(TRUTH.life().sf(2.0), np.mean(life > 2), atol=0.002)
@@ -82,7 +95,9 @@ def test_degenerate_groups_and_young_fleets():
     young = UnderReporting(Weibull(2, 30), 0.9).simulate(0, parts=2000, until=3.0)
     times = np.append(young.time[young.failed], 3.0)
     data = Lifetimes(
-        [*times, 1, 1, 9, 9], [*[1] * (len(times) - 1), 0, 1, 1, 0, 0], [*[1] * (len(times) - 1), 1980, 1, 1, 50, 50],
+        [*times, 1, 1, 9, 9],
+        [*[1] * (len(times) - 1), 0, 1, 1, 0, 0],
+        [*[1] * (len(times) - 1), 1980, 1, 1, 50, 50],
         columns={"lot": [*["young"] * len(times), "tied", "tied", "tied", "none"]},
     )
     fits = jaxrel.fit(UnderReporting(), data, by="lot")
@@ -92,7 +107,11 @@ def test_degenerate_groups_and_young_fleets():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"share": [0.3, 0.6]}, "share must sum to 1"), ({"reporting": 1.2}, "between 0 and 1"), ({"share": [0.5, 0.5], "reporting": [1, 1, 1]}, "shape")],
+    [
+        ({"share": [0.3, 0.6]}, "share must sum to 1"),
+        ({"reporting": 1.2}, "between 0 and 1"),
+        ({"share": [0.5, 0.5], "reporting": [1, 1, 1]}, "shape"),
+    ],
 )
 def test_bad_parameters_are_named(options, message):
     with pytest.raises(InputError, match=message):

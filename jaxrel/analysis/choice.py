@@ -13,7 +13,6 @@ from ..data import Data, Events
 from ..data.events import FAILURE
 from ..data.table import evolve
 from ..errors import InputError, check_choice, check_count, check_level, check_limit
-from ..fitting.fleet import fit_groups
 from ..inference.bootstrap import likelihood_ratio_test
 from ..inference.fitted import Fitted
 from ..inference.goodness import goodness_of_fit
@@ -53,7 +52,7 @@ def lr_test(
 
 
 def _with_covariates_of(small: Fitted, large: Fitted) -> Fitted:
-    """The null as the larger regression with coefficients held at zero, so that its replications carry the covariates."""
+    """The null as the larger regression with coefficients at zero, so its replications carry the covariates."""
     wide: Any = large.model
     held = np.where(small.problem.space.estimated, None, small.values[0])
     terms = getattr(small.model, "terms", [])
@@ -61,14 +60,7 @@ def _with_covariates_of(small: Fitted, large: Fitted) -> Fitted:
     model = evolve(wide, base=getattr(small.model, "base", small.model)).holding(
         coefficient=[own.get(t, 0.0) for t in wide.terms]
     )
-    return _refitted(large, model)
-
-
-def _refitted(fitted: Fitted, model: Model) -> Fitted:
-    model, arrays = fit_groups(
-        model.meet(fitted.data)[0], fitted.data, fitted.groups, fitted.settings, fitted.resources
-    )
-    return dataclasses.replace(fitted, model=model, arrays=arrays)
+    return large.refitted(model)
 
 
 def independence_test(
@@ -85,7 +77,7 @@ def independence_test(
         return fit.wald_test(lambda each: jnp.diff(each.transition[:, :-1], axis=0))
     if model.initial is not None:
         raise InputError("the bootstrap independence test needs initial to be free or stationary")
-    null = _refitted(fit._fitted, MarkovSwitching(model.states, model.lifetime, "independent"))
+    null = fit._fitted.refitted(MarkovSwitching(model.states, model.lifetime, "independent"))
     return fit._shaped_test(likelihood_ratio_test(null, fit._fitted, replications, seed, enough))
 
 
@@ -97,7 +89,7 @@ def pm_test(
     model = fit._fitted.model
     if not isinstance(getattr(model, "base", model), BrownProschan) or not model.space()["perfect_pm"].size:
         raise InputError("the PM tests need a brown-proschan fit that estimates perfect_pm")
-    held = _refitted(fit._fitted, model.holding(perfect_pm=float(null == "perfect")))
+    held = fit._fitted.refitted(model.holding(perfect_pm=float(null == "perfect")))
     loglik = np.where(np.isnan(fit.params["perfect_pm"]), np.nan, held.arrays["loglik"])
     held = dataclasses.replace(held, arrays=held.arrays | {"loglik": loglik})
     return fit._shaped_test(likelihood_ratio_test(held, fit._fitted, replications, seed, enough))

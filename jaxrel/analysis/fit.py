@@ -1,6 +1,5 @@
 """`fit`: validate, group, schedule, and hand back NumPy with names."""
 
-import dataclasses
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -61,8 +60,8 @@ def fit(
     kept; `seed` scatters them, and the filled model `start` replaces the first. A solver stops when its last gain in
     log-likelihood is under `tol`, or after `max_steps`. `method` is "auto", "em" or "newton".
 
-    Work runs on `workers` threads (default: all cores) or on an `executor` such as a Dask client, at most `chunk` groups
-    at a time. Finished chunks are kept in the folder `checkpoint`, and `progress(done, total)` is told of each.
+    Work runs on `workers` threads (default: all cores) or on an `executor` such as a Dask client, at most `chunk`
+    groups at a time. Finished chunks are kept in the folder `checkpoint`, and `progress(done, total)` hears of each.
     """
     check_host_call("fit", model, *([] if start is None else [start]))
     model, data = on_the_host(Regression(model, covariates) if covariates else model).meet(data)
@@ -76,4 +75,4 @@ def fit(
     resources = Resources(workers, executor, chunk, dtype, progress, store)
     warm = None if start is None else Problem.of(model).start_from(on_the_host(start))
     model, arrays = fit_groups(model, data, groups, settings, resources, warm)
-    return Fit(Fitted(model, data, groups, names, arrays, settings, dataclasses.replace(resources, store=None)), by)
+    return Fit(Fitted(model, data, groups, names, arrays, settings, resources.lasting()), by)

@@ -14,13 +14,13 @@ from ..models.markov_switching import MarkovSwitching
 from ..models.power_law import PowerLaw
 from ..models.regression import Regression
 from ..models.under_reporting import UnderReporting
-from .result import Fit
+from .estimates import Estimates
 
 Columns = dict[str, Any]
 WORKING_ROWS = 1 << 18
 
 
-def predict(fit: Fit, horizon: float, pm_times: Any) -> pl.DataFrame:
+def predict(fit: Estimates, horizon: float, pm_times: Any) -> pl.DataFrame:
     if checked_amount("horizon", horizon).ndim:
         raise InputError("horizon must be one time")
     if len(pm_times) and not isinstance(getattr(fit.model, "base", fit.model), BrownProschan):
@@ -59,13 +59,14 @@ def _for_units(model: Any, data: Events, horizon: float, pm_times: Any) -> Colum
         np.maximum.at(born, data.unit_of_rows(), np.where(data.kind == REPLACE, ages, 0.0))
         age = data.unit_sums(data.gap) - born
         return {"age": age, "expected_failures": model.expected_failures(age, age + horizon)}
+    assert isinstance(model, BrownProschan)
     return {
         "effective_age": model.current_age(data).mean(),
         "expected_failures": model.expected_failures(data, horizon, pm_times),
     }
 
 
-def _for_parts(fit: Fit, horizon: float) -> Columns:
+def _for_parts(fit: Estimates, horizon: float) -> Columns:
     model, data = fit.model, fit.data
     assert isinstance(data, Lifetimes)
     waiting = data.counts * ~data.failed

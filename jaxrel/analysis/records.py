@@ -11,7 +11,7 @@ import numpy as np
 from ..core.parameters import CLASSES, Parametric
 from ..data import Data, Events, Lifetimes
 from ..data.groups import Groups
-from ..data.table import Column, Labels
+from ..data.table import Column, Labels, evolve
 from ..errors import InputError
 from ..fitting.problem import Settings
 from ..fitting.scheduler import Resources
@@ -77,7 +77,7 @@ def fingerprint(*values: Any) -> str:
 
 def _without_source(value: Any) -> Any:
     """The same data are the same whichever file they came from."""
-    return [*jax.tree.leaves(value), getattr(value, "resolution", None)] if isinstance(value, Data) else value
+    return evolve(value, labels=None) if isinstance(value, Data) else value
 
 
 def save_fit(path: str | os.PathLike, fitted: Fitted, extras: dict[str, Any]) -> None:

@@ -21,9 +21,10 @@ from ..io.archive import Checkpoint
 from ..models.markov_switching import MarkovSwitching
 from ..models.ordering import in_order
 from .choice import named_models
+from .estimates import METHODS
 from .fit import check_host_call, on_the_host
 from .records import fingerprint
-from .result import METHODS, Fit
+from .result import Fit
 
 if TYPE_CHECKING:
     import polars as pl

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.model import Findings
-from ..data import Events
+from ..data import Events, Lifetimes
 from ..data.events import PM
 from ..errors import printable
 from ..inference.information import on_boundary
@@ -17,15 +16,10 @@ from ..models.brown_proschan import BrownProschan
 from ..models.markov_switching import MarkovSwitching
 from ..models.power_law import PowerLaw
 from ..models.under_reporting import UnderReporting
-from .fit import fit as run_fit
-from .result import Fit
+from .estimates import Estimates
+from .notes import BOUNDARY
 
 MOST_ROWS = 60
-STATUS_NOTES = {
-    "max_steps": "The solver stopped at its step limit: these numbers are not a maximum. Raise max_steps.",
-    "too_little_data": "There are too few failures to estimate this model.",
-    "non_finite": "The likelihood is zero or not a number: do the given parameters rule the data out?",
-}
 
 
 class Grid(NamedTuple):
@@ -38,7 +32,7 @@ def shown(value: Any, digits: int = 5) -> str:
     if value is None or (isinstance(value, float | np.floating) and np.isnan(value)):
         return "-"
     if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
+        return f"{value:,.0f}" if 10**digits <= abs(float(value)) < 1e9 else f"{value:.{digits}g}"
     return printable(str(value))
 
 
@@ -65,23 +59,7 @@ def frame_grid(title: str, frame: Any, most: int = MOST_ROWS) -> Grid:
     return Grid(title, frame.columns, [*frame.head(most).rows(), *more])
 
 
-def notes_on(fit: Fit) -> list[str]:
-    """For one group."""
-    space, labels = fit._space, np.array(fit.labels)
-    notes = [STATUS_NOTES[fit.status]] if fit.status in STATUS_NOTES else []
-    notes += fit.model.notes(Findings(fit.status, fit.data, space, fit.stderr))
-    edge = on_boundary(space, fit._fitted.values)[0]
-    if fit.status == "converged" and edge.any():
-        notes.append(
-            f"On a boundary, so without a standard error (profile intervals still apply): {', '.join(labels[edge])}."
-        )
-    singular = np.isnan(np.diag(fit._covariance[0])) & ~edge
-    if fit.status == "converged" and singular.any():
-        notes.append(f"The information matrix is singular: the data do not determine {', '.join(labels[singular])}.")
-    return notes
-
-
-def headline(fit: Fit) -> str:
+def headline(fit: Estimates) -> str:
     model, data = fit._fitted.model, fit.data
     base = getattr(model, "base", model)
     name = base.name + (f" ({base.lifetime.name} lives)" if hasattr(base, "lifetime") else "")
@@ -93,7 +71,7 @@ def headline(fit: Fit) -> str:
     return f"{name} fit{scope}: {size}, {np.sum(fit.failures):,.0f} failures{unit}"
 
 
-def estimate_grid(fit: Fit, level: float, method: str) -> Grid:
+def estimate_grid(fit: Estimates, level: float, method: str) -> Grid:
     space, values = fit._space, fit._fitted.values[0]
     limits, failed = fit._limits(level, method, space.estimated, 999, 0)
     errors = (fit._robust_stderr if method == "robust" else fit._stderr)[0]
@@ -113,12 +91,12 @@ def estimate_grid(fit: Fit, level: float, method: str) -> Grid:
     )
 
 
-def group_grid(fit: Fit, most: int = MOST_ROWS) -> Grid:
+def group_grid(fit: Estimates, most: int = MOST_ROWS) -> Grid:
     """Of a two-state chain, the first column of each row tells all."""
     frame = (
         fit.to_frame(stderr=False)
         .drop("aic", "bic")
-        .rename({"group": fit.by if fit.by not in fit.labels + ["status", "failures", "loglik"] else "group"})
+        .rename({"group": str(fit.by) if fit.by not in fit.labels + ["status", "failures", "loglik"] else "group"})
     )
     given = [label for label, estimated in zip(fit.labels, fit._space.estimated, strict=True) if not estimated]
     implied = ["transition[0,1]", "transition[1,0]", "initial[1]"] if getattr(fit.model, "states", 0) == 2 else []
@@ -130,18 +108,15 @@ def _fixed(value: Any) -> Any:
     return f"{value:.4f}" if isinstance(value, float) and np.isfinite(value) else value
 
 
-def pm_grid(fit: Fit) -> Grid | None:
+def pm_grid(fit: Estimates) -> Grid | None:
     """A Brown-Proschan fit beside the two usual assumptions."""
     model = fit._fitted.model
-    if (
-        not isinstance(getattr(model, "base", model), BrownProschan)
-        or fit.status != "converged"
-        or PM not in fit.data.kinds
-    ):  # type: ignore[union-attr]
+    maintained = isinstance(fit.data, Events) and np.any(fit.data.kind == PM)
+    if not (isinstance(getattr(model, "base", model), BrownProschan) and maintained and fit.status == "converged"):
         return None
     fits = {"this fit": fit}
     for name, chance in (("PM always renews", 1.0), ("PM does nothing", 0.0)):
-        fits[name] = run_fit(model.holding(perfect_pm=chance), fit.data, starts=fit._fitted.settings.starts)
+        fits[name] = Estimates(fit._fitted.refitted(model.holding(perfect_pm=chance)), None)
     rows = [[name, _fixed(each.loglik), f"{each.aic:.2f}", *each._fitted.values[0]] for name, each in fits.items()]
     return Grid("Beside the usual assumptions", ["", "loglik", "AIC", *fit.labels], rows)
 
@@ -151,7 +126,7 @@ def _range(found: Any, form: str = "{:.4g}") -> str:
     return estimate if np.isnan(found[1]) or lower == upper else f"{estimate} ({lower} to {upper})"
 
 
-def findings(fit: Fit, level: float = 0.95, method: str = "wald") -> Iterator[str]:
+def findings(fit: Estimates, level: float = 0.95, method: str = "wald") -> Iterator[str]:
     """What the estimates mean, in sentences."""
     if fit.by is not None:
         counts = Counter(fit.status.tolist())
@@ -175,15 +150,15 @@ def findings(fit: Fit, level: float = 0.95, method: str = "wald") -> Iterator[st
         )
         for state, weight in enumerate(model.stationary_weights()):
             yield (
-                f"Cause {names[state]} has a mean life of {shown(means[state], 4)}, brings {weight:.0%} of failures in the long "
-                f"run, and follows itself {model.transition[state, state]:.0%} of the time."
+                f"Cause {names[state]} has a mean life of {shown(means[state], 4)}, brings {weight:.0%} of "
+                f"failures in the long run, and follows itself {model.transition[state, state]:.0%} of the time."
             )
         return
     if isinstance(model, BrownProschan):
         for name, event in (("perfect_pm", "A PM"), ("perfect_repair", "A repair")):
             if fit._space[name].size and np.isfinite(fit.params[name]):
                 yield f"{event} makes the unit as good as new with probability {estimate(name, '{:.2f}')}."
-    if isinstance(model, UnderReporting):
+    if isinstance(model, UnderReporting) and isinstance(fit.data, Lifetimes):
         if not model.several:
             yield f"A failure is reported with probability {estimate('reporting', '{:.3g}')}."
         yield f"About {np.sum(model.silent_failures(fit.data)):,.0f} failures have gone unreported so far."
@@ -191,7 +166,8 @@ def findings(fit: Fit, level: float = 0.95, method: str = "wald") -> Iterator[st
     if law.__class__.__name__ in ("Weibull", "Gamma") and np.all(np.isfinite(limits["shape"])):
         lower, upper = limits["shape"]
         trend = "rises with age" if lower > 1 else "falls with age" if upper < 1 else "shows no clear change with age"
-        yield f"The {'rate of failures' if isinstance(model, PowerLaw) else 'hazard'} {trend}: the shape is {estimate('shape', '{:.3g}')}."
+        what = "rate of failures" if isinstance(model, PowerLaw) else "hazard"
+        yield f"The {what} {trend}: the shape is {estimate('shape', '{:.3g}')}."
     if getattr(law, "pieces", 0) > 1:
         trends = ["rises" if shape > 1 else "falls" for shape in law.shape[np.isfinite(law.shape)]]
         yield (
@@ -205,31 +181,25 @@ def findings(fit: Fit, level: float = 0.95, method: str = "wald") -> Iterator[st
         yield f"A tenth of parts fail by age {b10}, and half by {median}."
 
 
-def cautions(fit: Fit, most: int = MOST_ROWS) -> list[str]:
+def cautions(fit: Estimates, most: int = MOST_ROWS) -> list[str]:
     """The notes; for a fit by group, those of the first `most` groups, with like ones gathered."""
     if fit.by is None:
         return list(fit.notes)
-    first = np.arange(min(len(fit), most))
-    head = fit if len(fit) <= most else Fit(fit._fitted.select(first), fit.by)
+    head = fit if len(fit) <= most else fit._some(np.arange(most), fit.by)
     gathered: dict[str, list[str]] = {}
     for name, notes in zip(head.groups or [], head.notes, strict=True):
         for note in notes:
-            note = (
-                "Some estimates are on a boundary, so without a standard error."
-                if note.startswith("On a boundary")
-                else note
-            )
-            gathered.setdefault(note, []).append(name)
+            gathered.setdefault(f"{BOUNDARY}: some estimates." if note.startswith(BOUNDARY) else note, []).append(name)
     return [f"{', '.join(names[:8])}{' and others' * (len(names) > 8)}: {note}" for note, names in gathered.items()]
 
 
-def grids(fit: Fit, level: float, method: str) -> list[Grid]:
+def grids(fit: Estimates, level: float, method: str) -> list[Grid]:
     if fit.by is not None:
         return [group_grid(fit)]
     return [grid for grid in (estimate_grid(fit, level, method), pm_grid(fit)) if grid is not None]
 
 
-def summarize(fit: Fit, level: float = 0.95, method: str = "wald", notes: bool = True) -> str:
+def summarize(fit: Estimates, level: float = 0.95, method: str = "wald", notes: bool = True) -> str:
     parts = [
         printable(headline(fit)),
         *map(as_text, grids(fit, level, method)),

@@ -90,6 +90,6 @@ def use_compilation_cache() -> None:
         return
     _prune(folder)
     Program.shelf = Executables(folder)
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -16,13 +16,12 @@ def _chosen(selection: Any, level: float, replications: int, seed: int) -> list[
     import numpy as np
 
     from ..analysis.choice import enough_to_accept, independence_test
-    from ..analysis.result import Fit
 
     states, names = np.atleast_1d(selection.states), selection.groups or [None]
     entries: list[dict[str, Any]] = [{} for _ in names]
     for k in np.unique(states):
         whole, groups = selection.fits[max(k, 1)], np.flatnonzero(states == k)
-        fit = Fit(whole._fitted.select(groups), whole.by)
+        fit = whole._some(groups, whole.by)
         p_values = np.full(len(groups), np.nan)
         if k > 1:
             method, enough = (

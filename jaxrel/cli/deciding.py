@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import InputError, check_choice, printable
-from .options import By, File, Level, Output, Reading, Structure, flag, gathered, numbers
 from .cache import use_compilation_cache
+from .options import By, File, Level, Output, Reading, Structure, flag, gathered, numbers
 from .terminal import say
 
 POLICIES = {
@@ -66,7 +66,8 @@ def _advice(decision: Any) -> str:
     cut = f"repair so as to cut the rate of failures by {decision.reduction:.1%}"
     act = {0.0: "make a minimal repair", 1.0: "make the fullest repair"}.get(float(decision.reduction), cut)
     tie = " (a fuller one ties)" if decision.tie else ""
-    return f"expect {decision.expected_failures:.3g} more failures; {act}{tie}, for an expected loss of {decision.loss:,.6g}."
+    loss = f"for an expected loss of {decision.loss:,.6g}"
+    return f"expect {decision.expected_failures:.3g} more failures; {act}{tie}, {loss}."
 
 
 def _repair(
@@ -92,12 +93,13 @@ def _repair(
         ]
         frame = pl.concat(frames).select("evidence", pl.exclude("evidence"))
     else:
-        frame = after.to_frame(risk=len(after.posterior.groups) <= 1000)
-        earlier = pl.DataFrame({"group": after.posterior.groups, "prior_reduction": before.reduction + 0 * after.loss})
+        frame = after.to_frame(risk=len(after.labels.units) <= 1000)
+        earlier = pl.DataFrame({"group": after.labels.units, "prior_reduction": before.reduction + 0 * after.loss})
         frame = frame.join(earlier, on="group", maintain_order="left")
         worth = frame["reduction"].gt(0).sum()
         heading += [
-            f"More than a minimal repair pays for {worth:,} of {frame.height:,}; {printable(frame['group'][0])} saves most."
+            f"More than a minimal repair pays for {worth:,} of {frame.height:,}; "
+            f"{printable(frame['group'][0])} saves most."
         ]
     output.table(frame, "decisions", "\n".join(heading), policy="repair", time_unit=reading.time_unit)
 
@@ -118,10 +120,11 @@ def _plan(fit: Any, policy: str, planned_cost: float, failure_cost: float, level
         heading = "The data give no estimate, so there is no plan."
     elif fit.by is None:
         best, lower, upper = (
-            "never" if np.isinf(t) else f"{t:,.5g}{unit}" for t in (plan.interval, plan.lower, plan.upper)
+            "never" if t == np.inf else f"{t:,.5g}{unit}" for t in (plan.interval, plan.lower, plan.upper)
         )
         act = "Never: planned work does not pay" if plan.never else f"{POLICIES[policy][1]} {best}"
-        heading = f"{act} ({level:.0%} bounds: {lower} to {upper}), at a long-run cost of {plan.cost_rate:.4g} per unit of time."
+        heading = f"{act} ({level:.0%} bounds: {lower} to {upper}), "
+        heading += f"at a long-run cost of {plan.cost_rate:.4g} per unit of time."
     output.table(frame, "decisions", heading, policy=policy, time_unit=fit.data.labels.time_unit)
     for note in cautions(fit):
         say(f"Note: {note}")

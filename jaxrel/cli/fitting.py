@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import InputError, check_choice, check_level
-from .options import By, File, Level, ModelName, Output, Reading, Seed, Structure, gathered, numbers
 from .cache import use_compilation_cache
+from .options import By, File, Level, ModelName, Output, Reading, Seed, Structure, gathered, numbers
 from .running import Resuming, Running
 from .terminal import say
 

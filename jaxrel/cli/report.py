@@ -22,12 +22,16 @@ from ..io.output import write_atomically
 from ..plot.style import SIZE
 
 MOST_GROUPS = 500
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto;
+  padding: 0 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #ddd }
 .table { overflow-x: auto; margin: 1rem 0 } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-caption { text-align: left; color: #555; white-space: nowrap } th, td { padding: .2rem .7rem; text-align: right; white-space: nowrap }
-th { border-bottom: 1px solid #888 } th:first-child, td:first-child { text-align: left } tbody tr:nth-child(even) { background: #f4f6f8 }
+caption { text-align: left; color: #555; white-space: nowrap }
+th, td { padding: .2rem .7rem; text-align: right; white-space: nowrap }
+th { border-bottom: 1px solid #888 } th:first-child, td:first-child { text-align: left }
+tbody tr:nth-child(even) { background: #f4f6f8 }
 .cautions { background: #fff6e5; border-left: 4px solid #e69f00; padding: .6rem 2rem }
 img { width: 30rem; max-width: 100%; break-inside: avoid } footer { color: #666; font-size: .85rem; margin-top: 2rem }
 """
@@ -42,7 +46,8 @@ def _table(grid: Grid) -> str:
         return "<tr>" + "".join(f"<{tag}>{_text(shown(cell))}</{tag}>" for cell in cells) + "</tr>"
 
     body = "\n".join(row(cells, "td") for cells in grid.rows)
-    return f'<div class="table"><table><caption>{_text(grid.title)}</caption><thead>{row(grid.header, "th")}</thead><tbody>{body}</tbody></table></div>'
+    head = f"<caption>{_text(grid.title)}</caption><thead>{row(grid.header, 'th')}</thead>"
+    return f'<div class="table"><table>{head}<tbody>{body}</tbody></table></div>'
 
 
 def _list(items: list[str], kind: str, otherwise: str) -> str:
@@ -81,8 +86,9 @@ def write_report(fit: Fit, path: Path, level: float = 0.95, method: str = "wald"
     tables = grids(fit, level, method) if fit.by is None else [_with_intervals(fit, level, method)]
     first = fit.data.take(np.arange(min(fit.data.size, 8))).to_frame().head(8)
     page = [
-        '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
-        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">""",
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width">',
+        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
         f"<title>{_text(headline(fit))}</title><style>{STYLE}</style></head><body><h1>{_text(headline(fit))}</h1>",
         "<h2>Findings</h2>",
         _list(list(findings(fit, level, method)), "findings", "The data give no estimate; the cautions say why."),
@@ -101,7 +107,7 @@ def write_report(fit: Fit, path: Path, level: float = 0.95, method: str = "wald"
 
 
 def _with_intervals(fit: Fit, level: float, method: str) -> Grid:
-    head = Fit(fit._fitted.select(np.arange(min(len(fit), MOST_GROUPS))), fit.by)
+    head = fit._some(np.arange(min(len(fit), MOST_GROUPS)), fit.by)
     grid, limits = group_grid(head, MOST_GROUPS), head._limits(level, method, head._space.estimated, 999, 0)[0]
     limits = limits[:, [fit.labels.index(label) for label in grid.header[4:]]]
     rows = [

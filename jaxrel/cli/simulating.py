@@ -93,7 +93,7 @@ def study(
     running: Running,
     resuming: Resuming,
 ) -> None:
-    """Measure bias, spread and coverage by simulation. Give the truth with --fix; lists of design values make a grid."""
+    """Measure bias, spread and coverage by simulation. Give the truth with --fix; lists in the design make a grid."""
     import jaxrel
 
     from .choosing import candidate
@@ -136,14 +136,13 @@ def demo(
             began = time.perf_counter()
             fits = jaxrel.fit(jaxrel.MarkovSwitching(), fleet, by="unit", starts=1, **options)
             seconds.append(time.perf_counter() - began)
-    print(
-        f"Simulated {units:,} units of {failures:,} failures each, with two causes that nobody recorded, and fitted each unit."
-    )
+    print(f"Simulated {units:,} units of {failures:,} failures each, with two causes that nobody recorded.")
     print(*findings(fits), end="\n\n")
     table = fits.to_frame(stderr=False).filter(status="converged")
     true = {"rate[0]": 0.1, "rate[1]": 0.01, "transition[0,0]": 0.1, "transition[1,1]": 0.1}
     rows = [[name, value, *np.quantile(table[name], [0.5, 0.05, 0.95])] for name, value in true.items() if table.height]
     print(as_text(Grid("", ["parameter", "truth", "median", "5% of units", "95% of units"], rows)))
     print(
-        f"\n{units:,} fits took {seconds[1]:.2f} s: {units / seconds[1]:,.0f} a second ({seconds[0]:.1f} s the first time, with compilation)."
+        f"\n{units:,} fits took {seconds[1]:.2f} s: {units / seconds[1]:,.0f} a second "
+        f"({seconds[0]:.1f} s the first time, with compilation)."
     )

@@ -20,6 +20,7 @@ from ..solvers.space import Space, Values
 from .parameters import Parametric
 from .precision import compiled
 from .sample import Sample, Tally, each_block
+from .simulation import simulate
 
 
 class Findings(NamedTuple):
@@ -54,8 +55,6 @@ class Model(Parametric):
 
         Pure when given a JAX key. A whole number as the key gives float64.
         """
-        from .simulation import simulate
-
         return simulate(self, key, args, design, like)
 
     def life(self) -> Any:

@@ -117,7 +117,7 @@ class Parametric(eqx.Module):
 
     def values(self) -> dict[str, Value]:
         """The parameters by name, with those of parts among them."""
-        values = {}
+        values: dict[str, Value] = {}
         for name in self._own():
             value = getattr(self, name)
             values |= value.values() if isinstance(value, Parametric) else {name: value}

@@ -77,7 +77,7 @@ class LifePlan(NamedTuple):
         xp: Any = jnp if is_traced(until, entry) else np
         until = np.inf if until is None else checked_amount("until", until)
         entry = None if entry is None else checked_amount("entry", entry)
-        if any(np.shape(each) not in ((), (parts,)) for each in (until, entry)):
+        if any(np.shape(each) not in ((), (parts,)) for each in (until, entry) if each is not None):
             raise InputError(f"until and entry must be one age, or one for each of the {parts} parts")
         return cls(xp.broadcast_to(until, (parts,)), None if entry is None else xp.broadcast_to(entry, (parts,)))
 

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from ..data import Data
 from ..data.table import NO_LABELS, as_array, evolve
 from .tuning import compiler_options, tuned
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = Callable[..., Any]  # a wrapped function takes numbers and NumPy wherever it declares a JAX array
 
 
 def under_transformation() -> bool:
@@ -44,7 +44,7 @@ def as_key(key: Any) -> jax.Array:
 
 def compiled(function: F, static: tuple[str, ...] = (), host_float64: bool = False) -> F:
     jitted = eqx.filter_jit(function)
-    outermost = functools.cache(lambda _: eqx.filter_jit(function, compiler_options=compiler_options()))
+    outermost = functools.cache(lambda _: eqx.filter_jit(function, compiler_options=compiler_options()))  # type: ignore[call-overload]
     signature = inspect.signature(function)
 
     @functools.wraps(function)
@@ -60,7 +60,7 @@ def compiled(function: F, static: tuple[str, ...] = (), host_float64: bool = Fal
         with jax.enable_x64(True):
             return to_numpy(outermost(tuned())(**arguments))
 
-    return cast(F, call)
+    return call
 
 
 def precise(function: F) -> F:

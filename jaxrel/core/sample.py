@@ -45,7 +45,7 @@ def each_block(function: Callable[[Any], Any], stack: Any) -> Any:
         return jax.vmap(function)(stack)
     # A batch that divides the count spares tracing the function a second time for the remainder.
     batch = next((size for size in range(batch, batch // 4, -1) if count % size == 0), batch)
-    return lax.map(jax.checkpoint(function, prevent_cse=False), stack, batch_size=batch)
+    return lax.map(jax.checkpoint(lambda block: function(block), prevent_cse=False), stack, batch_size=batch)
 
 
 class Sample(NamedTuple):

@@ -1,6 +1,6 @@
 """From a model's drawn rows to a table."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,9 +15,6 @@ from ..data.table import evolve, is_traced
 from ..errors import InputError, check_count, check_limit
 from .plans import EventPlan
 from .precision import dynamic, under_transformation
-
-if TYPE_CHECKING:
-    from .model import Model
 
 
 def first_capacity(plan: Any) -> int:
@@ -61,13 +58,13 @@ def assemble(rows: Any, plan: Any, resolution: float | None = None) -> Data:
 
 
 @eqx.filter_jit
-def _draw(model: "Model", key: Array, plan: Any, capacity: int) -> Any:
+def _draw(model: Any, key: Array, plan: Any, capacity: int) -> Any:
     return model.completed().draw(key, plan, capacity)
 
 
-def simulate(model: "Model", key: Array | int, args: tuple, design: dict[str, Any], like: Data | None) -> Data:
+def simulate(model: Any, key: Array | int, args: tuple, design: dict[str, Any], like: Data | None) -> Data:
     if isinstance(key, int | np.integer):
-        with jax.enable_x64(jax.config.jax_enable_x64 or not under_transformation()):
+        with jax.enable_x64(jax.enable_x64.value or not under_transformation()):
             return simulate(model, jax.random.key(key), args, design, like)
     model, like = (model, None) if like is None else model.meet(like)
     model.require_filled()

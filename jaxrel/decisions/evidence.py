@@ -1,17 +1,14 @@
 """What a log tells a power-law posterior: its failures' number and log ages, and the windows that were watched."""
 
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 
 from ..data import Events
 from ..data.events import FAILURE, REPLACE, START
 from ..data.groups import group_by
-from ..data.table import Labels, is_traced
+from ..data.table import is_traced
 from ..errors import InputError
 from ..models.power_law import PowerLaw
-from .posterior import Belief, PowerLawPosterior
+from .belief import Belief
 
 
 def evidence(data: Events, by: str | None) -> tuple[Belief, np.ndarray, np.ndarray | None]:
@@ -34,22 +31,7 @@ def evidence(data: Events, by: str | None) -> tuple[Belief, np.ndarray, np.ndarr
     oldest = np.zeros(groups.size)
     latest = np.append(unit[opens][1:] != unit[opens][:-1], True)
     np.maximum.at(oldest, owner[latest], stop[latest])
-    sums = (groups.reduce(data.unit_sums(each)) for each in (failed * 1.0, np.log(np.where(failed, age, 1.0))))
+    sums: Any = (groups.reduce(data.unit_sums(each)) for each in (failed * 1.0, np.log(np.where(failed, age, 1.0))))
     with np.errstate(divide="ignore"):
         found = Belief(*sums, *np.log(windows))
     return (Belief(*(leaf[0] for leaf in found)), oldest[0], None) if by is None else (found, oldest, names)
-
-
-def updated(before: PowerLawPosterior, data: Events, by: str | None) -> PowerLawPosterior:
-    new, age, names = evidence(data, by)
-    old = before.belief
-    if before.groups is not None and (names is None or before.groups != names.tolist()):
-        raise InputError("a fleet's posterior can be updated only by the same groups, in the same order")
-    xp: Any = jnp if any(isinstance(leaf, jnp.ndarray) for leaf in old) else np
-    batch = np.broadcast_shapes(np.shape(old.count), np.shape(new.count))
-
-    def joined(first: Any, second: Any) -> Any:
-        return xp.concatenate([xp.broadcast_to(each, (*batch, each.shape[-1])) for each in (first, second)], axis=-1)
-
-    belief = Belief(old.count + new.count, old.log_sum + new.log_sum, *map(joined, old[2:], new[2:]))
-    return PowerLawPosterior(belief, age, before.labels if names is None else Labels(names))

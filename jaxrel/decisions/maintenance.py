@@ -22,6 +22,7 @@ from ..laws.law import Law
 from ..laws.nonparametric import normal_point
 from ..models.brown_proschan import BrownProschan
 from ..models.power_law import PowerLaw
+from ..models.under_reporting import UnderReporting
 from ..solvers.driver import Scalar
 from ..solvers.implicit import differentiable_maximum
 
@@ -51,7 +52,7 @@ def _failures_with_minimal_repair(law: Law, p: Scalar, interval: Scalar) -> Scal
     stay = jnp.cumprod(jnp.append(1.0, jnp.full(TERMS + 1, 1 - p)))
     terms = stay * law.spent(Age.of(j * interval))
     # Euler-Maclaurin: the rest of the sum is an integral from half a step on, plus a twenty-fourth of the slope there.
-    beyond = law.spent(Age.of((TERMS + 0.5 + _TAIL_POINTS / decay) * interval))
+    beyond = law.spent(Age.of((TERMS + 0.5 + jnp.asarray(_TAIL_POINTS) / decay) * interval))
     tail = jnp.exp(-decay * (TERMS - 0.5)) / decay * (beyond @ _TAIL_WEIGHTS) + (terms[TERMS] - terms[TERMS - 1]) / 24
     return jnp.maximum(p, 1e-9) ** 2 * (terms[:TERMS].sum() + tail)
 
@@ -90,6 +91,7 @@ def _rate(model: Model, interval: Scalar, planned_cost: Scalar, failure_cost: Sc
         failures = jnp.where(model.perfect_repair == 0, minimal, failures)
     else:
         failures = _failures_with_minimal_repair(model.life(), model.values()["perfect_pm"], interval)
+        failures = failures * model.consistency()  # type: ignore[attr-defined]
     return (planned_cost + failure_cost * failures) / interval
 
 
@@ -178,7 +180,7 @@ def _plans(model: Model, planned_cost: Batch, failure_cost: Batch, slopes: bool 
 def _checked(source: Model | Fit, planned_cost: Any, failure_cost: Any) -> tuple[Model, Any, Any]:
     model = source.model if isinstance(source, Fit) else source
     model = getattr(model, "base", model)
-    model = model.lifetime if getattr(model, "name", "") == "under-reporting" and not model.several else model
+    model = model.lifetime if isinstance(model, UnderReporting) and not model.several else model
     if not isinstance(model, Law | PowerLaw | BrownProschan):
         raise InputError(
             f"maintenance plans need a lifetime law, PowerLaw or BrownProschan, not {type(model).__name__}"
@@ -200,56 +202,44 @@ def cost_rate(source: Model | Fit, interval: Any, planned_cost: Any, failure_cos
 def best_interval(source: Model | Fit, planned_cost: Any, failure_cost: Any, level: float = 0.95) -> Plan:
     """The interval with the least `cost_rate`. For a filled model this is pure and differentiable.
 
-    For a fit, the bounds are the least and greatest best intervals at the edge of the parameters' confidence region at
-    `level`: in the direction that moves the interval most, and in each parameter's own.
+    For a fit, the bounds hold the delta-method interval at `level`, and the best intervals at points on the edge of the
+    parameters' confidence region, where the answer may be "never".
     """
     model, *costs = _checked(source, planned_cost, failure_cost)
     if not isinstance(source, Fit):
         return _plans(model, *costs)
     plan, slopes = _plans(model, *costs, slopes=True)
-    space, values, matrix = source._space, source._fitted.values, source._covariance
+    space, values = source._space, source._fitted.values
     if np.shape(plan.interval) != np.shape(source.loglik):
         raise InputError("with a fit, each cost must be one number, or one for each group")
-    steepest = np.concatenate(
-        [
-            np.reshape(slopes.values().get(s.name, np.zeros((len(values), len(s.free)))), (len(values), -1))
-            for s in space.slots
-        ],
-        axis=1,
-    )
-    directions = np.concatenate(
-        [
-            np.nan_to_num(steepest, posinf=0, neginf=0)[:, None],
-            np.eye(space.entries)[space.estimated] + 0 * values[:, :1, None],
-        ],
-        axis=1,
-    )
-    moves = directions @ matrix
-    with np.errstate(all="ignore"):
-        moves = normal_point(level) * np.where(
-            moves == 0, 0.0, moves / np.sqrt(np.sum(moves * directions, axis=-1, keepdims=True))
-        )
-    edge = shifted(values[:, None], np.concatenate([moves, -moves], axis=1), entry_links(space))
-    edge = _with_boundary_estimates_moved(source, edge, level)
-    others = model.with_values(space.unflatten(edge.transpose(1, 0, 2)))
-    intervals = np.vstack([_plans(others, *costs).interval, np.reshape(plan.interval, (1, -1))])
-    good = (
-        source._fitted.converged & np.isfinite(values).all(axis=1)
-        if isinstance(model, BrownProschan)
-        else source._fitted.converged
-    )
-    known = good & ~np.isnan(matrix).any(axis=(1, 2))
+    slopes = [slopes.values().get(slot.name, np.zeros((len(values), len(slot.free)))) for slot in space.slots]
+    slopes = np.nan_to_num(np.hstack([np.reshape(each, (len(values), -1)) for each in slopes]), posinf=0, neginf=0)
+    edge, spread = _edge_points(source, slopes, level)
+    at_edge = _plans(model.with_values(space.unflatten(edge.transpose(1, 0, 2))), *costs).interval
+    with np.errstate(over="ignore", invalid="ignore"):
+        intervals = np.vstack([at_edge, plan.interval * np.exp(normal_point(level) * np.outer([-1, 1], spread))])
+    good = source._fitted.converged & ~np.isnan(model.values().get("perfect_pm", 0.0))
+    known = good & ~np.isnan(source._covariance).any(axis=(1, 2))
     lower, upper = np.where(known, [intervals.min(axis=0), intervals.max(axis=0)], np.nan)
     interval, rate = np.where(good, np.reshape(plan[:2], (2, -1)), np.nan)
     return Plan(*map(source._shaped, (interval, rate, good & plan.never, lower, upper)))
 
 
-def _with_boundary_estimates_moved(fit: Fit, edge: np.ndarray, level: float) -> np.ndarray:
-    """A probability on a boundary has no standard error, but is no more certain for that: its profile limit stands in."""
-    values = fit._fitted.values
-    boundary = on_boundary(fit._space, values)
-    if not boundary.any():
-        return edge
-    limits = fit._limits(level, "profile", boundary.any(axis=0), 0, 0)[0]
-    far = np.where(values == 0, limits[..., 1], limits[..., 0])
-    return np.concatenate([edge, np.where(boundary & np.isfinite(far), far, values)[:, None]], axis=1)
+def _edge_points(
+    fit: Fit, slopes: Float[np.ndarray, "groups entries"], level: float
+) -> tuple[Float[np.ndarray, "groups points entries"], Float[np.ndarray, "groups"]]:
+    """Points on the confidence region's edge, along `slopes` and each parameter; and the error along `slopes`."""
+    space, values = fit._space, fit._fitted.values
+    own = np.eye(space.entries)[space.estimated]
+    directions = np.concatenate([slopes[:, None], np.broadcast_to(own, (len(values), *own.shape))], axis=1)
+    moves = directions @ fit._covariance
+    with np.errstate(all="ignore"):
+        spreads = np.sqrt(np.sum(moves * directions, axis=-1, keepdims=True))
+        moves = normal_point(level) * np.where(moves == 0, 0.0, moves / spreads)
+    edge = shifted(values[:, None], np.concatenate([moves, -moves], axis=1), entry_links(space))
+    if (boundary := on_boundary(space, values)).any():
+        # An estimate on a boundary has no standard error, but is no more certain for that: its profile limit stands in.
+        limits = fit._limits(level, "profile", np.asarray(boundary.any(axis=0)), 0, 0)[0]
+        far = np.where(values == 0, limits[..., 1], limits[..., 0])
+        edge = np.concatenate([edge, np.where(boundary & np.isfinite(far), far, values)[:, None]], axis=1)
+    return edge, spreads[:, 0, 0]

@@ -13,8 +13,9 @@ from ..data import Events
 from ..data.table import NO_LABELS, as_array, is_traced
 from ..errors import InputError, check_choice
 from ..laws.nonparametric import normal_point
+from .belief import Batch, Belief
 from .evidence import evidence
-from .posterior import Batch, Belief, PowerLawPosterior
+from .posterior import PowerLawPosterior
 
 
 def _positive(**values: Any) -> list[Any]:
@@ -60,7 +61,7 @@ class PowerLawPrior(PowerLawPosterior):
 
     @classmethod
     def from_history(cls, data: Events) -> "PowerLawPrior":
-        """From one sister system, watched from new: its failures, the age at which its record ends, and its log ages."""
+        """From one sister system, watched from new: its failures, their log ages, and where its record ends."""
         found, _, _ = evidence(data, None)
         if len(found.log_stop) != 1 or found.log_start[0] > -np.inf:
             raise InputError("a sister system must be one unit watched from age zero; `update` takes any other history")

@@ -16,11 +16,11 @@ from jax.scipy import special
 from jaxtyping import Bool, Float
 
 from ..core.precision import precise, precise_with
-from ..data.table import as_array, checked_amount, is_traced
+from ..data.table import Labels, as_array, checked_amount, is_traced
 from ..errors import InputError
 from ..kernels.logspace import safe_log
 from ..solvers.implicit import differentiable_maximum
-from .posterior import Batch, Belief, PowerLawPosterior, each
+from .belief import Batch, Belief, each
 from .quadrature import Scalar
 
 if TYPE_CHECKING:
@@ -120,7 +120,8 @@ def best_repair(
     if (cost is None) != (replacement_cost is not None) or (cost is None) != (exponent is not None):
         raise InputError("give replacement_cost and exponent, or else a cost function")
     if cost is not None:
-        return Repair(*_numerical(failures, failure_cost, cost), failures, failure_cost, None, None, cost)
+        reduction, loss, saving, tie = _numerical(failures, failure_cost, cost)
+        return Repair(reduction, loss, saving, tie, failures, failure_cost, None, None, cost)
     replacement_cost, exponent = (
         checked_amount("replacement_cost", replacement_cost),
         checked_amount("exponent", exponent),
@@ -128,19 +129,21 @@ def best_repair(
     if not is_traced(exponent) and np.any(exponent == 0):
         raise InputError("exponent must be positive")
     inputs = (failures, failure_cost, replacement_cost, exponent)
-    return Repair(*_closed_form(*inputs), *inputs)
+    reduction, loss, saving, tie = _closed_form(*inputs)
+    return Repair(reduction, loss, saving, tie, *inputs)
 
 
 class Decision(Repair):
     """A `Repair` that knows the posterior behind it."""
 
-    posterior: PowerLawPosterior = eqx.field(kw_only=True)
+    belief: Belief = eqx.field(kw_only=True)
+    labels: Labels = eqx.field(kw_only=True, static=True)
     now: Batch = eqx.field(kw_only=True)
     replacement: Batch = eqx.field(kw_only=True)
 
     def _risk(self) -> tuple[Batch, Batch]:
         inputs = (self.now, self.replacement, self.failure_cost, self.replacement_cost, self.exponent, self.reduction)
-        return _risk(self.posterior.belief, *inputs)
+        return _risk(self.belief, *inputs)
 
     def chance_other_better(self) -> Batch:
         """The probability that, were c and b known, a minimal repair or a full replacement would beat this choice."""
@@ -161,18 +164,12 @@ class Decision(Repair):
                 "value_of_information": self.value_of_information(),
             }
         columns = {name: np.broadcast_to(values, np.shape(self.loss)).reshape(-1) for name, values in columns.items()}
-        names = pl.Series(self.posterior.groups or [None] * np.size(self.loss), dtype=pl.String)
+        units = self.labels.units
+        names = pl.Series(
+            [None] * np.size(self.loss) if units is None else np.broadcast_to(units, np.shape(self.loss)).ravel(),
+            dtype=pl.String,
+        )
         return pl.DataFrame({"group": names} | columns).sort("saving", descending=True, maintain_order=True)
-
-
-def decide(posterior: PowerLawPosterior, now: Any, replacement: Any, *costs: Any) -> Decision:
-    now, replacement = checked_amount("now", now), checked_amount("replacement", replacement)
-    if not is_traced(now, replacement) and np.any(late := replacement < now):
-        whose = f" of {posterior.groups[int(np.argmax(late))]}" if posterior.groups and late.ndim == 1 else ""
-        age, due = (np.broadcast_to(v, late.shape)[late][0] for v in (now, replacement))
-        raise InputError(f"the replacement{whose} (at age {due:g}) comes before the decision (at age {age:g})")
-    repair = best_repair(posterior.expected_failures(now, replacement), *costs)
-    return Decision(**vars(repair), posterior=posterior, now=now, replacement=replacement)
 
 
 @precise

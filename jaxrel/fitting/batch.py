@@ -65,7 +65,7 @@ class Batch:
         """`function` on each lane, with the sample of its group (or with None, if `groups` is None)."""
         count = len(jax.tree.leaves(lanes)[0])
         width = width or chunk_width(count, self.cells)
-        x64 = jax.config.jax_enable_x64
+        x64 = jax.enable_x64.value
 
         def take(tree: Any, index: Index) -> Any:
             if width == 1:

@@ -70,6 +70,14 @@ class Problem:
     def of(cls, model: Model) -> "Problem":
         return cls(jax.tree.structure(model.skeleton()), model.space())
 
+    @classmethod
+    def _rebuilt(cls, skeleton: Model, space: Space) -> "Problem":
+        return cls(jax.tree.structure(skeleton), space)
+
+    def __reduce__(self) -> tuple:
+        """Equinox's tree structures do not survive pickling, but its modules do."""
+        return self._rebuilt, (self.skeleton, self.space)
+
     @property
     def skeleton(self) -> Model:
         return jax.tree.unflatten(self.structure, [])

@@ -67,7 +67,7 @@ class Program:
     def __call__(self, shared: Any, data: Any, lane: Any) -> Any:
         arguments = (shared, data, lane)
         leaves, structure = jax.tree.flatten(arguments)
-        key = (structure, *((leaf.shape, leaf.dtype) for leaf in leaves), jax.config.jax_enable_x64, tuned())
+        key = (structure, *((leaf.shape, leaf.dtype) for leaf in leaves), jax.enable_x64.value, tuned())
         executable = self.executables.get(key)
         if executable is None:
             with _COMPILING:

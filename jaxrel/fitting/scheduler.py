@@ -8,7 +8,7 @@ import hashlib
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -56,6 +56,13 @@ class Resources:
         for name in ("workers", "chunk"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
+
+    def lasting(self) -> "Resources":
+        """For work after the fit, such as standard errors: no checkpoint, and no executor that has since closed."""
+        closed = (
+            getattr(self.executor, "status", "running") != "running" or getattr(self.executor, "_shutdown", 0) is True
+        )
+        return replace(self, store=None, executor=None if closed else self.executor)
 
     @property
     def slots(self) -> int:

@@ -1,6 +1,5 @@
 """The parametric bootstrap: intervals, and tests whose null law is simulated."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -47,9 +46,7 @@ def _run(
 
         return Job("", min(size, total - start), _measure_batch, arguments)
 
-    results = dict(
-        run_jobs([job(start) for start in range(0, total, size)], dataclasses.replace(resources, store=None))
-    )
+    results = dict(run_jobs([job(start) for start in range(0, total, size)], resources.lasting()))
     measured = np.concatenate([results[n]["measured"] for n in range(len(results))])
     return measured.reshape(len(which), len(numbers), *measured.shape[1:])
 

@@ -10,6 +10,7 @@ from ..core.model import Model
 from ..data import Data
 from ..data.groups import Groups
 from ..data.table import Index
+from ..fitting.fleet import fit_groups
 from ..fitting.problem import Problem, Settings
 from ..fitting.scheduler import Arrays, Resources, Task, map_groups
 from ..solvers.driver import CONVERGED
@@ -39,10 +40,16 @@ class Fitted:
 
     def map(self, task: Task, lanes: int = 1, problem: Problem | None = None, **inputs: np.ndarray) -> Arrays:
         """Run a task on every group's data, with its estimates as the input "values"."""
-        resources = replace(self.resources, store=None)
+        resources = self.resources.lasting()
         return map_groups(
             task, problem or self.problem, self.data, self.groups, {"values": self.values, **inputs}, resources, lanes
         )
+
+    def refitted(self, model: Model) -> "Fitted":
+        """Another model on the same groups, with the same settings."""
+        bound, resources = model.meet(self.data)[0], self.resources.lasting()
+        model, arrays = fit_groups(bound, self.data, self.groups, self.settings, resources)
+        return replace(self, model=model, arrays=arrays)
 
     def data_of(self, groups: Index, labelled: bool = True) -> Data:
         return (

@@ -1,5 +1,7 @@
 """Whether one model is a special case of another, which a likelihood-ratio test needs."""
 
+from typing import Any
+
 import numpy as np
 
 from ..core.model import Model
@@ -64,9 +66,9 @@ def _nests(small: Model, large: Model) -> bool:
         small = UnderReporting(small, 1.0, causes=1)
     if isinstance(small, Law) and isinstance(large, Law):
         return getattr(small, "pieces", 0) == getattr(large, "pieces", 0) and _laws_nest(small, large, small, large)
-    if type(small) is not type(large) or getattr(small, "causes", 0) != getattr(large, "causes", 0):
+    if type(small) is not type(large) or len({getattr(each, "causes", None) or 1 for each in (small, large)}) > 1:
         return False
-    laws = [getattr(each, "lifetime", None) for each in (small, large)]
+    laws: list[Any] = [getattr(each, "lifetime", None) for each in (small, large)]
     own = [name for name in large.values() if laws[1] is None or name not in laws[1].values()]
     return all(_allows(large, name, _held(small, name)) for name in own) and (
         laws[1] is None or _laws_nest(small, large, *laws)

@@ -171,7 +171,7 @@ def _curve_batch(entry: int, batch: Batch, inputs: Arrays) -> Arrays:
 def profile_limits(
     fitted: Fitted, stderr: Table, level: float, wanted: np.ndarray
 ) -> Float[np.ndarray, "groups entries 2"]:
-    """Where the log-likelihood has fallen by half the χ²(1) point, or the parameter's range ends, for `wanted` entries."""
+    """For `wanted` entries: where the log-likelihood has fallen by half the χ²(1) point, or the range ends."""
     entries = np.flatnonzero(wanted)
     task = functools.partial(_limits_batch, normal_point(level), entries)
     loglik = np.where(fitted.converged, fitted.arrays["loglik"], np.nan)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from ..core.plans import EventPlan
@@ -47,9 +47,15 @@ class Sources(NamedTuple):
 
 @eqx.filter_jit
 def _draw(
-    problem: Problem, seed: Array, streams: Array, numbers: Array, values: Array, plans: Any, capacity: int
+    problem: Problem,
+    seed: ArrayLike,
+    streams: ArrayLike,
+    numbers: ArrayLike,
+    values: ArrayLike,
+    plans: Any,
+    capacity: int,
 ) -> Any:
-    def one(stream: Array, number: Array, values: Array, plan: Any) -> Any:
+    def one(stream: ArrayLike, number: ArrayLike, values: Any, plan: Any) -> Any:
         key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), stream), number)
         return problem.holding(values).draw(key, plan, capacity)
 

@@ -36,7 +36,7 @@ def read_archive(path: str | os.PathLike, kind: str, newest: int) -> tuple[dict[
                 raise InputError(f"{path} is a {header['format']}, not a {kind}")
             if header["version"] > newest:
                 raise InputError(
-                    f"{path} has format version {header['version']}, and this jaxrel reads up to {newest}; upgrade jaxrel"
+                    f"{path} has format version {header['version']}, and this jaxrel reads up to {newest}; upgrade"
                 )
             names = [name for name in archive.namelist() if name.endswith(".npy")]
             return header, {name[:-4]: np.load(io.BytesIO(archive.read(name)), allow_pickle=False) for name in names}

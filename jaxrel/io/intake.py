@@ -142,7 +142,9 @@ def read_table(
             first, remarks = row + 1, [f"{words} text with {DELIMITERS.get(delimiter, 'one column')}"]
             # Trimming costs more than parsing, so a file with nothing to trim skips it.
             rows_at = raw.find(b"\n")
-            trimmed = raw.isascii() and all(raw.find(c, rows_at) < 0 for c in {b" ", b"\t", b'"'} - {delimiter.encode()})
+            trimmed = raw.isascii() and all(
+                raw.find(c, rows_at) < 0 for c in {b" ", b"\t", b'"'} - {delimiter.encode()}
+            )
         if first > 2:
             remarks.append(f"header in row {first - 1}")
     return _tidy(header, body, first, Table({}, np.empty(0, int), name, delimiter, remarks), trimmed)

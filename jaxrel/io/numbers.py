@@ -24,8 +24,8 @@ def _plain(column: pl.Series) -> pl.Series:
 
 
 def _decimal_mark(table: Table, texts: dict[str, pl.Series]) -> str:
-    """A mark is shown to be the decimal one by a value in which it cannot be grouping, or the other cannot be decimal."""
-    shown, doubtful = {}, {}
+    """The decimal mark shows in any value where it cannot be grouping, or where the other mark must be."""
+    shown, doubtful = dict[str, tuple[str, int]](), dict[str, tuple[str, int]]()
     for name, text in texts.items():
         text = text.set(~text.str.contains(r"^[+-]?[\d.,]+(?:e[+-]?\d+)?$").fill_null(True), None)
         for mark, other in (".,", ",."):

@@ -79,6 +79,6 @@ def write_table(frame: pl.DataFrame, path: str | os.PathLike) -> None:
                         (sheet.write_string if isinstance(cell, str) else sheet.write)(row, column, cell)
     else:
         raise InputError(
-            f"cannot write {path}: tables go to {', '.join(TABLE_SUFFIXES)}, and a workbook holds {WORKBOOK_ROWS:,} rows"
+            f"cannot write {path}: tables go to {', '.join(TABLE_SUFFIXES)} (at most {WORKBOOK_ROWS:,} rows in .xlsx)"
         )
     write_atomically(path, buffer.getvalue())

@@ -85,7 +85,9 @@ def read_events(
     kept = slice(None) if offsets[-1] == len(kind) else kept
     if offsets[-1] == 0:
         raise InputError(f"{table.name} has only install rows; add end rows to say how long the units were watched")
-    counts = ", ".join(f"{n:,} {EVENT_WORDS[k] or 'install'}" for k in range(END + 1) if (n := np.count_nonzero(kind == k)))
+    counts = ", ".join(
+        f"{n:,} {EVENT_WORDS[k] or 'install'}" for k in range(END + 1) if (n := np.count_nonzero(kind == k))
+    )
     summary = f"{len(kind):,} rows ({counts}) of {len(names):,} unit{'s' * (len(names) > 1)}"
     reading = f"Read {table.name}: " + "; ".join([summary, roles.describe(), *table.remarks]) + "."
     labels = Labels(names, columns, causes, lines[kept], reading, time_unit, undated)
@@ -162,7 +164,10 @@ def _sorting(*keys: np.ndarray) -> Any:
     for key in keys:
         if np.any((key[1:] < key[:-1]) & ~settled):
             if key is keys[-1]:  # only ties are out of order, so only they need move
-                rows, tied = np.arange(len(key)), np.flatnonzero(np.append(~settled, False) | np.append(False, ~settled))
+                rows, tied = (
+                    np.arange(len(key)),
+                    np.flatnonzero(np.append(~settled, False) | np.append(False, ~settled)),
+                )
                 rows[tied] = tied[np.lexsort((key[tied], np.cumsum(np.append(True, settled)[tied])))]
                 return rows
             frame = pl.DataFrame({str(n): each for n, each in enumerate(keys)})
@@ -212,8 +217,9 @@ def _refuse_if_gaps(table: Table, name: str, units: np.ndarray, times: np.ndarra
     falls = (np.diff(times[rows]) < 0) & (np.diff(units[rows]) == 0)
     if falls.any():
         raise InputError(
-            f"{table.name}, row {table.lines[rows][np.argmax(falls) + 1]}: {name} falls, so it may hold ages out of order "
-            f"or times between events. Say which with time={name!r} or gap={name!r} (--time, --gap)."
+            f"{table.name}, row {table.lines[rows][np.argmax(falls) + 1]}: {name} falls, so it may hold "
+            "ages out of order or times between events. "
+            f"Say which with time={name!r} or gap={name!r} (--time, --gap)."
         )
 
 

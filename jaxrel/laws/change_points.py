@@ -25,8 +25,11 @@ class Pieces(NamedTuple):
 
 
 def penalty(distinct_failures: int) -> float:
-    """The gain in log-likelihood that one more piece must bring. `benchmarks/piece_count.py` measures the calibration."""
-    return 4.55 + 1.25 * np.log(np.log(max(distinct_failures, 10)))
+    """The gain in log-likelihood that one more piece must bring.
+
+    Set by simulation so that about 4% of true Weibull samples are split; `benchmarks/calibration.py` checks it.
+    """
+    return 5.4 + 1.25 * np.log(np.log(max(distinct_failures, 10)))
 
 
 class Search:

@@ -63,7 +63,7 @@ class Distribution(eqx.Module):
             step = (self.spent(age) - spent) / jnp.where(slope > 0, slope, 1.0)
             return jnp.where(jnp.abs(step) < 1e-3, log - step, log), None
 
-        log, _ = lax.scan(halve, low, (reach * 0.5 ** np.arange(56)).astype(target.dtype))
+        log, _ = lax.scan(halve, low, jnp.asarray(reach * 0.5 ** np.arange(56), target.dtype))
         return jnp.where(log > reach - 1, jnp.inf, jnp.exp(lax.scan(polish, log, length=2)[0]))
 
     def masked(self, age: Age, used: Bool[Array, "*times"]) -> Age:

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array, nn
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from ..core.sample import Age
@@ -15,7 +16,7 @@ class Mixture(Distribution):
 
     weights: Float[Array, "*batch parts"]
     parts: Distribution  # parameters end in an axis of parts
-    age: Float[Array, "*batch"]
+    age: Float[ArrayLike, "*batch"]
 
     def _logs(self, age: Age) -> tuple[Age, Result]:
         reached = jnp.asarray(self.age)[..., None]

@@ -1,6 +1,6 @@
 """Estimates that assume no family: Kaplan-Meier, Nelson-Aalen and the mean cumulative function."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -135,7 +135,7 @@ def nelson_aalen(data: Lifetimes, level: float = 0.95) -> StepCurve:
         special.polygamma(1, low) - special.polygamma(1, high),
     )
     curve = _rising(time, failures / steps, failures, np.cumsum(variance), level, float(np.max(data.time)))
-    return StepCurve(**vars(curve) | {"at_risk": at_risk})
+    return replace(curve, at_risk=at_risk)
 
 
 class Windows(NamedTuple):
@@ -184,4 +184,4 @@ def mean_cumulative(data: Events, level: float = 0.95) -> StepCurve:
     variance = squares - 2 * drift[1:] * scores + at_risk * drift[1:] ** 2 + running(stop, (final - drift[stop]) ** 2)
     curve = _rising(time, at_risk * 1.0, failures * 1.0, np.maximum(variance, 0.0), level, float(end.max()))
     unknown = np.full(len(time), np.nan)  # one unit says nothing about the spread between units
-    return curve if data.size > 1 else StepCurve(**vars(curve) | dict.fromkeys(("stderr", "lower", "upper"), unknown))
+    return curve if data.size > 1 else replace(curve, stderr=unknown, lower=unknown, upper=unknown)

@@ -73,7 +73,7 @@ class PhaseType(eqx.Module):
         empirical: str = "kaplan-meier",
         tail: Any = None,
     ) -> "PhaseType":
-        """The phase-type law with P(L <= n) = F(n / rate), for a law, a fit, `Lifetimes`, or an array of complete lives.
+        """The phase-type law with P(L <= n) = F(n / rate), for a law, a fit, `Lifetimes`, or an array of lives.
 
         Without a `rate`, one is found that brings `error` under `tolerance`. For a smooth law that is the largest error
         in F (default 0.001). For data, whose F has jumps, it is the mean error in F up to the last observation (default

@@ -176,7 +176,7 @@ class PiecewiseWeibull(Law):
         return {"shape": jnp.ones(self.pieces or 1), "scale": jnp.full(self.pieces or 1, jnp.exp(location + 0.5))}
 
     def can_sharpen(self, space: Space) -> Bool[np.ndarray, "..."]:
-        return space["shape"].mask.any(axis=-1)
+        return np.asarray(space["shape"].mask.any(axis=-1))
 
     def is_sharp(self) -> Bool[Array, "..."]:
         return jnp.any(self.shape > 2000, axis=-1)

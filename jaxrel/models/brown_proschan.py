@@ -67,13 +67,13 @@ class BrownProschan(Repairable):
     lifetime: Law
     perfect_pm: Value = parameter(Domain.PROBABILITY)
     perfect_repair: Value = parameter(Domain.PROBABILITY)
-    repairs_renew: bool = eqx.field(static=True, default=True, repr=False)  # settled by `bind`
+    repairs_renew: bool = eqx.field(static=True, default=True, repr=False)
 
     def __init__(self, lifetime: Law | None = None, perfect_pm: Any = None, perfect_repair: Any = 0.0) -> None:
         self.lifetime = Weibull() if lifetime is None else lifetime
         check_law(self.lifetime)
         self.perfect_pm, self.perfect_repair = as_parameter(perfect_pm), as_parameter(perfect_repair)
-        self.repairs_renew = True
+        self.repairs_renew = not _is_zero(self.perfect_repair)
 
     @property
     def _chances(self) -> Chances:
@@ -83,8 +83,16 @@ class BrownProschan(Repairable):
         return 8
 
     def settled(self) -> Self:
-        """Repairs that are known to be minimal need no hidden state."""
-        return evolve(self, repairs_renew=not _is_zero(self.perfect_repair))
+        """Repairs that are known to be minimal need no hidden state. A traced value keeps what was known before."""
+        return self if is_traced(self.perfect_repair) else evolve(self, repairs_renew=not _is_zero(self.perfect_repair))
+
+    def holding(self, **values: Value) -> Self:
+        held = super().holding(**values)
+        return evolve(held, repairs_renew=True).settled() if "perfect_repair" in values else held
+
+    def consistency(self) -> Scalar:
+        """1; or NaN if a model built with minimal repairs has had another value put into its tree under a trace."""
+        return jnp.where(self.repairs_renew | (self.perfect_repair == 0), 1.0, jnp.nan)
 
     def bind(self, data: Data) -> Self:
         super().bind(data)
@@ -114,7 +122,6 @@ class BrownProschan(Repairable):
 
     def prepare(self, rows: EventRows, layout: Layout) -> Block:
         course = self._course(rows, layout)
-        # The time before a late start was not watched: it ages the unit, but its term has no weight.
         hidden = jnp.where(rows.kind == START, rows.gap, 0.0)
         opened = course.opening != NOTHING
         since = running_sum(rows.gap, opened)
@@ -129,17 +136,16 @@ class BrownProschan(Repairable):
         }
         if type(self.lifetime) is Weibull and START not in layout.kinds:
             return Block(None, Periods.of(course, layout), Tally(sums, {}))
-        weight = (rows.kind != START) * (1.0 if rows.weight is None else rows.weight)
-        return Block(course._replace(weight=weight), None, Tally(sums, {}))
+        return Block(course, None, Tally(sums, {}))
 
     def block_loglik(self, block: Block) -> Scalar:
         if block.course is not None:
-            return jnp.sum(
-                hidden_ages.filter_course(self.lifetime, self._chances, block.course).term * block.course.weight
-            )
-        assert block.periods is not None and isinstance(self.lifetime, Weibull)
-        terms = hidden_ages.filter_periods(self.lifetime, self._chances, block.periods)[0]
-        return jnp.sum(terms if block.periods.weight is None else terms * block.periods.weight)
+            terms = hidden_ages.filter_course(self.lifetime, self._chances, block.course).term * block.course.weight
+        else:
+            assert block.periods is not None and isinstance(self.lifetime, Weibull)
+            terms = hidden_ages.filter_periods(self.lifetime, self._chances, block.periods)[0]
+            terms = terms * block.periods.weight
+        return jnp.sum(terms) * self.consistency()
 
     def tally(self, block: Block) -> Tally:
         return block.tally
@@ -155,7 +161,9 @@ class BrownProschan(Repairable):
         sums = tally.sums
         periods = sums["periods"] + sums["perfect_repair"] / 2
         location = jnp.log(1.5 * sums["exposure"] / jnp.sqrt(periods * sums["failures"])) - 0.3
-        return self.lifetime.guess(location, jnp.asarray(0.64)) | {"perfect_pm": 0.5, "perfect_repair": 0.5}  # type: ignore[dict-item]
+        return self.lifetime.guess(location, jnp.asarray(0.64)) | dict.fromkeys(
+            ("perfect_pm", "perfect_repair"), jnp.asarray(0.5)
+        )
 
     def em(self, space: Space, layout: Layout) -> Literal["warm"] | None:
         return "warm" if type(self.lifetime) is Weibull and START not in layout.kinds else None
@@ -186,14 +194,16 @@ class BrownProschan(Repairable):
             not np.any(kind == PM) or (findings.status == "converged" and np.isnan(self.perfect_pm))
         ):
             advice = "" if space["perfect_repair"].size else (
-                " To ask whether repairs renew the unit, free perfect_repair (perfect_repair=None, --free perfect_repair)."
+                " To ask whether repairs renew the unit, free perfect_repair "
+                "(perfect_repair=None, --free perfect_repair)."
             )  # fmt: skip
             yield f"The log has no PM with running time after it, so perfect_pm cannot be estimated.{advice}"
         if findings.status == "unbounded":
             instant = (kind == FAILURE) & (np.asarray(data.gap) == 0)
             yield (
                 f"The failure at {data.place(int(np.argmax(instant)))} comes at the same time as the event before it, "
-                "which may have renewed the unit; a failure at age zero makes the likelihood unbounded. Merge or part them."
+                "which may have renewed the unit; a failure at age zero makes the likelihood unbounded."
+                " Merge the rows, or part their times."
                 if instant.any() and (self.repairs_renew or np.any(instant[1:] & (kind[:-1] == PM)))
                 else "The likelihood has no maximum: the law closes in on one age. Fix its shape, or pool more units."
             )
@@ -210,7 +220,7 @@ class BrownProschan(Repairable):
         return bool(abs(self.values()["shape"] - 1) < np.fmax(0.2, 2 * findings.stderr["shape"]))
 
     def prepare_residuals(self, rows: EventRows, layout: Layout) -> Course:
-        return self._course(rows, layout)._replace(weight=rows.kind != START)
+        return self._course(rows, layout)
 
     def residuals(self, block: Course) -> tuple[Array, Array, Array]:
         spent = hidden_ages.filter_course(self.lifetime, self._chances, block).spent
@@ -261,7 +271,8 @@ class BrownProschan(Repairable):
         return cause, jnp.where(luck < self._renewal(kind), 0.0, age)
 
     def _renewal(self, kind: Int[Array, "..."]) -> Float[Array, "..."]:
-        return jnp.where(kind == PM, self.perfect_pm, jnp.where(kind == FAILURE, self.perfect_repair, kind == REPLACE))
+        chance = jnp.where(kind == FAILURE, self.perfect_repair, kind == REPLACE)
+        return jnp.where(kind == PM, self.perfect_pm, chance) * self.consistency()
 
     # ---- for users
 

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..core.sample import Age
 from ..data import Events
-from ..data.events import FAILURE, PAD, PM, REPLACE, EventRows
+from ..data.events import FAILURE, PAD, PM, REPLACE, START, EventRows
 from ..data.packing import Extents
 from ..data.table import Layout
 from ..kernels.ages import observe, older, renew, smooth_back
@@ -67,7 +67,7 @@ class Course(NamedTuple):
     failed: Bool[Array, "rows"]
     opening: Int[Array, "rows"]
     ends: Bool[Array, "rows"]  # the unit's last row
-    weight: Float[Array, "rows"] | None
+    weight: Float[Array, "rows"]  # zero before a late start: that time ages the unit, but was not watched
     ages: Float[Array, "ages"]  # zeros, whose length is the number of states
 
     @classmethod
@@ -78,8 +78,9 @@ class Course(NamedTuple):
             [NOTHING, CERTAIN, BY_PM, BY_REPAIR],
             NOTHING,
         )
+        weight = jnp.where(rows.kind == START, 0.0, 1.0 if rows.weight is None else rows.weight)
         ages = jnp.zeros(layout.width, rows.gap.dtype)
-        return cls(rows.gap, rows.kind == FAILURE, opening.astype(jnp.int8), closes_unit(rows), rows.weight, ages)
+        return cls(rows.gap, rows.kind == FAILURE, opening.astype(jnp.int8), closes_unit(rows), weight, ages)
 
 
 class Passage(NamedTuple):
@@ -130,7 +131,7 @@ class Periods(NamedTuple):
     failures: Float[Array, "periods"]
     log_end: Float[Array, "periods ages"]  # log age at the period's end; -inf at age zero
     log_ages: Float[Array, "periods ages"]  # the sum of log ages at its failures
-    weight: Float[Array, "periods"] | None
+    weight: Float[Array, "periods"]
 
     @classmethod
     def of(cls, course: Course, layout: Layout) -> "Periods":
@@ -158,7 +159,7 @@ class Periods(NamedTuple):
             jnp.where(used, failures, 0.0),
             safe_log(jnp.where(used[:, None], ends, 0.0)),
             jnp.where(used[:, None], log_ages, 0.0),
-            None if course.weight is None else course.weight[opens],
+            course.weight[opens],
         )
 
 

@@ -48,7 +48,9 @@ class Gaps:
         if holes:
             used = used & (kind != START) & ((kind != PM) | closes_unit(rows))
             t = running_sum(t, opens_unit(rows) | jnp.append(False, kind[:-1] != PM))
-            _, fresh = lax.scan(lambda due, row: ((due | row[0]) & ~row[1], due | row[0]), False, (fresh, used))
+            _, fresh = lax.scan(
+                lambda due, row: ((due | row[0]) & ~row[1], due | row[0]), jnp.array(False), (fresh, used)
+            )
         brief = failed & (t == 0) & (layout.resolution is not None)
         # A gap shorter than the clock's resolution stands at half of it.
         t = jnp.where(brief, (layout.resolution or 0.0) / 2, jnp.where(used, t, 0.0))

@@ -159,7 +159,8 @@ class Regression(Model):
             yield "A coefficient may be infinite: is there a covariate value at which nothing has failed?"
         yield from self.base.notes(findings)
         at = ", ".join(f"{name} at {x:.4g}" for name, x in zip(self.term_names, self.reference, strict=True))
-        yield f"Each coefficient is the change in log life per unit of its covariate. The other parameters hold for {at}."
+        yield "Each coefficient is the change in log life per unit of its covariate."
+        yield f"The other parameters hold for {at}."
 
     def residuals(self, block: Raw) -> tuple[Array, Array, Array]:
         return self.base.residuals(self.base.prepare_residuals(self._rescaled(block), block.layout))

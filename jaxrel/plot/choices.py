@@ -20,7 +20,7 @@ def _require_one(value: Any, what: str) -> None:
 def belief(prior: PowerLawPosterior, posterior: PowerLawPosterior | None = None, ax: Axes | None = None) -> Axes:
     """The density of the shape before and after the data."""
     ax = axes(ax, "Belief about the shape", "shape (above 1, the system deteriorates)", "density")
-    shown = [
+    shown: list[tuple] = [
         (each, *style)
         for each, *style in ((prior, "prior", DATA), (posterior, "posterior", FITTED))
         if each is not None
@@ -53,7 +53,7 @@ def loss(repair: Repair, before: Repair | None = None, ax: Axes | None = None) -
 
 def cost(source: Any, planned_cost: float, failure_cost: float, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """The long-run cost rate against the interval between planned acts, for a model or a fit."""
-    plan = best_interval(source, planned_cost, failure_cost, level)
+    plan: Any = best_interval(source, planned_cost, failure_cost, level)
     _require_one(plan.interval, "model")
     centre = plan.interval if np.isfinite(plan.interval) else getattr(source, "model", source).life().quantile(0.63)
     intervals = centre * np.linspace(0.2, 4, 120)

@@ -68,7 +68,7 @@ def fleet(fits: Fit, label: str | None = None, level: float = 0.95, ax: Axes | N
 
 
 def study(table: pl.DataFrame, measure: str = "coverage", against: str | None = None, ax: Axes | None = None) -> Axes:
-    """A study's "bias", "sd", "mse" or "coverage" against a column of its design, with two Monte Carlo errors each way."""
+    """A study's "bias", "sd", "mse" or "coverage" against a column of its design, ± two Monte Carlo errors."""
     check_choice("measure", measure, ("bias", "sd", "mse", "coverage"))
     designs = table.columns[: table.columns.index("model")]
     against = against or max(designs, key=lambda name: table[name].n_unique(), default="model")

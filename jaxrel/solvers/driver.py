@@ -42,6 +42,8 @@ class Solver(Protocol):
     def round(self) -> int:
         """Steps that a batch takes between repackings."""
 
+    def __hash__(self) -> int: ...
+
     def memory(self, x: Coordinates) -> Any: ...
 
     def step(self, objective: Objective, state: State) -> State: ...
@@ -68,7 +70,9 @@ def rounding(loglik: Scalar) -> Scalar:
 
 def take_over(solver: Solver, state: State) -> State:
     """The state in which `solver` begins the lanes that were passed on to it."""
-    begun = state._replace(status=jnp.int32(RUNNING), loglik=-jnp.inf, memory=solver.memory(state.x))
+    begun = state._replace(
+        status=jnp.int32(RUNNING), loglik=jnp.full_like(state.loglik, -jnp.inf), memory=solver.memory(state.x)
+    )
     return jax.tree.map(lambda new, old: jnp.where(state.status == PASSED_ON, new, old), begun, state)
 
 

@@ -1,0 +1,315 @@
+"""The numbers of a fit, with names: estimates, their uncertainty, and groups."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ..data import Data
+from ..data.table import as_array, checked_amount
+from ..errors import InputError, check_choice
+from ..inference import information, wald
+from ..inference.bootstrap import bootstrap_limits
+from ..inference.fitted import Fitted
+from ..inference.influence import influence, sandwich
+from ..inference.profile import profile_curve, profile_limits
+from ..laws.nonparametric import Interval
+from ..solvers.driver import STATUS_WORDS
+from .notes import notes_on
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Named = dict[str, Any]
+METHODS = ("wald", "profile", "bootstrap", "robust")
+
+
+class Limits(dict):
+    """Intervals by parameter; the last axis is lower, upper. `failed` counts a bootstrap's lost replications."""
+
+    failed: Any = None
+
+
+class Estimates:
+    """The part of `Fit` that summaries and predictions are made from."""
+
+    def __init__(self, fitted: Fitted, by: str | None, covariance: np.ndarray | None = None) -> None:
+        self._fitted, self.by, self._known_covariance = fitted, by, covariance
+        self._space = fitted.problem.space
+        self._known_limits: dict[tuple, tuple[np.ndarray, Any]] = {}
+
+    def _shaped(self, values: np.ndarray | list) -> Any:
+        return values if self.by is not None else values[0]
+
+    def _named(self, flat: Float[np.ndarray, "groups entries"]) -> Named:
+        return {name: self._shaped(values) for name, values in self._space.unflatten(flat).items()}
+
+    def _detached(self) -> Self:
+        """The same fit, doing any further work here and in silence."""
+        resources = dataclasses.replace(self._fitted.resources, executor=None, progress=None)
+        return type(self)(dataclasses.replace(self._fitted, resources=resources), self.by, self._known_covariance)
+
+    # ---- estimates
+
+    @property
+    def data(self) -> Data:
+        return self._fitted.data
+
+    @property
+    def groups(self) -> list[str] | None:
+        """The groups' names, in order of first appearance; None for a pooled fit."""
+        return None if self.by is None or self._fitted.names is None else self._fitted.names.tolist()
+
+    @property
+    def params(self) -> Named:
+        """Every parameter, given or estimated."""
+        return self._named(self._fitted.values.copy())
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted, filled in."""
+        return self._fitted.model.with_values(self.params)
+
+    @property
+    def loglik(self) -> Any:
+        return self._shaped(self._fitted.arrays["loglik"])
+
+    @property
+    def status(self) -> Any:
+        """One of "converged", "max_steps", "too_little_data", "unbounded" and "non_finite"."""
+        words = np.array(STATUS_WORDS)[self._fitted.arrays["status"]]
+        return words if self.by is not None else str(words[0])
+
+    @property
+    def steps(self) -> Any:
+        """Passes over the data that the best start took."""
+        return self._shaped(self._fitted.arrays["steps"])
+
+    @property
+    def failures(self) -> Any:
+        return self._shaped(self._fitted.arrays["failures"])
+
+    @property
+    def df(self) -> Any:
+        """The number of parameters estimated, found change points included."""
+        values, count = self._fitted.values, np.full(self._fitted.groups.size, self._space.size)
+        count -= np.where(self._fitted.converged, np.sum(np.isnan(values), axis=1), 0)
+        points = self._space.unflatten(values).get("change_points")
+        if points is not None and self._space["change_points"].derived:
+            count += np.sum(np.isfinite(points), axis=1)
+        return self._shaped(count)
+
+    @property
+    def aic(self) -> Any:
+        return 2 * self.df - 2 * self.loglik
+
+    @property
+    def bic(self) -> Any:
+        """With the number of failures as the sample size."""
+        return self.df * np.log(np.maximum(self.failures, 1)) - 2 * self.loglik
+
+    @property
+    def boundary(self) -> Named:
+        """Which estimates lie on the edge of their range."""
+        return self._named(information.on_boundary(self._space, self._fitted.values))
+
+    # ---- uncertainty
+
+    @property
+    def _covariance(self) -> information.Covariance:
+        if self._known_covariance is None:
+            self._known_covariance = information.covariance(self._fitted)
+        return self._known_covariance
+
+    @cached_property
+    def _stderr(self) -> np.ndarray:
+        return information.standard_errors(self._space, self._fitted.values, self._covariance)
+
+    @cached_property
+    def _influence(self) -> np.ndarray:
+        return influence(self._fitted, self._covariance)
+
+    @cached_property
+    def _robust_stderr(self) -> np.ndarray:
+        return information.standard_errors(self._space, self._fitted.values, sandwich(self._fitted, self._influence))
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each entry of the parameters, such as "rate[0]": the order of `covariance`."""
+        names = getattr(self._fitted.model, "term_names", [])
+        return self._space.labels[: self._space.entries - len(names)] + [f"coefficient[{name}]" for name in names]
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The inverse of the observed information. Given and boundary parameters count as known."""
+        return self._shaped(self._covariance.copy())
+
+    @property
+    def stderr(self) -> Named:
+        """Zero for a given parameter; NaN on a boundary, or where the data do not determine the parameter."""
+        return self._named(self._stderr.copy())
+
+    @property
+    def robust_stderr(self) -> Named:
+        """Sandwich standard errors, which hold even if units differ."""
+        return self._named(self._robust_stderr.copy())
+
+    def influence(self) -> Named:
+        """For each unit (first axis), about how much the estimates would fall if it were left out."""
+        return self._space.unflatten(self._influence.copy())
+
+    def _limits(
+        self, level: float, method: str, wanted: np.ndarray, replications: int, seed: int
+    ) -> tuple[np.ndarray, Any]:
+        check_choice("method", method, METHODS)
+        wanted = wanted & self._space.estimated
+        key = (level, method, wanted.tobytes(), replications, seed)
+        if key not in self._known_limits:
+            self._known_limits[key] = self._find_limits(level, method, wanted, replications, seed)
+        return self._known_limits[key]
+
+    def _find_limits(
+        self, level: float, method: str, wanted: np.ndarray, replications: int, seed: int
+    ) -> tuple[np.ndarray, Any]:
+        values, failed = self._fitted.values, None
+        searched = (
+            np.array([s.name == "change_points" for s in self._space.slots for _ in s.free]) & self._space.estimated
+        )
+        if method == "bootstrap":
+            limits, failed = bootstrap_limits(self._fitted, level, replications, seed)
+        elif method == "profile":
+            limits = profile_limits(self._fitted, self._stderr, level, wanted & ~searched)
+        else:
+            limits = wald.wald_limits(
+                self._space, values, self._stderr if method == "wald" else self._robust_stderr, level
+            )
+        limits[:, searched] = np.nan
+        return np.where(self._space.estimated[:, None], limits, values[..., None]), failed
+
+    def confint(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        parameters: str | Sequence[str] | None = None,
+        replications: int = 999,
+        seed: int = 0,
+    ) -> Limits:
+        """Intervals for all or the named `parameters`, by "wald", "profile", "bootstrap" or "robust" (sandwich
+        errors). Profile intervals are recommended for hidden-data models, and exist on boundaries too."""
+        names = [slot.name for slot in self._space.slots]
+        chosen = names if parameters is None else [parameters] if isinstance(parameters, str) else list(parameters)
+        for name in chosen:
+            check_choice("parameters", name, tuple(names))
+        wanted = np.array([slot.name in chosen for slot in self._space.slots for _ in slot.free])
+        limits, failed = self._limits(level, method, wanted, replications, seed)
+        lower, upper = self._named(limits[..., 0]), self._named(limits[..., 1])
+        result = Limits({name: np.stack([lower[name], upper[name]], axis=-1) for name in chosen})
+        result.failed = None if failed is None else self._shaped(failed)
+        return result
+
+    def profile(self, label: str, values: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """(values, loglik) on one parameter's profile, near `values` (default: across its 99% interval)."""
+        check_choice("label", label, tuple(np.array(self.labels)[self._space.estimated].tolist()))
+        if self.by is not None or self.status != "converged":
+            raise InputError("a profile needs one converged fit; choose a group with fits[name]")
+        entry = self.labels.index(label)
+        if values is None:
+            low, high = self._limits(0.99, "profile", np.arange(self._space.entries) == entry, 0, 0)[0][0, entry]
+            centre = self._fitted.values[0, entry]
+            if wald.entry_links(self._space)[entry] == "log":
+                values = np.geomspace(np.fmax(low, centre / 100), np.fmin(high, centre * 100), 48)
+            else:
+                low, high = np.nan_to_num([low, high], posinf=centre + 10, neginf=centre - 10)
+                values = np.linspace(low, high, 48)
+        return profile_curve(self._fitted, self._stderr, entry, as_array("values", values).reshape(-1))
+
+    def interval(self, function: Callable[[Any], Any], level: float = 0.95, link: str = "identity") -> Interval:
+        """A delta-method interval for any differentiable `function` of the filled model, formed on the scale `link`
+        ("identity", "log" or "logit")."""
+        found = wald.delta_interval(self._fitted.problem, function, self._fitted.values, self._covariance, level, link)
+        return Interval(*map(self._shaped, found))
+
+    def wald_test(self, restriction: Callable[[Any], Any]) -> wald.TestResult:
+        """Test that `restriction(model)`, a number or an array, is zero. NaN if it touches a boundary estimate."""
+        return self._shaped_test(
+            wald.wald_test(self._fitted.problem, restriction, self._fitted.values, self._covariance)
+        )
+
+    def _shaped_test(self, result: wald.TestResult) -> wald.TestResult:
+        arrays = {name: self._shaped(value) for name, value in vars(result).items() if isinstance(value, np.ndarray)}
+        return dataclasses.replace(result, **arrays)
+
+    def reliability(self, t: Any, level: float = 0.95) -> Interval:
+        """The probability that a life exceeds `t`."""
+        t = checked_amount("t", t)
+        spent = self.interval(lambda model: jnp.log(model.life().cumulative_hazard(t)), level)
+        with np.errstate(over="ignore"):
+            return Interval(*np.exp(-np.exp([spent.estimate, spent.upper, spent.lower])))
+
+    def b_life(self, percent: Any = 10.0, level: float = 0.95) -> Interval:
+        """The age by which `percent` of lives have ended: B10 by default."""
+        percent = as_array("percent", percent)
+        if not np.all((percent > 0) & (percent < 100)):
+            raise InputError(f"percent must lie between 0 and 100, not {percent}")
+        return self.interval(lambda model: model.life().quantile(percent / 100), level, "log")
+
+    @cached_property
+    def notes(self) -> Any:
+        """Cautions in plain words: a list, or one list per group."""
+        return self._shaped(notes_on(self._fitted, self.labels, self._covariance))
+
+    # ---- groups
+
+    def __len__(self) -> int:
+        return self._fitted.groups.size
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: n for n, name in enumerate(self.groups or [])}
+
+    def _some(self, groups: np.ndarray, by: str | None) -> Self:
+        known = None if self._known_covariance is None else self._known_covariance[groups]
+        return type(self)(self._fitted.select(groups), by, known)
+
+    def _one(self, position: int) -> Self:
+        return self._some(np.array([position]), None)
+
+    def __getitem__(self, name: object) -> Self:
+        if str(name) not in self._positions:
+            known = "this fit is pooled" if self.by is None else f"they begin {', '.join(list(self._positions)[:5])}"
+            raise KeyError(f"there is no group {str(name)!r}; {known}")
+        return self._one(self._positions[str(name)])
+
+    def __iter__(self) -> Iterator[Self]:
+        return map(self._one, range(len(self)))
+
+    @property
+    def group(self) -> str | None:
+        """The name of the one group that `fits[name]` picked."""
+        return None if self.by is not None or self._fitted.names is None else str(self._fitted.names[0])
+
+    def _unit_model(self, units: np.ndarray) -> Any:
+        if self.by is None:
+            return self.model
+        groups = self._fitted.groups.of_units()[units]
+        return jax.tree.map(lambda leaf: leaf[groups], self.model)
+
+    def to_frame(self, stderr: bool = True) -> "pl.DataFrame":
+        """A Polars frame with a row for each group."""
+        import polars as pl
+
+        columns: Named = {
+            "group": pl.Series(self._fitted.names if self._fitted.names is not None else [None], dtype=pl.String)
+        }
+        columns |= {name: np.atleast_1d(getattr(self, name)) for name in ("status", "failures", "loglik", "aic", "bic")}
+        for entry, label in enumerate(self.labels):
+            columns[label] = self._fitted.values[:, entry]
+            if stderr:
+                columns[f"stderr {label}"] = self._stderr[:, entry]
+        return pl.DataFrame(columns)

@@ -1,0 +1,35 @@
+"""Cautions in plain words: the model's own, and those that any fit can earn."""
+
+import numpy as np
+
+from ..core.model import Findings
+from ..inference.fitted import Fitted
+from ..inference.information import Covariance, on_boundary, standard_errors
+from ..solvers.driver import STATUS_WORDS
+
+BOUNDARY = "On a boundary, so without a standard error (profile intervals still apply)"
+STATUS_NOTES = {
+    "max_steps": "The solver stopped at its step limit: these numbers are not a maximum. Raise max_steps.",
+    "too_little_data": "There are too few failures to estimate this model.",
+    "non_finite": "The likelihood is zero or not a number: do the given parameters rule the data out?",
+}
+
+
+def notes_on(fitted: Fitted, labels: list[str], covariance: Covariance) -> list[list[str]]:
+    space, names = fitted.problem.space, np.array(labels)
+    stderr, edge = standard_errors(space, fitted.values, covariance), on_boundary(space, fitted.values)
+    singular = np.isnan(np.diagonal(covariance, axis1=1, axis2=2)) & ~edge
+
+    def notes(group: int) -> list[str]:
+        status = STATUS_WORDS[fitted.arrays["status"][group]]
+        model = fitted.model.with_values(space.unflatten(fitted.values[group]))
+        found = [STATUS_NOTES[status]] if status in STATUS_NOTES else []
+        found += model.notes(Findings(status, fitted.data_of(np.array([group])), space, space.unflatten(stderr[group])))
+        if status == "converged" and edge[group].any():
+            found.append(f"{BOUNDARY}: {', '.join(names[edge[group]])}.")
+        if status == "converged" and singular[group].any():
+            unknown = ", ".join(names[singular[group]])
+            found.append(f"The information matrix is singular: the data do not determine {unknown}.")
+        return found
+
+    return [notes(group) for group in range(fitted.groups.size)]
