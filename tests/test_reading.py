@@ -164,7 +164,9 @@ def test_ambiguity_names_the_option_that_settles_it(content, message, settled):
         (read_events, "unit,time\na,1\n\na,-2", r"row 4: time is negative \(-2"),
         (read_events, "unit,time\na,1\na,", "row 3: time is missing"),
         (read_events, "unit,gap\na,inf", "row 2: gap is infinite"),
-        (read_events, "unit,time\na,1\nTotal,n.a.", "row 3: time is not a number"),
+        (read_events, "unit,time\na,1\nb,12 h", "row 3: time is not a number"),
+        (read_events, "unit,time\na,1\na,2\nTotal,3", "row 4: 'Total' marks a row of totals"),
+        (read_events, "unit,time\nLüfter Süd,1\nLüfter Süd,2\n".encode() + b"\xeb,3", "row 4: a stray byte"),
         (read_events, "unit,time\na,1\n,2", "row 3: unit is missing"),
         (read_events, "unit,time\na,1\na,2,5", "row 3: 3 cells"),
         (read_events, 'unit,time\n"a,1\nb,2\n', "quotation mark"),
@@ -201,3 +203,8 @@ def test_written_text_is_never_a_formula(tmp_path):
     with zipfile.ZipFile(tmp_path / "t.xlsx") as book:
         assert b"<f" not in book.read("xl/worksheets/sheet1.xml")
     assert pl.read_excel(tmp_path / "t.xlsx")["group"].equals(frame["group"])
+
+
+def test_names_spelled_alike_are_one_unit_and_the_line_says_so():
+    log = read(read_events, "unit,time\nPump 1,1\nPUMP  1,2\nＰump 1.,3\nPump 2,4\n")
+    assert log.units.tolist() == ["Pump 1", "Pump 2"] and "'PUMP  1' and 'Pump 1'" in log.labels.reading

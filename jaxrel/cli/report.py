@@ -27,9 +27,10 @@ STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #ddd }
-.table { overflow-x: auto; margin: 1rem 0 } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+.table { overflow-x: auto; margin: 1rem 0 }
+table { font-size: .9rem; border-collapse: collapse; font-variant-numeric: tabular-nums }
 caption { text-align: left; color: #555; white-space: nowrap }
-th, td { padding: .2rem .7rem; text-align: right; white-space: nowrap }
+th, td { padding: .2rem .5rem; vertical-align: top; text-align: right; white-space: nowrap }
 th { border-bottom: 1px solid #888 } th:first-child, td:first-child { text-align: left }
 tbody tr:nth-child(even) { background: #f4f6f8 }
 .cautions { background: #fff6e5; border-left: 4px solid #e69f00; padding: .6rem 2rem }
@@ -43,7 +44,10 @@ def _text(value: object) -> str:
 
 def _table(grid: Grid) -> str:
     def row(cells: Any, tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{_text(shown(cell))}</{tag}>" for cell in cells) + "</tr>"
+        lines = (cell if isinstance(cell, tuple) else (cell,) for cell in cells)
+        return (
+            "<tr>" + "".join(f"<{tag}>{'<br>'.join(_text(shown(v)) for v in each)}</{tag}>" for each in lines) + "</tr>"
+        )
 
     body = "\n".join(row(cells, "td") for cells in grid.rows)
     head = f"<caption>{_text(grid.title)}</caption><thead>{row(grid.header, 'th')}</thead>"
@@ -114,7 +118,7 @@ def _with_intervals(fit: Fit, level: float, method: str) -> Grid:
         [
             *row[:4],
             *(
-                cell if np.isnan(low) else f"{cell} ({shown(low, 3)} to {shown(high, 3)})"
+                cell if np.isnan(low) else (cell, f"({shown(low, 2)} to {shown(high, 2)})")
                 for cell, (low, high) in zip(row[4:], ends, strict=True)
             ),
         ]

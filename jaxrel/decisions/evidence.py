@@ -1,5 +1,7 @@
 """What a log tells a power-law posterior: its failures' number and log ages, and the windows that were watched."""
 
+from typing import Any
+
 import numpy as np
 
 from ..data import Events

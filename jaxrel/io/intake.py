@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import sys
 import zipfile
 import zlib
@@ -16,6 +17,7 @@ from jaxtyping import Int
 from ..errors import LIMITS, InputError, check_limit
 from .text import DELIMITERS, HEADER_SEARCH, Recognizer, as_utf8, find_header, read_delimited
 
+_TOTALS = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|average|합계|총계):?", re.IGNORECASE)
 INVISIBLE = " \t\r\n\u00a0\u200b\u200e\u200f\u2009\u202f\u3000\ufeff"
 
 
@@ -172,6 +174,9 @@ def _tidy(header: list[str], body: pl.DataFrame, first: int, table: Table, trimm
             body, table.lines = body.filter(filled), table.lines[filled]
     if body.height == 0:
         raise InputError(f"{table.name} is empty: it has no rows of data")
+    for cell in body.row(-1) if first else ():
+        if isinstance(cell, str) and _TOTALS.fullmatch(cell) and body.height > 1 and cell not in body.row(-2):
+            raise InputError(f"{table.place(-1)}: {cell!r} marks a row of totals, which is not data; delete it")
     for n, (title, column) in enumerate(zip(header, body, strict=True)):
         title = " ".join(title.strip(INVISIBLE).split())
         if title in table.columns and not column.equals(table.columns[title]):

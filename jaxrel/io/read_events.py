@@ -13,7 +13,7 @@ from ..errors import InputError, check_choice
 from .dates import DAY, TIME_UNITS, looks_like_dates, read_dates
 from .intake import Table, read_table
 from .numbers import read_numbers
-from .vocabulary import AUTO, EVENTS, Roles, distinct, read_causes, read_column, recognizer
+from .vocabulary import AUTO, EVENTS, Roles, distinct, distinct_names, read_causes, read_column, recognizer
 
 INSTALL = PAD  # sorts first, and leaves no row behind
 _KINDS = {
@@ -75,7 +75,7 @@ def read_events(
     recorded, causes = None, ()
     if roles.find("cause"):
         failures = pl.Series(_unsorted(kind == FAILURE, rows))
-        recorded, causes = read_causes(table.columns[roles.found["cause"]].set(~failures, None))
+        recorded, causes = read_causes(table.columns[roles.found["cause"]].set(~failures, None), table.remarks)
     columns = {n: _per_unit(read_column(table, n, decimal), rows, unit_codes, names) for n in roles.unclaimed()}
     if "unit" in roles.found:
         columns[roles.found["unit"]] = Column(np.arange(len(names)), names)
@@ -109,9 +109,7 @@ def _read_units(table: Table, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
     column = table.columns[name]
     refuse(column.is_null().to_numpy(), table.place, f"{name} is missing")
     runs = column.rle()  # logs are usually in unit order, and then only the runs need hashing
-    codes, names = distinct(runs.struct.field("value"))
-    if len(names) < 100_000 and len({each.casefold() for each in names}) < len(names):
-        table.remarks.append("some unit names differ only in letter case, and were kept apart")
+    codes, names = distinct_names(runs.struct.field("value"), table.remarks)
     return np.repeat(codes, runs.struct.field("len").to_numpy()), names
 
 

@@ -62,7 +62,9 @@ def read_lifetimes(
     flags = _read_flags(table, roles)
     start, stop, flags = _bounds(table, values, flags, amounts.get("time", "time"))
     entries = np.where(np.isnan(values["entry"]), 0.0, values["entry"]) if "entry" in values else None
-    recorded, causes = read_causes(table.columns[roles.found["cause"]]) if roles.find("cause") else (None, ())
+    recorded, causes = (
+        read_causes(table.columns[roles.found["cause"]], table.remarks) if roles.find("cause") else (None, ())
+    )
 
     counts = np.nan_to_num(values.get("count", np.ones(len(start))), posinf=0)
     summary = f"{len(start):,} rows, {counts[flags].sum():,.0f} failed and {counts[~flags].sum():,.0f} censored"

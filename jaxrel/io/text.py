@@ -43,6 +43,10 @@ def _guess_encoding(raw: bytes, name: str) -> str:
         raise InputError(f"{name} is not a text table, a workbook (.xlsx) or a Parquet file")
     if raw.isascii() or _decodes(raw, "utf-8") is not None:
         return "utf-8"
+    lenient = raw.decode(errors="replace")
+    if 3 * lenient.count("\ufffd") < len(re.findall(r"[^\0-\x7f]", lenient)) and _decodes(raw, "cp949") is None:
+        line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
+        raise InputError(f"{name}, row {line}: a stray byte in UTF-8 text. Mend it, or name an encoding= (--encoding).")
     # Everyday Hangul fills one block of CP949; Western text has its accented letters one or two at a time.
     if _decodes(raw, "cp949") is not None and re.fullmatch(rb"(?:[\0-\x7f]+|[\xa1-\xa3\xb0-\xc8][\xa1-\xfe])*+", raw):
         return "cp949"

@@ -1,7 +1,6 @@
 """The words people use for columns and events, and finding columns by them."""
 
 import re
-import unicodedata
 from collections.abc import Mapping
 
 import numpy as np
@@ -69,7 +68,7 @@ YES, NO = _words("1 1_0 yes y true t wahr ja vrai oui 예"), _words("0 0_0 no n 
 
 
 def _key(text: str) -> str:
-    return plain_name(unicodedata.normalize("NFKC", text)).replace(" ", "")
+    return plain_name(text).replace(" ", "")
 
 
 def _spellings(header: str) -> list[str]:
@@ -159,11 +158,24 @@ def distinct(column: pl.Series) -> tuple[np.ndarray, np.ndarray]:
     return codes.to_physical().cast(pl.Int32).fill_null(-1).to_numpy(), np.array(values.to_list(), str)
 
 
-def read_causes(column: pl.Series) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Causes in alphabetical order, whatever their letter case. Words for "not known" count as blank."""
+def distinct_names(column: pl.Series, remarks: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """`distinct`, taking spellings that differ only in letter case, width, spacing or a final point as one name."""
     codes, values = distinct(column)
-    keys = [value.casefold() for value in values]
-    spelled = {key: str(value) for key, value in zip(keys[::-1], values[::-1], strict=True)}
+    keys = pl.Series(values, dtype=pl.String).str.normalize("NFKC").str.to_lowercase()
+    keys = keys.str.replace_all(r"\s+", " ").str.replace(r"(.)\.$", "${1}")
+    if keys.n_unique() == len(keys):
+        return codes, values
+    merged, first = distinct(keys)[0], keys.is_first_distinct().to_numpy()
+    names, other = values[first], int(np.argmin(first))
+    remarks.append(f"names spelled alike are one name, as {str(values[other])!r} and {str(names[merged[other]])!r}")
+    return np.append(merged, -1)[codes], names
+
+
+def read_causes(column: pl.Series, remarks: list[str]) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Causes in alphabetical order. Words for "not known" count as blank."""
+    codes, values = distinct_names(column, remarks)
+    keys = [value.lower() for value in values]
+    spelled = dict(zip(keys, values.tolist(), strict=True))
     known = sorted(set(keys) - {*MISSING, "unknown"}, key=lambda k: (not k.isdigit(), k.isdigit() and int(k), k))
     if len(known) > 127:
         raise InputError(
@@ -189,4 +201,4 @@ def read_column(table: Table, name: str, decimal: str | None) -> Column:
             return Column.of(read_numbers(table, [name], decimal)[name])
         except InputError:
             pass
-    return Column(*distinct(column))
+    return Column(*distinct_names(column, table.remarks))

@@ -61,7 +61,7 @@ def age_filter(
         log_filtered, term = observe(renew(log_filtered, row[1], row[2]), row[0])
         return log_filtered, (log_filtered, term)
 
-    rows = (jnp.where(mask[:, None], log_period, 0.0), safe_log(chance), safe_log(1 - chance))
+    rows: tuple = (jnp.where(mask[:, None], log_period, 0.0), safe_log(chance), safe_log(1 - chance))
     _, (log_filtered, terms) = lax.scan(step, jnp.zeros_like(log_period[0]), rows)
     return Filtered(jnp.sum(terms), log_filtered, terms)
 

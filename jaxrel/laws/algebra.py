@@ -186,6 +186,11 @@ def _excess(x: PhaseType, y: PhaseType) -> PhaseType:
     return _result(x.rate, signal.correlate(x.survival_table(), during)[count - 1 :], [x, y])
 
 
+def _by_sign(t: Any, positive: Callable[[Any], np.ndarray], negative: Callable[[Any], np.ndarray]) -> Any:
+    t = np.asarray(t, float)
+    return np.where(t >= 0, positive(t), negative(-t))[()]
+
+
 @dataclass(frozen=True)
 class Difference:
     """The two-sided law of X - Y."""
@@ -199,16 +204,13 @@ class Difference:
         return float(1 - self.positive_part.stages[0])
 
     def cdf(self, t: Any) -> Any:
-        t = as_array("t", t)
-        return np.where(t >= 0, self.positive_part.cdf(t), self.negative_part.sf(-t))[()]
+        return _by_sign(t, self.positive_part.cdf, self.negative_part.sf)
 
     def sf(self, t: Any) -> Any:
-        t = as_array("t", t)
-        return np.where(t >= 0, self.positive_part.sf(t), self.negative_part.cdf(-t))[()]
+        return _by_sign(t, self.positive_part.sf, self.negative_part.cdf)
 
     def pdf(self, t: Any) -> Any:
-        t = as_array("t", t)
-        return np.where(t >= 0, self.positive_part.pdf(t), self.negative_part.pdf(-t))[()]
+        return _by_sign(t, self.positive_part.pdf, self.negative_part.pdf)
 
     def mean(self) -> float:
         return self.positive_part.mean() - self.negative_part.mean()

@@ -5,7 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter
 from scipy import special
 
 from ..analysis.result import Fit
@@ -13,7 +12,7 @@ from ..data import Lifetimes
 from ..data.table import evolve
 from ..laws.nonparametric import EmpiricalLaw, kaplan_meier, nelson_aalen
 from ..models.under_reporting import UnderReporting
-from .style import DATA, FITTED, MARKED, age_label, axes, band, single
+from .style import DATA, FITTED, MARKED, age_label, axes, band, log_x, single
 
 POINTS = 200
 PAPERS = {"lognormal": special.ndtri, "loglogistic": special.logit}
@@ -64,8 +63,8 @@ def probability(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
     low, high = paper(shares.min()) - 0.7, paper(shares.max()) + 0.7
     ticks = np.array([1e-6, 1e-5, 1e-4, 3e-4, 0.001, 0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.95, 0.999])
     ax.set_yticks(paper(ticks), [f"{100 * p:g}%" for p in ticks])
-    ax.set(xscale="log", ylim=(low, high))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.set_ylim(low, high)
+    log_x(ax)
     ax.legend(frameon=False)
     return ax
 

@@ -8,7 +8,7 @@ from ..analysis.result import Fit
 from ..errors import InputError, check_choice
 from ..inference.wald import entry_links
 from ..laws.nonparametric import normal_point
-from .style import COLOURS, DATA, FITTED, MARKED, axes, single, text
+from .style import COLOURS, DATA, FITTED, MARKED, axes, log_x, single, text
 
 MOST_NAMED = 40
 
@@ -29,11 +29,8 @@ def profile(fit: Fit, label: str | None = None, level: float = 0.95, ax: Axes | 
     ax.plot(np.sort(values), (loglik - fit.loglik)[np.argsort(values)], color=FITTED)
     ax.plot(fit._fitted.values[0, entry], 0, "o", color=FITTED, label="estimate")
     ax.axhline(-(normal_point(level) ** 2) / 2, color=MARKED, linestyle="--", label=f"{level:.0%} interval")
-    ax.set_xscale(
-        "log"
-        if values.min() > 0 and values.max() > 30 * values.min() and entry_links(fit._space)[entry] == "log"
-        else "linear"
-    )
+    if entry_links(fit._space)[entry] == "log":
+        log_x(ax)
     ax.legend(frameon=False)
     return ax
 
@@ -63,7 +60,8 @@ def fleet(fits: Fit, label: str | None = None, level: float = 0.95, ax: Axes | N
             [text(name[:30]) for name in np.array(fits.groups)[good]],
             fontsize=min(10, 220 / len(good)),
         )
-    ax.set_xscale("log" if logged else "linear")
+    if logged:
+        log_x(ax)
     return ax
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from ..analysis.result import Fit
 from ..errors import InputError, printable
@@ -45,3 +46,12 @@ def single(fit: Fit, kind: type | None = None) -> Fit:
 def band(ax: Axes, x: Any, curve: Any, label: str, colour: str = FITTED) -> None:
     ax.fill_between(x, curve[1], curve[2], color=colour, alpha=0.18, linewidth=0)
     ax.plot(x, curve[0], color=colour, label=label)
+
+
+def log_x(ax: Axes) -> None:
+    """A logarithmic axis with plain labels that do not collide. Call it after drawing."""
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    ticks = MaxNLocator(6) if high < 4 * low else LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))
+    ax.xaxis.set(major_locator=ticks, major_formatter=FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
