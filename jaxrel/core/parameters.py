@@ -164,8 +164,10 @@ class Parametric(eqx.Module):
         return self.with_values(dict.fromkeys(self.values()))
 
     def require_filled(self) -> None:
-        derived = [slot.name for slot in self.skeleton().slots() if slot.derived]
-        missing = [name for name, value in self.values().items() if _has_gaps(value) and name not in derived]
+        missing = [name for name, value in self.values().items() if _has_gaps(value)]
+        if missing:
+            derived = [slot.name for slot in self.skeleton().slots() if slot.derived]
+            missing = [name for name in missing if name not in derived]
         if missing:
             raise InputError(f"{self.name} has no value for {', '.join(missing)}; give one, or use a fit's .model")
 

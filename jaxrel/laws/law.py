@@ -187,9 +187,9 @@ class Law(Distribution, Model):
         data = findings.data
         if findings.status == "unbounded":
             yield why_unbounded(data)
-        if findings.status == "converged":
+        if findings.status == "converged" and 2 * data.counts[data.failed].sum() < data.counts.sum():
             last = np.max(data.time if data.upper is None else data.upper)
-            if self.cdf(last) < 0.5 and (scale := self.quantile(1 - np.exp(-1))) > 20 * last:
+            if (scale := self.quantile(1 - np.exp(-1))) > 20 * last:
                 yield (
                     f"The scale ({scale:.3g}) is far beyond the data, which end at {last:.4g}: the law is an "
                     "extrapolation past that age. If most parts will never fail, or failures go unreported, try "
