@@ -64,21 +64,40 @@ def independence() -> None:
         _size_and_power(mixture, CENTRAL, {"failures": failures}, tests, f"{failures} failures")
 
 
-def pm() -> None:
-    """20 PMs on a calendar, shape 2, and as many failures as stated to be expected under the null; power at 0.5"""
-    for null, chance, spent in (("useless", 0.0, 21.0**2), ("perfect", 1.0, 21.0)):
-        for failures in (25, 100):
+def _pm_tests(null: str) -> Callable[[jaxrel.Events], dict]:
+    def tests(data: jaxrel.Events) -> dict:
+        return {f"PM is {null}": jaxrel.pm_test(jaxrel.fit(BrownProschan(), data, by="unit"), null, **QUICKLY).p_value}
 
-            def tests(data: jaxrel.Events, null: str = null) -> dict:
-                return {
-                    f"PM is {null}": jaxrel.pm_test(
-                        jaxrel.fit(BrownProschan(), data, by="unit"), null, **QUICKLY
-                    ).p_value
-                }
+    return tests
 
-            # The alternative gets its own scale, so that it expects about as many failures.
-            truths = (BrownProschan(Weibull(2.0, (h / failures) ** 0.5), p) for p, h in ((chance, spent), (0.5, 59.0)))
-            _size_and_power(*truths, {"pm_times": np.arange(1.0, 21), "until": 21.0}, tests, f"{failures} failures")
+
+def _pm_after_failures(null: str, chance: float) -> None:
+    for failures in (25, 100):
+        counts = np.diff(np.round(np.linspace(0, failures, 22))).astype(int)
+        events = np.array([word for count in counts for word in ["failure"] * count + ["pm"]][:-1])
+        for p, units in ((chance, REPLICATIONS), (0.5, FOR_POWER)):
+            design = jaxrel.Events.from_gaps(np.tile(events == "failure", (units, 1)), events=events)
+            for name, p_values in _pm_tests(null)(BrownProschan(Weibull(2.0, 1.0), p).simulate(1, like=design)).items():
+                _rejections(f"{failures} failures, {name}", p_values, null=p == chance)
+
+
+def pm_useless() -> None:
+    """20 PMs, each after an even share of the failures as in the paper; shape 2; power at perfect_pm 0.5"""
+    _pm_after_failures("useless", 0.0)
+
+
+def pm_perfect() -> None:
+    """the same design"""
+    _pm_after_failures("perfect", 1.0)
+
+
+def pm_calendar() -> None:
+    """20 useless PMs on a calendar, with as many failures as stated to be expected; shape 2"""
+    for failures in (25, 100):
+        truth = BrownProschan(Weibull(2.0, (21.0**2 / failures) ** 0.5), 0.0)
+        data = truth.simulate(1, units=REPLICATIONS, pm_times=np.arange(1.0, 21), until=21.0)
+        for name, p_values in _pm_tests("useless")(data).items():
+            _rejections(f"{failures} failures, {name}", p_values, null=True)
 
 
 def coverage() -> None:
@@ -135,4 +154,4 @@ def piece_count() -> None:
 
 
 if __name__ == "__main__":
-    run(state_count, independence, pm, coverage, reporting, piece_count)
+    run(state_count, independence, pm_useless, pm_perfect, pm_calendar, coverage, reporting, piece_count)

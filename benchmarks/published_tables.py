@@ -172,5 +172,30 @@ def under_reporting_comparison() -> None:
     _show(["true reporting", "reporting is", "coefficient", "shape"], rows)
 
 
+def checks() -> None:
+    """two differences, looked at another way"""
+    from scipy import optimize
+
+    truth = BrownProschan(Weibull(2.0, 1.0), 0.0)
+    held = _study(truth, {"pms": 20, "failures_per_pm": 5}, BrownProschan(perfect_pm=0.0), starts=1)
+    print(f"Brown-Proschan with p held at 0: scale {held['scale']['mean']:.3f}, shape {held['shape']['mean']:.3f}\n")
+
+    def plain_fit(generator: np.random.Generator, reporting: float) -> np.ndarray:
+        life = (generator.exponential(size=1000) / 0.05) ** (1 / 3)
+        t = life[(life < 5) & (generator.random(1000) < reporting)]
+
+        def loss(x: np.ndarray) -> float:
+            c, b = np.exp(x)
+            silent = (1000 - len(t)) * np.log1p(reporting * np.expm1(-c * 5**b))
+            return -np.sum(np.log(c * b) + (b - 1) * np.log(t) - c * t**b) - silent
+
+        return np.exp(optimize.minimize(loss, np.log([0.05, 3]), method="Nelder-Mead").x)
+
+    generator = np.random.default_rng(0)
+    for reporting in (0.5, 0.8):
+        coefficient, shape = np.mean([plain_fit(generator, reporting) for _ in range(1000)], axis=0)
+        print(f"NumPy and SciPy alone, reporting {reporting} known: coefficient {coefficient:.5f}, shape {shape:.3f}\n")
+
+
 if __name__ == "__main__":
-    run(markov_switching, state_count, brown_proschan, under_reporting, under_reporting_comparison)
+    run(markov_switching, state_count, brown_proschan, under_reporting, under_reporting_comparison, checks)

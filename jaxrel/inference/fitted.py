@@ -46,10 +46,11 @@ class Fitted:
         )
 
     def refitted(self, model: Model) -> "Fitted":
-        """Another model on the same groups, with the same settings."""
-        bound, resources = model.meet(self.data)[0], self.resources.lasting()
-        model, arrays = fit_groups(bound, self.data, self.groups, self.settings, resources)
-        return replace(self, model=model, arrays=arrays)
+        """A special case of the model on the same groups, with no more starts than it needs."""
+        model = model.meet(self.data)[0]
+        settings = replace(self.settings, starts=min(self.settings.starts, model.default_starts()))
+        model, arrays = fit_groups(model, self.data, self.groups, settings, self.resources.lasting())
+        return replace(self, model=model, arrays=arrays, settings=settings)
 
     def data_of(self, groups: Index, labelled: bool = True) -> Data:
         return (

@@ -80,7 +80,7 @@ class BrownProschan(Repairable):
         return self.perfect_pm, self.perfect_repair
 
     def default_starts(self) -> int:
-        return 8
+        return 8 if self.perfect_pm is None or self.perfect_repair is None else self.lifetime.default_starts()
 
     def settled(self) -> Self:
         """Repairs that are known to be minimal need no hidden state. A traced value keeps what was known before."""
