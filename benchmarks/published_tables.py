@@ -118,7 +118,9 @@ def brown_proschan() -> None:
     for row in _printed("brown_proschan"):
         truth = BrownProschan(Weibull(row["true_shape"], 1.0), row["true_perfect_pm"])
         design = {"pms": row["pms"], "failures_per_pm": row["failures_per_period"]}
-        ours, naive = (_study(truth, design, BrownProschan(perfect_pm=p), starts=1) for p in (None, 1.0))
+        ours, naive = (
+            _study(truth, design, BrownProschan(perfect_pm=p), starts=1 if truth.perfect_pm else 2) for p in (None, 1.0)
+        )
         cells = [_cell(row[f"naive_{name}"], naive[name], 1000, 0.005) for name in ("scale", "shape")]
         cells += [_cell(row[name], ours[name], 1000, 0.005) for name in ("scale", "shape", "perfect_pm")]
         spread = (row["cv_perfect_pm"], round(ours["perfect_pm"]["sd"] / ours["perfect_pm"]["mean"], 2), np.inf)

@@ -157,3 +157,9 @@ def test_what_cannot_be_modelled_is_refused_by_row():
         jaxrel.fit(BrownProschan(), Events.from_gaps([1.0, 1.0], events=["start", "failure"]))
     with pytest.raises(InputError, match="after its unit's end"):
         Events.from_gaps([1.0, 1.0], events=["end", "failure"])
+
+
+def test_default_starts_reach_the_maximum_where_pm_is_useless():
+    data = BrownProschan(Weibull(2.0, 2.1), 0.0).simulate(0, units=128, pms=10, failures_per_pm=8)
+    free, held = (jaxrel.fit(model, data, by="unit") for model in (BrownProschan(), PowerLaw()))
+    assert np.all(free.loglik > held.loglik - 1e-5)

@@ -92,7 +92,8 @@ def pm_test(
     held = fit._fitted.refitted(model.holding(perfect_pm=float(null == "perfect")))
     loglik = np.where(np.isnan(fit.params["perfect_pm"]), np.nan, held.arrays["loglik"])
     held = dataclasses.replace(held, arrays=held.arrays | {"loglik": loglik})
-    return fit._shaped_test(likelihood_ratio_test(held, fit._fitted, replications, seed, enough))
+    inward = {"perfect_pm": 0.1} if null == "useless" else None
+    return fit._shaped_test(likelihood_ratio_test(held, fit._fitted, replications, seed, enough, inward))
 
 
 @dataclasses.dataclass(frozen=True)

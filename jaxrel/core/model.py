@@ -128,6 +128,10 @@ class Model(Parametric):
     def start(self, tally: Tally, space: Space) -> Values:
         raise NotImplementedError
 
+    def second_start(self, tally: Tally, space: Space) -> Values | None:
+        """For a maximum that scattered starts tend to miss."""
+        return None
+
     def statistics(self, block: Any, space: Space) -> tuple[Scalar, Any]:
         """The E step: the log-likelihood (NaN hands the lane to log space) and sums that add over blocks."""
         raise NotImplementedError

@@ -136,6 +136,8 @@ class Problem:
         status = jnp.where(jnp.isfinite(tally.sums["exposure"]), status, NON_FINITE)
         x = self.space.encode(model.start(tally, self.space))
         scattered = jnp.where(self.space.bounded[None], 0.1 + 0.8 * draws, x[None] + 3 * (draws - 0.5))
+        if (second := model.second_start(tally, self.space)) is not None:
+            scattered = jnp.where(jnp.arange(len(draws))[:, None] == 1, self.space.encode(second)[None], scattered)
         if warm is not None:
             x = self.space.nudge(self.coordinates(warm), 0.03)
         points = jnp.where(jnp.isnan(draws), x[None], scattered)

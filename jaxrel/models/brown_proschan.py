@@ -165,6 +165,12 @@ class BrownProschan(Repairable):
             ("perfect_pm", "perfect_repair"), jnp.asarray(0.5)
         )
 
+    def second_start(self, tally: Tally, space: Space) -> Values:
+        """Nothing ever renews. That maximum is narrow, and starts with any real chance of a renewal find others."""
+        location = jnp.log(tally.sums["exposure"] / tally.sums["failures"])
+        never = dict.fromkeys(("perfect_pm", "perfect_repair"), jnp.asarray(1e-6))
+        return self.lifetime.guess(location, jnp.asarray(1.2)) | never
+
     def em(self, space: Space, layout: Layout) -> Literal["warm"] | None:
         return "warm" if type(self.lifetime) is Weibull and START not in layout.kinds else None
 
