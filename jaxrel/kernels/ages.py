@@ -57,7 +57,7 @@ def age_filter(
     certain = (jnp.arange(len(log_period)) == 0) | ~mask
     chance = jnp.where(certain, 1.0, renewal).astype(log_period.dtype)
 
-    def step(log_filtered: Ages, row: tuple) -> tuple[Ages, tuple[Ages, Array]]:
+    def step(log_filtered: Ages, row: tuple) -> tuple[Ages, tuple]:
         log_filtered, term = observe(renew(log_filtered, row[1], row[2]), row[0])
         return log_filtered, (log_filtered, term)
 
