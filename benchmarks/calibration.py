@@ -91,6 +91,15 @@ def pm_perfect() -> None:
     _pm_after_failures("perfect", 1.0)
 
 
+def pm_calendar() -> None:
+    """20 useless PMs on a calendar, with as many failures as stated to be expected; shape 2"""
+    for failures in (25, 100):
+        truth = BrownProschan(Weibull(2.0, (21.0**2 / failures) ** 0.5), 0.0)
+        data = truth.simulate(1, units=REPLICATIONS, pm_times=np.arange(1.0, 21), until=21.0)
+        for name, p_values in _pm_tests("useless")(data).items():
+            _rejections(f"{failures} failures, {name}", p_values, null=True)
+
+
 def coverage() -> None:
     """95% intervals at the papers' central designs; profile intervals are the recommended ones"""
     cases = [
@@ -145,4 +154,4 @@ def piece_count() -> None:
 
 
 if __name__ == "__main__":
-    run(state_count, independence, pm_useless, pm_perfect, coverage, reporting, piece_count)
+    run(state_count, independence, pm_useless, pm_perfect, pm_calendar, coverage, reporting, piece_count)

@@ -173,9 +173,6 @@ def test_pm_tests_hold_their_level_and_have_power():
     fits = jaxrel.fit(BrownProschan(), data, by="unit", starts=1)
     assert plausible_size(jaxrel.pm_test(fits, "perfect", **QUICK).p_value)
     assert np.mean(jaxrel.pm_test(fits, "useless", **QUICK).p_value <= 0.05) > 0.8
-    data = BrownProschan(Weibull(3.0, 1.0), 0.0).simulate(0, units=100, pms=10, failures_per_pm=3)
-    useless = jaxrel.pm_test(jaxrel.fit(BrownProschan(), data, by="unit", starts=2), "useless", **QUICK)
-    assert plausible_size(useless.p_value) and np.mean(useless.statistic < 0) > 0.5 > np.mean(useless.p_value == 1)
 
 
 def test_compare_ranks_checks_and_survives_a_bad_candidate():

@@ -92,8 +92,7 @@ def pm_test(
     held = fit._fitted.refitted(model.holding(perfect_pm=float(null == "perfect")))
     loglik = np.where(np.isnan(fit.params["perfect_pm"]), np.nan, held.arrays["loglik"])
     held = dataclasses.replace(held, arrays=held.arrays | {"loglik": loglik})
-    inward = {"perfect_pm": 0.1} if null == "useless" else None
-    return fit._shaped_test(likelihood_ratio_test(held, fit._fitted, replications, seed, enough, inward))
+    return fit._shaped_test(likelihood_ratio_test(held, fit._fitted, replications, seed, enough))
 
 
 @dataclasses.dataclass(frozen=True)

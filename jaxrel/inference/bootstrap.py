@@ -125,43 +125,14 @@ def likelihood_ratio(null: Arrays, alternative: Arrays) -> np.ndarray:
     return np.where(both, np.maximum(2 * (alternative["loglik"] - null["loglik"]), 0.0), np.nan)
 
 
-def _statistic(null: Fitted, alternative: Arrays, inward: dict[str, float] | None) -> np.ndarray:
-    ratio = likelihood_ratio(null.arrays, alternative)
-    if inward is None:
-        return ratio
-    # Ties at zero are ranked by how little the likelihood falls on a step away from the null.
-    stepped, space = null.values.copy(), null.problem.space
-    for name, value in inward.items():
-        stepped[:, space.labels.index(name)] = value
-    stepped = np.nan_to_num(stepped, nan=0.5)
-    model = null.model.with_values(space.unflatten(stepped[0]))
-    there = fit_groups(model, null.data, null.groups, Settings(), null.resources.lasting(), given=stepped)[1]["loglik"]
-    return np.where(ratio < 1e-4, np.minimum(2 * (there - null.arrays["loglik"]), 0.0), ratio)
-
-
-def _replicated(
-    models: list[tuple[Model, Settings]],
-    inward: dict[str, float] | None,
-    data: Data,
-    groups: Groups,
-    _: np.ndarray,
-    resources: Resources,
+def _ratios(
+    models: list[tuple[Model, Settings]], data: Data, groups: Groups, _: np.ndarray, resources: Resources
 ) -> np.ndarray:
-    (model, null), (_model, alternative) = (
-        fit_groups(model, data, groups, settings, resources) for model, settings in models
-    )
-    return _statistic(Fitted(model, data, groups, None, null, models[0][1], resources), alternative, inward)
+    return likelihood_ratio(*(fit_groups(model, data, groups, settings, resources)[1] for model, settings in models))
 
 
 def likelihood_ratio_test(
-    null: Fitted,
-    alternative: Fitted,
-    replications: int,
-    seed: int,
-    enough: int | None,
-    inward: dict[str, float] | None = None,
+    null: Fitted, alternative: Fitted, replications: int, seed: int, enough: int | None
 ) -> TestResult:
-    """`inward` is a point near a null on a boundary. Without it, a ratio that is nearly always zero leaves the test
-    unable to reach its level."""
-    measure = functools.partial(_replicated, [(each.model, each.settings) for each in (null, alternative)], inward)
-    return bootstrap_test(null, _statistic(null, alternative.arrays, inward), measure, replications, seed, enough)
+    measure = functools.partial(_ratios, [(each.model, each.settings) for each in (null, alternative)])
+    return bootstrap_test(null, likelihood_ratio(null.arrays, alternative.arrays), measure, replications, seed, enough)
