@@ -67,11 +67,11 @@ class Search:
         shape = np.clip(-1 / np.minimum(mean_log, -1e-3), 0.05, 50)
         for _ in range(60):
             power = np.exp(shape[:, None] * z)
-            total = power @ weight
+            total = np.einsum("sr,r->s", power, weight)  # BLAS threads cost more than they save here
             power *= z
-            mean = power @ weight / total
+            mean = np.einsum("sr,r->s", power, weight) / total
             power *= z
-            bend = 1 / shape**2 + power @ weight / total - mean**2
+            bend = 1 / shape**2 + np.einsum("sr,r->s", power, weight) / total - mean**2
             step = np.clip((1 / shape + mean_log - mean) / np.abs(bend), -shape / 2, shape)
             if np.all((failures * step**2 * np.abs(bend) < 1e-9) | (shape < 1e-3)):
                 break
