@@ -19,7 +19,7 @@ from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, Scalar
 from ..solvers.space import Space, Values
 from .parameters import Parametric
 from .precision import compiled
-from .sample import Sample, Tally, each_block
+from .sample import Sample, Tally
 from .simulation import simulate
 
 
@@ -195,7 +195,7 @@ def checked_weights(weights: Any, data: Data) -> Any:
 
 def traced_sample(model: Model, data: Data, layout: Layout, weights: Any = None) -> Sample:
     stack = traced_stack(jax.tree.map(jnp.asarray, data), layout, weights)
-    return Sample((each_block(lambda rows: model.prepare(rows, layout), stack),))
+    return Sample.of(model.prepare, (stack,), (layout,))
 
 
 def _sum_blocks(model: Model, data: Data, weights: Any, layout: Layout) -> Scalar:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from ..data.table import Layout
+
 WORKING_CELLS = 1 << 15  # how much of a stack is worked on at once
 
 
@@ -50,6 +52,15 @@ def each_block(function: Callable[[Any], Any], stack: Any) -> Any:
 
 class Sample(NamedTuple):
     stacks: tuple[Any, ...]
+
+    @classmethod
+    def of(
+        cls, prepare: Callable[[Any, Layout], Any], stacks: tuple[Any, ...], layouts: tuple[Layout, ...]
+    ) -> "Sample":
+        def one(stack: Any, layout: Layout) -> Any:
+            return each_block(lambda rows: prepare(rows, layout), stack)
+
+        return cls(tuple(map(one, stacks, layouts)))
 
     def _results(self, function: Callable[[Any], Any]) -> Any:
         results = [each_block(function, stack) for stack in self.stacks]

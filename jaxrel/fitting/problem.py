@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from ..core.model import Model
-from ..core.sample import Sample, Tally, each_block
+from ..core.sample import Sample, Tally
 from ..data.table import Layout
 from ..errors import InputError, check_count, check_limit
 from ..solvers.driver import (
@@ -108,10 +108,7 @@ class Problem:
         return self.space.encode(self.space.unflatten(values))
 
     def prepare(self, stacks: tuple[Any, ...], layouts: tuple[Layout, ...]) -> Sample:
-        def one(stack: Any, layout: Layout) -> Any:
-            return each_block(lambda rows: self.skeleton.prepare(rows, layout), stack)
-
-        return Sample(tuple(map(one, stacks, layouts)))
+        return Sample.of(self.skeleton.prepare, stacks, layouts)
 
     def solvers(self, layout: Layout, method: str, polish: bool = False) -> list[Solver]:
         """The solvers to try in turn. With `polish`, Newton steps finish every lane."""

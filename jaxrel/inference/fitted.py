@@ -1,19 +1,40 @@
 """The arrays behind a fit: what every method of inference starts from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from ..core.model import Model
+from ..core.sample import Sample
 from ..data import Data
 from ..data.groups import Groups
-from ..data.table import Index
+from ..data.table import Index, Layout
+from ..fitting.batch import Batch
 from ..fitting.fleet import fit_groups
-from ..fitting.problem import Problem, Settings
+from ..fitting.problem import Flat, Problem, Settings
+from ..fitting.program import program
 from ..fitting.scheduler import Arrays, Resources, Task, map_groups
-from ..solvers.driver import CONVERGED
+from ..solvers.driver import CONVERGED, Scalar
+
+Diagnostic = Callable[[Any, Sample], Scalar]  # of a filled model, and blocks from its `prepare_residuals`
+
+
+class _ResidualProblem(Problem):
+    def prepare(self, stacks: tuple[Any, ...], layouts: tuple[Layout, ...]) -> Sample:
+        return Sample.of(self.skeleton.prepare_residuals, stacks, layouts)
+
+
+def _diagnose(function: Diagnostic, problem: Problem, _: None, sample: Sample, values: Flat) -> Scalar:
+    return function(problem.holding(values), sample)
+
+
+def _diagnose_batch(function: Diagnostic, batch: Batch, inputs: Arrays) -> Arrays:
+    lane = program(_diagnose, function, batch.problem)
+    return {"diagnostic": batch.map(lane, None, np.arange(batch.groups), inputs["values"])}
 
 
 @dataclass(frozen=True)
@@ -44,6 +65,12 @@ class Fitted:
         return map_groups(
             task, problem or self.problem, self.data, self.groups, {"values": self.values, **inputs}, resources, lanes
         )
+
+    def diagnostic(self, function: Diagnostic) -> Float[np.ndarray, "groups"]:
+        """`function` at each group's estimates; NaN where the fit did not converge."""
+        problem = _ResidualProblem(self.problem.structure, self.problem.space)
+        found = self.map(partial(_diagnose_batch, function), problem=problem)["diagnostic"]
+        return np.where(self.converged, found, np.nan)
 
     def refitted(self, model: Model) -> "Fitted":
         """A special case of the model on the same groups, with no more starts than it needs."""
