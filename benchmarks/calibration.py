@@ -12,6 +12,7 @@ from harness import figure, run
 
 import jaxrel
 from jaxrel import BrownProschan, Exponential, MarkovSwitching, UnderReporting, Weibull
+from jaxrel.inference.bootstrap import TIED
 
 REPLICATIONS, FOR_POWER, BOOTSTRAP = 2000, 300, 39
 QUICKLY = {"replications": BOOTSTRAP, "enough": 3}  # three as large as the statistic rule out p <= 0.05
@@ -64,11 +65,12 @@ def independence() -> None:
         _size_and_power(mixture, CENTRAL, {"failures": failures}, tests, f"{failures} failures")
 
 
-def _pm_tests(null: str) -> Callable[[jaxrel.Events], dict]:
-    def tests(data: jaxrel.Events) -> dict:
-        return {f"PM is {null}": jaxrel.pm_test(jaxrel.fit(BrownProschan(), data, by="unit"), null, **QUICKLY).p_value}
-
-    return tests
+def _pm_test(label: str, null: str, data: jaxrel.Events, holds: bool) -> None:
+    test = jaxrel.pm_test(jaxrel.fit(BrownProschan(), data, by="unit"), null, **QUICKLY)
+    _rejections(f"{label}, PM is {null}", test.p_value, holds)
+    # Breaking ties changes no other p-value.
+    figure("  with break_ties=False", 100 * np.mean((test.p_value <= 0.05) & (test.statistic > TIED)), "%")
+    figure("  samples whose statistic is 0", 100 * np.mean(test.statistic <= TIED), "%")
 
 
 def _pm_after_failures(null: str, chance: float) -> None:
@@ -77,8 +79,8 @@ def _pm_after_failures(null: str, chance: float) -> None:
         events = np.array([word for count in counts for word in ["failure"] * count + ["pm"]][:-1])
         for p, units in ((chance, REPLICATIONS), (0.5, FOR_POWER)):
             design = jaxrel.Events.from_gaps(np.tile(events == "failure", (units, 1)), events=events)
-            for name, p_values in _pm_tests(null)(BrownProschan(Weibull(2.0, 1.0), p).simulate(1, like=design)).items():
-                _rejections(f"{failures} failures, {name}", p_values, null=p == chance)
+            data = BrownProschan(Weibull(2.0, 1.0), p).simulate(1, like=design)
+            _pm_test(f"{failures} failures", null, data, holds=p == chance)
 
 
 def pm_useless() -> None:
@@ -92,12 +94,17 @@ def pm_perfect() -> None:
 
 
 def pm_calendar() -> None:
-    """20 useless PMs on a calendar, with as many failures as stated to be expected; shape 2"""
+    """20 PMs on a calendar, with as many failures as stated to be expected; shape 2; power at perfect_pm 0.5"""
     for failures in (25, 100):
-        truth = BrownProschan(Weibull(2.0, (21.0**2 / failures) ** 0.5), 0.0)
-        data = truth.simulate(1, units=REPLICATIONS, pm_times=np.arange(1.0, 21), until=21.0)
-        for name, p_values in _pm_tests("useless")(data).items():
-            _rejections(f"{failures} failures, {name}", p_values, null=True)
+        for p, nulls in ((0.0, ["useless"]), (1.0, ["perfect"]), (0.5, ["useless", "perfect"])):
+            # Period i starts at age k with chance p (1 - p)^k, or (1 - p)^i if k = i, and expects 2k + 1 failures.
+            expected = sum(1 + 2 * sum((1 - p) ** k for k in range(1, i + 1)) for i in range(21))
+            truth, holds = BrownProschan(Weibull(2.0, (expected / failures) ** 0.5), p), p != 0.5
+            data = truth.simulate(
+                1, units=REPLICATIONS if holds else FOR_POWER, pm_times=np.arange(1.0, 21), until=21.0
+            )
+            for null in nulls:
+                _pm_test(f"{failures} failures", null, data, holds)
 
 
 def coverage() -> None:

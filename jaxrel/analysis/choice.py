@@ -15,7 +15,7 @@ from ..data.table import evolve
 from ..errors import InputError, check_choice, check_count, check_level, check_limit
 from ..inference.bootstrap import likelihood_ratio_test
 from ..inference.fitted import Fitted
-from ..inference.goodness import goodness_of_fit
+from ..inference.goodness import goodness_of_fit, misfit_after_pm
 from ..inference.nesting import check_nested
 from ..inference.wald import TestResult
 from ..laws.law import Law
@@ -82,9 +82,21 @@ def independence_test(
 
 
 def pm_test(
-    fit: Fit, null: str = "useless", *, replications: int = 999, seed: int = 0, enough: int | None = None
+    fit: Fit,
+    null: str = "useless",
+    *,
+    replications: int = 999,
+    seed: int = 0,
+    enough: int | None = None,
+    break_ties: bool = True,
 ) -> TestResult:
-    """Does PM do anything (null "useless": perfect_pm is 0)? Is it always perfect (null "perfect": perfect_pm is 1)?"""
+    """Does PM do anything (null "useless": perfect_pm is 0)? Is it always perfect (null "perfect": perfect_pm is 1)?
+
+    The statistic is the likelihood ratio. It is 0 whenever the estimate is the null value, as it is in up to 99% of
+    null samples. So that the test holds its level, such ties are broken by how far the failures soon after PMs depart
+    from what the null expects: a small p-value beside a statistic of 0 speaks of an effect other than renewal. With
+    `break_ties=False` a statistic of 0 has a p-value of 1, and the test can reject less often than its level.
+    """
     check_choice("null", null, ("useless", "perfect"))
     model = fit._fitted.model
     if not isinstance(getattr(model, "base", model), BrownProschan) or not model.space()["perfect_pm"].size:
@@ -92,7 +104,8 @@ def pm_test(
     held = fit._fitted.refitted(model.holding(perfect_pm=float(null == "perfect")))
     loglik = np.where(np.isnan(fit.params["perfect_pm"]), np.nan, held.arrays["loglik"])
     held = dataclasses.replace(held, arrays=held.arrays | {"loglik": loglik})
-    return fit._shaped_test(likelihood_ratio_test(held, fit._fitted, replications, seed, enough))
+    tie_break = misfit_after_pm if break_ties else None
+    return fit._shaped_test(likelihood_ratio_test(held, fit._fitted, replications, seed, enough, tie_break))
 
 
 @dataclasses.dataclass(frozen=True)

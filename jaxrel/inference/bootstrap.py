@@ -1,5 +1,6 @@
 """The parametric bootstrap: intervals, and tests whose null law is simulated."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,12 +17,13 @@ from ..fitting.fleet import fit_groups
 from ..fitting.problem import Settings
 from ..fitting.scheduler import Arrays, Job, Resources, run_jobs
 from ..solvers.driver import CONVERGED
-from .fitted import Fitted
+from .fitted import Diagnostic, Fitted
 from .replication import Sources, fitted_sources, replicate
 from .wald import TestResult
 
 Measure = Callable[[Data, Groups, Float[np.ndarray, "replications entries"], Resources], np.ndarray]
 FEWEST = 0.5  # with a smaller share of usable replications, a bootstrap has no answer
+TIED = 1e-5  # statistics closer than this differ only by the solvers' tolerance
 
 
 def _measure_batch(
@@ -58,7 +60,7 @@ def check_replications(replications: int, seed: int) -> None:
 
 
 def refit(
-    model: Model, settings: Settings, data: Data, groups: Groups, truth: np.ndarray, resources: Resources
+    model: Model, settings: Settings, data: Data, groups: Groups, truth: np.ndarray | None, resources: Resources
 ) -> Fitted:
     """A replication is fitted as the data were, from the same starts, with any change points held."""
     model, arrays = fit_groups(model, data, groups, settings, resources, given=truth)
@@ -109,7 +111,7 @@ def bootstrap_test(
             step = replications if enough is None else max(enough + enough // 2, done // 2)
             numbers = range(done, min(done + min(step, max(1, (1 << 21) // len(which))), replications))
             drawn, group = _run(measure, sources, which, numbers, seed, null.resources), groups[which]
-            hits = drawn >= observed[group, None] - 1e-5
+            hits = drawn >= observed[group, None] - TIED
             counted = reached[group, None] + np.cumsum(hits, axis=1) - hits < limit
             for total, flags in ((reached, hits), (used, ~np.isnan(drawn)), (failed, np.isnan(drawn))):
                 total[group] += np.sum(flags & counted, axis=1)
@@ -125,14 +127,32 @@ def likelihood_ratio(null: Arrays, alternative: Arrays) -> np.ndarray:
     return np.where(both, np.maximum(2 * (alternative["loglik"] - null["loglik"]), 0.0), np.nan)
 
 
+def _ranked(null: Fitted, alternative: Arrays, tie_break: Diagnostic | None) -> np.ndarray:
+    ratio = likelihood_ratio(null.arrays, alternative)
+    return ratio if tie_break is None else np.where(ratio <= TIED, -1 / (1 + null.diagnostic(tie_break)), ratio)
+
+
 def _ratios(
-    models: list[tuple[Model, Settings]], data: Data, groups: Groups, _: np.ndarray, resources: Resources
+    models: list[tuple[Model, Settings]],
+    tie_break: Diagnostic | None,
+    data: Data,
+    groups: Groups,
+    _: np.ndarray,
+    resources: Resources,
 ) -> np.ndarray:
-    return likelihood_ratio(*(fit_groups(model, data, groups, settings, resources)[1] for model, settings in models))
+    null, alternative = (refit(model, settings, data, groups, None, resources) for model, settings in models)
+    return _ranked(null, alternative.arrays, tie_break)
 
 
 def likelihood_ratio_test(
-    null: Fitted, alternative: Fitted, replications: int, seed: int, enough: int | None
+    null: Fitted,
+    alternative: Fitted,
+    replications: int,
+    seed: int,
+    enough: int | None,
+    tie_break: Diagnostic | None = None,
 ) -> TestResult:
-    measure = functools.partial(_ratios, [(each.model, each.settings) for each in (null, alternative)])
-    return bootstrap_test(null, likelihood_ratio(null.arrays, alternative.arrays), measure, replications, seed, enough)
+    """Data sets whose ratio is 0 rank below the rest, in the order of `tie_break` (a size) at the null's fit."""
+    measure = functools.partial(_ratios, [(each.model, each.settings) for each in (null, alternative)], tie_break)
+    result = bootstrap_test(null, _ranked(null, alternative.arrays, tie_break), measure, replications, seed, enough)
+    return dataclasses.replace(result, statistic=likelihood_ratio(null.arrays, alternative.arrays))

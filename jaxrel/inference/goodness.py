@@ -1,4 +1,4 @@
-"""Goodness of fit: failures seen against failures expected, in bands of the Cox-Snell residual."""
+"""Goodness of fit: failures seen against failures expected, in bands of the Cox-Snell residual or soon after PMs."""
 
 import functools
 from typing import Any
@@ -33,6 +33,12 @@ def _statistic(model: Model, sample: Sample) -> Array:
 
     seen, expected = sample.total(bands)
     return jnp.sum((seen - expected) ** 2 / (expected + 0.5))
+
+
+def misfit_after_pm(model: Any, sample: Sample) -> Array:
+    """By how many standard deviations the failures soon after PMs are fewer or more than a model with PM expects."""
+    excess, variance = sample.total(model.excess_after_pm)
+    return jnp.where(variance > 0, jnp.abs(excess) / jnp.sqrt(variance), 0.0)
 
 
 def _replicated(model: Model, settings: Settings, *replications: Any) -> np.ndarray:

@@ -24,7 +24,7 @@ from ..laws.law import Law
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED, Scalar
 from ..solvers.space import Domain, Space, Values
 from . import hidden_ages
-from .hidden_ages import BY_PM, BY_REPAIR, NOTHING, Chances, Course, Periods
+from .hidden_ages import BY_PM, BY_REPAIR, CERTAIN, NOTHING, Chances, Course, Periods
 from .repairable import (
     Repairable,
     between_failures,
@@ -231,6 +231,20 @@ class BrownProschan(Repairable):
     def residuals(self, block: Course) -> tuple[Array, Array, Array]:
         spent = hidden_ages.filter_course(self.lifetime, self._chances, block).spent
         return between_failures(spent * block.weight, block.failed, block.ends)
+
+    def excess_after_pm(self, block: Course) -> Float[Array, "2"]:
+        """Failures seen less failures expected soon after PMs, and the variance of that if the model holds.
+
+        A moment counts exp(-u), where u is the failures expected since the PM. On that clock failures are a unit
+        Poisson process, so the excess has much the same law whatever the parameters are.
+        """
+        spent = hidden_ages.filter_course(self.lifetime, self._chances, block).spent * block.weight
+        anew = (block.opening == BY_PM) | (block.opening == CERTAIN)
+        after_pm = running_sum((block.opening == BY_PM).astype(spent.dtype), anew) > 0
+        since = running_sum(spent, anew)
+        first, last = jnp.exp(spent - since), jnp.exp(-since)
+        terms = jnp.stack([block.failed * last - (first - last), (first**2 - last**2) / 2])
+        return jnp.sum(jnp.where(after_pm[None], terms, 0.0), axis=1)
 
     # ---- simulation
 

@@ -148,6 +148,10 @@ class Regression(Model):
     def start(self, tally: Tally, space: Space) -> Values:
         return self.base.start(tally, space) | {"coefficient": jnp.zeros(len(self.terms))}
 
+    def second_start(self, tally: Tally, space: Space) -> Values | None:
+        second = self.base.second_start(tally, space)
+        return None if second is None else second | {"coefficient": jnp.zeros(len(self.terms))}
+
     def runaway(self, space: Space) -> Bool[Array, ""]:
         return self.base.runaway(space)
 
@@ -162,8 +166,15 @@ class Regression(Model):
         yield "Each coefficient is the change in log life per unit of its covariate."
         yield f"The other parameters hold for {at}."
 
+    def _residual_block(self, block: Raw) -> Any:
+        return self.base.prepare_residuals(self._rescaled(block), block.layout)
+
     def residuals(self, block: Raw) -> tuple[Array, Array, Array]:
-        return self.base.residuals(self.base.prepare_residuals(self._rescaled(block), block.layout))
+        return self.base.residuals(self._residual_block(block))
+
+    def excess_after_pm(self, block: Raw) -> Float[Array, "2"]:
+        assert isinstance(self.base, BrownProschan)
+        return self.base.excess_after_pm(self._residual_block(block))
 
     def design(self, *args: Any, **design: Any) -> Any:
         raise InputError("a regression takes its covariates from data: simulate it with like=")
