@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..data.table import as_array, evolve, is_traced
+from ..data.table import as_array, evolve, is_traced, numpy_unless_traced
 from ..errors import InputError
 from ..solvers.space import Domain, Slot, Space, Values
 
@@ -42,7 +42,7 @@ def _split(value: Value) -> tuple[Any, np.ndarray]:
         value = value if isinstance(value, jax.Array) else as_array("a parameter", value)
         return value, np.zeros(value.shape, bool)
     numbers, free = zip(*map(_split, value), strict=True)
-    xp: Any = jnp if is_traced(numbers) else np
+    xp = numpy_unless_traced(numbers)
     return xp.stack(xp.broadcast_arrays(*numbers)), np.stack(np.broadcast_arrays(*free))
 
 
@@ -127,7 +127,7 @@ class Parametric(eqx.Module):
         """Every parameter as a full array, with 1 in the entries that are free."""
         values = self.values()
         numbers = {slot: _split(values[slot.name])[0] for slot in self.slots()}
-        return {s.name: (jnp if is_traced(v) else np).broadcast_to(v, s.shape) for s, v in numbers.items()}
+        return {s.name: numpy_unless_traced(v).broadcast_to(v, s.shape) for s, v in numbers.items()}
 
     def with_values(self, values: dict[str, Value]) -> Self:
         """A copy with these parameters replaced, unchecked."""

@@ -2,14 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..data import Events, Lifetimes
 from ..data.events import END, FAILURE, PAD, START
 from ..data.packing import round_up
-from ..data.table import checked_amount, is_traced
+from ..data.table import checked_amount, numpy_unless_traced
 from ..errors import InputError, check_count
 
 
@@ -28,7 +27,7 @@ class EventPlan(NamedTuple):
         if not 0 <= recorded <= 1:
             raise InputError(f"recorded must lie between 0 and 1, not {recorded!r}")
         shape = (units, len(kind))
-        gap = (jnp if is_traced(gap) else np).broadcast_to(gap, shape)
+        gap = numpy_unless_traced(gap).broadcast_to(gap, shape)
         kind = np.broadcast_to(np.asarray(kind, np.int8), shape)
         return cls(gap, kind, np.full(units, float(recorded)) if recorded else None)
 
@@ -74,7 +73,7 @@ class LifePlan(NamedTuple):
     @classmethod
     def of(cls, parts: int, until: Any, entry: Any = None) -> "LifePlan":
         check_count("parts", parts)
-        xp: Any = jnp if is_traced(until, entry) else np
+        xp = numpy_unless_traced(until, entry)
         until = np.inf if until is None else checked_amount("until", until)
         entry = None if entry is None else checked_amount("entry", entry)
         if any(np.shape(each) not in ((), (parts,)) for each in (until, entry) if each is not None):

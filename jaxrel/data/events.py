@@ -20,6 +20,8 @@ from .table import (
     code_causes,
     evolve,
     is_traced,
+    library_of,
+    numpy_unless_traced,
     ranges,
     refuse,
 )
@@ -133,7 +135,7 @@ class Events(eqx.Module):
         kinds = frozenset(k for k in range(START, END + 1) if np.any(kind == k))
         gap = gap.reshape(-1)
         if lengths is not None:
-            xp: Any = jnp if is_traced(lengths) else np
+            xp = numpy_unless_traced(lengths)
             lengths = xp.reshape(as_array("lengths", lengths), -1)
             if lengths.shape != (shape[0],):
                 raise InputError(f"lengths has {lengths.size} entries for {shape[0]} units")
@@ -141,7 +143,7 @@ class Events(eqx.Module):
             refuse(wrong, "lengths[{}]".format, f"not a whole number from 0 to {shape[1]}", lengths)
             used = (np.arange(shape[1])[None, :] < lengths[:, None]).reshape(-1)
             kind = xp.where(used, kind, np.int8(PAD))
-            gap = (jnp if is_traced(gap, used) else np).where(used, gap, 0.0)
+            gap = numpy_unless_traced(gap, used).where(used, gap, 0.0)
         check_amounts("the gap", gap, place)
         if events is not None and not is_traced(kind):
             later = np.ones(len(kind), bool)
@@ -217,7 +219,7 @@ class Events(eqx.Module):
 
     def rows_at(self, index: Any, used: Any, joined: bool, weights: Any = None) -> EventRows:
         """The rows at `index`, with padding wherever `used` is False."""
-        xp: Any = np if isinstance(index, np.ndarray) else jnp
+        xp = library_of(index)
         first = unit = None
         if joined or weights is not None or self.covariates is not None:
             unit = xp.searchsorted(self.offsets, index, side="right") - 1
@@ -248,6 +250,6 @@ class Events(eqx.Module):
 
 def _shaped_like(name: str, values: Any, shape: tuple[int, ...]) -> Any:
     try:
-        return (jnp if is_traced(values) else np).broadcast_to(values, shape).reshape(-1)
+        return numpy_unless_traced(values).broadcast_to(values, shape).reshape(-1)
     except ValueError:
         raise InputError(f"{name} has shape {values.shape}, but gaps has shape {shape}") from None

@@ -11,7 +11,19 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError
-from .table import NO_LABELS, Column, Index, Labels, as_array, check_amounts, code_causes, evolve, is_traced, refuse
+from .table import (
+    NO_LABELS,
+    Column,
+    Index,
+    Labels,
+    as_array,
+    check_amounts,
+    code_causes,
+    evolve,
+    is_traced,
+    numpy_unless_traced,
+    refuse,
+)
 
 if TYPE_CHECKING:
     import polars as pl
@@ -77,7 +89,7 @@ class Lifetimes(eqx.Module):
 
         def column(name: str, values: Any) -> Any:
             try:
-                return (jnp if is_traced(values) else np).broadcast_to(values, time.shape).reshape(-1)
+                return numpy_unless_traced(values).broadcast_to(values, time.shape).reshape(-1)
             except ValueError:
                 raise InputError(f"{name} has shape {np.shape(values)}, but time has shape {time.shape}") from None
 
@@ -115,7 +127,7 @@ class Lifetimes(eqx.Module):
         cls, lower: Any, upper: Any, count: Any = None, entry: Any = None, cause: Any = None, **options: Any
     ) -> "Lifetimes":
         """Failures in (lower, upper]: exact if equal, left-censored if lower is 0, right-censored if upper is inf."""
-        xp: Any = jnp if is_traced(lower, upper) else np
+        xp = numpy_unless_traced(lower, upper)
         lower, upper = as_array("lower", lower), as_array("upper", upper)
         if lower.shape != upper.shape:
             raise InputError(f"upper has shape {upper.shape}, but lower has shape {lower.shape}")

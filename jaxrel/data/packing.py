@@ -14,7 +14,7 @@ from jaxtyping import Int
 from .events import START, Events
 from .groups import Groups
 from .lifetimes import Lifetimes
-from .table import Index, Layout
+from .table import Index, Layout, library_of
 
 BLOCK = 512  # rows in a block of a large group
 LARGE = 32_768  # cells (rows times width) past which a group of several units is cut into blocks
@@ -79,7 +79,7 @@ def buckets(data: Events | Lifetimes, groups: Groups, extents: Extents | None) -
 
 
 def _blocks(data: Events | Lifetimes, starts: Any, stops: Any, layout: Layout, weights: Any = None) -> Any:
-    xp: Any = np if isinstance(starts, np.ndarray) else jnp
+    xp = library_of(starts)
     index = starts[..., None] + xp.arange(layout.length).reshape((1,) * starts.ndim + (-1,))
     rows = len(data.gap) if isinstance(data, Events) else data.size
     return data.rows_at(xp.minimum(index, rows - 1), index < stops[..., None], layout.joined, weights)

@@ -99,6 +99,16 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def numpy_unless_traced(*trees: Any) -> Any:
+    """The array library for input: NumPy keeps float64, whatever JAX's setting."""
+    return jax.numpy if is_traced(*trees) else np
+
+
+def library_of(*trees: Any) -> Any:
+    """The array library for a result that should be of the same kind as these arrays."""
+    return jax.numpy if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
 def as_array(name: str, value: Any, dtype: type = float) -> Any:
     """Concrete input becomes NumPy, so that it keeps float64 whatever JAX's setting; traced input stays traced."""
     if is_traced(value):

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from ..core.precision import as_key, precise, precise_with
 from ..data import Events
-from ..data.table import NO_LABELS, Labels, checked_amount, is_traced
+from ..data.table import NO_LABELS, Labels, checked_amount, is_traced, library_of
 from ..errors import InputError, check_choice, check_count, check_level
 from . import quadrature
 from .belief import Batch, Belief, each
@@ -42,7 +42,7 @@ class PowerLawPosterior(eqx.Module):
         old = self.belief
         if self.groups is not None and (names is None or self.groups != names.tolist()):
             raise InputError("a fleet's posterior can be updated only by the same groups, in the same order")
-        xp: Any = jnp if any(isinstance(leaf, jnp.ndarray) for leaf in old) else np
+        xp = library_of(old)
         batch = np.broadcast_shapes(np.shape(old.count), np.shape(new.count))
 
         def joined(first: Any, second: Any) -> Any:

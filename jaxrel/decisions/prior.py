@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from ..core.precision import precise
 from ..data import Events
-from ..data.table import NO_LABELS, as_array, is_traced
+from ..data.table import NO_LABELS, as_array, is_traced, library_of, numpy_unless_traced
 from ..errors import InputError, check_choice
 from ..laws.nonparametric import normal_point
 from .belief import Batch, Belief
@@ -36,7 +36,7 @@ class PowerLawPrior(PowerLawPosterior):
     def __init__(self, m: Any, y: Any = None, S: Any = None, *, log_y: Any = None) -> None:
         if (y is None) == (log_y is None) or S is None:
             raise InputError("give m, y (or log_y) and S")
-        xp: Any = jnp if is_traced(m, y, S, log_y) else np
+        xp = numpy_unless_traced(m, y, S, log_y)
         log_y = xp.log(_positive(y=y)[0]) if log_y is None else as_array("log_y", log_y)
         count, log_y, S = xp.broadcast_arrays(as_array("m", m) + 1, log_y, as_array("S", S))
         _positive(**{"m + 1": count, "the shape's rate (m + 1) log y - S": count * log_y - S})
@@ -47,7 +47,7 @@ class PowerLawPrior(PowerLawPosterior):
     def from_moments(cls, count_mean: Any, shape_mean: Any, shape_sd: Any, *, round_m: bool = False) -> "PowerLawPrior":
         """From the mean of c, and the mean and standard deviation of b. `round_m` makes m whole, as the paper does."""
         count_mean, shape_mean, shape_sd = _positive(count_mean=count_mean, shape_mean=shape_mean, shape_sd=shape_sd)
-        xp: Any = jnp if is_traced(count_mean, shape_mean, shape_sd) else np
+        xp = numpy_unless_traced(count_mean, shape_mean, shape_sd)
         count = (shape_mean / shape_sd) ** 2
         count = xp.maximum(xp.round(count), 1.0) if round_m else count
         rate = count / shape_mean
@@ -93,7 +93,7 @@ class PowerLawPrior(PowerLawPosterior):
     @property
     def y(self) -> Batch:
         log_y = self.belief.log_stop[..., 0]
-        return (jnp if isinstance(log_y, Array) else np).exp(log_y)
+        return library_of(log_y).exp(log_y)
 
     @property
     def S(self) -> Batch:

@@ -16,7 +16,7 @@ from jax.scipy import special
 from jaxtyping import Bool, Float
 
 from ..core.precision import precise, precise_with
-from ..data.table import Labels, as_array, checked_amount, is_traced
+from ..data.table import Labels, as_array, checked_amount, is_traced, library_of
 from ..errors import InputError
 from ..kernels.logspace import safe_log
 from ..solvers.implicit import differentiable_maximum
@@ -151,7 +151,7 @@ class Decision(Repair):
 
     def value_of_information(self) -> Batch:
         """The expected value of perfect information: the most that knowing c and b would be worth."""
-        return (jnp if isinstance(self.loss, Array) else np).maximum(self.loss - self._risk()[1], 0.0)
+        return library_of(self.loss).maximum(self.loss - self._risk()[1], 0.0)
 
     def to_frame(self, risk: bool = False) -> "pl.DataFrame":
         """A row for each unit, the greatest saving first. `risk` adds the two measures above, which are slower."""

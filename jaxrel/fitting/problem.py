@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from ..core.model import Model
 from ..core.sample import Sample, Tally
-from ..data.table import Layout
+from ..data.table import Layout, library_of
 from ..errors import InputError, check_count, check_limit
 from ..solvers.driver import (
     CONVERGED,
@@ -84,7 +84,7 @@ class Problem:
 
     def given(self, model: Model) -> Any:
         given = model.given()
-        xp: Any = np if all(isinstance(value, np.ndarray) for value in given.values()) else jnp
+        xp = library_of(given)
         return xp.concatenate([xp.broadcast_to(given[slot.name], slot.shape).reshape(-1) for slot in self.space.slots])
 
     def start_from(self, start: Model) -> Any:

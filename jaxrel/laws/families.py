@@ -4,13 +4,13 @@ import math
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, nn
 from jax.scipy import special
 from jaxtyping import Float
 
 from ..core.parameters import Value, parameter
 from ..core.sample import Age
+from ..data.table import library_of
 from ..kernels.logspace import log_one_minus_exp
 from ..kernels.special import log_gamma_tails, log_normal_tail
 from ..solvers.driver import Scalar
@@ -206,4 +206,4 @@ class LogNormal(Law):
         return {"mu": location, "sigma": spread}
 
     def stretched(self, factor: Any) -> Self:
-        return self.with_values({"mu": self.mu + (jnp if isinstance(factor, Array) else np).log(factor)})
+        return self.with_values({"mu": self.mu + library_of(factor).log(factor)})

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from ..core.precision import as_key, precise, precise_with
 from ..data import Lifetimes
 from ..data.packing import round_up
-from ..data.table import as_array, evolve
+from ..data.table import as_array, evolve, library_of
 from ..errors import InputError, check_choice, check_limit
 from ..kernels.windows import half_width, poisson_mean
 from .distribution import Result, Times
@@ -102,7 +102,7 @@ class PhaseType(eqx.Module):
 
     def survival_table(self) -> Any:
         """P(L > n), summed from the far end so that small values keep their digits."""
-        xp: Any = jnp if isinstance(self.stages, jax.Array) else np
+        xp = library_of(self.stages)
         return xp.append(xp.cumsum(self.stages[:0:-1])[::-1], 0.0) + self.missing
 
     @precise
@@ -125,13 +125,13 @@ class PhaseType(eqx.Module):
     def hazard(self, t: Times) -> Result:
         """NaN where less than 1e-12 survives, because the law is not resolved that far out."""
         alive = self.sf(t)
-        xp: Any = jnp if isinstance(alive, jax.Array) else np
+        xp = library_of(alive)
         return xp.where(alive > 1e-12, self.pdf(t) / xp.maximum(alive, 1e-12), np.nan)[()]
 
     def cumulative_hazard(self, t: Times) -> Result:
         alive = self.sf(t)
         with np.errstate(divide="ignore"):
-            return -(jnp if isinstance(alive, jax.Array) else np).log(alive)
+            return -library_of(alive).log(alive)
 
     @precise
     def quantile(self, p: Times) -> Result:

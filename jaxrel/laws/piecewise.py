@@ -15,7 +15,7 @@ from ..core.parameters import Value, as_parameter, parameter
 from ..core.sample import Age, Tally
 from ..data import Data, Lifetimes
 from ..data.groups import Groups
-from ..data.table import evolve, is_traced
+from ..data.table import evolve, numpy_unless_traced
 from ..errors import LIMITS, InputError, check_count, check_level, check_limit
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED, Scalar
 from ..solvers.space import Slot, Space, Values
@@ -55,7 +55,7 @@ class PiecewiseWeibull(Law):
         if isinstance(self.change_points, tuple):
             raise InputError("give all the change_points, or none")
         if self.change_points is not None:
-            xp: Any = jnp if is_traced(self.change_points) else np
+            xp = numpy_unless_traced(self.change_points)
             self.change_points = xp.atleast_1d(self.change_points)
             if xp is np and np.any(np.diff(self.change_points) <= 0):
                 raise InputError(f"change_points must rise, but are {self.change_points.tolist()}")

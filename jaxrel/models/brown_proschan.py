@@ -17,7 +17,7 @@ from ..core.sample import Tally
 from ..data import Data, Events
 from ..data.events import END, FAILURE, PAD, PM, REPLACE, START, EventRows
 from ..data.packing import Extents
-from ..data.table import Layout, checked_amount, evolve, is_traced
+from ..data.table import Layout, checked_amount, evolve, is_traced, numpy_unless_traced
 from ..errors import InputError, check_count, check_limit
 from ..laws.families import Weibull
 from ..laws.law import Law
@@ -277,7 +277,7 @@ class BrownProschan(Repairable):
         if until is None or failures is not None:
             raise InputError("give pm_times with until, the age to which units are watched")
         times, until = checked_amount("pm_times", pm_times), checked_amount("until", until)
-        xp: Any = jnp if is_traced(times, until) else np
+        xp = numpy_unless_traced(times, until)
         times = xp.atleast_1d(times)
         gaps = xp.diff(times, prepend=0.0, append=xp.broadcast_to(until, times.shape[:-1])[..., None])
         if not is_traced(gaps) and np.any(gaps < 0):

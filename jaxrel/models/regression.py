@@ -17,7 +17,7 @@ from ..core.plans import EventPlan
 from ..core.sample import Tally
 from ..data import Data
 from ..data.packing import Extents
-from ..data.table import Layout, evolve
+from ..data.table import Layout, evolve, library_of
 from ..errors import InputError
 from ..laws.law import Law
 from ..solvers.driver import Scalar
@@ -92,7 +92,7 @@ class Regression(Model):
                     raise InputError(f"{name} must be one of {', '.join(dict(self.levels)[name])}")
                 x = covariates[name] if level is None else float(str(covariates[name]) == level)
                 log_factor = log_factor + self.coefficient[n] * (x - self.reference[n])
-        return self.base.stretched((jnp if isinstance(log_factor, Array) else np).exp(log_factor))
+        return self.base.stretched(library_of(log_factor).exp(log_factor))
 
     def life(self) -> Any:
         """The law of a unit at the reference."""
