@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from ..core.model import Model
+from ..data import Data, Events
 from ..errors import InputError, check_choice, check_level
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Problem, Settings
@@ -20,6 +21,8 @@ from ..inference.replication import Sources, replicate, stream_of
 from ..io.archive import Checkpoint
 from ..models.markov_switching import MarkovSwitching
 from ..models.ordering import in_order
+from ..models.power_law import PowerLaw
+from ..models.regression import Regression
 from .choice import named_models
 from .estimates import METHODS
 from .fit import check_host_call, on_the_host
@@ -49,11 +52,18 @@ class _Plan:
     dtype: str
 
 
+def _law_of(model: Model) -> Model:
+    model = getattr(model, "base", model)
+    return model.life() if isinstance(model, PowerLaw) else getattr(model, "lifetime", model)
+
+
 def _true_values(plan: _Plan, fit: Fit) -> np.ndarray:
     """The truth of each parameter that the fitted model shares with the true one; NaN for the rest."""
-    known, flat = plan.truth.values(), []
+    known, flat, law = plan.truth.values(), [], _law_of(plan.truth)
+    # A gamma's shape does not estimate a Weibull's, though they have one name.
+    foreign = () if type(_law_of(fit._fitted.model)) is type(law) else law.values()
     for slot in fit._space.slots:
-        shared = np.shape(known.get(slot.name, [[[]]])) in (slot.shape, ())
+        shared = slot.name not in foreign and np.shape(known.get(slot.name, [[[]]])) in (slot.shape, ())
         flat.append(np.broadcast_to(known[slot.name] if shared else np.nan, slot.shape).reshape(-1))
     return np.concatenate(
         [*flat, [np.squeeze(f({n: v[None] for n, v in known.items()})) for f in plan.quantities.values()]]
@@ -129,6 +139,33 @@ def _as_reported(truth: Model, hidden: bool) -> Model:
         return on_the_host(model)
 
 
+def _set_up(truth: Model, models: dict[str, Model], design: dict[str, Any]) -> tuple[Model, dict[str, Model], Any]:
+    """The truth and the models as they stand for one design, and its plan."""
+    if "like" not in design:
+        plan = truth.plan(**design)
+    elif len(design) > 1:
+        raise InputError("give either like or a design, not both")
+    else:
+        truth, like = truth.meet(design["like"])
+        plan = truth.design_like(like)
+        models = {n: m.meet(design["like"])[0] if isinstance(m, Regression) else m for n, m in models.items()}
+    for name, model in models.items():
+        if isinstance(model, Regression) and not (
+            isinstance(truth, Regression) and model.terms == truth.terms and model.reference == truth.reference
+        ):
+            raise InputError(
+                f"{name} needs a truth with the same covariates; give a coefficient of 0 to those without an effect"
+            )
+    # One at a time, because mapping over a dict would sort it.
+    return truth, {name: on_the_host(model) for name, model in models.items()}, plan
+
+
+def _described(value: Any) -> Any:
+    if isinstance(value, Data):
+        return f"{value.size:,} {'units' if isinstance(value, Events) else 'rows'}"
+    return value if np.ndim(value) == 0 else str(np.asarray(value).tolist())
+
+
 def study(
     truth: Model,
     designs: Mapping[str, Any] | Sequence[Mapping[str, Any]],
@@ -151,10 +188,11 @@ def study(
 ) -> "pl.DataFrame":
     """Simulate from the filled model `truth`, fit `models`, and return a row for each design, model and parameter.
 
-    `designs` lists arguments of `truth.simulate`, or is one dict whose list values form a grid. `models` defaults to
-    the truth with its parameters free. `interval` is a method of `confint` (or None), with `bootstrap` replications if
-    it needs them. `quantities` adds functions of `params`. With `from_truth`, fits start at the truth. Columns ending
-    in `_mcse` are Monte Carlo errors. Failed fits are counted and left out; so are missing intervals, from `coverage`.
+    `designs` lists arguments of `truth.simulate` (`like` too), or is one dict whose list values form a grid. `models`
+    defaults to the truth with its parameters free. `interval` is a method of `confint` (or None), with `bootstrap`
+    replications if it needs them. `quantities` adds functions of `params`. With `from_truth`, fits start at the truth.
+    Columns ending in `_mcse` are Monte Carlo errors. Failed fits are counted and left out; so are missing intervals,
+    from `coverage`.
     The result does not depend on `chunk`, the most replications held at a time.
     """
     import polars as pl
@@ -176,15 +214,16 @@ def study(
     options = (starts, from_truth, interval, level, bootstrap, seed, dtype)
     identity = (truth, candidates, grid, list(quantities), replications, chunk, options)
     store = None if checkpoint is None else Checkpoint(checkpoint, fingerprint(*identity))
-    resources, problem = Resources(workers, executor, chunk, dtype, progress, store), Problem.of(truth)
+    resources = Resources(workers, executor, chunk, dtype, progress, store)
 
     jobs, owners = [], []
     for d, design in enumerate(grid):
-        simulated = truth.plan(**design)
-        plan = _Plan(_as_reported(truth, not np.any(simulated.recorded)), on_the_host(candidates), quantities, *options)
+        source, fitted, simulated = _set_up(truth, candidates, design)
+        plan = _Plan(_as_reported(source, not np.any(simulated.recorded)), fitted, quantities, *options)
         plans = jax.tree.map(lambda leaf: np.asarray(leaf)[None], simulated)
         stream = stream_of(fingerprint(sorted(design.items())))
-        sources = Sources(problem, problem.given(on_the_host(truth))[None], plans, np.array([stream]))
+        problem, resolution = Problem.of(source), getattr(design.get("like"), "resolution", None)
+        sources = Sources(problem, problem.given(on_the_host(source))[None], plans, np.array([stream]), resolution)
         share = replications if store or replications < 256 else -(-replications // resources.slots)
         size = chunk or min(sources.batch, MOST_IN_BATCH, share)
         for start in range(0, replications, size):
@@ -202,9 +241,7 @@ def study(
 
     frames = []
     for (design, total), (n, name) in itertools.product(zip(grid, totals, strict=True), enumerate(candidates)):
-        described = {
-            key: value if np.ndim(value) == 0 else str(np.asarray(value).tolist()) for key, value in design.items()
-        }
+        described = {key: _described(value) for key, value in design.items()}
         columns = {"model": name, "parameter": total[f"labels{n}"]} | _columns(
             total[f"sums{n}"], total[f"truth{n}"], replications
         )

@@ -124,12 +124,13 @@ def bootstrap_test(
 def likelihood_ratio(null: Arrays, alternative: Arrays) -> np.ndarray:
     """The alternative contains the null, so a lower maximum is a local one and counts as no gain."""
     both = (null["status"] == CONVERGED) & (alternative["status"] == CONVERGED)
-    return np.where(both, np.maximum(2 * (alternative["loglik"] - null["loglik"]), 0.0), np.nan)
+    ratio = 2 * (alternative["loglik"] - null["loglik"])
+    return np.where(both, np.where(ratio <= TIED, 0.0, ratio), np.nan)
 
 
 def _ranked(null: Fitted, alternative: Arrays, tie_break: Diagnostic | None) -> np.ndarray:
     ratio = likelihood_ratio(null.arrays, alternative)
-    return ratio if tie_break is None else np.where(ratio <= TIED, -1 / (1 + null.diagnostic(tie_break)), ratio)
+    return ratio if tie_break is None else np.where(ratio == 0, -1 / (1 + null.diagnostic(tie_break)), ratio)
 
 
 def _ratios(
