@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks calibration tables
+.PHONY: demo test lint conformance benchmarks calibration tables
 
 demo: $(VENV)/has-base
 	$(BIN)/jaxrel demo
@@ -15,6 +15,9 @@ lint: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+conformance: $(VENV)/has-test
+	$(BIN)/pytest -m "" tests/test_conformance.py
 
 benchmarks: $(VENV)/has-benchmarks
 	for name in markov lifetimes brown_proschan decisions flexible_laws gradients scale; do $(BIN)/python benchmarks/$$name.py || exit; done

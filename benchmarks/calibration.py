@@ -12,7 +12,6 @@ from harness import figure, run
 
 import jaxrel
 from jaxrel import BrownProschan, Exponential, MarkovSwitching, UnderReporting, Weibull
-from jaxrel.inference.bootstrap import TIED
 
 REPLICATIONS, FOR_POWER, BOOTSTRAP = 2000, 300, 39
 QUICKLY = {"replications": BOOTSTRAP, "enough": 3}  # three as large as the statistic rule out p <= 0.05
@@ -69,8 +68,8 @@ def _pm_test(label: str, null: str, data: jaxrel.Events, holds: bool) -> None:
     test = jaxrel.pm_test(jaxrel.fit(BrownProschan(), data, by="unit"), null, **QUICKLY)
     _rejections(f"{label}, PM is {null}", test.p_value, holds)
     # Breaking ties changes no other p-value.
-    figure("  with break_ties=False", 100 * np.mean((test.p_value <= 0.05) & (test.statistic > TIED)), "%")
-    figure("  samples whose statistic is 0", 100 * np.mean(test.statistic <= TIED), "%")
+    figure("  with break_ties=False", 100 * np.mean((test.p_value <= 0.05) & (test.statistic > 0)), "%")
+    figure("  samples whose statistic is 0", 100 * np.mean(test.statistic == 0), "%")
 
 
 def _pm_after_failures(null: str, chance: float) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+import under_reporting_peer
 from harness import run
 
 import jaxrel
@@ -36,17 +37,21 @@ def _cell(printed: float, ours: dict, their_replications: int, rounding: float) 
     return printed, ours["mean"], 3 * ours["sd"] * np.sqrt(1 / their_replications + 1 / ours["fits"]) + rounding
 
 
+def _agrees(cell: Cell) -> bool:
+    return abs(cell[0] - cell[1]) <= cell[2]
+
+
 def _show(header: list[str], rows: list[list]) -> None:
     def text(cell: Any) -> str:
         if not isinstance(cell, tuple):
             return "" if cell is None else f"{cell:g}" if isinstance(cell, float) else str(cell)
         pair = f"{cell[0]:g} / {cell[1]:.4g}"
-        return f"**{pair}**" if abs(cell[0] - cell[1]) > cell[2] else pair
+        return pair if _agrees(cell) else f"**{pair}**"
 
     for row in [header, ["---"] * len(header), *rows]:
         print("| " + " | ".join(map(text, row)) + " |")
     cells = [cell for row in rows for cell in row if isinstance(cell, tuple) and np.isfinite(cell[2])]
-    print(f"\n{sum(abs(a - b) <= allowed for a, b, allowed in cells)} of {len(cells)} means agree.\n", flush=True)
+    print(f"\n{sum(map(_agrees, cells))} of {len(cells)} means agree.\n", flush=True)
 
 
 def _chain(rates: list[float], first: float, second: float) -> MarkovSwitching:
@@ -129,6 +134,10 @@ def brown_proschan() -> None:
         ["table", "PMs", "r", "true shape", "true p", "naive scale", "naive shape", "scale", "shape", "p", "cv of p"],
         rows,
     )
+    truth = BrownProschan(Weibull(2.0, 1.0), 0.0)
+    for name, model in (("With one start", BrownProschan()), ("With p held at 0", BrownProschan(perfect_pm=0.0))):
+        ours = _study(truth, {"pms": 20, "failures_per_pm": 5}, model, starts=1)
+        print(f"{name}, the row with p = 0 has scale {ours['scale']['mean']:.3f}, shape {ours['shape']['mean']:.3f}.\n")
 
 
 @functools.cache
@@ -174,30 +183,52 @@ def under_reporting_comparison() -> None:
     _show(["true reporting", "reporting is", "coefficient", "shape"], rows)
 
 
-def checks() -> None:
-    """two differences, looked at another way"""
-    from scipy import optimize
+def _field_cells() -> Iterator[tuple[dict, str, dict, np.ndarray]]:
+    """Each printed mean of Kim and Lie: its row, its column, our study's row, and the peer's estimates."""
+    for table in ("under_reporting", "under_reporting_comparison"):
+        for row in _printed(table):
+            several, cause = row.get("share", 1) < 1, row.get("cause", 1) - 1
+            design = (row["true_reporting"], row["reporting_is"], several)
+            for n, name in enumerate(("coefficient", "shape", "reporting")):
+                if row.get(name) is not None:
+                    ours = _field_study(*design)[name + f"[{cause}]" * several]
+                    yield row, name, ours, under_reporting_peer.study(*design)[:, n, cause]
 
-    truth = BrownProschan(Weibull(2.0, 1.0), 0.0)
-    held = _study(truth, {"pms": 20, "failures_per_pm": 5}, BrownProschan(perfect_pm=0.0), starts=1)
-    print(f"Brown-Proschan with p held at 0: scale {held['scale']['mean']:.3f}, shape {held['shape']['mean']:.3f}\n")
 
-    def plain_fit(generator: np.random.Generator, reporting: float) -> np.ndarray:
-        life = (generator.exponential(size=1000) / 0.05) ** (1 / 3)
-        t = life[(life < 5) & (generator.random(1000) < reporting)]
+def under_reporting_differences() -> None:
+    """Kim and Lie's tables again, simulated and fitted by NumPy and SciPy alone"""
+    peer_agrees, peer_differs_too, distances = [], [], []
+    for row, name, ours, estimates in _field_cells():
+        peer = {"mean": estimates.mean(), "sd": estimates.std(ddof=1), "fits": len(estimates)}
+        peer_agrees.append(_agrees(_cell(ours["mean"], peer, ours["fits"], 0)))
+        if not _agrees(_cell(row[name], ours, 100, 5e-6)):
+            peer_differs_too.append(not _agrees(_cell(row[name], peer, 100, 5e-6)))
+            if row["reporting_is"] != "ignored":
+                distances.append(np.abs(np.array([row[name], ours["mean"]]) - ours["truth"]) / (ours["sd"] / 10))
+    print(f"The peer agrees with jaxrel on {sum(peer_agrees)} of {len(peer_agrees)} means.")
+    print(f"{len(peer_differs_too)} printed means differ from jaxrel's; {sum(peer_differs_too)} from the peer's too.")
+    for whose, each in zip(("printed", "jaxrel's"), np.transpose(distances), strict=True):
+        print(f"From the truth, in errors of a mean of 100, {whose}: {each.min():.1f} to {each.max():.1f}.")
 
-        def loss(x: np.ndarray) -> float:
-            c, b = np.exp(x)
-            silent = (1000 - len(t)) * np.log1p(reporting * np.expm1(-c * 5**b))
-            return -np.sum(np.log(c * b) + (b - 1) * np.log(t) - c * t**b) - silent
-
-        return np.exp(optimize.minimize(loss, np.log([0.05, 3]), method="Nelder-Mead").x)
-
-    generator = np.random.default_rng(0)
-    for reporting in (0.5, 0.8):
-        coefficient, shape = np.mean([plain_fit(generator, reporting) for _ in range(1000)], axis=0)
-        print(f"NumPy and SciPy alone, reporting {reporting} known: coefficient {coefficient:.5f}, shape {shape:.3f}\n")
+    # Both fits see the same samples, so their difference is free of the luck of the paper's samples.
+    printed = {(row["true_reporting"], row["reporting_is"]): row for row in _printed("under_reporting_comparison")}
+    for reporting in (0.5, 0.7, 0.9):
+        known, estimated = (
+            under_reporting_peer.study(reporting, how, False)[:, 1, 0] for how in ("known", "estimated")
+        )
+        gap = printed[reporting, "known"]["shape"] - printed[reporting, "estimated"]["shape"]
+        print(
+            f"Reporting {reporting}, shape when known less shape when estimated: printed {gap:.4f}, peer "
+            f"{np.mean(known - estimated):.4f}; the error of a mean of 100 is {np.std(known - estimated) / 10:.4f}."
+        )
 
 
 if __name__ == "__main__":
-    run(markov_switching, state_count, brown_proschan, under_reporting, under_reporting_comparison, checks)
+    run(
+        markov_switching,
+        state_count,
+        brown_proschan,
+        under_reporting,
+        under_reporting_comparison,
+        under_reporting_differences,
+    )

@@ -13,6 +13,7 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 
 from jaxrel.cli import main  # noqa: E402
+from jaxrel.core import tuning  # noqa: E402
 
 ROOT = Path(__file__).parents[1]
 
@@ -21,6 +22,13 @@ ROOT = Path(__file__).parents[1]
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """For tests that run thousands of fits, whose time goes on running and not on compiling."""
+    options = tuning.compiler_options()
+    monkeypatch.setattr(tuning, "_accepted", lambda: options | {"xla_backend_optimization_level": 1})
 
 
 @pytest.fixture(scope="session")

@@ -13,6 +13,7 @@ from jaxrel import BrownProschan, Events, InputError, LogNormal, PowerLaw, Weibu
 from jaxrel.core.model import traced_sample
 from jaxrel.data.packing import traced_layout
 from jaxrel.fitting.problem import Problem
+from jaxrel.inference.goodness import misfit_after_pm
 
 GAPS = [0.4, 0.3, 0.9, 0.2, 0.0, 0.7, 0.5, 0.6, 0.3, 0.8, 0.4]
 EVENTS = ["failure", "pm", "pm", "failure", "pm", "failure", "replace", "pm", "failure", "pm", "end"]
@@ -30,6 +31,23 @@ def test_likelihood_outcomes_and_age_match_enumeration(x64, law, peer):
         assert_allclose(model.log_likelihood(LOG), logsumexp(logs), rtol=1e-12)
         assert_allclose(model.smooth(LOG)[0], oracles.shares(logs) @ outcomes, atol=1e-12)
         assert_allclose(model.current_age(LOG).mean(), oracles.shares(logs) @ ages)
+
+
+def test_the_excess_after_pm_matches_enumeration():
+    def log_chance(rows, last_gap):
+        """Of the first rows, and then of no failure for `last_gap`."""
+        gaps, events = [*GAPS[:rows], last_gap], [*EVENTS[:rows], "end"]
+        return logsumexp(oracles.maintenance_outcomes(stats.weibull_min(2.3, scale=1.1), 0.35, 0.6, gaps, events)[1])
+
+    excess, variance, weight = 0.0, 0.0, 0.0
+    for row, (gap, event) in enumerate(zip(GAPS, EVENTS, strict=True)):
+        later = weight * np.exp(log_chance(row, gap) - log_chance(row, 0.0))
+        excess += later * (event == "failure") - (weight - later)
+        variance += (weight**2 - later**2) / 2
+        weight = {"pm": 1.0, "replace": 0.0}.get(event, later)
+    twice = Events.from_gaps([GAPS, GAPS], events=EVENTS)
+    fit = jaxrel.fit(BrownProschan(Weibull(2.3, 1.1), 0.35, 0.6), twice)
+    assert_allclose(fit._fitted.diagnostic(misfit_after_pm), 2 * abs(excess) / np.sqrt(2 * variance))
 
 
 def test_plain_em_never_goes_down(x64):

@@ -1,5 +1,6 @@
 """What every likelihood model must do."""
 
+import dataclasses
 import re
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ import jaxrel
 from jaxrel import Events, Exponential, Weibull
 from jaxrel.core.model import traced_sample
 from jaxrel.data.packing import traced_layout, traced_stack
+from jaxrel.data.table import Column, evolve
 from jaxrel.fitting.problem import Problem
 
 CASES = {
@@ -33,22 +35,51 @@ CASES = {
     ),
 }
 
+# `make conformance` adds these, which share most of their code with a case above.
+LIVES = {"parts": 256, "until": 6.0}
+FURTHER = {
+    "lognormal": (jaxrel.LogNormal(1.5, 0.7), ["sigma"], LIVES),
+    "loglogistic": (jaxrel.LogLogistic(2.5, 5.0), ["scale"], LIVES),
+    "gamma": (jaxrel.Gamma(2.5, 2.0), ["scale"], LIVES),
+    "lognormal-pm": (
+        jaxrel.BrownProschan(jaxrel.LogNormal(0.0, 0.4), 0.5),
+        ["sigma", "perfect_repair"],
+        CASES["brown-proschan"][2],
+    ),
+    "weibull-regression": (*CASES["weibull"], 0.4),
+    "brown-proschan-regression": (*CASES["brown-proschan"], 0.4),
+}
+
 
 class Case(NamedTuple):
     truth: object
     model: object
     held: str
-    design: dict
+    design: object  # the arguments of `simulate`, for so many times the units
     data: object
     fit: object
 
 
-@pytest.fixture(scope="module", params=CASES)
+def with_load(data):
+    """The same data with a column for a regression."""
+    load = Column.of(np.linspace(-1, 1, data.size))
+    return evolve(data, labels=dataclasses.replace(data.labels, columns={"load": load}))
+
+
+@pytest.fixture(scope="module", params=[*CASES, *(pytest.param(name, marks=pytest.mark.further) for name in FURTHER)])
 def case(request):
-    truth, held, design = CASES[request.param]
+    truth, held, design, *coefficient = (CASES | FURTHER)[request.param]
+
+    def design_for(times):
+        larger = design | {key: times * design[key] for key in ("units", "parts") if key in design}
+        return {"like": with_load(truth.base.simulate(2, **larger))} if coefficient else larger
+
+    if coefficient:
+        truth = jaxrel.Regression(truth, "load", coefficient)
+        truth = truth.meet(design_for(1)["like"])[0]
     model = truth.with_values({name: None for name in truth.values() if name not in held})
-    data = truth.simulate(0, **design)
-    return Case(truth, model, held[0], design, data, jaxrel.fit(model, data, starts=1))
+    data = truth.simulate(0, **design_for(1))
+    return Case(truth, model, held[0], design_for, data, jaxrel.fit(model, data, starts=1))
 
 
 def with_times(data, times):
@@ -106,7 +137,7 @@ def test_estimate_agrees_and_its_derivatives_match_refits(case, x64):
 
 
 def test_fit_and_hessian_lower_for_cuda_in_float32_without_callbacks(case):
-    model = case.model.bind(case.data)
+    model = case.model.meet(case.data)[0]
     problem, layout = Problem.of(model), traced_layout(case.data, model.known_extents(case.data))
 
     def work(times):
@@ -121,17 +152,17 @@ def test_fit_and_hessian_lower_for_cuda_in_float32_without_callbacks(case):
 
 
 def test_simulate_is_pure(case):
-    times = jax.jit(jax.vmap(lambda key: times_of(case.truth.simulate(key, **case.design))))(
+    design = case.design(1)
+    times = jax.jit(jax.vmap(lambda key: times_of(case.truth.simulate(key, **design))))(
         jax.random.split(jax.random.key(0), 2)
     )
-    assert times.shape == (2, len(times_of(case.data))) and np.isfinite(times).all() and np.any(times[0] != times[1])
+    assert np.count_nonzero(times, axis=1).tolist() == [np.count_nonzero(times_of(case.data))] * 2
+    assert np.isfinite(times).all() and np.any(times[0] != times[1])
 
 
 def test_residuals_average_one_a_failure_at_the_truth(case, x64):
-    data = case.truth.simulate(
-        1, **case.design | {key: 20 * case.design[key] for key in ("units", "parts") if key in case.design}
-    )
-    model = case.truth.bind(data).completed()
+    model, data = case.truth.meet(case.truth.simulate(1, **case.design(20)))
+    model = model.completed()
     layout = traced_layout(data, model.known_extents(data))
     rows = traced_stack(jax.tree.map(jnp.asarray, data), layout)
     spent, failed, weight = jax.jit(jax.vmap(lambda rows: model.residuals(model.prepare_residuals(rows, layout))))(rows)

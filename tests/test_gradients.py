@@ -124,6 +124,16 @@ def test_covariates_and_robust_errors_match_lifelines_in_any_units(plant):
     assert (test.p_value, test.df, test.failed) == (0.05, 2, 0)
 
 
+def test_a_study_on_the_datas_own_design_gives_the_spread_that_the_fit_reports(plant):
+    data = jaxrel.read_lifetimes(plant)
+    fit = jaxrel.fit(Weibull(), data, covariates=["heat", "site"])
+    table = jaxrel.study(fit.model, {"like": data}, replications=200, interval=None)
+    assert table["parameter"].to_list() == fit.labels and table["like"][0] == "256 rows"
+    assert np.all(np.abs(table["sd"] - np.sqrt(np.diag(fit.covariance))) < 4 * table["sd_mcse"])
+    with pytest.raises(InputError, match="same covariates"):
+        jaxrel.study(fit.model, {"like": data}, jaxrel.Regression(Weibull(), "heat"))
+
+
 def test_many_covariates_go_through_lbfgs():
     generator = np.random.default_rng(0)
     x, slopes = generator.normal(size=(256, 14)), generator.normal(size=14) / 3

@@ -17,20 +17,10 @@ from jaxrel import (
 )
 from jaxrel.inference.nesting import check_nested
 
-CHAIN = MarkovSwitching(2, Exponential([0.1, 0.01]), [[0.1, 0.9], [0.9, 0.1]], [0.0, 1.0])
-QUICK = {"replications": 19, "enough": 2}
-
 
 @pytest.fixture(scope="module")
 def weibull():
     return jaxrel.fit(Weibull(), Weibull(2.0, 5.0).simulate(0, parts=32))
-
-
-def plausible_size(p_values):
-    return (
-        np.isfinite(p_values).all()
-        and stats.binomtest(int(np.sum(p_values <= 0.05)), len(p_values), 0.05).pvalue > 0.005
-    )
 
 
 def test_profile_limits_match_root_finding(weibull):
@@ -134,47 +124,6 @@ def test_nesting():
             check_nested(*pair)
 
 
-def test_state_count_holds_its_level_and_the_published_test_does_not():
-    data = MarkovSwitching(1, Exponential(0.1), [[1.0]], [1.0]).simulate(0, units=200, failures=32)
-    options = {"by": "unit", "max_states": 2, "starts": 6}
-    assert plausible_size(jaxrel.select_states(data, replications=19, **options).tests[2].p_value)
-    assert np.mean(jaxrel.select_states(data, method="wald", **options).states > 1) > 0.15
-    for method in ("bootstrap", "bic"):
-        assert (
-            np.mean(
-                jaxrel.select_states(
-                    CHAIN.simulate(0, units=200, failures=32), method=method, replications=19, **options
-                ).states
-                == 2
-            )
-            > 0.6
-        )
-
-
-def test_independence_holds_its_level_and_has_power():
-    mixture = MarkovSwitching(2, CHAIN.lifetime, "independent", [0.5, 0.5])
-    null, other = (
-        jaxrel.fit(MarkovSwitching(), truth.simulate(0, units=200, failures=32), by="unit", starts=6)
-        for truth in (mixture, CHAIN)
-    )
-    assert plausible_size(jaxrel.independence_test(null, **QUICK).p_value)
-    assert np.mean(jaxrel.independence_test(other, **QUICK).p_value <= 0.05) > 0.5
-    wald, (first, second) = jaxrel.independence_test(null, method="wald"), (2, 4)
-    variance = (
-        null.covariance[:, first, first] + null.covariance[:, second, second] - 2 * null.covariance[:, first, second]
-    )
-    made = np.isfinite(wald.statistic)
-    assert made.sum() > 50
-    assert_allclose(wald.statistic[made], (np.diff(null.params["transition"][made, :, 0])[:, 0] ** 2 / variance[made]))
-
-
-def test_pm_tests_hold_their_level_and_have_power():
-    data = BrownProschan(Weibull(2.0, 1.0), 1.0).simulate(0, units=100, pms=10, failures_per_pm=3)
-    fits = jaxrel.fit(BrownProschan(), data, by="unit", starts=1)
-    assert plausible_size(jaxrel.pm_test(fits, "perfect", **QUICK).p_value)
-    assert np.mean(jaxrel.pm_test(fits, "useless", **QUICK).p_value <= 0.05) > 0.8
-
-
 def test_compare_ranks_checks_and_survives_a_bad_candidate():
     data = Weibull(3.0, 5.0).simulate(0, parts=32)
     found = jaxrel.compare([Exponential(), jaxrel.PowerLaw(), Weibull()], data, replications=99)
@@ -201,3 +150,13 @@ def test_study_matches_exact_results_whatever_the_batch_size():
         assert np.all(np.abs(ours.to_numpy() - exact) < 3.5 * errors.to_numpy())
     again = jaxrel.study(Exponential(2.0), {"parts": [30]}, chunk=300, workers=1, **options)
     assert_allclose(again.select("mean", "sd", "coverage"), table[2:].select("mean", "sd", "coverage"), rtol=1e-12)
+
+
+def test_a_study_keeps_its_models_apart_though_their_parameters_share_names():
+    models = [Weibull(), jaxrel.LogLogistic()]
+    table = jaxrel.study(Weibull(2.0, 5.0), {"parts": 32}, models, replications=16, interval=None)
+    assert (
+        table["model"].to_list() == ["weibull"] * 2 + ["loglogistic"] * 2 and table["mean"][0] < 2.4 < table["mean"][2]
+    )
+    assert_allclose(table["truth"], [2, 5, np.nan, np.nan])
+    assert table["bias"].is_nan().to_list() == [False, False, True, True] and table["mean"].is_finite().all()
