@@ -30,7 +30,8 @@ _HOMES = {
     "inference.trend": "trend_test",
     "analysis.fit": "fit",
     "analysis.result": "Fit load",
-    "analysis.choice": "lr_test independence_test pm_test select_states compare",
+    "analysis.choice": "lr_test independence_test pm_test select_states",
+    "analysis.comparison": "compare",
     "analysis.study": "study",
     "decisions.prior": "PowerLawPrior",
     "decisions.repair": "best_repair",
@@ -48,7 +49,8 @@ __all__ = [
 ]  # fmt: skip
 
 if TYPE_CHECKING:
-    from .analysis.choice import compare, independence_test, lr_test, pm_test, select_states
+    from .analysis.choice import independence_test, lr_test, pm_test, select_states
+    from .analysis.comparison import compare
     from .analysis.fit import fit
     from .analysis.result import Fit, load
     from .analysis.study import study

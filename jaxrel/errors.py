@@ -1,6 +1,7 @@
 """The error for bad input, and the stated limits past which work is refused."""
 
 import unicodedata
+from typing import Any
 
 LIMITS = {
     "states": 16,
@@ -27,8 +28,9 @@ def check_limit(what: str, amount: float, advice: str = "") -> None:
         raise InputError(f"{amount:,.0f} {what} is past the limit of {LIMITS[what]:,}. {advice}".strip())
 
 
-def check_count(name: str, value: object, least: int = 1) -> None:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    whole = hasattr(value, "__index__") and not isinstance(value, bool) and getattr(value, "ndim", 0) == 0
+    if not whole or value.__index__() < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
 
 

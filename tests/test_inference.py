@@ -15,6 +15,7 @@ from jaxrel import (
     UnderReporting,
     Weibull,
 )
+from jaxrel.analysis.study import _grid
 from jaxrel.inference.nesting import check_nested
 
 
@@ -135,6 +136,41 @@ def test_compare_ranks_checks_and_survives_a_bad_candidate():
     assert_allclose(found.table["bic"][0], 2 * np.log(32) - 2 * found.best.loglik)
 
 
+def test_compare_ranks_likelihoods_of_the_same_observations():
+    gaps = np.random.default_rng(0).exponential(size=32) * (np.arange(32) != 5)
+    models = [MarkovSwitching(1), jaxrel.PowerLaw(shape=1.0)]  # one Poisson process, written two ways
+    for unit in (1.0, 3600.0):
+        data = jaxrel.Events.from_gaps(gaps * unit, causes=["seal", "motor"] * 16, resolution=1e-6 * unit)
+        table = jaxrel.compare(models, data, replications=0).table
+        assert_allclose(table["delta_aic"], 0, atol=1e-4)
+        assert "causes were ignored" in table.filter(model="markov-switching")["note"].item()
+
+
+def test_bad_arguments_are_named(weibull):
+    truth, design = Weibull(2.0, 5.0), {"parts": 32}
+    quickly = {"replications": 16, "interval": None}
+    for message, call in {
+        "takes the result of jaxrel.fit": lambda: jaxrel.pm_test(weibull.data),
+        "at least 39 replications": lambda: weibull.confint(method="bootstrap", replications=38),
+        "with jax.numpy": lambda: weibull.interval(lambda model: np.log(model.shape)),
+        "a number or an array": lambda: weibull.wald_test(lambda model: model.values()),
+        "enough must be": lambda: jaxrel.lr_test(jaxrel.fit(Exponential(), weibull.data), weibull, enough=0),
+        "write Weibull": lambda: jaxrel.study(truth, design, {"plain": Weibull}),
+        "at least one model": lambda: jaxrel.compare([], weibull.data),
+        "designs must be": lambda: jaxrel.study(truth, 32),
+        "parts must be": lambda: jaxrel.study(truth, {"parts": np.array([16, 32])}),
+        "none of the fitted": lambda: jaxrel.study(truth, design, quantities={"q": lambda p: p["mu"]}, **quickly),
+        "one number for each": lambda: jaxrel.study(truth, design, quantities={"q": lambda p: [1, 2]}, **quickly),
+    }.items():
+        with pytest.raises(InputError, match=message):
+            call()
+
+
+def test_a_list_of_pm_times_is_one_calendar():
+    assert _grid({"pm_times": [1, 2], "units": [3, 4]}) == [{"pm_times": [1, 2], "units": n} for n in (3, 4)]
+    assert _grid({"pm_times": [[1], [1, 2]]}) == [{"pm_times": [1]}, {"pm_times": [1, 2]}]
+
+
 def test_study_matches_exact_results_whatever_the_batch_size():
     options = {"replications": 2000, "interval": "profile", "quantities": {"mean life": lambda p: 1 / p["rate"]}}
     table = jaxrel.study(Exponential(2.0), {"parts": [10, 30]}, **options)
@@ -153,10 +189,15 @@ def test_study_matches_exact_results_whatever_the_batch_size():
 
 
 def test_a_study_keeps_its_models_apart_though_their_parameters_share_names():
-    models = [Weibull(), jaxrel.LogLogistic()]
-    table = jaxrel.study(Weibull(2.0, 5.0), {"parts": 32}, models, replications=16, interval=None)
-    assert (
-        table["model"].to_list() == ["weibull"] * 2 + ["loglogistic"] * 2 and table["mean"][0] < 2.4 < table["mean"][2]
-    )
-    assert_allclose(table["truth"], [2, 5, np.nan, np.nan])
-    assert table["bias"].is_nan().to_list() == [False, False, True, True] and table["mean"].is_finite().all()
+    models = [Weibull(), jaxrel.LogLogistic(), Exponential()]
+    options = {
+        "replications": 16,
+        "interval": None,
+        "from_truth": True,
+        "quantities": {"life": lambda p: 1 / p["rate"]},
+    }
+    table = jaxrel.study(Weibull(2.0, 5.0), {"parts": 32}, models, **options)
+    assert table["model"].to_list() == ["weibull"] * 2 + ["loglogistic"] * 2 + ["exponential"] * 2
+    assert table["parameter"].to_list() == ["shape", "scale"] * 2 + ["rate", "life"]
+    assert_allclose(table["truth"], [2, 5] + [np.nan] * 4)
+    assert table["bias"].is_nan().to_list() == [False] * 2 + [True] * 4 and table["mean"].is_finite().all()

@@ -1,32 +1,36 @@
-"""Choosing between models: nested tests, the number of hidden states, and rankings."""
+"""Choosing between models: nested tests, and the number of hidden states."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from ..core.model import Model
-from ..data import Data, Events
+from ..data import Events
 from ..data.events import FAILURE
 from ..data.table import evolve
 from ..errors import InputError, check_choice, check_count, check_level, check_limit
 from ..inference.bootstrap import likelihood_ratio_test
 from ..inference.fitted import Fitted
-from ..inference.goodness import goodness_of_fit, misfit_after_pm
+from ..inference.goodness import misfit_after_pm
 from ..inference.nesting import check_nested
 from ..inference.wald import TestResult
 from ..laws.law import Law
 from ..models.brown_proschan import BrownProschan
 from ..models.markov_switching import MarkovSwitching
-from .fit import check_host_call, fit
+from .fit import fit
 from .records import fingerprint
 from .result import Fit
 
 if TYPE_CHECKING:
     import polars as pl
+
+
+def _check_fits(test: str, *fits: Any) -> None:
+    for each in fits:
+        if not isinstance(each, Fit):
+            raise InputError(f"{test} takes the result of jaxrel.fit, not {type(each).__name__}")
 
 
 def lr_test(
@@ -37,14 +41,11 @@ def lr_test(
     With `enough`, a group's bootstrap stops once that many replications have reached its statistic: the p-value stays
     exact, and is coarse only where it is large.
     """
-    if not (isinstance(null, Fit) and isinstance(alternative, Fit)):
-        raise InputError("lr_test takes two results of jaxrel.fit")
+    _check_fits("lr_test", null, alternative)
     small, large = null._fitted, alternative._fitted
     if len({fingerprint(evolve(each.data, covariates=None), each.groups) for each in (small, large)}) > 1:
         raise InputError("the two fits are of different data, or of different groups")
     check_nested(small.model, large.model)
-    if enough is not None:
-        check_count("enough", enough)
     if large.data.covariates is not None:
         small = _with_covariates_of(small, large)
     result = likelihood_ratio_test(small, large, replications, seed, enough)
@@ -67,6 +68,7 @@ def independence_test(
     fit: Fit, *, method: str = "bootstrap", replications: int = 999, seed: int = 0, enough: int | None = None
 ) -> TestResult:
     """Would a plain mixture do? Tests that every row of a Markov switching fit's `transition` is the same."""
+    _check_fits("independence_test", fit)
     check_choice("method", method, ("bootstrap", "wald"))
     model = fit._fitted.model
     if not isinstance(model, MarkovSwitching) or model.states < 2 or not all(model.space()["transition"].free):
@@ -97,6 +99,7 @@ def pm_test(
     from what the null expects: a small p-value beside a statistic of 0 speaks of an effect other than renewal. With
     `break_ties=False` a statistic of 0 has a p-value of 1, and the test can reject less often than its level.
     """
+    _check_fits("pm_test", fit)
     check_choice("null", null, ("useless", "perfect"))
     model = fit._fitted.model
     if not isinstance(getattr(model, "base", model), BrownProschan) or not model.space()["perfect_pm"].size:
@@ -214,73 +217,3 @@ def select_states(
         going = test.statistic > 0 if method == "bic" else test.p_value <= level
         states, tests[k] = states + going, fits[k]._shaped_test(test)
     return Selection(method, states if by is not None else int(states[0]), fits[1].groups, fits, tests)
-
-
-@dataclasses.dataclass(frozen=True)
-class Comparison:
-    """`table` has a row for each group and candidate, best AIC first. `fits` lacks the candidates that were refused."""
-
-    table: "pl.DataFrame"
-    fits: dict[str, Fit]
-
-    @property
-    def best(self) -> Fit:
-        """The converged candidate with the lowest AIC, when the data were pooled."""
-        if self.table["group"].null_count() == 0 or self.table["status"][0] != "converged":
-            raise InputError("there is no single best fit: see the table")
-        return self.fits[self.table["model"][0]]
-
-    def to_frame(self) -> "pl.DataFrame":
-        return self.table
-
-
-def named_models(models: Sequence[Model] | Mapping[str, Model]) -> dict[str, Model]:
-    if isinstance(models, Mapping):
-        return dict(models)
-    check_host_call("compare", *models)
-    names = [model.name for model in models]
-    return {name if names.count(name) == 1 else repr(model): model for name, model in zip(names, models, strict=True)}
-
-
-def compare(
-    models: Sequence[Model] | Mapping[str, Model],
-    data: Data,
-    *,
-    by: str | None = None,
-    replications: int = 199,
-    seed: int = 0,
-    **options: Any,
-) -> Comparison:
-    """Rank candidates by AIC and BIC. `fit_p` is the bootstrap p-value of a goodness-of-fit check on the residuals:
-    small means that the model misses something, however it ranks. `replications=0` skips it. `options` go to `fit`."""
-    import polars as pl
-
-    candidates, fits, frames = named_models(models), {}, []
-    if not candidates:
-        raise InputError("give at least one model")
-    check_host_call("compare", *candidates.values())
-    check_count("replications", replications, least=0)
-    for name, model in candidates.items():
-        frame = pl.DataFrame({"group": pl.Series([None], dtype=pl.String), "status": "refused"})
-        try:
-            fits[name] = fit(model, data, by=by, seed=seed, **options)
-            frame = (
-                fits[name]
-                .to_frame(stderr=False)
-                .select("group", "status", "loglik", "aic", "bic", df=pl.Series(np.atleast_1d(fits[name].df)))
-            )
-            if replications:
-                frame = frame.with_columns(fit_p=goodness_of_fit(fits[name]._fitted, replications, seed).p_value)
-        except InputError as error:
-            frame = frame.with_columns(note=pl.lit(str(error)))
-        frames.append(frame.with_columns(model=pl.lit(name), order=pl.int_range(pl.len())))
-    if not fits:
-        raise InputError(frames[0]["note"][0])
-    blank = pl.DataFrame(schema={"fit_p": pl.Float64, "note": pl.String})
-    table = pl.concat([*frames, blank], how="diagonal_relaxed").fill_nan(None)
-    ranked = {name: pl.when(pl.col("status") == "converged").then(name) for name in ("aic", "bic")}
-    table = table.with_columns(
-        (value - value.min().over("order")).alias(f"delta_{name}") for name, value in ranked.items()
-    )
-    columns = ["group", "model", "status", "df", "loglik", "aic", "delta_aic", "bic", "delta_bic", "fit_p", "note"]
-    return Comparison(table.sort("order", "delta_aic", nulls_last=True, maintain_order=True).select(columns), fits)

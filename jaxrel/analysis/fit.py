@@ -1,7 +1,7 @@
 """`fit`: validate, group, schedule, and hand back NumPy with names."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -29,6 +29,19 @@ def check_host_call(name: str, *models: Any) -> None:
         if not isinstance(model, Model):
             hint = f": write {model.__name__}()" if isinstance(model, type) else ""
             raise InputError(f"expected a model such as jaxrel.Weibull(), not {model!r}{hint}")
+
+
+def named_models(caller: str, models: Any) -> dict[str, Model]:
+    """From one model, several, or a dict: each under its name, or its full description where two share a name."""
+    given = models.values() if isinstance(models, Mapping) else models
+    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not listed:
+        raise InputError("give at least one model")
+    check_host_call(caller, *listed)
+    if isinstance(models, Mapping):
+        return dict(models)
+    names = [model.name for model in listed]
+    return {name if names.count(name) == 1 else repr(model): model for name, model in zip(names, listed, strict=True)}
 
 
 def on_the_host(tree: Any) -> Any:

@@ -23,9 +23,8 @@ from ..models.markov_switching import MarkovSwitching
 from ..models.ordering import in_order
 from ..models.power_law import PowerLaw
 from ..models.regression import Regression
-from .choice import named_models
 from .estimates import METHODS
-from .fit import check_host_call, on_the_host
+from .fit import check_host_call, named_models, on_the_host
 from .records import fingerprint
 from .result import Fit
 
@@ -57,6 +56,21 @@ def _law_of(model: Model) -> Model:
     return model.life() if isinstance(model, PowerLaw) else getattr(model, "lifetime", model)
 
 
+def _quantities(plan: _Plan, params: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """A column for each quantity, and whether these parameters are all that it needs."""
+    count = len(next(iter(params.values())))
+    table, defined = np.full((count, len(plan.quantities)), np.nan), np.zeros(len(plan.quantities), bool)
+    for n, (name, function) in enumerate(plan.quantities.items()):
+        try:
+            values = np.asarray(function(params), float)
+        except KeyError:
+            continue
+        if values.size != count:
+            raise InputError(f"the quantity {name!r} must give one number for each replication (the first axis)")
+        table[:, n], defined[n] = values.reshape(count), True
+    return table, defined
+
+
 def _true_values(plan: _Plan, fit: Fit) -> np.ndarray:
     """The truth of each parameter that the fitted model shares with the true one; NaN for the rest."""
     known, flat, law = plan.truth.values(), [], _law_of(plan.truth)
@@ -65,9 +79,15 @@ def _true_values(plan: _Plan, fit: Fit) -> np.ndarray:
     for slot in fit._space.slots:
         shared = slot.name not in foreign and np.shape(known.get(slot.name, [[[]]])) in (slot.shape, ())
         flat.append(np.broadcast_to(known[slot.name] if shared else np.nan, slot.shape).reshape(-1))
-    return np.concatenate(
-        [*flat, [np.squeeze(f({n: v[None] for n, v in known.items()})) for f in plan.quantities.values()]]
-    )
+    return np.concatenate([*flat, _quantities(plan, {name: value[None] for name, value in known.items()})[0][0]])
+
+
+def _start_at_truth(truth: Model, model: Model) -> np.ndarray | None:
+    """None for a model with a parameter that the truth lacks."""
+    try:
+        return Problem.of(model).start_from(truth)
+    except InputError:
+        return None
 
 
 def _run_batch(plan: _Plan, sources: Sources, numbers: range) -> Arrays:
@@ -75,14 +95,15 @@ def _run_batch(plan: _Plan, sources: Sources, numbers: range) -> Arrays:
     resources, sums = Resources(workers=1, dtype=plan.dtype), {}
     for n, candidate in enumerate(plan.models.values()):
         model = candidate.meet(data)[0]
-        settings = Settings(plan.starts or (1 if plan.from_truth else model.default_starts()), seed=plan.seed)
-        warm = Problem.of(model).start_from(plan.truth) if plan.from_truth else None
+        warm = _start_at_truth(plan.truth, model) if plan.from_truth else None
+        settings = Settings(plan.starts or (model.default_starts() if warm is None else 1), seed=plan.seed)
         model, arrays = fit_groups(model, data, groups, settings, resources, warm)
         fit = Fit(
             Fitted(model, data, groups, np.array(numbers).astype(str), arrays, settings, resources), "replication"
         )
         truth, good = _true_values(plan, fit), fit._fitted.converged[:, None]
-        values = np.column_stack([arrays["values"], *(function(fit.params) for function in plan.quantities.values())])
+        derived, defined = _quantities(plan, fit.params)
+        values = np.column_stack([arrays["values"], derived])
         limits = np.full((*values.shape, 2), np.nan)
         if plan.interval is not None:
             found = fit._limits(plan.level, plan.interval, fit._space.estimated, plan.bootstrap, plan.seed + 1)[0]
@@ -94,7 +115,10 @@ def _run_batch(plan: _Plan, sources: Sources, numbers: range) -> Arrays:
         with np.errstate(over="ignore"):
             sums[f"sums{n}"] = np.sum([used, *(error**power for power in range(1, 5)), bounded, covered], axis=1)
         sums[f"truth{n}"], sums[f"labels{n}"] = truth, np.array([*fit.labels, *plan.quantities])
-        sums[f"shown{n}"] = np.append(fit._space.estimated, np.ones(len(plan.quantities), bool))
+        sums[f"shown{n}"] = np.append(fit._space.estimated, defined)
+    for k, name in enumerate(plan.quantities):
+        if not any(sums[f"shown{n}"][k - len(plan.quantities)] for n in range(len(plan.models))):
+            raise InputError(f"the quantity {name!r} uses a parameter that none of the fitted models has")
     return sums
 
 
@@ -124,10 +148,17 @@ def _columns(sums: np.ndarray, truth: np.ndarray, replications: int) -> dict[str
 
 
 def _grid(designs: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
-    if not isinstance(designs, Mapping):
-        return [dict(design) for design in designs]
-    options = [value if isinstance(value, list | range) else [value] for value in designs.values()]
-    return [dict(zip(designs, choice, strict=True)) for choice in itertools.product(*options)]
+    def options(name: str, value: Any) -> Sequence:
+        if name == "pm_times" and not (isinstance(value, list) and any(map(np.ndim, value))):
+            return [value]  # a list of numbers is one calendar
+        return value if isinstance(value, list | range) else [value]
+
+    if isinstance(designs, Mapping):
+        choices = itertools.product(*itertools.starmap(options, designs.items()))
+        designs = [dict(zip(designs, choice, strict=True)) for choice in choices]
+    if not (isinstance(designs, Sequence) and designs and all(isinstance(design, Mapping) for design in designs)):
+        raise InputError('designs must be a dict such as {"parts": [15, 30]}, or a list of one or more dicts')
+    return [dict(design) for design in designs]
 
 
 def _as_reported(truth: Model, hidden: bool) -> Model:
@@ -207,10 +238,8 @@ def study(
         models = truth.with_values({name: None for name in truth.values() if name not in held})
         if "share" in truth.values():  # only the products of share and reporting can be estimated
             models = models.with_values({"share": truth.values()["share"]})
-    candidates = named_models([models] if isinstance(models, Model) else models)
+    candidates = named_models("study", models)
     grid, quantities = _grid(designs), dict(quantities or {})
-    if not grid:
-        raise InputError("give at least one design")
     options = (starts, from_truth, interval, level, bootstrap, seed, dtype)
     identity = (truth, candidates, grid, list(quantities), replications, chunk, options)
     store = None if checkpoint is None else Checkpoint(checkpoint, fingerprint(*identity))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from ..core.model import Model
 from ..data import Data
 from ..data.groups import Groups
 from ..data.table import Index
-from ..errors import check_count, check_level, check_limit
+from ..errors import InputError, check_count, check_level, check_limit
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Settings
 from ..fitting.scheduler import Arrays, Job, Resources, run_jobs
@@ -76,6 +77,11 @@ def bootstrap_limits(fitted: Fitted, level: float, replications: int, seed: int)
     """Percentile intervals, shape (groups, entries, 2), and each group's number of failed replications."""
     check_level(level)
     check_replications(replications, seed)
+    needed = math.ceil(2 / (1 - level) - 1 - 1e-9)  # with fewer, even the extremes lie inside the percentiles
+    if replications < needed:
+        raise InputError(
+            f"a bootstrap interval at level {level:g} needs at least {needed} replications, not {replications}"
+        )
     limits, failed = np.full((*fitted.values.shape, 2), np.nan), np.full(fitted.groups.size, replications)
     measure = functools.partial(_estimates, fitted.model, fitted.settings)
     for groups, sources in fitted_sources(fitted, np.flatnonzero(fitted.converged)):
@@ -86,7 +92,7 @@ def bootstrap_limits(fitted: Fitted, level: float, replications: int, seed: int)
             for group, table in zip(groups[which], drawn, strict=True):
                 good = table[table[:, 0] > 0, 1:]
                 failed[group] -= len(good)
-                if len(good) >= FEWEST * replications:
+                if len(good) >= max(FEWEST * replications, needed):
                     with np.errstate(invalid="ignore"):
                         limits[group] = np.quantile(
                             good, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull"
@@ -103,6 +109,8 @@ def bootstrap_test(
     p-value is still exact, and is coarse only where it is large.
     """
     check_replications(replications, seed)
+    if enough is not None:
+        check_count("enough", enough)
     reached, used, failed = (np.zeros(null.groups.size, int) for _ in range(3))
     limit = replications + 1 if enough is None else enough
     for groups, sources in fitted_sources(null, np.flatnonzero(null.converged & np.isfinite(observed))):

@@ -12,7 +12,7 @@ from scipy import special
 
 from ..core.model import Model
 from ..core.tuning import compiler_options
-from ..errors import check_choice
+from ..errors import InputError, check_choice
 from ..fitting.problem import Flat, Problem
 from ..laws.nonparametric import Interval, normal_point
 from ..solvers.space import Domain, Space
@@ -59,7 +59,15 @@ def linearize(problem: Problem, function: Callable[[Model], Any], values: Table)
     """`function` of each group's model, and its Jacobian in the flat parameters (last axis)."""
 
     def both(flat: Flat) -> tuple:
-        result = jnp.asarray(function(problem.skeleton.with_values(problem.space.unflatten(flat))), float)
+        try:
+            result = function(problem.skeleton.with_values(problem.space.unflatten(flat)))
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise InputError(
+                "the function is differentiated by JAX: write it with jax.numpy, not numpy, math or `if`"
+            ) from error
+        if result is None or isinstance(result, dict):
+            raise InputError(f"the function must return a number or an array, not {type(result).__name__}")
+        result = jnp.asarray(result, float)
         return result, result
 
     with jax.enable_x64(True):

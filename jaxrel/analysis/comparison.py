@@ -1,0 +1,114 @@
+"""Ranking models that need not be nested."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jax import Array
+
+from ..core.model import Model
+from ..core.sample import Sample
+from ..data import Data
+from ..data.table import evolve
+from ..errors import InputError, check_count
+from ..inference.goodness import goodness_of_fit
+from ..models.markov_gaps import BRIEF
+from ..models.markov_switching import MarkovSwitching
+from ..models.under_reporting import UnderReporting
+from .fit import fit, named_models
+from .result import Fit
+
+if TYPE_CHECKING:
+    import polars as pl
+
+CAUSES_IGNORED = "Recorded causes were ignored, because some of the candidates do not describe them."
+TIES_AS_DENSITIES = (
+    "Zero gaps count as their probability over the resolution, to match the other candidates' densities."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """`table` has a row for each group and candidate, best AIC first. `fits` lacks the candidates that were refused."""
+
+    table: "pl.DataFrame"
+    fits: dict[str, Fit]
+
+    @property
+    def best(self) -> Fit:
+        """The converged candidate with the lowest AIC, when the data were pooled."""
+        if self.table["group"].null_count() == 0 or self.table["status"][0] != "converged":
+            raise InputError("there is no single best fit: see the table")
+        return self.fits[self.table["model"][0]]
+
+    def to_frame(self) -> "pl.DataFrame":
+        return self.table
+
+
+def _scores_causes(model: Model) -> bool:
+    return isinstance(model, MarkovSwitching) or (isinstance(model, UnderReporting) and model.causes != 1)
+
+
+def _zero_gaps(_: Model, sample: Sample) -> Array:
+    return sample.total(lambda gaps: gaps.has(BRIEF).sum(dtype=float))
+
+
+def _row(found: Fit, densities: bool, notes: list[str]) -> "pl.DataFrame":
+    import polars as pl
+
+    frame = found.to_frame(stderr=False).select(
+        "group", "status", "loglik", "aic", "bic", df=pl.Series(np.atleast_1d(found.df))
+    )
+    resolution = getattr(found.data, "resolution", None)
+    if densities and resolution is not None and isinstance(found.model, MarkovSwitching):
+        excess = np.nan_to_num(found._fitted.diagnostic(_zero_gaps)) * np.log(resolution)
+        frame = frame.with_columns(pl.col("loglik") - excess, pl.col("aic", "bic") + 2 * excess)
+        notes = notes + [TIES_AS_DENSITIES] * bool(excess.any())
+    return frame.with_columns(note=pl.lit(" ".join(notes) or None, pl.String))
+
+
+def compare(
+    models: Model | Sequence[Model] | Mapping[str, Model],
+    data: Data,
+    *,
+    by: str | None = None,
+    replications: int = 199,
+    seed: int = 0,
+    **options: Any,
+) -> Comparison:
+    """Rank candidates by AIC and BIC. `fit_p` is the bootstrap p-value of a goodness-of-fit check on the residuals:
+    small means that the model misses something, however it ranks. `replications=0` skips it. `options` go to `fit`.
+
+    Likelihoods rank only if they are of the same observations, so recorded causes count only if every candidate
+    describes them.
+    """
+    import polars as pl
+
+    candidates, fits, frames = named_models("compare", models), {}, []
+    check_count("replications", replications, least=0)
+    suited = [each for each in candidates.values() if isinstance(data, getattr(each, "base", each).reads)]
+    unlabelled = getattr(data, "cause", None) is not None and len(set(map(_scores_causes, suited))) > 1
+    if unlabelled:
+        data = evolve(data, cause=None, labels=dataclasses.replace(data.labels, causes=()))
+    densities = not all(isinstance(each, MarkovSwitching) for each in suited)
+    for name, model in candidates.items():
+        frame = pl.DataFrame({"group": pl.Series([None], dtype=pl.String), "status": "refused"})
+        try:
+            fits[name] = fit(model, data, by=by, seed=seed, **options)
+            frame = _row(fits[name], densities, [CAUSES_IGNORED] * (unlabelled and _scores_causes(model)))
+            if replications:
+                frame = frame.with_columns(fit_p=goodness_of_fit(fits[name]._fitted, replications, seed).p_value)
+        except InputError as error:
+            frame = frame.with_columns(note=pl.lit(str(error)))
+        frames.append(frame.with_columns(model=pl.lit(name), order=pl.int_range(pl.len())))
+    if not fits:
+        raise InputError(frames[0]["note"][0])
+    blank = pl.DataFrame(schema={"fit_p": pl.Float64, "note": pl.String})
+    table = pl.concat([*frames, blank], how="diagonal_relaxed").fill_nan(None)
+    ranked = {name: pl.when(pl.col("status") == "converged").then(name) for name in ("aic", "bic")}
+    table = table.with_columns(
+        (value - value.min().over("order")).alias(f"delta_{name}") for name, value in ranked.items()
+    )
+    columns = ["group", "model", "status", "df", "loglik", "aic", "delta_aic", "bic", "delta_bic", "fit_p", "note"]
+    return Comparison(table.sort("order", "delta_aic", nulls_last=True, maintain_order=True).select(columns), fits)
