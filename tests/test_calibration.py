@@ -77,6 +77,12 @@ def test_pm_tests_hold_their_level_and_have_power():
     assert_allclose(plain.p_value, np.where(test.statistic > 0, test.p_value, 1.0))
 
 
+def test_every_history_of_useless_pm_has_a_fit():
+    # In a few of these EM drives perfect_pm below 1e-150 before Newton's method takes over.
+    data = BrownProschan(Weibull(2.0, 1.0), 0.0).simulate(7, units=2000, pms=7, failures_per_pm=15)
+    assert set(jaxrel.fit(BrownProschan(), data, by="unit", starts=1).status) == {"converged"}
+
+
 def test_a_pm_that_helps_without_renewing_is_noticed():
     # On the clock of expected failures, the first wait after each PM is three times as long as the rest.
     waits = np.random.default_rng(0).exponential(size=(200, 8, 15))

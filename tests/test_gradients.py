@@ -129,7 +129,7 @@ def test_a_study_on_the_datas_own_design_gives_the_spread_that_the_fit_reports(p
     fit = jaxrel.fit(Weibull(), data, covariates=["heat", "site"])
     table = jaxrel.study(fit.model, {"like": data}, replications=200, interval=None)
     assert table["parameter"].to_list() == fit.labels and table["like"][0] == "256 rows"
-    assert np.all(np.abs(table["sd"] - np.sqrt(np.diag(fit.covariance))) < 4 * table["sd_mcse"])
+    assert np.all(np.abs(table["sd"].to_numpy() - np.sqrt(np.diag(fit.covariance))) < 4 * table["sd_mcse"].to_numpy())
     with pytest.raises(InputError, match="same covariates"):
         jaxrel.study(fit.model, {"like": data}, jaxrel.Regression(Weibull(), "heat"))
 

@@ -86,11 +86,14 @@ class Newton:
         trial, promised, radius, gradient, hessian = state.memory
         bounded = objective.space.bounded
         unit = jnp.where(bounded, BOUNDED_STEP, 1.0).astype(trial.dtype)
+        first = state.loglik == -jnp.inf
+        # EM can hand over a probability so small that the second derivative of its logarithm overflows.
+        edge, margin = objective.space.edge_distance(trial), float(jnp.finfo(trial.dtype).tiny) ** 0.125
+        trial = jnp.where(first & (edge > 0) & (edge < margin), objective.space.nudge(trial, margin), trial)
         loglik, new_gradient, new_hessian = objective.derivatives(trial)
         finite = jnp.isfinite(loglik + jnp.sum(new_gradient) + jnp.sum(new_hessian))
         accepted = finite & (loglik > state.loglik - rounding(loglik))
 
-        first = state.loglik == -jnp.inf
         taken = jnp.max(jnp.abs(trial - state.x) / unit)
         quality = jnp.where(accepted, (loglik - state.loglik) / promised, 0.0)
         resized = jnp.where(quality > 0.6, jnp.clip(2 * taken, radius, 4.0), radius)
