@@ -62,6 +62,24 @@ def test_proschan_as_a_user_runs_it_and_again_from_the_cache(reference, shell, t
     assert first == second and any((tmp_path / "cache" / "compiled").iterdir())
 
 
+def test_the_cache_still_works_after_an_upgrade(shell):
+    script = """
+import functools, jax, numpy as np
+from jaxrel.cli.cache import use_compilation_cache
+from jaxrel.fitting.program import Program
+
+def lane(shared, data, x):
+    return jax.numpy.sin(x) + 1
+
+use_compilation_cache()
+for Program.shelf.stamp in ("old", "new", "new"):
+    for whole in (False, True):
+        jax.clear_caches()
+        print(Program(functools.partial(lane), whole)(None, None, np.zeros(4)).sum())
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], env=shell, text=True).split() == ["4.0"] * 6
+
+
 def test_json_tables_saving_and_predicting(cli, fleet, tmp_path):
     saved, table = tmp_path / "fit.jaxrel", tmp_path / "fits.csv"
     found = strict(cli("fit", "markov-switching", fleet, "--by", "unit", "--json", "--save", saved).out)

@@ -5,6 +5,7 @@ import functools
 import inspect
 import re
 import threading
+import uuid
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -89,11 +90,17 @@ class Program:
         function = jax.jit(lanewise(self.function, devices))
         if self.whole and devices == 1 and tuned():
             # Some operations cannot go inside such a unit, and then the plain loop serves.
-            unit = jax.jit(as_one_unit(function)).lower(*arguments)
+            unit = self._lower(as_one_unit(function), arguments)
             if not re.search(r"stablehlo\.(scatter|custom_call|sort)", unit.as_text()):
                 with contextlib.suppress(jax.errors.JaxRuntimeError):
                     return unit.compile(compiler_options())
-        return jax.jit(lambda *args: (function(*args),)).lower(*arguments).compile(compiler_options())
+        return self._lower(lambda *args: (function(*args),), arguments).compile(compiler_options())
+
+    def _lower(self, function: Any, arguments: tuple) -> Any:
+        if self.shelf is not None:
+            # An executable that came from JAX's own cache serialises without its code. A new name cannot be there.
+            function.__name__ = f"lanes_{uuid.uuid4().hex}"
+        return jax.jit(function).lower(*arguments)
 
 
 @functools.lru_cache(maxsize=256)
