@@ -117,7 +117,7 @@ def em_step() -> None:
 
 def state_count() -> None:
     """a test of one state against two on 100 gaps, with 999 replications and the default starts"""
-    data, compared = jaxrel.MarkovSwitching(1, jaxrel.Exponential(0.1), [[1.0]], [1.0]).simulate(0, failures=GAPS), 6
+    data, compared = jaxrel.MarkovSwitching(1, jaxrel.Exponential(0.1), [[1.0]], [1.0]).simulate(0, failures=GAPS), 20
     seconds, selection = timed(lambda: jaxrel.select_states(data, max_states=2, stop_early=False), 2)
     _, sources = next(fitted_sources(selection.fits[1]._fitted, np.array([0])))
     replications = replicate(sources, np.zeros(compared, int), np.arange(compared), 0)[0]
