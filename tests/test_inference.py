@@ -136,6 +136,19 @@ def test_compare_ranks_checks_and_survives_a_bad_candidate():
     assert_allclose(found.table["bic"][0], 2 * np.log(32) - 2 * found.best.loglik)
 
 
+def test_compare_survives_a_law_with_a_fault(weibull):
+    class Faulty(jaxrel.Law):
+        rate: float = None
+
+        def cumulative_hazard(self, t):
+            return self.rtae * t
+
+    table = jaxrel.compare([Faulty(), Weibull()], weibull.data, replications=0).table
+    assert table["status"].to_list() == ["converged", "refused"] and "rtae" in table["note"][1]
+    with pytest.raises(AttributeError, match="rtae"):
+        jaxrel.compare(Faulty(), weibull.data)
+
+
 def test_compare_ranks_likelihoods_of_the_same_observations():
     gaps = np.random.default_rng(0).exponential(size=32) * (np.arange(32) != 5)
     models = [MarkovSwitching(1), jaxrel.PowerLaw(shape=1.0)]  # one Poisson process, written two ways

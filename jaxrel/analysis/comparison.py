@@ -85,7 +85,7 @@ def compare(
     """
     import polars as pl
 
-    candidates, fits, frames = named_models("compare", models), {}, []
+    candidates, fits, frames, errors = named_models("compare", models), {}, [], []
     check_count("replications", replications, least=0)
     suited = [each for each in candidates.values() if isinstance(data, getattr(each, "base", each).reads)]
     unlabelled = getattr(data, "cause", None) is not None and len(set(map(_scores_causes, suited))) > 1
@@ -99,11 +99,12 @@ def compare(
             frame = _row(fits[name], densities, [CAUSES_IGNORED] * (unlabelled and _scores_causes(model)))
             if replications:
                 frame = frame.with_columns(fit_p=goodness_of_fit(fits[name]._fitted, replications, seed).p_value)
-        except InputError as error:
-            frame = frame.with_columns(note=pl.lit(str(error)))
+        except Exception as error:  # a user's own law can fail in any way
+            errors.append(error)
+            frame = frame.with_columns(note=pl.lit(str(error) if isinstance(error, InputError) else repr(error)))
         frames.append(frame.with_columns(model=pl.lit(name), order=pl.int_range(pl.len())))
     if not fits:
-        raise InputError(frames[0]["note"][0])
+        raise errors[0]
     blank = pl.DataFrame(schema={"fit_p": pl.Float64, "note": pl.String})
     table = pl.concat([*frames, blank], how="diagonal_relaxed").fill_nan(None)
     ranked = {name: pl.when(pl.col("status") == "converged").then(name) for name in ("aic", "bic")}

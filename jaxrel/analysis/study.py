@@ -92,7 +92,7 @@ def _start_at_truth(truth: Model, model: Model) -> np.ndarray | None:
 
 def _run_batch(plan: _Plan, sources: Sources, numbers: range) -> Arrays:
     data, groups = replicate(sources, np.zeros(len(numbers), int), np.array(numbers), plan.seed)
-    resources, sums = Resources(workers=1, dtype=plan.dtype), {}
+    resources, sums, usable = Resources(workers=1, dtype=plan.dtype), {}, np.zeros(len(plan.quantities), bool)
     for n, candidate in enumerate(plan.models.values()):
         model = candidate.meet(data)[0]
         warm = _start_at_truth(plan.truth, model) if plan.from_truth else None
@@ -103,7 +103,7 @@ def _run_batch(plan: _Plan, sources: Sources, numbers: range) -> Arrays:
         )
         truth, good = _true_values(plan, fit), fit._fitted.converged[:, None]
         derived, defined = _quantities(plan, fit.params)
-        values = np.column_stack([arrays["values"], derived])
+        values, usable = np.column_stack([arrays["values"], derived]), usable | defined
         limits = np.full((*values.shape, 2), np.nan)
         if plan.interval is not None:
             found = fit._limits(plan.level, plan.interval, fit._space.estimated, plan.bootstrap, plan.seed + 1)[0]
@@ -116,9 +116,8 @@ def _run_batch(plan: _Plan, sources: Sources, numbers: range) -> Arrays:
             sums[f"sums{n}"] = np.sum([used, *(error**power for power in range(1, 5)), bounded, covered], axis=1)
         sums[f"truth{n}"], sums[f"labels{n}"] = truth, np.array([*fit.labels, *plan.quantities])
         sums[f"shown{n}"] = np.append(fit._space.estimated, defined)
-    for k, name in enumerate(plan.quantities):
-        if not any(sums[f"shown{n}"][k - len(plan.quantities)] for n in range(len(plan.models))):
-            raise InputError(f"the quantity {name!r} uses a parameter that none of the fitted models has")
+    for name in np.array(list(plan.quantities))[~usable]:
+        raise InputError(f"the quantity {str(name)!r} uses a parameter that none of the fitted models has")
     return sums
 
 
@@ -223,8 +222,7 @@ def study(
     defaults to the truth with its parameters free. `interval` is a method of `confint` (or None), with `bootstrap`
     replications if it needs them. `quantities` adds functions of `params`. With `from_truth`, fits start at the truth.
     Columns ending in `_mcse` are Monte Carlo errors. Failed fits are counted and left out; so are missing intervals,
-    from `coverage`.
-    The result does not depend on `chunk`, the most replications held at a time.
+    from `coverage`. The result does not depend on `chunk`, the most replications held at a time.
     """
     import polars as pl
 
