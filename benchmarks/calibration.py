@@ -1,4 +1,4 @@
-"""Do tests hold their level, and do intervals cover? All data are simulated; this takes about half an hour.
+"""Do tests hold their level, and do intervals cover? All data are simulated; this takes about an hour and a half.
 
 A Monte Carlo test is as exact with 39 bootstrap replications as with 999; fewer only cost a little power.
 """
@@ -72,14 +72,17 @@ def _pm_test(label: str, null: str, data: jaxrel.Events, holds: bool) -> None:
     figure("  samples whose statistic is 0", 100 * np.mean(test.statistic == 0), "%")
 
 
+def _spread_pms(failures: int, chance: float, units: int) -> jaxrel.Events:
+    counts = np.diff(np.round(np.linspace(0, failures, 22))).astype(int)
+    events = np.array([word for count in counts for word in ["failure"] * count + ["pm"]][:-1])
+    design = jaxrel.Events.from_gaps(np.tile(events == "failure", (units, 1)), events=events)
+    return BrownProschan(Weibull(2.0, 1.0), chance).simulate(1, like=design)
+
+
 def _pm_after_failures(null: str, chance: float) -> None:
     for failures in (25, 100):
-        counts = np.diff(np.round(np.linspace(0, failures, 22))).astype(int)
-        events = np.array([word for count in counts for word in ["failure"] * count + ["pm"]][:-1])
         for p, units in ((chance, REPLICATIONS), (0.5, FOR_POWER)):
-            design = jaxrel.Events.from_gaps(np.tile(events == "failure", (units, 1)), events=events)
-            data = BrownProschan(Weibull(2.0, 1.0), p).simulate(1, like=design)
-            _pm_test(f"{failures} failures", null, data, holds=p == chance)
+            _pm_test(f"{failures} failures", null, _spread_pms(failures, p, units), holds=p == chance)
 
 
 def pm_useless() -> None:
@@ -90,6 +93,12 @@ def pm_useless() -> None:
 def pm_perfect() -> None:
     """the same design"""
     _pm_after_failures("perfect", 1.0)
+
+
+def pm_in_full() -> None:
+    """the largest of these sizes again, with the default 999 bootstrap replications"""
+    fits = jaxrel.fit(BrownProschan(), _spread_pms(25, 1.0, REPLICATIONS), by="unit")
+    _rejections("25 failures, PM is perfect", jaxrel.pm_test(fits, "perfect", enough=51).p_value, null=True)
 
 
 def pm_calendar() -> None:
@@ -160,4 +169,4 @@ def piece_count() -> None:
 
 
 if __name__ == "__main__":
-    run(state_count, independence, pm_useless, pm_perfect, pm_calendar, coverage, reporting, piece_count)
+    run(state_count, independence, pm_useless, pm_perfect, pm_in_full, pm_calendar, coverage, reporting, piece_count)
