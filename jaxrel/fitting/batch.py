@@ -115,7 +115,7 @@ class Batch:
             work = np.concatenate(
                 [states[lanes], np.zeros((len(lanes), size - states.shape[1])), inputs[lanes]], axis=1
             )
-            steps = 2.0 * solver.round
+            steps = float(solver.first_round)
             while len(lanes):
                 # One chunk has nothing to repack, but still comes back now and then so that it can be interrupted.
                 shared = np.array([tol, max_steps, steps if len(lanes) > width else max(steps, 8 * solver.round)])

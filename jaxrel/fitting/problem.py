@@ -119,8 +119,11 @@ class Problem:
             return [Evaluation()]
         if method == "em" and em is None:
             raise InputError(f"this {skeleton.name} model has no EM step; use method='auto'")
-        if method == "em" or (method == "auto" and em in ("final", "warm")):
-            return [AcceleratedEM(budget=45 if em == "warm" else 1000, final=em != "warm" and not polish), newton]
+        if em == "warm" and method != "newton":
+            # Most lanes need four cycles of EM and one Newton step, and should not wait for the few that need more.
+            return [AcceleratedEM(budget=45, final=False, first_round=11), dataclasses.replace(newton, first_round=1)]
+        if method == "em" or (method == "auto" and em == "final"):
+            return [AcceleratedEM(budget=1000, final=not polish), newton]
         return [LimitedMemoryBFGS(), newton] if self.space.size > MANY_PARAMETERS else [newton]
 
     def begin(

@@ -42,6 +42,10 @@ class Solver(Protocol):
     def round(self) -> int:
         """Steps that a batch takes between repackings."""
 
+    @property
+    def first_round(self) -> int:
+        """Steps before the first repacking: about as many as most lanes need."""
+
     def __hash__(self) -> int: ...
 
     def memory(self, x: Coordinates) -> Any: ...
@@ -54,6 +58,7 @@ class Evaluation:
     """The solver for a model with nothing to estimate."""
 
     round: int = 1
+    first_round: int = 1
 
     def memory(self, x: Coordinates) -> Scalar:
         return jnp.zeros((), x.dtype)

@@ -27,6 +27,7 @@ class AcceleratedEM:
     budget: int
     final: bool  # whether EM's fixed point is the answer, or only a start for the next solver
     round: int = 12
+    first_round: int = 24
 
     def memory(self, x: Coordinates) -> Memory:
         return Memory(jnp.int32(0), x, x, jnp.array(-jnp.inf, x.dtype), jnp.array(4.0, x.dtype))

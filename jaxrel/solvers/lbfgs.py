@@ -20,6 +20,7 @@ def _optimizer() -> Any:
 class LimitedMemoryBFGS:
     budget: int = 200
     round: int = 20
+    first_round: int = 40
 
     def memory(self, x: Coordinates) -> Any:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), _optimizer().init(x))

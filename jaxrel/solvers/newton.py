@@ -77,6 +77,7 @@ class Memory(NamedTuple):
 class Newton:
     drift_fails: bool  # whether a supremum that is only approached at infinity counts as unbounded
     round: int = 5
+    first_round: int = 10
 
     def memory(self, x: Coordinates) -> Memory:
         one = jnp.ones((), x.dtype)
