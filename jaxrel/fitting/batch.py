@@ -59,7 +59,8 @@ class Batch:
             stack[0].shape[1] * max(layout.length, layout.steps * layout.width)
             for stack, layout in zip(stacks, layouts, strict=True)
         )
-        self.sample = self.map(program(_prepare, problem, layouts), None, None, stacks)
+        whole = self.groups > 1 and self.cells <= SMALL
+        self.sample = self.map(program(_prepare, problem, layouts, whole=whole), None, None, stacks)
 
     def map(self, function: Program, shared: Any, groups: Index | None, lanes: Any, width: int | None = None) -> Any:
         """`function` on each lane, with the sample of its group (or with None, if `groups` is None)."""
