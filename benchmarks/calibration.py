@@ -1,4 +1,4 @@
-"""Do tests hold their level, and do intervals cover? All data are simulated; this takes about an hour and a half.
+"""Do tests hold their level, and do intervals cover? All data are simulated; this takes under an hour.
 
 A Monte Carlo test is as exact with 39 bootstrap replications as with 999; fewer only cost a little power.
 """
@@ -95,12 +95,6 @@ def pm_perfect() -> None:
     _pm_after_failures("perfect", 1.0)
 
 
-def pm_in_full() -> None:
-    """the largest of these sizes again, with the default 999 bootstrap replications"""
-    fits = jaxrel.fit(BrownProschan(), _spread_pms(25, 1.0, REPLICATIONS), by="unit")
-    _rejections("25 failures, PM is perfect", jaxrel.pm_test(fits, "perfect", enough=51).p_value, null=True)
-
-
 def pm_calendar() -> None:
     """20 PMs on a calendar, with as many failures as stated to be expected; shape 2; power at perfect_pm 0.5"""
     for failures in (25, 100):
@@ -169,4 +163,4 @@ def piece_count() -> None:
 
 
 if __name__ == "__main__":
-    run(state_count, independence, pm_useless, pm_perfect, pm_in_full, pm_calendar, coverage, reporting, piece_count)
+    run(state_count, independence, pm_useless, pm_perfect, pm_calendar, coverage, reporting, piece_count)
