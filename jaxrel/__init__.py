@@ -12,8 +12,8 @@ _HOMES = {
     "errors": "InputError",
     "data.events": "Events",
     "data.lifetimes": "Lifetimes",
-    "io.read_events": "read_events",
-    "io.read_lifetimes": "read_lifetimes",
+    "io.tables.events": "read_events",
+    "io.tables.lifetimes": "read_lifetimes",
     "core.parameters": "parameter",
     "laws.law": "Law",
     "laws.families": "Exponential Weibull LogNormal LogLogistic Gamma",
@@ -63,8 +63,8 @@ if TYPE_CHECKING:
     from .errors import InputError
     from .fitting.estimate import STATUS, estimate, unconstrain
     from .inference.trend import trend_test
-    from .io.read_events import read_events
-    from .io.read_lifetimes import read_lifetimes
+    from .io.tables.events import read_events
+    from .io.tables.lifetimes import read_lifetimes
     from .laws.algebra import coherent_system, difference, k_out_of_n, mixture, parallel, series, standby
     from .laws.families import Exponential, Gamma, LogLogistic, LogNormal, Weibull
     from .laws.law import Law

@@ -152,7 +152,7 @@ def test_underflow_hands_the_lane_to_log_space():
 
 
 def test_stationary_start_partly_fixed_rates_and_a_coarse_clock(gaps):
-    rounded = np.where(gaps < 1, 0.0, gaps)
+    rounded = np.diff(np.floor(np.cumsum(gaps, axis=1)), prepend=0.0)
     model = MarkovSwitching(lifetime=Exponential([0.01, None]), initial="stationary")
     fit = jaxrel.fit(model, Events.from_gaps(rounded, resolution=1.0), starts=4)
     rate, transition, initial = fit.params.values()
@@ -161,10 +161,16 @@ def test_stationary_start_partly_fixed_rates_and_a_coarse_clock(gaps):
 
     def loglik(x):
         rates, moves, total = np.array([0.01, x[0]]), np.array([[x[1], 1 - x[1]], [x[2], 1 - x[2]]]), 0.0
+
+        def chance(gap):
+            """The density under a triangular weight is the second difference of F's integral."""
+            tail = [np.exp(-rates * t) / rates for t in (gap - 1, gap, gap + 1)]
+            return tail[0] - 2 * tail[1] + tail[2] if gap else 1 - tail[1] + tail[2]
+
         for unit in rounded:
             weights = np.array([x[2], 1 - x[1]]) / (x[2] + 1 - x[1])
             for gap in unit:
-                weights = weights * (rates * np.exp(-rates * gap) if gap else -np.expm1(-rates))
+                weights = weights * chance(gap)
                 total, weights = total + np.log(weights.sum()), weights / weights.sum() @ moves
         return total
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ..data import Events
-from ..data.events import FAILURE
+from ..data.kinds import FAILURE
 from ..data.table import evolve
 from ..errors import InputError, check_choice, check_count, check_level, check_limit
 from ..inference.bootstrap import likelihood_ratio_test

@@ -5,15 +5,12 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jax import Array
 
 from ..core.model import Model
-from ..core.sample import Sample
 from ..data import Data
 from ..data.table import evolve
 from ..errors import InputError, check_count
 from ..inference.goodness import goodness_of_fit
-from ..models.markov_gaps import BRIEF
 from ..models.markov_switching import MarkovSwitching
 from ..models.under_reporting import UnderReporting
 from .fit import fit, named_models
@@ -23,9 +20,6 @@ if TYPE_CHECKING:
     import polars as pl
 
 CAUSES_IGNORED = "Recorded causes were ignored, because some of the candidates do not describe them."
-TIES_AS_DENSITIES = (
-    "Zero gaps count as their probability over the resolution, to match the other candidates' densities."
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,21 +44,12 @@ def _scores_causes(model: Model) -> bool:
     return isinstance(model, MarkovSwitching) or (isinstance(model, UnderReporting) and model.causes != 1)
 
 
-def _zero_gaps(_: Model, sample: Sample) -> Array:
-    return sample.total(lambda gaps: gaps.has(BRIEF).sum(dtype=float))
-
-
-def _row(found: Fit, densities: bool, notes: list[str]) -> "pl.DataFrame":
+def _row(found: Fit, notes: list[str]) -> "pl.DataFrame":
     import polars as pl
 
     frame = found.to_frame(stderr=False).select(
         "group", "status", "loglik", "aic", "bic", df=pl.Series(np.atleast_1d(found.df))
     )
-    resolution = getattr(found.data, "resolution", None)
-    if densities and resolution is not None and isinstance(found.model, MarkovSwitching):
-        excess = np.nan_to_num(found._fitted.diagnostic(_zero_gaps)) * np.log(resolution)
-        frame = frame.with_columns(pl.col("loglik") - excess, pl.col("aic", "bic") + 2 * excess)
-        notes = notes + [TIES_AS_DENSITIES] * bool(excess.any())
     return frame.with_columns(note=pl.lit(" ".join(notes) or None, pl.String))
 
 
@@ -91,12 +76,11 @@ def compare(
     unlabelled = getattr(data, "cause", None) is not None and len(set(map(_scores_causes, suited))) > 1
     if unlabelled:
         data = evolve(data, cause=None, labels=dataclasses.replace(data.labels, causes=()))
-    densities = not all(isinstance(each, MarkovSwitching) for each in suited)
     for name, model in candidates.items():
         frame = pl.DataFrame({"group": pl.Series([None], dtype=pl.String), "status": "refused"})
         try:
             fits[name] = fit(model, data, by=by, seed=seed, **options)
-            frame = _row(fits[name], densities, [CAUSES_IGNORED] * (unlabelled and _scores_causes(model)))
+            frame = _row(fits[name], [CAUSES_IGNORED] * (unlabelled and _scores_causes(model)))
             if replications:
                 frame = frame.with_columns(fit_p=goodness_of_fit(fits[name]._fitted, replications, seed).p_value)
         except Exception as error:  # a user's own law can fail in any way

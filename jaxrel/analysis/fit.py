@@ -9,8 +9,9 @@ import numpy as np
 
 from ..core.model import Model
 from ..core.precision import under_transformation
-from ..data import Data
-from ..data.groups import group_by
+from ..data import Data, Lifetimes
+from ..data.groups import group_by, mode_by_mode
+from ..data.table import evolve
 from ..errors import InputError
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Problem, Settings
@@ -77,7 +78,10 @@ def fit(
     groups at a time. Finished chunks are kept in the folder `checkpoint`, and `progress(done, total)` hears of each.
     """
     check_host_call("fit", model, *([] if start is None else [start]))
-    model, data = on_the_host(Regression(model, covariates) if covariates else model).meet(data)
+    model = on_the_host(Regression(model, covariates) if covariates else model)
+    if isinstance(data, Data):
+        data = evolve(data, labels=data.labels.using(by, *getattr(model, "covariates", ())))
+    model, data = model.meet(mode_by_mode(data, by) if isinstance(data, Lifetimes) else data)
     groups, names = group_by(data, by)
     settings = Settings(model.default_starts() if starts is None else starts, tol, max_steps, seed, method)
     store = (

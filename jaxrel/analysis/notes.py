@@ -30,6 +30,6 @@ def notes_on(fitted: Fitted, labels: list[str], covariance: Covariance) -> list[
         if status == "converged" and singular[group].any():
             unknown = ", ".join(names[singular[group]])
             found.append(f"The information matrix is singular: the data do not determine {unknown}.")
-        return found
+        return [*found, *fitted.data.labels.cautions]
 
     return [notes(group) for group in range(fitted.groups.size)]

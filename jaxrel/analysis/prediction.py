@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from ..data import Events, Lifetimes
-from ..data.events import REPLACE
+from ..data.kinds import REPLACE
 from ..data.table import checked_amount, evolve
 from ..errors import InputError
 from ..models.brown_proschan import BrownProschan

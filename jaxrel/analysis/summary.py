@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data import Events, Lifetimes
-from ..data.events import PM
+from ..data.kinds import PM
 from ..errors import printable
 from ..inference.information import on_boundary
 from ..laws.law import Law
@@ -64,7 +64,9 @@ def headline(fit: Estimates) -> str:
     base = getattr(model, "base", model)
     name = base.name + (f" ({base.lifetime.name} lives)" if hasattr(base, "lifetime") else "")
     size = (
-        f"{data.size:,} unit{'s' * (data.size > 1)}" if isinstance(data, Events) else f"{data.counts.sum():,.0f} parts"
+        f"{data.size:,} unit{'s' * (data.size > 1)}"
+        if isinstance(data, Events)
+        else f"{data.counts.sum() / min(data.labels.copies, len(fit)):,.0f} parts"
     )
     scope = f" by {fit.by}" if fit.by is not None else "" if fit.group is None else f" to {fit.group}"
     unit = f"; times in {data.labels.time_unit}" if data.labels.time_unit else ""
@@ -188,9 +190,10 @@ def cautions(fit: Estimates, most: int = MOST_ROWS) -> list[str]:
     head = fit if len(fit) <= most else fit._some(np.arange(most), fit.by)
     gathered: dict[str, list[str]] = {}
     for name, notes in zip(head.groups or [], head.notes, strict=True):
-        for note in notes:
+        for note in notes[: len(notes) - len(fit.data.labels.cautions)]:
             gathered.setdefault(f"{BOUNDARY}: some estimates." if note.startswith(BOUNDARY) else note, []).append(name)
-    return [f"{', '.join(names[:8])}{' and others' * (len(names) > 8)}: {note}" for note, names in gathered.items()]
+    own = [f"{', '.join(names[:8])}{' and others' * (len(names) > 8)}: {note}" for note, names in gathered.items()]
+    return [*own, *fit.data.labels.cautions]
 
 
 def grids(fit: Estimates, level: float, method: str) -> list[Grid]:

@@ -1,13 +1,15 @@
 """`jaxrel select` and `jaxrel compare`."""
 
 import dataclasses
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from ..errors import InputError
 from .fitting import fit_record
-from .options import FAMILIES, By, File, Output, Reading, Replications, Seed, Structure, gathered
+from .options import FAMILIES, MODELS, By, Files, Output, Replications, Seed, Structure, gathered
+from .reading import Reading, kind_and_path
 from .running import Running
 
 
@@ -53,7 +55,7 @@ def _chosen(selection: Any, level: float, replications: int, seed: int) -> list[
 
 @gathered
 def select(
-    file: File,
+    files: Files,
     by: By = None,
     method: Annotated[str, typer.Option(help="bootstrap, wald (the published test) or bic.")] = "bootstrap",
     level: Annotated[float, typer.Option(help="The tests' rate of false alarms.")] = 0.05,
@@ -75,9 +77,9 @@ def select(
 
     from ..analysis.summary import as_text, frame_grid
 
-    output.check(source=file)
+    output.check(sources=reading.paths(files))
     law = Structure(lifetime=lifetime).build("markov-switching").lifetime
-    data = reading.read(file, events=True)
+    data = reading.read(files, True, [by])
     with running.options("testing") as options:
         settings = {"by": by, "method": method, "level": level, "max_states": max_states, "lifetime": law}
         selection = jaxrel.select_states(data, replications=replications, seed=seed, **settings, **options)  # type: ignore[arg-type]
@@ -108,7 +110,7 @@ def select(
 
 @gathered
 def compare(
-    file: File,
+    file: Annotated[str, typer.Argument(metavar="FILE...", help="The table, or the files of a log, as for fit.")],
     models: Annotated[
         list[str] | None, typer.Argument(metavar="[MODEL]...", help="Candidates (default: all that suit the file).")
     ] = None,
@@ -126,16 +128,18 @@ def compare(
     """
     import jaxrel
 
-    output.check(source=file)
+    files = [file, *filter(_is_file, models or [])]
+    models = [text for text in models or [] if text not in files]
+    output.check(sources=reading.paths(files))
     if not models:
-        events = _is_event_log(file, reading)
+        events = _is_event_log(files, reading)
         models = (
             ["markov-switching:states=1", "markov-switching", "power-law", "brown-proschan"]
             if events
             else list(FAMILIES)
         )
     candidates = {text: candidate(text) for text in models}
-    data = reading.read(file, next(iter(candidates.values())).reads is jaxrel.Events)
+    data = reading.read(files, next(iter(candidates.values())).reads is jaxrel.Events, [by])
     with running.options("comparing") as options:
         table = jaxrel.compare(candidates, data, by=by, replications=replications, seed=seed, **options).table
     heading = "Best AIC first. A small fit_p means that the model misses something in the data."
@@ -156,16 +160,23 @@ def candidate(text: str) -> Any:
     return structure.build(name)
 
 
-def _is_event_log(file: str, reading: Reading) -> bool:
-    from ..io.intake import read_table
-    from ..io.vocabulary import Roles, recognizer
+def _is_file(text: str) -> bool:
+    return text.split(":")[0].lower() not in MODELS and Path(kind_and_path(text)[1]).is_file()
 
-    if reading.unit or reading.gap or reading.event:
+
+def _is_event_log(files: list[str], reading: Reading) -> bool:
+    """For choosing candidates: a table in which units repeat, with no flag of failure, is taken as a log too."""
+    from ..io.roles.finding import Roles
+    from ..io.tables.kind import is_event_log
+
+    if reading.unit or reading.must_be_log(files):
         return True
-    if file == "-":
+    if reading.layout or reading.failed or reading.censored or reading.removed:
+        return False
+    if files[0] == "-":
         raise InputError("name the models to compare when the table comes from standard input")
-    table = read_table(file, recognizer({}), reading.encoding, reading.delimiter, reading.sheet)
+    table = reading.table(files[0])
     roles = Roles(table, {})
     repeated = any(table.columns[name].is_duplicated().any() for name in roles.candidates("unit")[:1])
-    flagged = set(roles.candidates("failed", "censored", "upper")) - set(roles.candidates("event"))
-    return bool(roles.candidates("gap")) or (repeated and not flagged and not (reading.failed or reading.censored))
+    flagged = set(roles.candidates("failed", "censored", "upper", "installed")) - set(roles.candidates("event"))
+    return bool(roles.candidates("gap")) or (repeated and not flagged) or is_event_log(table, {}, None)

@@ -8,8 +8,9 @@ import typer
 
 from ..errors import InputError, check_choice, printable
 from .cache import use_compilation_cache
-from .options import By, File, Level, Output, Reading, Structure, flag, gathered, numbers
-from .terminal import say
+from .fitting import show_notes
+from .options import By, Files, Level, Output, Structure, flag, gathered, numbers
+from .reading import Reading
 
 POLICIES = {
     "pm": ("brown-proschan", "Do a PM every"),
@@ -44,7 +45,9 @@ class RepairQuestion:
                 "give one prior: --count-mean with --shape-mean and --shape-sd; or --prior; --sister; or --ranges"
             )
         if self.sister:
-            return PowerLawPrior.from_history(reading.read(self.sister, events=True))
+            return PowerLawPrior.from_history(
+                dataclasses.replace(reading, register=None).read([self.sister], events=True)
+            )
         if self.prior:
             if self.prior.count(",") != 2:
                 raise InputError("--prior takes three numbers: M,Y,S")
@@ -108,7 +111,6 @@ def _plan(fit: Any, policy: str, planned_cost: float, failure_cost: float, level
     import numpy as np
     import polars as pl
 
-    from ..analysis.summary import cautions
     from ..decisions.maintenance import best_interval
 
     plan = best_interval(fit, planned_cost, failure_cost, level)
@@ -126,13 +128,12 @@ def _plan(fit: Any, policy: str, planned_cost: float, failure_cost: float, level
         heading = f"{act} ({level:.0%} bounds: {lower} to {upper}), "
         heading += f"at a long-run cost of {plan.cost_rate:.4g} per unit of time."
     output.table(frame, "decisions", heading, policy=policy, time_unit=fit.data.labels.time_unit)
-    for note in cautions(fit):
-        say(f"Note: {note}")
+    show_notes(fit, fit.data.labels.cautions)
 
 
 @gathered
 def decide(
-    file: File,
+    files: Files,
     policy: Annotated[
         str, typer.Option(help="repair (how thorough?), pm or overhaul (how often?), or replacement (at what age?).")
     ] = "repair",
@@ -152,18 +153,18 @@ def decide(
     import jaxrel
 
     check_choice("--policy", policy, ("repair", *POLICIES))
-    output.check(source=file)
+    output.check(sources=reading.paths(files))
     unused = vars(structure) | {"planned_cost": planned_cost} if policy == "repair" else vars(question)
     for name in (name for name, value in unused.items() if value not in (None, False, [])):
         raise InputError(f"--{name.replace('_', '-')} does not apply to --policy {policy}")
     use_compilation_cache()
     if policy == "repair":
         cost = _required(failure_cost=failure_cost)["failure_cost"]
-        return _repair(reading.read(file, events=True), by, cost, question, reading, output)
+        return _repair(reading.read(files, True, [by]), by, cost, question, reading, output)
     costs = _required(planned_cost=planned_cost, failure_cost=failure_cost)
     if policy == "replacement":
         model = dataclasses.replace(structure, lifetime=None).build(structure.lifetime or "weibull")
     else:
         model = structure.build(POLICIES[policy][0])
-    fit = jaxrel.fit(model, reading.read(file, model.reads is jaxrel.Events), by=by)
+    fit = jaxrel.fit(model, reading.read(files, model.reads is jaxrel.Events, [by]), by=by)
     return _plan(fit, policy, **costs, level=level, output=output)

@@ -1,5 +1,6 @@
 """`jaxrel fit` and `jaxrel predict`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,7 +8,8 @@ import typer
 
 from ..errors import InputError, check_choice, check_level
 from .cache import use_compilation_cache
-from .options import By, File, Level, ModelName, Output, Reading, Seed, Structure, gathered, numbers
+from .options import By, Files, Level, ModelName, Output, Seed, Structure, gathered, numbers
+from .reading import Reading
 from .running import Resuming, Running
 from .terminal import say
 
@@ -34,8 +36,8 @@ def fit_record(fit: Any) -> dict[str, Any]:
     return head | {"fits": [entry(lambda value, n=n: value[n], name) for n, name in enumerate(fit.groups)]}
 
 
-def show_fit(fit: Any, output: Output, level: float = 0.95, method: str = "wald") -> None:
-    from ..analysis.summary import cautions, summarize
+def show_fit(fit: Any, output: Output, level: float, method: str, said: Sequence[str]) -> None:
+    from ..analysis.summary import summarize
 
     def record() -> dict[str, Any]:
         found, limits = fit_record(fit), fit.confint(level, method)
@@ -44,14 +46,21 @@ def show_fit(fit: Any, output: Output, level: float = 0.95, method: str = "wald"
         return found
 
     output.emit(fit.to_frame, record, lambda: summarize(fit, level, method, notes=False))
+    show_notes(fit, said)
+
+
+def show_notes(fit: Any, said: Sequence[str]) -> None:
+    from ..analysis.summary import cautions
+
     for note in cautions(fit):
-        say(f"Note: {note}")
+        if note not in said:
+            say(f"Note: {note}")
 
 
 @gathered
 def fit(
     model: ModelName,
-    file: File,
+    files: Files,
     by: By = None,
     covariates: Annotated[
         str | None, typer.Option(metavar="COLUMN,...", help="Columns that stretch the time scale.")
@@ -74,13 +83,14 @@ def fit(
     """Fit a model to a maintenance log or a table of lifetimes."""
     import jaxrel
 
-    output.check(report, save, suffixes=(SAVED,), source=file)
+    output.check(report, save, suffixes=(SAVED,), sources=reading.paths(files))
     check_level(level)
     check_choice("--interval", interval, ("wald", "profile", "bootstrap", "robust"))
     built = structure.build(model)
-    data = reading.read(file, built.reads is jaxrel.Events)
+    columns = None if covariates is None else [name.strip() for name in covariates.split(",")]
+    data = reading.read(files, built.reads is jaxrel.Events, [by, *(columns or [])])
     settings: dict[str, Any] = {"by": by, "starts": starts, "tol": tol, "max_steps": max_steps, "seed": seed}
-    settings["covariates"] = None if covariates is None else [name.strip() for name in covariates.split(",")]
+    settings["covariates"] = columns
     long = (
         by is not None
         and len(getattr(data, "gap", getattr(data, "time", ()))) * (starts or built.default_starts()) > LONG_RUN
@@ -97,7 +107,7 @@ def fit(
             from .report import write_report
 
             write_report(result, report, level, interval)
-        show_fit(result, output, level, interval)
+        show_fit(result, output, level, interval, data.labels.cautions)
 
 
 @gathered
@@ -121,7 +131,7 @@ def predict(
 
     import jaxrel
 
-    output.check(source=str(saved))
+    output.check(sources=[str(saved)])
     use_compilation_cache()
     result = jaxrel.load(saved)
     if horizon is not None:

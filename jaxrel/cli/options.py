@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,7 +11,6 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import InputError, check_choice
-from .terminal import say
 
 FAMILIES = {
     "exponential": "Exponential",
@@ -29,7 +28,14 @@ MODELS = {
     **FAMILIES,
 }
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help=f"One of: {', '.join(MODELS)}.")]
-File = Annotated[str, typer.Argument(metavar="FILE", help="A CSV, TSV, xlsx or Parquet file; - for standard input.")]
+Files = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="FILE...",
+        help="A CSV, TSV, xlsx or Parquet file; - for standard input. Several files are one log, and a file written as "
+        "failure=FILE (or pm, replace, install, start, end) holds only that kind of event.",
+    ),
+]
 By = Annotated[
     str | None, typer.Option(metavar="COLUMN", help="One result for each value of this column, or each unit.")
 ]
@@ -40,10 +46,6 @@ Replications = Annotated[int, typer.Option(help="How many data sets to simulate.
 
 def flag(help: str, default: Any = None, metavar: str | None = None) -> Any:
     return dataclasses.field(default=default, metadata={"help": help, "metavar": metavar})
-
-
-def column(what: str) -> Any:
-    return flag(f"The column of {what} (default: found by name; 'none' ignores it).", metavar="COLUMN")
 
 
 def gathered(command: Callable[..., None]) -> Callable[..., None]:
@@ -91,44 +93,6 @@ def numbers(name: str, text: str) -> Any:
             f"{name} must be a number, a list such as 0.1,0.01 or rows such as '0.9,0.1;0.2,0.8'; got {text!r}"
         ) from None
     return rows if len(rows) > 1 else rows[0] if len(rows[0]) > 1 or "[" in text else rows[0][0]
-
-
-@dataclass
-class Reading:
-    unit: str | None = column("unit names")
-    time: str | None = column("ages or dates")
-    gap: str | None = column("times since the previous event")
-    event: str | None = column("event words")
-    order: str | None = column("the gaps' order")
-    cause: str | None = column("recorded causes")
-    failed: str | None = column("flags where 1 or yes means failed")
-    censored: str | None = column("flags where 1 or yes means still working")
-    lower: str | None = column("lower bounds")
-    upper: str | None = column("upper bounds")
-    count: str | None = column("parts per row")
-    entry: str | None = column("ages at entry")
-    codes: str | None = flag("The log's own event words, as in 1=failure,0=end.", metavar="WORD=EVENT,...")
-    time_unit: str | None = flag("seconds, minutes, hours, days, weeks, months or years: the unit of ages.")
-    resolution: float | None = flag("The clock's resolution: a zero gap means shorter than this.")
-    date_order: str | None = flag("dmy, mdy or ymd, for dates such as 03/04/2021.")
-    decimal: str | None = flag("The decimal mark, '.' or ',', for numbers such as 1,234.")
-    delimiter: str | None = flag("The character between cells, or 'tab'.")
-    encoding: str | None = flag("The text's encoding, such as cp949.")
-    sheet: str | None = flag("The workbook's sheet.")
-
-    def read(self, file: str, events: bool) -> Any:
-        import jaxrel
-
-        reader: Any = jaxrel.read_events if events else jaxrel.read_lifetimes
-        given = {name: None if value == "none" else value for name, value in vars(self).items() if value is not None}
-        for name in given.keys() - inspect.signature(reader).parameters.keys():
-            kind = "an event log" if events else "a table of lifetimes"
-            raise InputError(f"--{name.replace('_', '-')} does not apply to {kind}, which is what this model reads")
-        if self.codes:
-            given["codes"] = dict(pair("codes", each) for each in self.codes.split(","))
-        data = reader(file, **given)
-        say(data.labels.reading)
-        return data
 
 
 @dataclass
@@ -180,7 +144,7 @@ class Output:
     json: bool = flag("Print strict JSON in place of tables.", False)
     out: Path | None = flag("Also write the result to a .csv, .tsv, .xlsx, .parquet or .json file.", metavar="FILE")
 
-    def check(self, *others: Path | None, suffixes: tuple[str, ...] = (), source: str | None = None) -> None:
+    def check(self, *others: Path | None, suffixes: tuple[str, ...] = (), sources: Sequence[str] = ()) -> None:
         """Before the work, not after it."""
         from ..io.output import TABLE_SUFFIXES
 
@@ -191,7 +155,7 @@ class Output:
                 raise InputError(
                     f"cannot write {path}: {'it is a folder' if path.is_dir() else 'its folder does not exist'}"
                 )
-            if source is not None and path.resolve() == Path(source).resolve():
+            if path.resolve() in (Path(source).resolve() for source in sources):
                 raise InputError(f"{path} is the input file; write the result elsewhere")
 
     def emit(self, frame: Callable[[], Any], record: Callable[[], Any], text: Callable[[], str]) -> None:

@@ -77,7 +77,7 @@ class Model(Parametric):
     def bind(self, data: Data) -> Self:
         """Refuse data that the model cannot describe, and settle any structure that depends on the data."""
         if not isinstance(data, self.reads):
-            how = "read_events or Events.from_gaps" if self.reads is Events else "read_lifetimes or Lifetimes"
+            how = "read_events or Events.from_gaps" if self.reads is Events else "read_lifetimes or log.lifetimes()"
             raise InputError(f"{self.name} needs {self.reads.__name__} (from {how}), not {type(data).__name__}")
         return self
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..data import Events, Lifetimes
-from ..data.events import END, FAILURE, PAD, START
+from ..data.kinds import END, FAILURE, PAD, START
 from ..data.packing import round_up
 from ..data.table import checked_amount, numpy_unless_traced
 from ..errors import InputError, check_count

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from ..data import Data, Events, Lifetimes
-from ..data.events import FAILURE, PAD, EventRows
+from ..data.events import EventRows
+from ..data.kinds import FAILURE, PAD
 from ..data.packing import round_up
 from ..data.table import evolve, is_traced
 from ..errors import InputError, check_count, check_limit
@@ -35,6 +37,12 @@ def larger_capacity(capacity: int, units: int) -> int:
     return 4 * capacity
 
 
+def _as_a_clock_shows(gap: Float[np.ndarray, "... rows"], tick: float) -> Float[np.ndarray, "... rows"]:
+    """Each unit is born at its own point in a tick, taken from its gaps' last digits so that batches can be cut anywhere."""
+    phase = np.frexp(np.sum(np.sqrt(gap), axis=-1, keepdims=True))[0] * 2**24 % 1
+    return tick * np.diff(np.floor(np.cumsum(gap, axis=-1) / tick + 1e-6 + (1 - 2e-6) * phase), prepend=0.0)
+
+
 def assemble(rows: Any, plan: Any, resolution: float | None = None) -> Data:
     """One table from drawn rows, with any leading axes (replications) run together."""
     traced = is_traced(rows)
@@ -45,15 +53,16 @@ def assemble(rows: Any, plan: Any, resolution: float | None = None) -> Data:
         flat = jax.tree.map(lambda leaf: leaf.reshape(-1), rows._replace(weight=None, covariates=None))
         columns = {"time": flat.time, "failed": flat.failed, "entry": flat.entry, "upper": flat.upper}
         return evolve(Lifetimes(1.0), **columns, cause=flat.cause, covariates=covariates)
+    if resolution is not None:
+        rows = rows._replace(gap=_as_a_clock_shows(np.asarray(rows.gap), resolution))
     flat = jax.tree.map(lambda leaf: leaf.reshape(-1), rows)
     offsets = np.arange(0, len(flat.gap) + 1, rows.gap.shape[-1])
     if not traced and not np.all(used := flat.kind != PAD):
         offsets = np.append(0, np.cumsum(used.reshape(len(offsets) - 1, -1).sum(axis=1)))
         flat = jax.tree.map(lambda leaf: leaf[used], flat)
-    gap = flat.gap if resolution is None else np.where((flat.kind == FAILURE) & (flat.gap < resolution), 0.0, flat.gap)
     kinds = frozenset([FAILURE, *np.unique(plan.kind).tolist()]) - {PAD}
     return evolve(
-        Events(gap, flat.kind, offsets, flat.cause, kinds=kinds, resolution=resolution), covariates=covariates
+        Events(flat.gap, flat.kind, offsets, flat.cause, kinds=kinds, resolution=resolution), covariates=covariates
     )
 
 
@@ -84,4 +93,4 @@ def simulate(model: Any, key: Array | int, args: tuple, design: dict[str, Any], 
         return data
     # Counts are drawn as single parts, so a lifetime table's columns no longer line up.
     columns = like.labels.columns if isinstance(like, Events) else {}
-    return evolve(data, labels=evolve(like.labels, lines=None, reading="", columns=columns))
+    return evolve(data, labels=evolve(like.labels, lines=None, reading="", columns=columns, cautions=()))

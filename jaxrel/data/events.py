@@ -4,12 +4,19 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError, check_limit
+from .clock import check_resolution, in_unit, unit_of_durations
+from .kinds import END, EVENT_WORDS, FAILURE, PAD, START
+from .kinds import PM as PM  # for models written against the first release
+from .kinds import REPLACE as REPLACE
+from .lifetimes import Lifetimes
+from .renewals import first_failures
 from .table import (
     NO_LABELS,
     Column,
@@ -24,14 +31,11 @@ from .table import (
     numpy_unless_traced,
     ranges,
     refuse,
+    running_sums,
 )
 
 if TYPE_CHECKING:
     import polars as pl
-
-# Codes follow the order of events at one time. The gap that ends at START was not observed.
-PAD, START, FAILURE, PM, REPLACE, END = range(6)
-EVENT_WORDS = ("", "start", "failure", "pm", "replace", "end")
 
 
 class EventRows(NamedTuple):
@@ -43,9 +47,10 @@ class EventRows(NamedTuple):
     cause: Int[Array, "*rows"] | None = None
     weight: Float[Array, "*rows"] | None = None
     covariates: Float[Array, "*rows covariates"] | None = None
+    tick: Float[Array, "*rows"] | None = None  # the clock's resolution
 
     def rescaled(self, factor: Float[Array, "*rows"]) -> "EventRows":
-        return self._replace(gap=self.gap * factor)
+        return self._replace(gap=self.gap * factor, tick=None if self.tick is None else self.tick * factor)
 
     @property
     def densities(self) -> Float[Array, "*rows"]:
@@ -82,8 +87,7 @@ class Events(eqx.Module):
     ) -> None:
         if len(offsets) < 2:
             raise InputError("the data hold no units")
-        if resolution is not None and not 0 < resolution < np.inf:
-            raise InputError(f"resolution must be a positive time, not {resolution!r}")
+        check_resolution(resolution)
         if kinds is None:
             kinds = frozenset(k for k in range(START, END + 1) if is_traced(kind) or np.any(kind == k))
         self.gap, self.kind, self.offsets, self.cause, self.covariates = gap, kind, offsets, cause, None
@@ -101,22 +105,25 @@ class Events(eqx.Module):
         causes: Any = None,
         resolution: float | None = None,
         columns: Mapping[str, Any] | None = None,
+        time_unit: str | None = None,
     ) -> "Events":
         """Units from the times between their events. Traceable.
 
         `gaps` is (units, n), (n,) for one unit, or a list of lists of any lengths. Entries past `lengths` are
         ignored. `events` gives the word that ends each gap (default "failure") and `causes` its recorded cause (a
         state number or a name; -1 or None if hidden), both shaped like `gaps`. `columns` holds a value per unit.
+        Gaps that are durations become numbers in `time_unit`.
         """
+        time_unit = unit_of_durations(time_unit, gaps)
         if isinstance(gaps, list | tuple) and not is_traced(gaps) and len({np.size(unit) for unit in gaps}) > 1:
             if lengths is not None:
                 raise InputError("lengths cannot be given with lists of different lengths")
             sizes = np.array([len(unit) for unit in gaps])
-            gap = as_array("gaps", np.concatenate(gaps))
+            gap = as_array("gaps", np.concatenate([in_unit(unit, time_unit) for unit in gaps]))
             events, causes = (None if each is None else [v for unit in each for v in unit] for each in (events, causes))
             shape: tuple[int, ...] = gap.shape
         else:
-            gap = as_array("gaps", gaps)
+            gap = as_array("gaps", in_unit(gaps, time_unit))
             if gap.ndim not in (1, 2) or gap.size == 0:
                 raise InputError(f"gaps must be a non-empty array of shape (units, n) or (n,), not {gap.shape}")
             shape = gap.shape if gap.ndim == 2 else (1, len(gap))
@@ -157,7 +164,7 @@ class Events(eqx.Module):
         for name, column in kept.items():
             if len(column.codes) != len(sizes):
                 raise InputError(f"column {name!r} has {len(column.codes)} values for {len(sizes)} units")
-        labels = Labels(columns=kept, causes=names) if kept or names else NO_LABELS
+        labels = Labels(columns=kept, causes=names, time_unit=time_unit) if kept or names or time_unit else NO_LABELS
         return cls(gap, kind, offsets, cause, kinds=kinds, resolution=resolution, labels=labels)
 
     @property
@@ -185,19 +192,12 @@ class Events(eqx.Module):
         return np.repeat(np.arange(self.size), np.diff(self.offsets))
 
     def ages(self) -> Float[np.ndarray, "rows"]:
-        """Each row's time since its unit's age zero. Units are summed apart, so no unit's rounding touches another."""
-        gap, offsets, lengths = np.asarray(self.gap, float), np.asarray(self.offsets), np.diff(self.offsets)
-        ages, classes = np.empty(len(gap)), np.frexp(lengths)[1]
-        for units in (np.flatnonzero(classes == each) for each in np.unique(classes)):
-            used = np.arange(lengths[units].max()) < lengths[units, None]
-            table, rows = np.zeros(used.shape), ranges(offsets[units], lengths[units])
-            table[used] = gap[rows]
-            ages[rows] = np.cumsum(table, axis=1)[used]
-        return ages
+        """Each row's time since its unit's age zero."""
+        return running_sums(np.asarray(self.gap, float), np.asarray(self.offsets))
 
     def place(self, row: int) -> str:
         unit = int(np.searchsorted(self.offsets, row, side="right")) - 1
-        if self.labels.lines is None:
+        if self.labels.lines is None or self.labels.lines[row] < 0:
             return f"unit {self.units[unit]}, event {row - self.offsets[unit]}"
         return f"row {self.labels.lines[row]} (unit {self.units[unit]})"
 
@@ -232,7 +232,18 @@ class Events(eqx.Module):
             cause=None if self.cause is None else xp.where(used, self.cause[index], np.int8(-1)),
             weight=None if weights is None else weights[unit],
             covariates=None if self.covariates is None else self.covariates[unit],
+            tick=None if self.resolution is None else xp.full(index.shape, float(self.resolution)),
         )
+
+    def lifetimes(self) -> Lifetimes:
+        """The lives from each known renewal (a new unit, or a `replace`) to the first failure after it.
+
+        A life with no failure is censored at the next renewal or where the record stops, and one that began before
+        its unit's `start` enters late. A PM does not end a life. Each life keeps its unit's columns and its cause.
+        """
+        labels = evolve(self.labels, units=self.units)
+        gap, kind, cause = jax.tree.map(np.asarray, (self.gap, self.kind, self.cause))
+        return first_failures(gap, kind, self.unit_of_rows(), cause, labels, self.resolution)
 
     def to_frame(self) -> "pl.DataFrame":
         """The table that `read_events` reads back: unit, time, event, and cause if any is recorded."""

@@ -8,7 +8,7 @@ from jaxtyping import Int
 from ..errors import InputError
 from .events import Events
 from .lifetimes import Lifetimes
-from .table import Index, ranges, value_names
+from .table import Column, Index, evolve, plain_name, ranges, value_names
 
 
 class Groups(NamedTuple):
@@ -64,3 +64,41 @@ def group_by(data: Events | Lifetimes, by: str | None) -> tuple[Groups, np.ndarr
     rank = np.zeros(len(values), int)
     rank[order] = np.arange(len(order))
     return Groups.of_codes(rank[codes], len(order)), value_names(values[order])
+
+
+def mode_by_mode(parts: Lifetimes, by: str | None) -> Lifetimes:
+    """If `by` is the cause column: every part once for each mode, in which failures from other modes are survivors."""
+    labels = parts.labels
+    name = labels.cause_column or "cause"
+    if parts.cause is None or not isinstance(by, str) or plain_name(by) not in (plain_name(name), "cause"):
+        return parts
+    if plain_name(by) != plain_name(name) and any(plain_name(each) == "cause" for each in labels.columns):
+        return parts
+    cause, failed = np.asarray(parts.cause), np.asarray(parts.failed)
+    if np.all(cause >= 0) and not failed.all():
+        caution = f"Survivors have a {name} too, so it was taken as a kind of part: each was fitted to its own rows."
+        kinds = {by: Column(cause, np.array(labels.causes or range(127))), **labels.columns}
+        return evolve(parts, labels=evolve(labels, columns=kinds, cautions=(*labels.cautions, caution)))
+    modes, first = np.unique(np.where(failed, cause, -1), return_index=True)
+    modes = modes[np.argsort(first)]
+    modes = modes[modes >= 0]
+    if not len(modes):
+        raise InputError(f"no failure has a {name}, so there are no modes to fit")
+    cautions = list(labels.cautions)
+    if masked := parts.counts[failed & (cause < 0)].sum():
+        cautions.append(
+            f"{masked:,.0f} failures have no {name}, and count as survivors of every mode: lives come out long."
+        )
+    if parts.intervals.any():
+        cautions.append("A failure in an interval counts as a survivor of other modes only up to the interval's start.")
+    copies, mode = parts.take(np.tile(np.arange(parts.size), len(modes))), np.repeat(modes, parts.size)
+    own = np.tile(failed, len(modes)) & (np.tile(cause, len(modes)) == mode)
+    column = Column(mode, np.array(labels.causes or range(127)))
+    columns = {**copies.labels.columns, name: column, by: column}
+    return evolve(
+        copies,
+        failed=own,
+        cause=None,
+        upper=None if copies.upper is None else np.where(own, copies.upper, copies.time),
+        labels=evolve(copies.labels, columns=columns, causes=(), cautions=tuple(cautions), copies=len(modes)),
+    )

@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError
+from .clock import check_resolution, in_unit, unit_of_durations
 from .table import (
     NO_LABELS,
     Column,
@@ -59,7 +60,8 @@ class Lifetimes(eqx.Module):
 
     A row stands for `count` parts, watched from age `entry`, that `failed` at `time` or were still working then.
     With `upper`, a failure lies in (time, upper]. `cause` holds names or numbers from 0 (None or -1 if unknown).
-    Arrays of shape (groups, n) give a column "group" for `by`; `columns` adds others.
+    Arrays of shape (groups, n) give a column "group" for `by`; `columns` adds others. Durations become numbers in
+    `time_unit`.
     """
 
     time: Float[Any, "rows"]
@@ -82,7 +84,11 @@ class Lifetimes(eqx.Module):
         upper: Any = None,
         columns: Mapping[str, Any] | None = None,
         labels: Labels = NO_LABELS,
+        time_unit: str | None = None,
     ) -> None:
+        if (time_unit := unit_of_durations(time_unit, time, upper, entry)) is not None:
+            time, upper, entry = (in_unit(each, time_unit) for each in (time, upper, entry))
+            labels = evolve(labels, time_unit=time_unit)
         time = as_array("time", time)
         if time.size == 0 or time.ndim > 2:
             raise InputError(f"time must be a non-empty array of shape (rows,) or (groups, rows), not {time.shape}")
@@ -100,6 +106,10 @@ class Lifetimes(eqx.Module):
             None if values is None else column(name, as_array(name, values))
             for name, values in (("count", count), ("entry", entry), ("upper", upper))
         )
+        if self.upper is not None and self.entry is not None:
+            # Found failed at the first look: the part was working when it entered.
+            found = self.failed & (self.time == 0) & (self.upper > self.entry)
+            self.time = numpy_unless_traced(found).where(found, self.entry, self.time)
         codes, names = (None, ()) if cause is None else code_causes(cause)
         self.cause = None if codes is None else column("cause", codes)
         kept = {name: Column.of(column(name, np.asarray(values))) for name, values in (columns or {}).items()}
@@ -128,11 +138,36 @@ class Lifetimes(eqx.Module):
     ) -> "Lifetimes":
         """Failures in (lower, upper]: exact if equal, left-censored if lower is 0, right-censored if upper is inf."""
         xp = numpy_unless_traced(lower, upper)
-        lower, upper = as_array("lower", lower), as_array("upper", upper)
+        unit = options["time_unit"] = unit_of_durations(options.get("time_unit"), lower, upper, entry)
+        lower, upper = as_array("lower", in_unit(lower, unit)), as_array("upper", in_unit(upper, unit))
         if lower.shape != upper.shape:
             raise InputError(f"upper has shape {upper.shape}, but lower has shape {lower.shape}")
         failed = upper != np.inf
         return cls(lower, failed, count, entry, cause, upper=xp.where(failed, upper, lower), **options)
+
+    @classmethod
+    def on_a_clock(
+        cls,
+        time: Float[np.ndarray, "rows"],
+        failed: Bool[np.ndarray, "rows"],
+        count: Float[np.ndarray, "rows"] | None = None,
+        *,
+        entry: Float[np.ndarray, "rows"] | None,
+        cause: Int[np.ndarray, "rows"] | None,
+        labels: Labels,
+        resolution: float | None,
+        upper: Float[np.ndarray, "rows"] | None = None,
+    ) -> "Lifetimes":
+        """Lives worked out from readings of a clock. With a `resolution`, a failure lies within half a tick."""
+        if resolution is not None:
+            check_resolution(resolution)
+            exact = failed if upper is None else failed & (upper == time)
+            upper = np.where(exact, time + resolution / 2, time if upper is None else upper)
+            earliest = np.minimum(0.0 if entry is None else entry, time)
+            time = np.where(exact, np.maximum(time - resolution / 2, earliest), time)
+        elif entry is not None:  # a failure on the first day of a window lies inside it
+            entry = np.where(failed & (entry == (time if upper is None else upper)), np.nextafter(entry, 0), entry)
+        return cls(time, failed, count, entry, cause, upper=upper, labels=labels)
 
     @property
     def size(self) -> int:

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from .events import START, Events
+from .events import Events
 from .groups import Groups
+from .kinds import START
 from .lifetimes import Lifetimes
 from .table import Index, Layout, library_of
 

@@ -43,10 +43,14 @@ class Labels:
     units: np.ndarray | None = None
     columns: Mapping[str, Column] = field(default_factory=dict)
     causes: tuple[str, ...] = ()
-    lines: Int[np.ndarray, "rows"] | None = None  # where each row stood in its file
+    lines: Int[np.ndarray, "rows"] | None = None  # where each row stood in its file; -1 for a row that was added
     reading: str = ""  # how the file was read, in a line
     time_unit: str | None = None
     undated: str | None = None  # a unit whose age is unknown, because it has dates but no install row
+    cautions: tuple[str, ...] = ()  # what the reader assumed, or may have misread
+    used: Bool[np.ndarray, "units"] | None = None  # its record opens on a part of unknown age, or one that had failed
+    cause_column: str | None = None
+    copies: int = 1  # in a fit by mode, each part stands once in each mode's group
 
     def take(self, units: Index, rows: Index) -> "Labels":
         return dataclasses.replace(
@@ -54,7 +58,15 @@ class Labels:
             units=units.astype(str) if self.units is None else self.units[units],
             columns={name: column._replace(codes=column.codes[units]) for name, column in self.columns.items()},
             lines=None if self.lines is None else self.lines[rows],
+            used=None if self.used is None else self.used[units],
         )
+
+    def using(self, *names: str | None) -> "Labels":
+        """Without the cautions that these columns went unused, now that they are groups or covariates."""
+        wanted = {plain_name(name) for name in names if isinstance(name, str)}
+        openings = tuple(unused_column(name) for name in self.columns if plain_name(name) in wanted)
+        kept = tuple(caution for caution in self.cautions if not caution.startswith(openings))
+        return self if kept == self.cautions else dataclasses.replace(self, cautions=kept)
 
     def column(self, name: str) -> Column:
         matches = [key for key in self.columns if key == name] or [
@@ -76,6 +88,11 @@ class Labels:
 
 
 NO_LABELS = Labels()
+
+
+def unused_column(name: str) -> str:
+    """How a caution about a column that was not read begins."""
+    return f"The column {name!r} was not used"
 
 
 @dataclass(frozen=True)
@@ -175,3 +192,15 @@ def ranges(starts: Index, lengths: Index) -> Index:
     """The concatenation of arange(start, start + length) for each pair."""
     ends = np.cumsum(lengths)
     return np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)
+
+
+def running_sums(values: Float[np.ndarray, "rows"], offsets: Index) -> Float[np.ndarray, "rows"]:
+    """Cumulative sums that begin again at each offset. Runs are summed apart, so none takes on another's rounding."""
+    lengths = np.diff(offsets)
+    sums, classes = np.empty(len(values)), np.frexp(lengths)[1]
+    for runs in (np.flatnonzero(classes == each) for each in np.unique(classes)):
+        used = np.arange(lengths[runs].max()) < lengths[runs, None]
+        table, rows = np.zeros(used.shape), ranges(offsets[runs], lengths[runs])
+        table[used] = values[rows]
+        sums[rows] = np.cumsum(table, axis=1)[used]
+    return sums

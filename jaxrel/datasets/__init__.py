@@ -5,8 +5,8 @@ from pathlib import Path
 
 from ..data import Events, Lifetimes
 from ..errors import check_choice
-from ..io.read_events import read_events
-from ..io.read_lifetimes import read_lifetimes
+from ..io.tables.events import read_events
+from ..io.tables.lifetimes import read_lifetimes
 
 __all__ = ["calvin", "feedwater_pump", "nelson_group6", "path"]
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..data import Events
-from ..data.events import FAILURE, REPLACE, START
 from ..data.groups import group_by
+from ..data.kinds import FAILURE, REPLACE, START
 from ..data.table import is_traced
 from ..errors import InputError
 from ..models.power_law import PowerLaw

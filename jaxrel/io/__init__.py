@@ -1,1 +1,1 @@
-"""Tables in, plain records out."""
+"""Reading, in three steps: bytes to typed `cells`, cells to `roles`, roles to `tables`. And writing."""

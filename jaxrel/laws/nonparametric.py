@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy import special
 
 from ..data import Events, Lifetimes
-from ..data.events import FAILURE, START
+from ..data.kinds import FAILURE, START
 from ..data.table import refuse
 from ..errors import InputError, check_level
 

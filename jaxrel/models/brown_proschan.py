@@ -15,7 +15,8 @@ from ..core.parameters import Value, as_parameter, parameter
 from ..core.plans import EventPlan
 from ..core.sample import Tally
 from ..data import Data, Events
-from ..data.events import END, FAILURE, PAD, PM, REPLACE, START, EventRows
+from ..data.events import EventRows
+from ..data.kinds import END, FAILURE, PAD, PM, REPLACE, START
 from ..data.packing import Extents
 from ..data.table import Layout, checked_amount, evolve, is_traced, numpy_unless_traced
 from ..errors import InputError, check_count, check_limit
@@ -120,6 +121,9 @@ class BrownProschan(Repairable):
     def _course(self, rows: EventRows, layout: Layout) -> Course:
         return Course.of(rows, layout, self.repairs_renew)
 
+    def _tabulates(self, layout: Layout) -> bool:
+        return type(self.lifetime) is Weibull and START not in layout.kinds and layout.resolution is None
+
     def prepare(self, rows: EventRows, layout: Layout) -> Block:
         course = self._course(rows, layout)
         hidden = jnp.where(rows.kind == START, rows.gap, 0.0)
@@ -130,11 +134,11 @@ class BrownProschan(Repairable):
             "exposure": jnp.sum(rows.gap - hidden),
             "observations": jnp.sum(rows.kind != PAD),
             "periods": jnp.sum(opened & (course.opening != BY_REPAIR)),
-            "instant": jnp.sum(course.failed & (since == 0)),
+            "instant": jnp.sum(course.failed & (since == 0) & (rows.tick is None)),
             "perfect_pm": jnp.sum((course.opening == BY_PM) & (rows.gap > 0)),
             "perfect_repair": jnp.sum(course.opening == BY_REPAIR),
         }
-        if type(self.lifetime) is Weibull and START not in layout.kinds:
+        if self._tabulates(layout):
             return Block(None, Periods.of(course, layout), Tally(sums, {}))
         return Block(course, None, Tally(sums, {}))
 
@@ -172,7 +176,7 @@ class BrownProschan(Repairable):
         return self.lifetime.guess(location, jnp.asarray(1.2)) | never
 
     def em(self, space: Space, layout: Layout) -> Literal["warm"] | None:
-        return "warm" if type(self.lifetime) is Weibull and START not in layout.kinds else None
+        return "warm" if self._tabulates(layout) else None
 
     def statistics(self, block: Block, space: Space) -> tuple[Scalar, Any]:
         assert block.periods is not None and isinstance(self.lifetime, Weibull)
@@ -205,11 +209,11 @@ class BrownProschan(Repairable):
             )  # fmt: skip
             yield f"The log has no PM with running time after it, so perfect_pm cannot be estimated.{advice}"
         if findings.status == "unbounded":
-            instant = (kind == FAILURE) & (np.asarray(data.gap) == 0)
+            instant = (kind == FAILURE) & (np.asarray(data.gap) == 0) & (data.resolution is None)
             yield (
                 f"The failure at {data.place(int(np.argmax(instant)))} comes at the same time as the event before it, "
                 "which may have renewed the unit; a failure at age zero makes the likelihood unbounded."
-                " Merge the rows, or part their times."
+                " Merge the rows, part their times, or give the clock's resolution."
                 if instant.any() and (self.repairs_renew or np.any(instant[1:] & (kind[:-1] == PM)))
                 else "The likelihood has no maximum: the law closes in on one age. Fix its shape, or pool more units."
             )

@@ -14,7 +14,8 @@ from jaxtyping import Bool, Float, Int
 
 from ..core.sample import Age
 from ..data import Events
-from ..data.events import FAILURE, PAD, PM, REPLACE, START, EventRows
+from ..data.events import EventRows
+from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ..data.packing import Extents
 from ..data.table import Layout
 from ..kernels.ages import observe, older, renew, smooth_back
@@ -22,7 +23,8 @@ from ..kernels.lanes import lanes_last
 from ..kernels.logspace import binary_scale, log_sum, safe_log
 from ..laws.families import Weibull
 from ..laws.law import Law
-from .repairable import closes_unit, opens_unit
+from ..laws.ticks import log_gap_density, log_mean_rate
+from .repairable import closes_unit, log_tie_order, opens_unit
 
 # What may have renewed the unit just before a row or period.
 NOTHING, CERTAIN, BY_PM, BY_REPAIR = range(4)
@@ -69,6 +71,7 @@ class Course(NamedTuple):
     ends: Bool[Array, "rows"]  # the unit's last row
     weight: Float[Array, "rows"]  # zero before a late start: that time ages the unit, but was not watched
     ages: Float[Array, "ages"]  # zeros, whose length is the number of states
+    clock: tuple[Float[Array, "rows"], Float[Array, "rows"]] | None  # if it is coarse: its tick, and `log_tie_order`
 
     @classmethod
     def of(cls, rows: EventRows, layout: Layout, repairs_renew: bool) -> "Course":
@@ -80,7 +83,8 @@ class Course(NamedTuple):
         )
         weight = jnp.where(rows.kind == START, 0.0, 1.0 if rows.weight is None else rows.weight)
         ages = jnp.zeros(layout.width, rows.gap.dtype)
-        return cls(rows.gap, rows.kind == FAILURE, opening.astype(jnp.int8), closes_unit(rows), weight, ages)
+        clock = None if rows.tick is None else (rows.tick, log_tie_order(rows))
+        return cls(rows.gap, rows.kind == FAILURE, opening.astype(jnp.int8), closes_unit(rows), weight, ages, clock)
 
 
 class Passage(NamedTuple):
@@ -95,18 +99,25 @@ class Passage(NamedTuple):
 def filter_course(law: Law, chances: Chances, course: Course) -> Passage:
     def step(carry: tuple, row: tuple) -> tuple[tuple, Passage]:
         log_filtered, ages, spent = carry
-        gap, failed, opening = row
+        gap, failed, opening, clock = row
         prior = jnp.where(opening == NOTHING, log_filtered, renew(log_filtered, *_log_chances(opening, chances)))
         ages, before = _carried(ages, opening) + gap, _carried(spent, opening)
         aged = ages != 0
         age = law.masked(Age.where(aged, ages), aged)
         spent = jnp.where(aged, law.spent(age), 0.0)
-        log_rate = jnp.where(failed, jnp.where(aged, law.log_rate(age), jnp.nan), 0.0)
-        log_filtered, term = observe(prior, before - spent + log_rate)
+        if clock is None:
+            terms = before - spent + jnp.where(failed, jnp.where(aged, law.log_rate(age), jnp.nan), 0.0)
+        else:
+            terms = before - spent + log_mean_rate(law, ages, clock[0], jnp.broadcast_to(failed, ages.shape)) - clock[1]
+            # Between a repair that renewed the unit and its next failure lies one whole life.
+            whole = failed & (opening == BY_REPAIR)
+            terms = jnp.where(whole & (jnp.arange(len(ages)) == 0), log_gap_density(law, gap, clock[0], whole), terms)
+        log_filtered, term = observe(prior, terms)
         return (log_filtered, ages, spent), Passage(term, -log_sum(prior + before - spent), log_filtered, ages)
 
     first = (older(course.ages - jnp.inf, 0.0), course.ages, course.ages)
-    return lax.scan(jax.checkpoint(step, prevent_cse=False), first, (course.gap, course.failed, course.opening))[1]
+    rows = (course.gap, course.failed, course.opening, course.clock)
+    return lax.scan(jax.checkpoint(step, prevent_cse=False), first, rows)[1]
 
 
 def renewed_before(course: Course, passage: Passage) -> Float[Array, "rows"]:

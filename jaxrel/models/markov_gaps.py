@@ -8,7 +8,8 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from ..core.sample import Age
-from ..data.events import FAILURE, PAD, PM, REPLACE, START, EventRows
+from ..data.events import EventRows
+from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ..data.table import Layout
 from .repairable import closes_unit, opens_unit, running_sum
 
@@ -51,9 +52,11 @@ class Gaps:
             _, fresh = lax.scan(
                 lambda due, row: ((due | row[0]) & ~row[1], due | row[0]), jnp.array(False), (fresh, used)
             )
-        brief = failed & (t == 0) & (layout.resolution is not None)
-        # A gap shorter than the clock's resolution stands at half of it.
-        t = jnp.where(brief, (layout.resolution or 0.0) / 2, jnp.where(used, t, 0.0))
+        brief = failed & (t < (layout.resolution or 0.0) / 2)
+        # Two failures in one tick of the clock are a third of it apart, on average.
+        t = jnp.where(brief, (layout.resolution or 0.0) / 3, jnp.where(used, t, 0.0))
+        if layout.resolution is not None:
+            t = jnp.where(failed & ~brief, jnp.maximum(t, layout.resolution), t)
         cause = None if rows.cause is None else jnp.where(failed, rows.cause, -1)
         flags = USED * used + FAILED * failed + AGED * (t != 0) + BRIEF * brief + FRESH * (fresh & used)
         weight = rows.weight

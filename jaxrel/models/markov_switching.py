@@ -18,15 +18,17 @@ from ..core.plans import EventPlan
 from ..core.precision import precise
 from ..core.sample import Age, Sample, Tally, location_and_spread, time_sums
 from ..data import Data, Events
-from ..data.events import FAILURE, PM, REPLACE, EventRows
+from ..data.events import EventRows
+from ..data.kinds import FAILURE, PM, REPLACE
 from ..data.table import Layout, is_traced, refuse
 from ..errors import InputError, check_count, check_limit
-from ..kernels.logspace import log_one_minus_exp, log_sum, safe_log
+from ..kernels.logspace import log_sum, safe_log
 from ..kernels.markov import Filtered, long_run, markov_filter, markov_path, markov_smoother
 from ..kernels.markov_scaled import Expected, Step, expected_counts
 from ..laws.families import Exponential
 from ..laws.law import Law
 from ..laws.mixture import Mixture
+from ..laws.ticks import ExponentialTicks, log_gap_density
 from ..solvers.driver import RUNNING, UNBOUNDED, Scalar
 from ..solvers.space import Domain, Slot, Space, Values
 from .markov_gaps import AGED, BRIEF, FAILED, FRESH, LINKS, RESTARTS, USED, Gaps
@@ -115,21 +117,31 @@ class MarkovSwitching(Repairable):
     def prepare(self, rows: EventRows, layout: Layout) -> Gaps:
         return Gaps.of(rows, layout, logs=not self.lifetime.memoryless)
 
-    def _emission(self, state: int, gaps: Gaps, exact: bool = True) -> Float[Array, "*rows"]:
+    def _ticks(self, state: int, layout: Layout) -> ExponentialTicks | None:
+        law = self.lifetime.part(state)
+        coarse = layout.resolution is not None and isinstance(law, Exponential)
+        return ExponentialTicks.of(law.rate, layout.resolution) if coarse else None
+
+    def _emission(
+        self, state: int, gaps: Gaps, ticks: ExponentialTicks | None, exact: bool = True
+    ) -> Float[Array, "*rows"]:
         law, failed = self.lifetime.part(state), gaps.has(FAILED)
-        if law.memoryless:
+        if ticks is not None:
+            terms = jnp.where(gaps.has(BRIEF), ticks.brief, jnp.where(failed, ticks.longer, 0.0) - law.spent(gaps.age))
+        elif gaps.layout.resolution is not None:
+            shown = log_gap_density(law, jnp.where(gaps.has(BRIEF), 0.0, gaps.t), gaps.layout.resolution, failed)
+            terms = shown - law.spent_where(gaps.age, gaps.has(AGED) & ~failed)
+        elif law.memoryless:
             terms = jnp.where(failed, law.log_rate(gaps.age), 0.0) - law.spent(gaps.age)
         else:
             terms = law.log_outcome(gaps.age, gaps.has(AGED), failed)
-        if exact and not law.memoryless:
-            terms = jnp.where(failed & ~gaps.has(AGED), jnp.nan, terms)
-        if exact and gaps.layout.resolution is not None:
-            brief = log_one_minus_exp(law.spent(Age.of(jnp.asarray(gaps.layout.resolution, float))))
-            terms = jnp.where(gaps.has(BRIEF), brief, terms)
+            terms = jnp.where(failed & ~gaps.has(AGED), jnp.nan, terms) if exact else terms
         return terms if gaps.cause is None else jnp.where((gaps.cause < 0) | (gaps.cause == state), terms, -jnp.inf)
 
     def _chain(self, gaps: Gaps) -> tuple:
-        emission = jnp.stack([self._emission(state, gaps) for state in range(self.states)], axis=-1)
+        emission = jnp.stack(
+            [self._emission(n, gaps, self._ticks(n, gaps.layout)) for n in range(self.states)], axis=-1
+        )
         return self.initial, self.transition, emission, gaps.has(USED), gaps.has(FRESH)
 
     def _filter(self, gaps: Gaps) -> Filtered:
@@ -169,24 +181,32 @@ class MarkovSwitching(Repairable):
     # ---- EM
 
     def em(self, space: Space, layout: Layout) -> Literal["final", "warm"] | None:
-        if not self.lifetime.has_m_step:
+        # On a coarse clock only the exponential law has an M step.
+        if not self.lifetime.has_m_step or (
+            layout.resolution is not None and not isinstance(self.lifetime, Exponential)
+        ):
             return None
-        return "warm" if self.stationary or layout.resolution is not None else "final"
+        return "warm" if self.stationary else "final"
 
-    def _measures(self, state: int, gaps: Gaps) -> list[Array]:
-        return self.lifetime.part(state).measures(gaps.age, gaps.has(AGED), gaps.has(FAILED))
+    def _measures(self, state: int, gaps: Gaps, ticks: ExponentialTicks | None) -> list[Array]:
+        age = gaps.age
+        if ticks is not None:
+            longer = age.t + jnp.where(gaps.has(FAILED), ticks.longer_excess, 0.0)
+            age = age._replace(t=jnp.where(gaps.has(BRIEF), ticks.brief_mean, longer))
+        return self.lifetime.part(state).measures(age, gaps.has(AGED), gaps.has(FAILED))
 
     def statistics(self, block: Gaps, space: Space) -> tuple[Scalar, Expected]:
         states = range(self.states)
+        ticks = [self._ticks(state, block.layout) for state in states]
         if self.states > UNROLLED_STATES:
             loglik, smoothed, pairs = markov_smoother(*self._chain(block))
-            measures = jnp.array([self._measures(state, block) for state in states])
+            measures = jnp.array([self._measures(state, block, ticks[state]) for state in states])
             starts = jnp.sum(jnp.where(block.has(FRESH)[:, None], smoothed, 0.0), axis=0)
             return loglik, Expected(loglik, starts, pairs.sum(axis=0), (measures * smoothed.T[:, None]).sum(axis=-1))
 
         def read(gap: Gaps) -> Step:
-            emission = [self._emission(state, gap, exact=False) for state in states]
-            measures = [self._measures(state, gap) for state in states]
+            emission = [self._emission(state, gap, ticks[state], exact=False) for state in states]
+            measures = [self._measures(state, gap, ticks[state]) for state in states]
             return Step(emission, measures, gap.has(LINKS), gap.has(RESTARTS) if block.restarts else None)
 
         vertex = block.layout.lone and not block.restarts and all(space["initial"].free) and not self.independent
@@ -224,7 +244,7 @@ class MarkovSwitching(Repairable):
         if findings.status == "unbounded" and instant.any() and data.resolution is None:
             yield (
                 f"The zero gap at {data.place(int(np.argmax(instant)))} makes the likelihood unbounded. Give the "
-                "clock's resolution, so that it counts as shorter than that."
+                "clock's resolution (resolution=, --resolution), so that each time counts as known only to that."
             )
         elif findings.status == "unbounded":
             yield "From every start a state closed in on a few equal gaps. Use fewer states, or a fixed shape."
@@ -232,6 +252,11 @@ class MarkovSwitching(Repairable):
             return
         if data.labels.causes:
             yield "States are, in order: " + ", ".join([*data.labels.causes, *["unnamed"] * self.states][: self.states])
+        if data.resolution is not None and np.min(self.lifetime.mean()) < data.resolution / 2:
+            yield (
+                "A cause's mean life is under half a tick of the clock, so its rate is poorly known. It may stand for "
+                "several rows about one failure."
+            )
         if np.any(np.asarray(data.kind) == PM):
             yield "This model has no maintenance: the pm rows were passed over. See brown-proschan."
         if data.labels.undated is not None and not self.lifetime.memoryless:

@@ -13,15 +13,18 @@ from ..core.parameters import Value, parameter
 from ..core.plans import EventPlan
 from ..core.sample import Age, Tally
 from ..data import Data, Events
-from ..data.events import FAILURE, PAD, PM, REPLACE, START, EventRows
+from ..data.events import EventRows
+from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ..data.table import Layout
 from ..laws.families import Weibull
+from ..laws.ticks import log_mean_rate
 from ..solvers.driver import Scalar
 from ..solvers.space import Space, Values
 from .repairable import (
     Repairable,
     between_failures,
     closes_unit,
+    log_tie_order,
     opens_unit,
     refuse_failure_at_zero,
     refuse_unknown_age,
@@ -37,6 +40,8 @@ class Stops(NamedTuple):
     ends: Bool[Array, "rows"]  # a life's observation ends here
     begins: Bool[Array, "rows"]  # it begins here, after age zero
     weight: Float[Array, "rows"]
+    tick: Float[Array, "rows"] | None
+    tie_order: Float[Array, "rows"] | None
 
 
 class PowerLaw(Repairable):
@@ -69,19 +74,24 @@ class PowerLaw(Repairable):
         t = jnp.where(rows.kind == PAD, 0.0, t)
         weight = jnp.ones_like(t) if rows.weight is None else rows.weight
         ends = closes_unit(rows) | (rows.kind == REPLACE)
-        return Stops(Age(t, Age.where(t != 0, t).log), rows.kind == FAILURE, ends, rows.kind == START, weight)
+        age, order = Age(t, Age.where(t != 0, t).log), None if rows.tick is None else log_tie_order(rows)
+        return Stops(age, rows.kind == FAILURE, ends, rows.kind == START, weight, rows.tick, order)
 
     def block_loglik(self, block: Stops) -> Scalar:
         law = self.life()
         spent = law.spent_where(block.age, (block.ends != block.begins) & (block.age.t != 0))
-        log_rates = jnp.where(block.failed, jnp.where(block.age.t == 0, jnp.nan, law.log_rate(block.age)), 0.0)
+        if block.tick is None or block.tie_order is None:
+            log_rates = jnp.where(block.failed, jnp.where(block.age.t == 0, jnp.nan, law.log_rate(block.age)), 0.0)
+        else:
+            log_rates = log_mean_rate(law, block.age.t, block.tick, block.failed) - block.tie_order
         return jnp.sum(block.weight * (log_rates + jnp.where(block.ends, -spent, spent)))
 
     def tally(self, block: Stops) -> Tally:
         t = block.age.t
         sums = {"failures": block.failed.sum(dtype=float), "lives": block.ends.sum(dtype=float)}
         sums |= {"exposure": jnp.sum(t * block.ends - t * block.begins), "observations": jnp.sum(t > 0)}
-        return Tally(sums, {"alive": t.max(), "minus_dead": jnp.max(jnp.where(block.failed, -t, -jnp.inf))})
+        dead_by = t if block.tick is None else jnp.maximum(t, block.tick / 3)
+        return Tally(sums, {"alive": t.max(), "minus_dead": jnp.max(jnp.where(block.failed, -dead_by, -jnp.inf))})
 
     def screen(self, tally: Tally, space: Space) -> Int[Array, ""]:
         return self.life().screen(tally, space)

@@ -14,7 +14,8 @@ from ..core.plans import EventPlan
 from ..core.precision import precise_with
 from ..core.sample import each_block
 from ..data import Events
-from ..data.events import FAILURE, PAD, REPLACE, START, EventRows
+from ..data.events import EventRows
+from ..data.kinds import FAILURE, PAD, REPLACE, START
 from ..data.packing import traced_layout, traced_stack
 from ..data.table import Layout, is_traced, refuse
 from ..errors import InputError
@@ -107,11 +108,19 @@ def running_sum(gap: Float[Array, "rows"], reset: Bool[Array, "rows"]) -> Float[
     return lax.scan(lambda t, row: (jnp.where(row[1], 0.0, t) + row[0],) * 2, jnp.zeros_like(gap[0]), (gap, reset))[1]
 
 
+def log_tie_order(rows: EventRows) -> Float[Array, "rows"]:
+    """log j for the j-th failure in one tick of the clock: n failures in a tick could have come in n! orders."""
+    failed = rows.kind == FAILURE
+    return jnp.log(
+        jnp.maximum(running_sum(failed.astype(rows.gap.dtype), opens_unit(rows) | (rows.gap > 0) | ~failed), 1)
+    )
+
+
 def refuse_unknown_age(data: Events, needs: str) -> None:
     if data.labels.undated is not None:
         raise InputError(
             f"unit {data.labels.undated} has dates but no install row, so its age is unknown, and {needs} needs it. "
-            "Add an install row with the date on which it was new."
+            "Add an install row with the date on which it was new, or give a register= (--register)."
         )
 
 
@@ -127,7 +136,7 @@ def check_law(lifetime: Any) -> None:
 
 
 def refuse_failure_at_zero(data: Events) -> None:
-    if is_traced(data.gap, data.kind, data.offsets):
+    if data.resolution is not None or is_traced(data.gap, data.kind, data.offsets):
         return
     kind, gap = np.asarray(data.kind), np.asarray(data.gap)
     if not np.any(instant := (kind == FAILURE) & (gap == 0)):
@@ -135,7 +144,8 @@ def refuse_failure_at_zero(data: Events) -> None:
     new = np.append(True, kind[:-1] == REPLACE)
     new[np.asarray(data.offsets)[:-1][np.diff(data.offsets) > 0]] = True
     born, aged = (np.maximum.accumulate(np.where(each, np.arange(len(gap)), -1)) for each in (new, gap > 0))
-    refuse(instant & (aged < born), data.place, "a failure at age zero, where the hazard is zero or infinite")
+    cause = "a failure at age zero, where the hazard is zero or infinite; if the clock is coarse, give resolution="
+    refuse(instant & (aged < born), data.place, cause)
 
 
 def between_failures(

@@ -17,7 +17,7 @@ from ..core.plans import LifePlan
 from ..core.precision import precise
 from ..core.sample import Age, Sample, Tally, location_and_spread
 from ..data import Data, Lifetimes
-from ..data.events import START
+from ..data.kinds import START
 from ..data.lifetimes import LifeRows
 from ..data.table import Layout, checked_amount, evolve, is_traced, refuse
 from ..errors import InputError, check_count, check_limit

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from ..analysis.result import Fit
 from ..data import Events
-from ..data.events import END, FAILURE, PM, REPLACE, START
+from ..data.kinds import END, FAILURE, PM, REPLACE, START
 from ..errors import InputError
 from ..laws import nonparametric
 from ..models.brown_proschan import BrownProschan

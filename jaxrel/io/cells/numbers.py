@@ -1,14 +1,55 @@
-"""Numbers with either decimal mark and any grouping. A column that could be read two ways is refused."""
+"""Durations, and numbers with either decimal mark and any grouping. A column that could be read two ways is refused."""
 
 import numpy as np
 import polars as pl
 from jaxtyping import Float
 
-from ..data.table import refuse
-from ..errors import InputError, check_choice
-from .intake import Table
+from ...data.clock import TIME_UNITS
+from ...data.table import refuse
+from ...errors import InputError, check_choice
+from .measures import time_unit_in
+from .table import Table
 
 MISSING = ["na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", "?", ".", "<na>", "nat"]
+_DURATION = r"^(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?$|^(\d+) days?$"
+
+
+def blanked(column: pl.Series) -> pl.Series:
+    """Text with the words for "missing" as blanks."""
+    if column.dtype != pl.String or not (column.str.len_bytes() <= max(len(w.encode()) for w in MISSING)).any():
+        return column
+    return column.set(column.str.to_lowercase().is_in(MISSING).fill_null(False), None)
+
+
+def durations(table: Table, name: str) -> pl.Series | None:
+    """Microseconds, if the column holds durations: as a type, or written as 937:30:00 or "39 days 01:30:00"."""
+    column, typed = table.columns[name], table.typed.get(name)
+    if column.dtype == pl.Time:
+        column = column.cast(pl.Int64).cast(pl.Duration("ns"))
+    if column.dtype == pl.Duration:
+        return column.to_physical() * {"ns": 1e-3, "us": 1.0, "ms": 1e3}[column.dtype.time_unit]  # type: ignore[attr-defined]
+    known = typed.to_physical() * 1.0 if typed is not None and typed.dtype == pl.Duration else None
+    if column.dtype != pl.String or (known is None and not column.head(50).str.contains(r"^\d+(:| day)").any()):
+        return None
+    text = blanked(column)
+    parts = text.str.extract_groups(_DURATION).struct.unnest().cast(pl.Float64)
+    seconds = parts.fill_null(0).to_numpy() @ np.array([86_400, 3600, 60, 1, 86_400])
+    found = pl.Series(1e6 * seconds).set(~text.str.contains(_DURATION).fill_null(False), None)
+    found = found if known is None else known.fill_null(found)
+    if found.null_count() == len(found):
+        return None
+    unread = (text.is_not_null() & found.is_null()).to_numpy()
+    refuse(unread, table.place, f"{name} is not a duration, as the column's other cells are", column)
+    return found
+
+
+def duration_unit(table: Table, names: list[str], time_unit: str | None) -> str | None:
+    """The unit for these columns if any holds durations: `time_unit`, or the one in its header, or days."""
+    for name in (name for name in names if durations(table, name) is not None):
+        time_unit = time_unit or time_unit_in(table.measures.get(name, name)) or "days"
+        table.remarks.append(f"durations in {time_unit}")
+        break
+    return time_unit
 
 
 def _grouped(mark: str) -> str:
@@ -59,12 +100,18 @@ def _decimal_mark(table: Table, texts: dict[str, pl.Series]) -> str:
     return "."
 
 
-def read_numbers(table: Table, names: list[str], decimal: str | None) -> dict[str, Float[np.ndarray, "rows"]]:
-    """These columns as floats, with NaN for blanks."""
+def read_numbers(
+    table: Table, names: list[str], decimal: str | None, time_unit: str | None = None
+) -> dict[str, Float[np.ndarray, "rows"]]:
+    """These columns as floats, with NaN for blanks. Durations need a `time_unit`."""
     check_choice("decimal", decimal, (None, ".", ","))
-    numbers, texts = {}, {}
+    numbers, texts, exact = {}, {}, {}
     for name in names:
         column = table.columns[name]
+        if time_unit is not None and (lengths := durations(table, name)) is not None:
+            column = lengths / TIME_UNITS[time_unit]
+        elif name in table.typed and table.typed[name].dtype.is_numeric():
+            column, exact[name] = column.set(table.typed[name].is_not_null(), None), table.typed[name]
         if not (column.dtype.is_numeric() or column.dtype in (pl.String, pl.Boolean)):
             raise InputError(f"{table.name}: column {name!r} holds {column.dtype}, not numbers")
         numbers[name] = column.cast(pl.Float64, strict=False)
@@ -83,4 +130,5 @@ def read_numbers(table: Table, names: list[str], decimal: str | None) -> dict[st
             numbers[name] = value
         if mark == "," and "decimal commas" not in table.remarks:
             table.remarks.append("decimal commas")
+    numbers |= {name: values.fill_null(numbers[name]) for name, values in exact.items()}
     return {name: values.to_numpy() for name, values in numbers.items()}

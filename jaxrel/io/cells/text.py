@@ -9,7 +9,8 @@ from collections.abc import Callable
 
 import polars as pl
 
-from ..errors import InputError
+from ...errors import InputError
+from .measures import is_measure, is_row_of_units
 
 Recognizer = Callable[[list[str]], int]  # how many of these cells name a column that is looked for
 
@@ -82,6 +83,9 @@ def find_header(rows: list[list[str]], recognize: Recognizer) -> tuple[int, tupl
     scores = [(recognize(row), min(count, usual)) for row, count in zip(rows, filled, strict=True)]
     # Names further down only count in a row as wide as the table: a title such as "Unit: 7" is narrower.
     best = max(range(len(rows)), key=lambda n: (scores[n][0] > 0 and scores[n][1] >= usual, scores[n], -n))
+    if 0 < best < len(rows) - 1 and scores[best - 1][0] and is_row_of_units(rows[best], rows[best + 1]):
+        named = [cell for cell in rows[best] if recognize([cell]) and not is_measure(cell)]
+        best -= not named and filled[best - 1] >= usual  # words such as "hours" made a row of units look like a header
     return best, scores[best]
 
 
@@ -114,7 +118,8 @@ def read_delimited(
     def merit(each: str) -> tuple:
         header = tried[each][found[each][0]]
         # Spaces also stand inside names, so they count only if every row splits alike.
-        even = len({len(" ".join(row).split()) for row in tried[each][found[each][0] :] if row}) == 1
+        rows = [[cell for cell in row if cell] for row in tried[each][found[each][0] :] if row]
+        even = len({len(" ".join(row).split()) for row in rows}) == 1 or _has_row_names(rows, head, each)
         return len(header) > 1 and (each != " " or even) and found[each][1] > (0, 1), each != " ", found[each][1]
 
     chosen = max(found, key=merit)
@@ -124,7 +129,43 @@ def read_delimited(
         found[chosen] = find_header(tried[chosen], recognize)
     position = found[chosen][0]
     header = tried[chosen][position]
-    return header, _body(raw, chosen, position, len(header), name), position + 1, chosen
+    if _has_row_names(tried[chosen][position:], head, chosen):
+        header = ["row names", *header]
+    body = _body(raw, chosen, position, len(header), name)
+    if b'"' in raw:
+        _refuse_swallowed_rows(body, chosen, position, name)
+    return header, body, position + 1, chosen
+
+
+def _has_row_names(rows: list[list[str]], text: str, delimiter: str) -> bool:
+    """R writes a name before each row, and none above them. A decimal comma also makes a row too long."""
+    header, *body = [row for row in rows[: HEADER_SEARCH - 2] if any(row)] or [[]]
+    names = [row[0] for row in body]
+    if len(set(names)) < max(len(names), 2) or any(len(row) != len(header) + 1 for row in body):
+        return False
+    counting = len(body) > 2 and names == [str(n + 1) for n in range(len(body))]
+    quoted = re.search(rf'^"{re.escape(names[0])}"(?:.*{re.escape(delimiter)})[^"\s]', text, re.MULTILINE)
+    return any(row[-1] for row in body) and (counting or bool(quoted))
+
+
+def _refuse_swallowed_rows(body: pl.DataFrame, delimiter: str, position: int, name: str) -> None:
+    """A remark may run over several lines, but its lines do not have numbers just where the table has them."""
+    broken = body.select(pl.any_horizontal(pl.all().str.contains("\n", literal=True))).to_series().fill_null(False)
+    for n, row in zip(broken.arg_true(), body.filter(broken).iter_rows(), strict=True):
+        numbers = [j for j, cell in enumerate(row) if cell and "\n" not in cell and re.search(r"\d", cell)]
+        lines = [line.split(delimiter) for line in delimiter.join(cell or "" for cell in row).split("\n")]
+        whole = [c for c in lines if len(c) > max(numbers, default=0) and len(c) >= len(row) - 1]
+        like_rows = sum(all(re.search(r"\d", cells[j]) or not cells[j].strip() for j in numbers) for cells in whole)
+        if numbers and like_rows > 1 and sum(any(re.search(r"\d", c[j]) for j in numbers) for c in whole) > 1:
+            raise InputError(
+                f"{name}, row {position + n + 2}: a quotation mark opens a cell that runs over {len(lines)} lines, "
+                "which look like rows of their own. Remove the stray mark, or double it inside a quoted cell."
+            )
+
+
+def _holds_every_line(frame: pl.DataFrame, raw: bytes) -> bool:
+    inside = sum(frame.select(pl.all().str.count_matches("\n", literal=True).sum()).row(0))
+    return frame.height + inside == raw.count(b"\n") + (not raw.endswith(b"\n"))
 
 
 def _body(raw: bytes, delimiter: str, position: int, width: int, name: str) -> pl.DataFrame:
@@ -132,7 +173,8 @@ def _body(raw: bytes, delimiter: str, position: int, width: int, name: str) -> p
     if delimiter != " " and not (quoted and (len(raw) < 1 << 22 or position)):
         try:
             frame = pl.read_csv(raw, has_header=False, separator=delimiter, skip_lines=position, infer_schema=False)
-            if frame.width == width:
+            # After a quotation mark inside a cell, Polars may run rows together.
+            if frame.width == width and (not quoted or _holds_every_line(frame, raw)):
                 return frame.slice(1)
         except pl.exceptions.PolarsError:
             pass  # ragged rows or odd quoting: the slower reader copes, or names the row

@@ -1,0 +1,80 @@
+"""Reading simulated exports, against Polars' own read and join."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from harness import figure, run, timed
+
+import jaxrel
+
+START, END = np.datetime64("2021-01-01"), np.datetime64("2023-12-31")
+
+
+def _write_export(folder: Path, orders: int, assets: int, form: str, by_date: bool) -> None:
+    generator = np.random.default_rng(0)
+    names = pl.Series([f"P-{n:07d}" for n in generator.permutation(assets)])
+    installed = START + generator.integers(-2000, 700, assets)
+    sites = pl.Series(["north", "south", "east"]).gather(generator.integers(3, size=assets))
+    register = pl.DataFrame({"Asset ID": names, "Install date": installed, "Site": sites})
+    register.write_csv(folder / "assets.csv", date_format=form.split()[0])
+    asset = generator.integers(assets, size=orders)
+    days = (END - installed[asset]).astype(int)
+    when = END - (generator.random(orders) * np.minimum(days, 1200)).astype(int)
+    if "%H" in form:
+        when = when.astype("datetime64[ms]") + 1000 * generator.integers(86_400, size=orders)
+    kinds = pl.Series(["Corrective", "Preventive", "Inspection"]).gather(generator.choice(3, orders, p=[0.5, 0.3, 0.2]))
+    frame = pl.DataFrame({"Asset ID": names.gather(asset), "Date": when, "Work type": kinds})
+    frame = (frame.sort("Date") if by_date else frame).with_row_index("Order")
+    frame.write_csv(folder / "orders.csv", date_format=form, datetime_format=form)
+
+
+def _seconds(orders: int, assets: int, form: str = "%Y-%m-%d", by_date: bool = True) -> tuple[float, float]:
+    """(Polars, jaxrel)."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        _write_export(folder, orders, assets, form, by_date)
+
+        def peer() -> pl.DataFrame:
+            when = pl.col("Date").str.to_datetime(form) if "%H" in form else pl.col("Date").str.to_date(form)
+            register = pl.scan_csv(folder / "assets.csv").with_columns(
+                pl.col("Install date").str.to_date(form.split()[0])
+            )
+            return pl.scan_csv(folder / "orders.csv").with_columns(when).join(register, on="Asset ID").collect()
+
+        def ours() -> jaxrel.Events:
+            options = {"start": START, "end": END, "codes": {"Inspection": "ignore"}}
+            return jaxrel.read_events(folder / "orders.csv", register=folder / "assets.csv", **options)
+
+        (theirs, joined), (seconds, log) = timed(peer, 7), timed(ours, 7)
+    counted = joined.filter(pl.col("Work type") == "Corrective", pl.col("Date") >= START)["Asset ID"].value_counts()
+    found = dict(zip(log.units.tolist(), log.failures.tolist(), strict=True))
+    assert log.size == assets and {name: n for name, n in found.items() if n} == dict(counted.rows())
+    return theirs, seconds
+
+
+def work_orders() -> None:
+    """a million work orders with a register of 100,000 assets, against Polars reading both, with their dates, and joining"""
+    cases = {
+        "ISO dates, in order of date": {},
+        "ISO dates, shuffled": {"by_date": False},
+        "day/month/year": {"form": "%d/%m/%Y"},
+        "day/month/year with clock times": {"form": "%d/%m/%Y %H:%M:%S"},
+    }
+    for name, options in cases.items():
+        peer, ours = _seconds(1_000_000, 100_000, **options)
+        figure(name, ours / peer, f"times Polars ({ours:.2f} s against {peer:.3f} s)", at_most=5)
+
+
+def growth() -> None:
+    """ten times the orders and assets"""
+    seconds = [_seconds(size, size // 10) for size in (100_000, 1_000_000, 10_000_000)]
+    for name, small, large in zip(
+        ("100,000 to a million", "a million to ten million"), seconds, seconds[1:], strict=False
+    ):
+        figure(name, large[1] / small[1], f"times the time (Polars: {large[0] / small[0]:.1f})", at_most=13)
+
+
+if __name__ == "__main__":
+    run(work_orders, growth)

@@ -1,0 +1,5 @@
+"""The kinds of event in a log."""
+
+# Codes follow the order of events at one time. The gap that ends at START was not observed.
+PAD, START, FAILURE, PM, REPLACE, END = range(6)
+EVENT_WORDS = ("", "start", "failure", "pm", "replace", "end")

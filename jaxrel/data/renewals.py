@@ -1,0 +1,60 @@
+"""The lives of parts, cut from the histories of the units that held them."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..errors import InputError
+from .kinds import FAILURE, PAD, REPLACE, START
+from .lifetimes import Lifetimes
+from .table import Column, Index, Labels, evolve, running_sums
+
+SAME_DAY = "The log keeps dates without clock times"  # how a caution begins that does not bear on first failures
+
+
+def first_failures(
+    gap: Float[np.ndarray, "rows"],
+    kind: Int[np.ndarray, "rows"],
+    unit: Index,
+    cause: Int[np.ndarray, "rows"] | None,
+    labels: Labels,
+    resolution: float | None,
+) -> Lifetimes:
+    """See `Events.lifetimes`."""
+    assert labels.units is not None
+    rows = np.flatnonzero(kind != PAD)
+    kind, unit = kind[rows], unit[rows]
+    opens_unit = np.diff(unit, prepend=-1) != 0
+    opens = np.flatnonzero(opens_unit | (np.roll(kind, 1) == REPLACE))
+    edges = np.append(opens, len(rows))
+    age = running_sums(gap[rows].astype(float), edges)
+    failures = np.append(np.flatnonzero(kind == FAILURE), len(rows))
+    last = np.minimum(failures[np.searchsorted(failures, opens)], edges[1:] - 1)
+    failed, entry = kind[last] == FAILURE, np.where(kind[opens] == START, age[opens], 0.0)
+    used = np.full(len(labels.units), labels.undated is not None) if labels.used is None else labels.used
+    known = ~(opens_unit[opens] & used[unit[opens]]) & (failed | (age[last] > entry))
+    if not known.any():
+        raise InputError(
+            "the log has no life that begins at a known renewal. Give install dates (install rows, or register=), or "
+            "mark the renewals as replace."
+        )
+    last, failed, entry = last[known], failed[known], entry[known]
+    reading = (
+        f"{labels.reading} From this event log, {len(last):,} lives run from a known renewal to the first failure: "
+        f"{failed.sum():,} failed, {np.sum(~failed):,} are censored, and {np.count_nonzero(entry):,} enter late."
+    )
+    cautions = [each for each in labels.cautions if not each.startswith(SAME_DAY)]
+    if later := len(failures) - 1 - failed.sum():
+        cautions.append(
+            f"{later:,} of the log's {len(failures) - 1:,} failures are not the first after a known renewal, and are "
+            "in no life. A model of repairable units uses them all; if each repair renews, that is markov-switching "
+            "with one state."
+        )
+    own = labels.take(unit[last], rows[last])
+    columns = {**own.columns, "unit": Column(unit[last], labels.units)}
+    if cause is not None:
+        cause = np.where(failed, cause[rows[last]], -1)
+        columns[labels.cause_column or "cause"] = Column(cause, np.array(labels.causes or range(127)))
+    own = evolve(own, units=None, undated=None, used=None)
+    own = evolve(own, columns=columns, reading=reading.strip(), cautions=tuple(cautions))
+    late = entry if entry.any() else None
+    return Lifetimes.on_a_clock(age[last], failed, entry=late, cause=cause, labels=own, resolution=resolution)

@@ -1,0 +1,1 @@
+"""From bytes to typed cells. Nothing here knows what a column means."""

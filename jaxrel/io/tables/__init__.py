@@ -1,0 +1,1 @@
+"""From roles to `Events` and `Lifetimes`."""

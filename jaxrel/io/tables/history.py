@@ -1,0 +1,126 @@
+"""A log's rows in order, and cutting them to the time in which each unit was watched."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ...data.kinds import END, FAILURE, REPLACE, START
+from ...data.table import Index, refuse
+from ...errors import InputError, check_limit
+from ..cells.table import counted
+from ..roles.meanings import INSTALL
+from .window import Window
+
+PerUnit = Float[np.ndarray, "units"]
+Place = Callable[[int], str]
+
+
+class History(NamedTuple):
+    """Sorted by unit, moment and kind."""
+
+    unit: Int[np.ndarray, "rows"]
+    moment: Float[np.ndarray, "rows"]
+    kind: Int[np.ndarray, "rows"]
+    row: Int[np.ndarray, "rows"]  # of the table; -1 for a row that was added
+
+    def take(self, rows: Index | Bool[np.ndarray, "rows"] | slice) -> "History":
+        return History(*(each[rows] for each in self))
+
+    @property
+    def opens(self) -> Bool[np.ndarray, "rows"]:
+        """The rows that are their units' first."""
+        return np.append(True, self.unit[1:] != self.unit[:-1])[: len(self.unit)]
+
+    def check_order(self, place: Place) -> None:
+        later, kind, before = ~self.opens, self.kind, np.roll(self.kind, 1)
+        refuse(later & (before == END), place, "an event after the unit's end")
+        refuse(later & (kind == INSTALL), place, "install is not the unit's first event (a later one is a replace)")
+        refuse(later & (kind == START) & (before != INSTALL), place, "start comes after other events of the unit")
+
+    def moments_of(self, rows: Bool[np.ndarray, "rows"], units: int) -> PerUnit:
+        """For each unit, the moment of the last of these rows; NaN if it has none."""
+        found = np.full(units, np.nan)
+        found[self.unit[rows]] = self.moment[rows]
+        return found
+
+    def repeated(self, counts: Int[np.ndarray, "table_rows"]) -> "History":
+        """Each failure as many times as its count. A last row with a count of 0 still shows how long a unit was watched."""
+        times = np.where(self.row < 0, 1, counts[self.row])
+        check_limit("events in a unit", np.bincount(self.unit, times).max(), "Is the count column something else?")
+        check_limit("bytes in a file", 8 * times.sum(), "That is the size of the log with a row for each failure.")
+        ends = (times == 0) & np.roll(self.opens, -1)
+        starts = (times == 0) & self.opens & ~ends
+        kind = np.select([ends, starts], [np.int8(END), np.int8(OPENING)], self.kind)
+        return self._replace(kind=kind).take(np.repeat(np.arange(len(times)), times + (ends | starts)))
+
+
+OPENING = END + 1  # a unit's first row, when it stands for no event
+
+
+class Watched(NamedTuple):
+    history: History
+    failed_before: Bool[np.ndarray, "units"]  # the part in place at the start is known to have failed already
+
+
+def watch(
+    history: History,
+    installed: PerUnit,
+    retired: PerUnit,
+    window: Window,
+    unit_length: float,
+    name_of: Place,
+    remarks: list[str],
+) -> Watched:
+    """The rows inside the window, with an install, start and end for each unit as far as they are known.
+
+    A replacement before the start leaves no row, but its unit's age then counts from it.
+    """
+    count, kind = len(installed), history.kind
+    born = np.where(np.isnan(own := history.moments_of(kind == INSTALL, count)), installed, own)
+    if not np.isnan([edge.age for edge in window.edges]).all() and np.isnan(born).any():
+        raise InputError(
+            f"{name_of(int(np.argmax(np.isnan(born))))} has no install date, so the window must be in dates"
+        )
+    opens = np.fmax(history.moments_of(kind == START, count), window.start.at(born, unit_length))
+    closes = np.fmin(np.fmin(history.moments_of(kind == END, count), retired), window.end.at(born, unit_length))
+    events = history.take((kind != INSTALL) & (kind != START) & (kind != END))
+    early, late = events.moment < opens[events.unit], events.moment > closes[events.unit]
+    if window.given:
+        remarks.append(f"window {window}: {counted(early.sum(), 'row')} before it and {late.sum():,} after it left out")
+    renewed = events.moments_of(early & (events.kind == REPLACE), count)
+    if ages := np.count_nonzero(~np.isnan(renewed)):
+        remarks.append(f"the ages of {counted(ages, 'unit')} count from a replacement before the start")
+    failed = events.moments_of(early & (events.kind == FAILURE), count)
+    born, events = np.fmax(born, renewed), events.take(~early & ~late)
+
+    sizes = np.bincount(events.unit, minlength=count)
+    present = (sizes > 0) | (np.fmax(born, opens) < closes)
+    if absent := np.count_nonzero(~present):
+        remarks.append(f"{counted(absent, 'unit')} with no time under watch left out")
+    added = {
+        INSTALL: (present & ~np.isnan(born), born),
+        START: (present & ~np.isnan(opens) & ~(opens <= born), opens),
+        END: (present & ~np.isnan(closes), closes),
+    }
+    if late_entries := np.count_nonzero(added[START][0] & added[INSTALL][0]):
+        remarks.append(f"{counted(late_entries, 'unit')} entering late")
+    return Watched(_with_added(events, sizes, added), ~np.isnan(failed) & ~(failed <= renewed))
+
+
+def _with_added(
+    events: History, sizes: Int[np.ndarray, "units"], added: dict[int, tuple[Bool[np.ndarray, "units"], PerUnit]]
+) -> History:
+    installs, starts, ends = (added[kind][0].astype(int) for kind in (INSTALL, START, END))
+    totals = installs + starts + sizes + ends
+    stops = np.cumsum(totals)
+    places = {INSTALL: stops - totals, START: stops - totals + installs, END: stops - 1}
+    unit = np.repeat(np.arange(len(sizes)), totals)
+    whole = History(unit, np.empty(len(unit)), np.empty(len(unit), np.int8), np.full(len(unit), -1))
+    given = np.ones(len(unit), bool)
+    for kind, (has, moments) in added.items():
+        rows = places[kind][has]
+        whole.moment[rows], whole.kind[rows], given[rows] = moments[has], kind, False
+    whole.moment[given], whole.kind[given], whole.row[given] = events[1:]
+    return whole

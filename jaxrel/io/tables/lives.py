@@ -1,0 +1,221 @@
+"""A table with a row for each life, given by its age, by two bounds, or by two dates."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from jaxtyping import Bool, Float, Int
+
+from ...data.clock import TIME_UNITS
+from ...data.table import check_amounts, plain_name, refuse
+from ...errors import InputError
+from ..cells.dates import is_clock, looks_like_dates
+from ..cells.intake import Dialect
+from ..cells.numbers import duration_unit, read_numbers
+from ..cells.table import Table, counted
+from ..roles.finding import Roles
+from ..roles.meanings import BEFORE, BETWEEN, BLANK, CENSORED, FAILED
+from ..roles.suspicion import doubt_measures
+from .window import When, Window, read_dates_and_window
+
+Numbers = Float[np.ndarray, "rows"]
+States = Int[np.ndarray, "rows"]
+AMOUNTS = ("time", "lower", "upper", "count", "entry")
+
+
+class Lives(NamedTuple):
+    time: Numbers
+    failed: Bool[np.ndarray, "rows"]
+    row: Int[np.ndarray, "rows"]  # of the table
+    upper: Numbers | None = None
+    count: Numbers | None = None
+    entry: Numbers | None = None
+
+    def take(self, rows: np.ndarray) -> "Lives":
+        return Lives(*(None if each is None else each[rows] for each in self))  # type: ignore[arg-type]
+
+
+def _dates_or_blank(column: pl.Series) -> bool:
+    if looks_like_dates(column) or column.null_count() == len(column):
+        return True
+    return bool(column.drop_nulls().head(200).cast(str).str.contains(r"^[2-6]\d{4}([.,]\d+)?$").all())
+
+
+def find_life_columns(roles: Roles) -> None:
+    """Settle on ages, bounds or dates."""
+    table = roles.table
+    if not {"installed", "removed", "retired"} & roles.found.keys():
+        if "time" not in roles.found and ("upper" in roles.found or roles.candidates("upper")):
+            roles.find("lower"), roles.find("upper")
+        dated = any(looks_like_dates(table.columns[name]) for name in roles.candidates("installed", "failed on"))
+
+        def ages(column: pl.Series) -> bool:
+            return not (dated and (is_clock(column) or looks_like_dates(column)))
+
+        bounded = {"lower", "upper"} <= roles.found.keys()
+        if roles.find("time", only=True, holding=ages) or bounded or roles.find("time", "measure", only=True):
+            return _find_other_bound(roles)
+        if {"lower", "upper"} & roles.found.keys():
+            raise roles.missing(f"{'upper' if 'lower' in roles.found else 'lower'} column to go with its other bound")
+    if roles.find("installed", "installed", holding=_dates_or_blank) or roles.find(
+        "installed", "begun", only=True, holding=looks_like_dates
+    ):
+        roles.find("removed", "failed on", holding=_dates_or_blank)
+        if "retired" not in roles.found:
+            roles.find("removed", "removed", "retired", "date", holding=_dates_or_blank)
+        roles.find("retired", "removed", "retired", holding=_dates_or_blank)
+    if "installed" not in roles.found or not {"removed", "retired"} & roles.found.keys():
+        raise roles.missing(
+            "time column, nor lower and upper, nor two dates; name one with time= (--time), or the dates with "
+            "installed= and removed= (--installed, --removed)"
+        )
+    if clash := {"time", "lower", "upper"} & roles.found.keys():
+        raise InputError(f"give either {clash.pop()} or the dates installed and removed, not both")
+    return None
+
+
+def _find_other_bound(roles: Roles) -> None:
+    """Some programs write an interval as the last inspection and a time."""
+    for name in roles.candidates("lower") if roles.wants("lower") and "upper" not in roles.found else ():
+        if "inspect" in plain_name(name) and not looks_like_dates(roles.table.columns[name]):
+            roles.found["lower"] = name
+
+
+def lives_from_ages(
+    roles: Roles, states: States | None, dialect: Dialect, time_unit: str | None
+) -> tuple[Lives, str | None]:
+    """The lives, and the unit of their ages if durations set one."""
+    table = roles.table
+    if states is not None and np.any(states == BETWEEN):
+        roles.find("lower"), roles.find("upper")
+    names = {role: name for role, name in roles.found.items() if role in AMOUNTS}
+    ages = [name for role, name in names.items() if role != "count"]
+    roles.refuse_faults()
+    doubt_measures(roles, ages)
+    time_unit = duration_unit(table, ages, time_unit)
+    numbers = read_numbers(table, list(names.values()), dialect.decimal, time_unit)
+    values = {role: numbers[name] for role, name in names.items()}
+    states = np.full(table.height, FAILED, np.int8) if states is None else states
+    time, upper, failed = _bounds(table, values, states, names.get("time", "time"))
+    entry = np.where(np.isnan(values["entry"]), 0.0, values["entry"]) if "entry" in values else None
+    return Lives(time, failed, np.arange(table.height), upper, values.get("count"), entry), time_unit
+
+
+def _bounds(
+    table: Table, values: dict[str, Numbers], states: States, name: str
+) -> tuple[Numbers, Numbers | None, Bool[np.ndarray, "rows"]]:
+    """(time or lower bound, upper bound or None, failed). One table may have rows of every form."""
+    if not {"lower", "upper"} & values.keys() and states.max() <= FAILED:
+        check_amounts(name, values["time"], table.place)
+        return values["time"], None, states == FAILED
+    time, lower, upper = (values.get(role, np.full(len(states), np.nan)) for role in ("time", "lower", "upper"))
+    if "lower" in values and "upper" not in values:  # the time closes an interval that the lower bound opens
+        refuse(lower > time, table.place, f"the lower bound is after {name}")
+        inside = (states != CENSORED) & (states != BLANK) & (lower < time)
+        lower, upper = np.where(inside, lower, np.nan), np.where(inside, time, np.nan)
+    elif "lower" not in values:
+        lower = np.where(np.isnan(upper) | (states == BEFORE), np.nan, time)
+    timed = np.isnan(lower) & np.isnan(upper)
+    check_amounts(name if "time" in values else "each bound", np.where(timed, time, 0.0), table.place)
+    refuse(timed & (states == BLANK), table.place, "the failed or censored flag is missing")
+    closed = ~np.isnan(upper) & (upper != np.inf)
+    refuse((states == BETWEEN) & ~closed, table.place, "an interval needs two bounds; name them with lower= and upper=")
+    lower = np.where(timed, time, np.where(np.isnan(lower) | (lower == -np.inf), 0.0, lower))
+    clash = closed & (states == CENSORED) & (lower < upper)
+    refuse(clash, table.place, "the row has an upper bound but is marked censored; drop the flag with failed=None")
+    upper, before = np.where(closed, upper, lower), states == BEFORE
+    refuse(before & (lower > 0) & (lower < upper), table.place, "the row is marked left-censored, but has two bounds")
+    return (
+        np.where(before, 0.0, lower),
+        upper,
+        before | np.where(timed, states == FAILED, closed & (states != CENSORED)),
+    )
+
+
+def lives_from_dates(
+    roles: Roles, states: States | None, dialect: Dialect, time_unit: str, start: When | None, end: When | None
+) -> Lives:
+    table, length = roles.table, TIME_UNITS[time_unit]
+    roles.refuse_faults()
+    names = {role: roles.found[role] for role in ("installed", "removed", "retired") if role in roles.found}
+    read, window = read_dates_and_window([(table, name) for name in names.values()], start, end, dialect, time_unit)
+    dates = dict.fromkeys(("removed", "retired"), np.full(table.height, np.nan)) | dict(zip(names, read, strict=True))
+    born, leaving = dates["installed"], np.fmin(dates["removed"], dates["retired"])
+    window = window.for_rows(np.append(born, leaving))
+    refuse(np.isnan(born), table.place, f"{names['installed']} is missing")
+    refuse(leaving < born, table.place, "the part leaves before it was installed")
+    refuse(dates["removed"] > dates["retired"], table.place, "the part fails after it was retired")
+    failed = ~np.isnan(dates["removed"])
+    if states is not None:
+        refuse(
+            np.isin(states, (BEFORE, BETWEEN)),
+            table.place,
+            "a life from two dates cannot be left- or interval-censored",
+        )
+        if roles.found.keys() & {"failed", "censored"}:
+            refuse(
+                (states == FAILED) & np.isnan(leaving),
+                table.place,
+                "the part is marked as failed, but has no date for it",
+            )
+            unclear = (states == BLANK) & failed & np.any(states == FAILED)
+            refuse(unclear, table.place, "the part has a date of removal, but the failed or censored flag is missing")
+            failed |= states == FAILED
+        failed &= states != CENSORED
+    elif names.get("removed") in Roles(table, {}).candidates("removed", "retired") and roles.asked["removed"] == "auto":
+        table.cautions.append(
+            f"Every date under {names['removed']!r} was read as a failure. If some parts came out working, name the "
+            "column that says so with failed= (--failed)."
+        )
+    if not window.end.given:
+        refuse(
+            np.isnan(leaving),
+            table.place,
+            "the part is still running, so its age needs the day of the export: give end= (--end)",
+        )
+        if failed.all():
+            table.cautions.append(
+                "Every part has failed. If the export leaves out those still running, lives come out short."
+            )
+    numbers = {
+        role: read_numbers(table, [name], dialect.decimal, time_unit)[name]
+        for role, name in roles.found.items()
+        if role in AMOUNTS
+    }
+    entry = np.nan_to_num(numbers["entry"]) if "entry" in numbers else None
+    lives = Lives(
+        np.where(np.isnan(leaving), np.inf, leaving - born) / length,
+        failed,
+        np.arange(len(born)),
+        None,
+        numbers.get("count"),
+        entry,
+    )
+    table.remarks.append(f"ages in {time_unit}")
+    return within(
+        lives,
+        window,
+        table,
+        *((edge.at(born, length) - born) / length if np.isnan(edge.age) else edge.age for edge in window.edges),
+    )
+
+
+def within(lives: Lives, window: Window, table: Table, opens: Numbers | float, closes: Numbers | float) -> Lives:
+    """Lives watched only between these ages, either of which may be NaN."""
+    if not window.given:
+        return lives
+    last = lives.time if lives.upper is None else lives.upper
+    cut = (lives.time < opens) & (opens < last) | (lives.time < closes) & (closes < last)
+    refuse(cut, lambda n: table.place(lives.row[n]), "the failure's interval lies partly outside the window")
+    entry, late = (
+        np.fmax(0.0 if lives.entry is None else lives.entry, np.broadcast_to(opens, last.shape)),
+        last > closes,
+    )
+    gone = (last < opens) | ((last == opens) & (lives.time < last)) | (entry > closes)
+    table.remarks.append(
+        f"window {window}: {counted(gone.sum(), 'row')} outside it left out, and "
+        f"{counted(np.sum(late & lives.failed & ~gone), 'later failure')} censored at its end"
+    )
+    upper = None if lives.upper is None else np.fmin(lives.upper, closes)
+    lives = lives._replace(time=np.fmin(lives.time, closes), failed=lives.failed & ~late, upper=upper)
+    return lives._replace(entry=entry if entry[~gone].any() else None).take(~gone)

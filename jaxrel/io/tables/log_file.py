@@ -1,0 +1,239 @@
+"""One file of a log: its roles, each row's kind of event, and the rows that are wanted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from jaxtyping import Float, Int
+
+from ...data.kinds import END, FAILURE, START
+from ...data.table import check_amounts, plain_name, refuse, running_sums, unused_column
+from ...errors import InputError
+from ..cells.dates import are_day_numbers, is_clock, looks_like_dates
+from ..cells.intake import Dialect, refuse_totals
+from ..cells.numbers import blanked, durations, read_numbers
+from ..cells.table import Table, as_text, counted
+from ..roles.finding import Roles
+from ..roles.meanings import IGNORE, INSTALL, KINDS, Codes, Mask, read_kinds
+from ..roles.selection import Where, matches
+from ..roles.values import distinct_names
+from .ordering import by_unit
+
+Numbers = Float[np.ndarray, "rows"]
+
+
+@dataclass
+class LogFile:
+    roles: Roles  # its table holds only the rows that are wanted
+    kind: Int[np.ndarray, "rows"]
+    silent: pl.Series | None  # units that were seen to exist in rows that are not wanted
+    vague: bool  # whether the name of its time column, such as "hours", could also mean gaps
+    shows_dates: bool  # in any row, wanted or not
+    ages: Numbers | None = None  # of a file of gaps
+    gaps: Numbers | None = None  # the same, exactly as given and in order of time, if no row was left out
+
+    @property
+    def table(self) -> Table:
+        return self.roles.table
+
+    @classmethod
+    def of(
+        cls, roles: Roles, only: str | None, codes: Codes | None, where: Where | None, registered: bool
+    ) -> "LogFile":
+        """`only` is the kind of every row, for a file of one kind of event. `select` must follow."""
+        table = roles.table
+        refuse_totals(table)
+        if roles.find("unit") is None:
+            table.remarks.append("no unit column, so all rows are one unit")
+        vague, tests = _find_clock(roles), matches(table, where)
+        blank = {name: table.columns[name].is_null().to_numpy() for name in tests}
+        possible = np.all([np.ones(table.height, bool), *(tests[name] | blank[name] for name in tests)], axis=0)
+        if only is None:
+            kind = read_kinds(roles, codes, possible)
+        else:
+            kind = np.full(table.height, KINDS[only], np.int8)
+            table.remarks.append(f"every row is {only}")
+        roles.find("cause")
+        roles.found |= {f"where {name}": name for name in tests if name in roles.unclaimed()}
+        wanted, alive = _matching(roles, tests, kind, registered)
+        if ignored := np.count_nonzero(wanted & (kind == IGNORE)):
+            table.remarks.append(f"{counted(ignored, 'row')} ignored")
+            wanted &= kind != IGNORE
+        silent = table.columns[roles.found["unit"]].filter(alive & ~wanted) if "unit" in roles.found else None
+        dated = "time" in roles.found and looks_like_dates(table.columns[roles.found["time"]])
+        return cls(roles, np.where(wanted, kind, np.int8(IGNORE)), silent, vague, dated)
+
+    def select(self, dialect: Dialect, time_unit: str | None) -> None:
+        """Let go of the rows that are not wanted. A gap runs from the row before, wanted or not, so they are summed first."""
+        wanted = self.kind != IGNORE
+        if "gap" in self.roles.found:
+            ages, gaps = _read_gaps(self.roles, self.kind, dialect, time_unit)
+            self.ages, self.gaps = ages[wanted], gaps if wanted.all() else None
+        self.roles.table, self.kind = self.table.keep(wanted), self.kind if wanted.all() else self.kind[wanted]
+        self.roles.refuse_faults()
+
+    def is_dated(self, dialect: Dialect, time_unit: str | None) -> bool:
+        if (name := self.roles.found.get("time")) is None:
+            return False
+        if self.shows_dates or looks_like_dates(self.table.columns[name]):
+            return True
+        head = self.table.keep(np.arange(self.table.height) < 1000) if self.table.height > 1000 else self.table
+        if durations(head, name) is not None or not head.columns[name].cast(str).str.contains(r"^\d{5}\b").all():
+            return False
+        if not are_day_numbers(read_numbers(self.table, [name], dialect.decimal)[name]):
+            return False
+        if name in Roles(self.table, {}).candidates("date") or "date" in plain_name(name).split():
+            return True
+        if time_unit not in (None, "days") and np.any(self.kind == INSTALL):
+            raise InputError(
+                f"{self.table.name}: {name} may hold a spreadsheet's day numbers, or readings in {time_unit}. For "
+                "dates, name the column 'date'; for readings, leave out time_unit= (--time-unit)."
+            )
+        return False
+
+    def read_ages(self, dialect: Dialect, time_unit: str | None) -> Numbers:
+        if self.ages is not None:
+            return self.ages
+        name = self.roles.found["time"]
+        ages = read_numbers(self.table, [name], dialect.decimal, time_unit)[name]
+        check_amounts(name, ages, self.table.place)
+        if self.vague and len(ages):
+            _refuse_if_gaps(self.table, name, unit_codes(self.roles)[0], ages)
+        return ages
+
+    def read_counts(self, dialect: Dialect) -> Int[np.ndarray, "rows"] | None:
+        """How many failures each row stands for; 1 for the other rows."""
+        table, roles, failed = self.table, self.roles, self.kind == FAILURE
+        guessed = roles.wants("count")
+        if (name := roles.find("count", "events in a row", holding=_holds_numbers)) is None:
+            return None
+        table.refuse_faults(name)
+        counts = np.where(failed, read_numbers(table, [name], dialect.decimal)[name], 1.0)
+        if guessed and _is_running_number(counts[failed], unit_codes(roles)[0][failed]):
+            del roles.found["count"]
+            return None
+        if blanks := np.count_nonzero(np.isnan(counts)):
+            table.remarks.append(f"{counted(blanks, 'blank count')} = 1")
+        counts = np.where(np.isnan(counts), 1.0, counts)
+        check_amounts(name, counts, table.place)
+        refuse(counts != np.round(counts), table.place, f"{name} is not a whole number of failures", counts)
+        return np.minimum(counts, 2**40).astype(np.int64)
+
+
+def unit_codes(roles: Roles, name_after: pl.Series | None = None) -> tuple[Int[np.ndarray, "rows"], np.ndarray]:
+    """Each row's unit, and the units' names. `name_after` adds units that have no row."""
+    table, name = roles.table, roles.found.get("unit")
+    if name is None:
+        return np.zeros(table.height, int), np.array(["1"])
+    column = table.columns[name]
+    runs = column.rle()  # logs are usually in unit order, and then only the runs need hashing
+    values, lengths = runs.struct.field("value"), runs.struct.field("len").to_numpy()
+    listed = values if name_after is None else pl.concat([as_text(values), name_after])
+    codes, names = distinct_names(listed, table.remarks)
+    return np.repeat(codes[: len(values)], lengths), names
+
+
+def _holds_numbers(column: pl.Series) -> bool:
+    return bool(blanked(column.head(200)).drop_nulls().cast(str).str.contains(r"^[-+\d., ]+$").all())
+
+
+def _is_running_number(counts: Numbers, units: Int[np.ndarray, "rows"]) -> bool:
+    """A "count" that goes 1, 2, 3 in each unit numbers the failures."""
+    order = np.lexsort((counts, units))
+    within = np.diff(units[order]) == 0
+    return bool(within.sum() > 1 and np.all(np.diff(counts[order])[within] == 1))
+
+
+def _find_clock(roles: Roles) -> bool:
+    """Settle on a time or a gap column. True if its name, such as "hours", could mean either."""
+    table = roles.table
+    if {"time", "gap"} <= roles.found.keys():
+        raise InputError("give either time or gap, not both")
+    clocks = [n for n in roles.unclaimed() if "time" in plain_name(n).split() and is_clock(table.columns[n])]
+    days = [roles.found["time"]] if "time" in roles.found else roles.candidates("date")
+    if clocks and len(days) == 1 and "gap" not in roles.found and looks_like_dates(table.columns[days[0]]):
+        usual = ("time", "time of day", plain_name(days[0]).replace("date", "time"))
+        for name in [name for name in clocks if plain_name(name) in usual][:1]:
+            roles.found |= {"time": days[0], "time of day": name}
+    if {"time", "gap"} & roles.found.keys():
+        return False
+    if roles.find("time", "time", "date", only=True) or roles.find("gap", only=True):
+        return False
+    if roles.find("time", "measure", only=True):
+        dates = [name for name in roles.unclaimed() if looks_like_dates(table.columns[name])]
+        if dates and dates[0] not in roles.candidates("installed", "retired"):
+            table.cautions.append(
+                f"{unused_column(dates[0])}: {roles.found['time']!r} was read as the unit's age. If it is the length "
+                f"of the job, give time={dates[0]!r} (--time)."
+            )
+        return True
+    about_the_unit = roles.candidates("installed", "retired")
+    dates = [n for n in roles.unclaimed() if n not in about_the_unit and looks_like_dates(table.columns[n])]
+    if len(dates) > 1 and roles.wants("time"):
+        raise InputError(f"{table.name}: time could be {' or '.join(dates)}; choose with time= (--time)")
+    if not dates or not roles.wants("time"):
+        raise roles.missing("time or gap column; name one with time= or gap= (--time, --gap)")
+    roles.found["time"] = dates[0]
+    return False
+
+
+def _matching(
+    roles: Roles, tests: Mapping[str, Mask], kind: Int[np.ndarray, "rows"], registered: bool
+) -> tuple[Mask, Mask]:
+    """The rows that `where` keeps; and the rows whose unit belongs to the fleet, whether or not they are kept.
+
+    A column describes either the unit, as a site does, or the row, as a component does.
+    """
+    table = roles.table
+    wanted, alive = np.ones(table.height, bool), np.ones(table.height, bool)
+    if not tests:
+        return wanted, alive
+    units, bounds = unit_codes(roles)[0] + 1, np.isin(kind, (INSTALL, START, END))
+    for name, match in tests.items():
+        blank = table.columns[name].is_null().to_numpy()
+        has, lacks = (np.bincount(units, rows)[units] > 0 for rows in (match, ~match & ~blank))
+        constant = not np.any(has & lacks)
+        if constant and np.any(bounds & ~blank):
+            match = has
+        else:
+            match = match | (blank & bounds)
+            if lost := np.count_nonzero(blank & ~match & (kind == FAILURE)):
+                table.cautions.append(f"where= left out {counted(lost, 'failure')} whose {name} is blank.")
+        if constant and registered and name != roles.found.get("unit") and np.bincount(units).max() > 3:
+            table.cautions.append(
+                f"where= chose rows of {table.name} by {name}, which never changes within an asset. Unless the "
+                "register has that column too, the other assets still count, as units with no failures."
+            )
+        wanted &= match
+        alive &= match | (not constant)
+    table.remarks.append(f"{np.sum(~wanted):,} of {table.height:,} rows left out by {' and '.join(tests)}")
+    return wanted, alive
+
+
+def _read_gaps(
+    roles: Roles, kind: Int[np.ndarray, "rows"], dialect: Dialect, time_unit: str | None
+) -> tuple[Numbers, Numbers]:
+    """Each row's age, and the gaps in the order of units and time."""
+    table, name, order = roles.table, roles.found["gap"], roles.find("order")
+    numbers = read_numbers(table, [name] if order is None else [name, order], dialect.decimal, time_unit)
+    gaps = np.where(np.isin(kind, (INSTALL, IGNORE)) & np.isnan(numbers[name]), 0.0, numbers[name])
+    check_amounts(name, gaps, table.place)
+    refuse((kind == INSTALL) & (gaps > 0), table.place, "an install row is age zero, so its gap must be 0", gaps)
+    if order is not None:
+        refuse(np.isnan(numbers[order]), table.place, f"{order} is missing")
+    units = unit_codes(roles)[0] + 1
+    rows, ages = by_unit(units, None if order is None else numbers[order]), np.empty(len(gaps))
+    ages[rows] = running_sums(gaps[rows], np.append(0, np.cumsum(np.bincount(units))))
+    return ages, gaps[rows]
+
+
+def _refuse_if_gaps(table: Table, name: str, units: Int[np.ndarray, "rows"], times: Numbers) -> None:
+    rows = by_unit(units + 1)
+    falls = (np.diff(times[rows]) < 0) & (np.diff(units[rows]) == 0)
+    if falls.any():
+        raise InputError(
+            f"{table.name}, row {table.lines[rows][np.argmax(falls) + 1]}: {name} falls, so it may hold "
+            "ages out of order or times between events. "
+            f"Say which with time={name!r} or gap={name!r} (--time, --gap)."
+        )
