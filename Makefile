@@ -20,7 +20,7 @@ conformance: $(VENV)/has-test
 	$(BIN)/pytest -m "" tests/test_conformance.py
 
 benchmarks: $(VENV)/has-benchmarks
-	for name in markov lifetimes brown_proschan decisions flexible_laws gradients scale; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in markov lifetimes brown_proschan decisions flexible_laws gradients reading scale; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 calibration: $(VENV)/has-base
 	$(BIN)/python benchmarks/calibration.py

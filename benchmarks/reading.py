@@ -37,25 +37,23 @@ def _seconds(orders: int, assets: int, form: str = "%Y-%m-%d", by_date: bool = T
         _write_export(folder, orders, assets, form, by_date)
 
         def peer() -> pl.DataFrame:
-            when = pl.col("Date").str.to_datetime(form) if "%H" in form else pl.col("Date").str.to_date(form)
-            register = pl.scan_csv(folder / "assets.csv").with_columns(
-                pl.col("Install date").str.to_date(form.split()[0])
-            )
-            return pl.scan_csv(folder / "orders.csv").with_columns(when).join(register, on="Asset ID").collect()
+            return pl.scan_csv(folder / "orders.csv").join(pl.scan_csv(folder / "assets.csv"), on="Asset ID").collect()
 
         def ours() -> jaxrel.Events:
             options = {"start": START, "end": END, "codes": {"Inspection": "ignore"}}
             return jaxrel.read_events(folder / "orders.csv", register=folder / "assets.csv", **options)
 
-        (theirs, joined), (seconds, log) = timed(peer, 7), timed(ours, 7)
-    counted = joined.filter(pl.col("Work type") == "Corrective", pl.col("Date") >= START)["Asset ID"].value_counts()
+        repeats = 5 if orders <= 1_000_000 else 2
+        (theirs, joined), (seconds, log) = timed(peer, repeats), timed(ours, repeats)
+    watched = pl.col("Date").str.to_datetime(form) >= START
+    counted = joined.filter(pl.col("Work type") == "Corrective", watched)["Asset ID"].value_counts()
     found = dict(zip(log.units.tolist(), log.failures.tolist(), strict=True))
     assert log.size == assets and {name: n for name, n in found.items() if n} == dict(counted.rows())
     return theirs, seconds
 
 
 def work_orders() -> None:
-    """a million work orders with a register of 100,000 assets, against Polars reading both, with their dates, and joining"""
+    """a million work orders with a register of 100,000 assets, against Polars' read and join, dates as text"""
     cases = {
         "ISO dates, in order of date": {},
         "ISO dates, shuffled": {"by_date": False},
@@ -73,7 +71,9 @@ def growth() -> None:
     for name, small, large in zip(
         ("100,000 to a million", "a million to ten million"), seconds, seconds[1:], strict=False
     ):
-        figure(name, large[1] / small[1], f"times the time (Polars: {large[0] / small[0]:.1f})", at_most=13)
+        # Past the processor's cache a join of any kind grows faster than its rows, so Polars sets the bar there.
+        peer = large[0] / small[0]
+        figure(name, large[1] / small[1], f"times the time (Polars: {peer:.1f})", at_most=1.25 * max(peer, 10))
 
 
 if __name__ == "__main__":

@@ -42,6 +42,8 @@ def test_page(path, cli, tmp_path, monkeypatch):
     )
     monkeypatch.chdir(tmp_path)
     text = path.read_text().replace("\\\n", "")
+    for name, content in re.findall(r'```csv title="(.*?)"\n(.*?)```', text, re.S):
+        Path(name).write_text(content)
     for block in re.findall(r"```sh\n(.*?)```", text, re.S):
         for command in re.findall(r"^jaxrel (.*)", block, re.M):
             output = cli(*shlex.split(command, comments=True))

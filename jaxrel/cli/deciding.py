@@ -45,9 +45,7 @@ class RepairQuestion:
                 "give one prior: --count-mean with --shape-mean and --shape-sd; or --prior; --sister; or --ranges"
             )
         if self.sister:
-            return PowerLawPrior.from_history(
-                dataclasses.replace(reading, register=None).read([self.sister], events=True)
-            )
+            return PowerLawPrior.from_history(dataclasses.replace(reading, register=None).read_log([self.sister]))
         if self.prior:
             if self.prior.count(",") != 2:
                 raise InputError("--prior takes three numbers: M,Y,S")

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from ..errors import InputError
 from .options import flag, pair
@@ -13,6 +13,7 @@ from .terminal import say
 
 if TYPE_CHECKING:
     from ..data import Data
+    from ..data.events import Events
     from ..io.cells.table import Table
 
 _OF_ONE_KIND = re.compile(r"(failure|pm|replace|install|start|end)=(.+)")
@@ -66,7 +67,7 @@ class Reading:
 
     def paths(self, files: Sequence[str]) -> list[str]:
         """Everything that will be read."""
-        return [kind_and_path(file)[1] for file in files] + [self.register] * (self.register is not None)  # type: ignore[return-value]
+        return [kind_and_path(file)[1] for file in files] + ([self.register] if self.register else [])
 
     def _keywords(self) -> dict[str, Any]:
         given = {name: value for name, value in vars(self).items() if value not in (None, []) and value is not False}
@@ -76,9 +77,10 @@ class Reading:
             entries = (each for text in self.codes for each in re.findall(r"[^=]*=[^,]*,?|[^=]+$", text))
             given["codes"] = dict(pair("codes", each.removesuffix(",")) for each in entries)
         if self.where:
-            given["where"] = {}
+            where: dict[str, list[str]] = {}
             for name, value in (pair("where", each) for each in self.where):
-                given["where"].setdefault(name, []).append(value)
+                where.setdefault(name, []).append(value)
+            given["where"] = where
         return given
 
     def table(self, file: str) -> "Table":
@@ -91,6 +93,9 @@ class Reading:
 
     def must_be_log(self, files: Sequence[str]) -> bool:
         return len(files) > 1 or kind_and_path(files[0])[0] is not None or any(vars(self)[n] for n in _ONLY_FOR_LOGS)
+
+    def read_log(self, files: Sequence[str]) -> "Events":
+        return cast("Events", self.read(files, events=True))
 
     def read(self, files: Sequence[str], events: bool, used: Sequence[str | None] = ()) -> "Data":
         """The files as a log, or as lives. `used` names the columns for groups and covariates."""

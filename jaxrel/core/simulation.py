@@ -38,7 +38,7 @@ def larger_capacity(capacity: int, units: int) -> int:
 
 
 def _as_a_clock_shows(gap: Float[np.ndarray, "... rows"], tick: float) -> Float[np.ndarray, "... rows"]:
-    """Each unit is born at its own point in a tick, taken from its gaps' last digits so that batches can be cut anywhere."""
+    """A unit's birth within a tick comes from its gaps' last digits, so that batches can be cut anywhere."""
     phase = np.frexp(np.sum(np.sqrt(gap), axis=-1, keepdims=True))[0] * 2**24 % 1
     return tick * np.diff(np.floor(np.cumsum(gap, axis=-1) / tick + 1e-6 + (1 - 2e-6) * phase), prepend=0.0)
 
@@ -54,7 +54,7 @@ def assemble(rows: Any, plan: Any, resolution: float | None = None) -> Data:
         columns = {"time": flat.time, "failed": flat.failed, "entry": flat.entry, "upper": flat.upper}
         return evolve(Lifetimes(1.0), **columns, cause=flat.cause, covariates=covariates)
     if resolution is not None:
-        rows = rows._replace(gap=_as_a_clock_shows(np.asarray(rows.gap), resolution))
+        rows = rows._replace(gap=_as_a_clock_shows(np.asarray(rows.gap), resolution))  # type: ignore[arg-type]
     flat = jax.tree.map(lambda leaf: leaf.reshape(-1), rows)
     offsets = np.arange(0, len(flat.gap) + 1, rows.gap.shape[-1])
     if not traced and not np.all(used := flat.kind != PAD):

@@ -1,7 +1,7 @@
 """Units of time, and durations as numbers."""
 
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, check_choice
 

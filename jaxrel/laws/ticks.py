@@ -33,7 +33,7 @@ def _over_the_tick(
     log_chance: Callable[[Nodes, Nodes], Nodes],
     exact: Callable[[Age], Result],
 ) -> Result:
-    """`log_chance(hazard spent before a tick, hazard spent in it)`, averaged; or `exact` where the tick is negligible."""
+    """`log_chance(hazard spent before a tick, hazard spent in it)`, averaged; `exact` for a negligible tick."""
     t = jnp.where(used, t, lax.stop_gradient(jnp.exp(law.log_anchor())))
     fine = ~used | (t > float(jnp.finfo(t.dtype).eps) ** -0.25 * tick)
     tick = jnp.where(fine, t / 100, tick)

@@ -119,8 +119,9 @@ class MarkovSwitching(Repairable):
 
     def _ticks(self, state: int, layout: Layout) -> ExponentialTicks | None:
         law = self.lifetime.part(state)
-        coarse = layout.resolution is not None and isinstance(law, Exponential)
-        return ExponentialTicks.of(law.rate, layout.resolution) if coarse else None
+        if layout.resolution is None or not isinstance(law, Exponential):
+            return None
+        return ExponentialTicks.of(law.rate, layout.resolution)
 
     def _emission(
         self, state: int, gaps: Gaps, ticks: ExponentialTicks | None, exact: bool = True

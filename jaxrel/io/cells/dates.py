@@ -1,6 +1,7 @@
 """Dates in their usual spellings. The order of day and month is settled for a whole column, never row by row."""
 
 import datetime as dt
+import operator
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -40,7 +41,9 @@ _CLOCK = re.compile(
     r"\s*(?:z|utc|gmt)?\s*(?:([+-])(\d\d):?(\d\d)?)?$"
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
+_PLAIN_DATE = re.compile(r"([0-9]+)[-/.]([0-9]+)[-/.]([0-9]+)")
 _PLAIN_CLOCK = r"[ T]([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?(?: ?([AP])M)?Z?$"
+_YEAR_MONTH_DAY = {order: operator.itemgetter(*map(order.index, "ymd")) for order in ORDERS}
 _EPOCH = dt.date(1970, 1, 1)
 
 
@@ -59,6 +62,8 @@ def _unaccented(text: str) -> str:
 
 
 def _split(text: str) -> _Parts | None:
+    if plain := _PLAIN_DATE.fullmatch(text):
+        return _Parts((plain[1], plain[2], plain[3]), "ymd" if len(plain[1]) == 4 else None, 0.0)
     text, clock = unicodedata.normalize("NFKC", text).lower().lstrip("'"), 0.0
     if found := _CLOCK.search(text):
         korean, hour, minute, second, half, sign, zone_hours, zone_minutes = found.groups()
@@ -83,15 +88,16 @@ def _split(text: str) -> _Parts | None:
     return _Parts((fields[0], fields[1], fields[2]), order, clock)
 
 
+def _full_year(digits: str) -> int:
+    return int(digits) + (len(digits) == 2) * (2000 if int(digits) < 69 else 1900)
+
+
 def _moment(parts: _Parts, order: str) -> int | None:
-    field = dict(zip(parts.order or order, parts.fields, strict=True))
-    year = int(field["y"])
-    if len(field["y"]) not in (2, 4):
+    year, month, day = _YEAR_MONTH_DAY[parts.order or order](parts.fields)
+    if len(year) not in (2, 4):
         return None
-    if len(field["y"]) == 2:
-        year += 2000 if year < 69 else 1900
     try:
-        return (dt.date(year, int(field["m"]), int(field["d"])) - _EPOCH).days * DAY + round(parts.clock)
+        return (dt.date(_full_year(year), int(month), int(day)) - _EPOCH).days * DAY + round(parts.clock)
     except (ValueError, OverflowError):
         return None
 
@@ -138,7 +144,7 @@ def read_month(text: str, order: str) -> Month | None:
     if len(words) != 1 or len(numbers) > 1 or len(words[0]) > 10 or any(len(n) not in (2, 4) for n in numbers):
         return None
     month = int(words[0]) if words[0].isdigit() else _month_number(words[0])
-    year = None if not numbers else int(numbers[0]) + (len(numbers[0]) == 2) * (2000 if int(numbers[0]) < 69 else 1900)
+    year = None if not numbers else _full_year(numbers[0])
     return Month(year, month) if 1 <= month <= 12 else None
 
 
@@ -167,6 +173,20 @@ def clock_times(column: pl.Series) -> Moments:
     return np.round(1e6 * (3600 * hours + 60 * minutes + seconds))
 
 
+def _days_and_clock_times(column: pl.Series) -> tuple[pl.Series, Moments | float]:
+    """Days repeat, so they can be read one by one; moments do not."""
+    if not column.str.contains(":", literal=True).any():
+        return column, 0.0
+    if found := re.search(r" \d\d:\d\d(:\d\d)?$", str(column.drop_nulls().first())):
+        width, text = len(found[0]), pl.col("text")
+        clock = text.str.tail(width).str.to_time(" %H:%M" + ":%S" * bool(found[1]), strict=False, cache=False)
+        spaced = text.str.slice(-width, 1) == " "
+        days, clocks = column.to_frame("text").select(text.str.head(-width), clock=pl.when(spaced).then(clock))
+        if clocks.null_count() == column.null_count():
+            return days, clock_times(clocks)
+    return column.str.replace(_PLAIN_CLOCK, ""), clock_times(column)
+
+
 @dataclass
 class _Dates:
     """A column's distinct days, read in each order of day and month that suits them all."""
@@ -181,10 +201,9 @@ class _Dates:
 
     @classmethod
     def of(cls, table: Table, name: str, column: pl.Series, date_order: str | None) -> "_Dates":
-        timed = column.str.contains(":", literal=True).any()
-        days = column.str.replace(_PLAIN_CLOCK, "") if timed else column
+        days, clock = _days_and_clock_times(column)
         texts = days.drop_nulls().unique(maintain_order=True).to_list()
-        dates = cls(table, name, days, texts, {}, clock_times(column) if timed else 0.0, False)
+        dates = cls(table, name, days, texts, {}, clock, False)
         parts = []
         for text in texts:
             if (split := _split(text)) is None:

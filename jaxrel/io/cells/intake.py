@@ -122,13 +122,22 @@ def read_table(source: Source, recognize: Recognizer, dialect: Dialect) -> Table
         header, body, row, delimiter = read_delimited(raw, dialect.delimiter, recognize, name)
         table = _numbered(body, row + 1, name, f"{words} text with {DELIMITERS.get(delimiter, 'one column')}")
         table.delimiter = delimiter
-        # Trimming costs more than parsing, so a file with nothing to trim skips it.
-        rows_at = raw.find(b"\n")
-        if not raw.isascii() or any(raw.find(c, rows_at) >= 0 for c in {b" ", b"\t", b'"'} - {delimiter.encode()}):
-            table = _trimmed(table)
+        table = _trimmed(table) if _may_need_trimming(raw, delimiter) else table
     if row > 1:
         table.remarks.append(f"header in row {row}")
     return _titled(header, _without_spacing(table))
+
+
+def _may_need_trimming(raw: bytes, delimiter: str) -> bool:
+    """Trimming costs more than parsing, so a file with nothing to trim skips it."""
+    rows_at, edges = max(raw.find(b"\n"), 0), np.frombuffer(delimiter.encode() + b"\r\n", np.uint8)
+    if not raw.isascii() or any(raw.find(c, rows_at) >= 0 for c in {b"\t", b'"'} - {delimiter.encode()}):
+        return True
+    if delimiter == " " or raw.find(b" ", rows_at) < 0:
+        return False
+    text = np.frombuffer(raw, np.uint8)[rows_at:]
+    spaces = np.flatnonzero(text[:-1] == ord(" "))
+    return raw.endswith(b" ") or bool(np.isin(text[spaces - 1], edges).any() or np.isin(text[spaces + 1], edges).any())
 
 
 def _trimmed(table: Table) -> Table:

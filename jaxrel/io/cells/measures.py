@@ -32,7 +32,12 @@ def is_measure(cell: str) -> bool:
 
 
 def is_row_of_units(cells: Sequence[str], below: Sequence[str]) -> bool:
-    """Whether a row has no number of its own, and a unit of measure stands above a number or a date."""
+    """Whether a row has no number of its own, and a unit of measure stands above a number or a date.
+
+    A row of dashes alone has no units to give, or underlines the header.
+    """
+    if len(cells) > 1 and re.fullmatch(r"[-–—=]+", "".join(cells).replace(" ", "")):
+        return True
 
     def numeric(cell: str) -> bool:
         return bool(re.fullmatch(r"[-+]?[.,]?\d[\d\s.,:/eET+-]*", cell.strip())) and cell.strip() not in ("0/1", "1/0")

@@ -86,5 +86,5 @@ def as_text(column: pl.Series) -> pl.Series:
     return column.dt.to_string("polars") if column.dtype == pl.Duration else column.cast(pl.String)
 
 
-def counted(count: float, noun: str) -> str:
+def counted(count: float | np.integer, noun: str) -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"

@@ -1,5 +1,6 @@
 """The words people use for columns and events."""
 
+import functools
 import re
 from collections.abc import Iterable
 
@@ -46,7 +47,8 @@ SYNONYMS = {
     "cause": _words("cause failure_cause root_cause mode failure_mode cause_code ursache 원인 고장원인"),
     "failed": _words("failed failure fail is_failed is_failure event status state f_s f_or_s state_f_or_s observed "
         "outcome result delta 고장 고장여부 상태"),
-    "censored": _words("censored censor cens censoring censoring_type censor_type is_censored right_censored suspended suspension survived"),
+    "censored": _words("censored censor cens censoring censoring_type censor_type is_censored "
+ "right_censored suspended suspension survived"),
     "lower": _words("lower lower_bound left interval_start last_inspected last_inspection lo"),
     "upper": _words("upper upper_bound right interval_end hi"),
     "count": _words("count counts n qty quantity number number_in_state frequency freq number_of_units anzahl 수량"),
@@ -109,13 +111,14 @@ def code(word: object) -> str:
     return text if re.match(r"[-*]", text) else plain_name(text) or text
 
 
-def spellings(header: str) -> list[str]:
+@functools.lru_cache(maxsize=4096)
+def spellings(header: str) -> tuple[str, ...]:
     """A header as written, then without a bracketed or trailing unit of measure."""
     bare = re.sub(r"[(\[].*?[)\]]", "", header)
     words = plain_name(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare)).split()
     if len(words) > 1 and words[-1] in MEASURES:
         words = words[:-2] if len(words) > 2 and words[-2] == "in" else words[:-1]
-    return [key(header), key(bare), "".join(words)]
+    return key(header), key(bare), "".join(words)
 
 
 KEYS = {role: [key(word) for word in words] for role, words in SYNONYMS.items()}

@@ -68,7 +68,8 @@ def doubt_first_row(history: History, installed: PerUnit, retired: PerUnit, caut
     after = np.nansum(np.maximum(np.fmin(retired, last) - np.maximum(installed, first), 0))
     if len(moments) * before > SURPRISING * after:
         cautions.append(
-            f"The log's first row is on {shown_date(first)}, but {counted(np.sum(installed < first), 'asset')} had been "
+            f"The log's first row is on {shown_date(first)}, "
+            f"but {counted(np.sum(installed < first), 'asset')} had been "
             "in service before, and that time was taken as free of failures. If the export begins later than the "
             "assets, give its first day with start= (--start)."
         )
@@ -81,7 +82,8 @@ def doubt_same_days(
     unit, moment, kind, _ = history
     tied = (kind[1:] == FAILURE) & (kind[:-1] != START) & (moment[1:] == moment[:-1]) & (unit[1:] == unit[:-1])
     if tied.any() and np.all(moments == moments[0] + DAY * np.round((moments - moments[0]) / DAY)):
-        advice = f"Times were taken as exact; say that they are known only to a day with resolution={day:.6g} (--resolution)."
+        advice = "Times were taken as exact; say that they are known only to a day with "
+        advice += f"resolution={day:.6g} (--resolution)."
         cautions.append(
             f"{SAME_DAY}, and {tied.sum():,} of its failures fall on the same day as their unit's previous row. "
             + (advice if resolution is None else "Each was counted, though several rows may be about one failure.")

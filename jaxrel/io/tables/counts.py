@@ -24,17 +24,17 @@ _MONTH_WORD = re.compile(r"[^\W\d]{3,}")
 
 
 class Counted(NamedTuple):
-    """`count` parts failed in (lower, upper], or were working at `lower`."""
+    """So many `parts` failed in (lower, upper], or were working at `lower`."""
 
     lower: Numbers
     upper: Numbers
     failed: Bool[np.ndarray, "rows"]
-    count: Numbers
+    parts: Numbers
     row: Int[np.ndarray, "rows"]  # of the table
     entry: Numbers | None = None
 
     def nonzero(self) -> "Counted":
-        rows = np.flatnonzero(self.count > 0)
+        rows = np.flatnonzero(self.parts > 0)
         rows = rows[np.argsort(self.row[rows], kind="stable")]
         return Counted(*(None if each is None else each[rows] for each in self))  # type: ignore[arg-type]
 
@@ -63,7 +63,8 @@ def suggesting_layouts(table: Table) -> Iterator[None]:
             raise
         what = "a warranty chart" if layout == "nevada" else "counts at inspections"
         raise InputError(
-            f"{str(error).rstrip('.')}. It looks like {what}: read it as lifetimes with layout={layout!r} (--layout {layout})."
+            f"{str(error).rstrip('.')}. It looks like {what}: read it as lifetimes with "
+            f"layout={layout!r} (--layout {layout})."
         ) from None
 
 
@@ -98,7 +99,9 @@ def _month_numbers(texts: list[str], dialect: Dialect, first: int | None = None)
     if first is None and len(steps) > 2 and np.all(steps[1:] == 11):
         steps[1:] = -1  # newest first
     dated = [n for n, month in enumerate(months) if month.year is not None]
-    return np.cumsum(steps) + (numbers[dated[0]] - steps[: dated[0] + 1].sum() if dated else first or numbers[0])
+    if dated:
+        return np.cumsum(steps) + numbers[dated[0]] - steps[: dated[0] + 1].sum()
+    return np.cumsum(steps) + (numbers[0] if first is None else first)
 
 
 def _chart_columns(roles: Roles) -> tuple[str, str, list[str]]:
@@ -124,10 +127,10 @@ def _chart_columns(roles: Roles) -> tuple[str, str, list[str]]:
 
 
 def _chart_ages(
-    table: Table, shipment: str, periods: list[str], filled: Bool[np.ndarray, "rows periods"], dialect: Dialect
+    table: Table, shipment: str, periods: list[str], returns: Float[np.ndarray, "rows periods"], dialect: Dialect
 ) -> tuple[Int[np.ndarray, "rows periods"], Int[np.ndarray, "rows"]]:
     """The months from shipment to each column, and to the last one in which each lot was watched."""
-    labels = as_text(table.columns[shipment])
+    labels, filled = as_text(table.columns[shipment]), ~np.isnan(returns)
     refuse(labels.is_null().to_numpy(), table.place, f"{shipment} is missing")
     shipped, named = _month_numbers(labels.to_list(), dialect), all(map(is_month, periods))
     if named:
@@ -150,7 +153,8 @@ def _chart_ages(
     if not named:
         lots = labels.cast(pl.Int64, strict=False)
         # Numbered lots and columns are a calendar if the later lots begin further right; else columns are ages.
-        if lots.has_nulls() or np.any(filled & (columns[None, :] < lots.to_numpy()[:, None])):
+        begun = returns > 0 if filled.all() else filled
+        if lots.has_nulls() or np.any(begun & (columns[None, :] < lots.to_numpy()[:, None])):
             if filled.all() and len(filled) > 1:
                 table.cautions.append("No cell is blank, so every lot was taken as watched through every month.")
             table.remarks.append("columns are months in service")
@@ -178,7 +182,7 @@ def read_nevada(roles: Roles, dialect: Dialect, exact_months: bool) -> Counted:
     counts = _read_counts(table, [quantity, *periods], dialect)
     shipped, returns = counts[:, 0], np.nan_to_num(counts[:, 1:])
     refuse(np.isnan(shipped), table.place, f"{quantity} is missing")
-    age, last = _chart_ages(table, shipment, periods, ~np.isnan(counts[:, 1:]), dialect)
+    age, last = _chart_ages(table, shipment, periods, counts[:, 1:], dialect)
     refuse(np.any((age < 0) & (returns > 0), axis=1), table.place, "the lot has returns before its month of shipment")
     survivors = shipped - returns.sum(axis=1)
     refuse(
@@ -188,7 +192,8 @@ def read_nevada(roles: Roles, dialect: Dialect, exact_months: bool) -> Counted:
     )
     roles.found |= {f"returns {name}": name for name in periods}
     table.remarks.append(
-        f"a warranty chart with returns from {periods[0]} to {periods[-1]}; a return k months after the month of shipment "
+        f"a warranty chart with returns from {periods[0]} to {periods[-1]}; "
+        "a return k months after the month of shipment "
         + (
             "is at age k exactly"
             if exact_months

@@ -42,11 +42,12 @@ class History(NamedTuple):
     def moments_of(self, rows: Bool[np.ndarray, "rows"], units: int) -> PerUnit:
         """For each unit, the moment of the last of these rows; NaN if it has none."""
         found = np.full(units, np.nan)
-        found[self.unit[rows]] = self.moment[rows]
+        chosen = np.flatnonzero(rows)
+        found[self.unit[chosen]] = self.moment[chosen]
         return found
 
     def repeated(self, counts: Int[np.ndarray, "table_rows"]) -> "History":
-        """Each failure as many times as its count. A last row with a count of 0 still shows how long a unit was watched."""
+        """Each failure as many times as its count. A last row with a count of 0 still ends the record."""
         times = np.where(self.row < 0, 1, counts[self.row])
         check_limit("events in a unit", np.bincount(self.unit, times).max(), "Is the count column something else?")
         check_limit("bytes in a file", 8 * times.sum(), "That is the size of the log with a row for each failure.")
@@ -85,15 +86,18 @@ def watch(
         )
     opens = np.fmax(history.moments_of(kind == START, count), window.start.at(born, unit_length))
     closes = np.fmin(np.fmin(history.moments_of(kind == END, count), retired), window.end.at(born, unit_length))
-    events = history.take((kind != INSTALL) & (kind != START) & (kind != END))
-    early, late = events.moment < opens[events.unit], events.moment > closes[events.unit]
+    happening = (kind != INSTALL) & (kind != START) & (kind != END)
+    early, late = (
+        happening & (history.moment < opens[history.unit]),
+        happening & (history.moment > closes[history.unit]),
+    )
     if window.given:
         remarks.append(f"window {window}: {counted(early.sum(), 'row')} before it and {late.sum():,} after it left out")
-    renewed = events.moments_of(early & (events.kind == REPLACE), count)
+    renewed = history.moments_of(early & (kind == REPLACE), count)
     if ages := np.count_nonzero(~np.isnan(renewed)):
         remarks.append(f"the ages of {counted(ages, 'unit')} count from a replacement before the start")
-    failed = events.moments_of(early & (events.kind == FAILURE), count)
-    born, events = np.fmax(born, renewed), events.take(~early & ~late)
+    failed = history.moments_of(early & (kind == FAILURE), count)
+    born, events = np.fmax(born, renewed), history.take(np.flatnonzero(happening & ~early & ~late))
 
     sizes = np.bincount(events.unit, minlength=count)
     present = (sizes > 0) | (np.fmax(born, opens) < closes)
@@ -116,11 +120,12 @@ def _with_added(
     totals = installs + starts + sizes + ends
     stops = np.cumsum(totals)
     places = {INSTALL: stops - totals, START: stops - totals + installs, END: stops - 1}
-    unit = np.repeat(np.arange(len(sizes)), totals)
-    whole = History(unit, np.empty(len(unit)), np.empty(len(unit), np.int8), np.full(len(unit), -1))
+    unit = np.repeat(np.arange(len(sizes), dtype=np.int32), totals)
+    whole = History(unit, np.empty(len(unit)), np.empty(len(unit), np.int8), np.full(len(unit), -1, np.int32))
     given = np.ones(len(unit), bool)
     for kind, (has, moments) in added.items():
         rows = places[kind][has]
         whole.moment[rows], whole.kind[rows], given[rows] = moments[has], kind, False
-    whole.moment[given], whole.kind[given], whole.row[given] = events[1:]
+    rows = np.flatnonzero(given)
+    whole.moment[rows], whole.kind[rows], whole.row[rows] = events[1:]
     return whole

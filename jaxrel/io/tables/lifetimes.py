@@ -86,7 +86,7 @@ def read_lifetimes(
         sheet: The workbook's sheet.
 
     Returns:
-        The lives. Their `labels.reading` says how they were read, and `labels.cautions` what was assumed or looks wrong.
+        The lives. Their `labels.reading` says how they were read, and `labels.cautions` what is in doubt.
     """
     check_choice("time_unit", time_unit, (None, *TIME_UNITS))
     check_choice("layout", layout, LAYOUTS)
@@ -155,11 +155,11 @@ def _from_counts(
 ) -> tuple[Lives, str | None]:
     if layout == "inspections":
         found, time_unit = read_inspections(roles, dialect, time_unit)
-        return Lives(found.lower, found.failed, found.row, found.upper, found.count), time_unit
+        return Lives(found.lower, found.failed, found.row, found.upper, found.parts), time_unit
     found, time_unit = read_nevada(roles, dialect, exact_months), time_unit or "months"
     month = TIME_UNITS["months"] / TIME_UNITS[time_unit]
     upper, entry = None if exact_months else month * found.upper, None if found.entry is None else month * found.entry
-    return Lives(month * found.lower, found.failed, found.row, upper, found.count, entry), time_unit
+    return Lives(month * found.lower, found.failed, found.row, upper, found.parts, entry), time_unit
 
 
 def _from_rows(
@@ -186,7 +186,7 @@ def _from_rows(
     lives, time_unit = lives_from_ages(roles, states, dialect, time_unit)
     if lives.upper is None:
         doubt_direction(
-            roles, lives.time, lives.failed, np.ones(len(lives.row)) if lives.count is None else lives.count
+            roles, lives.time, lives.failed, np.ones(len(lives.row)) if lives.parts is None else lives.parts
         )
         doubt_modes(roles, lives.failed, bool({"failed", "censored"} & roles.found.keys()))
     return lives, time_unit
@@ -206,14 +206,15 @@ def _assemble(
     columns = {name: column._replace(codes=column.codes[rows]) for name, column in columns.items()}
     if units := [name for name in Roles(table, {}).candidates("unit") if name in columns]:
         columns.setdefault("unit", columns[units[0]])
-    counts = np.ones(len(lives.row)) if lives.count is None else np.nan_to_num(lives.count, posinf=0)
-    summary = f"{table.height:,} rows, {counts[lives.failed].sum():,.0f} failed and {counts[~lives.failed].sum():,.0f} censored"
+    counts = np.ones(len(lives.row)) if lives.parts is None else np.nan_to_num(lives.parts, posinf=0)
+    failed, censored = counts[lives.failed].sum(), counts[~lives.failed].sum()
+    summary = f"{table.height:,} rows, {failed:,.0f} failed and {censored:,.0f} censored"
     labels = Labels(None, columns, causes, table.lines[rows], roles.line(summary), time_unit)
     try:
         return Lifetimes.on_a_clock(
             lives.time,
             lives.failed,
-            lives.count,
+            lives.parts,
             entry=lives.entry,
             cause=recorded[rows] if causes and recorded is not None else None,
             upper=lives.upper,

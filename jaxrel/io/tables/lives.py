@@ -28,7 +28,7 @@ class Lives(NamedTuple):
     failed: Bool[np.ndarray, "rows"]
     row: Int[np.ndarray, "rows"]  # of the table
     upper: Numbers | None = None
-    count: Numbers | None = None
+    parts: Numbers | None = None
     entry: Numbers | None = None
 
     def take(self, rows: np.ndarray) -> "Lives":
@@ -96,6 +96,9 @@ def lives_from_ages(
     numbers = read_numbers(table, list(names.values()), dialect.decimal, time_unit)
     values = {role: numbers[name] for role, name in names.items()}
     states = np.full(table.height, FAILED, np.int8) if states is None else states
+    if {"failed", "censored"} & roles.found.keys() and {"lower", "upper"} <= values.keys():
+        exact = (states == FAILED) & np.isnan(values["upper"])  # as R writes it, with the first bound alone
+        values["upper"] = np.where(exact, values["lower"], values["upper"])
     time, upper, failed = _bounds(table, values, states, names.get("time", "time"))
     entry = np.where(np.isnan(values["entry"]), 0.0, values["entry"]) if "entry" in values else None
     return Lives(time, failed, np.arange(table.height), upper, values.get("count"), entry), time_unit

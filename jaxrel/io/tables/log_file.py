@@ -65,7 +65,7 @@ class LogFile:
         return cls(roles, np.where(wanted, kind, np.int8(IGNORE)), silent, vague, dated)
 
     def select(self, dialect: Dialect, time_unit: str | None) -> None:
-        """Let go of the rows that are not wanted. A gap runs from the row before, wanted or not, so they are summed first."""
+        """Drop unwanted rows. A gap runs from the row before, wanted or not, so gaps are summed first."""
         wanted = self.kind != IGNORE
         if "gap" in self.roles.found:
             ages, gaps = _read_gaps(self.roles, self.kind, dialect, time_unit)
@@ -135,7 +135,7 @@ def unit_codes(roles: Roles, name_after: pl.Series | None = None) -> tuple[Int[n
 
 
 def _holds_numbers(column: pl.Series) -> bool:
-    return bool(blanked(column.head(200)).drop_nulls().cast(str).str.contains(r"^[-+\d., ]+$").all())
+    return bool(blanked(column.head(200)).drop_nulls().cast(str).str.contains(r"^[-+\d., ]+(?i:e[-+]?\d+)?$").all())
 
 
 def _is_running_number(counts: Numbers, units: Int[np.ndarray, "rows"]) -> bool:

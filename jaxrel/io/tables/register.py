@@ -50,6 +50,7 @@ class Register:
         roles.find("retired", "retired", "removed", holding=_not_flags)
         roles.refuse_faults()
         refuse(table.columns[roles.found["unit"]].is_null().to_numpy(), table.place, "the asset's name is missing")
+        _refuse_footer(table, roles.found["unit"])
         roles.table = table = _listed_once(table, roles.found["unit"])
         roles.found |= {f"where {name}": name for name in matches(table, where) if name in roles.unclaimed()}
         return cls(roles, as_text(table.columns[roles.found["unit"]]), selected(table, where))
@@ -57,10 +58,27 @@ class Register:
     def positions(self, units: pl.Series) -> Int[np.ndarray, "rows"]:
         """Where each of these names stands in the register; -1 if it does not."""
         units = as_text(units)
-        found = units.cast(pl.Enum(self.names), strict=False).to_physical().cast(pl.Int32)
-        if found.null_count() > units.null_count():
-            found = name_keys(units).cast(pl.Enum(name_keys(self.names)), strict=False).to_physical().cast(pl.Int32)
-        return found.fill_null(-1).to_numpy()
+        found = _lookup(units, self.names)
+        if (missed := found < 0).any():
+            found[missed] = _lookup(name_keys(units.filter(missed)), name_keys(self.names))
+        return found
+
+
+def _lookup(values: pl.Series, keys: pl.Series) -> Int[np.ndarray, "rows"]:
+    left, right = values.to_frame("key").with_row_index("row"), keys.to_frame("key").with_row_index("position")
+    pairs = left.lazy().join(right.lazy(), on="key").select("row", "position").collect()
+    found = np.full(len(values), -1, np.int32)
+    found[pairs["row"].to_numpy()] = pairs["position"].to_numpy()
+    return found
+
+
+def _refuse_footer(table: Table, unit: str) -> None:
+    """A line such as "Printed on 3 May" would count as one more asset."""
+    names = as_text(table.columns[unit].tail(200))
+    alone = len(table.columns) > 1 and all(column[-1] is None for key, column in table.columns.items() if key != unit)
+    wordy = names.str.contains(r"\s|^\W+$")
+    if alone and wordy[-1] and wordy.sum() == 1 < len(names):
+        raise InputError(f"{table.place(table.height - 1)}: {names[-1]!r} looks like a footer, not an asset; remove it")
 
 
 def _listed_once(table: Table, unit: str) -> Table:

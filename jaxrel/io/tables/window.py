@@ -29,7 +29,7 @@ class Edge(NamedTuple):
         return not (np.isnan(self.moment) and np.isnan(self.age))
 
     def at(self, born: Float[np.ndarray, "units"], unit_length: float) -> Float[np.ndarray, "units"]:
-        """For each unit, on the clock of the rows; NaN where the edge is not given, or is an age and birth is unknown."""
+        """For each unit, on the rows' clock; NaN if the edge is not given, or is an age and birth is unknown."""
         return born + self.age * unit_length if np.isnan(self.moment) else np.full(len(born), self.moment)
 
     def __str__(self) -> str:
