@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint conformance benchmarks calibration tables
+.PHONY: demo test test-all test-lowest lint docs benchmarks calibration tables
 
 demo: $(VENV)/has-base
 	$(BIN)/jaxrel demo
@@ -11,13 +11,22 @@ test: lint
 	@command -v chromium >/dev/null || { [ "$$CI" = true ] && apt-get update -qq && apt-get install -y -qq chromium >/dev/null; } || true
 	$(BIN)/pytest -n 2 --dist loadfile
 
+test-all: test docs
+	$(BIN)/pytest -n 2 -m slow
+
+# The oldest versions that pyproject.toml allows, in an environment of their own.
+test-lowest: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)-lowest
+	$(BIN)/uv pip install --quiet --python $(VENV)-lowest --resolution lowest-direct --editable '.[test]'
+	$(VENV)-lowest/bin/pytest -n 2 --dist loadfile $(TESTS)
+
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-conformance: $(VENV)/has-test
-	$(BIN)/pytest -m "" tests/test_conformance.py
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
 
 benchmarks: $(VENV)/has-benchmarks
 	for name in markov lifetimes brown_proschan decisions flexible_laws gradients reading scale; do $(BIN)/python benchmarks/$$name.py || exit; done

@@ -1,7 +1,7 @@
 """The error for bad input, and the stated limits past which work is refused."""
 
 import unicodedata
-from typing import Any
+from typing import SupportsIndex
 
 LIMITS = {
     "states": 16,
@@ -28,9 +28,12 @@ def check_limit(what: str, amount: float, advice: str = "") -> None:
         raise InputError(f"{amount:,.0f} {what} is past the limit of {LIMITS[what]:,}. {advice}".strip())
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    whole = hasattr(value, "__index__") and not isinstance(value, bool) and getattr(value, "ndim", 0) == 0
-    if not whole or value.__index__() < least:
+def check_count(name: str, value: object, least: int = 1) -> None:
+    try:
+        enough = isinstance(value, SupportsIndex) and not isinstance(value, bool) and value.__index__() >= least
+    except TypeError:  # an array that is not one whole number
+        enough = False
+    if not enough:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
 
 

@@ -16,6 +16,8 @@ from jaxrel.cli import main  # noqa: E402
 from jaxrel.core import tuning  # noqa: E402
 
 ROOT = Path(__file__).parents[1]
+jax.config.update("jax_compilation_cache_dir", str(ROOT / ".jax_cache"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
 
 
 @pytest.fixture

@@ -26,6 +26,7 @@ def run_cells(cells, path):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -42,10 +43,17 @@ def test_page(path, cli, tmp_path, monkeypatch):
     )
     monkeypatch.chdir(tmp_path)
     text = path.read_text().replace("\\\n", "")
-    for name, content in re.findall(r'```csv title="(.*?)"\n(.*?)```', text, re.S):
+    for name, content in re.findall(r'```\w+ title="(.*?)"\n(.*?)```', text, re.S):
         Path(name).write_text(content)
     for block in re.findall(r"```sh\n(.*?)```", text, re.S):
         for command in re.findall(r"^jaxrel (.*)", block, re.M):
             output = cli(*shlex.split(command, comments=True))
             assert output.out or output.err
-    run_cells(re.findall(r"```python\n(.*?)```", text, re.S), path)
+    run_cells(re.findall(r"```python[^\n]*\n(.*?)```", text, re.S), path)
+
+
+def test_the_tutorials_model_is_short():
+    source = re.search(
+        r'```python title="log_linear.py"\n(.*?)```', (ROOT / "docs/your-own-model.md").read_text(), re.S
+    )
+    assert source[1].count("\n") < 80 and not re.search(r"(from|import) jaxrel\.", source[1])

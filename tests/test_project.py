@@ -2,18 +2,35 @@
 
 import ast
 import graphlib
+import inspect
 import os
+import re
 import subprocess
 import sys
 import zipfile
 from importlib.util import resolve_name
 from pathlib import Path
 
+import pytest
+
 import jaxrel
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["errors", "kernels", "solvers", "data", "io", "core", "laws", "models", "fitting", "inference", "analysis"]
-LAYERS += ["decisions", "datasets", "plot", "cli", "__main__"]
+LAYERS = [
+    "errors",
+    "arrays",
+    "kernels",
+    "solvers",
+    "data",
+    "io",
+    "core",
+    "laws",
+    "models",
+    "fitting",
+    "inference",
+    "analysis",
+]
+LAYERS += ["decisions", "datasets", "plot", "testing", "cli", "__main__"]
 
 
 def imports():
@@ -45,13 +62,64 @@ def test_a_folder_imports_only_earlier_ones_and_no_import_forms_a_circle():
     graphlib.TopologicalSorter(graph).prepare()
 
 
-def test_public_names_exist_and_are_documented():
+PACKAGES = (jaxrel, jaxrel.kernels, jaxrel.datasets, jaxrel.plot, jaxrel.testing)
+PUBLIC = {name: getattr(package, name) for package in PACKAGES for name in package.__all__}
+SOURCES = {path.relative_to(ROOT / "jaxrel"): path.read_text() for path in (ROOT / "jaxrel").rglob("*.py")}
+
+
+def test_public_names_are_in_the_manual():
     manual = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
-    for package in (jaxrel, jaxrel.kernels, jaxrel.datasets, jaxrel.plot):
-        for name in package.__all__:
-            assert getattr(package, name).__doc__ and name in manual, name
+    assert not [name for name in PUBLIC if name not in manual]
 
 
+def test_docstrings_name_the_arguments_and_the_result():
+    classes = [each for each in PUBLIC.values() if inspect.isclass(each)]
+    members = [getattr(kind, name, None) for kind in classes for name in dir(kind) if not name.startswith("_")]
+    functions = [getattr(p, name) for p in PACKAGES for name in p.__all__] + members
+    assert all(inspect.getdoc(each) for each in [*classes, *(m for m in members if isinstance(m, property))])
+    for function in (f for f in functions if inspect.isroutine(f) and "jaxrel" in getattr(f, "__module__", "")):
+        text, signature = inspect.getdoc(function), inspect.signature(function)
+        assert text and (signature.return_annotation is None or re.search("(?i)returns|yields", text)), function
+        if function.__doc__:  # an override without one may rename its arguments
+            assert all(name in text for name in signature.parameters if name != "self"), function
+
+
+def probes(source):
+    """The lines that test for a particular model, or feel for its members."""
+    kinds = [each for each in PUBLIC.values() if inspect.isclass(each) and issubclass(each, jaxrel.Model)]
+    particular = {kind.__name__ for kind in kinds} - {"Model"}
+    members = {name for kind in kinds for name in (*dir(kind), *kind.__dataclass_fields__)}
+    words = {kind.name for kind in kinds} | {name for kind in kinds for name in kind.__dataclass_fields__} | particular
+    for node in ast.walk(ast.parse(source)):
+        names = (
+            {getattr(each, "id", getattr(each, "attr", None)) for each in ast.walk(node)}
+            if isinstance(node, ast.Call | ast.Compare)
+            else set()
+        )
+        texts = {each.value for each in ast.walk(node) if isinstance(each, ast.Constant)} if names else set()
+        called = getattr(getattr(node, "func", None), "id", None)
+        testing = called in ("isinstance", "issubclass") or isinstance(node, ast.Compare)
+        if testing and (
+            names & particular or (texts & words - {"independent"} and names & {"name", "model", "labels", "__name__"})
+        ):
+            yield node.lineno
+        if called in ("getattr", "hasattr") and texts & members:
+            yield node.lineno
+
+
+def test_nothing_outside_the_models_knows_a_particular_one():
+    lines = ["isinstance(m, jaxrel.Law)", "type(m) is Weibull", "getattr(m, 'base', m)", "m.name in ('gamma',)", "m.x"]
+    assert sorted(probes("\n".join(lines))) == [1, 2, 3, 4]
+    outside = {path: text for path, text in SOURCES.items() if path.parts[0] not in ("models", "laws")}
+    assert not [(str(path), line) for path, text in outside.items() for line in probes(text)]
+
+
+def test_types_say_something():
+    assert sum(len(re.findall(r"\bAny\b", text)) for text in SOURCES.values()) <= 150
+    assert not any(re.search(r"^\w+(: TypeAlias)? = Any\b|Any as ", text, re.M) for text in SOURCES.values())
+
+
+@pytest.mark.slow
 def test_the_wheel_works_outside_the_checkout_and_changes_no_jax_setting(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")

@@ -3,22 +3,20 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int
 from scipy import special
 
+from ..core.model import Model
 from ..data import Events
-from ..data.kinds import FAILURE
 from ..data.table import evolve
 from ..errors import InputError, check_choice, check_count, check_level, check_limit
 from ..inference.bootstrap import likelihood_ratio_test
-from ..inference.fitted import Fitted
 from ..inference.goodness import misfit_after_pm
-from ..inference.nesting import check_nested
 from ..inference.wald import TestResult
 from ..laws.law import Law
-from ..models.brown_proschan import BrownProschan
 from ..models.markov_switching import MarkovSwitching
+from ..models.markov_wald import smallest_wald
 from .fit import fit
 from .records import fingerprint
 from .result import Fit
@@ -27,10 +25,18 @@ if TYPE_CHECKING:
     import polars as pl
 
 
-def _check_fits(test: str, *fits: Any) -> None:
+def _check_fits(test: str, *fits: object) -> None:
     for each in fits:
         if not isinstance(each, Fit):
             raise InputError(f"{test} takes the result of jaxrel.fit, not {type(each).__name__}")
+
+
+def check_nested(null: Model, alternative: Model) -> None:
+    if null.space().size >= alternative.space().size or not alternative.includes(null):
+        hint = " Are they the wrong way round?" if null.space().size > alternative.space().size else ""
+        raise InputError(
+            f"the models are not nested: {null} is not a special case of {alternative}.{hint} See compare."
+        )
 
 
 def lr_test(
@@ -38,48 +44,55 @@ def lr_test(
 ) -> TestResult:
     """A likelihood-ratio test whose null law comes from a parametric bootstrap, so it holds where χ² does not.
 
-    With `enough`, a group's bootstrap stops once that many replications have reached its statistic: the p-value stays
-    exact, and is coarse only where it is large.
+    Args:
+        null: The fit of a special case.
+        alternative: The fit of the wider model, to the same data.
+        replications: The data sets to simulate.
+        seed: Of the simulation.
+        enough: A group stops once so many have reached its statistic. Its p-value stays exact, and is coarse only
+            where it is large.
+
+    Returns:
+        The statistic and its p-value, for each group.
     """
     _check_fits("lr_test", null, alternative)
     small, large = null._fitted, alternative._fitted
     if len({fingerprint(evolve(each.data, covariates=None), each.groups) for each in (small, large)}) > 1:
         raise InputError("the two fits are of different data, or of different groups")
     check_nested(small.model, large.model)
-    if large.data.covariates is not None:
-        small = _with_covariates_of(small, large)
+    if large.data.covariates is not None:  # in the larger model's form, the null's replications carry the covariates
+        small = large.refitted(large.model.restated(small.model) or small.model)
     result = likelihood_ratio_test(small, large, replications, seed, enough)
     return null._shaped_test(dataclasses.replace(result, df=np.atleast_1d(alternative.df - null.df)))
-
-
-def _with_covariates_of(small: Fitted, large: Fitted) -> Fitted:
-    """The null as the larger regression with coefficients at zero, so its replications carry the covariates."""
-    wide: Any = large.model
-    held = np.where(small.problem.space.estimated, None, small.values[0])
-    terms = getattr(small.model, "terms", [])
-    own = dict(zip(terms, held[len(held) - len(terms) :], strict=True))
-    model = evolve(wide, base=getattr(small.model, "base", small.model)).holding(
-        coefficient=[own.get(t, 0.0) for t in wide.terms]
-    )
-    return large.refitted(model)
 
 
 def independence_test(
     fit: Fit, *, method: str = "bootstrap", replications: int = 999, seed: int = 0, enough: int | None = None
 ) -> TestResult:
-    """Would a plain mixture do? Tests that every row of a Markov switching fit's `transition` is the same."""
+    """Would a plain mixture do? Tests that every row of a Markov switching fit's `transition` is the same.
+
+    Args:
+        fit: The fit.
+        method: "bootstrap", or the published "wald" test.
+        replications: The data sets to simulate.
+        seed: Of the simulation.
+        enough: A group stops once so many have reached its statistic. Its p-value stays exact, and is coarse only
+            where it is large.
+
+    Returns:
+        The statistic and its p-value, for each group.
+    """
     _check_fits("independence_test", fit)
     check_choice("method", method, ("bootstrap", "wald"))
-    model = fit._fitted.model
-    if not isinstance(model, MarkovSwitching) or model.states < 2 or not all(model.space()["transition"].free):
+    if (case := fit._fitted.model.special_cases().get("independent")) is None:
         raise InputError(
             "the independence test needs a markov-switching fit with two or more states and a free transition"
         )
-    if method == "wald":
-        return fit.wald_test(lambda each: jnp.diff(each.transition[:, :-1], axis=0))
-    if model.initial is not None:
-        raise InputError("the bootstrap independence test needs initial to be free or stationary")
-    null = fit._fitted.refitted(MarkovSwitching(model.states, model.lifetime, "independent"))
+    if method == "wald" and case.restriction is not None:
+        return fit.wald_test(case.restriction)
+    if case.obstacle:
+        raise InputError(f"the bootstrap independence test {case.obstacle}")
+    null = fit._fitted.refitted(case.model)
     return fit._shaped_test(likelihood_ratio_test(null, fit._fitted, replications, seed, enough))
 
 
@@ -98,14 +111,27 @@ def pm_test(
     null samples. So that the test holds its level, such ties are broken by how far the failures soon after PMs depart
     from what the null expects: a small p-value beside a statistic of 0 speaks of an effect other than renewal. With
     `break_ties=False` a statistic of 0 has a p-value of 1, and the test can reject less often than its level.
+
+    Args:
+        fit: A fit that estimates the effect of PM.
+        null: "useless" or "perfect".
+        replications: The data sets to simulate.
+        seed: Of the simulation.
+        enough: A group stops once so many have reached its statistic. Its p-value stays exact, and is coarse only
+            where it is large.
+        break_ties: Whether to rank statistics of 0 by the second statistic.
+
+    Returns:
+        The statistic and its p-value, for each group.
     """
     _check_fits("pm_test", fit)
     check_choice("null", null, ("useless", "perfect"))
-    model = fit._fitted.model
-    if not isinstance(getattr(model, "base", model), BrownProschan) or not model.space()["perfect_pm"].size:
-        raise InputError("the PM tests need a brown-proschan fit that estimates perfect_pm")
-    held = fit._fitted.refitted(model.holding(perfect_pm=float(null == "perfect")))
-    loglik = np.where(np.isnan(fit.params["perfect_pm"]), np.nan, held.arrays["loglik"])
+    case = fit._fitted.model.special_cases().get(null)
+    if case is None or case.model.space().size >= fit._space.size:
+        raise InputError("the PM tests need a fit that estimates the effect of PM, such as brown-proschan's perfect_pm")
+    held = fit._fitted.refitted(case.model)
+    tested = fit._space.estimated & ~held.problem.space.estimated
+    loglik = np.where(np.isnan(fit._fitted.values[:, tested]).any(axis=1), np.nan, held.arrays["loglik"])
     held = dataclasses.replace(held, arrays=held.arrays | {"loglik": loglik})
     tie_break = misfit_after_pm if break_ties else None
     return fit._shaped_test(likelihood_ratio_test(held, fit._fitted, replications, seed, enough, tie_break))
@@ -113,16 +139,25 @@ def pm_test(
 
 @dataclasses.dataclass(frozen=True)
 class Selection:
-    """`states` is 0 for a group with no fit at all. `fits[k]` is the fit with k states, and `tests[k]` the test of
-    k - 1 states against k, which is NaN for groups that had already stopped or cannot support k states."""
+    """The number of causes in each group.
+
+    Attributes:
+        method: How it was chosen.
+        states: The number; 0 for a group with no fit at all.
+        groups: Their names.
+        fits: By number of states.
+        tests: Entry k tests k - 1 states against k. It is NaN for groups that had already stopped or cannot support k
+            states.
+    """
 
     method: str
-    states: Any
+    states: Int[np.ndarray, "*groups"] | int
     groups: list[str] | None
     fits: dict[int, Fit]
     tests: dict[int, TestResult]
 
     def to_frame(self) -> "pl.DataFrame":
+        """Returns a row for each group, with its tests."""
         import polars as pl
 
         columns = {"group": pl.Series(self.groups or [None], dtype=pl.String), "states": np.atleast_1d(self.states)}
@@ -135,22 +170,8 @@ class Selection:
 
 
 def published_statistic(fitted: Fit) -> np.ndarray:
-    """Baek, Lim and Lie's smallest pairwise Wald statistic, whose variances ignore that the causes are hidden."""
-    data, inner = fitted.data, fitted._fitted
-    assert isinstance(data, Events)
-    owned = np.zeros((data.size, fitted.model.states))
-    for units in np.array_split(
-        np.argsort(np.diff(data.offsets)), min(data.size, -(-data.size * data.longest // 2**18))
-    ):
-        part = data.take(units, labelled=False)
-        failed = np.arange(part.longest) < np.diff(part.offsets)[:, None]
-        failed[failed] = part.kind == FAILURE
-        owned[units] = np.sum(fitted._unit_model(units).smooth(part) * failed[..., None], axis=1)
-    rate, owned = inner.problem.space.unflatten(inner.values)["rate"], inner.groups.reduce(owned)
-    first, second = np.triu_indices(rate.shape[1], 1)
-    with np.errstate(all="ignore"):
-        variance = rate**2 / owned
-        return np.min((rate[:, first] - rate[:, second]) ** 2 / (variance[:, first] + variance[:, second]), axis=1)
+    assert isinstance(fitted.data, Events)
+    return smallest_wald(fitted._unit_model, fitted.data, fitted._fitted.groups, np.atleast_2d(fitted.params["rate"]))
 
 
 def enough_to_accept(level: float, replications: int) -> int:
@@ -188,8 +209,21 @@ def select_states(
 ) -> Selection:
     """The number of hidden causes: from one, add a state for as long as a test at `level` asks for it.
 
-    `method` is "bootstrap" (likelihood ratio; holds its level), "wald" (the published test; raises many false alarms)
-    or "bic". With `stop_early` a bootstrap ends once it can no longer reject. `options` go to `fit`.
+    Args:
+        data: The log, without recorded causes.
+        by: "unit" or a column, for a choice in each group.
+        method: "bootstrap" (likelihood ratio; holds its level), "wald" (the published test; raises many false alarms)
+            or "bic".
+        level: The rate of false alarms.
+        max_states: The most to try.
+        lifetime: The law of a gap; exponential by default.
+        replications: Of each bootstrap.
+        stop_early: Whether a bootstrap ends once it can no longer reject.
+        seed: Of the starts and the bootstraps.
+        **options: For `fit`.
+
+    Returns:
+        The `states`, with the `fits` and `tests` behind them.
     """
     check_choice("method", method, ("bootstrap", "wald", "bic"))
     check_level(level)
@@ -199,7 +233,7 @@ def select_states(
         raise InputError("the published Wald test is for exponential lives")
     if method == "bootstrap" and level * (replications + 1) < 1:
         raise InputError(f"{replications} replications can never reject at level {level}")
-    if getattr(data, "cause", None) is not None:
+    if isinstance(data, Events) and data.cause is not None:
         raise InputError("select_states counts hidden causes; read the log with cause=None (--cause none)")
     enough = enough_to_accept(level, replications) if stop_early else None
 

@@ -11,8 +11,6 @@ from ..data import Data
 from ..data.table import evolve
 from ..errors import InputError, check_count
 from ..inference.goodness import goodness_of_fit
-from ..models.markov_switching import MarkovSwitching
-from ..models.under_reporting import UnderReporting
 from .fit import fit, named_models
 from .result import Fit
 
@@ -37,11 +35,8 @@ class Comparison:
         return self.fits[self.table["model"][0]]
 
     def to_frame(self) -> "pl.DataFrame":
+        """Returns the table."""
         return self.table
-
-
-def _scores_causes(model: Model) -> bool:
-    return isinstance(model, MarkovSwitching) or (isinstance(model, UnderReporting) and model.causes != 1)
 
 
 def _row(found: Fit, notes: list[str]) -> "pl.DataFrame":
@@ -62,25 +57,36 @@ def compare(
     seed: int = 0,
     **options: Any,
 ) -> Comparison:
-    """Rank candidates by AIC and BIC. `fit_p` is the bootstrap p-value of a goodness-of-fit check on the residuals:
-    small means that the model misses something, however it ranks. `replications=0` skips it. `options` go to `fit`.
+    """Rank candidates by AIC and BIC.
 
     Likelihoods rank only if they are of the same observations, so recorded causes count only if every candidate
     describes them.
+
+    Args:
+        models: The candidates: one, a list, or a dict by name.
+        data: `Events` or `Lifetimes`.
+        by: A column, for a ranking in each of its groups.
+        replications: Of the bootstrap behind `fit_p`, a check on the residuals: small means that the model misses
+            something, however it ranks. 0 skips it.
+        seed: Of the starts and the bootstrap.
+        **options: For `fit`.
+
+    Returns:
+        The `table`, the `fits` and the `best` of them.
     """
     import polars as pl
 
     candidates, fits, frames, errors = named_models("compare", models), {}, [], []
     check_count("replications", replications, least=0)
-    suited = [each for each in candidates.values() if isinstance(data, getattr(each, "base", each).reads)]
-    unlabelled = getattr(data, "cause", None) is not None and len(set(map(_scores_causes, suited))) > 1
+    suited = [each for each in candidates.values() if isinstance(data, each.reads)]
+    unlabelled = bool(suited) and data.cause is not None and len({m.describe().reads_causes for m in suited}) > 1
     if unlabelled:
         data = evolve(data, cause=None, labels=dataclasses.replace(data.labels, causes=()))
     for name, model in candidates.items():
         frame = pl.DataFrame({"group": pl.Series([None], dtype=pl.String), "status": "refused"})
         try:
             fits[name] = fit(model, data, by=by, seed=seed, **options)
-            frame = _row(fits[name], [CAUSES_IGNORED] * (unlabelled and _scores_causes(model)))
+            frame = _row(fits[name], [CAUSES_IGNORED] * (unlabelled and model.describe().reads_causes))
             if replications:
                 frame = frame.with_columns(fit_p=goodness_of_fit(fits[name]._fitted, replications, seed).p_value)
         except Exception as error:  # a user's own law can fail in any way

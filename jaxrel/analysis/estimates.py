@@ -1,15 +1,18 @@
 """The numbers of a fit, with names: estimates, their uncertainty, and groups."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
+from ..arrays import Numbers
+from ..core.findings import Description, Interval
+from ..core.model import Model
 from ..data import Data
 from ..data.table import as_array, checked_amount
 from ..errors import InputError, check_choice
@@ -18,21 +21,21 @@ from ..inference.bootstrap import bootstrap_limits
 from ..inference.fitted import Fitted
 from ..inference.influence import influence, sandwich
 from ..inference.profile import profile_curve, profile_limits
-from ..laws.nonparametric import Interval
 from ..solvers.driver import STATUS_WORDS
 from .notes import notes_on
 
 if TYPE_CHECKING:
     import polars as pl
 
-Named = dict[str, Any]
+PerGroup = Shaped[np.ndarray, "*groups"]  # one value for a pooled fit
+Named = dict[str, np.ndarray]
 METHODS = ("wald", "profile", "bootstrap", "robust")
 
 
 class Limits(dict):
     """Intervals by parameter; the last axis is lower, upper. `failed` counts a bootstrap's lost replications."""
 
-    failed: Any = None
+    failed: PerGroup | None = None
 
 
 class Estimates:
@@ -41,7 +44,7 @@ class Estimates:
     def __init__(self, fitted: Fitted, by: str | None, covariance: np.ndarray | None = None) -> None:
         self._fitted, self.by, self._known_covariance = fitted, by, covariance
         self._space = fitted.problem.space
-        self._known_limits: dict[tuple, tuple[np.ndarray, Any]] = {}
+        self._known_limits: dict[tuple, tuple[np.ndarray, np.ndarray | None]] = {}
 
     def _shaped(self, values: np.ndarray | list) -> Any:
         return values if self.by is not None else values[0]
@@ -54,10 +57,15 @@ class Estimates:
         resources = dataclasses.replace(self._fitted.resources, executor=None, progress=None)
         return type(self)(dataclasses.replace(self._fitted, resources=resources), self.by, self._known_covariance)
 
+    @cached_property
+    def _description(self) -> Description:
+        return self._fitted.model.describe()
+
     # ---- estimates
 
     @property
     def data(self) -> Data:
+        """The table that was fitted."""
         return self._fitted.data
 
     @property
@@ -71,45 +79,46 @@ class Estimates:
         return self._named(self._fitted.values.copy())
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Model:
         """The model that was fitted, filled in."""
         return self._fitted.model.with_values(self.params)
 
     @property
-    def loglik(self) -> Any:
+    def loglik(self) -> PerGroup:
+        """The log-likelihood at the estimates."""
         return self._shaped(self._fitted.arrays["loglik"])
 
     @property
-    def status(self) -> Any:
+    def status(self) -> PerGroup | str:
         """One of "converged", "max_steps", "too_little_data", "unbounded" and "non_finite"."""
         words = np.array(STATUS_WORDS)[self._fitted.arrays["status"]]
         return words if self.by is not None else str(words[0])
 
     @property
-    def steps(self) -> Any:
+    def steps(self) -> PerGroup:
         """Passes over the data that the best start took."""
         return self._shaped(self._fitted.arrays["steps"])
 
     @property
-    def failures(self) -> Any:
+    def failures(self) -> PerGroup:
+        """The number of failures."""
         return self._shaped(self._fitted.arrays["failures"])
 
     @property
-    def df(self) -> Any:
+    def df(self) -> PerGroup:
         """The number of parameters estimated, found change points included."""
         values, count = self._fitted.values, np.full(self._fitted.groups.size, self._space.size)
         count -= np.where(self._fitted.converged, np.sum(np.isnan(values), axis=1), 0)
-        points = self._space.unflatten(values).get("change_points")
-        if points is not None and self._space["change_points"].derived:
-            count += np.sum(np.isfinite(points), axis=1)
+        count += np.sum(np.isfinite(values) & self._space.each_entry(lambda slot: slot.searched), axis=1)
         return self._shaped(count)
 
     @property
-    def aic(self) -> Any:
+    def aic(self) -> PerGroup:
+        """Akaike's criterion: lower is better."""
         return 2 * self.df - 2 * self.loglik
 
     @property
-    def bic(self) -> Any:
+    def bic(self) -> PerGroup:
         """With the number of failures as the sample size."""
         return self.df * np.log(np.maximum(self.failures, 1)) - 2 * self.loglik
 
@@ -141,8 +150,7 @@ class Estimates:
     @property
     def labels(self) -> list[str]:
         """A name for each entry of the parameters, such as "rate[0]": the order of `covariance`."""
-        names = getattr(self._fitted.model, "term_names", [])
-        return self._space.labels[: self._space.entries - len(names)] + [f"coefficient[{name}]" for name in names]
+        return [self._description.labels.get(label, label) for label in self._space.labels]
 
     @property
     def covariance(self) -> np.ndarray:
@@ -160,12 +168,12 @@ class Estimates:
         return self._named(self._robust_stderr.copy())
 
     def influence(self) -> Named:
-        """For each unit (first axis), about how much the estimates would fall if it were left out."""
+        """Returns, for each unit (first axis), about how much the estimates would fall if it were left out."""
         return self._space.unflatten(self._influence.copy())
 
     def _limits(
         self, level: float, method: str, wanted: np.ndarray, replications: int, seed: int
-    ) -> tuple[np.ndarray, Any]:
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         check_choice("method", method, METHODS)
         wanted = wanted & self._space.estimated
         key = (level, method, wanted.tobytes(), replications, seed)
@@ -175,11 +183,9 @@ class Estimates:
 
     def _find_limits(
         self, level: float, method: str, wanted: np.ndarray, replications: int, seed: int
-    ) -> tuple[np.ndarray, Any]:
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         values, failed = self._fitted.values, None
-        searched = (
-            np.array([s.name == "change_points" for s in self._space.slots for _ in s.free]) & self._space.estimated
-        )
+        searched = self._space.each_entry(lambda slot: slot.searched)
         if method == "bootstrap":
             limits, failed = bootstrap_limits(self._fitted, level, replications, seed)
         elif method == "profile":
@@ -200,8 +206,18 @@ class Estimates:
         replications: int = 999,
         seed: int = 0,
     ) -> Limits:
-        """Intervals for all or the named `parameters`, by "wald", "profile", "bootstrap" or "robust" (sandwich
-        errors). Profile intervals are recommended for hidden-data models, and exist on boundaries too."""
+        """Intervals for the parameters.
+
+        Args:
+            level: Of the intervals or bands.
+            method: "wald", "profile", "bootstrap" or "robust".
+            parameters: Names; all by default.
+            replications: Of a bootstrap.
+            seed: Of a bootstrap.
+
+        Returns:
+            By name, arrays whose last axis is lower, upper.
+        """
         names = [slot.name for slot in self._space.slots]
         chosen = names if parameters is None else [parameters] if isinstance(parameters, str) else list(parameters)
         for name in chosen:
@@ -213,8 +229,16 @@ class Estimates:
         result.failed = None if failed is None else self._shaped(failed)
         return result
 
-    def profile(self, label: str, values: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        """(values, loglik) on one parameter's profile, near `values` (default: across its 99% interval)."""
+    def profile(self, label: str, values: Numbers | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Points on one parameter's profile likelihood.
+
+        Args:
+            label: One of `labels`.
+            values: Where to look; by default across its 99% interval.
+
+        Returns:
+            The values reached, and the log-likelihood at each.
+        """
         check_choice("label", label, tuple(np.array(self.labels)[self._space.estimated].tolist()))
         if self.by is not None or self.status != "converged":
             raise InputError("a profile needs one converged fit; choose a group with fits[name]")
@@ -229,14 +253,29 @@ class Estimates:
                 values = np.linspace(low, high, 48)
         return profile_curve(self._fitted, self._stderr, entry, as_array("values", values).reshape(-1))
 
-    def interval(self, function: Callable[[Any], Any], level: float = 0.95, link: str = "identity") -> Interval:
-        """A delta-method interval for any differentiable `function` of the filled model, formed on the scale `link`
-        ("identity", "log" or "logit")."""
+    def interval(self, function: wald.Quantity, level: float = 0.95, link: str = "identity") -> Interval:
+        """A delta-method interval for a function of the model.
+
+        Args:
+            function: Of the filled model, written with `jax.numpy`.
+            level: Of the intervals or bands.
+            link: The scale: "identity", "log" or "logit".
+
+        Returns:
+            The estimate and its bounds.
+        """
         found = wald.delta_interval(self._fitted.problem, function, self._fitted.values, self._covariance, level, link)
         return Interval(*map(self._shaped, found))
 
-    def wald_test(self, restriction: Callable[[Any], Any]) -> wald.TestResult:
-        """Test that `restriction(model)`, a number or an array, is zero. NaN if it touches a boundary estimate."""
+    def wald_test(self, restriction: wald.Quantity) -> wald.TestResult:
+        """Test that a function of the model is zero.
+
+        Args:
+            restriction: From the filled model to a number or an array, written with `jax.numpy`.
+
+        Returns:
+            The statistic and its p-value; NaN if the restriction touches a boundary estimate.
+        """
         return self._shaped_test(
             wald.wald_test(self._fitted.problem, restriction, self._fitted.values, self._covariance)
         )
@@ -245,24 +284,44 @@ class Estimates:
         arrays = {name: self._shaped(value) for name, value in vars(result).items() if isinstance(value, np.ndarray)}
         return dataclasses.replace(result, **arrays)
 
-    def reliability(self, t: Any, level: float = 0.95) -> Interval:
-        """The probability that a life exceeds `t`."""
+    def reliability(self, t: Numbers, level: float = 0.95) -> Interval:
+        """The probability that a life exceeds `t`.
+
+        Args:
+            t: Ages.
+            level: Of the intervals or bands.
+
+        Returns:
+            The estimate and its bounds.
+        """
         t = checked_amount("t", t)
         spent = self.interval(lambda model: jnp.log(model.life().cumulative_hazard(t)), level)
         with np.errstate(over="ignore"):
             return Interval(*np.exp(-np.exp([spent.estimate, spent.upper, spent.lower])))
 
-    def b_life(self, percent: Any = 10.0, level: float = 0.95) -> Interval:
-        """The age by which `percent` of lives have ended: B10 by default."""
+    def b_life(self, percent: Numbers = 10.0, level: float = 0.95) -> Interval:
+        """The age by which `percent` of lives have ended: B10 by default.
+
+        Args:
+            percent: One or several.
+            level: Of the intervals or bands.
+
+        Returns:
+            The estimate and its bounds.
+        """
         percent = as_array("percent", percent)
         if not np.all((percent > 0) & (percent < 100)):
             raise InputError(f"percent must lie between 0 and 100, not {percent}")
         return self.interval(lambda model: model.life().quantile(percent / 100), level, "log")
 
     @cached_property
-    def notes(self) -> Any:
+    def _notes(self) -> list[list[str]]:
+        return notes_on(self._fitted, self.labels, self._covariance)
+
+    @property
+    def notes(self) -> list[str] | list[list[str]]:
         """Cautions in plain words: a list, or one list per group."""
-        return self._shaped(notes_on(self._fitted, self.labels, self._covariance))
+        return self._shaped(self._notes)
 
     # ---- groups
 
@@ -294,17 +353,24 @@ class Estimates:
         """The name of the one group that `fits[name]` picked."""
         return None if self.by is not None or self._fitted.names is None else str(self._fitted.names[0])
 
-    def _unit_model(self, units: np.ndarray) -> Any:
+    def _unit_model(self, units: np.ndarray) -> Model:
         if self.by is None:
             return self.model
         groups = self._fitted.groups.of_units()[units]
         return jax.tree.map(lambda leaf: leaf[groups], self.model)
 
     def to_frame(self, stderr: bool = True) -> "pl.DataFrame":
-        """A Polars frame with a row for each group."""
+        """The estimates as a table.
+
+        Args:
+            stderr: Whether to add standard errors.
+
+        Returns:
+            A Polars frame with a row for each group.
+        """
         import polars as pl
 
-        columns: Named = {
+        columns: dict = {
             "group": pl.Series(self._fitted.names if self._fitted.names is not None else [None], dtype=pl.String)
         }
         columns |= {name: np.atleast_1d(getattr(self, name)) for name in ("status", "failures", "loglik", "aic", "bic")}

@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from concurrent.futures import Executor
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -22,8 +23,10 @@ from ..models.regression import Regression
 from .records import fingerprint
 from .result import Fit
 
+T = TypeVar("T")
 
-def check_host_call(name: str, *models: Any) -> None:
+
+def check_host_call(name: str, *models: object) -> None:
     if under_transformation():
         raise InputError(f"{name} runs on the host and cannot be traced; under jit, vmap or grad use jaxrel.estimate")
     for model in models:
@@ -32,10 +35,10 @@ def check_host_call(name: str, *models: Any) -> None:
             raise InputError(f"expected a model such as jaxrel.Weibull(), not {model!r}{hint}")
 
 
-def named_models(caller: str, models: Any) -> dict[str, Model]:
+def named_models(caller: str, models: Model | Iterable[Model] | Mapping[str, Model]) -> dict[str, Model]:
     """From one model, several, or a dict: each under its name, or its full description where two share a name."""
     given = models.values() if isinstance(models, Mapping) else models
-    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    listed: list = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not listed:
         raise InputError("give at least one model")
     check_host_call(caller, *listed)
@@ -45,7 +48,7 @@ def named_models(caller: str, models: Any) -> dict[str, Model]:
     return {name if names.count(name) == 1 else repr(model): model for name, model in zip(names, listed, strict=True)}
 
 
-def on_the_host(tree: Any) -> Any:
+def on_the_host(tree: T) -> T:
     return jax.tree.map(lambda leaf: np.asarray(leaf, float) if isinstance(leaf, jax.Array) else leaf, tree)
 
 
@@ -63,24 +66,38 @@ def fit(
     method: str = "auto",
     dtype: str = "float64",
     workers: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     chunk: int | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress: Progress | None = None,
 ) -> Fit:
     """Estimate what `model` leaves out: one parameter set for all units, or one for each value of the column `by`.
 
-    `covariates` names columns that stretch the time scale (see `Regression`). The best of `starts` starting points is
-    kept; `seed` scatters them, and the filled model `start` replaces the first. A solver stops when its last gain in
-    log-likelihood is under `tol`, or after `max_steps`. `method` is "auto", "em" or "newton".
+    Args:
+        model: What is given is held, and the rest is estimated.
+        data: `Events` or `Lifetimes`.
+        by: "unit", or a column.
+        covariates: Columns that stretch the time scale; see `Regression`.
+        starts: How many starting points; by default as many as the model asks for. The best is kept.
+        start: A filled model that replaces the first of them.
+        tol: The gain in log-likelihood at which a solver stops.
+        max_steps: The most passes over the data from one start.
+        seed: Scatters the starts.
+        method: "auto", "em" or "newton".
+        dtype: "float64" or "float32".
+        workers: Threads; all cores by default.
+        executor: In their place, anything with `submit`, such as a Dask client.
+        chunk: The most groups in one piece of work.
+        checkpoint: A folder in which finished pieces are kept, and from which they are resumed.
+        progress: Called with the groups done, and their total.
 
-    Work runs on `workers` threads (default: all cores) or on an `executor` such as a Dask client, at most `chunk`
-    groups at a time. Finished chunks are kept in the folder `checkpoint`, and `progress(done, total)` hears of each.
+    Returns:
+        The estimates, with their uncertainty.
     """
     check_host_call("fit", model, *([] if start is None else [start]))
     model = on_the_host(Regression(model, covariates) if covariates else model)
     if isinstance(data, Data):
-        data = evolve(data, labels=data.labels.using(by, *getattr(model, "covariates", ())))
+        data = evolve(data, labels=data.labels.using(by, *model.describe().columns))
     model, data = model.meet(mode_by_mode(data, by) if isinstance(data, Lifetimes) else data)
     groups, names = group_by(data, by)
     settings = Settings(model.default_starts() if starts is None else starts, tol, max_steps, seed, method)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.model import Findings
+from ..core.findings import Findings
 from ..inference.fitted import Fitted
 from ..inference.information import Covariance, on_boundary, standard_errors
 from ..solvers.driver import STATUS_WORDS

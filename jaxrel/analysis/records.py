@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.parameters import CLASSES, Parametric
+from ..core.parameters import Parametric
 from ..data import Data, Events, Lifetimes
 from ..data.groups import Groups
 from ..data.table import Column, Labels, evolve
@@ -17,18 +17,17 @@ from ..fitting.problem import Settings
 from ..fitting.scheduler import Resources
 from ..inference.fitted import Fitted
 from ..io.archive import Arrays, read_archive, write_archive
-from ..laws import piecewise  # noqa: F401  (every built-in model must be known by name before a file is opened)
-from ..models import markov_switching, regression, under_reporting  # noqa: F401
+from .catalogue import model_named
 
 FORMAT, VERSION = "jaxrel fit", 1
 _RECORDS = {each.__name__: each for each in (Events, Lifetimes, Labels, Column, Groups, Settings)}
 
 
 def _fields(kind: Any) -> list[str]:
-    return list(kind._fields) if hasattr(kind, "_fields") else [each.name for each in dataclasses.fields(kind)]
+    return list(kind._fields) if issubclass(kind, tuple) else [each.name for each in dataclasses.fields(kind)]
 
 
-def to_record(value: Any, arrays: Arrays) -> Any:
+def to_record(value: object, arrays: Arrays) -> object:
     """JSON for `value`, whose arrays are put into `arrays`."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         arrays[name := f"array{len(arrays)}"] = np.asarray(value)
@@ -43,7 +42,7 @@ def to_record(value: Any, arrays: Arrays) -> Any:
     return [to_record(each, arrays) for each in value] if isinstance(value, tuple | list) else value
 
 
-def from_record(record: Any, arrays: Arrays) -> Any:
+def from_record(record: object, arrays: Arrays) -> Any:
     if not isinstance(record, dict):
         return tuple(from_record(each, arrays) for each in record) if isinstance(record, list) else record
     if "array" in record:
@@ -53,10 +52,12 @@ def from_record(record: Any, arrays: Arrays) -> Any:
     fields = {key: from_record(each, arrays) for key, each in record["dict" if "dict" in record else "fields"].items()}
     if "dict" in record:
         return fields
-    if "model" in record and record["model"] not in CLASSES:
-        raise InputError(f"the fit uses the law {record['model']!r}; import the module that defines it before loading")
-    kind: Any = CLASSES[record["model"]] if "model" in record else _RECORDS[record["record"]]
-    if hasattr(kind, "_fields"):
+    kind: Any = model_named(record["model"]) if "model" in record else _RECORDS[record["record"]]
+    if kind is None:
+        raise InputError(
+            f"the fit uses {record['model']!r}; import the module that defines it before loading (--plugin)"
+        )
+    if issubclass(kind, tuple):
         return kind(**fields)
     value = object.__new__(kind)
     for field in dataclasses.fields(kind):
@@ -66,7 +67,7 @@ def from_record(record: Any, arrays: Arrays) -> Any:
     return value
 
 
-def fingerprint(*values: Any) -> str:
+def fingerprint(*values: object) -> str:
     arrays: Arrays = {}
     digest = hashlib.sha256(repr(to_record([_without_source(value) for value in values], arrays)).encode())
     for array in arrays.values():
@@ -75,19 +76,19 @@ def fingerprint(*values: Any) -> str:
     return digest.hexdigest()
 
 
-def _without_source(value: Any) -> Any:
+def _without_source(value: object) -> object:
     """The same data are the same whichever file they came from."""
     return evolve(value, labels=None) if isinstance(value, Data) else value
 
 
-def save_fit(path: str | os.PathLike, fitted: Fitted, extras: dict[str, Any]) -> None:
+def save_fit(path: str | os.PathLike, fitted: Fitted, extras: dict) -> None:
     arrays: Arrays = {}
     parts = {name: getattr(fitted, name) for name in ("model", "data", "groups", "names", "arrays", "settings")}
     content = to_record(parts | extras | {"dtype": fitted.resources.dtype}, arrays)
     write_archive(path, {"format": FORMAT, "version": VERSION, "content": content}, arrays)
 
 
-def load_fit(path: str | os.PathLike) -> tuple[Fitted, dict[str, Any]]:
+def load_fit(path: str | os.PathLike) -> tuple[Fitted, dict]:
     header, arrays = read_archive(path, FORMAT, VERSION)
     try:
         parts = from_record(header["content"], arrays)

@@ -1,10 +1,10 @@
 """The result of `fit`."""
 
 import os
-from typing import Any
 
 import polars as pl
 
+from ..arrays import Numbers
 from . import records
 from .estimates import Estimates
 from .prediction import predict
@@ -16,14 +16,35 @@ class Fit(Estimates):
     one group's own `Fit`. A group without an estimate has NaN, and its `status` says why."""
 
     def summary(self, level: float = 0.95, method: str = "wald") -> str:
+        """The fit in tables, sentences and cautions.
+
+        Args:
+            level: Of the intervals or bands.
+            method: As for `confint`.
+
+        Returns:
+            The text.
+        """
         return summarize(self, level, method)
 
-    def predict(self, horizon: float, pm_times: Any = ()) -> pl.DataFrame:
-        """What to expect in the coming `horizon`: a row for each repairable unit, or for each group of parts."""
+    def predict(self, horizon: float, pm_times: Numbers = ()) -> pl.DataFrame:
+        """What to expect next.
+
+        Args:
+            horizon: The coming period.
+            pm_times: The times of PMs, from now.
+
+        Returns:
+            A row for each repairable unit, or for each group of parts.
+        """
         return predict(self, horizon, pm_times)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the fit, with its data, for `jaxrel.load`."""
+        """Write the fit, with its data, for `jaxrel.load`.
+
+        Args:
+            path: The file.
+        """
         records.save_fit(path, self._fitted, {"by": self.by, "covariance": self._known_covariance})
 
     def __reduce__(self) -> tuple:
@@ -37,6 +58,13 @@ class Fit(Estimates):
 
 
 def load(path: str | os.PathLike) -> Fit:
-    """Open a fit written by `Fit.save` in this or any earlier release."""
+    """Open a fit written by `Fit.save` in this or any earlier release.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The fit, with its data.
+    """
     fitted, extras = records.load_fit(path)
     return Fit(fitted, extras["by"], extras["covariance"])

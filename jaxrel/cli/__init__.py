@@ -10,6 +10,7 @@ from ..errors import InputError
 from .choosing import compare, select
 from .deciding import decide
 from .fitting import fit, predict
+from .models import plug_in
 from .simulating import demo, simulate, study
 from .terminal import say
 
@@ -19,11 +20,17 @@ for command in (fit, predict, select, compare, decide, simulate, study, demo):
 
 
 @app.callback(invoke_without_command=True)
-def about(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+def about(
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+    plugin: Annotated[
+        list[str] | None, typer.Option(metavar="FILE.py", help="Run this file or module, and offer the models in it.")
+    ] = None,
+) -> None:
     """Reliability estimates from incomplete field data. Results go to stdout; progress and notes go to stderr."""
     if version:
         print(__version__)
         raise typer.Exit
+    plug_in(plugin or [])
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -6,9 +6,12 @@ import os
 import pickle
 import platform
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..errors import InputError
+
+if TYPE_CHECKING:
+    from jax.stages import Compiled
 
 MOST_FILES = 2000  # in each folder; the oldest go first
 
@@ -46,7 +49,7 @@ class Executables:
     def _path(self, key: str) -> Path:
         return self.folder / hashlib.sha256((self.stamp + key).encode()).hexdigest()
 
-    def get(self, key: str) -> Any:
+    def get(self, key: str) -> "Compiled | None":
         import jax
         from jax.experimental.serialize_executable import deserialize_and_load
 
@@ -58,7 +61,7 @@ class Executables:
             pass  # absent or unusable: it is compiled again
         return None
 
-    def put(self, key: str, executable: Any) -> None:
+    def put(self, key: str, executable: "Compiled") -> None:
         from jax.experimental.serialize_executable import serialize
 
         from ..io.output import write_atomically

@@ -1,26 +1,29 @@
 """`jaxrel select` and `jaxrel compare`."""
 
-import dataclasses
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ..errors import InputError
 from .fitting import fit_record
-from .options import FAMILIES, MODELS, By, Files, Output, Replications, Seed, Structure, gathered
+from .models import candidate, class_of, is_model, usual_candidates
+from .options import By, Files, Output, Replications, Seed, gathered
 from .reading import Reading, kind_and_path
 from .running import Running
 
+if TYPE_CHECKING:
+    from ..analysis.choice import Selection
 
-def _chosen(selection: Any, level: float, replications: int, seed: int) -> list[dict[str, Any]]:
+
+def _chosen(selection: "Selection", level: float, replications: int, seed: int) -> list[dict]:
     """For each group: its number of causes, its fit, and whether a plain mixture would do."""
     import numpy as np
 
     from ..analysis.choice import enough_to_accept, independence_test
 
-    states, names = np.atleast_1d(selection.states), selection.groups or [None]
-    entries: list[dict[str, Any]] = [{} for _ in names]
+    states = np.atleast_1d(selection.states)
+    entries: list[dict] = [{} for _ in states]
     for k in np.unique(states):
         whole, groups = selection.fits[max(k, 1)], np.flatnonzero(states == k)
         fit = whole._some(groups, whole.by)
@@ -78,8 +81,8 @@ def select(
     from ..analysis.summary import as_text, frame_grid
 
     output.check(sources=reading.paths(files))
-    law = Structure(lifetime=lifetime).build("markov-switching").lifetime
-    data = reading.read(files, True, [by])
+    law = class_of(lifetime or "exponential", "--lifetime")()
+    data = reading.read_log(files, [by])
     with running.options("testing") as options:
         settings = {"by": by, "method": method, "level": level, "max_states": max_states, "lifetime": law}
         selection = jaxrel.select_states(data, replications=replications, seed=seed, **settings, **options)  # type: ignore[arg-type]
@@ -132,12 +135,7 @@ def compare(
     models = [text for text in models or [] if text not in files]
     output.check(sources=reading.paths(files))
     if not models:
-        events = _is_event_log(files, reading)
-        models = (
-            ["markov-switching:states=1", "markov-switching", "power-law", "brown-proschan"]
-            if events
-            else list(FAMILIES)
-        )
+        models = usual_candidates(jaxrel.Events if _is_event_log(files, reading) else jaxrel.Lifetimes)
     candidates = {text: candidate(text) for text in models}
     data = reading.read(files, next(iter(candidates.values())).reads is jaxrel.Events, [by])
     with running.options("comparing") as options:
@@ -146,22 +144,8 @@ def compare(
     output.table(table, "models", heading)
 
 
-def candidate(text: str) -> Any:
-    name, *settings = text.split(":")
-    structure = Structure(fix=[])
-    for setting in settings:
-        key, _, value = setting.partition("=")
-        if key in ("states", "causes", "pieces") and not value.isdigit():
-            raise InputError(f"{key} must be a whole number in {text!r}")
-        if key in ("states", "causes", "pieces", "lifetime"):
-            structure = dataclasses.replace(structure, **{key: value if key == "lifetime" else int(value)})  # type: ignore[arg-type]
-        elif structure.fix is not None:
-            structure.fix.append(setting)
-    return structure.build(name)
-
-
 def _is_file(text: str) -> bool:
-    return text.split(":")[0].lower() not in MODELS and Path(kind_and_path(text)[1]).is_file()
+    return not is_model(text.split(":")[0]) and Path(kind_and_path(text)[1]).is_file()
 
 
 def _is_event_log(files: list[str], reading: Reading) -> bool:

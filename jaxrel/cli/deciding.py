@@ -2,15 +2,22 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ..errors import InputError, check_choice, printable
 from .cache import use_compilation_cache
 from .fitting import show_notes
-from .options import By, Files, Level, Output, Structure, flag, gathered, numbers
+from .models import Structure
+from .options import By, Files, Level, Output, flag, gathered, numbers
 from .reading import Reading
+
+if TYPE_CHECKING:
+    from ..analysis.result import Fit
+    from ..data import Events
+    from ..decisions.prior import PowerLawPrior
+    from ..decisions.repair import Decision
 
 POLICIES = {
     "pm": ("brown-proschan", "Do a PM every"),
@@ -35,7 +42,7 @@ class RepairQuestion:
         "Prior: an expert's ranges for the count by age 1, and by --now.", metavar="LOW,HIGH;LOW,HIGH"
     )
 
-    def belief(self, reading: Reading) -> Any:
+    def belief(self, reading: Reading) -> "PowerLawPrior":
         from ..decisions.prior import PowerLawPrior
 
         moments = {name: getattr(self, name) for name in ("count_mean", "shape_mean", "shape_sd")}
@@ -57,13 +64,13 @@ class RepairQuestion:
         return PowerLawPrior.from_moments(**_required(**moments), round_m=self.round_m)
 
 
-def _required(**flags: Any) -> dict[str, Any]:
+def _required(**flags: float | None) -> dict:
     if missing := [f"--{name.replace('_', '-')}" for name, value in flags.items() if value is None]:
         raise InputError(f"this decision needs {', '.join(missing)}")
     return flags
 
 
-def _advice(decision: Any) -> str:
+def _advice(decision: "Decision") -> str:
     cut = f"repair so as to cut the rate of failures by {decision.reduction:.1%}"
     act = {0.0: "make a minimal repair", 1.0: "make the fullest repair"}.get(float(decision.reduction), cut)
     tie = " (a fuller one ties)" if decision.tie else ""
@@ -72,7 +79,7 @@ def _advice(decision: Any) -> str:
 
 
 def _repair(
-    data: Any, by: str | None, failure_cost: float, question: RepairQuestion, reading: Reading, output: Output
+    data: "Events", by: str | None, failure_cost: float, question: RepairQuestion, reading: Reading, output: Output
 ) -> None:
     import polars as pl
 
@@ -94,7 +101,7 @@ def _repair(
         ]
         frame = pl.concat(frames).select("evidence", pl.exclude("evidence"))
     else:
-        frame = after.to_frame(risk=len(after.labels.units) <= 1000)
+        frame = after.to_frame(risk=after.loss.size <= 1000)
         earlier = pl.DataFrame({"group": after.labels.units, "prior_reduction": before.reduction + 0 * after.loss})
         frame = frame.join(earlier, on="group", maintain_order="left")
         worth = frame["reduction"].gt(0).sum()
@@ -105,7 +112,7 @@ def _repair(
     output.table(frame, "decisions", "\n".join(heading), policy="repair", time_unit=reading.time_unit)
 
 
-def _plan(fit: Any, policy: str, planned_cost: float, failure_cost: float, level: float, output: Output) -> None:
+def _plan(fit: "Fit", policy: str, planned_cost: float, failure_cost: float, level: float, output: Output) -> None:
     import numpy as np
     import polars as pl
 
@@ -158,7 +165,7 @@ def decide(
     use_compilation_cache()
     if policy == "repair":
         cost = _required(failure_cost=failure_cost)["failure_cost"]
-        return _repair(reading.read(files, True, [by]), by, cost, question, reading, output)
+        return _repair(reading.read_log(files, [by]), by, cost, question, reading, output)
     costs = _required(planned_cost=planned_cost, failure_cost=failure_cost)
     if policy == "replacement":
         model = dataclasses.replace(structure, lifetime=None).build(structure.lifetime or "weibull")

@@ -1,26 +1,30 @@
 """`jaxrel fit` and `jaxrel predict`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ..errors import InputError, check_choice, check_level
 from .cache import use_compilation_cache
-from .options import By, Files, Level, ModelName, Output, Seed, Structure, gathered, numbers
+from .models import ModelName, Structure
+from .options import By, Files, Level, Output, Seed, gathered, numbers
 from .reading import Reading
 from .running import Resuming, Running
 from .terminal import say
+
+if TYPE_CHECKING:
+    from ..analysis.result import Fit
 
 LONG_RUN = 1_000_000  # rows times starts from which a fit by group keeps a checkpoint unasked
 SAVED = ".jaxrel"
 
 
-def fit_record(fit: Any) -> dict[str, Any]:
+def fit_record(fit: "Fit") -> dict:
     """What `--json` prints."""
 
-    def entry(pick: Any, name: str | None) -> dict[str, Any]:
+    def entry(pick: Callable, name: str | None) -> dict:
         named = {key: {k: pick(v) for k, v in values.items()} for key, values in tables.items()}
         return (
             {"group": name} | {key: pick(value) for key, value in scalars.items()} | named | {"notes": pick(fit.notes)}
@@ -28,18 +32,17 @@ def fit_record(fit: Any) -> dict[str, Any]:
 
     scalars = {key: getattr(fit, key) for key in ("status", "loglik", "aic", "bic")}
     tables = {key: getattr(fit, key) for key in ("params", "stderr", "boundary")}
-    model = fit.model
-    head = {"model": getattr(model, "base", model).name}
-    head |= {"covariates": dict(zip(model.term_names, model.reference, strict=True))} if hasattr(model, "base") else {}
+    about = fit._description
+    head = {"model": about.name} | ({} if about.covariates is None else {"covariates": dict(about.covariates)})
     if fit.by is None:
         return head | {"fits": [entry(lambda value: value, None)]}
-    return head | {"fits": [entry(lambda value, n=n: value[n], name) for n, name in enumerate(fit.groups)]}
+    return head | {"fits": [entry(lambda value, n=n: value[n], name) for n, name in enumerate(fit.groups or [])]}
 
 
-def show_fit(fit: Any, output: Output, level: float, method: str, said: Sequence[str]) -> None:
+def show_fit(fit: "Fit", output: Output, level: float, method: str, said: Sequence[str]) -> None:
     from ..analysis.summary import summarize
 
-    def record() -> dict[str, Any]:
+    def record() -> dict:
         found, limits = fit_record(fit), fit.confint(level, method)
         for n, entry in enumerate(found["fits"]):
             entry["confint"] = {name: values if fit.by is None else values[n] for name, values in limits.items()}
@@ -49,7 +52,7 @@ def show_fit(fit: Any, output: Output, level: float, method: str, said: Sequence
     show_notes(fit, said)
 
 
-def show_notes(fit: Any, said: Sequence[str]) -> None:
+def show_notes(fit: "Fit", said: Sequence[str]) -> None:
     from ..analysis.summary import cautions
 
     for note in cautions(fit):
@@ -89,12 +92,9 @@ def fit(
     built = structure.build(model)
     columns = None if covariates is None else [name.strip() for name in covariates.split(",")]
     data = reading.read(files, built.reads is jaxrel.Events, [by, *(columns or [])])
-    settings: dict[str, Any] = {"by": by, "starts": starts, "tol": tol, "max_steps": max_steps, "seed": seed}
+    settings: dict = {"by": by, "starts": starts, "tol": tol, "max_steps": max_steps, "seed": seed}
     settings["covariates"] = columns
-    long = (
-        by is not None
-        and len(getattr(data, "gap", getattr(data, "time", ()))) * (starts or built.default_starts()) > LONG_RUN
-    )
+    long = by is not None and data.rows * (starts or built.default_starts()) > LONG_RUN
     with resuming.folder(long, built, data, data.labels.columns, settings, running.dtype, running.chunk) as checkpoint:
         with running.options("fitting") as options:
             result = jaxrel.fit(built, data, checkpoint=checkpoint, **settings, **options)

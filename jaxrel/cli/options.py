@@ -6,28 +6,15 @@ import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ..errors import InputError, check_choice
 
-FAMILIES = {
-    "exponential": "Exponential",
-    "weibull": "Weibull",
-    "lognormal": "LogNormal",
-    "loglogistic": "LogLogistic",
-    "gamma": "Gamma",
-}
-MODELS = {
-    "markov-switching": "MarkovSwitching",
-    "brown-proschan": "BrownProschan",
-    "under-reporting": "UnderReporting",
-    "power-law": "PowerLaw",
-    "piecewise-weibull": "PiecewiseWeibull",
-    **FAMILIES,
-}
-ModelName = Annotated[str, typer.Argument(metavar="MODEL", help=f"One of: {', '.join(MODELS)}.")]
+if TYPE_CHECKING:
+    import polars as pl
+
 Files = Annotated[
     list[str],
     typer.Argument(
@@ -44,14 +31,14 @@ Seed = Annotated[int, typer.Option(help="The seed of random numbers.")]
 Replications = Annotated[int, typer.Option(help="How many data sets to simulate.")]
 
 
-def flag(help: str, default: Any = None, metavar: str | None = None) -> Any:
+def flag(help: str, default: object = None, metavar: str | None = None) -> Any:
     return dataclasses.field(default=default, metadata={"help": help, "metavar": metavar})
 
 
 def gathered(command: Callable[..., None]) -> Callable[..., None]:
     """Turn each argument whose type is a dataclass into that dataclass's flags."""
     own = inspect.signature(command).parameters
-    groups: dict[str, Any] = {name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)}
+    groups: dict = {name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)}
     parameters = [p for name, p in own.items() if name not in groups]
     for field in (field for group in groups.values() for field in dataclasses.fields(group)):
         option = typer.Option(f"--{field.name.replace('_', '-')}", **field.metadata)
@@ -61,7 +48,7 @@ def gathered(command: Callable[..., None]) -> Callable[..., None]:
         )
 
     @functools.wraps(command)
-    def run(**flags: Any) -> None:
+    def run(**flags: object) -> None:
         made = {
             name: group(**{f.name: flags.pop(f.name) for f in dataclasses.fields(group)})
             for name, group in groups.items()
@@ -96,50 +83,6 @@ def numbers(name: str, text: str) -> Any:
 
 
 @dataclass
-class Structure:
-    states: int | None = flag("Hidden causes in markov-switching (default 2).", metavar="K")
-    lifetime: str | None = flag(f"The law inside the model: {', '.join(FAMILIES)}.", metavar="FAMILY")
-    causes: int | None = flag("Causes in under-reporting (default: as the data record).")
-    pieces: int | None = flag("Pieces in piecewise-weibull (default: chosen).")
-    fix: list[str] | None = flag(
-        "Hold a parameter: shape=2, rate=0.1,? or initial=stationary. Repeatable.", metavar="NAME=VALUE"
-    )
-    free: list[str] | None = flag("Estimate a parameter that is held by default: perfect_repair.", metavar="NAME")
-
-    def build(self, name: str) -> Any:
-        import jaxrel
-
-        name = name.lower().replace("_", "-").replace("log-", "log")
-        check_choice("MODEL", name, tuple(MODELS))
-        kind = getattr(jaxrel, MODELS[name])
-        takes = inspect.signature(kind).parameters
-        values: dict[str, Any] = dict.fromkeys(each.replace("-", "_") for each in self.free or [])
-        for key, text in (pair("fix", each) for each in self.fix or []):
-            values[key.replace("-", "_")] = (
-                text
-                if text in ("stationary", "independent") and key in ("initial", "transition")
-                else numbers(key, text)
-            )
-        structure = {
-            key: value
-            for key in ("states", "lifetime", "causes", "pieces")
-            if (value := getattr(self, key)) is not None
-        }
-        for key in structure.keys() - takes.keys():
-            raise InputError(f"--{key} does not apply to {name}")
-        known = [key for key in takes if key not in ("states", "lifetime", "causes", "pieces", "min_failures")]
-        if "lifetime" in takes:
-            family = (self.lifetime or kind().lifetime.name).lower().replace("-", "")
-            check_choice("--lifetime", family, tuple(FAMILIES))
-            law = getattr(jaxrel, FAMILIES[family])
-            known += law().values()
-            structure["lifetime"] = law(**{key: values.pop(key) for key in law().values() if key in values})
-        for key in values.keys() - set(known):
-            raise InputError(f"{name} has no parameter {key!r}; it has {', '.join(known)}")
-        return kind(**structure, **values)
-
-
-@dataclass
 class Output:
     json: bool = flag("Print strict JSON in place of tables.", False)
     out: Path | None = flag("Also write the result to a .csv, .tsv, .xlsx, .parquet or .json file.", metavar="FILE")
@@ -158,7 +101,7 @@ class Output:
             if path.resolve() in (Path(source).resolve() for source in sources):
                 raise InputError(f"{path} is the input file; write the result elsewhere")
 
-    def emit(self, frame: Callable[[], Any], record: Callable[[], Any], text: Callable[[], str]) -> None:
+    def emit(self, frame: Callable[[], "pl.DataFrame"], record: Callable[[], object], text: Callable[[], str]) -> None:
         from ..io.output import TABLE_SUFFIXES, strict_json, write_atomically, write_table
 
         encoded = functools.cache(lambda: strict_json(record()))
@@ -168,7 +111,7 @@ class Output:
             write_table(frame(), self.out)
         print(encoded() if self.json else text())
 
-    def table(self, frame: Any, key: str, heading: str = "", **record: Any) -> None:
+    def table(self, frame: "pl.DataFrame", key: str, heading: str = "", **record: object) -> None:
         from ..analysis.summary import as_text, frame_grid
 
         shown = frame.select(c.name for c in frame if c.null_count() < len(c))

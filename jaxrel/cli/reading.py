@@ -69,7 +69,7 @@ class Reading:
         """Everything that will be read."""
         return [kind_and_path(file)[1] for file in files] + ([self.register] if self.register else [])
 
-    def _keywords(self) -> dict[str, Any]:
+    def _keywords(self) -> dict:
         given = {name: value for name, value in vars(self).items() if value not in (None, []) and value is not False}
         given = {name: None if value == "none" else value for name, value in given.items()}
         if self.codes:
@@ -94,8 +94,8 @@ class Reading:
     def must_be_log(self, files: Sequence[str]) -> bool:
         return len(files) > 1 or kind_and_path(files[0])[0] is not None or any(vars(self)[n] for n in _ONLY_FOR_LOGS)
 
-    def read_log(self, files: Sequence[str]) -> "Events":
-        return cast("Events", self.read(files, events=True))
+    def read_log(self, files: Sequence[str], used: Sequence[str | None] = ()) -> "Events":
+        return cast("Events", self.read(files, True, used))
 
     def read(self, files: Sequence[str], events: bool, used: Sequence[str | None] = ()) -> "Data":
         """The files as a log, or as lives. `used` names the columns for groups and covariates."""

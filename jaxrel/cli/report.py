@@ -4,18 +4,19 @@ import base64
 import html
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import __version__, plot
 from ..analysis.result import Fit
-from ..analysis.summary import Grid, cautions, findings, frame_grid, grids, group_grid, headline, shown
+from ..analysis.summary import Grid, cautions, findings, frame_grid, grids, group_grid, headline
+from ..core.findings import shown
 from ..data import Lifetimes
 from ..errors import InputError, printable
 from ..io.output import write_atomically
@@ -43,7 +44,7 @@ def _text(value: object) -> str:
 
 
 def _table(grid: Grid) -> str:
-    def row(cells: Any, tag: str) -> str:
+    def row(cells: Sequence[object], tag: str) -> str:
         lines = (cell if isinstance(cell, tuple) else (cell,) for cell in cells)
         return (
             "<tr>" + "".join(f"<{tag}>{'<br>'.join(_text(shown(v)) for v in each)}</{tag}>" for each in lines) + "</tr>"
@@ -62,7 +63,7 @@ def _list(items: list[str], kind: str, otherwise: str) -> str:
     )
 
 
-def _drawings(fit: Fit, level: float) -> Iterator[Callable[..., Any]]:
+def _drawings(fit: Fit, level: float) -> Iterator[Callable[..., Axes]]:
     if fit.by is not None:
         estimated = np.array(fit.labels)[fit._space.estimated].tolist()
         yield from (partial(plot.fleet, fit, label, level) for label in estimated[:2])
@@ -70,10 +71,10 @@ def _drawings(fit: Fit, level: float) -> Iterator[Callable[..., Any]]:
         yield from (partial(draw, fit, level) for draw in (plot.probability, plot.survival, plot.hazard))
     if not isinstance(fit.data, Lifetimes):
         yield from (partial(plot.mean_cumulative, fit, level), partial(plot.timeline, fit))
-    yield from (partial(plot.profile, fit, name, level) for name in ("perfect_pm", "reporting") if name in fit.labels)
+    yield from (partial(plot.profile, fit, name, level) for name in fit._description.profiled if name in fit.labels)
 
 
-def _figure(draw: Callable[..., Any]) -> str:
+def _figure(draw: Callable[..., Axes]) -> str:
     figure, buffer = Figure(SIZE, layout="constrained"), io.BytesIO()
     try:
         title = draw(ax=figure.add_subplot()).get_title("left")

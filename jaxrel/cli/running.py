@@ -4,12 +4,15 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..errors import InputError
 from .cache import cache_folder, use_compilation_cache
 from .options import flag
 from .terminal import progress, say
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @dataclass
@@ -20,7 +23,7 @@ class Running:
     chunk: int | None = flag("The most groups or replications in one piece of work.")
 
     @contextlib.contextmanager
-    def options(self, what: str) -> Iterator[dict[str, Any]]:
+    def options(self, what: str) -> Iterator[dict]:
         """Keyword arguments for `fit` or `study`."""
         use_compilation_cache()
         with contextlib.ExitStack() as stack:
@@ -35,7 +38,7 @@ class Running:
             }
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str) -> "Client":
     try:
         from distributed import Client
     except ImportError:
@@ -53,7 +56,7 @@ class Resuming:
     )
 
     @contextlib.contextmanager
-    def folder(self, long: bool, *identity: Any) -> Iterator[Path | None]:
+    def folder(self, long: bool, *identity: object) -> Iterator[Path | None]:
         """The checkpoint outlives an interrupt, a kill or an error, and goes once the results are written."""
         from ..analysis.records import fingerprint
         from ..io.archive import discard_checkpoint

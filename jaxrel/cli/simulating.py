@@ -3,14 +3,18 @@
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ..errors import InputError
-from .options import Level, ModelName, Output, Replications, Seed, Structure, flag, gathered, numbers
+from .models import ModelName, Structure, candidate
+from .options import Level, Output, Replications, Seed, flag, gathered, numbers
 from .running import Resuming, Running
 from .terminal import say
+
+if TYPE_CHECKING:
+    from ..core.model import Model
 
 LONG_STUDY = 20_000  # replications from which a study keeps a checkpoint unasked
 
@@ -41,7 +45,7 @@ class Design:
         return grid
 
 
-def _truth(model: str, structure: Structure) -> Any:
+def _truth(model: str, structure: Structure) -> "Model":
     truth = structure.build(model)
     try:
         truth.require_filled()
@@ -96,12 +100,10 @@ def study(
     """Measure bias, spread and coverage by simulation. Give the truth with --fix; lists in the design make a grid."""
     import jaxrel
 
-    from .choosing import candidate
-
     output.check()
     truth, grid = _truth(model, structure), design.grid()
     models = {text: candidate(text) for text in fit} if fit else None
-    settings: dict[str, Any] = {"replications": replications, "interval": None if interval == "none" else interval}
+    settings: dict = {"replications": replications, "interval": None if interval == "none" else interval}
     settings |= {"level": level, "starts": starts, "from_truth": from_truth, "seed": seed}
     with resuming.folder(
         replications >= LONG_STUDY, truth, grid, models, settings, running.dtype, running.chunk
@@ -128,7 +130,9 @@ def demo(
 
     from ..analysis.summary import Grid, as_text, findings
 
-    truth = jaxrel.MarkovSwitching(2, jaxrel.Exponential([0.1, 0.01]), [[0.1, 0.9], [0.9, 0.1]], [0.5, 0.5])
+    truth = jaxrel.MarkovSwitching(
+        2, jaxrel.Exponential().holding(rate=[0.1, 0.01]), [[0.1, 0.9], [0.9, 0.1]], [0.5, 0.5]
+    )
     seconds = []
     with running.options("fitting") as options:
         fleet = truth.simulate(seed, units=units, failures=failures)

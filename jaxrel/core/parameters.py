@@ -1,47 +1,59 @@
 """Modules whose fields are parameters: what is given is held fixed, and what is None is estimated."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Self, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
 
+from ..arrays import Given
 from ..data.table import as_array, evolve, is_traced, numpy_unless_traced
 from ..errors import InputError
-from ..solvers.space import Domain, Slot, Space, Values
+from ..solvers.space import Domain, Path, Slot, Space, Values, names_of, renamed
 
-Value = Any  # an array, None (estimate it), or nested tuples of numbers and None (estimate some entries)
+# A parameter as formulas see it. Until a model is filled, its field may hold None, or tuples of numbers and None.
+Value = Float[Array, "..."]
 
-CLASSES: dict[str, type] = {}  # by name, so that saved fits can be opened
+CLASSES: dict[str, type["Parametric"]] = {}  # by name, for saved fits and the command line
 
 
-def _has_gaps(value: Any) -> bool:
+def _has_gaps(value: Given) -> bool:
     return value is None or (isinstance(value, list | tuple) and any(map(_has_gaps, value)))
 
 
-def as_parameter(value: Any) -> Value:
+def as_parameter(value: Given) -> Value:
     if value is None or isinstance(value, jax.Array):
-        return value
-    if _has_gaps(value):
-        return tuple(as_parameter(list(each) if np.ndim(np.array(each, object)) else each) for each in value)
-    return as_array("a parameter", value)[()]
+        return cast(Value, value)
+    if isinstance(value, list | tuple) and _has_gaps(value):
+        return cast(Value, tuple(as_parameter(list(v) if np.ndim(np.array(v, object)) else v) for v in value))
+    return cast(Value, as_array("a parameter", value)[()])
 
 
 def parameter(domain: Domain | str = Domain.POSITIVE) -> Any:
-    """Declare a field as a parameter that is "positive", "real" or a "probability"."""
+    """Declare a field of a model as a parameter.
+
+    Args:
+        domain: "positive", "real" or "probability".
+
+    Returns:
+        The field, whose default is None: to be estimated.
+    """
     return eqx.field(default=None, converter=as_parameter, metadata={"domain": Domain(domain)})
 
 
-def _split(value: Value) -> tuple[Any, np.ndarray]:
+def numbers_and_gaps(value: Value) -> tuple[Float[np.ndarray, "..."], Bool[np.ndarray, "..."]]:
     """The given numbers (1 where free), and the mask of free entries."""
     if value is None:
-        return np.float64(1), np.array(True)
+        return np.ones(()), np.array(True)
     if not _has_gaps(value):
-        value = value if isinstance(value, jax.Array) else as_array("a parameter", value)
-        return value, np.zeros(value.shape, bool)
-    numbers, free = zip(*map(_split, value), strict=True)
+        known = cast(np.ndarray, value) if isinstance(value, jax.Array) else as_array("a parameter", value)
+        return known, np.zeros(known.shape, bool)
+    numbers, free = zip(*map(numbers_and_gaps, value), strict=True)
     xp = numpy_unless_traced(numbers)
     return xp.stack(xp.broadcast_arrays(*numbers)), np.stack(np.broadcast_arrays(*free))
 
@@ -49,7 +61,7 @@ def _split(value: Value) -> tuple[Any, np.ndarray]:
 def _check_domain(name: str, domain: Domain, value: Value) -> None:
     if value is None or is_traced(value):
         return
-    numbers, free = _split(value)
+    numbers, free = numbers_and_gaps(value)
     numbers = np.asarray(numbers, float)
     given = numbers[~free]
     if not np.all(np.isfinite(given)):
@@ -87,71 +99,90 @@ class Parametric(eqx.Module):
         fields = [each for each in dataclasses.fields(self) if not each.metadata.get("static")]
         return {each.name: each.metadata.get("domain", Domain.POSITIVE) for each in fields}
 
+    def _walk(self, above: Path = ()) -> Iterator[tuple[Path, "Parametric", Value]]:
+        """Each parameter's path, the module that holds it, and its value."""
+        for name in self._own():
+            if isinstance(value := getattr(self, name), Parametric):
+                yield from value._walk((*above, name))
+            else:
+                yield (*above, name), self, value
+
     def shape_of(self, name: str) -> tuple[int, ...] | None:
-        """The shape of a parameter, or the leading shape of a part's parameters; None if not yet known."""
+        """Returns the shape of the parameter `name`, or the leading one of that part's; None if not yet known."""
         return ()
 
     def slots(self, leading: tuple[int, ...] | None = ()) -> tuple[Slot, ...]:
+        """Returns each parameter's name, path, domain, shape and free entries, with `leading` axes in front."""
         slots: list[Slot] = []
         for name, domain in self._own().items():
             value, shape = getattr(self, name), self.shape_of(name)
             shape = None if leading is None or shape is None else leading + shape
             if isinstance(value, Parametric):
-                slots += value.slots(shape)
+                slots += [dataclasses.replace(slot, path=(name, *slot.path)) for slot in value.slots(shape)]
                 continue
-            free = _split(value)[1]
+            free = numbers_and_gaps(value)[1]
             # A free-standing law may hold arrays of any shape, which broadcast.
             shape = free.shape if shape is None or (shape == () and self.broadcasts) else shape
             exact = domain is Domain.SIMPLEX and value is not None
             if free.shape != shape and (exact or free.shape != shape[len(shape) - free.ndim :]):
                 raise InputError(f"{name} must have shape {shape}, not {free.shape}")
-            slots.append(Slot(name, domain, shape, tuple(np.broadcast_to(free, shape).reshape(-1).tolist())))
-        return tuple(slots)
+            entries = tuple(np.broadcast_to(free, shape).reshape(-1).tolist())
+            slots.append(Slot(name, domain, shape, entries, path=(name,)))
+        return renamed(slots)
 
     @property
     def broadcasts(self) -> bool:
+        """Whether parameters may be arrays of any shape."""
         return False
 
     def space(self) -> Space:
+        """Returns the map between the parameters and the solvers' coordinates."""
         return Space(self.slots())
 
     def values(self) -> dict[str, Value]:
-        """The parameters by name, with those of parts among them."""
-        values: dict[str, Value] = {}
-        for name in self._own():
-            value = getattr(self, name)
-            values |= value.values() if isinstance(value, Parametric) else {name: value}
-        return values
+        """Returns the parameters by name. Where two parts have one name, they go by paths such as "early.shape"."""
+        found = {path: value for path, _, value in self._walk()}
+        return {name: found[path] for path, name in names_of(found).items()}
 
     def given(self) -> Values:
-        """Every parameter as a full array, with 1 in the entries that are free."""
+        """Returns every parameter as a full array, with 1 in the entries that are free."""
         values = self.values()
-        numbers = {slot: _split(values[slot.name])[0] for slot in self.slots()}
+        numbers = {slot: numbers_and_gaps(values[slot.name])[0] for slot in self.slots()}
         return {s.name: numpy_unless_traced(v).broadcast_to(v, s.shape) for s, v in numbers.items()}
 
-    def with_values(self, values: dict[str, Value]) -> Self:
-        """A copy with these parameters replaced, unchecked."""
-        parts = {name: getattr(self, name) for name in self._own()}
-        changes = {
-            n: p.with_values(values) if isinstance(p, Parametric) else values.get(n, p) for n, p in parts.items()
-        }
-        return evolve(self, **changes)
+    def with_values(self, values: Mapping[str, Given]) -> Self:
+        """Returns a copy with these `values` in place of its own, unchecked."""
+        names = names_of(path for path, _, _ in self._walk())
+        return self._with_paths({path: values[name] for path, name in names.items() if name in values}, ())
+
+    def _with_paths(self, values: Mapping[Path, Given], above: Path) -> Self:
+        def new(path: Path, old: object) -> object:
+            return old._with_paths(values, path) if isinstance(old, Parametric) else values.get(path, old)
+
+        return evolve(self, **{name: new((*above, name), getattr(self, name)) for name in self._own()})
 
     def derived(self) -> Values:
-        """The parameters that are computed from the others."""
+        """Returns the parameters that are computed from the others."""
         return {}
 
-    def filled(self, values: Values) -> Self:
-        """A copy with these parameters, and the derived ones brought up to date."""
+    def filled(self, values: Mapping[str, Given]) -> Self:
+        """Returns a copy with these `values`, and the derived ones brought up to date."""
         model = self.with_values(values)
         return model.with_values(model.derived())
 
     def completed(self) -> Self:
-        """The form that formulas work on: every parameter a JAX array of its full shape."""
+        """Returns the form that formulas work on: every parameter a JAX array of its full shape."""
         return self.filled(jax.tree.map(lambda value: jnp.asarray(value, float), self.given()))
 
-    def holding(self, **values: Value) -> Self:
-        """A copy with these parameters fixed at new values, or freed by None."""
+    def holding(self, **values: Given) -> Self:
+        """Fix parameters at new values, or free them.
+
+        Args:
+            **values: By name: a number or an array to hold, or None to estimate.
+
+        Returns:
+            The changed copy.
+        """
         for name in values.keys() - self.values().keys():
             raise InputError(f"{self.name} has no parameter {name!r}; it has {', '.join(self.values())}")
         changed = self.with_values({name: as_parameter(value) for name, value in values.items()})
@@ -160,10 +191,11 @@ class Parametric(eqx.Module):
         return changed
 
     def skeleton(self) -> Self:
-        """The structure alone, which is hashable."""
+        """Returns the structure alone, which is hashable."""
         return self.with_values(dict.fromkeys(self.values()))
 
     def require_filled(self) -> None:
+        """Refuse a model that still has something to estimate."""
         missing = [name for name, value in self.values().items() if _has_gaps(value)]
         if missing:
             derived = [slot.name for slot in self.skeleton().slots() if slot.derived]
@@ -173,15 +205,18 @@ class Parametric(eqx.Module):
 
     def require_smooth(self) -> None:
         """Refuse parameters that only a search on the host can find."""
-        if self.values().get("change_points", ()) is None:
-            raise InputError("change_points must be given here; only `fit` on the law by itself can find them")
+        for slot in (slot for slot in self.slots(None) if slot.searched):
+            raise InputError(f"{slot.name} must be given here; only `fit` on the law by itself can find them")
+
+    def arguments(self) -> dict[str, object]:
+        """Returns all that defines the model, as it is printed."""
+        return {each.name: getattr(self, each.name) for each in dataclasses.fields(self) if each.repr}
 
     def __repr__(self) -> str:
-        def shown(value: Any) -> str:
-            plain = isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value)
-            style: Any = {"float_kind": "{:.6g}".format}
-            text = np.array2string(np.asarray(value), separator=", ", formatter=style) if plain else repr(value)
+        def shown(value: object) -> str:
+            if not isinstance(value, np.ndarray | np.generic | jax.Array) or is_traced(value):
+                return repr(value)
+            text = np.array2string(np.asarray(value), separator=", ", formatter={"float_kind": "{:.6g}".format})
             return " ".join(text.split())
 
-        fields = [each.name for each in dataclasses.fields(self) if each.repr]
-        return f"{type(self).__name__}({', '.join(f'{name}={shown(getattr(self, name))}' for name in fields)})"
+        return f"{type(self).__name__}({', '.join(f'{name}={shown(v)}' for name, v in self.arguments().items())})"

@@ -1,14 +1,15 @@
 """Designs for simulation: what is fixed before any failure is drawn."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..arrays import Numbers
 from ..data import Events, Lifetimes
-from ..data.kinds import END, FAILURE, PAD, START
+from ..data.kinds import END, FAILURE, PAD, PM, START
 from ..data.packing import round_up
-from ..data.table import checked_amount, numpy_unless_traced
+from ..data.table import checked_amount, is_traced, numpy_unless_traced
 from ..errors import InputError, check_count
 
 
@@ -16,29 +17,46 @@ class EventPlan(NamedTuple):
     """For each unit, a list of stops. A FAILURE stop waits for the next failure; any other comes `gap` after the
     stop before it, with however many failures fall in between."""
 
-    gap: Float[Any, "units stops"]
-    kind: Int[Any, "units stops"]
-    recorded: Float[Any, "units"] | None = None  # the chance that a failure's cause is recorded
-    covariates: Float[Any, "units covariates"] | None = None
+    gap: Float[np.ndarray, "units stops"]
+    kind: Int[np.ndarray, "units stops"]
+    recorded: Float[np.ndarray, "units"] | None = None  # the chance that a failure's cause is recorded
+    covariates: Float[np.ndarray, "units covariates"] | None = None
 
     @classmethod
-    def repeated(cls, units: int, gap: Any, kind: Any, recorded: float = 0.0) -> "EventPlan":
+    def repeated(cls, units: int, gap: Numbers, kind: Numbers, recorded: float = 0.0) -> "EventPlan":
         check_count("units", units)
         if not 0 <= recorded <= 1:
             raise InputError(f"recorded must lie between 0 and 1, not {recorded!r}")
-        shape = (units, len(kind))
+        shape = (units, np.size(kind))
         gap = numpy_unless_traced(gap).broadcast_to(gap, shape)
         kind = np.broadcast_to(np.asarray(kind, np.int8), shape)
         return cls(gap, kind, np.full(units, float(recorded)) if recorded else None)
 
     @classmethod
-    def until(cls, units: int, failures: int | None, until: Any, recorded: float = 0.0) -> "EventPlan":
+    def until(cls, units: int, failures: int | None, until: Numbers | None, recorded: float = 0.0) -> "EventPlan":
         if (failures is None) == (until is None):
             raise InputError("give either failures (how many each unit has) or until (how long each is watched)")
         if failures is not None:
             check_count("failures", failures)
             return cls.repeated(units, np.zeros(failures), [FAILURE] * failures, recorded)
         return cls.repeated(units, checked_amount("until", until).reshape(-1, 1), [END], recorded)
+
+    @classmethod
+    def between_failures(cls, units: int, pms: int, failures_per_pm: int) -> "EventPlan":
+        check_count("pms", pms, least=0)
+        check_count("failures_per_pm", failures_per_pm)
+        kinds = (([FAILURE] * failures_per_pm + [PM]) * (pms + 1))[:-1]
+        return cls.repeated(units, np.zeros(len(kinds)), kinds)
+
+    @classmethod
+    def calendar(cls, units: int, pm_times: Numbers, until: Numbers) -> "EventPlan":
+        times, until = checked_amount("pm_times", pm_times), checked_amount("until", until)
+        xp = numpy_unless_traced(times, until)
+        times = xp.atleast_1d(times)
+        gaps = xp.diff(times, prepend=0.0, append=xp.broadcast_to(until, times.shape[:-1])[..., None])
+        if not is_traced(gaps) and np.any(gaps < 0):
+            raise InputError("pm_times must rise, and must not pass until")
+        return cls.repeated(units, gaps, [PM] * times.shape[-1] + [END])
 
     @classmethod
     def like(cls, data: Events) -> "EventPlan":
@@ -63,15 +81,15 @@ class EventPlan(NamedTuple):
 class LifePlan(NamedTuple):
     """For each part, when watching begins and ends."""
 
-    until: Float[Any, "parts"]
-    entry: Float[Any, "parts"] | None = None
-    recorded: Float[Any, "parts"] | None = None  # the chance that a failure's cause is recorded
-    inspected: Bool[Any, "parts"] | None = None  # a failure is found only at the next inspection
-    inspections: Float[Any, "inspections"] | None = None
-    covariates: Float[Any, "parts covariates"] | None = None
+    until: Float[np.ndarray, "parts"]
+    entry: Float[np.ndarray, "parts"] | None = None
+    recorded: Float[np.ndarray, "parts"] | None = None  # the chance that a failure's cause is recorded
+    inspected: Bool[np.ndarray, "parts"] | None = None  # a failure is found only at the next inspection
+    inspections: Float[np.ndarray, "inspections"] | None = None
+    covariates: Float[np.ndarray, "parts covariates"] | None = None
 
     @classmethod
-    def of(cls, parts: int, until: Any, entry: Any = None) -> "LifePlan":
+    def of(cls, parts: int, until: Numbers | None, entry: Numbers | None = None) -> "LifePlan":
         check_count("parts", parts)
         xp = numpy_unless_traced(until, entry)
         until = np.inf if until is None else checked_amount("until", until)
@@ -104,6 +122,9 @@ class LifePlan(NamedTuple):
             recorded = np.full(parts.size, np.mean(parts.cause[failed] >= 0) if failed.any() else 0.0)
         plan = cls(until, parts.entry, recorded, covariates=parts.covariates)
         return _with_inspections(plan, parts, quantile) if parts.intervals.any() else plan
+
+
+Plan = EventPlan | LifePlan
 
 
 def _with_inspections(plan: LifePlan, parts: Lifetimes, quantile: np.ndarray) -> LifePlan:

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,9 +12,12 @@ from jax.extend.core import find_top_trace
 
 from ..data import Data
 from ..data.table import NO_LABELS, as_array, evolve
+from .parameters import Parametric
 from .tuning import compiler_options, tuned
 
-F = Callable[..., Any]  # a wrapped function takes numbers and NumPy wherever it declares a JAX array
+T = TypeVar("T")
+# A wrapped function takes numbers and NumPy wherever it declares a JAX array, so only its result keeps its type.
+Function = Callable[..., T]
 
 
 def under_transformation() -> bool:
@@ -22,7 +25,7 @@ def under_transformation() -> bool:
     return type(find_top_trace(())).__name__ != "EvalTrace"
 
 
-def to_numpy(tree: Any) -> Any:
+def to_numpy(tree: T) -> T:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf, tree)
 
 
@@ -37,22 +40,23 @@ def dynamic(value: Any) -> Any:
     )
 
 
-def as_key(key: Any) -> jax.Array:
+def as_key(key: jax.Array) -> jax.Array:
     """A JAX key from a key, or from a seed that `dynamic` has made a float."""
     return jax.random.key(key.astype(int)) if jax.numpy.issubdtype(key.dtype, jax.numpy.floating) else key
 
 
-def compiled(function: F, static: tuple[str, ...] = (), host_float64: bool = False) -> F:
+def compiled(function: Function[T], static: tuple[str, ...] = (), host_float64: bool = False) -> Function[T]:
     jitted = eqx.filter_jit(function)
     outermost = functools.cache(lambda _: eqx.filter_jit(function, compiler_options=compiler_options()))  # type: ignore[call-overload]
     signature = inspect.signature(function)
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: object, **kwargs: object) -> T:
         arguments = signature.bind(*args, **kwargs).arguments
         arguments = {name: value if name in static else dynamic(value) for name, value in arguments.items()}
         for value in arguments.values():
-            getattr(value, "require_filled", lambda: None)()
+            if isinstance(value, Parametric):
+                value.require_filled()
         if under_transformation():
             return jitted(**arguments)
         if not host_float64 or any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments)):
@@ -63,11 +67,11 @@ def compiled(function: F, static: tuple[str, ...] = (), host_float64: bool = Fal
     return call
 
 
-def precise(function: F) -> F:
+def precise(function: Function[T]) -> Function[T]:
     """Compile `function`, and run it in float64 when none of its arguments is a JAX array."""
     return compiled(function, host_float64=True)
 
 
-def precise_with(*static: str) -> Callable[[F], F]:
+def precise_with(*static: str) -> Callable[[Function[T]], Function[T]]:
     """`precise`, for a function some of whose arguments fix shapes or choose a method."""
     return lambda function: compiled(function, static, host_float64=True)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jaxtyping import Bool, Float
 
 from ..data.table import Layout
 
+Block = TypeVar("Block")  # a tree of arrays; a stack is the same with a leading axis
+Result = TypeVar("Result")
 WORKING_CELLS = 1 << 15  # how much of a stack is worked on at once
 
 
@@ -36,7 +38,7 @@ class Tally(NamedTuple):
     peaks: dict[str, Array]
 
 
-def each_block(function: Callable[[Any], Any], stack: Any) -> Any:
+def each_block(function: Callable[[Block], Result], stack: Block) -> Result:
     """`function` of every block, in memory that does not grow with their number."""
     leaves = jax.tree.leaves(stack)
     count, cells = len(leaves[0]), max(leaf.size // len(leaf) for leaf in leaves)
@@ -51,25 +53,25 @@ def each_block(function: Callable[[Any], Any], stack: Any) -> Any:
 
 
 class Sample(NamedTuple):
-    stacks: tuple[Any, ...]
+    stacks: tuple[object, ...]
 
     @classmethod
     def of(
-        cls, prepare: Callable[[Any, Layout], Any], stacks: tuple[Any, ...], layouts: tuple[Layout, ...]
+        cls, prepare: Callable[[Block, Layout], object], stacks: tuple[Block, ...], layouts: tuple[Layout, ...]
     ) -> "Sample":
-        def one(stack: Any, layout: Layout) -> Any:
+        def one(stack: Block, layout: Layout) -> object:
             return each_block(lambda rows: prepare(rows, layout), stack)
 
         return cls(tuple(map(one, stacks, layouts)))
 
-    def _results(self, function: Callable[[Any], Any]) -> Any:
+    def _results(self, function: Callable[[Any], Result]) -> Result:
         results = [each_block(function, stack) for stack in self.stacks]
         return functools.reduce(lambda a, b: jax.tree.map(lambda x, y: jnp.concatenate([x, y]), a, b), results)
 
-    def total(self, function: Callable[[Any], Any]) -> Any:
+    def total(self, function: Callable[[Block], Result]) -> Result:
         return jax.tree.map(lambda leaf: leaf.sum(axis=0), self._results(function))
 
-    def tally(self, function: Callable[[Any], Tally]) -> Tally:
+    def tally(self, function: Callable[[Block], Tally]) -> Tally:
         sums, peaks = self._results(function)
         return Tally(jax.tree.map(lambda v: v.sum(axis=0), sums), jax.tree.map(lambda v: v.max(axis=0), peaks))
 

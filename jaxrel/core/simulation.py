@@ -1,7 +1,5 @@
 """From a model's drawn rows to a table."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,17 +7,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ..data import Data, Events, Lifetimes
+from ..data import Data, Events, Lifetimes, Rows
 from ..data.events import EventRows
 from ..data.kinds import FAILURE, PAD
 from ..data.packing import round_up
 from ..data.table import evolve, is_traced
 from ..errors import InputError, check_count, check_limit
-from .plans import EventPlan
+from .behaviour import Simulator
+from .plans import EventPlan, Plan
 from .precision import dynamic, under_transformation
 
 
-def first_capacity(plan: Any) -> int:
+def first_capacity(plan: Plan) -> int:
     """Rows to allow each unit at first: exact if every stop is a failure or falls on one."""
     if not isinstance(plan, EventPlan):
         return 0
@@ -27,7 +26,7 @@ def first_capacity(plan: Any) -> int:
     return round_up(4 * plan.kind.shape[-1] + 28) if timed else plan.kind.shape[-1]
 
 
-def overflowed(rows: Any) -> bool:
+def overflowed(rows: Rows) -> bool:
     """Simulators mark a unit that did not fit into its rows by a NaN last gap."""
     return isinstance(rows, EventRows) and bool(np.isnan(np.asarray(rows.gap)[..., -1]).any())
 
@@ -43,14 +42,14 @@ def _as_a_clock_shows(gap: Float[np.ndarray, "... rows"], tick: float) -> Float[
     return tick * np.diff(np.floor(np.cumsum(gap, axis=-1) / tick + 1e-6 + (1 - 2e-6) * phase), prepend=0.0)
 
 
-def assemble(rows: Any, plan: Any, resolution: float | None = None) -> Data:
+def assemble(rows: Rows, plan: Plan, resolution: float | None = None) -> Data:
     """One table from drawn rows, with any leading axes (replications) run together."""
     traced = is_traced(rows)
     if not traced:
         rows = jax.tree.map(lambda v: np.asarray(v, float if jnp.issubdtype(v.dtype, jnp.floating) else None), rows)
     covariates = None if plan.covariates is None else plan.covariates.reshape(-1, plan.covariates.shape[-1])
     if not isinstance(rows, EventRows):
-        flat = jax.tree.map(lambda leaf: leaf.reshape(-1), rows._replace(weight=None, covariates=None))
+        flat = jax.tree.map(lambda leaf: leaf.reshape(-1), rows._replace(covariates=None))
         columns = {"time": flat.time, "failed": flat.failed, "entry": flat.entry, "upper": flat.upper}
         return evolve(Lifetimes(1.0), **columns, cause=flat.cause, covariates=covariates)
     if resolution is not None:
@@ -60,6 +59,7 @@ def assemble(rows: Any, plan: Any, resolution: float | None = None) -> Data:
     if not traced and not np.all(used := flat.kind != PAD):
         offsets = np.append(0, np.cumsum(used.reshape(len(offsets) - 1, -1).sum(axis=1)))
         flat = jax.tree.map(lambda leaf: leaf[used], flat)
+    assert isinstance(plan, EventPlan)
     kinds = frozenset([FAILURE, *np.unique(plan.kind).tolist()]) - {PAD}
     return evolve(
         Events(flat.gap, flat.kind, offsets, flat.cause, kinds=kinds, resolution=resolution), covariates=covariates
@@ -67,11 +67,11 @@ def assemble(rows: Any, plan: Any, resolution: float | None = None) -> Data:
 
 
 @eqx.filter_jit
-def _draw(model: Any, key: Array, plan: Any, capacity: int) -> Any:
+def _draw(model: Simulator, key: Array, plan: Plan, capacity: int) -> Rows:
     return model.completed().draw(key, plan, capacity)
 
 
-def simulate(model: Any, key: Array | int, args: tuple, design: dict[str, Any], like: Data | None) -> Data:
+def simulate(model: Simulator, key: Array | int, args: tuple, design: dict, like: Data | None) -> Data:
     if isinstance(key, int | np.integer):
         with jax.enable_x64(jax.enable_x64.value or not under_transformation()):
             return simulate(model, jax.random.key(key), args, design, like)
@@ -86,7 +86,7 @@ def simulate(model: Any, key: Array | int, args: tuple, design: dict[str, Any], 
     capacity = capacity or first_capacity(plan)
     rows = _draw(dynamic(model), key, plan, capacity)
     while not is_traced(rows) and overflowed(rows):
-        capacity = larger_capacity(capacity, len(plan.gap))
+        capacity = larger_capacity(capacity, len(plan[0]))
         rows = _draw(dynamic(model), key, plan, capacity)
     data = assemble(rows, plan)
     if like is None:

@@ -3,13 +3,15 @@
 import functools
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
-_WANTED = {
+T = TypeVar("T")
+Options = dict
+_WANTED: Options = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",  # library calls, which a loop compiled as one unit cannot hold
     # These two halve the time to compile, and the code runs no slower.
@@ -23,11 +25,11 @@ def tuned() -> bool:
 
 
 @functools.cache
-def _accepted() -> dict[str, Any]:
+def _accepted() -> Options:
     """Options come and go between JAX releases, and one that the user set in XLA_FLAGS stands."""
     lowered = jax.jit(lambda x: x).lower(np.int32(0))
 
-    def known(options: dict[str, Any]) -> bool:
+    def known(options: Options) -> bool:
         try:
             return lowered.compile(compiler_options=options) is not None
         except jax.errors.JaxRuntimeError:
@@ -37,19 +39,19 @@ def _accepted() -> dict[str, Any]:
     return wanted if known(wanted) else {name: value for name, value in wanted.items() if known({name: value})}
 
 
-def compiler_options() -> dict[str, Any] | None:
+def compiler_options() -> Options | None:
     """For a `jit` that is not inside another."""
     return _accepted() if tuned() else None
 
 
-def as_one_unit(function: Callable[..., Any]) -> Callable[..., Any]:
+def as_one_unit(function: Callable[..., T]) -> Callable[..., tuple[T, list]]:
     """Ask XLA to compile a loop whole, in place of dispatching each small operation in it.
 
     The result is (what `function` returns, a corner of each argument): JAX 0.10 aborts the process on such a unit if
     an argument goes unused.
     """
 
-    def touching_all(*arguments: Any) -> tuple[Any, list]:
+    def touching_all(*arguments: object) -> tuple[T, list]:
         return function(*arguments), [leaf[(0,) * leaf.ndim] for leaf in jax.tree.leaves(arguments)]
 
     return lambda *args: set_xla_metadata(jax.jit(touching_all)(*args), xla_cpu_small_call="true", inlineable="false")

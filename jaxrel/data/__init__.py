@@ -2,7 +2,8 @@
 
 from .events import Events
 from .lifetimes import Lifetimes
+from .packing import Rows
 
 Data = Events | Lifetimes
 
-__all__ = ["Data", "Events", "Lifetimes"]
+__all__ = ["Data", "Events", "Lifetimes", "Rows"]

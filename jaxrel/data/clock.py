@@ -1,8 +1,8 @@
 """Units of time, and durations as numbers."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from ..arrays import Numbers
 from ..errors import InputError, check_choice
 
 DAY = 86_400_000_000  # microseconds
@@ -44,7 +44,7 @@ def unit_of_durations(time_unit: str | None, *arrays: object) -> str | None:
     return _NUMPY_UNITS.get(np.datetime_data(durations.dtype)[0], "days")
 
 
-def in_unit(values: ArrayLike, time_unit: str | None) -> ArrayLike:
+def in_unit(values: Numbers, time_unit: str | None) -> Numbers:
     """Durations as numbers in `time_unit`, with NaN for NaT. Anything else stays as it is."""
     durations = _durations(values)
     if durations is None or time_unit is None:

@@ -1,7 +1,7 @@
 """Histories of repairable units, stored end to end so that a long unit costs the short ones nothing."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from ..arrays import EitherArray, Numbers
 from ..errors import InputError, check_limit
 from .clock import check_resolution, in_unit, unit_of_durations
 from .kinds import END, EVENT_WORDS, FAILURE, PAD, START
@@ -61,14 +62,21 @@ class EventRows(NamedTuple):
 class Events(eqx.Module):
     """Failures and maintenance of repairable units. Build one with `read_events` or `Events.from_gaps`.
 
-    Unit u owns rows `offsets[u]` to `offsets[u + 1]`, and each row's `gap` is the time since the row before.
+    Args:
+        gap: Each row's time since the row before.
+        kind: Each row's event, such as `jaxrel.PM`.
+        offsets: Unit u owns rows `offsets[u]` to `offsets[u + 1]`.
+        cause: Each row's recorded cause, or -1.
+        kinds: The events that may occur; by default those that do.
+        resolution: The tick of the clock that the times were read from.
+        labels: Names, and how the table was read.
     """
 
-    gap: Float[Any, "rows"]
-    kind: Int[Any, "rows"]
-    offsets: Int[Any, "units+1"]
-    cause: Int[Any, "rows"] | None  # -1 where not recorded
-    covariates: Float[Any, "units covariates"] | None
+    gap: Float[np.ndarray, "rows"]
+    kind: Int[np.ndarray, "rows"]
+    offsets: Int[np.ndarray, "units+1"]
+    cause: Int[np.ndarray, "rows"] | None  # -1 where not recorded
+    covariates: Float[np.ndarray, "units covariates"] | None
     longest: int = eqx.field(static=True)
     kinds: frozenset[int] = eqx.field(static=True)  # the kinds of event that may occur
     resolution: float | None = eqx.field(static=True)
@@ -76,10 +84,10 @@ class Events(eqx.Module):
 
     def __init__(
         self,
-        gap: Float[Any, "rows"],
-        kind: Int[Any, "rows"],
+        gap: Float[np.ndarray, "rows"],
+        kind: Int[np.ndarray, "rows"],
         offsets: Int[np.ndarray, "units+1"],
-        cause: Int[Any, "rows"] | None = None,
+        cause: Int[np.ndarray, "rows"] | None = None,
         *,
         kinds: frozenset[int] | None = None,
         resolution: float | None = None,
@@ -98,21 +106,28 @@ class Events(eqx.Module):
     @classmethod
     def from_gaps(
         cls,
-        gaps: Float[Any, "units n"] | Sequence[Sequence[float]],
-        lengths: Int[Any, "units"] | None = None,
+        gaps: Float[np.ndarray, "units n"] | Sequence[Sequence[float]],
+        lengths: Int[np.ndarray, "units"] | None = None,
         *,
-        events: Any = None,
-        causes: Any = None,
+        events: Sequence | np.ndarray | None = None,
+        causes: Sequence | np.ndarray | None = None,
         resolution: float | None = None,
-        columns: Mapping[str, Any] | None = None,
+        columns: Mapping[str, Numbers] | None = None,
         time_unit: str | None = None,
     ) -> "Events":
         """Units from the times between their events. Traceable.
 
-        `gaps` is (units, n), (n,) for one unit, or a list of lists of any lengths. Entries past `lengths` are
-        ignored. `events` gives the word that ends each gap (default "failure") and `causes` its recorded cause (a
-        state number or a name; -1 or None if hidden), both shaped like `gaps`. `columns` holds a value per unit.
-        Gaps that are durations become numbers in `time_unit`.
+        Args:
+            gaps: Of shape (units, n), (n,) for one unit, or a list of lists of any lengths.
+            lengths: Entries past these are ignored.
+            events: The word that ends each gap, shaped like `gaps`; "failure" by default.
+            causes: The recorded cause of each: a state number or a name; -1 or None if hidden.
+            resolution: The tick of the clock that the times were read from.
+            columns: A value for each unit by name, for `by` and covariates.
+            time_unit: The unit in which durations become numbers.
+
+        Returns:
+            The log.
         """
         time_unit = unit_of_durations(time_unit, gaps)
         if isinstance(gaps, list | tuple) and not is_traced(gaps) and len({np.size(unit) for unit in gaps}) > 1:
@@ -134,11 +149,11 @@ class Events(eqx.Module):
             unit = int(np.searchsorted(offsets, row, side="right")) - 1
             return f"gaps[{unit}, {row - offsets[unit]}]"
 
-        kind: Any = np.full(gap.size, FAILURE, np.int8)
+        kind = np.full(gap.size, FAILURE, np.int8)
         if events is not None:
             words = _shaped_like("events", np.asarray(events), shape)
             refuse(~np.isin(words, EVENT_WORDS[1:]), place, f"the event is none of {EVENT_WORDS[1:]}", words)
-            kind = sum((words == word) * np.int8(code) for code, word in enumerate(EVENT_WORDS))
+            kind = np.select([words == word for word in EVENT_WORDS], list(np.arange(len(EVENT_WORDS), dtype=np.int8)))
         kinds = frozenset(k for k in range(START, END + 1) if np.any(kind == k))
         gap = gap.reshape(-1)
         if lengths is not None:
@@ -179,9 +194,25 @@ class Events(eqx.Module):
 
     @property
     def failures(self) -> Int[np.ndarray, "units"]:
+        """Each unit's number of failures."""
         return self.unit_sums(np.asarray(self.kind) == FAILURE)
 
+    @property
+    def counts(self) -> Float[np.ndarray, "units"]:
+        """How many units each stands for: one."""
+        return np.ones(self.size)
+
+    @property
+    def rows(self) -> int:
+        """The number of events."""
+        return len(self.gap)
+
+    def holds(self, kind: int) -> bool:
+        """Returns whether any row is an event of this `kind`, such as `jaxrel.PM`."""
+        return bool(np.any(np.asarray(self.kind) == kind))
+
     def unit_sums(self, values: np.ndarray) -> np.ndarray:
+        """Returns each unit's sum of `values`, which has one for each row."""
         lengths = np.diff(self.offsets)
         sums = np.zeros(self.size, float if values.dtype.kind == "f" else int)
         if len(values):
@@ -189,20 +220,30 @@ class Events(eqx.Module):
         return sums
 
     def unit_of_rows(self) -> Int[np.ndarray, "rows"]:
+        """Returns each row's unit, by position."""
         return np.repeat(np.arange(self.size), np.diff(self.offsets))
 
     def ages(self) -> Float[np.ndarray, "rows"]:
-        """Each row's time since its unit's age zero."""
+        """Returns each row's time since its unit's age zero."""
         return running_sums(np.asarray(self.gap, float), np.asarray(self.offsets))
 
     def place(self, row: int) -> str:
+        """Returns where this `row` stood in its file, in words."""
         unit = int(np.searchsorted(self.offsets, row, side="right")) - 1
         if self.labels.lines is None or self.labels.lines[row] < 0:
             return f"unit {self.units[unit]}, event {row - self.offsets[unit]}"
         return f"row {self.labels.lines[row]} (unit {self.units[unit]})"
 
     def take(self, units: Index, labelled: bool = True) -> "Events":
-        """These units, in this order."""
+        """Some of the table.
+
+        Args:
+            units: Positions of units, or of rows of parts.
+            labelled: Whether to keep names and columns.
+
+        Returns:
+            A table of those, in that order.
+        """
         offsets = np.asarray(self.offsets)
         lengths = offsets[units + 1] - offsets[units]
         rows = ranges(offsets[units], lengths)
@@ -217,8 +258,12 @@ class Events(eqx.Module):
             labels=self.labels.take(units, rows) if labelled else NO_LABELS,
         )
 
-    def rows_at(self, index: Any, used: Any, joined: bool, weights: Any = None) -> EventRows:
-        """The rows at `index`, with padding wherever `used` is False."""
+    def rows_at(
+        self, index: EitherArray, used: EitherArray, joined: bool, weights: EitherArray | None = None
+    ) -> EventRows:
+        """Returns the rows at `index` with their `weights`, padded wherever `used` is False. A `joined` block may
+        hold several units.
+        """
         xp = library_of(index)
         first = unit = None
         if joined or weights is not None or self.covariates is not None:
@@ -230,23 +275,26 @@ class Events(eqx.Module):
             kind=xp.where(used, self.kind[index], np.int8(PAD)),
             first=first,
             cause=None if self.cause is None else xp.where(used, self.cause[index], np.int8(-1)),
-            weight=None if weights is None else weights[unit],
-            covariates=None if self.covariates is None else self.covariates[unit],
+            weight=None if weights is None else xp.asarray(weights)[unit],
+            covariates=None if self.covariates is None else xp.asarray(self.covariates)[unit],
             tick=None if self.resolution is None else xp.full(index.shape, float(self.resolution)),
         )
 
     def lifetimes(self) -> Lifetimes:
         """The lives from each known renewal (a new unit, or a `replace`) to the first failure after it.
 
-        A life with no failure is censored at the next renewal or where the record stops, and one that began before
-        its unit's `start` enters late. A PM does not end a life. Each life keeps its unit's columns and its cause.
+        A life with no failure is censored at the next renewal or where the record stops, and one that began before its
+        unit's `start` enters late. A PM does not end a life. Each life keeps its unit's columns and its cause.
+
+        Returns:
+            The lives.
         """
         labels = evolve(self.labels, units=self.units)
         gap, kind, cause = jax.tree.map(np.asarray, (self.gap, self.kind, self.cause))
         return first_failures(gap, kind, self.unit_of_rows(), cause, labels, self.resolution)
 
     def to_frame(self) -> "pl.DataFrame":
-        """The table that `read_events` reads back: unit, time, event, and cause if any is recorded."""
+        """Returns the table that `read_events` reads back: unit, time, event, and cause if any is recorded."""
         import polars as pl
 
         kind, unit = np.asarray(self.kind), self.unit_of_rows()
@@ -259,7 +307,7 @@ class Events(eqx.Module):
         return f"Events({self.size:,} units, {len(self.gap):,} rows)"
 
 
-def _shaped_like(name: str, values: Any, shape: tuple[int, ...]) -> Any:
+def _shaped_like(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     try:
         return numpy_unless_traced(values).broadcast_to(values, shape).reshape(-1)
     except ValueError:

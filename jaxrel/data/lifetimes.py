@@ -1,7 +1,7 @@
 """Lives of parts that fail once: exact, censored on either side or to an interval, with counts and late entry."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from ..arrays import EitherArray, Numbers
 from ..errors import InputError
 from .clock import check_resolution, in_unit, unit_of_durations
 from .table import (
@@ -22,6 +23,7 @@ from .table import (
     code_causes,
     evolve,
     is_traced,
+    library_of,
     numpy_unless_traced,
     refuse,
 )
@@ -58,42 +60,53 @@ class LifeRows(NamedTuple):
 class Lifetimes(eqx.Module):
     """Parts that fail once. Traceable.
 
-    A row stands for `count` parts, watched from age `entry`, that `failed` at `time` or were still working then.
-    With `upper`, a failure lies in (time, upper]. `cause` holds names or numbers from 0 (None or -1 if unknown).
-    Arrays of shape (groups, n) give a column "group" for `by`; `columns` adds others. Durations become numbers in
-    `time_unit`.
+    Args:
+        time: The age at failure, or when last seen working. The shape (groups, n) gives a column "group" for `by`.
+        failed: 1 or 0.
+        count: The parts in each row.
+        entry: The age from which they were watched.
+        cause: Names, or numbers from 0; None or -1 if unknown.
+        upper: With this, a failure lies in (time, upper].
+        columns: More values by name, for `by` and covariates.
+        labels: Names, and how the table was read.
+        time_unit: The unit in which durations become numbers.
     """
 
-    time: Float[Any, "rows"]
-    failed: Bool[Any, "rows"]
-    count: Float[Any, "rows"] | None
-    entry: Float[Any, "rows"] | None
-    cause: Int[Any, "rows"] | None
-    upper: Float[Any, "rows"] | None  # equal to `time` for exact and right-censored rows
-    covariates: Float[Any, "rows covariates"] | None
+    time: Float[np.ndarray, "rows"]
+    failed: Bool[np.ndarray, "rows"]
+    count: Float[np.ndarray, "rows"] | None
+    entry: Float[np.ndarray, "rows"] | None
+    cause: Int[np.ndarray, "rows"] | None
+    upper: Float[np.ndarray, "rows"] | None  # equal to `time` for exact and right-censored rows
+    covariates: Float[np.ndarray, "rows covariates"] | None
     labels: Labels = eqx.field(static=True)
+    longest: ClassVar[int] = 1  # rows in a unit
+    resolution: ClassVar[None] = None  # a coarse clock shows as intervals
 
     def __init__(
         self,
-        time: Any,
-        failed: Any = True,
-        count: Any = None,
-        entry: Any = None,
-        cause: Any = None,
+        time: Numbers,
+        failed: Numbers = True,
+        count: Numbers | None = None,
+        entry: Numbers | None = None,
+        cause: Numbers | None = None,
         *,
-        upper: Any = None,
-        columns: Mapping[str, Any] | None = None,
+        upper: Numbers | None = None,
+        columns: Mapping[str, Numbers] | None = None,
         labels: Labels = NO_LABELS,
         time_unit: str | None = None,
     ) -> None:
         if (time_unit := unit_of_durations(time_unit, time, upper, entry)) is not None:
-            time, upper, entry = (in_unit(each, time_unit) for each in (time, upper, entry))
+            time, upper, entry = (
+                in_unit(time, time_unit),
+                *(t if t is None else in_unit(t, time_unit) for t in (upper, entry)),
+            )
             labels = evolve(labels, time_unit=time_unit)
         time = as_array("time", time)
         if time.size == 0 or time.ndim > 2:
             raise InputError(f"time must be a non-empty array of shape (rows,) or (groups, rows), not {time.shape}")
 
-        def column(name: str, values: Any) -> Any:
+        def column(name: str, values: Numbers) -> np.ndarray:
             try:
                 return numpy_unless_traced(values).broadcast_to(values, time.shape).reshape(-1)
             except ValueError:
@@ -134,9 +147,27 @@ class Lifetimes(eqx.Module):
 
     @classmethod
     def from_intervals(
-        cls, lower: Any, upper: Any, count: Any = None, entry: Any = None, cause: Any = None, **options: Any
+        cls,
+        lower: Numbers,
+        upper: Numbers,
+        count: Numbers | None = None,
+        entry: Numbers | None = None,
+        cause: Numbers | None = None,
+        **options: Any,
     ) -> "Lifetimes":
-        """Failures in (lower, upper]: exact if equal, left-censored if lower is 0, right-censored if upper is inf."""
+        """Failures in (lower, upper], which are exact if the two are equal.
+
+        Args:
+            lower: 0 for a left-censored failure.
+            upper: Infinite for a survivor.
+            count: The parts in each row.
+            entry: The age from which they were watched.
+            cause: Names, or numbers from 0; None or -1 if unknown.
+            **options: As for the class.
+
+        Returns:
+            The lives.
+        """
         xp = numpy_unless_traced(lower, upper)
         unit = options["time_unit"] = unit_of_durations(options.get("time_unit"), lower, upper, entry)
         lower, upper = as_array("lower", in_unit(lower, unit)), as_array("upper", in_unit(upper, unit))
@@ -158,7 +189,9 @@ class Lifetimes(eqx.Module):
         resolution: float | None,
         upper: Float[np.ndarray, "rows"] | None = None,
     ) -> "Lifetimes":
-        """Lives worked out from readings of a clock. With a `resolution`, a failure lies within half a tick."""
+        """Returns the lives with this `time`, `failed`, `count`, `entry`, `cause`, `upper` and `labels`, worked out
+        from readings of a clock. With a `resolution`, a failure lies within half a tick.
+        """
         if resolution is not None:
             check_resolution(resolution)
             exact = failed if upper is None else failed & (upper == time)
@@ -176,6 +209,7 @@ class Lifetimes(eqx.Module):
 
     @property
     def counts(self) -> Float[np.ndarray, "rows"]:
+        """The parts in each row."""
         return np.ones(self.size) if self.count is None else np.asarray(self.count, float)
 
     @property
@@ -183,23 +217,45 @@ class Lifetimes(eqx.Module):
         """The rows whose failure time is known only to lie in an interval."""
         return np.asarray(self.failed) & (False if self.upper is None else np.asarray(self.upper > self.time))
 
+    @property
+    def rows(self) -> int:
+        """The same as `size`."""
+        return self.size
+
+    def holds(self, kind: int) -> bool:
+        """Returns False: parts have no event of any `kind`."""
+        return False
+
     def place(self, row: int) -> str:
+        """Returns where this `row` stood in its file, in words."""
         return self.labels.place(row)
 
     def take(self, units: Index, labelled: bool = True) -> "Lifetimes":
-        """These rows, in this order."""
+        """Some of the table.
+
+        Args:
+            units: Positions of units, or of rows of parts.
+            labelled: Whether to keep names and columns.
+
+        Returns:
+            A table of those, in that order.
+        """
         taken = jax.tree.map(lambda values: values[units], self)
         return evolve(taken, labels=evolve(self.labels.take(units, units), units=None) if labelled else NO_LABELS)
 
-    def rows_at(self, index: Any, used: Any, joined: bool = True, weights: Any = None) -> LifeRows:
-        """The rows at `index`, with padding wherever `used` is False."""
-        weight = used * (1.0 if self.count is None else self.count[index])
-        rows = LifeRows(self.time, self.failed, weights, self.upper, self.entry, self.cause, self.covariates)
-        rows = jax.tree.map(lambda values: values[index], rows)
+    def rows_at(
+        self, index: EitherArray, used: EitherArray, joined: bool = True, weights: EitherArray | None = None
+    ) -> LifeRows:
+        """Returns the rows at `index` with their `weights`, padded wherever `used` is False. A `joined` block may
+        hold several units.
+        """
+        weight = library_of(used).asarray(used) * (1.0 if self.count is None else self.count[index])
+        columns = (self.time, self.failed, weights, self.upper, self.entry, self.cause, self.covariates)
+        rows = LifeRows(*jax.tree.map(lambda values: values[index], columns))
         return rows._replace(failed=rows.failed & used, weight=weight if weights is None else weight * rows.weight)
 
     def to_frame(self) -> "pl.DataFrame":
-        """The table that `read_lifetimes` reads back."""
+        """Returns the table that `read_lifetimes` reads back."""
         import polars as pl
 
         columns = {"time": self.time, "failed": np.asarray(self.failed).astype(int)}

@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from .events import Events
+from ..arrays import EitherArray
+from .events import EventRows, Events
 from .groups import Groups
 from .kinds import START
-from .lifetimes import Lifetimes
+from .lifetimes import LifeRows, Lifetimes
 from .table import Index, Layout, library_of
 
+Rows = EventRows | LifeRows
 BLOCK = 512  # rows in a block of a large group
 LARGE = 32_768  # cells (rows times width) past which a group of several units is cut into blocks
 CHEAP = 250_000  # padded cells that cost less than compiling one more shape
@@ -79,20 +81,25 @@ def buckets(data: Events | Lifetimes, groups: Groups, extents: Extents | None) -
             yield Bucket(taken, layout)
 
 
-def _blocks(data: Events | Lifetimes, starts: Any, stops: Any, layout: Layout, weights: Any = None) -> Any:
+def _blocks(
+    data: Events | Lifetimes,
+    starts: EitherArray,
+    stops: EitherArray,
+    layout: Layout,
+    weights: EitherArray | None = None,
+) -> Rows:
     xp = library_of(starts)
     index = starts[..., None] + xp.arange(layout.length).reshape((1,) * starts.ndim + (-1,))
-    rows = len(data.gap) if isinstance(data, Events) else data.size
-    return data.rows_at(xp.minimum(index, rows - 1), index < stops[..., None], layout.joined, weights)
+    return data.rows_at(xp.minimum(index, data.rows - 1), index < stops[..., None], layout.joined, weights)
 
 
-def small_stacks(data: Events | Lifetimes, bounds: Index, layout: Layout) -> tuple[tuple[Any], tuple[Layout]]:
+def small_stacks(data: Events | Lifetimes, bounds: Index, layout: Layout) -> tuple[tuple[Rows], tuple[Layout]]:
     """Consecutive groups of units, as rows of shape (groups, 1, length)."""
     edges = np.asarray(data.offsets)[bounds] if isinstance(data, Events) else bounds
     return (_blocks(data, edges[:-1, None], edges[1:, None], layout),), (layout,)
 
 
-def large_stacks(data: Events | Lifetimes, extents: Extents | None) -> tuple[tuple[Any, ...], tuple[Layout, ...]]:
+def large_stacks(data: Events | Lifetimes, extents: Extents | None) -> tuple[tuple[Rows, ...], tuple[Layout, ...]]:
     """One group, as stacks of rows of shape (1, blocks, length)."""
     if isinstance(data, Lifetimes):
         starts = np.arange(round_up(-(-data.size // BLOCK), fine=True))[None] * BLOCK
@@ -135,7 +142,7 @@ def traced_layout(data: Events | Lifetimes, extents: Extents | None, apart: bool
     return dataclasses.replace(layout, steps=max(int(steps), 1), width=max(int(extents.width.max()), 1))
 
 
-def traced_stack(data: Events | Lifetimes, layout: Layout, weights: Any = None) -> Any:
+def traced_stack(data: Events | Lifetimes, layout: Layout, weights: EitherArray | None = None) -> Rows:
     """The data as rows of shape (blocks, length). Traceable."""
     if isinstance(data, Lifetimes):
         starts = jnp.arange(0, data.size, layout.length)

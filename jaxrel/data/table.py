@@ -5,12 +5,15 @@ import re
 import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from types import ModuleType
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
+from ..arrays import Numbers
 from ..errors import InputError
 
 T = TypeVar("T")
@@ -25,7 +28,7 @@ class Column(NamedTuple):
     varies_in: str | None = None  # a unit whose rows disagree, if there is one
 
     @classmethod
-    def of(cls, values: Any) -> "Column":
+    def of(cls, values: Numbers) -> "Column":
         values = np.asarray(values).reshape(-1)
         if values.dtype.kind not in "fiub":
             values = np.array(["" if v is None or v != v else str(v) for v in values])
@@ -112,31 +115,33 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\W_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def numpy_unless_traced(*trees: Any) -> Any:
+def numpy_unless_traced(*trees: object) -> ModuleType:
     """The array library for input: NumPy keeps float64, whatever JAX's setting."""
     return jax.numpy if is_traced(*trees) else np
 
 
-def library_of(*trees: Any) -> Any:
+def library_of(*trees: object) -> ModuleType:
     """The array library for a result that should be of the same kind as these arrays."""
     return jax.numpy if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
-def as_array(name: str, value: Any, dtype: type = float) -> Any:
-    """Concrete input becomes NumPy, so that it keeps float64 whatever JAX's setting; traced input stays traced."""
+def as_array(name: str, value: object, dtype: type = float) -> np.ndarray:
+    """Concrete input becomes NumPy, so that it keeps float64 whatever JAX's setting. A tracer stands in for that."""
     if is_traced(value):
-        return jax.numpy.asarray(value, dtype)
+        return cast(np.ndarray, jax.numpy.asarray(value, dtype))
     try:
         return np.asarray(value, dtype)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a regular array of numbers ({error})") from None
 
 
-def refuse(bad: Bool[np.ndarray, "..."], place: Callable[[int], str], cause: str, values: Any = None) -> None:
+def refuse(
+    bad: Bool[np.ndarray, "..."], place: Callable[[int], str], cause: str, values: ArrayLike | None = None
+) -> None:
     """Raise for the first flagged row, and say how many more there are."""
     if is_traced(bad) or not np.any(bad):
         return
@@ -153,17 +158,17 @@ def check_amounts(name: str, values: Float[np.ndarray, "..."], place: Callable[[
     refuse(values < 0, place, f"{name} is negative", values)
 
 
-def checked_amount(name: str, value: Any) -> Any:
+def checked_amount(name: str, value: object) -> np.ndarray:
     """An argument that must be finite and not negative, as an array."""
     values = as_array(name, value)
     check_amounts(name, values.reshape(-1), lambda n: f"entry {n}" if values.ndim else "bad argument")
     return values
 
 
-def code_causes(cause: Any) -> tuple[Any, tuple[str, ...]]:
+def code_causes(cause: Numbers) -> tuple[np.ndarray, tuple[str, ...]]:
     """Cause codes (-1 where not recorded) and names. Whole numbers are taken as codes, anything else as names."""
     if is_traced(cause):
-        return jax.numpy.asarray(cause, np.int8), ()
+        return as_array("cause", cause, np.int8), ()
     cause = np.asarray(cause)
     if cause.dtype.kind in "iu":
         codes, names = np.maximum(cause, -1), ()
@@ -180,7 +185,7 @@ def value_names(values: np.ndarray) -> np.ndarray:
     return (values.astype(np.int64) if whole else values).astype(str)
 
 
-def evolve(module: T, **changes: Any) -> T:
+def evolve(module: T, **changes: object) -> T:
     """A copy of a frozen module with some fields changed, without running its checks again."""
     copy = object.__new__(type(module))
     for each in dataclasses.fields(module):  # type: ignore[arg-type]

@@ -12,7 +12,14 @@ __all__ = ["calvin", "feedwater_pump", "nelson_group6", "path"]
 
 
 def path(name: str) -> Path:
-    """Where a data set's CSV file is, for the command line."""
+    """Where a data set's CSV file is, for the command line.
+
+    Args:
+        name: The name of the data set's function.
+
+    Returns:
+        The path.
+    """
     check_choice("name", name, ("calvin", "feedwater_pump", "nelson_group6"))
     return Path(str(resources.files(__name__) / f"{name}.csv"))
 
@@ -22,17 +29,31 @@ def feedwater_pump(time_unit: str = "years") -> Events:
 
     From Wolford, Atwood and Roesener (1992), as printed in Kim and Ahn, "A Bayesian Decision Model for a Deteriorating
     Repairable System".
+
+    Args:
+        time_unit: The unit of its ages.
+
+    Returns:
+        The log.
     """
     return read_events(path("feedwater_pump"), time_unit=time_unit)
 
 
 def nelson_group6() -> Lifetimes:
-    """64 lives with heavy censoring: Nelson's group 6, as printed in Kim and Yoon, "PWF-GPH method for the statistical
-    analysis of failure time data"."""
+    """64 lives with heavy censoring: Nelson's group 6, as printed in Kim and Yoon, "PWF-GPH method for the
+    statistical analysis of failure time data".
+
+    Returns:
+        The lives.
+    """
     return read_lifetimes(path("nelson_group6"))
 
 
 def calvin() -> Lifetimes:
-    """49 complete lives whose hazard changes shape: Calvin's data, as printed in Kim and Yoon, "PWF-GPH method for the
-    statistical analysis of failure time data"."""
+    """49 complete lives whose hazard changes shape: Calvin's data, as printed in Kim and Yoon, "PWF-GPH method for
+    the statistical analysis of failure time data".
+
+    Returns:
+        The lives.
+    """
     return read_lifetimes(path("calvin"))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from . import quadrature
 from .quadrature import Scalar
 
 Batch = Float[Array, "*batch"]
+T = TypeVar("T")
 FINE = 192  # nodes a side, for integrands that are sharper than the posterior itself
 
 
@@ -132,7 +133,9 @@ class Belief(NamedTuple):
         return jnp.exp(quadrature.quantiles(self.log_density, quadrature.find_span(self.log_density, self.count), p))
 
 
-def each(function: Callable[..., Any], belief: Belief, *arguments: Any, chunk: int = 512, quick: Any = None) -> Any:
+def each(
+    function: Callable[..., T], belief: Belief, *arguments: Array, chunk: int = 512, quick: Callable | None = None
+) -> T:
     """`function(belief, *arguments)` of one posterior and scalars, for each broadcast entry, in bounded memory.
 
     `quick` gives the same answer with a flag that it holds; `function` then runs only on chunks where one does not.
@@ -141,12 +144,12 @@ def each(function: Callable[..., Any], belief: Belief, *arguments: Any, chunk: i
     size, own = math.prod(shape), jnp.ndim(belief.count)
     chunk = min(size, max(1, 2 * chunk // belief.log_stop.shape[-1]))
 
-    def chunks(leaf: Any, rank: int) -> Array:
+    def chunks(leaf: Array, rank: int) -> Array:
         trailing = jnp.shape(leaf)[rank:]
         flat = jnp.broadcast_to(jnp.asarray(leaf, float), shape + trailing).reshape(size, *trailing)
         return jnp.concatenate([flat, flat[: -size % chunk]]).reshape(-1, chunk, *trailing)
 
-    def on_chunk(rows: tuple) -> Any:
+    def on_chunk(rows: tuple) -> T:
         if quick is None or size < 64:
             return jax.vmap(function)(*rows)
         results, sound = jax.vmap(quick)(*rows)

@@ -1,7 +1,5 @@
 """What a log tells a power-law posterior: its failures' number and log ages, and the windows that were watched."""
 
-from typing import Any
-
 import numpy as np
 
 from ..data import Events
@@ -33,7 +31,9 @@ def evidence(data: Events, by: str | None) -> tuple[Belief, np.ndarray, np.ndarr
     oldest = np.zeros(groups.size)
     latest = np.append(unit[opens][1:] != unit[opens][:-1], True)
     np.maximum.at(oldest, owner[latest], stop[latest])
-    sums: Any = (groups.reduce(data.unit_sums(each)) for each in (failed * 1.0, np.log(np.where(failed, age, 1.0))))
+    count, log_sum = (
+        groups.reduce(data.unit_sums(each)) for each in (failed * 1.0, np.log(np.where(failed, age, 1.0)))
+    )
     with np.errstate(divide="ignore"):
-        found = Belief(*sums, *np.log(windows))
+        found = Belief._make((count, log_sum, *np.log(windows)))
     return (Belief(*(leaf[0] for leaf in found)), oldest[0], None) if by is None else (found, oldest, names)

@@ -1,20 +1,20 @@
 """What is believed about a power-law process with mean count c * t**b (Kim and Ahn, "A Bayesian Decision Model for a
 Deteriorating Repairable System")."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy import special
 from jaxtyping import Float
 
+from ..arrays import Numbers
 from ..core.precision import as_key, precise, precise_with
 from ..data import Events
 from ..data.table import NO_LABELS, Labels, checked_amount, is_traced, library_of
 from ..errors import InputError, check_choice, check_count, check_level
+from ..kernels.roots import bisect
 from . import quadrature
 from .belief import Batch, Belief, each
 from .evidence import evidence
@@ -26,17 +26,25 @@ class PowerLawPosterior(eqx.Module):
     """The result of `update`. For a fleet, answers have a leading axis of `groups`, and arguments broadcast with it."""
 
     belief: Belief
-    age: Float[Any, "*batch"]  # the oldest age watched in the latest update
+    age: Float[np.ndarray, "*batch"]  # the oldest age watched in the latest update
     labels: Labels = eqx.field(static=True, default=NO_LABELS)
 
     @property
     def groups(self) -> list[str] | None:
+        """The groups' names; None for one belief."""
         return None if self.labels.units is None else self.labels.units.tolist()
 
     def update(self, data: Events, by: str | None = None) -> "PowerLawPosterior":
         """Add the evidence of a log: of all its units together, or for each value of `by` apart.
 
         A unit is watched from its `start` (else age zero) to its last row, so one with no failures counts too.
+
+        Args:
+            data: The log.
+            by: "unit" or a column.
+
+        Returns:
+            The posterior.
         """
         new, age, names = evidence(data, by)
         old = self.belief
@@ -45,7 +53,7 @@ class PowerLawPosterior(eqx.Module):
         xp = library_of(old)
         batch = np.broadcast_shapes(np.shape(old.count), np.shape(new.count))
 
-        def joined(first: Any, second: Any) -> Any:
+        def joined(first: Array, second: Array) -> Array:
             return xp.concatenate(
                 [xp.broadcast_to(each, (*batch, each.shape[-1])) for each in (first, second)], axis=-1
             )
@@ -53,7 +61,8 @@ class PowerLawPosterior(eqx.Module):
         belief = Belief(old.count + new.count, old.log_sum + new.log_sum, *map(joined, old[2:], new[2:]))
         return PowerLawPosterior(belief, age, self.labels if names is None else Labels(names))
 
-    def check_window(self, start: Any, stop: Any) -> tuple[Any, Any]:
+    def check_window(self, start: Numbers, stop: Numbers) -> tuple[np.ndarray, np.ndarray]:
+        """Returns `start` and `stop` as arrays, unless the count between them has no finite mean."""
         start, stop = checked_amount("start", start), checked_amount("stop", stop)
         if not is_traced(self.belief, start, stop):
             if np.any(stop < start):
@@ -69,17 +78,28 @@ class PowerLawPosterior(eqx.Module):
                 )
         return start, stop
 
-    def expected_failures(self, start: Any, stop: Any, method: str = "quadrature") -> Batch:
-        """The mean number of failures between two ages, by "quadrature" or by Tierney and Kadane's "laplace" ratio."""
+    def expected_failures(self, start: Numbers, stop: Numbers, method: str = "quadrature") -> Batch:
+        """The mean number of failures between two ages.
+
+        Args:
+            start: The earlier age.
+            stop: The later age.
+            method: "quadrature", or Tierney and Kadane's "laplace" ratio.
+
+        Returns:
+            The mean.
+        """
         check_choice("method", method, ("quadrature", "laplace"))
         return _expected_failures(self.belief, *self.check_window(start, stop), method)
 
     @property
     def shape_mean(self) -> Batch:
+        """The mean of b."""
         return _shape_moment(self.belief, 1.0)
 
     @property
     def shape_sd(self) -> Batch:
+        """The standard deviation of b."""
         return (_shape_moment(self.belief, 2.0) - self.shape_mean**2) ** 0.5
 
     @property
@@ -87,34 +107,92 @@ class PowerLawPosterior(eqx.Module):
         """The mean of c, the expected count by age 1."""
         return _expected_failures(self.belief, 0.0, 1.0, "quadrature")
 
-    def shape_pdf(self, shape: Any) -> Batch:
-        """The density of b."""
+    def shape_pdf(self, shape: Numbers) -> Batch:
+        """The density of b.
+
+        Args:
+            shape: Values of b.
+
+        Returns:
+            The density.
+        """
         return _shape_pdf(self.belief, checked_amount("shape", shape))
 
     def interval(self, level: float = 0.95) -> dict[str, Float[Array, "*batch 2"]]:
-        """Equal-tailed credible intervals for "shape" (b) and "count" (c)."""
+        """Equal-tailed credible intervals for "shape" (b) and "count" (c).
+
+        Args:
+            level: Of the intervals or bands.
+
+        Returns:
+            By name, arrays whose last axis is lower, upper.
+        """
         check_level(level)
         return {"shape": _shape_interval(self.belief, level), "count": self.failures_interval(0.0, 1.0, level)}
 
-    def failures_interval(self, start: Any, stop: Any, level: float = 0.95) -> Float[Array, "*batch 2"]:
-        """An equal-tailed credible interval for the mean number of failures between two ages."""
+    def failures_interval(self, start: Numbers, stop: Numbers, level: float = 0.95) -> Float[Array, "*batch 2"]:
+        """An equal-tailed credible interval for the mean number of failures between two ages.
+
+        Args:
+            start: The earlier age.
+            stop: The later age.
+            level: Of the intervals or bands.
+
+        Returns:
+            An array whose last axis is lower, upper.
+        """
         check_level(level)
         return _failures_interval(self.belief, checked_amount("start", start), checked_amount("stop", stop), level)
 
-    def predictive(self, start: Any, stop: Any, counts: Any) -> Float[Array, "*batch counts"]:
-        """The probability of exactly each of `counts` failures between two ages."""
+    def predictive(self, start: Numbers, stop: Numbers, counts: Numbers) -> Float[Array, "*batch counts"]:
+        """The law of the number of failures between two ages.
+
+        Args:
+            start: The earlier age.
+            stop: The later age.
+            counts: Numbers of failures.
+
+        Returns:
+            The probability of exactly each.
+        """
         start, stop = checked_amount("start", start), checked_amount("stop", stop)
         if not is_traced(start, stop) and np.any(stop <= start):
             raise InputError("the period must end after it begins")
         return _predictive(self.belief, start, stop, checked_amount("counts", counts))
 
     def sample(self, key: Array | int, size: int = 1000) -> dict[str, Float[Array, "*batch size"]]:
-        """Draws of "shape" (b) and "count" (c)."""
+        """Draws of "shape" (b) and "count" (c).
+
+        Args:
+            key: A JAX key, or a whole number, which gives float64.
+            size: How many.
+
+        Returns:
+            The draws, by name.
+        """
         check_count("size", size)
         return _sample(self.belief, key, size)
 
-    def decide(self, now: Any, replacement: Any, failure_cost: Any, replacement_cost: Any, exponent: Any) -> Decision:
-        """The best repair at age `now` (None: where each record ends) of a unit due for `replacement` later."""
+    def decide(
+        self,
+        now: Numbers | None,
+        replacement: Numbers,
+        failure_cost: Numbers,
+        replacement_cost: Numbers,
+        exponent: Numbers,
+    ) -> Decision:
+        """Choose how thorough a repair to make.
+
+        Args:
+            now: The age at the decision; None for where each record ends.
+            replacement: The age of planned replacement.
+            failure_cost: The cost of one failure.
+            replacement_cost: The cost of a repair that stops all further failures.
+            exponent: A repair that cuts failures by the share ρ costs `replacement_cost` times ρ to this power.
+
+        Returns:
+            The best repair, with its risks.
+        """
         now, due = checked_amount("now", self.age if now is None else now), checked_amount("replacement", replacement)
         if not is_traced(now, due) and np.any(late := due < now):
             whose = f" of {self.groups[int(np.argmax(late))]}" if self.groups and late.ndim == 1 else ""
@@ -162,11 +240,10 @@ def _failures_interval(belief: Belief, start: Batch, stop: Batch, level: Scalar)
     def one(belief: Belief, start: Scalar, stop: Scalar) -> Array:
         weights, log_scales = belief.mixture(start, stop)
 
-        def halve(low: Array, width: Array) -> tuple[Array, None]:
-            below = special.gammainc(belief.count, jnp.exp((low + width)[:, None] - log_scales[None, :])) @ weights
-            return jnp.where(below < _tails(level), low + width, low), None
+        def below(log_count: Array) -> Array:
+            return special.gammainc(belief.count, jnp.exp(log_count[:, None] - log_scales[None, :])) @ weights
 
-        return jnp.exp(lax.scan(halve, jnp.full(2, -512.0), 512 * 0.5 ** jnp.arange(42))[0])
+        return jnp.exp(bisect(lambda log: below(log) < _tails(level), jnp.full(2, -512.0), 1024, 42))
 
     return each(one, belief, start, stop, chunk=16)
 

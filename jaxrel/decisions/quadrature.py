@@ -13,8 +13,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from ..arrays import Scalar
+from ..kernels.roots import bisect
+
 LogIntegrand = Callable[[Float[Array, "..."]], Float[Array, "..."]]
-Scalar = Float[Array, ""]
 DEPTH = 28.0  # the integrand is followed until it has fallen by exp(-DEPTH)
 
 
@@ -33,13 +35,6 @@ class Span(NamedTuple):
 
 def find_span(log_integrand: LogIntegrand, count: Scalar) -> Span:
     """For a unimodal integrand that holds about `count` failures' worth of information. Carries no derivative."""
-
-    def bisect(test: Callable[[Array], Array], low: Array, width: float, steps: int) -> Array:
-        def halve(low: Array, width: Array) -> tuple[Array, None]:
-            return jnp.where(test(low + width), low + width, low), None
-
-        return lax.scan(halve, low, jnp.asarray(width * 0.5 ** np.arange(1, steps + 1), low.dtype))[0]
-
     zero = jnp.zeros_like(count)
     peak = bisect(lambda u: jax.jvp(log_integrand, (u,), (zero + 1,))[1] > 0, zero - 12, 32.0, 18)
     span, sides = Span(peak, 0.7 / jnp.sqrt(count + 1), zero), jnp.array([-1.0, 1.0])

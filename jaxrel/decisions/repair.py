@@ -5,7 +5,7 @@ that cost plus failure_cost * (1 - ρ) * the expected failures until planned rep
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.scipy import special
 from jaxtyping import Bool, Float
 
+from ..arrays import Numbers
 from ..core.precision import precise, precise_with
 from ..data.table import Labels, as_array, checked_amount, is_traced, library_of
 from ..errors import InputError
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 Cost = Callable[[Float[Array, ""]], Float[Array, ""]]
+Asked = Float[np.ndarray, "*batch"]
 GRID = 512
 
 
@@ -40,14 +42,21 @@ class Repair(eqx.Module):
     loss: Batch
     saving: Batch
     tie: Bool[Array, "*batch"]
-    expected_failures: Batch
-    failure_cost: Batch
-    replacement_cost: Batch | None
-    exponent: Batch | None
+    expected_failures: Asked
+    failure_cost: Asked
+    replacement_cost: Asked | None
+    exponent: Asked | None
     cost: Cost | None = eqx.field(static=True, default=None)
 
-    def loss_at(self, reduction: Any) -> Batch:
-        """The loss curve."""
+    def loss_at(self, reduction: Numbers) -> Batch:
+        """The loss curve.
+
+        Args:
+            reduction: Shares by which a repair cuts the rate of failures.
+
+        Returns:
+            The expected loss of each.
+        """
         reduction = as_array("reduction", reduction)
         price = self.replacement_cost * reduction**self.exponent if self.cost is None else _prices(self.cost, reduction)  # type: ignore[operator]
         return self.failure_cost * self.expected_failures * (1 - reduction) + price
@@ -102,16 +111,24 @@ def _numerical(failures: Batch, failure_cost: Batch, cost: Cost) -> tuple:
 
 
 def best_repair(
-    expected_failures: Any,
-    failure_cost: Any,
-    replacement_cost: Any = None,
-    exponent: Any = None,
+    expected_failures: Numbers,
+    failure_cost: Numbers,
+    replacement_cost: Numbers | None = None,
+    exponent: Numbers | None = None,
     *,
     cost: Cost | None = None,
 ) -> Repair:
     """The repair with the least expected loss. Arguments broadcast, and the result is differentiable in all of them.
 
-    In place of `replacement_cost` and `exponent`, `cost` may be any JAX function of a scalar ρ in [0, 1].
+    Args:
+        expected_failures: Until the planned replacement, after a minimal repair.
+        failure_cost: The cost of one failure.
+        replacement_cost: The cost of a repair that stops all further failures.
+        exponent: A repair that cuts failures by the share ρ costs `replacement_cost` times ρ to this power.
+        cost: In place of those two, any JAX function of a scalar ρ in [0, 1].
+
+    Returns:
+        The repair.
     """
     failures, failure_cost = (
         checked_amount("expected_failures", expected_failures),
@@ -138,23 +155,38 @@ class Decision(Repair):
 
     belief: Belief = eqx.field(kw_only=True)
     labels: Labels = eqx.field(kw_only=True, static=True)
-    now: Batch = eqx.field(kw_only=True)
-    replacement: Batch = eqx.field(kw_only=True)
+    now: Asked = eqx.field(kw_only=True)
+    replacement: Asked = eqx.field(kw_only=True)
 
     def _risk(self) -> tuple[Batch, Batch]:
         inputs = (self.now, self.replacement, self.failure_cost, self.replacement_cost, self.exponent, self.reduction)
         return _risk(self.belief, *inputs)
 
     def chance_other_better(self) -> Batch:
-        """The probability that, were c and b known, a minimal repair or a full replacement would beat this choice."""
+        """The probability that, were c and b known, a minimal repair or a full replacement would beat this choice.
+
+        Returns:
+            That probability.
+        """
         return self._risk()[0]
 
     def value_of_information(self) -> Batch:
-        """The expected value of perfect information: the most that knowing c and b would be worth."""
+        """The expected value of perfect information: the most that knowing c and b would be worth.
+
+        Returns:
+            That value.
+        """
         return library_of(self.loss).maximum(self.loss - self._risk()[1], 0.0)
 
     def to_frame(self, risk: bool = False) -> "pl.DataFrame":
-        """A row for each unit, the greatest saving first. `risk` adds the two measures above, which are slower."""
+        """The decisions as a table.
+
+        Args:
+            risk: Whether to add `chance_other_better` and `value_of_information`.
+
+        Returns:
+            A row for each unit, the greatest saving first.
+        """
         import polars as pl
 
         columns = {name: getattr(self, name) for name in ("now", "expected_failures", "reduction", "loss", "saving")}

@@ -62,18 +62,20 @@ class Batch:
         whole = self.groups > 1 and self.cells <= SMALL
         self.sample = self.map(program(_prepare, problem, layouts, whole=whole), None, None, stacks)
 
-    def map(self, function: Program, shared: Any, groups: Index | None, lanes: Any, width: int | None = None) -> Any:
+    def map(
+        self, function: Program, shared: object, groups: Index | None, lanes: object, width: int | None = None
+    ) -> Any:
         """`function` on each lane, with the sample of its group (or with None, if `groups` is None)."""
         count = len(jax.tree.leaves(lanes)[0])
         width = width or chunk_width(count, self.cells)
         x64 = jax.enable_x64.value
 
-        def take(tree: Any, index: Index) -> Any:
+        def take(tree: object, index: Index) -> object:
             if width == 1:
                 return jax.tree.map(lambda leaf: leaf[index[0] : index[0] + 1], tree)
             return jax.tree.map(lambda leaf: leaf.take(index, axis=0), tree)
 
-        def chunk(start: int) -> Any:
+        def chunk(start: int) -> object:
             index = np.minimum(np.arange(start, start + width), count - 1)
             with jax.enable_x64(x64):
                 return function(

@@ -1,7 +1,7 @@
 """Maximum likelihood as a pure, differentiable function."""
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from ..arrays import Numbers
 from ..core.model import Model, checked_weights, traced_sample
 from ..core.precision import dynamic
 from ..data import Data
@@ -22,7 +23,7 @@ M = TypeVar("M", bound=Model)
 
 
 class Estimate(NamedTuple, Generic[M]):
-    """`status` is an index into `jaxrel.STATUS`; 0 is converged."""
+    """The filled `model`, its `loglik`, and its `status`: an index into `jaxrel.STATUS`, where 0 is converged."""
 
     model: M
     loglik: Scalar
@@ -30,6 +31,7 @@ class Estimate(NamedTuple, Generic[M]):
 
     @property
     def converged(self) -> Bool[Array, ""]:
+        """Whether the status is 0."""
         return self.status == CONVERGED
 
 
@@ -40,7 +42,7 @@ def estimate(
     model: M,
     data: Data,
     *,
-    weights: Float[Any, "units"] | None = None,
+    weights: Numbers | None = None,
     starts: int | None = None,
     start: M | None = None,
     tol: float = 1e-8,
@@ -50,8 +52,20 @@ def estimate(
     """Fit one parameter set to all the data, in the caller's precision, under `jit`, `vmap`, `grad` or `scan`.
 
     Derivatives with respect to the data, the `weights` (one per unit) and the fixed parameters come from the implicit
-    function theorem. A fit that did not converge has none: its lane adds zero to any gradient. `start` is a filled
-    model that replaces the first starting point.
+    function theorem. A fit that did not converge has none: its lane adds zero to any gradient.
+
+    Args:
+        model: What is given is held, and the rest is estimated.
+        data: `Events` or `Lifetimes`, which may be traced.
+        weights: One for each unit.
+        starts: How many starting points; by default as many as the model asks for.
+        start: A filled model that replaces the first of them.
+        tol: The gain in log-likelihood at which a solver stops.
+        max_steps: The most passes over the data from one start.
+        seed: Scatters the starts.
+
+    Returns:
+        The filled `model`, `loglik`, `status` and `converged`.
     """
     model, data = model.meet(data)
     model.require_smooth()
@@ -60,7 +74,7 @@ def estimate(
     layout = traced_layout(data, model.known_extents(data))
     warm = None if start is None else problem.start_from(start)
     inputs = (problem.given(model), dynamic(data), checked_weights(weights, data))
-    return _estimate(problem, settings, layout, inputs, warm)
+    return _estimate(problem, settings, layout, inputs, None if warm is None else jnp.asarray(warm))
 
 
 def _solve(problem: Problem, settings: Settings, layout: Layout, inputs: tuple, warm: Flat | None) -> tuple:
@@ -80,11 +94,11 @@ def _solve(problem: Problem, settings: Settings, layout: Layout, inputs: tuple, 
     if settings.starts == 1:
         return climb(points[0])
     values, status, loglik = jax.vmap(climb)(points)
-    best = best_start(loglik, status, jnp)
+    best = best_start(loglik, status)
     return values[best], status[best], loglik[best]
 
 
-def _gate(open_: Bool[Array, ""], tree: Any) -> Any:
+def _gate(open_: Bool[Array, ""], tree: tuple) -> tuple:
     """The same values, through which derivatives pass only if `open_`. It selects, so it stops NaN as well."""
     return jax.tree.map(lambda v: jnp.where(open_, v, lax.stop_gradient(v)) if eqx.is_inexact_array(v) else v, tree)
 
@@ -99,15 +113,20 @@ def _estimate(problem: Problem, settings: Settings, layout: Layout, inputs: tupl
     if problem.space.size:
         gradient = jax.grad(lambda x: problem.loglik(x, given, sample))
         x = differentiable_maximum(gradient, x, problem.space.movable(x))
-    values = jnp.where(good, problem.values(x, given), problem.blank(values, status, jnp))
+    values = jnp.where(good, problem.values(x, given), problem.blank(values, status))
     loglik = jnp.where(good, problem.loglik(x, given, sample), jnp.where(status == MAX_STEPS, loglik, jnp.nan))
     return Estimate(problem.skeleton.with_values(problem.space.unflatten(values)), loglik, status)
 
 
 def unconstrain(model: M, at: M | None = None) -> tuple[Float[Array, "free"], Callable[[Float[Array, "free"]], M]]:
-    """(x, build): `build` turns any real vector into `model` with its missing parameters filled in.
+    """Free coordinates for your own optimiser. Positive parameters are logarithms and probabilities are logits.
 
-    Positive parameters are logarithms and probabilities are logits. `x` stands for the filled model `at`, or is zero.
+    Args:
+        model: A model with parameters to estimate.
+        at: A filled model for the first result to stand for.
+
+    Returns:
+        A vector (zero without `at`), and a function that turns any such vector into the filled model.
     """
     problem = Problem.of(model).with_logits()
     given = problem.given(model)

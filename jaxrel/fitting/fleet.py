@@ -1,7 +1,6 @@
 """Maximum likelihood for every group of a fleet, from several starts each."""
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -18,11 +17,11 @@ from .program import program
 from .scheduler import Arrays, Resources, map_groups
 
 
-def _begin(problem: Problem, draws: Array, sample: Sample, lane: Arrays) -> Any:
+def _begin(problem: Problem, draws: Array, sample: Sample, lane: Arrays) -> tuple:
     return problem.begin(sample, lane["given"], draws, lane.get("warm"))  # type: ignore[arg-type]
 
 
-def _conclude(problem: Problem, _: None, sample: Sample | None, lane: tuple) -> Any:
+def _conclude(problem: Problem, _: None, sample: Sample | None, lane: tuple) -> tuple:
     state, given, tally = lane
     return problem.conclude(state[POINT:], state[STATUS].astype(int), given, tally, sample)
 
@@ -38,7 +37,7 @@ def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
     states = batch.solve(solvers, groups, states, given, settings.tol, settings.max_steps)
 
     def best(status: np.ndarray) -> np.ndarray:
-        return each * starts + best_start(states[:, LOGLIK].reshape(-1, starts), status.reshape(-1, starts), np)
+        return each * starts + best_start(states[:, LOGLIK].reshape(-1, starts), status.reshape(-1, starts))
 
     # Only a model that can spike has to look at every start's solution before choosing.
     spikes = problem.skeleton.can_spike(problem.space)
@@ -49,7 +48,7 @@ def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
         lanes = best(status)
         values, status = values[lanes], status[lanes]
     return {
-        "values": problem.blank(np.where(problem.space.estimated, values, inputs["given"]), status, np),
+        "values": problem.blank(np.where(problem.space.estimated, values, inputs["given"]), status),
         "loglik": np.where(status <= MAX_STEPS, states[lanes, LOGLIK], np.nan),
         "status": status.astype(np.int8),
         "steps": states[lanes, STEPS].astype(np.int32),

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from ..core.model import Model
 from ..core.sample import Sample, Tally
+from ..data import Rows
 from ..data.table import Layout, library_of
 from ..errors import InputError, check_count, check_limit
 from ..solvers.driver import (
@@ -32,6 +33,7 @@ from ..solvers.newton import Newton, value_gradient_hessian
 from ..solvers.space import Coordinates, Space
 
 Flat = Float[Array, "entries"]  # every parameter, fixed or free, in the order of `Space.labels`
+A = TypeVar("A", np.ndarray, Array)
 MANY_PARAMETERS = 12
 
 
@@ -63,31 +65,32 @@ class Settings:
 class Problem:
     """A model's structure without its numbers, so that equal problems share compiled code."""
 
-    structure: Any
+    structure: jax.tree_util.PyTreeDef
     space: Space
+    for_residuals: bool = False  # whether blocks are prepared for checking a fit, and not for making one
 
     @classmethod
     def of(cls, model: Model) -> "Problem":
         return cls(jax.tree.structure(model.skeleton()), model.space())
 
     @classmethod
-    def _rebuilt(cls, skeleton: Model, space: Space) -> "Problem":
-        return cls(jax.tree.structure(skeleton), space)
+    def _rebuilt(cls, skeleton: Model, space: Space, for_residuals: bool) -> "Problem":
+        return cls(jax.tree.structure(skeleton), space, for_residuals)
 
     def __reduce__(self) -> tuple:
         """Equinox's tree structures do not survive pickling, but its modules do."""
-        return self._rebuilt, (self.skeleton, self.space)
+        return self._rebuilt, (self.skeleton, self.space, self.for_residuals)
 
     @property
     def skeleton(self) -> Model:
         return jax.tree.unflatten(self.structure, [])
 
-    def given(self, model: Model) -> Any:
+    def given(self, model: Model) -> Float[np.ndarray, "entries"]:
         given = model.given()
         xp = library_of(given)
         return xp.concatenate([xp.broadcast_to(given[slot.name], slot.shape).reshape(-1) for slot in self.space.slots])
 
-    def start_from(self, start: Model) -> Any:
+    def start_from(self, start: Model) -> Float[np.ndarray, "entries"]:
         """The flat parameters of a filled model of the same kind."""
         start.require_filled()
         given = start.given()
@@ -107,8 +110,9 @@ class Problem:
     def coordinates(self, values: Flat) -> Coordinates:
         return self.space.encode(self.space.unflatten(values))
 
-    def prepare(self, stacks: tuple[Any, ...], layouts: tuple[Layout, ...]) -> Sample:
-        return Sample.of(self.skeleton.prepare, stacks, layouts)
+    def prepare(self, stacks: tuple[Rows, ...], layouts: tuple[Layout, ...]) -> Sample:
+        model = self.skeleton
+        return Sample.of(model.prepare_residuals if self.for_residuals else model.prepare, stacks, layouts)
 
     def solvers(self, layout: Layout, method: str, polish: bool = False) -> list[Solver]:
         """The solvers to try in turn. With `polish`, Newton steps finish every lane."""
@@ -174,16 +178,18 @@ class Problem:
             status = jnp.where(model.is_spike(sample, self.space) & (status <= MAX_STEPS), UNBOUNDED, status)
         return self.space.flatten(model.canonical(tally, self.space).values()), status
 
-    def blank(self, values: Any, status: Any, xp: Any) -> Any:
+    def blank(self, values: A, status: A) -> A:
         """NaN in place of the estimates of a fit that has none."""
+        xp = library_of(values, status)
         return xp.where(self.space.estimated & (xp.asarray(status) > MAX_STEPS)[..., None], np.nan, values)
 
     def with_logits(self) -> "Problem":
         return dataclasses.replace(self, space=dataclasses.replace(self.space, logit=True))
 
 
-def best_start(loglik: Any, status: Any, xp: Any) -> Any:
+def best_start(loglik: A, status: A) -> A:
     """Along the last axis: the highest solution, with near-ties going to the first converged one."""
+    xp = library_of(loglik, status)
     score = xp.where((status <= MAX_STEPS) & xp.isfinite(loglik), loglik + 1e-4 * (status == CONVERGED), -np.inf)
     top = score.max(axis=-1, keepdims=True)
     return xp.where(xp.isfinite(top[..., 0]), xp.argmax(score >= top - 1e-7, axis=-1), xp.argmin(status, axis=-1))

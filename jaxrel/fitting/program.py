@@ -7,12 +7,13 @@ import re
 import threading
 import uuid
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+from jax.stages import Compiled, Lowered
 
 from ..core.tuning import as_one_unit, compiler_options, tuned
 
@@ -31,10 +32,10 @@ def chunk_width(lanes: int, cells: int) -> int:
     return width * jax.local_device_count()
 
 
-def lanewise(function: Callable[..., Any], devices: int = 1) -> Callable[..., Any]:
+def lanewise(function: Callable, devices: int = 1) -> Callable:
     """`function(shared, data, lane)` over the first axis of `data` and `lane`, split across `devices`."""
 
-    def chunk(shared: Any, data: Any, lane: Any) -> Any:
+    def chunk(shared: object, data: object, lane: object) -> object:
         if len(jax.tree.leaves((data, lane))[0]) == 1:
             alone = function(shared, *jax.tree.map(lambda leaf: leaf[0], (data, lane)))
             return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], alone)
@@ -51,9 +52,9 @@ def lanewise(function: Callable[..., Any], devices: int = 1) -> Callable[..., An
 class Shelf(Protocol):
     """Keeps executables between processes. JAX's own cache skips compiling, but not the tracing before it."""
 
-    def get(self, key: str) -> Any: ...
+    def get(self, key: str) -> Compiled | None: ...
 
-    def put(self, key: str, executable: Any) -> None: ...
+    def put(self, key: str, executable: Compiled) -> None: ...
 
 
 class Program:
@@ -63,9 +64,9 @@ class Program:
 
     def __init__(self, function: functools.partial, whole: bool = False) -> None:
         self.function, self.whole = function, whole
-        self.executables: dict[Any, Any] = {}
+        self.executables: dict[tuple, Compiled] = {}
 
-    def __call__(self, shared: Any, data: Any, lane: Any) -> Any:
+    def __call__(self, shared: object, data: object, lane: object) -> object:
         arguments = (shared, data, lane)
         leaves, structure = jax.tree.flatten(arguments)
         key = (structure, *((leaf.shape, leaf.dtype) for leaf in leaves), jax.enable_x64.value, tuned())
@@ -75,7 +76,7 @@ class Program:
                 executable = self.executables[key] = self.executables.get(key) or self._obtain(key, arguments)
         return jax.tree.map(np.asarray, executable(*arguments)[0])
 
-    def _obtain(self, key: tuple, arguments: tuple) -> Any:
+    def _obtain(self, key: tuple, arguments: tuple) -> Compiled:
         if self.shelf is None:
             return self._compile(arguments)
         parts = (self.function.func, *self.function.args, self.whole, *key)
@@ -85,7 +86,7 @@ class Program:
             self.shelf.put(name, executable := self._compile(arguments))
         return executable
 
-    def _compile(self, arguments: tuple) -> Any:
+    def _compile(self, arguments: tuple) -> Compiled:
         devices = jax.local_device_count() if len(jax.tree.leaves(arguments[1:])[0]) > 1 else 1
         function = jax.jit(lanewise(self.function, devices))
         if self.whole and devices == 1 and tuned():
@@ -96,7 +97,7 @@ class Program:
                     return unit.compile(compiler_options())
         return self._lower(lambda *args: (function(*args),), arguments).compile(compiler_options())
 
-    def _lower(self, function: Any, arguments: tuple) -> Any:
+    def _lower(self, function: Callable, arguments: tuple) -> Lowered:
         if self.shelf is not None:
             # An executable that came from JAX's own cache serialises without its code. A new name cannot be there.
             function.__name__ = f"lanes_{uuid.uuid4().hex}"
@@ -104,6 +105,6 @@ class Program:
 
 
 @functools.lru_cache(maxsize=256)
-def program(function: Callable[..., Any], *static: Any, whole: bool = False) -> Program:
+def program(function: Callable, *static: object, whole: bool = False) -> Program:
     """The shared `Program` for `function(*static, shared, data, lane)`."""
     return Program(functools.partial(function, *static), whole)

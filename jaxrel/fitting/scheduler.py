@@ -7,9 +7,9 @@ how the waves fall.
 import hashlib
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -45,7 +45,7 @@ def cores() -> int:
 @dataclass(frozen=True)
 class Resources:
     workers: int | None = None
-    executor: Any = None  # anything with `submit`, such as a Dask client
+    executor: Executor | None = None  # or anything else with `submit`, such as a Dask client
     chunk: int | None = None  # most groups in a wave
     dtype: str = "float64"
     progress: Progress | None = None
@@ -67,7 +67,7 @@ class Resources:
     @property
     def slots(self) -> int:
         """How many pieces of work can run at once."""
-        if self.workers is None and hasattr(self.executor, "nthreads"):
+        if self.workers is None and self.executor is not None and hasattr(self.executor, "nthreads"):
             return max(1, sum(self.executor.nthreads().values()))
         return self.workers or cores()
 
@@ -84,10 +84,10 @@ class Job(NamedTuple):
 def run_jobs(jobs: list[Job], resources: Resources) -> Iterator[tuple[int, Arrays]]:
     """(position, result) for every job, with only a few in flight at a time."""
     total, done, slots = sum(job.size for job in jobs), 0, resources.slots
-    flight: dict[int, Any] = {}
+    flight: dict[int, Future] = {}
     pool = ThreadPoolExecutor(slots)
 
-    def submit(job: Job) -> Any:
+    def submit(job: Job) -> Future:
         if resources.executor is None:
             return pool.submit(lambda: job.function(*job.arguments()))
         # Dask would hash the arguments to name the task, and share results between equal ones.

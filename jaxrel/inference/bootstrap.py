@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -22,15 +22,34 @@ from .fitted import Diagnostic, Fitted
 from .replication import Sources, fitted_sources, replicate
 from .wald import TestResult
 
-Measure = Callable[[Data, Groups, Float[np.ndarray, "replications entries"], Resources], np.ndarray]
 FEWEST = 0.5  # with a smaller share of usable replications, a bootstrap has no answer
 TIED = 1e-5  # statistics closer than this differ only by the solvers' tolerance
+
+
+class Replications(NamedTuple):
+    """Simulated data sets, each a group of one table."""
+
+    data: Data
+    groups: Groups
+    truth: Float[np.ndarray, "replications entries"]
+    resources: Resources
+
+    def fitted(self, model: Model, settings: Settings, search: bool = False) -> Fitted:
+        """Fitted as the data were, from the same starts. Without `search`, any change points stay at the truth."""
+        given = None if search else self.truth
+        model, arrays = fit_groups(model, self.data, self.groups, settings, self.resources, given=given)
+        return Fitted(model, self.data, self.groups, None, arrays, settings, self.resources)
+
+
+Measure = Callable[[Replications], np.ndarray]
 
 
 def _measure_batch(
     measure: Measure, sources: Sources, which: Index, numbers: Index, seed: int, resources: Resources
 ) -> Arrays:
-    return {"measured": measure(*replicate(sources, which, numbers, seed), sources.values[which], resources)}
+    return {
+        "measured": measure(Replications(*replicate(sources, which, numbers, seed), sources.values[which], resources))
+    }
 
 
 def _run(
@@ -60,16 +79,8 @@ def check_replications(replications: int, seed: int) -> None:
     check_count("seed", seed, least=0)
 
 
-def refit(
-    model: Model, settings: Settings, data: Data, groups: Groups, truth: np.ndarray | None, resources: Resources
-) -> Fitted:
-    """A replication is fitted as the data were, from the same starts, with any change points held."""
-    model, arrays = fit_groups(model, data, groups, settings, resources, given=truth)
-    return Fitted(model, data, groups, None, arrays, settings, resources)
-
-
-def _estimates(model: Model, settings: Settings, *replications: Any) -> np.ndarray:
-    fitted = refit(model, settings, *replications)
+def _estimates(model: Model, settings: Settings, replications: Replications) -> np.ndarray:
+    fitted = replications.fitted(model, settings)
     return np.column_stack([fitted.converged, fitted.values])
 
 
@@ -142,14 +153,9 @@ def _ranked(null: Fitted, alternative: Arrays, tie_break: Diagnostic | None) -> 
 
 
 def _ratios(
-    models: list[tuple[Model, Settings]],
-    tie_break: Diagnostic | None,
-    data: Data,
-    groups: Groups,
-    _: np.ndarray,
-    resources: Resources,
+    models: list[tuple[Model, Settings]], tie_break: Diagnostic | None, replications: Replications
 ) -> np.ndarray:
-    null, alternative = (refit(model, settings, data, groups, None, resources) for model, settings in models)
+    null, alternative = (replications.fitted(model, settings, search=True) for model, settings in models)
     return _ranked(null, alternative.arrays, tie_break)
 
 

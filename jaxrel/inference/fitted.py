@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -12,7 +11,7 @@ from ..core.model import Model
 from ..core.sample import Sample
 from ..data import Data
 from ..data.groups import Groups
-from ..data.table import Index, Layout
+from ..data.table import Index
 from ..fitting.batch import Batch
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Flat, Problem, Settings
@@ -20,12 +19,7 @@ from ..fitting.program import program
 from ..fitting.scheduler import Arrays, Resources, Task, map_groups
 from ..solvers.driver import CONVERGED, Scalar
 
-Diagnostic = Callable[[Any, Sample], Scalar]  # of a filled model, and blocks from its `prepare_residuals`
-
-
-class _ResidualProblem(Problem):
-    def prepare(self, stacks: tuple[Any, ...], layouts: tuple[Layout, ...]) -> Sample:
-        return Sample.of(self.skeleton.prepare_residuals, stacks, layouts)
+Diagnostic = Callable[[Model, Sample], Scalar]  # of a filled model, and blocks from its `prepare_residuals`
 
 
 def _diagnose(function: Diagnostic, problem: Problem, _: None, sample: Sample, values: Flat) -> Scalar:
@@ -68,7 +62,7 @@ class Fitted:
 
     def diagnostic(self, function: Diagnostic) -> Float[np.ndarray, "groups"]:
         """`function` at each group's estimates; NaN where the fit did not converge."""
-        problem = _ResidualProblem(self.problem.structure, self.problem.space)
+        problem = replace(self.problem, for_residuals=True)
         found = self.map(partial(_diagnose_batch, function), problem=problem)["diagnostic"]
         return np.where(self.converged, found, np.nan)
 

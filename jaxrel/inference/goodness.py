@@ -1,16 +1,17 @@
 """Goodness of fit: failures seen against failures expected, in bands of the Cox-Snell residual or soon after PMs."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from ..core.model import Model
 from ..core.sample import Sample
 from ..fitting.problem import Settings
-from .bootstrap import bootstrap_test, refit
+from ..kernels.runs import running_sum
+from .bootstrap import Replications, bootstrap_test
 from .fitted import Fitted
 from .wald import TestResult
 
@@ -18,7 +19,7 @@ EDGES = np.array([0.0, 0.08, 0.25, 0.5, 0.9, 1.5, 2.3, np.inf])  # for residuals
 
 
 def _statistic(model: Model, sample: Sample) -> Array:
-    def moments(block: Any) -> tuple[Array, Array]:
+    def moments(block: object) -> tuple[Array, Array]:
         spent, _, weight = model.residuals(block)
         return jnp.sum(weight * spent), jnp.sum(weight * spent**2)
 
@@ -26,7 +27,7 @@ def _statistic(model: Model, sample: Sample) -> Array:
     first, second = sample.total(moments)
     edges = (EDGES * second / first / 2)[:, None]
 
-    def bands(block: Any) -> tuple[Array, Array]:
+    def bands(block: object) -> tuple[Array, Array]:
         spent, failed, weight = model.residuals(block)
         seen = jnp.sum(weight * failed * ((spent >= edges[:-1]) & (spent < edges[1:])), axis=1)
         return seen, jnp.diff(jnp.sum(weight * jnp.minimum(spent, edges), axis=1))
@@ -35,14 +36,28 @@ def _statistic(model: Model, sample: Sample) -> Array:
     return jnp.sum((seen - expected) ** 2 / (expected + 0.5))
 
 
-def misfit_after_pm(model: Any, sample: Sample) -> Array:
+def excess_after_pm(model: Model, block: object) -> Float[Array, "2"]:
+    """Failures seen less failures expected soon after PMs, and the variance of that if the model holds.
+
+    A moment counts exp(-u), where u is the failures expected since the PM. On that clock failures are a unit Poisson
+    process, so the excess has much the same law whatever the parameters are.
+    """
+    spent, failed, _, after_pm, anew = model.spending(block)
+    since_pm = running_sum(after_pm.astype(spent.dtype), after_pm | anew) > 0
+    clock = running_sum(spent, after_pm | anew)
+    first, last = jnp.exp(spent - clock), jnp.exp(-clock)
+    terms = jnp.stack([failed * last - (first - last), (first**2 - last**2) / 2])
+    return jnp.sum(jnp.where(since_pm[None], terms, 0.0), axis=1)
+
+
+def misfit_after_pm(model: Model, sample: Sample) -> Array:
     """By how many standard deviations the failures soon after PMs are fewer or more than a model with PM expects."""
-    excess, variance = sample.total(model.excess_after_pm)
+    excess, variance = sample.total(functools.partial(excess_after_pm, model))
     return jnp.where(variance > 0, jnp.abs(excess) / jnp.sqrt(variance), 0.0)
 
 
-def _replicated(model: Model, settings: Settings, *replications: Any) -> np.ndarray:
-    return refit(model, settings, *replications).diagnostic(_statistic)
+def _replicated(model: Model, settings: Settings, replications: Replications) -> np.ndarray:
+    return replications.fitted(model, settings).diagnostic(_statistic)
 
 
 def goodness_of_fit(fitted: Fitted, replications: int, seed: int) -> TestResult:

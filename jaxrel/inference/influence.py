@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ..core.model import traced_sample
+from ..core.model import unit_terms
 from ..core.precision import dynamic
-from ..data import Data, Lifetimes
+from ..data import Data
 from ..data.packing import traced_layout
 from ..data.table import Layout
 from ..fitting.problem import Flat, Problem
@@ -25,10 +25,7 @@ def _scores(problem: Problem, layout: Layout, values: Flat, data: Data) -> Float
     x = jnp.nan_to_num(problem.coordinates(values), nan=0.5)
 
     def unit_logliks(x: Array) -> Array:
-        def weighted(weights: Array) -> Array:
-            return problem.loglik(x, values, traced_sample(problem.skeleton, data, layout, weights))
-
-        return jax.grad(weighted)(jnp.ones(data.size))
+        return unit_terms(problem.model(x, values), data, layout)
 
     movable = problem.space.movable(x)[None, :]
     scores, jacobian = (
@@ -45,7 +42,7 @@ def influence(fitted: Fitted, matrix: Covariance) -> Float[np.ndarray, "units en
     result = np.full((fitted.data.size, fitted.problem.space.entries), np.nan)
     for group in np.flatnonzero(fitted.converged):
         members = fitted.groups.members(np.array([group]))
-        size = max(1, WORKING_ROWS // getattr(fitted.data, "longest", 1))
+        size = max(1, WORKING_ROWS // fitted.data.longest)
         for units in (members[start : start + size] for start in range(0, len(members), size)):
             part = dynamic(fitted.data.take(units, labelled=False))
             with jax.enable_x64(True):
@@ -57,7 +54,7 @@ def influence(fitted: Fitted, matrix: Covariance) -> Float[np.ndarray, "units en
 
 def sandwich(fitted: Fitted, influences: Float[np.ndarray, "units entries"]) -> Covariance:
     """Valid when units differ or the model is wrong. A row with a count stands for that many independent parts."""
-    counts = fitted.data.counts if isinstance(fitted.data, Lifetimes) else np.ones(fitted.data.size)
+    counts = fitted.data.counts
     scaled = influences / np.sqrt(np.where(counts > 0, counts, 1.0))[:, None]
     matrices = [(part := scaled[fitted.groups.members(np.array([g]))]).T @ part for g in range(fitted.groups.size)]
     # The scores sum to zero, so with no more units than parameters their spread says nothing.

@@ -64,7 +64,7 @@ def covariance(fitted: Fitted) -> Covariance:
 
 
 def bounded_entries(space: Space) -> Bool[np.ndarray, "entries"]:
-    return np.array([slot.bounded for slot in space.slots for _ in slot.free], bool)
+    return space.each_entry(lambda slot: slot.bounded)
 
 
 def on_boundary(space: Space, values: Float[np.ndarray, "groups entries"]) -> np.ndarray:

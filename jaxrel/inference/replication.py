@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,9 +10,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from ..core.plans import EventPlan
+from ..core.plans import EventPlan, Plan
 from ..core.simulation import assemble, first_capacity, larger_capacity, overflowed
-from ..data import Data
+from ..data import Data, Rows
 from ..data.groups import Groups
 from ..data.table import Index
 from ..fitting.problem import Problem
@@ -27,7 +27,7 @@ class Sources(NamedTuple):
 
     problem: Problem
     values: Float[np.ndarray, "sources entries"]
-    plans: Any
+    plans: Plan
     streams: Int[np.ndarray, "sources"]
     resolution: float | None = None
 
@@ -52,12 +52,12 @@ def _draw(
     streams: ArrayLike,
     numbers: ArrayLike,
     values: ArrayLike,
-    plans: Any,
+    plans: Plan,
     capacity: int,
-) -> Any:
-    def one(stream: ArrayLike, number: ArrayLike, values: Any, plan: Any) -> Any:
+) -> Rows:
+    def one(stream: ArrayLike, number: ArrayLike, values: ArrayLike, plan: Plan) -> Rows:
         key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), stream), number)
-        return problem.holding(values).draw(key, plan, capacity)
+        return problem.holding(jax.numpy.asarray(values)).draw(key, plan, capacity)
 
     return jax.vmap(one)(streams, numbers, values, plans)
 
@@ -65,7 +65,7 @@ def _draw(
 def replicate(sources: Sources, which: Index, numbers: Index, seed: int) -> tuple[Data, Groups]:
     """Replication `numbers[i]` of source `which[i]`. It depends on nothing else, so batches can be cut anywhere."""
 
-    def chunk(start: int, width: int, capacity: int) -> Any:
+    def chunk(start: int, width: int, capacity: int) -> Rows:
         index = np.minimum(np.arange(start, start + width), len(which) - 1)
         _, values, plans, streams, _ = sources.take(which[index])
         ids = (np.asarray(seed), streams.astype(np.uint32), numbers[index].astype(np.uint32))
@@ -92,7 +92,7 @@ def stream_of(name: object) -> int:
 def fitted_sources(fitted: Fitted, chosen: Index) -> Iterator[tuple[Index, Sources]]:
     """The chosen groups' fits with their data's designs, gathered by shape. Streams follow the groups' names."""
     for start in range(0, len(chosen), 4096):
-        alike: dict[Any, list] = {}
+        alike: dict[tuple, list] = {}
         for group in chosen[start : start + 4096]:
             plan = fitted.model.design_like(fitted.data_of(np.array([group]), labelled=False))
             timed = isinstance(plan, EventPlan) and bool(np.any(plan.gap > 0))
@@ -102,5 +102,4 @@ def fitted_sources(fitted: Fitted, chosen: Index) -> Iterator[tuple[Index, Sourc
             groups = np.array([group for group, _ in members])
             plans = jax.tree.map(lambda *leaves: np.stack(leaves), *(plan for _, plan in members))
             streams = np.array([stream_of(None if fitted.names is None else fitted.names[g]) for g in groups])
-            resolution = getattr(fitted.data, "resolution", None)
-            yield groups, Sources(fitted.problem, fitted.values[groups], plans, streams, resolution)
+            yield groups, Sources(fitted.problem, fitted.values[groups], plans, streams, fitted.data.resolution)

@@ -13,6 +13,13 @@ def trend_test(data: Events, method: str = "laplace") -> TestResult:
     """Two-sided test that each unit fails at its own constant rate, by "laplace" or "mil-hdbk-189".
 
     Deterioration makes the Laplace statistic positive, and the MIL-HDBK-189 statistic small against its `df`.
+
+    Args:
+        data: The log.
+        method: "laplace" or "mil-hdbk-189".
+
+    Returns:
+        The statistic and its p-value.
     """
     check_choice("method", method, ("laplace", "mil-hdbk-189"))
     start, end, time, unit = Windows.of(data)

@@ -2,23 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import special
 
+from ..arrays import Numbers
+from ..core.findings import Interval
 from ..core.model import Model
 from ..core.tuning import compiler_options
 from ..errors import InputError, check_choice
 from ..fitting.problem import Flat, Problem
-from ..laws.nonparametric import Interval, normal_point
+from ..laws.nonparametric import normal_point
 from ..solvers.space import Domain, Space
 from .information import Covariance
 
 Table = Float[np.ndarray, "groups entries"]
+Quantity = Callable[[Model], Numbers | None]
 LINKS = {Domain.POSITIVE: "log", Domain.REAL: "identity", Domain.PROBABILITY: "logit", Domain.SIMPLEX: "logit"}
 
 
@@ -29,14 +31,14 @@ class TestResult:
     __test__ = False  # not for pytest to collect
 
     method: str
-    statistic: Any
-    p_value: Any
-    df: Any = None
-    replications: Any = None  # of a bootstrap: those that gave a statistic
-    failed: Any = None  # and those that did not
+    statistic: Float[np.ndarray, "*groups"]
+    p_value: Float[np.ndarray, "*groups"]
+    df: Int[np.ndarray, "*groups"] | int | None = None
+    replications: Int[np.ndarray, "*groups"] | None = None  # of a bootstrap: those that gave a statistic
+    failed: Int[np.ndarray, "*groups"] | None = None  # and those that did not
 
 
-def shifted(estimate: Any, change: Any, link: Any) -> Any:
+def shifted(estimate: np.ndarray, change: np.ndarray, link: np.ndarray) -> np.ndarray:
     """`estimate` moved by what is `change` to first order, on a scale where it cannot leave its range."""
     with np.errstate(all="ignore"):
         by_log = estimate * np.exp(change / estimate)
@@ -47,7 +49,7 @@ def shifted(estimate: Any, change: Any, link: Any) -> Any:
 
 
 def entry_links(space: Space) -> np.ndarray:
-    return np.array([LINKS[slot.domain] for slot in space.slots for _ in slot.free])
+    return space.each_entry(lambda slot: LINKS[slot.domain])
 
 
 def wald_limits(space: Space, values: Table, stderr: Table, level: float) -> Float[np.ndarray, "groups entries 2"]:
@@ -55,7 +57,7 @@ def wald_limits(space: Space, values: Table, stderr: Table, level: float) -> Flo
     return shifted(values[..., None], change, entry_links(space)[:, None])
 
 
-def linearize(problem: Problem, function: Callable[[Model], Any], values: Table) -> tuple[np.ndarray, np.ndarray]:
+def linearize(problem: Problem, function: Quantity, values: Table) -> tuple[np.ndarray, np.ndarray]:
     """`function` of each group's model, and its Jacobian in the flat parameters (last axis)."""
 
     def both(flat: Flat) -> tuple:
@@ -90,7 +92,7 @@ def propagate(
 
 
 def delta_interval(
-    problem: Problem, function: Callable[[Model], Any], values: Table, matrix: Covariance, level: float, link: str
+    problem: Problem, function: Quantity, values: Table, matrix: Covariance, level: float, link: str
 ) -> Interval:
     check_choice("link", link, ("identity", "log", "logit"))
     estimate, jacobian = linearize(problem, function, values)
@@ -101,7 +103,7 @@ def delta_interval(
     return Interval(estimate, shifted(estimate, -change, np.array(link)), shifted(estimate, change, np.array(link)))
 
 
-def wald_test(problem: Problem, restriction: Callable[[Model], Any], values: Table, matrix: Covariance) -> TestResult:
+def wald_test(problem: Problem, restriction: Quantity, values: Table, matrix: Covariance) -> TestResult:
     """h' (J Σ J')⁻¹ h, with as many degrees of freedom as the restrictions have rank."""
     excess, slopes = linearize(problem, restriction, values)
     excess, slopes = excess.reshape(len(values), -1), slopes.reshape(len(values), -1, values.shape[1])

@@ -7,7 +7,6 @@ import os
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from .output import write_atomically
 Arrays = dict[str, np.ndarray]
 
 
-def write_archive(path: str | os.PathLike, header: dict[str, Any], arrays: Arrays) -> None:
+def write_archive(path: str | os.PathLike, header: dict, arrays: Arrays) -> None:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("header.json", json.dumps(header, indent=1, allow_nan=False))
@@ -27,7 +26,7 @@ def write_archive(path: str | os.PathLike, header: dict[str, Any], arrays: Array
     write_atomically(path, buffer.getvalue())
 
 
-def read_archive(path: str | os.PathLike, kind: str, newest: int) -> tuple[dict[str, Any], Arrays]:
+def read_archive(path: str | os.PathLike, kind: str, newest: int) -> tuple[dict, Arrays]:
     try:
         with zipfile.ZipFile(path) as archive:
             check_limit("bytes in a file", sum(member.file_size for member in archive.infolist()))

@@ -7,7 +7,6 @@ import math
 import os
 import secrets
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -35,7 +34,7 @@ def write_atomically(path: str | os.PathLike, content: bytes) -> None:
             partial.unlink()
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> object:
     """Lists, dicts and numbers that strict JSON can hold: null stands for NaN and infinity."""
     if isinstance(value, dict):
         return {str(key): plain(each) for key, each in value.items()}
@@ -46,7 +45,7 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def strict_json(value: Any) -> str:
+def strict_json(value: object) -> str:
     return json.dumps(plain(value), allow_nan=False)
 
 
@@ -74,7 +73,7 @@ def write_table(frame: pl.DataFrame, path: str | os.PathLike) -> None:
         with xlsxwriter.Workbook(buffer, {"in_memory": True}) as book:
             sheet = book.add_worksheet()
             for row, cells in enumerate([frame.columns, *frame.rows()]):
-                for column, cell in enumerate(plain(cells)):
+                for column, cell in enumerate(map(plain, cells)):
                     if cell is not None:
                         (sheet.write_string if isinstance(cell, str) else sheet.write)(row, column, cell)
     else:

@@ -47,10 +47,15 @@ def smooth_back(later: Ages, filtered: Ages) -> Ages:
 def age_filter(
     log_period: Table, renewal: Float[Array, "periods"], mask: Bool[Array, "periods"] | None = None
 ) -> Filtered:
-    """P(state in period i | periods up to i), and the log-likelihood.
+    """P(state in period i | periods up to i).
 
-    `renewal[i]` is the chance of a renewal at the start of period i; the first period always starts new. Periods
-    where `mask` is False must come last, and are ignored.
+    Args:
+        log_period: The log-likelihood of each period, by the number of periods since the last renewal.
+        renewal: The chance of a renewal at the start of each period. The first always starts new.
+        mask: False for periods to ignore, which must come last.
+
+    Returns:
+        That, and the log-likelihood.
     """
     log_period = jnp.asarray(log_period)
     mask = jnp.ones(len(log_period), bool) if mask is None else jnp.asarray(mask, bool)
@@ -69,7 +74,16 @@ def age_filter(
 def age_smoother(
     log_period: Table, renewal: Float[Array, "periods"], mask: Bool[Array, "periods"] | None = None
 ) -> SmoothedAges:
-    """P(state in period i | all periods); zero in masked periods."""
+    """P(state in period i | all periods); zero in masked periods.
+
+    Args:
+        log_period: The log-likelihood of each period, by the number of periods since the last renewal.
+        renewal: The chance of a renewal at the start of each period. The first always starts new.
+        mask: False for periods to ignore, which must come last.
+
+    Returns:
+        That, and the log-likelihood.
+    """
     forward = age_filter(log_period, renewal, mask)
 
     def step(later: Ages, filtered: Ages) -> tuple[Ages, Ages]:

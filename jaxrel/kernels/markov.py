@@ -53,8 +53,19 @@ def markov_filter(
 ) -> Filtered:
     """P(state at n | observations up to n), and the log-likelihood.
 
-    `parallel` uses an associative scan: `states` times the work at logarithmic depth, for one very long history on
-    an accelerator.
+    `parallel` uses an associative scan: `states` times the work at logarithmic depth, for one very long history on an
+    accelerator.
+
+    Args:
+        initial: The law of the first state.
+        transition: Its rows sum to 1.
+        log_emission: Each step's log-likelihood in each state.
+        mask: False for steps to skip.
+        restart: True where a new history begins.
+        parallel: Whether to use an associative scan.
+
+    Returns:
+        The filtered probabilities, and the log-likelihood with its terms.
     """
     log_emission, mask, restart = _settled(log_emission, mask, restart)
     log_initial = safe_log(initial).astype(log_emission.dtype)
@@ -99,7 +110,18 @@ def markov_smoother(
     mask: Flags | None = None,
     restart: Flags | None = None,
 ) -> Smoothed:
-    """P(state at n | all observations), and the same for neighbouring pairs of states."""
+    """P(state at n | all observations), and the same for neighbouring pairs of states.
+
+    Args:
+        initial: The law of the first state.
+        transition: Its rows sum to 1.
+        log_emission: Each step's log-likelihood in each state.
+        mask: False for steps to skip.
+        restart: True where a new history begins.
+
+    Returns:
+        Both, and the log-likelihood.
+    """
     log_emission, mask, restart = _settled(log_emission, mask, restart)
     forward = markov_filter(initial, transition, log_emission, mask, restart)
     log_transition = safe_log(transition).astype(log_emission.dtype)
@@ -126,7 +148,18 @@ def markov_path(
     mask: Flags | None = None,
     restart: Flags | None = None,
 ) -> Int[Array, "steps"]:
-    """The most likely sequence of states (Viterbi), with -1 at masked steps."""
+    """The most likely sequence of states (Viterbi), with -1 at masked steps.
+
+    Args:
+        initial: The law of the first state.
+        transition: Its rows sum to 1.
+        log_emission: Each step's log-likelihood in each state.
+        mask: False for steps to skip.
+        restart: True where a new history begins.
+
+    Returns:
+        A state for each step.
+    """
     log_emission, mask, restart = _settled(log_emission, mask, restart)
     log_initial = safe_log(initial).astype(log_emission.dtype)
     log_transition = safe_log(transition).astype(log_emission.dtype)

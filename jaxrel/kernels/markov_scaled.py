@@ -8,7 +8,7 @@ import math
 import operator
 from collections.abc import Callable, Iterable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float
 from .logspace import binary_scale
 
 UNROLL = 2  # with two steps a turn, XLA need not copy the carry
+Rows = TypeVar("Rows")
 Scalars = list[Float[Array, ""]]
 
 
@@ -53,8 +54,8 @@ def _shifted(logs: Scalars) -> tuple[Scalars, Array]:
 def expected_counts(
     initial: Float[Array, "states"] | None,
     transition: Float[Array, "states states"],
-    rows: Any,
-    read: Callable[[Any], Step],
+    rows: Rows,
+    read: Callable[[Rows], Step],
 ) -> Expected:
     """Smoothed sums over `rows`, a pytree with steps on its first axis that `read` interprets one step at a time.
 
@@ -71,7 +72,7 @@ def expected_counts(
             return move
         return [[jnp.where(step.restarts, begin[j], move[i][j]) for j in states] for i in states]
 
-    def backward(carry: tuple, row: Any) -> tuple[tuple, Scalars]:
+    def backward(carry: tuple, row: Rows) -> tuple[tuple, Scalars]:
         later, shift, doublings, least = carry
         step = read(row)
         ahead = [_add(map(operator.mul, line, later)) for line in chances(step)]

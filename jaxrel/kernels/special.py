@@ -1,7 +1,6 @@
 """Tails of the normal and gamma laws, accurate far out and differentiable to any order in every argument."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,7 +52,7 @@ def log_gamma_tails(shape: Tail, log_x: Tail) -> tuple[Tail, Tail]:
         term = term * small / (shape + n)
         return (integral + weight * jnp.exp(shape * u - large * jnp.expm1(u)), total + term, term), None
 
-    nodes: Any = tuple(each.astype(x.dtype) for each in ((_POINTS + 1) / 2, _WEIGHTS / 2, np.arange(1, 49)))
+    nodes: tuple = tuple(each.astype(x.dtype) for each in ((_POINTS + 1) / 2, _WEIGHTS / 2, np.arange(1, 49)))
     (integral, total, _), _ = lax.scan(add, (jnp.zeros_like(x), 1 / shape, 1 / shape), nodes)
     log_factor = shape * log_x - x - special.gammaln(shape)
     log_sum = jnp.log(jnp.where(series, total, integral * span))

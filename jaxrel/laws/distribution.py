@@ -1,6 +1,6 @@
 """Everything that follows from a cumulative hazard."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -10,9 +10,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
+from ..arrays import EitherArray
 from ..core.precision import as_key, precise, precise_with
 from ..core.sample import Age
 from ..kernels.logspace import log_one_minus_exp, safe_log
+from ..kernels.roots import bisect
 
 Times = Float[ArrayLike, "*times"]
 Result = Float[Array, "*times"]
@@ -32,30 +34,28 @@ class Distribution(eqx.Module):
     # ---- at positive, finite ages, on JAX arrays
 
     def spent(self, age: Age) -> Result:
-        """The cumulative hazard."""
+        """Returns the cumulative hazard at each `age`."""
         if type(self).cumulative_hazard is Distribution.cumulative_hazard:
             raise NotImplementedError(f"{type(self).__name__} must define cumulative_hazard(self, t)")
         return self.cumulative_hazard(age.t)
 
     def log_rate(self, age: Age) -> Result:
-        """The log hazard."""
+        """Returns the log hazard at each `age`."""
         return safe_log(jax.jvp(lambda t: self.spent(Age.of(t)), (age.t,), (jnp.ones_like(age.t),))[1])
 
     def log_density(self, age: Age) -> Result:
+        """Returns the log density at each `age`."""
         return self.log_rate(age) - self.spent(age)
 
     def log_anchor(self) -> Float[Array, "..."] | float:
-        """The log of an age at which every formula is finite. Masked entries are evaluated there."""
+        """Returns the log of an age at which every formula is finite. Masked entries are evaluated there."""
         return 0.0
 
     def age_at(self, spent: Result) -> Result:
-        """The inverse of the cumulative hazard, by bisection; Newton steps then carry the derivatives."""
+        """Returns the age by which this much hazard is `spent`. Newton steps after bisection carry derivatives."""
         frozen, target = lax.stop_gradient((self, spent))
         reach = 0.98 * float(np.log(jnp.finfo(target.dtype).max))
         low = jnp.zeros_like(frozen.spent(Age.of(jnp.ones_like(target)))) - reach
-
-        def halve(low: Array, width: Array) -> tuple[Array, None]:
-            return jnp.where(frozen.spent(Age(jnp.exp(low + width), low + width)) < target, low + width, low), None
 
         def polish(log: Array, _: None) -> tuple[Array, None]:
             age = Age(jnp.exp(log), log)
@@ -63,29 +63,31 @@ class Distribution(eqx.Module):
             step = (self.spent(age) - spent) / jnp.where(slope > 0, slope, 1.0)
             return jnp.where(jnp.abs(step) < 1e-3, log - step, log), None
 
-        log, _ = lax.scan(halve, low, jnp.asarray(reach * 0.5 ** np.arange(56), target.dtype))
+        log = bisect(lambda log: frozen.spent(Age(jnp.exp(log), log)) < target, low, 2 * reach, 56)
         return jnp.where(log > reach - 1, jnp.inf, jnp.exp(lax.scan(polish, log, length=2)[0]))
 
     def masked(self, age: Age, used: Bool[Array, "*times"]) -> Age:
-        """`where` does not shield an unused branch from `grad`, so unused entries get a harmless age."""
+        """Returns a harmless `age` where it is not `used`, for `where` does not shield a branch from `grad`."""
         anchor = lax.stop_gradient(self.log_anchor())
         return Age(jnp.where(used, age.t, jnp.exp(anchor)), jnp.where(used, age.log, anchor))
 
     def spent_where(self, age: Age, used: Bool[Array, "*times"]) -> Result:
+        """Returns the cumulative hazard at each `age` that is `used`, and 0 elsewhere."""
         return jnp.where(used, self.spent(self.masked(age, used)), 0.0)
 
     def log_outcome(self, age: Age, used: Bool[Array, "*times"], failed: Bool[Array, "*times"]) -> Result:
-        """Log density where `failed`, log survival elsewhere, and 0 where not `used`."""
+        """Returns log density at each `age` that has `failed`, log survival elsewhere, and 0 where not `used`."""
         age = self.masked(age, used)
         return jnp.where(used, jnp.where(failed, self.log_density(age), -self.spent(age)), 0.0)
 
-    def spent_by(self, t: Result) -> Result:
-        """The cumulative hazard at any time."""
+    def spent_by(self, t: Float[EitherArray, "*times"]) -> Result:
+        """Returns the cumulative hazard at any time `t`."""
+        t = jnp.asarray(t)
         inside = (t > 0) & (t < jnp.inf)
         edge = jnp.where(t > 0, jnp.inf, jnp.where(jnp.isnan(t), jnp.nan, 0.0))
         return jnp.where(inside, self.spent_where(Age.where(inside, t), inside), edge)
 
-    def _log_at(self, function: Any, t: Result) -> Result:
+    def _log_at(self, function: Callable[[Age], Result], t: Result) -> Result:
         inside = (t > 0) & (t < jnp.inf)
         value = function(self.masked(Age.where(inside, t), inside))
         # At zero, the trend over two minute ages tells a limit of 0 or infinity from a finite one.
@@ -98,41 +100,111 @@ class Distribution(eqx.Module):
 
     @precise
     def cumulative_hazard(self, t: Times) -> Result:
+        """The cumulative hazard.
+
+        Args:
+            t: Ages.
+
+        Returns:
+            -log R(t).
+        """
         return self.spent_by(_floats(t))
 
     @precise
     def logsf(self, t: Times) -> Result:
+        """The logarithm of `sf`.
+
+        Args:
+            t: Ages.
+
+        Returns:
+            log R(t).
+        """
         return -self.spent_by(_floats(t))
 
     @precise
     def sf(self, t: Times) -> Result:
-        """Reliability: the probability of lasting beyond `t`."""
+        """Reliability.
+
+        Args:
+            t: Ages.
+
+        Returns:
+            The probability of lasting beyond each age.
+        """
         return jnp.exp(-self.spent_by(_floats(t)))
 
     @precise
     def cdf(self, t: Times) -> Result:
+        """The share failed.
+
+        Args:
+            t: Ages.
+
+        Returns:
+            The probability of failing by each age.
+        """
         return -jnp.expm1(-self.spent_by(_floats(t)))
 
     @precise
     def logcdf(self, t: Times) -> Result:
+        """The logarithm of `cdf`.
+
+        Args:
+            t: Ages.
+
+        Returns:
+            log F(t).
+        """
         return log_one_minus_exp(self.spent_by(_floats(t)))
 
     @precise
     def logpdf(self, t: Times) -> Result:
+        """The logarithm of `pdf`.
+
+        Args:
+            t: Ages.
+
+        Returns:
+            log f(t).
+        """
         return self._log_at(self.log_density, _floats(t))
 
     @precise
     def pdf(self, t: Times) -> Result:
+        """The density.
+
+        Args:
+            t: Ages.
+
+        Returns:
+            f(t).
+        """
         return jnp.exp(self._log_at(self.log_density, _floats(t)))
 
     @precise
     def hazard(self, t: Times) -> Result:
+        """The hazard.
+
+        Args:
+            t: Ages.
+
+        Returns:
+            f(t) / R(t).
+        """
         t = _floats(t)
         return jnp.where(t == jnp.inf, jnp.nan, jnp.exp(self._log_at(self.log_rate, t)))
 
     @precise
     def quantile(self, p: Times) -> Result:
-        """The age by which the share `p` has failed: B10 is `quantile(0.1)`."""
+        """The inverse of `cdf`: B10 is `quantile(0.1)`.
+
+        Args:
+            p: Shares.
+
+        Returns:
+            The age by which each has failed.
+        """
         p = _floats(p)
         inside = (p > 0) & (p < 1)
         age = self.age_at(-jnp.log1p(-jnp.where(inside, p, 0.5)))
@@ -140,16 +212,27 @@ class Distribution(eqx.Module):
 
     @precise
     def mean(self) -> Float[Array, "..."]:
+        """Returns the mean life."""
         return self.expected_life()
 
     def expected_life(self) -> Float[Array, "..."]:
+        """Returns the mean life, as a JAX array."""
         return expected_age(self)
 
     def batch_shape(self) -> tuple[int, ...]:
+        """Returns the shape to which the parameters broadcast."""
         return jax.eval_shape(lambda law: law.spent(Age.of(jnp.ones(()))), self).shape
 
     def sample(self, key: Array | int, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
-        """Random lives, of shape `shape` followed by the parameters' own. A whole number as the key gives float64."""
+        """Draw lives.
+
+        Args:
+            key: A JAX key, or a whole number, which gives float64.
+            shape: Of the sample.
+
+        Returns:
+            An array of that shape, followed by the parameters' own.
+        """
         return self._sample(key, (shape,) if isinstance(shape, int) else tuple(shape))
 
     @precise_with("shape")

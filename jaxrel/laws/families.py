@@ -1,19 +1,23 @@
 """The built-in families."""
 
 import math
-from typing import Any, ClassVar, Self
+from collections.abc import Iterator
+from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, nn
 from jax.scipy import special
 from jaxtyping import Float
 
-from ..core.parameters import Value, parameter
+from ..arrays import Amount, Scalar
+from ..core.findings import Findings
+from ..core.parameters import Parametric, Value, parameter
 from ..core.sample import Age
 from ..data.table import library_of
 from ..kernels.logspace import log_one_minus_exp
 from ..kernels.special import log_gamma_tails, log_normal_tail
-from ..solvers.driver import Scalar
 from ..solvers.space import Space, Values
 from .distribution import Result
 from .law import Law
@@ -47,7 +51,7 @@ class Exponential(Law):
     def guess(self, location: Scalar, spread: Scalar) -> Values:
         return {"rate": jnp.exp(-location - EULER)}
 
-    def stretched(self, factor: Any) -> Self:
+    def stretched(self, factor: Amount) -> Self:
         return self.with_values({"rate": self.rate / factor})
 
     def measures(self, age: Age, used: Array, failed: Array) -> list[Array]:
@@ -73,7 +77,25 @@ class _ShapeScale(Law):
         return self.shape * (age.log - jnp.log(self.scale))
 
 
-class Weibull(_ShapeScale):
+class _AroundExponential(_ShapeScale):
+    """At shape 1 the law is exponential; above it the hazard rises, and below it the hazard falls."""
+
+    def restated(self, other: Parametric) -> Self | None:
+        if isinstance(other, Exponential):
+            return self.with_values({"shape": np.float64(1), "scale": jax.tree.map(lambda rate: 1 / rate, other.rate)})
+        return super().restated(other)
+
+    def trend(self, findings: Findings, subject: str = "hazard") -> Iterator[str]:
+        _, lower, upper = findings.intervals["shape"]
+        if np.isfinite(lower + upper):
+            trend = "rises with" if lower > 1 else "falls with" if upper < 1 else "shows no clear change with"
+            yield f"The {subject} {trend} age: the shape is {findings.shown('shape', '{:.3g}')}."
+
+    def hardly_ages(self, findings: Findings) -> bool:
+        return bool(abs(self.shape - 1) < np.fmax(0.2, 2 * findings.stderr["shape"]))
+
+
+class Weibull(_AroundExponential):
     """H(t) = (t / scale) ** shape."""
 
     name: ClassVar[str] = "weibull"
@@ -100,7 +122,7 @@ class Weibull(_ShapeScale):
         return [failed.astype(z.dtype), jnp.where(failed, z, 0.0), spent, spent * z, spent * z * z]
 
     def m_step(self, sums: Float[Array, "... 5"], space: Space) -> Values:
-        """One Newton step in the shape, with the scale at its best for the new shape.
+        """Returns one Newton step in the shape, with the scale at its best for it, as far as `space` frees them.
 
         With z = log(t / scale), `sums` holds the failures, their z, and the cumulative hazard times 1, z and z².
         """
@@ -138,7 +160,7 @@ class LogLogistic(_ShapeScale):
         return {"shape": math.pi / math.sqrt(3) / spread, "scale": jnp.exp(location)}
 
 
-class Gamma(_ShapeScale):
+class Gamma(_AroundExponential):
     """Density proportional to t ** (shape - 1) * exp(-t / scale)."""
 
     name: ClassVar[str] = "gamma"
@@ -205,5 +227,5 @@ class LogNormal(Law):
     def guess(self, location: Scalar, spread: Scalar) -> Values:
         return {"mu": location, "sigma": spread}
 
-    def stretched(self, factor: Any) -> Self:
+    def stretched(self, factor: Amount) -> Self:
         return self.with_values({"mu": self.mu + library_of(factor).log(factor)})

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from ..core.model import Findings, Model
+from ..arrays import Numbers, Scalar
+from ..core.behaviour import Policy, Residuals
+from ..core.findings import Description, Findings, with_range
+from ..core.model import Model
 from ..core.plans import LifePlan
 from ..core.sample import Age, Tally, location_and_spread, time_sums
 from ..data import Data, Lifetimes
@@ -18,9 +21,9 @@ from ..data.lifetimes import LifeRows
 from ..data.table import Layout
 from ..errors import InputError
 from ..kernels.logspace import log_one_minus_exp
-from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED, Scalar
-from ..solvers.space import Domain, Space, Values
-from .distribution import Distribution, unit_exponentials
+from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
+from ..solvers.space import Domain, Slot, Space, Values
+from .distribution import Distribution, integrate_survival, unit_exponentials
 
 Flags = Bool[Array, "rows"]
 
@@ -66,7 +69,8 @@ class Law(Distribution, Model):
     `jaxrel.parameter("real")`), and write `cumulative_hazard(self, t)` with `jax.numpy`.
     """
 
-    reads: ClassVar[type] = Lifetimes
+    reads: ClassVar[type[Data]] = Lifetimes
+    takes_covariates: ClassVar[bool] = True
     memoryless: ClassVar[bool] = False
     has_m_step: ClassVar[bool] = False
     sharpness: ClassVar[str | None] = None  # the parameter that can squeeze the law onto one point
@@ -75,62 +79,64 @@ class Law(Distribution, Model):
     def broadcasts(self) -> bool:
         return True
 
-    def part(self, index: Any) -> Self:
-        """The law of one state or cause, from parameters with a leading axis."""
+    def part(self, index: Int[Array, ""] | int) -> Self:
+        """Returns the law of the state or cause `index`, from parameters with a leading axis."""
         return jax.tree.map(lambda leaf: leaf[index], self)
 
     def can_sharpen(self, space: Space) -> Bool[np.ndarray, "..."]:
-        """For each state or cause, whether the fit could concentrate its law on one age."""
+        """Returns, for each state or cause, whether a fit in `space` could concentrate its law on one age."""
         if self.sharpness is not None:
             return space[self.sharpness].mask
         free = [space[s.name].mask.reshape(*space[s.name].shape[: -len(s.shape) or None], -1) for s in self._template()]
         return np.concatenate(free, axis=-1).sum(axis=-1) >= 2
 
-    def _template(self) -> tuple[Any, ...]:
+    def _template(self) -> tuple[Slot, ...]:
         return self.skeleton().slots()
 
     def closed_in(self, owned: Float[Array, "parts"], space: Space) -> Bool[Array, ""]:
-        """Whether a part of a mixture is a spike: a narrow law that owns few failures has found a chance cluster."""
+        """Returns whether a part that is free in `space` is a spike: narrow, with few failures `owned`."""
         spread = jnp.log(self.age_at(jnp.log(4.0)) / self.age_at(jnp.log(4 / 3)))  # between the quartiles of log life
         return jnp.any(self.can_sharpen(space) & (((spread < 0.3) & (spread * owned < 0.6)) | (spread < 1e-3)))
 
     def is_sharp(self) -> Bool[Array, "..."]:
-        """A quick test that nearly all the mass lies within 0.1% of one age."""
+        """Returns a quick test that nearly all the mass lies within 0.1% of one age."""
         return jnp.array(False)
 
     def guess(self, location: Scalar, spread: Scalar) -> Values:
-        """Parameters that give log life about this mean and standard deviation.
-
-        An unknown family tries each parameter as a pure number, a time and a rate.
-        """
-        time = jnp.exp(location)
-        options = {
-            Domain.POSITIVE: [jnp.ones_like(time), time, 1 / time, 1 / spread],
-            Domain.REAL: [jnp.zeros_like(time), location, -location],
-            Domain.PROBABILITY: [jnp.full_like(time, 0.5)],
-        }
-        slots = self._template()
-        table = jnp.array(list(itertools.islice(itertools.product(*(options[s.domain] for s in slots)), 1024)))
-
-        def misfit(row: Array) -> Scalar:
-            law = self.with_values({slot.name: row[n] for n, slot in enumerate(slots)})
-            spent = law.spent(Age.of(jnp.exp(location + spread * jnp.array([-1.0, 0.0, 1.0]))))
-            return jnp.nan_to_num(jnp.sum(jnp.log(spent / jnp.array([0.16, 0.6, 2.0])) ** 2), nan=jnp.inf)
-
-        best = table[jnp.argmin(jax.vmap(misfit)(table))]
-        return {slot.name: best[n] for n, slot in enumerate(slots)}
+        """Returns parameters that give log life about the mean `location` and the standard deviation `spread`."""
+        ages = jnp.exp(location + spread * jnp.array([-1.0, 0.0, 1.0]))
+        return closest_trial(self, location, spread, ages, jnp.array([0.16, 0.6, 2.0]))
 
     def measures(self, age: Age, used: Array, failed: Array) -> list[Array]:
-        """For `has_m_step`: the quantities whose weighted sums `m_step` needs."""
+        """For `has_m_step`, returns what `m_step` needs sums of, at each `age` that is `used`, and has `failed`."""
         raise NotImplementedError
 
     def m_step(self, sums: Float[Array, "... measures"], space: Space) -> Values:
+        """Returns better values for what is free in `space`, from weighted `sums` of the measures."""
         raise NotImplementedError
+
+    def trend(self, findings: Findings, subject: str = "hazard") -> Iterator[str]:
+        """Yields a sentence on how the `subject` changes with age, if the `findings` show it."""
+        return iter(())
+
+    def hardly_ages(self, findings: Findings) -> bool:
+        """Returns whether, by these `findings`, the hazard may well be constant."""
+        return self.memoryless
 
     # ---- as a model
 
     def life(self) -> Self:
         return self
+
+    def policy(self) -> Policy:
+        return Replacement(self)
+
+    def describe(self) -> Description:
+        return Description(self.name, self.name, paper=self.name)
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        yield from self.trend(findings)
+        yield lives_in_words(findings)
 
     def default_starts(self) -> int:
         return 6 if type(self).guess is Law.guess else 1
@@ -145,7 +151,7 @@ class Law(Distribution, Model):
         return Lives.of(rows._replace(cause=None))
 
     def log_rows(self, lives: Lives) -> Float[Array, "*rows"]:
-        """Each row's log density, survival or interval probability, before late entry."""
+        """Returns the log density, survival or interval probability of each of the `lives`, before late entry."""
         aged = lives.time.t != 0
         terms = self.log_outcome(lives.time, aged, lives.exact)
         if self.memoryless:
@@ -174,7 +180,7 @@ class Law(Distribution, Model):
         return jnp.where(tally.sums["failures"] > 0, jnp.where(unbounded, UNBOUNDED, RUNNING), TOO_LITTLE_DATA)
 
     def degenerate(self, tally: Tally, space: Space) -> Bool[Array, "..."]:
-        """Whether a law concentrated on one age (or on zero) explains every row."""
+        """Returns whether a law in `space` that is all at one age (or at zero) explains every row in `tally`."""
         latest_alive, earliest_dead = tally.peaks["alive"], -tally.peaks["minus_dead"]
         all_free = np.all([space[name].mask for name in self.values()], axis=0) if self.sharpness else True
         one_age = (latest_alive <= earliest_dead) & self.can_sharpen(space) & all_free
@@ -185,6 +191,7 @@ class Law(Distribution, Model):
 
     def notes(self, findings: Findings) -> Iterator[str]:
         data = findings.data
+        assert isinstance(data, Lifetimes)
         if findings.status == "unbounded":
             yield why_unbounded(data)
         if findings.status == "converged" and 2 * data.counts[data.failed].sum() < data.counts.sum():
@@ -196,14 +203,23 @@ class Law(Distribution, Model):
                     "under-reporting."
                 )
 
-    def residuals(self, block: Lives) -> tuple[Array, Array, Array]:
+    def residuals(self, block: Lives) -> Residuals:
         spent = self.spent_where(block.typical, block.typical.t > 0)
         if block.entry is not None:
             spent = spent - self.spent_where(block.entry, block.entry.t > 0)
         return spent, block.failed, block.weight
 
-    def design(self, parts: int = 100, until: Any = None, entry: Any = None) -> LifePlan:  # type: ignore[override]
-        """`parts` lives, watched from age `entry` and censored at age `until` (each one number, or one per part)."""
+    def design(self, parts: int = 100, until: Numbers | None = None, entry: Numbers | None = None) -> LifePlan:
+        """The arguments of `simulate`.
+
+        Args:
+            parts: How many lives.
+            until: The age at which they are censored: one number, or one for each part.
+            entry: The age from which they are watched, likewise.
+
+        Returns:
+            The plan.
+        """
         return LifePlan.of(parts, until, entry)
 
     def design_like(self, data: Lifetimes) -> LifePlan:
@@ -212,6 +228,58 @@ class Law(Distribution, Model):
     def draw(self, key: Array, plan: LifePlan, capacity: int) -> LifeRows:
         spent = unit_exponentials(key, plan.until.shape)
         return watch(self.age_at(spent if plan.entry is None else spent + self.spent_by(plan.entry)), plan)
+
+
+class Replacement(Policy):
+    """A part is replaced at a fixed age, or when it fails."""
+
+    model: Law
+
+    def cost_rate(self, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar) -> Scalar:
+        spent = self.model.spent_by(interval)
+        cost = planned_cost * jnp.exp(-spent) - failure_cost * jnp.expm1(-spent)
+        return cost / integrate_survival(self.model, interval)
+
+    def rate_without(self) -> Scalar:
+        return 1 / self.model.expected_life()
+
+    def candidates(self, count: int) -> Float[Array, "count"]:
+        return self.model.age_at(jnp.geomspace(1e-13, 30.0, count))
+
+
+def check_law(lifetime: object) -> None:
+    if not isinstance(lifetime, Law):
+        raise InputError(f"lifetime must be a law such as jaxrel.Weibull(), not {lifetime!r}")
+    lifetime.require_smooth()
+
+
+def closest_trial(
+    model: Model, location: Scalar, spread: Scalar, ages: Float[Array, "ages"], spent: Float[Array, "ages"]
+) -> Values:
+    """Try each parameter as a pure number, a time and a rate, for a life with about this hazard `spent` by `ages`."""
+    time = jnp.exp(location)
+    options = {
+        Domain.POSITIVE: [jnp.ones_like(time), time, 1 / time, 1 / spread],
+        Domain.REAL: [jnp.zeros_like(time), location, -location, 1e-3 + jnp.zeros_like(time)],
+        Domain.PROBABILITY: [jnp.full_like(time, 0.5)],
+    }
+    slots = model.skeleton().slots()
+    table = jnp.array(list(itertools.islice(itertools.product(*(options[s.domain] for s in slots)), 1024)))
+
+    def named(row: Array) -> Values:
+        return {slot.name: row[n] for n, slot in enumerate(slots)}
+
+    def misfit(row: Array) -> Scalar:
+        errors = jnp.log(model.with_values(named(row)).life().spent(Age.of(ages)) / spent)
+        return jnp.nan_to_num(jnp.sum(errors**2), nan=jnp.inf)
+
+    return named(table[jnp.argmin(jax.vmap(misfit)(table))])
+
+
+def lives_in_words(findings: Findings) -> str:
+    assert findings.b_lives is not None
+    b10, median = (with_range(each) for each in zip(*findings.b_lives([10.0, 50.0]), strict=True))
+    return f"A tenth of parts fail by age {b10}, and half by {median}."
 
 
 def tally_lives(lives: Lives, weight: Float[Array, "rows"]) -> Tally:
@@ -238,7 +306,7 @@ def watch(life: Float[Array, "parts"], plan: LifePlan) -> LifeRows:
         failed = failed & ~(hidden & (found == jnp.inf))
         time = jnp.where(hidden, lower, time)
         upper = jnp.where(hidden & failed, found, time)
-    return LifeRows(time, failed, jnp.ones_like(time), upper, plan.entry)
+    return LifeRows(time, failed, jnp.ones_like(time), upper, None if plan.entry is None else jnp.asarray(plan.entry))
 
 
 def why_unbounded(data: Lifetimes) -> str:

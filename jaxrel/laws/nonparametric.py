@@ -1,12 +1,14 @@
 """Estimates that assume no family: Kaplan-Meier, Nelson-Aalen and the mean cumulative function."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+from ..arrays import Numbers
+from ..core.findings import Interval
 from ..data import Events, Lifetimes
 from ..data.kinds import FAILURE, START
 from ..data.table import refuse
@@ -16,12 +18,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 Steps = Float[np.ndarray, "steps"]
-
-
-class Interval(NamedTuple):
-    estimate: Any
-    lower: Any
-    upper: Any
+Heights = Float[np.ndarray, "*times"]
 
 
 @dataclass(frozen=True)
@@ -38,20 +35,37 @@ class StepCurve:
     last_time: float
     origin: float = 0.0  # the value before the first step
 
-    def _at(self, values: Steps, t: Any, before: float) -> Any:
+    def _at(self, values: Steps, t: Numbers, before: float) -> Heights:
         t = np.asarray(t, float)
         return np.where(np.isnan(t), np.nan, np.append(before, values)[np.searchsorted(self.time, t, side="right")])[()]
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: Numbers) -> Heights:
         return self._at(self.estimate, t, self.origin)
 
-    def stderr_at(self, t: Any) -> Any:
+    def stderr_at(self, t: Numbers) -> Heights:
+        """The curve's standard error.
+
+        Args:
+            t: Ages.
+
+        Returns:
+            Its value at each age.
+        """
         return self._at(self.stderr, t, 0.0)
 
-    def interval(self, t: Any) -> Interval:
+    def interval(self, t: Numbers) -> Interval:
+        """The curve with its band.
+
+        Args:
+            t: Ages.
+
+        Returns:
+            The estimate, and the lower and upper bounds.
+        """
         return Interval(*(self._at(values, t, self.origin) for values in (self.estimate, self.lower, self.upper)))
 
     def to_frame(self) -> "pl.DataFrame":
+        """Returns a row for each step."""
         import polars as pl
 
         return pl.DataFrame({name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)})
@@ -61,10 +75,26 @@ class StepCurve:
 class EmpiricalLaw(StepCurve):
     """A step curve of survival."""
 
-    def sf(self, t: Any) -> Any:
+    def sf(self, t: Numbers) -> Heights:
+        """Reliability.
+
+        Args:
+            t: Ages.
+
+        Returns:
+            The probability of lasting beyond each age.
+        """
         return self(t)
 
-    def cdf(self, t: Any) -> Any:
+    def cdf(self, t: Numbers) -> Heights:
+        """The share failed.
+
+        Args:
+            t: Ages.
+
+        Returns:
+            The probability of failing by each age.
+        """
         return 1 - self(t)
 
 
@@ -73,7 +103,9 @@ def normal_point(level: float) -> float:
     return float(special.ndtri((1 + level) / 2))
 
 
-def _weight_before(times: np.ndarray, weights: np.ndarray, at: np.ndarray, side: Any = "left") -> Steps:
+def _weight_before(
+    times: np.ndarray, weights: np.ndarray, at: np.ndarray, side: Literal["left", "right"] = "left"
+) -> Steps:
     order = np.argsort(times)
     return np.append(0.0, np.cumsum(weights[order]))[np.searchsorted(times[order], at, side=side)]
 
@@ -93,7 +125,15 @@ def risk_table(data: Lifetimes) -> tuple[Steps, Steps, Steps]:
 
 
 def kaplan_meier(data: Lifetimes, level: float = 0.95) -> EmpiricalLaw:
-    """The product-limit estimate of reliability, with Greenwood's standard errors and log-log bands."""
+    """The product-limit estimate of reliability, with Greenwood's standard errors and log-log bands.
+
+    Args:
+        data: Exact or right-censored lives.
+        level: Of the intervals or bands.
+
+    Returns:
+        A step curve.
+    """
     time, at_risk, failures = risk_table(data)
     survival = np.cumprod(1 - failures / at_risk)
     alive = survival > 0
@@ -127,7 +167,15 @@ def _rising(time: Steps, at_risk: Steps, failures: Steps, variance: Steps, level
 
 
 def nelson_aalen(data: Lifetimes, level: float = 0.95) -> StepCurve:
-    """The cumulative hazard, with bands on the log scale. Tied failures count as one after another."""
+    """The cumulative hazard, with bands on the log scale. Tied failures count as one after another.
+
+    Args:
+        data: Exact or right-censored lives.
+        level: Of the intervals or bands.
+
+    Returns:
+        A step curve.
+    """
     time, at_risk, failures = risk_table(data)
     low, high = at_risk - failures + 1, at_risk + 1
     steps, variance = (
@@ -161,14 +209,22 @@ class Windows(NamedTuple):
 
 
 def mean_cumulative(data: Events, level: float = 0.95) -> StepCurve:
-    """The mean number of failures per unit by each age, with the robust standard errors of Lawless and Nadeau
-    ("Some Simple Robust Methods for the Analysis of Recurrent Events"), which allow units to differ."""
+    """The mean number of failures per unit by each age, with the robust standard errors of Lawless and Nadeau ("Some
+    Simple Robust Methods for the Analysis of Recurrent Events"), which allow units to differ.
+
+    Args:
+        data: The log.
+        level: Of the intervals or bands.
+
+    Returns:
+        A step curve.
+    """
     start, end, when, unit = Windows.of(data)
     time, step, failures = np.unique(when, return_inverse=True, return_counts=True)
     first, stop = np.searchsorted(time, start, side="right"), np.searchsorted(time, end, side="right")
     np.minimum.at(first, unit, step)  # a failure at the very start is seen
 
-    def running(at: np.ndarray, amounts: Any = None) -> Steps:
+    def running(at: np.ndarray, amounts: np.ndarray | None = None) -> Steps:
         return np.cumsum(np.bincount(at, amounts, len(time) + 1))[:-1]
 
     at_risk = running(first) - running(stop)

@@ -1,20 +1,23 @@
 """Generalised phase-type laws: a random number of exponential stages, all of one rate (Kim and Yoon)."""
 
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
+from ..arrays import Numbers
+from ..core.model import Model
 from ..core.precision import as_key, precise, precise_with
 from ..data import Lifetimes
 from ..data.packing import round_up
 from ..data.table import as_array, evolve, library_of
 from ..errors import InputError, check_choice, check_limit
+from ..kernels.roots import bisect
 from ..kernels.windows import half_width, poisson_mean
 from .distribution import Result, Times
 from .nonparametric import EmpiricalLaw, kaplan_meier, kim_yoon
@@ -27,6 +30,22 @@ def _mean_of(table: Array, x: Result) -> Result:
     return poisson_mean(table, x.reshape(-1)).reshape(x.shape)
 
 
+class Survives(Protocol):
+    """A law of this package or of SciPy."""
+
+    def sf(self, t: Numbers, /) -> Numbers: ...
+
+
+class HasModel(Protocol):
+    """A fit."""
+
+    @property
+    def model(self) -> Model: ...
+
+
+Part = Survives | Model | HasModel | Lifetimes | Numbers
+
+
 class PhaseType(eqx.Module):
     """The sum of L exponential stages of one `rate`, where P(L = n) is `stages[n]`.
 
@@ -34,13 +53,13 @@ class PhaseType(eqx.Module):
     `error` is the distance from the law that it approximates (see `approximate`), added up through any algebra.
     """
 
-    rate: Float[Any, ""]
-    stages: Float[Any, "stages"]
-    missing: Float[Any, ""]  # the mass beyond the last stage
-    error: Float[Any, ""]
-    known_until: Float[Any, ""]  # past this age the law rests on data that had ended
+    rate: float
+    stages: Float[np.ndarray, "stages"]
+    missing: float  # the mass beyond the last stage
+    error: float
+    known_until: float  # past this age the law rests on data that had ended
 
-    def __init__(self, rate: float, stages: Any) -> None:
+    def __init__(self, rate: float, stages: Numbers) -> None:
         rate, stages = as_array("rate", rate), as_array("stages", stages)
         if rate.ndim or not 0 < rate < np.inf:
             raise InputError(f"rate must be one positive number, not {rate}")
@@ -48,7 +67,7 @@ class PhaseType(eqx.Module):
             raise InputError("stages must list the probabilities of 0, 1, 2, ... stages, which sum to at most 1")
         check_limit("stages", len(stages))
         # Trailing zeros round the length up, so that laws of similar size share compiled code.
-        self.rate, self.stages = rate[()], np.pad(stages, (0, round_up(max(len(stages) + 1, 64)) - len(stages)))
+        self.rate, self.stages = np.float64(rate), np.pad(stages, (0, round_up(max(len(stages) + 1, 64)) - len(stages)))
         self.missing = np.float64(0.0 if stages.sum() > 1 - 1e-12 else 1 - stages.sum())
         self.error, self.known_until = np.float64(0), np.float64(np.inf)
 
@@ -56,7 +75,7 @@ class PhaseType(eqx.Module):
     def from_survival(
         cls, rate: float, survival: np.ndarray, error: float = 0.0, known_until: float = np.inf
     ) -> "PhaseType":
-        """From P(L > n), whose last value is the missing mass."""
+        """Returns the law of this `rate`, `error` and `known_until` whose P(L > n) is `survival`."""
         survival = np.minimum.accumulate(np.clip(survival, 0.0, 1.0))
         missing = survival[-1] if survival[-1] > 1e-13 else 0.0
         survival = np.append(survival[survival > missing + 1e-15], missing)
@@ -66,19 +85,25 @@ class PhaseType(eqx.Module):
     @classmethod
     def approximate(
         cls,
-        law: Any,
+        law: "Part",
         rate: float | None = None,
         *,
         tolerance: float | None = None,
         empirical: str = "kaplan-meier",
-        tail: Any = None,
+        tail: "Part | None" = None,
     ) -> "PhaseType":
-        """The phase-type law with P(L <= n) = F(n / rate), for a law, a fit, `Lifetimes`, or an array of lives.
+        """The phase-type law with P(L <= n) = F(n / rate).
 
-        Without a `rate`, one is found that brings `error` under `tolerance`. For a smooth law that is the largest error
-        in F (default 0.001). For data, whose F has jumps, it is the mean error in F up to the last observation (default
-        0.003). Data are first reduced by the `empirical` estimate, "kaplan-meier" or the published "kim-yoon". If that
-        ends below 1, a `tail` law can continue it.
+        Args:
+            law: A law, a fit, `Lifetimes`, or an array of lives.
+            rate: Of the stages. Without it, one is found that brings `error` under `tolerance`.
+            tolerance: For a smooth law, the largest error in F (default 0.001). For data, whose F has jumps, the mean
+                error in F up to the last observation (default 0.003).
+            empirical: The estimate to which data are first reduced: "kaplan-meier" or the published "kim-yoon".
+            tail: A law to continue that estimate, if it ends below 1.
+
+        Returns:
+            The law, with its `error`.
         """
         if isinstance(law, PhaseType) and rate is None and tolerance is None and tail is None:
             return law
@@ -100,53 +125,99 @@ class PhaseType(eqx.Module):
             found = better
         return found
 
-    def survival_table(self) -> Any:
-        """P(L > n), summed from the far end so that small values keep their digits."""
+    def survival_table(self) -> Float[np.ndarray, "stages"]:
+        """Returns P(L > n), summed from the far end so that small values keep their digits."""
         xp = library_of(self.stages)
         return xp.append(xp.cumsum(self.stages[:0:-1])[::-1], 0.0) + self.missing
 
     @precise
     def cdf(self, t: Times) -> Result:
+        """The share failed.
+
+        Args:
+            t: Ages.
+
+        Returns:
+            The probability of failing by each age.
+        """
         return jnp.where(
             jnp.less(t, 0), 0.0, jnp.minimum(_mean_of(jnp.cumsum(self.stages), self.rate * jnp.asarray(t)), 1.0)
         )
 
     @precise
     def sf(self, t: Times) -> Result:
+        """Reliability.
+
+        Args:
+            t: Ages.
+
+        Returns:
+            The probability of lasting beyond each age.
+        """
         return jnp.where(
-            jnp.less(t, 0), 1.0, jnp.minimum(_mean_of(self.survival_table(), self.rate * jnp.asarray(t)), 1.0)
+            jnp.less(t, 0),
+            1.0,
+            jnp.minimum(_mean_of(jnp.asarray(self.survival_table()), self.rate * jnp.asarray(t)), 1.0),
         )
 
     @precise
     def pdf(self, t: Times) -> Result:
-        """The density, apart from any mass at zero."""
-        return jnp.where(jnp.less(t, 0), 0.0, self.rate * _mean_of(self.stages[1:], self.rate * jnp.asarray(t)))
+        """The density, apart from any mass at zero.
+
+        Args:
+            t: Ages.
+
+        Returns:
+            f(t).
+        """
+        return jnp.where(
+            jnp.less(t, 0), 0.0, self.rate * _mean_of(jnp.asarray(self.stages[1:]), self.rate * jnp.asarray(t))
+        )
 
     def hazard(self, t: Times) -> Result:
-        """NaN where less than 1e-12 survives, because the law is not resolved that far out."""
+        """The hazard.
+
+        Args:
+            t: Ages.
+
+        Returns:
+            f(t) / R(t); NaN where less than 1e-12 survives, because the law is not resolved that far out.
+        """
         alive = self.sf(t)
         xp = library_of(alive)
         return xp.where(alive > 1e-12, self.pdf(t) / xp.maximum(alive, 1e-12), np.nan)[()]
 
     def cumulative_hazard(self, t: Times) -> Result:
+        """The cumulative hazard.
+
+        Args:
+            t: Ages.
+
+        Returns:
+            -log R(t).
+        """
         alive = self.sf(t)
         with np.errstate(divide="ignore"):
             return -library_of(alive).log(alive)
 
     @precise
     def quantile(self, p: Times) -> Result:
-        """NaN for a share that lies beyond the data."""
+        """The inverse of `cdf`.
+
+        Args:
+            p: Shares.
+
+        Returns:
+            The ages; NaN for a share that lies beyond the data.
+        """
         p = jnp.asarray(p, float)
         farthest = (len(self.stages) + 2 * half_width(len(self.stages))) / self.rate
-
-        def halve(low: Result, width: Array) -> tuple[Result, None]:
-            return jnp.where(self.cdf(farthest * jnp.exp(low + width)) < p, low + width, low), None
-
-        low, _ = lax.scan(halve, jnp.full_like(p, -64.0), 32 * 0.5 ** jnp.arange(52))
+        low = bisect(lambda log: self.cdf(farthest * jnp.exp(log)) < p, jnp.full_like(p, -64.0), 64, 52)
         age = jnp.where(p <= self.stages[0], 0.0, jnp.where(p == 1, jnp.inf, farthest * jnp.exp(low)))
         return jnp.where((p >= 0) & (p <= 1 - self.missing) & (age <= self.known_until), age, jnp.nan)
 
     def require_whole(self, what: str) -> None:
+        """Refuse to give `what` if part of the law lies beyond the data."""
         beyond = max(self.missing, self.sf(self.known_until) if self.known_until < np.inf else 0.0)
         if beyond > NEGLIGIBLE:
             raise InputError(
@@ -155,19 +226,36 @@ class PhaseType(eqx.Module):
             )
 
     def moment(self, order: int) -> float:
-        """E T**order."""
+        """A raw moment.
+
+        Args:
+            order: A whole number.
+
+        Returns:
+            E T**order.
+        """
         self.require_whole("mean" if order == 1 else f"moment of order {order}")
         count = np.arange(len(self.stages))
         return float(np.sum(self.stages * math.prod(((count + k) / self.rate for k in range(order)), start=1.0)))
 
     def mean(self) -> float:
+        """Returns the mean life."""
         return self.moment(1)
 
     def variance(self) -> float:
+        """Returns the variance of a life."""
         return self.moment(2) - self.moment(1) ** 2
 
     def sample(self, key: Array | int, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
-        """Random lives; infinite for those that lie beyond the data."""
+        """Draw lives.
+
+        Args:
+            key: A JAX key, or a whole number, which gives float64.
+            shape: Of the sample.
+
+        Returns:
+            The lives; infinite for those that lie beyond the data.
+        """
         return self._sample(key, (shape,) if isinstance(shape, int) else tuple(shape))
 
     @precise_with("shape")
@@ -186,7 +274,7 @@ class PhaseType(eqx.Module):
 class _Source:
     """A law to approximate, reduced to its survival function and its extent."""
 
-    def __init__(self, law: Any, empirical: str, tail: Any) -> None:
+    def __init__(self, law: "Part", empirical: str, tail: "Part | None") -> None:
         check_choice("empirical", empirical, ("kaplan-meier", "kim-yoon"))
         law = Lifetimes(law) if isinstance(law, list | tuple | np.ndarray | jax.Array) else law
         if isinstance(law, Lifetimes):
@@ -196,7 +284,7 @@ class _Source:
         if tail is not None and not self.steps:
             raise InputError("a tail continues an empirical law, and this law has its own")
         if self.steps:
-            self.typical, self.left = law.last_time, law.sf(law.last_time)
+            self.typical, self.left = self.law.last_time, self.law.sf(self.law.last_time)
             self.tail = self.tail if self.left > 0 else None
         else:
             self.typical = self._quantile(self.law, 0.5)
@@ -204,11 +292,11 @@ class _Source:
             raise InputError(f"the law must be one law of positive lives, but its median is {self.typical}")
 
     @staticmethod
-    def _quantile(law: Any, p: float) -> Any:
+    def _quantile(law: Any, p: float) -> np.ndarray:
         return np.asarray(law.quantile(p) if hasattr(law, "quantile") else law.ppf(p), float)[()]
 
     def sf(self, t: np.ndarray) -> np.ndarray:
-        def evaluate(law: Any) -> np.ndarray:
+        def evaluate(law: Survives) -> np.ndarray:
             return np.asarray(law.sf(np.pad(t, (0, round_up(len(t)) - len(t)))), float)[: len(t)]
 
         if self.tail is None:

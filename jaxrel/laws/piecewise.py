@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from ..core.model import Findings
+from ..arrays import Amount, Given, Scalar
+from ..core.findings import Findings
 from ..core.parameters import Value, as_parameter, parameter
 from ..core.sample import Age, Tally
 from ..data import Data, Lifetimes
 from ..data.groups import Groups
 from ..data.table import evolve, numpy_unless_traced
 from ..errors import LIMITS, InputError, check_count, check_level, check_limit
-from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED, Scalar
+from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ..solvers.space import Slot, Space, Values
 from .change_points import Pieces, Search, regress
 from .distribution import Result, integrate_survival
@@ -30,12 +31,19 @@ MOST_CHOSEN = 5
 class PiecewiseWeibull(Law):
     """Between change points the hazard is Weibull in the time since the last one: the clock restarts in each piece.
 
-    `fit` finds change points that are not given among the failure times, leaving each piece `min_failures` distinct
-    ones, and chooses the number of `pieces` if nothing shows it. In a fit by group, a group with fewer pieces than
-    another has infinite change points and NaN parameters for the rest.
+    In a fit by group, a group with fewer pieces than another has infinite change points and NaN parameters for the
+    rest.
+
+    Args:
+        pieces: How many. `fit` chooses, if nothing shows it.
+        change_points: Rising ages. `fit` finds those that are not given among the failure times.
+        shape: One for each piece.
+        scale: One for each piece.
+        min_failures: The distinct failure times that a search leaves in each piece.
     """
 
     name: ClassVar[str] = "piecewise-weibull"
+    usual_forms: ClassVar[tuple[str, ...]] = ()
 
     pieces: int | None = eqx.field(static=True, default=None)
     change_points: Value = parameter()
@@ -46,9 +54,9 @@ class PiecewiseWeibull(Law):
     def __init__(
         self,
         pieces: int | None = None,
-        change_points: Any = None,
-        shape: Any = None,
-        scale: Any = None,
+        change_points: Given = None,
+        shape: Given = None,
+        scale: Given = None,
         min_failures: int = 5,
     ) -> None:
         self.change_points, self.shape, self.scale = map(as_parameter, (change_points, shape, scale))
@@ -65,16 +73,25 @@ class PiecewiseWeibull(Law):
             check_limit("pieces", pieces)
         check_count("min_failures", min_failures, least=2)
         if self.change_points is None and pieces == 1:
-            self.change_points = np.empty(0)
+            self.change_points = as_parameter(())
         if self.change_points is None and (shape is not None or scale is not None):
             raise InputError("a fixed shape or scale needs fixed change_points")
         self.pieces, self.min_failures = pieces, min_failures
 
     @classmethod
     def from_regression(cls, data: Lifetimes, level: float = 0.05, max_pieces: int | None = None) -> "PiecewiseWeibull":
-        """The published fit: regression on the Nelson-Aalen plot, with a new piece wherever a partial F test at `level`
-        wants a quadratic term. The points are strongly correlated, so that test splits nearly every true Weibull
-        sample. Prefer `fit`."""
+        """The published fit: regression on the Nelson-Aalen plot, with a new piece wherever a partial F test at
+        `level` wants a quadratic term. The points are strongly correlated, so that test splits nearly every true
+        Weibull sample. Prefer `fit`.
+
+        Args:
+            data: The lives.
+            level: Of the test.
+            max_pieces: The most to make.
+
+        Returns:
+            The filled law.
+        """
         check_level(level)
         found = regress(data, level, 5, max_pieces or LIMITS["pieces"])
         return cls(len(found.shape), found.change_points, found.shape, found.scale)
@@ -87,7 +104,7 @@ class PiecewiseWeibull(Law):
     def slots(self, leading: tuple[int, ...] | None = ()) -> tuple[Slot, ...]:
         points, *rest = super().slots(leading)
         if self.change_points is None:  # found by `search`, not by a gradient
-            points = dataclasses.replace(points, free=(False,) * len(points.free), derived=True)
+            points = dataclasses.replace(points, free=(False,) * len(points.free), derived=True, searched=True)
         return (points, *rest)
 
     def require_filled(self) -> None:
@@ -95,7 +112,7 @@ class PiecewiseWeibull(Law):
             raise InputError(f"{self.name} has no change_points; give them, or let `fit` find them")
         super().require_filled()
 
-    def stretched(self, factor: Any) -> Self:
+    def stretched(self, factor: Amount) -> Self:
         return self.with_values({"change_points": self.change_points * factor, "scale": self.scale * factor})
 
     # ---- the law
@@ -198,6 +215,17 @@ class PiecewiseWeibull(Law):
     def canonical(self, tally: Tally, space: Space) -> Self:
         unused = self._pieces()[1] == jnp.inf
         return self.with_values({name: jnp.where(unused, jnp.nan, getattr(self, name)) for name in ("shape", "scale")})
+
+    def held_by_default(self) -> tuple[str, ...]:
+        return ("change_points",)
+
+    def trend(self, findings: Findings, subject: str = "hazard") -> Iterator[str]:
+        if (self.pieces or 0) > 1:
+            first, *later = ("rises" if shape > 1 else "falls" for shape in self.shape[np.isfinite(self.shape)])
+            changes = (
+                f", then from age {age:.4g} {word}" for age, word in zip(self.change_points, later, strict=False)
+            )
+            yield f"The {subject} {first}{''.join(changes)}."
 
     def notes(self, findings: Findings) -> Iterator[str]:
         yield from super().notes(findings)

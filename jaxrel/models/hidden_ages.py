@@ -1,10 +1,6 @@
-"""An event log as the Brown-Proschan model sees it, and the recursions over its hidden age.
+"""An event log as the Brown-Proschan model sees it, and the recursions over its hidden age, for any law."""
 
-`Course` keeps every row and suits any law. For Weibull the sums of log ages do not depend on the parameters, so
-`Periods` tabulates them once and the recursion skips the failures.
-"""
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +15,10 @@ from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ..data.packing import Extents
 from ..data.table import Layout
 from ..kernels.ages import observe, older, renew, smooth_back
-from ..kernels.lanes import lanes_last
-from ..kernels.logspace import binary_scale, log_sum, safe_log
-from ..laws.families import Weibull
+from ..kernels.logspace import log_sum, safe_log
 from ..laws.law import Law
 from ..laws.ticks import log_gap_density, log_mean_rate
-from .repairable import closes_unit, log_tie_order, opens_unit
+from .histories import closes_unit, event_before, log_tie_order
 
 # What may have renewed the unit just before a row or period.
 NOTHING, CERTAIN, BY_PM, BY_REPAIR = range(4)
@@ -47,11 +41,7 @@ def extents(data: Events, repairs_renew: bool) -> Extents:
     return Extents(steps, width)
 
 
-def chance_of(opening: Int[Array, "..."], chances: Chances) -> Float[Array, "..."]:
-    return jnp.where(opening == BY_PM, chances[0], jnp.where(opening == BY_REPAIR, chances[1], 1.0))
-
-
-def _log_chances(opening: Int[Array, "..."], chances: Chances) -> tuple[Array, Array]:
+def log_chances(opening: Int[Array, "..."], chances: Chances) -> tuple[Array, Array]:
     hit, miss = ([safe_log(f(p)) for p in chances] for f in (lambda p: p, lambda p: 1 - p))
     return (
         jnp.where(opening == BY_PM, hit[0], jnp.where(opening == BY_REPAIR, hit[1], 0.0)),
@@ -75,7 +65,7 @@ class Course(NamedTuple):
 
     @classmethod
     def of(cls, rows: EventRows, layout: Layout, repairs_renew: bool) -> "Course":
-        before = jnp.where(opens_unit(rows), REPLACE, jnp.append(REPLACE, rows.kind[:-1]))
+        before = event_before(rows)
         opening = jnp.select(
             [rows.kind == PAD, before == REPLACE, before == PM, (before == FAILURE) & repairs_renew],
             [NOTHING, CERTAIN, BY_PM, BY_REPAIR],
@@ -100,7 +90,7 @@ def filter_course(law: Law, chances: Chances, course: Course) -> Passage:
     def step(carry: tuple, row: tuple) -> tuple[tuple, Passage]:
         log_filtered, ages, spent = carry
         gap, failed, opening, clock = row
-        prior = jnp.where(opening == NOTHING, log_filtered, renew(log_filtered, *_log_chances(opening, chances)))
+        prior = jnp.where(opening == NOTHING, log_filtered, renew(log_filtered, *log_chances(opening, chances)))
         ages, before = _carried(ages, opening) + gap, _carried(spent, opening)
         aged = ages != 0
         age = law.masked(Age.where(aged, ages), aged)
@@ -130,96 +120,3 @@ def renewed_before(course: Course, passage: Passage) -> Float[Array, "rows"]:
 
     last = (older(course.ages, 1.0), jnp.int8(CERTAIN))
     return lax.scan(step, last, (passage.log_filtered, course.opening), reverse=True)[1]
-
-
-class Periods(NamedTuple):
-    """Column j of a table is the state "last renewed at the start of a period whose number is j modulo the width".
-
-    States then stay in their columns from period to period, and each step is a plain elementwise operation.
-    """
-
-    opening: Int[Array, "periods"]
-    failures: Float[Array, "periods"]
-    log_end: Float[Array, "periods ages"]  # log age at the period's end; -inf at age zero
-    log_ages: Float[Array, "periods ages"]  # the sum of log ages at its failures
-    weight: Float[Array, "periods"]
-
-    @classmethod
-    def of(cls, course: Course, layout: Layout) -> "Periods":
-        def step(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
-            ages, product, doublings, failures = carry
-            gap, failed, opening, column = row
-            going = opening == NOTHING
-            ages = jnp.where((opening == CERTAIN) | (~going & (columns == column)), 0.0, ages) + gap
-            # A running product, kept near 1 by powers of two, needs one logarithm a period and not one a failure.
-            product = jnp.where(going, product, 1.0) * jnp.where(failed, ages, 1.0)
-            factor, exponent = binary_scale(lax.stop_gradient(product))
-            carry = ages, product * factor, jnp.where(going, doublings, 0) + exponent, failures * going + failed
-            return carry, carry
-
-        zeros, columns = course.ages, jnp.arange(layout.width)
-        first = (zeros, zeros + 1, binary_scale(zeros + 1)[1], jnp.zeros((), zeros.dtype))
-        period, wanted = jnp.cumsum(course.opening != NOTHING), jnp.arange(1, layout.steps + 1)
-        _, running = lax.scan(step, first, (course.gap, course.failed, course.opening, (period - 1) % layout.width))
-        opens, closes = (jnp.searchsorted(period, wanted, side=side) for side in ("left", "right"))
-        used = wanted <= period[-1]
-        ends, product, doublings, failures = (each[closes - 1] for each in running)
-        log_ages = jnp.where(product > 0, safe_log(product) + np.log(2) * doublings.astype(zeros.dtype), jnp.nan)
-        return cls(
-            jnp.where(used, course.opening[opens], CERTAIN).astype(jnp.int8),
-            jnp.where(used, failures, 0.0),
-            safe_log(jnp.where(used[:, None], ends, 0.0)),
-            jnp.where(used[:, None], log_ages, 0.0),
-            course.weight[opens],
-        )
-
-
-def _is_column(column: Int[Array, ""], like: Float[Array, "ages ..."]) -> Bool[Array, "ages ..."]:
-    return lax.broadcasted_iota(column.dtype, like.shape, 0) == column
-
-
-def filter_periods(law: Weibull, chances: Chances, periods: Periods) -> tuple[Array, Array, Array]:
-    """Each period's log-likelihood term, filtered law and cumulative hazards. Arrays may end in axes of lanes."""
-    log_scale, log_rate = jnp.log(law.scale), jnp.log(law.shape) - law.shape * jnp.log(law.scale)
-
-    def step(carry: tuple, period: tuple) -> tuple[tuple, tuple]:
-        log_filtered, spent = carry
-        column, failures, log_end, log_ages, log_hit, log_miss = period
-        aged, newest = log_end > -jnp.inf, _is_column(column, spent)
-        before = jnp.where(newest, 0.0, spent)
-        spent = jnp.where(aged, jnp.exp(law.shape * (jnp.where(aged, log_end, log_scale) - log_scale)), 0.0)
-        prior = jnp.where(newest, log_hit, log_filtered + log_miss)
-        log_filtered, term = observe(prior, before - spent + (law.shape - 1) * log_ages)
-        return (log_filtered, spent), (term + failures * log_rate, log_filtered, spent)
-
-    zeros = jnp.zeros_like(periods.log_ages[0])
-    rows = (jnp.arange(len(periods.opening)) % len(zeros), *periods[1:4], *_log_chances(periods.opening, chances))
-    return lax.scan(step, (zeros, zeros), rows)[1]
-
-
-@lanes_last
-def expected_sums(law: Weibull, chances: Chances, periods: Periods) -> tuple[Array, Any]:
-    """The E step: the log-likelihood, the sums for `Weibull.m_step`, and (renewals, chances) of PMs and repairs."""
-    terms, log_filtered, spent = filter_periods(law, chances, periods)
-    log_scale = jnp.log(law.scale)
-
-    def step(carry: tuple, period: tuple) -> tuple[tuple, Array]:
-        onward, renewed, sums = carry  # the next period's smoothed law, without and with its renewal
-        column, log_filtered, spent, log_end, log_ages = period
-        ending = renewed * jnp.exp(log_filtered)
-        smoothed = onward + ending
-        # Differences of H telescope over a life, leaving H at its end times the chance that it ends there.
-        ended, z = ending * spent, jnp.where(spent > 0, log_end - log_scale, 0.0)
-        sums = tuple(map(jnp.add, sums, (smoothed * log_ages, ended, ended * z, ended * z * z)))
-        return (jnp.where(_is_column(column, spent), 0.0, smoothed), smoothed[column], sums), smoothed[column]
-
-    zeros = jnp.zeros_like(spent[0])
-    rows = (jnp.arange(len(spent)) % len(zeros), log_filtered, spent, periods.log_end, periods.log_ages)
-    (_, _, sums), renewed = lax.scan(step, (zeros, zeros[0] + 1, (zeros,) * 4), rows, reverse=True)
-    logs, *moments = (each.sum(axis=0) for each in sums)
-    failures = periods.failures.sum(axis=0)
-    counts = [
-        (jnp.where(periods.opening == by, renewed, 0.0).sum(axis=0), (periods.opening == by).sum(axis=0, dtype=float))
-        for by in (BY_PM, BY_REPAIR)
-    ]
-    return terms.sum(axis=0), ([failures, logs - failures * log_scale, *moments], counts)

@@ -11,7 +11,8 @@ from ..core.sample import Age
 from ..data.events import EventRows
 from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ..data.table import Layout
-from .repairable import closes_unit, opens_unit, running_sum
+from ..kernels.runs import running_sum
+from .histories import closes_unit, opens_unit
 
 # One byte a gap, because the E step is bound by memory traffic.
 USED, FAILED, AGED, BRIEF, FRESH, LINKS, RESTARTS = (1 << n for n in range(7))

@@ -3,7 +3,7 @@ Causes of Failure")."""
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, ClassVar, Literal, Self
+from typing import ClassVar, Literal, Self
 
 import equinox as eqx
 import jax
@@ -12,41 +12,52 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from ..core.model import Findings
-from ..core.parameters import Value, as_parameter, parameter
+from ..arrays import Amount, Given, Numbers, Scalar
+from ..core.behaviour import Columns, Outlook, Policy, Residuals, refuse_pm_times
+from ..core.cases import SpecialCase
+from ..core.findings import Description, Findings, Timeline
+from ..core.parameters import Parametric, Value, as_parameter, parameter
 from ..core.plans import EventPlan
 from ..core.precision import precise
 from ..core.sample import Age, Sample, Tally, location_and_spread, time_sums
-from ..data import Data, Events
+from ..data import Events
 from ..data.events import EventRows
-from ..data.kinds import FAILURE, PM, REPLACE
+from ..data.kinds import FAILURE, REPLACE
 from ..data.table import Layout, is_traced, refuse
 from ..errors import InputError, check_count, check_limit
 from ..kernels.logspace import log_sum, safe_log
 from ..kernels.markov import Filtered, long_run, markov_filter, markov_path, markov_smoother
 from ..kernels.markov_scaled import Expected, Step, expected_counts
 from ..laws.families import Exponential
-from ..laws.law import Law
+from ..laws.law import Law, check_law
 from ..laws.mixture import Mixture
 from ..laws.ticks import ExponentialTicks, log_gap_density
-from ..solvers.driver import RUNNING, UNBOUNDED, Scalar
+from ..solvers.driver import RUNNING, UNBOUNDED
 from ..solvers.space import Domain, Slot, Space, Values
+from . import markov_words
+from .histories import refuse_late_start
 from .markov_gaps import AGED, BRIEF, FAILED, FRESH, LINKS, RESTARTS, USED, Gaps
 from .ordering import in_order
-from .repairable import Repairable, check_law, refuse_late_start
+from .paths import Standing, State, pick
+from .process import Process
 
 UNROLLED_STATES = 6  # beyond this the unrolled recursion compiles too slowly, and EM runs in log space
 PARALLEL_LENGTH = 4096  # from this length on, an accelerator filters a lone history by associative scan
 
 
-class MarkovSwitching(Repairable):
+class MarkovSwitching(Process):
     """Each gap between failures is drawn from the `lifetime` law of a hidden cause; the causes form a Markov chain.
 
-    `initial` is the law of a unit's first cause, or "stationary". `transition` is a matrix whose rows sum to 1, or
-    "independent" for equal rows: a plain mixture. `states` may be left out when a given parameter shows it.
+    Args:
+        states: The number of causes: 2, unless a given parameter shows another.
+        lifetime: The law of a gap, with one value of each parameter per cause; exponential by default.
+        transition: A matrix whose rows sum to 1, or "independent" for equal rows: a plain mixture.
+        initial: The law of a unit's first cause, or "stationary".
     """
 
     name: ClassVar[str] = "markov-switching"
+    usual_forms: ClassVar[tuple[str, ...]] = ("states=1", "")
+    takes_covariates: ClassVar[bool] = False
     drift_fails: ClassVar[bool] = False  # a cause whose rate falls to zero is an estimate on the boundary
 
     states: int = eqx.field(static=True)
@@ -57,7 +68,11 @@ class MarkovSwitching(Repairable):
     independent: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(
-        self, states: int | None = None, lifetime: Law | None = None, transition: Any = None, initial: Any = None
+        self,
+        states: int | None = None,
+        lifetime: Law | None = None,
+        transition: Given | Literal["independent"] = None,
+        initial: Given | Literal["stationary"] = None,
     ) -> None:
         self.lifetime = Exponential() if lifetime is None else lifetime
         check_law(self.lifetime)
@@ -66,8 +81,8 @@ class MarkovSwitching(Repairable):
                 raise InputError(f"{name} must be probabilities, None or {word!r}; got {value!r}")
         self.independent = isinstance(transition, str)
         self.stationary = isinstance(initial, str) and not self.independent
-        self.transition = None if self.independent else as_parameter(transition)
-        self.initial = None if isinstance(initial, str) else as_parameter(initial)
+        self.transition = as_parameter(None if isinstance(transition, str) else transition)
+        self.initial = as_parameter(None if isinstance(initial, str) else initial)
         if states is None:
             shown = (self.transition, self.initial, *self.lifetime.values().values())
             states = next((len(v) for v in shown if isinstance(v, tuple) or np.ndim(v)), 2)
@@ -95,9 +110,7 @@ class MarkovSwitching(Repairable):
     def default_starts(self) -> int:
         return 12 * min(self.states, 4) if self.states > 1 else self.lifetime.default_starts()
 
-    def bind(self, data: Data) -> Self:
-        super().bind(data)
-        assert isinstance(data, Events)
+    def check_log(self, data: Events) -> None:
         if data.cause is not None and not is_traced(data.cause):
             names = data.labels.causes
             if len(names) > self.states:
@@ -110,7 +123,6 @@ class MarkovSwitching(Repairable):
             refuse_late_start(
                 data, f"a late start hides the age of the gap in progress, which {self.lifetime.name} needs"
             )
-        return self
 
     # ---- likelihood
 
@@ -164,7 +176,7 @@ class MarkovSwitching(Repairable):
         return Tally(sums | {"named": named.sum(axis=0), "named_log": (named * age.log[:, None]).sum(axis=0)}, {})
 
     def screen(self, tally: Tally, space: Space) -> Int[Array, ""]:
-        free_law = any(any(space[name].free) for name in self.lifetime.values())
+        free_law = space.part("lifetime").size > 0
         harmless = self.lifetime.memoryless and (self.states == 1 or not free_law)
         status = super().screen(Tally({"failures": tally.sums["failures"] + tally.sums["instant"]}, {}), space)
         instant = (tally.sums["instant"] > 0) & ((not harmless) | (free_law & (tally.sums["exposure"] == 0)))
@@ -176,7 +188,7 @@ class MarkovSwitching(Repairable):
         if "named" in tally.sums:
             named = tally.sums["named"]
             places = jnp.where(named > 0, tally.sums["named_log"] / jnp.maximum(named, 1), places)
-        values = jax.vmap(self.lifetime.guess, (0, None))(places, spread / self.states**0.4)
+        values = space.lift("lifetime", jax.vmap(self.lifetime.guess, (0, None))(places, spread / self.states**0.4))
         return values | {"transition": jnp.ones((self.states, self.states)), "initial": jnp.ones(self.states)}
 
     # ---- EM
@@ -216,94 +228,145 @@ class MarkovSwitching(Repairable):
 
     def maximize(self, statistics: Expected, space: Space) -> Values:
         starts, moves = statistics.starts, statistics.moves
-        laws = self.lifetime.m_step(statistics.measures, space)
+        laws = self.lifetime.m_step(statistics.measures, space.part("lifetime"))
         # A state that is never visited keeps its parameters.
         visited = statistics.measures[:, 0] > jnp.finfo(starts.dtype).tiny ** 0.5
         laws = {name: jnp.where(visited, value, self.lifetime.values()[name]) for name, value in laws.items()}
-        return laws | {"transition": moves, "initial": starts + moves.sum(axis=0) if self.independent else starts}
+        chain = {"transition": moves, "initial": starts + moves.sum(axis=0) if self.independent else starts}
+        return space.lift("lifetime", laws) | chain
 
     # ---- after solving
 
     def can_spike(self, space: Space) -> bool:
-        return self.states > 1 and bool(np.any(self.lifetime.can_sharpen(space)))
+        return self.states > 1 and bool(np.any(self.lifetime.can_sharpen(space.part("lifetime"))))
 
     def runaway(self, space: Space) -> Bool[Array, ""]:
-        return jnp.any(self.lifetime.can_sharpen(space) & self.lifetime.is_sharp())
+        return jnp.any(self.lifetime.can_sharpen(space.part("lifetime")) & self.lifetime.is_sharp())
 
     def is_spike(self, sample: Sample, space: Space) -> Bool[Array, ""]:
         def owned(gaps: Gaps) -> Float[Array, "states"]:
             return jnp.sum(markov_smoother(*self._chain(gaps)).smoothed * gaps.has(FAILED)[:, None], axis=0)
 
-        return self.lifetime.closed_in(sample.total(owned), space)
+        return self.lifetime.closed_in(sample.total(owned), space.part("lifetime"))
 
     def canonical(self, tally: Tally, space: Space) -> Self:
         return in_order(self, self.lifetime.expected_life(), tally.sums.get("named"), space)
 
-    def notes(self, findings: Findings) -> Iterator[str]:
-        data = findings.data
-        instant = (np.asarray(data.kind) == FAILURE) & (np.asarray(data.gap) == 0)
-        if findings.status == "unbounded" and instant.any() and data.resolution is None:
-            yield (
-                f"The zero gap at {data.place(int(np.argmax(instant)))} makes the likelihood unbounded. Give the "
-                "clock's resolution (resolution=, --resolution), so that each time counts as known only to that."
-            )
-        elif findings.status == "unbounded":
-            yield "From every start a state closed in on a few equal gaps. Use fewer states, or a fixed shape."
-        if findings.status != "converged":
-            return
-        if data.labels.causes:
-            yield "States are, in order: " + ", ".join([*data.labels.causes, *["unnamed"] * self.states][: self.states])
-        if data.resolution is not None and np.min(self.lifetime.mean()) < data.resolution / 2:
-            yield (
-                "A cause's mean life is under half a tick of the clock, so its rate is poorly known. It may stand for "
-                "several rows about one failure."
-            )
-        if np.any(np.asarray(data.kind) == PM):
-            yield "This model has no maintenance: the pm rows were passed over. See brown-proschan."
-        if data.labels.undated is not None and not self.lifetime.memoryless:
-            yield "Units without an install row were taken as just repaired at their first row."
+    def in_order(self) -> Self:
+        return in_order(self, self.lifetime.expected_life(), None, self.skeleton().space())
 
-    def residuals(self, block: Gaps) -> tuple[Array, Array, Array]:
+    # ---- in words
+
+    def describe(self) -> Description:
+        implied = ("transition[0,1]", "transition[1,0]", "initial[1]") if self.states == 2 else ()
+        return Description(self.name, f"{self.name} ({self.lifetime.name} lives)", implied=implied, reads_causes=True)
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        return markov_words.causes(findings.data, self.lifetime, self.stationary_weights(), self.transition)
+
+    def notes(self, findings: Findings) -> Iterator[str]:
+        return markov_words.notes(findings, self.lifetime, self.states)
+
+    def timeline(self, unit: Events) -> Timeline:
+        return markov_words.timeline(unit, self.lifetime, np.asarray(self.smooth(unit))[0])
+
+    # ---- among other models
+
+    def special_cases(self) -> dict[str, SpecialCase[Self]]:
+        if self.states < 2 or not all(self.space()["transition"].free):
+            return {}
+        obstacle = None if self.initial is None else "needs initial to be free or stationary"
+        mixture = type(self)(self.states, self.lifetime, "independent")
+        return {"independent": SpecialCase("a plain mixture", mixture, False, _row_differences, obstacle)}
+
+    def includes(self, other: Parametric) -> bool:
+        if not isinstance(other, MarkovSwitching):
+            return False
+        if other.states > 1 and not other.independent and (self.independent or self.stationary > other.stationary):
+            return False
+        if other.states == self.states:
+            return super().includes(other)
+        unrestricted = other.states < self.states and bool(np.all(self.space().estimated))
+        return unrestricted and self.lifetime.includes(other.lifetime.skeleton())
+
+    # ---- the process
+
+    def prepare_residuals(self, rows: EventRows, layout: Layout) -> Gaps:
+        return self.prepare(rows, layout)
+
+    def residuals(self, block: Gaps) -> Residuals:
         filtered = jnp.exp(self._filter(block).log_filtered[:-1])
         predicted = jnp.concatenate([self.initial[None], filtered @ self.transition])
         predicted = jnp.where(block.has(FRESH)[:, None], self.initial[None], predicted)
         spent = -log_sum(safe_log(predicted) - self.lifetime.spent_by(block.t[:, None]), axis=1)
         return spent, block.has(FAILED), block.has(USED).astype(float)
 
-    # ---- simulation
-
     def design(  # type: ignore[override]
-        self, units: int = 1, failures: int | None = None, until: Any = None, recorded: float = 0.0
+        self, units: int = 1, failures: int | None = None, until: Numbers | None = None, recorded: float = 0.0
     ) -> EventPlan:
-        """`units` histories of `failures` gaps each, or watched to age `until`, with a share of causes `recorded`."""
+        """The arguments of `simulate`.
+
+        Args:
+            units: How many histories.
+            failures: The gaps in each.
+            until: In place of that, the age to which each is watched.
+            recorded: The share of failures whose cause is recorded.
+
+        Returns:
+            The plan.
+        """
         return EventPlan.until(units, failures, until, recorded)
 
-    def law_in(self, cause: Array) -> Law:
+    def law_in(self, cause: Array, /) -> Law:
         return self.lifetime.part(cause)
 
-    def fresh(self, luck: Scalar) -> tuple[Array, Scalar]:
-        return _pick(self.initial, luck), jnp.zeros_like(luck)
+    def cause_in(self, cause: Array, /) -> Array:
+        return cause
 
-    def after(self, cause: Array, age: Scalar, kind: Array, luck: Scalar) -> tuple[Array, Scalar]:
+    def fresh(self, luck: Scalar) -> State:
+        return pick(self.initial, luck), jnp.zeros_like(luck)
+
+    def after(self, cause: Array, age: Scalar, kind: Array, luck: Scalar) -> State:
         renewed = (kind == FAILURE) | (kind == REPLACE)
         chances = jnp.where(kind == REPLACE, self.initial, self.transition[cause])
-        return jnp.where(renewed, _pick(chances, luck), cause), jnp.where(renewed, 0.0, age)
+        return jnp.where(renewed, pick(chances, luck), cause), jnp.where(renewed, 0.0, age)
+
+    def standing(self, rows: EventRows, layout: Layout) -> Standing:
+        law = _next_failure(self, rows, layout)
+        return Standing(jnp.arange(self.states, dtype=jnp.int32), jnp.full(self.states, law.age), law.weights)
+
+    def outlook(self, data: Events, horizon: Amount, pm_times: Numbers) -> Columns:
+        refuse_pm_times(self, pm_times)
+        law = self.next_failure(data)
+        columns = {"chance_of_failure": law.cdf(horizon), "mean_time_to_failure": law.mean()}
+        columns |= {f"cause[{state}]": law.weights[:, state] for state in range(self.states)}
+        return {name: np.asarray(values) for name, values in columns.items()}
+
+    def policy(self) -> Policy:
+        return Outlook.policy(self)  # no event here is planned
 
     # ---- for users
 
     def life(self) -> Mixture:
-        """The law of a gap in the long run."""
+        """Returns the law of a gap in the long run."""
         return self.life_after(np.inf)
 
     @precise
     def stationary_weights(self) -> Float[Array, "states"]:
-        """The long-run share of failures due to each cause."""
+        """Returns the long-run share of failures due to each cause."""
         model = self.completed()
         return model.initial @ long_run(model.transition)
 
     @precise
     def life_after(self, failures: Float[Array, "*n"]) -> Mixture:
-        """The law of the gap that follows a unit's first n failures, so that F(n, t) is `life_after(n).cdf(t)`."""
+        """The law of a unit's gap, before anything is seen of it.
+
+        Args:
+            failures: How many gaps come before it.
+
+        Returns:
+            The law. The paper's F(n, t) is `life_after(n).cdf(t)`.
+        """
         model, n = self.completed(), jnp.asarray(failures, float)
 
         def double(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple, None]:
@@ -319,28 +382,63 @@ class MarkovSwitching(Repairable):
         return Mixture(jnp.where(valid[..., None], weights, jnp.nan), model.lifetime, jnp.zeros_like(n))
 
     def filter(self, data: Events) -> Float[Array, "units rows states"]:
-        """P(cause of the gap that each row ends | the unit's history so far); zero for rows that end no gap."""
+        """The cause of each gap, as it could be known at the time.
+
+        Args:
+            data: The log.
+
+        Returns:
+            P(cause of the gap that each row ends | the unit's history so far); zero for rows that end no gap.
+        """
         return self.each_unit(_filtered, data)
 
     def smooth(self, data: Events) -> Float[Array, "units rows states"]:
-        """P(cause of the gap that each row ends | the unit's whole history); zero for rows that end no gap."""
+        """The cause of each gap, with hindsight.
+
+        Args:
+            data: The log.
+
+        Returns:
+            P(cause of the gap that each row ends | the unit's whole history); zero for rows that end no gap.
+        """
         return self.each_unit(_smoothed, data)
 
     def most_likely_causes(self, data: Events) -> Int[Array, "units rows"]:
-        """The likeliest sequence of causes; -1 for rows that end no gap."""
+        """The causes as one sequence.
+
+        Args:
+            data: The log.
+
+        Returns:
+            The likeliest sequence of causes; -1 for rows that end no gap.
+        """
         return self.each_unit(_path, data)
 
     def current_causes(self, data: Events) -> Float[Array, "units states"]:
-        """For each unit, the probability that each cause ends the gap now in progress."""
+        """The cause of the gap in progress.
+
+        Args:
+            data: The log.
+
+        Returns:
+            For each unit, the probability that each cause ends the gap now in progress.
+        """
         return self.next_failure(data).weights
 
     def next_failure(self, data: Events) -> Mixture:
-        """For each unit, the law of the time from the end of its record to its next failure."""
+        """When each unit will fail next.
+
+        Args:
+            data: The log.
+
+        Returns:
+            For each unit, the law of the time from the end of its record to its next failure.
+        """
         return self.each_unit(_next_failure, data)
 
 
-def _pick(chances: Float[Array, "states"], luck: Scalar) -> Int[Array, ""]:
-    return jnp.sum(jnp.cumsum(chances)[:-1] <= luck).astype(jnp.int32)
+def _row_differences(model: MarkovSwitching) -> Float[Array, "states-1 states-1"]:
+    return jnp.diff(model.transition[:, :-1], axis=0)
 
 
 def _in_place(model: MarkovSwitching, rows: EventRows, layout: Layout) -> Gaps:

@@ -1,35 +1,26 @@
 """The power-law process: every failure gets a minimal repair, and maintenance changes nothing."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from ..core.model import Findings
+from ..arrays import Numbers, Scalar
+from ..core.findings import Findings
 from ..core.parameters import Value, parameter
 from ..core.plans import EventPlan
 from ..core.sample import Age, Tally
-from ..data import Data, Events
 from ..data.events import EventRows
 from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ..data.table import Layout
+from ..kernels.runs import running_sum
 from ..laws.families import Weibull
 from ..laws.ticks import log_mean_rate
-from ..solvers.driver import Scalar
 from ..solvers.space import Space, Values
-from .repairable import (
-    Repairable,
-    between_failures,
-    closes_unit,
-    log_tie_order,
-    opens_unit,
-    refuse_failure_at_zero,
-    refuse_unknown_age,
-    running_sum,
-)
+from .histories import closes_unit, event_before, log_tie_order
+from .process import Process
 
 
 class Stops(NamedTuple):
@@ -44,33 +35,42 @@ class Stops(NamedTuple):
     tie_order: Float[Array, "rows"] | None
 
 
-class PowerLaw(Repairable):
+class PowerLaw(Process):
     """Failures of a unit form a Poisson process with mean count (t / scale) ** shape by age t.
 
     A `start` row begins observation late, and a `replace` row sets the age back to zero.
+
+    Args:
+        shape: Above 1, failures come ever more often.
+        scale: The age by which one failure is expected.
     """
 
     name: ClassVar[str] = "power-law"
     shape: Value = parameter()
     scale: Value = parameter()
 
-    def life(self) -> Weibull:
-        """The law of the time to a new unit's first failure."""
+    def law_in(self, memory: None, /) -> Weibull:
         return Weibull().with_values(self.values())
 
-    def expected_failures(self, start: Any, stop: Any) -> Float[Array, "..."]:
-        """The mean number of failures between two ages."""
+    def life(self) -> Weibull:
+        return self.law_in(None)
+
+    def expected_failures(self, start: Numbers, stop: Numbers) -> Float[Array, "..."]:
+        """The mean number of failures between two ages.
+
+        Args:
+            start: The earlier age.
+            stop: The later one.
+
+        Returns:
+            The mean, broadcast over ages and parameters.
+        """
         return self.life().cumulative_hazard(stop) - self.life().cumulative_hazard(start)
 
-    def bind(self, data: Data) -> Self:
-        super().bind(data)
-        assert isinstance(data, Events)
-        refuse_unknown_age(data, self.name)
-        refuse_failure_at_zero(data)
-        return self
+    # ---- the likelihood, with the logarithms of ages taken once
 
     def prepare(self, rows: EventRows, layout: Layout) -> Stops:
-        t = running_sum(rows.gap, opens_unit(rows) | jnp.append(False, rows.kind[:-1] == REPLACE))
+        t = running_sum(rows.gap, event_before(rows) == REPLACE)
         t = jnp.where(rows.kind == PAD, 0.0, t)
         weight = jnp.ones_like(t) if rows.weight is None else rows.weight
         ends = closes_unit(rows) | (rows.kind == REPLACE)
@@ -106,22 +106,24 @@ class PowerLaw(Repairable):
     def notes(self, findings: Findings) -> Iterator[str]:
         if findings.status == "unbounded":
             yield "The likelihood has no maximum: the failures all fall at one end of the observation. Fix the shape."
-        if findings.status == "converged" and np.any(np.asarray(findings.data.kind) == PM):
+        if findings.status == "converged" and findings.data.holds(PM):
             yield "This model takes PM to change nothing. See brown-proschan."
 
-    def residuals(self, block: Stops) -> tuple[Array, Array, Array]:
-        spent = self.life().spent_where(block.age, block.age.t > 0)
-        before = jnp.append(0.0, jnp.where(block.ends, 0.0, spent)[:-1])
-        return between_failures(
-            jnp.where(block.begins | (block.age.t == 0), 0.0, spent - before), block.failed, block.ends
-        )
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        return self.life().trend(findings, "rate of failures")
 
-    def design(self, units: int = 1, failures: int | None = None, until: Any = None) -> EventPlan:  # type: ignore[override]
-        """`units` histories, each up to its `failures`-th failure or watched to age `until`."""
+    def meanings(self) -> dict[str, type]:
+        return self.life().meanings()
+
+    def design(self, units: int = 1, failures: int | None = None, until: Numbers | None = None) -> EventPlan:  # type: ignore[override]
+        """The arguments of `simulate`.
+
+        Args:
+            units: How many histories.
+            failures: The failure at which each ends.
+            until: In place of that, the age to which each is watched.
+
+        Returns:
+            The plan.
+        """
         return EventPlan.until(units, failures, until)
-
-    def law_in(self, cause: Array) -> Weibull:
-        return self.life()
-
-    def after(self, cause: Array, age: Scalar, kind: Array, luck: Scalar) -> tuple[Array, Scalar]:
-        return cause, jnp.where(kind == REPLACE, 0.0, age)

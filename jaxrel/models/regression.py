@@ -2,28 +2,27 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
-from ..core.model import Findings, Model
-from ..core.parameters import Value, as_parameter, parameter
-from ..core.plans import EventPlan
+from ..arrays import Amount, Given, Numbers, Scalar
+from ..core.behaviour import Columns, Residuals, Spending
+from ..core.findings import Description, Findings
+from ..core.model import Model
+from ..core.parameters import Parametric, Value, as_parameter, numbers_and_gaps, parameter
+from ..core.plans import EventPlan, LifePlan, Plan
 from ..core.sample import Tally
-from ..data import Data
-from ..data.packing import Extents
-from ..data.table import Layout, evolve, library_of
+from ..data import Data, Lifetimes, Rows
+from ..data.table import Layout, as_array, evolve, library_of
 from ..errors import InputError
-from ..laws.law import Law
-from ..solvers.driver import Scalar
-from ..solvers.space import Domain, Slot, Space, Values
-from .brown_proschan import BrownProschan
-from .power_law import PowerLaw
+from ..solvers.space import Domain, Slot, Values
+from .wrapper import Wrapper
 
 MOST_LEVELS = 100
 
@@ -35,20 +34,24 @@ Term = tuple[str, str | None]  # a column, and for a text column one of its valu
 class Raw:
     """Rows stay unprepared, because their times move with the coefficients."""
 
-    rows: Any
+    rows: Rows
     layout: Layout = dataclasses.field(metadata={"static": True})
 
 
-class Regression(Model):
+class Regression(Wrapper):
     """`base` with every time multiplied by exp(coefficient · (x - reference)), where x are the named columns.
 
     The `reference` is the covariates' mean, so the base parameters describe the average unit whatever the columns'
     offset or units. A text column gets a coefficient for each value but the first in alphabetical order.
+
+    Args:
+        base: A lifetime law, or a model of ageing units.
+        covariates: The names of the columns.
+        coefficient: One for each term: the change in log life per unit of it.
     """
 
     name: ClassVar[str] = "regression"
 
-    base: Model
     coefficient: Value = parameter(Domain.REAL)
     covariates: tuple[str, ...] = eqx.field(static=True, default=())
     # For each covariate, its values if it is text. Settled, like the next two, when the model first meets data.
@@ -56,9 +59,9 @@ class Regression(Model):
     reference: tuple[float, ...] = eqx.field(static=True, default=())
     spread: tuple[float, ...] = eqx.field(static=True, default=(), repr=False)
 
-    def __init__(self, base: Model, covariates: str | Sequence[str], coefficient: Any = None) -> None:
-        if not isinstance(base, Law | BrownProschan | PowerLaw) or any(slot.derived for slot in base.slots()):
-            raise InputError("covariates need a lifetime law without change points to find, BrownProschan or PowerLaw")
+    def __init__(self, base: Model, covariates: str | Sequence[str], coefficient: Given = None) -> None:
+        if not (isinstance(base, Model) and base.takes_covariates) or any(slot.derived for slot in base.slots()):
+            raise InputError("covariates need a lifetime law without change points to find, or a model of ageing units")
         self.base, self.coefficient = base, as_parameter(coefficient)
         self.covariates = (covariates,) if isinstance(covariates, str) else tuple(covariates)
         self.levels, self.reference, self.spread = (), (), ()
@@ -67,10 +70,12 @@ class Regression(Model):
 
     @property
     def terms(self) -> list[Term]:
+        """Each coefficient's column, and for a text column its value."""
         return [(name, level) for name, levels in self.levels for level in (levels[1:] or (None,))]
 
     @property
     def term_names(self) -> list[str]:
+        """The same as text, such as "site=north"."""
         return [name if level is None else f"{name}={level}" for name, level in self.terms]
 
     def shape_of(self, name: str) -> tuple[int, ...] | None:
@@ -80,28 +85,31 @@ class Regression(Model):
         *others, coefficient = super().slots(leading)
         return (*others, dataclasses.replace(coefficient, units=tuple(1 / s for s in self.spread) or None))
 
-    def at(self, **covariates: Any) -> Model:
-        """The plain model of a unit with these covariates. Those left out stay at the reference."""
+    def at(self, **covariates: Numbers | str) -> Model:
+        """The plain model of one unit.
+
+        Args:
+            **covariates: Its values, by column. Those left out stay at the reference.
+
+        Returns:
+            The base, stretched.
+        """
         self.require_filled()
         for name in covariates.keys() - set(self.covariates):
             raise InputError(f"{name!r} is not a covariate; they are {', '.join(self.covariates)}")
-        log_factor: Any = 0.0
+        log_factor: Amount = 0.0
         for n, (name, level) in enumerate(self.terms):
             if name in covariates:
                 if level is not None and str(covariates[name]) not in dict(self.levels)[name]:
                     raise InputError(f"{name} must be one of {', '.join(dict(self.levels)[name])}")
-                x = covariates[name] if level is None else float(str(covariates[name]) == level)
+                x = as_array(name, covariates[name]) if level is None else float(str(covariates[name]) == level)
                 log_factor = log_factor + self.coefficient[n] * (x - self.reference[n])
         return self.base.stretched(library_of(log_factor).exp(log_factor))
-
-    def life(self) -> Any:
-        """The law of a unit at the reference."""
-        return self.base.life()
 
     # ---- meeting the data
 
     def meet(self, data: Data) -> tuple[Self, Data]:
-        model = evolve(self, base=self.base.bind(data))
+        model, data = super().meet(data)
         if self.terms and data.covariates is not None and not data.labels.columns:
             return model, data
         model = evolve(model, levels=self.levels or tuple((name, _levels(data, name)) for name in self.covariates))
@@ -111,90 +119,94 @@ class Regression(Model):
                 raise InputError(f"covariate {name!r} has the value {unknown!r}, which the model was not fitted to")
         matrix = np.stack([_values(data, *term) for term in model.terms], axis=1)
         if not self.terms:
-            weights = getattr(data, "counts", None)
+            weights = data.counts
             reference = np.average(matrix, axis=0, weights=weights)
             spread = np.sqrt(np.average((matrix - reference) ** 2, axis=0, weights=weights))
             model = evolve(model, reference=tuple(reference.tolist()), spread=tuple(spread.tolist()))
             _check_independent(matrix, reference, spread, model.term_names)
         return model, evolve(data, covariates=matrix - np.array(model.reference))
 
-    def default_starts(self) -> int:
-        return self.base.default_starts()
+    # ---- the base model, on rescaled rows
 
-    def extents(self, data: Any) -> Extents | None:
-        return self.base.extents(data)
+    def _log_factor(self, table: Rows | Plan | Data) -> Float[Array, "*rows"]:
+        assert table.covariates is not None
+        return library_of(table.covariates, self.coefficient).sum(table.covariates * self.coefficient, axis=-1)
 
-    # ---- the base model's hooks, on rescaled rows
+    def _rescaled(self, block: Raw) -> Rows:
+        return block.rows.rescaled(jnp.exp(-self._log_factor(block.rows)))
 
-    def _log_factor(self, covariates: Float[Array, "*rows terms"]) -> Float[Array, "*rows"]:
-        return jnp.sum(covariates * self.coefficient, axis=-1)
-
-    def _rescaled(self, block: Raw) -> Any:
-        return block.rows.rescaled(jnp.exp(-self._log_factor(block.rows.covariates)))
-
-    def prepare(self, rows: Any, layout: Layout) -> Raw:
+    def prepare(self, rows: Rows, layout: Layout) -> Raw:
         return Raw(rows, layout)
+
+    prepare_residuals = prepare
 
     def block_loglik(self, block: Raw) -> Scalar:
         loglik = self.base.block_loglik(self.base.prepare(self._rescaled(block), block.layout))
-        return loglik - jnp.sum(block.rows.densities * self._log_factor(block.rows.covariates))
+        return loglik - jnp.sum(block.rows.densities * self._log_factor(block.rows))
 
     def tally(self, block: Raw) -> Tally:
         return self.base.tally(self.base.prepare(block.rows, block.layout))
 
-    def screen(self, tally: Tally, space: Space) -> Int[Array, ""]:
-        return self.base.screen(tally, space)
+    def own_start(self) -> Values:
+        return {"coefficient": jnp.zeros(len(self.terms))}
 
-    def start(self, tally: Tally, space: Space) -> Values:
-        return self.base.start(tally, space) | {"coefficient": jnp.zeros(len(self.terms))}
+    def residuals(self, block: Raw) -> Residuals:
+        return self.base.residuals(self.base.prepare_residuals(self._rescaled(block), block.layout))
 
-    def second_start(self, tally: Tally, space: Space) -> Values | None:
-        second = self.base.second_start(tally, space)
-        return None if second is None else second | {"coefficient": jnp.zeros(len(self.terms))}
+    def spending(self, block: Raw) -> Spending:
+        return self.base.spending(self.base.prepare_residuals(self._rescaled(block), block.layout))
 
-    def runaway(self, space: Space) -> Bool[Array, ""]:
-        return self.base.runaway(space)
-
-    def canonical(self, tally: Tally, space: Space) -> Self:
-        return evolve(self, base=self.base.canonical(tally, space))
-
-    def notes(self, findings: Findings) -> Iterator[str]:
-        if findings.status == "unbounded":
-            yield "A coefficient may be infinite: is there a covariate value at which nothing has failed?"
-        yield from self.base.notes(findings)
-        at = ", ".join(f"{name} at {x:.4g}" for name, x in zip(self.term_names, self.reference, strict=True))
-        yield "Each coefficient is the change in log life per unit of its covariate."
-        yield f"The other parameters hold for {at}."
-
-    def _residual_block(self, block: Raw) -> Any:
-        return self.base.prepare_residuals(self._rescaled(block), block.layout)
-
-    def residuals(self, block: Raw) -> tuple[Array, Array, Array]:
-        return self.base.residuals(self._residual_block(block))
-
-    def excess_after_pm(self, block: Raw) -> Float[Array, "2"]:
-        assert isinstance(self.base, BrownProschan)
-        return self.base.excess_after_pm(self._residual_block(block))
-
-    def design(self, *args: Any, **design: Any) -> Any:
+    def plan(self, *args: object, **design: object) -> Plan:
         raise InputError("a regression takes its covariates from data: simulate it with like=")
 
-    def design_like(self, data: Any) -> Any:
+    def design_like(self, data: Data) -> Plan:
         plan = self.base.design_like(data)
-        if getattr(plan, "inspections", None) is not None:
+        if isinstance(plan, LifePlan) and plan.inspections is not None:
             raise InputError(
                 "interval-censored data with covariates cannot be simulated; use profile or Wald intervals"
             )
         return plan
 
-    def draw(self, key: Array, plan: Any, capacity: int) -> Any:
-        factor = jnp.exp(self._log_factor(plan.covariates))
+    def draw(self, key: Array, plan: Plan, capacity: int) -> Rows:
+        factor = jnp.exp(self._log_factor(plan))
         if isinstance(plan, EventPlan):
-            return self.base.draw(key, plan._replace(gap=plan.gap / factor[:, None]), capacity).rescaled(
-                factor[:, None]
-            )
+            factor = factor[:, None]
+            return self.base.draw(key, plan._replace(gap=plan.gap / factor), capacity).rescaled(factor)
         entry = None if plan.entry is None else plan.entry / factor
         return self.base.draw(key, plan._replace(until=plan.until / factor, entry=entry), capacity).rescaled(factor)
+
+    def outlook(self, data: Data, horizon: Amount, pm_times: Numbers) -> Columns:
+        factor, data = np.exp(self._log_factor(data)), evolve(data, covariates=None)
+        if isinstance(data, Lifetimes):
+            return self.base.outlook(evolve(data, time=data.time / factor), horizon / factor, pm_times)
+        each = self.base.with_values({n: np.broadcast_to(v, data.size) for n, v in self.base.values().items()})
+        return each.stretched(factor).outlook(data, horizon, pm_times)
+
+    # ---- among other models, and in words
+
+    def restated(self, other: Parametric) -> Self | None:
+        """Returns `other` with a coefficient of zero for each term that it lacks."""
+        held: dict[Term, float | None] = {}
+        if isinstance(other, Regression):
+            numbers, free = np.broadcast_arrays(*numbers_and_gaps(other.coefficient), np.empty(len(other.terms)))[:2]
+            held, other = dict(zip(other.terms, np.where(free, np.array(None), numbers), strict=True)), other.base
+        if not isinstance(other, Model) or held.keys() - set(self.terms):
+            return None
+        return self.around(other).holding(coefficient=[held.get(term, 0.0) for term in self.terms])
+
+    def describe(self) -> Description:
+        labels = {f"coefficient[{n}]": f"coefficient[{name}]" for n, name in enumerate(self.term_names)}
+        inner, reference = self.base.describe(), dict(zip(self.term_names, self.reference, strict=True))
+        columns = inner.columns + self.covariates
+        return inner._replace(labels={**inner.labels, **labels}, covariates=reference, columns=columns)
+
+    def notes(self, findings: Findings) -> Iterator[str]:
+        if findings.status == "unbounded":
+            yield "A coefficient may be infinite: is there a covariate value at which nothing has failed?"
+        yield from super().notes(findings)
+        at = ", ".join(f"{name} at {x:.4g}" for name, x in zip(self.term_names, self.reference, strict=True))
+        yield "Each coefficient is the change in log life per unit of its covariate."
+        yield f"The other parameters hold for {at}."
 
 
 def _levels(data: Data, name: str) -> tuple[str, ...]:

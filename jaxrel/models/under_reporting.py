@@ -2,7 +2,7 @@
 Using the Failure Reporting Probability")."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,8 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from ..core.model import Findings, Model
-from ..core.parameters import Value, as_parameter, parameter
+from ..arrays import Amount, Given, Numbers, Scalar
+from ..core.behaviour import Columns, Policy, Residuals, refuse_pm_times
+from ..core.findings import Curve, Description, Findings
+from ..core.model import Model
+from ..core.parameters import Parametric, Value, as_parameter, parameter
 from ..core.plans import LifePlan
 from ..core.precision import precise
 from ..core.sample import Age, Sample, Tally, location_and_spread
@@ -24,13 +27,12 @@ from ..errors import InputError, check_count, check_limit
 from ..kernels.logspace import log_one_minus_exp, safe_log
 from ..laws.distribution import unit_exponentials
 from ..laws.families import Weibull
-from ..laws.law import Law, Lives, tally_lives, watch, why_unbounded
+from ..laws.law import Law, Lives, check_law, lives_in_words, tally_lives, watch, why_unbounded
 from ..laws.mixture import Mixture
-from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED, Scalar
+from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ..solvers.newton import propose, value_gradient_hessian
 from ..solvers.space import Domain, Space, Values
 from .ordering import in_order
-from .repairable import check_law
 
 PerCause = Float[Array, "causes rows"]
 
@@ -46,12 +48,16 @@ class UnderReporting(Model):
     """A part fails from cause j with probability `share[j]`, and that failure is reported with probability
     `reporting[j]`. A row that has not `failed` is a part with no report by that age.
 
-    The number of `causes` is taken from the given parameters or the data. With several, a single number for
-    `reporting` holds for all; so does the estimate, if neither `reporting` nor `share` is given.
+    Args:
+        lifetime: The law of a true life; Weibull by default.
+        reporting: With several causes a single number holds for all; so does the estimate, unless `share` is given.
+        share: The share of parts that each cause will end.
+        causes: How many; by default as the given parameters or the data show.
     """
 
     name: ClassVar[str] = "under-reporting"
-    reads: ClassVar[type] = Lifetimes
+    reads: ClassVar[type[Data]] = Lifetimes
+    usual_forms: ClassVar[tuple[str, ...]] = ()
 
     lifetime: Law
     reporting: Value = parameter(Domain.PROBABILITY)
@@ -60,7 +66,7 @@ class UnderReporting(Model):
     common: bool = eqx.field(static=True, default=True, repr=False)  # one reporting probability for all causes
 
     def __init__(
-        self, lifetime: Law | None = None, reporting: Any = None, share: Any = None, causes: int | None = None
+        self, lifetime: Law | None = None, reporting: Given = None, share: Given = None, causes: int | None = None
     ) -> None:
         self.lifetime = Weibull() if lifetime is None else lifetime
         check_law(self.lifetime)
@@ -83,12 +89,13 @@ class UnderReporting(Model):
         if self.causes == 1:
             if self.share is not None and not is_traced(self.share) and list(self.share) not in ([1.0], [None]):
                 raise InputError(f"share must sum to 1, but is {share!r}")
-            self.share, self.reporting = None, self.reporting[0] if listed else self.reporting
+            self.share, self.reporting = as_parameter(None), self.reporting[0] if listed else self.reporting
 
     # ---- parameters
 
     @property
     def several(self) -> bool:
+        """Whether there is more than one cause."""
         return (self.causes or 1) > 1
 
     def _own(self) -> dict[str, Domain]:
@@ -163,7 +170,7 @@ class UnderReporting(Model):
         certain = (not self.several and not any(space["reporting"].free)) & (self.reporting == 1)
         peaks = tally.peaks | {"alive": jnp.where(certain, tally.peaks["any alive"], tally.peaks["alive"])}
         peaks["alive"] = jnp.where(peaks["alive"] == 0, jnp.minimum(tally.peaks["any alive"], 1e-30), peaks["alive"])
-        unbounded = jnp.any(self.lifetime.degenerate(Tally(tally.sums, peaks), space))
+        unbounded = jnp.any(self.lifetime.degenerate(Tally(tally.sums, peaks), space.part("lifetime")))
         enough = jnp.all(tally.sums["own failures"] > 0) | (space.size == 0)
         return jnp.where(enough, jnp.where(unbounded & (space.size > 0), UNBOUNDED, RUNNING), TOO_LITTLE_DATA)
 
@@ -177,9 +184,10 @@ class UnderReporting(Model):
         survivors = waiting * jnp.maximum(sums["exposure"] - sums["time"], 0.0) * own["failures"] / sums["failures"]
         location, spread = location_and_spread(own | {"exposure": own["time"] + survivors})
         if not self.several:
-            return self.lifetime.guess(location[0], spread[0]) | {"reporting": reporting}
+            return space.lift("lifetime", self.lifetime.guess(location[0], spread[0])) | {"reporting": reporting}
         location = location + jnp.where(sums["named"] > 0, 0.0, spread * np.linspace(-0.7, 0.7, count))
-        return jax.vmap(self.lifetime.guess)(location, spread) | {"reporting": reporting, "share": own["failures"]}
+        laws = space.lift("lifetime", jax.vmap(self.lifetime.guess)(location, spread))
+        return laws | {"reporting": reporting, "share": own["failures"]}
 
     # ---- EM
 
@@ -201,47 +209,82 @@ class UnderReporting(Model):
         reported = jnp.where(lives.failed, paths / jnp.where(lives.failed, paths.sum(axis=0), 1.0), 0.0)
         return lives.weight * reported, lives.weight * silent, lives.weight * working
 
-    def _law_space(self, space: Space) -> Space:
-        return Space(tuple(space[name] for name in self.lifetime.values()))
-
     def statistics(self, block: Lives, space: Space) -> tuple[Scalar, tuple]:
         reported, silent, working = self._fates(block)
-        part = self._law_space(space)
+        part, values = space.part("lifetime"), self.lifetime.values()
 
         def expected_loglik(x: Array) -> Scalar:
-            logs = self.with_values(part.decode(x, self.values()))._by_cause()[0].log_rows(block)
+            logs = (
+                evolve(self, lifetime=self.lifetime.with_values(part.decode(x, values)))._by_cause()[0].log_rows(block)
+            )
             dead = log_one_minus_exp(jnp.where(silent > 0, -logs, 1.0))
             return jnp.sum((reported + working) * logs + silent * dead)
 
-        slopes = value_gradient_hessian(expected_loglik, part.encode(self.values()))[1:] if part.size else None
+        slopes = value_gradient_hessian(expected_loglik, part.encode(values))[1:] if part.size else None
         return self.block_loglik(block), (reported.sum(axis=1), silent.sum(axis=1), working.sum(axis=1), slopes)
 
     def maximize(self, statistics: tuple, space: Space) -> Values:
         reported, silent, working, slopes = statistics
-        values, part = self.lifetime.values(), self._law_space(space)
+        values, part = self.lifetime.values(), space.part("lifetime")
         if part.size:
             values = part.decode(part.encode(values) + propose(slopes[0], -slopes[1], jnp.asarray(0.3))[0], values)
         failed = reported + silent
         reporting = reported / failed if space["reporting"].shape else reported.sum() / failed.sum()
-        return values | {"reporting": reporting, "share": failed + working}
+        return space.lift("lifetime", values) | {"reporting": reporting, "share": failed + working}
 
     # ---- after solving
 
     def can_spike(self, space: Space) -> bool:
-        return self.several and bool(np.any(self.lifetime.can_sharpen(space)))
+        return self.several and bool(np.any(self.lifetime.can_sharpen(space.part("lifetime"))))
 
     def runaway(self, space: Space) -> Bool[Array, ""]:
-        return self.several & jnp.any(self.lifetime.can_sharpen(space) & self.lifetime.is_sharp())
+        return self.several & jnp.any(self.lifetime.can_sharpen(space.part("lifetime")) & self.lifetime.is_sharp())
 
     def is_spike(self, sample: Sample, space: Space) -> Bool[Array, ""]:
-        owned, named = sample.total(lambda lives: (self._fates(lives)[0].sum(axis=1), self.tally(lives).sums["named"]))
-        return self.lifetime.closed_in(jnp.where(named >= 2, jnp.inf, owned), space)
+        def reports(lives: Lives) -> tuple[Array, Array]:
+            return self._fates(lives)[0].sum(axis=1), self.tally(lives).sums["named"]
+
+        owned, named = sample.total(reports)
+        return self.lifetime.closed_in(jnp.where(named >= 2, jnp.inf, owned), space.part("lifetime"))
 
     def canonical(self, tally: Tally, space: Space) -> Self:
         return in_order(self, self.lifetime.expected_life(), tally.sums["named"], space) if self.several else self
 
+    def in_order(self) -> Self:
+        return in_order(self, self.lifetime.expected_life(), None, self.skeleton().space()) if self.several else self
+
+    # ---- among other models
+
+    def restated(self, other: Parametric) -> Self | None:
+        if isinstance(other, Law) and not self.several:
+            return evolve(self, lifetime=other, reporting=np.float64(1))
+        small = super().restated(other)
+        return evolve(small, causes=self.causes) if small and (small.causes or 1) == (self.causes or 1) else None
+
+    def held_by_default(self) -> tuple[str, ...]:
+        return ("share",)  # only the products of share and reporting can be estimated
+
+    # ---- in words
+
+    def describe(self) -> Description:
+        title, paper = f"{self.name} ({self.lifetime.name} lives)", "weibull" if self.several else self.lifetime.name
+        return Description(self.name, title, profiled=("reporting",), reads_causes=self.causes != 1, paper=paper)
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        assert isinstance(findings.data, Lifetimes)
+        if not self.several:
+            yield f"A failure is reported with probability {findings.shown('reporting', '{:.3g}')}."
+        yield f"About {np.sum(self.silent_failures(findings.data)):,.0f} failures have gone unreported so far."
+        yield from () if self.several else self.lifetime.trend(findings.part("lifetime"))
+        yield lives_in_words(findings)
+
+    def reported_by(self, age: Numbers) -> Curve:
+        shares = self.reporting * self.lifetime.cdf(np.asarray(age)[..., None])
+        return np.sum(shares * (self.share if self.several else 1.0), axis=-1)
+
     def notes(self, findings: Findings) -> Iterator[str]:
         data, space = findings.data, findings.space
+        assert isinstance(data, Lifetimes)
         if findings.status == "unbounded":
             yield why_unbounded(data)
         if findings.status != "converged":
@@ -269,14 +312,23 @@ class UnderReporting(Model):
                 "The reports show no sign of levelling off"
             ) + ", so the data can hardly separate reporting from scale. Give reporting if it is known."  # fmt: skip
 
-    def residuals(self, block: Lives) -> tuple[Array, Array, Array]:
+    def residuals(self, block: Lives) -> Residuals:
         before = 0.0 if block.entry is None else self._log_silence(block.entry)
         return before - self._log_silence(block.typical), block.failed, block.weight
 
     # ---- simulation
 
-    def design(self, parts: int = 1000, until: Any = None, recorded: float = 1.0) -> LifePlan:  # type: ignore[override]
-        """`parts` watched to age `until` (one number, or one per part); a share `recorded` of reports name a cause."""
+    def design(self, parts: int = 1000, until: Numbers | None = None, recorded: float = 1.0) -> LifePlan:
+        """The arguments of `simulate`.
+
+        Args:
+            parts: How many lives.
+            until: The age to which they are watched: one number, or one for each part.
+            recorded: The share of reports that name a cause.
+
+        Returns:
+            The plan.
+        """
         if until is None:
             raise InputError("give until, the age to which parts are watched")
         if not 0 <= recorded <= 1:
@@ -306,15 +358,39 @@ class UnderReporting(Model):
     # ---- for users
 
     def life(self) -> Law | Mixture:
-        """The law of the true life, reported or not."""
+        """Returns the law of the true life, reported or not."""
         return Mixture(self.share, self.lifetime, np.zeros(())) if self.several else self.lifetime
 
+    def policy(self) -> Policy:
+        return super().policy() if self.several else self.lifetime.policy()
+
+    def outlook(self, data: Lifetimes, horizon: Amount, pm_times: Numbers) -> Columns:
+        refuse_pm_times(self, pm_times)
+        counts = (data.counts * ~data.failed, self.silent_failures(data), *self.forecast(data, horizon))
+        names = ("unreported_parts", "silent_failures", "expected_reports", "expected_failures")
+        return {name: np.sum(each) for name, each in zip(names, counts, strict=True)}
+
     def silent_failures(self, data: Lifetimes) -> Float[Array, "*causes"]:
-        """The expected number of failures so far that were never reported."""
+        """The failures so far that were never reported.
+
+        Args:
+            data: The parts.
+
+        Returns:
+            Their expected number, by cause if there are several.
+        """
         return _expected(self.bind(data), data, 0.0)[0]
 
-    def forecast(self, data: Lifetimes, horizon: Any) -> Forecast:
-        """Failures to expect while each silent part ages by `horizon`."""
+    def forecast(self, data: Lifetimes, horizon: Numbers) -> Forecast:
+        """The failures to expect among the parts with no report.
+
+        Args:
+            data: The parts.
+            horizon: How much further each of them ages.
+
+        Returns:
+            Those that will be `reported`, and the `total`.
+        """
         return _expected(self.bind(data), data, checked_amount("horizon", horizon))[1]
 
 

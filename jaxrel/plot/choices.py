@@ -1,10 +1,11 @@
 """Pictures of beliefs and decisions."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..analysis.result import Fit
+from ..arrays import Numbers
+from ..core.model import Model
 from ..decisions.maintenance import best_interval, cost_rate
 from ..decisions.posterior import PowerLawPosterior
 from ..decisions.repair import Repair
@@ -12,13 +13,22 @@ from ..errors import InputError
 from .style import DATA, FITTED, MARKED, axes
 
 
-def _require_one(value: Any, what: str) -> None:
+def _require_one(value: Numbers, what: str) -> None:
     if np.ndim(value):
         raise InputError(f"this figure needs one {what}, not a fleet's")
 
 
 def belief(prior: PowerLawPosterior, posterior: PowerLawPosterior | None = None, ax: Axes | None = None) -> Axes:
-    """The density of the shape before and after the data."""
+    """The density of the shape before and after the data.
+
+    Args:
+        prior: The belief before.
+        posterior: The belief after.
+        ax: Where to draw; new axes by default.
+
+    Returns:
+        The axes.
+    """
     ax = axes(ax, "Belief about the shape", "shape (above 1, the system deteriorates)", "density")
     shown: list[tuple] = [
         (each, *style)
@@ -37,7 +47,16 @@ def belief(prior: PowerLawPosterior, posterior: PowerLawPosterior | None = None,
 
 
 def loss(repair: Repair, before: Repair | None = None, ax: Axes | None = None) -> Axes:
-    """Expected loss against the thoroughness of the repair, beside the same `before` the data."""
+    """Expected loss against the thoroughness of the repair, beside the same `before` the data.
+
+    Args:
+        repair: A decision.
+        before: The one that the prior alone gives.
+        ax: Where to draw; new axes by default.
+
+    Returns:
+        The axes.
+    """
     ax, reduction = axes(ax, "Expected loss", "cut in the rate of failures", "loss"), np.linspace(0, 1, 201)
     for each, label, colour in (
         (before, "before the data", DATA),
@@ -51,19 +70,39 @@ def loss(repair: Repair, before: Repair | None = None, ax: Axes | None = None) -
     return ax
 
 
-def cost(source: Any, planned_cost: float, failure_cost: float, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """The long-run cost rate against the interval between planned acts, for a model or a fit."""
-    plan: Any = best_interval(source, planned_cost, failure_cost, level)
+def cost(
+    source: Model | Fit, planned_cost: float, failure_cost: float, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """The long-run cost rate against the interval between planned acts, for a model or a fit.
+
+    Args:
+        source: A filled model, or a fit.
+        planned_cost: The cost of one planned act.
+        failure_cost: The cost of one failure.
+        level: Of the intervals or bands.
+        ax: Where to draw; new axes by default.
+
+    Returns:
+        The axes.
+    """
+    plan = best_interval(source, planned_cost, failure_cost, level)
     _require_one(plan.interval, "model")
-    centre = plan.interval if np.isfinite(plan.interval) else getattr(source, "model", source).life().quantile(0.63)
+    model = source.model if isinstance(source, Fit) else source
+    centre = plan.interval if np.isfinite(plan.interval) else model.life().quantile(0.63)
     intervals = centre * np.linspace(0.2, 4, 120)
     ax = axes(ax, "Long-run cost" + ": planned work never pays" * bool(plan.never), "interval", "cost per unit of time")
     ax.plot(intervals, cost_rate(source, intervals, planned_cost, failure_cost), color=FITTED)
     if plan.never:
-        ax.axhline(plan.cost_rate, color=MARKED, linestyle="--", label="never")
+        ax.axhline(float(plan.cost_rate), color=MARKED, linestyle="--", label="never")
     else:
         ax.plot(plan.interval, plan.cost_rate, "o", color=MARKED, label=f"best: {plan.interval:.4g}")
     if plan.lower is not None and plan.upper is not None and plan.lower < intervals[-1]:
-        ax.axvspan(plan.lower, min(plan.upper, intervals[-1]), color=MARKED, alpha=0.1, label=f"{level:.0%} interval")
+        ax.axvspan(
+            float(plan.lower),
+            min(float(plan.upper), float(intervals[-1])),
+            color=MARKED,
+            alpha=0.1,
+            label=f"{level:.0%} interval",
+        )
     ax.legend(frameon=False)
     return ax

@@ -1,7 +1,5 @@
 """A fitted law over the data's own estimate."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +9,6 @@ from ..analysis.result import Fit
 from ..data import Lifetimes
 from ..data.table import evolve
 from ..laws.nonparametric import EmpiricalLaw, kaplan_meier, nelson_aalen
-from ..models.under_reporting import UnderReporting
 from .style import DATA, FITTED, MARKED, age_label, axes, band, log_x, single
 
 POINTS = 200
@@ -25,25 +22,32 @@ def _points(data: Lifetimes) -> tuple[Lifetimes, str]:
     return evolve(data, time=data.upper, upper=None), "Kaplan-Meier (failures at interval ends)"
 
 
-def _reported(model: UnderReporting, t: np.ndarray) -> np.ndarray:
-    if not model.several:
-        return model.reporting * model.lifetime.cdf(t)
-    return np.sum(model.share * model.reporting * model.lifetime.cdf(t[:, None]), axis=1)
-
-
-def _thinned(curve: Any) -> Any:
+def _thinned(curve: EmpiricalLaw) -> np.ndarray:
     return np.unique(np.linspace(0, len(curve.time) - 1, 600).astype(int))
+
+
+def _hides_failures(fit: Fit) -> bool:
+    return fit.model.reported_by(1.0) is not None
 
 
 def _label(fit: Fit, level: float) -> str:
     average = " at the average covariates" if fit.data.covariates is not None else ""
-    return f"{'true life' if isinstance(fit.model, UnderReporting) else 'fit'}{average}, {level:.0%} band"
+    return f"{'true life' if _hides_failures(fit) else 'fit'}{average}, {level:.0%} band"
 
 
 def probability(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """A probability plot, on the family's own paper (Weibull paper for those that have none)."""
+    """A probability plot, on the family's own paper (Weibull paper for those that have none).
+
+    Args:
+        fit: A converged fit.
+        level: Of the intervals or bands.
+        ax: Where to draw; new axes by default.
+
+    Returns:
+        The axes.
+    """
     data, name = _points(single(fit, Lifetimes).data)  # type: ignore[arg-type]
-    family = getattr(fit.model.life(), "name", "")
+    family = fit._description.paper
     paper = PAPERS.get(family, lambda p: np.log(-np.log1p(-p)))
     ax = axes(
         ax,
@@ -56,8 +60,8 @@ def probability(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
     shares = (1 - (curve.estimate + np.append(1.0, curve.estimate[:-1])) / 2)[keep]
     t = np.geomspace(curve.time[keep][0] / 1.5, curve.last_time * 1.2, POINTS)
     ax.plot(curve.time[keep], paper(shares), "o", color=DATA, markersize=3.5, label=name)
-    if isinstance(fit.model, UnderReporting):
-        ax.plot(t, paper(_reported(fit.model, t)), color=FITTED, label="fit to the reported failures")
+    if (reported := fit.model.reported_by(t)) is not None:
+        ax.plot(t, paper(reported), color=FITTED, label="fit to the reported failures")
     else:
         band(ax, t, paper(np.clip(1 - np.array(fit.reliability(t, level)), 1e-12, 1 - 1e-12)), _label(fit, level))
     low, high = paper(shares.min()) - 0.7, paper(shares.max()) + 0.7
@@ -70,7 +74,16 @@ def probability(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
 
 
 def survival(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """Fitted reliability with its band, over the Kaplan-Meier estimate."""
+    """Fitted reliability with its band, over the Kaplan-Meier estimate.
+
+    Args:
+        fit: A converged fit.
+        level: Of the intervals or bands.
+        ax: Where to draw; new axes by default.
+
+    Returns:
+        The axes.
+    """
     data, name = _points(single(fit, Lifetimes).data)  # type: ignore[arg-type]
     ax, curve = axes(ax, "Reliability", age_label(data), "share still working"), kaplan_meier(data, level)
     keep, t = _thinned(curve), np.linspace(0, curve.last_time, POINTS)
@@ -79,14 +92,23 @@ def survival(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
     ax.fill_between(steps, lower, upper, step="post", color=DATA, alpha=0.1, linewidth=0)
     ax.step(steps, estimate, where="post", color=DATA, linewidth=1, label=name)
     band(ax, t, fit.reliability(t, level), _label(fit, level))
-    if isinstance(fit.model, UnderReporting):
-        ax.plot(t, 1 - _reported(fit.model, t), "--", color=MARKED, label="share with no report")
+    if (reported := fit.model.reported_by(t)) is not None:
+        ax.plot(t, 1 - reported, "--", color=MARKED, label="share with no report")
     ax.legend(frameon=False)
     return ax
 
 
 def hazard(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """The fitted hazard with its band, over the Nelson-Aalen estimate averaged between quantiles of the failures."""
+    """The fitted hazard with its band, over the Nelson-Aalen estimate averaged between quantiles of the failures.
+
+    Args:
+        fit: A converged fit.
+        level: Of the intervals or bands.
+        ax: Where to draw; new axes by default.
+
+    Returns:
+        The axes.
+    """
     data, _ = _points(single(fit, Lifetimes).data)  # type: ignore[arg-type]
     ax, curve = axes(ax, "Hazard", age_label(data), "failures per part and unit of age"), nelson_aalen(data)
     t = np.linspace(0, curve.last_time, POINTS + 1)[1:]
@@ -95,9 +117,7 @@ def hazard(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
     bins = int(np.clip(np.sqrt(len(curve.time)), 1, 20))
     edges = np.unique(np.append(0.0, curve.time[np.linspace(0, len(curve.time), bins + 1)[1:].astype(int) - 1]))
     rates = np.diff(curve(edges)) / np.diff(edges)
-    ax.stairs(
-        rates, edges, baseline=None, color=DATA, label="reports" if isinstance(fit.model, UnderReporting) else "data"
-    )
+    ax.stairs(rates, edges, baseline=None, color=DATA, label="reports" if _hides_failures(fit) else "data")
     ax.set_ylim(0, 1.4 * max(np.nanquantile(fitted[0], 0.97), np.quantile(rates, 0.85) if len(rates) else 0))
     ax.legend(frameon=False)
     return ax

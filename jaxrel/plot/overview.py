@@ -22,7 +22,17 @@ def _entry(fit: Fit, label: str | None) -> int:
 
 
 def profile(fit: Fit, label: str | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """The profile log-likelihood of one of `fit.labels`, with the height that bounds its interval."""
+    """The profile log-likelihood of one of `fit.labels`, with the height that bounds its interval.
+
+    Args:
+        fit: A converged fit.
+        label: One of `labels`; by default the first that was estimated.
+        level: Of the intervals or bands.
+        ax: Where to draw; new axes by default.
+
+    Returns:
+        The axes.
+    """
     entry = _entry(single(fit), label)
     values, loglik = fit.profile(fit.labels[entry])
     ax = axes(ax, "Profile likelihood", fit.labels[entry], "log-likelihood below its maximum")
@@ -36,7 +46,17 @@ def profile(fit: Fit, label: str | None = None, level: float = 0.95, ax: Axes | 
 
 
 def fleet(fits: Fit, label: str | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """One parameter across the groups: each with its Wald interval, or a histogram if they are many."""
+    """One parameter across the groups: each with its Wald interval, or a histogram if they are many.
+
+    Args:
+        fits: A fit by group.
+        label: One of `labels`; by default the first that was estimated.
+        level: Of the intervals or bands.
+        ax: Where to draw; new axes by default.
+
+    Returns:
+        The axes.
+    """
     entry = _entry(fits, label)
     values = fits._fitted.values[:, entry]
     good = np.flatnonzero(fits._fitted.converged & np.isfinite(values))
@@ -66,7 +86,17 @@ def fleet(fits: Fit, label: str | None = None, level: float = 0.95, ax: Axes | N
 
 
 def study(table: pl.DataFrame, measure: str = "coverage", against: str | None = None, ax: Axes | None = None) -> Axes:
-    """A study's "bias", "sd", "mse" or "coverage" against a column of its design, ± two Monte Carlo errors."""
+    """A study's "bias", "sd", "mse" or "coverage" against a column of its design, ± two Monte Carlo errors.
+
+    Args:
+        table: What `study` returned.
+        measure: One of those four.
+        against: A column; by default the one with most values.
+        ax: Where to draw; new axes by default.
+
+    Returns:
+        The axes.
+    """
     check_choice("measure", measure, ("bias", "sd", "mse", "coverage"))
     designs = table.columns[: table.columns.index("model")]
     against = against or max(designs, key=lambda name: table[name].n_unique(), default="model")

@@ -1,11 +1,13 @@
 """What the figures share."""
 
-from typing import Any
+from collections.abc import Sequence
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from ..analysis.result import Fit
+from ..data import Data
 from ..errors import InputError, printable
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -31,7 +33,7 @@ def axes(ax: Axes | None, title: str, x: str, y: str) -> Axes:
     return ax
 
 
-def age_label(data: Any, word: str = "age") -> str:
+def age_label(data: Data, word: str = "age") -> str:
     return f"{word} ({data.labels.time_unit})" if data.labels.time_unit else word
 
 
@@ -43,7 +45,7 @@ def single(fit: Fit, kind: type | None = None) -> Fit:
     return fit
 
 
-def band(ax: Axes, x: Any, curve: Any, label: str, colour: str = FITTED) -> None:
+def band(ax: Axes, x: np.ndarray, curve: Sequence[np.ndarray] | np.ndarray, label: str, colour: str = FITTED) -> None:
     ax.fill_between(x, curve[1], curve[2], color=colour, alpha=0.18, linewidth=0)
     ax.plot(x, curve[0], color=colour, label=label)
 

@@ -5,17 +5,23 @@ from matplotlib.axes import Axes
 
 from ..analysis.result import Fit
 from ..data import Events
-from ..data.kinds import END, FAILURE, PM, REPLACE, START
+from ..data.kinds import END, FAILURE
 from ..errors import InputError
 from ..laws import nonparametric
-from ..models.brown_proschan import BrownProschan
-from ..models.markov_switching import MarkovSwitching
-from ..models.power_law import PowerLaw
-from .style import COLOURS, DATA, FITTED, MARKED, age_label, axes, band, single, text
+from .style import COLOURS, DATA, age_label, axes, band, single, text
 
 
 def mean_cumulative(source: Events | Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """Mean failures per unit against age, with robust bands; and the fitted curve of a power-law fit."""
+    """Mean failures per unit against age, with robust bands; and the fitted curve of a Poisson process.
+
+    Args:
+        source: A log, or a fit to one.
+        level: Of the intervals or bands.
+        ax: Where to draw; new axes by default.
+
+    Returns:
+        The axes.
+    """
     data = source.data if isinstance(source, Fit) else source
     curve = nonparametric.mean_cumulative(data, level)  # type: ignore[arg-type]
     ax = axes(ax, "Mean cumulative failures", age_label(data), "failures per unit")
@@ -23,20 +29,25 @@ def mean_cumulative(source: Events | Fit, level: float = 0.95, ax: Axes | None =
     estimate, lower, upper = curve.interval(t)
     ax.fill_between(t, lower, upper, step="post", color=DATA, alpha=0.12, linewidth=0)
     ax.step(t, estimate, where="post", color=DATA, linewidth=1, label="data" + f", {level:.0%} band" * (data.size > 1))
-    if (
-        isinstance(source, Fit)
-        and source.by is None
-        and isinstance(source.model, PowerLaw)
-        and source.status == "converged"
-    ):
-        t = np.linspace(0, curve.last_time, 200)
-        band(ax, t, source.interval(lambda model: model.expected_failures(0.0, t), level, "log"), "power law")
+    t = np.linspace(0, curve.last_time, 200)
+    converged = isinstance(source, Fit) and source.by is None and source.status == "converged"
+    if isinstance(source, Fit) and converged and source.model.mean_count(t) is not None:
+        band(ax, t, source.interval(lambda model: model.mean_count(t), level, "log"), source._description.title)
     ax.legend(frameon=False)
     return ax
 
 
 def timeline(fit: Fit, unit: object = None, ax: Axes | None = None) -> Axes:
-    """One unit's history (default: the one with most events), with its hidden causes or the outcomes of its PMs."""
+    """One unit's history (default: the one with most events), with its hidden causes or the outcomes of its PMs.
+
+    Args:
+        fit: A converged fit.
+        unit: Its name.
+        ax: Where to draw; new axes by default.
+
+    Returns:
+        The axes.
+    """
     if not isinstance(fit.data, Events):
         raise InputError("a timeline needs a fit to Events")
     found = (
@@ -48,32 +59,17 @@ def timeline(fit: Fit, unit: object = None, ax: Axes | None = None) -> Axes:
         raise InputError(f"there is no unit {str(unit)!r}")
     data = fit.data.take(found[:1])
     model = single(fit if fit.by is None else fit._one(int(fit._fitted.groups.of_units()[found[0]]))).model
-    age, kind, title = data.ages(), data.kind, f"Unit {data.units[0]}"
-    if isinstance(model, MarkovSwitching):
-        ax = axes(ax, f"{title}: the cause of each gap", age_label(data), "probability")
-        chances = model.smooth(data)[0]
-        ends = np.flatnonzero(chances.sum(axis=1) > 0)
-        edges, below = np.append(age[0] * (kind[0] == START), age[ends]), np.zeros(len(ends))
-        names = [*data.labels.causes, *(f"cause {n}" for n in range(len(data.labels.causes), model.states))]
-        for state, mean in enumerate(model.lifetime.mean()):
-            above, label = below + chances[ends, state], text(f"{names[state]} (mean life {mean:.3g})")
-            ax.stairs(above, edges, baseline=below, fill=True, color=COLOURS[state % 6], alpha=0.65, label=label)
-            below = above
-    elif isinstance(model, BrownProschan):
-        ax, chances = (
-            axes(ax, f"{title}: what renewed it", age_label(data), "probability of a renewal"),
-            model.smooth(data)[0],
-        )
-        for code, colour, label in (
-            (PM, FITTED, "PM"),
-            (REPLACE, COLOURS[2], "replacement"),
-            (FAILURE, MARKED, "repair"),
-        ):
-            if np.any(rows := (kind == code) & ((code != FAILURE) | (model.perfect_repair > 0))):
-                ax.vlines(age[rows], 0, chances[rows], color=colour)
-                ax.plot(age[rows], chances[rows], "o", color=colour, label=label)
-    else:
-        raise InputError("a timeline needs a markov-switching or brown-proschan fit without covariates")
+    if (story := model.timeline(data)) is None:
+        raise InputError("a timeline needs a model with something hidden, such as markov-switching, without covariates")
+    age, kind, below = data.ages(), data.kind, np.zeros(())
+    ax = axes(ax, f"Unit {data.units[0]}: {story.title}", age_label(data), story.measure)
+    for label, edges, heights, colour in story.bands:
+        style: dict = {"color": COLOURS[colour % 6], "alpha": 0.65, "label": text(label)}
+        ax.stairs(below + heights, edges, baseline=below + 0 * heights, fill=True, **style)
+        below = below + heights
+    for label, ages, heights, colour in (each for each in story.pins if len(each.age)):
+        ax.vlines(ages, 0, heights, color=COLOURS[colour])
+        ax.plot(ages, heights, "o", color=COLOURS[colour], label=text(label))
     for code, marker, label in ((FAILURE, "x", "failure"), (END, "|", "end")):
         if np.any(kind == code):
             ax.plot(age[kind == code], np.full(np.sum(kind == code), -0.05), marker, color=DATA, label=label)

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from ..arrays import Scalar
 from .space import Coordinates, Space
 
 CONVERGED, MAX_STEPS, TOO_LITTLE_DATA, UNBOUNDED, NON_FINITE = range(5)
 STATUS_WORDS = ("converged", "max_steps", "too_little_data", "unbounded", "non_finite")
 RUNNING, PASSED_ON = 5, 6  # never reported: a solver is at work, or has left the lane to the next one
-
-Scalar = Float[Array, ""]
 
 
 class State(NamedTuple):
@@ -48,7 +47,7 @@ class Solver(Protocol):
 
     def __hash__(self) -> int: ...
 
-    def memory(self, x: Coordinates) -> Any: ...
+    def memory(self, x: Coordinates) -> object: ...
 
     def step(self, objective: Objective, state: State) -> State: ...
 

@@ -1,7 +1,7 @@
 """Optax's L-BFGS, which brings a model with many parameters near its maximum before any Hessian is paid for."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,11 @@ import jax.numpy as jnp
 from .driver import PASSED_ON, RUNNING, Objective, State
 from .space import Coordinates
 
+if TYPE_CHECKING:
+    import optax
 
-def _optimizer() -> Any:
+
+def _optimizer() -> "optax.GradientTransformationExtraArgs":
     import optax  # slow to import, and few fits need it
 
     return optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(max_backtracking_steps=30))
@@ -22,7 +25,7 @@ class LimitedMemoryBFGS:
     round: int = 20
     first_round: int = 40
 
-    def memory(self, x: Coordinates) -> Any:
+    def memory(self, x: Coordinates) -> "optax.OptState":
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), _optimizer().init(x))
 
     def step(self, objective: Objective, state: State) -> State:

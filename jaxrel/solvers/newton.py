@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from .driver import CONVERGED, MAX_STEPS, NON_FINITE, RUNNING, UNBOUNDED, Objective, Scalar, State, rounding
-from .space import Coordinates
+from .space import Coordinates, Space
 
 Matrix = Float[Array, "free free"]
 BOUNDED_STEP = 0.15  # a probability's coordinate spans only [0, 1], so it moves less than a logarithm
@@ -73,6 +73,23 @@ class Memory(NamedTuple):
     hessian: Matrix
 
 
+def _off_the_brink(space: Space, x: Coordinates) -> Coordinates:
+    """EM can hand over a probability so small that the second derivative of its logarithm overflows."""
+    distance, margin = space.edge_distance(x), float(jnp.finfo(x.dtype).tiny) ** 0.125
+    return jnp.where((distance > 0) & (distance < margin), space.nudge(x, margin), x)
+
+
+def _resized(radius: Scalar, taken: Scalar, share_of_promise: Scalar) -> Scalar:
+    grown = jnp.where(share_of_promise > 0.6, jnp.clip(2 * taken, radius, 4.0), radius)
+    return jnp.where(share_of_promise < 0.1, taken / 4, grown)
+
+
+def _at_a_maximum(step: Coordinates, slope: Coordinates, promised: Scalar, radius: Scalar, tol: Scalar) -> Array:
+    """A step cut short by a tiny region promises little wherever it is; only a level slope makes that a maximum."""
+    cramped = (jnp.max(jnp.abs(step)) > radius / 2) & (jnp.max(jnp.abs(slope)) > 100 * jnp.sqrt(tol))
+    return (promised < tol) & ~cramped
+
+
 @dataclass(frozen=True)
 class Newton:
     drift_fails: bool  # whether a supremum that is only approached at infinity counts as unbounded
@@ -84,41 +101,36 @@ class Newton:
         return Memory(x, jnp.inf * one, one, jnp.zeros_like(x), jnp.zeros((len(x), len(x)), x.dtype))
 
     def step(self, objective: Objective, state: State) -> State:
-        trial, promised, radius, gradient, hessian = state.memory
-        bounded = objective.space.bounded
-        unit = jnp.where(bounded, BOUNDED_STEP, 1.0).astype(trial.dtype)
-        first = state.loglik == -jnp.inf
-        # EM can hand over a probability so small that the second derivative of its logarithm overflows.
-        edge, margin = objective.space.edge_distance(trial), float(jnp.finfo(trial.dtype).tiny) ** 0.125
-        trial = jnp.where(first & (edge > 0) & (edge < margin), objective.space.nudge(trial, margin), trial)
-        loglik, new_gradient, new_hessian = objective.derivatives(trial)
-        finite = jnp.isfinite(loglik + jnp.sum(new_gradient) + jnp.sum(new_hessian))
-        accepted = finite & (loglik > state.loglik - rounding(loglik))
+        """Judge the point that was proposed last time, and propose the next."""
+        memory, space, first = state.memory, objective.space, state.loglik == -jnp.inf
+        unit, limits = jnp.where(space.bounded, BOUNDED_STEP, 1.0).astype(state.x.dtype), jnp.finfo(state.x.dtype)
 
-        taken = jnp.max(jnp.abs(trial - state.x) / unit)
-        quality = jnp.where(accepted, (loglik - state.loglik) / promised, 0.0)
-        resized = jnp.where(quality > 0.6, jnp.clip(2 * taken, radius, 4.0), radius)
-        radius = jnp.where(first, radius, jnp.where(quality < 0.1, taken / 4, resized))
-        x, loglik, gradient, hessian = jax.tree.map(
-            lambda new, old: jnp.where(accepted, new, old),
-            (trial, loglik, new_gradient, new_hessian),
-            (state.x, state.loglik, gradient, hessian),
+        trial = jnp.where(first, _off_the_brink(space, memory.trial), memory.trial)
+        tried = (trial, *objective.derivatives(trial))
+        finite = jnp.isfinite(sum(jnp.sum(each) for each in tried[1:]))
+        accepted = finite & (tried[1] > state.loglik - rounding(tried[1]))
+        gain, taken = tried[1] - state.loglik, jnp.max(jnp.abs(trial - state.x) / unit)
+        radius = jnp.where(
+            first, memory.radius, _resized(memory.radius, taken, jnp.where(accepted, gain / memory.promised, 0.0))
         )
-        step, promised = propose(gradient * unit, -hessian * unit[:, None] * unit[None, :], radius)
+        kept = (state.x, state.loglik, memory.gradient, memory.hessian)
+        x, loglik, gradient, hessian = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), tried, kept)
 
+        step, promised = propose(gradient * unit, -hessian * unit[:, None] * unit[None, :], radius)
         tol = objective.tol + rounding(loglik)
-        length = jnp.max(jnp.abs(step))
-        # A step cut short by a tiny region promises little wherever it is; only a level slope makes that a maximum.
-        cramped = (length > radius / 2) & (jnp.max(jnp.abs(gradient * unit)) > 100 * jnp.sqrt(tol))
-        done = (promised < tol) & ~cramped
-        drifting = self.drift_fails & (jnp.max(jnp.where(bounded, 0.0, jnp.abs(step))) > 0.1 + 30 * jnp.sqrt(tol))
-        escaped = jnp.max(jnp.abs(x)) > 0.9 * jnp.log(jnp.finfo(x.dtype).max)
-        status = jnp.where(radius < 100 * jnp.finfo(x.dtype).eps, jnp.where(finite, MAX_STEPS, NON_FINITE), RUNNING)
-        status = jnp.where(done, jnp.where(drifting, UNBOUNDED, CONVERGED), status)
-        status = jnp.where(first & ~finite, NON_FINITE, jnp.where(escaped, UNBOUNDED, status))
+        # Long steps that gain nothing lead to a supremum at infinity.
+        drifting = self.drift_fails & (jnp.max(jnp.where(space.bounded, 0.0, jnp.abs(step))) > 0.1 + 30 * jnp.sqrt(tol))
+        endings: list[tuple[Array, Array | int]] = [  # the last that holds decides
+            (radius < 100 * limits.eps, jnp.where(finite, MAX_STEPS, NON_FINITE)),
+            (_at_a_maximum(step, gradient * unit, promised, radius, tol), jnp.where(drifting, UNBOUNDED, CONVERGED)),
+            (jnp.max(jnp.abs(x)) > 0.9 * jnp.log(limits.max), UNBOUNDED),
+            (first & ~finite, NON_FINITE),
+        ]
+        status = jnp.asarray(RUNNING)
+        for holds, outcome in endings:
+            status = jnp.where(holds, outcome, status)
 
         # The last, tiny step needs no check, and squares the error that is left.
-        last = (status == CONVERGED) & (length < 1e-2)
-        moved = x + step * unit
+        last, moved = (status == CONVERGED) & (jnp.max(jnp.abs(step)) < 1e-2), x + step * unit
         memory = Memory(moved, promised, radius, gradient, hessian)
         return State(status, state.steps, jnp.where(last, loglik + promised, loglik), jnp.where(last, moved, x), memory)

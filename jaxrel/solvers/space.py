@@ -4,9 +4,10 @@ Solvers write a probability as z² / (z² + (1 - z)²). Both 0 and 1 are then re
 is an ordinary stationary point that Newton steps converge to. A row of probabilities is a chain of such splits.
 """
 
+import dataclasses
 import enum
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,6 +19,7 @@ from jaxtyping import Bool, Float
 
 Values = dict[str, Float[Array, "..."]]
 Coordinates = Float[Array, "free"]
+Path = tuple[str, ...]  # the fields that lead from a model to one of its parameters
 
 
 class Domain(enum.Enum):
@@ -37,6 +39,8 @@ class Slot:
     free: tuple[bool, ...]
     units: tuple[float, ...] | None = None  # the size of one solver step in each entry of a real parameter
     derived: bool = False  # reported, but computed from the other parameters
+    searched: bool = False  # derived too, but by a search of the data on the host
+    path: Path = ()
 
     @property
     def mask(self) -> Bool[np.ndarray, "..."]:
@@ -56,6 +60,19 @@ class Slot:
     @property
     def size(self) -> int:
         return sum(self.free) - (len(self.chains) if self.domain is Domain.SIMPLEX else 0)
+
+
+def names_of(paths: Iterable[Path]) -> dict[Path, str]:
+    """A parameter goes by its field's name, unless another of that name lies as near the top: then by its path."""
+    depths: dict[str, list[int]] = {}
+    for path in (paths := list(paths)):
+        depths.setdefault(path[-1], []).append(len(path))
+    return {p: p[-1] if sum(depth <= len(p) for depth in depths[p[-1]]) == 1 else ".".join(p) for p in paths}
+
+
+def renamed(slots: list[Slot]) -> tuple[Slot, ...]:
+    names = names_of(slot.path for slot in slots)
+    return tuple(s if s.name == names[s.path] else dataclasses.replace(s, name=names[s.path]) for s in slots)
 
 
 def _fold(z: Array) -> Array:
@@ -131,6 +148,23 @@ class Space:
 
     def __getitem__(self, name: str) -> Slot:
         return {slot.name: slot for slot in self.slots}[name]
+
+    def part(self, field: str) -> "Space":
+        """The parameters of the model in `field`, under the names that it knows them by."""
+        inside = [dataclasses.replace(slot, path=slot.path[1:]) for slot in self.slots if slot.path[0] == field]
+        return Space(renamed(inside), self.logit)
+
+    def names_in(self, field: str) -> dict[str, str]:
+        """From those names to the ones here."""
+        outer = [slot.name for slot in self.slots if slot.path[0] == field]
+        return {slot.name: name for slot, name in zip(self.part(field).slots, outer, strict=True)}
+
+    def lift(self, field: str, values: Values) -> Values:
+        """Values that the model in `field` has named, under their names here."""
+        return {outer: values[inner] for inner, outer in self.names_in(field).items() if inner in values}
+
+    def each_entry(self, fact: Callable[[Slot], bool | str]) -> np.ndarray:
+        return np.array([fact(slot) for slot in self.slots for _ in slot.free])
 
     @property
     def bounded(self) -> Bool[np.ndarray, "free"]:

@@ -50,6 +50,7 @@ def test_component_lives_from_two_raw_exports(cli, reference):
     assert_allclose(list(json.loads(output.out)["fits"][0]["params"].values()), [1.620443, 117.97898], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_each_excavator_from_raw_work_orders(cli, reference):
     options = ("--by", "unit", "--codes", "PM01=failure,PM02=failure,*=ignore", "--resolution", 1, "--json")
     fits = json.loads(cli("fit", "markov-switching", reference("excavators"), *options).out)["fits"]

@@ -43,6 +43,7 @@ def test_the_exponential_closed_form(rate, x64):
 
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("shape", [1.0, 1.6])
+@pytest.mark.slow
 def test_renewals_are_recovered_from_dates(shape):
     log = stamped(0.7 * np.random.default_rng(0).weibull(shape, (1000, 20)), 1)
     fit = jaxrel.fit(jaxrel.MarkovSwitching(1, Weibull()), log)

@@ -79,6 +79,7 @@ def test_commands_and_flags():
         assert old["flags"].items() <= now[command]["flags"].items(), command
 
 
+@pytest.mark.slow
 def test_json_keys_and_table_columns():
     now = surface.outputs()
     for command, old in pinned("outputs"):
@@ -93,6 +94,7 @@ def changed_examples():
 
 
 @pytest.mark.parametrize("page", changed_examples())
+@pytest.mark.slow
 def test_the_released_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(
         surface.ROOT / "jaxrel/datasets", tmp_path / "jaxrel/datasets", ignore=shutil.ignore_patterns("*.py")

@@ -191,6 +191,7 @@ def test_recorded_causes_name_the_states_and_give_the_closed_form():
     assert_allclose(fit.params["transition"], moves / moves.sum(axis=1, keepdims=True), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_weibull_states_are_recovered_and_spikes_are_never_returned():
     truth = MarkovSwitching(2, Weibull([0.8, 3.0], [2.0, 40.0]), TRANSITION, INITIAL)
     gaps = truth.simulate(0, units=3, failures=256).gap.reshape(3, -1).copy()

@@ -86,7 +86,8 @@ def test_mixed_rows_and_small_inputs_in_every_family(name):
     )
     fits = jaxrel.fit(law.skeleton(), data, by="group")
     sharp = "converged" if name == "exponential" else "unbounded"
-    wide = "converged" if name in ("exponential", "weibull", "lognormal", "loglogistic", "gamma") else fits.status[4]
+    # A Gompertz hazard cannot fall, so on such spread lives its best is the exponential law, which it only approaches.
+    wide = "unbounded" if name == "a user's own" else "converged"
     assert fits.status.tolist() == [
         "converged",
         sharp,

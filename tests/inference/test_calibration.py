@@ -11,21 +11,20 @@ from scipy import stats
 import jaxrel
 from jaxrel import BrownProschan, Events, Exponential, MarkovSwitching, UnderReporting, Weibull
 
-pytestmark = pytest.mark.usefixtures("optimised")
-PUBLISHED = Path(__file__).parents[1] / "benchmarks" / "published"
+pytestmark = [pytest.mark.usefixtures("optimised"), pytest.mark.slow]
+PUBLISHED = Path(__file__).parents[2] / "benchmarks" / "published"
 CHAIN = MarkovSwitching(2, Exponential([0.1, 0.01]), [[0.1, 0.9], [0.9, 0.1]], [0.0, 1.0])
+SAMPLES = 1500
 QUICK = {"replications": 19, "enough": 2}
 
 
 def plausible_size(p_values):
-    return (
-        np.isfinite(p_values).all()
-        and stats.binomtest(int(np.sum(p_values <= 0.05)), len(p_values), 0.05).pvalue > 0.005
-    )
+    """With 1,500 samples, the band is 2.7 Monte Carlo errors wide on each side."""
+    return len(p_values) == SAMPLES and np.isfinite(p_values).all() and 0.035 <= np.mean(p_values <= 0.05) <= 0.065
 
 
 def test_state_count_holds_its_level_and_the_published_test_does_not():
-    data = MarkovSwitching(1, Exponential(0.1), [[1.0]], [1.0]).simulate(0, units=200, failures=32)
+    data = MarkovSwitching(1, Exponential(0.1), [[1.0]], [1.0]).simulate(0, units=SAMPLES, failures=32)
     options = {"by": "unit", "max_states": 2, "starts": 6}
     assert plausible_size(jaxrel.select_states(data, replications=19, **options).tests[2].p_value)
     assert np.mean(jaxrel.select_states(data, method="wald", **options).states > 1) > 0.15
@@ -44,8 +43,8 @@ def test_state_count_holds_its_level_and_the_published_test_does_not():
 def test_independence_holds_its_level_and_has_power():
     mixture = MarkovSwitching(2, CHAIN.lifetime, "independent", [0.5, 0.5])
     null, other = (
-        jaxrel.fit(MarkovSwitching(), truth.simulate(0, units=200, failures=32), by="unit", starts=6)
-        for truth in (mixture, CHAIN)
+        jaxrel.fit(MarkovSwitching(), truth.simulate(0, units=units, failures=32), by="unit", starts=6)
+        for truth, units in ((mixture, SAMPLES), (CHAIN, 200))
     )
     assert plausible_size(jaxrel.independence_test(null, **QUICK).p_value)
     assert np.mean(jaxrel.independence_test(other, **QUICK).p_value <= 0.05) > 0.5
@@ -64,17 +63,17 @@ def pm_fits(data):
 
 def test_pm_tests_hold_their_level_and_have_power():
     never, always = (
-        pm_fits(BrownProschan(Weibull(2.0, 1.0), chance).simulate(0, units=200, pms=7, failures_per_pm=15))
+        pm_fits(BrownProschan(Weibull(2.0, 1.0), chance).simulate(0, units=SAMPLES, pms=7, failures_per_pm=15))
         for chance in (0.0, 1.0)
     )
     for null, holds, fails in (("useless", never, always), ("perfect", always, never)):
         test = jaxrel.pm_test(holds, null, **QUICK)
         assert plausible_size(test.p_value) and np.mean(test.statistic == 0) > 0.9
         assert 0.45 < test.p_value.mean() < 0.7  # 0.59 for an exact test that stops early; 1 with the ties unbroken
-        assert np.mean(jaxrel.pm_test(fails, null, **QUICK).p_value <= 0.05) > 0.8
-    plain = jaxrel.pm_test(always, "perfect", break_ties=False, **QUICK)
-    assert_allclose(plain.statistic, test.statistic)
-    assert_allclose(plain.p_value, np.where(test.statistic > 0, test.p_value, 1.0))
+        assert np.mean(jaxrel.pm_test(fails._some(np.arange(200), "unit"), null, **QUICK).p_value <= 0.05) > 0.8
+    plain = jaxrel.pm_test(always._some(np.arange(200), "unit"), "perfect", break_ties=False, **QUICK)
+    assert_allclose(plain.statistic, test.statistic[:200])
+    assert_allclose(plain.p_value, np.where(test.statistic > 0, test.p_value, 1.0)[:200])
 
 
 def test_every_history_of_useless_pm_has_a_fit():

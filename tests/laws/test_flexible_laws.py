@@ -54,6 +54,7 @@ def test_the_search_finds_the_best_of_all_change_points_with_counts_censoring_an
     assert_allclose(fit.loglik, np.nanmax(logliks))
 
 
+@pytest.mark.slow
 def test_true_weibull_samples_are_seldom_split():
     life = np.random.default_rng(0).weibull(1.5, (200, 50))
     life[0] = BATHTUB.sample(0, 50)

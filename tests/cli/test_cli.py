@@ -43,6 +43,7 @@ def test_help_and_import_are_light():
     assert "--report" in subprocess.check_output([sys.executable, "-c", script], text=True)
 
 
+@pytest.mark.slow
 def test_proschan_as_a_user_runs_it_and_again_from_the_cache(reference, shell, tmp_path):
     command = [
         sys.executable,

@@ -52,6 +52,7 @@ def test_em_and_direct_maximisation_reach_the_plain_likelihoods_maximum(field):
     assert em.status == "converged" and em.steps > direct.steps
 
 
+@pytest.mark.slow
 def test_both_reporting_probabilities_are_recovered_without_bias():
     table = jaxrel.study(TRUTH, {"parts": 1000, "until": 5.0}, replications=128, interval=None, starts=1)
     for row in table.filter(table["parameter"].str.starts_with("reporting")).iter_rows(named=True):

@@ -46,6 +46,7 @@ def test_a_pool_cut_into_blocks_gives_the_closed_form():
     assert_allclose(jaxrel.fit(MarkovSwitching(1), Events.from_gaps(units)).loglik, fit.loglik)
 
 
+@pytest.mark.slow
 def test_several_devices(undisturbed):
     script = (
         "import jax, jaxrel, numpy as np; assert jax.local_device_count() == 3;"
@@ -62,6 +63,7 @@ def test_several_devices(undisturbed):
     assert devices == "3"
 
 
+@pytest.mark.slow
 def test_dask_survives_a_killed_worker(undisturbed, cli, tmp_path):
     loopback = {
         "host": "127.0.0.1",
@@ -99,6 +101,7 @@ def test_dask_survives_a_killed_worker(undisturbed, cli, tmp_path):
         assert json.loads(cli(*study, "--scheduler", cluster.scheduler_address).out) == json.loads(cli(*study).out)
 
 
+@pytest.mark.slow
 def test_a_killed_command_resumes_and_other_checkpoints_are_refused(cli, tmp_path):
     table, folder, out = tmp_path / "lives.csv", tmp_path / "kept", tmp_path / "fits.csv"
     pl.DataFrame(

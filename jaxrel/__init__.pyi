@@ -1,0 +1,60 @@
+# The public names. `__init__.py` reads this file, and imports each name on first use.
+# isort: skip_file
+from . import datasets as datasets, kernels as kernels, plot as plot, testing as testing
+from .analysis.choice import (
+    independence_test as independence_test,
+    lr_test as lr_test,
+    pm_test as pm_test,
+    select_states as select_states,
+)
+from .analysis.comparison import compare as compare
+from .analysis.fit import fit as fit
+from .analysis.result import Fit as Fit, load as load
+from .analysis.study import study as study
+from .core.cases import SpecialCase as SpecialCase
+from .core.findings import Findings as Findings
+from .core.model import Model as Model
+from .core.parameters import parameter as parameter
+from .data.events import Events as Events
+from .data.kinds import FAILURE as FAILURE, PM as PM, REPLACE as REPLACE
+from .data.lifetimes import Lifetimes as Lifetimes
+from .decisions.maintenance import best_interval as best_interval, cost_rate as cost_rate
+from .decisions.prior import PowerLawPrior as PowerLawPrior
+from .decisions.repair import best_repair as best_repair
+from .errors import InputError as InputError
+from .fitting.estimate import STATUS as STATUS, estimate as estimate, unconstrain as unconstrain
+from .inference.trend import trend_test as trend_test
+from .io.tables.events import read_events as read_events
+from .io.tables.lifetimes import read_lifetimes as read_lifetimes
+from .laws.algebra import (
+    coherent_system as coherent_system,
+    difference as difference,
+    k_out_of_n as k_out_of_n,
+    mixture as mixture,
+    parallel as parallel,
+    series as series,
+    standby as standby,
+)
+from .laws.families import (
+    Exponential as Exponential,
+    Gamma as Gamma,
+    LogLogistic as LogLogistic,
+    LogNormal as LogNormal,
+    Weibull as Weibull,
+)
+from .laws.law import Law as Law
+from .laws.nonparametric import (
+    kaplan_meier as kaplan_meier,
+    mean_cumulative as mean_cumulative,
+    nelson_aalen as nelson_aalen,
+)
+from .laws.phase_type import PhaseType as PhaseType
+from .laws.piecewise import PiecewiseWeibull as PiecewiseWeibull
+from .models.brown_proschan import BrownProschan as BrownProschan
+from .models.markov_switching import MarkovSwitching as MarkovSwitching
+from .models.power_law import PowerLaw as PowerLaw
+from .models.process import Process as Process
+from .models.regression import Regression as Regression
+from .models.under_reporting import UnderReporting as UnderReporting
+
+__version__: str

@@ -1,0 +1,16 @@
+"""Every model by name."""
+
+import importlib
+import pkgutil
+
+from .. import laws, models
+from ..core.parameters import CLASSES, Parametric
+
+
+def model_named(name: str) -> type[Parametric] | None:
+    """A built-in model, or one from any module that has been imported."""
+    if name not in CLASSES:
+        for package in (laws, models):
+            for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
+                importlib.import_module(module.name)
+    return CLASSES.get(name)

@@ -1,0 +1,138 @@
+"""From a model's name and flags to the model. The list of models is read from their own files."""
+
+import importlib
+import importlib.util
+import inspect
+import re
+import sys
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, get_args
+
+import typer
+
+from ..errors import InputError, check_choice
+from .options import flag, numbers, pair
+
+if TYPE_CHECKING:
+    from ..core.model import Model
+    from ..data import Data
+
+SIZES = ("states", "causes", "pieces")
+
+
+def _built_in() -> dict[str, str]:
+    """Each model's module, by name. Importing them all would make `--help` wait for JAX."""
+    paths = [
+        path for folder in ("models", "laws") for path in sorted((Path(__file__).parents[1] / folder).glob("*.py"))
+    ]
+    declared = re.compile(r'^    name: ClassVar\[str\] = "(.+)"$', re.MULTILINE)
+    found = {name: path for path in paths for name in declared.findall(path.read_text("utf-8"))}
+    return {
+        name: f"jaxrel.{path.parent.name}.{path.stem}"
+        for name, path in found.items()
+        if "(Wrapper):" not in path.read_text("utf-8")  # a wrapper is asked for by a flag
+    }
+
+
+MODELS = _built_in()
+FAMILIES = [name for name, module in MODELS.items() if module.endswith(".families")]
+ModelName = Annotated[str, typer.Argument(metavar="MODEL", help=f"One of: {', '.join(MODELS)}.")]
+PLUGGED_IN: dict[str, type["Model"]] = {}
+
+
+def plug_in(sources: list[str]) -> None:
+    """Import users' files or modules, so that the models in them go by their names."""
+    PLUGGED_IN.clear()
+    for source in sources:
+        from ..core.model import Model
+
+        path = Path(source)
+        spec = importlib.util.spec_from_file_location(f"plugin_{path.stem}", path) if path.is_file() else None
+        if spec is None and (not source.replace(".", "").isidentifier() or path.suffix == ".py"):
+            raise InputError(f"--plugin takes a Python file or the name of a module, and {source} is neither")
+        if spec is not None and spec.loader is not None:
+            module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+        else:
+            try:
+                module = importlib.import_module(source)
+            except ModuleNotFoundError as error:
+                raise InputError(f"--plugin {source}: {error}") from None
+        own = [each for each in vars(module).values() if inspect.isclass(each) and each.__module__ == module.__name__]
+        PLUGGED_IN.update({_plain(kind.name): kind for kind in own if issubclass(kind, Model)})
+
+
+def _plain(name: str) -> str:
+    return re.sub("log-(?=normal|logistic)", "log", name.lower().replace("_", "-"))
+
+
+def is_model(name: str) -> bool:
+    return _plain(name) in MODELS | PLUGGED_IN
+
+
+def class_of(name: str, what: str = "MODEL") -> type["Model"]:
+    from ..core.parameters import CLASSES
+
+    check_choice(what, name := _plain(name), (*(MODELS if what == "MODEL" else FAMILIES), *PLUGGED_IN))
+    if name in PLUGGED_IN:
+        return PLUGGED_IN[name]
+    importlib.import_module(MODELS[name])
+    return CLASSES[name]  # type: ignore[return-value]
+
+
+def _value(argument: inspect.Parameter | None, name: str, text: str) -> object:
+    """A word or a whole number where the model's signature asks for one; otherwise numbers."""
+    kinds = () if argument is None else (argument.annotation, *get_args(argument.annotation))
+    if str in kinds or any(text in get_args(kind) for kind in kinds):
+        return text
+    if argument is not None and argument.annotation in (int, int | None) and text.isdigit():
+        return int(text)
+    return numbers(name, text)
+
+
+@dataclass
+class Structure:
+    states: int | None = flag("Hidden causes in markov-switching (default 2).", metavar="K")
+    lifetime: str | None = flag(f"The law inside the model: {', '.join(FAMILIES)}.", metavar="FAMILY")
+    causes: int | None = flag("Causes in under-reporting (default: as the data record).")
+    pieces: int | None = flag("Pieces in piecewise-weibull (default: chosen).")
+    fix: list[str] | None = flag(
+        "Hold a parameter: shape=2, rate=0.1,? or initial=stationary. Repeatable.", metavar="NAME=VALUE"
+    )
+    free: list[str] | None = flag("Estimate a parameter that is held by default: perfect_repair.", metavar="NAME")
+
+    def build(self, name: str) -> "Model":
+        kind = class_of(name)
+        takes = inspect.signature(kind).parameters
+        values: dict[str, object] = dict.fromkeys(each.replace("-", "_") for each in self.free or [])
+        for key, text in (pair("fix", each) for each in self.fix or []):
+            values[key.replace("-", "_")] = _value(takes.get(key.replace("-", "_")), key, text)
+        structure = {key: value for key in (*SIZES, "lifetime") if (value := vars(self)[key]) is not None}
+        for key in structure.keys() - takes.keys():
+            raise InputError(f"--{key} does not apply to {kind.name}")
+        known = [key for key in takes if key not in (*SIZES, "lifetime")]
+        if "lifetime" in takes:
+            law = class_of(self.lifetime, "--lifetime") if self.lifetime else type(vars(kind())["lifetime"])
+            known += law().values()
+            structure["lifetime"] = law(**{key: values.pop(key) for key in law().values() if key in values})
+        for key in values.keys() - set(known):
+            raise InputError(f"{kind.name} has no parameter {key!r}; it has {', '.join(known)}")
+        return kind(**structure, **values)
+
+
+def candidate(text: str) -> "Model":
+    """A name with settings after colons, as in markov-switching:states=3."""
+    name, *settings = text.split(":")
+    structure = Structure(fix=[each for each in settings if each.partition("=")[0] not in (*SIZES, "lifetime")])
+    for key, _, value in (each.partition("=") for each in settings):
+        if key in SIZES and not value.isdigit():
+            raise InputError(f"{key} must be a whole number in {text!r}")
+        if key in (*SIZES, "lifetime"):
+            structure = replace(structure, **{key: int(value) if key in SIZES else value})  # type: ignore[arg-type]
+    return structure.build(name)
+
+
+def usual_candidates(reads: type["Data"]) -> list[str]:
+    kinds = {name: class_of(name) for name in MODELS | PLUGGED_IN}
+    return [f"{name}:{form}".rstrip(":") for name, k in kinds.items() if k.reads is reads for form in k.usual_forms]

@@ -1,0 +1,155 @@
+"""What simulation, checks of fit, predictions and plans ask of a model. `Process` and `Law` supply all of it."""
+
+import inspect
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from ..arrays import Amount, Numbers, Scalar
+from ..data import Lifetimes, Rows
+from ..data.table import Layout, evolve
+from ..errors import InputError
+from .likelihood import Likelihood
+from .parameters import Parametric
+from .plans import Plan
+from .sample import Age
+
+Columns = dict[str, Float[np.ndarray, "*units"]]
+Residuals = tuple[Float[Array, "rows"], Bool[Array, "rows"], Float[Array, "rows"]]
+
+
+class Life(Protocol):
+    """The law of a time to failure, as the layers below `laws` know it."""
+
+    def spent(self, age: Age) -> Array: ...
+
+    def age_at(self, spent: Array) -> Array: ...
+
+    def cumulative_hazard(self, t: Numbers) -> Array: ...
+
+    def hazard(self, t: Numbers) -> Array: ...
+
+    def quantile(self, p: Numbers) -> Array: ...
+
+    def mean(self) -> Array: ...
+
+
+class Spending(NamedTuple):
+    """Histories on the clock of expected failures."""
+
+    spent: Float[Array, "rows"]  # -log P(no failure during the row | the past); 0 where it was not watched
+    failed: Bool[Array, "rows"]
+    ends: Bool[Array, "rows"]  # the unit's last row
+    after_pm: Bool[Array, "rows"]  # the row begins at a PM
+    anew: Bool[Array, "rows"]  # it begins with a unit that is known to be new
+
+
+class Policy(eqx.Module):
+    """Planned work at a fixed interval, and what it costs in the long run."""
+
+    model: Parametric
+
+    def cost_rate(self, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar) -> Scalar:
+        raise NotImplementedError
+
+    def rate_without(self) -> Scalar:
+        """Failures per unit of time if the work is never done."""
+        raise NotImplementedError
+
+    def candidates(self, count: int) -> Float[Array, "count"]:
+        """Rising intervals that span those at which the work could matter."""
+        raise NotImplementedError
+
+    def useless(self) -> Bool[Array, ""] | bool:
+        return False
+
+    @property
+    def approximate(self) -> bool:
+        """Whether `cost_rate` is a costly approximation, and not a formula."""
+        return False
+
+
+class Simulator(Likelihood):
+    """Data drawn from the model, and residuals that set real data beside it."""
+
+    def design(self, *args: Any, **design: Any) -> Plan:
+        """Returns the plan that `draw` follows, from the `args` and `design` of `simulate`."""
+        raise NotImplementedError
+
+    def plan(self, *args: object, **design: object) -> Plan:
+        """Returns `design` of these `args`, with a clear error if they do not suit it."""
+        try:
+            inspect.signature(self.design).bind(*args, **design)
+        except TypeError as error:
+            known = ", ".join(inspect.signature(self.design).parameters)
+            raise InputError(f"the design does not suit {self.name} ({error}); it takes {known}") from None
+        return self.design(*args, **design)
+
+    def design_like(self, data: Any) -> Plan:
+        """Returns the plan under which `data` were gathered."""
+        raise NotImplementedError
+
+    def draw(self, key: Array, plan: Any, capacity: int) -> Rows:
+        """Returns the rows of one data set from `key` that follows `plan`, with at most `capacity` rows a unit."""
+        raise NotImplementedError
+
+    def prepare_residuals(self, rows: Any, layout: Layout) -> Any:
+        """Returns the block that `residuals` and `spending` take, from `rows` in this `layout`."""
+        return self.prepare(rows, layout)
+
+    def residuals(self, block: Any) -> Residuals:
+        """Returns, for each row of `block`: the cumulative hazard spent, whether that ended in a failure, and a weight.
+        If the model holds, the first is a censored unit exponential."""
+        raise NotImplementedError
+
+    def spending(self, block: Any) -> Spending:
+        """For repairable units, returns the failures expected in each row of `block`."""
+        raise NotImplementedError
+
+
+class Outlook(Likelihood):
+    """What lies ahead of units that have a history."""
+
+    takes_covariates: ClassVar[bool] = False  # whether `Regression` may stretch its time
+
+    def life(self) -> Life:
+        """Returns the law that reliability and B-lives refer to."""
+        raise InputError(f"{self.name} has no law of life; define life(self) for it")
+
+    def stretched(self, factor: Amount) -> Self:
+        """Change the unit of time.
+
+        Args:
+            factor: What every time is multiplied by.
+
+        Returns:
+            The model of the stretched times.
+        """
+        parts = {name: part for name in self._own() if isinstance(part := getattr(self, name), Outlook)}
+        if parts:
+            return evolve(self, **{name: part.stretched(factor) for name, part in parts.items()})
+        if "scale" not in self.values():
+            raise InputError(f"{self.name} has no parameter named scale; define stretched(self, factor) for it")
+        return self.with_values({"scale": self.values()["scale"] * factor})
+
+    def outlook(self, data: Any, horizon: Amount, pm_times: Numbers) -> Columns:
+        """Returns the columns of `Fit.predict` for `data`: a value for each unit, or one for all parts, over the
+        coming `horizon` with a PM at each of `pm_times`."""
+        refuse_pm_times(self, pm_times)
+        if not isinstance(data, Lifetimes):
+            raise InputError(f"{self.name} makes no predictions; subclass Process, or define outlook for it")
+        waiting, spent = data.counts * ~data.failed, self.life().cumulative_hazard
+        chances = -np.expm1(spent(data.time) - spent(data.time + horizon))
+        return {"working_parts": waiting.sum(), "expected_failures": np.sum(waiting * chances)}
+
+    def policy(self) -> Policy:
+        """Returns the planned work whose interval `best_interval` chooses."""
+        raise InputError(f"maintenance plans need a lifetime law or a model of ageing units, not {type(self).__name__}")
+
+
+def refuse_pm_times(model: Parametric, pm_times: Numbers) -> None:
+    if np.size(pm_times):
+        raise InputError(f"pm_times applies only to a model of maintenance such as brown-proschan, not {model.name}")

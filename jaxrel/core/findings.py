@@ -1,0 +1,128 @@
+"""What summaries, figures and reports ask of a model: sentences, cautions and pictures, as plain records."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ..arrays import Numbers
+from ..data import Data, Events
+from ..errors import printable
+from ..solvers.space import Space
+from .parameters import Parametric
+
+Curve = Float[np.ndarray, "points"]
+
+
+class Interval(NamedTuple):
+    """An `estimate` with its `lower` and `upper` bounds."""
+
+    estimate: Float[np.ndarray, "*values"]
+    lower: Float[np.ndarray, "*values"]
+    upper: Float[np.ndarray, "*values"]
+
+
+class Findings(NamedTuple):
+    """One group's result, from which a model writes. The model itself holds the estimates.
+
+    Attributes:
+        status: The fit's.
+        data: The group's.
+        space: Shows what was estimated.
+        stderr: By parameter.
+        intervals: By parameter, for `sentences`.
+        b_lives: For `sentences`: the ages by which these percentages of lives end, with their bounds.
+    """
+
+    status: str
+    data: Data
+    space: Space
+    stderr: Mapping[str, np.ndarray]
+    intervals: Mapping[str, Interval] = {}
+    b_lives: Callable[[Sequence[float]], Interval] | None = None
+
+    def part(self, field: str) -> "Findings":
+        """Returns them as the model in `field` needs them."""
+        names = self.space.names_in(field)
+        return self._replace(
+            space=self.space.part(field),
+            stderr={inner: self.stderr[outer] for inner, outer in names.items()},
+            intervals={inner: self.intervals[outer] for inner, outer in names.items() if outer in self.intervals},
+        )
+
+    def shown(self, name: str, form: str = "{:.4g}") -> str:
+        """Returns the parameter `name` with its interval in brackets, each number in this `form`."""
+        return with_range(self.intervals[name], form)
+
+
+class Description(NamedTuple):
+    name: str  # of the model under any wrappers
+    title: str
+    labels: Mapping[str, str] = {}  # better names for entries such as "coefficient[0]"
+    implied: tuple[str, ...] = ()  # entries that a short table can leave out
+    profiled: tuple[str, ...] = ()  # parameters whose likelihood deserves a figure
+    covariates: Mapping[str, float] | None = None  # where the other parameters hold
+    columns: tuple[str, ...] = ()  # of the data, that the model uses
+    reads_causes: bool = False  # whether recorded causes enter the likelihood
+    paper: str = "weibull"  # the family of its probability plot
+
+
+class Trace(NamedTuple):
+    label: str
+    age: Curve  # for a band, the edges of its steps
+    value: Curve
+    colour: int
+
+
+class Timeline(NamedTuple):
+    """What a model makes of one unit's history."""
+
+    title: str
+    measure: str
+    bands: Sequence[Trace] = ()  # stacked
+    pins: Sequence[Trace] = ()
+
+
+class Describing(Parametric):
+    """A model in words and pictures."""
+
+    usual_forms: ClassVar[tuple[str, ...]] = ("",)  # the settings with which `jaxrel compare` tries it unasked
+
+    def describe(self) -> Description:
+        """Returns the model's names, and how to show it."""
+        return Description(self.name, self.name)
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        """Yields what the estimates mean, given the `findings` of a converged fit."""
+        return iter(())
+
+    def notes(self, findings: Findings) -> Iterator[str]:
+        """Yields cautions in plain words, given the `findings` of any fit."""
+        return iter(())
+
+    def timeline(self, unit: Events) -> Timeline | None:
+        """Returns the hidden story of one `unit`, if the model has one to tell."""
+        return None
+
+    def reported_by(self, age: Numbers) -> Curve | None:
+        """Where failures go unseen, returns the share of parts with a failure on record by each `age`."""
+        return None
+
+    def mean_count(self, age: Numbers) -> Float[Array, "*ages"] | None:
+        """Returns a new unit's expected failures by each `age`, if maintenance has no bearing on them."""
+        return None
+
+
+def shown(value: object, digits: int = 5) -> str:
+    if not isinstance(value, float | np.floating):
+        return "-" if value is None else printable(str(value))
+    if np.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if 10**digits <= abs(float(value)) < 1e9 else f"{value:.{digits}g}"
+
+
+def with_range(found: Sequence[np.ndarray], form: str = "{:.4g}") -> str:
+    estimate, lower, upper = (form.format(float(each)) for each in found)
+    return estimate if np.isnan(found[1]) or lower == upper else f"{estimate} ({lower} to {upper})"

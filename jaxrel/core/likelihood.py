@@ -1,0 +1,123 @@
+"""What fitting asks of a model: a likelihood, and any help that it can give the solvers."""
+
+from typing import Any, ClassVar, Literal, Self
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Int
+
+from ..arrays import Scalar
+from ..data import Data, Events
+from ..data.groups import Groups
+from ..data.packing import Extents
+from ..data.table import Layout, is_traced
+from ..errors import InputError
+from ..solvers.driver import RUNNING, TOO_LITTLE_DATA
+from ..solvers.space import Space, Values
+from .parameters import Parametric
+from .sample import Sample, Tally
+
+
+class Likelihood(Parametric):
+    """A sum over units. A block is a padded run of rows that holds whole units, and each model has its own type of it.
+
+    Methods that take a `space` use it to see what is free.
+    """
+
+    reads: ClassVar[type[Data]]
+
+    def bind(self, data: Data) -> Self:
+        """Refuse `data` that the model cannot describe. Returns it with any structure that depends on them settled."""
+        if not isinstance(data, self.reads):
+            how = "read_events or Events.from_gaps" if self.reads is Events else "read_lifetimes or log.lifetimes()"
+            raise InputError(f"{self.name} needs {self.reads.__name__} (from {how}), not {type(data).__name__}")
+        return self
+
+    def meet(self, data: Data) -> tuple[Self, Data]:
+        """Returns the bound model, and `data` with whatever the model takes from their columns."""
+        return self.bind(data), data
+
+    def extents(self, data: Events) -> Extents | None:
+        """For a recursion whose size depends on the values in `data`, returns that size for each unit."""
+        return None
+
+    def known_extents(self, data: Data) -> Extents | None:
+        """Returns `extents`, unless `data` are traced."""
+        return self.extents(data) if isinstance(data, Events) and not is_traced(data.kind, data.offsets) else None
+
+    def prepare(self, rows: Any, layout: Layout) -> Any:
+        """Returns the block: whatever can be worked out from `rows` in this `layout` before any parameter is known."""
+        return rows
+
+    def block_loglik(self, block: Any) -> Scalar:
+        """Returns the log-likelihood of each unit in `block`, times its weight, summed."""
+        raise NotImplementedError
+
+    def tally(self, block: Any) -> Tally:
+        """Returns what `start` and `screen` need of a `block`: at least "failures", "exposure" and "observations"."""
+        raise NotImplementedError
+
+    def screen(self, tally: Tally, space: Space) -> Int[Array, ""]:
+        """Returns RUNNING, or the status of data that have no estimate, from their `tally` and the `space`."""
+        return jnp.where(tally.sums["failures"] < space.size, TOO_LITTLE_DATA, RUNNING)
+
+    def start(self, tally: Tally, space: Space) -> Values:
+        """Returns starting values by name, from the data's `tally` and the `space`."""
+        raise NotImplementedError
+
+
+class Steps(Likelihood):
+    """An EM step, for a model that has one."""
+
+    def em(self, space: Space, layout: Layout) -> Literal["final", "warm", "on request"] | None:
+        """Returns whether EM, for this `space` and `layout`, gives the answer, gives Newton's method its start, is
+        slower than that and runs only under `method="em"`, or does not exist."""
+        return None
+
+    def statistics(self, block: Any, space: Space) -> tuple[Scalar, Any]:
+        """The E step on a `block`. Returns the log-likelihood (NaN hands the lane to Newton's method), and sums that
+        add over blocks, for what is free in `space`."""
+        raise NotImplementedError
+
+    def maximize(self, statistics: Any, space: Space) -> Values:
+        """The M step. Returns new values for what is free in `space`, from the summed `statistics`."""
+        raise NotImplementedError
+
+
+class Maxima(Likelihood):
+    """Guidance for a likelihood with several maxima, spikes, or hidden states that can swap places."""
+
+    drift_fails: ClassVar[bool] = True  # a parameter that runs to 0 or infinity makes the fit `unbounded`
+
+    def default_starts(self) -> int:
+        """Returns the number of starting points to try."""
+        return 1
+
+    def second_start(self, tally: Tally, space: Space) -> Values | None:
+        """Returns a start, from `tally` and `space`, for a maximum that scattered starts tend to miss."""
+        return None
+
+    def search(self, data: Data, groups: Groups) -> tuple[Self, Values, Values] | None:
+        """For parameters that no gradient finds in `data`, returns the settled model, with given and starting values
+        for each of the `groups`."""
+        return None
+
+    def runaway(self, space: Space) -> Bool[Array, ""]:
+        """Returns a cheap sign that a solver is climbing a spike in this `space`."""
+        return jnp.array(False)
+
+    def can_spike(self, space: Space) -> bool:
+        """Returns whether solutions in this `space` must pass `is_spike`."""
+        return False
+
+    def is_spike(self, sample: Sample, space: Space) -> Bool[Array, ""]:
+        """Returns whether this solution in `space` rests on a chance cluster in the `sample`."""
+        raise NotImplementedError
+
+    def canonical(self, tally: Tally, space: Space) -> Self:
+        """Returns the same law as it is reported for data with this `tally`, moving nothing that `space` holds."""
+        return self
+
+    def in_order(self) -> Self:
+        """Returns the same law with its hidden states in the order in which fits report them."""
+        return self

@@ -1,0 +1,139 @@
+"""The hidden-age recursion for Weibull lives, a period at a time.
+
+A period runs from one possible renewal to the next. A Weibull likelihood needs only the age at its end and the sum of
+log ages at its failures. Neither depends on the parameters, so both are tabulated once, for each possible age.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from ..data.table import Layout
+from ..kernels.ages import observe
+from ..kernels.lanes import lanes_last
+from ..kernels.logspace import binary_scale, safe_log
+from ..laws.families import Weibull
+from .hidden_ages import BY_PM, BY_REPAIR, CERTAIN, NOTHING, Chances, Course, log_chances
+
+Table = Float[Array, "periods ages ..."]
+Row = Float[Array, "ages ..."]
+
+
+class SoFar(NamedTuple):
+    """A period up to some row. The product of its ages at failures is `mantissa` * 2 ** `exponent`."""
+
+    age: Row
+    mantissa: Row
+    exponent: Int[Array, "ages"]
+    failures: Float[Array, ""]
+
+
+def _through_rows(course: Course, newest: Int[Array, "rows"]) -> SoFar:
+    """The period in progress after each row. A running product needs one logarithm a period, and not one a failure."""
+
+    def step(before: SoFar, row: tuple) -> tuple[SoFar, SoFar]:
+        gap, failed, opening, column = row
+        continues = opening == NOTHING
+        reborn = (opening == CERTAIN) | (~continues & _is_column(column, before.age))
+        age = jnp.where(reborn, 0.0, before.age) + gap
+        product = jnp.where(continues, before.mantissa, 1.0) * jnp.where(failed, age, 1.0)
+        factor, doublings = binary_scale(lax.stop_gradient(product))
+        exponent = jnp.where(continues, before.exponent, 0) + doublings
+        after = SoFar(age, product * factor, exponent, before.failures * continues + failed)
+        return after, after
+
+    ones = course.ages + 1
+    first = SoFar(course.ages, ones, binary_scale(ones)[1], jnp.zeros((), ones.dtype))
+    return lax.scan(step, first, (course.gap, course.failed, course.opening, newest))[1]
+
+
+class Periods(NamedTuple):
+    """Column j of a table is the state "last renewed at the start of a period whose number is j modulo the width".
+
+    States then stay in their columns from period to period, and each step is a plain elementwise operation.
+    """
+
+    opening: Int[Array, "periods"]
+    failures: Float[Array, "periods"]
+    log_end: Table  # log age at the period's end; -inf at age zero
+    log_ages: Table  # the sum of log ages at its failures
+    weight: Float[Array, "periods"]
+
+    @classmethod
+    def of(cls, course: Course, layout: Layout) -> "Periods":
+        period_of_row, periods = jnp.cumsum(course.opening != NOTHING) - 1, jnp.arange(layout.steps)
+        first_row = jnp.searchsorted(period_of_row, periods, side="left")
+        last_row = jnp.searchsorted(period_of_row, periods, side="right") - 1
+        whole = SoFar(*(each[last_row] for each in _through_rows(course, period_of_row % layout.width)))
+        log_ages = safe_log(whole.mantissa) + np.log(2) * whole.exponent.astype(whole.age.dtype)
+        used = periods <= period_of_row[-1]
+        return cls(
+            opening=jnp.where(used, course.opening[first_row], CERTAIN).astype(jnp.int8),
+            failures=jnp.where(used, whole.failures, 0.0),
+            log_end=safe_log(jnp.where(used[:, None], whole.age, 0.0)),
+            log_ages=jnp.where(used[:, None], jnp.where(whole.mantissa > 0, log_ages, jnp.nan), 0.0),
+            weight=course.weight[first_row],
+        )
+
+    @property
+    def newest(self) -> Int[Array, "periods"]:
+        """The column of the state "renewed at the start of this period"."""
+        return jnp.arange(len(self.opening)) % self.log_end.shape[1]
+
+
+def _is_column(column: Int[Array, ""], like: Row) -> Bool[Array, "ages ..."]:
+    return lax.broadcasted_iota(column.dtype, like.shape, 0) == column
+
+
+class Filtered(NamedTuple):
+    term: Float[Array, "periods ..."]  # of the log-likelihood
+    log_chance: Table  # of each state, given the periods so far
+    spent: Table  # the cumulative hazard at the period's end
+
+
+def filter_periods(law: Weibull, chances: Chances, periods: Periods) -> Filtered:
+    """Arrays may end in axes of lanes."""
+    log_scale, log_rate = jnp.log(law.scale), jnp.log(law.shape) - law.shape * jnp.log(law.scale)
+
+    def step(previous: tuple[Row, Row], row: tuple) -> tuple[tuple[Row, Row], Filtered]:
+        (log_chance, spent), (period, column, (log_renewed, log_kept)) = previous, row
+        aged, renewed = period.log_end > -jnp.inf, _is_column(column, spent)
+        spent_before = jnp.where(renewed, 0.0, spent)
+        spent = jnp.where(aged, jnp.exp(law.shape * (jnp.where(aged, period.log_end, log_scale) - log_scale)), 0.0)
+        prior = jnp.where(renewed, log_renewed, log_chance + log_kept)
+        log_chance, term = observe(prior, spent_before - spent + (law.shape - 1) * period.log_ages)
+        return (log_chance, spent), Filtered(term + period.failures * log_rate, log_chance, spent)
+
+    zeros = jnp.zeros_like(periods.log_ages[0])
+    return lax.scan(step, (zeros, zeros), (periods, periods.newest, log_chances(periods.opening, chances)))[1]
+
+
+class Expected(NamedTuple):
+    measures: list[Array]  # for `Weibull.m_step`
+    renewals: list[tuple[Array, Array]]  # by PMs and by repairs: how many worked, and of how many
+
+
+@lanes_last
+def expected_sums(law: Weibull, chances: Chances, periods: Periods) -> tuple[Array, Expected]:
+    """The E step, and the log-likelihood."""
+    filtered, log_scale = filter_periods(law, chances, periods), jnp.log(law.scale)
+
+    def step(later: tuple, row: tuple) -> tuple[tuple, Array]:
+        (lives_on, next_renewed, sums), (period, column, at_end) = later, row
+        ends_here = next_renewed * jnp.exp(at_end.log_chance)
+        smoothed = lives_on + ends_here
+        # Differences of H telescope over a life, leaving H at its end times the chance that it ends there.
+        spent, z = ends_here * at_end.spent, jnp.where(at_end.spent > 0, period.log_end - log_scale, 0.0)
+        sums = tuple(map(jnp.add, sums, (smoothed * period.log_ages, spent, spent * z, spent * z * z)))
+        return (jnp.where(_is_column(column, smoothed), 0.0, smoothed), smoothed[column], sums), smoothed[column]
+
+    zeros = jnp.zeros_like(filtered.spent[0])
+    beyond_the_end = (zeros, zeros[0] + 1, (zeros,) * 4)
+    (_, _, sums), renewed = lax.scan(step, beyond_the_end, (periods, periods.newest, filtered), reverse=True)
+    log_ages, *moments = (each.sum(axis=0) for each in sums)
+    failures, openings = periods.failures.sum(axis=0), [periods.opening == by for by in (BY_PM, BY_REPAIR)]
+    renewals = [(jnp.where(each, renewed, 0.0).sum(axis=0), each.sum(axis=0, dtype=float)) for each in openings]
+    return filtered.term.sum(axis=0), Expected([failures, log_ages - failures * log_scale, *moments], renewals)

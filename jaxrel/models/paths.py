@@ -1,0 +1,119 @@
+"""Random paths of a process: whole histories under a plan, and the failures to expect from a state."""
+
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from ..arrays import Scalar
+from ..core.plans import EventPlan
+from ..data.events import EventRows
+from ..data.kinds import FAILURE, PAD, PM, START
+from ..laws.distribution import Distribution, unit_exponentials
+
+T = TypeVar("T")
+State = tuple[Any, Scalar]  # a model's own memory, and the effective age
+PATHS = 2048  # for an expectation that has no formula
+MOST_EVENTS = 100_000  # on one such path
+
+
+class Dynamics(Protocol):
+    """See `Process`."""
+
+    @property
+    def minimal(self) -> bool: ...
+
+    def law_in(self, memory: object, /) -> Distribution: ...
+
+    def fresh(self, luck: Scalar, /) -> State: ...
+
+    def after(self, memory: object, age: Scalar, kind: Int[Array, ""], luck: Scalar, /) -> State: ...
+
+    def cause_in(self, memory: object, /) -> Int[Array, ""] | int: ...
+
+
+class Standing(NamedTuple):
+    """The states that a unit may be in."""
+
+    memory: object  # each array with a leading axis of states
+    age: Float[Array, "states"]
+    chance: Float[Array, "states"]
+
+
+class Progress(NamedTuple):
+    state: State
+    stop: Int[Array, ""]  # the next one in the plan
+    elapsed: Scalar  # since the last one
+
+
+def choose(condition: Bool[Array, ""], first: T, second: T) -> T:
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
+
+
+def pick(chances: Float[Array, "states"], luck: Scalar) -> Int[Array, ""]:
+    return jnp.sum(jnp.cumsum(chances)[:-1] <= luck).astype(jnp.int32)
+
+
+def _next_event(
+    model: Dynamics, at: Progress, gaps: Array, kinds: Array, spent: Scalar, luck: Scalar
+) -> tuple[Progress, EventRows]:
+    """The failure that comes once this much hazard is `spent`, or the plan's next stop if that is sooner."""
+    memory, age = at.state
+    law, planned, left = model.law_in(memory), kinds[at.stop], jnp.maximum(gaps[at.stop] - at.elapsed, 0.0)
+    wait = jnp.maximum(law.age_at(law.spent_by(age) + spent) - age, 0.0)
+    early = (planned != FAILURE) & (planned != START) & (wait < left)
+    kind = jnp.where(early, FAILURE, planned).astype(jnp.int8)
+    gap = jnp.where(kind == FAILURE, wait, left)
+    state, stop = model.after(memory, age + gap, kind, luck), at.stop + (~early & (planned != PAD))
+    return Progress(state, stop, jnp.where(early, at.elapsed + gap, 0.0)), EventRows(gap, kind)
+
+
+def draw(model: Dynamics, key: Array, plan: EventPlan, capacity: int) -> EventRows:
+    def unit(plan: EventPlan, spent: Float[Array, "rows"], luck: Float[Array, "rows+1 _"]) -> EventRows:
+        gaps, kinds = jnp.append(plan.gap, 0.0), jnp.append(plan.kind, jnp.int8(PAD))
+
+        def step(at: Progress, draws: tuple[Scalar, Array]) -> tuple[Progress, EventRows]:
+            onward, row = _next_event(model, at, gaps, kinds, draws[0], draws[1][0])
+            if plan.recorded is None:
+                return onward, row
+            recorded = (row.kind == FAILURE) & (draws[1][1] < plan.recorded)
+            return onward, row._replace(cause=jnp.where(recorded, model.cause_in(at.state[0]), -1).astype(jnp.int8))
+
+        first = Progress(model.fresh(luck[0, 0]), jnp.int32(0), jnp.zeros_like(gaps[0]))
+        last, rows = lax.scan(step, first, (spent, luck[1:]))
+        unfinished = (kinds[last.stop] != PAD) & (jnp.arange(len(spent)) == len(spent) - 1)
+        return rows._replace(gap=jnp.where(unfinished, jnp.nan, rows.gap))
+
+    # Steps lead the random arrays, so a larger capacity extends the same histories.
+    waits, lucks = jax.random.split(key)
+    spent = unit_exponentials(waits, (capacity, len(plan.gap)))
+    luck = jax.random.uniform(lucks, (capacity + 1, len(plan.gap), 1 if plan.recorded is None else 2))
+    return jax.vmap(unit, (0, 1, 1))(plan._replace(covariates=None), spent, luck)
+
+
+def failures_ahead(model: Dynamics, now: Standing, horizon: Scalar, pm_times: Float[Array, "pms"]) -> Scalar:
+    """Exact for a Poisson process. Otherwise the hazard spent on seeded paths, which is smooth in the horizon."""
+    if model.minimal:
+        law = model.law_in(None)
+        return (law.spent_by(now.age + horizon) - law.spent_by(now.age)) @ now.chance
+    gaps = jnp.diff(jnp.sort(jnp.minimum(pm_times, horizon)), prepend=0.0, append=horizon)
+    kinds = jnp.full(len(gaps), PM, jnp.int8)
+
+    def path(number: Array) -> Scalar:
+        def step(carry: tuple[Progress, Scalar, Array]) -> tuple[Progress, Scalar, Array]:
+            at, total, events = carry
+            wait, luck = jax.random.split(jax.random.fold_in(jax.random.key(number), events))
+            onward, row = _next_event(model, at, gaps, kinds, unit_exponentials(wait, ()), jax.random.uniform(luck))
+            law, age = model.law_in(at.state[0]), at.state[1]
+            return onward, total + law.spent_by(age + row.gap) - law.spent_by(age), events + 1
+
+        chosen, zero = pick(now.chance, (number + 0.5) / PATHS), jnp.zeros_like(gaps[0])
+        first = Progress(jax.tree.map(lambda leaf: leaf[chosen], (now.memory, now.age)), jnp.int32(0), zero)
+        _, total, events = lax.while_loop(
+            lambda carry: (carry[0].stop < len(gaps)) & (carry[2] < MOST_EVENTS), step, (first, zero, jnp.int32(0))
+        )
+        return jnp.where(events < MOST_EVENTS, total, jnp.nan)
+
+    return jax.vmap(path)(jnp.arange(PATHS)).mean()

@@ -1,0 +1,140 @@
+"""The base of models that are built around another."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+from jax import Array
+from jaxtyping import Bool, Int
+
+from ..arrays import Amount, Numbers, Scalar
+from ..core.behaviour import Columns, Life, Policy, Residuals, Spending
+from ..core.cases import SpecialCase
+from ..core.findings import Description, Findings
+from ..core.model import Model
+from ..core.plans import Plan
+from ..core.sample import Sample, Tally
+from ..data import Data, Events, Rows
+from ..data.packing import Extents
+from ..data.table import Layout, evolve
+from ..solvers.space import Space, Values
+
+
+class Wrapper(Model):
+    """Every question goes to `base`, with the parameters under the names that it knows. Wrappers nest.
+
+    An EM step does not carry over, because it maximises the base's likelihood and not the wrapper's.
+    """
+
+    base: Model
+
+    @property
+    def reads(self) -> type[Data]:  # type: ignore[override]
+        """The kind of table that the base reads."""
+        return self.base.reads
+
+    @property
+    def drift_fails(self) -> bool:  # type: ignore[override]
+        """As for the base."""
+        return self.base.drift_fails
+
+    def around(self, base: Model) -> Self:
+        """Returns the same wrapper around another `base`."""
+        return evolve(self, base=base)
+
+    def own_start(self) -> Values:
+        """Returns starting values for the wrapper's own parameters."""
+        raise NotImplementedError
+
+    def derived(self) -> Values:
+        return self.space().lift("base", derived) if (derived := self.base.derived()) else {}
+
+    def bind(self, data: Data) -> Self:
+        return self.around(self.base.bind(data))
+
+    def meet(self, data: Data) -> tuple[Self, Data]:
+        base, data = self.base.meet(data)
+        return self.around(base).bind(data), data
+
+    def extents(self, data: Events) -> Extents | None:
+        return self.base.extents(data)
+
+    def prepare(self, rows: Rows, layout: Layout) -> object:
+        return self.base.prepare(rows, layout)
+
+    def block_loglik(self, block: Any) -> Scalar:
+        return self.base.block_loglik(block)
+
+    def tally(self, block: Any) -> Tally:
+        return self.base.tally(block)
+
+    def screen(self, tally: Tally, space: Space) -> Int[Array, ""]:
+        inner = space.part("base")
+        return self.base.screen(tally, inner) if inner.size else super().screen(tally, space)
+
+    def start(self, tally: Tally, space: Space) -> Values:
+        return space.lift("base", self.base.start(tally, space.part("base"))) | self.own_start()
+
+    def second_start(self, tally: Tally, space: Space) -> Values | None:
+        second = self.base.second_start(tally, space.part("base"))
+        return None if second is None else space.lift("base", second) | self.own_start()
+
+    def default_starts(self) -> int:
+        return self.base.default_starts()
+
+    def runaway(self, space: Space) -> Bool[Array, ""]:
+        return self.base.runaway(space.part("base"))
+
+    def can_spike(self, space: Space) -> bool:
+        return self.base.can_spike(space.part("base"))
+
+    def is_spike(self, sample: Sample, space: Space) -> Bool[Array, ""]:
+        return self.base.is_spike(sample, space.part("base"))
+
+    def canonical(self, tally: Tally, space: Space) -> Self:
+        return self.around(self.base.canonical(tally, space.part("base")))
+
+    def in_order(self) -> Self:
+        return self.around(self.base.in_order())
+
+    def plan(self, *args: object, **design: object) -> Plan:
+        return self.base.plan(*args, **design)
+
+    def design_like(self, data: Data) -> Plan:
+        return self.base.design_like(data)
+
+    def draw(self, key: Array, plan: Plan, capacity: int) -> Rows:
+        return self.base.draw(key, plan, capacity)
+
+    def prepare_residuals(self, rows: Rows, layout: Layout) -> object:
+        return self.base.prepare_residuals(rows, layout)
+
+    def residuals(self, block: Any) -> Residuals:
+        return self.base.residuals(block)
+
+    def spending(self, block: Any) -> Spending:
+        return self.base.spending(block)
+
+    def life(self) -> Life:
+        return self.base.life()
+
+    def outlook(self, data: Data, horizon: Amount, pm_times: Numbers) -> Columns:
+        return self.base.outlook(data, horizon, pm_times)
+
+    def policy(self) -> Policy:
+        return self.base.policy()
+
+    def special_cases(self) -> dict[str, SpecialCase[Self]]:
+        def wrapped(case: SpecialCase) -> SpecialCase[Self]:
+            inner = case.restriction
+            return case._replace(model=self.around(case.model), restriction=inner and (lambda each: inner(each.base)))
+
+        return {key: wrapped(case) for key, case in self.base.special_cases().items()}
+
+    def describe(self) -> Description:
+        return self.base.describe()
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        return self.base.sentences(findings.part("base"))
+
+    def notes(self, findings: Findings) -> Iterator[str]:
+        return self.base.notes(findings.part("base"))

@@ -1,0 +1,157 @@
+"""The checks that every model must pass, as a tool for your own."""
+
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+from numpy.testing import assert_allclose
+
+from .analysis.fit import fit
+from .analysis.result import Fit, load
+from .core.model import Model
+from .core.precision import dynamic
+from .data import Data, Events
+from .data.packing import traced_layout, traced_stack
+from .errors import InputError
+from .fitting.estimate import estimate
+
+__all__ = ["check_model"]
+
+
+def _times(data: Data) -> Float[np.ndarray, "rows"]:
+    return data.gap if isinstance(data, Events) else data.time
+
+
+def _with_times(data: Data, times: Float[np.ndarray | Array, "rows"]) -> Data:
+    return eqx.tree_at(_times, data, times)
+
+
+def _flat(model: Model) -> Float[Array, "entries"]:
+    return jnp.concatenate([jnp.ravel(value) for value in model.values().values()])
+
+
+class _Trial:
+    """A model's truth, data drawn from it, and their fit. Each public method is a check."""
+
+    def __init__(self, truth: Model, held: Sequence[str], design: dict) -> None:
+        self.truth, self.design = truth.meet(design["like"])[0] if "like" in design else truth, design
+        self.held = {name: self.truth.values()[name] for name in held}
+        self.model = self.truth.freed().holding(**self.held)
+        self.data = self.truth.simulate(0, **design)
+        self.fit = fit(self.model, self.data)
+
+    def recovers_the_truth(self) -> None:
+        assert self.fit.status == "converged", f"the fit's status is {self.fit.status}"
+        assert type(self.fit.model) is type(self.truth), "the fit returns another type of model"
+        for name, value in self.truth.completed().values().items():
+            close = ~(np.abs(self.fit.params[name] - value) > 4 * self.fit.stderr[name] + 1e-12 * np.abs(value))
+            assert np.all(close), f"{name} is {self.fit.params[name]}, over four standard errors from {value}"
+
+    def scores_the_reported_likelihood(self) -> None:
+        assert_allclose(self.fit.model.log_likelihood(self.data), self.fit.loglik, atol=1e-5)
+
+    def is_a_sum_over_units(self) -> None:
+        terms, weights = self.truth.unit_log_likelihood(self.data), np.linspace(0.5, 2, self.data.size)
+        assert_allclose(terms @ weights, self.truth.log_likelihood(self.data, weights), rtol=1e-9)
+        some = np.arange(0, self.data.size, 2)
+        assert_allclose(self.truth.log_likelihood(self.data.take(some)), terms[some].sum(), rtol=1e-9)
+
+    def ignores_the_time_unit_and_the_order_of_units(self) -> None:
+        shuffled = self.data.take(np.random.default_rng(0).permutation(self.data.size))
+        stretched = self.truth.stretched(1e7)
+        model = stretched.freed().holding(**{name: stretched.values()[name] for name in self.held})
+        scaled = fit(model, _with_times(shuffled, 1e7 * _times(shuffled)))
+        assert_allclose(_flat(scaled.model), _flat(self.fit.model.stretched(1e7)), rtol=1e-4)
+
+    def has_the_derivatives_of_refits(self) -> None:
+        generator, times = np.random.default_rng(0), _times(self.data)
+        along_times, along_weights = generator.normal(size=len(times)), generator.normal(size=self.data.size)
+
+        def refit(steps: Float[Array, "3"]) -> Array:
+            held = {n: v + steps[2] * np.resize([1.0, -1.0], np.shape(v)) for n, v in list(self.held.items())[:1]}
+            data = _with_times(self.data, times * (1 + steps[0] * along_times))
+            options = {"weights": 1 + steps[1] * along_weights, "starts": 1, "start": self.fit.model}
+            found = estimate(self.model.with_values(held), data, **options)  # type: ignore[arg-type]
+            return jnp.append(_flat(found.model), found.loglik)
+
+        # Reverse mode only, so that one program gives the values for the differences too.
+        both = jax.jit(jax.jacrev(lambda steps: (refit(steps),) * 2, has_aux=True))
+        slopes, values = both(np.zeros(3))
+        assert_allclose(values, np.append(_flat(self.fit.model), self.fit.loglik), rtol=1e-4)
+        differences = np.array([(both(step)[1] - both(-step)[1]) / 2e-6 for step in 1e-6 * np.eye(3)])
+        assert_allclose(slopes.T, differences, rtol=1e-5, atol=1e-6)
+
+    def simulates_as_a_pure_function(self) -> None:
+        draw = jax.jit(jax.vmap(lambda key: _times(self.truth.simulate(key, **self.design))))
+        first, second = draw(jax.random.split(jax.random.key(0), 2))
+        assert np.any(first != second) and not np.any(first < 0), "two keys must give two sets of times"
+
+    def has_residuals_that_average_one_a_failure(self) -> None:
+        @eqx.filter_jit
+        def sums(model: Model, data: Data) -> tuple[Array, Array]:
+            model = model.completed()
+            blocks = traced_stack(data, layout)
+            spent, failed, weight = jax.vmap(lambda rows: model.residuals(model.prepare_residuals(rows, layout)))(
+                blocks
+            )
+            return jnp.sum(weight * spent), jnp.sum(weight * failed)
+
+        totals = np.zeros(2)
+        for seed in range(1, 21):
+            model, data = self.truth.meet(self.truth.simulate(seed, **self.design))
+            layout = traced_layout(data, model.known_extents(data))
+            totals += sums(dynamic(model), dynamic(data))
+            if totals[1] > 4000 or (seed > 2 and data.rows != self.data.rows):
+                break  # each new size is compiled again
+        expected, seen = totals
+        assert abs(expected - seen) < 4 * np.sqrt(seen), f"{seen:.0f} failures were drawn, and {expected:.0f} expected"
+
+    def is_saved_summarised_and_predicts(self) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            self.fit.save(Path(folder) / "fit.jaxrel")
+            loaded = load(Path(folder) / "fit.jaxrel")
+        assert loaded.to_frame().equals(self.fit.to_frame()) and loaded.summary() == self.fit.summary()
+        ahead = loaded.predict(float(np.mean(_times(self.data))))
+        assert np.isfinite(ahead[:, 1:].to_numpy()).all(), f"a prediction is not a number:\n{ahead}"
+
+
+def check_model(model: Model, *, held: Sequence[str] = (), skip: Sequence[str] = (), **design: object) -> Fit:
+    """Simulate from a filled model, fit it, and check that the likelihood, the simulator and the answers agree.
+
+    The checks are: `recovers_the_truth`, `scores_the_reported_likelihood`, `is_a_sum_over_units`,
+    `ignores_the_time_unit_and_the_order_of_units`, `has_the_derivatives_of_refits`, `simulates_as_a_pure_function`,
+    `has_residuals_that_average_one_a_failure` and `is_saved_summarised_and_predicts`.
+
+    Args:
+        model: The truth.
+        held: Parameters to hold at the truth. The first is also differentiated in.
+        skip: Checks to leave out.
+        **design: For `model.simulate`. A few hundred failures suit.
+
+    Returns:
+        The fit.
+
+    Raises:
+        AssertionError: With every check that failed, and why.
+    """
+    checks: dict[str, Callable] = {name: check for name, check in vars(_Trial).items() if not name.startswith("_")}
+    for name in set(skip) - set(checks):
+        raise InputError(f"there is no check {name!r}; they are {', '.join(checks)}")
+    failures: dict[str, Exception] = {}
+    with jax.enable_x64(True):
+        trial = _Trial(model, held, design)
+        for name in (name for name in checks if name not in skip):
+            try:
+                checks[name](trial)
+            except Exception as error:  # a user's own model can fail in any way
+                failures[name] = error
+    if failures:
+        listed = "".join(f"\n- {name}: {type(error).__name__}: {error}" for name, error in failures.items())
+        raise AssertionError(f"{model.name} fails {len(failures)} of the checks:{listed}") from [*failures.values()][0]
+    return trial.fit

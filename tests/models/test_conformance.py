@@ -1,0 +1,99 @@
+"""Every model passes `check_model`, and `check_model` sees each kind of fault."""
+
+import dataclasses
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxrel
+from jaxrel import Events, Exponential, Weibull
+from jaxrel.core.model import traced_sample
+from jaxrel.data.packing import traced_layout
+from jaxrel.data.table import Column, evolve
+from jaxrel.fitting.problem import Problem
+from jaxrel.testing import check_model
+
+CASES = {
+    "weibull": (Weibull(2.0, 5.0), ["scale"], {"parts": 256, "until": 6.0}),
+    "piecewise-weibull": (jaxrel.PiecewiseWeibull(2, [2.0], [0.7, 3.0], [6.0, 2.0]), ["change_points"], {"parts": 256}),
+    "under-reporting": (jaxrel.UnderReporting(Weibull(3.0, 2.7), 0.5), ["shape"], {"parts": 256, "until": 5.0}),
+    "power-law": (jaxrel.PowerLaw(1.5, 2.0), ["shape"], {"units": 8, "failures": 32}),
+    "brown-proschan": (
+        jaxrel.BrownProschan(Weibull(2.0, 1.0), 0.5),
+        ["shape", "perfect_repair"],
+        {"units": 8, "pms": 7, "failures_per_pm": 3},
+    ),
+    "markov-switching": (
+        jaxrel.MarkovSwitching(2, Exponential([0.1, 0.01]), [[0.3, 0.7], [0.6, 0.4]], [0.4, 0.6]),
+        ["initial"],
+        {"units": 8, "failures": 32},
+    ),
+}
+
+# These are slow, and share most of their code with a case above.
+LIVES = {"parts": 256, "until": 6.0}
+FURTHER = {
+    "lognormal": (jaxrel.LogNormal(1.5, 0.7), ["sigma"], LIVES),
+    "loglogistic": (jaxrel.LogLogistic(2.5, 5.0), ["scale"], LIVES),
+    "gamma": (jaxrel.Gamma(2.5, 2.0), ["scale"], LIVES),
+    "lognormal-pm": (
+        jaxrel.BrownProschan(jaxrel.LogNormal(0.0, 0.4), 0.5),
+        ["sigma", "perfect_repair"],
+        CASES["brown-proschan"][2],
+    ),
+    "weibull-regression": (*CASES["weibull"], 0.4),
+    "brown-proschan-regression": (*CASES["brown-proschan"], 0.4),
+}
+
+
+@pytest.fixture(params=[*CASES, *(pytest.param(name, marks=pytest.mark.slow) for name in FURTHER)])
+def case(request):
+    truth, held, design, *coefficient = (CASES | FURTHER)[request.param]
+    if not coefficient:
+        return truth, held, design
+    data = truth.simulate(2, **design)
+    labels = dataclasses.replace(data.labels, columns={"load": Column.of(np.linspace(-1, 1, data.size))})
+    return jaxrel.Regression(truth, "load", coefficient), held, {"like": evolve(data, labels=labels)}
+
+
+def test_conforms(case):
+    truth, held, design = case
+    fit = check_model(truth, held=held, **design)
+    assert np.all(fit.params[held[0]] == truth.values()[held[0]])
+
+
+def test_fit_and_hessian_lower_for_cuda_in_float32_without_callbacks(case):
+    truth, held, design = case
+    data = truth.simulate(0, **design)
+    model, data = truth.freed().holding(**{name: truth.values()[name] for name in held}).meet(data)
+    problem, layout = Problem.of(model), traced_layout(data, model.known_extents(data))
+    field = "gap" if isinstance(data, Events) else "time"
+
+    def work(times):
+        traced = evolve(data, **{field: times})
+        values = problem.space.flatten(jaxrel.estimate(model, traced, starts=1).model.values())
+        return problem.derivatives(problem.coordinates(values), values, traced_sample(model, traced, layout))[2]
+
+    exported = jax.export.export(jax.jit(work), platforms=["cuda"])(getattr(data, field).astype(np.float32))
+    assert not re.search(r"custom_call @\S*callback", exported.mlir_module())
+    assert exported.out_avals[0].dtype == np.float32
+
+
+class Careless(Exponential):
+    """It forgets the weights, and draws lives that are twice too long."""
+
+    def block_loglik(self, block):
+        return jnp.sum(self.log_rows(block))
+
+    def draw(self, key, plan, capacity):
+        return super().draw(key, plan, capacity).rescaled(2.0)
+
+
+def test_a_faulty_model_fails_with_each_reason():
+    with pytest.raises(AssertionError) as raised:
+        check_model(Careless(1.0), parts=256, skip=["has_the_derivatives_of_refits"])
+    failed = re.findall(r"^- (\w+):", str(raised.value), re.M)
+    assert failed == ["recovers_the_truth", "is_a_sum_over_units", "has_residuals_that_average_one_a_failure"]
