@@ -30,8 +30,10 @@ docs: $(VENV)/has-docs
 
 benchmarks: $(VENV)/has-benchmarks
 	for name in markov lifetimes brown_proschan decisions flexible_laws gradients reading scale; do $(BIN)/python benchmarks/$$name.py || exit; done
+	$(BIN)/python benchmarks/bounds.py cost
 
 calibration: $(VENV)/has-base
+	$(BIN)/python benchmarks/bounds.py few_failures choice_of_method under_reporting
 	$(BIN)/python benchmarks/calibration.py
 
 tables: $(VENV)/has-base

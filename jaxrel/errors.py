@@ -8,6 +8,7 @@ LIMITS = {
     "causes": 32,
     "events in a unit": 10_000_000,
     "hidden ages (periods times possible renewals) in a unit": 100_000_000,
+    "cells in a unit's forecast": 300_000_000,
     "starts": 10_000,
     "replications": 100_000_000,
     "pieces": 8,

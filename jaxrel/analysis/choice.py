@@ -134,7 +134,19 @@ def pm_test(
     loglik = np.where(np.isnan(fit._fitted.values[:, tested]).any(axis=1), np.nan, held.arrays["loglik"])
     held = dataclasses.replace(held, arrays=held.arrays | {"loglik": loglik})
     tie_break = misfit_after_pm if break_ties else None
-    return fit._shaped_test(likelihood_ratio_test(held, fit._fitted, replications, seed, enough, tie_break))
+    result = likelihood_ratio_test(held, fit._fitted, replications, seed, enough, tie_break)
+    excess = np.where(np.isnan(loglik), np.nan, held.diagnostic(misfit_after_pm))
+    by_tie = break_ties & (result.statistic == 0)
+    notes = [_in_words(case.title, each) if tied else "" for tied, each in zip(by_tie, excess, strict=True)]
+    return fit._shaped_test(dataclasses.replace(result, second_statistic=excess, note=np.array(notes)))
+
+
+def _in_words(null: str, excess: float) -> str:
+    return (
+        f'The best fit is "{null}" itself, so the statistic is 0, and the p-value rests on a second one: soon after '
+        f"PMs there are {'more' if excess > 0 else 'fewer'} failures than that predicts, by {abs(excess):.1f} standard "
+        "deviations. That says nothing about whether PMs renew."
+    )
 
 
 @dataclasses.dataclass(frozen=True)

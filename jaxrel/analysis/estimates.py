@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Shaped
 
@@ -17,10 +16,10 @@ from ..data import Data
 from ..data.table import as_array, checked_amount
 from ..errors import InputError, check_choice
 from ..inference import information, wald
-from ..inference.bootstrap import bootstrap_limits
+from ..inference.bounds import Request, Uncertainty
 from ..inference.fitted import Fitted
-from ..inference.influence import influence, sandwich
-from ..inference.profile import profile_curve, profile_limits
+from ..inference.profile import profile_curve
+from ..inference.quantities import Function, OfLife, OfModel, Parameters, Quantity, entry_links
 from ..solvers.driver import STATUS_WORDS
 from .notes import notes_on
 
@@ -29,22 +28,27 @@ if TYPE_CHECKING:
 
 PerGroup = Shaped[np.ndarray, "*groups"]  # one value for a pooled fit
 Named = dict[str, np.ndarray]
-METHODS = ("wald", "profile", "bootstrap", "robust")
 
 
 class Limits(dict):
     """Intervals by parameter; the last axis is lower, upper. `failed` counts a bootstrap's lost replications."""
 
     failed: PerGroup | None = None
+    method: PerGroup | str = ""
+
+
+class Bounds(Interval):
+    """An interval that also says, for each group, by which `method` it was found."""
+
+    method: PerGroup | str = ""
 
 
 class Estimates:
     """The part of `Fit` that summaries and predictions are made from."""
 
     def __init__(self, fitted: Fitted, by: str | None, covariance: np.ndarray | None = None) -> None:
-        self._fitted, self.by, self._known_covariance = fitted, by, covariance
-        self._space = fitted.problem.space
-        self._known_limits: dict[tuple, tuple[np.ndarray, np.ndarray | None]] = {}
+        self._fitted, self.by, self._space = fitted, by, fitted.problem.space
+        self._errors = Uncertainty(fitted, covariance)
 
     def _shaped(self, values: np.ndarray | list) -> Any:
         return values if self.by is not None else values[0]
@@ -54,8 +58,7 @@ class Estimates:
 
     def _detached(self) -> Self:
         """The same fit, doing any further work here and in silence."""
-        resources = dataclasses.replace(self._fitted.resources, executor=None, progress=None)
-        return type(self)(dataclasses.replace(self._fitted, resources=resources), self.by, self._known_covariance)
+        return type(self)(self._fitted.here(), self.by, self._errors.known_covariance)
 
     @cached_property
     def _description(self) -> Description:
@@ -130,24 +133,6 @@ class Estimates:
     # ---- uncertainty
 
     @property
-    def _covariance(self) -> information.Covariance:
-        if self._known_covariance is None:
-            self._known_covariance = information.covariance(self._fitted)
-        return self._known_covariance
-
-    @cached_property
-    def _stderr(self) -> np.ndarray:
-        return information.standard_errors(self._space, self._fitted.values, self._covariance)
-
-    @cached_property
-    def _influence(self) -> np.ndarray:
-        return influence(self._fitted, self._covariance)
-
-    @cached_property
-    def _robust_stderr(self) -> np.ndarray:
-        return information.standard_errors(self._space, self._fitted.values, sandwich(self._fitted, self._influence))
-
-    @property
     def labels(self) -> list[str]:
         """A name for each entry of the parameters, such as "rate[0]": the order of `covariance`."""
         return [self._description.labels.get(label, label) for label in self._space.labels]
@@ -155,78 +140,74 @@ class Estimates:
     @property
     def covariance(self) -> np.ndarray:
         """The inverse of the observed information. Given and boundary parameters count as known."""
-        return self._shaped(self._covariance.copy())
+        return self._shaped(self._errors.covariance.copy())
 
     @property
     def stderr(self) -> Named:
         """Zero for a given parameter; NaN on a boundary, or where the data do not determine the parameter."""
-        return self._named(self._stderr.copy())
+        return self._named(self._errors.stderr.copy())
 
     @property
     def robust_stderr(self) -> Named:
         """Sandwich standard errors, which hold even if units differ."""
-        return self._named(self._robust_stderr.copy())
+        return self._named(self._errors.robust_stderr.copy())
 
     def influence(self) -> Named:
         """Returns, for each unit (first axis), about how much the estimates would fall if it were left out."""
-        return self._space.unflatten(self._influence.copy())
+        return self._space.unflatten(self._errors.influence.copy())
+
+    def _methods(self, methods: np.ndarray) -> PerGroup | str:
+        return methods if self.by is not None else str(methods[0])
 
     def _limits(
-        self, level: float, method: str, wanted: np.ndarray, replications: int, seed: int
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        check_choice("method", method, METHODS)
-        wanted = wanted & self._space.estimated
-        key = (level, method, wanted.tobytes(), replications, seed)
-        if key not in self._known_limits:
-            self._known_limits[key] = self._find_limits(level, method, wanted, replications, seed)
-        return self._known_limits[key]
+        self, level: float, method: str, wanted: np.ndarray | None = None
+    ) -> Float[np.ndarray, "groups entries 2"]:
+        return self._errors.of_parameters(
+            self._space.estimated if wanted is None else wanted, Request(level, method)
+        ).limits
 
-    def _find_limits(
-        self, level: float, method: str, wanted: np.ndarray, replications: int, seed: int
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        values, failed = self._fitted.values, None
-        searched = self._space.each_entry(lambda slot: slot.searched)
-        if method == "bootstrap":
-            limits, failed = bootstrap_limits(self._fitted, level, replications, seed)
-        elif method == "profile":
-            limits = profile_limits(self._fitted, self._stderr, level, wanted & ~searched)
-        else:
-            limits = wald.wald_limits(
-                self._space, values, self._stderr if method == "wald" else self._robust_stderr, level
-            )
-        limits[:, searched] = np.nan
-        return np.where(self._space.estimated[:, None], limits, values[..., None]), failed
+    def _bounds(self, quantity: Quantity, arguments: np.ndarray, request: Request) -> Bounds:
+        flat, shape = arguments.reshape(-1).astype(float), (len(self), *arguments.shape)
+        found = self._errors.of(quantity, flat, request)
+        columns = (self._errors.estimates(quantity, flat), found.limits[..., 0], found.limits[..., 1])
+        bounds = Bounds(*(self._shaped(each.reshape(shape).copy()) for each in columns))
+        bounds.method = self._methods(found.method)
+        return bounds
 
     def confint(
         self,
         level: float = 0.95,
-        method: str = "wald",
+        method: str = "auto",
         *,
+        side: str = "both",
         parameters: str | Sequence[str] | None = None,
         replications: int = 999,
         seed: int = 0,
     ) -> Limits:
-        """Intervals for the parameters.
+        """Bounds on the parameters.
 
         Args:
-            level: Of the intervals or bands.
-            method: "wald", "profile", "bootstrap" or "robust".
+            level: The chance that they hold the truth.
+            method: "wald", "profile" (likelihood ratio), "calibrated" (that, with thresholds from a bootstrap),
+                "bootstrap" (percentiles), "robust" (sandwich errors); or "auto" for the quickest of the first three
+                that holds its level.
+            side: "both"; or "lower" or "upper" for that bound alone, with the end of the range for the other.
             parameters: Names; all by default.
             replications: Of a bootstrap.
             seed: Of a bootstrap.
 
         Returns:
-            By name, arrays whose last axis is lower, upper.
+            By name, arrays whose last axis is lower, upper. Its `method` says which was used.
         """
         names = [slot.name for slot in self._space.slots]
         chosen = names if parameters is None else [parameters] if isinstance(parameters, str) else list(parameters)
         for name in chosen:
             check_choice("parameters", name, tuple(names))
-        wanted = np.array([slot.name in chosen for slot in self._space.slots for _ in slot.free])
-        limits, failed = self._limits(level, method, wanted, replications, seed)
+        wanted = self._space.each_entry(lambda slot: slot.name in chosen)
+        limits, methods, failed = self._errors.of_parameters(wanted, Request(level, method, side, replications, seed))
         lower, upper = self._named(limits[..., 0]), self._named(limits[..., 1])
         result = Limits({name: np.stack([lower[name], upper[name]], axis=-1) for name in chosen})
-        result.failed = None if failed is None else self._shaped(failed)
+        result.failed, result.method = None if failed is None else self._shaped(failed), self._methods(methods)
         return result
 
     def profile(self, label: str, values: Numbers | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -243,31 +224,50 @@ class Estimates:
         if self.by is not None or self.status != "converged":
             raise InputError("a profile needs one converged fit; choose a group with fits[name]")
         entry = self.labels.index(label)
+        logged = entry_links(self._space)[entry] == "log"
         if values is None:
-            low, high = self._limits(0.99, "profile", np.arange(self._space.entries) == entry, 0, 0)[0][0, entry]
+            low, high = self._limits(0.99, "profile", np.arange(self._space.entries) == entry)[0, entry]
             centre = self._fitted.values[0, entry]
-            if wald.entry_links(self._space)[entry] == "log":
+            if logged:
                 values = np.geomspace(np.fmax(low, centre / 100), np.fmin(high, centre * 100), 48)
             else:
+                centre = centre if np.isfinite(centre) else min(low, high, key=abs)
                 low, high = np.nan_to_num([low, high], posinf=centre + 10, neginf=centre - 10)
                 values = np.linspace(low, high, 48)
-        return profile_curve(self._fitted, self._stderr, entry, as_array("values", values).reshape(-1))
+        values = as_array("values", values).reshape(-1)
+        positions, loglik = profile_curve(
+            self._fitted, Parameters(), np.array([entry]), np.log(values) if logged else values
+        )
+        return np.exp(positions) if logged else positions, loglik
 
-    def interval(self, function: wald.Quantity, level: float = 0.95, link: str = "identity") -> Interval:
-        """A delta-method interval for a function of the model.
+    def interval(
+        self,
+        function: Function,
+        level: float = 0.95,
+        link: str = "identity",
+        *,
+        method: str = "auto",
+        side: str = "both",
+    ) -> Bounds:
+        """Bounds on any function of the model.
 
         Args:
-            function: Of the filled model, written with `jax.numpy`.
-            level: Of the intervals or bands.
-            link: The scale: "identity", "log" or "logit".
+            function: From the filled model to a number or an array, written with `jax.numpy`.
+            level: As for `confint`.
+            link: "identity", "log" or "logit": a scale on which the function is unbounded. Wald bounds depend on it.
+            method: As for `confint`.
+            side: As for `confint`.
 
         Returns:
             The estimate and its bounds.
         """
-        found = wald.delta_interval(self._fitted.problem, function, self._fitted.values, self._covariance, level, link)
-        return Interval(*map(self._shaped, found))
+        check_choice("link", link, ("identity", "log", "logit"))
+        quantity = OfModel(function, link)
+        with jax.enable_x64(True):
+            shape = quantity.shape(self._fitted.problem)
+        return self._bounds(quantity, np.arange(np.prod(shape)).reshape(shape), Request(level, method, side))
 
-    def wald_test(self, restriction: wald.Quantity) -> wald.TestResult:
+    def wald_test(self, restriction: Function) -> wald.TestResult:
         """Test that a function of the model is zero.
 
         Args:
@@ -277,34 +277,51 @@ class Estimates:
             The statistic and its p-value; NaN if the restriction touches a boundary estimate.
         """
         return self._shaped_test(
-            wald.wald_test(self._fitted.problem, restriction, self._fitted.values, self._covariance)
+            wald.wald_test(self._fitted.problem, restriction, self._fitted.values, self._errors.covariance)
         )
 
     def _shaped_test(self, result: wald.TestResult) -> wald.TestResult:
         arrays = {name: self._shaped(value) for name, value in vars(result).items() if isinstance(value, np.ndarray)}
         return dataclasses.replace(result, **arrays)
 
-    def reliability(self, t: Numbers, level: float = 0.95) -> Interval:
+    def reliability(
+        self, t: Numbers, level: float = 0.95, method: str = "auto", side: str = "both", *, replications: int = 999
+    ) -> Bounds:
         """The probability that a life exceeds `t`.
 
         Args:
             t: Ages.
-            level: Of the intervals or bands.
+            level: As for `confint`.
+            method: As for `confint`.
+            side: As for `confint`.
+            replications: As for `confint`.
 
         Returns:
             The estimate and its bounds.
         """
-        t = checked_amount("t", t)
-        spent = self.interval(lambda model: jnp.log(model.life().cumulative_hazard(t)), level)
-        with np.errstate(over="ignore"):
-            return Interval(*np.exp(-np.exp([spent.estimate, spent.upper, spent.lower])))
+        request = Request(level, method, {"lower": "upper", "upper": "lower"}.get(side, side), replications)
+        spent = self._bounds(OfLife("cumulative_hazard"), checked_amount("t", t), request)
+        bounds = Bounds(*np.exp(-np.array([spent.estimate, spent.upper, spent.lower])))
+        bounds.method = spent.method
+        return bounds
 
-    def b_life(self, percent: Numbers = 10.0, level: float = 0.95) -> Interval:
+    def b_life(
+        self,
+        percent: Numbers = 10.0,
+        level: float = 0.95,
+        method: str = "auto",
+        side: str = "both",
+        *,
+        replications: int = 999,
+    ) -> Bounds:
         """The age by which `percent` of lives have ended: B10 by default.
 
         Args:
             percent: One or several.
-            level: Of the intervals or bands.
+            level: As for `confint`.
+            method: As for `confint`.
+            side: As for `confint`.
+            replications: As for `confint`.
 
         Returns:
             The estimate and its bounds.
@@ -312,11 +329,27 @@ class Estimates:
         percent = as_array("percent", percent)
         if not np.all((percent > 0) & (percent < 100)):
             raise InputError(f"percent must lie between 0 and 100, not {percent}")
-        return self.interval(lambda model: model.life().quantile(percent / 100), level, "log")
+        return self._bounds(OfLife("quantile"), percent / 100, Request(level, method, side, replications))
+
+    def mean_life(
+        self, level: float = 0.95, method: str = "auto", side: str = "both", *, replications: int = 999
+    ) -> Bounds:
+        """The mean of the life that `b_life` refers to.
+
+        Args:
+            level: As for `confint`.
+            method: As for `confint`.
+            side: As for `confint`.
+            replications: As for `confint`.
+
+        Returns:
+            The estimate and its bounds.
+        """
+        return self._bounds(OfLife("mean"), np.zeros(()), Request(level, method, side, replications))
 
     @cached_property
     def _notes(self) -> list[list[str]]:
-        return notes_on(self._fitted, self.labels, self._covariance)
+        return notes_on(self._fitted, self.labels, self._errors.covariance)
 
     @property
     def notes(self) -> list[str] | list[list[str]]:
@@ -333,7 +366,7 @@ class Estimates:
         return {name: n for n, name in enumerate(self.groups or [])}
 
     def _some(self, groups: np.ndarray, by: str | None) -> Self:
-        known = None if self._known_covariance is None else self._known_covariance[groups]
+        known = None if self._errors.known_covariance is None else self._errors.known_covariance[groups]
         return type(self)(self._fitted.select(groups), by, known)
 
     def _one(self, position: int) -> Self:
@@ -377,5 +410,5 @@ class Estimates:
         for entry, label in enumerate(self.labels):
             columns[label] = self._fitted.values[:, entry]
             if stderr:
-                columns[f"stderr {label}"] = self._stderr[:, entry]
+                columns[f"stderr {label}"] = self._errors.stderr[:, entry]
         return pl.DataFrame(columns)

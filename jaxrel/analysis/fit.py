@@ -45,7 +45,10 @@ def named_models(caller: str, models: Model | Iterable[Model] | Mapping[str, Mod
     if isinstance(models, Mapping):
         return dict(models)
     names = [model.name for model in listed]
-    return {name if names.count(name) == 1 else repr(model): model for name, model in zip(names, listed, strict=True)}
+    names = [name if names.count(name) == 1 else repr(model) for name, model in zip(names, listed, strict=True)]
+    # Models can still print alike, if they differ past the sixth digit or not at all.
+    names = [name + f" #{names[:n].count(name) + 1}" * (name in names[:n]) for n, name in enumerate(names)]
+    return dict(zip(names, listed, strict=True))
 
 
 def on_the_host(tree: T) -> T:

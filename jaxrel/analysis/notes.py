@@ -3,10 +3,18 @@
 import numpy as np
 
 from ..core.findings import Findings
+from ..data import Events
+from ..data.kinds import PM
 from ..inference.fitted import Fitted
 from ..inference.information import Covariance, on_boundary, standard_errors
+from ..inference.screens import failures_after_pm
 from ..solvers.driver import STATUS_WORDS
 
+FEW_FAILURES, HARM = 10, 2.6  # a count; and a normal score that chance reaches in 0.5% of logs
+HARMFUL = (
+    "More failures come soon after PMs than if PM did nothing. The PMs may do harm, or bring faults to light; this "
+    "model allows for neither."
+)
 BOUNDARY = "On a boundary, so without a standard error (profile intervals still apply)"
 STATUS_NOTES = {
     "max_steps": "The solver stopped at its step limit: these numbers are not a maximum. Raise max_steps.",
@@ -20,11 +28,19 @@ def notes_on(fitted: Fitted, labels: list[str], covariance: Covariance) -> list[
     stderr, edge = standard_errors(space, fitted.values, covariance), on_boundary(space, fitted.values)
     singular = np.isnan(np.diagonal(covariance, axis1=1, axis2=2)) & ~edge
 
+    harmful = np.zeros(fitted.groups.size, bool)
+    if isinstance(data := fitted.data, Events) and data.holds(PM) and data.labels.undated is None:
+        harmful = failures_after_pm(data, fitted.groups) > HARM
+
     def notes(group: int) -> list[str]:
         status = STATUS_WORDS[fitted.arrays["status"][group]]
         model = fitted.model.with_values(space.unflatten(fitted.values[group]))
         found = [STATUS_NOTES[status]] if status in STATUS_NOTES else []
         found += model.notes(Findings(status, fitted.data_of(np.array([group])), space, space.unflatten(stderr[group])))
+        if status == "converged" and space.size and (count := fitted.arrays["failures"][group]) < FEW_FAILURES:
+            few = "is only 1 failure" if count == 1 else f"are only {count:g} failures"
+            found.append(f"There {few}, so the estimates are rough: go by their bounds.")
+        found += [HARMFUL] * bool(harmful[group])
         if status == "converged" and edge[group].any():
             found.append(f"{BOUNDARY}: {', '.join(names[edge[group]])}.")
         if status == "converged" and singular[group].any():

@@ -15,7 +15,7 @@ class Fit(Estimates):
     """Estimates with their uncertainty. With `by`, every array gains a leading axis of groups, and `fits[name]` is
     one group's own `Fit`. A group without an estimate has NaN, and its `status` says why."""
 
-    def summary(self, level: float = 0.95, method: str = "wald") -> str:
+    def summary(self, level: float = 0.95, method: str = "auto") -> str:
         """The fit in tables, sentences and cautions.
 
         Args:
@@ -45,10 +45,10 @@ class Fit(Estimates):
         Args:
             path: The file.
         """
-        records.save_fit(path, self._fitted, {"by": self.by, "covariance": self._known_covariance})
+        records.save_fit(path, self._fitted, {"by": self.by, "covariance": self._errors.known_covariance})
 
     def __reduce__(self) -> tuple:
-        return Fit, (self._detached()._fitted, self.by, self._known_covariance)
+        return Fit, (self._detached()._fitted, self.by, self._errors.known_covariance)
 
     def __repr__(self) -> str:
         if self.by is None:

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Problem, Settings
 from ..fitting.scheduler import Arrays, Resources
+from ..inference.bounds import Request
 from ..inference.fitted import Fitted
 from ..inference.replication import Sources, replicate
 from .result import Fit
@@ -109,8 +110,8 @@ def run_batch(protocol: Protocol, sources: Sources, numbers: range) -> Arrays:
         values, usable = np.column_stack([fit._fitted.values, derived]), usable | defined
         limits = np.full((*values.shape, 2), np.nan)
         if protocol.interval is not None:
-            asked = (protocol.level, protocol.interval, fit._space.estimated, protocol.bootstrap, protocol.seed + 1)
-            limits[:, : fit._space.entries] = fit._limits(*asked)[0]
+            request = Request(protocol.level, protocol.interval, "both", protocol.bootstrap, protocol.seed + 1)
+            limits[:, : fit._space.entries] = fit._errors.of_parameters(fit._space.estimated, request).limits
         results[f"sums{n}"] = np.array(Sums.of(values, limits, truth, fit._fitted.converged))
         results[f"truth{n}"], results[f"labels{n}"] = truth, np.array([*fit.labels, *protocol.quantities])
         results[f"shown{n}"] = np.append(fit._space.estimated, defined)

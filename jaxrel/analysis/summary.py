@@ -11,6 +11,7 @@ import polars as pl
 from ..core.findings import Findings, Interval, shown
 from ..data import Events
 from ..errors import printable
+from ..inference.bounds import Request
 from ..inference.information import on_boundary
 from .estimates import Estimates
 from .notes import BOUNDARY
@@ -61,14 +62,14 @@ def headline(fit: Estimates) -> str:
 
 def estimate_grid(fit: Estimates, level: float, method: str) -> Grid:
     space, values = fit._space, fit._fitted.values[0]
-    limits, failed = fit._limits(level, method, space.estimated, 999, 0)
-    errors = (fit._robust_stderr if method == "robust" else fit._stderr)[0]
+    limits, (method,), failed = fit._errors.of_parameters(space.estimated, Request(level, method))
+    errors = (fit._errors.robust_stderr if method == "robust" else fit._errors.stderr)[0]
     remarks = np.select([~space.estimated, on_boundary(space, values)], ["given", "boundary"], "")
     rows = [
         [label, values[n], *([None] * 3 if remarks[n] == "given" else [errors[n], *limits[0, n]]), remarks[n]]
         for n, label in enumerate(fit.labels)
     ]
-    lost = "" if failed is None else f" ({failed[0]} of 999 replications failed)"
+    lost = "" if failed is None or not failed[0] else f" ({failed[0]} replications had no fit)"
     title = (
         f"{fit.status}; log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.2f}; {level * 100:g}% {method} intervals{lost}"
     )
@@ -105,7 +106,7 @@ def usual_grid(fit: Estimates) -> Grid | None:
     return Grid("Beside the usual assumptions", ["", "loglik", "AIC", *fit.labels], rows)
 
 
-def findings(fit: Estimates, level: float = 0.95, method: str = "wald") -> Iterator[str]:
+def findings(fit: Estimates, level: float = 0.95, method: str = "auto") -> Iterator[str]:
     """What the estimates mean, in sentences."""
     if fit.by is not None:
         counts = Counter(map(str, fit.status))
@@ -118,7 +119,9 @@ def findings(fit: Estimates, level: float = 0.95, method: str = "wald") -> Itera
     if fit.status == "converged":
         limits, params = fit.confint(level, method), fit.params
         intervals = {name: Interval(params[name], *np.moveaxis(ends, -1, 0)) for name, ends in limits.items()}
-        found = Findings("converged", fit.data, fit._space, fit.stderr, intervals, lambda p: fit.b_life(p, level))
+        found = Findings(
+            "converged", fit.data, fit._space, fit.stderr, intervals, lambda p: fit.b_life(p, level, method)
+        )
         yield from fit.model.sentences(found)
 
 
@@ -141,7 +144,7 @@ def grids(fit: Estimates, level: float, method: str) -> list[Grid]:
     return [grid for grid in (estimate_grid(fit, level, method), usual_grid(fit)) if grid is not None]
 
 
-def summarize(fit: Estimates, level: float = 0.95, method: str = "wald", notes: bool = True) -> str:
+def summarize(fit: Estimates, level: float = 0.95, method: str = "auto", notes: bool = True) -> str:
     parts = [
         printable(headline(fit)),
         *map(as_text, grids(fit, level, method)),

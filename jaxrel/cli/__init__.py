@@ -13,9 +13,10 @@ from .fitting import fit, predict
 from .models import plug_in
 from .simulating import demo, simulate, study
 from .terminal import say
+from .testing import test
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (fit, predict, select, compare, decide, simulate, study, demo):
+for command in (fit, predict, select, test, compare, decide, simulate, study, demo):
     app.command()(command)
 
 

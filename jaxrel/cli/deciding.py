@@ -132,7 +132,8 @@ def _plan(fit: "Fit", policy: str, planned_cost: float, failure_cost: float, lev
         act = "Never: planned work does not pay" if plan.never else f"{POLICIES[policy][1]} {best}"
         heading = f"{act} ({level:.0%} bounds: {lower} to {upper}), "
         heading += f"at a long-run cost of {plan.cost_rate:.4g} per unit of time."
-    output.table(frame, "decisions", heading, policy=policy, time_unit=fit.data.labels.time_unit)
+    heading = f"{heading}\n{plan.note}".strip()
+    output.table(frame, "decisions", heading, policy=policy, time_unit=fit.data.labels.time_unit, note=plan.note)
     show_notes(fit, fit.data.labels.cautions)
 
 

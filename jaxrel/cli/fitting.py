@@ -9,7 +9,7 @@ import typer
 from ..errors import InputError, check_choice, check_level
 from .cache import use_compilation_cache
 from .models import ModelName, Structure
-from .options import By, Files, Level, Output, Seed, gathered, numbers
+from .options import METHODS, By, Files, Level, Method, Output, Seed, gathered, numbers
 from .reading import Reading
 from .running import Resuming, Running
 from .terminal import say
@@ -46,6 +46,7 @@ def show_fit(fit: "Fit", output: Output, level: float, method: str, said: Sequen
         found, limits = fit_record(fit), fit.confint(level, method)
         for n, entry in enumerate(found["fits"]):
             entry["confint"] = {name: values if fit.by is None else values[n] for name, values in limits.items()}
+            entry["interval"] = limits.method if fit.by is None else limits.method[n]
         return found
 
     output.emit(fit.to_frame, record, lambda: summarize(fit, level, method, notes=False))
@@ -70,7 +71,7 @@ def fit(
     ] = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a page to hand on.")] = None,
     save: Annotated[Path | None, typer.Option(metavar="FILE.jaxrel", help="Save the fit, for predict.")] = None,
-    interval: Annotated[str, typer.Option(help="wald, profile, bootstrap or robust.")] = "wald",
+    interval: Method = "auto",
     level: Level = 0.95,
     starts: Annotated[int | None, typer.Option(help="Starting points to try.")] = None,
     tol: Annotated[float, typer.Option(help="Stop when the log-likelihood gains less than this.")] = 1e-8,
@@ -88,7 +89,7 @@ def fit(
 
     output.check(report, save, suffixes=(SAVED,), sources=reading.paths(files))
     check_level(level)
-    check_choice("--interval", interval, ("wald", "profile", "bootstrap", "robust"))
+    check_choice("--interval", interval, METHODS)
     built = structure.build(model)
     columns = None if covariates is None else [name.strip() for name in covariates.split(",")]
     data = reading.read(files, built.reads is jaxrel.Events, [by, *(columns or [])])
@@ -122,6 +123,9 @@ def predict(
         str | None, typer.Option(metavar="PERCENT,...", help="Ages by which these percentages fail.")
     ] = None,
     level: Level = 0.95,
+    interval: Method = "auto",
+    side: Annotated[str, typer.Option(help="both; or lower or upper, for that bound alone.")] = "both",
+    mean_life: Annotated[bool, typer.Option("--mean-life", help="The mean life.")] = False,
     *,
     output: Output,
 ) -> None:
@@ -135,7 +139,7 @@ def predict(
     use_compilation_cache()
     result = jaxrel.load(saved)
     if horizon is not None:
-        if at or b_life:
+        if at or b_life or mean_life:
             raise InputError("--horizon gives a table of units; ask for --at and --b-life in another call")
         times = np.atleast_1d(numbers("--pm-times", pm_times)) if pm_times else ()
         return output.table(
@@ -146,13 +150,22 @@ def predict(
     frames, names = [], pl.Series(result.groups or [None], dtype=pl.String)
     for quantity, text, answer in (
         ("reliability", at, result.reliability),
-        ("b_life", b_life or (not at and "1,10,50"), result.b_life),
+        ("b_life", b_life or (not (at or mean_life) and "1,10,50"), result.b_life),
+        ("mean_life", mean_life and "nan", lambda _, *asked: result.mean_life(*asked)),
     ):
         if text:
             points = np.atleast_1d(np.array(numbers(quantity, text), float))
-            found = {key: np.reshape(values, -1) for key, values in answer(points, level)._asdict().items()}
+            bounds = answer(points, level, interval, side)
+            found = {key: np.reshape(values, -1) for key, values in bounds._asdict().items()}
+            found["method"] = np.repeat(bounds.method, len(points))
             group = names.gather(np.repeat(np.arange(len(names)), len(points)))
             frames.append(
                 pl.DataFrame({"group": group, "quantity": quantity, "at": np.tile(points, len(names))} | found)
             )
-    return output.table(pl.concat(frames), "predictions", f"With {level:.0%} intervals:", level=level)
+    return output.table(
+        pl.concat(frames),
+        "predictions",
+        f"With {level:.0%} {'intervals' if side == 'both' else side + ' bounds'}:",
+        level=level,
+        side=side,
+    )

@@ -104,7 +104,7 @@ class Structure:
 
     def build(self, name: str) -> "Model":
         kind = class_of(name)
-        takes = inspect.signature(kind).parameters
+        takes = dict(list(inspect.signature(kind.__init__).parameters.items())[1:])
         values: dict[str, object] = dict.fromkeys(each.replace("-", "_") for each in self.free or [])
         for key, text in (pair("fix", each) for each in self.fix or []):
             values[key.replace("-", "_")] = _value(takes.get(key.replace("-", "_")), key, text)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..errors import InputError, check_choice
+from ..errors import InputError, check_choice, printable
 
 if TYPE_CHECKING:
     import polars as pl
@@ -27,6 +27,8 @@ By = Annotated[
     str | None, typer.Option(metavar="COLUMN", help="One result for each value of this column, or each unit.")
 ]
 Level = Annotated[float, typer.Option(help="The level of intervals.")]
+METHODS = ("auto", "wald", "profile", "calibrated", "bootstrap", "robust")
+Method = Annotated[str, typer.Option(help=f"How bounds are found: {', '.join(METHODS)}.")]
 Seed = Annotated[int, typer.Option(help="The seed of random numbers.")]
 Replications = Annotated[int, typer.Option(help="How many data sets to simulate.")]
 
@@ -111,9 +113,12 @@ class Output:
             write_table(frame(), self.out)
         print(encoded() if self.json else text())
 
-    def table(self, frame: "pl.DataFrame", key: str, heading: str = "", **record: object) -> None:
+    def table(self, frame: "pl.DataFrame", key: str, heading: str = "", apart: str = "", **record: object) -> None:
+        """The column `apart` holds sentences, which are printed under the table."""
         from ..analysis.summary import as_text, frame_grid
 
-        shown = frame.select(c.name for c in frame if c.null_count() < len(c))
-        text = "\n\n".join(filter(None, [heading, as_text(frame_grid("", shown, 200))]))
+        shown = frame.select(c.name for c in frame if c.null_count() < len(c) and c.name != apart)
+        said = frame.head(200).select("group", apart).rows() if apart in frame.columns else []
+        below = "\n".join(printable(f"{group}: {words}" if group else words) for group, words in said if words)
+        text = "\n\n".join(filter(None, [heading, as_text(frame_grid("", shown, 200)), below]))
         self.emit(lambda: frame, lambda: record | {key: frame.to_dicts()}, lambda: text)

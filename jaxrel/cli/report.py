@@ -63,14 +63,14 @@ def _list(items: list[str], kind: str, otherwise: str) -> str:
     )
 
 
-def _drawings(fit: Fit, level: float) -> Iterator[Callable[..., Axes]]:
+def _drawings(fit: Fit, level: float, method: str) -> Iterator[Callable[..., Axes]]:
     if fit.by is not None:
         estimated = np.array(fit.labels)[fit._space.estimated].tolist()
-        yield from (partial(plot.fleet, fit, label, level) for label in estimated[:2])
+        yield from (partial(plot.fleet, fit, label, level, method=method) for label in estimated[:2])
     elif isinstance(fit.data, Lifetimes):
-        yield from (partial(draw, fit, level) for draw in (plot.probability, plot.survival, plot.hazard))
+        yield from (partial(draw, fit, level, method=method) for draw in (plot.probability, plot.survival, plot.hazard))
     if not isinstance(fit.data, Lifetimes):
-        yield from (partial(plot.mean_cumulative, fit, level), partial(plot.timeline, fit))
+        yield from (partial(plot.mean_cumulative, fit, level, method=method), partial(plot.timeline, fit))
     yield from (partial(plot.profile, fit, name, level) for name in fit._description.profiled if name in fit.labels)
 
 
@@ -87,7 +87,7 @@ def _figure(draw: Callable[..., Axes]) -> str:
     return f'<img alt="{_text(title)}" src="data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
 
 
-def write_report(fit: Fit, path: Path, level: float = 0.95, method: str = "wald") -> None:
+def write_report(fit: Fit, path: Path, level: float = 0.95, method: str = "auto") -> None:
     tables = grids(fit, level, method) if fit.by is None else [_with_intervals(fit, level, method)]
     first = fit.data.take(np.arange(min(fit.data.size, 8))).to_frame().head(8)
     page = [
@@ -103,7 +103,7 @@ def write_report(fit: Fit, path: Path, level: float = 0.95, method: str = "wald"
         "<h2>Estimates</h2>",
         *map(_table, tables),
         "<h2>Figures</h2>",
-        *map(_figure, _drawings(fit, level)),
+        *map(_figure, _drawings(fit, level, method)),
         f"<h2>The data as read</h2><p>{_text(fit.data.labels.reading)}</p>",
         _table(frame_grid("The first rows", first)),
         f"<footer>Maximum likelihood, by jaxrel {__version__}.</footer></body></html>",
@@ -113,8 +113,11 @@ def write_report(fit: Fit, path: Path, level: float = 0.95, method: str = "wald"
 
 def _with_intervals(fit: Fit, level: float, method: str) -> Grid:
     head = fit._some(np.arange(min(len(fit), MOST_GROUPS)), fit.by)
-    grid, limits = group_grid(head, MOST_GROUPS), head._limits(level, method, head._space.estimated, 999, 0)[0]
-    limits = limits[:, [fit.labels.index(label) for label in grid.header[4:]]]
+    grid, limits = group_grid(head, MOST_GROUPS), head.confint(level, method)
+    method, limits = (
+        " or ".join(np.unique(limits.method)),
+        head._limits(level, method)[:, [fit.labels.index(label) for label in grid.header[4:]]],
+    )
     rows = [
         [
             *row[:4],

@@ -85,7 +85,7 @@ def study(
         list[str] | None, typer.Option(metavar="MODEL", help="A model to fit, written as for compare. Repeatable.")
     ] = None,
     replications: Replications = 1000,
-    interval: Annotated[str, typer.Option(help="wald, profile, bootstrap, robust or none.")] = "wald",
+    interval: Annotated[str, typer.Option(help="As for fit, or none.")] = "wald",
     level: Level = 0.95,
     starts: Annotated[int | None, typer.Option(help="Starting points for each fit.")] = None,
     from_truth: Annotated[bool, typer.Option("--from-truth", help="Start each fit at the truth.")] = False,

@@ -63,6 +63,14 @@ class Policy(eqx.Module):
         """Rising intervals that span those at which the work could matter."""
         raise NotImplementedError
 
+    def rests_on_the_tail(self) -> Bool[Array, ""] | bool:
+        """Whether that rate is the hazard's limit at infinite age, of which no data can speak."""
+        return False
+
+    def refinements(self) -> list["Policy"]:
+        """The same on other grids, to try in turn where `cost_rate` is NaN."""
+        return []
+
     def useless(self) -> Bool[Array, ""] | bool:
         return False
 

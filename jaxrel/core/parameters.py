@@ -107,6 +107,12 @@ class Parametric(eqx.Module):
             else:
                 yield (*above, name), self, value
 
+    def parts(self) -> Iterator["Parametric"]:
+        """Yields this module, and every one inside it."""
+        yield self
+        for name in self._own():
+            yield from part.parts() if isinstance(part := getattr(self, name), Parametric) else ()
+
     def shape_of(self, name: str) -> tuple[int, ...] | None:
         """Returns the shape of the parameter `name`, or the leading one of that part's; None if not yet known."""
         return ()

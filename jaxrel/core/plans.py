@@ -87,6 +87,7 @@ class LifePlan(NamedTuple):
     inspected: Bool[np.ndarray, "parts"] | None = None  # a failure is found only at the next inspection
     inspections: Float[np.ndarray, "inspections"] | None = None
     covariates: Float[np.ndarray, "parts covariates"] | None = None
+    failures: Int[np.ndarray, ""] | None = None  # if given, the test stops at this failure and not at `until`
 
     @classmethod
     def of(cls, parts: int, until: Numbers | None, entry: Numbers | None = None) -> "LifePlan":
@@ -101,7 +102,8 @@ class LifePlan(NamedTuple):
     @classmethod
     def like(cls, data: Lifetimes) -> "LifePlan":
         """Survivors keep their censoring ages. A failed part's is unknown, so it is drawn from those beyond its
-        failure (the conditional scheme in Davison and Hinkley, "Bootstrap Methods and their Application")."""
+        failure (the conditional scheme in Davison and Hinkley, "Bootstrap Methods and their Application").
+        A test whose survivors all leave at its last failure keeps its number of failures."""
         counts = data.counts
         if np.any(counts != np.round(counts)) or counts.sum() > 1e7:
             raise InputError("simulating like these data needs whole counts that sum to at most 10,000,000")
@@ -121,7 +123,11 @@ class LifePlan(NamedTuple):
         if parts.cause is not None:
             recorded = np.full(parts.size, np.mean(parts.cause[failed] >= 0) if failed.any() else 0.0)
         plan = cls(until, parts.entry, recorded, covariates=parts.covariates)
-        return _with_inspections(plan, parts, quantile) if parts.intervals.any() else plan
+        if parts.intervals.any():
+            return _with_inspections(plan, parts, quantile)
+        at_the_last = len(ages) == 1 and not entry.any() and np.sum(failed & (leaving >= ages[0])) == 1
+        stopped = at_the_last and ages[0] == leaving.max() and parts.covariates is None
+        return plan._replace(failures=np.asarray(failed.sum())) if stopped else plan
 
 
 Plan = EventPlan | LifePlan

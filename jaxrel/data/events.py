@@ -13,9 +13,8 @@ from jaxtyping import Bool, Float, Int
 from ..arrays import EitherArray, Numbers
 from ..errors import InputError, check_limit
 from .clock import check_resolution, in_unit, unit_of_durations
-from .kinds import END, EVENT_WORDS, FAILURE, PAD, START
+from .kinds import END, EVENT_WORDS, FAILURE, PAD, REPLACE, START
 from .kinds import PM as PM  # for models written against the first release
-from .kinds import REPLACE as REPLACE
 from .lifetimes import Lifetimes
 from .renewals import first_failures
 from .table import (
@@ -206,6 +205,16 @@ class Events(eqx.Module):
     def rows(self) -> int:
         """The number of events."""
         return len(self.gap)
+
+    def unit_ends(self) -> Float[np.ndarray, "units"]:
+        """Returns the age at which each unit's record ends."""
+        return self.unit_sums(np.asarray(self.gap, float))
+
+    def cut_at_replacements(self) -> tuple["Events", Int[np.ndarray, "lives"]]:
+        """Returns the log with each life between replacements as a unit of its own, and the unit that held it."""
+        kind, unit = np.asarray(self.kind), self.unit_of_rows()
+        opens = np.flatnonzero((np.diff(unit, prepend=-1) != 0) | (np.roll(kind, 1) == REPLACE))
+        return Events(self.gap, kind, np.append(opens, len(kind)), kinds=self.kinds), unit[opens]
 
     def holds(self, kind: int) -> bool:
         """Returns whether any row is an event of this `kind`, such as `jaxrel.PM`."""

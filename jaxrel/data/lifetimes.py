@@ -222,6 +222,10 @@ class Lifetimes(eqx.Module):
         """The same as `size`."""
         return self.size
 
+    def unit_ends(self) -> Float[np.ndarray, "rows"]:
+        """Returns the last age at which each row's parts were seen."""
+        return np.asarray(self.time if self.upper is None else self.upper)
+
     def holds(self, kind: int) -> bool:
         """Returns False: parts have no event of any `kind`."""
         return False

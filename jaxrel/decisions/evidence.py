@@ -4,7 +4,7 @@ import numpy as np
 
 from ..data import Events
 from ..data.groups import group_by
-from ..data.kinds import FAILURE, REPLACE, START
+from ..data.kinds import FAILURE, START
 from ..data.table import is_traced
 from ..errors import InputError
 from ..models.power_law import PowerLaw
@@ -17,19 +17,16 @@ def evidence(data: Events, by: str | None) -> tuple[Belief, np.ndarray, np.ndarr
     if is_traced(data):
         raise InputError("update reads the log on the host; pass the log itself, and trace the prior and the costs")
     groups, names = group_by(data, by)
-    kind, unit = np.asarray(data.kind), data.unit_of_rows()
-    # A replacement begins a new life, and each life is one window.
-    opens = np.append(True, (unit[1:] != unit[:-1]) | (kind[:-1] == REPLACE))
-    lives = Events(data.gap, kind, np.append(np.flatnonzero(opens), len(kind)), kinds=data.kinds)
+    kind, (lives, unit) = np.asarray(data.kind), data.cut_at_replacements()  # each life is one window
     age, failed = lives.ages(), kind == FAILURE
     stop, start = age[lives.offsets[1:] - 1], lives.unit_sums(np.where(kind == START, age, 0.0))
-    owner = groups.of_units()[unit[opens]]
+    owner = groups.of_units()[unit]
     order = np.argsort(owner, kind="stable")
     place = np.arange(len(owner)) - np.searchsorted(owner[order], owner[order])
     windows = np.ones((2, groups.size, place.max() + 1))
     windows[:, owner[order], place] = np.where(stop > start, [start, stop], 1.0)[:, order]
     oldest = np.zeros(groups.size)
-    latest = np.append(unit[opens][1:] != unit[opens][:-1], True)
+    latest = np.append(unit[1:] != unit[:-1], True)
     np.maximum.at(oldest, owner[latest], stop[latest])
     count, log_sum = (
         groups.reduce(data.unit_sums(each)) for each in (failed * 1.0, np.log(np.where(failed, age, 1.0)))

@@ -1,5 +1,6 @@
 """How often to act. The model says what planned work it has and what that costs; this finds the best interval."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -15,10 +16,11 @@ from ..arrays import Numbers, Scalar
 from ..core.behaviour import Policy
 from ..core.model import Model
 from ..core.precision import precise
-from ..data.table import checked_amount, evolve
+from ..data.table import checked_amount, evolve, is_traced
 from ..errors import InputError
 from ..inference.information import on_boundary
-from ..inference.wald import entry_links, shifted
+from ..inference.quantities import entry_links
+from ..inference.wald import shifted
 from ..laws.nonparametric import normal_point
 from ..solvers.implicit import differentiable_maximum
 
@@ -28,12 +30,13 @@ Grid = Float[Array, "candidates"]  # of log intervals
 CANDIDATES = 40
 
 
-class Plan(NamedTuple):
-    """The best `interval` and its long-run `cost_rate`. If acting `never` pays, the interval is infinite.
+TAIL = (
+    "The hazard rises and then falls, so the law's far tail would make it cheapest never to act. No data show that "
+    "tail: this is the best finite interval."
+)
 
-    From a fit, `lower` and `upper` carry its uncertainty; an infinite `upper` means that "never" cannot be ruled out.
-    """
 
+class _Plan(NamedTuple):
     interval: Batch
     cost_rate: Batch
     never: Bool[Array, "*batch"]
@@ -41,35 +44,90 @@ class Plan(NamedTuple):
     upper: Batch | None = None
 
 
-def _minimum(rate: Callable[[Scalar], Scalar], grid: Grid, one_at_a_time: bool) -> Scalar:
-    """The least of the candidates, sharpened by finer grids around it and then by Newton steps."""
+class Plan(_Plan):
+    """The best `interval` and its long-run `cost_rate`. If acting `never` pays, the interval is infinite.
 
-    def zoom(grid: Grid, _: None) -> tuple[Grid, None]:
-        rates = jnp.nan_to_num(lax.map(rate, grid, batch_size=None if one_at_a_time else len(grid)), nan=jnp.inf)
-        best = jnp.clip(jnp.argmin(rates), 1, len(grid) - 2)
-        return jnp.linspace(grid[best - 1], grid[best + 1], len(grid)), None
+    From a fit, `lower` and `upper` carry its uncertainty; an infinite `upper` means that "never" cannot be ruled out.
+    `note` says so if some interval is the best finite one of a law whose hazard rises and then falls.
+    """
+
+    note: str = ""
+
+
+class Best(NamedTuple):
+    interval: Batch  # NaN where the policy's grid cannot tell
+    cost_rate: Batch
+    never: Bool[Array, "*batch"]
+    despite_tail: Bool[Array, "*batch"]
+
+    def plan(self) -> Plan:
+        plan = Plan(*self[:3])
+        plan.note = TAIL if not is_traced(self) and np.any(self.despite_tail) else ""
+        return plan
+
+
+def _minimum(rate: Callable[[Scalar], Scalar], rates: Callable[[Grid], Grid], grid: Grid, best: Array) -> Scalar:
+    """The minimum beside the `best` of the candidates, by finer grids around it and then by Newton steps."""
+
+    def around(grid: Grid, best: Array) -> Grid:
+        best = jnp.clip(best, 1, len(grid) - 2)
+        return jnp.linspace(grid[best - 1], grid[best + 1], CANDIDATES)
 
     def newton(at: Scalar, _: None) -> tuple[Scalar, None]:
         slope, bend = jax.jvp(jax.jacfwd(rate), (at,), (jnp.ones_like(at),))
         return jnp.where((bend > 0) & (jnp.abs(slope) < 1e-2 * bend), at - slope / bend, at), None
 
-    finest = lax.scan(zoom, grid, length=3)[0]
-    return lax.stop_gradient(lax.scan(newton, finest[len(finest) // 2], length=2)[0])
+    finest = lax.scan(lambda grid, _: (around(grid, jnp.argmin(rates(grid))), None), around(grid, best), length=2)[0]
+    return lax.stop_gradient(lax.scan(newton, finest[CANDIDATES // 2], length=2)[0])
 
 
-def _best(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> Plan:
+def _best(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> Best:
     def rate(log_interval: Scalar) -> Scalar:
         return policy.cost_rate(jnp.exp(log_interval), planned_cost, failure_cost)
 
-    grid = lax.stop_gradient(jnp.log(policy.candidates(CANDIDATES)))
+    def rates(grid: Grid) -> Grid:
+        found = lax.map(rate, grid, batch_size=None if policy.approximate else len(grid))
+        return lax.stop_gradient(jnp.nan_to_num(found, nan=jnp.inf, posinf=jnp.inf))
+
+    grid = lax.stop_gradient(jnp.log(policy.candidates(CANDIDATES * (1 if policy.approximate else 3))))
     grid = jnp.minimum(grid, 0.5 * math.log(jnp.finfo(grid.dtype).max))
-    best = _minimum(rate, grid, policy.approximate)
-    idle = jnp.where(failure_cost > 0, failure_cost * policy.rate_without(), 0.0)
-    no_saving = rate(best) >= idle * (1 - (1e-4 if policy.approximate else 1e-9))
-    never = lax.stop_gradient(policy.useless() | no_saving)
+    coarse, idle = rates(grid), jnp.where(failure_cost > 0, failure_cost * policy.rate_without(), 0.0)
+    worthwhile = idle * (1 - (1e-4 if policy.approximate else 1e-9))
+    rises = (coarse[1:] > coarse[:-1] * (1 + 1e-7)) & (coarse[1:] < jnp.inf)
+    first_dip = jnp.argmax(rises)
+    despite_tail = policy.rests_on_the_tail() & rises.any() & (coarse.min() >= worthwhile) & (coarse[first_dip] > idle)
+    best = _minimum(rate, rates, grid, jnp.where(despite_tail, first_dip, jnp.argmin(coarse)))
+
+    never = lax.stop_gradient(policy.useless() | ((rate(best) >= worthwhile) & ~despite_tail))
+    # Beside an interval that the policy cannot price, a better one may lie.
+    unknown = (
+        ~jnp.asarray(policy.useless()) & jnp.isinf(rates(best + jnp.array([-0.1, 0.0, 0.1]))).any() & policy.approximate
+    )
+    unknown &= ~never | (coarse.min() > idle * 1.01)
     best = jnp.where(never, grid[len(grid) // 2], best)  # any finite point, so that derivatives stay finite
     best = differentiable_maximum(lambda x: jax.jacfwd(rate)(x[0])[None], best[None], ~never[None])[0]
-    return Plan(jnp.where(never, jnp.inf, jnp.exp(best)), jnp.where(never, idle, rate(best)), never)
+    interval = jnp.where(never, jnp.inf, jnp.exp(best)) + jnp.where(unknown, jnp.nan, 0.0)
+    return Best(interval, jnp.where(never, idle, rate(best)), never & ~unknown, despite_tail & ~never)
+
+
+def _where(chosen: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
+    return np.where(chosen.reshape(chosen.shape + (1,) * (np.ndim(new) - chosen.ndim)), new, old)[()]
+
+
+def _refined(answer: Callable[[Policy], T], policy: Policy, key: Callable[[T], Batch]) -> T:
+    """Each entry from the first of the policy's grids that passes its own check. A trace has only the first."""
+    found = answer(policy)
+    if is_traced(found) or not policy.refinements():
+        return found
+    lacking = functools.reduce(
+        np.logical_or, (np.isnan(each) for each in policy.model.values().values() if np.ndim(each) < 2)
+    )
+    for finer in policy.refinements():
+        if np.any(failed := np.asarray(np.isnan(key(found)) & ~lacking)):
+            found = jax.tree.map(functools.partial(_where, failed), answer(finer), found)
+    if np.ndim(lacking) == 0 and np.any(np.isnan(key(found)) & ~lacking):
+        raise InputError("the cost rate cannot be computed to 0.1% here: intervals and lives differ too much in length")
+    return found
 
 
 def _with_values(policy: Policy, values: dict[str, Array]) -> Policy:
@@ -100,15 +158,15 @@ def _rates(policy: Policy, interval: Batch, planned_cost: Batch, failure_cost: B
 
 
 @precise
-def _plans(policy: Policy, planned_cost: Batch, failure_cost: Batch) -> Plan:
+def _plans(policy: Policy, planned_cost: Batch, failure_cost: Batch) -> Best:
     return _over_batch(_best, policy, planned_cost, failure_cost)
 
 
 @precise
-def _slopes_and_plans(policy: Policy, planned_cost: Batch, failure_cost: Batch) -> tuple[Policy, Plan]:
+def _slopes_and_plans(policy: Policy, planned_cost: Batch, failure_cost: Batch) -> tuple[Policy, Best]:
     """With the derivatives of the log interval, in the shape of the policy."""
 
-    def log_interval(policy: Policy, *costs: Scalar) -> tuple[Scalar, Plan]:
+    def log_interval(policy: Policy, *costs: Scalar) -> tuple[Scalar, Best]:
         plan = _best(policy, *costs)
         return jnp.log(plan.interval), plan
 
@@ -140,7 +198,8 @@ def cost_rate(source: Model | Fit, interval: Numbers, planned_cost: Numbers, fai
         The cost per unit of time, broadcast over arguments and parameters.
     """
     policy, *costs = _checked(source, planned_cost, failure_cost)
-    return _rates(policy, checked_amount("interval", interval), *costs)
+    interval = checked_amount("interval", interval)
+    return _refined(lambda each: _rates(each, interval, *costs), policy, lambda rates: rates)
 
 
 def best_interval(source: Model | Fit, planned_cost: Numbers, failure_cost: Numbers, level: float = 0.95) -> Plan:
@@ -158,8 +217,8 @@ def best_interval(source: Model | Fit, planned_cost: Numbers, failure_cost: Numb
     """
     policy, *costs = _checked(source, planned_cost, failure_cost)
     if not isinstance(source, Fit):
-        return _plans(policy, *costs)
-    slopes, plan = _slopes_and_plans(policy, *costs)
+        return _refined(lambda each: _plans(each, *costs), policy, lambda best: best.interval).plan()
+    slopes, plan = _refined(lambda each: _slopes_and_plans(each, *costs), policy, lambda both: both[1].interval)
     if np.shape(plan.interval) != np.shape(source.loglik):
         raise InputError("with a fit, each cost must be one number, or one for each group")
     edge, spread = _edge_points(source, _by_entry(source, slopes), level)
@@ -167,10 +226,14 @@ def best_interval(source: Model | Fit, planned_cost: Numbers, failure_cost: Numb
     with np.errstate(over="ignore", invalid="ignore"):
         intervals = np.vstack([at_edge, plan.interval * np.exp(normal_point(level) * np.outer([-1, 1], spread))])
     good = source._fitted.converged & ~np.isnan(np.reshape(plan.cost_rate, -1))
-    known = good & ~np.isnan(source._covariance).any(axis=(1, 2))
-    lower, upper = np.where(known, [intervals.min(axis=0), intervals.max(axis=0)], np.nan)
+    known = good & ~np.isnan(source._errors.covariance).any(axis=(1, 2))
+    lower, upper = np.where(
+        known, [np.fmin.reduce(intervals), np.where(np.isnan(intervals), np.inf, intervals).max(axis=0)], np.nan
+    )
     interval, rate = np.where(good, np.reshape(plan[:2], (2, -1)), np.nan)
-    return Plan(*map(source._shaped, (interval, rate, good & plan.never, lower, upper)))
+    result = Plan(*map(source._shaped, (interval, rate, good & plan.never, lower, upper)))
+    result.note = plan.plan().note
+    return result
 
 
 def _by_entry(fit: Fit, slopes: Policy) -> Float[np.ndarray, "groups entries"]:
@@ -187,14 +250,14 @@ def _edge_points(
     space, values = fit._space, fit._fitted.values
     own = np.eye(space.entries)[space.estimated]
     directions = np.concatenate([slopes[:, None], np.broadcast_to(own, (len(values), *own.shape))], axis=1)
-    moves = directions @ fit._covariance
+    moves = directions @ fit._errors.covariance
     with np.errstate(all="ignore"):
         spreads = np.sqrt(np.sum(moves * directions, axis=-1, keepdims=True))
         moves = normal_point(level) * np.where(moves == 0, 0.0, moves / spreads)
     edge = shifted(values[:, None], np.concatenate([moves, -moves], axis=1), entry_links(space))
     if (boundary := on_boundary(space, values)).any():
         # An estimate on a boundary has no standard error, but is no more certain for that: its profile limit stands in.
-        limits = fit._limits(level, "profile", np.asarray(boundary.any(axis=0)), 0, 0)[0]
+        limits = fit._limits(level, "profile", np.asarray(boundary.any(axis=0)))
         far = np.where(values == 0, limits[..., 1], limits[..., 0])
         edge = np.concatenate([edge, np.where(boundary & np.isfinite(far), far, values)[:, None]], axis=1)
     return edge, spreads[:, 0, 0]

@@ -1,7 +1,6 @@
 """Groups of one shape, held on the host and sent to compiled programs a chunk at a time."""
 
 import functools
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -16,6 +15,7 @@ from ..core.sample import Sample
 from ..data.table import Index, Layout
 from ..solvers.driver import PASSED_ON, RUNNING, Solver, State, run, take_over
 from ..solvers.em import AcceleratedEM
+from ..solvers.newton import Newton
 from .problem import Problem
 from .program import SMALL, Program, chunk_width, program
 
@@ -34,14 +34,12 @@ def _state_size(problem: Problem, solver: Solver) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: _blank_state(problem, solver))))
 
 
-def _advance(
-    objective: Callable, problem: Problem, solver: Solver, shared: Array, sample: Sample, lane: Array
-) -> Array:
+def _advance(problem: Problem, solver: Solver, shared: Array, sample: Sample, lane: Array) -> Array:
     tol, max_steps, steps = shared
     size = _state_size(problem, solver)
     state = take_over(solver, ravel_pytree(_blank_state(problem, solver))[1](lane[:size]))
     until = state.steps + steps.astype(jnp.int32)
-    state = run(solver, objective(problem, sample, lane[size:], tol), state, until, max_steps.astype(jnp.int32))
+    state = run(solver, problem.objective(sample, lane[size:], tol), state, until, max_steps.astype(jnp.int32))
     return ravel_pytree(state)[0]
 
 
@@ -92,6 +90,26 @@ class Batch:
             parts = list(map(chunk, starts))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
+    def _advancing(self, solver: Solver, width: int) -> Program:
+        whole = isinstance(solver, AcceleratedEM) or (width > 1 and self.cells <= SMALL)
+        return program(_advance, self.problem, solver, whole=whole)
+
+    def derivatives(self, groups: Index, x: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each lane's log-likelihood (-inf if it is not finite), gradient and Hessian.
+
+        They are read off one step of the fit's own Newton program, so that nothing more is compiled.
+        """
+        solver, (count, free) = Newton(self.problem.skeleton.drift_fails), x.shape
+        size, width = _state_size(self.problem, solver), chunk_width(count if self.groups > 1 else 1, self.cells)
+        work = np.zeros((count, size + given.shape[1]))
+        work[:, STATUS], work[:, POINT : POINT + free], work[:, size:] = PASSED_ON, x, given
+        ended = self.map(self._advancing(solver, width), np.array([-np.inf, 2.0, 1.0]), groups, work, width)
+        return (
+            ended[:, LOGLIK],
+            ended[:, -free * (free + 1) : -free * free],
+            ended[:, -free * free :].reshape(-1, free, free),
+        )
+
     def solve(
         self,
         solvers: list[Solver],
@@ -100,7 +118,6 @@ class Batch:
         inputs: Float[np.ndarray, "lanes inputs"],
         tol: float,
         max_steps: int,
-        objective: Callable = Problem.objective,
     ) -> States:
         """Run each solver on the lanes passed on to it, in rounds between which the unfinished are repacked.
 
@@ -112,9 +129,7 @@ class Batch:
             lanes = np.flatnonzero(states[:, STATUS] == PASSED_ON)
             if not len(lanes):
                 break
-            whole = isinstance(solver, AcceleratedEM) or (width > 1 and self.cells <= SMALL)
-            advance = program(_advance, objective, self.problem, solver, whole=whole)
-            size = _state_size(self.problem, solver)
+            advance, size = self._advancing(solver, width), _state_size(self.problem, solver)
             work = np.concatenate(
                 [states[lanes], np.zeros((len(lanes), size - states.shape[1])), inputs[lanes]], axis=1
             )

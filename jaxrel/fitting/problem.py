@@ -85,6 +85,11 @@ class Problem:
     def skeleton(self) -> Model:
         return jax.tree.unflatten(self.structure, [])
 
+    @property
+    def portable(self) -> bool:
+        """Whether the model is made of this package's classes alone."""
+        return all(type(part).__module__.startswith("jaxrel.") for part in self.skeleton.parts())
+
     def given(self, model: Model) -> Float[np.ndarray, "entries"]:
         given = model.given()
         xp = library_of(given)
@@ -173,7 +178,9 @@ class Problem:
     ) -> tuple[Flat, Int[Array, ""]]:
         """The parameters as reported, and the status once spikes are thrown out."""
         # So rare an event is expected less than 0.001 times in all the data: removing it costs under 1e-6.
-        model = self.model(self.space.snap(x, 1e-3 / jnp.maximum(tally.sums["observations"], 10)), given)
+        snapped = self.space.snap(x, 1e-3 / jnp.maximum(tally.sums["observations"], 10))
+        # On a boundary the others may no longer settle a derived parameter, which then keeps its value from inside.
+        model = self.model(snapped, self.values(x, given) if any(s.derived for s in self.space.slots) else given)
         if sample is not None and model.can_spike(self.space):
             status = jnp.where(model.is_spike(sample, self.space) & (status <= MAX_STEPS), UNBOUNDED, status)
         return self.space.flatten(model.canonical(tally, self.space).values()), status

@@ -7,7 +7,7 @@ import re
 import threading
 import uuid
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -49,12 +49,25 @@ def lanewise(function: Callable, devices: int = 1) -> Callable:
     return jax.shard_map(chunk, mesh=mesh, in_specs=(PartitionSpec(), split, split), out_specs=split, check_vma=False)
 
 
+@runtime_checkable
+class Portable(Protocol):
+    @property
+    def portable(self) -> bool: ...
+
+
 class Shelf(Protocol):
     """Keeps executables between processes. JAX's own cache skips compiling, but not the tracing before it."""
 
     def get(self, key: str) -> Compiled | None: ...
 
     def put(self, key: str, executable: Compiled) -> None: ...
+
+
+def _is_our_own(argument: object) -> bool:
+    """A shelf can tell when this package's code has changed, but not when a user's has."""
+    if inspect.isfunction(argument):
+        return argument.__module__.startswith("jaxrel.")
+    return not isinstance(argument, Portable) or argument.portable
 
 
 class Program:
@@ -77,7 +90,7 @@ class Program:
         return jax.tree.map(np.asarray, executable(*arguments)[0])
 
     def _obtain(self, key: tuple, arguments: tuple) -> Compiled:
-        if self.shelf is None:
+        if self.shelf is None or not all(map(_is_our_own, self.function.args)):
             return self._compile(arguments)
         parts = (self.function.func, *self.function.args, self.whole, *key)
         name = repr([f"{p.__module__}.{p.__qualname__}" if inspect.isfunction(p) else p for p in parts])
@@ -108,3 +121,11 @@ class Program:
 def program(function: Callable, *static: object, whole: bool = False) -> Program:
     """The shared `Program` for `function(*static, shared, data, lane)`."""
     return Program(functools.partial(function, *static), whole)
+
+
+def map_lanes(function: Program, lanes: np.ndarray) -> Any:
+    """`function` of each row, for work that needs no data. One width serves all small jobs, so it compiles once."""
+    count, width = len(lanes), (64 if len(lanes) <= 4096 else 2048) * jax.local_device_count()
+    padded = np.concatenate([lanes, np.repeat(lanes[-1:], -count % width, axis=0)])
+    parts = [function(None, None, padded[start : start + width]) for start in range(0, count, width)]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)

@@ -7,18 +7,20 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..core.model import Model
 from ..data import Data
 from ..data.groups import Groups
 from ..data.table import Index
-from ..errors import InputError, check_count, check_level, check_limit
+from ..errors import InputError, check_count, check_limit
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Settings
 from ..fitting.scheduler import Arrays, Job, Resources, run_jobs
 from ..solvers.driver import CONVERGED
 from .fitted import Diagnostic, Fitted
+from .profile import signed_roots
+from .quantities import Arguments, Quantity, positions
 from .replication import Sources, fitted_sources, replicate
 from .wald import TestResult
 
@@ -79,36 +81,55 @@ def check_replications(replications: int, seed: int) -> None:
     check_count("seed", seed, least=0)
 
 
-def _estimates(model: Model, settings: Settings, replications: Replications) -> np.ndarray:
+def _positions(
+    model: Model, settings: Settings, quantity: Quantity, arguments: Arguments, replications: Replications
+) -> Float[np.ndarray, "replications arguments"]:
     fitted = replications.fitted(model, settings)
-    return np.column_stack([fitted.converged, fitted.values])
+    return np.where(fitted.converged[:, None], positions(fitted.problem, quantity, arguments, fitted.values), np.nan)
 
 
-def bootstrap_limits(fitted: Fitted, level: float, replications: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Percentile intervals, shape (groups, entries, 2), and each group's number of failed replications."""
-    check_level(level)
+def _roots(
+    model: Model, settings: Settings, quantity: Quantity, arguments: Arguments, replications: Replications
+) -> Float[np.ndarray, "replications arguments"]:
+    fitted = replications.fitted(model, settings)
+    truths, which = np.unique(replications.truth, axis=0, return_inverse=True)
+    return signed_roots(fitted, quantity, arguments, positions(fitted.problem, quantity, arguments, truths)[which])
+
+
+class Simulated(NamedTuple):
+    """Tail points of a statistic's bootstrap law."""
+
+    points: Float[np.ndarray, "groups arguments 2"]
+    failed: Int[np.ndarray, "groups"]
+
+
+def tail_points(
+    fitted: Fitted, quantity: Quantity, arguments: Arguments, roots: bool, tail: float, replications: int, seed: int
+) -> Simulated:
+    """The points that cut `tail` off each end of the law of the positions, or of their signed roots at the truth."""
     check_replications(replications, seed)
-    needed = math.ceil(2 / (1 - level) - 1 - 1e-9)  # with fewer, even the extremes lie inside the percentiles
+    needed = math.ceil(1 / tail - 1 - 1e-9)  # with fewer, even the extremes lie inside the percentiles
     if replications < needed:
-        raise InputError(
-            f"a bootstrap interval at level {level:g} needs at least {needed} replications, not {replications}"
-        )
-    limits, failed = np.full((*fitted.values.shape, 2), np.nan), np.full(fitted.groups.size, replications)
-    measure = functools.partial(_estimates, fitted.model, fitted.settings)
+        raise InputError(f"a bootstrap interval at this level needs at least {needed} replications, not {replications}")
+    fitted = fitted if quantity.portable else fitted.here()
+    found = Simulated(
+        np.full((fitted.groups.size, len(arguments), 2), np.nan), np.full(fitted.groups.size, replications)
+    )
+    measure = functools.partial(_roots if roots else _positions, fitted.model, fitted.settings, quantity, arguments)
     for groups, sources in fitted_sources(fitted, np.flatnonzero(fitted.converged)):
-        for which in np.array_split(
-            np.arange(len(groups)), min(len(groups), -(-len(groups) * replications // 200_000))
-        ):
-            drawn = _run(measure, sources, which, range(replications), seed, fitted.resources)
-            for group, table in zip(groups[which], drawn, strict=True):
-                good = table[table[:, 0] > 0, 1:]
-                failed[group] -= len(good)
-                if len(good) >= max(FEWEST * replications, needed):
-                    with np.errstate(invalid="ignore"):
-                        limits[group] = np.quantile(
-                            good, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull"
-                        ).T
-    return limits, failed
+        pieces = min(len(groups), -(-len(groups) * replications // 200_000))
+        for which in np.array_split(np.arange(len(groups)), pieces):
+            drawn = np.sort(_run(measure, sources, which, range(replications), seed, fitted.resources), axis=1)
+            usable = np.sum(~np.isnan(drawn), axis=1, keepdims=True)
+            # Rank r of n stands for the share r / (n + 1), and ranks between are interpolated.
+            rank = np.clip((usable + 1) * np.array([[tail], [1 - tail]]) - 1, 0, np.maximum(usable - 1, 0))
+            below, above = (np.take_along_axis(drawn, f(rank).astype(int), axis=1) for f in (np.floor, np.ceil))
+            with np.errstate(invalid="ignore"):
+                points = np.where(below == above, below, below + (above - below) * (rank % 1))
+            points = np.where(usable >= max(FEWEST * replications, needed), points, np.nan)
+            found.points[groups[which]] = points.transpose(0, 2, 1)
+            found.failed[groups[which]] -= usable.max(axis=(1, 2))
+    return found
 
 
 def bootstrap_test(
@@ -149,7 +170,7 @@ def likelihood_ratio(null: Arrays, alternative: Arrays) -> np.ndarray:
 
 def _ranked(null: Fitted, alternative: Arrays, tie_break: Diagnostic | None) -> np.ndarray:
     ratio = likelihood_ratio(null.arrays, alternative)
-    return ratio if tie_break is None else np.where(ratio == 0, -1 / (1 + null.diagnostic(tie_break)), ratio)
+    return ratio if tie_break is None else np.where(ratio == 0, -1 / (1 + np.abs(null.diagnostic(tie_break))), ratio)
 
 
 def _ratios(
@@ -167,7 +188,7 @@ def likelihood_ratio_test(
     enough: int | None,
     tie_break: Diagnostic | None = None,
 ) -> TestResult:
-    """Data sets whose ratio is 0 rank below the rest, in the order of `tie_break` (a size) at the null's fit."""
+    """Data sets whose ratio is 0 rank below the rest, in the order of the size of `tie_break` at the null's fit."""
     measure = functools.partial(_ratios, [(each.model, each.settings) for each in (null, alternative)], tie_break)
     result = bootstrap_test(null, _ranked(null, alternative.arrays, tie_break), measure, replications, seed, enough)
     return dataclasses.replace(result, statistic=likelihood_ratio(null.arrays, alternative.arrays))

@@ -60,6 +60,10 @@ class Fitted:
             task, problem or self.problem, self.data, self.groups, {"values": self.values, **inputs}, resources, lanes
         )
 
+    def here(self) -> "Fitted":
+        """The same, doing any further work in this process and in silence."""
+        return replace(self, resources=replace(self.resources, executor=None, progress=None))
+
     def diagnostic(self, function: Diagnostic) -> Float[np.ndarray, "groups"]:
         """`function` at each group's estimates; NaN where the fit did not converge."""
         problem = replace(self.problem, for_residuals=True)
@@ -78,11 +82,11 @@ class Fitted:
             self.data if self.groups.size == len(groups) == 1 else self.data.take(self.groups.members(groups), labelled)
         )
 
-    def select(self, groups: Index) -> "Fitted":
+    def select(self, groups: Index, labelled: bool = True) -> "Fitted":
         sizes = self.groups.bounds[groups + 1] - self.groups.bounds[groups]
         return replace(
             self,
-            data=self.data_of(groups),
+            data=self.data_of(groups, labelled),
             groups=Groups(np.append(0, np.cumsum(sizes))),
             names=None if self.names is None else self.names[groups],
             arrays={name: values[groups] for name, values in self.arrays.items()},

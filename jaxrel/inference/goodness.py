@@ -51,9 +51,9 @@ def excess_after_pm(model: Model, block: object) -> Float[Array, "2"]:
 
 
 def misfit_after_pm(model: Model, sample: Sample) -> Array:
-    """By how many standard deviations the failures soon after PMs are fewer or more than a model with PM expects."""
+    """By how many standard deviations the failures soon after PMs are more than the model expects."""
     excess, variance = sample.total(functools.partial(excess_after_pm, model))
-    return jnp.where(variance > 0, jnp.abs(excess) / jnp.sqrt(variance), 0.0)
+    return jnp.where(variance > 0, excess / jnp.sqrt(variance), 0.0)
 
 
 def _replicated(model: Model, settings: Settings, replications: Replications) -> np.ndarray:

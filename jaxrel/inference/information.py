@@ -6,10 +6,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from ..core.sample import Sample
 from ..fitting.batch import Batch
 from ..fitting.problem import Flat, Problem
-from ..fitting.program import program
+from ..fitting.program import map_lanes, program
 from ..fitting.scheduler import Arrays
 from ..solvers.space import Space
 from .fitted import Fitted
@@ -19,13 +18,16 @@ Covariance = Float[np.ndarray, "groups entries entries"]
 FLAT = 1e-4
 
 
-def _curvature(problem: Problem, _: None, sample: Sample, values: Flat) -> tuple[Array, Array]:
+def _chart(problem: Problem, _: None, __: None, values: Flat) -> tuple[Array, Array, Array]:
     x = problem.coordinates(values)
     movable = problem.space.movable(x) & jnp.isfinite(x)
     x = jnp.where(jnp.isfinite(x), x, 0.5)
-    hessian = problem.derivatives(x, values, sample)[2]
-    information = jnp.where(movable[:, None] & movable[None, :], -hessian, jnp.eye(len(x)))
-    return information, jnp.where(movable[None, :], jax.jacfwd(problem.values)(x, values), 0.0)
+    return x, movable, jnp.where(movable[None, :], jax.jacfwd(problem.values)(x, values), 0.0)
+
+
+def chart(problem: Problem, values: Float[np.ndarray, "groups entries"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each group's coordinates, which of them can move, and the slopes of its parameters in those."""
+    return map_lanes(program(_chart, problem), values)
 
 
 def invert(
@@ -47,8 +49,14 @@ def invert(
 
 
 def _covariance_batch(batch: Batch, inputs: Arrays) -> Arrays:
-    each = np.arange(batch.groups)
-    return {"covariance": invert(*batch.map(program(_curvature, batch.problem), None, each, inputs["values"]))}
+    x, movable, jacobian = chart(batch.problem, inputs["values"])
+    loglik, _, hessian = batch.derivatives(np.arange(batch.groups), x, inputs["values"])
+    information = np.where(movable[:, None] & movable[..., None], -hessian, np.eye(x.shape[1], dtype=x.dtype))
+    return {
+        "covariance": invert(
+            np.where(np.isfinite(loglik)[:, None, None], information, np.nan).astype(x.dtype), jacobian
+        )
+    }
 
 
 def covariance(fitted: Fitted) -> Covariance:
@@ -68,7 +76,8 @@ def bounded_entries(space: Space) -> Bool[np.ndarray, "entries"]:
 
 
 def on_boundary(space: Space, values: Float[np.ndarray, "groups entries"]) -> np.ndarray:
-    return space.estimated & bounded_entries(space) & ((values == 0) | (values == 1))
+    endless = np.isinf(values) & ~space.each_entry(lambda slot: slot.searched)
+    return space.estimated & (endless | (bounded_entries(space) & ((values == 0) | (values == 1))))
 
 
 def standard_errors(space: Space, values: Float[np.ndarray, "groups entries"], matrix: Covariance) -> np.ndarray:

@@ -1,187 +1,198 @@
-"""Profile-likelihood intervals.
-
-Maximising the log-likelihood less a quadratic pull of one parameter towards a target lands exactly on that
-parameter's profile, however stiff the pull. So one compiled program profiles every parameter, derived ones too.
-"""
+"""Likelihood-ratio bounds on any quantity. Every parameter stays free, even one whose estimate is on a boundary."""
 
 import functools
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from ..core.sample import Sample
-from ..fitting.batch import LOGLIK, POINT, STATUS, Batch
-from ..fitting.problem import Flat, Problem
-from ..fitting.program import program
+from ..fitting.batch import Batch
 from ..fitting.scheduler import Arrays
-from ..laws.nonparametric import normal_point
-from ..solvers.driver import MAX_STEPS, PASSED_ON, Objective, Scalar
-from ..solvers.newton import Newton, value_gradient_hessian
-from ..solvers.space import Coordinates, Space
+from ..solvers.newton import BOUNDED_STEP
+from ..solvers.pulled import Landing, Lanes, Point, Pull, Scalars, Vectors, land
 from .fitted import Fitted
-from .information import bounded_entries
-from .wald import Table, entry_links
+from .information import FLAT, chart
+from .quantities import Arguments, Quantity, expand
 
-ROUNDS = 30
+ROUNDS = 40
 STIFFNESS = 30.0  # of the pull, against the likelihood's own curvature
 FAR = 60.0  # a logarithm this far from the estimate counts as infinite
+MOST_EFFORT = 1e6  # a quantity that so many times the usual pull cannot move has reached the end of its range
 
 
-def _position(problem: Problem, x: Coordinates, inputs: Array) -> Scalar:
-    """The profiled parameter: its logarithm if it is positive, else itself."""
-    entry = inputs[-3].astype(int)
-    value = problem.values(x, inputs[:-3])[entry]
-    logged = jnp.asarray(entry_links(problem.space) == "log")[entry]
-    return jnp.where(logged, jnp.log(jnp.where(logged, value, 1.0)), value)
+class Walker:
+    """Lanes that each move one quantity of one group away from its estimate."""
+
+    def __init__(
+        self, batch: Batch, inputs: Arrays, quantity: Quantity, arguments: Arguments, which: np.ndarray
+    ) -> None:
+        """`which` marks the (group, argument) pairs that get a lane; a further axis repeats them."""
+        self.batch, self.quantity, self.values, space = batch, quantity, inputs["values"], batch.problem.space
+        self.index = np.nonzero(which)
+        self.group, self.argument = self.index[0], arguments[self.index[1]]
+        self.scale, self.top = quantity.scales(space, arguments)[self.index[1]], inputs["loglik"][self.group]
+        self.unit = np.where(space.bounded, BOUNDED_STEP, 1.0)
+        x, movable, _ = chart(batch.problem, self.values)
+        # Exactly on a boundary, a solver could not tell whether to leave it.
+        x = np.where(space.bounded, np.clip(x, 1e-5, 1 - 1e-5), x).astype(float)
+        top = batch.derivatives(np.arange(batch.groups), x, self.values)
+        self.origin = self._point(slice(None), x[self.group], *(each[self.group] for each in top))
+        self.spread = self._spreads(-top[2], movable)
+
+    def _point(self, lanes: Lanes | slice, x: Vectors, *likelihood: np.ndarray) -> Point:
+        where = expand(self.batch.problem, self.quantity, x, self.values[self.group[lanes]], self.argument[lanes])
+        return Point(x, *(each.astype(float) for each in (*likelihood, *where)))
+
+    def _spreads(self, information: np.ndarray, movable: np.ndarray) -> Scalars:
+        """Standard errors of the positions, within reason, as a first guess at the profile's width."""
+        usable = movable[:, :, None] & movable[:, None, :] & np.isfinite(information)
+        sizes, directions = np.linalg.eigh(np.where(usable, information, np.eye(len(self.unit))))
+        loadings = np.einsum("li,lij->lj", np.nan_to_num(self.origin.slope), directions[self.group])
+        spread = np.sqrt(np.sum(loadings**2 / np.where(sizes < FLAT, 1.0, sizes)[self.group], axis=1))
+        usual = np.select([self.scale == "probability", self.scale == "identity"], [0.2, np.inf], 1.0)
+        pinned = np.abs(self.origin.slope * movable[self.group]).sum(axis=1) == 0
+        return np.where(pinned | ~(spread > 0), np.minimum(usual, 1.0) / 2, np.minimum(spread, usual))
+
+    def visit(self, lanes: Lanes, start: Point, pull: Pull, tol: float = 1e-5) -> Landing:
+        def evaluate(some: Lanes, x: Vectors) -> Point:
+            group = self.group[lanes[some]]
+            return self._point(lanes[some], x, *self.batch.derivatives(group, x, self.values[group]))
+
+        return land(evaluate, start, pull, self.unit, tol)
+
+    def root(self, lanes: Lanes | slice, landing: Landing) -> Scalars:
+        """The root of twice the fall in log-likelihood, which is nearly linear in the distance from the estimate."""
+        return np.sqrt(2 * np.maximum(self.top[lanes] - landing.loglik, 0.0))
 
 
-def _pull(problem: Problem, x: Coordinates, inputs: Array) -> Scalar:
-    return -inputs[-1] * (_position(problem, x, inputs) - inputs[-2]) ** 2 / 2
+class LimitSearch:
+    """For each lane, the distance from the estimate in `direction` at which the root reaches `height`.
 
+    Newton's method on the root picks each distance to try. A bracket keeps it safe.
+    """
 
-def _pulled(problem: Problem, sample: Sample, inputs: Array, tol: Scalar) -> Objective:
-    plain = problem.objective(sample, inputs[:-3], tol)
+    def __init__(self, walker: Walker, direction: Scalars, height: Scalars) -> None:
+        self.walker, self.direction, self.height = walker, direction, height
+        self.centre, count = walker.origin.position, len(height)
+        self.start = walker.origin.take(np.arange(count))
+        self.bounded = walker.scale == "probability"
+        to_the_end = np.where(direction > 0, 1 - self.centre, self.centre)
+        self.room = np.select([self.bounded, walker.scale == "identity"], [to_the_end, 1e3 * FAR * walker.spread], FAR)
+        self.inside, self.outside = np.zeros(count), np.full(count, np.inf)  # the bracket
+        self.wanted, self.effort = np.minimum(height * walker.spread, self.room), np.ones(count)
+        self.force = height**2 / np.maximum(self.wanted, 1e-300)  # the profile's slope, as expected there
+        self.answer = np.select([~np.isfinite(self.centre), self.room < 1e-9], [0.0, np.inf], np.nan)
 
-    def derivatives(x: Coordinates) -> tuple:
-        pull = value_gradient_hessian(lambda x: _pull(problem, x, inputs), x)
-        return tuple(map(jnp.add, plain.derivatives(x), pull))
+    def _pull(self, lanes: Lanes) -> Pull:
+        wanted, height, effort = self.wanted[lanes], self.height[lanes], self.effort[lanes]
+        stiffness = STIFFNESS * effort * (height / wanted) ** 2
+        # A pull stops short of its target by the force over the stiffness, so it aims past by that much.
+        lead = np.minimum(self.force[lanes] / stiffness, wanted / 3) + 0.05 * wanted * (wanted == self.room[lanes])
+        target = self.centre[lanes] + self.direction[lanes] * (wanted + lead)
+        return Pull(target, stiffness, effort * np.maximum(height**2 / wanted, self.force[lanes]))
 
-    return plain._replace(derivatives=derivatives)
+    def _round(self, lanes: Lanes) -> None:
+        landing, height = self.walker.visit(lanes, self.start.take(lanes), self._pull(lanes)), self.height[lanes]
+        distance, force = self.direction[lanes] * np.array([landing.position - self.centre[lanes], landing.force])
+        root, inside, outside = self.walker.root(lanes, landing), self.inside[lanes], self.outside[lanes]
 
+        within = root < height
+        stuck = within & ~(distance - inside > 1e-3 * (self.wanted[lanes] - inside))
+        inside = np.where(within, np.fmax(distance, inside), inside)
+        outside = np.where(within, outside, np.fmin(distance, outside))
+        newton, furthest = distance + (height - root) * root / force, 3 * np.maximum(inside, self.wanted[lanes])
+        sound = (newton >= inside) & (newton <= outside) & (newton < furthest) & ~stuck
 
-def _begin(problem: Problem, _: None, __: None, values: Flat) -> Coordinates:
-    return jnp.nan_to_num(problem.coordinates(values), nan=0.5)
-
-
-def _locate(problem: Problem, _: None, __: None, lane: tuple) -> Scalar:
-    return _position(problem, *lane)
-
-
-class _Walker:
-    """Lanes that each move one parameter of one group away from its estimate."""
-
-    def __init__(self, batch: Batch, inputs: Arrays, groups: np.ndarray, entries: np.ndarray) -> None:
-        self.batch, self.groups, self.entries = batch, groups, entries
-        self.space = batch.problem.space
-        self.values, self.top = inputs["values"][groups], inputs["loglik"][groups]
-        self.origin = batch.map(program(_begin, batch.problem), None, None, inputs["values"])[groups].astype(float)
-        self.centre = to_position(self.space, inputs["values"])[groups, entries]
-        self.bounded = bounded_entries(self.space)[entries]
-        self.logged = entry_links(self.space)[entries] == "log"
-        with np.errstate(all="ignore"):
-            spread = inputs["stderr"][groups, entries] / np.where(
-                self.logged, self.values[np.arange(len(groups)), entries], 1
-            )
-        usual = np.where(self.bounded, 0.2, np.where(self.logged, 1.0, np.inf))
-        self.spread = np.where(spread > 0, np.minimum(spread, usual), np.minimum(usual, 1.0) / 2)
-
-    def visit(self, lanes: np.ndarray, start: np.ndarray, target: np.ndarray, reach: np.ndarray) -> tuple:
-        """The point reached, its position, the fall in log-likelihood there, and the profile's slope."""
-        stiffness = STIFFNESS / reach**2
-        inputs = np.column_stack([self.values[lanes], self.entries[lanes], target, stiffness])
-        states = np.zeros((len(lanes), POINT + self.space.size))
-        edge = self.space.bounded & (np.abs(start - np.round(start)) < 0.01)
-        states[:, STATUS], states[:, POINT:] = PASSED_ON, np.where(edge, np.round(start) + 0.01, start)
-        states = self.batch.solve([Newton(drift_fails=False)], self.groups[lanes], states, inputs, 1e-7, 150, _pulled)
-        position = self.batch.map(program(_locate, self.batch.problem), None, None, (states[:, POINT:], inputs))
-        fall = self.top[lanes] - (states[:, LOGLIK] + stiffness * (position - target) ** 2 / 2)
-        good = np.isfinite(fall) & (states[:, STATUS] <= MAX_STEPS)
-        return (
-            states[:, POINT:],
-            np.where(good, position, target),
-            np.where(good, fall, np.inf),
-            stiffness * (target - position),
+        at_the_end = within & (
+            self.room[lanes] - distance < np.where(self.bounded[lanes], 1e-7, 0.02 * self.room[lanes])
+        )
+        endings: dict[str, tuple[np.ndarray, np.ndarray | float]] = {
+            "the range ends first": (at_the_end, np.inf),
+            "Newton's step is exact": (sound & (np.abs(root - height) < 2e-3), newton),
+            "the bracket has closed": (inside > (1 - 1e-4) * outside, outside),
+            "the quantity goes no further": (stuck & (self.effort[lanes] >= MOST_EFFORT), inside),
+        }
+        self.answer[lanes] = np.select(
+            [each[0] for each in endings.values()], [each[1] for each in endings.values()], np.nan
         )
 
-
-def to_position(space: Space, values: Table) -> Table:
-    with np.errstate(all="ignore"):
-        return np.where(entry_links(space) == "log", np.log(values), values)
-
-
-def _lanes(inputs: Arrays, entries: np.ndarray, each: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    groups, chosen = np.nonzero(np.isfinite(inputs["loglik"])[:, None] & np.isfinite(inputs["values"][:, entries]))
-    return np.repeat(groups, each), np.repeat(entries[chosen], each), np.tile(np.arange(each), len(groups))
-
-
-def _limits_batch(point: float, entries: np.ndarray, batch: Batch, inputs: Arrays) -> Arrays:
-    space = batch.problem.space
-    limits = np.full((batch.groups, space.entries, 2), np.nan)
-    groups, entries, side = _lanes(inputs, entries, 2)
-    if not len(groups):
-        return {"limits": limits}
-    walker, sign = _Walker(batch, inputs, groups, entries), 2.0 * side - 1
-    # Distances are from the estimate, outwards. The signed root of twice the fall is nearly linear in them.
-    room = np.where(
-        walker.bounded,
-        np.where(side, 1 - walker.centre, walker.centre),
-        np.where(walker.logged, FAR, FAR * np.maximum(walker.spread, 1e-300) * 1e3),
-    )
-    inside, inside_root, start = np.zeros(len(side)), np.zeros(len(side)), walker.origin.copy()
-    outside, outside_root = np.full(len(side), np.inf), np.full(len(side), np.inf)
-    wanted, lead = np.minimum(point * walker.spread, room), np.zeros(len(side))
-    answer = np.where(room == 0, 0.0, np.nan)
-    for _ in range(ROUNDS):
-        n = np.flatnonzero(np.isnan(answer))
-        if not len(n):
-            break
-        reach = np.maximum(wanted[n], 1e-9) / point
-        x, position, fall, slope = walker.visit(n, start[n], walker.centre[n] + sign[n] * (wanted[n] + lead[n]), reach)
-        distance, root = sign[n] * (position - walker.centre[n]), np.sqrt(2 * np.maximum(fall, 0.0))
-        within = root < point
-        further, nearer = n[within & (distance > inside[n])], n[~within & (distance < outside[n])]
-        start[further] = x[np.isin(n, further)]
-        for chosen, place, height in ((further, inside, inside_root), (nearer, outside, outside_root)):
-            place[chosen], height[chosen] = distance[np.isin(n, chosen)], root[np.isin(n, chosen)]
-        with np.errstate(all="ignore"):
-            newton = distance + (point - root) * root / (sign[n] * slope)
-        bracketed, width = np.isfinite(outside[n]), outside[n] - inside[n]
-        sound = (newton > inside[n]) & (newton < outside[n]) & (newton < 3 * np.maximum(distance, wanted[n]))
-        fallback = np.where(
-            bracketed, inside[n] + np.where(bracketed, width, 0) / 2, 3 * np.maximum(inside[n], wanted[n])
+        safe = np.where(np.isfinite(outside), (inside + outside) / 2, furthest)
+        wanted = np.where(stuck, self.wanted[lanes], np.where(sound, newton, safe))
+        self.wanted[lanes] = np.clip(wanted, 1e-300, self.room[lanes])
+        self.effort[lanes] = np.where(stuck, 100 * self.effort[lanes], 1.0)
+        self.inside[lanes], self.outside[lanes], self.force[lanes] = (
+            inside,
+            outside,
+            np.where(stuck, 0, np.fmax(force, 0)),
         )
-        at_end = within & (room[n] - distance < 1e-7 + 0.02 * FAR * ~walker.bounded[n])
-        close = sound & (np.abs(root - point) < 2e-3)
-        tight = bracketed & (width < 1e-4 * outside[n])
-        answer[n] = np.select([at_end, close, tight], [np.inf, newton, inside[n]], np.nan)
-        wanted[n] = np.minimum(np.where(sound, newton, fallback), room[n])
-        # The pull stops short of its target by the slope over the stiffness; aiming past makes up for that.
-        lead[n] = np.clip(np.nan_to_num(sign[n] * slope), 0, 10 * point / reach) * (wanted[n] / point) ** 2 / STIFFNESS
-        lead[n] += np.where(wanted[n] == room[n], 0.05 * room[n], 0.0)
-    # Where the profile jumps between two local maxima, the far side of the jump is the safe answer.
-    answer = np.where(np.isnan(answer) & np.isfinite(outside), outside, answer)
-    position = walker.centre + sign * answer
-    with np.errstate(over="ignore"):
-        limits[groups, entries, side] = np.where(
-            walker.logged, np.exp(position), np.where(walker.bounded, np.clip(position, 0, 1), position)
-        )
+        onward = within | (root < 1.3 * height)  # from far outside, a walk back may end on another ridge
+        self.start.put(lanes[onward], landing.point.take(onward))
+
+    @np.errstate(all="ignore")
+    def positions(self) -> Scalars:
+        for _ in range(ROUNDS):
+            if len(lanes := np.flatnonzero(np.isnan(self.answer))):
+                self._round(lanes)
+        # Where the profile jumps between two local maxima, the far side of the jump is the safe answer.
+        return self.centre + self.direction * np.where(np.isnan(self.answer), self.outside, self.answer)
+
+
+def _limits_batch(quantity: Quantity, arguments: Arguments, batch: Batch, inputs: Arrays) -> Arrays:
+    heights, limits = inputs["heights"], np.full(inputs["heights"].shape, np.nan)
+    if (which := np.isfinite(heights) & np.isfinite(inputs["loglik"])[:, None, None]).any():
+        walker = Walker(batch, inputs, quantity, arguments, which)
+        direction = np.copysign(1.0, heights[which]) * (2 * walker.index[2] - 1)
+        limits[which] = LimitSearch(walker, direction, np.maximum(np.abs(heights[which]), 1e-3)).positions()
     return {"limits": limits}
 
 
-def _curve_batch(entry: int, batch: Batch, inputs: Arrays) -> Arrays:
-    targets = inputs["targets"][0]
-    walker = _Walker(batch, inputs, np.zeros(len(targets), int), np.full(len(targets), entry))
-    reach = np.full(len(targets), np.ptp(targets) / 40)
-    _, position, fall, _ = walker.visit(np.arange(len(targets)), walker.origin, targets, reach)
-    return {"value": np.where(walker.logged, np.exp(position), position)[None], "loglik": (walker.top - fall)[None]}
+def _on_converged(fitted: Fitted, task: functools.partial, lanes: int, **inputs: np.ndarray) -> Arrays:
+    fitted = fitted if task.args[0].portable else fitted.here()
+    return fitted.map(task, lanes, None, loglik=np.where(fitted.converged, fitted.arrays["loglik"], np.nan), **inputs)
 
 
 def profile_limits(
-    fitted: Fitted, stderr: Table, level: float, wanted: np.ndarray
-) -> Float[np.ndarray, "groups entries 2"]:
-    """For `wanted` entries: where the log-likelihood has fallen by half the χ²(1) point, or the range ends."""
-    entries = np.flatnonzero(wanted)
-    task = functools.partial(_limits_batch, normal_point(level), entries)
-    loglik = np.where(fitted.converged, fitted.arrays["loglik"], np.nan)
-    return fitted.map(task, lanes=max(2 * len(entries), 1), loglik=loglik, stderr=stderr)["limits"]
+    fitted: Fitted, quantity: Quantity, arguments: Arguments, heights: Float[np.ndarray, "groups arguments 2"]
+) -> Float[np.ndarray, "groups arguments 2"]:
+    """The positions below and above the estimate at which the root reaches `heights`, or the range ends."""
+    task = functools.partial(_limits_batch, quantity, arguments)
+    return _on_converged(fitted, task, -(-len(arguments) // 2), heights=heights)["limits"]
 
 
-def profile_curve(fitted: Fitted, stderr: Table, entry: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For one group: points of the profile near these values of one parameter, and the log-likelihood at each."""
-    targets = np.log(values) if entry_links(fitted.problem.space)[entry] == "log" else values
-    found = fitted.map(
-        functools.partial(_curve_batch, entry), loglik=fitted.arrays["loglik"], stderr=stderr, targets=targets[None]
-    )
-    return found["value"][0], found["loglik"][0]
+@np.errstate(all="ignore")
+def _roots_batch(quantity: Quantity, arguments: Arguments, batch: Batch, inputs: Arrays) -> Arrays:
+    roots = np.full(inputs["targets"].shape, np.nan)
+    if not (which := np.isfinite(inputs["targets"]) & np.isfinite(inputs["loglik"])[:, None]).any():
+        return {"roots": roots}
+    walker, target = Walker(batch, inputs, quantity, arguments, which), inputs["targets"][which]
+    lanes, point, away = np.arange(len(target)), walker.origin, target - walker.origin.position
+    reach = np.maximum(np.abs(away) / 3, np.minimum(walker.spread, 2 * np.abs(away)) + 1e-12)
+    stiffness, force = STIFFNESS / reach**2, away / reach**2
+    for _ in range(2):  # the second pull makes up for what the first fell short
+        pull = Pull(target + force / stiffness, stiffness, np.abs(force) + 1e-300)
+        point, _, _, force = landing = walker.visit(lanes, point, pull, tol=3e-3)
+    fall = walker.top - landing.loglik + force * (target - landing.position)
+    roots[which] = -np.sign(away) * np.sqrt(2 * np.maximum(fall, 0.0))
+    return {"roots": roots}
+
+
+def signed_roots(
+    fitted: Fitted, quantity: Quantity, arguments: Arguments, targets: Float[np.ndarray, "groups arguments"]
+) -> Float[np.ndarray, "groups arguments"]:
+    """The likelihood ratio's root at these positions: positive where the estimate lies above them."""
+    return _on_converged(fitted, functools.partial(_roots_batch, quantity, arguments), 1, targets=targets)["roots"]
+
+
+def _curve_batch(quantity: Quantity, arguments: Arguments, batch: Batch, inputs: Arrays) -> Arrays:
+    targets = inputs["targets"][0]
+    walker = Walker(batch, inputs, quantity, arguments, np.ones((1, 1, len(targets)), bool))
+    stiffness = np.full(len(targets), STIFFNESS * (40 / (np.ptp(targets) or 40 * walker.spread[0])) ** 2)
+    landing = walker.visit(np.arange(len(targets)), walker.origin, Pull(targets, stiffness, stiffness**0.5), 1e-8)
+    return {"position": landing.position[None], "loglik": landing.loglik[None]}
+
+
+def profile_curve(
+    fitted: Fitted, quantity: Quantity, argument: Int[np.ndarray, "1"], targets: Float[np.ndarray, "points"]
+) -> tuple[Float[np.ndarray, "points"], Float[np.ndarray, "points"]]:
+    """For one group: positions on the profile near these, and the log-likelihood at each."""
+    found = _on_converged(fitted, functools.partial(_curve_batch, quantity, argument), 1, targets=targets[None])
+    return found["position"][0], found["loglik"][0]

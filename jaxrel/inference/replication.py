@@ -12,9 +12,9 @@ from jaxtyping import Float, Int
 
 from ..core.plans import EventPlan, Plan
 from ..core.simulation import assemble, first_capacity, larger_capacity, overflowed
-from ..data import Data, Rows
+from ..data import Data, Lifetimes, Rows
 from ..data.groups import Groups
-from ..data.table import Index
+from ..data.table import Index, evolve
 from ..fitting.problem import Problem
 from .fitted import Fitted
 
@@ -82,7 +82,20 @@ def replicate(sources: Sources, which: Index, numbers: Index, seed: int) -> tupl
     rows = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(which)], *parts)
     covariates = None if sources.plans.covariates is None else sources.plans.covariates[which]
     data = assemble(rows, sources.plans._replace(covariates=covariates), sources.resolution)
-    return data, Groups.of_size(sources.units, len(which))
+    groups = Groups.of_size(sources.units, len(which))
+    return _counted(data, groups) if isinstance(data, Lifetimes) and sources.units > 64 else (data, groups)
+
+
+def _counted(parts: Lifetimes, groups: Groups) -> tuple[Lifetimes, Groups]:
+    """Neighbouring survivors that are alike as one row with a count. Most parts in the field are such."""
+    opens = parts.failed | np.roll(parts.failed, 1)
+    opens[groups.bounds[:-1]] = True
+    for column in (each for each in (parts.time, parts.entry, parts.covariates) if each is not None):
+        opens[1:] |= (column[1:] != column[:-1]).reshape(parts.size - 1, -1).any(axis=1)
+    if 4 * len(rows := np.flatnonzero(opens)) > parts.size:
+        return parts, groups
+    counted = evolve(parts.take(rows, labelled=False), count=np.diff(rows, append=parts.size).astype(float))
+    return counted, Groups(np.searchsorted(rows, groups.bounds))
 
 
 def stream_of(name: object) -> int:

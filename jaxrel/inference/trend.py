@@ -12,6 +12,8 @@ from .wald import TestResult
 def trend_test(data: Events, method: str = "laplace") -> TestResult:
     """Two-sided test that each unit fails at its own constant rate, by "laplace" or "mil-hdbk-189".
 
+    A replacement sets the age back to zero.
+
     Deterioration makes the Laplace statistic positive, and the MIL-HDBK-189 statistic small against its `df`.
 
     Args:
@@ -22,7 +24,8 @@ def trend_test(data: Events, method: str = "laplace") -> TestResult:
         The statistic and its p-value.
     """
     check_choice("method", method, ("laplace", "mil-hdbk-189"))
-    start, end, time, unit = Windows.of(data)
+    Windows.check(data)
+    start, end, time, unit = Windows.of(data.cut_at_replacements()[0])
     # A history that stops at a failure has that failure at its end by design, so it is no evidence.
     last = np.append(unit[1:] != unit[:-1], True)[: len(unit)]
     counted = ~(last & (time == end[unit]))

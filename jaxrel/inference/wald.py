@@ -1,27 +1,16 @@
 """Wald intervals and tests, and the delta method."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from ..arrays import Numbers
-from ..core.findings import Interval
-from ..core.model import Model
-from ..core.tuning import compiler_options
-from ..errors import InputError, check_choice
-from ..fitting.problem import Flat, Problem
-from ..laws.nonparametric import normal_point
-from ..solvers.space import Domain, Space
+from ..fitting.problem import Problem
+from ..solvers.space import Space
 from .information import Covariance
-
-Table = Float[np.ndarray, "groups entries"]
-Quantity = Callable[[Model], Numbers | None]
-LINKS = {Domain.POSITIVE: "log", Domain.REAL: "identity", Domain.PROBABILITY: "logit", Domain.SIMPLEX: "logit"}
+from .quantities import Function, OfModel, Table, entry_links, linearize
 
 
 @dataclass(frozen=True)
@@ -36,6 +25,8 @@ class TestResult:
     df: Int[np.ndarray, "*groups"] | int | None = None
     replications: Int[np.ndarray, "*groups"] | None = None  # of a bootstrap: those that gave a statistic
     failed: Int[np.ndarray, "*groups"] | None = None  # and those that did not
+    second_statistic: Float[np.ndarray, "*groups"] | None = None  # of a PM test: excess failures after PMs
+    note: np.ndarray | str | None = None  # what the result means, where it could be misread
 
 
 def shifted(estimate: np.ndarray, change: np.ndarray, link: np.ndarray) -> np.ndarray:
@@ -48,37 +39,11 @@ def shifted(estimate: np.ndarray, change: np.ndarray, link: np.ndarray) -> np.nd
     )
 
 
-def entry_links(space: Space) -> np.ndarray:
-    return space.each_entry(lambda slot: LINKS[slot.domain])
-
-
-def wald_limits(space: Space, values: Table, stderr: Table, level: float) -> Float[np.ndarray, "groups entries 2"]:
-    change = normal_point(level) * stderr[..., None] * np.array([-1.0, 1.0])
-    return shifted(values[..., None], change, entry_links(space)[:, None])
-
-
-def linearize(problem: Problem, function: Quantity, values: Table) -> tuple[np.ndarray, np.ndarray]:
-    """`function` of each group's model, and its Jacobian in the flat parameters (last axis)."""
-
-    def both(flat: Flat) -> tuple:
-        try:
-            result = function(problem.skeleton.with_values(problem.space.unflatten(flat)))
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-            raise InputError(
-                "the function is differentiated by JAX: write it with jax.numpy, not numpy, math or `if`"
-            ) from error
-        if result is None or isinstance(result, dict):
-            raise InputError(f"the function must return a number or an array, not {type(result).__name__}")
-        result = jnp.asarray(result, float)
-        return result, result
-
-    with jax.enable_x64(True):
-        lane = jax.jacfwd(both, has_aux=True)
-        batch = None if len(values) == 1 else min(len(values), 256)
-        jacobian, result = jax.jit(
-            lambda table: jax.lax.map(lane, table, batch_size=batch), compiler_options=compiler_options()
-        )(values)
-        return np.asarray(result), np.asarray(jacobian)
+def wald_limits(
+    space: Space, values: Table, stderr: Table, heights: Float[np.ndarray, "2"]
+) -> Float[np.ndarray, "groups entries 2"]:
+    """So many standard errors below and above each estimate."""
+    return shifted(values[..., None], stderr[..., None] * heights * [-1.0, 1.0], entry_links(space)[:, None])
 
 
 def propagate(
@@ -91,22 +56,19 @@ def propagate(
     return np.where(unknown, np.nan, jacobian), np.nan_to_num(matrix)
 
 
-def delta_interval(
-    problem: Problem, function: Quantity, values: Table, matrix: Covariance, level: float, link: str
-) -> Interval:
-    check_choice("link", link, ("identity", "log", "logit"))
-    estimate, jacobian = linearize(problem, function, values)
-    jacobian, matrix = propagate(jacobian.reshape(len(values), -1, values.shape[1]), matrix)
+def delta_errors(
+    slopes: Float[np.ndarray, "groups outputs entries"], matrix: Covariance
+) -> Float[np.ndarray, "groups outputs"]:
+    slopes, matrix = propagate(slopes, matrix)
     with np.errstate(all="ignore"):
-        stderr = np.sqrt(np.maximum(np.sum(jacobian @ matrix * jacobian, axis=-1), 0)).reshape(estimate.shape)
-    change = np.where(np.isinf(estimate), 0.0, normal_point(level) * stderr)
-    return Interval(estimate, shifted(estimate, -change, np.array(link)), shifted(estimate, change, np.array(link)))
+        return np.sqrt(np.maximum(np.sum(slopes @ matrix * slopes, axis=-1), 0))
 
 
-def wald_test(problem: Problem, restriction: Quantity, values: Table, matrix: Covariance) -> TestResult:
+def wald_test(problem: Problem, restriction: Function, values: Table, matrix: Covariance) -> TestResult:
     """h' (J Σ J')⁻¹ h, with as many degrees of freedom as the restrictions have rank."""
-    excess, slopes = linearize(problem, restriction, values)
-    excess, slopes = excess.reshape(len(values), -1), slopes.reshape(len(values), -1, values.shape[1])
+    quantity = OfModel(restriction)
+    with jax.enable_x64(True):
+        excess, slopes = linearize(problem, quantity, np.arange(np.prod(quantity.shape(problem))), values)
     jacobian, matrix = propagate(slopes, matrix)
     variance = jacobian @ matrix @ jacobian.transpose(0, 2, 1)
     spread = np.sqrt(np.diagonal(variance, axis1=1, axis2=2))

@@ -72,6 +72,9 @@ class _ShapeScale(Law):
     def is_sharp(self) -> Array:
         return self.shape > 2000
 
+    def stretched(self, factor: Amount) -> Self:
+        return self.with_values({"scale": self.scale * factor})
+
     def _power(self, age: Age) -> Result:
         """log (t / scale) ** shape."""
         return self.shape * (age.log - jnp.log(self.scale))

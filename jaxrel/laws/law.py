@@ -10,16 +10,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from ..arrays import Numbers, Scalar
+from ..arrays import Amount, Numbers, Scalar
 from ..core.behaviour import Policy, Residuals
-from ..core.findings import Description, Findings, with_range
+from ..core.findings import Description, Findings, shown, with_range
 from ..core.model import Model
 from ..core.plans import LifePlan
 from ..core.sample import Age, Tally, location_and_spread, time_sums
+from ..core.scaling import stretched_parameters
 from ..data import Data, Lifetimes
 from ..data.lifetimes import LifeRows
 from ..data.table import Layout
-from ..errors import InputError
+from ..errors import InputError, check_count
 from ..kernels.logspace import log_one_minus_exp
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ..solvers.space import Domain, Slot, Space, Values
@@ -96,7 +97,9 @@ class Law(Distribution, Model):
     def closed_in(self, owned: Float[Array, "parts"], space: Space) -> Bool[Array, ""]:
         """Returns whether a part that is free in `space` is a spike: narrow, with few failures `owned`."""
         spread = jnp.log(self.age_at(jnp.log(4.0)) / self.age_at(jnp.log(4 / 3)))  # between the quartiles of log life
-        return jnp.any(self.can_sharpen(space) & (((spread < 0.3) & (spread * owned < 0.6)) | (spread < 1e-3)))
+        # However many it owns, a hidden part that lies within 3% of one age has found rounded or repeated times.
+        wide = (spread >= 0.3) | ((spread * owned >= 0.6) & (spread >= jnp.where(owned == jnp.inf, 1e-3, 0.03)))
+        return jnp.any(self.can_sharpen(space) & ~wide)
 
     def is_sharp(self) -> Bool[Array, "..."]:
         """Returns a quick test that nearly all the mass lies within 0.1% of one age."""
@@ -127,6 +130,17 @@ class Law(Distribution, Model):
 
     def life(self) -> Self:
         return self
+
+    def stretched(self, factor: Amount) -> "Law":  # type: ignore[override]
+        """Change the unit of time.
+
+        Args:
+            factor: What every time is multiplied by.
+
+        Returns:
+            The law of the stretched lives: of the same family, unless no change of its parameters gives it.
+        """
+        return stretched_parameters(self, factor) or Stretched(self, factor)
 
     def policy(self) -> Policy:
         return Replacement(self)
@@ -209,18 +223,27 @@ class Law(Distribution, Model):
             spent = spent - self.spent_where(block.entry, block.entry.t > 0)
         return spent, block.failed, block.weight
 
-    def design(self, parts: int = 100, until: Numbers | None = None, entry: Numbers | None = None) -> LifePlan:
+    def design(
+        self, parts: int = 100, until: Numbers | None = None, entry: Numbers | None = None, failures: int | None = None
+    ) -> LifePlan:
         """The arguments of `simulate`.
 
         Args:
             parts: How many lives.
             until: The age at which they are censored: one number, or one for each part.
             entry: The age from which they are watched, likewise.
+            failures: In place of those two, the failure at which the test stops.
 
         Returns:
             The plan.
         """
-        return LifePlan.of(parts, until, entry)
+        plan = LifePlan.of(parts, until, entry)
+        if failures is None:
+            return plan
+        check_count("failures", failures)
+        if until is not None or entry is not None or failures > parts:
+            raise InputError("failures must be at most parts, and goes without until and entry")
+        return plan._replace(failures=np.asarray(failures))
 
     def design_like(self, data: Lifetimes) -> LifePlan:
         return LifePlan.like(data)
@@ -228,6 +251,28 @@ class Law(Distribution, Model):
     def draw(self, key: Array, plan: LifePlan, capacity: int) -> LifeRows:
         spent = unit_exponentials(key, plan.until.shape)
         return watch(self.age_at(spent if plan.entry is None else spent + self.spent_by(plan.entry)), plan)
+
+
+class Stretched(Law):
+    """A `law` on a time scale that is `factor` times as long."""
+
+    law: Law
+    factor: Amount
+
+    def _inner(self, age: Age) -> Age:
+        return Age(age.t / self.factor, age.log - jnp.log(self.factor))
+
+    def spent(self, age: Age) -> Array:
+        return self.law.spent(self._inner(age))
+
+    def log_rate(self, age: Age) -> Array:
+        return self.law.log_rate(self._inner(age)) - jnp.log(self.factor)
+
+    def log_anchor(self) -> Array:
+        return self.law.log_anchor() + jnp.log(self.factor)
+
+    def age_at(self, spent: Array) -> Array:
+        return self.law.age_at(spent) * self.factor
 
 
 class Replacement(Policy):
@@ -278,8 +323,16 @@ def closest_trial(
 
 def lives_in_words(findings: Findings) -> str:
     assert findings.b_lives is not None
-    b10, median = (with_range(each) for each in zip(*findings.b_lives([10.0, 50.0]), strict=True))
-    return f"A tenth of parts fail by age {b10}, and half by {median}."
+    lives = findings.b_lives([10.0, 50.0])
+    b10, median = (with_range(each) for each in zip(*lives, strict=True))
+    parts = "parts" if findings.data.covariates is None else "parts with average covariates"
+    return f"A tenth of {parts} fail by age {b10}, and half by {median}.{extrapolated(lives.estimate, findings.data)}"
+
+
+def extrapolated(lives: Float[np.ndarray, "2"], data: Data) -> str:
+    beyond = int(np.sum(lives > (oldest := data.unit_ends().max())))
+    which = ("", "The second is an extrapolation", "Both are extrapolations")[beyond]
+    return f" {which}: the oldest part seen is {shown(oldest, 4)}." if beyond else ""
 
 
 def tally_lives(lives: Lives, weight: Float[Array, "rows"]) -> Tally:
@@ -296,8 +349,9 @@ def tally_lives(lives: Lives, weight: Float[Array, "rows"]) -> Tally:
 
 def watch(life: Float[Array, "parts"], plan: LifePlan) -> LifeRows:
     """What is seen of these lives under a plan."""
-    failed = life <= plan.until
-    time, upper = jnp.where(failed, life, plan.until), None
+    until = plan.until if plan.failures is None else jnp.sort(life)[plan.failures - 1]
+    failed = life <= until
+    time, upper = jnp.where(failed, life, until), None
     if plan.inspections is not None and plan.inspected is not None:
         grid = jnp.concatenate([jnp.zeros(1), plan.inspections, jnp.full(1, jnp.inf)])
         after = jnp.clip(jnp.searchsorted(grid, time), 1, len(grid) - 1)

@@ -34,10 +34,14 @@ class StepCurve:
     upper: Steps
     last_time: float
     origin: float = 0.0  # the value before the first step
+    first_time: float = 0.0  # nothing was watched before this age, so the curve counts from it, and has no band there
 
     def _at(self, values: Steps, t: Numbers, before: float) -> Heights:
         t = np.asarray(t, float)
         return np.where(np.isnan(t), np.nan, np.append(before, values)[np.searchsorted(self.time, t, side="right")])[()]
+
+    def _unseen(self, t: Numbers) -> Heights:
+        return np.where((np.asarray(t) > 0) & (np.asarray(t) < self.first_time), np.nan, 0.0)[()]
 
     def __call__(self, t: Numbers) -> Heights:
         return self._at(self.estimate, t, self.origin)
@@ -51,7 +55,7 @@ class StepCurve:
         Returns:
             Its value at each age.
         """
-        return self._at(self.stderr, t, 0.0)
+        return self._at(self.stderr, t, 0.0) + self._unseen(t)
 
     def interval(self, t: Numbers) -> Interval:
         """The curve with its band.
@@ -62,7 +66,8 @@ class StepCurve:
         Returns:
             The estimate, and the lower and upper bounds.
         """
-        return Interval(*(self._at(values, t, self.origin) for values in (self.estimate, self.lower, self.upper)))
+        lower, upper = (self._at(values, t, self.origin) + self._unseen(t) for values in (self.lower, self.upper))
+        return Interval(self(t), lower, upper)
 
     def to_frame(self) -> "pl.DataFrame":
         """Returns a row for each step."""
@@ -124,6 +129,10 @@ def risk_table(data: Lifetimes) -> tuple[Steps, Steps, Steps]:
     return steps, np.maximum(at_risk, failures), failures
 
 
+def _first_entry(data: Lifetimes) -> float:
+    return 0.0 if data.entry is None else float(np.min(data.entry))
+
+
 def kaplan_meier(data: Lifetimes, level: float = 0.95) -> EmpiricalLaw:
     """The product-limit estimate of reliability, with Greenwood's standard errors and log-log bands.
 
@@ -144,7 +153,9 @@ def kaplan_meier(data: Lifetimes, level: float = 0.95) -> EmpiricalLaw:
         stderr = np.where(alive, survival * spread, 0.0)
     # Once the estimate is zero the formula has nothing to say, and the last upper bound still holds.
     upper = np.where(alive, upper, upper[alive][-1] if alive.any() else 1.0)
-    return EmpiricalLaw(time, at_risk, failures, survival, stderr, lower, upper, float(np.max(data.time)), 1.0)
+    return EmpiricalLaw(
+        time, at_risk, failures, survival, stderr, lower, upper, float(np.max(data.time)), 1.0, _first_entry(data)
+    )
 
 
 def kim_yoon(data: Lifetimes) -> EmpiricalLaw:
@@ -183,7 +194,7 @@ def nelson_aalen(data: Lifetimes, level: float = 0.95) -> StepCurve:
         special.polygamma(1, low) - special.polygamma(1, high),
     )
     curve = _rising(time, failures / steps, failures, np.cumsum(variance), level, float(np.max(data.time)))
-    return replace(curve, at_risk=at_risk)
+    return replace(curve, at_risk=at_risk, first_time=_first_entry(data))
 
 
 class Windows(NamedTuple):
@@ -194,12 +205,16 @@ class Windows(NamedTuple):
     time: Float[np.ndarray, "failures"]
     unit: np.ndarray
 
-    @classmethod
-    def of(cls, data: Events) -> "Windows":
+    @staticmethod
+    def check(data: Events) -> None:
         if not isinstance(data, Events):
             raise InputError(f"this needs Events, not {type(data).__name__}")
         if data.labels.undated is not None:
             raise InputError(f"unit {data.labels.undated} has dates but no install row, so its age is unknown")
+
+    @classmethod
+    def of(cls, data: Events) -> "Windows":
+        cls.check(data)
         kind, age, unit = np.asarray(data.kind), data.ages(), data.unit_of_rows()
         # Ages are sums of gaps; dropping the last digits makes those that were equal in the log equal again.
         age = np.round(age, 12 - int(np.log10(max(age.max(initial=0.0), 1e-280))))
@@ -239,5 +254,7 @@ def mean_cumulative(data: Events, level: float = 0.95) -> StepCurve:
     squares = running(first, drift[first] ** 2) + running(step, jump * (2 * before + jump)) - running(stop, final**2)
     variance = squares - 2 * drift[1:] * scores + at_risk * drift[1:] ** 2 + running(stop, (final - drift[stop]) ** 2)
     curve = _rising(time, at_risk * 1.0, failures * 1.0, np.maximum(variance, 0.0), level, float(end.max()))
-    unknown = np.full(len(time), np.nan)  # one unit says nothing about the spread between units
-    return curve if data.size > 1 else replace(curve, stderr=unknown, lower=unknown, upper=unknown)
+    # One unit says nothing about the spread between units.
+    unknown = np.where(np.maximum.accumulate(at_risk) > 1, 0.0, np.nan)
+    bands = {name: vars(curve)[name] + unknown for name in ("stderr", "lower", "upper")}
+    return replace(curve, **bands, first_time=float(start.min()))

@@ -107,6 +107,9 @@ class PiecewiseWeibull(Law):
             points = dataclasses.replace(points, free=(False,) * len(points.free), derived=True, searched=True)
         return (points, *rest)
 
+    def arguments(self) -> dict[str, object]:
+        return super().arguments() | ({} if self.min_failures == 5 else {"min_failures": self.min_failures})
+
     def require_filled(self) -> None:
         if self.change_points is None:
             raise InputError(f"{self.name} has no change_points; give them, or let `fit` find them")

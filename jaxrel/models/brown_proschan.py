@@ -2,6 +2,7 @@
 PM Model")."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
@@ -329,7 +330,13 @@ class BrownProschan(Process):
         horizon, pm_times = checked_amount("horizon", horizon), checked_amount("pm_times", pm_times).reshape(-1)
         if horizon.ndim:
             raise InputError(f"horizon must be one time, not an array of shape {horizon.shape}")
-        return self.each_unit(_forecast, data, horizon=horizon, pm_times=pm_times)
+
+        def estimate(grid: renewal_counts.Grid) -> renewal_counts.Estimate:
+            return self.each_unit(_Forecast(grid), data, horizon=horizon, pm_times=pm_times)
+
+        if not self.settled().repairs_renew:
+            return estimate(renewal_counts.Grid(1, 1)).failures
+        return renewal_counts.refined(estimate, np.array(is_traced(self) or ~np.isnan(self.perfect_repair)))
 
 
 def _renewals(model: BrownProschan, rows: EventRows, layout: Layout) -> Float[Array, "rows"]:
@@ -339,7 +346,12 @@ def _renewals(model: BrownProschan, rows: EventRows, layout: Layout) -> Float[Ar
     return jnp.where(followed, jnp.roll(before, -1), model._renewal(rows.kind))
 
 
-def _forecast(model: BrownProschan, rows: EventRows, layout: Layout, horizon: Scalar, pm_times: Array) -> Scalar:
-    steps = renewal_counts.FORECAST_STEPS if model.repairs_renew else 1
-    now = model.standing(rows, layout)
-    return renewal_counts.failures_ahead(model.lifetime, model._chances, now, horizon, pm_times, steps)
+@dataclass(frozen=True)
+class _Forecast:
+    grid: renewal_counts.Grid
+
+    def __call__(
+        self, model: BrownProschan, rows: EventRows, layout: Layout, horizon: Scalar, pm_times: Array
+    ) -> renewal_counts.Estimate:
+        now = model.standing(rows, layout)
+        return renewal_counts.failures_ahead(model.lifetime, model._chances, now, horizon, pm_times, self.grid)

@@ -104,8 +104,15 @@ class MarkovSwitching(Process):
 
     def derived(self) -> Values:
         if self.stationary:
-            return {"initial": long_run(jnp.asarray(self.transition)).mean(axis=0)}
+            # A chain that never switches has many stationary laws. Then the one that the model holds stands.
+            held = jnp.ones(self.states) if self.initial is None else jnp.asarray(self.initial)
+            return {"initial": held / held.sum() @ long_run(jnp.asarray(self.transition))}
         return {"transition": jnp.tile(self.initial, (self.states, 1))} if self.independent else {}
+
+    def arguments(self) -> dict[str, object]:
+        words = {"transition": "independent"} if self.independent else {}
+        words |= {"initial": "stationary"} if self.stationary else {}
+        return super().arguments() | words
 
     def default_starts(self) -> int:
         return 12 * min(self.states, 4) if self.states > 1 else self.lifetime.default_starts()

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..arrays import Scalar
 from ..core.behaviour import Policy
@@ -40,6 +40,9 @@ class Overhaul(Policy):
             return final_hazard(self.model.life())
         long = self.candidates(2)[-1]
         return (self.failures(2 * long) - self.failures(long)) / long
+
+    def rests_on_the_tail(self) -> Bool[Array, ""] | bool:
+        return self.model.minimal
 
     def candidates(self, count: int) -> Float[Array, "count"]:
         return self.model.life().age_at(jnp.geomspace(1e-13, 100.0 if self.approximate else 1e6, count))

@@ -1,13 +1,13 @@
 """The power-law process: every failure gets a minimal repair, and maintenance changes nothing."""
 
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from ..arrays import Numbers, Scalar
+from ..arrays import Amount, Numbers, Scalar
 from ..core.findings import Findings
 from ..core.parameters import Value, parameter
 from ..core.plans import EventPlan
@@ -20,6 +20,7 @@ from ..laws.families import Weibull
 from ..laws.ticks import log_mean_rate
 from ..solvers.space import Space, Values
 from .histories import closes_unit, event_before, log_tie_order
+from .paths import State
 from .process import Process
 
 
@@ -51,6 +52,16 @@ class PowerLaw(Process):
 
     def law_in(self, memory: None, /) -> Weibull:
         return Weibull().with_values(self.values())
+
+    def after(self, cause: None, age: Scalar, kind: Array, luck: Scalar) -> State:
+        return super().after(cause, age, kind, luck)
+
+    @property
+    def minimal(self) -> bool:
+        return True
+
+    def stretched(self, factor: Amount) -> Self:
+        return self.with_values({"scale": self.scale * factor})
 
     def life(self) -> Weibull:
         return self.law_in(None)

@@ -16,6 +16,7 @@ from ..core.model import Model
 from ..core.plans import EventPlan
 from ..core.precision import precise_with
 from ..core.sample import Age, Tally, each_block
+from ..core.scaling import stretched_parameters
 from ..data import Data, Events
 from ..data.events import EventRows
 from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
@@ -24,7 +25,7 @@ from ..data.table import Layout
 from ..errors import InputError
 from ..kernels.runs import running_sum
 from ..laws.distribution import Distribution, Result
-from ..laws.law import closest_trial
+from ..laws.law import Law, closest_trial
 from ..laws.ticks import log_mean_rate
 from ..solvers.space import Space, Values
 from . import histories, paths
@@ -230,6 +231,13 @@ class Process(Model):
         age, failures = self.each_unit(_outlook, data, horizon=horizon, pm_times=np.reshape(pm_times, -1))
         return {"age" if self.minimal else "effective_age": np.asarray(age), "expected_failures": np.asarray(failures)}
 
+    def stretched(self, factor: Amount) -> Self:
+        if any(isinstance(part, Law) for part in self.parts()):
+            return super().stretched(factor)
+        if (model := stretched_parameters(self, factor)) is None:
+            raise InputError(f"no change of {self.name}'s parameters stretches time; define stretched(self, factor)")
+        return model
+
     def policy(self) -> Policy:
         return Overhaul(self)
 
@@ -238,7 +246,8 @@ class Process(Model):
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         assert findings.b_lives is not None
-        yield f"Half of new units fail by age {with_range([each[0] for each in findings.b_lives([50.0])])}."
+        units = "new units" if findings.data.covariates is None else "new units with average covariates"
+        yield f"Half of {units} fail by age {with_range([each[0] for each in findings.b_lives([50.0])])}."
 
 
 class _OwnLaw(Distribution):

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from ..arrays import Amount, Given, Numbers, Scalar
 from ..core.behaviour import Columns, Residuals, Spending
-from ..core.findings import Description, Findings
+from ..core.findings import Description, Findings, shown
 from ..core.model import Model
 from ..core.parameters import Parametric, Value, as_parameter, numbers_and_gaps, parameter
 from ..core.plans import EventPlan, LifePlan, Plan
@@ -21,10 +21,11 @@ from ..core.sample import Tally
 from ..data import Data, Lifetimes, Rows
 from ..data.table import Layout, as_array, evolve, library_of
 from ..errors import InputError
-from ..solvers.space import Domain, Slot, Values
+from ..solvers.space import Domain, Slot, Space, Values
 from .wrapper import Wrapper
 
 MOST_LEVELS = 100
+ENDLESS = 64.0  # a log life this much longer stands in for an infinite one
 
 Term = tuple[str, str | None]  # a column, and for a text column one of its values
 
@@ -42,7 +43,8 @@ class Regression(Wrapper):
     """`base` with every time multiplied by exp(coefficient · (x - reference)), where x are the named columns.
 
     The `reference` is the covariates' mean, so the base parameters describe the average unit whatever the columns'
-    offset or units. A text column gets a coefficient for each value but the first in alphabetical order.
+    offset or units. A text column gets a coefficient for each value but the alphabetically first that
+    has failures.
 
     Args:
         base: A lifetime law, or a model of ageing units.
@@ -58,13 +60,16 @@ class Regression(Wrapper):
     levels: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True, default=(), repr=False)
     reference: tuple[float, ...] = eqx.field(static=True, default=())
     spread: tuple[float, ...] = eqx.field(static=True, default=(), repr=False)
+    # A solver's step in each coefficient; and 1 or -1 for an infinite one: nothing failed off its reference.
+    steps: tuple[float, ...] = eqx.field(static=True, default=(), repr=False)
+    endless: tuple[int, ...] = eqx.field(static=True, default=(), repr=False)
 
     def __init__(self, base: Model, covariates: str | Sequence[str], coefficient: Given = None) -> None:
         if not (isinstance(base, Model) and base.takes_covariates) or any(slot.derived for slot in base.slots()):
             raise InputError("covariates need a lifetime law without change points to find, or a model of ageing units")
         self.base, self.coefficient = base, as_parameter(coefficient)
         self.covariates = (covariates,) if isinstance(covariates, str) else tuple(covariates)
-        self.levels, self.reference, self.spread = (), (), ()
+        self.levels, self.reference, self.spread, self.steps, self.endless = (), (), (), (), ()
         if not self.covariates:
             raise InputError("covariates must name at least one column")
 
@@ -83,7 +88,10 @@ class Regression(Wrapper):
 
     def slots(self, leading: tuple[int, ...] | None = ()) -> tuple[Slot, ...]:
         *others, coefficient = super().slots(leading)
-        return (*others, dataclasses.replace(coefficient, units=tuple(1 / s for s in self.spread) or None))
+        return (
+            *others,
+            dataclasses.replace(coefficient, units=self.steps or tuple(1 / s for s in self.spread) or None),
+        )
 
     def at(self, **covariates: Numbers | str) -> Model:
         """The plain model of one unit.
@@ -103,7 +111,7 @@ class Regression(Wrapper):
                 if level is not None and str(covariates[name]) not in dict(self.levels)[name]:
                     raise InputError(f"{name} must be one of {', '.join(dict(self.levels)[name])}")
                 x = as_array(name, covariates[name]) if level is None else float(str(covariates[name]) == level)
-                log_factor = log_factor + self.coefficient[n] * (x - self.reference[n])
+                log_factor = log_factor + self._finite()[n] * (x - self.reference[n])
         return self.base.stretched(library_of(log_factor).exp(log_factor))
 
     # ---- meeting the data
@@ -119,18 +127,43 @@ class Regression(Wrapper):
                 raise InputError(f"covariate {name!r} has the value {unknown!r}, which the model was not fitted to")
         matrix = np.stack([_values(data, *term) for term in model.terms], axis=1)
         if not self.terms:
-            weights = data.counts
-            reference = np.average(matrix, axis=0, weights=weights)
-            spread = np.sqrt(np.average((matrix - reference) ** 2, axis=0, weights=weights))
-            model = evolve(model, reference=tuple(reference.tolist()), spread=tuple(spread.tolist()))
-            _check_independent(matrix, reference, spread, model.term_names)
+            model = model._centred(matrix, data)
         return model, evolve(data, covariates=matrix - np.array(model.reference))
+
+    def _centred(self, matrix: Float[np.ndarray, "units terms"], data: Data) -> Self:
+        mean = np.average(matrix, axis=0, weights=data.counts)
+        spread = np.sqrt(np.average((matrix - mean) ** 2, axis=0, weights=data.counts))
+        _check_independent(matrix, mean, spread, self.term_names)
+        failing, low, high = matrix[_failures(data) > 0], matrix.min(axis=0), matrix.max(axis=0)
+        endless = 1 * np.all(failing == low, axis=0) - 1 * np.all(failing == high, axis=0)
+        endless = endless * numbers_and_gaps(self.coefficient)[1]
+        away = np.abs(matrix - np.where(endless > 0, low, high))
+        telling = np.all((away == 0) | (endless == 0), axis=1)  # the others will never fail, and so say nothing more
+        reference = np.average(matrix[telling], axis=0, weights=data.counts[telling])
+        reference = np.select([endless > 0, endless < 0], [low, high], reference)
+        # Steps that span half the range let a solver see any other coefficient run away.
+        steps = np.where(endless, endless * ENDLESS / np.where(away > 0, away, np.inf).min(axis=0), 0.5 / (high - low))
+        settled = {"reference": reference, "spread": spread, "steps": steps, "endless": endless}
+        return evolve(self, **{name: tuple(each.tolist()) for name, each in settled.items()})
+
+    def _finite(self) -> Float[Array, "*batch terms"]:
+        """The coefficients, with the infinite ones as large as makes no difference."""
+        most = np.where(self.endless, np.abs(self.steps), np.inf) if any(self.endless) else np.inf
+        return (
+            library_of(self.coefficient).clip(self.coefficient, -most, most) if any(self.endless) else self.coefficient
+        )
+
+    def canonical(self, tally: Tally, space: Space) -> Self:
+        infinite = jnp.where(np.array(self.endless or 0) != 0, jnp.inf * jnp.sign(self.coefficient), self.coefficient)
+        return evolve(super().canonical(tally, space), coefficient=infinite)
 
     # ---- the base model, on rescaled rows
 
     def _log_factor(self, table: Rows | Plan | Data) -> Float[Array, "*rows"]:
         assert table.covariates is not None
-        return library_of(table.covariates, self.coefficient).sum(table.covariates * self.coefficient, axis=-1)
+        xp = library_of(table.covariates, self.coefficient)
+        total = xp.sum(table.covariates * self._finite(), axis=-1)
+        return xp.minimum(total, ENDLESS) if any(self.endless) else total
 
     def _rescaled(self, block: Raw) -> Rows:
         return block.rows.rescaled(jnp.exp(-self._log_factor(block.rows)))
@@ -148,7 +181,7 @@ class Regression(Wrapper):
         return self.base.tally(self.base.prepare(block.rows, block.layout))
 
     def own_start(self) -> Values:
-        return {"coefficient": jnp.zeros(len(self.terms))}
+        return {"coefficient": jnp.asarray(np.where(self.endless or 0, self.steps or 0, np.zeros(len(self.terms))) / 2)}
 
     def residuals(self, block: Raw) -> Residuals:
         return self.base.residuals(self.base.prepare_residuals(self._rescaled(block), block.layout))
@@ -200,9 +233,37 @@ class Regression(Wrapper):
         columns = inner.columns + self.covariates
         return inner._replace(labels={**inner.labels, **labels}, covariates=reference, columns=columns)
 
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        yield from super().sentences(findings)
+        if isinstance(findings.data, Lifetimes):
+            tenth, half = (shown(age, 4) for age in self._fleet_lives(findings.data, np.array([0.1, 0.5])))
+            yield f"Of a fleet with these parts' mix of covariates, a tenth fail by about {tenth}, and half by {half}."
+
+    def _fleet_lives(self, data: Lifetimes, shares: Float[np.ndarray, "shares"]) -> list[float]:
+        from scipy import optimize
+
+        factors, which = np.unique(np.round(self._log_factor(data), 3), return_inverse=True)
+        weights, spent = np.bincount(which, data.counts) / data.counts.sum(), self.life().cumulative_hazard
+
+        def excess(log_age: float, share: float) -> float:
+            return weights @ -np.expm1(-spent(np.exp(log_age - factors))) - share
+
+        ends = np.log(self.life().quantile(shares))[:, None] + [factors[0] - 1, factors[-1] + 1]
+        roots = np.array(
+            [optimize.brentq(excess, *each, args=(share,)) for share, each in zip(shares, ends, strict=True)]
+        )
+        return np.where(roots - ends[:, 0] > ENDLESS / 2, np.inf, np.exp(roots)).tolist()
+
     def notes(self, findings: Findings) -> Iterator[str]:
+        for name in np.array(self.term_names)[np.flatnonzero(self.endless)] if findings.status == "converged" else ():
+            yield (
+                f"Nothing has failed {'with' if '=' in name else 'beyond one value of'} {name}, so its coefficient has "
+                "no finite estimate, only a bound. The other estimates are those of the rest."
+            )
         if findings.status == "unbounded":
-            yield "A coefficient may be infinite: is there a covariate value at which nothing has failed?"
+            spared = ", ".join(_spared_levels(findings.data, self.levels))
+            cause = f"nothing has failed with {spared}." if spared else "is there a value at which nothing has failed?"
+            yield f"A coefficient may be infinite: {cause}"
         yield from super().notes(findings)
         at = ", ".join(f"{name} at {x:.4g}" for name, x in zip(self.term_names, self.reference, strict=True))
         yield "Each coefficient is the change in log life per unit of its covariate."
@@ -222,7 +283,19 @@ def _levels(data: Data, name: str) -> tuple[str, ...]:
         raise InputError(f"covariate {name!r} holds numbers, but also text, {odd}")
     if len(levels) > MOST_LEVELS:
         raise InputError(f"covariate {name!r} is text with {len(levels)} values; at most {MOST_LEVELS} can be fitted")
-    return tuple(levels)
+    # Others are measured from the first level, so it must be one whose life can be told.
+    first = min(values[codes[_failures(data) > 0]].tolist(), default=levels[0])
+    return (first, *(level for level in levels if level != first))
+
+
+def _failures(data: Data) -> Float[np.ndarray, "units"]:
+    return data.counts * np.asarray(data.failed) if isinstance(data, Lifetimes) else data.failures
+
+
+def _spared_levels(data: Data, covariates: tuple[tuple[str, tuple[str, ...]], ...]) -> Iterator[str]:
+    for name in (name for name, levels in covariates if levels and name in data.labels.columns):
+        codes, values, _ = data.labels.column(name)
+        yield from (f"{name}={values[code]}" for code in np.setdiff1d(codes, codes[_failures(data) > 0]))
 
 
 def _values(data: Data, name: str, level: str | None) -> Float[np.ndarray, "units"]:

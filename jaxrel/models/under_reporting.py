@@ -336,7 +336,7 @@ class UnderReporting(Model):
         return LifePlan.of(parts, until)._replace(recorded=np.full(parts, float(recorded)))
 
     def design_like(self, data: Lifetimes) -> LifePlan:
-        plan = LifePlan.like(data)
+        plan = LifePlan.like(data)._replace(failures=None)
         # An unreported part has to be censored somewhere, so none is watched beyond the data.
         return plan._replace(until=np.minimum(plan.until, np.max(data.time if data.upper is None else data.upper)))
 

@@ -1,6 +1,5 @@
 """A fitted law over the data's own estimate."""
 
-import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 from scipy import special
@@ -8,10 +7,12 @@ from scipy import special
 from ..analysis.result import Fit
 from ..data import Lifetimes
 from ..data.table import evolve
+from ..inference.bounds import Request
+from ..inference.quantities import OfLife
 from ..laws.nonparametric import EmpiricalLaw, kaplan_meier, nelson_aalen
 from .style import DATA, FITTED, MARKED, age_label, axes, band, log_x, single
 
-POINTS = 200
+POINTS, BOUND_POINTS = 200, 12
 PAPERS = {"lognormal": special.ndtri, "loglogistic": special.logit}
 
 
@@ -26,22 +27,38 @@ def _thinned(curve: EmpiricalLaw) -> np.ndarray:
     return np.unique(np.linspace(0, len(curve.time) - 1, 600).astype(int))
 
 
+def _curve(fit: Fit, what: str, t: np.ndarray, level: float, method: str) -> np.ndarray:
+    """The estimate with its bounds. Costly bounds are found at a few ages, and their ratios to it interpolated."""
+    quantity, request, aged = OfLife(what), Request(level, method), t[t > 0]
+    if (fit._errors.best_method[0] if method == "auto" else method) in ("wald", "robust"):
+        return np.array(fit._bounds(quantity, t, request))
+    knots = np.unique([*np.geomspace(aged[0], t[-1], BOUND_POINTS // 2), *np.linspace(t[-1] / 8, t[-1], BOUND_POINTS)])
+    with np.errstate(all="ignore"):
+        found = np.log(fit._bounds(quantity, knots, request))
+        ratios = [
+            np.interp(np.log(t), np.log(knots), np.clip(np.nan_to_num(each - found[0]), -50, 50)) for each in found
+        ]
+    return fit._errors.estimates(quantity, t)[0] * np.exp(ratios)
+
+
 def _hides_failures(fit: Fit) -> bool:
     return fit.model.reported_by(1.0) is not None
 
 
-def _label(fit: Fit, level: float) -> str:
+def _label(fit: Fit, level: float, method: str) -> str:
+    method = fit._errors.best_method[0] if method == "auto" else method
     average = " at the average covariates" if fit.data.covariates is not None else ""
-    return f"{'true life' if _hides_failures(fit) else 'fit'}{average}, {level:.0%} band"
+    return f"{'true life' if _hides_failures(fit) else 'fit'}{average}, {level:.0%} {method} band"
 
 
-def probability(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def probability(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, method: str = "auto") -> Axes:
     """A probability plot, on the family's own paper (Weibull paper for those that have none).
 
     Args:
         fit: A converged fit.
         level: Of the intervals or bands.
         ax: Where to draw; new axes by default.
+        method: Of the bounds, as for `Fit.confint`.
 
     Returns:
         The axes.
@@ -63,7 +80,12 @@ def probability(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
     if (reported := fit.model.reported_by(t)) is not None:
         ax.plot(t, paper(reported), color=FITTED, label="fit to the reported failures")
     else:
-        band(ax, t, paper(np.clip(1 - np.array(fit.reliability(t, level)), 1e-12, 1 - 1e-12)), _label(fit, level))
+        band(
+            ax,
+            t,
+            paper(np.clip(-np.expm1(-_curve(fit, "cumulative_hazard", t, level, method)), 1e-12, 1 - 1e-12)),
+            _label(fit, level, method),
+        )
     low, high = paper(shares.min()) - 0.7, paper(shares.max()) + 0.7
     ticks = np.array([1e-6, 1e-5, 1e-4, 3e-4, 0.001, 0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.95, 0.999])
     ax.set_yticks(paper(ticks), [f"{100 * p:g}%" for p in ticks])
@@ -73,13 +95,14 @@ def probability(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def survival(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def survival(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, method: str = "auto") -> Axes:
     """Fitted reliability with its band, over the Kaplan-Meier estimate.
 
     Args:
         fit: A converged fit.
         level: Of the intervals or bands.
         ax: Where to draw; new axes by default.
+        method: Of the bounds, as for `Fit.confint`.
 
     Returns:
         The axes.
@@ -91,20 +114,21 @@ def survival(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
     estimate, lower, upper = curve.interval(steps)
     ax.fill_between(steps, lower, upper, step="post", color=DATA, alpha=0.1, linewidth=0)
     ax.step(steps, estimate, where="post", color=DATA, linewidth=1, label=name)
-    band(ax, t, fit.reliability(t, level), _label(fit, level))
+    band(ax, t, np.exp(-_curve(fit, "cumulative_hazard", t, level, method)), _label(fit, level, method))
     if (reported := fit.model.reported_by(t)) is not None:
         ax.plot(t, 1 - reported, "--", color=MARKED, label="share with no report")
     ax.legend(frameon=False)
     return ax
 
 
-def hazard(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def hazard(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, method: str = "auto") -> Axes:
     """The fitted hazard with its band, over the Nelson-Aalen estimate averaged between quantiles of the failures.
 
     Args:
         fit: A converged fit.
         level: Of the intervals or bands.
         ax: Where to draw; new axes by default.
+        method: Of the bounds, as for `Fit.confint`.
 
     Returns:
         The axes.
@@ -112,8 +136,8 @@ def hazard(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
     data, _ = _points(single(fit, Lifetimes).data)  # type: ignore[arg-type]
     ax, curve = axes(ax, "Hazard", age_label(data), "failures per part and unit of age"), nelson_aalen(data)
     t = np.linspace(0, curve.last_time, POINTS + 1)[1:]
-    fitted = np.exp(fit.interval(lambda model: jnp.log(model.life().hazard(t)), level))
-    band(ax, t, fitted, _label(fit, level))
+    fitted = _curve(fit, "hazard", t, level, method)
+    band(ax, t, fitted, _label(fit, level, method))
     bins = int(np.clip(np.sqrt(len(curve.time)), 1, 20))
     edges = np.unique(np.append(0.0, curve.time[np.linspace(0, len(curve.time), bins + 1)[1:].astype(int) - 1]))
     rates = np.diff(curve(edges)) / np.diff(edges)

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from ..analysis.result import Fit
 from ..errors import InputError, check_choice
-from ..inference.wald import entry_links
+from ..inference.quantities import entry_links
 from ..laws.nonparametric import normal_point
 from .style import COLOURS, DATA, FITTED, MARKED, axes, log_x, single, text
 
@@ -45,14 +45,17 @@ def profile(fit: Fit, label: str | None = None, level: float = 0.95, ax: Axes | 
     return ax
 
 
-def fleet(fits: Fit, label: str | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """One parameter across the groups: each with its Wald interval, or a histogram if they are many.
+def fleet(
+    fits: Fit, label: str | None = None, level: float = 0.95, ax: Axes | None = None, *, method: str = "auto"
+) -> Axes:
+    """One parameter across the groups: each with its interval, or a histogram if they are many.
 
     Args:
         fits: A fit by group.
         label: One of `labels`; by default the first that was estimated.
         level: Of the intervals or bands.
         ax: Where to draw; new axes by default.
+        method: Of the bounds, as for `Fit.confint`.
 
     Returns:
         The axes.
@@ -71,7 +74,7 @@ def fleet(fits: Fit, label: str | None = None, level: float = 0.95, ax: Axes | N
         ax.hist(np.clip(values[good], low, high), list(edges), color=FITTED)
         ax.set_ylabel("groups")
     else:
-        limits = fits._limits(level, "wald", fits._space.estimated, 0, 0)[0][good, entry]
+        limits = fits._limits(level, method)[good, entry]
         limits = np.clip(limits, values[good[0]] / 30, values[good[-1]] * 30) if logged else limits
         ax.hlines(range(len(good)), limits[:, 0], limits[:, 1], color=FITTED, alpha=0.6)
         ax.plot(values[good], range(len(good)), "o", color=FITTED)

@@ -1,9 +1,11 @@
 """Pictures of repairable units."""
 
 import numpy as np
+from jax import Array
 from matplotlib.axes import Axes
 
 from ..analysis.result import Fit
+from ..core.model import Model
 from ..data import Events
 from ..data.kinds import END, FAILURE
 from ..errors import InputError
@@ -11,28 +13,40 @@ from ..laws import nonparametric
 from .style import COLOURS, DATA, age_label, axes, band, single, text
 
 
-def mean_cumulative(source: Events | Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def _count_since(model: Model, t: np.ndarray) -> Array | None:
+    counts = model.mean_count(t)
+    return None if counts is None else counts - counts[0]
+
+
+def mean_cumulative(source: Events | Fit, level: float = 0.95, ax: Axes | None = None, *, method: str = "auto") -> Axes:
     """Mean failures per unit against age, with robust bands; and the fitted curve of a Poisson process.
 
     Args:
         source: A log, or a fit to one.
         level: Of the intervals or bands.
         ax: Where to draw; new axes by default.
+        method: Of the bounds, as for `Fit.confint`.
 
     Returns:
         The axes.
     """
     data = source.data if isinstance(source, Fit) else source
     curve = nonparametric.mean_cumulative(data, level)  # type: ignore[arg-type]
-    ax = axes(ax, "Mean cumulative failures", age_label(data), "failures per unit")
-    t = np.unique(np.concatenate([[0, curve.last_time], curve.time[:: max(1, len(curve.time) // 1000)]]))
+    since = f" since age {curve.first_time:.4g}" * (curve.first_time > 0)
+    ax = axes(ax, "Mean cumulative failures", age_label(data), "failures per unit" + since)
+    t = np.unique(np.concatenate([[curve.first_time, curve.last_time], curve.time[:: max(1, len(curve.time) // 1000)]]))
     estimate, lower, upper = curve.interval(t)
     ax.fill_between(t, lower, upper, step="post", color=DATA, alpha=0.12, linewidth=0)
     ax.step(t, estimate, where="post", color=DATA, linewidth=1, label="data" + f", {level:.0%} band" * (data.size > 1))
-    t = np.linspace(0, curve.last_time, 200)
+    t = np.linspace(curve.first_time, curve.last_time, 40)
     converged = isinstance(source, Fit) and source.by is None and source.status == "converged"
     if isinstance(source, Fit) and converged and source.model.mean_count(t) is not None:
-        band(ax, t, source.interval(lambda model: model.mean_count(t), level, "log"), source._description.title)
+        band(
+            ax,
+            t,
+            source.interval(lambda model: _count_since(model, t), level, "log", method=method),
+            source._description.title,
+        )
     ax.legend(frameon=False)
     return ax
 

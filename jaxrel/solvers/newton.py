@@ -1,7 +1,7 @@
 """Newton's method in a trust region. Each step is exactly one evaluation, so lanes of a batch stay in step."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -93,8 +93,9 @@ def _at_a_maximum(step: Coordinates, slope: Coordinates, promised: Scalar, radiu
 @dataclass(frozen=True)
 class Newton:
     drift_fails: bool  # whether a supremum that is only approached at infinity counts as unbounded
-    round: int = 5
-    first_round: int = 10
+    # These two only schedule the steps, so they call for no other program.
+    round: int = field(default=5, compare=False, repr=False)
+    first_round: int = field(default=10, compare=False, repr=False)
 
     def memory(self, x: Coordinates) -> Memory:
         one = jnp.ones((), x.dtype)
@@ -131,6 +132,7 @@ class Newton:
             status = jnp.where(holds, outcome, status)
 
         # The last, tiny step needs no check, and squares the error that is left.
-        last, moved = (status == CONVERGED) & (jnp.max(jnp.abs(step)) < 1e-2), x + step * unit
+        smooth = not any(slot.derived for slot in space.slots)  # a derived parameter can jump at a boundary
+        last, moved = (status == CONVERGED) & (jnp.max(jnp.abs(step)) < 1e-2) & smooth, x + step * unit
         memory = Memory(moved, promised, radius, gradient, hessian)
         return State(status, state.steps, jnp.where(last, loglik + promised, loglik), jnp.where(last, moved, x), memory)

@@ -40,7 +40,7 @@ def test_profile_and_bootstrap_intervals_at_a_boundary():
     drawn = Weibull(2.0, 5.0).simulate(0, parts=256, until=7.0)
     fits = jaxrel.fit(UnderReporting(), Lifetimes(drawn.time.reshape(8, 32), drawn.failed.reshape(8, 32)), by="group")
     fit = fits[int(np.argmax(fits.boundary["reporting"]))]
-    assert fit.params["reporting"] == 1 and np.isnan(fit.confint()["reporting"]).all()
+    assert fit.params["reporting"] == 1 and np.isnan(fit.confint(method="wald")["reporting"]).all()
     lower, upper = fit.confint(method="profile")["reporting"]
     assert upper == 1
     assert_allclose(fit.loglik - jaxrel.fit(UnderReporting(reporting=lower), fit.data).loglik, 1.920729, atol=1e-3)
@@ -76,13 +76,17 @@ def test_wald_test_and_delta_method(weibull):
     single = weibull.wald_test(lambda model: jnp.array([1, 2]) * (model.shape - 1))
     assert single.df == 1
     assert_allclose([single.statistic, single.p_value], [z**2, 2 * stats.norm.sf(z)])
-    assert_allclose(weibull.interval(lambda model: model.scale, link="log")[1:], weibull.confint()["scale"])
+    assert_allclose(
+        weibull.interval(lambda model: model.scale, link="log", method="wald")[1:],
+        weibull.confint(method="wald")["scale"],
+    )
 
 
 def test_a_singular_information_matrix_gives_flagged_missing_values():
     data = BrownProschan(Exponential(3.0), 0.5).simulate(0, pms=5, failures_per_pm=4)
     fit = jaxrel.fit(BrownProschan(Exponential()), data, starts=1)
-    assert np.isnan(fit.stderr["perfect_pm"]) and np.isnan(fit.confint()["perfect_pm"]).all()
+    assert np.isnan(fit.stderr["perfect_pm"]) and np.isnan(fit.confint(method="wald")["perfect_pm"]).all()
+    assert fit.confint()["perfect_pm"].tolist() == [0, 1]
     assert_allclose(fit.stderr["rate"], fit.params["rate"] / np.sqrt(24))
     assert "singular" in fit.notes[-1] and np.isnan(fit.wald_test(lambda model: model.perfect_pm - 0.5).p_value)
 

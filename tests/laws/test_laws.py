@@ -147,7 +147,7 @@ def test_reliability_and_b_lives_against_the_textbook_formulas():
     shape, scale = fit.params.values()
     slope = np.array([-np.log(-np.log(0.9)) / shape**2, 1 / scale])
     spread = 1.959964 * np.sqrt(slope @ fit.covariance @ slope)
-    b10 = fit.b_life(10)
+    b10 = fit.b_life(10, method="wald")
     assert_allclose(b10, scale * (-np.log(0.9)) ** (1 / shape) * np.exp([0, -spread, spread]), rtol=1e-6)
     estimate, lower, upper = found = np.array(fit.reliability([0.0, b10.estimate, b10.lower, 1e300]))
     assert_allclose(estimate[:2], [1, 0.9])

@@ -47,7 +47,7 @@ def test_the_excess_after_pm_matches_enumeration():
         weight = {"pm": 1.0, "replace": 0.0}.get(event, later)
     twice = Events.from_gaps([GAPS, GAPS], events=EVENTS)
     fit = jaxrel.fit(BrownProschan(Weibull(2.3, 1.1), 0.35, 0.6), twice)
-    assert_allclose(fit._fitted.diagnostic(misfit_after_pm), 2 * abs(excess) / np.sqrt(2 * variance))
+    assert_allclose(fit._fitted.diagnostic(misfit_after_pm), 2 * excess / np.sqrt(2 * variance))
 
 
 def test_plain_em_never_goes_down(x64):

@@ -1,0 +1,183 @@
+"""Bounds on any quantity by any method, and the choice of method that holds its level."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+from scipy import special
+
+from ..errors import InputError, check_choice, check_level
+from . import information, wald
+from .bootstrap import check_replications, tail_points
+from .fitted import Fitted
+from .influence import influence, sandwich
+from .profile import profile_limits
+from .quantities import Arguments, Parameters, Quantity, entry_links, linearize, positions
+
+METHODS = ("auto", "wald", "profile", "calibrated", "bootstrap", "robust")
+SIDES = ("both", "lower", "upper")
+# The rule of "auto", from the coverage that benchmarks/bounds.py measures. Counts are failures per free parameter.
+CALIBRATED_BELOW, WALD_FROM = 6, 25
+WALD_ERROR = 0.25  # the greatest standard error of a log or a logit with which Wald bounds hold
+MOST_SIMULATED = 100_000  # parts in a group that "auto" will simulate
+
+Limits = Float[np.ndarray, "groups arguments 2"]
+
+
+class Request(NamedTuple):
+    level: float = 0.95
+    method: str = "auto"
+    side: str = "both"
+    replications: int = 999
+    seed: int = 0
+
+    @property
+    def tail(self) -> float:
+        """The chance that one bound misses."""
+        check_level(self.level)
+        check_choice("method", self.method, METHODS)
+        check_choice("side", self.side, SIDES)
+        return (1 - self.level) / (2 if self.side == "both" else 1)
+
+
+class Found(NamedTuple):
+    limits: Limits
+    method: Shaped[np.ndarray, "groups"]
+    failed: Int[np.ndarray, "groups"] | None  # replications, where any were simulated
+
+
+class Uncertainty:
+    """What is known of a fit's errors, worked out on first use."""
+
+    def __init__(self, fitted: Fitted, covariance: information.Covariance | None = None) -> None:
+        self.fitted, self.known_covariance, self.space = fitted, covariance, fitted.problem.space
+        self._known: dict[tuple, Found] = {}
+
+    @property
+    def covariance(self) -> information.Covariance:
+        if self.known_covariance is None:
+            self.known_covariance = information.covariance(self.fitted)
+        return self.known_covariance
+
+    @cached_property
+    def stderr(self) -> np.ndarray:
+        return information.standard_errors(self.space, self.fitted.values, self.covariance)
+
+    @cached_property
+    def influence(self) -> np.ndarray:
+        return influence(self.fitted, self.covariance)
+
+    @cached_property
+    def sandwich(self) -> information.Covariance:
+        return sandwich(self.fitted, self.influence)
+
+    @cached_property
+    def robust_stderr(self) -> np.ndarray:
+        return information.standard_errors(self.space, self.fitted.values, self.sandwich)
+
+    @cached_property
+    def best_method(self) -> Shaped[np.ndarray, "groups"]:
+        """What "auto" stands for. It is one method for all the quantities of a group, so that they agree."""
+        fitted, space, links = self.fitted, self.space, entry_links(self.space)
+        values, each = fitted.values, fitted.arrays["failures"] / max(space.size, 1)
+        steps = np.abs(
+            np.concatenate([4 * np.array(s.units) if s.units else np.ones(len(s.free)) for s in space.slots])
+        )
+        with np.errstate(all="ignore"):
+            errors = self.stderr / np.select([links == "log", links == "logit"], [values, values * (1 - values)], steps)
+        absent = np.isnan(values) | space.each_entry(lambda slot: slot.searched)
+        regular = (each >= WALD_FROM) & np.all((errors <= WALD_ERROR) | ~space.estimated | absent, axis=1)
+        # A bootstrap is no guide where hidden states can swap places, or a truth on a boundary would be simulated.
+        simple = not space.bounded.any() and fitted.model.drift_fails and not fitted.model.can_spike(space)
+        few = simple & (each < CALIBRATED_BELOW) & (fitted.groups.reduce(fitted.data.counts) <= MOST_SIMULATED)
+        few &= np.isfinite(values).all(axis=1)
+        return np.select([regular | ~fitted.converged | (space.size == 0), few], ["wald", "calibrated"], "profile")
+
+    def of_parameters(self, wanted: np.ndarray, request: Request) -> Found:
+        """Limits of the `wanted` entries, and NaN for the others. A given parameter is its own limits."""
+        values, space = self.fitted.values, self.space
+        entries = np.flatnonzero(wanted & space.estimated & ~space.each_entry(lambda slot: slot.searched))
+        found, limits = self.of(Parameters(), entries, request), np.full((*values.shape, 2), np.nan)
+        limits[:, entries] = found.limits
+        return found._replace(limits=np.where(space.estimated[:, None], limits, values[..., None]))
+
+    def estimates(self, quantity: Quantity, arguments: Arguments) -> Float[np.ndarray, "groups arguments"]:
+        return quantity.value(
+            self.space, arguments, positions(self.fitted.problem, quantity, arguments, self.fitted.values)
+        )
+
+    def of(self, quantity: Quantity, arguments: Arguments, request: Request) -> Found:
+        key = (quantity, arguments.tobytes(), request)
+        if key not in self._known:
+            self._known[key] = self._find(quantity, arguments, request)
+        return self._known[key]
+
+    def _find(self, quantity: Quantity, arguments: Arguments, request: Request) -> Found:
+        fitted, count = self.fitted, self.fitted.groups.size
+        methods = np.array(self.best_method if request.method == "auto" else [request.method] * count, "U10")
+        heights, failed = np.full((count, len(arguments), 2), -special.ndtri(request.tail)), None
+        centre = positions(fitted.problem, quantity, arguments, fitted.values)
+        limits = np.where(fitted.converged[:, None], centre, np.nan)[..., None].repeat(2, axis=-1)
+        movable = np.flatnonzero(fitted.converged & (self.space.size > 0) & (len(arguments) > 0))
+
+        if request.method in ("bootstrap", "calibrated"):
+            check_replications(request.replications, request.seed)
+            failed = np.where(fitted.converged, 0, request.replications)
+        if request.method == "bootstrap" and len(movable):
+            limits, failed = tail_points(fitted, quantity, arguments, False, request.tail, *request[3:])
+        if len(groups := movable[methods[movable] == "calibrated"]):
+            points, lost = self._calibration(groups, quantity, arguments, request)
+            heights[groups] = np.where(np.isfinite(points), points[..., ::-1] * [1, -1], heights[groups])
+            methods[groups[np.isnan(points).all(axis=(1, 2))]] = "profile"
+            failed = np.zeros(count, int) if failed is None else failed
+            failed[groups] = lost
+        if len(groups := movable[np.isin(methods[movable], ("profile", "calibrated"))]):
+            heights[..., SIDES.index(request.side) % 2] *= 1 if request.side == "both" else np.nan
+            heights[np.isnan(centre)] = np.nan
+            limits[groups] = profile_limits(self._some(groups), quantity, arguments, heights[groups])
+
+        limits = np.stack([quantity.value(self.space, arguments, limits[..., end]) for end in range(2)], axis=-1)
+        if (normal := np.isin(methods, ("wald", "robust"))).any():
+            limits[normal] = self._normal(quantity, arguments, request)[normal]
+        if request.side != "both":
+            end = SIDES.index(request.side) % 2
+            unbounded = quantity.value(self.space, arguments, np.full(len(arguments), np.inf if end else -np.inf))
+            limits[..., end] = np.where(np.isnan(limits[..., 1 - end]), np.nan, unbounded)
+        return Found(limits, methods, failed)
+
+    def _some(self, groups: np.ndarray) -> Fitted:
+        return self.fitted if len(groups) == self.fitted.groups.size else self.fitted.select(groups, labelled=False)
+
+    def _calibration(
+        self, groups: np.ndarray, quantity: Quantity, arguments: Arguments, request: Request
+    ) -> tuple[Limits, np.ndarray]:
+        """The signed root's own tail points (Jeng and Meeker, "Comparisons of Approximate Confidence Interval
+        Procedures for Type I Censored Data"). Under "auto", NaN for a group that cannot be simulated."""
+        tail, count = request.tail, request.replications
+        if request.method != "auto":
+            return tail_points(self._some(groups), quantity, arguments, True, tail, count, request.seed)
+        try:
+            count = int(np.clip(4 / tail, count, 20 * count))
+            return tail_points(self._some(groups), quantity, arguments, True, tail, count, request.seed)
+        except (InputError, NotImplementedError):
+            if len(groups) == 1:
+                return np.full((1, len(arguments), 2), np.nan), np.zeros(1, int)
+        halves = [self._calibration(half, quantity, arguments, request) for half in np.array_split(groups, 2)]
+        return np.concatenate([each[0] for each in halves]), np.concatenate([each[1] for each in halves])
+
+    def _normal(self, quantity: Quantity, arguments: Arguments, request: Request) -> Limits:
+        robust, values, heights = (
+            request.method == "robust",
+            self.fitted.values,
+            np.full(2, -special.ndtri(request.tail)),
+        )
+        if isinstance(quantity, Parameters):
+            errors = self.robust_stderr if robust else self.stderr
+            return wald.wald_limits(self.space, values, errors, heights)[:, arguments]
+        centre, slopes = linearize(self.fitted.problem, quantity, arguments, values)
+        errors = np.where(
+            np.isinf(centre), 0.0, wald.delta_errors(slopes, self.sandwich if robust else self.covariance)
+        )
+        ends = (centre + sign * heights[0] * errors for sign in (-1, 1))
+        return np.stack([quantity.value(self.space, arguments, end) for end in ends], axis=-1)

@@ -1,0 +1,123 @@
+"""Points on a profile likelihood, found on the host for many lanes at once.
+
+Maximising the log-likelihood less a quadratic pull of some quantity towards a target lands exactly on that quantity's
+profile, however stiff the pull. The steps are NumPy, so the only compiled code is that which the fit already has.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+Lanes = Int[np.ndarray, "lanes"]
+Scalars = Float[np.ndarray, "lanes"]
+Vectors = Float[np.ndarray, "lanes free"]
+Matrices = Float[np.ndarray, "lanes free free"]
+MOST_STEPS = 120
+
+
+class Point(NamedTuple):
+    """The log-likelihood and the quantity's position at `x`, each with its first and second derivatives."""
+
+    x: Vectors
+    loglik: Scalars
+    gradient: Vectors
+    hessian: Matrices
+    position: Scalars
+    slope: Vectors
+    bend: Matrices
+
+    def take(self, lanes: np.ndarray) -> "Point":
+        return Point(*(each[lanes] for each in self))
+
+    def put(self, lanes: np.ndarray, other: "Point") -> None:
+        for own, new in zip(self, other, strict=True):
+            own[lanes] = new
+
+
+class Pull(NamedTuple):
+    target: Scalars
+    stiffness: Scalars
+    usual: Scalars  # about the force that will be left at the end
+
+    def take(self, lanes: np.ndarray) -> "Pull":
+        return Pull(*(each[lanes] for each in self))
+
+    def merit(self, point: Point) -> Scalars:
+        return point.loglik - self.stiffness * (point.position - self.target) ** 2 / 2
+
+
+class Landing(NamedTuple):
+    point: Point  # the last that was evaluated
+    position: Scalars  # these are one more step on
+    loglik: Scalars
+    force: Scalars  # the rate at which the profile falls as the position rises
+
+
+def _propose(gradient: Vectors, curvature: Matrices, radius: Scalars) -> tuple[Vectors, Scalars]:
+    """`newton.propose` in NumPy, with lanes last so that every operation is on long vectors."""
+    rest, size = curvature.transpose(1, 2, 0).copy(), gradient.shape[1]
+    largest = np.abs(rest).max(axis=(0, 1)) + 1e-150
+    inverse = np.eye(size)[..., None] * np.ones(len(radius))
+    pivots, raws = np.empty((2, size, len(radius)))
+    for j in range(size):
+        raws[j], column = rest[j, j], rest[j, j + 1 :].copy()
+        pivots[j] = np.maximum(
+            np.maximum(np.abs(raws[j]), (column**2).max(axis=0, initial=0) / largest), 1e-14 * largest
+        )
+        ratio = (column / pivots[j])[:, None]
+        rest[j + 1 :, j + 1 :] -= ratio * column
+        inverse[j + 1 :] -= ratio * inverse[j]
+    slope, reach = (inverse * gradient.T).sum(axis=1), radius / np.abs(inverse).max(axis=1)
+    upwards = raws < -1e-14 * largest
+    along = np.where(upwards, np.copysign(reach, slope), np.clip(slope / pivots, -reach, reach))
+    step = (inverse * along[:, None]).sum(axis=0)
+    shrink = np.minimum(1.0, radius / np.abs(step).max(axis=0))
+    along *= shrink
+    return (shrink * step).T, (slope * along - np.where(upwards, raws, pivots) * along**2 / 2).sum(axis=0)
+
+
+def _next_step(point: Point, pull: Pull, unit: np.ndarray, radius: Scalars, first: bool) -> tuple[Vectors, Scalars]:
+    force = pull.stiffness * (pull.target - point.position)
+    # Far from the target the force is much greater than it will be, and would bend the step for nothing.
+    lasting = np.clip(force, *(np.array([[-1.0], [1.0]]) * pull.usual * (1 if first else 8)))
+    spring = pull.stiffness[:, None, None] * point.slope[:, :, None] * point.slope[:, None, :]
+    curvature = spring - point.hessian - lasting[:, None, None] * point.bend
+    gradient = point.gradient + force[:, None] * point.slope
+    step, promised = _propose(gradient * unit, curvature * np.outer(unit, unit), radius)
+    return step * unit, promised
+
+
+def _ahead(value: Scalars, slope: Vectors, bend: Matrices, step: Vectors) -> Scalars:
+    return value + np.einsum("li,li->l", slope + np.einsum("lij,lj->li", bend, step) / 2, step)
+
+
+@np.errstate(all="ignore")
+def land(
+    evaluate: Callable[[Lanes, Vectors], Point], start: Point, pull: Pull, unit: np.ndarray, tol: float
+) -> Landing:
+    """Trust-region Newton steps from `start`, until one promises less than `tol`. `unit` scales the coordinates."""
+    point, lanes = start.take(np.arange(len(start.x))), np.arange(len(start.x))
+    position, loglik, radius = point.position.copy(), point.loglik.copy(), np.full(len(lanes), 2.0)
+    for count in range(MOST_STEPS):
+        here, own = point.take(lanes), pull.take(lanes)
+        step, promised = _next_step(here, own, unit, radius[lanes], first=count == 0)
+        length = np.abs(step / unit).max(axis=1)
+        # Only a short step that the region did not cut can be trusted without a look.
+        short = (length < radius[lanes] / 2) & (length < 0.05)
+        trusted, spent = (promised < tol) & short, ~(promised > 1e-3 * tol) | (radius[lanes] < 1e-10)
+        taken = np.where(trusted[:, None], step, 0.0)
+        position[lanes] = _ahead(here.position, here.slope, here.bend, taken)
+        loglik[lanes] = _ahead(here.loglik, here.gradient, here.hessian, taken)
+        going = ~(trusted | spent)
+        if not going.any() or count == MOST_STEPS - 1:
+            break
+        lanes, length = lanes[going], length[going]
+        trial = evaluate(lanes, (here.x + step)[going])
+        share = (own.take(going).merit(trial) - own.merit(here)[going]) / promised[going]
+        better = (share > 0) & np.isfinite(trial.bend.sum(axis=(1, 2)) + trial.slope.sum(axis=1))
+        grown = np.where(share > 0.6, np.clip(2 * length, radius[lanes], 8.0), radius[lanes])
+        radius[lanes] = np.where(better & (share > 0.1), grown, length / 4)
+        point.put(lanes[better], trial.take(better))
+    return Landing(point, position, loglik, pull.stiffness * (pull.target - position))
