@@ -29,8 +29,8 @@ docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict
 
 benchmarks: $(VENV)/has-benchmarks
-	for name in markov lifetimes brown_proschan decisions flexible_laws gradients reading scale; do $(BIN)/python benchmarks/$$name.py || exit; done
-	$(BIN)/python benchmarks/bounds.py cost
+	missed=0; for name in markov lifetimes brown_proschan starts start_up decisions flexible_laws gradients reading scale "bounds cost"; do \
+		set -- $$name; $(BIN)/python benchmarks/$$1.py $$2 || missed=1; done; exit $$missed
 
 calibration: $(VENV)/has-base
 	$(BIN)/python benchmarks/bounds.py few_failures choice_of_method under_reporting
@@ -45,4 +45,5 @@ $(BIN)/uv:
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/uv
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(VENV) --editable '.$(if $(filter base,$*),,[$*])'
+	$(BIN)/python -m compileall -q jaxrel
 	touch $@

@@ -1,76 +1,34 @@
-"""Brown-Proschan fits of simulated histories, against a Numba likelihood under SciPy's L-BFGS-B."""
-
-from typing import Any
+"""Brown-Proschan fits of simulated histories, against Numba."""
 
 import numpy as np
 from harness import figure, in_own_process, run, timed
 
 import jaxrel
+from jaxrel.fitting.problem import Settings
 
 TRUTH = jaxrel.BrownProschan(jaxrel.Weibull(2.0, 1.0), 0.5)
-UNITS, PMS, FAILURES, COMPARED = 10_000, 20, 5, 1000
-
-
-def make_peer() -> Any:
-    """The peer too tabulates its sums of log ages once, and gets the same start."""
-    import numba
-    from scipy.optimize import minimize
-
-    @numba.njit(fastmath=True)
-    def tabulate(times: Any) -> Any:
-        count = len(times)
-        log_end, log_ages = np.zeros((count, count)), np.zeros((count, count))
-        for i in range(count):
-            for k in range(i + 1):
-                born = times[i - k - 1, -1] if k < i else 0.0
-                log_end[i, k] = np.log(times[i, -1] - born)
-                for t in times[i]:
-                    log_ages[i, k] += np.log(t - born)
-        return log_end, log_ages
-
-    @numba.njit(fastmath=True)
-    def loss(x: Any, log_end: Any, log_ages: Any) -> float:
-        shape, p, count = np.exp(x[0]), x[2], len(log_end)
-        total = count * FAILURES * (x[0] - shape * x[1])
-        filtered, spent, logs = np.zeros(count), np.zeros(count), np.zeros(count)
-        for i in range(count):
-            for k in range(i, -1, -1):
-                now = np.exp(shape * (log_end[i, k] - x[1]))
-                logs[k] = (spent[k - 1] if k else 0.0) - now + (shape - 1) * log_ages[i, k]
-                filtered[k], spent[k] = (1 - p) * filtered[k - 1] if k else (p if i else 1.0), now
-            top, weight = logs[: i + 1].max(), 1e-300
-            for k in range(i + 1):
-                filtered[k] *= np.exp(logs[k] - top)
-                weight += filtered[k]
-            filtered /= weight
-            total += top + np.log(weight)
-        return -total
-
-    def fit(times: np.ndarray) -> float:
-        start = [np.log(2), np.log(1.5 * times[-1, -1] / np.sqrt(len(times) * times.size)), 0.5]
-        return -minimize(loss, start, tabulate(times), "L-BFGS-B", bounds=[(-3, 4), (None, None), (1e-9, 1 - 1e-9)]).fun
-
-    return fit
+UNITS, PMS, FAILURES = 10_000, 20, 5
 
 
 def fleet() -> None:
-    """10,000 histories of 20 PMs and 5 failures a period, from one start"""
+    """10,000 histories of 20 PMs and 5 failures a period, at default settings; the peer has the same 8 starts"""
+    from compiled_peers import brown_proschan
+
     data = TRUTH.simulate(0, units=UNITS, pms=PMS, failures_per_pm=FAILURES)
     times = data.to_frame().filter(event="failure")["time"].to_numpy().reshape(UNITS, PMS + 1, FAILURES)
 
     def ours() -> jaxrel.Fit:
-        return jaxrel.fit(jaxrel.BrownProschan(), data, by="unit", starts=1)
+        return jaxrel.fit(jaxrel.BrownProschan(), data, by="unit")
 
-    first, fits = timed(ours)
-    seconds, peer = timed(ours, 3)[0], make_peer()
-    peer(times[0])
-    peer_seconds, theirs = timed(lambda: np.array([peer(unit) for unit in times[:COMPARED]]))
-    figure(f"Numba and L-BFGS-B, from {COMPARED} units", peer_seconds * UNITS / COMPARED, "s")
-    figure("jaxrel", seconds, f"s ({first:.1f} s with compilation; {fits.steps.mean():.1f} steps a unit)")
-    figure("ratio", peer_seconds * UNITS / COMPARED / seconds, at_least=20)
-    excess = fits.loglik[:COMPARED] - theirs
-    figure("share no more than 0.001 below the peer", np.mean(excess > -1e-3), at_least=0.99)
-    figure("share more than 0.001 above the peer", np.mean(excess > 1e-3))
+    (first, fits), draws = timed(ours), np.nan_to_num(Settings(8).draws(3), nan=0.5)
+    seconds = timed(ours)[0]
+    brown_proschan(times[:2], draws)
+    peer, theirs = timed(lambda: brown_proschan(times, draws))
+    figure("Numba with analytic gradients on every core", peer, "s")
+    figure("jaxrel", seconds, f"s ({first:.1f} s with compilation)")
+    figure("ratio", peer / seconds)
+    figure("share no more than 0.001 below the peer", np.mean(fits.loglik - theirs > -1e-3), at_least=0.99)
+    figure("share more than 0.001 above the peer", np.mean(fits.loglik - theirs > 1e-3))
 
 
 def _joined(*logs: jaxrel.Events) -> jaxrel.Events:

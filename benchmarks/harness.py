@@ -1,4 +1,4 @@
-"""What the benchmarks share. Each is a script that prints its figures, and whether each target was met."""
+"""What the benchmarks share. Each is a script that prints its figures, and exits non-zero if a target was missed."""
 
 import json
 import os
@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+MISSED: list[str] = []
 
 
 def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
@@ -43,6 +44,7 @@ def figure(
         bounds = [
             f"at {word} {limit:g}" for word, limit in (("least", at_least), ("most", at_most)) if limit is not None
         ]
+        MISSED.extend([name] * (not met))
         unit += f"  [target {' and '.join(bounds)}: {'met' if met else 'MISSED'}]"
     print(line, unit, flush=True)
 
@@ -60,3 +62,5 @@ def run(*parts: Callable[[], None]) -> None:
         if len(sys.argv) == 1 or part.__name__ in sys.argv[1:]:
             print(f"## {part.__name__}: {part.__doc__}", flush=True)
             part()
+    if MISSED:
+        sys.exit(f"Missed: {'; '.join(MISSED)}")

@@ -25,51 +25,63 @@ UNITS, GAPS = 10_000, 100
 logging.getLogger("hmmlearn").setLevel(logging.ERROR)
 
 
-def ours(states: int) -> dict:
-    data = true_model(states).simulate(0, units=UNITS, failures=GAPS)
+def ours(states: int, units: int) -> dict:
+    data = true_model(states).simulate(0, units=units, failures=GAPS)
 
-    def fit(**options: Any) -> jaxrel.Fit:
-        return jaxrel.fit(jaxrel.MarkovSwitching(states), data, by="unit", starts=1, tol=TOL, **options)
+    def fit() -> jaxrel.Fit:
+        return jaxrel.fit(jaxrel.MarkovSwitching(states), data, by="unit")
 
     first, fits = timed(fit)
-    times = {"first": first, "warm": timed(fit, 5 if states == 2 else 1)[0]}
-    if states == 2:
-        times |= {"one thread": timed(lambda: fit(workers=1), 3)[0], "errors": timed(lambda: fit().stderr, 2)[0]}
-    return times | {"loglik": fits.loglik.tolist(), "converged": float(np.mean(fits.status == "converged"))}
+    return {"first": first, "warm": timed(fit, 3 if states == 2 else 1)[0], "loglik": fits.loglik.tolist()}
 
 
-def _against_hmmlearn(states: int, compared: int) -> None:
-    found = in_own_process(ours, states)
-    gaps = true_model(states).simulate(0, units=UNITS, failures=GAPS).gap.reshape(UNITS, GAPS)[:compared]
+def _against_hmmlearn(states: int, units: int, compared: int) -> tuple[dict, np.ndarray]:
+    found = in_own_process(ours, states, units)
+    gaps = true_model(states).simulate(0, units=units, failures=GAPS).gap.reshape(units, GAPS)
     hmmlearn_fit(gaps[0], first_start(gaps[0], states))
-    seconds, theirs = timed(lambda: np.array([hmmlearn_fit(unit, first_start(unit, states)) for unit in gaps]))
-    peer, main = seconds * UNITS / compared, states == 2
-    figure(f"{states} states: hmmlearn, from {compared} units", peer, "s")
-    figure("jaxrel", found["warm"], "s")
-    figure("ratio", peer / found["warm"], at_least=150 if main else None)
-    figure("ratio with compilation", peer / found["first"])
-    if main:
-        figure("ratio with standard errors", peer / found["errors"])
-        figure("ratio on one thread", peer / found["one thread"])
+    seconds, theirs = timed(
+        lambda: np.array([hmmlearn_fit(unit, first_start(unit, states)) for unit in gaps[:compared]])
+    )
+    peer, main = seconds * units / compared, states == 2
+    figure(f"{states} states: hmmlearn from one start, timed on {compared} units", peer, "s")
+    figure("jaxrel", found["warm"], f"s ({found['first']:.1f} s with compilation)")
+    figure("ratio to hmmlearn", peer / found["warm"], at_least=60 if main else None)
     close = np.mean(np.array(found["loglik"][:compared]) >= theirs - 1e-3)
     figure("share no more than 0.001 below hmmlearn", close, at_least=0.99 if main else None)
-    figure("share converged", found["converged"])
     figure("peak memory", found["gb"], "GB", at_most=1.5 if main else None)
+    return found, gaps
 
 
 def fleet() -> None:
-    """10,000 units of 100 gaps, from the same one start and with the same tolerance"""
-    _against_hmmlearn(2, 1000)
+    """10,000 units of 100 gaps at default settings, with no standard errors on either side"""
+    from compiled_peers import squarem
+
+    found, gaps = _against_hmmlearn(2, UNITS, 400)
+    draws = np.nan_to_num(Settings(24).draws(4), nan=0.5)
+    squarem(gaps[:2], draws, TOL)
+    seconds, theirs = timed(lambda: squarem(gaps, draws, TOL))
+    figure("Numba SQUAREM from 24 starts on every core", seconds, "s")
+    figure("ratio to Numba", seconds / found["warm"], at_least=8)
+    figure("share no more than 0.001 below Numba", np.mean(np.array(found["loglik"]) >= theirs - 1e-3), at_least=0.995)
 
 
 def more_states() -> None:
-    """the same with 3 and 5 states"""
-    _against_hmmlearn(3, 100)
-    _against_hmmlearn(5, 50)
+    """2,000 such units with 3 states"""
+    _against_hmmlearn(3, 2000, 40)
+
+
+def pooled() -> None:
+    """one fit of a million gaps, against the same from all 24 starts"""
+    data = true_model().simulate(0, units=UNITS, failures=GAPS)
+    seconds, fit = timed(lambda: jaxrel.fit(jaxrel.MarkovSwitching(), data), 2)
+    every, best = timed(lambda: jaxrel.fit(jaxrel.MarkovSwitching(), data, starts=24), 2)
+    figure("share of the time", seconds / every, f"({seconds:.2f} s against {every:.1f} s)", at_most=0.25)
+    figure("shortfall in log-likelihood", best.loglik - fit.loglik, at_most=1e-3)
 
 
 def em_step() -> None:
     """one EM step on 8,192 units of 100 gaps"""
+    from compiled_peers import em_steps
     from dynamax.hidden_markov_model import hmm_smoother
 
     units, steps, truth = 8192, 24, true_model()
@@ -97,7 +109,10 @@ def em_step() -> None:
                 peers[seconds] = size
         problem, groups = Problem.of(jaxrel.MarkovSwitching(initial=truth.initial)), Groups.of_size(1, units)
         batch = Batch(
-            problem, *small_stacks(data, groups.bounds, next(buckets(data, groups, None)).layout), threads=cores()
+            problem,
+            *small_stacks(data, groups.bounds, next(buckets(data, groups, None)).layout),
+            threads=cores(),
+            lanes=2,
         )
         given = np.tile(problem.given(truth), (units, 1))
         states = np.zeros((units, POINT + problem.space.size))
@@ -107,11 +122,16 @@ def em_step() -> None:
             batch.solve, [AcceleratedEM(steps + 1, True)], np.arange(units), states, given, -np.inf
         )
         seconds, ended = timed(lambda: solve(steps), 6)
+        batch.threads = 1
+        alone = timed(lambda: solve(steps), 3)[0]
         error = np.max(np.abs(solve(1)[:, LOGLIK] - np.concatenate([each[0] for each in results])))
     per_step = seconds / ended[:, STEPS].mean()
     figure(f"dynamax, chunks of {peers[min(peers)]}", min(peers) / gaps.size * 1e9, "ns a gap")
     figure("jaxrel", per_step / gaps.size * 1e9, "ns a gap")
     figure("ratio", min(peers) / per_step, at_least=8)
+    figure("jaxrel on one core", alone / ended[:, STEPS].mean() / gaps.size * 1e9, "ns a gap")
+    start = np.array([np.log(0.1), np.log(0.01), 0.9, 0.9])
+    figure("a Numba loop on one core", timed(lambda: em_steps(gaps, start, 8), 3)[0] / 8 / gaps.size * 1e9, "ns a gap")
     figure("largest difference in log-likelihood", error, at_most=1e-6)
 
 
@@ -144,4 +164,4 @@ def state_count() -> None:
 
 
 if __name__ == "__main__":
-    run(fleet, em_step, more_states, state_count)
+    run(fleet, pooled, em_step, more_states, state_count)

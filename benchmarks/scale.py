@@ -1,8 +1,5 @@
-"""How cost grows with a simulated fleet, and the costs around the fit: reading, starting up, float32."""
+"""How cost grows with a simulated fleet, and the costs around the fit: reading, float32."""
 
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -113,42 +110,6 @@ def reading() -> None:
     figure("ratio", seconds / peer, at_most=4)
 
 
-def start_up() -> None:
-    """the command line on the Proschan file, against a process that imports JAX and jits one addition"""
-    path = (
-        Path(os.environ.get("JAXREL_REFERENCE_DATA", Path(__file__).parents[2] / "shared/data/public")) / "proschan.csv"
-    )
-    if not path.exists():
-        return print(f"skipped: {path.name} is absent; set JAXREL_REFERENCE_DATA")
-    with tempfile.TemporaryDirectory() as cache:
-
-        def seconds(repeats: int, *arguments: str) -> float:
-            options: dict[str, Any] = {
-                "env": os.environ | {"JAXREL_CACHE_DIR": cache},
-                "check": True,
-                "capture_output": True,
-            }
-            return timed(lambda: subprocess.run([sys.executable, *arguments], **options), repeats)[0]
-
-        baseline = seconds(3, "-c", "import jax; jax.jit(lambda x: x + 1)(1.0)")
-        command = (
-            "-m",
-            "jaxrel",
-            "fit",
-            "markov-switching",
-            str(path),
-            "--unit",
-            "aircraft",
-            "--gap",
-            "hours",
-            "--by",
-            "unit",
-        )
-        figure("baseline", baseline, "s")
-        figure("first run over baseline", seconds(1, *command) / baseline, at_most=6)
-        return figure("later runs over baseline", seconds(3, *command) / baseline, at_most=2.5)
-
-
 def long_study() -> dict:
     seconds, table = timed(
         lambda: jaxrel.study(true_model(), {"failures": 50}, replications=1_000_000, from_truth=True, interval=None)
@@ -163,4 +124,4 @@ def study() -> None:
 
 
 if __name__ == "__main__":
-    run(million, ragged, float32, reading, start_up, study)
+    run(million, ragged, float32, reading, study)

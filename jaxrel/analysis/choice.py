@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Int
-from scipy import special
 
 from ..core.model import Model
 from ..data import Events
@@ -17,7 +16,7 @@ from ..inference.wald import TestResult
 from ..laws.law import Law
 from ..models.markov_switching import MarkovSwitching
 from ..models.markov_wald import smallest_wald
-from .fit import fit
+from .fit import fit, in_bulk
 from .records import fingerprint
 from .result import Fit
 
@@ -92,7 +91,7 @@ def independence_test(
         return fit.wald_test(case.restriction)
     if case.obstacle:
         raise InputError(f"the bootstrap independence test {case.obstacle}")
-    null = fit._fitted.refitted(case.model)
+    null = fit._fitted.in_bulk().refitted(case.model)
     return fit._shaped_test(likelihood_ratio_test(null, fit._fitted, replications, seed, enough))
 
 
@@ -129,7 +128,7 @@ def pm_test(
     case = fit._fitted.model.special_cases().get(null)
     if case is None or case.model.space().size >= fit._space.size:
         raise InputError("the PM tests need a fit that estimates the effect of PM, such as brown-proschan's perfect_pm")
-    held = fit._fitted.refitted(case.model)
+    held = fit._fitted.in_bulk().refitted(case.model)
     tested = fit._space.estimated & ~held.problem.space.estimated
     loglik = np.where(np.isnan(fit._fitted.values[:, tested]).any(axis=1), np.nan, held.arrays["loglik"])
     held = dataclasses.replace(held, arrays=held.arrays | {"loglik": loglik})
@@ -194,6 +193,8 @@ def enough_to_accept(level: float, replications: int) -> int:
 def _step_up(
     method: str, small: Fit, large: Fit, going: np.ndarray, replications: int, seed: int, enough: int | None
 ) -> TestResult:
+    from scipy import special
+
     going = going & large._fitted.converged
     if method == "bic":
         return TestResult(method, np.where(going, small.bic - large.bic, np.nan), np.full(len(going), np.nan))
@@ -250,7 +251,8 @@ def select_states(
     enough = enough_to_accept(level, replications) if stop_early else None
 
     def fitted(states: int) -> Fit:
-        return fit(MarkovSwitching(states, lifetime), data, by=by, seed=seed, **options)
+        with in_bulk(method == "bootstrap"):
+            return fit(MarkovSwitching(states, lifetime), data, by=by, seed=seed, **options)
 
     fits, tests = {1: fitted(1)}, {}
     going = fits[1]._fitted.converged

@@ -21,7 +21,7 @@ from ..inference.fitted import Fitted
 from ..inference.profile import profile_curve
 from ..inference.quantities import Function, OfLife, OfModel, Parameters, Quantity, entry_links
 from ..solvers.driver import STATUS_WORDS
-from .notes import notes_on
+from .notes import Notes, notes_on
 
 if TYPE_CHECKING:
     import polars as pl
@@ -348,13 +348,13 @@ class Estimates:
         return self._bounds(OfLife("mean"), np.zeros(()), Request(level, method, side, replications))
 
     @cached_property
-    def _notes(self) -> list[list[str]]:
+    def _notes(self) -> Notes:
         return notes_on(self._fitted, self.labels, self._errors.covariance)
 
-    @property
+    @cached_property
     def notes(self) -> list[str] | list[list[str]]:
         """Cautions in plain words: a list, or one list per group."""
-        return self._shaped(self._notes)
+        return self._shaped(self._notes.by_group())
 
     # ---- groups
 

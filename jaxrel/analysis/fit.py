@@ -1,7 +1,9 @@
 """`fit`: validate, group, schedule, and hand back NumPy with names."""
 
+import contextlib
+import contextvars
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TypeVar
 
@@ -24,6 +26,17 @@ from .records import fingerprint
 from .result import Fit
 
 T = TypeVar("T")
+_BULK = contextvars.ContextVar("bulk", default=False)
+
+
+@contextlib.contextmanager
+def in_bulk(wanted: bool) -> Iterator[None]:
+    """Within this, `fit` uses the shapes that a bootstrap will need, and not those that small jobs share."""
+    token = _BULK.set(wanted)
+    try:
+        yield
+    finally:
+        _BULK.reset(token)
 
 
 def check_host_call(name: str, *models: object) -> None:
@@ -81,7 +94,7 @@ def fit(
         data: `Events` or `Lifetimes`.
         by: "unit", or a column.
         covariates: Columns that stretch the time scale; see `Regression`.
-        starts: How many starting points; by default as many as the model asks for. The best is kept.
+        starts: How many starting points to run in full. By default they stop once the first few agree.
         start: A filled model that replaces the first of them.
         tol: The gain in log-likelihood at which a solver stops.
         max_steps: The most passes over the data from one start.
@@ -103,13 +116,15 @@ def fit(
         data = evolve(data, labels=data.labels.using(by, *model.describe().columns))
     model, data = model.meet(mode_by_mode(data, by) if isinstance(data, Lifetimes) else data)
     groups, names = group_by(data, by)
-    settings = Settings(model.default_starts() if starts is None else starts, tol, max_steps, seed, method)
+    settings = Settings(
+        model.default_starts() if starts is None else starts, tol, max_steps, seed, method, starts is None
+    )
     store = (
         None
         if checkpoint is None
         else Checkpoint(checkpoint, fingerprint(model, data, groups, settings, start, dtype, chunk))
     )
-    resources = Resources(workers, executor, chunk, dtype, progress, store)
+    resources = Resources(workers, executor, chunk, dtype, progress, store, _BULK.get())
     warm = None if start is None else Problem.of(model).start_from(on_the_host(start))
     model, arrays = fit_groups(model, data, groups, settings, resources, warm)
     return Fit(Fitted(model, data, groups, names, arrays, settings, resources.lasting()), by)

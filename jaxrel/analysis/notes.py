@@ -1,5 +1,7 @@
 """Cautions in plain words: the model's own, and those that any fit can earn."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..core.findings import Findings
@@ -8,7 +10,7 @@ from ..data.kinds import PM
 from ..inference.fitted import Fitted
 from ..inference.information import Covariance, on_boundary, standard_errors
 from ..inference.screens import failures_after_pm
-from ..solvers.driver import STATUS_WORDS
+from ..solvers.driver import CONVERGED, STATUS_WORDS, TOO_LITTLE_DATA
 
 FEW_FAILURES, HARM = 10, 2.6  # a count; and a normal score that chance reaches in 0.5% of logs
 HARMFUL = (
@@ -23,7 +25,17 @@ STATUS_NOTES = {
 }
 
 
-def notes_on(fitted: Fitted, labels: list[str], covariance: Covariance) -> list[list[str]]:
+class Notes(NamedTuple):
+    """Group g has the notes `distinct[which[g]]`. In a large fleet most groups have the same."""
+
+    distinct: list[list[str]]
+    which: np.ndarray
+
+    def by_group(self) -> list[list[str]]:
+        return [list(self.distinct[n]) for n in self.which.tolist()]
+
+
+def notes_on(fitted: Fitted, labels: list[str], covariance: Covariance) -> Notes:
     space, names = fitted.problem.space, np.array(labels)
     stderr, edge = standard_errors(space, fitted.values, covariance), on_boundary(space, fitted.values)
     singular = np.isnan(np.diagonal(covariance, axis1=1, axis2=2)) & ~edge
@@ -48,4 +60,14 @@ def notes_on(fitted: Fitted, labels: list[str], covariance: Covariance) -> list[
             found.append(f"The information matrix is singular: the data do not determine {unknown}.")
         return [*found, *fitted.data.labels.cautions]
 
-    return [notes(group) for group in range(fitted.groups.size)]
+    count, keys = fitted.groups.size, None
+    if count > 100 and fitted.problem.portable:
+        findings = Findings("converged", fitted.data, space, space.unflatten(stderr))
+        keys = fitted.model.with_values(space.unflatten(fitted.values)).note_keys(findings, fitted.groups)
+    if keys is None:
+        return Notes([notes(group) for group in range(count)], np.arange(count))
+    status, few = fitted.arrays["status"], np.minimum(fitted.arrays["failures"], FEW_FAILURES)
+    keys += [np.where(np.isin(status, (CONVERGED, TOO_LITTLE_DATA)), -1 - status, np.arange(count)), few, harmful]
+    table = np.column_stack([*np.broadcast_arrays(*keys), edge, singular]).astype(float)
+    _, first, which = np.unique(table.view(f"V{8 * table.shape[1]}").ravel(), return_index=True, return_inverse=True)
+    return Notes([notes(group) for group in first], which)

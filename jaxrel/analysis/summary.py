@@ -12,6 +12,7 @@ from ..core.findings import Findings, Interval, shown
 from ..data import Events
 from ..errors import printable
 from ..inference.bounds import Request
+from ..inference.held import special_case
 from ..inference.information import on_boundary
 from .estimates import Estimates
 from .notes import BOUNDARY
@@ -101,7 +102,7 @@ def usual_grid(fit: Estimates) -> Grid | None:
     cases = [case for case in cases if case.about is None or fit.data.holds(case.about)]
     if not (cases and fit.status == "converged"):
         return None
-    fits = {"this fit": fit} | {case.title: Estimates(fit._fitted.refitted(case.model), None) for case in cases}
+    fits = {"this fit": fit} | {case.title: Estimates(special_case(fit._fitted, case.model), None) for case in cases}
     rows = [[name, _fixed(each.loglik), f"{each.aic:.2f}", *each._fitted.values[0]] for name, each in fits.items()]
     return Grid("Beside the usual assumptions", ["", "loglik", "AIC", *fit.labels], rows)
 
@@ -128,10 +129,10 @@ def findings(fit: Estimates, level: float = 0.95, method: str = "auto") -> Itera
 def cautions(fit: Estimates, most: int = MOST_ROWS) -> list[str]:
     """The notes; for a fit by group, those of the first `most` groups, with like ones gathered."""
     if fit.by is None:
-        return list(fit._notes[0])
+        return list(fit._notes.distinct[0])
     head = fit if len(fit) <= most else fit._some(np.arange(most), fit.by)
     gathered: dict[str, list[str]] = {}
-    for name, notes in zip(head.groups or [], head._notes, strict=True):
+    for name, notes in zip(head.groups or [], head._notes.by_group(), strict=True):
         for note in notes[: len(notes) - len(fit.data.labels.cautions)]:
             gathered.setdefault(f"{BOUNDARY}: some estimates." if note.startswith(BOUNDARY) else note, []).append(name)
     own = [f"{', '.join(names[:8])}{' and others' * (len(names) > 8)}: {note}" for note, names in gathered.items()]

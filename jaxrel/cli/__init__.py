@@ -1,5 +1,8 @@
 """The command line. Nothing here imports JAX until a command runs, so `--help` is quick."""
 
+import contextlib
+import gc
+import os
 import sys
 from typing import Annotated
 
@@ -10,7 +13,7 @@ from ..errors import InputError
 from .choosing import compare, select
 from .deciding import decide
 from .fitting import fit, predict
-from .models import plug_in
+from .models import PLUGGED_IN, plug_in
 from .simulating import demo, simulate, study
 from .terminal import say
 from .testing import test
@@ -42,3 +45,17 @@ def main(arguments: list[str] | None = None) -> None:
     except InputError as error:
         say(f"jaxrel: {error}")
         sys.exit(2)
+
+
+def run() -> None:
+    """`main` as a whole process. A short one would spend a third of its time collecting garbage and tearing down."""
+    gc.set_threshold(2_000_000, 20, 20)
+    try:
+        main()
+    except SystemExit as ended:
+        if ended.code or any(name in sys.modules for name in ("distributed", "coverage", "cProfile")) or PLUGGED_IN:
+            raise
+    with contextlib.suppress(BrokenPipeError):
+        sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(0)

@@ -1,23 +1,25 @@
 """`jaxrel select` and `jaxrel compare`."""
 
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ..errors import InputError
-from .fitting import fit_record
 from .models import candidate, class_of, is_model, usual_candidates
 from .options import By, Files, Output, Replications, Seed, gathered
 from .reading import Reading, kind_and_path
+from .records import fits_json
 from .running import Running
 
 if TYPE_CHECKING:
     from ..analysis.choice import Selection
 
 
-def _chosen(selection: "Selection", level: float, replications: int, seed: int) -> list[dict]:
-    """For each group: its number of causes, its fit, and whether a plain mixture would do."""
+def _chosen(selection: "Selection", level: float, replications: int, seed: int, whole: bool) -> list[dict]:
+    """For each group: its number of causes, its fit, and whether a plain mixture would do. Unless `whole`, the fit
+    is only its parameters, which spares working out their errors."""
     import numpy as np
 
     from ..analysis.choice import enough_to_accept, independence_test
@@ -25,8 +27,8 @@ def _chosen(selection: "Selection", level: float, replications: int, seed: int) 
     states = np.atleast_1d(selection.states)
     entries: list[dict] = [{} for _ in states]
     for k in np.unique(states):
-        whole, groups = selection.fits[max(k, 1)], np.flatnonzero(states == k)
-        fit = whole._some(groups, whole.by)
+        every, groups = selection.fits[max(k, 1)], np.flatnonzero(states == k)
+        fit = every._some(groups, every.by)
         p_values = np.full(len(groups), np.nan)
         if k > 1:
             method, enough = (
@@ -36,7 +38,8 @@ def _chosen(selection: "Selection", level: float, replications: int, seed: int) 
             p_values[:] = independence_test(
                 fit, method=method, replications=replications, seed=seed, enough=enough
             ).p_value
-        for group, record, p in zip(groups, fit_record(fit)["fits"], p_values, strict=True):
+        records = json.loads(fits_json(fit)) if whole else [{"params": each.params} for each in fit]
+        for group, record, p in zip(groups, records, p_values, strict=True):
             tests = [
                 {
                     "states": n,
@@ -86,7 +89,7 @@ def select(
     with running.options("testing") as options:
         settings = {"by": by, "method": method, "level": level, "max_states": max_states, "lifetime": law}
         selection = jaxrel.select_states(data, replications=replications, seed=seed, **settings, **options)  # type: ignore[arg-type]
-        entries = _chosen(selection, level, replications, seed)
+        entries = _chosen(selection, level, replications, seed, output.json or output.out is not None)
     frame = selection.to_frame().with_columns(
         *(
             pl.Series(name, [", ".join(f"{v:.4g}" for v in each["params"][name]) for each in entries])

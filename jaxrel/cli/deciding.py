@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..errors import InputError, check_choice, printable
-from .cache import use_compilation_cache
+from ..fitting.cache import use_compilation_cache
 from .fitting import show_notes
 from .models import Structure
 from .options import By, Files, Level, Output, flag, gathered, numbers

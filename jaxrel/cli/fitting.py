@@ -1,16 +1,17 @@
 """`jaxrel fit` and `jaxrel predict`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ..errors import InputError, check_choice, check_level
-from .cache import use_compilation_cache
+from ..fitting.cache import use_compilation_cache
 from .models import ModelName, Structure
 from .options import METHODS, By, Files, Level, Method, Output, Seed, gathered, numbers
 from .reading import Reading
+from .records import fit_json
 from .running import Resuming, Running
 from .terminal import say
 
@@ -18,38 +19,25 @@ if TYPE_CHECKING:
     from ..analysis.result import Fit
 
 LONG_RUN = 1_000_000  # rows times starts from which a fit by group keeps a checkpoint unasked
+LARGE_FLEET = 1000
 SAVED = ".jaxrel"
 
 
-def fit_record(fit: "Fit") -> dict:
-    """What `--json` prints."""
-
-    def entry(pick: Callable, name: str | None) -> dict:
-        named = {key: {k: pick(v) for k, v in values.items()} for key, values in tables.items()}
-        return (
-            {"group": name} | {key: pick(value) for key, value in scalars.items()} | named | {"notes": pick(fit.notes)}
-        )
-
-    scalars = {key: getattr(fit, key) for key in ("status", "loglik", "aic", "bic")}
-    tables = {key: getattr(fit, key) for key in ("params", "stderr", "boundary")}
-    about = fit._description
-    head = {"model": about.name} | ({} if about.covariates is None else {"covariates": dict(about.covariates)})
-    if fit.by is None:
-        return head | {"fits": [entry(lambda value: value, None)]}
-    return head | {"fits": [entry(lambda value, n=n: value[n], name) for n, name in enumerate(fit.groups or [])]}
+def method_for_a_fleet(fit: "Fit", method: str) -> str:
+    """Unasked, a large fleet's table of results is not kept waiting for bounds that cost many times its fits."""
+    if method != "auto" or len(fit) <= LARGE_FLEET or not (rough := int((fit._errors.best_method != "wald").sum())):
+        return method
+    say(
+        f"Note: for more than {LARGE_FLEET:,} groups the bounds are Wald's, and for {rough:,} of these groups they may "
+        "be too narrow. --interval profile or calibrated takes longer, and holds its level."
+    )
+    return "wald"
 
 
 def show_fit(fit: "Fit", output: Output, level: float, method: str, said: Sequence[str]) -> None:
     from ..analysis.summary import summarize
 
-    def record() -> dict:
-        found, limits = fit_record(fit), fit.confint(level, method)
-        for n, entry in enumerate(found["fits"]):
-            entry["confint"] = {name: values if fit.by is None else values[n] for name, values in limits.items()}
-            entry["interval"] = limits.method if fit.by is None else limits.method[n]
-        return found
-
-    output.emit(fit.to_frame, record, lambda: summarize(fit, level, method, notes=False))
+    output.emit(fit.to_frame, lambda: fit_json(fit, level, method), lambda: summarize(fit, level, method, notes=False))
     show_notes(fit, said)
 
 
@@ -102,6 +90,8 @@ def fit(
             if output.json or output.out or save or by is None:
                 result.stderr  # noqa: B018  (while the cluster and the progress bar are still there)
         result = result._detached()
+        if output.json or report or (output.out and output.out.suffix.lower() == ".json"):
+            interval = method_for_a_fleet(result, interval)
         for path in filter(None, (save, output.out if output.out and output.out.suffix.lower() == SAVED else None)):
             result.save(path)
         if report is not None:

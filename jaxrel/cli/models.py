@@ -7,7 +7,7 @@ import re
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, get_args
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -82,9 +82,8 @@ def class_of(name: str, what: str = "MODEL") -> type["Model"]:
 
 
 def _value(argument: inspect.Parameter | None, name: str, text: str) -> object:
-    """A word or a whole number where the model's signature asks for one; otherwise numbers."""
-    kinds = () if argument is None else (argument.annotation, *get_args(argument.annotation))
-    if str in kinds or any(text in get_args(kind) for kind in kinds):
+    """A word, which the model will judge; a whole number, where its signature asks for one; otherwise numbers."""
+    if re.fullmatch("[a-z-]{4,}", text) and text != "null":
         return text
     if argument is not None and argument.annotation in (int, int | None) and text.isdigit():
         return int(text)

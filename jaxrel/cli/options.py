@@ -106,7 +106,7 @@ class Output:
     def emit(self, frame: Callable[[], "pl.DataFrame"], record: Callable[[], object], text: Callable[[], str]) -> None:
         from ..io.output import TABLE_SUFFIXES, strict_json, write_atomically, write_table
 
-        encoded = functools.cache(lambda: strict_json(record()))
+        encoded = functools.cache(lambda: found if isinstance(found := record(), str) else strict_json(found))
         if self.out is not None and self.out.suffix.lower() == ".json":
             write_atomically(self.out, encoded().encode())
         elif self.out is not None and self.out.suffix.lower() in TABLE_SUFFIXES:

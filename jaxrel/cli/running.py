@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import InputError
-from .cache import cache_folder, use_compilation_cache
+from ..fitting.cache import cache_folder, use_compilation_cache
 from .options import flag
 from .terminal import progress, say
 

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from ..arrays import Numbers
 from ..data import Data, Events
+from ..data.groups import Groups
 from ..errors import printable
 from ..solvers.space import Space
 from .parameters import Parametric
@@ -101,6 +102,11 @@ class Describing(Parametric):
     def notes(self, findings: Findings) -> Iterator[str]:
         """Yields cautions in plain words, given the `findings` of any fit."""
         return iter(())
+
+    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray] | None:
+        """For a model with a leading axis of `groups`, returns all that its notes on converged `findings` depend on.
+        Groups with equal keys then share their notes."""
+        return None
 
     def timeline(self, unit: Events) -> Timeline | None:
         """Returns the hidden story of one `unit`, if the model has one to tell."""

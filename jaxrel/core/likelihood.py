@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, Literal, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int
 
@@ -67,7 +68,16 @@ class Likelihood(Parametric):
 
 
 class Steps(Likelihood):
-    """An EM step, for a model that has one."""
+    """Quicker ways to the maximum, for a model that has them: a direct solution, or an EM step."""
+
+    def solves_directly(self, data: Data) -> bool:
+        """Returns whether `solve_directly` applies to this model and these `data`."""
+        return False
+
+    def solve_directly(self, data: Any, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
+        """Returns the arrays of a fit to each run of units in `data` between `bounds`, worked out on the host. A group
+        whose status is RUNNING goes to the solvers."""
+        raise NotImplementedError
 
     def em(self, space: Space, layout: Layout) -> Literal["final", "warm", "on request"] | None:
         """Returns whether EM, for this `space` and `layout`, gives the answer, gives Newton's method its start, is

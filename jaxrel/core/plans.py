@@ -67,7 +67,8 @@ class EventPlan(NamedTuple):
         last = used & np.append((unit[1:] != unit[:-1]) | ~used[1:], True)
         rows = np.flatnonzero(used & (~timed | ~failed | last))
         place = np.arange(len(rows)) - np.searchsorted(unit[rows], unit[rows])
-        shape = (data.size, round_up(place.max(initial=0) + 1))
+        least = 32 if data.size == 1 and not timed.any() else 1  # so that short histories share one program
+        shape = (data.size, max(least, round_up(place.max(initial=0) + 1)))
         gaps, kinds = np.zeros(shape), np.zeros(shape, np.int8)
         between = np.where(place == 0, age[rows], np.diff(age[rows], prepend=0.0))
         gaps[unit[rows], place] = np.where(timed[rows], between, np.where(failed, 0.0, gap)[rows])

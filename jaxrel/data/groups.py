@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Int
 
 from ..errors import InputError
 from .events import Events
 from .lifetimes import Lifetimes
-from .table import Column, Index, evolve, plain_name, ranges, value_names
+from .table import NO_LABELS, Column, Index, evolve, plain_name, ranges, value_names
 
 
 class Groups(NamedTuple):
@@ -38,6 +39,24 @@ class Groups(NamedTuple):
         places = ranges(self.bounds[groups], self.bounds[groups + 1] - self.bounds[groups])
         return places if self.units is None else self.units[places]
 
+    def part(self, data: Events | Lifetimes, groups: Index) -> Events | Lifetimes:
+        """These groups' units, without labels. A run of neighbours shares the table's memory."""
+        if self.units is not None or np.any(np.diff(groups) != 1):
+            return data.take(self.members(groups), labelled=False)
+        units = slice(self.bounds[groups[0]], self.bounds[groups[-1] + 1])
+        if isinstance(data, Lifetimes):
+            return evolve(jax.tree.map(lambda values: values[units], data), labels=NO_LABELS)
+        offsets = data.offsets[units.start : units.stop + 1]
+        gap, kind, cause = jax.tree.map(lambda v: v[offsets[0] : offsets[-1]], (data.gap, data.kind, data.cause))
+        part = Events(gap, kind, offsets - offsets[0], cause, kinds=data.kinds, resolution=data.resolution)
+        return evolve(part, covariates=None if data.covariates is None else data.covariates[units])
+
+    def holding(self, data: Events | Lifetimes, kind: int) -> np.ndarray:
+        """Which groups have an event of this kind."""
+        if isinstance(data, Lifetimes) or kind not in data.kinds:
+            return np.zeros(self.size, bool)
+        return self.reduce(data.unit_sums(data.kind == kind)) > 0
+
     def of_units(self) -> Int[np.ndarray, "units"]:
         codes = np.repeat(np.arange(self.size), self.sizes)
         return codes if self.units is None else codes[np.argsort(self.units)]
@@ -58,6 +77,9 @@ def group_by(data: Events | Lifetimes, by: str | None) -> tuple[Groups, np.ndarr
     if by == "unit" and "unit" not in data.labels.columns and "group" in data.labels.columns:
         by = "group"
     codes, values, _ = data.labels.column(by)
+    opens = np.append(0, np.flatnonzero(codes[1:] != codes[:-1]) + 1)
+    if len(opens) <= len(values) and np.bincount(codes[opens]).max() == 1:  # each group's rows stand together
+        return Groups(np.append(opens, len(codes))), value_names(values[codes[opens]])
     first = np.full(len(values), len(codes))
     first[codes[::-1]] = np.arange(len(codes))[::-1]
     order = np.argsort(first)[: np.sum(first < len(codes))]

@@ -113,8 +113,9 @@ class Lifetimes(eqx.Module):
                 raise InputError(f"{name} has shape {np.shape(values)}, but time has shape {time.shape}") from None
 
         flags = column("failed", failed if getattr(failed, "dtype", None) == np.bool_ else as_array("failed", failed))
-        refuse((flags != 0) & (flags != 1), labels.place, "failed must be 0 or 1", flags)
-        self.time, self.failed, self.covariates = time.reshape(-1), flags != 0, None
+        if flags.dtype != np.bool_:
+            refuse((flags != 0) & (flags != 1), labels.place, "failed must be 0 or 1", flags)
+        self.time, self.failed, self.covariates = time.reshape(-1), flags.astype(bool), None
         self.count, self.entry, self.upper = (
             None if values is None else column(name, as_array(name, values))
             for name, values in (("count", count), ("entry", entry), ("upper", upper))
@@ -127,7 +128,9 @@ class Lifetimes(eqx.Module):
         self.cause = None if codes is None else column("cause", codes)
         kept = {name: Column.of(column(name, np.asarray(values))) for name, values in (columns or {}).items()}
         if time.ndim == 2 and not is_traced(time):
-            kept.setdefault("group", Column(np.repeat(np.arange(len(time)), time.shape[1]), np.arange(len(time))))
+            kept.setdefault(
+                "group", Column(np.repeat(np.arange(len(time), dtype=np.int32), time.shape[1]), np.arange(len(time)))
+            )
         self.labels = evolve(labels, columns=kept, causes=names) if kept or names else labels
         self._check()
 

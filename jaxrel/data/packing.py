@@ -7,6 +7,7 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
@@ -14,13 +15,14 @@ from jaxtyping import Int
 from ..arrays import EitherArray
 from .events import EventRows, Events
 from .groups import Groups
-from .kinds import START
+from .kinds import END, FAILURE, PM, REPLACE, START
 from .lifetimes import LifeRows, Lifetimes
 from .table import Index, Layout, library_of
 
 Rows = EventRows | LifeRows
 BLOCK = 512  # rows in a block of a large group
 LARGE = 32_768  # cells (rows times width) past which a group of several units is cut into blocks
+MODEST_LANES, MODEST_CELLS = 1024, 1 << 20  # a job that is no larger takes a common layout
 CHEAP = 250_000  # padded cells that cost less than compiling one more shape
 
 
@@ -81,6 +83,36 @@ def buckets(data: Events | Lifetimes, groups: Groups, extents: Extents | None) -
             yield Bucket(taken, layout)
 
 
+def common_layout(data: Events | Lifetimes, groups: Groups, extents: Extents | None, lanes: int) -> Layout | None:
+    """For a job so small that compiling is nearly all of its cost: a roomy layout that other such jobs will share."""
+    if groups.size * lanes > MODEST_LANES:
+        return None
+    rows = groups.reduce(_unit_rows(data)).max()
+    steps, width = (1, 1) if extents is None else (groups.reduce(extents.steps).max(), extents.width.max())
+    few = groups.size <= 2
+    length = next((each for each in ((1024,) if few else (32, 128, 1024)) if each >= rows), 0)
+    if extents is not None:
+        steps = length if 2 * steps > length or length == 32 else length // 2
+        width = next((each for each in (32, 128) if each >= width), 0)
+    if not length or not width or groups.size * lanes * max(length, steps * width) > MODEST_CELLS:
+        return None
+    layout = _facts(data, length, steps=steps, width=width, joined=True, lone=None, common=True)
+    return (
+        dataclasses.replace(layout, kinds=layout.kinds | {FAILURE, PM, REPLACE, END})
+        if isinstance(data, Events)
+        else layout
+    )
+
+
+def with_every_column(rows: Rows) -> Rows:
+    """The same rows, with a column that says nothing in place of each that is absent."""
+    hidden = np.full(rows[0].shape, -1, np.int8) if rows.cause is None else rows.cause
+    if isinstance(rows, EventRows):
+        return rows._replace(cause=hidden)  # type: ignore[arg-type]
+    upper, entry = rows.time if rows.upper is None else rows.upper, 0 * rows.time if rows.entry is None else rows.entry
+    return rows._replace(cause=hidden, upper=upper, entry=entry)  # type: ignore[arg-type]
+
+
 def _blocks(
     data: Events | Lifetimes,
     starts: EitherArray,
@@ -96,6 +128,10 @@ def _blocks(
 def small_stacks(data: Events | Lifetimes, bounds: Index, layout: Layout) -> tuple[tuple[Rows], tuple[Layout]]:
     """Consecutive groups of units, as rows of shape (groups, 1, length)."""
     edges = np.asarray(data.offsets)[bounds] if isinstance(data, Events) else bounds
+    equal = layout.lone and data.rows == data.size * layout.length == data.size * data.longest
+    if isinstance(data, Events) and equal and data.covariates is None and data.resolution is None:
+        gap, kind, cause = jax.tree.map(lambda v: v.reshape(-1, 1, layout.length), (data.gap, data.kind, data.cause))
+        return (EventRows(gap, kind, cause=cause),), (layout,)  # equal histories are their own blocks
     return (_blocks(data, edges[:-1, None], edges[1:, None], layout),), (layout,)
 
 

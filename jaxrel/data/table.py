@@ -80,7 +80,7 @@ class Labels:
         column = self.columns[matches[0]]
         if column.varies_in is not None:
             raise InputError(f"column {name!r} varies within unit {column.varies_in}; it needs one value per unit")
-        if np.any(column.codes < 0):
+        if column.codes.min() < 0:
             unit = int(np.argmax(column.codes < 0))
             where = f"unit {self.units[unit]}" if self.units is not None else self.place(unit)
             raise InputError(f"column {name!r} is missing for {where}")
@@ -106,9 +106,10 @@ class Layout:
     steps: int = 1  # most steps of the model's recursion in a block
     width: int = 1  # most hidden states at one step, where that depends on the data
     joined: bool = False  # a block may hold several units
-    lone: bool = False  # the whole sample is one unit
+    lone: bool | None = False  # the whole sample is one unit; None if it is one block, whose rows tell
     kinds: frozenset[int] = frozenset()  # of event; for lifetimes, START stands for late entry
     resolution: float | None = None
+    common: bool = False  # shared by small jobs of many sizes
 
 
 def plain_name(name: str) -> str:
@@ -182,7 +183,11 @@ def code_causes(cause: Numbers) -> tuple[np.ndarray, tuple[str, ...]]:
 
 def value_names(values: np.ndarray) -> np.ndarray:
     whole = values.dtype.kind == "f" and np.all(values == np.round(values))
-    return (values.astype(np.int64) if whole else values).astype(str)
+    return (
+        np.array(list(map(str, values.astype(np.int64).tolist())), str)
+        if whole or values.dtype.kind == "i"
+        else values.astype(str)
+    )
 
 
 def evolve(module: T, **changes: object) -> T:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..core.sample import Sample
 from ..data.table import Index, Layout
-from ..solvers.driver import PASSED_ON, RUNNING, Solver, State, run, take_over
+from ..solvers.driver import PASSED_ON, RUNNING, Objective, Solver, State, run, take_over
 from ..solvers.em import AcceleratedEM
 from ..solvers.newton import Newton
 from .problem import Problem
@@ -31,67 +31,99 @@ def _blank_state(problem: Problem, solver: Solver) -> State:
 
 @functools.lru_cache(maxsize=256)
 def _state_size(problem: Problem, solver: Solver) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: _blank_state(problem, solver))))
+    return POINT + problem.space.size + solver.memory_size(problem.space.size)
+
+
+def _holding(objective: Objective, held: Bool[Array, "free"]) -> Objective:
+    """Newton's method leaves the `held` coordinates where they are. They are data, so special cases share a program."""
+
+    def derivatives(x: Array) -> tuple[Array, Array, Array]:
+        loglik, gradient, hessian = objective.derivatives(x)
+        hessian = jnp.where(held[:, None] | held[None, :], -jnp.eye(len(x), dtype=x.dtype), hessian)
+        return loglik, jnp.where(held, 0.0, gradient), hessian
+
+    return objective._replace(derivatives=derivatives)
 
 
 def _advance(problem: Problem, solver: Solver, shared: Array, sample: Sample, lane: Array) -> Array:
-    tol, max_steps, steps = shared
+    (tol, max_steps, steps), held = shared[:3], shared[3:] > 0
     size = _state_size(problem, solver)
     state = take_over(solver, ravel_pytree(_blank_state(problem, solver))[1](lane[:size]))
-    until = state.steps + steps.astype(jnp.int32)
-    state = run(solver, problem.objective(sample, lane[size:], tol), state, until, max_steps.astype(jnp.int32))
-    return ravel_pytree(state)[0]
+    objective, until = (
+        _holding(problem.objective(sample, lane[size:], tol), held),
+        state.steps + steps.astype(jnp.int32),
+    )
+    return ravel_pytree(run(solver, objective, state, until, max_steps.astype(jnp.int32)))[0]
 
 
 def _prepare(problem: Problem, layouts: tuple[Layout, ...], _: None, __: None, stacks: tuple) -> Sample:
     return problem.prepare(stacks, layouts)
 
 
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads)
+
+
 class Batch:
     """`groups` samples of one shape. A lane is one piece of work on one of them."""
 
-    def __init__(self, problem: Problem, stacks: tuple, layouts: tuple[Layout, ...], threads: int = 1) -> None:
+    def __init__(
+        self, problem: Problem, stacks: tuple, layouts: tuple[Layout, ...], threads: int = 1, lanes: int = 1
+    ) -> None:
         self.problem, self.layouts, self.threads = problem, layouts, threads
         self.groups = len(stacks[0][0])
         self.cells = sum(
             stack[0].shape[1] * max(layout.length, layout.steps * layout.width)
             for stack, layout in zip(stacks, layouts, strict=True)
         )
-        whole = self.groups > 1 and self.cells <= SMALL
-        self.sample = self.map(program(_prepare, problem, layouts, whole=whole), None, None, stacks)
+        # One width for all of a batch's work, so that each program is compiled once.
+        self.width = chunk_width(self.groups, lanes, self.cells, layouts[0])
+        whole = self.cells <= SMALL and not layouts[0].common
+        prepare = program(_prepare, problem, layouts, whole=whole)
+        if (
+            layouts[0].common
+            and problem.space.size
+            and not prepare.known(None, None, self._take(stacks, np.zeros(self.width, int)))
+        ):
+            self._compile_newton_ahead(stacks)
+        self.sample = self.map(prepare, None, None, stacks)
 
-    def map(
-        self, function: Program, shared: object, groups: Index | None, lanes: object, width: int | None = None
-    ) -> Any:
+    def _compile_newton_ahead(self, stacks: tuple) -> None:
+        """It takes longest, and every small job needs it, for its standard errors if not before."""
+        problem, solver = self.problem, Newton(self.problem.skeleton.drift_fails)
+        block = jax.eval_shape(
+            lambda stacks: problem.prepare(stacks, self.layouts), jax.tree.map(lambda v: v[0], stacks)
+        )
+        sample = jax.tree.map(lambda leaf: np.zeros((self.width, *leaf.shape), leaf.dtype), block)
+        work = np.zeros((self.width, _state_size(problem, solver) + problem.space.entries))
+        self._advancing(solver).ahead(np.zeros(3 + problem.space.size), sample, work)
+
+    def _take(self, tree: object, index: Index) -> object:
+        if self.width == 1:
+            return jax.tree.map(lambda leaf: leaf[index[0] : index[0] + 1], tree)
+        return jax.tree.map(lambda leaf: leaf.take(index, axis=0), tree)
+
+    def map(self, function: Program, shared: object, groups: Index | None, lanes: object) -> Any:
         """`function` on each lane, with the sample of its group (or with None, if `groups` is None)."""
         count = len(jax.tree.leaves(lanes)[0])
-        width = width or chunk_width(count, self.cells)
-        x64 = jax.enable_x64.value
-
-        def take(tree: object, index: Index) -> object:
-            if width == 1:
-                return jax.tree.map(lambda leaf: leaf[index[0] : index[0] + 1], tree)
-            return jax.tree.map(lambda leaf: leaf.take(index, axis=0), tree)
+        width, x64 = self.width, jax.enable_x64.value
 
         def chunk(start: int) -> object:
             index = np.minimum(np.arange(start, start + width), count - 1)
             with jax.enable_x64(x64):
                 return function(
-                    shared, None if groups is None else take(self.sample, groups[index]), take(lanes, index)
+                    shared, None if groups is None else self._take(self.sample, groups[index]), self._take(lanes, index)
                 )
 
         starts = range(0, count, width)
         if len(starts) == 1:
             return jax.tree.map(lambda leaf: leaf[:count], chunk(0))
-        if self.threads > 1:
-            with ThreadPoolExecutor(self.threads) as pool:
-                parts = list(pool.map(chunk, starts))
-        else:
-            parts = list(map(chunk, starts))
+        parts = list((_pool(self.threads).map if self.threads > 1 else map)(chunk, starts))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
-    def _advancing(self, solver: Solver, width: int) -> Program:
-        whole = isinstance(solver, AcceleratedEM) or (width > 1 and self.cells <= SMALL)
+    def _advancing(self, solver: Solver) -> Program:
+        whole = isinstance(solver, AcceleratedEM) or self.layouts[0].common or (self.width > 1 and self.cells <= SMALL)
         return program(_advance, self.problem, solver, whole=whole)
 
     def derivatives(self, groups: Index, x: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -100,10 +132,10 @@ class Batch:
         They are read off one step of the fit's own Newton program, so that nothing more is compiled.
         """
         solver, (count, free) = Newton(self.problem.skeleton.drift_fails), x.shape
-        size, width = _state_size(self.problem, solver), chunk_width(count if self.groups > 1 else 1, self.cells)
+        size, one_step = _state_size(self.problem, solver), np.array([-np.inf, 2, 1, *np.zeros(free)])
         work = np.zeros((count, size + given.shape[1]))
         work[:, STATUS], work[:, POINT : POINT + free], work[:, size:] = PASSED_ON, x, given
-        ended = self.map(self._advancing(solver, width), np.array([-np.inf, 2.0, 1.0]), groups, work, width)
+        ended = self.map(self._advancing(solver), one_step, groups, work)
         return (
             ended[:, LOGLIK],
             ended[:, -free * (free + 1) : -free * free],
@@ -118,26 +150,28 @@ class Batch:
         inputs: Float[np.ndarray, "lanes inputs"],
         tol: float,
         max_steps: int,
+        held: Bool[np.ndarray, "free"] | bool = False,
     ) -> States:
         """Run each solver on the lanes passed on to it, in rounds between which the unfinished are repacked.
 
         A batched loop waits for its slowest lane, and step counts are very uneven.
         """
         states = states.copy()
-        width = chunk_width(len(states), self.cells)
+        held = np.broadcast_to(held, self.problem.space.size)
         for solver in solvers:
             lanes = np.flatnonzero(states[:, STATUS] == PASSED_ON)
             if not len(lanes):
                 break
-            advance, size = self._advancing(solver, width), _state_size(self.problem, solver)
+            advance, size = self._advancing(solver), _state_size(self.problem, solver)
             work = np.concatenate(
                 [states[lanes], np.zeros((len(lanes), size - states.shape[1])), inputs[lanes]], axis=1
             )
             steps = float(solver.first_round)
             while len(lanes):
                 # One chunk has nothing to repack, but still comes back now and then so that it can be interrupted.
-                shared = np.array([tol, max_steps, steps if len(lanes) > width else max(steps, 8 * solver.round)])
-                work[:, :size] = self.map(advance, shared, groups[lanes], work, width)
+                steps = steps if len(lanes) > self.width else max(steps, 8 * solver.round)
+                shared = np.array([tol, max_steps, steps, *held])
+                work[:, :size] = self.map(advance, shared, groups[lanes], work)
                 states[lanes] = work[:, : states.shape[1]]
                 running = work[:, STATUS] == RUNNING
                 steps = max(solver.round, np.median(work[:, STEPS]) // 3)

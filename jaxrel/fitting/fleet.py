@@ -1,5 +1,6 @@
 """Maximum likelihood for every group of a fleet, from several starts each."""
 
+import dataclasses
 import functools
 
 import jax
@@ -8,13 +9,18 @@ from jax import Array
 
 from ..core.model import Model
 from ..core.sample import Sample
-from ..data import Data
+from ..data import Data, Events
 from ..data.groups import Groups
-from ..solvers.driver import MAX_STEPS
+from ..data.table import NO_LABELS, Index, evolve, ranges
+from ..solvers.driver import CONVERGED, MAX_STEPS, RUNNING, UNBOUNDED
 from .batch import LOGLIK, POINT, STATUS, STEPS, Batch
 from .problem import Problem, Settings, best_start
 from .program import program
-from .scheduler import Arrays, Resources, map_groups
+from .scheduler import Arrays, Job, Resources, map_groups, run_jobs
+from .starts import Starts
+
+SAMPLE_ROWS = 16_000  # on which the starts of a large pooled fit are screened
+DIRECT_ROWS = 1 << 16  # that a direct solution works on at a time, so that they stay in the cache
 
 
 def _begin(problem: Problem, draws: Array, sample: Sample, lane: Arrays) -> tuple:
@@ -27,31 +33,31 @@ def _conclude(problem: Problem, _: None, sample: Sample | None, lane: tuple) -> 
 
 
 def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
-    problem, starts, each = batch.problem, settings.starts, np.arange(batch.groups)
-    tally, status, points = batch.map(program(_begin, problem), settings.draws(problem.space.size), each, inputs)
-    groups = np.repeat(each, starts)
-    states = np.zeros((len(groups), POINT + problem.space.size))
-    states[:, STATUS], states[:, POINT:] = status[groups], points.reshape(len(groups), -1)
-    given = inputs["given"][groups]
-    solvers = problem.solvers(batch.layouts[0], settings.method)
-    states = batch.solve(solvers, groups, states, given, settings.tol, settings.max_steps)
-
-    def best(status: np.ndarray) -> np.ndarray:
-        return each * starts + best_start(states[:, LOGLIK].reshape(-1, starts), status.reshape(-1, starts))
-
-    # Only a model that can spike has to look at every start's solution before choosing.
+    problem, each = batch.problem, np.arange(batch.groups)
+    draws = settings.draws(problem.space.size)
+    tally, status, points = batch.map(program(_begin, problem), draws, each, inputs)
+    states = np.zeros((batch.groups, settings.starts, POINT + problem.space.size))
+    states[..., STATUS], states[..., POINT:] = status[:, None], points
     spikes = problem.skeleton.can_spike(problem.space)
-    lanes = np.arange(len(groups)) if spikes else best(states[:, STATUS])
-    lane = (states[lanes], given[lanes], jax.tree.map(lambda leaf: leaf[groups[lanes]], tally))
-    values, status = batch.map(program(_conclude, problem), None, groups if spikes else None, lane)
-    if spikes:
-        lanes = best(status)
-        values, status = values[lanes], status[lanes]
+
+    def conclude(groups: Index, starts: Index) -> tuple[np.ndarray, np.ndarray]:
+        lane = (states[groups, starts], inputs["given"][groups], jax.tree.map(lambda leaf: leaf[groups], tally))
+        return batch.map(program(_conclude, problem), None, groups if spikes else None, lane)
+
+    def spoilt(groups: Index, starts: Index) -> np.ndarray:
+        return conclude(groups, starts)[1] == UNBOUNDED
+
+    Starts(batch, settings, states, inputs["given"]).run(tally.sums["failures"], spoilt if spikes else None)
+    # Only a model that can spike has to look at every start's solution before choosing.
+    if spikes and len((solved := np.nonzero(states[..., STATUS] <= MAX_STEPS))[0]):
+        states[solved[0], solved[1], STATUS] = conclude(*solved)[1]
+    best = best_start(states[..., LOGLIK], states[..., STATUS])
+    (values, status), states = conclude(each, best), states[each, best]
     return {
         "values": problem.blank(np.where(problem.space.estimated, values, inputs["given"]), status),
-        "loglik": np.where(status <= MAX_STEPS, states[lanes, LOGLIK], np.nan),
+        "loglik": np.where(status <= MAX_STEPS, states[:, LOGLIK], np.nan),
         "status": status.astype(np.int8),
-        "steps": states[lanes, STEPS].astype(np.int32),
+        "steps": states[:, STEPS].astype(np.int32),
         "failures": tally.sums["failures"],
         "observations": tally.sums["observations"].astype(float),
     }
@@ -81,5 +87,75 @@ def fit_groups(
     inputs = {"given": problem.given(model) if given is None else given} | ({} if warm is None else {"warm": warm})
     shape = (groups.size, problem.space.entries)
     inputs = {name: np.broadcast_to(np.asarray(values, float), shape) for name, values in inputs.items()}
-    task = functools.partial(_fit_batch, settings)
-    return model, map_groups(task, problem, data, groups, inputs, resources, lanes=settings.starts)
+    plain = settings.starts == 1 and settings.method == "auto" and settings.max_steps >= 100
+    if plain and resources.dtype == "float64" and problem.portable and model.solves_directly(data):
+        return model, _fit_directly(problem, data, groups, inputs, settings, resources)
+    if groups.size == 1 and settings.adaptive and settings.starts > 4 and data.rows > 8 * SAMPLE_ROWS:
+        return model, _fit_after_screening(problem, data, groups, inputs, settings, resources)
+    return model, _fit_by_steps(problem, data, groups, inputs, settings, resources)
+
+
+def _fit_by_steps(
+    problem: Problem, data: Data, groups: Groups, inputs: Arrays, settings: Settings, resources: Resources
+) -> Arrays:
+    # Where starts race, most groups never run more than a few, and they are the lanes to plan for.
+    lanes = min(settings.starts, 4) if settings.adaptive and groups.size > 1024 else settings.starts
+    return map_groups(functools.partial(_fit_batch, settings), problem, data, groups, inputs, resources, lanes)
+
+
+def _sample_of(data: Data) -> Data:
+    """Units from all through the table, each cut short if there are too few of them to choose among."""
+    count = min(data.size, max(16, SAMPLE_ROWS * data.size // data.rows))
+    part = data.take(np.sort(np.random.default_rng(0).choice(data.size, count, replace=False)), labelled=False)
+    if not isinstance(part, Events) or part.rows < 2 * SAMPLE_ROWS:
+        return part
+    lengths = np.minimum(np.diff(part.offsets), 2 * SAMPLE_ROWS // count)
+    gap, kind, cause = jax.tree.map(lambda v: v[ranges(part.offsets[:-1], lengths)], (part.gap, part.kind, part.cause))
+    return evolve(
+        part, gap=gap, kind=kind, cause=cause, offsets=np.append(0, lengths.cumsum()), longest=int(lengths.max())
+    )
+
+
+def _fit_after_screening(
+    problem: Problem, data: Data, groups: Groups, inputs: Arrays, settings: Settings, resources: Resources
+) -> Arrays:
+    """The starts compete on a sample. Its winner and one more start then see all the data."""
+    sample, quiet = _sample_of(data), dataclasses.replace(resources, store=None, progress=None)
+    screened = _fit_by_steps(problem, sample, Groups.of_size(sample.size), inputs, settings, quiet)
+    if screened["status"][0] == CONVERGED and np.isfinite(screened["values"]).all():
+        inputs, settings = inputs | {"warm": screened["values"]}, dataclasses.replace(settings, starts=2)
+    return _fit_by_steps(problem, data, groups, inputs, settings, resources)
+
+
+def _solve_part(model: Model, data: Data, bounds: Index) -> Arrays:
+    return model.solve_directly(data, bounds)
+
+
+def _fit_directly(
+    problem: Problem, data: Data, groups: Groups, inputs: Arrays, settings: Settings, resources: Resources
+) -> Arrays:
+    """By the model's own solution. Groups that it leaves open take the general path, which finds their status."""
+    data = jax.tree.map(np.asarray, evolve(data, labels=NO_LABELS))
+    count = max(-(-data.rows // DIRECT_ROWS), -(-groups.size // (resources.chunk or groups.size)))
+
+    def job(chosen: Index) -> Job:
+        bounds = groups.bounds[chosen[0] : chosen[-1] + 2] - groups.bounds[chosen[0]]
+        return Job(
+            f"from-{chosen[0]}", len(chosen), _solve_part, lambda: (problem.skeleton, groups.part(data, chosen), bounds)
+        )
+
+    jobs = [job(each) for each in np.array_split(np.arange(groups.size), min(count, groups.size))]
+    parts = dict(run_jobs(jobs, resources))
+    arrays = {name: np.concatenate([parts[n][name] for n in range(len(jobs))]) for name in parts[0]}
+    if len(left := np.flatnonzero(arrays["status"] == RUNNING)):
+        rest, quiet = (
+            Groups(np.append(0, groups.sizes[left].cumsum())),
+            dataclasses.replace(resources, store=None, progress=None),
+        )
+        inputs = {name: values[left] for name, values in inputs.items()}
+        found = _fit_by_steps(problem, groups.part(data, left), rest, inputs, settings, quiet)
+        for name, values in found.items():
+            arrays[name][left] = values
+        if np.any(found["status"] == CONVERGED):
+            del arrays["information"]
+    return arrays

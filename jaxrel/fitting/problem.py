@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar
 
 import jax
@@ -44,6 +45,7 @@ class Settings:
     max_steps: int = 1500
     seed: int = 0
     method: str = "auto"
+    adaptive: bool = False  # whether starts stop when they agree, and race when they do not
 
     def __post_init__(self) -> None:
         for name in ("starts", "max_steps", "seed"):
@@ -81,14 +83,22 @@ class Problem:
         """Equinox's tree structures do not survive pickling, but its modules do."""
         return self._rebuilt, (self.skeleton, self.space, self.for_residuals)
 
-    @property
+    @cached_property
     def skeleton(self) -> Model:
         return jax.tree.unflatten(self.structure, [])
 
-    @property
+    @cached_property
     def portable(self) -> bool:
         """Whether the model is made of this package's classes alone."""
         return all(type(part).__module__.startswith("jaxrel.") for part in self.skeleton.parts())
+
+    @property
+    def has_second_start(self) -> bool:
+        return any(
+            type(part).second_start is not Model.second_start
+            for part in self.skeleton.parts()
+            if isinstance(part, Model)
+        )
 
     def given(self, model: Model) -> Float[np.ndarray, "entries"]:
         given = model.given()

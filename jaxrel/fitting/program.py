@@ -16,20 +16,22 @@ from jax.sharding import Mesh, PartitionSpec
 from jax.stages import Compiled, Lowered
 
 from ..core.tuning import as_one_unit, compiler_options, tuned
+from ..data.table import Layout
 
 SMALL = 1024  # cells in a lane, up to which dispatching an operation costs as much as doing it
-_COMPILING = threading.Lock()
 
 
-def chunk_width(lanes: int, cells: int) -> int:
+def chunk_width(groups: int, lanes: int, cells: int, layout: Layout) -> int:
     """Lanes per call: on a CPU what stays in cache, on an accelerator as many as fit in memory."""
-    if lanes == 1 or cells > 1 << 17:
-        return 1
-    if jax.default_backend() == "cpu":
-        width = 16 if cells > SMALL else 128 if cells <= 128 and lanes >= 2048 else 64
+    if layout.common:
+        width = 16 if cells <= 128 else 4 if cells <= SMALL else 1
+    elif groups == 1 and cells > SMALL or cells > 1 << 17:
+        width = 1
+    elif jax.default_backend() == "cpu":
+        width = 16 if cells > SMALL else 128 if cells <= 128 and lanes > 1 and groups * lanes >= 4096 else 64
     else:
-        width = min(1 << (lanes - 1).bit_length(), max(16, (1 << 23) // cells))
-    return width * jax.local_device_count()
+        width = min(1 << (groups * lanes - 1).bit_length(), max(16, (1 << 23) // cells))
+    return width * jax.local_device_count() if width > 1 else 1
 
 
 def lanewise(function: Callable, devices: int = 1) -> Callable:
@@ -60,6 +62,8 @@ class Shelf(Protocol):
 
     def get(self, key: str) -> Compiled | None: ...
 
+    def has(self, key: str) -> bool: ...
+
     def put(self, key: str, executable: Compiled) -> None: ...
 
 
@@ -70,6 +74,11 @@ def _is_our_own(argument: object) -> bool:
     return not isinstance(argument, Portable) or argument.portable
 
 
+def _key(arguments: tuple) -> tuple:
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, *((leaf.shape, leaf.dtype) for leaf in leaves), jax.enable_x64.value, tuned()
+
+
 class Program:
     """A lane function, compiled once for each shape of its arguments however many threads ask."""
 
@@ -78,23 +87,40 @@ class Program:
     def __init__(self, function: functools.partial, whole: bool = False) -> None:
         self.function, self.whole = function, whole
         self.executables: dict[tuple, Compiled] = {}
+        self.compiling = threading.Lock()
 
-    def __call__(self, shared: object, data: object, lane: object) -> object:
-        arguments = (shared, data, lane)
-        leaves, structure = jax.tree.flatten(arguments)
-        key = (structure, *((leaf.shape, leaf.dtype) for leaf in leaves), jax.enable_x64.value, tuned())
-        executable = self.executables.get(key)
-        if executable is None:
-            with _COMPILING:
+    def __call__(self, shared: object, data: object, lane: object) -> Any:
+        return jax.tree.map(np.asarray, self._executable((shared, data, lane))(shared, data, lane)[0])
+
+    def known(self, *arguments: object) -> bool:
+        """Whether a call with such arguments would compile nothing."""
+        key = _key(arguments)
+        return key in self.executables or (self.shelf is not None and self.shelf.has(self._name(key)))
+
+    def _name(self, key: tuple) -> str:
+        parts = (self.function.func, *self.function.args, self.whole, *key)
+        return repr([f"{p.__module__}.{p.__qualname__}" if inspect.isfunction(p) else p for p in parts])
+
+    def _executable(self, arguments: tuple) -> Compiled:
+        if (executable := self.executables.get(key := _key(arguments))) is None:
+            with self.compiling:
                 executable = self.executables[key] = self.executables.get(key) or self._obtain(key, arguments)
-        return jax.tree.map(np.asarray, executable(*arguments)[0])
+        return executable
+
+    def ahead(self, shared: object, data: object, lane: object) -> None:
+        """Begin to compile for such arguments. XLA does that without the interpreter's lock, so other work goes on."""
+        x64 = jax.enable_x64.value
+
+        def work() -> None:
+            with jax.enable_x64(x64), contextlib.suppress(Exception):  # any fault comes again at the call itself
+                self._executable((shared, data, lane))
+
+        threading.Thread(target=work).start()
 
     def _obtain(self, key: tuple, arguments: tuple) -> Compiled:
         if self.shelf is None or not all(map(_is_our_own, self.function.args)):
             return self._compile(arguments)
-        parts = (self.function.func, *self.function.args, self.whole, *key)
-        name = repr([f"{p.__module__}.{p.__qualname__}" if inspect.isfunction(p) else p for p in parts])
-        executable = self.shelf.get(name)
+        executable = self.shelf.get(name := self._name(key))
         if executable is None:
             self.shelf.put(name, executable := self._compile(arguments))
         return executable

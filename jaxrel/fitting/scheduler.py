@@ -16,7 +16,7 @@ import numpy as np
 
 from ..data import Data
 from ..data.groups import Groups
-from ..data.packing import Bucket, buckets, large_stacks, small_stacks
+from ..data.packing import Bucket, buckets, common_layout, large_stacks, small_stacks, with_every_column
 from ..data.table import NO_LABELS, Index, Layout, evolve
 from ..errors import check_choice, check_count
 from .batch import Batch
@@ -50,6 +50,7 @@ class Resources:
     dtype: str = "float64"
     progress: Progress | None = None
     store: Store | None = None
+    bulk: bool = False  # thousands of fits of this size will follow, so even a few take the shape that suits those
 
     def __post_init__(self) -> None:
         check_choice("dtype", self.dtype, ("float64", "float32"))
@@ -133,12 +134,14 @@ def run_jobs(jobs: list[Job], resources: Resources) -> Iterator[tuple[int, Array
 def _run_wave(
     task: Task, problem: Problem, data: Data, bounds: Index, layout: Layout | None, inputs: Arrays, options: tuple
 ) -> Arrays:
-    dtype, threads = options
+    dtype, *spread = options
     with jax.enable_x64(dtype == "float64"):
         if layout is None:
-            batch = Batch(problem, *large_stacks(data, problem.skeleton.known_extents(data)), threads)
+            batch = Batch(problem, *large_stacks(data, problem.skeleton.known_extents(data)), *spread)
         else:
-            batch = Batch(problem, *small_stacks(data, bounds, layout), threads)
+            stacks, layouts = small_stacks(data, bounds, layout)
+            stacks = (with_every_column(stacks[0]),) if layout.common else stacks
+            batch = Batch(problem, stacks, layouts, *spread)
         return task(batch, inputs)
 
 
@@ -151,7 +154,7 @@ def _waves(found: list[Bucket], lanes: int, resources: Resources) -> Iterator[Bu
         )
         count = -(-len(groups) // size)
         # Even shares for the workers, except where a resumed run must find the same waves again.
-        if len(groups) * lanes >= 1024 and resources.store is None:
+        if len(groups) * lanes > 1024 and resources.store is None:
             count = min(len(groups), -(-count // resources.slots) * resources.slots)
         yield from (Bucket(part, layout) for part in np.array_split(groups, count))
 
@@ -161,12 +164,20 @@ def map_groups(
 ) -> Arrays:
     """`task` on every group. `lanes` is how many lanes the task runs for a group."""
     data = jax.tree.map(np.asarray, evolve(data, labels=NO_LABELS))
-    waves = list(_waves(list(buckets(data, groups, problem.skeleton.known_extents(data))), lanes, resources))
-    options = (resources.dtype, 1 if resources.executor else max(1, resources.slots // len(waves)))
+    extents = problem.skeleton.known_extents(data)
+    # A user's own model may tell by an absent column or event what the data are like.
+    common = common_layout(data, groups, extents, lanes) if problem.portable and not resources.bulk else None
+    found = [Bucket(np.arange(groups.size), common)] if common else list(buckets(data, groups, extents))
+    waves = list(_waves(found, lanes, resources))
+    options = (
+        resources.dtype,
+        1 if resources.executor else max(1, resources.slots // len(waves)),
+        1 if resources.bulk else lanes,
+    )
 
     def job(wave: Bucket) -> Job:
         def arguments() -> tuple:
-            part = data if groups.size == 1 else data.take(groups.members(wave.groups), labelled=False)
+            part = data if groups.size == 1 else groups.part(data, wave.groups)
             bounds = np.append(0, np.cumsum(groups.bounds[wave.groups + 1] - groups.bounds[wave.groups]))
             chosen = {name: values[wave.groups] for name, values in inputs.items()}
             return task, problem, part, bounds, wave.layout, chosen, options

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..core.model import Model
+from ..core.plans import LifePlan, Plan
 from ..data import Data
 from ..data.groups import Groups
 from ..data.table import Index
@@ -18,9 +19,10 @@ from ..fitting.fleet import fit_groups
 from ..fitting.problem import Settings
 from ..fitting.scheduler import Arrays, Job, Resources, run_jobs
 from ..solvers.driver import CONVERGED
+from ..special import normal_quantile
 from .fitted import Diagnostic, Fitted
 from .profile import signed_roots
-from .quantities import Arguments, Quantity, positions
+from .quantities import Arguments, Parameters, Quantity, positions
 from .replication import Sources, fitted_sources, replicate
 from .wald import TestResult
 
@@ -60,7 +62,7 @@ def _run(
     """`measure` of these replications of each source in `which`: shape (which, numbers, ...)."""
     total = len(which) * len(numbers)
     size = min(sources.batch, resources.chunk or total, -(-total // resources.slots) if total >= 256 else total)
-    inner = Resources(workers=resources.slots if size == total else 1, dtype=resources.dtype)
+    inner = Resources(workers=resources.slots if size == total else 1, dtype=resources.dtype, bulk=True)
 
     def job(start: int) -> Job:
         def arguments() -> tuple:
@@ -103,6 +105,12 @@ class Simulated(NamedTuple):
     failed: Int[np.ndarray, "groups"]
 
 
+def _ends_at_fixed_ages(plan: Plan) -> bool:
+    if isinstance(plan, LifePlan):
+        return plan.failures is None and bool(np.isfinite(plan.until).any())
+    return bool(np.any(plan.gap > 0))
+
+
 def tail_points(
     fitted: Fitted, quantity: Quantity, arguments: Arguments, roots: bool, tail: float, replications: int, seed: int
 ) -> Simulated:
@@ -126,6 +134,11 @@ def tail_points(
             below, above = (np.take_along_axis(drawn, f(rank).astype(int), axis=1) for f in (np.floor, np.ceil))
             with np.errstate(invalid="ignore"):
                 points = np.where(below == above, below, below + (above - below) * (rank % 1))
+            if roots and not isinstance(quantity, Parameters) and _ends_at_fixed_ages(sources.plans):
+                # Near such an age the root's law is a lattice that shifts with the truth, and a bootstrap can misplace
+                # it. There, calibration may only widen the bounds.
+                edge = normal_quantile(tail)
+                points = np.stack([np.minimum(points[:, 0], edge), np.maximum(points[:, 1], -edge)], axis=1)
             points = np.where(usable >= max(FEWEST * replications, needed), points, np.nan)
             found.points[groups[which]] = points.transpose(0, 2, 1)
             found.failed[groups[which]] -= usable.max(axis=(1, 2))

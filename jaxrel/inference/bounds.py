@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
-from scipy import special
 
 from ..errors import InputError, check_choice, check_level
+from ..special import normal_quantile
 from . import information, wald
 from .bootstrap import check_replications, tail_points
 from .fitted import Fitted
@@ -18,7 +18,7 @@ from .quantities import Arguments, Parameters, Quantity, entry_links, linearize,
 METHODS = ("auto", "wald", "profile", "calibrated", "bootstrap", "robust")
 SIDES = ("both", "lower", "upper")
 # The rule of "auto", from the coverage that benchmarks/bounds.py measures. Counts are failures per free parameter.
-CALIBRATED_BELOW, WALD_FROM = 6, 25
+CALIBRATED_BELOW, WALD_FROM = 8, 25
 WALD_ERROR = 0.25  # the greatest standard error of a log or a logit with which Wald bounds hold
 MOST_SIMULATED = 100_000  # parts in a group that "auto" will simulate
 
@@ -116,7 +116,7 @@ class Uncertainty:
     def _find(self, quantity: Quantity, arguments: Arguments, request: Request) -> Found:
         fitted, count = self.fitted, self.fitted.groups.size
         methods = np.array(self.best_method if request.method == "auto" else [request.method] * count, "U10")
-        heights, failed = np.full((count, len(arguments), 2), -special.ndtri(request.tail)), None
+        heights, failed = np.full((count, len(arguments), 2), -normal_quantile(request.tail)), None
         centre = positions(fitted.problem, quantity, arguments, fitted.values)
         limits = np.where(fitted.converged[:, None], centre, np.nan)[..., None].repeat(2, axis=-1)
         movable = np.flatnonzero(fitted.converged & (self.space.size > 0) & (len(arguments) > 0))
@@ -170,7 +170,7 @@ class Uncertainty:
         robust, values, heights = (
             request.method == "robust",
             self.fitted.values,
-            np.full(2, -special.ndtri(request.tail)),
+            np.full(2, -normal_quantile(request.tail)),
         )
         if isinstance(quantity, Parameters):
             errors = self.robust_stderr if robust else self.stderr

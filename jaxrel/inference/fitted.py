@@ -64,6 +64,10 @@ class Fitted:
         """The same, doing any further work in this process and in silence."""
         return replace(self, resources=replace(self.resources, executor=None, progress=None))
 
+    def in_bulk(self) -> "Fitted":
+        """The same, doing any further work in the shapes that a bootstrap will need."""
+        return replace(self, resources=replace(self.resources, bulk=True))
+
     def diagnostic(self, function: Diagnostic) -> Float[np.ndarray, "groups"]:
         """`function` at each group's estimates; NaN where the fit did not converge."""
         problem = replace(self.problem, for_residuals=True)

@@ -62,7 +62,9 @@ def _covariance_batch(batch: Batch, inputs: Arrays) -> Arrays:
 def covariance(fitted: Fitted) -> Covariance:
     """Parameters that are fixed or on a boundary count as known. A fit that did not converge has NaN."""
     space = fitted.problem.space
-    if space.size and fitted.converged.any():
+    if "information" in fitted.arrays:  # a direct solution has it already, in the logarithms of the parameters
+        matrix = invert(fitted.arrays["information"], fitted.values[:, None] * np.eye(space.size))
+    elif space.size and fitted.converged.any():
         matrix = fitted.map(_covariance_batch)["covariance"]
     else:
         matrix = np.zeros((fitted.groups.size, space.entries, space.entries))

@@ -11,7 +11,7 @@ from ..solvers.newton import BOUNDED_STEP
 from ..solvers.pulled import Landing, Lanes, Point, Pull, Scalars, Vectors, land
 from .fitted import Fitted
 from .information import FLAT, chart
-from .quantities import Arguments, Quantity, expand
+from .quantities import Arguments, OfLife, Quantity, expand
 
 ROUNDS = 40
 STIFFNESS = 30.0  # of the pull, against the likelihood's own curvature
@@ -76,7 +76,8 @@ class LimitSearch:
         self.start = walker.origin.take(np.arange(count))
         self.bounded = walker.scale == "probability"
         to_the_end = np.where(direction > 0, 1 - self.centre, self.centre)
-        self.room = np.select([self.bounded, walker.scale == "identity"], [to_the_end, 1e3 * FAR * walker.spread], FAR)
+        far = FAR + 2 * np.abs(self.centre) * isinstance(walker.quantity, OfLife)  # a steep law has vast log hazards
+        self.room = np.select([self.bounded, walker.scale == "identity"], [to_the_end, 1e3 * FAR * walker.spread], far)
         self.inside, self.outside = np.zeros(count), np.full(count, np.inf)  # the bracket
         self.wanted, self.effort = np.minimum(height * walker.spread, self.room), np.ones(count)
         self.force = height**2 / np.maximum(self.wanted, 1e-300)  # the profile's slope, as expected there

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from scipy import special
 
 from ..arrays import Numbers, Scalar
 from ..core.model import Model
@@ -18,6 +17,7 @@ from ..fitting.problem import Flat, Problem
 from ..fitting.program import map_lanes, program
 from ..solvers.newton import value_gradient_hessian
 from ..solvers.space import Coordinates, Domain, Space
+from ..special import expit
 
 Arguments = Float[np.ndarray, "arguments"]
 Table = Float[np.ndarray, "groups entries"]
@@ -45,7 +45,7 @@ class Quantity:
     def value(self, space: Space, arguments: Arguments, position: Float[np.ndarray, "*groups arguments"]) -> np.ndarray:
         scales = self.scales(space, arguments)
         with np.errstate(over="ignore"):
-            inverses = [np.exp(position), special.expit(position), np.clip(position, 0, 1)]
+            inverses = [np.exp(position), expit(position), np.clip(position, 0, 1)]
         return np.select([scales == "log", scales == "logit", scales == "probability"], inverses, position)
 
 

@@ -4,10 +4,8 @@ import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from ..core.plans import EventPlan, Plan
@@ -16,6 +14,7 @@ from ..data import Data, Lifetimes, Rows
 from ..data.groups import Groups
 from ..data.table import Index, evolve
 from ..fitting.problem import Problem
+from ..fitting.program import program
 from .fitted import Fitted
 
 DRAW_CELLS = 1 << 17  # rows drawn in one call
@@ -45,21 +44,10 @@ class Sources(NamedTuple):
         return self._replace(values=self.values[index], plans=plans, streams=self.streams[index])
 
 
-@eqx.filter_jit
-def _draw(
-    problem: Problem,
-    seed: ArrayLike,
-    streams: ArrayLike,
-    numbers: ArrayLike,
-    values: ArrayLike,
-    plans: Plan,
-    capacity: int,
-) -> Rows:
-    def one(stream: ArrayLike, number: ArrayLike, values: ArrayLike, plan: Plan) -> Rows:
-        key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), stream), number)
-        return problem.holding(jax.numpy.asarray(values)).draw(key, plan, capacity)
-
-    return jax.vmap(one)(streams, numbers, values, plans)
+def _draw(problem: Problem, capacity: int, seed: jax.Array, _: None, lane: tuple) -> Rows:
+    stream, number, values, plan = lane
+    key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), stream), number)
+    return problem.holding(values).draw(key, plan, capacity)
 
 
 def replicate(sources: Sources, which: Index, numbers: Index, seed: int) -> tuple[Data, Groups]:
@@ -68,13 +56,14 @@ def replicate(sources: Sources, which: Index, numbers: Index, seed: int) -> tupl
     def chunk(start: int, width: int, capacity: int) -> Rows:
         index = np.minimum(np.arange(start, start + width), len(which) - 1)
         _, values, plans, streams, _ = sources.take(which[index])
-        ids = (np.asarray(seed), streams.astype(np.uint32), numbers[index].astype(np.uint32))
-        return jax.tree.map(np.asarray, _draw(sources.problem, *ids, values, plans, capacity))
+        lane = (streams.astype(np.uint32), numbers[index].astype(np.uint32), values, plans)
+        return program(_draw, sources.problem, capacity)(np.asarray(seed), None, lane)
 
     capacity = first_capacity(sources.plans)
     with jax.enable_x64(True):
         while True:
             width = int(np.clip(DRAW_CELLS // (sources.units * max(capacity, 1)), 1, 256))
+            width = -(-width // jax.local_device_count()) * jax.local_device_count()
             parts = [chunk(start, width, capacity) for start in range(0, len(which), width)]
             if not any(map(overflowed, parts)):
                 break

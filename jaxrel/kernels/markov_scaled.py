@@ -56,11 +56,12 @@ def expected_counts(
     transition: Float[Array, "states states"],
     rows: Rows,
     read: Callable[[Rows], Step],
+    alone: Bool[Array, ""] | None = None,
 ) -> Expected:
     """Smoothed sums over `rows`, a pytree with steps on its first axis that `read` interprets one step at a time.
 
-    With `initial` None the rows are one history, and it starts in whichever state is likeliest. That is the exact
-    maximum over the initial law, because the likelihood is linear in it.
+    With `initial` None, or where `alone` holds, the rows are one history, and it starts in whichever state is
+    likeliest. That is the exact maximum over the initial law, because the likelihood is linear in it.
     """
     states = range(len(transition))
     move = [[transition[i, j] for j in states] for i in states]
@@ -86,8 +87,8 @@ def expected_counts(
     first = ([zero + 1 for _ in states], zero, binary_scale(zero + 1)[1], zero + 1)
     (weight, shift, doublings, least), laters = lax.scan(backward, first, rows, reverse=True, unroll=UNROLL)
     opening = jnp.stack(weight)
-    if initial is None:
-        initial = (jnp.arange(len(states)) == jnp.argmax(opening)).astype(zero.dtype)
+    likeliest = (jnp.arange(len(states)) == jnp.argmax(opening)).astype(zero.dtype)
+    initial = likeliest if initial is None else initial if alone is None else jnp.where(alone, likeliest, initial)
     total = _add(initial[j] * weight[j] for j in states)
     # While every state keeps this much weight, what underflowed elsewhere is below rounding.
     floor = float(jnp.finfo(zero.dtype).tiny) ** 0.3

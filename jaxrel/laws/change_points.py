@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 
 from ..data import Lifetimes
 from ..data.table import refuse
@@ -130,6 +129,8 @@ class Search:
 
 
 def _wants_quadratic(x: Vector, y: Vector, level: float) -> bool:
+    from scipy import special
+
     x = x - x.mean()
     line, curve = (np.sum((y - np.polyval(np.polyfit(x, y, degree), x)) ** 2) for degree in (1, 2))
     return bool(line - curve > special.fdtri(1, len(x) - 3, 1 - level) * curve / (len(x) - 3))

@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, nn
 from jax.scipy import special
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..arrays import Amount, Scalar
 from ..core.findings import Findings
 from ..core.parameters import Parametric, Value, parameter
 from ..core.sample import Age
+from ..data import Data, Lifetimes
 from ..data.table import library_of
 from ..kernels.logspace import log_one_minus_exp
 from ..kernels.special import log_gamma_tails, log_normal_tail
+from ..solvers.power_sums import NEVER, Ages, maximum
 from ..solvers.space import Space, Values
 from .distribution import Result
 from .law import Law
@@ -94,8 +96,8 @@ class _AroundExponential(_ShapeScale):
             trend = "rises with" if lower > 1 else "falls with" if upper < 1 else "shows no clear change with"
             yield f"The {subject} {trend} age: the shape is {findings.shown('shape', '{:.3g}')}."
 
-    def hardly_ages(self, findings: Findings) -> bool:
-        return bool(abs(self.shape - 1) < np.fmax(0.2, 2 * findings.stderr["shape"]))
+    def hardly_ages(self, findings: Findings) -> np.ndarray:
+        return np.abs(self.shape - 1) < np.fmax(0.2, 2 * findings.stderr["shape"])
 
 
 class Weibull(_AroundExponential):
@@ -119,6 +121,33 @@ class Weibull(_AroundExponential):
     def guess(self, location: Scalar, spread: Scalar) -> Values:
         shape = math.pi / math.sqrt(6) / spread
         return {"shape": shape, "scale": jnp.exp(location + EULER / shape)}
+
+    def characteristic_life(self) -> Float[np.ndarray, "..."]:
+        return np.asarray(self.scale)[()]
+
+    def solves_directly(self, data: Data) -> bool:
+        exact = isinstance(data, Lifetimes) and (data.upper is None or not data.intervals.any())
+        return exact and self.shape is None and self.scale is None
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def solve_directly(self, data: Lifetimes, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
+        opens, weight, logs = bounds[:-1], data.count, np.log(data.time)
+        failed = data.failed.astype(float) if weight is None else data.failed * weight
+        failures, parts = (
+            np.add.reduceat(failed, opens),
+            np.diff(bounds) if weight is None else np.add.reduceat(weight, opens),
+        )
+        if weight is not None or data.time.min() == 0:  # such rows must add nothing, but a failure at 0 has no maximum
+            logs = np.where((data.counts == 0) | ((data.time == 0) & ~data.failed), NEVER, logs)
+        log_sum = np.add.reduceat(np.multiply(failed, logs, out=failed), opens)
+        if data.entry is not None:
+            entered = np.where((data.entry > 0) & (data.counts > 0), np.log(data.entry), NEVER)
+            logs, weight, opens = (
+                np.column_stack([logs, entered]).ravel(),
+                np.outer(data.counts, [1, -1]).ravel(),
+                2 * opens,
+            )
+        return maximum(Ages(logs, weight, opens), failures, log_sum, parts.astype(float))
 
     def measures(self, age: Age, used: Array, failed: Array) -> list[Array]:
         spent, z = self.spent_where(age, used), age.log - jnp.log(self.scale)

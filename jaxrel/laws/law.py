@@ -18,6 +18,7 @@ from ..core.plans import LifePlan
 from ..core.sample import Age, Tally, location_and_spread, time_sums
 from ..core.scaling import stretched_parameters
 from ..data import Data, Lifetimes
+from ..data.groups import Groups
 from ..data.lifetimes import LifeRows
 from ..data.table import Layout
 from ..errors import InputError, check_count
@@ -122,7 +123,7 @@ class Law(Distribution, Model):
         """Yields a sentence on how the `subject` changes with age, if the `findings` show it."""
         return iter(())
 
-    def hardly_ages(self, findings: Findings) -> bool:
+    def hardly_ages(self, findings: Findings) -> np.ndarray | bool:
         """Returns whether, by these `findings`, the hazard may well be constant."""
         return self.memoryless
 
@@ -203,6 +204,10 @@ class Law(Distribution, Model):
     def start(self, tally: Tally, space: Space) -> Values:
         return self.guess(*location_and_spread(tally.sums))
 
+    def characteristic_life(self) -> Float[np.ndarray, "..."]:
+        """Returns the age by which the cumulative hazard is 1."""
+        return np.asarray(self.quantile(1 - np.exp(-1)))[()]
+
     def notes(self, findings: Findings) -> Iterator[str]:
         data = findings.data
         assert isinstance(data, Lifetimes)
@@ -210,12 +215,16 @@ class Law(Distribution, Model):
             yield why_unbounded(data)
         if findings.status == "converged" and 2 * data.counts[data.failed].sum() < data.counts.sum():
             last = np.max(data.time if data.upper is None else data.upper)
-            if (scale := self.quantile(1 - np.exp(-1))) > 20 * last:
+            if (scale := self.characteristic_life()) > 20 * last:
                 yield (
                     f"The scale ({scale:.3g}) is far beyond the data, which end at {last:.4g}: the law is an "
                     "extrapolation past that age. If most parts will never fail, or failures go unreported, try "
                     "under-reporting."
                 )
+
+    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray] | None:
+        scale = self.characteristic_life()
+        return [np.where(scale > 20 * groups.reduce(findings.data.unit_ends(), np.maximum), np.arange(groups.size), -1)]
 
     def residuals(self, block: Lives) -> Residuals:
         spent = self.spent_where(block.typical, block.typical.t > 0)

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 
 from ..arrays import Numbers
 from ..core.findings import Interval
@@ -13,6 +12,7 @@ from ..data import Events, Lifetimes
 from ..data.kinds import FAILURE, START
 from ..data.table import refuse
 from ..errors import InputError, check_level
+from ..special import normal_quantile
 
 if TYPE_CHECKING:
     import polars as pl
@@ -105,7 +105,7 @@ class EmpiricalLaw(StepCurve):
 
 def normal_point(level: float) -> float:
     check_level(level)
-    return float(special.ndtri((1 + level) / 2))
+    return normal_quantile((1 + level) / 2)
 
 
 def _weight_before(
@@ -187,6 +187,8 @@ def nelson_aalen(data: Lifetimes, level: float = 0.95) -> StepCurve:
     Returns:
         A step curve.
     """
+    from scipy import special
+
     time, at_risk, failures = risk_table(data)
     low, high = at_risk - failures + 1, at_risk + 1
     steps, variance = (

@@ -230,6 +230,9 @@ class PiecewiseWeibull(Law):
             )
             yield f"The {subject} {first}{''.join(changes)}."
 
+    def note_keys(self, findings: Findings, groups: Groups) -> None:
+        return None
+
     def notes(self, findings: Findings) -> Iterator[str]:
         yield from super().notes(findings)
         if findings.status == "too_little_data":

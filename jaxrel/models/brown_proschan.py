@@ -19,6 +19,7 @@ from ..core.parameters import Parametric, Value, as_parameter, parameter
 from ..core.sample import Tally
 from ..data import Data, Events
 from ..data.events import EventRows
+from ..data.groups import Groups
 from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ..data.packing import Extents
 from ..data.table import Layout, checked_amount, evolve, is_traced
@@ -230,6 +231,10 @@ class BrownProschan(Process):
                 "The hazard hardly changes with age (the shape is near 1), so a renewal makes little difference and "
                 f"{' and '.join(estimated)} {'are' if len(estimated) > 1 else 'is'} poorly determined."
             )
+
+    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray]:
+        ageless = np.asarray(self.lifetime.hardly_ages(findings.part("lifetime")))
+        return [groups.holding(findings.data, PM), np.isnan(self.perfect_pm), ageless]
 
     def describe(self) -> Description:
         return Description(self.name, f"{self.name} ({self.lifetime.name} lives)", profiled=("perfect_pm",))

@@ -22,7 +22,8 @@ from ..core.precision import precise
 from ..core.sample import Age, Sample, Tally, location_and_spread, time_sums
 from ..data import Events
 from ..data.events import EventRows
-from ..data.kinds import FAILURE, REPLACE
+from ..data.groups import Groups
+from ..data.kinds import FAILURE, PM, REPLACE
 from ..data.table import Layout, is_traced, refuse
 from ..errors import InputError, check_count, check_limit
 from ..kernels.logspace import log_sum, safe_log
@@ -229,8 +230,10 @@ class MarkovSwitching(Process):
             measures = [self._measures(state, gap, ticks[state]) for state in states]
             return Step(emission, measures, gap.has(LINKS), gap.has(RESTARTS) if block.restarts else None)
 
-        vertex = block.layout.lone and not block.restarts and all(space["initial"].free) and not self.independent
-        expected = expected_counts(None if vertex else self.initial, self.transition, block, read)
+        free = all(space["initial"].free) and not self.independent
+        vertex = free and block.layout.lone and not block.restarts
+        alone = ~jnp.any(block.has(RESTARTS)) if free and block.layout.lone is None else None
+        expected = expected_counts(None if vertex else self.initial, self.transition, block, read, alone)
         return expected.log_likelihood, expected
 
     def maximize(self, statistics: Expected, space: Space) -> Values:
@@ -273,6 +276,11 @@ class MarkovSwitching(Process):
 
     def notes(self, findings: Findings) -> Iterator[str]:
         return markov_words.notes(findings, self.lifetime, self.states)
+
+    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray]:
+        tick = findings.data.resolution
+        brief = np.zeros(()) if tick is None else np.min(self.lifetime.mean(), axis=-1) < tick / 2
+        return [groups.holding(findings.data, PM), brief]
 
     def timeline(self, unit: Events) -> Timeline:
         return markov_words.timeline(unit, self.lifetime, np.asarray(self.smooth(unit))[0])

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
@@ -12,12 +13,15 @@ from ..core.findings import Findings
 from ..core.parameters import Value, parameter
 from ..core.plans import EventPlan
 from ..core.sample import Age, Tally
+from ..data import Data, Events
 from ..data.events import EventRows
+from ..data.groups import Groups
 from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ..data.table import Layout
 from ..kernels.runs import running_sum
 from ..laws.families import Weibull
 from ..laws.ticks import log_mean_rate
+from ..solvers.power_sums import NEVER, Ages, maximum
 from ..solvers.space import Space, Values
 from .histories import closes_unit, event_before, log_tie_order
 from .paths import State
@@ -104,6 +108,27 @@ class PowerLaw(Process):
         dead_by = t if block.tick is None else jnp.maximum(t, block.tick / 3)
         return Tally(sums, {"alive": t.max(), "minus_dead": jnp.max(jnp.where(block.failed, -dead_by, -jnp.inf))})
 
+    def solves_directly(self, data: Data) -> bool:
+        return data.resolution is None and self.shape is None and self.scale is None
+
+    @np.errstate(divide="ignore")
+    def solve_directly(self, data: Events, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
+        lives, group = (
+            data.cut_at_replacements()[0],
+            np.repeat(np.arange(len(bounds) - 1), np.diff(data.offsets[bounds])),
+        )
+        ages, failed, count = lives.ages(), data.kind == FAILURE, len(bounds) - 1
+        sign = np.where(data.kind == START, -1.0, 0.0)
+        sign[lives.offsets[1:] - 1] += 1
+        edges = np.flatnonzero((sign != 0) & (ages > 0))
+        # Each group begins with a row that adds nothing, so that none is empty.
+        opens = np.searchsorted(group[edges], np.arange(count))
+        watched = Ages(
+            np.insert(np.log(ages[edges]), opens, NEVER), np.insert(sign[edges], opens, 0), opens + np.arange(count)
+        )
+        log_sum, seen = np.bincount(group[failed], np.log(ages[failed]), count), (ages > 0) & (data.kind != PAD)
+        return maximum(watched, np.bincount(group, failed, count), log_sum, np.bincount(group, seen, count))
+
     def screen(self, tally: Tally, space: Space) -> Int[Array, ""]:
         return self.life().screen(tally, space)
 
@@ -119,6 +144,9 @@ class PowerLaw(Process):
             yield "The likelihood has no maximum: the failures all fall at one end of the observation. Fix the shape."
         if findings.status == "converged" and findings.data.holds(PM):
             yield "This model takes PM to change nothing. See brown-proschan."
+
+    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray]:
+        return [groups.holding(findings.data, PM)]
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         return self.life().trend(findings, "rate of failures")

@@ -19,6 +19,7 @@ from ..core.parameters import Parametric, Value, as_parameter, numbers_and_gaps,
 from ..core.plans import EventPlan, LifePlan, Plan
 from ..core.sample import Tally
 from ..data import Data, Lifetimes, Rows
+from ..data.groups import Groups
 from ..data.table import Layout, as_array, evolve, library_of
 from ..errors import InputError
 from ..solvers.space import Domain, Slot, Space, Values
@@ -253,6 +254,9 @@ class Regression(Wrapper):
             [optimize.brentq(excess, *each, args=(share,)) for share, each in zip(shares, ends, strict=True)]
         )
         return np.where(roots - ends[:, 0] > ENDLESS / 2, np.inf, np.exp(roots)).tolist()
+
+    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray] | None:
+        return self.base.note_keys(findings.part("base"), groups)
 
     def notes(self, findings: Findings) -> Iterator[str]:
         for name in np.array(self.term_names)[np.flatnonzero(self.endless)] if findings.status == "converged" else ():

@@ -20,6 +20,7 @@ from ..core.plans import LifePlan
 from ..core.precision import precise
 from ..core.sample import Age, Sample, Tally, location_and_spread
 from ..data import Data, Lifetimes
+from ..data.groups import Groups
 from ..data.kinds import START
 from ..data.lifetimes import LifeRows
 from ..data.table import Layout, checked_amount, evolve, is_traced, refuse
@@ -311,6 +312,14 @@ class UnderReporting(Model):
                 f"By the oldest part's age only {reached:.0%} of lives have ended" if reached < 0.7 else
                 "The reports show no sign of levelling off"
             ) + ", so the data can hardly separate reporting from scale. Give reporting if it is known."  # fmt: skip
+
+    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray]:
+        oldest = groups.reduce(np.asarray(findings.data.time), np.maximum)  # type: ignore[union-attr]
+        reached = np.reshape(self.lifetime.cdf(oldest[:, None] if self.several else oldest), (groups.size, -1)).min(
+            axis=1
+        )
+        certain = np.reshape(self.reporting == 1, (groups.size, -1)).any(axis=1)
+        return [np.where(reached < 0.7, np.round(100 * reached), -1), np.asarray(certain)]
 
     def residuals(self, block: Lives) -> Residuals:
         before = 0.0 if block.entry is None else self._log_silence(block.entry)

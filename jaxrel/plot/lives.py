@@ -1,8 +1,9 @@
 """A fitted law over the data's own estimate."""
 
+from collections.abc import Callable
+
 import numpy as np
 from matplotlib.axes import Axes
-from scipy import special
 
 from ..analysis.result import Fit
 from ..data import Lifetimes
@@ -10,10 +11,11 @@ from ..data.table import evolve
 from ..inference.bounds import Request
 from ..inference.quantities import OfLife
 from ..laws.nonparametric import EmpiricalLaw, kaplan_meier, nelson_aalen
+from ..special import logit, normal_quantile
 from .style import DATA, FITTED, MARKED, age_label, axes, band, log_x, single
 
 POINTS, BOUND_POINTS = 200, 12
-PAPERS = {"lognormal": special.ndtri, "loglogistic": special.logit}
+PAPERS: dict[str, Callable] = {"lognormal": np.vectorize(normal_quantile), "loglogistic": logit}
 
 
 def _points(data: Lifetimes) -> tuple[Lifetimes, str]:

@@ -49,6 +49,8 @@ class Solver(Protocol):
 
     def memory(self, x: Coordinates) -> object: ...
 
+    def memory_size(self, free: int) -> int: ...
+
     def step(self, objective: Objective, state: State) -> State: ...
 
 
@@ -61,6 +63,9 @@ class Evaluation:
 
     def memory(self, x: Coordinates) -> Scalar:
         return jnp.zeros((), x.dtype)
+
+    def memory_size(self, free: int) -> int:
+        return 1
 
     def step(self, objective: Objective, state: State) -> State:
         loglik = objective.value(state.x)

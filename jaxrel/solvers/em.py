@@ -1,7 +1,7 @@
 """EM accelerated by SQUAREM (Varadhan and Roland, "Simple and Globally Convergent Methods for Accelerating the
 Convergence of Any EM Algorithm"), arranged so that each step is exactly one E step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -26,11 +26,14 @@ class AcceleratedEM:
 
     budget: int
     final: bool  # whether EM's fixed point is the answer, or only a start for the next solver
-    round: int = 12
-    first_round: int = 24
+    round: int = field(default=12, compare=False, repr=False)
+    first_round: int = field(default=24, compare=False, repr=False)
 
     def memory(self, x: Coordinates) -> Memory:
         return Memory(jnp.int32(0), x, x, jnp.array(-jnp.inf, x.dtype), jnp.array(4.0, x.dtype))
+
+    def memory_size(self, free: int) -> int:
+        return 2 * free + 3
 
     def step(self, objective: Objective, state: State) -> State:
         stage, trial, fallback, cycle_loglik, reach = state.memory

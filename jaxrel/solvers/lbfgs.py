@@ -28,6 +28,9 @@ class LimitedMemoryBFGS:
     def memory(self, x: Coordinates) -> "optax.OptState":
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), _optimizer().init(x))
 
+    def memory_size(self, free: int) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: self.memory(jnp.zeros(free)))))
+
     def step(self, objective: Objective, state: State) -> State:
         def loss(x: Coordinates) -> jax.Array:
             return -objective.value(x)

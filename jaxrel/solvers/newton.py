@@ -101,6 +101,9 @@ class Newton:
         one = jnp.ones((), x.dtype)
         return Memory(x, jnp.inf * one, one, jnp.zeros_like(x), jnp.zeros((len(x), len(x)), x.dtype))
 
+    def memory_size(self, free: int) -> int:
+        return free * (free + 2) + 2
+
     def step(self, objective: Objective, state: State) -> State:
         """Judge the point that was proposed last time, and propose the next."""
         memory, space, first = state.memory, objective.space, state.loglik == -jnp.inf

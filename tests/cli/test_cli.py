@@ -66,7 +66,7 @@ def test_proschan_as_a_user_runs_it_and_again_from_the_cache(reference, shell, t
 def test_the_cache_still_works_after_an_upgrade(shell):
     script = """
 import functools, jax, numpy as np
-from jaxrel.cli.cache import use_compilation_cache
+from jaxrel.fitting.cache import use_compilation_cache
 from jaxrel.fitting.program import Program
 
 def lane(shared, data, x):

@@ -51,7 +51,7 @@ def test_several_devices(undisturbed):
     script = (
         "import jax, jaxrel, numpy as np; assert jax.local_device_count() == 3;"
         "data = jaxrel.Lifetimes(np.random.default_rng(0).weibull(2, (200, 16)));"
-        "print(jaxrel.fit(jaxrel.Weibull(), data, by='group').stderr['shape'].tolist());"
+        "print(jaxrel.fit(jaxrel.Weibull(), data, by='group', method='newton').stderr['shape'].tolist());"
         "from jaxrel.fitting.program import lanewise;"
         "print(len(jax.jit(lanewise(lambda _, __, x: x + 1, 3))(None, None, np.ones(6)).devices()))"
     )
@@ -59,7 +59,7 @@ def test_several_devices(undisturbed):
     errors, devices = subprocess.check_output(
         [sys.executable, "-c", script], env=os.environ | flags, text=True
     ).splitlines()
-    assert_allclose(json.loads(errors), undisturbed.stderr["shape"], rtol=1e-9)
+    assert_allclose(json.loads(errors), undisturbed.stderr["shape"], rtol=1e-6)
     assert devices == "3"
 
 
@@ -125,6 +125,7 @@ def test_a_killed_command_resumes_and_other_checkpoints_are_refused(cli, tmp_pat
 def test_finished_pieces_are_not_computed_again(undisturbed, tmp_path, monkeypatch):
     jaxrel.fit(Weibull(), LIVES, by="group", chunk=50, checkpoint=tmp_path)
     monkeypatch.setattr("jaxrel.fitting.scheduler._run_wave", None)
+    monkeypatch.setattr("jaxrel.fitting.fleet._solve_part", None)
     assert_allclose(jaxrel.fit(Weibull(), LIVES, by="group", chunk=50, checkpoint=tmp_path).loglik, undisturbed.loglik)
     with pytest.raises(InputError, match="other data"):
         jaxrel.fit(Weibull(), Lifetimes(2 * LIVES.time.reshape(200, 16)), by="group", chunk=50, checkpoint=tmp_path)

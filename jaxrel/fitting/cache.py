@@ -39,15 +39,21 @@ class Executables:
     def __init__(self, folder: Path) -> None:
         import equinox
         import jax
+        import jaxlib
 
         source = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
         settings = sorted((name, value) for name, value in os.environ.items() if name.startswith(("XLA_", "JAX_")))
         machine = (platform.uname()[:5], platform.python_version(), _processor_features(), jax.local_devices())
         self.folder = folder
-        self.stamp = repr((source.hexdigest(), jax.__version__, equinox.__version__, machine, settings))
+        self.stamp = repr(
+            (source.hexdigest(), jax.__version__, jaxlib.__version__, equinox.__version__, machine, settings)
+        )
 
     def _path(self, key: str) -> Path:
         return self.folder / hashlib.sha256((self.stamp + key).encode()).hexdigest()
+
+    def has(self, key: str) -> bool:
+        return self._path(key).exists()
 
     def get(self, key: str) -> "Compiled | None":
         import jax
@@ -85,9 +91,13 @@ def _prune(folder: Path) -> None:
 
 
 def use_compilation_cache() -> None:
+    """Keep compiled code on disk from now on, as the command line does, so that later processes start sooner.
+
+    It goes to the user's cache folder, or to JAXREL_CACHE_DIR. JAX's own cache is put there too, if it has none.
+    """
     import jax
 
-    from ..fitting.program import Program
+    from .program import Program
 
     if (folder := cache_folder("compiled")) is None:
         return

@@ -1,0 +1,161 @@
+"""The rivals that a capable user would write: NumPy over all groups at once, and Numba on every core."""
+
+import numba
+import numpy as np
+
+FAST = {"fastmath": True, "error_model": "numpy"}
+
+
+def weibull_in_numpy(time: np.ndarray, failed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Newton's method on the profile likelihood: (shape, scale)."""
+    logs = np.log(time)
+    logs -= (top := logs.max(axis=1, keepdims=True))
+    count = failed.sum(axis=1)
+    centre, square = np.einsum("gi,gi->g", logs, failed) / count, logs * logs
+    shape = -1.5 / centre
+    for _ in range(50):
+        power = np.exp(shape[:, None] * logs)
+        total = power.sum(axis=1)
+        first, second = (np.einsum("gi,gi->g", power, each) / total for each in (logs, square))
+        step = (1 / shape + centre - first) / (1 / shape**2 + second - first**2)
+        if np.abs(step).max() < 1e-7:
+            break
+        shape = np.maximum(shape + step, shape / 2)
+    return shape, np.exp(top[:, 0]) * (total / count) ** (1 / shape)
+
+
+@numba.njit(**FAST)
+def em_step(gaps: np.ndarray, x: np.ndarray, new: np.ndarray, work: np.ndarray) -> float:
+    """Two exponential states, at x = (log rates, chances of switching). The first state is the likelier one."""
+    fast, slow, leave, back = np.exp(x[0]), np.exp(x[1]), x[2], x[3]
+    a, b, product, total = 1.0, 1.0, 1.0, 0.0
+    for i in range(len(gaps) - 1, -1, -1):
+        work[i, 0], work[i, 1] = a, b
+        excess = (fast - slow) * gaps[i]
+        other = np.exp(-abs(excess))
+        a, b = ((1 - leave) * a + leave * b) * fast, (back * a + (1 - back) * b) * slow
+        a, b = (a * other, b) if excess > 0 else (a, b * other)
+        total -= min(fast, slow) * gaps[i]
+        product, scale = product * (a + b), 1 / (a + b)
+        a, b = a * scale, b * scale
+        if not 1e-200 < product < 1e200:
+            total, product = total + np.log(product), 1.0
+    p, counts, times, moves = 1.0 * (a >= b), 0.0, 0.0, (0.0, 0.0, 0.0)
+    for i in range(len(gaps)):
+        counts, times = counts + p, times + p * gaps[i]
+        out = p * leave * work[i, 1] / ((1 - leave) * work[i, 0] + leave * work[i, 1] + 1e-300)
+        into = (1 - p) * back * work[i, 0] / (back * work[i, 0] + (1 - back) * work[i, 1] + 1e-300)
+        if i < len(gaps) - 1:
+            moves = (moves[0] + p, moves[1] + out, moves[2] + into)
+        p += into - out
+    new[0] = np.log(max(counts, 1e-12) / max(times, 1e-12))
+    new[1] = np.log(max(len(gaps) - counts, 1e-12) / max(gaps.sum() - times, 1e-12))
+    new[2], new[3] = moves[1] / max(moves[0], 1e-12), moves[2] / max(len(gaps) - 1 - moves[0], 1e-12)
+    return total + np.log(product * max(a, b))
+
+
+@numba.njit(**FAST)
+def em_steps(gaps: np.ndarray, x: np.ndarray, steps: int) -> float:
+    new, work, total = np.empty(4), np.empty((gaps.shape[1], 2)), 0.0
+    for unit in gaps:
+        for _ in range(steps):
+            total += em_step(unit, x, new, work)
+    return total / steps
+
+
+@numba.njit(parallel=True, **FAST)
+def squarem(gaps: np.ndarray, draws: np.ndarray, tol: float) -> np.ndarray:
+    """Each unit's best log-likelihood, from a start for each row of uniform `draws`."""
+    best = np.full(len(gaps), -1e300)
+    for unit in numba.prange(len(gaps)):
+        own, work, points = gaps[unit], np.empty((gaps.shape[1], 2)), np.empty((4, 4))
+        x, one, two, leap = points[0], points[1], points[2], points[3]
+        centre, spread = -np.log(own).mean() - np.euler_gamma, 0.7 * np.log(own).std()
+        for draw in draws:
+            x[0], x[1] = centre + spread + 3 * (draw[0] - 0.5), centre - spread + 3 * (draw[1] - 0.5)
+            x[2], x[3], last, reach = 0.1 + 0.8 * draw[2], 0.1 + 0.8 * draw[3], -1e300, 4.0
+            for _ in range(330):
+                em_step(own, x, one, work)
+                loglik = em_step(own, one, two, work)
+                if loglik - last < tol:
+                    break
+                last, change, bend = loglik, 0.0, 1e-300
+                for j in range(4):
+                    change, bend = change + (one[j] - x[j]) ** 2, bend + (two[j] - 2 * one[j] + x[j]) ** 2
+                length = min(max(np.sqrt(change / bend), 1.0), reach)
+                for j in range(4):
+                    leap[j] = x[j] + 2 * length * (one[j] - x[j]) + length**2 * (two[j] - 2 * one[j] + x[j])
+                    leap[j] = leap[j] if j < 2 else min(max(leap[j], two[j] / 10), 1 - (1 - two[j]) / 10)
+                if em_step(own, leap, x, work) >= loglik:
+                    reach *= 4.0 if length == reach else 1.0
+                else:
+                    x[:], reach = two, max(reach / 8, 2.0)
+            best[unit] = max(best[unit], loglik)
+    return best
+
+
+@numba.njit(**FAST)
+def _brown_proschan(x: np.ndarray, log_end: np.ndarray, log_ages: np.ndarray, failures: int) -> tuple:
+    """The log-likelihood and its analytic gradient at (log shape, log scale, logit of perfect_pm)."""
+    shape, p, count = np.exp(x[0]), 1 / (1 + np.exp(-x[2])), len(log_end)
+    filtered, spent, logs = np.zeros((count, count)), np.zeros((count, count)), np.zeros(count)
+    total = count * failures * (x[0] - shape * x[1])
+    for i in range(count):
+        for k in range(i + 1):
+            spent[i, k] = np.exp(shape * (log_end[i, k] - x[1]))
+            logs[k] = (spent[i - 1, k - 1] if k else 0.0) - spent[i, k] + (shape - 1) * log_ages[i, k]
+        top, weight = logs[: i + 1].max(), 1e-300
+        for k in range(i + 1):
+            filtered[i, k] = ((1 - p) * filtered[i - 1, k - 1] if k else p if i else 1.0) * np.exp(logs[k] - top)
+            weight += filtered[i, k]
+        for k in range(i + 1):
+            filtered[i, k] /= weight
+        total += top + np.log(weight)
+    later, hazard, weighted, ages, renewals = np.zeros(count + 1), 0.0, 0.0, 0.0, 0.0
+    later[0] = 1.0
+    for i in range(count - 1, -1, -1):
+        renewed = later[0]
+        for k in range(i + 1):
+            ending = renewed * filtered[i, k]
+            later[k] = later[k + 1] + ending
+            hazard, ages = hazard + ending * spent[i, k], ages + later[k] * log_ages[i, k]
+            weighted += ending * spent[i, k] * (log_end[i, k] - x[1])
+        renewals += later[0] * (i > 0)
+    n = count * failures
+    return total, np.array([n + shape * (ages - n * x[1] - weighted), shape * (hazard - n), renewals - p * (count - 1)])
+
+
+@numba.njit(parallel=True, **FAST)
+def brown_proschan(times: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Each unit's best log-likelihood by BFGS, from failure ages of shape (units, periods, failures)."""
+    best, count, failures = np.full(len(times), -1e300), times.shape[1], times.shape[2]
+    for unit in numba.prange(len(times)):
+        log_end, log_ages = np.zeros((count, count)), np.zeros((count, count))
+        for i in range(count):
+            for k in range(i + 1):
+                born, product = times[unit, i - k - 1, -1] if k < i else 0.0, 1.0
+                for t in times[unit, i]:
+                    product *= t - born
+                log_end[i, k], log_ages[i, k] = np.log(times[unit, i, -1] - born), np.log(product)
+        for draw in draws:
+            scale, p = 1.5 * times[unit, -1, -1] / count / np.sqrt(failures), 0.1 + 0.8 * draw[2]
+            x = np.array([np.log(2) + 3 * (draw[0] - 0.5), np.log(scale) + 3 * (draw[1] - 0.5), np.log(p / (1 - p))])
+            inverse = np.diag(np.array([0.01, 0.01, 0.3]))
+            value, slope = _brown_proschan(x, log_end, log_ages, failures)
+            for _ in range(200):
+                step = (inverse * slope).sum(axis=1)
+                if (step * slope).sum() < 2e-7:
+                    break
+                step /= max(1.0, np.abs(step).max())
+                trial, new_slope = _brown_proschan(x + step, log_end, log_ages, failures)
+                while trial < value and np.abs(step).max() > 1e-9:
+                    step /= 3
+                    trial, new_slope = _brown_proschan(x + step, log_end, log_ages, failures)
+                change = slope - new_slope
+                if (curve := (step * change).sum()) > 1e-14:
+                    moved = (inverse * change).sum(axis=1)
+                    inverse += (1 + (change * moved).sum() / curve) / curve * np.outer(step, step)
+                    inverse -= (np.outer(moved, step) + np.outer(step, moved)) / curve
+                x, value, slope = x + step, trial, new_slope
+            best[unit] = max(best[unit], value)
+    return best

@@ -1,0 +1,51 @@
+"""A fit as JSON. Polars writes it column by column, because a fleet's would cost more than its fits in Python."""
+
+import json
+import re
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import numpy as np
+    import polars as pl
+
+    from ..analysis.result import Fit
+
+
+def _by_parameter(fit: "Fit", flat: "np.ndarray") -> "pl.Series":
+    """From shape (groups, entries, ...) to a struct of the parameters, each in its own shape."""
+    import polars as pl
+
+    columns, used = {}, 0
+    for slot in fit._space.slots:
+        part, used = flat[:, used : used + len(slot.free)], used + len(slot.free)
+        shape = (len(flat), *slot.shape, *flat.shape[2:])
+        columns[slot.name] = pl.Series(part.ravel()).reshape(shape) if part.size else pl.Series([[]] * len(flat))
+    return pl.DataFrame(columns).to_struct()
+
+
+def fits_json(fit: "Fit", level: float | None = None, method: str = "auto") -> str:
+    """A list with an entry for each group; with bounds, if there is a `level`."""
+    import polars as pl
+
+    from ..inference.bounds import Request
+    from ..inference.information import on_boundary
+
+    values, errors = fit._fitted.values, fit._errors
+    tables = {"params": values, "stderr": errors.stderr, "boundary": on_boundary(fit._space, values)}
+    columns = {name: _by_parameter(fit, flat) for name, flat in tables.items()}
+    columns["notes"] = pl.Series(fit._notes.distinct, dtype=pl.List(pl.String)).gather(fit._notes.which)
+    if level is not None:
+        found = errors.of_parameters(fit._space.estimated, Request(level, method))
+        columns |= {"confint": _by_parameter(fit, found.limits), "interval": pl.Series(found.method.tolist())}
+    heads = fit.to_frame(stderr=False).select("group", "status", "loglik", "aic", "bic")
+    return heads.with_columns(**columns).write_json()
+
+
+def fit_json(fit: "Fit", level: float, method: str) -> str:
+    """What `jaxrel fit --json` prints. It is ASCII, so that no terminal obeys or garbles a name in it."""
+    about = fit._description
+    head = {"model": about.name} | ({} if about.covariates is None else {"covariates": dict(about.covariates)})
+    fits = fits_json(fit, level, method)
+    if not fits.isascii():
+        fits = re.sub(r"[^\0-~]+", lambda found: json.dumps(found[0])[1:-1], fits)
+    return f'{json.dumps(head)[:-1]}, "fits": {fits}}}'

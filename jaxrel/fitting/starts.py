@@ -1,0 +1,81 @@
+"""Climbing from several starts. By default the first few settle a group if they agree, and the rest race if not."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..data.table import Index
+from ..solvers.driver import CONVERGED, MAX_STEPS, PASSED_ON, TOO_LITTLE_DATA, Solver
+from .batch import LOGLIK, STATUS, STEPS, Batch
+from .problem import Settings
+
+States = Float[np.ndarray, "groups starts 3+free"]
+SKIPPED = TOO_LITTLE_DATA + 16  # ranks below every status, for a start that was not finished
+AGREEING, ALIKE = 3, 0.01  # so many starts must end this near the best
+AMPLE = 12  # failures per parameter. With fewer, a likelihood often has maxima that few starts find.
+SLOW = 60  # steps. A start that needs more is on a flat likelihood, which has such maxima too.
+HEATS = ((7, 8), (22, 4))  # after so many steps, so many of the racing starts go on
+
+
+class Starts:
+    def __init__(
+        self, batch: Batch, settings: Settings, states: States, given: Float[np.ndarray, "groups entries"]
+    ) -> None:
+        self.batch, self.settings, self.states, self.given = batch, settings, states, given
+        self.solvers = batch.problem.solvers(batch.layouts[0], settings.method)
+
+    def climb(
+        self, chosen: Bool[np.ndarray, "groups starts"], steps: int | None = None, solvers: list[Solver] | None = None
+    ) -> None:
+        """To the top; or only until the step count is `steps`, ready to go on."""
+        chosen = chosen & (self.states[..., STATUS] == PASSED_ON)
+        if not len(groups := np.nonzero(chosen)[0]):
+            return
+        limit, solvers = (
+            (self.settings.max_steps, solvers or self.solvers) if steps is None else (steps, self.solvers[:1])
+        )
+        ended = self.batch.solve(solvers, groups, self.states[chosen], self.given[groups], self.settings.tol, limit)
+        if steps is not None:
+            ended[ended[:, STATUS] == MAX_STEPS, STATUS] = PASSED_ON
+        self.states[chosen] = ended
+
+    def _finish(self, chosen: Bool[np.ndarray, "groups starts"]) -> None:
+        """As `climb`; but a start that the first solver gave up on, late and below a finished one, is dropped."""
+        self.climb(chosen, self.settings.max_steps)
+        status, steps = self.states[..., STATUS], self.states[..., STEPS]
+        best = self._heights(status == CONVERGED).max(axis=1, keepdims=True)
+        beaten = chosen & (status == PASSED_ON) & (steps > HEATS[-1][0]) & (self._heights(chosen) < best + 1e-4)
+        status[beaten] = SKIPPED
+        status[chosen & (status == PASSED_ON) & (steps >= self.settings.max_steps)] = MAX_STEPS
+        self.climb(chosen, solvers=self.solvers[1:])
+
+    def _heights(self, chosen: Bool[np.ndarray, "groups starts"]) -> Float[np.ndarray, "groups starts"]:
+        alive = chosen & np.isin(self.states[..., STATUS], (CONVERGED, MAX_STEPS, PASSED_ON))
+        return np.where(alive, np.nan_to_num(self.states[..., LOGLIK], nan=-np.inf, neginf=-np.inf), -np.inf)
+
+    def _unsettled(self, first: np.ndarray, failures: Float[np.ndarray, "groups"]) -> Bool[np.ndarray, "groups"]:
+        heights = self._heights(first)
+        near = (heights > heights.max(axis=1, keepdims=True) - ALIKE) & (self.states[..., STATUS] == CONVERGED)
+        slow = np.min(np.where(near, self.states[..., STEPS], np.inf), axis=1) > SLOW
+        return (near.sum(axis=1) < AGREEING) | slow | (failures < AMPLE * self.batch.problem.space.size)
+
+    def run(self, failures: Float[np.ndarray, "groups"], spoilt: Callable[[Index, Index], np.ndarray] | None) -> None:
+        """`spoilt` tells which of these groups' starts ended on a spike, for a model that has any."""
+        shape, count = self.states.shape[:2], AGREEING + self.batch.problem.has_second_start
+        if not self.settings.adaptive or shape[1] <= count + 1 or self.settings.max_steps <= HEATS[-1][0]:
+            return self.climb(np.ones(shape, bool))
+        finish = self._finish if spoilt is None else self.climb
+        finish(first := np.broadcast_to(np.arange(shape[1]) < count, shape))
+        unsettled = self._unsettled(first, failures)
+        if spoilt is not None:
+            unsettled |= spoilt(*np.nonzero(first)).reshape(-1, count).any(axis=1)
+        racing = ~first & unsettled[:, None]
+        # A start on its way up a spike would win any race.
+        for steps, places in HEATS if spoilt is None else ():
+            if racing.sum(axis=1).max() > (places := places * max(1, shape[1] // 12 - 1)):
+                self.climb(racing, steps)
+                racing &= np.argsort(np.argsort(-self._heights(racing), axis=1, kind="stable"), axis=1) < places
+        finish(racing)
+        self.states[..., STATUS] = np.where(self.states[..., STATUS] == PASSED_ON, SKIPPED, self.states[..., STATUS])
+        return None

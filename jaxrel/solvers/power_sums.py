@@ -1,0 +1,82 @@
+"""The maximum of a Weibull or power-law likelihood, for many groups at once.
+
+With S(k) = Σ sign t**k over the ages at which watching ends (+) or begins (-), the best scale for the shape k is
+(S / failures) ** (1 / k). One equation in k is left. NumPy compiles nothing, and has the quicker logarithm.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .driver import CONVERGED, RUNNING, TOO_LITTLE_DATA
+
+PerGroup = Float[np.ndarray, "groups"]
+MOST_STEPS = 40
+NEVER = -1e7  # the log of an age that adds nothing to any sum
+
+
+class Ages(NamedTuple):
+    """Group g owns the rows from `opens[g]` on, and has at least one."""
+
+    log: Float[np.ndarray, "rows"]
+    weight: Float[np.ndarray, "rows"] | None  # signed; None for 1
+    opens: Int[np.ndarray, "groups"]
+
+    def moments(self, shape: PerGroup, count: int) -> list[PerGroup]:
+        """Σ weight t**shape log(t)**n, for n below `count`."""
+        terms = np.repeat(shape, np.diff(self.opens, append=len(self.log)))
+        np.exp(np.multiply(terms, self.log, out=terms), out=terms)
+        if self.weight is not None:
+            terms *= self.weight
+        sums = [np.add.reduceat(terms, self.opens)]
+        return sums + [np.add.reduceat(np.multiply(terms, self.log, out=terms), self.opens) for _ in range(count - 1)]
+
+
+@np.errstate(all="ignore")
+def maximum(ages: Ages, failures: PerGroup, log_sum: PerGroup, observations: PerGroup) -> dict[str, np.ndarray]:
+    """The arrays of a fit. `log_sum` is that of the ages at failures. `ages.log` is overwritten."""
+    oldest = np.maximum.reduceat(ages.log, ages.opens)
+    np.subtract(ages.log, np.repeat(oldest, np.diff(ages.opens, append=len(ages.log))), out=ages.log)
+    centre = log_sum / failures - oldest
+    shape, steps = np.clip(-1.5 / centre, 0.1, 50), np.zeros(len(failures), np.int32)
+    going = (centre < -1e-4) & np.isfinite(centre)
+    solved, total, mean, variance = np.zeros(len(going), bool), *np.ones((3, len(going)))
+    for _ in range(MOST_STEPS):
+        zeroth, *higher = ages.moments(shape, 4)
+        first, second, third = np.divide(higher, zeroth)
+        spread, skew = second - first**2, third - 3 * first * second + 2 * first**3
+        # Halley's step in log k on k (E log t - centre) - 1, which is nearly linear there.
+        excess = shape * (first - centre) - 1
+        slope = excess + 1 + shape**2 * spread
+        bend = slope + shape**2 * (2 * spread + shape * skew)
+        step = -excess / slope / np.clip(1 - excess * bend / (2 * slope**2), 0.5, 2)
+        change = shape * np.expm1(np.clip(np.where(slope > 0.01, step, -np.sign(excess)), -1.5, 1.5))
+        # The error after so short a step is about its cube, and the sums follow it by Taylor's series.
+        done = going & (np.abs(change) < 3e-4 * shape) & (slope > 0.01)
+        total[done] = (np.log(zeroth) + change * (first + change * (spread / 2 + change * skew / 6)))[done]
+        mean[done], variance[done] = (
+            (first + change * (spread + change * skew / 2))[done],
+            (spread + change * skew)[done],
+        )
+        shape, steps, solved = np.where(going, shape + change, shape), steps + going, solved | done
+        if not (going := going & ~done & (shape > 1e-3) & (shape < 1e3)).any():
+            break
+
+    log_scale = (total - np.log(failures)) / shape
+    loglik = failures * (np.log(shape) - shape * log_scale + (shape - 1) * centre - oldest - 1)
+    values = np.column_stack([shape, np.exp(oldest + log_scale)])
+    offset = shape * (mean - log_scale)
+    information = failures * np.array(
+        [[1 + shape**2 * variance + offset**2, -shape * offset], [-shape * offset, shape**2]]
+    )
+    solved &= np.isfinite(loglik) & (np.abs(oldest + log_scale) < 600)
+    return {
+        "values": np.where(solved[:, None], values, np.nan),
+        "loglik": np.where(solved, loglik, np.nan),
+        "status": np.select([solved, failures == 0], [CONVERGED, TOO_LITTLE_DATA], RUNNING).astype(np.int8),
+        "steps": steps,
+        "failures": failures,
+        "observations": observations,
+        "information": information.transpose(2, 0, 1),  # in the logarithms of the parameters
+    }
