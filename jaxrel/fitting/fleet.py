@@ -20,7 +20,7 @@ from .scheduler import Arrays, Job, Resources, map_groups, run_jobs
 from .starts import Starts
 
 SAMPLE_ROWS = 16_000  # on which the starts of a large pooled fit are screened
-DIRECT_ROWS = 1 << 16  # that a direct solution works on at a time, so that they stay in the cache
+DIRECT_ROWS = 1 << 19  # that a direct solution works on at a time
 
 
 def _begin(problem: Problem, draws: Array, sample: Sample, lane: Arrays) -> tuple:
@@ -47,7 +47,7 @@ def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
     def spoilt(groups: Index, starts: Index) -> np.ndarray:
         return conclude(groups, starts)[1] == UNBOUNDED
 
-    Starts(batch, settings, states, inputs["given"]).run(tally.sums["failures"], spoilt if spikes else None)
+    Starts(batch, settings, states, inputs["given"]).run(tally, spoilt if spikes else None)
     # Only a model that can spike has to look at every start's solution before choosing.
     if spikes and len((solved := np.nonzero(states[..., STATUS] <= MAX_STEPS))[0]):
         states[solved[0], solved[1], STATUS] = conclude(*solved)[1]
@@ -136,7 +136,8 @@ def _fit_directly(
 ) -> Arrays:
     """By the model's own solution. Groups that it leaves open take the general path, which finds their status."""
     data = jax.tree.map(np.asarray, evolve(data, labels=NO_LABELS))
-    count = max(-(-data.rows // DIRECT_ROWS), -(-groups.size // (resources.chunk or groups.size)))
+    shares = resources.slots if 4 * data.rows > DIRECT_ROWS and resources.store is None else 1
+    count = max(-(-data.rows // (DIRECT_ROWS * shares)) * shares, -(-groups.size // (resources.chunk or groups.size)))
 
     def job(chosen: Index) -> Job:
         bounds = groups.bounds[chosen[0] : chosen[-1] + 2] - groups.bounds[chosen[0]]

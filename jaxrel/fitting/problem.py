@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TypeVar
 
 import jax
@@ -73,7 +73,7 @@ class Problem:
 
     @classmethod
     def of(cls, model: Model) -> "Problem":
-        return cls(jax.tree.structure(model.skeleton()), model.space())
+        return _shared(cls(jax.tree.structure(model.skeleton()), model.space()))
 
     @classmethod
     def _rebuilt(cls, skeleton: Model, space: Space, for_residuals: bool) -> "Problem":
@@ -202,6 +202,12 @@ class Problem:
 
     def with_logits(self) -> "Problem":
         return dataclasses.replace(self, space=dataclasses.replace(self.space, logit=True))
+
+
+@lru_cache(maxsize=256)
+def _shared(problem: Problem) -> Problem:
+    """The first of all equal problems, so that what it has worked out about itself is kept."""
+    return problem
 
 
 def best_start(loglik: A, status: A) -> A:

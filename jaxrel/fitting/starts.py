@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..core.sample import Tally
 from ..data.table import Index
 from ..solvers.driver import CONVERGED, MAX_STEPS, PASSED_ON, TOO_LITTLE_DATA, Solver
 from .batch import LOGLIK, STATUS, STEPS, Batch
@@ -14,8 +15,8 @@ States = Float[np.ndarray, "groups starts 3+free"]
 SKIPPED = TOO_LITTLE_DATA + 16  # ranks below every status, for a start that was not finished
 AGREEING, ALIKE = 3, 0.01  # so many starts must end this near the best
 AMPLE = 12  # failures per parameter. With fewer, a likelihood often has maxima that few starts find.
-SLOW = 60  # steps. A start that needs more is on a flat likelihood, which has such maxima too.
-HEATS = ((7, 8), (22, 4))  # after so many steps, so many of the racing starts go on
+FLAT = 8.0  # a likelihood that gains less than this over a constant rate has such maxima too
+HEAT = 22  # the steps after which the lower half of the racing starts is dropped
 
 
 class Starts:
@@ -45,7 +46,7 @@ class Starts:
         self.climb(chosen, self.settings.max_steps)
         status, steps = self.states[..., STATUS], self.states[..., STEPS]
         best = self._heights(status == CONVERGED).max(axis=1, keepdims=True)
-        beaten = chosen & (status == PASSED_ON) & (steps > HEATS[-1][0]) & (self._heights(chosen) < best + 1e-4)
+        beaten = chosen & (status == PASSED_ON) & (steps > HEAT) & (self._heights(chosen) < best + 1e-4)
         status[beaten] = SKIPPED
         status[chosen & (status == PASSED_ON) & (steps >= self.settings.max_steps)] = MAX_STEPS
         self.climb(chosen, solvers=self.solvers[1:])
@@ -54,28 +55,36 @@ class Starts:
         alive = chosen & np.isin(self.states[..., STATUS], (CONVERGED, MAX_STEPS, PASSED_ON))
         return np.where(alive, np.nan_to_num(self.states[..., LOGLIK], nan=-np.inf, neginf=-np.inf), -np.inf)
 
-    def _unsettled(self, first: np.ndarray, failures: Float[np.ndarray, "groups"]) -> Bool[np.ndarray, "groups"]:
-        heights = self._heights(first)
+    def _verdict(
+        self, first: np.ndarray, tally: Tally
+    ) -> tuple[Bool[np.ndarray, "groups"], Bool[np.ndarray, "groups"]]:
+        """Which groups need the other starts, and in which those may race."""
+        heights, failures = self._heights(first), tally.sums["failures"]
         near = (heights > heights.max(axis=1, keepdims=True) - ALIKE) & (self.states[..., STATUS] == CONVERGED)
-        slow = np.min(np.where(near, self.states[..., STEPS], np.inf), axis=1) > SLOW
-        return (near.sum(axis=1) < AGREEING) | slow | (failures < AMPLE * self.batch.problem.space.size)
+        with np.errstate(all="ignore"):
+            flat = heights.max(axis=1) - failures * (np.log(failures / tally.sums["exposure"]) - 1) < FLAT
+        scant = failures < AMPLE * self.batch.problem.space.size
+        # On a long history with a flat likelihood, the first steps say little of where a start will end.
+        return (near.sum(axis=1) < AGREEING) | flat | scant, scant | ~flat
 
-    def run(self, failures: Float[np.ndarray, "groups"], spoilt: Callable[[Index, Index], np.ndarray] | None) -> None:
+    def run(self, tally: Tally, spoilt: Callable[[Index, Index], np.ndarray] | None) -> None:
         """`spoilt` tells which of these groups' starts ended on a spike, for a model that has any."""
         shape, count = self.states.shape[:2], AGREEING + self.batch.problem.has_second_start
-        if not self.settings.adaptive or shape[1] <= count + 1 or self.settings.max_steps <= HEATS[-1][0]:
+        if not self.settings.adaptive or shape[1] <= count + 1 or self.settings.max_steps <= HEAT:
             return self.climb(np.ones(shape, bool))
         finish = self._finish if spoilt is None else self.climb
         finish(first := np.broadcast_to(np.arange(shape[1]) < count, shape))
-        unsettled = self._unsettled(first, failures)
-        if spoilt is not None:
-            unsettled |= spoilt(*np.nonzero(first)).reshape(-1, count).any(axis=1)
-        racing = ~first & unsettled[:, None]
-        # A start on its way up a spike would win any race.
-        for steps, places in HEATS if spoilt is None else ():
-            if racing.sum(axis=1).max() > (places := places * max(1, shape[1] // 12 - 1)):
-                self.climb(racing, steps)
-                racing &= np.argsort(np.argsort(-self._heights(racing), axis=1, kind="stable"), axis=1) < places
-        finish(racing)
+        unsettled, may_race = self._verdict(first, tally)
+        if spoilt is not None:  # a start on its way up a spike would win any race
+            unsettled, may_race = (
+                unsettled | spoilt(*np.nonzero(first)).reshape(-1, count).any(axis=1),
+                np.zeros(shape[0], bool),
+            )
+        others = ~first & unsettled[:, None]
+        if shape[1] > 12:
+            self.climb(racing := others & may_race[:, None], HEAT)
+            places = np.argsort(np.argsort(-self._heights(racing), axis=1, kind="stable"), axis=1)
+            others &= ~racing | (places < (shape[1] - count) // 2)
+        finish(others)
         self.states[..., STATUS] = np.where(self.states[..., STATUS] == PASSED_ON, SKIPPED, self.states[..., STATUS])
         return None

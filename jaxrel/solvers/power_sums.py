@@ -23,27 +23,49 @@ class Ages(NamedTuple):
     weight: Float[np.ndarray, "rows"] | None  # signed; None for 1
     opens: Int[np.ndarray, "groups"]
 
-    def moments(self, shape: PerGroup, count: int) -> list[PerGroup]:
-        """Σ weight t**shape log(t)**n, for n below `count`."""
-        terms = np.repeat(shape, np.diff(self.opens, append=len(self.log)))
-        np.exp(np.multiply(terms, self.log, out=terms), out=terms)
+    def _table(self) -> Float[np.ndarray, "groups rows"] | None:
+        """Groups of one size need no indexing."""
+        size, extra = divmod(len(self.log), len(self.opens))
+        return None if extra or np.any(np.diff(self.opens) != size) else self.log.reshape(-1, size)
+
+    def centre(self) -> PerGroup:
+        """Measure each group's ages from its oldest, in place, and return the log of that."""
+        oldest = np.maximum.reduceat(self.log, self.opens)
+        if (table := self._table()) is not None:
+            table -= oldest[:, None]
+        else:
+            np.subtract(self.log, np.repeat(oldest, np.diff(self.opens, append=len(self.log))), out=self.log)
+        return oldest
+
+    def moments(self, shape: PerGroup, work: Float[np.ndarray, "rows"]) -> list[PerGroup]:
+        """Σ weight t**shape log(t)**n, for n from 0 to 3."""
+        if (table := self._table()) is not None:
+            np.multiply(table, shape[:, None], out=work.reshape(table.shape))
+        else:
+            np.multiply(self.log, np.repeat(shape, np.diff(self.opens, append=len(self.log))), out=work)
+        np.exp(work, out=work)
         if self.weight is not None:
-            terms *= self.weight
-        sums = [np.add.reduceat(terms, self.opens)]
-        return sums + [np.add.reduceat(np.multiply(terms, self.log, out=terms), self.opens) for _ in range(count - 1)]
+            work *= self.weight
+        if table is None:
+            sums = [np.add.reduceat(work, self.opens)]
+            return sums + [np.add.reduceat(np.multiply(work, self.log, out=work), self.opens) for _ in range(3)]
+        terms = work.reshape(table.shape)
+        low = [np.einsum("gr->g", terms), np.einsum("gr,gr->g", terms, table)]
+        terms *= table
+        terms *= table
+        return [*low, np.einsum("gr->g", terms), np.einsum("gr,gr->g", terms, table)]
 
 
 @np.errstate(all="ignore")
 def maximum(ages: Ages, failures: PerGroup, log_sum: PerGroup, observations: PerGroup) -> dict[str, np.ndarray]:
     """The arrays of a fit. `log_sum` is that of the ages at failures. `ages.log` is overwritten."""
-    oldest = np.maximum.reduceat(ages.log, ages.opens)
-    np.subtract(ages.log, np.repeat(oldest, np.diff(ages.opens, append=len(ages.log))), out=ages.log)
+    oldest, work = ages.centre(), np.empty(len(ages.log))
     centre = log_sum / failures - oldest
     shape, steps = np.clip(-1.5 / centre, 0.1, 50), np.zeros(len(failures), np.int32)
     going = (centre < -1e-4) & np.isfinite(centre)
     solved, total, mean, variance = np.zeros(len(going), bool), *np.ones((3, len(going)))
     for _ in range(MOST_STEPS):
-        zeroth, *higher = ages.moments(shape, 4)
+        zeroth, *higher = ages.moments(shape, work)
         first, second, third = np.divide(higher, zeroth)
         spread, skew = second - first**2, third - 3 * first * second + 2 * first**3
         # Halley's step in log k on k (E log t - centre) - 1, which is nearly linear there.
