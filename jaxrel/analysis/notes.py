@@ -68,6 +68,8 @@ def notes_on(fitted: Fitted, labels: list[str], covariance: Covariance) -> Notes
         return Notes([notes(group) for group in range(count)], np.arange(count))
     status, few = fitted.arrays["status"], np.minimum(fitted.arrays["failures"], FEW_FAILURES)
     keys += [np.where(np.isin(status, (CONVERGED, TOO_LITTLE_DATA)), -1 - status, np.arange(count)), few, harmful]
-    table = np.column_stack([*np.broadcast_arrays(*keys), edge, singular]).astype(float)
-    _, first, which = np.unique(table.view(f"V{8 * table.shape[1]}").ravel(), return_index=True, return_inverse=True)
+    kind = np.zeros(count, int)
+    for key in (each for each in (*keys, *edge.T, *singular.T) if np.any(each != np.ravel(each)[0])):
+        kind = np.unique(kind * count + np.unique(key, return_inverse=True)[1], return_inverse=True)[1]
+    _, first, which = np.unique(kind, return_index=True, return_inverse=True)
     return Notes([notes(group) for group in first], which)

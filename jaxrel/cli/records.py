@@ -25,10 +25,12 @@ def _by_parameter(fit: "Fit", flat: "np.ndarray") -> "pl.Series":
 
 def fits_json(fit: "Fit", level: float | None = None, method: str = "auto") -> str:
     """A list with an entry for each group; with bounds, if there is a `level`."""
+    import numpy as np
     import polars as pl
 
     from ..inference.bounds import Request
     from ..inference.information import on_boundary
+    from ..solvers.driver import STATUS_WORDS
 
     values, errors = fit._fitted.values, fit._errors
     tables = {"params": values, "stderr": errors.stderr, "boundary": on_boundary(fit._space, values)}
@@ -37,8 +39,10 @@ def fits_json(fit: "Fit", level: float | None = None, method: str = "auto") -> s
     if level is not None:
         found = errors.of_parameters(fit._space.estimated, Request(level, method))
         columns |= {"confint": _by_parameter(fit, found.limits), "interval": pl.Series(found.method.tolist())}
-    heads = fit.to_frame(stderr=False).select("group", "status", "loglik", "aic", "bic")
-    return heads.with_columns(**columns).write_json()
+    names = pl.Series([None] if fit._fitted.names is None else fit._fitted.names.tolist(), dtype=pl.String)
+    heads = {"group": names, "status": pl.Series(STATUS_WORDS).gather(fit._fitted.arrays["status"])}
+    heads |= {name: pl.Series(np.atleast_1d(getattr(fit, name))) for name in ("loglik", "aic", "bic")}
+    return pl.DataFrame(heads | columns).write_json()
 
 
 def fit_json(fit: "Fit", level: float, method: str) -> str:

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
 from ..core.sample import Sample
+from ..data import Events
 from ..data.table import Index, Layout
 from ..solvers.driver import PASSED_ON, RUNNING, Objective, Solver, State, run, take_over
 from ..solvers.em import AcceleratedEM
@@ -123,7 +124,11 @@ class Batch:
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
     def _advancing(self, solver: Solver) -> Program:
-        whole = isinstance(solver, AcceleratedEM) or self.layouts[0].common or (self.width > 1 and self.cells <= SMALL)
+        # A common layout is long for the sake of others: only a recursion over its rows gains from being one unit.
+        small = (
+            self.problem.skeleton.reads is Events if self.layouts[0].common else self.width > 1 and self.cells <= SMALL
+        )
+        whole = isinstance(solver, AcceleratedEM) or small
         return program(_advance, self.problem, solver, whole=whole)
 
     def derivatives(self, groups: Index, x: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -115,7 +115,7 @@ class Uncertainty:
 
     def _find(self, quantity: Quantity, arguments: Arguments, request: Request) -> Found:
         fitted, count = self.fitted, self.fitted.groups.size
-        methods = np.array(self.best_method if request.method == "auto" else [request.method] * count, "U10")
+        methods = np.array(self.best_method if request.method == "auto" else np.full(count, request.method), "U10")
         heights, failed = np.full((count, len(arguments), 2), -normal_quantile(request.tail)), None
         centre = positions(fitted.problem, quantity, arguments, fitted.values)
         limits = np.where(fitted.converged[:, None], centre, np.nan)[..., None].repeat(2, axis=-1)
