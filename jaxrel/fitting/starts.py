@@ -14,7 +14,8 @@ from .problem import Settings
 States = Float[np.ndarray, "groups starts 3+free"]
 SKIPPED = TOO_LITTLE_DATA + 16  # ranks below every status, for a start that was not finished
 AGREEING, ALIKE = 3, 0.01  # so many starts must end this near the best
-ROUGHLY = 3e-3  # the gain at which a start that is only run for confirmation stops
+LATE = 50  # steps; more than EM takes where it only starts Newton's method
+GLANCE = 14  # the steps after which a start that is that near may stop
 AMPLE = 12  # failures per parameter. With fewer, a likelihood often has maxima that few starts find.
 FLAT = 8.0  # a likelihood that gains less than this over a constant rate has such maxima too
 HEAT = 22  # the steps after which the lower half of the racing starts is dropped
@@ -32,7 +33,6 @@ class Starts:
         chosen: Bool[np.ndarray, "groups starts"],
         steps: int | None = None,
         solvers: list[Solver] | None = None,
-        tol: float = 0.0,
     ) -> None:
         """To the top; or only until the step count is `steps`, ready to go on."""
         chosen = chosen & (self.states[..., STATUS] == PASSED_ON)
@@ -41,31 +41,29 @@ class Starts:
         limit, solvers = (
             (self.settings.max_steps, solvers or self.solvers) if steps is None else (steps, self.solvers[:1])
         )
-        ended = self.batch.solve(
-            solvers, groups, self.states[chosen], self.given[groups], max(self.settings.tol, tol), limit
-        )
+        ended = self.batch.solve(solvers, groups, self.states[chosen], self.given[groups], self.settings.tol, limit)
         if steps is not None:
             ended[ended[:, STATUS] == MAX_STEPS, STATUS] = PASSED_ON
         self.states[chosen] = ended
 
-    def _finish(self, chosen: Bool[np.ndarray, "groups starts"], tol: float = 0.0) -> None:
+    def _finish(self, chosen: Bool[np.ndarray, "groups starts"]) -> None:
         """As `climb`; but a start that the first solver gave up on, late and below a finished one, is dropped."""
-        self.climb(chosen, self.settings.max_steps, tol=tol)
+        self.climb(chosen, self.settings.max_steps)
         status, steps = self.states[..., STATUS], self.states[..., STEPS]
         best = self._heights(status == CONVERGED).max(axis=1, keepdims=True)
-        beaten = chosen & (status == PASSED_ON) & (steps > HEAT) & (self._heights(chosen) < best + 1e-4)
+        beaten = chosen & (status == PASSED_ON) & (steps > LATE) & (self._heights(chosen) < best + 1e-4)
         status[beaten] = SKIPPED
         status[chosen & (status == PASSED_ON) & (steps >= self.settings.max_steps)] = MAX_STEPS
         self.climb(chosen, solvers=self.solvers[1:])
 
-    def _sharpen(self, chosen: Bool[np.ndarray, "groups starts"]) -> None:
-        """Take up again the starts that stopped early, if they may be heading for another maximum than the first."""
-        heights = self._heights(chosen)
-        with np.errstate(invalid="ignore"):
-            same = (heights <= heights[:, :1] + 1e-7) & (heights > heights[:, :1] - ALIKE)
-        again = chosen & ~same & (self.states[..., STATUS] == CONVERGED)
-        self.states[..., STATUS][again] = PASSED_ON
-        self._finish(again)
+    def _confirm(self, chosen: Bool[np.ndarray, "groups starts"]) -> None:
+        """The starts after the first only have to show that they are heading for its maximum."""
+        self._finish(chosen & (np.arange(chosen.shape[1]) == 0))
+        self.climb(chosen, GLANCE)
+        heights, status = self._heights(chosen), self.states[..., STATUS]
+        close = (heights <= heights[:, :1]) & (heights > heights[:, :1] - ALIKE) & (status[:, :1] == CONVERGED)
+        status[close & (status == PASSED_ON)] = CONVERGED
+        self._finish(chosen)
 
     def _heights(self, chosen: Bool[np.ndarray, "groups starts"]) -> Float[np.ndarray, "groups starts"]:
         alive = chosen & np.isin(self.states[..., STATUS], (CONVERGED, MAX_STEPS, PASSED_ON))
@@ -88,14 +86,8 @@ class Starts:
         shape, count = self.states.shape[:2], AGREEING + self.batch.problem.has_second_start
         if not self.settings.adaptive or shape[1] <= count + 1 or self.settings.max_steps <= HEAT:
             return self.climb(np.ones(shape, bool))
-        finish = self._finish if spoilt is None else self.climb
         first = np.broadcast_to(np.arange(shape[1]) < count, shape)
-        if spoilt is None:  # the later starts only have to show where they are heading
-            finish(first & (np.arange(shape[1]) == 0))
-            self._finish(first, ROUGHLY)
-            self._sharpen(first)
-        else:
-            finish(first)
+        (self._confirm if spoilt is None else self.climb)(first)
         unsettled, may_race = self._verdict(first, tally)
         if spoilt is not None:  # a start on its way up a spike would win any race
             unsettled, may_race = (
@@ -107,6 +99,6 @@ class Starts:
             self.climb(racing := others & may_race[:, None], HEAT)
             places = np.argsort(np.argsort(-self._heights(racing), axis=1, kind="stable"), axis=1)
             others &= ~racing | (places < (shape[1] - count) // 2)
-        finish(others)
+        (self._finish if spoilt is None else self.climb)(others)
         self.states[..., STATUS] = np.where(self.states[..., STATUS] == PASSED_ON, SKIPPED, self.states[..., STATUS])
         return None

@@ -16,6 +16,7 @@ from ..core.behaviour import Columns, Policy, Spending
 from ..core.cases import SpecialCase
 from ..core.findings import Description, Findings, Timeline, Trace
 from ..core.parameters import Parametric, Value, as_parameter, parameter
+from ..core.precision import under_transformation
 from ..core.sample import Tally
 from ..data import Data, Events
 from ..data.events import EventRows
@@ -341,7 +342,10 @@ class BrownProschan(Process):
 
         if not self.settled().repairs_renew:
             return estimate(renewal_counts.Grid(1, 1)).failures
-        return renewal_counts.refined(estimate, np.array(is_traced(self) or ~np.isnan(self.perfect_repair)))
+        if is_traced(self, horizon) or under_transformation():
+            return renewal_counts.refined(estimate, np.array(True), 0.0)
+        lives = np.nan_to_num(horizon * self.perfect_repair / self.lifetime.characteristic_life(), posinf=0)
+        return renewal_counts.refined(estimate, ~np.isnan(self.perfect_repair), np.max(lives))
 
 
 def _renewals(model: BrownProschan, rows: EventRows, layout: Layout) -> Float[Array, "rows"]:

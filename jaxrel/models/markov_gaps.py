@@ -14,7 +14,7 @@ from ..data.table import Layout
 from ..kernels.runs import running_sum
 from .histories import closes_unit, opens_unit
 
-# One byte a gap, because the E step is bound by memory traffic.
+# Bits of one integer. It is as wide as a float, because a loop over mixed widths vectorises badly.
 USED, FAILED, AGED, BRIEF, FRESH, LINKS, RESTARTS = (1 << n for n in range(7))
 
 
@@ -66,4 +66,4 @@ class Gaps:
             t, flags, cause, weight = jax.tree.map(lambda leaf: leaf[order], (t, flags, cause, weight))
         following = jnp.append(flags[1:], 0) & (USED | FRESH)
         flags = flags + LINKS * (following == USED) + RESTARTS * (following == (USED | FRESH))
-        return cls(t, Age.where(t != 0, t).log if logs else None, flags.astype(jnp.int8), cause, weight, layout)
+        return cls(t, Age.where(t != 0, t).log if logs else None, flags.astype(int), cause, weight, layout)

@@ -86,10 +86,17 @@ def failures_ahead(law: Law, chances: Chances, now: Standing, horizon: Scalar, p
     return Estimate(failures, jnp.where(chances[1] * law.spent_by(horizon / grid.steps) < 1, change, jnp.inf), lost)
 
 
-def refined(estimate: Callable[[Grid], Estimate], wanted: np.ndarray) -> Float[Array, "units"]:
-    """The failures on the first grid that passes its own check, for the `wanted` units. Under a trace, NaN if not."""
+def refined(estimate: Callable[[Grid], Estimate], wanted: np.ndarray, lives: float) -> Float[Array, "units"]:
+    """The failures on the first grid that passes its own check, for the `wanted` units. Under a trace, NaN if not.
+
+    The horizon spans so many `lives` of the shortest-lived unit.
+    """
     grid = Grid()
+    while grid.steps < 4 * lives:
+        grid = Grid(4 * grid.steps, 256)
     while True:
+        advice = "The horizon spans too many lives to follow; use a shorter one, or the long-run `cost_rate`."
+        check_limit("cells in a unit's forecast", grid.steps * min(grid), advice)
         failures, change, lost = estimate(grid)
         if is_traced(failures):
             return jnp.where((change <= TOLERANCE) & (lost <= TOLERANCE / 10), failures, jnp.nan)
@@ -99,8 +106,6 @@ def refined(estimate: Callable[[Grid], Estimate], wanted: np.ndarray) -> Float[A
             grid = grid._replace(memory=4 * grid.memory)
         else:
             return failures
-        advice = "The horizon spans too many lives to follow; use a shorter one, or the long-run `cost_rate`."
-        check_limit("cells in a unit's forecast", grid.steps * min(grid), advice)
 
 
 def _spared(perfect_pm: Scalar, periods: int) -> Float[Array, "periods"]:
