@@ -58,7 +58,7 @@ def notes_on(fitted: Fitted, labels: list[str], covariance: Covariance) -> Notes
         if status == "converged" and singular[group].any():
             unknown = ", ".join(names[singular[group]])
             found.append(f"The information matrix is singular: the data do not determine {unknown}.")
-        return [*found, *fitted.data.labels.cautions]
+        return [*fitted.data.labels.cautions, *found]
 
     count, keys = fitted.groups.size, None
     if count > 100 and fitted.problem.portable:

@@ -92,7 +92,7 @@ def common_layout(data: Events | Lifetimes, groups: Groups, extents: Extents | N
     few = groups.size <= 2
     length = next((each for each in ((1024,) if few else (32, 128, 1024)) if each >= rows), 0)
     if extents is not None:
-        steps = length if 2 * steps > length or length == 32 else length // 2
+        steps = length if 4 * steps > length or length < 1024 else length // 4
         width = next((each for each in (32, 128) if each >= width), 0)
     if not length or not width or groups.size * lanes * max(length, steps * width) > MODEST_CELLS:
         return None

@@ -22,6 +22,7 @@ from .program import SMALL, Program, chunk_width, program
 
 # Between calls a lane's state is one row of floats, because each argument of a call costs time.
 STATUS, STEPS, LOGLIK, POINT = 0, 1, 2, 3
+NARROWER = 8
 States = Float[np.ndarray, "lanes 3+free"]
 
 
@@ -105,10 +106,10 @@ class Batch:
             return jax.tree.map(lambda leaf: leaf[index[0] : index[0] + 1], tree)
         return jax.tree.map(lambda leaf: leaf.take(index, axis=0), tree)
 
-    def map(self, function: Program, shared: object, groups: Index | None, lanes: object) -> Any:
+    def map(self, function: Program, shared: object, groups: Index | None, lanes: object, narrow: bool = False) -> Any:
         """`function` on each lane, with the sample of its group (or with None, if `groups` is None)."""
         count = len(jax.tree.leaves(lanes)[0])
-        width, x64 = self.width, jax.enable_x64.value
+        width, x64 = self.width // NARROWER if narrow else self.width, jax.enable_x64.value
 
         def chunk(start: int) -> object:
             index = np.minimum(np.arange(start, start + width), count - 1)
@@ -174,9 +175,13 @@ class Batch:
             steps = float(solver.first_round)
             while len(lanes):
                 # One chunk has nothing to repack, but still comes back now and then so that it can be interrupted.
-                steps = steps if len(lanes) > self.width else max(steps, 8 * solver.round)
+                # A wide chunk is mostly padding for the last few lanes of a fleet, which can need a thousand steps.
+                narrow = isinstance(solver, AcceleratedEM) and self.width >= 128 and len(lanes) <= self.width
+                steps = (
+                    steps if len(lanes) > self.width // (NARROWER if narrow else 1) else max(steps, 8 * solver.round)
+                )
                 shared = np.array([tol, max_steps, steps, *held])
-                work[:, :size] = self.map(advance, shared, groups[lanes], work)
+                work[:, :size] = self.map(advance, shared, groups[lanes], work, narrow)
                 states[lanes] = work[:, : states.shape[1]]
                 running = work[:, STATUS] == RUNNING
                 steps = max(solver.round, np.median(work[:, STEPS]) // 3)

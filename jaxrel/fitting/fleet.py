@@ -98,8 +98,8 @@ def fit_groups(
 def _fit_by_steps(
     problem: Problem, data: Data, groups: Groups, inputs: Arrays, settings: Settings, resources: Resources
 ) -> Arrays:
-    # Where starts race, most groups never run more than a few, and they are the lanes to plan for.
-    lanes = min(settings.starts, 4) if settings.adaptive and groups.size > 1024 else settings.starts
+    # Every wave ends by waiting for its slowest lanes, so a large fleet whose starts may stop early takes few waves.
+    lanes = min(settings.starts, 2) if settings.adaptive and groups.size > 1024 else settings.starts
     return map_groups(functools.partial(_fit_batch, settings), problem, data, groups, inputs, resources, lanes)
 
 

@@ -26,7 +26,7 @@ Arrays = dict[str, np.ndarray]  # each with one entry per group
 Task = Callable[[Batch, Arrays], Arrays]
 Progress = Callable[[int, int], None]
 
-WAVE_LANES = 8192
+WAVE_LANES = 16_384
 WAVE_CELLS = 1 << 21
 
 

@@ -57,12 +57,13 @@ class Starts:
         self.climb(chosen, solvers=self.solvers[1:])
 
     def _confirm(self, chosen: Bool[np.ndarray, "groups starts"]) -> None:
-        """The starts after the first only have to show that they are heading for its maximum."""
-        self._finish(chosen & (np.arange(chosen.shape[1]) == 0))
+        """The leader goes to the top. The others only have to show that they are heading for its maximum."""
         self.climb(chosen, GLANCE)
+        leader = np.arange(chosen.shape[1]) == np.argmax(self._heights(chosen), axis=1, keepdims=True)
+        self._finish(leader)
         heights, status = self._heights(chosen), self.states[..., STATUS]
-        close = (heights <= heights[:, :1]) & (heights > heights[:, :1] - ALIKE) & (status[:, :1] == CONVERGED)
-        status[close & (status == PASSED_ON)] = CONVERGED
+        top = np.where(status[leader] == CONVERGED, heights[leader], np.inf)[:, None]
+        status[(heights < top - 1e-7) & (heights > top - ALIKE) & (status == PASSED_ON)] = CONVERGED
         self._finish(chosen)
 
     def _heights(self, chosen: Bool[np.ndarray, "groups starts"]) -> Float[np.ndarray, "groups starts"]:

@@ -102,6 +102,7 @@ class LimitSearch:
         outside = np.where(within, outside, np.fmin(distance, outside))
         newton, furthest = distance + (height - root) * root / force, 3 * np.maximum(inside, self.wanted[lanes])
         sound = (newton >= inside) & (newton <= outside) & (newton < furthest) & ~stuck
+        sound &= root > 0.02 * height  # where the profile is level, Newton's step is 0 over 0
 
         at_the_end = within & (
             self.room[lanes] - distance < np.where(self.bounded[lanes], 1e-7, 0.02 * self.room[lanes])

@@ -135,7 +135,8 @@ class Newton:
             status = jnp.where(holds, outcome, status)
 
         # The last, tiny step needs no check, and squares the error that is left.
-        smooth = not any(slot.derived for slot in space.slots)  # a derived parameter can jump at a boundary
+        # A derived parameter can jump at a boundary, though.
+        smooth = not any(slot.derived for slot in space.slots) or jnp.all(space.edge_distance(x) > 1e-2)
         last, moved = (status == CONVERGED) & (jnp.max(jnp.abs(step)) < 1e-2) & smooth, x + step * unit
         memory = Memory(moved, promised, radius, gradient, hessian)
         return State(status, state.steps, jnp.where(last, loglik + promised, loglik), jnp.where(last, moved, x), memory)

@@ -54,7 +54,7 @@ def test_starts_stop_when_they_agree_unless_their_number_is_given(monkeypatch):
     full = jaxrel.fit(MarkovSwitching(), log, by="unit", starts=24)
     assert lanes == [40 * 24]
     assert_allclose(jaxrel.fit(MarkovSwitching(), log, by="unit").loglik, full.loglik, atol=1e-3)
-    assert lanes[1:3] == [40, 80] and sum(lanes[1:]) < 40 * 8
+    assert lanes[1] == 40 * 3 and sum(lanes[1:]) < 40 * 10
 
 
 @pytest.mark.parametrize("units", [2, 200])

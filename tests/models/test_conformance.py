@@ -56,7 +56,8 @@ def case(request):
         return truth, held, design
     data = truth.simulate(2, **design)
     labels = dataclasses.replace(data.labels, columns={"load": Column.of(np.linspace(-1, 1, data.size))})
-    return jaxrel.Regression(truth, "load", coefficient), held, {"like": evolve(data, labels=labels)}
+    data = evolve(data, labels=labels)
+    return jaxrel.Regression(truth, "load", coefficient).meet(data)[0], held, {"like": data}
 
 
 def test_conforms(case):

@@ -105,7 +105,7 @@ def test_standard_errors_invert_the_numerical_hessian(fits, gaps):
 
     errors = np.sqrt(np.diag(np.linalg.inv(-oracles.hessian(loglik, [1, 1, *transition[:, 0]]))))
     assert_allclose([*fit.stderr["rate"] / rate, *fit.stderr["transition"][:, 0]], errors, rtol=1e-3)
-    limits = fits.confint()
+    limits = fits.confint(method="wald")
     assert (
         np.nanmin(limits["rate"]) > 0 and np.nanmin(limits["transition"]) >= 0 and np.nanmax(limits["transition"]) <= 1
     )
