@@ -17,7 +17,7 @@ from ..laws.law import Law
 from ..models.markov_switching import MarkovSwitching
 from ..models.markov_wald import smallest_wald
 from .fit import fit, in_bulk
-from .records import fingerprint
+from .identity import fingerprint
 from .result import Fit
 
 if TYPE_CHECKING:

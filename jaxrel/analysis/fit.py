@@ -20,9 +20,8 @@ from ..fitting.fleet import fit_groups
 from ..fitting.problem import Problem, Settings
 from ..fitting.scheduler import Progress, Resources
 from ..inference.fitted import Fitted
-from ..io.archive import Checkpoint
 from ..models.regression import Regression
-from .records import fingerprint
+from .identity import checkpoint_in
 from .result import Fit
 
 T = TypeVar("T")
@@ -119,11 +118,7 @@ def fit(
     settings = Settings(
         model.default_starts() if starts is None else starts, tol, max_steps, seed, method, starts is None
     )
-    store = (
-        None
-        if checkpoint is None
-        else Checkpoint(checkpoint, fingerprint(model, data, groups, settings, start, dtype, chunk))
-    )
+    store = checkpoint_in(checkpoint, (model, data, groups, settings, start, dtype, chunk), (model,))
     resources = Resources(workers, executor, chunk, dtype, progress, store, _BULK.get())
     warm = None if start is None else Problem.of(model).start_from(on_the_host(start))
     model, arrays = fit_groups(model, data, groups, settings, resources, warm)

@@ -66,5 +66,4 @@ def load(path: str | os.PathLike) -> Fit:
     Returns:
         The fit, with its data.
     """
-    fitted, extras = records.load_fit(path)
-    return Fit(fitted, extras["by"], extras["covariance"])
+    return Fit(*records.load_fit(path))

@@ -19,16 +19,15 @@ from ..fitting.scheduler import Arrays, Job, Progress, Resources, run_jobs
 from ..inference.bootstrap import check_replications
 from ..inference.bounds import METHODS
 from ..inference.replication import Sources, stream_of
-from ..io.archive import Checkpoint
 from .fit import check_host_call, named_models, on_the_host
-from .records import fingerprint
+from .identity import checkpoint_in, fingerprint
 from .study_batch import Protocol, Quantity, Sums, add_batch, columns, run_batch
 
 if TYPE_CHECKING:
     import polars as pl
 
 Design = Mapping[str, object]  # the arguments of `simulate`
-MOST_IN_BATCH = 8192
+MOST_IN_BATCH, KEPT_PIECES = 8192, 16
 
 
 def _grid(designs: Design | Sequence[Design]) -> list[Design]:
@@ -78,7 +77,10 @@ def _sources(truth: Model, design: Design, plan: Plan) -> Sources:
 
 
 def _jobs(key: int, protocol: Protocol, sources: Sources, replications: int, resources: Resources) -> Iterator[Job]:
-    share = replications if resources.store or replications < 256 else -(-replications // resources.slots)
+    share = replications if replications < 256 else -(-replications // resources.slots)
+    if resources.store:  # pieces that an interrupt can afford to lose, and that any number of workers will find again
+        simulated = protocol.interval in ("auto", "calibrated", "bootstrap")
+        share = max(-(-replications // KEPT_PIECES), 8 if simulated else 128)
     size = resources.chunk or min(sources.batch, MOST_IN_BATCH, share)
     for start in range(0, replications, size):
         numbers = range(start, min(start + size, replications))
@@ -157,7 +159,7 @@ def study(
     grid, quantities = _grid(designs), dict(quantities or {})
     options = (starts, from_truth, interval, level, bootstrap, seed, dtype)
     identity = (truth, candidates, grid, list(quantities), replications, chunk, options)
-    store = None if checkpoint is None else Checkpoint(checkpoint, fingerprint(*identity))
+    store = checkpoint_in(checkpoint, identity, (truth, candidates, quantities))
     resources = Resources(workers, executor, chunk, dtype, progress, store)
 
     jobs: list[tuple[int, Job]] = []

@@ -4,7 +4,8 @@ import contextlib
 import gc
 import os
 import sys
-from typing import Annotated
+import warnings
+from typing import Annotated, Any
 
 import typer
 
@@ -18,6 +19,7 @@ from .simulating import demo, simulate, study
 from .terminal import say
 from .testing import test
 
+INTERRUPTED = 130
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (fit, predict, select, test, compare, decide, simulate, study, demo):
     app.command()(command)
@@ -41,7 +43,9 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     try:
-        app(arguments, prog_name="jaxrel")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+            app(arguments, prog_name="jaxrel")
     except InputError as error:
         say(f"jaxrel: {error}")
         sys.exit(2)
@@ -50,12 +54,14 @@ def main(arguments: list[str] | None = None) -> None:
 def run() -> None:
     """`main` as a whole process. A short one would spend a third of its time collecting garbage and tearing down."""
     gc.set_threshold(2_000_000, 20, 20)
+    code: Any = 0
     try:
         main()
     except SystemExit as ended:
-        if ended.code or any(name in sys.modules for name in ("distributed", "coverage", "cProfile")) or PLUGGED_IN:
+        tidy = any(name in sys.modules for name in ("distributed", "coverage", "cProfile")) or PLUGGED_IN
+        if (code := ended.code or 0) != INTERRUPTED and (code or tidy):  # an interrupt does not wait for threads
             raise
     with contextlib.suppress(BrokenPipeError):
         sys.stdout.flush()
     sys.stderr.flush()
-    os._exit(0)
+    os._exit(code)

@@ -1,13 +1,14 @@
 """Where a command's work runs, and what it keeps between runs."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import InputError
-from ..fitting.cache import cache_folder, use_compilation_cache
+from ..fitting.cache import cache_folder, unused, use_compilation_cache
 from .options import flag
 from .terminal import progress, say
 
@@ -56,16 +57,22 @@ class Resuming:
     )
 
     @contextlib.contextmanager
-    def folder(self, long: bool, *identity: object) -> Iterator[Path | None]:
+    def folder(self, long: bool, models: object, *inputs: object) -> Iterator[os.PathLike | None]:
         """The checkpoint outlives an interrupt, a kill or an error, and goes once the results are written."""
-        from ..analysis.records import fingerprint
-        from ..io.archive import discard_checkpoint
+        from ..analysis.identity import code_stamp, fingerprint
+        from ..io.checkpoint import Unasked, discard_checkpoint
 
-        folder = self.checkpoint
+        folder: os.PathLike | None = self.checkpoint
         if folder is None and long and (cache := cache_folder("checkpoints")):
-            folder = cache / fingerprint(*identity)[:32]
-        if folder is not None and (pieces := len(list(folder.glob("*.piece")))):
-            say(f"Found {pieces:,} finished pieces in {folder}.")
-        yield folder
+            for old in unused(cache):
+                discard_checkpoint(old)
+            folder = Unasked(cache / fingerprint(code_stamp(models), models, *inputs)[:32])
+        if folder is not None and (pieces := len(list(Path(folder).glob("*.piece")))):
+            say(f"Found {pieces:,} finished pieces in {Path(folder)}.")
+        try:
+            yield folder
+        except KeyboardInterrupt:
+            say("Stopped." + " The same command will go on from the finished pieces." * (folder is not None))
+            raise
         if folder is not None:
-            discard_checkpoint(folder)
+            discard_checkpoint(Path(folder))

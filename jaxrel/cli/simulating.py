@@ -16,7 +16,7 @@ from .terminal import say
 if TYPE_CHECKING:
     from ..core.model import Model
 
-LONG_STUDY = 20_000  # replications from which a study keeps a checkpoint unasked
+LONG_STUDY = 200  # replications from which a study keeps a checkpoint unasked
 
 
 @dataclass
@@ -106,7 +106,7 @@ def study(
     settings: dict = {"replications": replications, "interval": None if interval == "none" else interval}
     settings |= {"level": level, "starts": starts, "from_truth": from_truth, "seed": seed}
     with resuming.folder(
-        replications >= LONG_STUDY, truth, grid, models, settings, running.dtype, running.chunk
+        replications >= LONG_STUDY, (truth, models), grid, settings, running.dtype, running.chunk
     ) as checkpoint:
         with running.options("simulating and fitting") as options:
             table = jaxrel.study(truth, grid, models, checkpoint=checkpoint, **settings, **options)

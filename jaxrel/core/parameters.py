@@ -1,6 +1,8 @@
 """Modules whose fields are parameters: what is given is held fixed, and what is None is estimated."""
 
 import dataclasses
+import functools
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Self, cast
 
@@ -78,6 +80,21 @@ def _check_domain(name: str, domain: Domain, value: Value) -> None:
             raise InputError(f"{where} must sum to 1, but sums to {np.atleast_1d(totals)[np.argmax(wrong)]:g}")
 
 
+@functools.lru_cache(maxsize=256)
+def _whole(kind: type, fields: tuple[str, ...]) -> type:
+    """`kind`, or a subclass if it came by value, as Dask sends what a script or a notebook defines.
+
+    Such a class is registered with JAX while still empty, so as a tree it would lose its own fields.
+    """
+    probe: object = object.__new__(kind)
+    vars(probe).update({name: name for name in fields})
+    if vars(jax.tree.map(lambda leaf: leaf, probe)).keys() >= set(fields):
+        return kind
+    kept = ("name", "__init__", "__module__", "__qualname__", "__doc__")
+    with warnings.catch_warnings(action="ignore"):  # Equinox takes the inherited __init__ for a custom one
+        return type(kind)(kind.__name__, (kind,), {name: getattr(kind, name) for name in kept})
+
+
 class Parametric(eqx.Module):
     """Every field that is not static is a parameter (positive unless declared), or a part with parameters."""
 
@@ -88,6 +105,10 @@ class Parametric(eqx.Module):
         if "name" not in cls.__dict__:
             cls.name = cls.__name__
         CLASSES[cls.name] = cls
+
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
+        ours = cls.__module__.startswith("jaxrel.")
+        return super().__new__(cls if ours else _whole(cls, tuple(each.name for each in dataclasses.fields(cls))))
 
     def __check_init__(self) -> None:
         for name, domain in self._own().items():

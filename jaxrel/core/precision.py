@@ -5,7 +5,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.core import find_top_trace
@@ -13,7 +12,8 @@ from jax.extend.core import find_top_trace
 from ..data import Data
 from ..data.table import NO_LABELS, as_array, evolve
 from .parameters import Parametric
-from .tuning import compiler_options, tuned
+from .recent import jit
+from .tuning import compiler_options
 
 T = TypeVar("T")
 # A wrapped function takes numbers and NumPy wherever it declares a JAX array, so only its result keeps its type.
@@ -46,8 +46,7 @@ def as_key(key: jax.Array) -> jax.Array:
 
 
 def compiled(function: Function[T], static: tuple[str, ...] = (), host_float64: bool = False) -> Function[T]:
-    jitted = eqx.filter_jit(function)
-    outermost = functools.cache(lambda _: eqx.filter_jit(function, compiler_options=compiler_options()))  # type: ignore[call-overload]
+    jitted, outermost = jit(function), jit(function, compiler_options)
     signature = inspect.signature(function)
 
     @functools.wraps(function)
@@ -60,9 +59,9 @@ def compiled(function: Function[T], static: tuple[str, ...] = (), host_float64: 
         if under_transformation():
             return jitted(**arguments)
         if not host_float64 or any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments)):
-            return outermost(tuned())(**arguments)
+            return outermost(**arguments)
         with jax.enable_x64(True):
-            return to_numpy(outermost(tuned())(**arguments))
+            return to_numpy(outermost(**arguments))
 
     return call
 

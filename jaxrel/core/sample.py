@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from ..data.table import Layout
+from ..kernels.target import target
 
 Block = TypeVar("Block")  # a tree of arrays; a stack is the same with a leading axis
 Result = TypeVar("Result")
@@ -44,7 +45,7 @@ def each_block(function: Callable[[Block], Result], stack: Block) -> Result:
     count, cells = len(leaves[0]), max(leaf.size // len(leaf) for leaf in leaves)
     if count == 1:
         return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], stack)))
-    batch = max(1, (WORKING_CELLS if jax.default_backend() == "cpu" else WORKING_CELLS << 7) // cells)
+    batch = max(1, (WORKING_CELLS << 7 if target().accelerator else WORKING_CELLS) // cells)
     if count <= 2 * batch:
         return jax.vmap(function)(stack)
     # A batch that divides the count spares tracing the function a second time for the remainder.

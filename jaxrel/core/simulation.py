@@ -1,6 +1,5 @@
 """From a model's drawn rows to a table."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from ..errors import InputError, check_count, check_limit
 from .behaviour import Simulator
 from .plans import EventPlan, Plan
 from .precision import dynamic, under_transformation
+from .recent import jit
 
 
 def first_capacity(plan: Plan) -> int:
@@ -66,7 +66,7 @@ def assemble(rows: Rows, plan: Plan, resolution: float | None = None) -> Data:
     )
 
 
-@eqx.filter_jit
+@jit
 def _draw(model: Simulator, key: Array, plan: Plan, capacity: int) -> Rows:
     return model.completed().draw(key, plan, capacity)
 

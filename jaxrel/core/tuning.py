@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from ..kernels.target import plain, target
+
 T = TypeVar("T")
 Options = dict
 _WANTED: Options = {
@@ -21,7 +23,7 @@ _WANTED: Options = {
 
 
 def tuned() -> bool:
-    return jax.default_backend() == "cpu" and not os.environ.get("JAXREL_PLAIN")
+    return not target().accelerator and not plain()
 
 
 @functools.cache

@@ -26,6 +26,7 @@ from .table import (
     library_of,
     numpy_unless_traced,
     refuse,
+    unpadded,
 )
 
 if TYPE_CHECKING:
@@ -126,7 +127,7 @@ class Lifetimes(eqx.Module):
             self.time = numpy_unless_traced(found).where(found, self.entry, self.time)
         codes, names = (None, ()) if cause is None else code_causes(cause)
         self.cause = None if codes is None else column("cause", codes)
-        kept = {name: Column.of(column(name, np.asarray(values))) for name, values in (columns or {}).items()}
+        kept = {name: Column.of(column(name, unpadded(values))) for name, values in (columns or {}).items()}
         if time.ndim == 2 and not is_traced(time):
             kept.setdefault(
                 "group", Column(np.repeat(np.arange(len(time), dtype=np.int32), time.shape[1]), np.arange(len(time)))

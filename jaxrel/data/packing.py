@@ -135,12 +135,20 @@ def small_stacks(data: Events | Lifetimes, bounds: Index, layout: Layout) -> tup
     return (_blocks(data, edges[:-1, None], edges[1:, None], layout),), (layout,)
 
 
-def large_stacks(data: Events | Lifetimes, extents: Extents | None) -> tuple[tuple[Rows, ...], tuple[Layout, ...]]:
-    """One group, as stacks of rows of shape (1, blocks, length)."""
+def _shared_out(edges: Index, parts: int) -> tuple[Index, Index]:
+    """The first and last rows of the blocks between `edges`, dealt to `parts`, with empty blocks to fill up."""
+    each = round_up(-(-(len(edges) - 1) // parts), fine=True)
+    edges = np.pad(edges, (0, each * parts + 1 - len(edges)), mode="edge")
+    return edges[:-1].reshape(each, parts).T, edges[1:].reshape(each, parts).T
+
+
+def large_stacks(
+    data: Events | Lifetimes, extents: Extents | None, parts: int = 1
+) -> tuple[tuple[Rows, ...], tuple[Layout, ...]]:
+    """One group, as stacks of rows of shape (parts, blocks, length)."""
     if isinstance(data, Lifetimes):
-        starts = np.arange(round_up(-(-data.size // BLOCK), fine=True))[None] * BLOCK
-        layout = _facts(data, BLOCK, joined=True)
-        return (_blocks(data, starts, np.minimum(starts + BLOCK, data.size), layout),), (layout,)
+        edges, layout = np.append(np.arange(0, data.size, BLOCK), data.size), _facts(data, BLOCK, joined=True)
+        return (_blocks(data, *_shared_out(edges, parts), layout),), (layout,)
     rows = _unit_rows(data)
     steps, width = extents or (np.ones_like(rows), np.ones_like(rows))
     length_class = np.ceil(np.log(np.maximum(2 * rows / BLOCK, 1)) / np.log(4))
@@ -156,8 +164,7 @@ def large_stacks(data: Events | Lifetimes, extents: Extents | None) -> tuple[tup
             cuts.append(int(np.searchsorted(part.offsets, part.offsets[cuts[-1]] + length, side="right")) - 1)
         most_steps = round_up(np.add.reduceat(steps[units], cuts[:-1]).max(), fine=True) if extents else 1
         layout = _facts(data, length, steps=most_steps, width=round_up(width[units].max(), fine=True), joined=True)
-        edges = part.offsets[np.pad(cuts, (0, round_up(len(cuts) - 1, fine=True) + 1 - len(cuts)), mode="edge")]
-        stacks.append(_blocks(part, edges[None, :-1], edges[None, 1:], layout))
+        stacks.append(_blocks(part, *_shared_out(part.offsets[cuts], parts), layout))
         layouts.append(layout)
     return tuple(stacks), tuple(layouts)
 

@@ -3,7 +3,7 @@
 import dataclasses
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import NamedTuple, TypeVar, cast
@@ -20,6 +20,19 @@ T = TypeVar("T")
 Index = Int[np.ndarray, "..."]
 
 
+def texts(values: Sequence[str]) -> np.ndarray:
+    """Text as an array. NumPy pads every entry to the longest, so very uneven ones stay Python objects."""
+    lengths = np.fromiter(map(len, values), int, len(values))
+    even = len(values) * lengths.max(initial=0) <= 4 * lengths.sum() + (1 << 20)
+    return np.array(values, str if even else object)
+
+
+def unpadded(values: object) -> np.ndarray:
+    """`np.asarray`, except that it does not pad a list of text."""
+    is_text = isinstance(values, list | tuple) and any(isinstance(each, str) for each in values)
+    return np.array(values, object) if is_text else np.asarray(values)
+
+
 class Column(NamedTuple):
     """A column reduced to one value per unit, as codes into its distinct values."""
 
@@ -29,10 +42,10 @@ class Column(NamedTuple):
 
     @classmethod
     def of(cls, values: Numbers) -> "Column":
-        values = np.asarray(values).reshape(-1)
+        values = unpadded(values).reshape(-1)
         if values.dtype.kind not in "fiub":
-            values = np.array(["" if v is None or v != v else str(v) for v in values])
-        blank = values == "" if values.dtype.kind == "U" else np.isnan(values)
+            values = texts(["" if v is None or v != v else str(v) for v in values])
+        blank = values == "" if values.dtype.kind in "UO" else np.isnan(values)
         distinct, codes = np.unique(values[~blank], return_inverse=True)
         full = np.full(len(values), -1)
         full[~blank] = codes
@@ -170,7 +183,7 @@ def code_causes(cause: Numbers) -> tuple[np.ndarray, tuple[str, ...]]:
     """Cause codes (-1 where not recorded) and names. Whole numbers are taken as codes, anything else as names."""
     if is_traced(cause):
         return as_array("cause", cause, np.int8), ()
-    cause = np.asarray(cause)
+    cause = unpadded(cause)
     if cause.dtype.kind in "iu":
         codes, names = np.maximum(cause, -1), ()
     else:
@@ -182,6 +195,8 @@ def code_causes(cause: Numbers) -> tuple[np.ndarray, tuple[str, ...]]:
 
 
 def value_names(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "O":
+        return texts(list(map(str, values)))
     whole = values.dtype.kind == "f" and np.all(values == np.round(values))
     return (
         np.array(list(map(str, values.astype(np.int64).tolist())), str)

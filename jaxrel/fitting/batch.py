@@ -14,11 +14,12 @@ from jaxtyping import Bool, Float
 from ..core.sample import Sample
 from ..data import Events
 from ..data.table import Index, Layout
-from ..solvers.driver import PASSED_ON, RUNNING, Objective, Solver, State, run, take_over
+from ..kernels.target import carried, target
+from ..solvers.driver import PASSED_ON, RUNNING, Objective, Solver, State, one_step, run, take_over
 from ..solvers.em import AcceleratedEM
 from ..solvers.newton import Newton
-from .problem import Problem
-from .program import SMALL, Program, chunk_width, program
+from .problem import Problem, fused_if_em
+from .program import NARROWEST, SMALL, WHOLE, Program, Resident, chunk_width, dealt, on_devices, program
 
 # Between calls a lane's state is one row of floats, because each argument of a call costs time.
 STATUS, STEPS, LOGLIK, POINT = 0, 1, 2, 3
@@ -47,23 +48,34 @@ def _holding(objective: Objective, held: Bool[Array, "free"]) -> Objective:
     return objective._replace(derivatives=derivatives)
 
 
-def _advance(problem: Problem, solver: Solver, shared: Array, sample: Sample, lane: Array) -> Array:
-    (tol, max_steps, steps), held = shared[:3], shared[3:] > 0
+def _resumed(problem: Problem, solver: Solver, shared: Array, sample: Sample, lane: Array) -> tuple[Objective, State]:
+    """`shared` is the tolerance, the most steps in all, the steps of this round, and which coordinates are held."""
     size = _state_size(problem, solver)
     state = take_over(solver, ravel_pytree(_blank_state(problem, solver))[1](lane[:size]))
-    objective, until = (
-        _holding(problem.objective(sample, lane[size:], tol), held),
-        state.steps + steps.astype(jnp.int32),
-    )
-    return ravel_pytree(run(solver, objective, state, until, max_steps.astype(jnp.int32)))[0]
+    return _holding(problem.objective(sample, lane[size:], shared[0]), shared[3:] > 0), state
 
 
-def _prepare(problem: Problem, layouts: tuple[Layout, ...], _: None, __: None, stacks: tuple) -> Sample:
+def _advance(problem: Problem, solver: Solver, shared: Array, sample: Sample, lane: Array) -> Array:
+    def one_round() -> Array:
+        objective, state = _resumed(problem, solver, shared, sample, lane)
+        max_steps, steps = shared[1:3].astype(jnp.int32)
+        return ravel_pytree(run(solver, objective, state, state.steps + steps, max_steps))[0]
+
+    return fused_if_em(solver, one_round)()
+
+
+def advance_once(problem: Problem, solver: Solver, shared: Array, sample: Sample, lane: Array) -> Array:
+    return ravel_pytree(
+        one_step(solver, *_resumed(problem, solver, shared, sample, lane), shared[1].astype(jnp.int32))
+    )[0]
+
+
+def prepare_lane(problem: Problem, layouts: tuple[Layout, ...], _: None, __: None, stacks: tuple) -> Sample:
     return problem.prepare(stacks, layouts)
 
 
 @functools.cache
-def _pool(threads: int) -> ThreadPoolExecutor:
+def thread_pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads)
 
 
@@ -75,6 +87,7 @@ class Batch:
     ) -> None:
         self.problem, self.layouts, self.threads = problem, layouts, threads
         self.groups = len(stacks[0][0])
+        self._widths: dict[tuple[Program, int], int] = {}
         self.cells = sum(
             stack[0].shape[1] * max(layout.length, layout.steps * layout.width)
             for stack, layout in zip(stacks, layouts, strict=True)
@@ -82,14 +95,25 @@ class Batch:
         # One width for all of a batch's work, so that each program is compiled once.
         self.width = chunk_width(self.groups, lanes, self.cells, layouts[0])
         whole = self.cells <= SMALL and not layouts[0].common
-        prepare = program(_prepare, problem, layouts, whole=whole)
+        prepare = program(prepare_lane, problem, layouts, whole=whole)
         if (
             layouts[0].common
+            and not target().resident
             and problem.space.size
             and not prepare.known(None, None, self._take(stacks, np.zeros(self.width, int)))
         ):
             self._compile_newton_ahead(stacks)
         self.sample = self.map(prepare, None, None, stacks)
+        if target().resident:  # with room for more groups, so that waves of about one size share their programs
+            padded = self._take(self.sample, np.minimum(np.arange(self.room), self.groups - 1))
+            self.sample = jax.device_put(padded, on_devices(WHOLE))
+
+    @property
+    def room(self) -> int:
+        return max(self.width if self.layouts[0].common else 1, 1 << (self.groups - 1).bit_length())
+
+    def solvers(self, method: str) -> list[Solver]:
+        return self.problem.solvers(self.layouts[0], method)
 
     def _compile_newton_ahead(self, stacks: tuple) -> None:
         """It takes longest, and every small job needs it, for its standard errors if not before."""
@@ -102,27 +126,51 @@ class Batch:
         self._advancing(solver).ahead(np.zeros(3 + problem.space.size), sample, work)
 
     def _take(self, tree: object, index: Index) -> object:
-        if self.width == 1:
+        if len(index) == 1:
             return jax.tree.map(lambda leaf: leaf[index[0] : index[0] + 1], tree)
         return jax.tree.map(lambda leaf: leaf.take(index, axis=0), tree)
 
+    def _width_for(self, function: Program, shared: object, data: object, lanes: object, width: int) -> int:
+        """At most `width`: what fits in memory and, on an accelerator, is not mostly padding."""
+        devices, count = len(target().devices), len(jax.tree.leaves(lanes)[0])
+
+        def arguments(width: int) -> tuple:
+            like = jax.tree.map(lambda v: jax.ShapeDtypeStruct((width, *v.shape[1:]), v.dtype), (data, lanes))
+            resident = data is not None and target().resident
+            return shared, Resident(data, np.zeros(width, np.int32)) if resident else like[0], like[1]
+
+        while target().accelerator and width // NARROWER >= max(count, NARROWEST * devices):
+            width //= NARROWER
+        if (key := (function, width)) not in self._widths:
+            self._widths[key] = function.width_within_memory(arguments, width)
+        return self._widths[key]
+
     def map(self, function: Program, shared: object, groups: Index | None, lanes: object, narrow: bool = False) -> Any:
         """`function` on each lane, with the sample of its group (or with None, if `groups` is None)."""
-        count = len(jax.tree.leaves(lanes)[0])
-        width, x64 = self.width // NARROWER if narrow else self.width, jax.enable_x64.value
+        count, data = len(jax.tree.leaves(lanes)[0]), None if groups is None else self.sample
+        width = self._width_for(function, shared, data, lanes, self.width // NARROWER if narrow else self.width)
 
         def chunk(start: int) -> object:
-            index = np.minimum(np.arange(start, start + width), count - 1)
-            with jax.enable_x64(x64):
-                return function(
-                    shared, None if groups is None else self._take(self.sample, groups[index]), self._take(lanes, index)
+            real = min(width, count - start)
+            if not target().resident:
+                index = np.minimum(np.arange(start, start + width), count - 1)
+                found = function(
+                    shared, None if groups is None else self._take(data, groups[index]), self._take(lanes, index)
                 )
+                return jax.tree.map(lambda leaf: leaf[:real], found)
+            index, places = np.full(width, start + real - 1), dealt(real, width)
+            index[places] = np.arange(start, start + real)
+            chosen = None if groups is None else Resident(data, groups[index].astype(np.int32))
+            return jax.tree.map(lambda leaf: leaf[places], function(shared, chosen, self._take(lanes, index)))
 
-        starts = range(0, count, width)
-        if len(starts) == 1:
-            return jax.tree.map(lambda leaf: leaf[:count], chunk(0))
-        parts = list((_pool(self.threads).map if self.threads > 1 else map)(chunk, starts))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+        if len(starts := range(0, count, width)) == 1:
+            return chunk(0)
+        parts = list(thread_pool(self.threads).map(carried(chunk), starts) if self.threads > 1 else map(chunk, starts))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+    def _narrowest(self, narrow: bool) -> int:
+        """With so few lanes there is nothing left to repack."""
+        return NARROWEST * NARROWER if target().accelerator else self.width // (NARROWER if narrow else 1)
 
     def _advancing(self, solver: Solver) -> Program:
         # A common layout is long for the sake of others: only a recursion over its rows gains from being one unit.
@@ -176,10 +224,9 @@ class Batch:
             while len(lanes):
                 # One chunk has nothing to repack, but still comes back now and then so that it can be interrupted.
                 # A wide chunk is mostly padding for the last few lanes of a fleet, which can need a thousand steps.
-                narrow = isinstance(solver, AcceleratedEM) and self.width >= 128 and len(lanes) <= self.width
-                steps = (
-                    steps if len(lanes) > self.width // (NARROWER if narrow else 1) else max(steps, 8 * solver.round)
-                )
+                narrow = isinstance(solver, AcceleratedEM) and len(lanes) <= self.width
+                narrow &= self.width >= 128 and not target().resident
+                steps = steps if len(lanes) > self._narrowest(narrow) else max(steps, 8 * solver.round)
                 shared = np.array([tol, max_steps, steps, *held])
                 work[:, :size] = self.map(advance, shared, groups[lanes], work, narrow)
                 states[lanes] = work[:, : states.shape[1]]

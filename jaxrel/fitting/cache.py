@@ -1,19 +1,22 @@
 """The per-user cache of compiled code. It holds programs, so only its owner may be able to write to it."""
 
 import contextlib
+import functools
 import hashlib
 import os
 import pickle
 import platform
+import time
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import InputError
 
 if TYPE_CHECKING:
-    from jax.stages import Compiled
+    from .program import Executable
 
-MOST_FILES = 2000  # in each folder; the oldest go first
+MOST_BYTES, MOST_DAYS = 1 << 30, 30  # of compiled code; and since anything in the cache was last used
 
 
 def cache_folder(name: str) -> Path | None:
@@ -27,27 +30,42 @@ def cache_folder(name: str) -> Path | None:
         Path(root).mkdir(mode=0o700, parents=True, exist_ok=True)
         (folder := Path(root) / name).mkdir(mode=0o700, exist_ok=True)
         status = folder.stat()
-    except OSError:
-        return None
-    private = not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
-    return folder if private and os.access(folder, os.W_OK) else None
+    except OSError as error:
+        cause = error.strerror
+    else:
+        private = not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+        if private and os.access(folder, os.W_OK):
+            return folder
+        cause = "it cannot be written to" if private else "others can write to it"
+    _do_without(root, cause)
+    return None
+
+
+def _do_without(root: object, cause: object) -> None:
+    warnings.warn(f"The cache in {root} is not used ({cause}); JAXREL_CACHE_DIR moves it.", RuntimeWarning, 2)
+
+
+@functools.cache
+def package_stamp() -> str:
+    """Changes with this package's source, and with the libraries that turn it into a program."""
+    import equinox
+    import jax
+    import jaxlib
+
+    source = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
+    return repr((source.hexdigest(), jax.__version__, jaxlib.__version__, equinox.__version__))
 
 
 class Executables:
     """Whole executables, each valid for one version of the source, one JAX and one machine."""
 
     def __init__(self, folder: Path) -> None:
-        import equinox
         import jax
-        import jaxlib
 
-        source = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
         settings = sorted((name, value) for name, value in os.environ.items() if name.startswith(("XLA_", "JAX_")))
-        machine = (platform.uname()[:5], platform.python_version(), _processor_features(), jax.local_devices())
-        self.folder = folder
-        self.stamp = repr(
-            (source.hexdigest(), jax.__version__, jaxlib.__version__, equinox.__version__, machine, settings)
-        )
+        devices = [(device, device.device_kind, device.client.platform_version) for device in jax.local_devices()]
+        machine = (platform.uname()[:5], platform.python_version(), _processor_features(), devices)
+        self.folder, self.stamp, self.writable = folder, repr((package_stamp(), machine, settings)), True
 
     def _path(self, key: str) -> Path:
         return self.folder / hashlib.sha256((self.stamp + key).encode()).hexdigest()
@@ -55,26 +73,36 @@ class Executables:
     def has(self, key: str) -> bool:
         return self._path(key).exists()
 
-    def get(self, key: str) -> "Compiled | None":
+    def get(self, key: str) -> "Executable | None":
         import jax
         from jax.experimental.serialize_executable import deserialize_and_load
+
+        from .program import Executable
 
         try:
             content = self._path(key).read_bytes()
             if jax.local_device_count() == 1 and hashlib.sha256(content[32:]).digest() == content[:32]:
-                return deserialize_and_load(*pickle.loads(content[32:]))
+                self._path(key).touch()
+                serialized, needed = pickle.loads(content[32:])
+                return Executable(deserialize_and_load(*serialized), needed)
         except (OSError, jax.errors.JaxRuntimeError):
             pass  # absent or unusable: it is compiled again
         return None
 
-    def put(self, key: str, executable: "Compiled") -> None:
+    def put(self, key: str, executable: "Executable") -> None:
         from jax.experimental.serialize_executable import serialize
 
         from ..io.output import write_atomically
 
-        with contextlib.suppress(InputError, ValueError, RuntimeError, pickle.PicklingError):
-            content = pickle.dumps(serialize(executable))
-            write_atomically(self._path(key), hashlib.sha256(content).digest() + content)
+        try:
+            if self.writable:
+                content = pickle.dumps((serialize(executable.compiled), executable.bytes))
+                write_atomically(self._path(key), hashlib.sha256(content).digest() + content)
+        except InputError as error:
+            self.writable = False
+            _do_without(self.folder.parent, error)
+        except (ValueError, RuntimeError, pickle.PicklingError):
+            pass  # not every executable can be serialised
 
 
 def _processor_features() -> list[str]:
@@ -83,11 +111,14 @@ def _processor_features() -> list[str]:
     return []
 
 
-def _prune(folder: Path) -> None:
-    with contextlib.suppress(OSError):
-        if len(files := list(folder.iterdir())) > MOST_FILES:
-            for path in sorted(files, key=lambda path: path.stat().st_mtime)[: -MOST_FILES // 2]:
-                path.unlink()
+def unused(folder: Path) -> list[Path]:
+    """What has lain untouched for too long, or lies beyond the room that newer entries leave."""
+    found, room, oldest = [], MOST_BYTES, time.time() - MOST_DAYS * 86_400
+    with contextlib.suppress(OSError):  # another process may be pruning too
+        for path, status in sorted(((p, p.stat()) for p in folder.iterdir()), key=lambda each: -each[1].st_mtime):
+            room -= status.st_size
+            found += [path] * (room < 0 or status.st_mtime < oldest)
+    return found
 
 
 def use_compilation_cache() -> None:
@@ -101,8 +132,11 @@ def use_compilation_cache() -> None:
 
     if (folder := cache_folder("compiled")) is None:
         return
-    _prune(folder)
+    for path in unused(folder):
+        with contextlib.suppress(OSError):
+            path.unlink()
     Program.shelf = Executables(folder)
     if jax.config.values["jax_compilation_cache_dir"] is None:
+        warnings.filterwarnings("ignore", "Error writing persistent compilation cache")  # the shelf says it once
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

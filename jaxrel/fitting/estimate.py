@@ -1,5 +1,6 @@
 """Maximum likelihood as a pure, differentiable function."""
 
+import functools
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
@@ -12,12 +13,13 @@ from jaxtyping import Bool, Float, Int
 from ..arrays import Numbers
 from ..core.model import Model, checked_weights, traced_sample
 from ..core.precision import dynamic
+from ..core.recent import jit
 from ..data import Data
 from ..data.packing import traced_layout
 from ..data.table import Layout
 from ..solvers.driver import CONVERGED, MAX_STEPS, STATUS_WORDS, Scalar, State, run, take_over
 from ..solvers.implicit import differentiable_maximum
-from .problem import Flat, Problem, Settings, best_start
+from .problem import Flat, Problem, Settings, best_start, fused_if_em
 
 M = TypeVar("M", bound=Model)
 
@@ -88,7 +90,7 @@ def _solve(problem: Problem, settings: Settings, layout: Layout, inputs: tuple, 
         state = State(status, jnp.int32(0), jnp.array(-jnp.inf, float), x, None)
         for solver in problem.solvers(layout, settings.method, polish=True):
             state = take_over(solver, state._replace(memory=solver.memory(state.x)))
-            state = run(solver, objective, state, limit, limit)
+            state = fused_if_em(solver, functools.partial(run, solver, objective))(state, limit, limit)
         return *problem.conclude(state.x, state.status, given, tally, sample), state.loglik
 
     if settings.starts == 1:
@@ -103,7 +105,7 @@ def _gate(open_: Bool[Array, ""], tree: tuple) -> tuple:
     return jax.tree.map(lambda v: jnp.where(open_, v, lax.stop_gradient(v)) if eqx.is_inexact_array(v) else v, tree)
 
 
-@eqx.filter_jit
+@jit
 def _estimate(problem: Problem, settings: Settings, layout: Layout, inputs: tuple, warm: Flat | None) -> Estimate:
     values, status, loglik = _solve(problem, settings, layout, *lax.stop_gradient((inputs, warm)))
     good = status == CONVERGED

@@ -11,7 +11,9 @@ from ..core.model import Model
 from ..core.sample import Sample
 from ..data import Data, Events
 from ..data.groups import Groups
+from ..data.packing import LARGE
 from ..data.table import NO_LABELS, Index, evolve, ranges
+from ..kernels.target import target
 from ..solvers.driver import CONVERGED, MAX_STEPS, RUNNING, UNBOUNDED
 from .batch import LOGLIK, POINT, STATUS, STEPS, Batch
 from .problem import Problem, Settings, best_start
@@ -88,6 +90,8 @@ def fit_groups(
     shape = (groups.size, problem.space.entries)
     inputs = {name: np.broadcast_to(np.asarray(values, float), shape) for name, values in inputs.items()}
     plain = settings.starts == 1 and settings.method == "auto" and settings.max_steps >= 100
+    # A direct solution works on a group in one piece, where the general path can share it out.
+    plain &= not (groups.size == 1 and data.rows > LARGE and (resources.cluster or len(target().devices) > 1))
     if plain and resources.dtype == "float64" and problem.portable and model.solves_directly(data):
         return model, _fit_directly(problem, data, groups, inputs, settings, resources)
     if groups.size == 1 and settings.adaptive and settings.starts > 4 and data.rows > 8 * SAMPLE_ROWS:

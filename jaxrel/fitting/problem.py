@@ -1,6 +1,7 @@
 """One maximisation, as pure functions of one lane's arrays. `estimate` and the scheduler both run these."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import TypeVar
@@ -16,6 +17,7 @@ from ..core.sample import Sample, Tally
 from ..data import Rows
 from ..data.table import Layout, library_of
 from ..errors import InputError, check_count, check_limit
+from ..kernels.fusing import fused
 from ..solvers.driver import (
     CONVERGED,
     MAX_STEPS,
@@ -35,6 +37,7 @@ from ..solvers.space import Coordinates, Space
 
 Flat = Float[Array, "entries"]  # every parameter, fixed or free, in the order of `Space.labels`
 A = TypeVar("A", np.ndarray, Array)
+T = TypeVar("T")
 MANY_PARAMETERS = 12
 
 
@@ -171,7 +174,7 @@ class Problem:
     def objective(self, sample: Sample, given: Flat, tol: Scalar) -> Objective:
         def em_step(x: Coordinates) -> tuple[Scalar, Coordinates]:
             model = self.model(x, given)
-            loglik, statistics = sample.total(lambda block: model.statistics(block, self.space))
+            loglik, statistics = sample.total(fused(lambda block: model.statistics(block, self.space)))
             return loglik, self.space.encode(model.maximize(statistics, self.space))
 
         return Objective(
@@ -208,6 +211,11 @@ class Problem:
 def _shared(problem: Problem) -> Problem:
     """The first of all equal problems, so that what it has worked out about itself is kept."""
     return problem
+
+
+def fused_if_em(solver: Solver, function: Callable[..., T]) -> Callable[..., T]:
+    """A whole round of EM can be one kernel. Newton's method has a kernel of its own for the Hessian."""
+    return fused(function) if isinstance(solver, AcceleratedEM) else function
 
 
 def best_start(loglik: A, status: A) -> A:

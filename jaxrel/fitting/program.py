@@ -3,52 +3,115 @@
 import contextlib
 import functools
 import inspect
+import math
 import re
 import threading
 import uuid
+import warnings
 from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.dtypes import canonicalize_dtype
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Compiled, Lowered
+from jaxtyping import Int
 
+from ..core.recent import PROGRAMS
 from ..core.tuning import as_one_unit, compiler_options, tuned
 from ..data.table import Layout
+from ..errors import InputError
+from ..kernels.target import carried, target, targeting
+from .stopping import stop_if_abandoned
 
 SMALL = 1024  # cells in a lane, up to which dispatching an operation costs as much as doing it
+DEVICE_CELLS, NARROWEST = 1 << 23, 128  # on an accelerator: the most cells in a call, and the fewest lanes worth one
+WHOLE, SPLIT = PartitionSpec(), PartitionSpec("lanes")
+_ONE_AT_A_TIME = threading.Lock()  # a device runs calls in turn anyway, and so only one holds working memory
 
 
 def chunk_width(groups: int, lanes: int, cells: int, layout: Layout) -> int:
-    """Lanes per call: on a CPU what stays in cache, on an accelerator as many as fit in memory."""
-    if layout.common:
+    """Lanes per call, if memory allows: on a CPU what stays in cache, on an accelerator enough to fill it."""
+    devices = len(target().devices)
+    if target().accelerator:
+        share = max(NARROWEST if cells <= SMALL else 1, -(-groups * lanes // devices))
+        width = min(1 << (share - 1).bit_length(), max(1, DEVICE_CELLS >> (cells - 1).bit_length()))
+    elif layout.common:
         width = 16 if cells <= 128 else 4 if cells <= SMALL else 1
     elif groups == 1 and cells > SMALL or cells > 1 << 17:
         width = 1
-    elif jax.default_backend() == "cpu":
-        width = 16 if cells > SMALL else 128 if cells <= 128 and lanes > 1 and groups * lanes >= 4096 else 64
     else:
-        width = min(1 << (groups * lanes - 1).bit_length(), max(16, (1 << 23) // cells))
-    return width * jax.local_device_count() if width > 1 else 1
+        width = 16 if cells > SMALL else 128 if cells <= 128 and lanes > 1 and groups * lanes >= 4096 else 64
+    return width * devices
 
 
-def lanewise(function: Callable, devices: int = 1) -> Callable:
-    """`function(shared, data, lane)` over the first axis of `data` and `lane`, split across `devices`."""
+def dealt(count: int, width: int) -> Int[np.ndarray, "count"]:
+    """The place of each of `count` lanes in a chunk, such that every device gets an even share of them."""
+    turn, device = np.divmod(np.arange(count), len(target().devices))
+    return device * (width // len(target().devices)) + turn
+
+
+class Resident(NamedTuple):
+    """Data that stay on every device, and which of them each lane is to work on."""
+
+    data: object
+    groups: Int[np.ndarray, "lanes"]
+
+
+def _each_lane(function: Callable, shared: object, data: object, lane: object) -> object:
+    if isinstance(chosen := data, Resident):
+        data = jax.tree.map(lambda leaf: leaf.at[chosen.groups].get(mode="promise_in_bounds"), chosen.data)
+    if len(jax.tree.leaves((data, lane))[0]) == 1:
+        alone = function(shared, *jax.tree.map(lambda leaf: leaf[0], (data, lane)))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], alone)
+    # With lanes last, each step of a recursion reads contiguous memory.
+    data = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), data)
+    return jax.vmap(function, (None, -1, 0))(shared, data, lane)
+
+
+def _division(data: object) -> tuple:
+    return WHOLE, Resident(WHOLE, SPLIT) if isinstance(data, Resident) else SPLIT, SPLIT  # type: ignore[arg-type]
+
+
+def on_devices(division: PartitionSpec) -> NamedSharding:
+    return NamedSharding(Mesh(np.array(target().devices), ("lanes",)), division)
+
+
+def lanewise(function: Callable) -> Callable:
+    """`function(shared, data, lane)` over the first axis of `data` and `lane`, split across the target's devices."""
 
     def chunk(shared: object, data: object, lane: object) -> object:
-        if len(jax.tree.leaves((data, lane))[0]) == 1:
-            alone = function(shared, *jax.tree.map(lambda leaf: leaf[0], (data, lane)))
-            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], alone)
-        # With lanes last, each step of a recursion reads contiguous memory.
-        data = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), data)
-        return jax.vmap(function, (None, -1, 0))(shared, data, lane)
+        each = functools.partial(_each_lane, function)
+        if len(target().devices) > 1:
+            mesh = on_devices(SPLIT).mesh
+            each = jax.shard_map(each, mesh=mesh, in_specs=_division(data), out_specs=SPLIT, check_vma=False)  # type: ignore[assignment]
+        return each(shared, data, lane)
 
-    if devices == 1:
-        return chunk
-    mesh, split = Mesh(np.array(jax.local_devices()[:devices]), ("lanes",)), PartitionSpec("lanes")
-    return jax.shard_map(chunk, mesh=mesh, in_specs=(PartitionSpec(), split, split), out_specs=split, check_vma=False)
+    return chunk
+
+
+def _placed(arguments: tuple) -> tuple:
+    """The arguments' shapes, each where the target will hold it."""
+
+    def part(division: PartitionSpec, tree: object) -> object:
+        sharding = on_devices(division)
+        return jax.tree.map(
+            lambda v: jax.ShapeDtypeStruct(v.shape, canonicalize_dtype(v.dtype), sharding=sharding), tree
+        )
+
+    return jax.tree.map(part, _division(arguments[1]), arguments)
+
+
+class Executable(NamedTuple):
+    compiled: Compiled
+    bytes: int  # that a call needs on each device
+
+    @classmethod
+    def of(cls, compiled: Compiled) -> "Executable":
+        found = compiled.memory_analysis()
+        return cls(compiled, sum(getattr(found, f"{part}_size_in_bytes", 0) for part in ("argument", "output", "temp")))
 
 
 @runtime_checkable
@@ -60,11 +123,11 @@ class Portable(Protocol):
 class Shelf(Protocol):
     """Keeps executables between processes. JAX's own cache skips compiling, but not the tracing before it."""
 
-    def get(self, key: str) -> Compiled | None: ...
+    def get(self, key: str) -> Executable | None: ...
 
     def has(self, key: str) -> bool: ...
 
-    def put(self, key: str, executable: Compiled) -> None: ...
+    def put(self, key: str, executable: Executable) -> None: ...
 
 
 def _is_our_own(argument: object) -> bool:
@@ -76,7 +139,8 @@ def _is_our_own(argument: object) -> bool:
 
 def _key(arguments: tuple) -> tuple:
     leaves, structure = jax.tree.flatten(arguments)
-    return structure, *((leaf.shape, leaf.dtype) for leaf in leaves), jax.enable_x64.value, tuned()
+    shapes = ((leaf.shape, canonicalize_dtype(leaf.dtype)) for leaf in leaves)
+    return structure, *shapes, jax.enable_x64.value, tuned(), target()
 
 
 class Program:
@@ -86,38 +150,52 @@ class Program:
 
     def __init__(self, function: functools.partial, whole: bool = False) -> None:
         self.function, self.whole = function, whole
-        self.executables: dict[tuple, Compiled] = {}
         self.compiling = threading.Lock()
 
     def __call__(self, shared: object, data: object, lane: object) -> Any:
-        return jax.tree.map(np.asarray, self._executable((shared, data, lane))(shared, data, lane)[0])
+        compiled = self.executable(shared, data, lane).compiled
+        with _ONE_AT_A_TIME if target().resident else contextlib.nullcontext():
+            stop_if_abandoned()
+            return jax.tree.map(np.asarray, compiled(shared, data, lane)[0])
 
     def known(self, *arguments: object) -> bool:
         """Whether a call with such arguments would compile nothing."""
         key = _key(arguments)
-        return key in self.executables or (self.shelf is not None and self.shelf.has(self._name(key)))
+        return PROGRAMS.get((self, key)) is not None or (self.shelf is not None and self.shelf.has(self._name(key)))
 
     def _name(self, key: tuple) -> str:
         parts = (self.function.func, *self.function.args, self.whole, *key)
         return repr([f"{p.__module__}.{p.__qualname__}" if inspect.isfunction(p) else p for p in parts])
 
-    def _executable(self, arguments: tuple) -> Compiled:
-        if (executable := self.executables.get(key := _key(arguments))) is None:
+    def executable(self, *arguments: object) -> Executable:
+        if (executable := PROGRAMS.get(key := (self, _key(arguments)))) is None:
             with self.compiling:
-                executable = self.executables[key] = self.executables.get(key) or self._obtain(key, arguments)
+                stop_if_abandoned()
+                executable = PROGRAMS.get(key) or PROGRAMS.put(key, self._obtain(key[1], arguments))
         return executable
+
+    def width_within_memory(self, arguments: Callable[[int], tuple], width: int) -> int:
+        """`width`, halved until the compiler's own figure for a call with these `arguments` fits the device."""
+        devices, allowed = len(target().devices), target().call_bytes
+        while (need := self.executable(*arguments(width)).bytes) > allowed and width > devices:
+            width = devices * max(1, (width // devices) >> math.ceil(math.log2(need / allowed)))
+        if need > target().memory:
+            raise InputError(
+                f"one group needs {need / 1e9:,.1f} GB at once, and the device has {target().memory / 1e9:,.1f} GB. "
+                "Use fewer states or parameters, or cut its longest history."
+            )
+        return width
 
     def ahead(self, shared: object, data: object, lane: object) -> None:
         """Begin to compile for such arguments. XLA does that without the interpreter's lock, so other work goes on."""
-        x64 = jax.enable_x64.value
 
         def work() -> None:
-            with jax.enable_x64(x64), contextlib.suppress(Exception):  # any fault comes again at the call itself
-                self._executable((shared, data, lane))
+            with contextlib.suppress(Exception):  # any fault comes again at the call itself
+                self.executable(shared, data, lane)
 
-        threading.Thread(target=work).start()
+        threading.Thread(target=carried(work)).start()
 
-    def _obtain(self, key: tuple, arguments: tuple) -> Compiled:
+    def _obtain(self, key: tuple, arguments: tuple) -> Executable:
         if self.shelf is None or not all(map(_is_our_own, self.function.args)):
             return self._compile(arguments)
         executable = self.shelf.get(name := self._name(key))
@@ -125,10 +203,19 @@ class Program:
             self.shelf.put(name, executable := self._compile(arguments))
         return executable
 
-    def _compile(self, arguments: tuple) -> Compiled:
-        devices = jax.local_device_count() if len(jax.tree.leaves(arguments[1:])[0]) > 1 else 1
-        function = jax.jit(lanewise(self.function, devices))
-        if self.whole and devices == 1 and tuned():
+    def _compile(self, arguments: tuple) -> Executable:
+        try:
+            return Executable.of(self._compiled(arguments))
+        except (NotImplementedError, jax.errors.JaxRuntimeError) as error:
+            if not target().kernels:
+                raise
+            warnings.warn(f"A GPU kernel did not compile, so the slower plain loop is used: {error}", stacklevel=2)
+        with targeting(target()._replace(kernels=False)):
+            return self._compile(arguments)
+
+    def _compiled(self, arguments: tuple) -> Compiled:
+        function, arguments = jax.jit(lanewise(self.function)), _placed(arguments) if target().resident else arguments
+        if self.whole and not target().resident and tuned():
             # Some operations cannot go inside such a unit, and then the plain loop serves.
             unit = self._lower(as_one_unit(function), arguments)
             if not re.search(r"stablehlo\.(scatter|custom_call|sort)", unit.as_text()):
@@ -151,7 +238,10 @@ def program(function: Callable, *static: object, whole: bool = False) -> Program
 
 def map_lanes(function: Program, lanes: np.ndarray) -> Any:
     """`function` of each row, for work that needs no data. One width serves all small jobs, so it compiles once."""
-    count, width = len(lanes), (64 if len(lanes) <= 4096 else 2048) * jax.local_device_count()
+    count, width = len(lanes), (64 if len(lanes) <= 4096 else 2048) * len(target().devices)
+    width = function.width_within_memory(
+        lambda n: (None, None, np.broadcast_to(lanes[:1], (n, *lanes.shape[1:]))), width
+    )
     padded = np.concatenate([lanes, np.repeat(lanes[-1:], -count % width, axis=0)])
     parts = [function(None, None, padded[start : start + width]) for start in range(0, count, width)]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)

@@ -6,21 +6,25 @@ how the waves fall.
 
 import hashlib
 import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import numpy as np
 
 from ..data import Data
 from ..data.groups import Groups
-from ..data.packing import Bucket, buckets, common_layout, large_stacks, small_stacks, with_every_column
+from ..data.packing import BLOCK, Bucket, buckets, common_layout, large_stacks, small_stacks, with_every_column
 from ..data.table import NO_LABELS, Index, Layout, evolve
 from ..errors import check_choice, check_count
+from ..kernels.target import carried, target
 from .batch import Batch
-from .problem import Problem
+from .pooled import Cluster, PooledBatch
+from .problem import MANY_PARAMETERS, Problem
+from .stopping import SIGNALS
 
 Arrays = dict[str, np.ndarray]  # each with one entry per group
 Task = Callable[[Batch, Arrays], Arrays]
@@ -28,6 +32,8 @@ Progress = Callable[[int, int], None]
 
 WAVE_LANES = 16_384
 WAVE_CELLS = 1 << 21
+WAVE_MATRICES = 1 << 25  # entries in the lanes' Hessians, which the host holds between rounds
+THREAD_ROWS = 1 << 17  # of a pooled group, that are worth a thread of their own
 
 
 class Store(Protocol):
@@ -66,11 +72,16 @@ class Resources:
         return replace(self, store=None, executor=None if closed else self.executor)
 
     @property
+    def cluster(self) -> Cluster | None:
+        return cast(Cluster, self.executor) if hasattr(self.executor, "scheduler") else None
+
+    @property
     def slots(self) -> int:
         """How many pieces of work can run at once."""
         if self.workers is None and self.executor is not None and hasattr(self.executor, "nthreads"):
             return max(1, sum(self.executor.nthreads().values()))
-        return self.workers or cores()
+        # An accelerator takes one call at a time, so one more thread to make the next ready is enough.
+        return self.workers or (2 if target().accelerator else cores())
 
 
 class Job(NamedTuple):
@@ -86,13 +97,17 @@ def run_jobs(jobs: list[Job], resources: Resources) -> Iterator[tuple[int, Array
     """(position, result) for every job, with only a few in flight at a time."""
     total, done, slots = sum(job.size for job in jobs), 0, resources.slots
     flight: dict[int, Future] = {}
-    pool = ThreadPoolExecutor(slots)
+    pool, abandoned = ThreadPoolExecutor(slots), threading.Event()
+
+    def work(job: Job) -> Arrays:
+        SIGNALS.set((*SIGNALS.get(), abandoned))
+        return job.function(*job.arguments())
 
     def submit(job: Job) -> Future:
         if resources.executor is None:
-            return pool.submit(lambda: job.function(*job.arguments()))
+            return pool.submit(carried(work), job)
         # Dask would hash the arguments to name the task, and share results between equal ones.
-        options = {"pure": False} if hasattr(resources.executor, "scheduler") else {}
+        options = {"pure": False} if resources.cluster else {}
         return resources.executor.submit(job.function, *job.arguments(), **options)
 
     def results() -> Iterator[tuple[int, Arrays]]:
@@ -110,7 +125,9 @@ def run_jobs(jobs: list[Job], resources: Resources) -> Iterator[tuple[int, Array
     def collect(leave: int) -> Iterator[tuple[int, Arrays]]:
         while len(flight) > leave:
             position = next(iter(flight))
-            yield keep(position, flight.pop(position).result())
+            result = keep(position, flight[position].result())
+            del flight[position]
+            yield result
 
     def keep(position: int, result: Arrays) -> tuple[int, Arrays]:
         if resources.store:
@@ -126,32 +143,56 @@ def run_jobs(jobs: list[Job], resources: Resources) -> Iterator[tuple[int, Array
                 resources.progress(done, total)
             yield position, result
     finally:
-        for future in flight.values():
+        abandoned.set()
+        for position, future in flight.items():
+            if resources.store and future.done() and not future.cancelled() and future.exception() is None:
+                keep(position, future.result())
             future.cancel()
         pool.shutdown(wait=False)
 
 
+class Sharing(NamedTuple):
+    """How a wave is worked on."""
+
+    dtype: str
+    threads: int
+    lanes: int  # for each group
+    parts: int = 1  # into which a pooled group's blocks are dealt
+    cluster: Cluster | None = None  # that holds them
+
+
 def _run_wave(
-    task: Task, problem: Problem, data: Data, bounds: Index, layout: Layout | None, inputs: Arrays, options: tuple
+    task: Task, problem: Problem, data: Data, bounds: Index, layout: Layout | None, inputs: Arrays, sharing: Sharing
 ) -> Arrays:
-    dtype, *spread = options
+    dtype, threads, lanes, parts, cluster = sharing
     with jax.enable_x64(dtype == "float64"):
         if layout is None:
-            batch = Batch(problem, *large_stacks(data, problem.skeleton.known_extents(data)), *spread)
+            stacks, layouts = large_stacks(data, problem.skeleton.known_extents(data), parts)
         else:
             stacks, layouts = small_stacks(data, bounds, layout)
             stacks = (with_every_column(stacks[0]),) if layout.common else stacks
-            batch = Batch(problem, stacks, layouts, *spread)
-        return task(batch, inputs)
+        if parts > 1:
+            return task(PooledBatch(problem, stacks, layouts, threads, cluster), inputs)
+        return task(Batch(problem, stacks, layouts, threads, lanes), inputs)
 
 
-def _waves(found: list[Bucket], lanes: int, resources: Resources) -> Iterator[Bucket]:
+def _parts(problem: Problem, rows: int, resources: Resources) -> int:
+    """Among how many workers, devices or threads to share one large group."""
+    if problem.for_residuals or (resources.executor and not resources.cluster):
+        return 1
+    if resources.cluster:
+        return min(resources.slots, -(-rows // BLOCK))
+    if target().resident or problem.space.size > MANY_PARAMETERS:
+        return len(target().devices)
+    return int(np.clip(rows // THREAD_ROWS, 1, resources.slots))
+
+
+def _waves(found: list[Bucket], lanes: int, entries: int, resources: Resources) -> Iterator[Bucket]:
+    scale = 8 if target().accelerator else 1
     for groups, layout in found:
         cells = 1 if layout is None else max(layout.length, layout.steps * layout.width)
-        scale = 1 if jax.default_backend() == "cpu" else 8
-        size = max(
-            1, min(resources.chunk or WAVE_LANES * scale, WAVE_LANES * scale // lanes, WAVE_CELLS * scale // cells)
-        )
+        limits = (WAVE_LANES * scale // lanes, WAVE_CELLS * scale // cells, WAVE_MATRICES // (lanes * entries**2 or 1))
+        size = max(1, min(resources.chunk or len(groups), *limits))
         count = -(-len(groups) // size)
         # Even shares for the workers, except where a resumed run must find the same waves again.
         if len(groups) * lanes > 1024 and resources.store is None:
@@ -168,19 +209,18 @@ def map_groups(
     # A user's own model may tell by an absent column or event what the data are like.
     common = common_layout(data, groups, extents, lanes) if problem.portable and not resources.bulk else None
     found = [Bucket(np.arange(groups.size), common)] if common else list(buckets(data, groups, extents))
-    waves = list(_waves(found, lanes, resources))
-    options = (
-        resources.dtype,
-        1 if resources.executor else max(1, resources.slots // len(waves)),
-        1 if resources.bulk else lanes,
-    )
+    waves = list(_waves(found, lanes, problem.space.entries, resources))
+    threads = 1 if resources.executor else max(1, resources.slots // len(waves))
+    sharing = Sharing(resources.dtype, threads, 1 if resources.bulk else lanes)
+    if groups.size == 1 and waves[0].layout is None and (parts := _parts(problem, data.rows, resources)) > 1:
+        sharing, resources = sharing._replace(parts=parts, cluster=resources.cluster), replace(resources, executor=None)
 
     def job(wave: Bucket) -> Job:
         def arguments() -> tuple:
             part = data if groups.size == 1 else groups.part(data, wave.groups)
             bounds = np.append(0, np.cumsum(groups.bounds[wave.groups + 1] - groups.bounds[wave.groups]))
             chosen = {name: values[wave.groups] for name, values in inputs.items()}
-            return task, problem, part, bounds, wave.layout, chosen, options
+            return task, problem, part, bounds, wave.layout, chosen, sharing
 
         return Job(hashlib.sha256(wave.groups.tobytes()).hexdigest()[:24], len(wave.groups), _run_wave, arguments)
 

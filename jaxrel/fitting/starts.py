@@ -26,7 +26,7 @@ class Starts:
         self, batch: Batch, settings: Settings, states: States, given: Float[np.ndarray, "groups entries"]
     ) -> None:
         self.batch, self.settings, self.states, self.given = batch, settings, states, given
-        self.solvers = batch.problem.solvers(batch.layouts[0], settings.method)
+        self.solvers = batch.solvers(settings.method)
 
     def climb(
         self,

@@ -1,6 +1,5 @@
 """How far each unit moves a fit, and the sandwich covariance that follows."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,7 @@ from jaxtyping import Float
 
 from ..core.model import unit_terms
 from ..core.precision import dynamic
+from ..core.recent import jit
 from ..data import Data
 from ..data.packing import traced_layout
 from ..data.table import Layout
@@ -19,7 +19,7 @@ from .information import Covariance
 WORKING_ROWS = 1 << 18
 
 
-@eqx.filter_jit
+@jit
 def _scores(problem: Problem, layout: Layout, values: Flat, data: Data) -> Float[Array, "units entries"]:
     """Each unit's score, as a gradient in the flat parameters that is right along every free direction."""
     x = jnp.nan_to_num(problem.coordinates(values), nan=0.5)

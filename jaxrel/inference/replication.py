@@ -15,6 +15,7 @@ from ..data.groups import Groups
 from ..data.table import Index, evolve
 from ..fitting.problem import Problem
 from ..fitting.program import program
+from ..kernels.target import target
 from .fitted import Fitted
 
 DRAW_CELLS = 1 << 17  # rows drawn in one call
@@ -63,7 +64,7 @@ def replicate(sources: Sources, which: Index, numbers: Index, seed: int) -> tupl
     with jax.enable_x64(True):
         while True:
             width = int(np.clip(DRAW_CELLS // (sources.units * max(capacity, 1)), 1, 256))
-            width = -(-width // jax.local_device_count()) * jax.local_device_count()
+            width = -(-width // len(target().devices)) * len(target().devices)
             parts = [chunk(start, width, capacity) for start in range(0, len(which), width)]
             if not any(map(overflowed, parts)):
                 break

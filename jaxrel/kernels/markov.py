@@ -42,6 +42,20 @@ def _settled(log_emission: PerState, mask: Flags | None, restart: Flags | None) 
     return jnp.where(mask[:, None], log_emission, 0.0), mask, restart
 
 
+def filter_step(
+    log_initial: Initial,
+    log_transition: Transition,
+    predicted: Initial,
+    emission: Initial,
+    observed: Array,
+    fresh: Array,
+) -> tuple[Initial, tuple[Initial, Array]]:
+    """The log law of the next state; and that of this one, with the step's term of the log-likelihood."""
+    predicted = jnp.where(fresh, log_initial, predicted)
+    filtered, term = log_normalize(predicted + emission)
+    return jnp.where(observed, log_sum(filtered[:, None] + log_transition), predicted), (filtered, term)
+
+
 def markov_filter(
     initial: Initial,
     transition: Transition,
@@ -72,10 +86,7 @@ def markov_filter(
     log_transition = safe_log(transition).astype(log_emission.dtype)
 
     def step(predicted: Initial, row: tuple[Array, Array, Array]) -> tuple[Initial, tuple[Initial, Array]]:
-        emission, observed, fresh = row
-        predicted = jnp.where(fresh, log_initial, predicted)
-        filtered, term = log_normalize(predicted + emission)
-        return jnp.where(observed, log_sum(filtered[:, None] + log_transition), predicted), (filtered, term)
+        return filter_step(log_initial, log_transition, predicted, *row)
 
     rows = (log_emission, mask, restart)
     if parallel:
@@ -109,6 +120,8 @@ def markov_smoother(
     log_emission: PerState,
     mask: Flags | None = None,
     restart: Flags | None = None,
+    *,
+    parallel: bool = False,
 ) -> Smoothed:
     """P(state at n | all observations), and the same for neighbouring pairs of states.
 
@@ -118,12 +131,13 @@ def markov_smoother(
         log_emission: Each step's log-likelihood in each state.
         mask: False for steps to skip.
         restart: True where a new history begins.
+        parallel: Whether to use associative scans, as in `markov_filter`.
 
     Returns:
         Both, and the log-likelihood.
     """
     log_emission, mask, restart = _settled(log_emission, mask, restart)
-    forward = markov_filter(initial, transition, log_emission, mask, restart)
+    forward = markov_filter(initial, transition, log_emission, mask, restart, parallel=parallel)
     log_transition = safe_log(transition).astype(log_emission.dtype)
 
     def step(carry: tuple[Initial, Array], row: tuple[Array, Array, Array]) -> tuple[tuple, tuple]:
@@ -137,8 +151,30 @@ def markov_smoother(
         return carry, (jnp.where(observed, smoothed, 0.0), pair)
 
     last = (jnp.zeros(log_emission.shape[1], log_emission.dtype), jnp.array(False))
-    _, (smoothed, pairs) = lax.scan(step, last, (forward.log_filtered, mask, restart), reverse=True)
+    rows = (forward.log_filtered, mask, restart)
+    if parallel:
+        _, (smoothed, pairs) = jax.vmap(step)(_look_back_in_parallel(log_transition, *rows), rows)
+    else:
+        _, (smoothed, pairs) = lax.scan(step, last, rows, reverse=True)
     return Smoothed(forward.log_likelihood, smoothed, pairs[:-1])
+
+
+def _look_back_in_parallel(
+    log_transition: Transition, log_filtered: PerState, mask: Flags, restart: Flags
+) -> tuple[PerState, Flags]:
+    """For each step, the smoothed law of the next observed one, and whether that is of the same history."""
+    steps, states = log_filtered.shape
+
+    def next_where(flags: Flags) -> Int[Array, "steps"]:
+        positions = jnp.append(jnp.where(flags, jnp.arange(steps), steps)[1:], steps)
+        return lax.associative_scan(jnp.minimum, positions, reverse=True)
+
+    linked = next_where(mask) < next_where(restart)
+    backward = jnp.exp(jax.vmap(log_normalize)(log_filtered[:, :, None] + log_transition[None])[0])
+    backward = jnp.where(linked[:, None, None], backward, jnp.exp(log_filtered)[:, :, None])
+    backward = jnp.where(mask[:, None, None], backward, jnp.eye(states, dtype=backward.dtype)[None])
+    products = lax.associative_scan(lambda b, a: (a[..., None] * b[:, None]).sum(axis=2), backward, reverse=True)
+    return jnp.roll(products[:, :, 0], -1, axis=0), linked
 
 
 def markov_path(

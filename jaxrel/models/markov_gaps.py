@@ -31,6 +31,9 @@ class Gaps:
     def has(self, flag: int) -> Bool[Array, "rows"]:
         return (self.flags & flag) != 0
 
+    def weighted(self, terms: Float[Array, "rows"]) -> Float[Array, "rows"]:
+        return terms if self.weight is None else jnp.where(self.weight != 0, terms, 0.0) * self.weight
+
     @property
     def age(self) -> Age:
         return Age(self.t, jnp.zeros_like(self.t) if self.log is None else self.log)

@@ -27,23 +27,20 @@ from ..data.kinds import FAILURE, PM, REPLACE
 from ..data.table import Layout, is_traced, refuse
 from ..errors import InputError, check_count, check_limit
 from ..kernels.logspace import log_sum, safe_log
-from ..kernels.markov import Filtered, long_run, markov_filter, markov_path, markov_smoother
-from ..kernels.markov_scaled import Expected, Step, expected_counts
+from ..kernels.markov import long_run, markov_path, markov_smoother
+from ..kernels.markov_scaled import Expected
 from ..laws.families import Exponential
 from ..laws.law import Law, check_law
 from ..laws.mixture import Mixture
-from ..laws.ticks import ExponentialTicks, log_gap_density
 from ..solvers.driver import RUNNING, UNBOUNDED
 from ..solvers.space import Domain, Slot, Space, Values
 from . import markov_words
 from .histories import refuse_late_start
-from .markov_gaps import AGED, BRIEF, FAILED, FRESH, LINKS, RESTARTS, USED, Gaps
+from .markov_gaps import AGED, FAILED, FRESH, USED, Gaps
+from .markov_steps import Chain
 from .ordering import in_order
 from .paths import Standing, State, pick
 from .process import Process
-
-UNROLLED_STATES = 6  # beyond this the unrolled recursion compiles too slowly, and EM runs in log space
-PARALLEL_LENGTH = 4096  # from this length on, an accelerator filters a lone history by associative scan
 
 
 class MarkovSwitching(Process):
@@ -137,41 +134,11 @@ class MarkovSwitching(Process):
     def prepare(self, rows: EventRows, layout: Layout) -> Gaps:
         return Gaps.of(rows, layout, logs=not self.lifetime.memoryless)
 
-    def _ticks(self, state: int, layout: Layout) -> ExponentialTicks | None:
-        law = self.lifetime.part(state)
-        if layout.resolution is None or not isinstance(law, Exponential):
-            return None
-        return ExponentialTicks.of(law.rate, layout.resolution)
-
-    def _emission(
-        self, state: int, gaps: Gaps, ticks: ExponentialTicks | None, exact: bool = True
-    ) -> Float[Array, "*rows"]:
-        law, failed = self.lifetime.part(state), gaps.has(FAILED)
-        if ticks is not None:
-            terms = jnp.where(gaps.has(BRIEF), ticks.brief, jnp.where(failed, ticks.longer, 0.0) - law.spent(gaps.age))
-        elif gaps.layout.resolution is not None:
-            shown = log_gap_density(law, jnp.where(gaps.has(BRIEF), 0.0, gaps.t), gaps.layout.resolution, failed)
-            terms = shown - law.spent_where(gaps.age, gaps.has(AGED) & ~failed)
-        elif law.memoryless:
-            terms = jnp.where(failed, law.log_rate(gaps.age), 0.0) - law.spent(gaps.age)
-        else:
-            terms = law.log_outcome(gaps.age, gaps.has(AGED), failed)
-            terms = jnp.where(failed & ~gaps.has(AGED), jnp.nan, terms) if exact else terms
-        return terms if gaps.cause is None else jnp.where((gaps.cause < 0) | (gaps.cause == state), terms, -jnp.inf)
-
-    def _chain(self, gaps: Gaps) -> tuple:
-        emission = jnp.stack(
-            [self._emission(n, gaps, self._ticks(n, gaps.layout)) for n in range(self.states)], axis=-1
-        )
-        return self.initial, self.transition, emission, gaps.has(USED), gaps.has(FRESH)
-
-    def _filter(self, gaps: Gaps) -> Filtered:
-        parallel = jax.default_backend() != "cpu" and len(gaps.t) >= PARALLEL_LENGTH
-        return markov_filter(*self._chain(gaps), parallel=parallel)
+    def _chain(self, gaps: Gaps) -> Chain:
+        return Chain.of(self.initial, self.transition, self.lifetime, gaps)
 
     def block_loglik(self, block: Gaps) -> Scalar:
-        terms = self._filter(block).log_terms
-        return jnp.sum(terms if block.weight is None else jnp.where(block.weight != 0, terms, 0.0) * block.weight)
+        return self._chain(block).loglik()
 
     def tally(self, block: Gaps) -> Tally:
         timed = (block.has(FAILED) & block.has(AGED)).astype(float)
@@ -209,31 +176,8 @@ class MarkovSwitching(Process):
             return None
         return "warm" if self.stationary else "final"
 
-    def _measures(self, state: int, gaps: Gaps, ticks: ExponentialTicks | None) -> list[Array]:
-        age = gaps.age
-        if ticks is not None:
-            longer = age.t + jnp.where(gaps.has(FAILED), ticks.longer_excess, 0.0)
-            age = age._replace(t=jnp.where(gaps.has(BRIEF), ticks.brief_mean, longer))
-        return self.lifetime.part(state).measures(age, gaps.has(AGED), gaps.has(FAILED))
-
     def statistics(self, block: Gaps, space: Space) -> tuple[Scalar, Expected]:
-        states = range(self.states)
-        ticks = [self._ticks(state, block.layout) for state in states]
-        if self.states > UNROLLED_STATES:
-            loglik, smoothed, pairs = markov_smoother(*self._chain(block))
-            measures = jnp.array([self._measures(state, block, ticks[state]) for state in states])
-            starts = jnp.sum(jnp.where(block.has(FRESH)[:, None], smoothed, 0.0), axis=0)
-            return loglik, Expected(loglik, starts, pairs.sum(axis=0), (measures * smoothed.T[:, None]).sum(axis=-1))
-
-        def read(gap: Gaps) -> Step:
-            emission = [self._emission(state, gap, ticks[state], exact=False) for state in states]
-            measures = [self._measures(state, gap, ticks[state]) for state in states]
-            return Step(emission, measures, gap.has(LINKS), gap.has(RESTARTS) if block.restarts else None)
-
-        free = all(space["initial"].free) and not self.independent
-        vertex = free and block.layout.lone and not block.restarts
-        alone = ~jnp.any(block.has(RESTARTS)) if free and block.layout.lone is None else None
-        expected = expected_counts(None if vertex else self.initial, self.transition, block, read, alone)
+        expected = self._chain(block).expected(all(space["initial"].free) and not self.independent)
         return expected.log_likelihood, expected
 
     def maximize(self, statistics: Expected, space: Space) -> Values:
@@ -255,7 +199,7 @@ class MarkovSwitching(Process):
 
     def is_spike(self, sample: Sample, space: Space) -> Bool[Array, ""]:
         def owned(gaps: Gaps) -> Float[Array, "states"]:
-            return jnp.sum(markov_smoother(*self._chain(gaps)).smoothed * gaps.has(FAILED)[:, None], axis=0)
+            return jnp.sum(markov_smoother(*self._chain(gaps).arguments()).smoothed * gaps.has(FAILED)[:, None], axis=0)
 
         return self.lifetime.closed_in(sample.total(owned), space.part("lifetime"))
 
@@ -310,7 +254,7 @@ class MarkovSwitching(Process):
         return self.prepare(rows, layout)
 
     def residuals(self, block: Gaps) -> Residuals:
-        filtered = jnp.exp(self._filter(block).log_filtered[:-1])
+        filtered = jnp.exp(self._chain(block).filtered().log_filtered[:-1])
         predicted = jnp.concatenate([self.initial[None], filtered @ self.transition])
         predicted = jnp.where(block.has(FRESH)[:, None], self.initial[None], predicted)
         spent = -log_sum(safe_log(predicted) - self.lifetime.spent_by(block.t[:, None]), axis=1)
@@ -462,21 +406,21 @@ def _in_place(model: MarkovSwitching, rows: EventRows, layout: Layout) -> Gaps:
 
 def _filtered(model: MarkovSwitching, rows: EventRows, layout: Layout) -> Float[Array, "rows states"]:
     gaps = _in_place(model, rows, layout)
-    return jnp.where(gaps.has(USED)[:, None], model._filter(gaps).filtered, 0.0)
+    return jnp.where(gaps.has(USED)[:, None], model._chain(gaps).filtered().filtered, 0.0)
 
 
 def _smoothed(model: MarkovSwitching, rows: EventRows, layout: Layout) -> Float[Array, "rows states"]:
-    return markov_smoother(*model._chain(_in_place(model, rows, layout))).smoothed
+    return markov_smoother(*model._chain(_in_place(model, rows, layout)).arguments()).smoothed
 
 
 def _path(model: MarkovSwitching, rows: EventRows, layout: Layout) -> Int[Array, "rows"]:
-    return markov_path(*model._chain(_in_place(model, rows, layout)))
+    return markov_path(*model._chain(_in_place(model, rows, layout)).arguments())
 
 
 def _next_failure(model: MarkovSwitching, rows: EventRows, layout: Layout) -> Mixture:
     gaps = _in_place(model, rows, layout)
     last = jnp.max(jnp.where(gaps.has(USED), jnp.arange(len(gaps.t)), -1))
-    filtered = model._filter(gaps).filtered[last]
+    filtered = model._chain(gaps).filtered().filtered[last]
     new, failed = (last < 0) | (rows.kind[last] == REPLACE), gaps.has(FAILED)[last]
     weights = jnp.where(new, model.initial, jnp.where(failed, filtered @ model.transition, filtered))
     return Mixture(weights, model.lifetime, jnp.where(new | failed, 0.0, gaps.t[last]))

@@ -279,7 +279,7 @@ def _levels(data: Data, name: str) -> tuple[str, ...]:
     levels = sorted(values[np.unique(codes)].tolist())
     if len(levels) == 1:
         raise InputError(f"covariate {name!r} is constant, so its effect cannot be told from the scale")
-    if values.dtype.kind != "U":
+    if values.dtype.kind not in "UO":
         return ()
     words = [level for level in levels if not level.lstrip("+-").replace(".", "").replace(",", "").isdigit()]
     if 2 * len(words) < len(levels) and len(levels) > 2:
@@ -306,7 +306,7 @@ def _values(data: Data, name: str, level: str | None) -> Float[np.ndarray, "unit
     codes, values, _ = data.labels.column(name)
     if level is not None:
         return (values == level)[codes].astype(float)
-    if values.dtype.kind == "U" or not np.all(np.isfinite(values[codes])):
+    if values.dtype.kind in "UO" or not np.all(np.isfinite(values[codes])):
         raise InputError(f"covariate {name!r} must hold finite numbers")
     return values[codes].astype(float)
 

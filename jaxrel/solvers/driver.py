@@ -1,5 +1,6 @@
 """The state every solver shares, and the one loop that runs them."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -85,13 +86,14 @@ def take_over(solver: Solver, state: State) -> State:
     return jax.tree.map(lambda new, old: jnp.where(state.status == PASSED_ON, new, old), begun, state)
 
 
+def one_step(solver: Solver, objective: Objective, state: State, max_steps: Int[Array, ""]) -> State:
+    state = solver.step(objective, state._replace(steps=state.steps + 1))
+    spent = (state.status >= RUNNING) & (state.steps >= max_steps)
+    status = jnp.where(objective.runaway(state.x), UNBOUNDED, jnp.where(spent, MAX_STEPS, state.status))
+    return state._replace(status=status.astype(jnp.int32))
+
+
 def run(solver: Solver, objective: Objective, state: State, until: Int[Array, ""], max_steps: Int[Array, ""]) -> State:
     """Step until the solver stops or the step count reaches `until`."""
-
-    def step(state: State) -> State:
-        state = solver.step(objective, state._replace(steps=state.steps + 1))
-        spent = (state.status >= RUNNING) & (state.steps >= max_steps)
-        status = jnp.where(objective.runaway(state.x), UNBOUNDED, jnp.where(spent, MAX_STEPS, state.status))
-        return state._replace(status=status.astype(jnp.int32))
-
+    step = functools.partial(one_step, solver, objective, max_steps=max_steps)
     return lax.while_loop(lambda state: (state.status == RUNNING) & (state.steps < until), step, state)

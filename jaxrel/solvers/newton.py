@@ -9,16 +9,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from ..kernels.fusing import fused
+from ..kernels.target import target
 from .driver import CONVERGED, MAX_STEPS, NON_FINITE, RUNNING, UNBOUNDED, Objective, Scalar, State, rounding
 from .space import Coordinates, Space
 
 Matrix = Float[Array, "free free"]
 BOUNDED_STEP = 0.15  # a probability's coordinate spans only [0, 1], so it moves less than a logarithm
-FORWARD_MODE_SIZE = 4
+FORWARD_MODE_SIZE, COLUMNS = 4, 32
 
 
 def value_gradient_hessian(f: Callable[[Coordinates], Scalar], x: Coordinates) -> tuple[Scalar, Coordinates, Matrix]:
     """Few parameters use forward mode twice, which keeps nothing from one step of a scan to the next."""
+
+    if target().kernels:
+        from ..kernels.triton import derivatives_by_pairs
+
+        if (found := derivatives_by_pairs(f, x)) is not None:
+            return found
 
     def gradient(x: Coordinates) -> tuple[Coordinates, tuple[Scalar, Coordinates]]:
         if len(x) <= FORWARD_MODE_SIZE:
@@ -27,8 +35,15 @@ def value_gradient_hessian(f: Callable[[Coordinates], Scalar], x: Coordinates) -
             value, slope = jax.value_and_grad(f)(x)
         return slope, (value, slope)
 
-    hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
-    return value, slope, hessian
+    if len(x) <= COLUMNS:
+        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
+        return value, slope, hessian
+    # A few columns at a time, because reverse mode keeps the whole recursion for each.
+    directions = jnp.eye(len(x) + -len(x) % COLUMNS, len(x), dtype=x.dtype)
+    _, hessian, (values, slopes) = lax.map(
+        lambda direction: jax.jvp(gradient, (x,), (direction,), has_aux=True), directions, batch_size=COLUMNS
+    )
+    return values[0], slopes[0], hessian[: len(x)]
 
 
 def _diagonalize(matrix: Matrix) -> tuple[Matrix, Coordinates, Coordinates]:
@@ -120,7 +135,7 @@ class Newton:
         kept = (state.x, state.loglik, memory.gradient, memory.hessian)
         x, loglik, gradient, hessian = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), tried, kept)
 
-        step, promised = propose(gradient * unit, -hessian * unit[:, None] * unit[None, :], radius)
+        step, promised = fused(propose)(gradient * unit, -hessian * unit[:, None] * unit[None, :], radius)
         tol = objective.tol + rounding(loglik)
         # Long steps that gain nothing lead to a supremum at infinity.
         drifting = self.drift_fails & (jnp.max(jnp.where(space.bounded, 0.0, jnp.abs(step))) > 0.1 + 30 * jnp.sqrt(tol))

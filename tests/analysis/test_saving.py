@@ -30,6 +30,6 @@ def test_cut_short_newer_and_foreign_files(tmp_path):
         with pytest.raises(jaxrel.InputError, match="not a jaxrel fit, or is cut short"):
             jaxrel.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "jaxrel fit", "version": 2}))
+        archive.writestr("header.json", json.dumps({"format": "jaxrel fit", "version": 3}))
     with pytest.raises(jaxrel.InputError, match="version 2.*upgrade"):
         jaxrel.load(path)

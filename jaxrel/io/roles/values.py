@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 from jaxtyping import Bool, Int, Shaped
 
-from ...data.table import Column
+from ...data.table import Column, texts
 from ...errors import InputError
 from ..cells.numbers import MISSING, read_numbers
 from ..cells.table import Table, as_text
@@ -23,7 +23,7 @@ def distinct(column: pl.Series) -> Coded:
             codes = text.cast(pl.Enum(values), strict=False)
             if codes.null_count() == text.null_count():
                 break
-    return codes.to_physical().cast(pl.Int32).fill_null(-1).to_numpy(), np.array(values.to_list(), str)
+    return codes.to_physical().cast(pl.Int32).fill_null(-1).to_numpy(), texts(values.to_list())
 
 
 def name_keys(names: pl.Series) -> pl.Series:

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 from ...data import Events
 from ...data.clock import DAY, TIME_UNITS
 from ...data.kinds import END, FAILURE, REPLACE, START
-from ...data.table import Column, Labels, refuse
+from ...data.table import Column, Labels, refuse, texts
 from ...errors import InputError
 from ..cells.dates import clock_times, looks_like_dates, shown_date
 from ..cells.intake import Dialect
@@ -97,7 +97,7 @@ class Fleet:
             self.remarks += table.remarks * (len(self.files) > 1)
             return
         self.unit = self.register.positions(table.columns[name or ""])
-        self.names = np.array(self.register.names.to_list(), str)
+        self.names = texts(self.register.names.to_list())
         unknown = self.unit < 0
         outside = (self.moment < self.window.start.moment) | (self.moment > self.window.end.moment)
         if (unknown & ~outside).any():

@@ -1,0 +1,125 @@
+"""The recursions over a block of gaps: the likelihood and the E step, each in the form that suits the target."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from ..arrays import Scalar
+from ..kernels.fusing import fused
+from ..kernels.logspace import safe_log
+from ..kernels.markov import Filtered, Initial, Transition, filter_step, markov_filter, markov_smoother
+from ..kernels.markov_scaled import Expected, Rows, Step, expected_counts
+from ..kernels.target import target
+from ..laws.families import Exponential
+from ..laws.law import Law
+from ..laws.ticks import ExponentialTicks, log_gap_density
+from .markov_gaps import AGED, BRIEF, FAILED, FRESH, LINKS, RESTARTS, USED, Gaps
+
+UNROLLED_STATES = 6  # beyond this XLA compiles the unrolled recursion too slowly, and EM runs in log space
+PARALLEL_LENGTH = 4096  # from this length on, an accelerator takes a history by associative scan
+
+
+class Cause(NamedTuple):
+    """One state's law, with what a coarse clock needs of it worked out once."""
+
+    state: int
+    law: Law
+    ticks: ExponentialTicks | None
+
+    def emission(self, gaps: Gaps, exact: bool = True) -> Float[Array, "*rows"]:
+        (state, law, ticks), failed = self, gaps.has(FAILED)
+        if ticks is not None:
+            terms = jnp.where(gaps.has(BRIEF), ticks.brief, jnp.where(failed, ticks.longer, 0.0) - law.spent(gaps.age))
+        elif gaps.layout.resolution is not None:
+            shown = log_gap_density(law, jnp.where(gaps.has(BRIEF), 0.0, gaps.t), gaps.layout.resolution, failed)
+            terms = shown - law.spent_where(gaps.age, gaps.has(AGED) & ~failed)
+        elif law.memoryless:
+            terms = jnp.where(failed, law.log_rate(gaps.age), 0.0) - law.spent(gaps.age)
+        else:
+            terms = law.log_outcome(gaps.age, gaps.has(AGED), failed)
+            terms = jnp.where(failed & ~gaps.has(AGED), jnp.nan, terms) if exact else terms
+        return terms if gaps.cause is None else jnp.where((gaps.cause < 0) | (gaps.cause == state), terms, -jnp.inf)
+
+    def measures(self, gaps: Gaps) -> list[Array]:
+        age = gaps.age
+        if self.ticks is not None:
+            longer = age.t + jnp.where(gaps.has(FAILED), self.ticks.longer_excess, 0.0)
+            age = age._replace(t=jnp.where(gaps.has(BRIEF), self.ticks.brief_mean, longer))
+        return self.law.measures(age, gaps.has(AGED), gaps.has(FAILED))
+
+
+class Chain(NamedTuple):
+    initial: Initial
+    transition: Transition
+    causes: list[Cause]
+    gaps: Gaps
+
+    @classmethod
+    def of(cls, initial: Initial, transition: Transition, lifetime: Law, gaps: Gaps) -> "Chain":
+        def cause(state: int) -> Cause:
+            law, tick = lifetime.part(state), gaps.layout.resolution
+            coarse = tick is not None and isinstance(law, Exponential)
+            return Cause(state, law, ExponentialTicks.of(law.rate, tick) if coarse else None)  # type: ignore[arg-type, attr-defined]
+
+        return cls(initial, transition, list(map(cause, range(len(transition)))), gaps)
+
+    @property
+    def parallel(self) -> bool:
+        return target().accelerator and len(self.gaps.t) >= PARALLEL_LENGTH
+
+    def _emissions(self, gaps: Gaps) -> Float[Array, "*rows states"]:
+        return jnp.stack([cause.emission(gaps) for cause in self.causes], axis=-1)
+
+    def arguments(self) -> tuple:
+        """Of the log-space kernels."""
+        return self.initial, self.transition, self._emissions(self.gaps), self.gaps.has(USED), self.gaps.has(FRESH)
+
+    def filtered(self) -> Filtered:
+        return markov_filter(*self.arguments(), parallel=self.parallel)
+
+    def loglik(self) -> Scalar:
+        if not target().kernels or self.parallel:
+            return jnp.sum(self.gaps.weighted(self.filtered().log_terms))
+        logs = safe_log(self.initial), safe_log(self.transition)
+
+        def step(carry: tuple[Initial, Scalar], gap: Gaps) -> tuple[tuple[Initial, Scalar], None]:
+            """A thread reads each gap as it comes, so that nothing as long as the history is ever stored."""
+            used = gap.has(USED)
+            predicted, (_, term) = filter_step(
+                *logs, carry[0], jnp.where(used, self._emissions(gap), 0.0), used, gap.has(FRESH)
+            )
+            return (predicted, carry[1] + gap.weighted(jnp.where(used, term, 0.0))), None
+
+        return lax.scan(step, (logs[0], jnp.zeros_like(logs[0][0])), self.gaps)[0][1]
+
+    def _expected_in_log_space(self) -> Expected:
+        loglik, smoothed, pairs = markov_smoother(*self.arguments(), parallel=self.parallel)
+        measures = jnp.array([cause.measures(self.gaps) for cause in self.causes])
+        starts = jnp.sum(jnp.where(self.gaps.has(FRESH)[:, None], smoothed, 0.0), axis=0)
+        return Expected(loglik, starts, pairs.sum(axis=0), (measures * smoothed.T[:, None]).sum(axis=-1))
+
+    def _read(self, gap: Gaps) -> Step:
+        emission = [cause.emission(gap, exact=False) for cause in self.causes]
+        measures = [cause.measures(gap) for cause in self.causes]
+        return Step(emission, measures, gap.has(LINKS), gap.has(RESTARTS) if gap.restarts else None)
+
+    def expected(self, free_start: bool) -> Expected:
+        """The E step. With `free_start`, a lone history begins in whichever state is likeliest."""
+        gaps = self.gaps
+        if self.parallel or (len(self.causes) > UNROLLED_STATES and not target().kernels):
+            return self._expected_in_log_space()
+        vertex = free_start and gaps.layout.lone and not gaps.restarts
+        alone = ~jnp.any(gaps.has(RESTARTS)) if free_start and gaps.layout.lone is None else None
+
+        def counts(rows: Rows, read: Callable[[Rows], Step]) -> Expected:
+            return expected_counts(None if vertex else self.initial, self.transition, rows, read, alone)
+
+        def with_the_law_outside() -> Expected:
+            """For a law with a special function that a kernel lacks."""
+            return fused(lambda steps: counts(steps, lambda step: step))(jax.vmap(self._read)(gaps))
+
+        return fused(lambda: counts(gaps, self._read), with_the_law_outside)()
