@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-lowest lint docs benchmarks calibration tables
+.PHONY: demo test test-all test-lowest lint docs benchmarks calibration tables gpu-check
 
 demo: $(VENV)/has-base
 	$(BIN)/jaxrel demo
@@ -35,6 +35,12 @@ benchmarks: $(VENV)/has-benchmarks
 calibration: $(VENV)/has-base
 	$(BIN)/python benchmarks/bounds.py few_failures choice_of_method under_reporting
 	$(BIN)/python benchmarks/calibration.py
+
+# Compiles for a described A100, so it needs no card; but JAX's CUDA libraries take 6 GB.
+gpu-check: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python $(VENV)-cuda
+	$(BIN)/uv pip install --quiet --python $(VENV)-cuda --editable '.[cuda]' 'jax==0.10.2'
+	JAX_PLATFORMS=cpu $(VENV)-cuda/bin/python benchmarks/gpu_launches.py $(PARTS)
 
 tables: $(VENV)/has-base
 	$(BIN)/python benchmarks/published_tables.py

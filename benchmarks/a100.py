@@ -1,4 +1,4 @@
-"""An NVIDIA A100 with 80 GB, for XLA to compile for. The figures are from NVIDIA's data sheet and Ampere tuning guide."""
+"""An NVIDIA A100 with 80 GB, for XLA to compile for. The figures are from NVIDIA's data sheet and tuning guide."""
 
 import jax
 from jax.experimental.topologies import get_topology_desc

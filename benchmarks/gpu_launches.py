@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -11,11 +11,12 @@ from harness import figure, run, timed
 
 import jaxrel
 from jaxrel import BrownProschan, Exponential, Gamma, LogNormal, MarkovSwitching, PowerLaw, UnderReporting, Weibull
+from jaxrel.core.sample import Sample
 from jaxrel.data.groups import Groups
 from jaxrel.data.packing import buckets, small_stacks
 from jaxrel.fitting.batch import Batch, _state_size
 from jaxrel.fitting.problem import Problem
-from jaxrel.fitting.program import Resident, chunk_width
+from jaxrel.fitting.program import Resident, chunk_width, program
 from jaxrel.kernels.target import Target, targeting
 from jaxrel.solvers.em import AcceleratedEM
 from jaxrel.solvers.newton import Newton
@@ -27,7 +28,7 @@ CHAIN = MarkovSwitching(2, Exponential([0.1, 0.01]), [[0.9, 0.1], [0.1, 0.9]], [
 
 def launches(text: str) -> int:
     """Kernels and copies in a compiled module. A loop counts once for each turn; one of unknown length, once."""
-    parts = {name: body for name, body in re.findall(r"^((?:ENTRY )?%[\w.-]+) .*?\{\n(.*?)^\}", text, re.M | re.S)}
+    parts = dict(re.findall(r"^((?:ENTRY )?%[\w.-]+) .*?\{\n(.*?)^\}", text, re.M | re.S))
 
     def in_line(line: str) -> int:
         operation = re.search(r" ([a-z][\w-]*)\(", line.partition(" = ")[2])
@@ -47,54 +48,57 @@ def launches(text: str) -> int:
     return count(next(name for name in parts if name.startswith("ENTRY")))
 
 
+def _hessian(problem: Problem, _: None, sample: Sample, lane: jax.Array) -> tuple:
+    return problem.derivatives(lane[: problem.space.size], lane[problem.space.size :], sample)
+
+
 def _report(name: str, model: jaxrel.Model, data: jaxrel.Events | jaxrel.Lifetimes, card: Target, **most: int) -> None:
-    """Each solver's own program, at the width that a fleet of such groups would get."""
+    """The solvers' own programs for a fleet of such groups, at the width that each would get."""
     model, data = model.meet(data)
     problem, groups = Problem.of(model), Groups.of_size(data.size)
-    layout = next(buckets(data, groups, model.known_extents(data))).layout
+    layout = replace(next(buckets(data, groups, model.known_extents(data))).layout, length=data.rows)
     with jax.enable_x64(True):
-        batch = Batch(problem, *small_stacks(data, groups.bounds, layout))
+        batch, space = Batch(problem, *small_stacks(data, groups.bounds, layout)), problem.space
         with targeting(card):
-            wanted = chunk_width(LANES, 1, batch.cells, layout)
-            solvers = {type(each): each for each in batch.solvers("auto")}
-            for kind, step in ((AcceleratedEM, "EM"), (Newton, "Newton")):
-                if kind in solvers:
-                    program, size = batch._advancing(solvers[kind]), _state_size(problem, solvers[kind])
-                    arguments = functools.partial(_arguments, batch, wanted, size)
-                    seconds, width = timed(functools.partial(program.width_within_memory, arguments, wanted))
-                    compiled, needed = program.executable(*arguments(width))
-                    words = f"launches; {width:,} lanes in {needed / 1e9:.2f} GB; compiled in {seconds:.0f} s"
-                    figure(f"{name}, {step} step", launches(compiled.as_text()), words, at_most=most.get(step))
-                    assert needed <= card.memory
+            solvers, wanted = (
+                {type(each): each for each in batch.solvers("auto")},
+                chunk_width(LANES, 1, batch.cells, layout),
+            )
+            work = {
+                step: (batch._advancing(solvers[kind]), np.zeros(3 + space.size), _state_size(problem, solvers[kind]))
+                for kind, step in ((AcceleratedEM, "EM"), (Newton, "Newton"))
+                if kind in solvers
+            }
+            if "Hessian" in most:
+                work["Hessian"] = (program(_hessian, problem), None, space.size)
+            for step, (function, shared, size) in work.items():
+                arguments = functools.partial(_arguments, shared, batch.sample, wanted, size + space.entries)
+                seconds, width = timed(functools.partial(function.width_within_memory, arguments, wanted))
+                compiled, needed = function.executable(*arguments(width))
+                words = f"launches for {width:,} lanes; compiled in {seconds:.0f} s"
+                figure(f"{name}, {step}", launches(compiled.as_text()), words, at_most=most.get(step))
+                figure("    memory", needed / 1e9, "GB", at_most=card.memory / 1e9)
 
 
-def _arguments(batch: Batch, groups: int, size: int, width: int) -> tuple:
-    shaped: Callable = jax.ShapeDtypeStruct
-    sample = jax.tree.map(lambda leaf: shaped((groups, *leaf.shape[1:]), leaf.dtype), batch.sample)
-    space = batch.problem.space
-    return (
-        np.zeros(3 + space.size),
-        Resident(sample, np.zeros(width, np.int32)),
-        shaped((width, size + space.entries), float),
-    )
+def _arguments(shared: object, sample: Sample, groups: int, size: int, width: int) -> tuple:
+    sample = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((groups, *leaf.shape[1:]), leaf.dtype), sample)
+    return shared, Resident(sample, np.zeros(width, np.int32)), jax.ShapeDtypeStruct((width, size), float)
 
 
 def markov() -> None:
-    """100 gaps a unit. A Newton step is the Hessian and all that is done with it."""
+    """100 gaps a unit. A step of Newton's method is the Hessian and all that is done with it."""
     card, log = described(), CHAIN.simulate(0, failures=100)
     _report("2 states, by plain scans", MarkovSwitching(), log, card._replace(kernels=False))
-    _report("2 states", MarkovSwitching(), log, card, EM=10, Newton=200)
+    _report("2 states", MarkovSwitching(), log, card, EM=10, Newton=200, Hessian=200)
     for law in (Weibull(), LogNormal(), Gamma()):
-        _report(f"2 {law.name} states", MarkovSwitching(2, law), log, card)
+        _report(f"2 {law.name} states", MarkovSwitching(2, law), log, card, EM=10, Newton=200)
     _report("a history of 100,000 gaps", MarkovSwitching(), CHAIN.simulate(0, failures=100_000), card)
 
 
 def states() -> None:
     """the same with more states"""
-    for count in range(3, 17):
-        _report(
-            f"{count} states", MarkovSwitching(count), CHAIN.simulate(0, failures=100), described(), EM=10, Newton=200
-        )
+    for count in (3, 4, 5, 6, 8, 12, 16):
+        _report(f"{count} states", MarkovSwitching(count), CHAIN.simulate(0, failures=100), described())
 
 
 def other_models() -> None:

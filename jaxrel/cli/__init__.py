@@ -14,6 +14,7 @@ from ..errors import InputError
 from .choosing import compare, select
 from .deciding import decide
 from .fitting import fit, predict
+from .hardware import check_gpu
 from .models import PLUGGED_IN, plug_in
 from .simulating import demo, simulate, study
 from .terminal import say
@@ -21,7 +22,7 @@ from .testing import test
 
 INTERRUPTED = 130
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (fit, predict, select, test, compare, decide, simulate, study, demo):
+for command in (fit, predict, select, test, compare, decide, simulate, study, demo, check_gpu):
     app.command()(command)
 
 

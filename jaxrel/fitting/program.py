@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.dtypes import canonicalize_dtype
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 from jax.stages import Compiled, Lowered
 from jaxtyping import Int
 
@@ -75,8 +75,12 @@ def _division(data: object) -> tuple:
     return WHOLE, Resident(WHOLE, SPLIT) if isinstance(data, Resident) else SPLIT, SPLIT  # type: ignore[arg-type]
 
 
-def on_devices(division: PartitionSpec) -> NamedSharding:
-    return NamedSharding(Mesh(np.array(target().devices), ("lanes",)), division)
+def _mesh() -> Mesh:
+    return Mesh(np.array(target().devices), ("lanes",))
+
+
+def on_devices(division: PartitionSpec) -> Sharding:
+    return NamedSharding(_mesh(), division) if len(target().devices) > 1 else SingleDeviceSharding(target().devices[0])
 
 
 def lanewise(function: Callable) -> Callable:
@@ -85,8 +89,7 @@ def lanewise(function: Callable) -> Callable:
     def chunk(shared: object, data: object, lane: object) -> object:
         each = functools.partial(_each_lane, function)
         if len(target().devices) > 1:
-            mesh = on_devices(SPLIT).mesh
-            each = jax.shard_map(each, mesh=mesh, in_specs=_division(data), out_specs=SPLIT, check_vma=False)  # type: ignore[assignment]
+            each = jax.shard_map(each, mesh=_mesh(), in_specs=_division(data), out_specs=SPLIT, check_vma=False)  # type: ignore[assignment]
         return each(shared, data, lane)
 
     return chunk

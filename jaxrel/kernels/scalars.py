@@ -9,23 +9,26 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
 
+T = TypeVar("T")
 Cells = np.ndarray  # of objects
 MOST_CELLS = 1 << 14  # in one array
-ARITHMETIC = frozenset(
-    "abs add add_any and bitcast_convert_type ceil convert_element_type div eq exp expm1 floor ge gt integer_pow "  # noqa: SIM905
-    "is_finite le log log1p logistic lt max min mul ne neg not or pow round rsqrt select_n shift_left "
-    "shift_right_arithmetic sign sqrt square sub".split()
-)
+_ARITHMETIC = """
+abs add add_any and bitcast_convert_type ceil convert_element_type digamma div eq erfc exp expm1 floor ge gt
+integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or polygamma pow rem round rsqrt select_n
+shift_left shift_right_arithmetic sign sqrt square sub
+"""
+ARITHMETIC = frozenset(_ARITHMETIC.split())
 _FOLDS = {"sum": lax.add_p, "max": lax.max_p, "min": lax.min_p, "and": lax.and_p, "or": lax.or_p}
 _ON_CONSTANTS: dict[str, Callable] = {
     **{"add": np.add, "sub": np.subtract, "eq": np.equal, "ne": np.not_equal, "lt": np.less, "gt": np.greater},
     **{"le": np.less_equal, "ge": np.greater_equal, "convert_element_type": lambda value: value},
+    **{"rem": np.fmod, "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert},
 }
 
 
@@ -99,7 +102,9 @@ def _dynamic_slice(array: Cells, starts: Sequence[Cells], sizes: Sequence[int]) 
 def _rearranged(name: str, args: list[Cells], params: dict, shape: tuple[int, ...]) -> list[Cells] | None:
     """The results of an operation that only moves numbers about; None for any other."""
     match name:
-        case "copy" | "stop_gradient" | "squeeze" | "reshape" if name != "reshape" or not params["dimensions"]:
+        case "copy" | "stop_gradient" | "reshard" | "pvary" | "squeeze" | "reshape" if (
+            name != "reshape" or not params["dimensions"]
+        ):
             return [args[0].reshape(shape)]
         case "transpose":
             return [args[0].transpose(params["permutation"])]
@@ -130,10 +135,22 @@ def _rearranged(name: str, args: list[Cells], params: dict, shape: tuple[int, ..
 
 class Interpreter:
     def __init__(self, machine: Machine) -> None:
-        self.machine = machine
+        self.machine, self.loaded = machine, dict[Place, object]()
 
     def value(self, cell: object) -> object:
-        return self.machine.load(cell) if isinstance(cell, Place) else cell
+        if isinstance(cell, Place) and cell not in self.loaded:
+            self.loaded[cell] = self.machine.load(cell)
+        return self.loaded[cell] if isinstance(cell, Place) else cell
+
+    def _in_a_loop(self, body: Callable[..., T]) -> Callable[..., T]:
+        """What is loaded inside a loop does not outlive it."""
+
+        def scoped(*args: object) -> T:
+            outer, self.loaded = self.loaded, dict(self.loaded)
+            result, self.loaded = body(*args), outer
+            return result
+
+        return scoped
 
     def run(self, function: Jaxpr | ClosedJaxpr, args: Sequence[Cells]) -> list[Cells]:
         jaxpr, given = (function.jaxpr, function.consts) if isinstance(function, ClosedJaxpr) else (function, ())
@@ -160,6 +177,10 @@ class Interpreter:
         if isinstance(inner, Jaxpr | ClosedJaxpr) and not params.get("lanes"):
             return self.run(inner, args)
         shape, dtype = avals[0].shape, avals[0].dtype
+        if name == "polygamma" and not (_known(args[0]) and all(order == 1 for order in args[0].flat)):
+            raise Unsupported("a higher derivative of log-gamma")
+        if name == "dynamic_slice" and args[0].ndim == 1 and shape == (1,) and not _known(args[1]):
+            return [cells([self._chosen(args[0], args[1][()], equation.invars[1].aval.dtype)], shape)]  # type: ignore[attr-defined]
         if name in ARITHMETIC:
             rows = zip(*(np.broadcast_to(each, shape).flat for each in args), strict=True)
             return [cells([self._apply(equation.primitive, row, params, dtype) for row in rows], shape)]
@@ -180,6 +201,13 @@ class Interpreter:
             with np.errstate(all="ignore"):
                 return _ON_CONSTANTS[primitive.name](*row).astype(dtype)
         return self.machine.apply(primitive, list(map(self.value, row)), params)
+
+    def _chosen(self, row: Cells, index: object, dtype: np.dtype) -> object:
+        found = row[0]
+        for position, each in enumerate(row[1:], 1):
+            reached = self._apply(lax.ge_p, (index, dtype.type(position)), {}, np.dtype(bool))
+            found = self._apply(lax.select_n_p, (reached, found, each), {}, dtype)
+        return found
 
     def _reduce(self, name: str, row: Sequence[object], dtype: np.dtype) -> object:
         def apply(primitive: Primitive, *values: object) -> object:
@@ -224,6 +252,7 @@ class Interpreter:
         ]
         written = [self.machine.reserve(aval.shape, aval.dtype) for aval in avals[size:]]
 
+        @self._in_a_loop
         def step(n: Any, values: list) -> list:
             shifts = [n * _stride(each) for each in rows]
             read = [[self.machine.load(p, by) for p in each[:1].flat] for each, by in zip(rows, shifts, strict=True)]
@@ -240,9 +269,11 @@ class Interpreter:
         of_test, of_body = args[:cond_nconsts], args[cond_nconsts:][:body_nconsts]
         carry = args[cond_nconsts + body_nconsts :]
 
+        @self._in_a_loop
         def going(values: list) -> object:
             return self._flat(self.run(parts["cond_jaxpr"], [*of_test, *_shaped(values, carry)]))[0]
 
+        @self._in_a_loop
         def body(values: list) -> list:
             return self._flat(self.run(parts["body_jaxpr"], [*of_body, *_shaped(values, carry)]))
 

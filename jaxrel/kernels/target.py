@@ -53,9 +53,13 @@ def _found(default: "jax.Device | str | None", plain: bool) -> Target:
     return Target(devices, True, (first.memory_stats() or {}).get("bytes_limit", 8 << 30), triton and not plain)
 
 
+def target_of(device: "jax.Device | str | None") -> Target:
+    return _found(device, plain())
+
+
 def target() -> Target:
     """The device of `jax.default_device`, if one is set, and otherwise all local devices of the default kind."""
-    return _CHOSEN.get() or _found(jax.default_device.value, plain())
+    return _CHOSEN.get() or target_of(jax.default_device.value)
 
 
 @contextlib.contextmanager

@@ -21,9 +21,11 @@ from jax.interpreters import batching, mlir, partial_eval
 from jaxtyping import Float
 
 from .scalars import Cells, Interpreter, Place, Unsupported, places
+from .triton_rules import RULES
 
 WARP = 32  # lanes in a block. They wait for each other, so a block is as small as it can be.
-MOST_OPERATIONS = 60_000  # more take too long to compile
+# Triton takes as long as the loads and stores times the square of all operations. This is about half a minute.
+MOST_EFFORT = 6e8
 
 # Operands and results have the axes of `lanes` last. An operand that all share along one has size 1 there.
 kernel_p = Primitive("jaxrel_kernel")
@@ -34,14 +36,18 @@ class _Rehearsal:
     """A machine that only counts: operations, and the room in memory that each lane needs."""
 
     def __init__(self) -> None:
-        self.operations, self.room = 0, Counter[np.dtype]()
+        self.operations, self.accesses, self.room = 0, 0, Counter[np.dtype]()
 
     def apply(self, *_: object) -> Any:
         self.operations += 1
-        if self.operations > MOST_OPERATIONS:
+        if max(self.accesses, 1) * self.operations**2 > MOST_EFFORT:
             raise Unsupported("too many operations")
 
-    load = store = apply
+    def load(self, *_: object) -> Any:
+        self.accesses += 1
+        self.apply()
+
+    store = load
 
     def reserve(self, shape: tuple[int, ...], dtype: np.dtype) -> Cells:
         self.room[dtype] += math.prod(shape)
@@ -54,27 +60,6 @@ class _Rehearsal:
         going(unknown := [None] * len(carry))
         body(unknown)
         return unknown
-
-
-def _extreme(first_wins: Callable[[Array, Array], Array], a: Array, b: Array) -> Array:
-    """Triton's own maximum and minimum pass over NaN, which here must spread."""
-    rest = lax.select(first_wins(b, a), b, a + b) if jnp.issubdtype(a.dtype, jnp.floating) else b
-    return lax.select(first_wins(a, b), a, rest)
-
-
-def _round_to_even(x: Array) -> Array:
-    up = lax.floor(x + 0.5)
-    return lax.select((up - x == 0.5) & (lax.floor(up / 2) * 2 < up), up - 1, up)
-
-
-_OWN_RULES: dict[str, Callable[..., Array]] = {
-    "add_any": lax.add,
-    "mul": lax.mul,
-    "max": functools.partial(_extreme, lax.ge),
-    "min": functools.partial(_extreme, lax.le),
-    "round": _round_to_even,
-    "sign": lambda x: lax.select(x > 0, jnp.ones_like(x), lax.select(x < 0, -jnp.ones_like(x), x)),
-}
 
 
 class _Memory:
@@ -98,7 +83,7 @@ class _Warp:
         self.scratch = scratch
 
     def apply(self, primitive: Primitive, values: Sequence[object], params: dict) -> object:
-        rule = _OWN_RULES.get(primitive.name) or functools.partial(primitive.bind, **params)
+        rule = RULES.get(primitive.name) or functools.partial(primitive.bind, **params)
         return rule(*map(_vector, values))
 
     def load(self, place: Any, shift: object = 0) -> object:

@@ -1,9 +1,7 @@
 """The recursions over a block of gaps: the likelihood and the E step, each in the form that suits the target."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
@@ -12,7 +10,7 @@ from ..arrays import Scalar
 from ..kernels.fusing import fused
 from ..kernels.logspace import safe_log
 from ..kernels.markov import Filtered, Initial, Transition, filter_step, markov_filter, markov_smoother
-from ..kernels.markov_scaled import Expected, Rows, Step, expected_counts
+from ..kernels.markov_scaled import Expected, Step, expected_counts
 from ..kernels.target import target
 from ..laws.families import Exponential
 from ..laws.law import Law
@@ -115,11 +113,8 @@ class Chain(NamedTuple):
         vertex = free_start and gaps.layout.lone and not gaps.restarts
         alone = ~jnp.any(gaps.has(RESTARTS)) if free_start and gaps.layout.lone is None else None
 
-        def counts(rows: Rows, read: Callable[[Rows], Step]) -> Expected:
-            return expected_counts(None if vertex else self.initial, self.transition, rows, read, alone)
+        def counts() -> Expected:
+            return expected_counts(None if vertex else self.initial, self.transition, gaps, self._read, alone)
 
-        def with_the_law_outside() -> Expected:
-            """For a law with a special function that a kernel lacks."""
-            return fused(lambda steps: counts(steps, lambda step: step))(jax.vmap(self._read)(gaps))
-
-        return fused(lambda: counts(gaps, self._read), with_the_law_outside)()
+        many = len(self.causes) > UNROLLED_STATES
+        return fused(counts, self._expected_in_log_space if many else counts)()

@@ -17,6 +17,7 @@ from .space import Coordinates, Space
 Matrix = Float[Array, "free free"]
 BOUNDED_STEP = 0.15  # a probability's coordinate spans only [0, 1], so it moves less than a logarithm
 FORWARD_MODE_SIZE, COLUMNS = 4, 32
+KERNEL_SIZE = 6  # a kernel that factors a larger matrix takes too long to compile
 
 
 def value_gradient_hessian(f: Callable[[Coordinates], Scalar], x: Coordinates) -> tuple[Scalar, Coordinates, Matrix]:
@@ -135,7 +136,9 @@ class Newton:
         kept = (state.x, state.loglik, memory.gradient, memory.hessian)
         x, loglik, gradient, hessian = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), tried, kept)
 
-        step, promised = fused(propose)(gradient * unit, -hessian * unit[:, None] * unit[None, :], radius)
+        step, promised = (fused(propose) if len(x) <= KERNEL_SIZE else propose)(
+            gradient * unit, -hessian * unit[:, None] * unit[None, :], radius
+        )
         tol = objective.tol + rounding(loglik)
         # Long steps that gain nothing lead to a supremum at infinity.
         drifting = self.drift_fails & (jnp.max(jnp.where(space.bounded, 0.0, jnp.abs(step))) > 0.1 + 30 * jnp.sqrt(tol))

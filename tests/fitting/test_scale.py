@@ -6,7 +6,9 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 import polars as pl
 import pytest
@@ -15,6 +17,8 @@ from numpy.testing import assert_allclose
 
 import jaxrel
 from jaxrel import Events, Exponential, InputError, Lifetimes, MarkovSwitching, Weibull
+from jaxrel.fitting import scheduler
+from jaxrel.fitting.pooled import PooledBatch
 
 LIVES = Lifetimes(np.random.default_rng(0).weibull(2, (200, 16)))
 CHAIN = MarkovSwitching(2, Exponential([0.1, 0.01]), [[0.1, 0.9], [0.9, 0.1]], [0.5, 0.5])
@@ -46,25 +50,69 @@ def test_a_pool_cut_into_blocks_gives_the_closed_form():
     assert_allclose(jaxrel.fit(MarkovSwitching(1), Events.from_gaps(units)).loglik, fit.loglik)
 
 
-@pytest.mark.slow
-def test_several_devices(undisturbed):
-    script = (
-        "import jax, jaxrel, numpy as np; assert jax.local_device_count() == 3;"
-        "data = jaxrel.Lifetimes(np.random.default_rng(0).weibull(2, (200, 16)));"
-        "print(jaxrel.fit(jaxrel.Weibull(), data, by='group', method='newton').stderr['shape'].tolist());"
-        "from jaxrel.fitting.program import lanewise;"
-        "print(len(jax.jit(lanewise(lambda _, __, x: x + 1, 3))(None, None, np.ones(6)).devices()))"
-    )
-    flags = {"XLA_FLAGS": os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
-    errors, devices = subprocess.check_output(
-        [sys.executable, "-c", script], env=os.environ | flags, text=True
-    ).splitlines()
-    assert_allclose(json.loads(errors), undisturbed.stderr["shape"], rtol=1e-6)
-    assert devices == "3"
+def pooled_cases():
+    parts = Weibull(2, 3).simulate(0, parts=40_000, until=3.0)
+    return (Weibull(), parts, {}), (MarkovSwitching(), CHAIN.simulate(0, units=700, failures=50), {"starts": 2})
+
+
+def answers(model, data, options, **more):
+    fit = jaxrel.fit(model, data, **options, **more)
+    return np.hstack([*(np.ravel(each) for each in (*fit.params.values(), *fit.stderr.values())), fit.loglik]).tolist()
+
+
+ON_FOUR_DEVICES = """
+import json, jax, jaxrel, numpy as np
+from jaxrel.fitting.program import Program, Resident
+from jaxrel.kernels.target import target, targeting
+from test_scale import CHAIN, LIVES, answers, pooled_cases
+
+found, run = {}, Program.__call__
+
+def watched(self, shared, data, lane):
+    if isinstance(data, Resident):
+        found.setdefault("groups", []).append([len(set(each) - {199}) for each in data.groups.reshape(4, -1).tolist()])
+    elif data is not None and hasattr(block := data.stacks[0], "flags"):
+        found["gaps"] = {str(each.device): int(np.count_nonzero(each.data)) for each in block.t.addressable_shards}
+    return run(self, shared, data, lane)
+
+Program.__call__ = watched
+found["by group"] = answers(jaxrel.Weibull(), LIVES, {"by": "group", "method": "newton", "workers": 1})
+found["pooled"] = [answers(*case) for case in pooled_cases()]
+with targeting(target()._replace(accelerator=True, kernels=True)):
+    log = CHAIN.simulate(0, units=9, failures=30)
+    found["kernels"] = jaxrel.fit(jaxrel.MarkovSwitching(), log, by="unit", starts=1).loglik.tolist()
+print(json.dumps(found))
+"""
 
 
 @pytest.mark.slow
-def test_dask_survives_a_killed_worker(undisturbed, cli, tmp_path):
+def test_four_devices_get_even_shares_and_the_same_answers():
+    flags = {"XLA_FLAGS": os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", ON_FOUR_DEVICES]
+    found = json.loads(subprocess.check_output(command, env=os.environ | flags, cwd=Path(__file__).parent))
+    # Three full calls, and then two groups each; the last group is not counted, because it also serves as padding.
+    assert sorted(found["groups"][:4]) == [[2, 2, 2, 1], *[[16] * 4] * 3]
+    assert len(shares := list(found["gaps"].values())) == 4 and sum(shares) == 35_000 and np.ptp(shares) <= 512
+    assert_allclose(found["by group"], answers(Weibull(), LIVES, {"by": "group"}), rtol=1e-6)
+    for theirs, case in zip(found["pooled"], pooled_cases(), strict=True):
+        assert_allclose(theirs, answers(*case), rtol=1e-5)
+    alone = jaxrel.fit(MarkovSwitching(), CHAIN.simulate(0, units=9, failures=30), by="unit", starts=1)
+    assert_allclose(found["kernels"], alone.loglik, atol=1e-6)
+
+
+def test_threads_share_a_pooled_fit(monkeypatch):
+    data, made = jaxrel.UnderReporting(Weibull(2, 1), 0.6).simulate(0, parts=40_000, until=2.0), []
+    whole = jaxrel.fit(jaxrel.UnderReporting(), data, workers=1)
+    monkeypatch.setattr(scheduler, "THREAD_ROWS", 10_000)
+    monkeypatch.setattr(scheduler, "PooledBatch", lambda *args: made.append(PooledBatch(*args)) or made[-1])
+    shared = jaxrel.fit(jaxrel.UnderReporting(), data, workers=3)
+    assert_allclose(shared.confint(method="profile")["shape"], whole.confint(method="profile")["shape"], rtol=1e-6)
+    assert_allclose([shared.loglik, shared.stderr["scale"]], [whole.loglik, whole.stderr["scale"]], rtol=1e-6)
+    assert len(made) == 3 and all(len(each.parts) == 3 for each in made)
+
+
+@pytest.fixture
+def client(tmp_path):
     loopback = {
         "host": "127.0.0.1",
         "dashboard_address": None,
@@ -72,33 +120,74 @@ def test_dask_survives_a_killed_worker(undisturbed, cli, tmp_path):
     }
     with (
         LocalCluster(2, threads_per_worker=1, local_directory=tmp_path, **loopback) as cluster,
-        Client(cluster) as client,
+        Client(cluster) as made,
     ):
-        victims = [next(iter(client.run(os.getpid).values()))]
+        yield made
 
-        def kill_one(done, total):
-            if 0 < done < total and victims:
-                os.kill(victims.pop(), signal.SIGKILL)
 
-        fits = jaxrel.fit(Weibull(), LIVES, by="group", executor=client, chunk=10, progress=kill_one)
-        assert not victims
-        assert_allclose(fits.params["shape"], undisturbed.params["shape"], rtol=1e-10)
-        study = (
-            "study",
-            "weibull",
-            "--fix",
-            "shape=2",
-            "--fix",
-            "scale=1",
-            "--parts",
-            16,
-            "--replications",
-            80,
-            "--chunk",
-            20,
-        )
-        study += ("--interval", "none", "--json")
-        assert json.loads(cli(*study, "--scheduler", cluster.scheduler_address).out) == json.loads(cli(*study).out)
+@pytest.mark.slow
+def test_a_pooled_fit_on_dask_survives_a_killed_worker(client, monkeypatch):
+    gather, holders = client.gather, []
+
+    def kill_on_the_third_pass(futures):
+        found = gather(futures)
+        holders.append({worker for each in client.who_has(futures).values() for worker in each})
+        if len(holders) == 3:
+            os.kill(client.run(os.getpid)[min(holders[-1])], signal.SIGKILL)
+        return found
+
+    monkeypatch.setattr(client, "gather", kill_on_the_third_pass)
+    for case in pooled_cases():
+        assert_allclose(answers(*case, executor=client), answers(*case), rtol=1e-5)
+    assert len(holders[0]) == 2 and len(set.union(*holders)) > 1 and len(holders) > 10
+
+
+def users_law():
+    """As a script or a notebook defines it, so that it travels by value."""
+
+    class Powered(jaxrel.Law):
+        scale: float | None = None
+        power: float = eqx.field(static=True, default=1.0)
+
+        def cumulative_hazard(self, t):
+            return (t / self.scale) ** self.power
+
+    return Powered
+
+
+@pytest.mark.slow
+def test_a_users_law_keeps_its_static_fields_on_dask(client):
+    fits = jaxrel.fit(users_law()(power=3.0), LIVES, by="group", executor=client, chunk=100)
+    assert_allclose(fits.params["scale"], np.mean(LIVES.time.reshape(200, 16) ** 3, axis=1) ** (1 / 3), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_dask_survives_a_killed_worker(undisturbed, cli, client):
+    victims = [next(iter(client.run(os.getpid).values()))]
+
+    def kill_one(done, total):
+        if 0 < done < total and victims:
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    fits = jaxrel.fit(Weibull(), LIVES, by="group", executor=client, chunk=10, progress=kill_one)
+    assert not victims
+    assert_allclose(fits.params["shape"], undisturbed.params["shape"], rtol=1e-10)
+    study = (
+        "study",
+        "weibull",
+        "--fix",
+        "shape=2",
+        "--fix",
+        "scale=1",
+        "--parts",
+        16,
+        "--replications",
+        80,
+        "--chunk",
+        20,
+    )
+    study += ("--interval", "none", "--json")
+    assert json.loads(cli(*study, "--scheduler", client.scheduler.address).out) == json.loads(cli(*study).out)
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ from jaxrel.core.model import traced_sample
 from jaxrel.data.packing import traced_layout
 from jaxrel.data.table import Column, evolve
 from jaxrel.fitting.problem import Problem
+from jaxrel.kernels.target import target, targeting
 from jaxrel.testing import check_model
 
 CASES = {
@@ -78,9 +79,11 @@ def test_fit_and_hessian_lower_for_cuda_in_float32_without_callbacks(case):
         values = problem.space.flatten(jaxrel.estimate(model, traced, starts=1).model.values())
         return problem.derivatives(problem.coordinates(values), values, traced_sample(model, traced, layout))[2]
 
-    exported = jax.export.export(jax.jit(work), platforms=["cuda"])(getattr(data, field).astype(np.float32))
-    assert not re.search(r"custom_call @\S*callback", exported.mlir_module())
-    assert exported.out_avals[0].dtype == np.float32
+    # Later versions of JAX build Triton kernels as they lower them, which needs CUDA's compiler.
+    with targeting(target()._replace(accelerator=True, kernels=jax.__version__.startswith("0.10."))):
+        lowered = jax.jit(work).trace(getattr(data, field).astype(np.float32)).lower(lowering_platforms=("cuda",))
+        assert "xla.gpu.triton" in lowered.as_text() or not target().kernels  # Newton's step has one, if nothing else
+    assert not re.search(r"custom_call @\S*callback", lowered.as_text()) and lowered.out_info.dtype == np.float32
 
 
 class Careless(Exponential):

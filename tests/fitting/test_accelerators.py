@@ -1,0 +1,194 @@
+"""A GPU's paths, taken on the CPU, where Pallas interprets the kernels. The CPU's own path is the reference."""
+
+import json
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special
+
+import jaxrel
+from jaxrel import BrownProschan, Events, Exponential, Gamma, InputError, LogNormal, MarkovSwitching, Weibull
+from jaxrel.core.model import traced_sample
+from jaxrel.data.packing import traced_layout
+from jaxrel.fitting.problem import Problem
+from jaxrel.fitting.program import Program, Resident
+from jaxrel.kernels import markov_smoother
+from jaxrel.kernels.fusing import fused
+from jaxrel.kernels.target import target, targeting
+from jaxrel.kernels.triton_rules import RULES
+
+CHAIN = MarkovSwitching(2, Exponential([0.1, 0.01]), [[0.8, 0.2], [0.3, 0.7]], [0.5, 0.5])
+SMOOTHER = jax.jit(markov_smoother, static_argnames="parallel")
+
+
+def like_a_gpu(**changes):
+    return targeting(target()._replace(**{"accelerator": True, "kernels": True} | changes))
+
+
+def ragged_and_censored(units, longest):
+    lengths = np.random.default_rng(0).integers(longest // 2, longest + 1, units)
+    ends = (np.arange(longest) == lengths[:, None] - 1) & (np.arange(units) % 2 == 0)[:, None]
+    gaps = CHAIN.simulate(0, units=units, failures=longest).gap.reshape(units, longest)
+    return Events.from_gaps(gaps, lengths, events=np.where(ends, "end", "failure"))
+
+
+def step_and_derivatives(model, data, points):
+    """An EM step, if the model has one, and the derivatives at each point; and what they are made of."""
+    model, data = model.meet(data)
+    problem, layout = Problem.of(model), traced_layout(data, model.known_extents(data), apart=True)
+
+    def work(x):
+        objective = problem.objective(traced_sample(model, data, layout), problem.given(model), 1e-8)
+        return objective.em_step(x) if model.em(problem.space, layout) else (), objective.derivatives(x)
+
+    traced = jax.jit(jax.vmap(work)).trace(points)
+    return traced.lower().compile()(points), {each.primitive.name for each in traced.jaxpr.eqns}
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        MarkovSwitching(),
+        *(
+            pytest.param(each, marks=pytest.mark.slow)
+            for each in (MarkovSwitching(3), *(MarkovSwitching(2, law()) for law in (Weibull, LogNormal, Gamma)))
+        ),
+        pytest.param(BrownProschan(), marks=pytest.mark.slow),
+    ],
+    ids=repr,
+)
+def test_kernels_give_the_step_and_the_derivatives_of_the_plain_scan(model, x64):
+    maintained = BrownProschan(Weibull(2, 1), 0.5).simulate(0, units=3, pms=4, failures_per_pm=2)
+    data = ragged_and_censored(5, 12) if isinstance(model, MarkovSwitching) else maintained
+    points = np.random.default_rng(1).uniform(0.1, 0.9, (7, model.space().size))
+    plain, program = step_and_derivatives(model, data, points)
+    with like_a_gpu():
+        found, with_kernels = step_and_derivatives(model, data, points)
+    assert "jaxrel_kernel" in with_kernels - program
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-8, atol=1e-9), found, plain)
+
+
+def test_a_lane_that_underflows_is_handed_on_and_scored_exactly(x64):
+    gaps = np.array([1e-3, 900.0, 1e-3, 2000.0, 1e-3, 1e-3])
+    model = MarkovSwitching(transition=[[1.0, 0.0], [0.0, 1.0]], initial=[0.5, 0.5])
+    rates = np.array([[1e-300, 1.0], [0.002, 0.003]])
+    with like_a_gpu():
+        ((by_em, _), (loglik, _, _)), _ = step_and_derivatives(model, Events.from_gaps(gaps), np.log(rates))
+    exact = [special.logsumexp(len(gaps) * np.log(each) - each * gaps.sum(), b=0.5) for each in rates]
+    assert_allclose(loglik, exact)
+    assert np.isnan(by_em[0]) and np.isclose(by_em[1], exact[1])
+
+
+@pytest.mark.slow
+def test_a_fleet_gets_the_same_fits_from_data_sent_once_in_chunks_that_narrow(monkeypatch):
+    data, calls, run = ragged_and_censored(1100, 24), [], Program.__call__
+    plain = jaxrel.fit(MarkovSwitching(), data, by="unit", start=CHAIN, starts=1)
+    monkeypatch.setattr(Program, "__call__", lambda self, *args: calls.append((self, args[1])) or run(self, *args))
+    with like_a_gpu():
+        fits = jaxrel.fit(MarkovSwitching(), data, by="unit", start=CHAIN, starts=1, workers=1)
+        rounds = [sent for each, sent in calls if "AcceleratedEM" in repr(each.function.args[1:])]
+        errors = fits.stderr["rate"]
+    assert np.all(fits.status == plain.status)
+    assert_allclose(fits.loglik, plain.loglik, atol=1e-5)
+    assert np.isclose(errors, plain.stderr["rate"], rtol=1e-2, equal_nan=True).mean() > 0.99
+    assert all(isinstance(sent, Resident) and sent.data is rounds[0].data for sent in rounds)
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(rounds[0].data))
+    assert len(rounds[-1].groups) < len(rounds[0].groups)
+
+
+@pytest.mark.slow
+def test_estimate_keeps_its_gradient_and_float32():
+    gaps = CHAIN.simulate(0, failures=40).gap.astype(np.float32)
+
+    def rate(gaps):
+        return jaxrel.estimate(MarkovSwitching(), Events.from_gaps(gaps), starts=2).model.lifetime.rate[0]
+
+    with like_a_gpu():
+        value, slope = jax.value_and_grad(rate)(gaps)
+    assert value.dtype == np.float32
+    assert_allclose([value, slope @ gaps], rate(gaps) * np.array([1, -1]), rtol=2e-3)  # a rate scales against time
+
+
+def test_special_functions_in_kernels(x64):
+    x, positive = np.linspace(-6, 12, 400), np.geomspace(1e-6, 1e7, 400)
+    assert_allclose(RULES["erfc"](jnp.asarray(x)), special.erfc(x), rtol=1e-13)
+    assert_allclose(RULES["lgamma"](jnp.asarray(positive)), special.gammaln(positive), rtol=1e-13, atol=1e-13)
+    assert_allclose(RULES["digamma"](jnp.asarray(positive)), special.digamma(positive), rtol=1e-13, atol=1e-14)
+    assert_allclose(RULES["polygamma"](1, jnp.asarray(positive)), special.polygamma(1, positive), rtol=1e-13)
+    halves = jnp.arange(-9, 10) / 2
+    assert np.all(RULES["round"](halves) == np.round(halves)) and np.isnan(RULES["max"](halves, halves * np.nan)).all()
+
+
+def test_what_cannot_be_a_kernel_runs_as_it_is():
+    def running(x):
+        return jax.lax.scan(lambda total, each: (total + each, total), 0.0, jnp.sort(x))[1]
+
+    with like_a_gpu():
+        assert fused(running)(jnp.array([3.0, 1.0, 2.0])).tolist() == [0, 1, 3]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_associative_smoother_is_the_sequential_one(seed, x64):
+    rng = np.random.default_rng(seed)
+    chain = (rng.dirichlet(np.ones(3)), rng.dirichlet(np.ones(3), 3), 300 * rng.normal(size=(33, 3)) ** 7)
+    flags = (rng.random(33) < 0.7, rng.random(33) < 0.2)
+    for found, plain in zip(*(SMOOTHER(*chain, *flags, parallel=each) for each in (True, False)), strict=True):
+        assert_allclose(found, plain, atol=1e-7)
+
+
+def test_em_on_a_long_history_has_no_loop_over_it(x64):
+    data, point = CHAIN.simulate(0, failures=4096), np.array([[-2.0, -4.0, 0.6, 0.4, 0.5]])
+    problem = Problem.of(model := MarkovSwitching(initial=[0.5, 0.5]))
+
+    def step(x):
+        sample = traced_sample(model, data, traced_layout(data, None))
+        return problem.objective(sample, problem.given(model), 1e-8).em_step(x)
+
+    with like_a_gpu():
+        traced = jax.jit(lambda x: step(x)).trace(point[0, :4])
+    assert not re.search(r"scan\[|while\[|jaxrel_kernel", str(traced.jaxpr))
+    jax.tree.map(assert_allclose, traced.lower().compile()(point[0, :4]), step(point[0, :4]))
+
+
+@pytest.mark.parametrize("accelerator", [False, True])
+def test_calls_stay_within_the_memory_allowed(accelerator, monkeypatch):
+    data = jaxrel.Lifetimes(np.random.default_rng(0).weibull(2, (1100, 64)))
+    plain, needs, run = jaxrel.fit(Weibull(), data, by="group"), [], Program.__call__
+    monkeypatch.setattr(
+        Program, "__call__", lambda me, *args: needs.append(me.executable(*args).bytes) or run(me, *args)
+    )
+    jaxrel.fit(Weibull(), data, by="group", method="newton", chunk=1100, workers=1)
+    memory, needs[:] = 4 * max(needs) + (4 << 20) * accelerator, []
+    with like_a_gpu(accelerator=accelerator, kernels=False, memory=memory):
+        fits = jaxrel.fit(Weibull(), data, by="group", method="newton", workers=1)
+        assert max(needs) <= target().call_bytes
+    assert_allclose(fits.loglik, plain.loglik)
+    with like_a_gpu(accelerator=accelerator, memory=100), pytest.raises(InputError, match="one group needs"):
+        jaxrel.fit(Weibull(), data, by="group", method="newton", workers=1)
+
+
+@pytest.mark.slow
+def test_a_hessian_taken_a_few_columns_at_a_time(x64):
+    from jaxrel.solvers.newton import value_gradient_hessian
+
+    x = np.linspace(0.1, 1, 37)
+    hessian = value_gradient_hessian(lambda x: jnp.sin(x) @ jnp.cumsum(x**2), jnp.asarray(x))[2]
+    assert_allclose(hessian, oracles.hessian(lambda x: np.sin(x) @ np.cumsum(x**2), x), atol=1e-4)
+
+
+def test_the_gpu_check_says_when_there_is_none(cli):
+    assert "finds no GPU" in cli("check-gpu", code=2).err
+
+
+@pytest.mark.slow
+def test_the_gpu_check_compares_and_times(cli, monkeypatch):
+    with like_a_gpu(kernels=False):
+        checks = json.loads(cli("check-gpu", "--units", 3, "--json").out)["checks"]
+        assert [each["share_agreeing"] for each in checks] == [1, 1, 1] and all(each["ratio"] > 0 for each in checks)
+        monkeypatch.setattr("jaxrel.cli.hardware._agreeing", lambda *_: 0.9)
+        assert "answers differ" in cli("check-gpu", "--units", 3, code=1).err
