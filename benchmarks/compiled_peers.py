@@ -125,37 +125,44 @@ def _brown_proschan(x: np.ndarray, log_end: np.ndarray, log_ages: np.ndarray, fa
     return total, np.array([n + shape * (ages - n * x[1] - weighted), shape * (hazard - n), renewals - p * (count - 1)])
 
 
+@numba.njit(**FAST)
+def _best_by_bfgs(times: np.ndarray, draws: np.ndarray) -> float:
+    best, (count, failures) = -1e300, times.shape
+    log_end, log_ages = np.zeros((count, count)), np.zeros((count, count))
+    for i in range(count):
+        for k in range(i + 1):
+            born, product = times[i - k - 1, -1] if k < i else 0.0, 1.0
+            for t in times[i]:
+                product *= t - born
+            log_end[i, k], log_ages[i, k] = np.log(times[i, -1] - born), np.log(product)
+    for draw in draws:
+        scale, p = 1.5 * times[-1, -1] / count / np.sqrt(failures), 0.1 + 0.8 * draw[2]
+        x = np.array([np.log(2) + 3 * (draw[0] - 0.5), np.log(scale) + 3 * (draw[1] - 0.5), np.log(p / (1 - p))])
+        inverse = np.diag(np.array([0.01, 0.01, 0.3]))
+        value, slope = _brown_proschan(x, log_end, log_ages, failures)
+        for _ in range(200):
+            step = (inverse * slope).sum(axis=1)
+            if (step * slope).sum() < 2e-7:
+                break
+            step /= max(1.0, np.abs(step).max())
+            trial, new_slope = _brown_proschan(x + step, log_end, log_ages, failures)
+            while trial < value and np.abs(step).max() > 1e-9:
+                step /= 3
+                trial, new_slope = _brown_proschan(x + step, log_end, log_ages, failures)
+            change = slope - new_slope
+            if (curve := (step * change).sum()) > 1e-14:
+                moved = (inverse * change).sum(axis=1)
+                inverse += (1 + (change * moved).sum() / curve) / curve * np.outer(step, step)
+                inverse -= (np.outer(moved, step) + np.outer(step, moved)) / curve
+            x, value, slope = x + step, trial, new_slope
+        best = max(best, value)
+    return best
+
+
 @numba.njit(parallel=True, **FAST)
 def brown_proschan(times: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """Each unit's best log-likelihood by BFGS, from failure ages of shape (units, periods, failures)."""
-    best, count, failures = np.full(len(times), -1e300), times.shape[1], times.shape[2]
+    """Each unit's best log-likelihood, from failure ages of shape (units, periods, failures)."""
+    best = np.empty(len(times))
     for unit in numba.prange(len(times)):
-        log_end, log_ages = np.zeros((count, count)), np.zeros((count, count))
-        for i in range(count):
-            for k in range(i + 1):
-                born, product = times[unit, i - k - 1, -1] if k < i else 0.0, 1.0
-                for t in times[unit, i]:
-                    product *= t - born
-                log_end[i, k], log_ages[i, k] = np.log(times[unit, i, -1] - born), np.log(product)
-        for draw in draws:
-            scale, p = 1.5 * times[unit, -1, -1] / count / np.sqrt(failures), 0.1 + 0.8 * draw[2]
-            x = np.array([np.log(2) + 3 * (draw[0] - 0.5), np.log(scale) + 3 * (draw[1] - 0.5), np.log(p / (1 - p))])
-            inverse = np.diag(np.array([0.01, 0.01, 0.3]))
-            value, slope = _brown_proschan(x, log_end, log_ages, failures)
-            for _ in range(200):
-                step = (inverse * slope).sum(axis=1)
-                if (step * slope).sum() < 2e-7:
-                    break
-                step /= max(1.0, np.abs(step).max())
-                trial, new_slope = _brown_proschan(x + step, log_end, log_ages, failures)
-                while trial < value and np.abs(step).max() > 1e-9:
-                    step /= 3
-                    trial, new_slope = _brown_proschan(x + step, log_end, log_ages, failures)
-                change = slope - new_slope
-                if (curve := (step * change).sum()) > 1e-14:
-                    moved = (inverse * change).sum(axis=1)
-                    inverse += (1 + (change * moved).sum() / curve) / curve * np.outer(step, step)
-                    inverse -= (np.outer(moved, step) + np.outer(step, moved)) / curve
-                x, value, slope = x + step, trial, new_slope
-            best[unit] = max(best[unit], value)
+        best[unit] = _best_by_bfgs(times[unit], draws)
     return best

@@ -38,7 +38,7 @@ from ..solvers.space import Coordinates, Space
 Flat = Float[Array, "entries"]  # every parameter, fixed or free, in the order of `Space.labels`
 A = TypeVar("A", np.ndarray, Array)
 T = TypeVar("T")
-MANY_PARAMETERS = 12
+MANY_PARAMETERS, USUAL_STARTS = 12, 24
 
 
 @dataclass(frozen=True)
@@ -61,9 +61,12 @@ class Settings:
 
     def draws(self, size: int) -> Float[np.ndarray, "starts free"]:
         """A Latin hypercube that scatters the starts, the same for every group. The first row (NaN) stays put."""
-        generator, count = np.random.default_rng(self.seed), self.starts - 1
-        cells = np.argsort(generator.random((count, size)), axis=0)
-        return np.concatenate([np.full((1, size), np.nan), (cells + generator.random((count, size))) / max(count, 1)])
+        generator, rows = np.random.default_rng(self.seed), [np.full((1, size), np.nan)]
+        first = min(self.starts, USUAL_STARTS) if self.adaptive else self.starts  # a default with more only adds to them
+        for count in (first - 1, self.starts - first):
+            cells = np.argsort(generator.random((count, size)), axis=0)
+            rows.append((cells + generator.random((count, size))) / max(count, 1))
+        return np.concatenate(rows)
 
 
 @dataclass(frozen=True)

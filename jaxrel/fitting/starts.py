@@ -18,7 +18,7 @@ LATE = 50  # steps; more than EM takes where it only starts Newton's method
 GLANCE = 14  # the steps after which a start that is that near may stop
 AMPLE = 12  # failures per parameter. With fewer, a likelihood often has maxima that few starts find.
 FLAT = 8.0  # a likelihood that gains less than this over a constant rate has such maxima too
-HEAT = 22  # the steps after which the lower half of the racing starts is dropped
+HEAT = 22  # the steps, for every five parameters, after which the lower half of the racing starts is dropped
 
 
 class Starts:
@@ -85,7 +85,8 @@ class Starts:
     def run(self, tally: Tally, spoilt: Callable[[Index, Index], np.ndarray] | None) -> None:
         """`spoilt` tells which of these groups' starts ended on a spike, for a model that has any."""
         shape, count = self.states.shape[:2], AGREEING + self.batch.problem.has_second_start
-        if not self.settings.adaptive or shape[1] <= count + 1 or self.settings.max_steps <= HEAT:
+        heat = HEAT * max(self.batch.problem.space.size, 5) // 5
+        if not self.settings.adaptive or shape[1] <= count + 1 or self.settings.max_steps <= heat:
             return self.climb(np.ones(shape, bool))
         first = np.broadcast_to(np.arange(shape[1]) < count, shape)
         (self._confirm if spoilt is None else self.climb)(first)
@@ -97,7 +98,7 @@ class Starts:
             )
         others = ~first & unsettled[:, None]
         if shape[1] > 12:
-            self.climb(racing := others & may_race[:, None], HEAT)
+            self.climb(racing := others & may_race[:, None], heat)
             places = np.argsort(np.argsort(-self._heights(racing), axis=1, kind="stable"), axis=1)
             others &= ~racing | (places < (shape[1] - count) // 2)
         (self._finish if spoilt is None else self.climb)(others)

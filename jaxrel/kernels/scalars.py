@@ -181,6 +181,8 @@ class Interpreter:
             raise Unsupported("a higher derivative of log-gamma")
         if name == "dynamic_slice" and args[0].ndim == 1 and shape == (1,) and not _known(args[1]):
             return [cells([self._chosen(args[0], args[1][()], equation.invars[1].aval.dtype)], shape)]  # type: ignore[attr-defined]
+        if name == "convert_element_type" and equation.invars[0].aval.dtype == dtype:  # type: ignore[attr-defined]
+            return args
         if name in ARITHMETIC:
             rows = zip(*(np.broadcast_to(each, shape).flat for each in args), strict=True)
             return [cells([self._apply(equation.primitive, row, params, dtype) for row in rows], shape)]
@@ -240,7 +242,8 @@ class Interpreter:
         if "num_consts" not in params:
             raise Unsupported("this version's scan")
         body, length, held, size = params["jaxpr"], params["length"], params["num_consts"], params["num_carry"]
-        fixed, carry, rows = _shaped(self._flat(args[:held]), args[:held]), args[held:][:size], args[held + size :]
+        fixed, carry, rows = args[:held], args[held:][:size], args[held + size :]
+        self._flat([each for each in fixed if each.size == 1])  # loaded once, before the loop
         if length == 1 or (rows and all(map(_known, rows))):  # written out, so that the rows can serve as indices
             outputs = {}
             for n in range(length)[:: -1 if params["reverse"] else 1]:

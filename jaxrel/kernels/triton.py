@@ -24,7 +24,7 @@ from .scalars import Cells, Interpreter, Place, Unsupported, places
 from .triton_rules import RULES
 
 WARP = 32  # lanes in a block. They wait for each other, so a block is as small as it can be.
-# Triton takes as long as the loads and stores times the square of all operations. This is about half a minute.
+# Triton takes as long as the loads and stores times the square of all operations. This is up to a minute.
 MOST_EFFORT = 6e8
 
 # Operands and results have the axes of `lanes` last. An operand that all share along one has size 1 there.
