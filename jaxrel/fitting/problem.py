@@ -62,7 +62,8 @@ class Settings:
     def draws(self, size: int) -> Float[np.ndarray, "starts free"]:
         """A Latin hypercube that scatters the starts, the same for every group. The first row (NaN) stays put."""
         generator, rows = np.random.default_rng(self.seed), [np.full((1, size), np.nan)]
-        first = min(self.starts, USUAL_STARTS) if self.adaptive else self.starts  # a default with more only adds to them
+        # A default with more starts only adds to the usual ones.
+        first = min(self.starts, USUAL_STARTS) if self.adaptive else self.starts
         for count in (first - 1, self.starts - first):
             cells = np.argsort(generator.random((count, size)), axis=0)
             rows.append((cells + generator.random((count, size))) / max(count, 1))
