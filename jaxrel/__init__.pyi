@@ -5,6 +5,7 @@ from .analysis.choice import (
     independence_test as independence_test,
     lr_test as lr_test,
     pm_test as pm_test,
+    repair_test as repair_test,
     select_states as select_states,
 )
 from .analysis.comparison import compare as compare
@@ -52,10 +53,12 @@ from .laws.nonparametric import (
 from .laws.phase_type import PhaseType as PhaseType
 from .laws.piecewise import PiecewiseWeibull as PiecewiseWeibull
 from .models.brown_proschan import BrownProschan as BrownProschan
+from .models.frailty import Frailty as Frailty
 from .models.markov_switching import MarkovSwitching as MarkovSwitching
 from .models.power_law import PowerLaw as PowerLaw
 from .models.process import Process as Process
 from .models.regression import Regression as Regression
 from .models.under_reporting import UnderReporting as UnderReporting
+from .models.virtual_age import VirtualAge as VirtualAge
 
 __version__: str

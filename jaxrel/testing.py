@@ -59,7 +59,7 @@ class _Trial:
     def is_a_sum_over_units(self) -> None:
         terms, weights = self.truth.unit_log_likelihood(self.data), np.linspace(0.5, 2, self.data.size)
         assert_allclose(terms @ weights, self.truth.log_likelihood(self.data, weights), rtol=1e-9)
-        some = np.arange(0, self.data.size, 2)
+        some = np.flatnonzero((np.arange(self.data.size) if self.data.batch is None else self.data.batch) % 2 == 0)
         assert_allclose(self.truth.log_likelihood(self.data.take(some)), terms[some].sum(), rtol=1e-9)
 
     def ignores_the_time_unit_and_the_order_of_units(self) -> None:

@@ -1,19 +1,22 @@
 """Choosing between models: nested tests, and the number of hidden states."""
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Int
 
 from ..core.model import Model
-from ..data import Events
+from ..data import Data, Events
 from ..data.table import evolve
 from ..errors import InputError, check_choice, check_count, check_level, check_limit
 from ..inference.bootstrap import likelihood_ratio_test
+from ..inference.fitted import Fitted
 from ..inference.goodness import misfit_after_pm
 from ..inference.wald import TestResult
 from ..laws.law import Law
+from ..models.frailty import Frailty
 from ..models.markov_switching import MarkovSwitching
 from ..models.markov_wald import smallest_wald
 from .fit import fit, in_bulk
@@ -22,6 +25,12 @@ from .result import Fit
 
 if TYPE_CHECKING:
     import polars as pl
+
+
+COULD_BE_UNITS = (
+    "With one cause, the units differ more than chance allows. The further causes may stand for that, and be spurious: "
+    "select again with frailty=True (--frailty), which uses Frailty."
+)
 
 
 def _check_fits(test: str, *fits: object) -> None:
@@ -36,6 +45,17 @@ def check_nested(null: Model, alternative: Model) -> None:
         raise InputError(
             f"the models are not nested: {null} is not a special case of {alternative}.{hint} See compare."
         )
+
+
+def _bare(data: Data) -> Data:
+    return evolve(data, covariates=None, batch=None)
+
+
+def _doubted(fit: Fit, result: TestResult) -> TestResult:
+    """With the fit's cautions about what could pass for a finding, added to any note."""
+    own = np.broadcast_to("" if result.note is None else result.note, len(fit))
+    notes = [" ".join([note, *fit._doubts.in_words(group)]).strip() for group, note in enumerate(own)]
+    return fit._shaped_test(dataclasses.replace(result, note=np.array(notes)))
 
 
 def lr_test(
@@ -56,10 +76,11 @@ def lr_test(
     """
     _check_fits("lr_test", null, alternative)
     small, large = null._fitted, alternative._fitted
-    if len({fingerprint(evolve(each.data, covariates=None), each.groups) for each in (small, large)}) > 1:
+    if len({fingerprint(_bare(each.data), each._fitted.groups) for each in (null, alternative)}) > 1:
         raise InputError("the two fits are of different data, or of different groups")
     check_nested(small.model, large.model)
-    if large.data.covariates is not None:  # in the larger model's form, the null's replications carry the covariates
+    if large.data.covariates is not None or large.data.batch is not None or large.data.rows != small.data.rows:
+        # In the larger model's form, the null's replications carry its covariates, batches and assumed PMs.
         small = large.refitted(large.model.restated(small.model) or small.model)
     result = likelihood_ratio_test(small, large, replications, seed, enough)
     return null._shaped_test(dataclasses.replace(result, df=np.atleast_1d(alternative.df - null.df)))
@@ -92,7 +113,7 @@ def independence_test(
     if case.obstacle:
         raise InputError(f"the bootstrap independence test {case.obstacle}")
     null = fit._fitted.in_bulk().refitted(case.model)
-    return fit._shaped_test(likelihood_ratio_test(null, fit._fitted, replications, seed, enough))
+    return _doubted(fit, likelihood_ratio_test(null, fit._fitted, replications, seed, enough))
 
 
 def pm_test(
@@ -104,7 +125,7 @@ def pm_test(
     enough: int | None = None,
     break_ties: bool = True,
 ) -> TestResult:
-    """Does PM do anything (null "useless": perfect_pm is 0)? Is it always perfect (null "perfect": perfect_pm is 1)?
+    """Does PM do anything (null "useless": its effect is 0)? Is it always perfect (null "perfect": its effect is 1)?
 
     The statistic is the likelihood ratio. It is 0 whenever the estimate is the null value, as it is in up to 99% of
     null samples. So that the test holds its level, such ties are broken by how far the failures soon after PMs depart
@@ -125,19 +146,47 @@ def pm_test(
     """
     _check_fits("pm_test", fit)
     check_choice("null", null, ("useless", "perfect"))
-    case = fit._fitted.model.special_cases().get(null)
+    title, held = _held_at(
+        fit, null, "the PM tests need a fit that estimates the effect of PM, such as brown-proschan's perfect_pm"
+    )
+    tie_break = misfit_after_pm if break_ties else None
+    result = likelihood_ratio_test(held, fit._fitted, replications, seed, enough, tie_break)
+    excess = np.where(np.isnan(held.arrays["loglik"]), np.nan, held.diagnostic(misfit_after_pm))
+    by_tie = break_ties & (result.statistic == 0)
+    notes = [_in_words(title, each) if tied else "" for tied, each in zip(by_tie, excess, strict=True)]
+    return _doubted(fit, dataclasses.replace(result, second_statistic=excess, note=np.array(notes)))
+
+
+def repair_test(
+    fit: Fit, null: str = "useless", *, replications: int = 999, seed: int = 0, enough: int | None = None
+) -> TestResult:
+    """Does a repair do more than restart the unit (null "useless")? Does it always renew it (null "perfect")?
+
+    Args:
+        fit: A fit that estimates the effect of repairs.
+        null: "useless" or "perfect".
+        replications: The data sets to simulate.
+        seed: Of the simulation.
+        enough: As for `pm_test`.
+
+    Returns:
+        The likelihood ratio and its p-value, for each group.
+    """
+    _check_fits("repair_test", fit)
+    check_choice("null", null, ("useless", "perfect"))
+    _, held = _held_at(fit, f"{null} repair", "the repair tests need a fit that estimates the effect of repairs")
+    return _doubted(fit, likelihood_ratio_test(held, fit._fitted, replications, seed, enough))
+
+
+def _held_at(fit: Fit, name: str, refusal: str) -> tuple[str, Fitted]:
+    """A special case's title and fit, which has no likelihood in groups where no event shows what it holds."""
+    case = fit._fitted.model.special_cases().get(name)
     if case is None or case.model.space().size >= fit._space.size:
-        raise InputError("the PM tests need a fit that estimates the effect of PM, such as brown-proschan's perfect_pm")
+        raise InputError(refusal)
     held = fit._fitted.in_bulk().refitted(case.model)
     tested = fit._space.estimated & ~held.problem.space.estimated
     loglik = np.where(np.isnan(fit._fitted.values[:, tested]).any(axis=1), np.nan, held.arrays["loglik"])
-    held = dataclasses.replace(held, arrays=held.arrays | {"loglik": loglik})
-    tie_break = misfit_after_pm if break_ties else None
-    result = likelihood_ratio_test(held, fit._fitted, replications, seed, enough, tie_break)
-    excess = np.where(np.isnan(loglik), np.nan, held.diagnostic(misfit_after_pm))
-    by_tie = break_ties & (result.statistic == 0)
-    notes = [_in_words(case.title, each) if tied else "" for tied, each in zip(by_tie, excess, strict=True)]
-    return fit._shaped_test(dataclasses.replace(result, second_statistic=excess, note=np.array(notes)))
+    return case.title, dataclasses.replace(held, arrays=held.arrays | {"loglik": loglik})
 
 
 def _in_words(null: str, excess: float) -> str:
@@ -166,6 +215,16 @@ class Selection:
     groups: list[str] | None
     fits: dict[int, Fit]
     tests: dict[int, TestResult]
+
+    @functools.cached_property
+    def notes(self) -> list[str] | list[list[str]]:
+        """Cautions that the causes found may be spurious: a list, or one list per group."""
+        states = np.atleast_1d(self.states)
+        notes = [self.fits[k]._doubts.in_words(group) if k else [] for group, k in enumerate(states)]
+        if self.fits[1]._fitted.model.frailty() is None:
+            for group in np.flatnonzero((states > 1) & self.fits[1]._doubts.unlike):
+                notes[group] = notes[group] or [COULD_BE_UNITS]
+        return self.fits[1]._shaped(notes)
 
     def to_frame(self) -> "pl.DataFrame":
         """Returns a row for each group, with its tests."""
@@ -215,6 +274,7 @@ def select_states(
     level: float = 0.05,
     max_states: int = 4,
     lifetime: Law | None = None,
+    frailty: bool = False,
     replications: int = 999,
     stop_early: bool = True,
     seed: int = 0,
@@ -230,6 +290,7 @@ def select_states(
         level: The rate of false alarms.
         max_states: The most to try.
         lifetime: The law of a gap; exponential by default.
+        frailty: Whether units may differ too, as in `Frailty`.
         replications: Of each bootstrap.
         stop_early: Whether a bootstrap ends once it can no longer reject.
         seed: Of the starts and the bootstraps.
@@ -242,8 +303,8 @@ def select_states(
     check_level(level)
     check_count("max_states", max_states)
     check_limit("states", max_states)
-    if method == "wald" and lifetime is not None and not lifetime.memoryless:
-        raise InputError("the published Wald test is for exponential lives")
+    if method == "wald" and (frailty or (lifetime is not None and not lifetime.memoryless)):
+        raise InputError("the published Wald test is for exponential lives, without frailty")
     if method == "bootstrap" and level * (replications + 1) < 1:
         raise InputError(f"{replications} replications can never reject at level {level}")
     if isinstance(data, Events) and data.cause is not None:
@@ -251,8 +312,9 @@ def select_states(
     enough = enough_to_accept(level, replications) if stop_early else None
 
     def fitted(states: int) -> Fit:
+        model = MarkovSwitching(states, lifetime)
         with in_bulk(method == "bootstrap"):
-            return fit(MarkovSwitching(states, lifetime), data, by=by, seed=seed, **options)
+            return fit(Frailty(model) if frailty else model, data, by=by, seed=seed, **options)
 
     fits, tests = {1: fitted(1)}, {}
     going = fits[1]._fitted.converged

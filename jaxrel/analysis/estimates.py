@@ -13,15 +13,16 @@ from ..arrays import Numbers
 from ..core.findings import Description, Interval
 from ..core.model import Model
 from ..data import Data
+from ..data.calendar import as_recorded
 from ..data.table import as_array, checked_amount
 from ..errors import InputError, check_choice
 from ..inference import information, wald
 from ..inference.bounds import Request, Uncertainty
 from ..inference.fitted import Fitted
 from ..inference.profile import profile_curve
-from ..inference.quantities import Function, OfLife, OfModel, Parameters, Quantity, entry_links
+from ..inference.quantities import Function, OfLife, OfModel, Parameters, Quantity, entry_links, parameter_positions
 from ..solvers.driver import STATUS_WORDS
-from .notes import Notes, notes_on
+from .notes import Doubts, Notes, notes_on
 
 if TYPE_CHECKING:
     import polars as pl
@@ -66,10 +67,10 @@ class Estimates:
 
     # ---- estimates
 
-    @property
+    @cached_property
     def data(self) -> Data:
         """The table that was fitted."""
-        return self._fitted.data
+        return as_recorded(self._fitted.data)
 
     @property
     def groups(self) -> list[str] | None:
@@ -224,7 +225,8 @@ class Estimates:
         if self.by is not None or self.status != "converged":
             raise InputError("a profile needs one converged fit; choose a group with fits[name]")
         entry = self.labels.index(label)
-        logged = entry_links(self._space)[entry] == "log"
+        entries = np.array([entry])
+        logged = (link := entry_links(self._space)[entries]) == "log"
         if values is None:
             low, high = self._limits(0.99, "profile", np.arange(self._space.entries) == entry)[0, entry]
             centre = self._fitted.values[0, entry]
@@ -234,11 +236,9 @@ class Estimates:
                 centre = centre if np.isfinite(centre) else min(low, high, key=abs)
                 low, high = np.nan_to_num([low, high], posinf=centre + 10, neginf=centre - 10)
                 values = np.linspace(low, high, 48)
-        values = as_array("values", values).reshape(-1)
-        positions, loglik = profile_curve(
-            self._fitted, Parameters(), np.array([entry]), np.log(values) if logged else values
-        )
-        return np.exp(positions) if logged else positions, loglik
+        targets = parameter_positions(link, as_array("values", values).reshape(-1))
+        positions, loglik = profile_curve(self._fitted, Parameters(), entries, targets)
+        return Parameters().value(self._space, entries, positions), loglik
 
     def interval(
         self,
@@ -348,8 +348,13 @@ class Estimates:
         return self._bounds(OfLife("mean"), np.zeros(()), Request(level, method, side, replications))
 
     @cached_property
+    def _doubts(self) -> Doubts:
+        return Doubts.of(self._fitted)
+
+    @cached_property
     def _notes(self) -> Notes:
-        return notes_on(self._fitted, self.labels, self._errors.covariance)
+        doubts = self._doubts
+        return notes_on(self._fitted, self.labels, self._errors.covariance, doubts)
 
     @cached_property
     def notes(self) -> list[str] | list[list[str]]:

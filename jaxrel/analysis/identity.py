@@ -101,7 +101,7 @@ class _CodeReader:
         elif self._library(type(value).__module__):
             parts = [_ADDRESS.sub("", repr(value))]
         else:
-            parts = [type(value), getattr(value, "__dict__", None)]
+            parts = [type(value), vars(value) if "__dict__" in dir(value) else None]
         return [(each, ()) for each in parts]
 
 

@@ -1,31 +1,55 @@
 """Tables of what each unit, or each group of parts, can expect."""
 
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import TypeVar, cast
+
+import jax
 import numpy as np
 import polars as pl
 
 from ..arrays import Numbers
-from ..data import Lifetimes
-from ..data.table import checked_amount
+from ..core.model import Model
+from ..data import Events, Lifetimes
+from ..data.table import Index, checked_amount
 from ..errors import InputError
 from .estimates import Estimates
 
+T = TypeVar("T")
 WORKING_ROWS = 1 << 18
+
+
+def unit_by_unit(data: Events, function: Callable[[Index, Events], T]) -> T:
+    """`function` of some units and their log, gathered. Units of like length go together, so that a long one does not
+    pad all the rest."""
+    lengths = np.diff(data.offsets)
+    classes, pieces = np.ceil(np.log2(np.maximum(lengths, 128)) / 2), []
+    for each in np.unique(classes):
+        alike = np.flatnonzero(classes == each)
+        pieces += np.array_split(alike, min(len(alike), -(-len(alike) * max(lengths[alike].max(), 1) // WORKING_ROWS)))
+    order, found = np.argsort(np.concatenate(pieces)), [function(units, data.take(units)) for units in pieces]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *found)
 
 
 def predict(fit: Estimates, horizon: float, pm_times: Numbers) -> pl.DataFrame:
     if checked_amount("horizon", horizon).ndim:
         raise InputError("horizon must be one time")
-    pm_times = checked_amount("pm_times", pm_times)
-    if isinstance(fit.data, Lifetimes):
+    pm_times, data = checked_amount("pm_times", pm_times), fit._fitted.data
+    if isinstance(data, Lifetimes):
         rows = [{"group": each.group} | each.model.outlook(each.data, horizon, pm_times) for each in fit]
         return pl.DataFrame(rows, schema_overrides={"group": pl.String})
-    # Units of like length go together, so that a long one does not pad all the rest.
-    lengths = np.diff(fit.data.offsets)
-    classes, frames = np.ceil(np.log2(np.maximum(lengths, 128)) / 2), []
-    for each in np.unique(classes):
-        alike = np.flatnonzero(classes == each)
-        pieces = min(len(alike), -(-len(alike) * max(lengths[alike].max(), 1) // WORKING_ROWS))
-        for units in np.array_split(alike, pieces):
-            columns = fit._unit_model(units).outlook(fit.data.take(units), horizon, pm_times)
-            frames.append(pl.DataFrame({"order": units, "unit": fit.data.units[units]} | columns))
-    return pl.concat(frames).sort("order").drop("order")
+    columns = unit_by_unit(data, lambda units, log: OrderedDict(fit._unit_model(units).outlook(log, horizon, pm_times)))
+    return pl.DataFrame({"unit": data.units, **columns})
+
+
+def unit_models(fit: Estimates) -> Model:
+    if not isinstance(data := fit._fitted.data, Events):
+        raise InputError("unit_models needs a fit to Events")
+    found = []
+
+    def values(units: Index, log: Events) -> dict:
+        found.append(fit._unit_model(units).of_units(log))
+        return found[-1].values()
+
+    gathered = unit_by_unit(data, values)
+    return cast(Model, found[0].with_values(gathered))

@@ -5,9 +5,11 @@ import os
 import polars as pl
 
 from ..arrays import Numbers
+from ..core.model import Model
 from . import records
 from .estimates import Estimates
-from .prediction import predict
+from .factors import factors
+from .prediction import predict, unit_models
 from .summary import summarize
 
 
@@ -38,6 +40,24 @@ class Fit(Estimates):
             A row for each repairable unit, or for each group of parts.
         """
         return predict(self, horizon, pm_times)
+
+    def factors(self, level: float = 0.95) -> pl.DataFrame:
+        """The bad actors of a `Frailty` fit: each unit's own factor on the average rate, shrunk towards the fleet.
+
+        Args:
+            level: Of the intervals, which allow for the errors of the estimates.
+
+        Returns:
+            A row for each unit, or batch of parts, with the worst first.
+        """
+        return factors(self, level)
+
+    def unit_models(self) -> Model:
+        """Returns each repairable unit's own filled model, with its group's estimates, its covariates and its factor.
+
+        Every parameter has a leading axis of units, so `best_interval` gives a plan for each.
+        """
+        return unit_models(self)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, with its data, for `jaxrel.load`.

@@ -15,9 +15,10 @@ from ..inference.bounds import Request
 from ..inference.held import special_case
 from ..inference.information import on_boundary
 from .estimates import Estimates
+from .factors import factors
 from .notes import BOUNDARY
 
-MOST_ROWS = 60
+MOST_ROWS, WORST = 60, 10
 
 
 class Grid(NamedTuple):
@@ -107,6 +108,14 @@ def usual_grid(fit: Estimates) -> Grid | None:
     return Grid("Beside the usual assumptions", ["", "loglik", "AIC", *fit.labels], rows)
 
 
+def factor_grid(fit: Estimates, level: float, most: int = WORST) -> Grid | None:
+    if fit._fitted.model.frailty() is None or fit.status != "converged":
+        return None
+    title = f"The worst first: each one's rate of failures over the average one's, with {level * 100:g}% intervals"
+    grid = frame_grid(title, factors(fit, level), most)
+    return grid._replace(rows=[[*row[:2], *(shown(cell, 3) for cell in row[2:])] for row in grid.rows])
+
+
 def findings(fit: Estimates, level: float = 0.95, method: str = "auto") -> Iterator[str]:
     """What the estimates mean, in sentences."""
     if fit.by is not None:
@@ -142,7 +151,11 @@ def cautions(fit: Estimates, most: int = MOST_ROWS) -> list[str]:
 def grids(fit: Estimates, level: float, method: str) -> list[Grid]:
     if fit.by is not None:
         return [group_grid(fit)]
-    return [grid for grid in (estimate_grid(fit, level, method), usual_grid(fit)) if grid is not None]
+    return [
+        grid
+        for grid in (estimate_grid(fit, level, method), usual_grid(fit), factor_grid(fit, level))
+        if grid is not None
+    ]
 
 
 def summarize(fit: Estimates, level: float = 0.95, method: str = "auto", notes: bool = True) -> str:

@@ -12,6 +12,7 @@ from .options import By, Files, Output, Replications, Seed, gathered
 from .reading import Reading, kind_and_path
 from .records import fits_json
 from .running import Running
+from .terminal import say
 
 if TYPE_CHECKING:
     from ..analysis.choice import Selection
@@ -55,6 +56,7 @@ def _chosen(selection: "Selection", level: float, replications: int, seed: int, 
                 "tests": tests,
                 "independence_p": p,
                 "mixture_would_do": mixture,
+                "cautions": selection.notes[group] if selection.groups else selection.notes,
             }
     return entries
 
@@ -69,6 +71,7 @@ def select(
     lifetime: Annotated[
         str | None, typer.Option(metavar="FAMILY", help="The law of a gap (default exponential).")
     ] = None,
+    frailty: Annotated[bool, typer.Option("--frailty", help="Let the units differ too.")] = False,
     replications: Replications = 999,
     seed: Seed = 0,
     *,
@@ -87,8 +90,10 @@ def select(
     law = class_of(lifetime or "exponential", "--lifetime")()
     data = reading.read_log(files, [by])
     with running.options("testing") as options:
-        settings = {"by": by, "method": method, "level": level, "max_states": max_states, "lifetime": law}
-        selection = jaxrel.select_states(data, replications=replications, seed=seed, **settings, **options)  # type: ignore[arg-type]
+        settings: dict = {"by": by, "method": method, "level": level, "max_states": max_states, "lifetime": law}
+        selection = jaxrel.select_states(
+            data, frailty=frailty, replications=replications, seed=seed, **settings, **options
+        )
         entries = _chosen(selection, level, replications, seed, output.json or output.out is not None)
     frame = selection.to_frame().with_columns(
         *(
@@ -112,6 +117,9 @@ def select(
         lambda: {"method": method, "level": level, "fits": entries},
         lambda: as_text(frame_grid(heading, shown)),
     )
+    for note in dict.fromkeys(note for each in entries for note in each["cautions"]):
+        names = [name for name, each in zip(selection.groups or [], entries, strict=False) if note in each["cautions"]]
+        say(f"Note: {', '.join(names[:8])}{' and others' * (len(names) > 8)}{': ' * bool(names)}{note}")
 
 
 @gathered
@@ -130,7 +138,8 @@ def compare(
 ) -> None:
     """Rank models by AIC and BIC, and check each against its residuals.
 
-    A candidate may carry settings after colons, as in markov-switching:states=3 or brown-proschan:perfect_pm=1.
+    A candidate may carry settings after colons, as in markov-switching:states=3, brown-proschan:perfect_pm=1 or
+    power-law:frailty.
     """
     import jaxrel
 

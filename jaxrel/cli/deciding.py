@@ -129,10 +129,16 @@ def _plan(fit: "Fit", policy: str, planned_cost: float, failure_cost: float, lev
         best, lower, upper = (
             "never" if t == np.inf else f"{t:,.5g}{unit}" for t in (plan.interval, plan.lower, plan.upper)
         )
-        act = "Never: planned work does not pay" if plan.never else f"{POLICIES[policy][1]} {best}"
+        act = POLICIES["overhaul" if fit.model.policy().note else policy][1]
+        act = "Never: planned work does not pay" if plan.never else f"{act} {best}"
         heading = f"{act} ({level:.0%} bounds: {lower} to {upper}), "
         heading += f"at a long-run cost of {plan.cost_rate:.4g} per unit of time."
     heading = f"{heading}\n{plan.note}".strip()
+    if fit.by is None and fit.status == "converged" and fit.model.frailty() is not None and fit.data.batch is None:
+        own = best_interval(fit.unit_models(), planned_cost, failure_cost)
+        units = pl.DataFrame({"unit": fit.data.units} | dict(zip(own._fields[:3], own[:3], strict=True)))  # type: ignore[union-attr]
+        frame = pl.concat([frame, units.sort("interval")], how="diagonal").select("unit", pl.exclude("unit"))
+        heading += "\nThat is one interval for the whole fleet. Below it is each unit's own, given its history."
     output.table(frame, "decisions", heading, policy=policy, time_unit=fit.data.labels.time_unit, note=plan.note)
     show_notes(fit, fit.data.labels.cautions)
 
@@ -147,6 +153,7 @@ def decide(
     planned_cost: Annotated[
         float | None, typer.Option(help="The cost of one PM, overhaul or planned replacement.")
     ] = None,
+    model: Annotated[str | None, typer.Option(help="For pm and overhaul: another model, such as virtual-age.")] = None,
     by: By = None,
     level: Level = 0.95,
     *,
@@ -160,7 +167,7 @@ def decide(
 
     check_choice("--policy", policy, ("repair", *POLICIES))
     output.check(sources=reading.paths(files))
-    unused = vars(structure) | {"planned_cost": planned_cost} if policy == "repair" else vars(question)
+    unused = vars(structure) | {"planned_cost": planned_cost, "model": model} if policy == "repair" else vars(question)
     for name in (name for name, value in unused.items() if value not in (None, False, [])):
         raise InputError(f"--{name.replace('_', '-')} does not apply to --policy {policy}")
     use_compilation_cache()
@@ -169,8 +176,12 @@ def decide(
         return _repair(reading.read_log(files, [by]), by, cost, question, reading, output)
     costs = _required(planned_cost=planned_cost, failure_cost=failure_cost)
     if policy == "replacement":
-        model = dataclasses.replace(structure, lifetime=None).build(structure.lifetime or "weibull")
+        built = dataclasses.replace(structure, lifetime=None).build(model or structure.lifetime or "weibull")
     else:
-        model = structure.build(POLICIES[policy][0])
-    fit = jaxrel.fit(model, reading.read(files, model.reads is jaxrel.Events, [by]), by=by)
+        built = structure.build(model or POLICIES[policy][0])
+    if (policy == "replacement") == (built.reads is jaxrel.Events) or (policy == "pm") != (
+        "useless" in built.special_cases()
+    ):
+        raise InputError(f"--policy {policy} does not suit the model {model}")
+    fit = jaxrel.fit(built, reading.read(files, built.reads is jaxrel.Events, [by, structure.shared]), by=by)
     return _plan(fit, policy, **costs, level=level, output=output)

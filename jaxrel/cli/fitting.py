@@ -80,7 +80,7 @@ def fit(
     check_choice("--interval", interval, METHODS)
     built = structure.build(model)
     columns = None if covariates is None else [name.strip() for name in covariates.split(",")]
-    data = reading.read(files, built.reads is jaxrel.Events, [by, *(columns or [])])
+    data = reading.read(files, built.reads is jaxrel.Events, [by, structure.shared, *(columns or [])])
     settings: dict = {"by": by, "starts": starts, "tol": tol, "max_steps": max_steps, "seed": seed}
     settings["covariates"] = columns
     long = by is not None and data.rows * (starts or built.default_starts()) > LONG_RUN

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ..data import Data
 
 SIZES = ("states", "causes", "pieces")
+FORMS = (*SIZES, "lifetime", "memory", "harm", "late_start")
 
 
 def _built_in() -> dict[str, str]:
@@ -83,7 +84,7 @@ def class_of(name: str, what: str = "MODEL") -> type["Model"]:
 
 def _value(argument: inspect.Parameter | None, name: str, text: str) -> object:
     """A word, which the model will judge; a whole number, where its signature asks for one; otherwise numbers."""
-    if re.fullmatch("[a-z-]{4,}", text) and text != "null":
+    if re.fullmatch("[a-z-]{3,}", text) and text not in ("null", "inf", "nan"):
         return text
     if argument is not None and argument.annotation in (int, int | None) and text.isdigit():
         return int(text)
@@ -100,17 +101,34 @@ class Structure:
         "Hold a parameter: shape=2, rate=0.1,? or initial=stationary. Repeatable.", metavar="NAME=VALUE"
     )
     free: list[str] | None = flag("Estimate a parameter that is held by default: perfect_repair.", metavar="NAME")
+    memory: str | None = flag("In virtual-age: all or last; or one for repairs and one for PMs, as in last,all.")
+    harm: bool = flag("In virtual-age, let an effect be negative.", False)
+    late_start: str | None = flag("What to assume before a late start: no-renewal or same-calendar.")
+    frailty: bool = flag("Give each unit a hidden factor of its own on its rate of failures.", False)
+    shared: str | None = flag("Frailty for parts: the column of batches that share a factor.", metavar="COLUMN")
 
     def build(self, name: str) -> "Model":
+        if not (self.frailty or self.shared):
+            return self._base(name)
+        from ..models.frailty import Frailty
+
+        own = [each for each in self.fix or [] if pair("fix", each)[0] == "variance"]
+        variance = numbers("variance", pair("fix", own[-1])[1]) if own else None
+        base = replace(self, fix=[each for each in self.fix or [] if each not in own])._base(name)
+        return Frailty(base, variance, self.shared)
+
+    def _base(self, name: str) -> "Model":
         kind = class_of(name)
         takes = dict(list(inspect.signature(kind.__init__).parameters.items())[1:])
         values: dict[str, object] = dict.fromkeys(each.replace("-", "_") for each in self.free or [])
         for key, text in (pair("fix", each) for each in self.fix or []):
             values[key.replace("-", "_")] = _value(takes.get(key.replace("-", "_")), key, text)
-        structure = {key: value for key in (*SIZES, "lifetime") if (value := vars(self)[key]) is not None}
+        structure = {key: value for key in FORMS if (value := vars(self)[key]) is not None and value is not False}
+        if "," in (self.memory or ""):
+            structure["memory"] = structure["memory"].split(",")
         for key in structure.keys() - takes.keys():
-            raise InputError(f"--{key} does not apply to {kind.name}")
-        known = [key for key in takes if key not in (*SIZES, "lifetime")]
+            raise InputError(f"--{key.replace('_', '-')} does not apply to {kind.name}")
+        known = [key for key in takes if key not in FORMS]
         if "lifetime" in takes:
             law = class_of(self.lifetime, "--lifetime") if self.lifetime else type(vars(kind())["lifetime"])
             known += law().values()
@@ -121,14 +139,19 @@ class Structure:
 
 
 def candidate(text: str) -> "Model":
-    """A name with settings after colons, as in markov-switching:states=3."""
+    """A name with settings after colons, as in markov-switching:states=3 or power-law:frailty."""
     name, *settings = text.split(":")
-    structure = Structure(fix=[each for each in settings if each.partition("=")[0] not in (*SIZES, "lifetime")])
-    for key, _, value in (each.partition("=") for each in settings):
-        if key in SIZES and not value.isdigit():
+    structure = Structure(fix=[])
+    for setting in settings:
+        key, _, value = setting.partition("=")
+        if (key := key.replace("-", "_")) in SIZES and not value.isdigit():
             raise InputError(f"{key} must be a whole number in {text!r}")
-        if key in (*SIZES, "lifetime"):
-            structure = replace(structure, **{key: int(value) if key in SIZES else value})  # type: ignore[arg-type]
+        if setting in ("frailty", "harm"):
+            setattr(structure, key, True)
+        elif key in (*FORMS, "shared") and key != "harm":
+            setattr(structure, key, int(value) if key in SIZES else value)
+        else:
+            structure.fix = [*(structure.fix or []), setting]
     return structure.build(name)
 
 

@@ -71,6 +71,7 @@ def _drawings(fit: Fit, level: float, method: str) -> Iterator[Callable[..., Axe
         yield from (partial(draw, fit, level, method=method) for draw in (plot.probability, plot.survival, plot.hazard))
     if not isinstance(fit.data, Lifetimes):
         yield from (partial(plot.mean_cumulative, fit, level, method=method), partial(plot.timeline, fit))
+    yield partial(plot.factors, fit, level)
     yield from (partial(plot.profile, fit, name, level) for name in fit._description.profiled if name in fit.labels)
 
 

@@ -30,6 +30,7 @@ class Design:
     pms: str | None = flag("PMs of each unit, with --failures-per-pm.", metavar="N")
     failures_per_pm: str | None = flag("Failures before each PM.", metavar="N")
     pm_times: str | None = flag("A calendar of PMs, with --until.", metavar="T,...")
+    batch_size: str | None = flag("Parts in a batch, with --shared (default 5).", metavar="N")
     recorded: str | None = flag("The share of failures whose cause is recorded.", metavar="SHARE")
 
     def grid(self) -> dict[str, list]:
@@ -71,6 +72,7 @@ def simulate(
     for name in (name for name, values in grid.items() if len(values) > 1):
         raise InputError(f"--{name} takes one value here; lists are for `jaxrel study`")
     frame = truth.simulate(seed, **{name: values[0] for name, values in grid.items()}).to_frame()
+    frame = frame.rename({"batch": structure.shared}) if structure.shared else frame
     say(f"Simulated {frame.height:,} rows from {truth}.")
     if out is None:
         print(delimited(frame), end="")

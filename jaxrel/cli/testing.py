@@ -18,10 +18,12 @@ if TYPE_CHECKING:
 NULLS = {
     "useless": "PM does nothing",
     "perfect": "PM always renews",
+    "useless repair": "a repair does nothing",
+    "perfect repair": "a repair always renews",
     "independence": "each cause is independent of the last",
     "trend": "each unit fails at a constant rate",
 }
-MODELS = {"pm": "brown-proschan", "independence": "markov-switching"}
+MODELS = {"pm": "brown-proschan", "repair": "virtual-age", "independence": "markov-switching"}
 
 
 def _trends(data: "Events", by: str | None, method: str) -> tuple[list, "TestResult"]:
@@ -49,12 +51,15 @@ def _trends(data: "Events", by: str | None, method: str) -> tuple[list, "TestRes
 
 @gathered
 def test(
-    question: Annotated[str, typer.Argument(metavar="pm|independence|trend", help="What to test.")],
+    question: Annotated[str, typer.Argument(metavar="pm|repair|independence|trend", help="What to test.")],
     files: Files,
     by: By = None,
-    null: Annotated[str | None, typer.Option(help="For pm: useless (the default) or perfect.")] = None,
+    null: Annotated[str | None, typer.Option(help="For pm and repair: useless (the default) or perfect.")] = None,
     method: Annotated[
         str | None, typer.Option(help="For independence: bootstrap or wald. For trend: laplace or mil-hdbk-189.")
+    ] = None,
+    model: Annotated[
+        str | None, typer.Option(help="The model; by default brown-proschan for pm, virtual-age for repair.")
     ] = None,
     replications: Replications = 999,
     seed: Seed = 0,
@@ -64,17 +69,16 @@ def test(
     reading: Reading,
     running: Running,
 ) -> None:
-    """Does PM work? Does a cause depend on the one before? Is the rate of failures changing?"""
+    """Does PM work? Do repairs? Does a cause depend on the one before? Is the rate of failures changing?"""
     import numpy as np
     import polars as pl
 
     import jaxrel
 
-    check_choice("the test", question, ("pm", "independence", "trend"))
+    check_choice("the test", question, ("pm", "repair", "independence", "trend"))
     output.check(sources=reading.paths(files))
-    unused = (
-        {"method": method} if question == "pm" else {"null": null} | (vars(structure) if question == "trend" else {})
-    )
+    unused: dict = {"method": method} if question in ("pm", "repair") else {"null": null}
+    unused |= vars(structure) | {"model": model} if question == "trend" else {}
     for name in (name for name, value in unused.items() if value):
         raise InputError(f"--{name} does not apply to the {question} test")
     data = reading.read_log(files, [by])
@@ -82,19 +86,21 @@ def test(
         names, result = _trends(data, by, method or "laplace")
     else:
         with running.options("testing") as options:
-            fit = jaxrel.fit(structure.build(MODELS[question]), data, by=by, seed=seed, **options)
-            if question == "pm":
-                result = jaxrel.pm_test(fit, null or "useless", replications=replications, seed=seed)
+            fit = jaxrel.fit(structure.build(model or MODELS[question]), data, by=by, seed=seed, **options)
+            if question in ("pm", "repair"):
+                of_effect = jaxrel.pm_test if question == "pm" else jaxrel.repair_test
+                result = of_effect(fit, null or "useless", replications=replications, seed=seed)
             else:
                 result = jaxrel.independence_test(
                     fit, method=method or "bootstrap", replications=replications, seed=seed
                 )
-            show_notes(fit, data.labels.cautions)
+            said = [] if result.note is None or by else fit._doubts.in_words(0)  # these stand beside the p-value
+            show_notes(fit, [*data.labels.cautions, *said])
         names = fit.groups or [None]  # type: ignore[list-item]
     columns = {name: np.atleast_1d(value) for name, value in vars(result).items() if value is not None}
     del columns["method"]
     frame = pl.DataFrame({"group": pl.Series(names, dtype=pl.String)} | columns)
-    supposed = NULLS[null or "useless" if question == "pm" else question]
+    supposed = NULLS[{"pm": null or "useless", "repair": f"{null or 'useless'} repair"}.get(question, question)]
     heading = f"A small p_value speaks against this: {supposed} ({result.method} test)."
     record = {"test": question, "null": supposed, "method": result.method}
     output.table(frame, "tests", heading, apart="note", **record)

@@ -1,6 +1,7 @@
 """What simulation, checks of fit, predictions and plans ask of a model. `Process` and `Law` supply all of it."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import equinox as eqx
@@ -36,6 +37,8 @@ class Life(Protocol):
 
     def mean(self) -> Array: ...
 
+    def averaged(self, variance: Array) -> "Life": ...
+
 
 class Spending(NamedTuple):
     """Histories on the clock of expected failures."""
@@ -45,6 +48,21 @@ class Spending(NamedTuple):
     ends: Bool[Array, "rows"]  # the unit's last row
     after_pm: Bool[Array, "rows"]  # the row begins at a PM
     anew: Bool[Array, "rows"]  # it begins with a unit that is known to be new
+
+
+class Account(NamedTuple):
+    """A block's likelihood in entries, as a function of a factor on each unit's rate of failures.
+
+    An entry is a row, or any run of a unit's rows.
+    """
+
+    opens: Bool[Array, "entries"]  # a unit begins here
+    failures: Float[Array, "entries"]
+    weight: Float[Array, "entries"] | None  # of the unit
+    # From each entry's log factor to its log-likelihood given the past, and the failures expected in it.
+    terms: Callable[[Float[Array, "entries"]], tuple[Float[Array, "entries"], Float[Array, "entries"]]]
+    plain: bool  # whether nothing is hidden, so that the factor simply multiplies every rate
+    rest: Scalar | float = 0.0  # of the weighted log-likelihood, on which the factor has no bearing
 
 
 class Policy(eqx.Module):
@@ -70,6 +88,11 @@ class Policy(eqx.Module):
     def refinements(self) -> list["Policy"]:
         """The same on other grids, to try in turn where `cost_rate` is NaN."""
         return []
+
+    @property
+    def note(self) -> str:
+        """What users should know of the planned work, if it is not the obvious one."""
+        return ""
 
     def useless(self) -> Bool[Array, ""] | bool:
         return False
@@ -156,6 +179,49 @@ class Outlook(Likelihood):
     def policy(self) -> Policy:
         """Returns the planned work whose interval `best_interval` chooses."""
         raise InputError(f"maintenance plans need a lifetime law or a model of ageing units, not {type(self).__name__}")
+
+
+class Factors(NamedTuple):
+    """What is known of each unit's own factor on its rate: a law on nodes that are even steps of a smooth scale."""
+
+    failures: Float[np.ndarray, "units"]
+    log_factor: Float[np.ndarray, "units nodes"]
+    log_chance: Float[np.ndarray, "units nodes"]
+
+    def moment(self, power: int) -> Float[np.ndarray, "units"]:
+        return np.exp(self.log_chance + power * self.log_factor).sum(axis=-1)
+
+
+class Unequal(Outlook):
+    """Units that differ, by a factor on their rate of failures or in their covariates."""
+
+    @property
+    def takes_frailty(self) -> bool:
+        """Whether the model has `account` and `hastened`, and its `draw` heeds a plan's `factor`."""
+        return False
+
+    def account(self, rows: Any, layout: Layout, by_row: bool = False) -> Account:
+        """Returns the likelihood of `rows` in this `layout`, entry by entry. With `by_row`, each row is an entry."""
+        raise NotImplementedError
+
+    def hastened(self, log_factor: Amount) -> "Unequal":
+        """Returns the model with every rate of failures multiplied by exp(`log_factor`)."""
+        raise NotImplementedError
+
+    def frailty(self) -> Self | None:
+        """Returns the same model with its frailty outermost, or None if it has none."""
+        return None
+
+    def factors(self, data: Any) -> Factors:
+        """Returns what `data` tell of the factor of each unit, or of each batch in the order of their codes."""
+        raise InputError(f"{self.name} has no factors; fit Frailty(model) (--frailty)")
+
+    def of_units(self, data: Any) -> "Unequal":
+        """Returns each unit's own model, given `data`: every parameter has a leading axis of units."""
+        shapes = self.skeleton().space()
+        return self.with_values(
+            {n: np.broadcast_to(v, (data.size, *shapes[n].shape)) for n, v in self.values().items()}
+        )
 
 
 def refuse_pm_times(model: Parametric, pm_times: Numbers) -> None:

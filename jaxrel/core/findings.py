@@ -67,6 +67,9 @@ class Description(NamedTuple):
     covariates: Mapping[str, float] | None = None  # where the other parameters hold
     columns: tuple[str, ...] = ()  # of the data, that the model uses
     reads_causes: bool = False  # whether recorded causes enter the likelihood
+    shared: str | None = None  # the column of batches, where parts are not independent
+    allows_harm: bool = False  # whether maintenance may make a unit worse
+    trend_misleads: bool = False  # whether a trend with age can pass for what the model describes
     paper: str = "weibull"  # the family of its probability plot
 
 
@@ -84,6 +87,7 @@ class Timeline(NamedTuple):
     measure: str
     bands: Sequence[Trace] = ()  # stacked
     pins: Sequence[Trace] = ()
+    lines: Sequence[Trace] = ()  # unlike the others, these are not probabilities
 
 
 class Describing(Parametric):

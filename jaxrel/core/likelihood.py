@@ -5,13 +5,13 @@ from typing import Any, ClassVar, Literal, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from ..arrays import Scalar
-from ..data import Data, Events
+from ..data import Data, Events, Lifetimes
 from ..data.groups import Groups
 from ..data.packing import Extents
-from ..data.table import Layout, is_traced
+from ..data.table import Layout, evolve, is_traced
 from ..errors import InputError
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA
 from ..solvers.space import Space, Values
@@ -36,7 +36,8 @@ class Likelihood(Parametric):
 
     def meet(self, data: Data) -> tuple[Self, Data]:
         """Returns the bound model, and `data` with whatever the model takes from their columns."""
-        return self.bind(data), data
+        unbatched = isinstance(data, Lifetimes) and data.batch is not None
+        return self.bind(data), evolve(data, batch=None) if unbatched else data
 
     def extents(self, data: Events) -> Extents | None:
         """For a recursion whose size depends on the values in `data`, returns that size for each unit."""
@@ -53,6 +54,11 @@ class Likelihood(Parametric):
     def block_loglik(self, block: Any) -> Scalar:
         """Returns the log-likelihood of each unit in `block`, times its weight, summed."""
         raise NotImplementedError
+
+    def local_loglik(self, block: Any) -> Scalar:
+        """Returns `block_loglik` of `block`, or a cheaper stand-in with the same value and the same first and second
+        derivatives in the parameters. Newton's method uses it."""
+        return self.block_loglik(block)
 
     def tally(self, block: Any) -> Tally:
         """Returns what `start` and `screen` need of a `block`: at least "failures", "exposure" and "observations"."""
@@ -106,6 +112,19 @@ class Maxima(Likelihood):
     def second_start(self, tally: Tally, space: Space) -> Values | None:
         """Returns a start, from `tally` and `space`, for a maximum that scattered starts tend to miss."""
         return None
+
+    @property
+    def surveys(self) -> bool:
+        """Whether each start is improved by `survey` and `surveyed_start`."""
+        return False
+
+    def survey(self, block: Any) -> Float[Array, "sums"]:
+        """Returns sums over a `block` at this starting point."""
+        raise NotImplementedError
+
+    def surveyed_start(self, sums: Float[Array, "sums"], space: Space) -> Values:
+        """Returns better values for some parameters in `space`, from the `sums` of `survey`."""
+        raise NotImplementedError
 
     def search(self, data: Data, groups: Groups) -> tuple[Self, Values, Values] | None:
         """For parameters that no gradient finds in `data`, returns the settled model, with given and starting values

@@ -11,7 +11,7 @@ from ..data import Data
 from ..data.packing import traced_layout, traced_stack
 from ..data.table import Layout, as_array, check_amounts
 from ..errors import InputError
-from .behaviour import Outlook, Simulator
+from .behaviour import Simulator, Unequal
 from .cases import SpecialCases
 from .findings import Describing
 from .findings import Findings as Findings  # for models written against the first release
@@ -23,7 +23,7 @@ from .simulation import simulate
 Weights = Float[np.ndarray | Array, "units"]
 
 
-class Model(Steps, Maxima, Simulator, Outlook, SpecialCases, Describing):
+class Model(Steps, Maxima, Simulator, Unequal, SpecialCases, Describing):
     """An immutable module whose fields are its parameters. What you give is held fixed; what you omit is estimated.
 
     To write one, subclass `Law` for parts that fail once, or `Process` for repairable units. For anything else,

@@ -40,7 +40,7 @@ def parameter(domain: Domain | str = Domain.POSITIVE) -> Any:
     """Declare a field of a model as a parameter.
 
     Args:
-        domain: "positive", "real" or "probability".
+        domain: "positive", "real", "probability", "non-negative" or "at-most-one".
 
     Returns:
         The field, whose default is None: to be estimated.
@@ -70,6 +70,10 @@ def _check_domain(name: str, domain: Domain, value: Value) -> None:
         raise InputError(f"{name} must be finite (write None for an entry to estimate); got {numbers.tolist()}")
     if domain is Domain.POSITIVE and np.any(given <= 0):
         raise InputError(f"{name} must be positive; got {given.min():g}")
+    if domain is Domain.NON_NEGATIVE and np.any(given < 0):
+        raise InputError(f"{name} must not be negative; got {given.min():g}")
+    if domain is Domain.AT_MOST_ONE and np.any(given > 1):
+        raise InputError(f"{name} must be at most 1; got {given.max():g}")
     if domain in (Domain.PROBABILITY, Domain.SIMPLEX) and np.any((given < 0) | (given > 1)):
         raise InputError(f"{name} must lie between 0 and 1; got {given[(given < 0) | (given > 1)][0]:g}")
     if domain is Domain.SIMPLEX:

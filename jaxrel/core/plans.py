@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..arrays import Numbers
@@ -21,6 +22,7 @@ class EventPlan(NamedTuple):
     kind: Int[np.ndarray, "units stops"]
     recorded: Float[np.ndarray, "units"] | None = None  # the chance that a failure's cause is recorded
     covariates: Float[np.ndarray, "units covariates"] | None = None
+    factor: Float[Array, "units"] | None = None  # on the rate of failures
 
     @classmethod
     def repeated(cls, units: int, gap: Numbers, kind: Numbers, recorded: float = 0.0) -> "EventPlan":
@@ -89,6 +91,8 @@ class LifePlan(NamedTuple):
     inspections: Float[np.ndarray, "inspections"] | None = None
     covariates: Float[np.ndarray, "parts covariates"] | None = None
     failures: Int[np.ndarray, ""] | None = None  # if given, the test stops at this failure and not at `until`
+    batch: Int[np.ndarray, "parts"] | None = None  # codes from 0
+    factor: Float[Array, "parts"] | None = None  # on the hazard
 
     @classmethod
     def of(cls, parts: int, until: Numbers | None, entry: Numbers | None = None) -> "LifePlan":
@@ -123,7 +127,8 @@ class LifePlan(NamedTuple):
         recorded = None
         if parts.cause is not None:
             recorded = np.full(parts.size, np.mean(parts.cause[failed] >= 0) if failed.any() else 0.0)
-        plan = cls(until, parts.entry, recorded, covariates=parts.covariates)
+        batch = None if parts.batch is None else np.unique(parts.batch, return_inverse=True)[1]
+        plan = cls(until, parts.entry, recorded, covariates=parts.covariates, batch=batch)
         if parts.intervals.any():
             return _with_inspections(plan, parts, quantile)
         at_the_last = len(ages) == 1 and not entry.any() and np.sum(failed & (leaving >= ages[0])) == 1

@@ -7,13 +7,14 @@ from jax import Array
 from jaxtyping import Float
 
 from ..data import Data, Events, Lifetimes, Rows
+from ..data.calendar import as_recorded
 from ..data.events import EventRows
 from ..data.kinds import FAILURE, PAD
 from ..data.packing import round_up
 from ..data.table import evolve, is_traced
 from ..errors import InputError, check_count, check_limit
 from .behaviour import Simulator
-from .plans import EventPlan, Plan
+from .plans import EventPlan, LifePlan, Plan
 from .precision import dynamic, under_transformation
 from .recent import jit
 
@@ -51,7 +52,9 @@ def assemble(rows: Rows, plan: Plan, resolution: float | None = None) -> Data:
     if not isinstance(rows, EventRows):
         flat = jax.tree.map(lambda leaf: leaf.reshape(-1), rows._replace(covariates=None))
         columns = {"time": flat.time, "failed": flat.failed, "entry": flat.entry, "upper": flat.upper}
-        return evolve(Lifetimes(1.0), **columns, cause=flat.cause, covariates=covariates)
+        assert isinstance(plan, LifePlan)
+        batch = None if plan.batch is None else plan.batch.reshape(-1)
+        return evolve(Lifetimes(1.0), **columns, cause=flat.cause, covariates=covariates, batch=batch)
     if resolution is not None:
         rows = rows._replace(gap=_as_a_clock_shows(np.asarray(rows.gap), resolution))  # type: ignore[arg-type]
     flat = jax.tree.map(lambda leaf: leaf.reshape(-1), rows)
@@ -88,7 +91,7 @@ def simulate(model: Simulator, key: Array | int, args: tuple, design: dict, like
     while not is_traced(rows) and overflowed(rows):
         capacity = larger_capacity(capacity, len(plan[0]))
         rows = _draw(dynamic(model), key, plan, capacity)
-    data = assemble(rows, plan)
+    data = as_recorded(assemble(rows, plan))
     if like is None:
         return data
     # Counts are drawn as single parts, so a lifetime table's columns no longer line up.

@@ -1,7 +1,7 @@
 """Histories of repairable units, stored end to end so that a long unit costs the short ones nothing."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -80,6 +80,7 @@ class Events(eqx.Module):
     kinds: frozenset[int] = eqx.field(static=True)  # the kinds of event that may occur
     resolution: float | None = eqx.field(static=True)
     labels: Labels = eqx.field(static=True)
+    batch: ClassVar[None] = None  # units are independent
 
     def __init__(
         self,

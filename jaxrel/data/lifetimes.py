@@ -33,6 +33,14 @@ if TYPE_CHECKING:
     import polars as pl
 
 
+class Batches(NamedTuple):
+    """Where parts share a batch, its rows stand together in one block."""
+
+    first: Bool[Array, "*rows"]
+    parts: Float[Array, "*rows"]
+    weight: Float[Array, "*rows"] | None  # of the whole batch
+
+
 class LifeRows(NamedTuple):
     """Rows as models see them. Padding has weight 0."""
 
@@ -43,6 +51,7 @@ class LifeRows(NamedTuple):
     entry: Float[Array, "*rows"] | None = None
     cause: Int[Array, "*rows"] | None = None
     covariates: Float[Array, "*rows covariates"] | None = None
+    batches: Batches | None = None
 
     def rescaled(self, factor: Float[Array, "*rows"]) -> "LifeRows":
         time, upper, entry = jax.tree.map(lambda t: t * factor, (self.time, self.upper, self.entry))
@@ -81,6 +90,7 @@ class Lifetimes(eqx.Module):
     upper: Float[np.ndarray, "rows"] | None  # equal to `time` for exact and right-censored rows
     covariates: Float[np.ndarray, "rows covariates"] | None
     labels: Labels = eqx.field(static=True)
+    batch: Int[np.ndarray, "rows"] | None = None  # codes, once a model has said which parts are not independent
     longest: ClassVar[int] = 1  # rows in a unit
     resolution: ClassVar[None] = None  # a coarse clock shows as intervals
 
@@ -116,7 +126,7 @@ class Lifetimes(eqx.Module):
         flags = column("failed", failed if getattr(failed, "dtype", None) == np.bool_ else as_array("failed", failed))
         if flags.dtype != np.bool_:
             refuse((flags != 0) & (flags != 1), labels.place, "failed must be 0 or 1", flags)
-        self.time, self.failed, self.covariates = time.reshape(-1), flags.astype(bool), None
+        self.time, self.failed, self.covariates, self.batch = time.reshape(-1), flags.astype(bool), None, None
         self.count, self.entry, self.upper = (
             None if values is None else column(name, as_array(name, values))
             for name, values in (("count", count), ("entry", entry), ("upper", upper))
@@ -257,9 +267,18 @@ class Lifetimes(eqx.Module):
         """Returns the rows at `index` with their `weights`, padded wherever `used` is False. A `joined` block may
         hold several units.
         """
-        weight = library_of(used).asarray(used) * (1.0 if self.count is None else self.count[index])
+        xp, batches = library_of(used), None
+        if self.batch is not None:
+            codes = xp.where(used, self.batch[index], np.iinfo(np.int32).max)
+            order = xp.argsort(codes, axis=-1)
+            index, codes = (xp.take_along_axis(each, order, axis=-1) for each in (index, codes))
+            weights = None if weights is None else _batch_means(weights, self.batch)
+        weight = xp.asarray(used) * (1.0 if self.count is None else self.count[index])
+        if self.batch is not None:
+            first = used & (xp.diff(codes, axis=-1, prepend=-1) != 0)
+            batches = Batches(first, weight, None if weights is None else weights[index])  # type: ignore[arg-type]
         columns = (self.time, self.failed, weights, self.upper, self.entry, self.cause, self.covariates)
-        rows = LifeRows(*jax.tree.map(lambda values: values[index], columns))
+        rows = LifeRows(*jax.tree.map(lambda values: values[index], columns))._replace(batches=batches)
         return rows._replace(failed=rows.failed & used, weight=weight if weights is None else weight * rows.weight)
 
     def to_frame(self) -> "pl.DataFrame":
@@ -269,10 +288,16 @@ class Lifetimes(eqx.Module):
         columns = {"time": self.time, "failed": np.asarray(self.failed).astype(int)}
         if self.upper is not None:
             columns = {"lower": self.time, "upper": np.where(self.failed, self.upper, np.inf)}
-        columns |= {name: getattr(self, name) for name in ("count", "entry") if getattr(self, name) is not None}
+        columns |= {name: getattr(self, name) for name in ("count", "entry", "batch") if vars(self)[name] is not None}
         if self.cause is not None:
             columns["cause"] = np.array([*(self.labels.causes or map(str, range(127))), ""])[np.asarray(self.cause)]
         return pl.DataFrame({name: np.asarray(values) for name, values in columns.items()})
 
     def __repr__(self) -> str:
         return f"Lifetimes({self.size:,} rows)"
+
+
+def _batch_means(weights: EitherArray, batch: Int[np.ndarray, "rows"]) -> Float[Array, "rows"]:
+    which = jnp.unique(batch, return_inverse=True, size=len(batch))[1]
+    total, count = (jax.ops.segment_sum(each, which, len(batch))[which] for each in (weights, jnp.ones_like(weights)))
+    return total / count

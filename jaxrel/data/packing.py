@@ -110,6 +110,7 @@ def with_every_column(rows: Rows) -> Rows:
     if isinstance(rows, EventRows):
         return rows._replace(cause=hidden)  # type: ignore[arg-type]
     upper, entry = rows.time if rows.upper is None else rows.upper, 0 * rows.time if rows.entry is None else rows.entry
+    upper = upper if rows.batches is None else rows.upper  # type: ignore[assignment]  # intervals would need quadrature
     return rows._replace(cause=hidden, upper=upper, entry=entry)  # type: ignore[arg-type]
 
 
@@ -142,12 +143,26 @@ def _shared_out(edges: Index, parts: int) -> tuple[Index, Index]:
     return edges[:-1].reshape(each, parts).T, edges[1:].reshape(each, parts).T
 
 
+def _cuts(offsets: Index, length: int) -> list[int]:
+    """The units at which blocks of at most `length` rows begin, and the number of units."""
+    cuts = [0]
+    while cuts[-1] < len(offsets) - 1:
+        cuts.append(int(np.searchsorted(offsets, offsets[cuts[-1]] + length, side="right")) - 1)
+    return cuts
+
+
 def large_stacks(
     data: Events | Lifetimes, extents: Extents | None, parts: int = 1
 ) -> tuple[tuple[Rows, ...], tuple[Layout, ...]]:
     """One group, as stacks of rows of shape (parts, blocks, length)."""
     if isinstance(data, Lifetimes):
-        edges, layout = np.append(np.arange(0, data.size, BLOCK), data.size), _facts(data, BLOCK, joined=True)
+        edges, length = np.append(np.arange(0, data.size, BLOCK), data.size), BLOCK
+        if data.batch is not None:
+            data = data.take(np.argsort(data.batch, kind="stable"), labelled=False)
+            offsets = np.flatnonzero(np.diff(np.asarray(data.batch), prepend=-1, append=-1))
+            length = max(BLOCK, round_up(np.diff(offsets).max(), fine=True))
+            edges = offsets[_cuts(offsets, length)]
+        layout = _facts(data, length, joined=True)
         return (_blocks(data, *_shared_out(edges, parts), layout),), (layout,)
     rows = _unit_rows(data)
     steps, width = extents or (np.ones_like(rows), np.ones_like(rows))
@@ -159,9 +174,7 @@ def large_stacks(
         units = np.flatnonzero(classes == each)
         part = data.take(units, labelled=False)
         length = max(BLOCK, round_up(part.longest, fine=True))
-        cuts = [0]
-        while cuts[-1] < part.size:
-            cuts.append(int(np.searchsorted(part.offsets, part.offsets[cuts[-1]] + length, side="right")) - 1)
+        cuts = _cuts(part.offsets, length)
         most_steps = round_up(np.add.reduceat(steps[units], cuts[:-1]).max(), fine=True) if extents else 1
         layout = _facts(data, length, steps=most_steps, width=round_up(width[units].max(), fine=True), joined=True)
         stacks.append(_blocks(part, *_shared_out(part.offsets[cuts], parts), layout))
@@ -175,7 +188,7 @@ def traced_layout(data: Events | Lifetimes, extents: Extents | None, apart: bool
     Each unit gets a block of its own if `apart`, or if that wastes little; otherwise all share one.
     """
     if isinstance(data, Lifetimes):
-        return _facts(data, min(data.size, 8 * BLOCK), joined=True)
+        return _facts(data, min(data.size, 8 * BLOCK) if data.batch is None else data.size, joined=True)
     joined = not apart and data.size * data.longest > 4 * len(data.gap)
     length = len(data.gap) if joined else data.longest
     layout = _facts(data, length, steps=length, width=data.longest, joined=joined, lone=data.size == 1)

@@ -48,7 +48,8 @@ class Plan(_Plan):
     """The best `interval` and its long-run `cost_rate`. If acting `never` pays, the interval is infinite.
 
     From a fit, `lower` and `upper` carry its uncertainty; an infinite `upper` means that "never" cannot be ruled out.
-    `note` says so if some interval is the best finite one of a law whose hazard rises and then falls.
+    `note` says so if some interval is the best finite one of a law whose hazard rises and then falls, or if the
+    planned act is not the usual one.
     """
 
     note: str = ""
@@ -60,9 +61,9 @@ class Best(NamedTuple):
     never: Bool[Array, "*batch"]
     despite_tail: Bool[Array, "*batch"]
 
-    def plan(self) -> Plan:
+    def plan(self, policy: Policy) -> Plan:
         plan = Plan(*self[:3])
-        plan.note = TAIL if not is_traced(self) and np.any(self.despite_tail) else ""
+        plan.note = f"{policy.note} {TAIL * bool(not is_traced(self) and np.any(self.despite_tail))}".strip()
         return plan
 
 
@@ -217,7 +218,7 @@ def best_interval(source: Model | Fit, planned_cost: Numbers, failure_cost: Numb
     """
     policy, *costs = _checked(source, planned_cost, failure_cost)
     if not isinstance(source, Fit):
-        return _refined(lambda each: _plans(each, *costs), policy, lambda best: best.interval).plan()
+        return _refined(lambda each: _plans(each, *costs), policy, lambda best: best.interval).plan(policy)
     slopes, plan = _refined(lambda each: _slopes_and_plans(each, *costs), policy, lambda both: both[1].interval)
     if np.shape(plan.interval) != np.shape(source.loglik):
         raise InputError("with a fit, each cost must be one number, or one for each group")
@@ -232,7 +233,7 @@ def best_interval(source: Model | Fit, planned_cost: Numbers, failure_cost: Numb
     )
     interval, rate = np.where(good, np.reshape(plan[:2], (2, -1)), np.nan)
     result = Plan(*map(source._shaped, (interval, rate, good & plan.never, lower, upper)))
-    result.note = plan.plan().note
+    result.note = plan.plan(policy).note
     return result
 
 

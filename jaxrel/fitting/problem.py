@@ -161,19 +161,33 @@ class Problem:
         status = model.screen(tally, self.space)
         status = jnp.where(jnp.isfinite(tally.sums["exposure"]), status, NON_FINITE)
         x = self.space.encode(model.start(tally, self.space))
-        scattered = jnp.where(self.space.bounded[None], 0.1 + 0.8 * draws, x[None] + 3 * (draws - 0.5))
+        span = np.where(self.space.half_open, 0.4, 0.8).astype(x.dtype)[None]
+        scattered = jnp.where(self.space.bounded[None], 0.1 + span * draws, x[None] + 3 * (draws - 0.5))
         if (second := model.second_start(tally, self.space)) is not None:
             scattered = jnp.where(jnp.arange(len(draws))[:, None] == 1, self.space.encode(second)[None], scattered)
-        if warm is not None:
-            x = self.space.nudge(self.coordinates(warm), 0.03)
         points = jnp.where(jnp.isnan(draws), x[None], scattered)
+        if self.space.size and model.surveys:
+            points = self._surveyed(points, given, sample)
+        if warm is not None:
+            points = jnp.where(jnp.isnan(draws), self.space.nudge(self.coordinates(warm), 0.03)[None], points)
         return tally, jnp.where(status == RUNNING, PASSED_ON, status).astype(jnp.int32), points
+
+    def _surveyed(
+        self, points: Float[Array, "starts free"], given: Flat, sample: Sample
+    ) -> Float[Array, "starts free"]:
+        def improved(x: Coordinates, sums: Array) -> Coordinates:
+            model = self.model(x, given)
+            better = self.space.encode(model.values() | model.surveyed_start(sums, self.space))
+            return jnp.where(jnp.isfinite(better).all(), better, x)
+
+        sums = sample.total(lambda block: jax.vmap(lambda x: self.model(x, given).survey(block))(points))
+        return jax.vmap(improved)(points, sums)
 
     def loglik(self, x: Coordinates, given: Flat, sample: Sample) -> Scalar:
         return sample.total(self.model(x, given).block_loglik)
 
     def derivatives(self, x: Coordinates, given: Flat, sample: Sample) -> tuple[Scalar, Coordinates, Array]:
-        return sample.total(lambda block: value_gradient_hessian(lambda x: self.model(x, given).block_loglik(block), x))
+        return sample.total(lambda block: value_gradient_hessian(lambda x: self.model(x, given).local_loglik(block), x))
 
     def objective(self, sample: Sample, given: Flat, tol: Scalar) -> Objective:
         def em_step(x: Coordinates) -> tuple[Scalar, Coordinates]:

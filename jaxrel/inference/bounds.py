@@ -85,7 +85,8 @@ class Uncertainty:
             np.concatenate([4 * np.array(s.units) if s.units else np.ones(len(s.free)) for s in space.slots])
         )
         with np.errstate(all="ignore"):
-            errors = self.stderr / np.select([links == "log", links == "logit"], [values, values * (1 - values)], steps)
+            kinds = [np.isin(links, ("log", "from zero")), links == "logit", links == "up to one"]
+            errors = self.stderr / np.select(kinds, [values, values * (1 - values), 1 - values], steps)
         absent = np.isnan(values) | space.each_entry(lambda slot: slot.searched)
         regular = (each >= WALD_FROM) & np.all((errors <= WALD_ERROR) | ~space.estimated | absent, axis=1)
         # A bootstrap is no guide where hidden states can swap places, or a truth on a boundary would be simulated.

@@ -42,7 +42,7 @@ def influence(fitted: Fitted, matrix: Covariance) -> Float[np.ndarray, "units en
     result = np.full((fitted.data.size, fitted.problem.space.entries), np.nan)
     for group in np.flatnonzero(fitted.converged):
         members = fitted.groups.members(np.array([group]))
-        size = max(1, WORKING_ROWS // fitted.data.longest)
+        size = max(1, WORKING_ROWS // fitted.data.longest) if fitted.data.batch is None else len(members)
         for units in (members[start : start + size] for start in range(0, len(members), size)):
             part = dynamic(fitted.data.take(units, labelled=False))
             with jax.enable_x64(True):
@@ -54,8 +54,17 @@ def influence(fitted: Fitted, matrix: Covariance) -> Float[np.ndarray, "units en
 
 def sandwich(fitted: Fitted, influences: Float[np.ndarray, "units entries"]) -> Covariance:
     """Valid when units differ or the model is wrong. A row with a count stands for that many independent parts."""
-    counts = fitted.data.counts
-    scaled = influences / np.sqrt(np.where(counts > 0, counts, 1.0))[:, None]
-    matrices = [(part := scaled[fitted.groups.members(np.array([g]))]).T @ part for g in range(fitted.groups.size)]
-    # The scores sum to zero, so with no more units than parameters their spread says nothing.
-    return np.where((fitted.groups.reduce(counts) > fitted.problem.space.size)[:, None, None], matrices, np.nan)
+    counts, batch = fitted.data.counts, fitted.data.batch
+
+    def matrix(group: int) -> Float[np.ndarray, "entries entries"]:
+        members = fitted.groups.members(np.array([group]))
+        if batch is None:
+            independent = counts[members].sum()
+            part = influences[members] / np.sqrt(np.where(counts[members] > 0, counts[members], 1.0))[:, None]
+        else:
+            which = np.unique(batch[members], return_inverse=True)[1]
+            independent = len(part := np.column_stack([np.bincount(which, each) for each in influences[members].T]))
+        # The scores sum to zero, so with no more units than parameters their spread says nothing.
+        return part.T @ part * (1.0 if independent > fitted.problem.space.size else np.nan)
+
+    return np.array([matrix(group) for group in range(fitted.groups.size)])

@@ -10,7 +10,7 @@ from ..fitting.batch import Batch
 from ..fitting.problem import Flat, Problem
 from ..fitting.program import map_lanes, program
 from ..fitting.scheduler import Arrays
-from ..solvers.space import Space
+from ..solvers.space import EDGES, Space
 from .fitted import Fitted
 
 Covariance = Float[np.ndarray, "groups entries entries"]
@@ -73,13 +73,11 @@ def covariance(fitted: Fitted) -> Covariance:
     return np.where(known[..., None] | known[..., None, :], 0.0, matrix)
 
 
-def bounded_entries(space: Space) -> Bool[np.ndarray, "entries"]:
-    return space.each_entry(lambda slot: slot.bounded)
-
-
-def on_boundary(space: Space, values: Float[np.ndarray, "groups entries"]) -> np.ndarray:
-    endless = np.isinf(values) & ~space.each_entry(lambda slot: slot.searched)
-    return space.estimated & (endless | (bounded_entries(space) & ((values == 0) | (values == 1))))
+def on_boundary(space: Space, values: Float[np.ndarray, "groups entries"]) -> Bool[np.ndarray, "groups entries"]:
+    found = np.isinf(values) & ~space.each_entry(lambda slot: slot.searched)
+    for edge in (0, 1):
+        found |= (values == edge) & space.each_entry(lambda slot: edge in EDGES.get(slot.domain, ()))  # noqa: B023
+    return space.estimated & found
 
 
 def standard_errors(space: Space, values: Float[np.ndarray, "groups entries"], matrix: Covariance) -> np.ndarray:

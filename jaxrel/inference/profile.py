@@ -11,7 +11,7 @@ from ..solvers.newton import BOUNDED_STEP
 from ..solvers.pulled import Landing, Lanes, Point, Pull, Scalars, Vectors, land
 from .fitted import Fitted
 from .information import FLAT, chart
-from .quantities import Arguments, OfLife, Quantity, expand
+from .quantities import BOUNDED, Arguments, OfLife, Quantity, expand
 
 ROUNDS = 40
 STIFFNESS = 30.0  # of the pull, against the likelihood's own curvature
@@ -48,7 +48,7 @@ class Walker:
         sizes, directions = np.linalg.eigh(np.where(usable, information, np.eye(len(self.unit))))
         loadings = np.einsum("li,lij->lj", np.nan_to_num(self.origin.slope), directions[self.group])
         spread = np.sqrt(np.sum(loadings**2 / np.where(sizes < FLAT, 1.0, sizes)[self.group], axis=1))
-        usual = np.select([self.scale == "probability", self.scale == "identity"], [0.2, np.inf], 1.0)
+        usual = np.select([np.isin(self.scale, BOUNDED), self.scale == "identity"], [0.2, np.inf], 1.0)
         pinned = np.abs(self.origin.slope * movable[self.group]).sum(axis=1) == 0
         return np.where(pinned | ~(spread > 0), np.minimum(usual, 1.0) / 2, np.minimum(spread, usual))
 
@@ -74,7 +74,7 @@ class LimitSearch:
         self.walker, self.direction, self.height = walker, direction, height
         self.centre, count = walker.origin.position, len(height)
         self.start = walker.origin.take(np.arange(count))
-        self.bounded = walker.scale == "probability"
+        self.bounded = np.isin(walker.scale, BOUNDED)
         to_the_end = np.where(direction > 0, 1 - self.centre, self.centre)
         far = FAR + 2 * np.abs(self.centre) * isinstance(walker.quantity, OfLife)  # a steep law has vast log hazards
         self.room = np.select([self.bounded, walker.scale == "identity"], [to_the_end, 1e3 * FAR * walker.spread], far)

@@ -12,8 +12,9 @@ from jaxtyping import Float
 
 from ..arrays import Numbers, Scalar
 from ..core.model import Model
+from ..data.table import library_of
 from ..errors import InputError
-from ..fitting.problem import Flat, Problem
+from ..fitting.problem import A, Flat, Problem
 from ..fitting.program import map_lanes, program
 from ..solvers.newton import value_gradient_hessian
 from ..solvers.space import Coordinates, Domain, Space
@@ -23,10 +24,18 @@ Arguments = Float[np.ndarray, "arguments"]
 Table = Float[np.ndarray, "groups entries"]
 Function = Callable[[Model], Numbers | None]
 LINKS = {Domain.POSITIVE: "log", Domain.REAL: "identity", Domain.PROBABILITY: "logit", Domain.SIMPLEX: "logit"}
+LINKS |= {Domain.NON_NEGATIVE: "from zero", Domain.AT_MOST_ONE: "up to one"}
+BOUNDED = ("probability", "from zero", "up to one")  # scales whose positions lie between 0 and 1
 
 
 def entry_links(space: Space) -> np.ndarray:
     return space.each_entry(lambda slot: LINKS[slot.domain])
+
+
+def parameter_positions(links: np.ndarray, values: A) -> A:
+    xp, logged, floored, capped = library_of(values), links == "log", links == "from zero", links == "up to one"
+    squeezed = xp.where(capped, 1.0, values) / xp.where(capped, 2 - values, xp.where(floored, 1 + values, 1.0))
+    return xp.where(logged, xp.log(xp.where(logged, values, 1.0)), squeezed)
 
 
 @dataclass(frozen=True)
@@ -39,14 +48,15 @@ class Quantity:
         raise NotImplementedError
 
     def scales(self, space: Space, arguments: Arguments) -> np.ndarray:
-        """For each argument, whether the position is a "log", a "logit", the "identity" or a "probability"."""
+        """For each argument, whether the position is a "log", a "logit", the "identity" or one of `BOUNDED`."""
         return np.full(len(arguments), "log")
 
     def value(self, space: Space, arguments: Arguments, position: Float[np.ndarray, "*groups arguments"]) -> np.ndarray:
         scales = self.scales(space, arguments)
-        with np.errstate(over="ignore"):
-            inverses = [np.exp(position), expit(position), np.clip(position, 0, 1)]
-        return np.select([scales == "log", scales == "logit", scales == "probability"], inverses, position)
+        with np.errstate(over="ignore", divide="ignore"):
+            share = np.clip(position, 0, 1)
+            inverses = [np.exp(position), expit(position), share, share / (1 - share), 2 - 1 / share]
+        return np.select([scales == each for each in ("log", "logit", *BOUNDED)], inverses, position)
 
 
 @dataclass(frozen=True)
@@ -54,8 +64,7 @@ class Parameters(Quantity):
     """The argument is an entry of the flat parameters."""
 
     def position(self, model: Model, space: Space, argument: Scalar) -> Scalar:
-        flat, logged = space.flatten(model.values()), entry_links(space) == "log"
-        return jnp.where(logged, jnp.log(jnp.where(logged, flat, 1.0)), flat)[argument.astype(int)]
+        return parameter_positions(entry_links(space), space.flatten(model.values()))[argument.astype(int)]
 
     def scales(self, space: Space, arguments: Arguments) -> np.ndarray:
         links = entry_links(space)[arguments.astype(int)]
@@ -127,7 +136,7 @@ def positions(problem: Problem, quantity: Quantity, arguments: Arguments, values
     if not isinstance(quantity, Parameters):
         return linearize(problem, quantity, arguments, values)[0]
     with np.errstate(all="ignore"):
-        return np.where(entry_links(problem.space) == "log", np.log(values), values)[:, arguments.astype(int)]
+        return parameter_positions(entry_links(problem.space), values)[:, arguments.astype(int)]
 
 
 def _quadratic(quantity: Quantity, problem: Problem, _: None, __: None, lane: Array) -> tuple[Scalar, Array, Array]:

@@ -70,8 +70,8 @@ def replicate(sources: Sources, which: Index, numbers: Index, seed: int) -> tupl
                 break
             capacity = larger_capacity(capacity, sources.units)
     rows = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(which)], *parts)
-    covariates = None if sources.plans.covariates is None else sources.plans.covariates[which]
-    data = assemble(rows, sources.plans._replace(covariates=covariates), sources.resolution)
+    kept = {name: leaf for name, leaf in sources.plans._asdict().items() if name in ("covariates", "batch")}
+    data = assemble(rows, sources.plans._replace(**jax.tree.map(lambda leaf: leaf[which], kept)), sources.resolution)
     groups = Groups.of_size(sources.units, len(which))
     return _counted(data, groups) if isinstance(data, Lifetimes) and sources.units > 64 else (data, groups)
 
@@ -80,7 +80,7 @@ def _counted(parts: Lifetimes, groups: Groups) -> tuple[Lifetimes, Groups]:
     """Neighbouring survivors that are alike as one row with a count. Most parts in the field are such."""
     opens = parts.failed | np.roll(parts.failed, 1)
     opens[groups.bounds[:-1]] = True
-    for column in (each for each in (parts.time, parts.entry, parts.covariates) if each is not None):
+    for column in (each for each in (parts.time, parts.entry, parts.covariates, parts.batch) if each is not None):
         opens[1:] |= (column[1:] != column[:-1]).reshape(parts.size - 1, -1).any(axis=1)
     if 4 * len(rows := np.flatnonzero(opens)) > parts.size:
         return parts, groups

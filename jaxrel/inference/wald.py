@@ -34,9 +34,9 @@ def shifted(estimate: np.ndarray, change: np.ndarray, link: np.ndarray) -> np.nd
     with np.errstate(all="ignore"):
         by_log = estimate * np.exp(change / estimate)
         by_logit = expit(logit(estimate) + change / (estimate * (1 - estimate)))
-    return np.where(
-        change == 0, estimate, np.select([link == "log", link == "logit"], [by_log, by_logit], estimate + change)
-    )
+        from_one = 1 - (1 - estimate) * np.exp(-change / (1 - estimate))
+    links = [change == 0, np.isin(link, ("log", "from zero")), link == "logit", link == "up to one"]
+    return np.select(links, [estimate, by_log, by_logit, from_one], estimate + change)
 
 
 def wald_limits(

@@ -1,5 +1,8 @@
 """Log-space arithmetic whose values and derivatives stay finite around exact zeros."""
 
+import functools
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -37,3 +40,11 @@ def binary_scale(x: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Int
     bias = info.maxexp - 1
     field = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}")) >> info.nmant
     return lax.bitcast_convert_type((2 * bias - field) << info.nmant, x.dtype), field - bias
+
+
+def quick_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """log x for positive, finite x, without derivatives. XLA's own takes one float64 at a time on a CPU."""
+    factor, doublings = binary_scale(x * 2**0.5)
+    ratio = (x * factor - 1) / (x * factor + 1)
+    series = functools.reduce(lambda total, n: total * ratio**2 + 2 / n, range(17, 0, -2), jnp.full_like(x, 2 / 19))
+    return ratio * series + math.log(2) * doublings.astype(x.dtype)

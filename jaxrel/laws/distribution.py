@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 from ..arrays import EitherArray
 from ..core.precision import as_key, precise, precise_with
 from ..core.sample import Age
+from ..kernels.frailty import log1p_ratio
 from ..kernels.logspace import log_one_minus_exp, safe_log
 from ..kernels.roots import bisect
 
@@ -219,6 +220,10 @@ class Distribution(eqx.Module):
         """Returns the mean life, as a JAX array."""
         return expected_age(self)
 
+    def averaged(self, variance: Float[Array, "..."]) -> "Distribution":
+        """Returns the law of a life whose hazard has a hidden gamma factor with mean 1 and this `variance`."""
+        return Averaged(self, variance)
+
     def batch_shape(self) -> tuple[int, ...]:
         """Returns the shape to which the parameters broadcast."""
         return jax.eval_shape(lambda law: law.spent(Age.of(jnp.ones(()))), self).shape
@@ -238,6 +243,27 @@ class Distribution(eqx.Module):
     @precise_with("shape")
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:
         return self.age_at(unit_exponentials(as_key(key), shape + self.batch_shape()))
+
+
+class Averaged(Distribution):
+    law: Distribution
+    variance: Float[Array, "..."]
+
+    def spent(self, age: Age) -> Result:
+        spent = self.law.spent(age)
+        return spent * log1p_ratio(self.variance * spent)
+
+    def log_rate(self, age: Age) -> Result:
+        return self.law.log_rate(age) - jnp.log1p(self.variance * self.law.spent(age))
+
+    def log_anchor(self) -> Float[Array, "..."] | float:
+        return self.law.log_anchor()
+
+    def age_at(self, spent: Result) -> Result:
+        power = jnp.minimum(self.variance * spent, 0.8 * np.log(jnp.finfo(spent.dtype).max))
+        small = power < 1e-5
+        growth = jnp.where(small, 1 + power / 2 + power**2 / 6, jnp.expm1(power) / jnp.where(small, 1.0, power))
+        return self.law.age_at(spent * growth)
 
 
 def expected_age(law: Distribution, thinning: Float[Array, ""] | float = 1.0) -> Float[Array, "..."]:

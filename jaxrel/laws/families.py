@@ -56,6 +56,9 @@ class Exponential(Law):
     def stretched(self, factor: Amount) -> Self:
         return self.with_values({"rate": self.rate / factor})
 
+    def hastened(self, log_factor: Amount) -> Self:
+        return self.with_values({"rate": self.rate * library_of(log_factor).exp(log_factor)})
+
     def measures(self, age: Age, used: Array, failed: Array) -> list[Array]:
         return [failed.astype(age.t.dtype), age.t]
 
@@ -124,6 +127,9 @@ class Weibull(_AroundExponential):
 
     def characteristic_life(self) -> Float[np.ndarray, "..."]:
         return np.asarray(self.scale)[()]
+
+    def hastened(self, log_factor: Amount) -> Self:
+        return self.with_values({"scale": self.scale * library_of(log_factor, self).exp(-log_factor / self.shape)})
 
     def solves_directly(self, data: Data) -> bool:
         exact = isinstance(data, Lifetimes) and (data.upper is None or not data.intervals.any())

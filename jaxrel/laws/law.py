@@ -11,16 +11,17 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Numbers, Scalar
-from ..core.behaviour import Policy, Residuals
+from ..core.behaviour import Account, Policy, Residuals
 from ..core.findings import Description, Findings, shown, with_range
 from ..core.model import Model
+from ..core.parameters import Value, parameter
 from ..core.plans import LifePlan
 from ..core.sample import Age, Tally, location_and_spread, time_sums
 from ..core.scaling import stretched_parameters
 from ..data import Data, Lifetimes
 from ..data.groups import Groups
 from ..data.lifetimes import LifeRows
-from ..data.table import Layout
+from ..data.table import Layout, evolve
 from ..errors import InputError, check_count
 from ..kernels.logspace import log_one_minus_exp
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
@@ -146,6 +147,25 @@ class Law(Distribution, Model):
     def policy(self) -> Policy:
         return Replacement(self)
 
+    @property
+    def takes_frailty(self) -> bool:
+        return type(self).block_loglik is Law.block_loglik and type(self).draw is Law.draw
+
+    def hastened(self, log_factor: Amount) -> "Law":
+        return evolve(object.__new__(Hastened), law=self, log_factor=log_factor)
+
+    def account(self, rows: LifeRows, layout: Layout, by_row: bool = False) -> Account:
+        assert rows.batches is not None
+        first, count, weight = rows.batches
+        lives = Lives.of(rows._replace(weight=count))
+
+        def terms(log_factor: Float[Array, "rows"]) -> tuple[Array, Array]:
+            law = Law.hastened(self, log_factor)
+            before = 0.0 if lives.entry is None else law.spent_where(lives.entry, lives.entry.t > 0)
+            return count * (law.log_rows(lives) + before), count * law.residuals(lives)[0]
+
+        return Account(first, count * lives.failed, weight, terms, plain=lives.upper is None)
+
     def describe(self) -> Description:
         return Description(self.name, self.name, paper=self.name)
 
@@ -258,7 +278,7 @@ class Law(Distribution, Model):
         return LifePlan.like(data)
 
     def draw(self, key: Array, plan: LifePlan, capacity: int) -> LifeRows:
-        spent = unit_exponentials(key, plan.until.shape)
+        spent = unit_exponentials(key, plan.until.shape) / (1.0 if plan.factor is None else plan.factor)
         return watch(self.age_at(spent if plan.entry is None else spent + self.spent_by(plan.entry)), plan)
 
 
@@ -282,6 +302,32 @@ class Stretched(Law):
 
     def age_at(self, spent: Array) -> Array:
         return self.law.age_at(spent) * self.factor
+
+
+class Hastened(Law):
+    """A `law` with its hazard multiplied by exp(`log_factor`)."""
+
+    law: Law
+    log_factor: Value = parameter(Domain.REAL)
+
+    @property
+    def memoryless(self) -> bool:  # type: ignore[override]
+        return self.law.memoryless
+
+    def spent(self, age: Age) -> Array:
+        return self.law.spent(age) * jnp.exp(self.log_factor)
+
+    def log_rate(self, age: Age) -> Array:
+        return self.law.log_rate(age) + self.log_factor
+
+    def log_anchor(self) -> Array | float:
+        return self.law.log_anchor()
+
+    def age_at(self, spent: Array) -> Array:
+        return self.law.age_at(spent * jnp.exp(-self.log_factor))
+
+    def stretched(self, factor: Amount) -> Self:
+        return evolve(self, law=self.law.stretched(factor))
 
 
 class Replacement(Policy):
@@ -315,10 +361,11 @@ def closest_trial(
     options = {
         Domain.POSITIVE: [jnp.ones_like(time), time, 1 / time, 1 / spread],
         Domain.REAL: [jnp.zeros_like(time), location, -location, 1e-3 + jnp.zeros_like(time)],
-        Domain.PROBABILITY: [jnp.full_like(time, 0.5)],
     }
     slots = model.skeleton().slots()
-    table = jnp.array(list(itertools.islice(itertools.product(*(options[s.domain] for s in slots)), 1024)))
+    table = jnp.array(
+        list(itertools.islice(itertools.product(*(options.get(s.domain, [0 * time + 0.5]) for s in slots)), 1024))
+    )
 
     def named(row: Array) -> Values:
         return {slot.name: row[n] for n, slot in enumerate(slots)}

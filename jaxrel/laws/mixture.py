@@ -34,6 +34,9 @@ class Mixture(Distribution):
         alive = nn.log_softmax(safe_log(self.weights) + before - self.parts.spent(later), axis=-1)
         return log_sum(alive + self.parts.log_rate(later), axis=-1)
 
+    def averaged(self, variance: Float[Array, "..."]) -> "Mixture":
+        return evolve(self, parts=self.parts.averaged(variance[..., None]))
+
     def expected_life(self) -> Float[Array, "*batch"]:
         if getattr(self.parts, "memoryless", False):
             return jnp.sum(self.weights * self.parts.expected_life(), axis=-1)

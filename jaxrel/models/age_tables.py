@@ -50,6 +50,15 @@ def _through_rows(course: Course, newest: Int[Array, "rows"]) -> SoFar:
     return lax.scan(step, first, (course.gap, course.failed, course.opening, newest))[1]
 
 
+def bounds(
+    course: Course, layout: Layout
+) -> tuple[Int[Array, "periods"], Int[Array, "periods"], Bool[Array, "periods"]]:
+    """Each period's first and last rows, and whether it is more than padding."""
+    period_of_row, periods = jnp.cumsum(course.opening != NOTHING) - 1, jnp.arange(layout.steps)
+    first, after = (jnp.searchsorted(period_of_row, periods, side=side) for side in ("left", "right"))
+    return first, after - 1, periods <= period_of_row[-1]
+
+
 class Periods(NamedTuple):
     """Column j of a table is the state "last renewed at the start of a period whose number is j modulo the width".
 
@@ -64,12 +73,9 @@ class Periods(NamedTuple):
 
     @classmethod
     def of(cls, course: Course, layout: Layout) -> "Periods":
-        period_of_row, periods = jnp.cumsum(course.opening != NOTHING) - 1, jnp.arange(layout.steps)
-        first_row = jnp.searchsorted(period_of_row, periods, side="left")
-        last_row = jnp.searchsorted(period_of_row, periods, side="right") - 1
+        period_of_row, (first_row, last_row, used) = jnp.cumsum(course.opening != NOTHING) - 1, bounds(course, layout)
         whole = SoFar(*(each[last_row] for each in _through_rows(course, period_of_row % layout.width)))
         log_ages = safe_log(whole.mantissa) + np.log(2) * whole.exponent.astype(whole.age.dtype)
-        used = periods <= period_of_row[-1]
         return cls(
             opening=jnp.where(used, course.opening[first_row], CERTAIN).astype(jnp.int8),
             failures=jnp.where(used, whole.failures, 0.0),
@@ -94,21 +100,28 @@ class Filtered(NamedTuple):
     spent: Table  # the cumulative hazard at the period's end
 
 
-def filter_periods(law: Weibull, chances: Chances, periods: Periods) -> Filtered:
+def filter_periods(
+    law: Weibull, chances: Chances, periods: Periods, log_factor: Float[Array, "periods"] | None = None
+) -> Filtered:
     """Arrays may end in axes of lanes."""
     log_scale, log_rate = jnp.log(law.scale), jnp.log(law.shape) - law.shape * jnp.log(law.scale)
 
     def step(previous: tuple[Row, Row], row: tuple) -> tuple[tuple[Row, Row], Filtered]:
-        (log_chance, spent), (period, column, (log_renewed, log_kept)) = previous, row
+        (log_chance, spent), (period, column, (log_renewed, log_kept), own) = previous, row
         aged, renewed = period.log_end > -jnp.inf, _is_column(column, spent)
         spent_before = jnp.where(renewed, 0.0, spent)
         spent = jnp.where(aged, jnp.exp(law.shape * (jnp.where(aged, period.log_end, log_scale) - log_scale)), 0.0)
         prior = jnp.where(renewed, log_renewed, log_chance + log_kept)
-        log_chance, term = observe(prior, spent_before - spent + (law.shape - 1) * period.log_ages)
-        return (log_chance, spent), Filtered(term + period.failures * log_rate, log_chance, spent)
+        hazard, rate = spent - spent_before, log_rate
+        if own is not None:
+            hazard, rate = hazard * jnp.exp(own), rate + own
+        log_chance, term = observe(prior, (law.shape - 1) * period.log_ages - hazard)
+        return (log_chance, spent), Filtered(term + period.failures * rate, log_chance, spent)
 
     zeros = jnp.zeros_like(periods.log_ages[0])
-    return lax.scan(step, (zeros, zeros), (periods, periods.newest, log_chances(periods.opening, chances)))[1]
+    return lax.scan(step, (zeros, zeros), (periods, periods.newest, log_chances(periods.opening, chances), log_factor))[
+        1
+    ]
 
 
 class Expected(NamedTuple):

@@ -12,19 +12,18 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Given, Numbers, Scalar
-from ..core.behaviour import Columns, Policy, Spending
-from ..core.cases import SpecialCase
+from ..core.behaviour import Account, Columns, Policy, Spending
 from ..core.findings import Description, Findings, Timeline, Trace
 from ..core.parameters import Parametric, Value, as_parameter, parameter
 from ..core.precision import under_transformation
 from ..core.sample import Tally
 from ..data import Data, Events
+from ..data.calendar import assumed_rows
 from ..data.events import EventRows
-from ..data.groups import Groups
 from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ..data.packing import Extents
-from ..data.table import Layout, checked_amount, evolve, is_traced
-from ..errors import InputError, check_limit
+from ..data.table import Layout, evolve, is_traced
+from ..errors import check_limit
 from ..kernels.runs import running_sum
 from ..laws.families import Weibull
 from ..laws.law import Law, check_law
@@ -33,9 +32,9 @@ from ..solvers.space import Domain, Space, Values
 from . import age_tables, hidden_ages, histories, renewal_counts
 from .age_tables import Periods
 from .hidden_ages import BY_PM, BY_REPAIR, CERTAIN, NOTHING, Chances, Course
+from .maintenance import Maintenance, checked_plan, is_zero
 from .paths import Standing, State
 from .power_law import PowerLaw
-from .process import Process
 
 CHANCES = {"perfect_pm": "A PM", "perfect_repair": "A repair"}
 
@@ -57,11 +56,7 @@ class EffectiveAge(NamedTuple):
         return (self.ages * self.probabilities).sum(axis=-1)
 
 
-def _is_zero(value: Value) -> bool:
-    return value is not None and not is_traced(value) and bool(np.all(np.asarray(value) == 0))
-
-
-class BrownProschan(Process):
+class BrownProschan(Maintenance):
     """Each PM makes the unit new with probability `perfect_pm`, and each repair with probability `perfect_repair`.
     Otherwise it changes nothing, and nobody sees which. A `replace` event is a known renewal.
 
@@ -69,31 +64,36 @@ class BrownProschan(Process):
         lifetime: The law of a new unit's first failure; Weibull by default.
         perfect_pm: The chance that a PM renews the unit.
         perfect_repair: The chance that a repair does. It is held at 0 unless you give None.
+        late_start: What to assume before a late start: "no-renewal", or the "same-calendar" of PMs as after it.
     """
 
     name: ClassVar[str] = "brown-proschan"
+    effects: ClassVar[tuple[str, str]] = ("perfect_pm", "perfect_repair")
 
-    lifetime: Law
     perfect_pm: Value = parameter(Domain.PROBABILITY)
     perfect_repair: Value = parameter(Domain.PROBABILITY)
     repairs_renew: bool = eqx.field(static=True, default=True, repr=False)
+    late_start: str | None = eqx.field(static=True, default=None)
 
-    def __init__(self, lifetime: Law | None = None, perfect_pm: Given = None, perfect_repair: Given = 0.0) -> None:
-        self.lifetime = Weibull() if lifetime is None else lifetime
+    def __init__(
+        self,
+        lifetime: Law | None = None,
+        perfect_pm: Given = None,
+        perfect_repair: Given = 0.0,
+        late_start: str | None = None,
+    ) -> None:
+        self.lifetime, self.late_start = Weibull() if lifetime is None else lifetime, late_start
         check_law(self.lifetime)
         self.perfect_pm, self.perfect_repair = as_parameter(perfect_pm), as_parameter(perfect_repair)
-        self.repairs_renew = not _is_zero(self.perfect_repair)
+        self.repairs_renew = not is_zero(self.perfect_repair)
 
     @property
     def _chances(self) -> Chances:
         return self.perfect_pm, self.perfect_repair
 
-    def default_starts(self) -> int:
-        return 8 if self.perfect_pm is None or self.perfect_repair is None else self.lifetime.default_starts()
-
     def settled(self) -> Self:
         """Returns the model without a hidden state for repairs that are known to be minimal."""
-        return self if is_traced(self.perfect_repair) else evolve(self, repairs_renew=not _is_zero(self.perfect_repair))
+        return self if is_traced(self.perfect_repair) else evolve(self, repairs_renew=not is_zero(self.perfect_repair))
 
     def holding(self, **values: Given) -> Self:
         held = super().holding(**values)
@@ -102,17 +102,6 @@ class BrownProschan(Process):
     def consistency(self) -> Scalar:
         """Returns 1; or NaN if a model built with minimal repairs has had another value put into its tree."""
         return jnp.where(self.repairs_renew | (self.perfect_repair == 0), 1.0, jnp.nan)
-
-    def check_log(self, data: Events) -> None:
-        histories.refuse_unknown_age(data, self.name)
-        histories.refuse_failure_at_zero(data)
-        if not (_is_zero(self.perfect_pm) and _is_zero(self.perfect_repair)):
-            histories.refuse_late_start(
-                data,
-                "a late start hides the maintenance before it, so the unit's effective age is unknown. Add a replace "
-                "row at the start if it was then as new, or use power-law",
-                unless_replaced=True,
-            )
 
     def bind(self, data: Data) -> Self:
         super().bind(data)
@@ -158,6 +147,24 @@ class BrownProschan(Process):
             terms = age_tables.filter_periods(self.lifetime, self._chances, block.periods).term * block.periods.weight
         return jnp.sum(terms) * self.consistency()
 
+    def account(self, rows: EventRows, layout: Layout, by_row: bool = False) -> Account:
+        course, opens = self._course(rows, layout), histories.opens_unit(rows)
+        if by_row or not self._tabulates(layout):
+
+            def of_rows(log_factor: Float[Array, "rows"]) -> tuple[Array, Array]:
+                passage = hidden_ages.filter_course(self.lifetime, self._chances, course, log_factor)
+                return passage.term * self.consistency(), passage.spent
+
+            return Account(opens, course.failed.astype(rows.gap.dtype), rows.weight, of_rows, plain=False)
+        periods, (first_row, _, used) = Periods.of(course, layout), age_tables.bounds(course, layout)
+
+        def of_periods(log_factor: Float[Array, "periods"]) -> tuple[Array, Array]:
+            assert isinstance(self.lifetime, Weibull)
+            term = age_tables.filter_periods(self.lifetime, self._chances, periods, log_factor).term
+            return term * self.consistency(), jnp.full_like(term, jnp.nan)
+
+        return Account(opens[first_row] & used, periods.failures, periods.weight, of_periods, plain=False)
+
     def tally(self, block: Block) -> Tally:
         return block.tally
 
@@ -200,43 +207,6 @@ class BrownProschan(Process):
     def runaway(self, space: Space) -> Bool[Array, ""]:
         return jnp.any(self.lifetime.can_sharpen(space.part("lifetime")) & self.lifetime.is_sharp())
 
-    def canonical(self, tally: Tally, space: Space) -> Self:
-        """Returns NaN for a probability in `space` that no event in the `tally` bears on."""
-        free = [name for name in CHANCES if space[name].size]
-        return self.with_values({n: jnp.where(tally.sums[n] > 0, self.values()[n], jnp.nan) for n in free})
-
-    def notes(self, findings: Findings) -> Iterator[str]:
-        data, space = findings.data, findings.space
-        assert isinstance(data, Events)
-        kind = np.asarray(data.kind)
-        if space["perfect_pm"].size and (
-            not np.any(kind == PM) or (findings.status == "converged" and np.isnan(self.perfect_pm))
-        ):
-            advice = "" if space["perfect_repair"].size else (
-                " To ask whether repairs renew the unit, free perfect_repair "
-                "(perfect_repair=None, --free perfect_repair)."
-            )  # fmt: skip
-            yield f"The log has no PM with running time after it, so perfect_pm cannot be estimated.{advice}"
-        if findings.status == "unbounded":
-            instant = (kind == FAILURE) & (np.asarray(data.gap) == 0) & (data.resolution is None)
-            yield (
-                f"The failure at {data.place(int(np.argmax(instant)))} comes at the same time as the event before it, "
-                "which may have renewed the unit; a failure at age zero makes the likelihood unbounded."
-                " Merge the rows, part their times, or give the clock's resolution."
-                if instant.any() and (self.repairs_renew or np.any(instant[1:] & (kind[:-1] == PM)))
-                else "The likelihood has no maximum: the law closes in on one age. Fix its shape, or pool more units."
-            )
-        estimated = [name for name in CHANCES if space[name].size]
-        if findings.status == "converged" and estimated and self.lifetime.hardly_ages(findings.part("lifetime")):
-            yield (
-                "The hazard hardly changes with age (the shape is near 1), so a renewal makes little difference and "
-                f"{' and '.join(estimated)} {'are' if len(estimated) > 1 else 'is'} poorly determined."
-            )
-
-    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray]:
-        ageless = np.asarray(self.lifetime.hardly_ages(findings.part("lifetime")))
-        return [groups.holding(findings.data, PM), np.isnan(self.perfect_pm), ageless]
-
     def describe(self) -> Description:
         return Description(self.name, f"{self.name} ({self.lifetime.name} lives)", profiled=("perfect_pm",))
 
@@ -254,22 +224,15 @@ class BrownProschan(Process):
 
     # ---- among other models
 
-    def special_cases(self) -> dict[str, SpecialCase[Self]]:
-        cases = {"perfect": ("PM always renews", 1.0), "useless": ("PM does nothing", 0.0)}
-        return {
-            key: SpecialCase(title, self.holding(perfect_pm=p), True, about=PM) for key, (title, p) in cases.items()
-        }
-
     def restated(self, other: Parametric) -> Self | None:
-        return type(self)(other.life(), 0.0, 0.0) if isinstance(other, PowerLaw) else super().restated(other)
+        if isinstance(other, PowerLaw):
+            return type(self)(other.life(), 0.0, 0.0, self.late_start)
+        return super().restated(other)
 
     def held_by_default(self) -> tuple[str, ...]:
-        return ("perfect_repair",) * _is_zero(self.perfect_repair)
+        return ("perfect_repair",) * is_zero(self.perfect_repair)
 
     # ---- the process
-
-    def law_in(self, memory: None, /) -> Law:
-        return self.lifetime
 
     def after(self, cause: None, age: Scalar, kind: Array, luck: Scalar) -> State:
         return cause, jnp.where(luck < self._renewal(kind), 0.0, age)
@@ -309,7 +272,13 @@ class BrownProschan(Process):
         Returns:
             For each row, the probability that its event renewed the unit: for a PM, that it worked.
         """
-        return self.each_unit(_renewals, data)
+        chances, met = self.each_unit(_renewals, data), self.meet(data)[1]
+        if met.rows == data.rows:
+            return chances
+        assert isinstance(met, Events)
+        columns = assumed_rows(met)[:, None] + np.arange(data.longest)
+        inside = columns < met.longest
+        return chances[np.arange(data.size)[:, None], columns * inside] * inside
 
     def current_age(self, data: Events) -> EffectiveAge:
         """How old each unit is in effect.
@@ -333,9 +302,7 @@ class BrownProschan(Process):
         Returns:
             The mean for each unit.
         """
-        horizon, pm_times = checked_amount("horizon", horizon), checked_amount("pm_times", pm_times).reshape(-1)
-        if horizon.ndim:
-            raise InputError(f"horizon must be one time, not an array of shape {horizon.shape}")
+        horizon, pm_times = checked_plan(horizon, pm_times)
 
         def estimate(grid: renewal_counts.Grid) -> renewal_counts.Estimate:
             return self.each_unit(_Forecast(grid), data, horizon=horizon, pm_times=pm_times)

@@ -59,7 +59,8 @@ class Course(NamedTuple):
     failed: Bool[Array, "rows"]
     opening: Int[Array, "rows"]
     ends: Bool[Array, "rows"]  # the unit's last row
-    weight: Float[Array, "rows"]  # zero before a late start: that time ages the unit, but was not watched
+    watched: Bool[Array, "rows"]  # time before a late start ages the unit, but tells nothing
+    weight: Float[Array, "rows"]
     ages: Float[Array, "ages"]  # zeros, whose length is the number of states
     clock: tuple[Float[Array, "rows"], Float[Array, "rows"]] | None  # if it is coarse: its tick, and `log_tie_order`
 
@@ -71,10 +72,11 @@ class Course(NamedTuple):
             [NOTHING, CERTAIN, BY_PM, BY_REPAIR],
             NOTHING,
         )
-        weight = jnp.where(rows.kind == START, 0.0, 1.0 if rows.weight is None else rows.weight)
+        weight = jnp.ones_like(rows.gap) if rows.weight is None else rows.weight
         ages = jnp.zeros(layout.width, rows.gap.dtype)
         clock = None if rows.tick is None else (rows.tick, log_tie_order(rows))
-        return cls(rows.gap, rows.kind == FAILURE, opening.astype(jnp.int8), closes_unit(rows), weight, ages, clock)
+        flags = rows.kind == FAILURE, opening.astype(jnp.int8), closes_unit(rows), rows.kind != START
+        return cls(rows.gap, *flags, weight, ages, clock)
 
 
 class Passage(NamedTuple):
@@ -86,27 +88,34 @@ class Passage(NamedTuple):
     ages: Float[Array, "rows ages"]
 
 
-def filter_course(law: Law, chances: Chances, course: Course) -> Passage:
+def filter_course(
+    law: Law, chances: Chances, course: Course, log_factor: Float[Array, "rows"] | None = None
+) -> Passage:
     def step(carry: tuple, row: tuple) -> tuple[tuple, Passage]:
         log_filtered, ages, spent = carry
-        gap, failed, opening, clock = row
+        gap, failed, opening, watched, clock, own = row
         prior = jnp.where(opening == NOTHING, log_filtered, renew(log_filtered, *log_chances(opening, chances)))
         ages, before = _carried(ages, opening) + gap, _carried(spent, opening)
         aged = ages != 0
         age = law.masked(Age.where(aged, ages), aged)
         spent = jnp.where(aged, law.spent(age), 0.0)
+        hazard = jnp.where(watched, spent - before, 0.0)
         if clock is None:
-            terms = before - spent + jnp.where(failed, jnp.where(aged, law.log_rate(age), jnp.nan), 0.0)
+            rate = jnp.where(failed, jnp.where(aged, law.log_rate(age), jnp.nan), 0.0)
         else:
-            terms = before - spent + log_mean_rate(law, ages, clock[0], jnp.broadcast_to(failed, ages.shape)) - clock[1]
-            # Between a repair that renewed the unit and its next failure lies one whole life.
+            rate = log_mean_rate(law, ages, clock[0], jnp.broadcast_to(failed, ages.shape)) - clock[1]
+        if own is not None:
+            hazard, rate = hazard * jnp.exp(own), rate + jnp.where(failed, own, 0.0)
+        terms = rate - hazard
+        if clock is not None:  # between a repair that renewed the unit and its next failure lies one whole life
             whole = failed & (opening == BY_REPAIR)
-            terms = jnp.where(whole & (jnp.arange(len(ages)) == 0), log_gap_density(law, gap, clock[0], whole), terms)
+            life = log_gap_density(law if own is None else law.hastened(own), gap, clock[0], whole)
+            terms = jnp.where(whole & (jnp.arange(len(ages)) == 0), life, terms)
         log_filtered, term = observe(prior, terms)
-        return (log_filtered, ages, spent), Passage(term, -log_sum(prior + before - spent), log_filtered, ages)
+        return (log_filtered, ages, spent), Passage(term, -log_sum(prior - hazard), log_filtered, ages)
 
     first = (older(course.ages - jnp.inf, 0.0), course.ages, course.ages)
-    rows = (course.gap, course.failed, course.opening, course.clock)
+    rows = (course.gap, course.failed, course.opening, course.watched, course.clock, log_factor)
     return lax.scan(jax.checkpoint(step, prevent_cse=False), first, rows)[1]
 
 

@@ -5,9 +5,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from ..core.behaviour import Residuals, Spending
 from ..data import Events
 from ..data.events import EventRows
-from ..data.kinds import FAILURE, PAD, REPLACE, START
+from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ..data.table import is_traced, refuse
 from ..errors import InputError
 from ..kernels.runs import running_sum
@@ -32,6 +33,17 @@ def log_tie_order(rows: EventRows) -> Float[Array, "rows"]:
     return jnp.log(
         jnp.maximum(running_sum(failed.astype(rows.gap.dtype), opens_unit(rows) | (rows.gap > 0) | ~failed), 1)
     )
+
+
+def spending(rows: EventRows, spent: Float[Array, "rows"]) -> Spending:
+    before = jnp.where(rows.kind == PAD, PAD, event_before(rows))
+    return Spending(spent, rows.kind == FAILURE, closes_unit(rows), before == PM, before == REPLACE)
+
+
+def residuals(spending: Spending) -> Residuals:
+    """From each failure to the next."""
+    stops = spending.failed | spending.ends
+    return running_sum(spending.spent, jnp.append(True, stops[:-1])), spending.failed, stops.astype(float)
 
 
 def refuse_unknown_age(data: Events, needs: str) -> None:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ..arrays import Scalar
 from ..kernels.fusing import fused
-from ..kernels.logspace import safe_log
+from ..kernels.logspace import log_sum, safe_log
 from ..kernels.markov import Filtered, Initial, Transition, filter_step, markov_filter, markov_smoother
 from ..kernels.markov_scaled import Expected, Step, expected_counts
 from ..kernels.target import target
@@ -57,9 +57,17 @@ class Chain(NamedTuple):
     gaps: Gaps
 
     @classmethod
-    def of(cls, initial: Initial, transition: Transition, lifetime: Law, gaps: Gaps) -> "Chain":
+    def of(
+        cls,
+        initial: Initial,
+        transition: Transition,
+        lifetime: Law,
+        gaps: Gaps,
+        log_factor: Float[Array, "rows"] | None = None,
+    ) -> "Chain":
         def cause(state: int) -> Cause:
             law, tick = lifetime.part(state), gaps.layout.resolution
+            law = law if log_factor is None else law.hastened(log_factor)
             coarse = tick is not None and isinstance(law, Exponential)
             return Cause(state, law, ExponentialTicks.of(law.rate, tick) if coarse else None)  # type: ignore[arg-type, attr-defined]
 
@@ -78,6 +86,15 @@ class Chain(NamedTuple):
 
     def filtered(self) -> Filtered:
         return markov_filter(*self.arguments(), parallel=self.parallel)
+
+    def terms(self) -> tuple[Float[Array, "rows"], Float[Array, "rows"]]:
+        """Each gap's log-likelihood given the past, and -log P(it lasts so long | the past)."""
+        gaps, filtered = self.gaps, self.filtered()
+        onward = jnp.where(gaps.has(USED)[:, None], filtered.filtered @ self.transition, filtered.filtered)
+        predicted = jnp.concatenate([self.initial[None], onward[:-1]])
+        predicted = jnp.where(gaps.has(FRESH)[:, None], self.initial[None], predicted)
+        spent = jnp.stack([cause.law.spent_by(gaps.t) for cause in self.causes], axis=-1)
+        return filtered.log_terms, jnp.where(gaps.has(USED), -log_sum(safe_log(predicted) - spent, axis=1), 0.0)
 
     def loglik(self) -> Scalar:
         if not target().kernels or self.parallel:

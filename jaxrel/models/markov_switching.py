@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Given, Numbers, Scalar
-from ..core.behaviour import Columns, Outlook, Policy, Residuals, refuse_pm_times
+from ..core.behaviour import Account, Columns, Outlook, Policy, Residuals, Spending, refuse_pm_times
 from ..core.cases import SpecialCase
 from ..core.findings import Description, Findings, Timeline
 from ..core.parameters import Parametric, Value, as_parameter, parameter
@@ -24,9 +24,8 @@ from ..data import Events
 from ..data.events import EventRows
 from ..data.groups import Groups
 from ..data.kinds import FAILURE, PM, REPLACE
-from ..data.table import Layout, is_traced, refuse
+from ..data.table import Layout, evolve, is_traced, library_of, refuse
 from ..errors import InputError, check_count, check_limit
-from ..kernels.logspace import log_sum, safe_log
 from ..kernels.markov import long_run, markov_path, markov_smoother
 from ..kernels.markov_scaled import Expected
 from ..laws.families import Exponential
@@ -34,9 +33,8 @@ from ..laws.law import Law, check_law
 from ..laws.mixture import Mixture
 from ..solvers.driver import RUNNING, UNBOUNDED
 from ..solvers.space import Domain, Slot, Space, Values
-from . import markov_words
-from .histories import refuse_late_start
-from .markov_gaps import AGED, FAILED, FRESH, USED, Gaps
+from . import histories, markov_words
+from .markov_gaps import AGED, FAILED, USED, Gaps
 from .markov_steps import Chain
 from .ordering import in_order
 from .paths import Standing, State, pick
@@ -125,7 +123,7 @@ class MarkovSwitching(Process):
                 )
             refuse(np.asarray(data.cause) >= self.states, data.place, "the cause is not below states", data.cause)
         if not self.lifetime.memoryless:
-            refuse_late_start(
+            histories.refuse_late_start(
                 data, f"a late start hides the age of the gap in progress, which {self.lifetime.name} needs"
             )
 
@@ -213,13 +211,19 @@ class MarkovSwitching(Process):
 
     def describe(self) -> Description:
         implied = ("transition[0,1]", "transition[1,0]", "initial[1]") if self.states == 2 else ()
-        return Description(self.name, f"{self.name} ({self.lifetime.name} lives)", implied=implied, reads_causes=True)
+        return Description(
+            self.name,
+            f"{self.name} ({self.lifetime.name} lives)",
+            implied=implied,
+            reads_causes=True,
+            trend_misleads=True,
+        )
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         return markov_words.causes(findings.data, self.lifetime, self.stationary_weights(), self.transition)
 
     def notes(self, findings: Findings) -> Iterator[str]:
-        return markov_words.notes(findings, self.lifetime, self.states)
+        return markov_words.notes(findings, self.lifetime, self.transition)
 
     def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray]:
         tick = findings.data.resolution
@@ -250,15 +254,27 @@ class MarkovSwitching(Process):
 
     # ---- the process
 
-    def prepare_residuals(self, rows: EventRows, layout: Layout) -> Gaps:
-        return self.prepare(rows, layout)
+    def prepare_residuals(self, rows: EventRows, layout: Layout) -> tuple[EventRows, Gaps]:
+        return rows, _in_place(self, rows, layout)
 
-    def residuals(self, block: Gaps) -> Residuals:
-        filtered = jnp.exp(self._chain(block).filtered().log_filtered[:-1])
-        predicted = jnp.concatenate([self.initial[None], filtered @ self.transition])
-        predicted = jnp.where(block.has(FRESH)[:, None], self.initial[None], predicted)
-        spent = -log_sum(safe_log(predicted) - self.lifetime.spent_by(block.t[:, None]), axis=1)
-        return spent, block.has(FAILED), block.has(USED).astype(float)
+    def residuals(self, block: tuple[EventRows, Gaps]) -> Residuals:
+        gaps = block[1]
+        return self._chain(gaps).terms()[1], gaps.has(FAILED), gaps.has(USED).astype(float)
+
+    def spending(self, block: tuple[EventRows, Gaps]) -> Spending:
+        return histories.spending(block[0], self.residuals(block)[0])
+
+    def account(self, rows: EventRows, layout: Layout, by_row: bool = False) -> Account:
+        gaps = _in_place(self, rows, layout)
+
+        def terms(log_factor: Float[Array, "rows"]) -> tuple[Array, Array]:
+            return Chain.of(self.initial, self.transition, self.lifetime, gaps, log_factor).terms()
+
+        return Account(histories.opens_unit(rows), gaps.has(FAILED).astype(gaps.t.dtype), rows.weight, terms, False)
+
+    def hastened(self, log_factor: Amount) -> Self:
+        each = library_of(log_factor).expand_dims(log_factor, -1) + np.zeros(self.states, np.float32)
+        return evolve(self, lifetime=self.lifetime.hastened(each))
 
     def design(  # type: ignore[override]
         self, units: int = 1, failures: int | None = None, until: Numbers | None = None, recorded: float = 0.0

@@ -27,8 +27,8 @@ def causes(
         )
 
 
-def notes(findings: Findings, lifetime: Law, states: int) -> Iterator[str]:
-    data = findings.data
+def notes(findings: Findings, lifetime: Law, transition: Float[Array, "states states"]) -> Iterator[str]:
+    data, states = findings.data, len(transition)
     assert isinstance(data, Events)
     instant = (np.asarray(data.kind) == FAILURE) & (np.asarray(data.gap) == 0)
     if findings.status == "unbounded" and instant.any() and data.resolution is None:

@@ -89,6 +89,7 @@ def draw(model: Dynamics, key: Array, plan: EventPlan, capacity: int) -> EventRo
     # Steps lead the random arrays, so a larger capacity extends the same histories.
     waits, lucks = jax.random.split(key)
     spent = unit_exponentials(waits, (capacity, len(plan.gap)))
+    spent = spent if plan.factor is None else spent / plan.factor[None]
     luck = jax.random.uniform(lucks, (capacity + 1, len(plan.gap), 1 if plan.recorded is None else 2))
     return jax.vmap(unit, (0, 1, 1))(plan._replace(covariates=None), spent, luck)
 

@@ -21,7 +21,7 @@ from ..data.table import Layout
 from ..kernels.runs import running_sum
 from ..laws.families import Weibull
 from ..laws.ticks import log_mean_rate
-from ..solvers.power_sums import NEVER, Ages, maximum
+from ..solvers.power_sums import Watched
 from ..solvers.space import Space, Values
 from .histories import closes_unit, event_before, log_tie_order
 from .paths import State
@@ -40,6 +40,18 @@ class Stops(NamedTuple):
     tie_order: Float[Array, "rows"] | None
 
 
+@np.errstate(divide="ignore")
+def watched(data: Events) -> Watched:
+    """All that a power law's likelihood needs of a log."""
+    (lives, unit), failed = data.cut_at_replacements(), data.kind == FAILURE
+    ages, sign = lives.ages(), np.where(data.kind == START, -1.0, 0.0)
+    sign[lives.offsets[1:] - 1] += 1
+    edges, logs = np.flatnonzero((sign != 0) & (ages > 0)), np.log(ages, where=failed, out=np.zeros(len(ages)))
+    owner = unit[np.searchsorted(lives.offsets, edges, side="right") - 1]
+    sums = (data.unit_sums(each).astype(float) for each in (failed, logs, (ages > 0) & (data.kind != PAD)))
+    return Watched(np.log(ages[edges]), sign[edges], owner, *sums)
+
+
 class PowerLaw(Process):
     """Failures of a unit form a Poisson process with mean count (t / scale) ** shape by age t.
 
@@ -51,6 +63,7 @@ class PowerLaw(Process):
     """
 
     name: ClassVar[str] = "power-law"
+    usual_forms: ClassVar[tuple[str, ...]] = ("", "frailty")
     shape: Value = parameter()
     scale: Value = parameter()
 
@@ -66,6 +79,9 @@ class PowerLaw(Process):
 
     def stretched(self, factor: Amount) -> Self:
         return self.with_values({"scale": self.scale * factor})
+
+    def hastened(self, log_factor: Amount) -> Self:
+        return self.with_values(self.life().hastened(log_factor).values())
 
     def life(self) -> Weibull:
         return self.law_in(None)
@@ -111,23 +127,8 @@ class PowerLaw(Process):
     def solves_directly(self, data: Data) -> bool:
         return data.resolution is None and self.shape is None and self.scale is None
 
-    @np.errstate(divide="ignore")
     def solve_directly(self, data: Events, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
-        lives, group = (
-            data.cut_at_replacements()[0],
-            np.repeat(np.arange(len(bounds) - 1), np.diff(data.offsets[bounds])),
-        )
-        ages, failed, count = lives.ages(), data.kind == FAILURE, len(bounds) - 1
-        sign = np.where(data.kind == START, -1.0, 0.0)
-        sign[lives.offsets[1:] - 1] += 1
-        edges = np.flatnonzero((sign != 0) & (ages > 0))
-        # Each group begins with a row that adds nothing, so that none is empty.
-        opens = np.searchsorted(group[edges], np.arange(count))
-        watched = Ages(
-            np.insert(np.log(ages[edges]), opens, NEVER), np.insert(sign[edges], opens, 0), opens + np.arange(count)
-        )
-        log_sum, seen = np.bincount(group[failed], np.log(ages[failed]), count), (ages > 0) & (data.kind != PAD)
-        return maximum(watched, np.bincount(group, failed, count), log_sum, np.bincount(group, seen, count))
+        return watched(data).maximum(bounds)
 
     def screen(self, tally: Tally, space: Space) -> Int[Array, ""]:
         return self.life().screen(tally, space)

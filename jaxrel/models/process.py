@@ -10,27 +10,26 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Numbers, Scalar
-from ..core.behaviour import Columns, Policy, Residuals, Spending, refuse_pm_times
+from ..core.behaviour import Account, Columns, Policy, Residuals, Spending, refuse_pm_times
 from ..core.findings import Findings, with_range
 from ..core.model import Model
+from ..core.parameters import Value, parameter
 from ..core.plans import EventPlan
-from ..core.precision import precise_with
-from ..core.sample import Age, Tally, each_block
+from ..core.sample import Age, Tally
 from ..core.scaling import stretched_parameters
 from ..data import Data, Events
 from ..data.events import EventRows
-from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
-from ..data.packing import traced_layout, traced_stack
-from ..data.table import Layout
+from ..data.kinds import FAILURE, PAD, REPLACE, START
+from ..data.table import Layout, evolve
 from ..errors import InputError
-from ..kernels.runs import running_sum
 from ..laws.distribution import Distribution, Result
 from ..laws.law import Law, closest_trial
 from ..laws.ticks import log_mean_rate
-from ..solvers.space import Space, Values
+from ..solvers.space import Domain, Space, Values
 from . import histories, paths
 from .paths import Standing, State
 from .policies import Overhaul
+from .units import each_unit
 
 T = TypeVar("T")
 
@@ -198,13 +197,28 @@ class Process(Model):
         return rows
 
     def spending(self, block: Any) -> Spending:
-        before = jnp.where(block.kind == PAD, PAD, histories.event_before(block))
-        flags = block.kind == FAILURE, histories.closes_unit(block), before == PM, before == REPLACE
-        return Spending(self._stretches(block).spent, *flags)
+        return histories.spending(block, self._stretches(block).spent)
 
     def residuals(self, block: Any) -> Residuals:
-        spent, failed, ends, _, _ = self.spending(block)
-        return running_sum(spent, jnp.append(True, (failed | ends)[:-1])), failed, (failed | ends).astype(float)
+        return histories.residuals(self.spending(block))
+
+    # ---- units that differ
+
+    @property
+    def takes_frailty(self) -> bool:
+        kind = type(self)
+        return kind.draw is Process.draw and (kind.account is not Process.account or kind.standing is Process.standing)
+
+    def account(self, rows: EventRows, layout: Layout, by_row: bool = False) -> Account:
+        (spent, log_rate), failed = self._stretches(rows), (rows.kind == FAILURE).astype(rows.gap.dtype)
+
+        def terms(log_factor: Float[Array, "rows"]) -> tuple[Array, Array]:
+            return log_rate + failed * log_factor - spent * jnp.exp(log_factor), spent * jnp.exp(log_factor)
+
+        return Account(histories.opens_unit(rows), failed, rows.weight, terms, plain=True)
+
+    def hastened(self, log_factor: Amount) -> "Process":
+        return evolve(object.__new__(_Hastened), process=self, log_factor=log_factor)
 
     # ---- answers
 
@@ -217,18 +231,12 @@ class Process(Model):
 
         The parameters may have a leading axis with one entry per unit, as the model of a fit by unit has.
         """
-        values, shapes = self.values(), self.skeleton().space()
-        batched = any(np.ndim(value) > len(shapes[name].shape) for name, value in values.items())
-        if batched and any(len(value) != data.size for value in values.values()):
-            raise InputError(f"the model's parameters must have one entry for each of the {data.size} units")
-        model = self.bind(data)
-        layout = traced_layout(data, model.known_extents(data), apart=True)
-        return _each_unit(model, data, arguments, function, layout, batched)
+        return each_unit(self, function, data, **arguments)
 
     def outlook(self, data: Events, horizon: Amount, pm_times: Numbers) -> Columns:
         if self.minimal:
             refuse_pm_times(self, pm_times)
-        age, failures = self.each_unit(_outlook, data, horizon=horizon, pm_times=np.reshape(pm_times, -1))
+        age, failures = self.each_unit(outlook_of_unit, data, horizon=horizon, pm_times=np.reshape(pm_times, -1))
         return {"age" if self.minimal else "effective_age": np.asarray(age), "expected_failures": np.asarray(failures)}
 
     def stretched(self, factor: Amount) -> Self:
@@ -258,15 +266,31 @@ class _OwnLaw(Distribution):
         return self.process.cumulative_hazard(age.t, self.memory)
 
 
-@precise_with("function", "layout", "batched")
-def _each_unit(model: Process, data: Events, extra: dict, function: Callable, layout: Layout, batched: bool) -> Any:
-    stack = traced_stack(data, layout)
-    if batched:
-        return each_block(lambda pair: function(*pair, layout, **extra), (model, stack))
-    model = model.completed()
-    return each_block(lambda rows: function(model, rows, layout, **extra), stack)
+class _Hastened(Process):
+    """A `process` with every rate multiplied by exp(`log_factor`)."""
+
+    process: Process
+    log_factor: Value = parameter(Domain.REAL)
+
+    def cumulative_hazard(self, age: Result, memory: object) -> Result:
+        return self.process.law_in(memory).spent(Age.of(age)) * jnp.exp(self.log_factor)
+
+    def fresh(self, luck: Scalar, /) -> State:
+        return self.process.fresh(luck)
+
+    def after(self, memory: object, age: Scalar, kind: Int[Array, ""], luck: Scalar, /) -> State:
+        return self.process.after(memory, age, kind, luck)
+
+    @property
+    def minimal(self) -> bool:
+        return self.process.minimal
+
+    def check_log(self, data: Events) -> None:
+        self.process.check_log(data)
 
 
-def _outlook(model: Process, rows: EventRows, layout: Layout, horizon: Scalar, pm_times: Array) -> tuple[Array, Array]:
+def outlook_of_unit(
+    model: Process, rows: EventRows, layout: Layout, horizon: Scalar, pm_times: Array
+) -> tuple[Array, Array]:
     now = model.standing(rows, layout)
     return now.age @ now.chance, paths.failures_ahead(model, now, horizon, pm_times)

@@ -5,39 +5,28 @@ from collections.abc import Iterator, Sequence
 from typing import ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from ..arrays import Amount, Given, Numbers, Scalar
-from ..core.behaviour import Columns, Residuals, Spending
+from ..core.behaviour import Account, Columns, Residuals, Spending, Unequal
 from ..core.findings import Description, Findings, shown
 from ..core.model import Model
 from ..core.parameters import Parametric, Value, as_parameter, numbers_and_gaps, parameter
 from ..core.plans import EventPlan, LifePlan, Plan
 from ..core.sample import Tally
 from ..data import Data, Lifetimes, Rows
-from ..data.groups import Groups
 from ..data.table import Layout, as_array, evolve, library_of
 from ..errors import InputError
 from ..solvers.space import Domain, Slot, Space, Values
-from .wrapper import Wrapper
+from .wrapper import Raw, Wrapper
 
 MOST_LEVELS = 100
 ENDLESS = 64.0  # a log life this much longer stands in for an infinite one
 
 Term = tuple[str, str | None]  # a column, and for a text column one of its values
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Raw:
-    """Rows stay unprepared, because their times move with the coefficients."""
-
-    rows: Rows
-    layout: Layout = dataclasses.field(metadata={"static": True})
 
 
 class Regression(Wrapper):
@@ -178,9 +167,6 @@ class Regression(Wrapper):
         loglik = self.base.block_loglik(self.base.prepare(self._rescaled(block), block.layout))
         return loglik - jnp.sum(block.rows.densities * self._log_factor(block.rows))
 
-    def tally(self, block: Raw) -> Tally:
-        return self.base.tally(self.base.prepare(block.rows, block.layout))
-
     def own_start(self) -> Values:
         return {"coefficient": jnp.asarray(np.where(self.endless or 0, self.steps or 0, np.zeros(len(self.terms))) / 2)}
 
@@ -210,11 +196,25 @@ class Regression(Wrapper):
         return self.base.draw(key, plan._replace(until=plan.until / factor, entry=entry), capacity).rescaled(factor)
 
     def outlook(self, data: Data, horizon: Amount, pm_times: Numbers) -> Columns:
-        factor, data = np.exp(self._log_factor(data)), evolve(data, covariates=None)
+        if (frail := self.frailty()) is not None:
+            return frail.outlook(data, horizon, pm_times)
         if isinstance(data, Lifetimes):
-            return self.base.outlook(evolve(data, time=data.time / factor), horizon / factor, pm_times)
-        each = self.base.with_values({n: np.broadcast_to(v, data.size) for n, v in self.base.values().items()})
-        return each.stretched(factor).outlook(data, horizon, pm_times)
+            factor = np.exp(self._log_factor(data))
+            return self.base.outlook(evolve(data, time=data.time / factor, covariates=None), horizon / factor, pm_times)
+        return self.of_units(data).outlook(evolve(data, covariates=None), horizon, pm_times)
+
+    def of_units(self, data: Data) -> Unequal:
+        if (frail := self.frailty()) is not None:
+            return frail.of_units(data)
+        return self.base.of_units(data).stretched(np.exp(self._log_factor(self.meet(data)[1])))
+
+    @property
+    def takes_frailty(self) -> bool:
+        return self.base.takes_frailty
+
+    def account(self, rows: Rows, layout: Layout, by_row: bool = False) -> Account:
+        inner = self.base.account(self._rescaled(Raw(rows, layout)), layout, by_row)
+        return inner._replace(rest=inner.rest - jnp.sum(rows.densities * self._log_factor(rows)))
 
     # ---- among other models, and in words
 
@@ -254,9 +254,6 @@ class Regression(Wrapper):
             [optimize.brentq(excess, *each, args=(share,)) for share, each in zip(shares, ends, strict=True)]
         )
         return np.where(roots - ends[:, 0] > ENDLESS / 2, np.inf, np.exp(roots)).tolist()
-
-    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray] | None:
-        return self.base.note_keys(findings.part("base"), groups)
 
     def notes(self, findings: Findings) -> Iterator[str]:
         for name in np.array(self.term_names)[np.flatnonzero(self.endless)] if findings.status == "converged" else ():

@@ -1,10 +1,13 @@
 """The base of models that are built around another."""
 
-from collections.abc import Iterator
-from typing import Any, Self
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
+import jax
+import numpy as np
 from jax import Array
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Numbers, Scalar
 from ..core.behaviour import Columns, Life, Policy, Residuals, Spending
@@ -14,9 +17,31 @@ from ..core.model import Model
 from ..core.plans import Plan
 from ..core.sample import Sample, Tally
 from ..data import Data, Events, Rows
+from ..data.groups import Groups
 from ..data.packing import Extents
 from ..data.table import Layout, evolve
 from ..solvers.space import Space, Values
+
+T = TypeVar("T")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Raw:
+    """The block of a wrapper that has the base prepare its rows anew at every step."""
+
+    rows: Rows
+    layout: Layout = dataclasses.field(metadata={"static": True})
+
+
+class _Inside(NamedTuple):
+    """A wrapper's sample, as its base sees it."""
+
+    sample: Sample
+    inner: Callable[[object], object]
+
+    def total(self, function: Callable[[object], T]) -> T:
+        return self.sample.total(lambda block: function(self.inner(block)))
 
 
 class Wrapper(Model):
@@ -64,8 +89,11 @@ class Wrapper(Model):
     def block_loglik(self, block: Any) -> Scalar:
         return self.base.block_loglik(block)
 
+    def _inner(self, block: object) -> object:
+        return self.base.prepare(block.rows, block.layout) if isinstance(block, Raw) else block
+
     def tally(self, block: Any) -> Tally:
-        return self.base.tally(block)
+        return self.base.tally(self._inner(block))
 
     def screen(self, tally: Tally, space: Space) -> Int[Array, ""]:
         inner = space.part("base")
@@ -78,6 +106,16 @@ class Wrapper(Model):
         second = self.base.second_start(tally, space.part("base"))
         return None if second is None else space.lift("base", second) | self.own_start()
 
+    @property
+    def surveys(self) -> bool:
+        return self.base.surveys
+
+    def survey(self, block: object) -> Float[Array, "sums"]:
+        return self.base.survey(self._inner(block))
+
+    def surveyed_start(self, sums: Float[Array, "sums"], space: Space) -> Values:
+        return space.lift("base", self.base.surveyed_start(sums, space.part("base")))
+
     def default_starts(self) -> int:
         return self.base.default_starts()
 
@@ -88,7 +126,7 @@ class Wrapper(Model):
         return self.base.can_spike(space.part("base"))
 
     def is_spike(self, sample: Sample, space: Space) -> Bool[Array, ""]:
-        return self.base.is_spike(sample, space.part("base"))
+        return self.base.is_spike(cast(Sample, _Inside(sample, self._inner)), space.part("base"))
 
     def canonical(self, tally: Tally, space: Space) -> Self:
         return self.around(self.base.canonical(tally, space.part("base")))
@@ -123,6 +161,10 @@ class Wrapper(Model):
     def policy(self) -> Policy:
         return self.base.policy()
 
+    def frailty(self) -> Model | None:  # type: ignore[override]
+        inner = cast(Wrapper | None, self.base.frailty())
+        return None if inner is None else inner.around(self.around(inner.base))
+
     def special_cases(self) -> dict[str, SpecialCase[Self]]:
         def wrapped(case: SpecialCase) -> SpecialCase[Self]:
             inner = case.restriction
@@ -138,3 +180,6 @@ class Wrapper(Model):
 
     def notes(self, findings: Findings) -> Iterator[str]:
         return self.base.notes(findings.part("base"))
+
+    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray] | None:
+        return self.base.note_keys(findings.part("base"), groups)

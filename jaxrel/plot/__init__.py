@@ -2,12 +2,13 @@
 
 from .choices import belief, cost, loss
 from .lives import hazard, probability, survival
-from .overview import fleet, profile, study
+from .overview import factors, fleet, profile, study
 from .units import mean_cumulative, timeline
 
 __all__ = [
     "belief",
     "cost",
+    "factors",
     "fleet",
     "hazard",
     "loss",

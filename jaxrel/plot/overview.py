@@ -88,6 +88,32 @@ def fleet(
     return ax
 
 
+def factors(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """The worst units of a `Frailty` fit: each one's own factor on the average rate, with its interval.
+
+    Args:
+        fit: A converged fit.
+        level: Of the intervals or bands.
+        ax: Where to draw; new axes by default.
+
+    Returns:
+        The axes.
+    """
+    table = single(fit).factors(level)
+    worst = table.head(MOST_NAMED // 2).reverse()
+    title = f"The worst {worst.height} of {table.height:,}" if worst.height < table.height else "The worst first"
+    ax, places = (
+        axes(ax, f"{title}, with {level:.0%} intervals", "rate of failures over the average", ""),
+        range(len(worst)),
+    )
+    ax.hlines(places, worst["lower"], worst["upper"], color=FITTED, alpha=0.6)
+    ax.plot(worst["factor"], places, "o", color=FITTED)
+    ax.axvline(1, color=DATA, linewidth=0.8)
+    ax.set_yticks(places, [text(name[:30]) for name in worst["unit"]], fontsize=min(10, 180 / worst.height))
+    ax.set_xlim(left=0)
+    return ax
+
+
 def study(table: pl.DataFrame, measure: str = "coverage", against: str | None = None, ax: Axes | None = None) -> Axes:
     """A study's "bias", "sd", "mse" or "coverage" against a column of its design, ± two Monte Carlo errors.
 

@@ -1,5 +1,7 @@
 """Pictures of repairable units."""
 
+from typing import cast
+
 import numpy as np
 from jax import Array
 from matplotlib.axes import Axes
@@ -7,7 +9,7 @@ from matplotlib.axes import Axes
 from ..analysis.result import Fit
 from ..core.model import Model
 from ..data import Events
-from ..data.kinds import END, FAILURE
+from ..data.kinds import END, FAILURE, PM
 from ..errors import InputError
 from ..laws import nonparametric
 from .style import COLOURS, DATA, age_label, axes, band, single, text
@@ -52,7 +54,8 @@ def mean_cumulative(source: Events | Fit, level: float = 0.95, ax: Axes | None =
 
 
 def timeline(fit: Fit, unit: object = None, ax: Axes | None = None) -> Axes:
-    """One unit's history (default: the one with most events), with its hidden causes or the outcomes of its PMs.
+    """One unit's history (default: the one with most events), with its hidden causes, the outcomes of its PMs, or
+    its virtual age.
 
     Args:
         fit: A converged fit.
@@ -71,7 +74,7 @@ def timeline(fit: Fit, unit: object = None, ax: Axes | None = None) -> Axes:
     )
     if not len(found):
         raise InputError(f"there is no unit {str(unit)!r}")
-    data = fit.data.take(found[:1])
+    data = cast(Events, fit._fitted.data).take(found[:1])
     model = single(fit if fit.by is None else fit._one(int(fit._fitted.groups.of_units()[found[0]]))).model
     if (story := model.timeline(data)) is None:
         raise InputError("a timeline needs a model with something hidden, such as markov-switching, without covariates")
@@ -84,9 +87,12 @@ def timeline(fit: Fit, unit: object = None, ax: Axes | None = None) -> Axes:
     for label, ages, heights, colour in (each for each in story.pins if len(each.age)):
         ax.vlines(ages, 0, heights, color=COLOURS[colour])
         ax.plot(ages, heights, "o", color=COLOURS[colour], label=text(label))
-    for code, marker, label in ((FAILURE, "x", "failure"), (END, "|", "end")):
+    for label, ages, heights, colour in story.lines:
+        ax.plot(ages, heights, color=COLOURS[colour], label=text(label))
+    top = max((each.value.max() for each in story.lines), default=1.0)
+    for code, marker, label in ((FAILURE, "x", "failure"), (END, "|", "end"), *[(PM, "^", "PM")] * bool(story.lines)):
         if np.any(kind == code):
-            ax.plot(age[kind == code], np.full(np.sum(kind == code), -0.05), marker, color=DATA, label=label)
-    ax.set(ylim=(-0.1, 1.05), xlim=(0, 1.03 * age[-1]))
+            ax.plot(age[kind == code], np.full(np.sum(kind == code), -0.05 * top), marker, color=DATA, label=label)
+    ax.set(ylim=(-0.1 * top, 1.05 * top), xlim=(0, 1.03 * age[-1]))
     ax.legend(frameon=False, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.15))
     return ax

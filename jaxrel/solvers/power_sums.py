@@ -102,3 +102,20 @@ def maximum(ages: Ages, failures: PerGroup, log_sum: PerGroup, observations: Per
         "observations": observations,
         "information": information.transpose(2, 0, 1),  # in the logarithms of the parameters
     }
+
+
+class Watched(NamedTuple):
+    """Repairable units: the ages at which watching ends or begins, and each unit's sums."""
+
+    log: Float[np.ndarray, "edges"]
+    sign: Float[np.ndarray, "edges"]
+    unit: Int[np.ndarray, "edges"]
+    failures: Float[np.ndarray, "units"]
+    log_sum: Float[np.ndarray, "units"]
+    observations: Float[np.ndarray, "units"]
+
+    def maximum(self, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
+        # Each group begins with a row that adds nothing, so that none is empty.
+        opens = np.searchsorted(self.unit, bounds[:-1])
+        ages = Ages(np.insert(self.log, opens, NEVER), np.insert(self.sign, opens, 0), opens + np.arange(len(opens)))
+        return maximum(ages, *(np.add.reduceat(each, bounds[:-1]) for each in self[3:]))

@@ -1,7 +1,8 @@
 """The map between a model's constrained parameters and the vector of free coordinates that solvers move.
 
 Solvers write a probability as z² / (z² + (1 - z)²). Both 0 and 1 are then reached exactly, and a maximum on either
-is an ordinary stationary point that Newton steps converge to. A row of probabilities is a chain of such splits.
+is an ordinary stationary point that Newton steps converge to. A row of probabilities is a chain of such splits,
+and a parameter with one closed end, such as a variance, lies the odds of one away from that end.
 """
 
 import dataclasses
@@ -27,6 +28,12 @@ class Domain(enum.Enum):
     REAL = "real"
     PROBABILITY = "probability"
     SIMPLEX = "simplex"  # the last axis sums to 1
+    NON_NEGATIVE = "non-negative"
+    AT_MOST_ONE = "at-most-one"
+
+
+HALF_OPEN = (Domain.NON_NEGATIVE, Domain.AT_MOST_ONE)
+EDGES = {Domain.PROBABILITY: (0, 1), Domain.SIMPLEX: (0, 1), Domain.NON_NEGATIVE: (0,), Domain.AT_MOST_ONE: (1,)}
 
 
 @dataclass(frozen=True)
@@ -48,7 +55,7 @@ class Slot:
 
     @property
     def bounded(self) -> bool:
-        return self.domain in (Domain.PROBABILITY, Domain.SIMPLEX)
+        return self.domain in EDGES
 
     @cached_property
     def chains(self) -> list[list[int]]:
@@ -110,6 +117,9 @@ def _decode(slot: Slot, z: Array, given: Array, logit: bool) -> Array:
     else:
         if slot.domain is Domain.REAL:
             free = z if slot.units is None else z * np.array(slot.units, z.dtype)[np.array(slot.free)]
+        elif slot.domain in HALF_OPEN:
+            odds = jnp.divide(*_split(z, logit))
+            free = odds if slot.domain is Domain.NON_NEGATIVE else 1 - odds
         else:
             free = jnp.exp(z) if slot.domain is Domain.POSITIVE else _split(z, logit)[0]
         if all(slot.free):
@@ -128,6 +138,8 @@ def _encode(slot: Slot, value: Array, logit: bool) -> Array:
     free = flat if all(slot.free) else jnp.stack([flat[chain[0]] for chain in slot.chains])
     if slot.domain is Domain.PROBABILITY:
         return _join(free, jnp.maximum(1 - free, 0.0), logit)
+    if slot.domain in HALF_OPEN:
+        return _join(free if slot.domain is Domain.NON_NEGATIVE else 1 - free, jnp.ones_like(free), logit)
     return jnp.log(free) if slot.domain is Domain.POSITIVE else free
 
 
@@ -169,6 +181,10 @@ class Space:
     @property
     def bounded(self) -> Bool[np.ndarray, "free"]:
         return np.array([slot.bounded for slot in self.slots for _ in range(slot.size)], bool)
+
+    @property
+    def half_open(self) -> Bool[np.ndarray, "free"]:
+        return np.array([slot.domain in HALF_OPEN for slot in self.slots for _ in range(slot.size)], bool)
 
     @property
     def estimated(self) -> Bool[np.ndarray, "entries"]:

@@ -1,0 +1,107 @@
+"""A block of units, each integrated over its own factor: in closed form where nothing is hidden, else by quadrature.
+
+Arrays have a place for every entry of the block, and a unit's own value stands in the entry that opens it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from ..arrays import Scalar
+from ..core.behaviour import Account, Factors
+from ..kernels.frailty import Nodes, Span, adapted_span, least_variance, log1p_ratio, log_marginal
+from ..kernels.logspace import log_sum
+from ..kernels.runs import over_runs, run_totals, running_sum
+
+Entries = Float[Array, "entries"]
+PerNode = Float[Array, "nodes entries"]
+WORKING_CELLS = 1 << 21  # of all the nodes that are filtered at once
+
+
+class FrailAccount(NamedTuple):
+    account: Account
+    frozen: Callable[[], Account]  # the same without derivatives, for placing the nodes
+    variance: Scalar
+    nodes: int
+    width: int  # hidden states in an entry
+
+    @property
+    def spread(self) -> Scalar:
+        return jnp.maximum(self.variance, least_variance(self.variance))
+
+    def _total(self, values: Entries) -> Entries:
+        return run_totals(values, self.account.opens)
+
+    def _so_far(self, values: Entries) -> Entries:
+        """Over the unit's earlier entries."""
+        return running_sum(values, self.account.opens) - values
+
+    def _share(self, values: Entries) -> Entries:
+        return over_runs(values, self.account.opens)
+
+    def _terms(self, account: Account, log_factor: PerNode) -> tuple[PerNode, PerNode]:
+        def one(log_factor: Entries) -> tuple[Entries, Entries]:
+            # Further out, rates would underflow; and the likelihood is a plain power of the factor.
+            reached = jnp.maximum(log_factor, 1.1 * jnp.log(jnp.finfo(log_factor.dtype).eps))
+            term, spent = account.terms(reached)
+            return term + account.failures * (log_factor - reached), spent
+
+        together = max(WORKING_CELLS // (log_factor.shape[1] * self.width), 1)
+        if together >= len(log_factor):
+            return jax.vmap(one)(log_factor)
+        return lax.map(jax.checkpoint(one, prevent_cse=False), log_factor, batch_size=together)
+
+    def _logliks(self, account: Account, log_factor: PerNode) -> PerNode:
+        return jax.vmap(self._total)(self._terms(account, log_factor)[0])
+
+    def _placed(self) -> Nodes:
+        frozen, spread = self.frozen(), lax.stop_gradient(self.spread)
+        failures = self._share(self._total(frozen.failures))
+        span = adapted_span(lambda nodes: self._logliks(frozen, nodes), self._share, failures, self.nodes, spread)
+        return span.nodes(self.nodes, self.spread)
+
+    def loglik(self) -> Scalar:
+        account, alike = self.account, jnp.zeros_like(self.account.failures)
+        if account.plain:
+            term, spent = account.terms(alike)
+            failures, log_rates, spent = map(self._total, (account.failures, term + spent, spent))
+            each = log_rates + log_marginal(failures, spent, self.variance)
+        else:
+            log_factor, log_weight = self._placed()
+            found = self._logliks(account, jnp.concatenate([alike[None], log_factor]))
+            mixed = log_sum(found[1:] + log_weight)
+            each = jnp.where(
+                self.variance < self.spread, found[0] + (mixed - found[0]) * self.variance / self.spread, mixed
+            )
+        return account.rest + jnp.sum(
+            jnp.where(account.opens, each, 0.0) * (1 if account.weight is None else account.weight)
+        )
+
+    def factors(self) -> Factors:
+        log_factor, log_weight = self._placed()
+        log_chance = jax.nn.log_softmax(self._logliks(self.account, log_factor) + log_weight, axis=0)
+        log_factor = log_factor * jnp.sqrt(self.variance / self.spread)
+        return Factors(self._total(self.account.failures), log_factor.T, log_chance.T)  # type: ignore[arg-type]
+
+    def spent(self) -> Entries:
+        """-log P(no failure during each entry | the unit's past)."""
+        account, alike = self.account, jnp.zeros_like(self.account.failures)
+        if account.plain:
+            spent = account.terms(alike)[1]
+            keep = 1 / (1 + self.variance * self._so_far(spent))
+            return (
+                (1 + self.variance * self._so_far(account.failures))
+                * keep
+                * spent
+                * log1p_ratio(self.variance * keep * spent)
+            )
+        # The nodes must hold the factor's law at every stage, from before the first failure to after the last.
+        failures, most = (self._share(self._total(each)) for each in (account.failures, account.terms(alike)[1]))
+        log_factor, log_weight = Span.holding(alike, failures, 4 * most, self.spread).nodes(3 * self.nodes, self.spread)
+        term, spent = self._terms(account, log_factor)
+        before = jax.nn.log_softmax(log_weight + jax.vmap(self._so_far)(term), axis=0)
+        return -log_sum(before - spent)

@@ -1,0 +1,117 @@
+"""The maximum of a power law with gamma frailty, for many groups at once, by Newton's method on the units' sums."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .driver import CONVERGED, RUNNING
+from .power_sums import PerGroup, Watched
+
+PerUnit = Float[np.ndarray, "units"]
+Point = Float[np.ndarray, "3 groups"]  # the logs of the shape, the scale and the variance
+MOST_STEPS = 30
+
+
+class _Likelihood:
+    def __init__(self, watched: Watched, bounds: Int[np.ndarray, "groups+1"], origin: PerGroup) -> None:
+        """Ages are measured from each group's log `origin`."""
+        self.watched, self.opens, self.group = watched, bounds[:-1], np.repeat(np.arange(len(origin)), np.diff(bounds))
+        self.edge_group, self.origin, self.failures = self.group[watched.unit], origin, self.total(watched.failures)
+        self.log, self.log_sum = (
+            watched.log - origin[self.edge_group],
+            self.total(watched.log_sum) - self.failures * origin,
+        )
+        # Γ(n + a) / Γ(a) is a product over j < n, so what counts is how many units of a group have more than each j.
+        most = np.maximum.reduceat(watched.failures, self.opens).astype(int) + 1
+        self.ranks_open = np.cumsum(most) - most
+        self.rank = np.arange(most.sum()) - np.repeat(self.ranks_open, most)
+        reached = np.bincount(self.ranks_open[self.group] + watched.failures.astype(int), minlength=most.sum())
+        self.beyond, self.rank_group = (
+            np.repeat(bounds[1:], most) - np.cumsum(reached),
+            np.repeat(np.arange(len(most)), most),
+        )
+
+    def total(self, values: PerUnit) -> PerGroup:
+        return np.add.reduceat(values, self.opens)
+
+    @staticmethod
+    def _at(values: PerGroup, index: np.ndarray) -> np.ndarray:
+        return values if len(values) == 1 else values[index]
+
+    def spent(self, shape: PerGroup, log_scale: PerGroup) -> list[PerUnit]:
+        """Each unit's Σ sign H log(H)**n, for n to 2."""
+        power = self._at(shape, self.edge_group) * (self.log - self._at(log_scale, self.edge_group))
+        spent = self.watched.sign * np.exp(power)
+        sums = spent, spent * power, spent * power * power
+        return [np.bincount(self.watched.unit, each, len(self.group)) for each in sums]
+
+    def expanded(self, x: Point) -> tuple[PerGroup, Float[np.ndarray, "groups 3"], Float[np.ndarray, "groups 3 3"]]:
+        """The log-likelihood, its gradient and its Hessian."""
+        shape, variance, total = np.exp(x[0]), np.exp(x[2]), self.total
+        (spent, first, second), own = self.spent(shape, x[1]), self._at(variance, self.group)
+        keep, logs = 1 / (1 + own * spent), np.log1p(own * spent)
+        factor = (1 + own * self.watched.failures) * keep  # the mean of z given the history
+        load, bend = factor * spent, factor * keep
+        ranked = self._at(variance, self.rank_group) * self.rank
+        rising = [
+            np.add.reduceat(self.beyond * each, self.ranks_open)
+            for each in (np.log1p(ranked), ranked / (1 + ranked), ranked / (1 + ranked) ** 2)
+        ]
+        rates, all_logs = shape * (self.log_sum - self.failures * x[1]), total(logs) / variance
+        loglik = (
+            self.failures * (x[0] - self.origin)
+            + rates
+            - self.log_sum
+            + rising[0]
+            - all_logs
+            - total(self.watched.failures * logs)
+        )
+        gradient = [
+            self.failures + rates - total(factor * first),
+            shape * (total(load) - self.failures),
+            rising[1] + all_logs - total(load),
+        ]
+        mixed, level = total((keep - bend) * first), total((keep - bend) * spent)
+        hessian = np.empty((len(shape), 3, 3))
+        hessian[:, 0, 0] = rates - total(factor * (first + second)) + variance * total(bend * first * first)
+        hessian[:, 1, 1] = -(shape**2) * total(bend * spent)
+        hessian[:, 2, 2] = rising[2] - all_logs + level + total(keep * spent)
+        hessian[:, 0, 1] = hessian[:, 1, 0] = gradient[1] + shape * total(bend * first)
+        hessian[:, 0, 2] = hessian[:, 2, 0] = mixed
+        hessian[:, 1, 2] = hessian[:, 2, 1] = -shape * level
+        return loglik, np.column_stack(gradient), hessian
+
+
+@np.errstate(all="ignore")
+def frail_maximum(watched: Watched, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
+    """The arrays of a fit. A group on whose way the likelihood is not concave is left RUNNING."""
+    found = watched.maximum(bounds)
+    plain, (shape, scale) = found["status"] == CONVERGED, np.nan_to_num(found["values"], nan=1.0).T
+    likelihood = _Likelihood(watched, bounds, np.log(scale))
+    spent, counts = likelihood.spent(shape, 0 * shape)[0], watched.failures
+    variance = likelihood.total((counts - spent) ** 2 - counts) / likelihood.total(spent**2)
+    # If the likelihood falls as the variance leaves 0, and few units could hide another maximum, the solvers look.
+    alike = plain & (variance <= 0) & ((np.diff(bounds) == 1) | (np.diff(bounds) >= 1000))
+    going, solved = plain & (variance > 0), np.zeros(len(plain), bool)
+    x, information = (
+        np.array([np.log(shape), 0 * shape, np.log(np.where(going, variance, 1.0))]),
+        np.tile(np.eye(3), (len(plain), 1, 1)),
+    )
+    information[:, :2, :2] = found["information"]
+    for _ in range(MOST_STEPS):
+        if not going.any():
+            break
+        loglik, gradient, hessian = likelihood.expanded(x)
+        going &= np.isfinite(hessian).all(axis=(1, 2))
+        going[going] = np.linalg.eigvalsh(-hessian[going])[:, 0] > 1e-6
+        step = np.zeros_like(gradient)
+        step[going] = np.linalg.solve(-hessian[going], gradient[going, :, None])[..., 0]
+        size = np.abs(step).max(axis=1)
+        x, done = x + step.T / np.maximum(size, 1), going & (size < 2e-5)
+        found["loglik"][done], information[done] = (loglik + np.sum(step * gradient, axis=1) / 2)[done], -hessian[done]
+        found["steps"], solved, going = found["steps"] + going, solved | done, going & ~done
+    values = np.column_stack([np.exp(x[0]), scale * np.exp(x[1]), np.where(alike, 0.0, np.exp(x[2]))])
+    return found | {
+        "values": np.where((solved | alike)[:, None], values, np.nan),
+        "status": np.where(plain & ~solved & ~alike, RUNNING, found["status"]).astype(np.int8),
+        "information": information,
+    }
