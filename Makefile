@@ -29,12 +29,15 @@ docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict
 
 benchmarks: $(VENV)/has-benchmarks
-	missed=0; for name in markov lifetimes brown_proschan starts start_up decisions flexible_laws gradients reading scale "bounds cost"; do \
-		set -- $$name; $(BIN)/python benchmarks/$$1.py $$2 || missed=1; done; exit $$missed
+	missed=0; for name in markov lifetimes brown_proschan starts start_up decisions flexible_laws gradients reading scale \
+		"bounds cost" "frailty pooled" "virtual_age fleet library starts"; do \
+		set -- $$name; script=$$1; shift; $(BIN)/python benchmarks/$$script.py $$@ || missed=1; done; exit $$missed
 
 calibration: $(VENV)/has-base
 	$(BIN)/python benchmarks/bounds.py few_failures choice_of_method under_reporting
 	$(BIN)/python benchmarks/calibration.py
+	$(BIN)/python benchmarks/frailty.py cautions level coverage
+	$(BIN)/python benchmarks/virtual_age.py coverage
 
 # Compiles for a described A100, so it needs no card; but JAX's CUDA libraries take 6 GB.
 gpu-check: | $(BIN)/uv

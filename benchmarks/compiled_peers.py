@@ -1,5 +1,7 @@
 """The rivals that a capable user would write: NumPy over all groups at once, and Numba on every core."""
 
+from collections.abc import Callable
+
 import numba
 import numpy as np
 
@@ -126,6 +128,34 @@ def _brown_proschan(x: np.ndarray, log_end: np.ndarray, log_ages: np.ndarray, fa
 
 
 @numba.njit(**FAST)
+def _bfgs(function: Callable, x: np.ndarray, variances: np.ndarray, data: tuple) -> float:
+    inverse, step, moved = np.diag(variances), np.empty(3), np.empty(3)
+    value, slope = function(x, *data)
+    for _ in range(200):
+        for i in range(3):
+            step[i] = inverse[i, 0] * slope[0] + inverse[i, 1] * slope[1] + inverse[i, 2] * slope[2]
+        if step[0] * slope[0] + step[1] * slope[1] + step[2] * slope[2] < 2e-7:
+            break
+        step /= max(1.0, abs(step[0]), abs(step[1]), abs(step[2]))
+        trial, new_slope = function(x + step, *data)
+        while trial < value and np.abs(step).max() > 1e-9:
+            step /= 3
+            trial, new_slope = function(x + step, *data)
+        slope -= new_slope
+        curve = bend = 0.0
+        for i in range(3):
+            moved[i] = inverse[i, 0] * slope[0] + inverse[i, 1] * slope[1] + inverse[i, 2] * slope[2]
+            curve, bend, x[i] = curve + step[i] * slope[i], bend + moved[i] * slope[i], x[i] + step[i]
+        for i in range(3 * (curve > 1e-14)):
+            for j in range(3):
+                inverse[i, j] += (
+                    (1 + bend / curve) * step[i] * step[j] - moved[i] * step[j] - step[i] * moved[j]
+                ) / curve
+        value, slope = trial, new_slope
+    return value
+
+
+@numba.njit(**FAST)
 def _best_by_bfgs(times: np.ndarray, draws: np.ndarray) -> float:
     best, (count, failures) = -1e300, times.shape
     log_end, log_ages = np.zeros((count, count)), np.zeros((count, count))
@@ -138,24 +168,7 @@ def _best_by_bfgs(times: np.ndarray, draws: np.ndarray) -> float:
     for draw in draws:
         scale, p = 1.5 * times[-1, -1] / count / np.sqrt(failures), 0.1 + 0.8 * draw[2]
         x = np.array([np.log(2) + 3 * (draw[0] - 0.5), np.log(scale) + 3 * (draw[1] - 0.5), np.log(p / (1 - p))])
-        inverse = np.diag(np.array([0.01, 0.01, 0.3]))
-        value, slope = _brown_proschan(x, log_end, log_ages, failures)
-        for _ in range(200):
-            step = (inverse * slope).sum(axis=1)
-            if (step * slope).sum() < 2e-7:
-                break
-            step /= max(1.0, np.abs(step).max())
-            trial, new_slope = _brown_proschan(x + step, log_end, log_ages, failures)
-            while trial < value and np.abs(step).max() > 1e-9:
-                step /= 3
-                trial, new_slope = _brown_proschan(x + step, log_end, log_ages, failures)
-            change = slope - new_slope
-            if (curve := (step * change).sum()) > 1e-14:
-                moved = (inverse * change).sum(axis=1)
-                inverse += (1 + (change * moved).sum() / curve) / curve * np.outer(step, step)
-                inverse -= (np.outer(moved, step) + np.outer(step, moved)) / curve
-            x, value, slope = x + step, trial, new_slope
-        best = max(best, value)
+        best = max(best, _bfgs(_brown_proschan, x, np.array([0.01, 0.01, 0.3]), (log_end, log_ages, failures)))
     return best
 
 
@@ -165,4 +178,48 @@ def brown_proschan(times: np.ndarray, draws: np.ndarray) -> np.ndarray:
     best = np.empty(len(times))
     for unit in numba.prange(len(times)):
         best[unit] = _best_by_bfgs(times[unit], draws)
+    return best
+
+
+@numba.njit(**FAST)
+def _virtual_age(x: np.ndarray, gaps: np.ndarray, failed: np.ndarray) -> tuple:
+    """With the scale at its best: the log-likelihood and its analytic gradient at (log shape, logits of the effects).
+
+    Each row's hazard at its start follows from that at the end of the row before, so a row takes one log and one exp.
+    """
+    shape, repair, pm = np.exp(x[0]), 1 / (1 + np.exp(x[1])), 1 / (1 + np.exp(x[2]))  # the shares that are kept
+    log_kept, left = (np.log(repair), np.log(pm)), (repair**shape, pm**shape)
+    age = by_repair = by_pm = n = logs = logs_repair = logs_pm = total = total_shape = total_repair = total_pm = 0.0
+    for i in range(len(gaps)):
+        age += gaps[i]
+        log, inverse, act = np.log(age), 1 / age, 0 if failed[i] else 1
+        spent = np.exp(shape * log)
+        onward = spent * left[act] if i < len(gaps) - 1 else 0.0
+        total, total_shape = total + spent - onward, total_shape + (spent - onward) * log - onward * log_kept[act]
+        total_repair += (spent - onward) * by_repair * inverse
+        total_pm += (spent - onward) * by_pm * inverse
+        if failed[i]:
+            n, logs, total_repair = n + 1, logs + log, total_repair - onward / repair
+            logs_repair, logs_pm = logs_repair + by_repair * inverse, logs_pm + by_pm * inverse
+            age, by_repair, by_pm = repair * age, repair * by_repair + age, repair * by_pm
+        else:
+            age, by_repair, by_pm, total_pm = pm * age, pm * by_repair, pm * by_pm + age, total_pm - onward / pm
+    rate = n / total
+    return n * (np.log(shape * rate) - 1) + (shape - 1) * logs, np.array(
+        [
+            n + shape * (logs - rate * total_shape),
+            (shape * rate * total_repair - (shape - 1) * logs_repair) * repair * (1 - repair),
+            (shape * rate * total_pm - (shape - 1) * logs_pm) * pm * (1 - pm),
+        ]
+    )
+
+
+@numba.njit(parallel=True, **FAST)
+def virtual_age(gaps: np.ndarray, failed: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    """Each unit's best log-likelihood under memory "all", from a start for each row of `effects`."""
+    best = np.full(len(gaps), -1e300)
+    for unit in numba.prange(len(gaps)):
+        for start in effects:
+            x = np.array([np.log(2), np.log(start[0] / (1 - start[0])), np.log(start[1] / (1 - start[1]))])
+            best[unit] = max(best[unit], _bfgs(_virtual_age, x, np.array([0.02, 0.3, 0.3]), (gaps[unit], failed)))
     return best

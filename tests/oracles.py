@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import gammaln, logsumexp
 
 
 def chain_paths(initial, transition, log_emission):
@@ -52,3 +52,42 @@ def gradient(f, x, step=1e-5):
 
 def hessian(f, x, step=1e-4):
     return gradient(lambda y: gradient(f, y, step), x, step)
+
+
+def gamma_mixed(failures, spent, variance):
+    """log E z**failures exp(-z spent), for a gamma factor with mean 1."""
+    a = 1 / variance
+    return a * np.log(a) + gammaln(failures + a) - gammaln(a) - (failures + a) * np.log(a + spent)
+
+
+def renewal_paths(law, perfect_pm, perfect_repair, gaps, events):
+    """For every outcome of every event: its log chance plus the log hazards at failures, and the hazard spent."""
+    chances = np.array([{"pm": perfect_pm, "failure": perfect_repair, "replace": 1.0}.get(e, 0.0) for e in events])
+    outcomes = np.array(list(itertools.product(*([0, 1] if 0 < p < 1 else [int(p)] for p in chances))))
+    start = np.zeros(outcomes.shape)
+    for row in range(1, len(gaps)):
+        start[:, row] = np.where(outcomes[:, row - 1], 0.0, start[:, row - 1] + gaps[row - 1])
+    end = start + gaps
+    log_rates = (law.logpdf(end) - law.logsf(end))[:, np.array(events) == "failure"].sum(axis=1)
+    log_chances = np.log(np.where(outcomes, chances, 1 - chances)).sum(axis=1)
+    return log_chances + log_rates, np.sum(law.logsf(start) - law.logsf(end), axis=1)
+
+
+def virtual_ages(gaps, events, effects, memories):
+    """The virtual age at the start of each row, and after the last."""
+    ages, since = [0.0], 0.0
+    for gap, event in zip(gaps, events, strict=True):
+        age, since = ages[-1] + gap, since + gap
+        if event in ("failure", "pm"):
+            age, since = age - effects[event == "pm"] * (age if memories[event == "pm"] == "all" else since), 0.0
+        age, since = (0.0, 0.0) if event == "replace" else (age, since)
+        ages.append(age)
+    return np.array(ages)
+
+
+def virtual_age_sums(law, gaps, events, effects, memories):
+    """The sum of log hazards at failures, and the hazard spent."""
+    start, events = virtual_ages(gaps, events, effects, memories)[:-1], np.array(events)
+    end = start + gaps
+    log_rates = (law.logpdf(end) - law.logsf(end))[events == "failure"]
+    return log_rates.sum(), np.sum((law.logsf(start) - law.logsf(end))[events != "start"])

@@ -18,11 +18,12 @@ from ..data.table import as_array, checked_amount
 from ..errors import InputError, check_choice
 from ..inference import information, wald
 from ..inference.bounds import Request, Uncertainty
+from ..inference.doubts import Doubts
 from ..inference.fitted import Fitted
 from ..inference.profile import profile_curve
 from ..inference.quantities import Function, OfLife, OfModel, Parameters, Quantity, entry_links, parameter_positions
 from ..solvers.driver import STATUS_WORDS
-from .notes import Doubts, Notes, notes_on
+from .notes import Notes, notes_on
 
 if TYPE_CHECKING:
     import polars as pl

@@ -1,35 +1,23 @@
 """Cautions in plain words: the model's own, and those that any fit can earn."""
 
-import contextlib
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
 
 from ..core.findings import Findings
 from ..data import Events
 from ..data.calendar import as_recorded
 from ..data.kinds import PM
+from ..inference.doubts import Doubts
 from ..inference.fitted import Fitted
-from ..inference.goodness import units_differ
 from ..inference.information import Covariance, on_boundary, standard_errors
-from ..inference.screens import failures_after_pm, trend_of_gaps
+from ..inference.screens import failures_after_pm
 from ..solvers.driver import CONVERGED, STATUS_WORDS, TOO_LITTLE_DATA
 
 FEW_FAILURES, HARM = 10, 2.6  # a count; and a normal score that chance reaches in 0.5% of logs
 HARMFUL = (
     "More failures come soon after PMs than if PM did nothing. The PMs may do harm, or bring faults to light; this "
     "model allows for neither. See virtual-age with harm=True (--harm)."
-)
-UNLIKE, TREND = 1.5, 2.4  # normal scores; benchmarks/frailty.py measures how often chance reaches them
-UNITS_DIFFER = (
-    "The units differ from one another more than this model allows, so its bounds are too narrow, and what it finds "
-    "may be spurious: maintenance that works, causes that persist, or a change with age. Let them differ with "
-    "Frailty(model) (--frailty), or with covariates."
-)
-TRENDING = (
-    "Failures come {} often with age, which this model does not allow for, so causes that seem to persist may be "
-    "spurious. Compare it with power-law, and with Frailty (--frailty) if the units may differ too."
 )
 BOUNDARY = "On a boundary, so without a standard error (profile intervals still apply)"
 STATUS_NOTES = {
@@ -47,36 +35,6 @@ class Notes(NamedTuple):
 
     def by_group(self) -> list[list[str]]:
         return [list(self.distinct[n]) for n in self.which.tolist()]
-
-
-def _unlike_units(fitted: Fitted) -> Bool[np.ndarray, "groups"]:
-    found = np.zeros(fitted.groups.size, bool)
-    pooled = np.flatnonzero(fitted.converged & (fitted.groups.sizes > 1))
-    if isinstance(fitted.data, Events) and len(pooled) and fitted.model.frailty() is None:
-        with contextlib.suppress(NotImplementedError):  # a user's own model need not have residuals
-            some = fitted if len(pooled) == len(found) else fitted.select(pooled, labelled=False)
-            found[pooled] = some.diagnostic(units_differ) > UNLIKE
-    return found
-
-
-class Doubts(NamedTuple):
-    """What could pass for the model's findings."""
-
-    unlike: Bool[np.ndarray, "groups"]
-    trend: Int[np.ndarray, "groups"]  # 1 if failures come more often with age, -1 if less
-
-    @classmethod
-    def of(cls, fitted: Fitted) -> "Doubts":
-        scores = np.zeros(fitted.groups.size)
-        if fitted.model.describe().trend_misleads and isinstance(fitted.data, Events):
-            scores = trend_of_gaps(fitted.data, fitted.groups) * fitted.converged
-        return cls(_unlike_units(fitted), (scores > TREND) * 1 - (scores < -TREND))
-
-    def in_words(self, group: int) -> list[str]:
-        trend = self.trend[group]
-        return [UNITS_DIFFER] * int(self.unlike[group]) + [TRENDING.format("more" if trend > 0 else "less")] * abs(
-            trend
-        )
 
 
 def notes_on(fitted: Fitted, labels: list[str], covariance: Covariance, doubts: Doubts) -> Notes:

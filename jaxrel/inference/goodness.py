@@ -64,22 +64,3 @@ def goodness_of_fit(fitted: Fitted, replications: int, seed: int) -> TestResult:
     """Estimated parameters make the statistic smaller than a χ² variable, so its law is simulated."""
     measure = functools.partial(_replicated, fitted.model, fitted.settings)
     return bootstrap_test(fitted, fitted.diagnostic(_statistic), measure, replications, seed, enough=20)
-
-
-def units_differ(model: Model, sample: Sample) -> Array:
-    """The score for a frailty, Σ ((seen - expected)² - seen) / 2, in standard deviations if the model holds.
-
-    It is the integral of each unit's surplus of failures against its own changes. Its variance is taken as the larger
-    of what the model predicts for that integral, and of what the surpluses that were seen would give.
-    """
-
-    def sums(block: object) -> Float[Array, "3"]:
-        spent, failed, ends, _, _ = model.spending(block)
-        opens = jnp.append(True, ends[:-1])
-        seen, expected = running_sum(failed.astype(spent.dtype), opens), running_sum(spent, opens)
-        surplus = seen - failed - expected  # at the end of each row, but before its failure
-        observed = spent * (surplus**2 + surplus * spent + spent**2 / 3)
-        return jnp.stack([ends * ((seen - expected) ** 2 - seen) / 2, ends * expected**2 / 2, observed]).sum(axis=1)
-
-    score, predicted, observed = sample.total(sums)
-    return score / jnp.sqrt(jnp.maximum(predicted, observed))

@@ -6,10 +6,9 @@ from jaxtyping import Float
 from ..data import Events
 from ..data.groups import Groups
 from ..data.kinds import FAILURE, PAD, PM, START
-from ..data.table import ranges, running_sums
+from ..data.table import running_sums
 
 Scores = Float[np.ndarray, "groups"]
-WAVES = 8
 
 
 @np.errstate(all="ignore")
@@ -52,37 +51,3 @@ def failures_after_pm(data: Events, groups: Groups) -> Scores:
     terms = ((kind == FAILURE) * last - (first - last), (first**2 - last**2) / 2)
     excess, variance = (groups.reduce(data.unit_sums(each * counts)) for each in terms)
     return np.where(variance > 1, excess / np.sqrt(variance), 0.0)
-
-
-@np.errstate(all="ignore")
-def trend_of_gaps(data: Events, groups: Groups) -> Scores:
-    """How clearly the times between failures shorten with age, allowing for any dependence between neighbours.
-
-    The slowest cosine across each unit's gaps stands for a trend. Its error comes from how it varies between
-    units and, where they are few, from the next slowest ones, so the ratio follows Student's law.
-    """
-    failures, count = np.flatnonzero(np.asarray(data.kind) == FAILURE), data.failures
-    unit, group = np.repeat(np.arange(data.size), count), groups.of_units()
-    gaps = np.asarray(data.gap, float)
-    if len(failures) < np.count_nonzero(gaps):
-        gaps = np.diff(np.cumsum(np.where(data.kind == START, 0.0, gaps))[failures], prepend=0.0)
-        opens = np.cumsum(count)[count > 0] - count[count > 0]
-        gaps[opens] = data.ages()[failures[opens]] - data.unit_sums(data.gap * (data.kind == START))[count > 0]
-    else:
-        gaps = gaps[failures]
-    roots = np.sqrt(np.sqrt(gaps * (count / np.bincount(unit, gaps, data.size))[unit]))  # near normal, even with ties
-    first = np.cos((ranges(0 * count, count) + 0.5) * (np.pi / count)[unit])
-    size, telling = np.sqrt(2 / np.maximum(count, 1)), groups.reduce(count >= 2)
-    slowest = np.nan_to_num(np.bincount(unit, first * roots, data.size)) * size * (count >= 2)
-    total = groups.reduce(slowest)
-    squares, freedom = groups.reduce(slowest**2) - total**2 / telling, telling - 1.0
-    before, wave = np.ones(len(unit)), first
-    for order in range(2, 2 + WAVES * bool(np.any(telling < WAVES))):
-        before, wave, used = wave, 2 * first * wave - before, (count > order) & (telling < WAVES)[group]
-        squares += groups.reduce((np.nan_to_num(np.bincount(unit, wave * roots, data.size)) * size * used) ** 2)
-        freedom += groups.reduce(used)
-    ratio = -total / np.sqrt(telling * squares / freedom)
-    # Wallace's normal score for Student's ratio.
-    return np.nan_to_num(
-        np.sign(ratio) * (8 * freedom + 1) / (8 * freedom + 3) * np.sqrt(freedom * np.log1p(ratio**2 / freedom))
-    )

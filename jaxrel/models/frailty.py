@@ -201,10 +201,10 @@ class Frailty(Wrapper):
 
     def describe(self) -> Description:
         inner = self.base.describe()
-        columns, profiled = inner.columns + (self.shared,) * (self.shared is not None), (*inner.profiled, "variance")
+        columns, profiled = (*inner.columns, *filter(None, [self.shared])), (*inner.profiled, "variance")
         return inner._replace(
             title=f"{inner.title} with frailty", columns=columns, profiled=profiled, shared=self.shared
-        )  # type: ignore[arg-type]
+        )
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         from scipy import special

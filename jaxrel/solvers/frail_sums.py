@@ -83,7 +83,7 @@ class _Likelihood:
 
 @np.errstate(all="ignore")
 def frail_maximum(watched: Watched, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
-    """The arrays of a fit. A group on whose way the likelihood is not concave is left RUNNING."""
+    """The arrays of a fit. A group that does not settle is left RUNNING."""
     found = watched.maximum(bounds)
     plain, (shape, scale) = found["status"] == CONVERGED, np.nan_to_num(found["values"], nan=1.0).T
     likelihood = _Likelihood(watched, bounds, np.log(scale))
@@ -102,11 +102,11 @@ def frail_maximum(watched: Watched, bounds: Int[np.ndarray, "groups+1"]) -> dict
             break
         loglik, gradient, hessian = likelihood.expanded(x)
         going &= np.isfinite(hessian).all(axis=(1, 2))
-        going[going] = np.linalg.eigvalsh(-hessian[going])[:, 0] > 1e-6
-        step = np.zeros_like(gradient)
-        step[going] = np.linalg.solve(-hessian[going], gradient[going, :, None])[..., 0]
+        sizes, directions = np.linalg.eigh(np.where(going[:, None, None], -hessian, np.eye(3)))
+        along = np.einsum("gi,gij->gj", np.where(going[:, None], gradient, 0.0), directions) / np.abs(sizes)
+        step = np.einsum("gij,gj->gi", directions, along)
         size = np.abs(step).max(axis=1)
-        x, done = x + step.T / np.maximum(size, 1), going & (size < 2e-5)
+        x, done = x + step.T / np.maximum(size, 1), going & (size < 2e-5) & (sizes[:, 0] > 1e-4)
         found["loglik"][done], information[done] = (loglik + np.sum(step * gradient, axis=1) / 2)[done], -hessian[done]
         found["steps"], solved, going = found["steps"] + going, solved | done, going & ~done
     values = np.column_stack([np.exp(x[0]), scale * np.exp(x[1]), np.where(alike, 0.0, np.exp(x[2]))])

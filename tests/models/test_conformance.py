@@ -32,6 +32,12 @@ CASES = {
         ["initial"],
         {"units": 8, "failures": 32},
     ),
+    "virtual-age": (
+        jaxrel.VirtualAge(Weibull(2.5, 1.0), 0.3, 0.6),
+        ["shape"],
+        {"units": 8, "pms": 7, "failures_per_pm": 4},
+    ),
+    "frail-power-law": (jaxrel.Frailty(jaxrel.PowerLaw(1.5, 2.0), 0.5), ["shape"], {"units": 32, "failures": 8}),
 }
 
 # These are slow, and share most of their code with a case above.
@@ -45,6 +51,19 @@ FURTHER = {
         ["sigma", "perfect_repair"],
         CASES["brown-proschan"][2],
     ),
+    "batches": (jaxrel.Frailty(Weibull(2.0, 5.0), 0.5, "lot"), ["scale"], LIVES | {"batch_size": 8}),
+    "loglogistic-virtual-age": (
+        jaxrel.VirtualAge(jaxrel.LogLogistic(4.0, 1.0), 0.5, 0.6, ("last", "all"), harm=True),
+        ["shape"],
+        {"units": 32, "pms": 2, "failures_per_pm": 3},
+    ),
+    "frail-pm": (
+        jaxrel.Frailty(CASES["brown-proschan"][0], 0.5),
+        ["shape", "perfect_repair"],
+        {"units": 16, "pms": 4, "failures_per_pm": 3},
+    ),
+    "frail-markov": (jaxrel.Frailty(CASES["markov-switching"][0], 0.5), ["initial"], {"units": 16, "failures": 16}),
+    "frail-regression": (*CASES["frail-power-law"], 0.4),
     "weibull-regression": (*CASES["weibull"], 0.4),
     "brown-proschan-regression": (*CASES["brown-proschan"], 0.4),
 }
