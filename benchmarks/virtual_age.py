@@ -63,9 +63,13 @@ def starts() -> None:
         ("80 failures and 19 PMs", TRUTH, DESIGN),
         ("20 failures and 4 PMs", TRUTH, {"pms": 4, "failures_per_pm": 4}),
         ("80 failures, where nothing has any effect", VirtualAge(Weibull(2.0, 1.0), 0.0, 0.0), DESIGN),
+        ("80 failures, with effects of 0.03", VirtualAge(Weibull(2.5, 1.0), 0.03, 0.03), DESIGN),
+        ("300 failures, with an effect of 0.01", VirtualAge(Weibull(2.5, 1.0), 0.01, 0.0), {"failures": 300}),
+        ("80 failures and 19 PMs, memory last", VirtualAge(Weibull(3.0, 1.0), 0.8, 0.9, "last"), DESIGN),
+        ("the same, with harm allowed", VirtualAge(Weibull(2.0, 1.0), 0.3, -0.1, harm=True), DESIGN),
     ):
         data = truth.simulate(1, units=2000, **design)
-        default, full = (jaxrel.fit(VirtualAge(), data, by="unit", starts=each).loglik for each in (None, 48))
+        default, full = (jaxrel.fit(truth.freed(), data, by="unit", starts=each).loglik for each in (None, 48))
         figure(name, 100 * np.mean(~(default < full - 1e-3) & (np.isnan(default) <= np.isnan(full))), "%", at_least=99)
 
 

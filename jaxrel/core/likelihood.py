@@ -122,8 +122,9 @@ class Maxima(Likelihood):
         """Returns sums over a `block` at this starting point."""
         raise NotImplementedError
 
-    def surveyed_start(self, sums: Float[Array, "sums"], space: Space) -> Values:
-        """Returns better values for some parameters in `space`, from the `sums` of `survey`."""
+    def surveyed_start(self, sums: Float[Array, "sums"], space: Space) -> tuple[Values, Scalar]:
+        """Returns better values for some parameters in `space`, from the `sums` of `survey`; and about the
+        log-likelihood there, or NaN. With that, starts that lie far below the others are not climbed."""
         raise NotImplementedError
 
     def search(self, data: Data, groups: Groups) -> tuple[Self, Values, Values] | None:

@@ -82,7 +82,7 @@ def estimate(
 def _solve(problem: Problem, settings: Settings, layout: Layout, inputs: tuple, warm: Flat | None) -> tuple:
     given, data, weights = inputs
     sample = traced_sample(problem.skeleton, data, layout, weights)
-    tally, status, points = problem.begin(sample, given, jnp.asarray(settings.draws(problem.space.size)), warm)
+    tally, status, points, _ = problem.begin(sample, given, jnp.asarray(settings.draws(problem.space.size)), warm)
     objective = problem.objective(sample, given, jnp.asarray(settings.tol, float))
     limit = jnp.int32(settings.max_steps)
 

@@ -37,7 +37,7 @@ def _conclude(problem: Problem, _: None, sample: Sample | None, lane: tuple) -> 
 def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
     problem, each = batch.problem, np.arange(batch.groups)
     draws = settings.draws(problem.space.size)
-    tally, status, points = batch.map(program(_begin, problem), draws, each, inputs)
+    tally, status, points, heights = batch.map(program(_begin, problem), draws, each, inputs)
     states = np.zeros((batch.groups, settings.starts, POINT + problem.space.size))
     states[..., STATUS], states[..., POINT:] = status[:, None], points
     spikes = problem.skeleton.can_spike(problem.space)
@@ -49,7 +49,7 @@ def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
     def spoilt(groups: Index, starts: Index) -> np.ndarray:
         return conclude(groups, starts)[1] == UNBOUNDED
 
-    Starts(batch, settings, states, inputs["given"]).run(tally, spoilt if spikes else None)
+    Starts(batch, settings, states, inputs["given"]).run(tally, heights, spoilt if spikes else None)
     # Only a model that can spike has to look at every start's solution before choosing.
     if spikes and len((solved := np.nonzero(states[..., STATUS] <= MAX_STEPS))[0]):
         states[solved[0], solved[1], STATUS] = conclude(*solved)[1]

@@ -139,7 +139,7 @@ class Problem:
     def solvers(self, layout: Layout, method: str, polish: bool = False) -> list[Solver]:
         """The solvers to try in turn. With `polish`, Newton steps finish every lane."""
         skeleton = self.skeleton
-        newton = Newton(skeleton.drift_fails)
+        newton = Newton(skeleton.drift_fails, 3, 7) if skeleton.surveys else Newton(skeleton.drift_fails)
         em = skeleton.em(self.space, layout)
         if not self.space.size:
             return [Evaluation()]
@@ -154,8 +154,8 @@ class Problem:
 
     def begin(
         self, sample: Sample, given: Flat, draws: Float[Array, "starts free"], warm: Flat | None
-    ) -> tuple[Tally, Int[Array, ""], Float[Array, "starts free"]]:
-        """The tally, the status before any step, and the starting points."""
+    ) -> tuple[Tally, Int[Array, ""], Float[Array, "starts free"], Float[Array, "starts"]]:
+        """The tally, the status before any step, the starting points, and about how high each lies, or NaN."""
         model = self.holding(given)
         tally = sample.tally(model.tally)
         status = model.screen(tally, self.space)
@@ -166,19 +166,20 @@ class Problem:
         if (second := model.second_start(tally, self.space)) is not None:
             scattered = jnp.where(jnp.arange(len(draws))[:, None] == 1, self.space.encode(second)[None], scattered)
         points = jnp.where(jnp.isnan(draws), x[None], scattered)
+        heights = jnp.full(len(draws), jnp.nan, x.dtype)
         if self.space.size and model.surveys:
-            points = self._surveyed(points, given, sample)
+            points, heights = self._surveyed(points, given, sample)
         if warm is not None:
             points = jnp.where(jnp.isnan(draws), self.space.nudge(self.coordinates(warm), 0.03)[None], points)
-        return tally, jnp.where(status == RUNNING, PASSED_ON, status).astype(jnp.int32), points
+            heights *= jnp.nan
+        return tally, jnp.where(status == RUNNING, PASSED_ON, status).astype(jnp.int32), points, heights
 
-    def _surveyed(
-        self, points: Float[Array, "starts free"], given: Flat, sample: Sample
-    ) -> Float[Array, "starts free"]:
-        def improved(x: Coordinates, sums: Array) -> Coordinates:
+    def _surveyed(self, points: Float[Array, "starts free"], given: Flat, sample: Sample) -> tuple[Array, Array]:
+        def improved(x: Coordinates, sums: Array) -> tuple[Coordinates, Scalar]:
             model = self.model(x, given)
-            better = self.space.encode(model.values() | model.surveyed_start(sums, self.space))
-            return jnp.where(jnp.isfinite(better).all(), better, x)
+            values, height = model.surveyed_start(sums, self.space)
+            better = self.space.encode(model.values() | values)
+            return jnp.where(jnp.isfinite(better).all(), better, x), height
 
         sums = sample.total(lambda block: jax.vmap(lambda x: self.model(x, given).survey(block))(points))
         return jax.vmap(improved)(points, sums)

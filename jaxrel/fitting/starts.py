@@ -18,6 +18,7 @@ LATE = 50  # steps; more than EM takes where it only starts Newton's method
 GLANCE = 14  # the steps after which a start that is that near may stop
 AMPLE = 12  # failures per parameter. With fewer, a likelihood often has maxima that few starts find.
 FLAT = 8.0  # a likelihood that gains less than this over a constant rate has such maxima too
+RIVAL, NARROW = 0.02, 0.15  # per failure: how far below the highest a surveyed start, and the second, is still climbed
 HEAT = 22  # the steps, for every five parameters, after which the lower half of the racing starts is dropped
 
 
@@ -70,24 +71,54 @@ class Starts:
         alive = chosen & np.isin(self.states[..., STATUS], (CONVERGED, MAX_STEPS, PASSED_ON))
         return np.where(alive, np.nan_to_num(self.states[..., LOGLIK], nan=-np.inf, neginf=-np.inf), -np.inf)
 
+    @np.errstate(all="ignore")
+    def _flat_and_scant(self, heights: np.ndarray, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
+        failures = tally.sums["failures"]
+        flat = heights.max(axis=1) - failures * (np.log(failures / tally.sums["exposure"]) - 1) < FLAT
+        return flat, failures < AMPLE * self.batch.problem.space.size
+
     def _verdict(
         self, first: np.ndarray, tally: Tally
     ) -> tuple[Bool[np.ndarray, "groups"], Bool[np.ndarray, "groups"]]:
         """Which groups need the other starts, and in which those may race."""
-        heights, failures = self._heights(first), tally.sums["failures"]
+        heights = self._heights(first)
         near = (heights > heights.max(axis=1, keepdims=True) - ALIKE) & (self.states[..., STATUS] == CONVERGED)
-        with np.errstate(all="ignore"):
-            flat = heights.max(axis=1) - failures * (np.log(failures / tally.sums["exposure"]) - 1) < FLAT
-        scant = failures < AMPLE * self.batch.problem.space.size
+        flat, scant = self._flat_and_scant(heights, tally)
         # On a long history with a flat likelihood, the first steps say little of where a start will end.
         return (near.sum(axis=1) < AGREEING) | flat | scant, scant | ~flat
 
-    def run(self, tally: Tally, spoilt: Callable[[Index, Index], np.ndarray] | None) -> None:
+    def _climb_the_highest(
+        self, tally: Tally, heights: Float[np.ndarray, "groups starts"]
+    ) -> Bool[np.ndarray, "groups"]:
+        """Where a model has surveyed its starts. Returns the groups that this settles."""
+        failures, second = tally.sums["failures"][:, None], np.arange(heights.shape[1]) == 1
+        second &= self.batch.problem.has_second_start
+        known = np.isfinite(heights).all(axis=1, keepdims=True)
+        # The second start may stand on its maximum, while the others are only somewhere near theirs.
+        chosen = known & (
+            heights >= heights[:, ~second].max(axis=1, keepdims=True) - failures * np.where(second, NARROW, RIVAL)
+        )
+        self.climb(chosen)
+        reached, status = self._heights(chosen), self.states[..., STATUS]
+        agreed = np.all(
+            ~chosen | second | ((reached > reached.max(axis=1, keepdims=True) - ALIKE) & (status == CONVERGED)), axis=1
+        )
+        return known[:, 0] & agreed & ~np.logical_or(*self._flat_and_scant(reached, tally))
+
+    def run(
+        self,
+        tally: Tally,
+        heights: Float[np.ndarray, "groups starts"],
+        spoilt: Callable[[Index, Index], np.ndarray] | None,
+    ) -> None:
         """`spoilt` tells which of these groups' starts ended on a spike, for a model that has any."""
         shape, count = self.states.shape[:2], AGREEING + self.batch.problem.has_second_start
         heat = HEAT * max(self.batch.problem.space.size, 5) // 5
         if not self.settings.adaptive or shape[1] <= count + 1 or self.settings.max_steps <= heat:
             return self.climb(np.ones(shape, bool))
+        if spoilt is None and np.isfinite(heights).any():
+            status, settled = self.states[..., STATUS], self._climb_the_highest(tally, heights)
+            status[settled[:, None] & (status == PASSED_ON)] = SKIPPED
         first = np.broadcast_to(np.arange(shape[1]) < count, shape)
         (self._confirm if spoilt is None else self.climb)(first)
         unsettled, may_race = self._verdict(first, tally)

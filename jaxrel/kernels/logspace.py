@@ -8,6 +8,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
+_BELOW = [math.comb(7, n) ** 2 / math.comb(14, n) for n in range(8)]
+_PADE = [sum(_BELOW[j] * (-1) ** (n - j) / (n - j + 1) for j in range(n + 1)) for n in range(7)], _BELOW
+
 
 def safe_log(p: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
     """log p, with -inf and a zero derivative at p = 0."""
@@ -43,8 +46,11 @@ def binary_scale(x: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Int
 
 
 def quick_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """log x for positive, finite x, without derivatives. XLA's own takes one float64 at a time on a CPU."""
+    """log x for positive, finite x, without derivatives. XLA's own takes one float64 at a time on a CPU.
+
+    It is Padé's approximant, with the division last: XLA would repeat anything cheaper for each of its users.
+    """
     factor, doublings = binary_scale(x * 2**0.5)
-    ratio = (x * factor - 1) / (x * factor + 1)
-    series = functools.reduce(lambda total, n: total * ratio**2 + 2 / n, range(17, 0, -2), jnp.full_like(x, 2 / 19))
-    return ratio * series + math.log(2) * doublings.astype(x.dtype)
+    excess = x * factor - 1
+    above, below = (functools.reduce(lambda total, term: total * excess + term, each[::-1]) for each in _PADE)
+    return (above * excess + below * math.log(2) * doublings.astype(x.dtype)) / below

@@ -2,27 +2,27 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from .lanes import lanes_last
 from .logspace import quick_log
 
-Rows = Float[Array, "rows ..."]
-Flags = Bool[Array, "rows ..."]
-Value = Float[Array, "..."]
+Rows = Float[Array, "rows"]
+Value = Float[Array, ""]
 SURVEYED = 2.0 ** np.arange(-1, 4)  # shapes whose powers need no exponential
 
 
 class History(NamedTuple):
+    """Flags are 1 or 0 in floats, because a loop over mixed widths vectorises badly."""
+
     gap: Rows
-    anew: Flags  # the row begins at age zero
-    failed: Flags
-    acts: tuple[Flags, ...]  # for each kind of action, whether the row ends in one
-    gained: Rows  # time since the action before
-    weight: Rows  # zero where not watched
+    goes_on: Rows  # the next row does not begin at age zero
+    acts: tuple[Rows, ...]  # whether the row ends in a failure and its repair; and in a PM, if the log has any
+    gained: Rows | None  # time since the action before, where that is not the gap
+    weight: Rows | None  # zero where not watched
 
 
 class Jet(NamedTuple):
@@ -37,40 +37,24 @@ def pairs(count: int) -> list[tuple[int, int]]:
     return [(i, j) for i in range(count) for j in range(i + 1)]
 
 
-def starting_ages(history: History, effects: list[Value], whole: tuple[bool, ...], derivatives: bool = True) -> Jet:
-    """The virtual age at which each row begins. An action takes its share of the `whole` age, or of that gained."""
-    count = len(effects) * derivatives
-
-    def step(before: Jet, row: History) -> tuple[Jet, Jet]:
-        start = Jet(
-            jnp.where(row.anew, 0.0, before.value),
-            *([jnp.where(row.anew, 0.0, v) for v in each] for each in before[1:]),
-        )
-        end = start.value + row.gap
-        taken = [
-            jnp.where(act, end if all_of_it else row.gained, 0.0)
-            for act, all_of_it in zip(row.acts, whole, strict=True)
-        ]
-        cuts = [act & all_of_it for act, all_of_it in zip(row.acts, whole, strict=True)]
-        kept = 1 - sum(jnp.where(cut, effect, 0.0) for cut, effect in zip(cuts, effects, strict=True))
-        value = end - sum(
-            jnp.where(act, effect * each, 0.0) for act, effect, each in zip(row.acts, effects, taken, strict=True)
-        )
-        slopes = [kept * slope - each for slope, each in zip(start.slopes, taken, strict=False)]
-        bends = [
-            kept * bend - jnp.where(cuts[i], start.slopes[j], 0.0) - jnp.where(cuts[j], start.slopes[i], 0.0)
-            for bend, (i, j) in zip(start.bends, pairs(count), strict=True)
-        ]
-        return Jet(jnp.maximum(value, 0.0), slopes, bends), start
-
-    zero = jnp.zeros_like(history.gap[0])
-    return lax.scan(step, Jet(zero, [zero] * count, [zero] * len(pairs(count))), history)[1]
+def _after(start: Jet, row: History, effects: list[Value], whole: tuple[bool, ...]) -> Jet:
+    """The age at which the next row begins. An action takes its share of the `whole` age, or of that gained."""
+    end, gained = start.value + row.gap, row.gap if row.gained is None else row.gained
+    taken = [act * (end if all_of_it else gained) for act, all_of_it in zip(row.acts, whole, strict=True)]
+    cuts = [act * all_of_it for act, all_of_it in zip(row.acts, whole, strict=True)]
+    kept = 1 - sum(cut * effect for cut, effect in zip(cuts, effects, strict=True))
+    value = end - sum(each * effect for each, effect in zip(taken, effects, strict=True))
+    slopes = [kept * slope - each for slope, each in zip(start.slopes, taken, strict=False)]
+    bends = [
+        kept * bend - cuts[i] * start.slopes[j] - cuts[j] * start.slopes[i]
+        for bend, (i, j) in zip(start.bends, pairs(len(slopes)), strict=True)
+    ]
+    return jax.tree.map(lambda leaf: leaf * row.goes_on, Jet(value, slopes, bends))
 
 
 class Sums(NamedTuple):
     """With z = log(age / scale), and H = exp(shape z) taken from the start of each row to its end."""
 
-    failures: Value
     logs: Jet  # Σ z at failures
     spent: list[Value]  # Σ H z**n for n to 2
     slopes: list[Value]  # Σ H dz
@@ -79,36 +63,38 @@ class Sums(NamedTuple):
 
 
 def _sums(whole: tuple[bool, ...], history: History, shape: Value, scale: Value, effects: list[Value]) -> Sums:
-    start, log_scale = starting_ages(history, effects, whole), jnp.log(scale)[None]
+    count, rate = len(effects), 1 / scale
 
-    def at(age: Rows) -> tuple[Jet, list[Rows]]:
-        safe = jnp.where(age > 0, age, scale[None])
-        z, inverse = quick_log(safe) - log_scale, 1 / safe
-        spent = jnp.where(age > 0, history.weight * jnp.exp(shape[None] * z), 0.0)
-        slopes = [each * inverse for each in start.slopes]
-        products = [slopes[i] * slopes[j] for i, j in pairs(len(slopes))]
-        bends = [each * inverse - product for each, product in zip(start.bends, products, strict=True)]
-        curved = [bend + shape[None] * product for bend, product in zip(bends, products, strict=True)]
-        return Jet(z, slopes, bends), [
-            spent * each for each in (jnp.ones_like(z), z, z * z, *slopes, *(z * s for s in slopes), *curved)
-        ]
+    def step(carry: tuple[Jet, Sums], row: History) -> tuple[tuple[Jet, Sums], None]:
+        (start, sums), weight = carry, 1.0 if row.weight is None else row.weight
 
-    end = start.value + history.gap
-    (_, before), (z, after), count = at(start.value), at(end), len(effects)
-    sums = [jnp.sum(one - other, axis=0) for one, other in zip(after, before, strict=True)]
-    failed = jnp.where(history.failed, jnp.where(end > 0, history.weight, jnp.nan), 0.0)
-    logs = Jet(jnp.sum(failed * z.value, axis=0), *([jnp.sum(failed * v, axis=0) for v in each] for each in z[1:]))
-    return Sums(
-        failed.sum(axis=0), logs, sums[:3], sums[3 : 3 + count], sums[3 + count : 3 + 2 * count], sums[3 + 2 * count :]
-    )
+        def at(age: Value) -> Sums:
+            safe = jnp.where(age > 0, age, scale)
+            z, inverse = quick_log(safe * rate), 1 / safe
+            spent = jnp.where(age > 0, weight * jnp.exp(shape * z), 0.0)
+            slopes = [each * inverse for each in start.slopes]
+            products = [slopes[i] * slopes[j] for i, j in pairs(count)]
+            bends = [each * inverse - product for each, product in zip(start.bends, products, strict=True)]
+            curved = [bend + shape * product for bend, product in zip(bends, products, strict=True)]
+            parts = [1.0, z, z * z], slopes, [z * each for each in slopes], curved
+            return Sums(Jet(jnp.where(age > 0, z, jnp.nan), slopes, bends), *jax.tree.map(lambda v: spent * v, parts))
+
+        before, after = at(start.value), at(start.value + row.gap)
+        logs = jax.tree.map(lambda leaf: jnp.where(row.acts[0] > 0, weight * leaf, 0.0), after.logs)
+        terms = Sums(logs, *jax.tree.map(jnp.subtract, after[1:], before[1:]))
+        return (_after(start, row, effects, whole), jax.tree.map(jnp.add, sums, terms)), None
+
+    zero = jnp.zeros_like(history.gap[0])
+    jet = Jet(zero, [zero] * count, [zero] * len(pairs(count)))
+    return lax.scan(step, (jet, Sums(jet, [zero] * 3, jet.slopes, jet.slopes, jet.bends)), history)[0][1]
 
 
-def local_loglik(history: History, shape: Value, scale: Value, effects: list[Value], whole: tuple[bool, ...]) -> Value:
+def local_loglik(
+    history: History, failures: Value, shape: Value, scale: Value, effects: list[Value], whole: tuple[bool, ...]
+) -> Value:
     """The log-likelihood to second order about these parameters, from one pass that autodiff never enters."""
     at_shape, at_scale, at_effects = lax.stop_gradient((shape, scale, effects))
-    sums = lanes_last(lambda *arguments: _sums(whole, *arguments))(
-        lax.stop_gradient(history), at_shape, at_scale, at_effects
-    )
+    sums = _sums(whole, lax.stop_gradient(history), at_shape, at_scale, at_effects)
     steeper, longer = shape - at_shape, jnp.log(scale / at_scale)
     moves = [effect - at for effect, at in zip(effects, at_effects, strict=True)]
     squares = [moves[i] * moves[j] * (0.5 if i == j else 1.0) for i, j in pairs(len(moves))]
@@ -116,28 +102,33 @@ def local_loglik(history: History, shape: Value, scale: Value, effects: list[Val
     def dot(changes: list[Value], terms: list[Value]) -> Value:
         return sum((change * term for change, term in zip(changes, terms, strict=True)), jnp.zeros_like(shape))
 
-    logs = sums.logs.value + dot(moves, sums.logs.slopes) + dot(squares, sums.logs.bends) - sums.failures * longer
+    logs = sums.logs.value + dot(moves, sums.logs.slopes) + dot(squares, sums.logs.bends) - failures * longer
     spent = sums.spent[0] + steeper * (sums.spent[1] + steeper * sums.spent[2] / 2) + shape * dot(moves, sums.slopes)
     spent += at_shape * (steeper * dot(moves, sums.crossed) + dot(squares, sums.bends))
-    return sums.failures * jnp.log(shape / scale) + (shape - 1) * logs - spent * jnp.exp(-shape * longer)
-
-
-def _survey(whole: tuple[bool, ...], history: History, unit: Value, effects: list[Value]) -> Float[Array, "7 ..."]:
-    start = starting_ages(history, effects, whole, derivatives=False).value / unit[None]
-    end, failed = start + history.gap / unit[None], jnp.where(history.failed, history.weight, 0.0)
-    sums, ages = [failed, failed * quick_log(jnp.where(end > 0, end, 1.0))], (jnp.sqrt(start), jnp.sqrt(end))
-    for _ in SURVEYED:
-        sums, ages = [*sums, history.weight * (ages[1] - ages[0])], (ages[0] ** 2, ages[1] ** 2)
-    return jnp.stack([each.sum(axis=0) for each in sums])
+    return failures * jnp.log(shape / scale) + (shape - 1) * logs - spent * jnp.exp(-shape * longer)
 
 
 def survey(history: History, unit: Value, effects: list[Value], whole: tuple[bool, ...]) -> Float[Array, "7"]:
     """With ages in this `unit`: the failures, the sum of their log ages, and the hazard spent at five shapes."""
-    return lanes_last(lambda *arguments: _survey(whole, *arguments))(history, unit, effects)
+
+    def step(carry: tuple[Jet, list[Value]], row: History) -> tuple[tuple[Jet, list[Value]], None]:
+        (start, sums), weight = carry, 1.0 if row.weight is None else row.weight
+        end = (start.value + row.gap) * rate
+        terms = [row.acts[0], row.acts[0] * quick_log(jnp.where(end > 0, end, 1.0))]
+        powers = jnp.sqrt(start.value * rate), jnp.sqrt(end)
+        for _ in SURVEYED:
+            terms, powers = [*terms, powers[1] - powers[0]], (powers[0] ** 2, powers[1] ** 2)
+        return (
+            _after(start, row, effects, whole),
+            [v + weight * term for v, term in zip(sums, terms, strict=True)],
+        ), None
+
+    zero, rate = jnp.zeros_like(history.gap[0]), 1 / unit
+    return jnp.stack(lax.scan(step, (Jet(zero, [], []), [zero] * 7), history)[0][1])
 
 
-def best_weibull(sums: Float[Array, "7"], shape: Value | None) -> tuple[Value, Value]:
-    """About the best shape, unless it is given, and the log of the best scale for it."""
+def best_weibull(sums: Float[Array, "7"], shape: Value | None) -> tuple[Value, Value, Value]:
+    """About the best shape, unless it is given; the log of the best scale for it; and the log-likelihood there."""
     failures, logs = sums[:2]
     shapes = jnp.asarray(np.geomspace(0.4, 10, 32), sums.dtype) if shape is None else shape[None]
     # The best log scale is smooth in the log shape, so a polynomial goes through the five.
@@ -146,5 +137,6 @@ def best_weibull(sums: Float[Array, "7"], shape: Value | None) -> tuple[Value, V
         * (jnp.log(sums[2:] / failures) / SURVEYED.astype(sums.dtype))[None]
     )
     log_scales = jnp.polyval(terms.sum(axis=1), jnp.log(shapes), unroll=5)
-    best = jnp.argmax(failures * (jnp.log(shapes) - shapes * log_scales) + shapes * logs)
-    return shapes[best], log_scales[best]
+    heights = failures * (jnp.log(shapes) - shapes * log_scales - 1) + (shapes - 1) * logs
+    best = jnp.argmax(heights)
+    return shapes[best], log_scales[best], heights[best]

@@ -18,7 +18,7 @@ from ..core.parameters import Parametric, Value, as_parameter, parameter
 from ..core.sample import Tally
 from ..data import Events
 from ..data.events import EventRows
-from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
+from ..data.kinds import FAILURE, PM, REPLACE, START
 from ..data.table import Layout, evolve, is_traced
 from ..errors import InputError
 from ..kernels.runs import running_sum
@@ -105,11 +105,17 @@ class VirtualAge(Maintenance):
     # ---- likelihood
 
     def prepare(self, rows: EventRows, layout: Layout) -> tuple[EventRows, History]:
-        before, acts = event_before(rows), tuple(rows.kind == act for act in ACTS.values())
-        gained = running_sum(rows.gap, before != START) if START in layout.kinds else rows.gap
-        weight = ((rows.kind != START) & (rows.kind != PAD)).astype(rows.gap.dtype)
-        weight = weight if rows.weight is None else weight * rows.weight
-        return rows, History(rows.gap, before == REPLACE, acts[0], acts[: 1 + (PM in layout.kinds)], gained, weight)
+        before, gained, weight = event_before(rows), None, rows.weight
+        flags = [
+            jnp.append(before[1:] != REPLACE, False),
+            rows.kind == FAILURE,
+            *[rows.kind == PM] * (PM in layout.kinds),
+        ]
+        if START in layout.kinds:
+            gained = running_sum(rows.gap, before != START)
+            weight = jnp.where(rows.kind == START, 0.0, jnp.ones_like(rows.gap) if weight is None else weight)
+        goes_on, *acts = (each.astype(rows.gap.dtype) for each in flags)
+        return rows, History(rows.gap, goes_on, tuple(acts), gained, weight)
 
     def block_loglik(self, block: tuple[EventRows, History]) -> Scalar:
         return super().block_loglik(block[0])
@@ -121,7 +127,7 @@ class VirtualAge(Maintenance):
     def local_loglik(self, block: tuple[EventRows, History]) -> Scalar:
         if type(law := self.lifetime) is not Weibull or block[0].tick is not None or target().kernels:
             return self.block_loglik(block)
-        return local_loglik(block[1], law.shape, law.scale, *self._actions(block[1]))
+        return local_loglik(block[1], block[0].densities.sum(), law.shape, law.scale, *self._actions(block[1]))
 
     def tally(self, block: tuple[EventRows, History]) -> Tally:
         rows, before = block[0], event_before(block[0])
@@ -154,10 +160,14 @@ class VirtualAge(Maintenance):
     def survey(self, block: tuple[EventRows, History]) -> Float[Array, "sums"]:
         return survey(block[1], jnp.exp(self.lifetime.log_anchor()), *self._actions(block[1]))
 
-    def surveyed_start(self, sums: Float[Array, "sums"], space: Space) -> Values:
-        law, weibull = self.lifetime, isinstance(self.lifetime, Weibull)
-        shape, log_scale = best_weibull(sums, law.values()["shape"] if weibull and not space["shape"].size else None)
-        return space.lift("lifetime", law.guess(law.log_anchor() + log_scale - EULER / shape, np.pi / 6**0.5 / shape))
+    def surveyed_start(self, sums: Float[Array, "sums"], space: Space) -> tuple[Values, Scalar]:
+        law, weibull = self.lifetime, type(self.lifetime) is Weibull
+        shape, log_scale, height = best_weibull(
+            sums, law.values()["shape"] if weibull and not space["shape"].size else None
+        )
+        values = law.guess(law.log_anchor() + log_scale - EULER / shape, np.pi / 6**0.5 / shape)
+        height -= sums[0] * law.log_anchor()
+        return space.lift("lifetime", values), height * (1.0 if weibull and space["scale"].size else np.nan)
 
     def runaway(self, space: Space) -> Bool[Array, ""]:
         return jnp.any(self.lifetime.can_sharpen(space.part("lifetime")) & self.lifetime.is_sharp())

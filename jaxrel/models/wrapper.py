@@ -113,8 +113,9 @@ class Wrapper(Model):
     def survey(self, block: object) -> Float[Array, "sums"]:
         return self.base.survey(self._inner(block))
 
-    def surveyed_start(self, sums: Float[Array, "sums"], space: Space) -> Values:
-        return space.lift("base", self.base.surveyed_start(sums, space.part("base")))
+    def surveyed_start(self, sums: Float[Array, "sums"], space: Space) -> tuple[Values, Scalar]:
+        values, height = self.base.surveyed_start(sums, space.part("base"))
+        return space.lift("base", values), height * np.nan
 
     def default_starts(self) -> int:
         return self.base.default_starts()
