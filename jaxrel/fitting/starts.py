@@ -73,7 +73,7 @@ class Starts:
 
     @np.errstate(all="ignore")
     def _flat_and_scant(self, heights: np.ndarray, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
-        failures = tally.sums["failures"]
+        failures = np.asarray(tally.sums["failures"])
         flat = heights.max(axis=1) - failures * (np.log(failures / tally.sums["exposure"]) - 1) < FLAT
         return flat, failures < AMPLE * self.batch.problem.space.size
 

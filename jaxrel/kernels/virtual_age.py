@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from .logspace import quick_log
+from .logspace import quick_log, spent_between
 
 Rows = Float[Array, "rows"]
 Value = Float[Array, ""]
@@ -82,6 +82,7 @@ def _sums(whole: tuple[bool, ...], history: History, shape: Value, scale: Value,
         before, after = at(start.value), at(start.value + row.gap)
         logs = jax.tree.map(lambda leaf: jnp.where(row.acts[0] > 0, weight * leaf, 0.0), after.logs)
         terms = Sums(logs, *jax.tree.map(jnp.subtract, after[1:], before[1:]))
+        terms.spent[0] = spent_between(before.spent[0], after.spent[0], row.gap)
         return (_after(start, row, effects, whole), jax.tree.map(jnp.add, sums, terms)), None
 
     zero = jnp.zeros_like(history.gap[0])

@@ -26,7 +26,7 @@ from ..data.table import Layout, evolve
 from ..errors import InputError, check_count
 from ..kernels.frailty import Span, few_nodes, least_variance, log1p_ratio
 from ..solvers.frail_sums import frail_maximum
-from ..solvers.space import Domain, Values
+from ..solvers.space import Domain, Space, Values
 from . import histories
 from .frail_accounts import FrailAccount
 from .power_law import PowerLaw, watched
@@ -103,6 +103,9 @@ class Frailty(Wrapper):
 
     def own_start(self) -> Values:
         return {"variance": jnp.asarray(0.3)}
+
+    def runaway(self, space: Space) -> Bool[Array, ""]:
+        return super().runaway(space) | (bool(space["variance"].size) & (self.variance > 1e4))
 
     def solves_directly(self, data: Data) -> bool:
         return type(self.base) is PowerLaw and self.variance is None and self.base.solves_directly(data)

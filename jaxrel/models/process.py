@@ -22,6 +22,7 @@ from ..data.events import EventRows
 from ..data.kinds import FAILURE, PAD, REPLACE, START
 from ..data.table import Layout, evolve
 from ..errors import InputError
+from ..kernels.logspace import spent_between
 from ..laws.distribution import Distribution, Result
 from ..laws.law import Law, closest_trial
 from ..laws.ticks import log_mean_rate
@@ -122,7 +123,7 @@ class Process(Model):
                 log_rate = jnp.where(failed, jnp.where(end > 0, log_rate, jnp.nan), 0.0)
             else:
                 log_rate = log_mean_rate(law, end, tick, failed)
-            return Stretch(law.spent_by(end) - law.spent_by(state[1]), log_rate)
+            return Stretch(spent_between(law.spent_by(state[1]), law.spent_by(end), gap), log_rate)
 
         spent, log_rate = jax.vmap(one)(self._states(rows)[1], rows.gap, rows.kind == FAILURE, rows.tick)
         ties = 0.0 if rows.tick is None else histories.log_tie_order(rows)

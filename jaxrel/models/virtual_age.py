@@ -36,6 +36,7 @@ from .power_law import PowerLaw
 from .process import outlook_of_unit
 
 ACTS = {"repair_effect": FAILURE, "pm_effect": PM}
+MOST_HARM = 10.0  # an estimate that multiplies the age by more is on its way to infinity
 MEMORIES = {"all": "the unit's virtual age", "last": "the age gained since the action before"}
 
 
@@ -170,7 +171,8 @@ class VirtualAge(Maintenance):
         return space.lift("lifetime", values), height * (1.0 if weibull and space["scale"].size else np.nan)
 
     def runaway(self, space: Space) -> Bool[Array, ""]:
-        return jnp.any(self.lifetime.can_sharpen(space.part("lifetime")) & self.lifetime.is_sharp())
+        sharp = jnp.any(self.lifetime.can_sharpen(space.part("lifetime")) & self.lifetime.is_sharp())
+        return sharp | jnp.any(jnp.array([bool(space[name].size) & (vars(self)[name] < -MOST_HARM) for name in ACTS]))
 
     # ---- among other models, and in words
 

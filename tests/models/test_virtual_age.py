@@ -90,6 +90,15 @@ def test_halfbeak_from_any_seed_and_with_harm(reference):
         assert_allclose(fit.loglik + best.fun, stats.chi2.ppf(0.95, 1) / 2, atol=2e-3)
 
 
+def test_harm_that_adds_up_past_all_precision_is_no_fit(optimised):
+    truth = VirtualAge(Weibull(2.0, 1.0), 0.3, -0.1, harm=True)
+    log = truth.simulate(1, units=20, pms=19, failures_per_pm=4)
+    fits = jaxrel.fit(truth.freed(), log, by="unit", starts=24)
+    with jax.enable_x64(True):
+        gain = fits.loglik - truth.unit_log_likelihood(log)
+    assert (fits.status == "converged").all() and gain.min() > 0 and gain.max() < 12
+
+
 @pytest.mark.slow
 def test_special_cases_are_the_simpler_models_and_are_tested():
     log = VirtualAge(Weibull(2.5, 80), 0.0, 0.7).simulate(0, units=8, pm_times=[100, 200, 300, 400], until=500)
