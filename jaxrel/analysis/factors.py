@@ -14,6 +14,7 @@ from ..errors import InputError, check_level
 from ..inference.information import on_boundary
 from ..inference.quantities import entry_links
 from ..inference.wald import shifted
+from ..solvers.space import Domain
 from ..special import normal_quantile
 from .estimates import Estimates
 from .prediction import unit_by_unit
@@ -69,7 +70,7 @@ def _of_one_group(fit: Estimates, level: float) -> pl.DataFrame:
     ends, moved = found[:, 2:], np.zeros(len(found))
     if np.all(ends == 0) and (edge := on_boundary(space, values[None])[0]).any():
         # A variance estimated at 0 is no more certain for that: its upper limit stands in.
-        entry = np.arange(space.entries) == space.labels.index("variance")
+        entry = space.each_entry(lambda slot: slot.domain is Domain.NON_NEGATIVE)
         ends = _measures(
             fit, np.where(edge & entry, np.minimum(fit._limits(level, "profile", entry)[0, :, 1], 100), values), tails
         )[:, 2:]

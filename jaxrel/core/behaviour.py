@@ -60,9 +60,11 @@ class Account(NamedTuple):
     failures: Float[Array, "entries"]
     weight: Float[Array, "entries"] | None  # of the unit
     # From each entry's log factor to its log-likelihood given the past, and the failures expected in it.
-    terms: Callable[[Float[Array, "entries"]], tuple[Float[Array, "entries"], Float[Array, "entries"]]]
+    terms: Callable[[Float[Array, "entries"]], tuple[Float[Array, "entries"], Float[Array, "entries"]]] | None
     plain: bool  # whether nothing is hidden, so that the factor simply multiplies every rate
     rest: Scalar | float = 0.0  # of the weighted log-likelihood, on which the factor has no bearing
+    # In place of `terms`, where that is quicker and entries need not be rows: the log-likelihoods at many factors.
+    at_nodes: Callable[[Float[Array, "entries nodes"]], Float[Array, "entries nodes"]] | None = None
 
 
 class Policy(eqx.Module):
@@ -198,6 +200,11 @@ class Unequal(Outlook):
     @property
     def takes_frailty(self) -> bool:
         """Whether the model has `account` and `hastened`, and its `draw` heeds a plan's `factor`."""
+        return False
+
+    @property
+    def hides_state(self) -> bool:
+        """Whether `account` has to filter."""
         return False
 
     def account(self, rows: Any, layout: Layout, by_row: bool = False) -> Account:

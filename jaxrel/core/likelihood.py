@@ -55,6 +55,11 @@ class Likelihood(Parametric):
         """Returns the log-likelihood of each unit in `block`, times its weight, summed."""
         raise NotImplementedError
 
+    @property
+    def integrates(self) -> bool:
+        """Whether each unit's recursion runs at many nodes at once, so that one fit is work enough for a core."""
+        return False
+
     def local_loglik(self, block: Any) -> Scalar:
         """Returns `block_loglik` of `block`, or a cheaper stand-in with the same value and the same first and second
         derivatives in the parameters. Newton's method uses it."""

@@ -94,6 +94,8 @@ class Batch:
         )
         # One width for all of a batch's work, so that each program is compiled once.
         self.width = chunk_width(self.groups, lanes, self.cells, layouts[0])
+        if problem.skeleton.integrates and not target().accelerator:
+            self.width = len(target().devices)
         whole = self.cells <= SMALL and not layouts[0].common
         prepare = program(prepare_lane, problem, layouts, whole=whole)
         if (

@@ -188,7 +188,12 @@ class Problem:
         return sample.total(self.model(x, given).block_loglik)
 
     def derivatives(self, x: Coordinates, given: Flat, sample: Sample) -> tuple[Scalar, Coordinates, Array]:
-        return sample.total(lambda block: value_gradient_hessian(lambda x: self.model(x, given).local_loglik(block), x))
+        def of_block(block: object) -> tuple[Scalar, Coordinates, Array]:
+            return value_gradient_hessian(
+                lambda x: self.model(x, given).local_loglik(block), x, not self.skeleton.integrates
+            )
+
+        return sample.total(of_block)
 
     def objective(self, sample: Sample, given: Flat, tol: Scalar) -> Objective:
         def em_step(x: Coordinates) -> tuple[Scalar, Coordinates]:

@@ -207,7 +207,8 @@ def map_groups(
     data = jax.tree.map(np.asarray, evolve(data, labels=NO_LABELS))
     extents = problem.skeleton.known_extents(data)
     # A user's own model may tell by an absent column or event what the data are like.
-    common = common_layout(data, groups, extents, lanes) if problem.portable and not resources.bulk else None
+    shares = problem.portable and not resources.bulk and not problem.skeleton.integrates
+    common = common_layout(data, groups, extents, lanes) if shares else None
     found = [Bucket(np.arange(groups.size), common)] if common else list(buckets(data, groups, extents))
     waves = list(_waves(found, lanes, problem.space.entries, resources))
     threads = 1 if resources.executor else max(1, resources.slots // len(waves))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..core.plans import EventPlan, Plan
+from ..core.plans import EventPlan, LifePlan, Plan
 from ..core.simulation import assemble, first_capacity, larger_capacity, overflowed
 from ..data import Data, Lifetimes, Rows
 from ..data.groups import Groups
@@ -70,8 +70,10 @@ def replicate(sources: Sources, which: Index, numbers: Index, seed: int) -> tupl
                 break
             capacity = larger_capacity(capacity, sources.units)
     rows = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(which)], *parts)
-    kept = {name: leaf for name, leaf in sources.plans._asdict().items() if name in ("covariates", "batch")}
-    data = assemble(rows, sources.plans._replace(**jax.tree.map(lambda leaf: leaf[which], kept)), sources.resolution)
+    plans = sources.plans._replace(covariates=jax.tree.map(lambda leaf: leaf[which], sources.plans.covariates))
+    if isinstance(plans, LifePlan) and plans.batch is not None:
+        plans = plans._replace(batch=plans.batch[which])
+    data = assemble(rows, plans, sources.resolution)
     groups = Groups.of_size(sources.units, len(which))
     return _counted(data, groups) if isinstance(data, Lifetimes) and sources.units > 64 else (data, groups)
 

@@ -8,8 +8,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-_BELOW = [math.comb(7, n) ** 2 / math.comb(14, n) for n in range(8)]
-_PADE = [sum(_BELOW[j] * (-1) ** (n - j) / (n - j + 1) for j in range(n + 1)) for n in range(7)], _BELOW
+_BELOW = [math.comb(8, n) ** 2 / math.comb(16, n) for n in range(9)]
+_PADE = [sum(_BELOW[j] * (-1) ** (n - j) / (n - j + 1) for j in range(n + 1)) for n in range(8)], _BELOW
 
 
 def safe_log(p: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:

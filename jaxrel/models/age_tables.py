@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from ..data.table import Layout
 from ..kernels.ages import observe
 from ..kernels.lanes import lanes_last
-from ..kernels.logspace import binary_scale, safe_log
+from ..kernels.logspace import binary_scale, log_normalize, safe_log
 from ..laws.families import Weibull
 from .hidden_ages import BY_PM, BY_REPAIR, CERTAIN, NOTHING, Chances, Course, log_chances
 
@@ -100,28 +100,44 @@ class Filtered(NamedTuple):
     spent: Table  # the cumulative hazard at the period's end
 
 
-def filter_periods(
-    law: Weibull, chances: Chances, periods: Periods, log_factor: Float[Array, "periods"] | None = None
-) -> Filtered:
+def filter_periods(law: Weibull, chances: Chances, periods: Periods) -> Filtered:
     """Arrays may end in axes of lanes."""
     log_scale, log_rate = jnp.log(law.scale), jnp.log(law.shape) - law.shape * jnp.log(law.scale)
 
     def step(previous: tuple[Row, Row], row: tuple) -> tuple[tuple[Row, Row], Filtered]:
-        (log_chance, spent), (period, column, (log_renewed, log_kept), own) = previous, row
+        (log_chance, spent), (period, column, (log_renewed, log_kept)) = previous, row
         aged, renewed = period.log_end > -jnp.inf, _is_column(column, spent)
         spent_before = jnp.where(renewed, 0.0, spent)
         spent = jnp.where(aged, jnp.exp(law.shape * (jnp.where(aged, period.log_end, log_scale) - log_scale)), 0.0)
         prior = jnp.where(renewed, log_renewed, log_chance + log_kept)
-        hazard, rate = spent - spent_before, log_rate
-        if own is not None:
-            hazard, rate = hazard * jnp.exp(own), rate + own
-        log_chance, term = observe(prior, (law.shape - 1) * period.log_ages - hazard)
-        return (log_chance, spent), Filtered(term + period.failures * rate, log_chance, spent)
+        log_chance, term = observe(prior, spent_before - spent + (law.shape - 1) * period.log_ages)
+        return (log_chance, spent), Filtered(term + period.failures * log_rate, log_chance, spent)
 
     zeros = jnp.zeros_like(periods.log_ages[0])
-    return lax.scan(step, (zeros, zeros), (periods, periods.newest, log_chances(periods.opening, chances), log_factor))[
-        1
-    ]
+    return lax.scan(step, (zeros, zeros), (periods, periods.newest, log_chances(periods.opening, chances)))[1]
+
+
+def terms_at_nodes(
+    law: Weibull, chances: Chances, periods: Periods, log_factor: Float[Array, "periods nodes"]
+) -> Float[Array, "periods nodes"]:
+    """The same terms with each period's rate multiplied by each factor. All the factors share the hazards."""
+    aged, log_scale = periods.log_end > -jnp.inf, jnp.log(law.scale)
+    spent = jnp.where(aged, jnp.exp(law.shape * (jnp.where(aged, periods.log_end, log_scale) - log_scale)), 0.0)
+    renewed = periods.newest[:, None] == jnp.arange(spent.shape[1])[None]
+    log_renewed, log_kept = (each[:, None] for each in log_chances(periods.opening, chances))
+    own = jnp.where(renewed, log_renewed, log_kept) + (law.shape - 1) * periods.log_ages
+
+    def step(log_chance: Row, row: tuple) -> tuple[Row, Array]:
+        renewed, own, hazard, factor = row
+        return log_normalize(
+            jnp.where(renewed[:, None], 0.0, log_chance) + own[:, None] - hazard[:, None] * factor[None]
+        )
+
+    possible = jnp.where(renewed, log_renewed, log_kept) > -jnp.inf
+    hazard = jnp.where(possible, spent - jnp.where(renewed, 0.0, jnp.roll(spent, 1, axis=0)), 0.0)
+    rows = renewed, jnp.where(possible, own, -jnp.inf), hazard, jnp.exp(log_factor)
+    terms = lax.scan(step, jnp.zeros((spent.shape[1], log_factor.shape[1]), spent.dtype), rows)[1]
+    return terms + periods.failures[:, None] * (log_factor + jnp.log(law.shape) - law.shape * log_scale)
 
 
 class Expected(NamedTuple):

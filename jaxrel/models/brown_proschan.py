@@ -158,12 +158,11 @@ class BrownProschan(Maintenance):
             return Account(opens, course.failed.astype(rows.gap.dtype), rows.weight, of_rows, plain=False)
         periods, (first_row, _, used) = Periods.of(course, layout), age_tables.bounds(course, layout)
 
-        def of_periods(log_factor: Float[Array, "periods"]) -> tuple[Array, Array]:
+        def at_nodes(log_factor: Float[Array, "periods nodes"]) -> Float[Array, "periods nodes"]:
             assert isinstance(self.lifetime, Weibull)
-            term = age_tables.filter_periods(self.lifetime, self._chances, periods, log_factor).term
-            return term * self.consistency(), jnp.full_like(term, jnp.nan)
+            return age_tables.terms_at_nodes(self.lifetime, self._chances, periods, log_factor) * self.consistency()
 
-        return Account(opens[first_row] & used, periods.failures, periods.weight, of_periods, plain=False)
+        return Account(opens[first_row] & used, periods.failures, periods.weight, None, False, at_nodes=at_nodes)
 
     def tally(self, block: Block) -> Tally:
         return block.tally

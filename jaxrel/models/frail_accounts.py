@@ -4,7 +4,7 @@ Arrays have a place for every entry of the block, and a unit's own value stands 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -43,17 +43,26 @@ class FrailAccount(NamedTuple):
     def _share(self, values: Entries) -> Entries:
         return over_runs(values, self.account.opens)
 
-    def _terms(self, account: Account, log_factor: PerNode) -> tuple[PerNode, PerNode]:
-        def one(log_factor: Entries) -> tuple[Entries, Entries]:
+    def _terms(self, account: Account, log_factor: PerNode) -> tuple[PerNode, PerNode | None]:
+        def some(log_factor: PerNode) -> tuple[PerNode, PerNode | None]:
             # Further out, rates would underflow; and the likelihood is a plain power of the factor.
             reached = jnp.maximum(log_factor, 1.1 * jnp.log(jnp.finfo(log_factor.dtype).eps))
-            term, spent = account.terms(reached)
-            return term + account.failures * (log_factor - reached), spent
+            if account.at_nodes is None:
+                term, spent = jax.vmap(cast(Callable, account.terms))(reached)
+            else:
+                term, spent = account.at_nodes(reached.T).T, None
+            return term + account.failures[None] * (log_factor - reached), spent
 
-        together = max(WORKING_CELLS // (log_factor.shape[1] * self.width), 1)
-        if together >= len(log_factor):
-            return jax.vmap(one)(log_factor)
-        return lax.map(jax.checkpoint(one, prevent_cse=False), log_factor, batch_size=together)
+        count, together = len(log_factor), max(WORKING_CELLS // (log_factor.shape[1] * self.width), 1)
+        if together >= count:
+            return some(log_factor)
+        padded = jnp.pad(log_factor, ((0, -count % together), (0, 0))).reshape(-1, together, log_factor.shape[1])
+        found = lax.map(jax.checkpoint(some, prevent_cse=False), padded)
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, leaf.shape[-1])[:count], found)
+
+    def _alike(self) -> tuple[Entries, Entries]:
+        assert self.account.terms is not None
+        return self.account.terms(jnp.zeros_like(self.account.failures))
 
     def _logliks(self, account: Account, log_factor: PerNode) -> PerNode:
         return jax.vmap(self._total)(self._terms(account, log_factor)[0])
@@ -67,7 +76,7 @@ class FrailAccount(NamedTuple):
     def loglik(self) -> Scalar:
         account, alike = self.account, jnp.zeros_like(self.account.failures)
         if account.plain:
-            term, spent = account.terms(alike)
+            term, spent = self._alike()
             failures, log_rates, spent = map(self._total, (account.failures, term + spent, spent))
             each = log_rates + log_marginal(failures, spent, self.variance)
         else:
@@ -91,7 +100,7 @@ class FrailAccount(NamedTuple):
         """-log P(no failure during each entry | the unit's past)."""
         account, alike = self.account, jnp.zeros_like(self.account.failures)
         if account.plain:
-            spent = account.terms(alike)[1]
+            spent = self._alike()[1]
             keep = 1 / (1 + self.variance * self._so_far(spent))
             return (
                 (1 + self.variance * self._so_far(account.failures))
@@ -100,8 +109,9 @@ class FrailAccount(NamedTuple):
                 * log1p_ratio(self.variance * keep * spent)
             )
         # The nodes must hold the factor's law at every stage, from before the first failure to after the last.
-        failures, most = (self._share(self._total(each)) for each in (account.failures, account.terms(alike)[1]))
+        failures, most = (self._share(self._total(each)) for each in (account.failures, self._alike()[1]))
         log_factor, log_weight = Span.holding(alike, failures, 4 * most, self.spread).nodes(3 * self.nodes, self.spread)
         term, spent = self._terms(account, log_factor)
+        assert spent is not None
         before = jax.nn.log_softmax(log_weight + jax.vmap(self._so_far)(term), axis=0)
         return -log_sum(before - spent)

@@ -101,6 +101,10 @@ class Frailty(Wrapper):
     def block_loglik(self, block: Raw) -> Scalar:
         return self._account(block).loglik()
 
+    @property
+    def integrates(self) -> bool:
+        return self.base.hides_state
+
     def own_start(self) -> Values:
         return {"variance": jnp.asarray(0.3)}
 

@@ -208,7 +208,11 @@ class Process(Model):
     @property
     def takes_frailty(self) -> bool:
         kind = type(self)
-        return kind.draw is Process.draw and (kind.account is not Process.account or kind.standing is Process.standing)
+        return kind.draw is Process.draw and (kind.account is not Process.account or not self.hides_state)
+
+    @property
+    def hides_state(self) -> bool:
+        return type(self).standing is not Process.standing
 
     def account(self, rows: EventRows, layout: Layout, by_row: bool = False) -> Account:
         (spent, log_rate), failed = self._stretches(rows), (rows.kind == FAILURE).astype(rows.gap.dtype)

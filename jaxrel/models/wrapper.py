@@ -89,6 +89,14 @@ class Wrapper(Model):
     def block_loglik(self, block: Any) -> Scalar:
         return self.base.block_loglik(block)
 
+    @property
+    def integrates(self) -> bool:
+        return self.base.integrates
+
+    @property
+    def hides_state(self) -> bool:
+        return self.base.hides_state
+
     def _inner(self, block: object) -> object:
         return self.base.prepare(block.rows, block.layout) if isinstance(block, Raw) else block
 

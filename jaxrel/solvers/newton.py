@@ -20,8 +20,10 @@ FORWARD_MODE_SIZE, COLUMNS = 4, 32
 KERNEL_SIZE = 6  # a kernel that factors a larger matrix takes too long to compile
 
 
-def value_gradient_hessian(f: Callable[[Coordinates], Scalar], x: Coordinates) -> tuple[Scalar, Coordinates, Matrix]:
-    """Few parameters use forward mode twice, which keeps nothing from one step of a scan to the next."""
+def value_gradient_hessian(
+    f: Callable[[Coordinates], Scalar], x: Coordinates, forward: bool = True
+) -> tuple[Scalar, Coordinates, Matrix]:
+    """Few parameters may use `forward` mode twice, which keeps nothing from one step of a scan to the next."""
 
     if target().kernels:
         from ..kernels.triton import derivatives_by_pairs
@@ -30,7 +32,7 @@ def value_gradient_hessian(f: Callable[[Coordinates], Scalar], x: Coordinates) -
             return found
 
     def gradient(x: Coordinates) -> tuple[Coordinates, tuple[Scalar, Coordinates]]:
-        if len(x) <= FORWARD_MODE_SIZE:
+        if forward and len(x) <= FORWARD_MODE_SIZE:
             slope, value = jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
         else:
             value, slope = jax.value_and_grad(f)(x)
