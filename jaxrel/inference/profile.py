@@ -99,7 +99,9 @@ class LimitSearch:
         within = root < height
         stuck = within & ~(distance - inside > 1e-3 * (self.wanted[lanes] - inside))
         inside = np.where(within, np.fmax(distance, inside), inside)
-        outside = np.where(within, outside, np.fmin(distance, outside))
+        # A point that seemed outside, but is inside when reached from nearer by, had been found on a lower ridge.
+        refuted = within & (inside > 0.97 * outside) & (root < 0.9 * height)
+        outside = np.select([refuted, within], [np.inf, outside], np.fmin(distance, outside))
         newton, furthest = distance + (height - root) * root / force, 3 * np.maximum(inside, self.wanted[lanes])
         sound = (newton >= inside) & (newton <= outside) & (newton < furthest) & ~stuck
         sound &= root > 0.02 * height  # where the profile is level, Newton's step is 0 over 0
@@ -118,6 +120,7 @@ class LimitSearch:
         )
 
         safe = np.where(np.isfinite(outside), (inside + outside) / 2, furthest)
+        safe = np.where(within & (newton > 1.2 * outside), outside, safe)
         wanted = np.where(stuck, self.wanted[lanes], np.where(sound, newton, safe))
         self.wanted[lanes] = np.clip(wanted, 1e-300, self.room[lanes])
         self.effort[lanes] = np.where(stuck, 100 * self.effort[lanes], 1.0)
@@ -126,7 +129,7 @@ class LimitSearch:
             outside,
             np.where(stuck, 0, np.fmax(force, 0)),
         )
-        onward = within | (root < 1.3 * height)  # from far outside, a walk back may end on another ridge
+        onward = within | (sound & (root < 1.3 * height))  # from far outside, a walk back may end on another ridge
         self.start.put(lanes[onward], landing.point.take(onward))
 
     @np.errstate(all="ignore")

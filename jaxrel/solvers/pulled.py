@@ -106,6 +106,8 @@ def land(
         length = np.abs(step / unit).max(axis=1)
         # Only a short step that the region did not cut can be trusted without a look.
         short = (length < radius[lanes] / 2) & (length < 0.05)
+        # Beside a boundary the first step gains little, however far off the target is.
+        short &= (count > 0) | (own.stiffness * np.abs(own.target - here.position) < 8 * own.usual)
         trusted, spent = (promised < tol) & short, ~(promised > 1e-3 * tol) | (radius[lanes] < 1e-10)
         taken = np.where(trusted[:, None], step, 0.0)
         position[lanes] = _ahead(here.position, here.slope, here.bend, taken)

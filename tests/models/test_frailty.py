@@ -288,7 +288,7 @@ def test_tests_carry_the_caution_and_frailty_removes_the_finding(optimised, cli,
     fooled = jaxrel.pm_test(jaxrel.fit(BrownProschan(), log), replications=39)
     assert fooled.p_value <= 0.05 and "--frailty" in fooled.note
     fit = jaxrel.fit(Frailty(BrownProschan()), log)
-    sound = jaxrel.pm_test(fit, replications=39)
+    sound = jaxrel.pm_test(fit, replications=39, enough=3)
     assert sound.p_value > 0.05 and "--frailty" not in sound.note and UNITS_DIFFER not in fit.notes
     assert jaxrel.lr_test(jaxrel.fit(BrownProschan(), log), fit, replications=19).p_value == 0.05
     level = Frailty(PowerLaw(1.0, 50.0), 0.5).simulate(0, units=12, until=1000)
@@ -311,3 +311,15 @@ def test_markov_switching_is_cautioned_about_a_trend_but_not_about_its_own_persi
     assert share(PowerLaw(3.0, 1.0), failures=100) > 0.7 and share(persistent, failures=100) < 0.05
     pooled = jaxrel.fit(MarkovSwitching(), PowerLaw(1.5, 200.0).simulate(0, units=12, until=1000))
     assert any("more often with age" in note and "--frailty" in note for note in pooled.notes)
+
+
+@pytest.mark.slow
+def test_a_profile_leaves_a_boundary_and_stays_on_the_highest_ridge(optimised):
+    log = Frailty(PowerLaw(1.0, 50.0), 0.5).simulate(0, units=12, until=1000)
+    fit = jaxrel.fit(Frailty(MarkovSwitching()), log)
+    upper = fit.confint(parameters="transition")["transition"][0, 1, 1]
+    held = jaxrel.fit(
+        Frailty(MarkovSwitching(transition=[[1 - upper, upper], [None, None]])), log, start=fit.model, starts=1
+    )
+    assert fit.params["transition"][0, 1] == 0 and upper > 0.01
+    assert_allclose(fit.loglik - held.loglik, stats.chi2.ppf(0.95, 1) / 2, atol=0.01)
