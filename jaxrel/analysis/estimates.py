@@ -1,6 +1,8 @@
 """The numbers of a fit, with names: estimates, their uncertainty, and groups."""
 
+import contextlib
 import dataclasses
+import threading
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -22,6 +24,7 @@ from ..inference.doubts import Doubts
 from ..inference.fitted import Fitted
 from ..inference.profile import profile_curve
 from ..inference.quantities import Function, OfLife, OfModel, Parameters, Quantity, entry_links, parameter_positions
+from ..kernels.target import carried
 from ..solvers.driver import STATUS_WORDS
 from .notes import Notes, notes_on
 
@@ -351,6 +354,15 @@ class Estimates:
     @cached_property
     def _doubts(self) -> Doubts:
         return Doubts.of(self._fitted)
+
+    def _look_ahead(self) -> None:
+        """Begin on the cautions, so that what they compile does not wait for what the bounds compile."""
+
+        def work() -> None:
+            with contextlib.suppress(Exception):  # any fault comes again when they are asked for
+                self._doubts  # noqa: B018
+
+        threading.Thread(target=carried(work)).start()
 
     @cached_property
     def _notes(self) -> Notes:

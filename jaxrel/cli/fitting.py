@@ -90,6 +90,7 @@ def fit(
             if output.json or output.out or save or by is None:
                 result.stderr  # noqa: B018  (while the cluster and the progress bar are still there)
         result = result._detached()
+        result._look_ahead()
         if output.json or report or (output.out and output.out.suffix.lower() == ".json"):
             interval = method_for_a_fleet(result, interval)
         for path in filter(None, (save, output.out if output.out and output.out.suffix.lower() == SAVED else None)):

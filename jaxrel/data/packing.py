@@ -79,6 +79,8 @@ def buckets(data: Events | Lifetimes, groups: Groups, extents: Extents | None) -
             taken, left = np.sort(left[:count]), left[count:]
             fine = costs[0] * len(taken) > CHEAP
             length, most_steps, most_width = (round_up(each[taken].max(), fine) for each in (rows, steps, width))
+            if isinstance(data, Lifetimes) and not fine:  # so that the bootstraps of small tables share their programs
+                length = max(64, 1 << (length - 1).bit_length())
             layout = _facts(data, max(length, 32), steps=most_steps, width=most_width, joined=not lone, lone=lone)
             yield Bucket(taken, layout)
 

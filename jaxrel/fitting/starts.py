@@ -48,11 +48,14 @@ class Starts:
         self.states[chosen] = ended
 
     def _finish(self, chosen: Bool[np.ndarray, "groups starts"]) -> None:
-        """As `climb`; but a start that the first solver gave up on, late and below a finished one, is dropped."""
+        """As `climb`; but a start that the first solver gave up on is dropped if it is level with a finished one, or
+        late and below it."""
         self.climb(chosen, self.settings.max_steps)
         status, steps = self.states[..., STATUS], self.states[..., STEPS]
         best = self._heights(status == CONVERGED).max(axis=1, keepdims=True)
         beaten = chosen & (status == PASSED_ON) & (steps > LATE) & (self._heights(chosen) < best + 1e-4)
+        with np.errstate(invalid="ignore"):
+            beaten |= chosen & (status == PASSED_ON) & (np.abs(self._heights(chosen) - best) < 1e-9)
         status[beaten] = SKIPPED
         status[chosen & (status == PASSED_ON) & (steps >= self.settings.max_steps)] = MAX_STEPS
         self.climb(chosen, solvers=self.solvers[1:])
