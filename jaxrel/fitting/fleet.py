@@ -37,7 +37,9 @@ def _conclude(problem: Problem, _: None, sample: Sample | None, lane: tuple) -> 
 def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
     problem, each = batch.problem, np.arange(batch.groups)
     draws = settings.draws(problem.space.size)
-    tally, status, points, heights = batch.map(program(_begin, problem), draws, each, inputs)
+    tally, status, points, heights = batch.map(
+        program(_begin, problem, whole=problem.skeleton.surveys), draws, each, inputs
+    )
     states = np.zeros((batch.groups, settings.starts, POINT + problem.space.size))
     states[..., STATUS], states[..., POINT:] = status[:, None], points
     spikes = problem.skeleton.can_spike(problem.space)

@@ -9,7 +9,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
 from ..core.model import Model
@@ -18,6 +18,7 @@ from ..data import Rows
 from ..data.table import Layout, library_of
 from ..errors import InputError, check_count, check_limit
 from ..kernels.fusing import fused
+from ..kernels.target import target
 from ..solvers.driver import (
     CONVERGED,
     MAX_STEPS,
@@ -181,7 +182,12 @@ class Problem:
             better = self.space.encode(model.values() | values)
             return jnp.where(jnp.isfinite(better).all(), better, x), height
 
-        sums = sample.total(lambda block: jax.vmap(lambda x: self.model(x, given).survey(block))(points))
+        def survey(block: object) -> Array:
+            # On a CPU the lanes fill the vectors, and a short axis of starts beside them would only get in the way.
+            together = len(points) if target().accelerator else None
+            return lax.map(lambda x: self.model(x, given).survey(block), points, batch_size=together)
+
+        sums = sample.total(survey)
         return jax.vmap(improved)(points, sums)
 
     def loglik(self, x: Coordinates, given: Flat, sample: Sample) -> Scalar:

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from ..core.sample import Tally
 from ..data.table import Index
 from ..solvers.driver import CONVERGED, MAX_STEPS, PASSED_ON, TOO_LITTLE_DATA, Solver
+from ..solvers.em import AcceleratedEM
 from .batch import LOGLIK, STATUS, STEPS, Batch
 from .problem import Settings
 
@@ -15,6 +16,7 @@ States = Float[np.ndarray, "groups starts 3+free"]
 SKIPPED = TOO_LITTLE_DATA + 16  # ranks below every status, for a start that was not finished
 AGREEING, ALIKE = 3, 0.01  # so many starts must end this near the best
 LATE = 50  # steps; more than EM takes where it only starts Newton's method
+FAR_BELOW = 3.0  # a start on which EM has settled so far below another is not polished
 GLANCE = 14  # the steps after which a start that is that near may stop
 AMPLE = 12  # failures per parameter. With fewer, a likelihood often has maxima that few starts find.
 FLAT = 8.0  # a likelihood that gains less than this over a constant rate has such maxima too
@@ -48,15 +50,16 @@ class Starts:
         self.states[chosen] = ended
 
     def _finish(self, chosen: Bool[np.ndarray, "groups starts"]) -> None:
-        """As `climb`; but a start that the first solver gave up on is dropped if it is level with a finished one, or
-        late and below it."""
+        """As `climb`; but a start that the first solver gave up on, late and below a finished one, is dropped."""
         self.climb(chosen, self.settings.max_steps)
         status, steps = self.states[..., STATUS], self.states[..., STEPS]
         best = self._heights(status == CONVERGED).max(axis=1, keepdims=True)
         beaten = chosen & (status == PASSED_ON) & (steps > LATE) & (self._heights(chosen) < best + 1e-4)
-        with np.errstate(invalid="ignore"):
-            beaten |= chosen & (status == PASSED_ON) & (np.abs(self._heights(chosen) - best) < 1e-9)
-        status[beaten] = SKIPPED
+        if isinstance(first := self.solvers[0], AcceleratedEM) and not first.final:
+            heights = self._heights(chosen)
+            beaten |= np.isfinite(heights) & (heights < best - FAR_BELOW) & (steps < first.budget)
+        self._count_as_finished(chosen, best, 1e-9)
+        status[beaten & (status == PASSED_ON)] = SKIPPED
         status[chosen & (status == PASSED_ON) & (steps >= self.settings.max_steps)] = MAX_STEPS
         self.climb(chosen, solvers=self.solvers[1:])
 
@@ -67,8 +70,14 @@ class Starts:
         self._finish(leader)
         heights, status = self._heights(chosen), self.states[..., STATUS]
         top = np.where(status[leader] == CONVERGED, heights[leader], np.inf)[:, None]
-        status[(heights < top - 1e-7) & (heights > top - ALIKE) & (status == PASSED_ON)] = CONVERGED
+        self._count_as_finished(chosen, top, ALIKE)
         self._finish(chosen)
+
+    def _count_as_finished(self, chosen: np.ndarray, top: Float[np.ndarray, "groups 1"], within: float) -> None:
+        """Starts this near a maximum agree with it. They are kept just below, so that it is the one reported."""
+        heights, status = self._heights(chosen), self.states[..., STATUS]
+        near = (heights > top - within) & (heights < top + 1e-9) & (status == PASSED_ON)
+        status[near], self.states[..., LOGLIK][near] = CONVERGED, np.minimum(heights, top - 2e-7)[near]
 
     def _heights(self, chosen: Bool[np.ndarray, "groups starts"]) -> Float[np.ndarray, "groups starts"]:
         alive = chosen & np.isin(self.states[..., STATUS], (CONVERGED, MAX_STEPS, PASSED_ON))

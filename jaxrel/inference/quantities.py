@@ -17,6 +17,7 @@ from ..errors import InputError
 from ..fitting.problem import A, Flat, Problem
 from ..fitting.program import map_lanes, program
 from ..solvers.newton import value_gradient_hessian
+from ..solvers.separable import separable
 from ..solvers.space import Coordinates, Domain, Space
 from ..special import expit
 
@@ -152,4 +153,10 @@ def expand(
     problem: Problem, quantity: Quantity, x: np.ndarray, values: np.ndarray, arguments: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each lane, the position at the coordinates `x` with its first and second derivatives in them."""
-    return map_lanes(program(_quadratic, quantity, problem), np.column_stack([x, values, arguments]))
+    if not isinstance(quantity, Parameters) or (simple := separable(problem.space)) is None:
+        return map_lanes(program(_quadratic, quantity, problem), np.column_stack([x, values, arguments]))
+    own, (position, slope, bend) = arguments[:, None] == simple.entries, simple.positions(x)
+    with np.errstate(all="ignore"):
+        given = parameter_positions(entry_links(problem.space), values)[np.arange(len(x)), arguments.astype(int)]
+    position = np.where(own.any(axis=1), np.where(own, position, 0.0).sum(axis=1), given)
+    return position, np.where(own, slope, 0.0), np.where(own, bend, 0.0)[:, None] * np.eye(x.shape[1])
