@@ -108,6 +108,8 @@ def other_models() -> None:
     _report("brown-proschan", BrownProschan(), log, card)
     _report("brown-proschan with repairs that renew", BrownProschan(perfect_repair=None), log, card)
     _report("power-law", PowerLaw(), log, card)
+    for model in (jaxrel.VirtualAge(), jaxrel.Frailty(PowerLaw()), jaxrel.Frailty(BrownProschan())):
+        _report(model.describe().title, model, log, card)
     loaded = jaxrel.Lifetimes(parts.time, parts.failed, columns={"load": np.arange(100)})
     laws = (Exponential(), Weibull(), LogNormal(), Gamma(), jaxrel.PiecewiseWeibull(change_points=[0.5]))
     for model in (*laws, UnderReporting(), jaxrel.Regression(Weibull(), "load")):

@@ -86,7 +86,7 @@ def _of_one_group(fit: Estimates, level: float) -> pl.DataFrame:
     reach = np.sqrt((ends - found[:, 1:2]) ** 2 + normal_quantile(tails[1]) ** 2 * moved[:, None])
     factor, lower, upper = np.exp(found[:, 1] + np.array([0 * moved, -reach[:, 0], reach[:, 1]]))
     table = table.with_columns(failures=found[:, 0], factor=factor, lower=lower, upper=upper)
-    return table.sort("factor", "failures", descending=True, maintain_order=True)
+    return table.sort(pl.col("factor").round_sig_figs(9), "upper", descending=True, maintain_order=True)
 
 
 def factors(fit: Estimates, level: float) -> pl.DataFrame:

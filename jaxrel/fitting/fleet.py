@@ -38,7 +38,7 @@ def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
     problem, each = batch.problem, np.arange(batch.groups)
     draws = settings.draws(problem.space.size)
     tally, status, points, heights = batch.map(
-        program(_begin, problem, whole=problem.skeleton.surveys), draws, each, inputs
+        program(_begin, problem, whole=problem.skeleton.surveys and draws.size > 0), draws, each, inputs
     )
     states = np.zeros((batch.groups, settings.starts, POINT + problem.space.size))
     states[..., STATUS], states[..., POINT:] = status[:, None], points

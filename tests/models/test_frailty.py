@@ -323,3 +323,41 @@ def test_a_profile_leaves_a_boundary_and_stays_on_the_highest_ridge(optimised):
     )
     assert fit.params["transition"][0, 1] == 0 and upper > 0.01
     assert_allclose(fit.loglik - held.loglik, stats.chi2.ppf(0.95, 1) / 2, atol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "base",
+    [
+        BrownProschan(Weibull(2.5, 90), 0.6, 0.1),
+        jaxrel.VirtualAge(Weibull(2.5, 90), 0.2, 0.6),
+        MarkovSwitching(2, Weibull([1.5, 1.0], [20.0, 50.0]), [[0.5, 0.5], [0.2, 0.8]], [0.5, 0.5]),
+    ],
+    ids=lambda base: base.name,
+)
+def test_a_fine_clock_gives_what_exact_times_give(base):
+    frame = UNEQUAL.simulate(0, units=4, pm_times=[100, 200], until=400).to_frame()
+    exact, ticked = (
+        jaxrel.fit(Frailty(base, 0.4), jaxrel.read_events(frame, resolution=each)) for each in (None, 0.02)
+    )
+    assert_allclose(ticked.loglik, exact.loglik, atol=1e-3)
+    assert_allclose(ticked.predict(10)[:, 1:].to_numpy(), exact.predict(10)[:, 1:].to_numpy(), rtol=1e-3)
+
+
+def test_a_users_own_process_takes_frailty():
+    class Linear(jaxrel.Process):
+        rate: float = jaxrel.parameter()
+
+        def cumulative_hazard(self, age, memory):
+            return (self.rate * age) ** 2
+
+    log = Frailty(Linear(0.01), 0.5).simulate(0, units=5, until=400)
+    own, built_in = (jaxrel.fit(Frailty(base, 0.5), log) for base in (Linear(0.01), PowerLaw(2, 100)))
+    assert_allclose(own.loglik, built_in.loglik)
+    assert_allclose(own.predict(10)[:, 1:].to_numpy(), built_in.predict(10)[:, 1:].to_numpy())
+
+
+def test_a_fleets_cost_rate_is_the_mean_over_its_factors():
+    factors = stats.gamma(2.5, scale=0.4).ppf((np.arange(4000) + 0.5) / 4000)
+    each = jaxrel.cost_rate(Weibull(2.5, 90 * factors**-0.4), 50.0, 1, 5)
+    assert_allclose(jaxrel.cost_rate(Frailty(Weibull(2.5, 90), 0.4, "lot"), 50.0, 1, 5), each.mean(), rtol=1e-3)
