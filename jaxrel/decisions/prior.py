@@ -196,7 +196,8 @@ class PowerLawPrior(PowerLawPosterior):
         Returns:
             The density.
         """
-        return np.e ** self.logpdf(count, shape)
+        log_density = self.logpdf(count, shape)
+        return library_of(log_density).exp(log_density)
 
     def __repr__(self) -> str:
         return f"PowerLawPrior(m={self.m}, y={self.y}, S={self.S})"
