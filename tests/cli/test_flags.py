@@ -61,7 +61,10 @@ def test_structure():
     assert models.candidate("markov-switching:states=3:lifetime=log-normal").lifetime.name == "lognormal"
     exported = [getattr(jaxrel, name) for name in jaxrel.__all__]
     named = {kind.name for kind in exported if inspect.isclass(kind) and issubclass(kind, jaxrel.Model)}
-    assert named - set(models.MODELS) == {"Model", "Law", "Process", "regression"} and set(models.MODELS) <= named
+    assert (
+        named - set(models.MODELS) == {"Model", "Law", "Process", "regression", "frailty"}
+        and set(models.MODELS) <= named
+    )
 
 
 def test_studies_and_simulation(cli):

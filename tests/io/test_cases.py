@@ -22,7 +22,7 @@ def test_case(case, cli, monkeypatch):
     output = cli(*arguments)
     fits = {each["group"]: each for each in json.loads(output.out)["fits"]}
     if "says" in case:
-        assert f"Caution: The column '{case['says']}'" in output.err and case["says"] in fits[None]["notes"][0]
+        assert f"Caution: The column '{case['says']}'" in output.err and case["says"] in fits[None]["notes"][-1]
         return
     expected = case.get("groups") or {None: case["params"]}
     assert fits.keys() == expected.keys()

@@ -95,7 +95,7 @@ def test_harm_that_adds_up_past_all_precision_is_no_fit(optimised):
     log = truth.simulate(1, units=20, pms=19, failures_per_pm=4)
     fits = jaxrel.fit(truth.freed(), log, by="unit", starts=24)
     with jax.enable_x64(True):
-        gain = fits.loglik - truth.unit_log_likelihood(log)
+        gain = fits.loglik - np.asarray(truth.unit_log_likelihood(log))
     assert (fits.status == "converged").all() and gain.min() > 0 and gain.max() < 12
 
 
