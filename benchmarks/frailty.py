@@ -96,7 +96,7 @@ def level() -> None:
     for model, count in (
         (BrownProschan(), 100),
         (Frailty(VirtualAge(repair_effect=0)), 2000),
-        (Frailty(BrownProschan()), 1000),
+        (Frailty(BrownProschan()), 800),
     ):
         fits = jaxrel.fit(model, fleets(Frailty(IDLE_PM, 0.5), count, **CALENDAR), by="fleet")
         rejected = 100 * np.mean(jaxrel.pm_test(fits, replications=19, enough=1).p_value <= 0.05)
