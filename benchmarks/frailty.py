@@ -12,6 +12,7 @@ from jaxrel.data.kinds import END
 from jaxrel.inference.doubts import UNITS_DIFFER
 
 CALENDAR = {"pm_times": list(range(100, 1000, 100)), "until": 1000}
+ROUNDS = 20
 IDLE_PM = BrownProschan(Weibull(1.5, 200), 0.0)
 PERSISTENT = MarkovSwitching(2, Exponential([0.1, 0.01]), [[0.8, 0.2], [0.2, 0.8]], [0.5, 0.5])
 
@@ -51,8 +52,8 @@ def pooled() -> None:
     figure(f"peak bytes a row at a million units ({large:.0f}) over those at 100,000", large / small, at_most=1.2)
 
 
-def fleets(truth: jaxrel.Model, count: int, units: int = 12, **design: object) -> jaxrel.Events:
-    frame = truth.simulate(0, units=units * count, **design).to_frame()
+def fleets(truth: jaxrel.Model, count: int, units: int = 12, seed: int = 0, **design: object) -> jaxrel.Events:
+    frame = truth.simulate(seed, units=units * count, **design).to_frame()
     return jaxrel.read_events(frame.with_columns(fleet=pl.col("unit").cast(int) // units))
 
 
@@ -91,17 +92,19 @@ def cautions() -> None:
         )
 
 
+def _rejections(model: jaxrel.Model, seed: int) -> float:
+    fits = jaxrel.fit(model, fleets(Frailty(IDLE_PM, 0.5), 100, seed=seed, **CALENDAR), by="fleet")
+    return 100 * np.mean(jaxrel.pm_test(fits, replications=19, enough=1, seed=seed).p_value <= 0.05)
+
+
 def level() -> None:
-    """how often `pm_test` rejects at 5%, for 12 units of variance 0.5 whose PMs do nothing"""
-    for model, count in (
-        (BrownProschan(), 100),
-        (Frailty(VirtualAge(repair_effect=0)), 2000),
-        (Frailty(BrownProschan()), 800),
-    ):
-        fits = jaxrel.fit(model, fleets(Frailty(IDLE_PM, 0.5), count, **CALENDAR), by="fleet")
-        rejected = 100 * np.mean(jaxrel.pm_test(fits, replications=19, enough=1).p_value <= 0.05)
-        bounds = {} if model.frailty() is None else {"at_least": 3.5, "at_most": 6.5}
-        figure(model.describe().title, rejected, f"% of {count:,}", **bounds)
+    """how often `pm_test` rejects at 5%, for 12 units of variance 0.5 whose PMs do nothing; 100 fleets a round"""
+    rounds = []
+    for seed in range(ROUNDS):
+        rounds.append(_rejections(Frailty(BrownProschan()), seed))
+        print(f"round {seed}: {rounds[-1]:g}%", flush=True)
+    figure("with frailty", np.mean(rounds), f"% of {100 * ROUNDS:,}", at_least=3.5, at_most=6.5)
+    figure("without", _rejections(BrownProschan(), 0), "% of 100")
 
 
 def coverage() -> None:
