@@ -95,7 +95,9 @@ def _roots(
 ) -> Float[np.ndarray, "replications arguments"]:
     fitted = replications.fitted(model, settings)
     truths, which = np.unique(replications.truth, axis=0, return_inverse=True)
-    return signed_roots(fitted, quantity, arguments, positions(fitted.problem, quantity, arguments, truths)[which])
+    return signed_roots(
+        fitted, quantity, arguments, positions(fitted.problem, quantity, arguments, truths)[which.reshape(-1)]
+    )
 
 
 class Simulated(NamedTuple):
