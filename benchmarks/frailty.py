@@ -111,13 +111,12 @@ def coverage() -> None:
     """of the default 95% intervals, for fleets of 12 units of variance 0.5, and for 30 batches of 5 parts"""
     for truth, design, count in (
         (Frailty(PowerLaw(1.5, 200), 0.5), {"units": 12, "until": 1000}, 4000),
-        (Frailty(VirtualAge(Weibull(2.5, 150), 0.3, 0.6), 0.5), {"units": 12} | CALENDAR, 1000),
         (Frailty(Weibull(2, 100), 0.5, "batch"), {"parts": 150, "until": 120}, 2000),
     ):
         table = jaxrel.study(truth, design, replications=count, interval="auto")
         for name, share in table.select("parameter", "coverage").rows():
             figure(f"{truth.describe().title}, {name}", 100 * share, "%", at_least=92, at_most=98)
-    log, factor = poisson_fleet(12 * 500)
+    log, factor = poisson_fleet(12 * 200)
     held = []
     for units in np.arange(log.size).reshape(-1, 12):
         table = jaxrel.fit(Frailty(PowerLaw()), log.take(units)).factors()

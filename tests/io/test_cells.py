@@ -202,7 +202,7 @@ def test_written_text_is_never_a_formula(tmp_path):
     write_table(frame, tmp_path / "t.xlsx")
     with zipfile.ZipFile(tmp_path / "t.xlsx") as book:
         assert b"<f" not in book.read("xl/worksheets/sheet1.xml")
-    assert pl.read_excel(tmp_path / "t.xlsx")["group"].equals(frame["group"])
+    assert pl.read_excel(tmp_path / "t.xlsx", engine="openpyxl")["group"].equals(frame["group"])
 
 
 def test_names_spelled_alike_are_one_unit_and_the_line_says_so():
