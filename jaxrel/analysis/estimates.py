@@ -1,8 +1,6 @@
 """The numbers of a fit, with names: estimates, their uncertainty, and groups."""
 
-import contextlib
 import dataclasses
-import threading
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -24,7 +22,7 @@ from ..inference.doubts import Doubts
 from ..inference.fitted import Fitted
 from ..inference.profile import profile_curve
 from ..inference.quantities import Function, OfLife, OfModel, Parameters, Quantity, entry_links, parameter_positions
-from ..kernels.target import carried
+from ..kernels.target import begin_early
 from ..solvers.driver import STATUS_WORDS
 from .notes import Notes, notes_on
 
@@ -357,12 +355,7 @@ class Estimates:
 
     def _look_ahead(self) -> None:
         """Begin on the cautions, so that what they compile does not wait for what the bounds compile."""
-
-        def work() -> None:
-            with contextlib.suppress(Exception):  # any fault comes again when they are asked for
-                self._doubts  # noqa: B018
-
-        threading.Thread(target=carried(work)).start()
+        begin_early(lambda: self._doubts)
 
     @cached_property
     def _notes(self) -> Notes:

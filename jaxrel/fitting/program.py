@@ -23,7 +23,7 @@ from ..core.recent import PROGRAMS
 from ..core.tuning import as_one_unit, compiler_options, tuned
 from ..data.table import Layout
 from ..errors import InputError
-from ..kernels.target import carried, target, targeting
+from ..kernels.target import begin_early, target, targeting
 from .stopping import stop_if_abandoned
 
 SMALL = 1024  # cells in a lane, up to which dispatching an operation costs as much as doing it
@@ -191,12 +191,7 @@ class Program:
 
     def ahead(self, shared: object, data: object, lane: object) -> None:
         """Begin to compile for such arguments. XLA does that without the interpreter's lock, so other work goes on."""
-
-        def work() -> None:
-            with contextlib.suppress(Exception):  # any fault comes again at the call itself
-                self.executable(shared, data, lane)
-
-        threading.Thread(target=carried(work)).start()
+        begin_early(lambda: self.executable(shared, data, lane))
 
     def _obtain(self, key: tuple, arguments: tuple) -> Executable:
         if self.shelf is None or not all(map(_is_our_own, self.function.args)):

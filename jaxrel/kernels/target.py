@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, ParamSpec, TypeVar
 
@@ -81,3 +82,13 @@ def carried(function: Callable[P, T]) -> Callable[P, T]:
             return context.copy().run(function, *args, **kwargs)
 
     return call
+
+
+def begin_early(work: Callable[[], object]) -> None:
+    """Start, on another thread, `work` that keeps its result. Any fault comes again when that is asked for."""
+
+    def quietly() -> None:
+        with contextlib.suppress(Exception):
+            work()
+
+    threading.Thread(target=carried(quietly)).start()
