@@ -107,6 +107,10 @@ class Law(Distribution, Model):
         """Returns a quick test that nearly all the mass lies within 0.1% of one age."""
         return jnp.array(False)
 
+    def closing_in(self, space: Space) -> Bool[Array, ""]:
+        """Returns whether a part that is free in `space` is already that sharp."""
+        return jnp.any(self.can_sharpen(space) & self.is_sharp())
+
     def guess(self, location: Scalar, spread: Scalar) -> Values:
         """Returns parameters that give log life about the mean `location` and the standard deviation `spread`."""
         ages = jnp.exp(location + spread * jnp.array([-1.0, 0.0, 1.0]))

@@ -204,7 +204,7 @@ class BrownProschan(Maintenance):
         return values
 
     def runaway(self, space: Space) -> Bool[Array, ""]:
-        return jnp.any(self.lifetime.can_sharpen(space.part("lifetime")) & self.lifetime.is_sharp())
+        return self.lifetime.closing_in(space.part("lifetime"))
 
     def describe(self) -> Description:
         return Description(self.name, f"{self.name} ({self.lifetime.name} lives)", profiled=("perfect_pm",))

@@ -193,7 +193,7 @@ class MarkovSwitching(Process):
         return self.states > 1 and bool(np.any(self.lifetime.can_sharpen(space.part("lifetime"))))
 
     def runaway(self, space: Space) -> Bool[Array, ""]:
-        return jnp.any(self.lifetime.can_sharpen(space.part("lifetime")) & self.lifetime.is_sharp())
+        return self.lifetime.closing_in(space.part("lifetime"))
 
     def is_spike(self, sample: Sample, space: Space) -> Bool[Array, ""]:
         def owned(gaps: Gaps) -> Float[Array, "states"]:

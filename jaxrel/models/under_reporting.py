@@ -239,7 +239,7 @@ class UnderReporting(Model):
         return self.several and bool(np.any(self.lifetime.can_sharpen(space.part("lifetime"))))
 
     def runaway(self, space: Space) -> Bool[Array, ""]:
-        return self.several & jnp.any(self.lifetime.can_sharpen(space.part("lifetime")) & self.lifetime.is_sharp())
+        return self.several & self.lifetime.closing_in(space.part("lifetime"))
 
     def is_spike(self, sample: Sample, space: Space) -> Bool[Array, ""]:
         def reports(lives: Lives) -> tuple[Array, Array]:

@@ -171,7 +171,7 @@ class VirtualAge(Maintenance):
         return space.lift("lifetime", values), height * (1.0 if weibull and space["scale"].size else np.nan)
 
     def runaway(self, space: Space) -> Bool[Array, ""]:
-        sharp = jnp.any(self.lifetime.can_sharpen(space.part("lifetime")) & self.lifetime.is_sharp())
+        sharp = self.lifetime.closing_in(space.part("lifetime"))
         return sharp | jnp.any(jnp.array([bool(space[name].size) & (vars(self)[name] < -MOST_HARM) for name in ACTS]))
 
     # ---- among other models, and in words
