@@ -15,6 +15,7 @@ PAGES = [
     for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
     if re.search("```python|^jaxrel ", path.read_text(), re.M)
 ]
+QUICK_PAGES = ("README", "command-line")
 
 
 def run_cells(cells, path):
@@ -36,7 +37,9 @@ def test_notebook(path, tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == []
 
 
-@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.stem not in QUICK_PAGES)) for p in PAGES]
+)
 def test_page(path, cli, tmp_path, monkeypatch):
     shutil.copytree(
         ROOT / "jaxrel" / "datasets", tmp_path / "jaxrel" / "datasets", ignore=shutil.ignore_patterns("*.py")

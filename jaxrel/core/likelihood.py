@@ -86,8 +86,8 @@ class Steps(Likelihood):
         return False
 
     def solve_directly(self, data: Any, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
-        """Returns the arrays of a fit to each run of units in `data` between `bounds`, worked out on the host. A group
-        whose status is RUNNING goes to the solvers."""
+        """Returns the arrays of a fit to each run of units in `data` between `bounds`, worked out on the host. Its
+        "values" hold the free parameters alone. A group whose status is RUNNING goes to the solvers."""
         raise NotImplementedError
 
     def em(self, space: Space, layout: Layout) -> Literal["final", "warm", "on request"] | None:

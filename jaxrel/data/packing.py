@@ -207,3 +207,17 @@ def traced_stack(data: Events | Lifetimes, layout: Layout, weights: EitherArray 
         return _blocks(data, starts, jnp.minimum(starts + layout.length, data.size), layout, weights)
     edges = jnp.array([0, len(data.gap)]) if layout.joined else jnp.asarray(data.offsets)
     return _blocks(data, edges[:-1], edges[1:], layout, weights)
+
+
+def unit_blocks(data: Events, extents: Extents | None) -> tuple[EventRows, Layout]:
+    """A block for each unit, on the host. Sizes are rounded up, so that other logs share what is compiled for them."""
+
+    def doubled(size: int, least: int) -> int:
+        return max(least, 1 << (int(size) - 1).bit_length())
+
+    steps, width = (1, 1) if extents is None else (round_up(max(each.max(), 4)) for each in extents)
+    layout = _facts(data, doubled(data.longest, 32), steps=steps, width=width, lone=False)
+    units = np.minimum(np.arange(doubled(data.size, 4) if data.size < 256 else round_up(data.size)), data.size - 1)
+    rows = _blocks(data, data.offsets[units], data.offsets[units + 1], layout)
+    assert isinstance(rows, EventRows)
+    return rows, layout

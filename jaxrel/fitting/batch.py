@@ -23,7 +23,7 @@ from .program import NARROWEST, SMALL, WHOLE, Program, Resident, chunk_width, de
 
 # Between calls a lane's state is one row of floats, because each argument of a call costs time.
 STATUS, STEPS, LOGLIK, POINT = 0, 1, 2, 3
-NARROWER = 8
+NARROWER, STRAGGLERS = 8, 16
 States = Float[np.ndarray, "lanes 3+free"]
 
 
@@ -102,10 +102,12 @@ class Batch:
             layouts[0].common
             and not target().resident
             and problem.space.size
+            and not problem.for_residuals
             and not prepare.known(None, None, self._take(stacks, np.zeros(self.width, int)))
         ):
             self._compile_newton_ahead(stacks)
-        self.sample = self.map(prepare, None, None, stacks)
+        # Residuals are taken once, so their program prepares its own blocks.
+        self.sample = stacks if problem.for_residuals else self.map(prepare, None, None, stacks)
         if target().resident:  # with room for more groups, so that waves of about one size share their programs
             padded = self._take(self.sample, np.minimum(np.arange(self.room), self.groups - 1))
             self.sample = jax.device_put(padded, on_devices(WHOLE))
@@ -147,10 +149,10 @@ class Batch:
             self._widths[key] = function.width_within_memory(arguments, width)
         return self._widths[key]
 
-    def map(self, function: Program, shared: object, groups: Index | None, lanes: object, narrow: bool = False) -> Any:
+    def map(self, function: Program, shared: object, groups: Index | None, lanes: object, width: int = 0) -> Any:
         """`function` on each lane, with the sample of its group (or with None, if `groups` is None)."""
         count, data = len(jax.tree.leaves(lanes)[0]), None if groups is None else self.sample
-        width = self._width_for(function, shared, data, lanes, self.width // NARROWER if narrow else self.width)
+        width = self._width_for(function, shared, data, lanes, width or self.width)
 
         def chunk(start: int) -> object:
             real = min(width, count - start)
@@ -174,12 +176,17 @@ class Batch:
         """With so few lanes there is nothing left to repack."""
         return NARROWEST * NARROWER if target().accelerator else self.width // (NARROWER if narrow else 1)
 
-    def _advancing(self, solver: Solver) -> Program:
+    def _leans_on_em(self, solver: Solver) -> bool:
+        """Whether `solver` only takes over from EM, in a job that will not need it for standard errors."""
+        final = self.problem.skeleton.em(self.problem.space, self.layouts[0]) == "final"
+        return final and isinstance(solver, Newton) and not self.layouts[0].common and not target().resident
+
+    def _advancing(self, solver: Solver, alone: bool = False) -> Program:
         # A common layout is long for the sake of others: only a recursion over its rows gains from being one unit.
         small = (
             self.problem.skeleton.reads is Events if self.layouts[0].common else self.width > 1 and self.cells <= SMALL
         )
-        whole = isinstance(solver, AcceleratedEM) or small
+        whole = isinstance(solver, AcceleratedEM) or (small and not alone)
         return program(_advance, self.problem, solver, whole=whole)
 
     def derivatives(self, groups: Index, x: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -218,7 +225,9 @@ class Batch:
             lanes = np.flatnonzero(states[:, STATUS] == PASSED_ON)
             if not len(lanes):
                 break
-            advance, size = self._advancing(solver), _state_size(self.problem, solver)
+            # The odd start on which EM stalls is not worth the time that a whole chunk's program takes to compile.
+            alone = len(lanes) <= STRAGGLERS and self._leans_on_em(solver)
+            advance, size = self._advancing(solver, alone), _state_size(self.problem, solver)
             work = np.concatenate(
                 [states[lanes], np.zeros((len(lanes), size - states.shape[1])), inputs[lanes]], axis=1
             )
@@ -230,7 +239,9 @@ class Batch:
                 narrow &= self.width >= 128 and not target().resident
                 steps = steps if len(lanes) > self._narrowest(narrow) else max(steps, 8 * solver.round)
                 shared = np.array([tol, max_steps, steps, *held])
-                work[:, :size] = self.map(advance, shared, groups[lanes], work, narrow)
+                work[:, :size] = self.map(
+                    advance, shared, groups[lanes], work, alone or narrow * self.width // NARROWER
+                )
                 states[lanes] = work[:, : states.shape[1]]
                 running = work[:, STATUS] == RUNNING
                 steps = max(solver.round, np.median(work[:, STEPS]) // 3)

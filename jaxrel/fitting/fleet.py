@@ -154,6 +154,9 @@ def _fit_directly(
     jobs = [job(each) for each in np.array_split(np.arange(groups.size), min(count, groups.size))]
     parts = dict(run_jobs(jobs, resources))
     arrays = {name: np.concatenate([parts[n][name] for n in range(len(jobs))]) for name in parts[0]}
+    if arrays["values"].shape[1] < problem.space.entries:  # the rest were given
+        free, arrays["values"] = arrays["values"], inputs["given"].copy()
+        arrays["values"][:, problem.space.estimated] = free
     if len(left := np.flatnonzero(arrays["status"] == RUNNING)):
         rest, quiet = (
             Groups(np.append(0, groups.sizes[left].cumsum())),
@@ -164,5 +167,5 @@ def _fit_directly(
         for name, values in found.items():
             arrays[name][left] = values
         if np.any(found["status"] == CONVERGED):
-            del arrays["information"]
+            arrays.pop("information", None)
     return arrays

@@ -107,7 +107,7 @@ class PooledBatch(Batch):
             return list(thread_pool(self.threads).map(carried(function), parts))
         return [self.cluster.submit(functools.partial(_on_a_worker, function), part, pure=False) for part in parts]
 
-    def map(self, function: Program, shared: object, groups: Index | None, lanes: object, narrow: bool = False) -> Any:
+    def map(self, function: Program, shared: object, groups: Index | None, lanes: object, width: int = 0) -> Any:
         if groups is None:
             return super().map(function, shared, None, lanes)
         lane_function, known, result = function.function, list[Tally](), None

@@ -11,7 +11,7 @@ from ..core.model import Model
 from ..core.sample import Sample
 from ..data import Data
 from ..data.groups import Groups
-from ..data.table import Index
+from ..data.table import Index, Layout
 from ..fitting.batch import Batch
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Flat, Problem, Settings
@@ -22,12 +22,14 @@ from ..solvers.driver import CONVERGED, Scalar
 Diagnostic = Callable[[Model, Sample], Scalar]  # of a filled model, and blocks from its `prepare_residuals`
 
 
-def _diagnose(function: Diagnostic, problem: Problem, _: None, sample: Sample, values: Flat) -> Scalar:
-    return function(problem.holding(values), sample)
+def _diagnose(
+    function: Diagnostic, problem: Problem, layouts: tuple[Layout, ...], _: None, stacks: tuple, values: Flat
+) -> Scalar:
+    return function(problem.holding(values), problem.prepare(stacks, layouts))
 
 
 def _diagnose_batch(function: Diagnostic, batch: Batch, inputs: Arrays) -> Arrays:
-    lane = program(_diagnose, function, batch.problem)
+    lane = program(_diagnose, function, batch.problem, batch.layouts)
     return {"diagnostic": batch.map(lane, None, np.arange(batch.groups), inputs["values"])}
 
 

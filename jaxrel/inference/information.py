@@ -73,7 +73,9 @@ def covariance(fitted: Fitted) -> Covariance:
     """Parameters that are fixed or on a boundary count as known. A fit that did not converge has NaN."""
     space = fitted.problem.space
     if "information" in fitted.arrays:  # a direct solution has it already, in the logarithms of the parameters
-        matrix = invert(fitted.arrays["information"], fitted.values[:, None] * np.eye(space.size))
+        matrix = invert(
+            fitted.arrays["information"], fitted.values[..., None] * np.eye(space.entries)[:, space.estimated]
+        )
     elif space.size and fitted.converged.any():
         matrix = fitted.map(_covariance_batch)["covariance"]
     else:

@@ -29,8 +29,9 @@ from ..solvers.frail_sums import frail_maximum
 from ..solvers.space import Domain, Space, Values
 from . import histories
 from .frail_accounts import FrailAccount
-from .power_law import PowerLaw, watched
-from .units import each_unit
+from .power_law import watched
+from .process import Process
+from .units import each_padded_unit
 from .wrapper import Raw, Wrapper
 
 FEWEST_NODES, MOST_NODES = 32, 256
@@ -112,7 +113,8 @@ class Frailty(Wrapper):
         return super().runaway(space) | (bool(space["variance"].size) & (self.variance > 1e4))
 
     def solves_directly(self, data: Data) -> bool:
-        return type(self.base) is PowerLaw and self.variance is None and self.base.solves_directly(data)
+        plain = isinstance(self.base, Process) and self.base.is_free_power_law
+        return plain and self.variance is None and self.base.solves_directly(data)
 
     def solve_directly(self, data: Events, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
         return frail_maximum(watched(data), bounds)
@@ -152,7 +154,7 @@ class Frailty(Wrapper):
 
     def factors(self, data: Data) -> Factors:
         if isinstance(data, Events):
-            return each_unit(self, _first_factor, data)
+            return each_padded_unit(self, _first_factor, data)
         model, parts = self.meet(data)
         opens, found = _batch_factors(model, parts, traced_layout(parts, None))
         return Factors(*(each[opens] for each in found))

@@ -124,8 +124,12 @@ class PowerLaw(Process):
         dead_by = t if block.tick is None else jnp.maximum(t, block.tick / 3)
         return Tally(sums, {"alive": t.max(), "minus_dead": jnp.max(jnp.where(block.failed, -dead_by, -jnp.inf))})
 
+    @property
+    def is_free_power_law(self) -> bool:
+        return self.shape is None and self.scale is None
+
     def solves_directly(self, data: Data) -> bool:
-        return data.resolution is None and self.shape is None and self.scale is None
+        return data.resolution is None and self.is_free_power_law
 
     def solve_directly(self, data: Events, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
         return watched(data).maximum(bounds)

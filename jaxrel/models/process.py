@@ -30,7 +30,7 @@ from ..solvers.space import Domain, Space, Values
 from . import histories, paths
 from .paths import Standing, State
 from .policies import Overhaul
-from .units import each_unit
+from .units import each_padded_unit, each_unit
 
 T = TypeVar("T")
 
@@ -83,6 +83,11 @@ class Process(Model):
     def minimal(self) -> bool:
         """Whether repairs and PMs change nothing, so that failures are a Poisson process."""
         return type(self).after is Process.after and type(self).fresh is Process.fresh
+
+    @property
+    def is_free_power_law(self) -> bool:
+        """Whether this is a power law with its shape and scale, and nothing else, to estimate."""
+        return False
 
     def cause_in(self, memory: Any, /) -> Int[Array, ""] | int:
         """Returns the cause that is recorded for a failure in this `memory`."""
@@ -241,7 +246,8 @@ class Process(Model):
     def outlook(self, data: Events, horizon: Amount, pm_times: Numbers) -> Columns:
         if self.minimal:
             refuse_pm_times(self, pm_times)
-        age, failures = self.each_unit(outlook_of_unit, data, horizon=horizon, pm_times=np.reshape(pm_times, -1))
+        pm_times = np.reshape(pm_times, -1)
+        age, failures = each_padded_unit(self, outlook_of_unit, data, horizon=horizon, pm_times=pm_times)
         return {"age" if self.minimal else "effective_age": np.asarray(age), "expected_failures": np.asarray(failures)}
 
     def stretched(self, factor: Amount) -> Self:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
 from ..arrays import Numbers
@@ -10,8 +11,9 @@ from ..core.model import Model
 from ..core.precision import precise_with
 from ..core.sample import each_block
 from ..data import Events
-from ..data.packing import traced_layout, traced_stack
-from ..data.table import Layout
+from ..data.events import EventRows
+from ..data.packing import traced_layout, traced_stack, unit_blocks
+from ..data.table import Layout, library_of
 from ..errors import InputError
 
 T = TypeVar("T")
@@ -19,18 +21,37 @@ T = TypeVar("T")
 
 def each_unit(model: Model, function: Callable[..., T], data: Events, **arguments: Numbers) -> T:
     """See `Process.each_unit`."""
-    values, shapes = model.values(), model.skeleton().space()
-    batched = any(np.ndim(value) > len(shapes[name].shape) for name, value in values.items())
-    if batched and any(len(value) != data.size for value in values.values()):
-        raise InputError(f"the model's parameters must have one entry for each of the {data.size} units")
-    model, met = model.meet(data)
+    batched, (model, met) = _has_units(model, data), model.meet(data)
     layout = traced_layout(met, model.known_extents(met), apart=True)
     return _each_unit(model, met, arguments, function, layout, batched)
 
 
+def each_padded_unit(model: Model, function: Callable[..., T], data: Events, **arguments: Numbers) -> T:
+    """The same for a result that has no axis of rows or states. Logs of about one size then share a program."""
+    if library_of(model, data) is not np:
+        return each_unit(model, function, data, **arguments)
+    batched, (model, met) = _has_units(model, data), model.meet(data)
+    assert isinstance(met, Events)
+    rows, layout = unit_blocks(met, model.known_extents(met))
+    if batched:
+        model = jax.tree.map(lambda leaf: leaf[np.minimum(np.arange(len(rows.gap)), data.size - 1)], model)
+    found = _each_unit(model, rows, arguments, function, layout, batched)
+    return jax.tree.map(lambda leaf: leaf[: data.size], found)
+
+
+def _has_units(model: Model, data: Events) -> bool:
+    values, shapes = model.values(), model.skeleton().space()
+    batched = any(np.ndim(value) > len(shapes[name].shape) for name, value in values.items())
+    if batched and any(len(value) != data.size for value in values.values()):
+        raise InputError(f"the model's parameters must have one entry for each of the {data.size} units")
+    return batched
+
+
 @precise_with("function", "layout", "batched")
-def _each_unit(model: Model, data: Events, extra: dict, function: Callable, layout: Layout, batched: bool) -> Any:
-    stack = traced_stack(data, layout)
+def _each_unit(
+    model: Model, data: Events | EventRows, extra: dict, function: Callable, layout: Layout, batched: bool
+) -> Any:
+    stack = traced_stack(data, layout) if isinstance(data, Events) else data
     if batched:
         return each_block(lambda pair: function(*pair, layout, **extra), (model, stack))
     model = model.completed()

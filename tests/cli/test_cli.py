@@ -93,6 +93,7 @@ def test_json_tables_saving_and_predicting(cli, fleet, tmp_path):
     assert 0 < ahead[1]["chance_of_failure"] < 1 and ahead[2]["chance_of_failure"] is None
 
 
+@pytest.mark.slow
 def test_select(cli, fleet):
     found = strict(cli("select", fleet, "--by", "unit", "--max-states", 2, "--replications", 39, "--json").out)["fits"]
     assert [each["states"] for each in found] == [2, 2, 1] and len(found[0]["params"]["rate"]) == 2
@@ -111,6 +112,7 @@ def test_a_pooled_fit_its_b_lives_and_a_comparison(cli, tmp_path):
     assert [each["model"] for each in ranked] == ["weibull", "weibull:shape=1"]
 
 
+@pytest.mark.slow
 def test_decide(cli):
     arguments = ("decide", PUMP, "--time-unit", "years", *PRIOR, *REPAIR)
     before, after = strict(cli(*arguments, "--json").out)["decisions"]
@@ -141,6 +143,7 @@ def test_bad_input_exits_2_with_a_message(cli, arguments, message):
     assert message in output.err and not output.out
 
 
+@pytest.mark.slow
 def test_reports_render_in_a_browser_with_users_text_as_text(cli, fleet, tmp_path):
     cli("fit", "markov-switching", fleet, "--by", "unit", "--report", tmp_path / "fleet.html")
     cli("fit", "weibull", CALVIN, "--report", tmp_path / "lives.html")

@@ -76,6 +76,7 @@ def test_studies_and_simulation(cli):
     assert [line.split(",")[1] for line in log.splitlines() if line.endswith(",pm")] == ["7.0", "9.0"]
 
 
+@pytest.mark.slow
 def test_choosing_and_priors(cli, tmp_path):
     (sister := tmp_path / "sister.csv").write_text("time\n2\n3\n4")
     assert json.loads(cli("select", sister, "--method", "bic", "--max-states", 1, "--json").out)["method"] == "bic"

@@ -113,6 +113,7 @@ def test_closed_form_matches_a_grid_and_a_users_cost():
     )
 
 
+@pytest.mark.slow
 def test_risk_matches_simulation():
     posterior, exponent = PowerLawPrior.from_moments(0.1, 1.62, 0.4).update(PUMP), np.array([0.5, 1.0, 1.3, 2.0])
     decision, drawn = posterior.decide(12.3, 20, 10_000, 75_000, exponent), posterior.sample(0, 200_000)
@@ -127,6 +128,7 @@ def test_risk_matches_simulation():
     )
 
 
+@pytest.mark.slow
 def test_decisions_are_differentiable_in_costs_and_prior(x64):
     fleet = jaxrel.PowerLaw(1.6, 4.0).simulate(0, units=64, until=10.0)
 

@@ -50,6 +50,7 @@ def step_and_derivatives(model, data, points):
     return traced.lower().compile()(points), {each.primitive.name for each in traced.jaxpr.eqns}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -155,6 +156,7 @@ def test_em_on_a_long_history_has_no_loop_over_it(x64):
     jax.tree.map(assert_allclose, traced.lower().compile()(point[0, :4]), step(point[0, :4]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("accelerator", [False, True])
 def test_calls_stay_within_the_memory_allowed(accelerator, monkeypatch):
     data = jaxrel.Lifetimes(np.random.default_rng(0).weibull(2, (1100, 64)))

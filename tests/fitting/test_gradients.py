@@ -66,6 +66,7 @@ def test_a_boundary_estimate_stays_there(x64):
     assert_allclose(slopes[1], scale)
 
 
+@pytest.mark.slow
 def test_a_network_trains_through_the_likelihood_in_float32():
     settings = dict(jax.config.values)
     load = jax.random.uniform(jax.random.key(0), (160, 1), minval=-1)
@@ -96,6 +97,7 @@ def test_a_network_trains_through_the_likelihood_in_float32():
     assert held_out < -plain.log_likelihood(Events.from_gaps(gaps[120:])) / 40 - 1
 
 
+@pytest.mark.slow
 def test_covariates_and_robust_errors_match_lifelines_in_any_units(plant):
     fit = jaxrel.fit(Weibull(), jaxrel.read_lifetimes(plant), covariates=["heat", "site"])
     peer, robust = (
@@ -144,6 +146,7 @@ def test_many_covariates_go_through_lbfgs():
     assert_allclose([*fit.params["coefficient"], fit.loglik], [*peer.x[1:], -peer.fun], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_brown_proschan_with_a_covariate():
     load = np.linspace(-1, 1, 16)
     drawn = BrownProschan(Weibull(2.0, 1.0), 0.5).simulate(0, units=16, pms=7, failures_per_pm=3)
@@ -220,6 +223,7 @@ def test_a_plans_bounds_cover_the_true_interval_and_may_reach_never():
     assert not np.isnan(plans.upper).any()
 
 
+@pytest.mark.slow
 def test_the_best_pm_interval_is_differentiable_in_the_data(x64):
     data = BrownProschan(Weibull(2.0, 1.0), 0.5).simulate(0, pms=12, failures_per_pm=3)
     towards = data.gap * np.random.default_rng(0).normal(size=len(data.gap))

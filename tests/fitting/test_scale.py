@@ -29,6 +29,7 @@ def undisturbed():
     return jaxrel.fit(Weibull(), LIVES, by="group")
 
 
+@pytest.mark.slow
 def test_chunks_workers_order_and_precision():
     lengths = np.random.default_rng(0).integers(20, 33, 300)
     data = Events.from_gaps(CHAIN.simulate(0, units=300, failures=32).gap.reshape(300, 32), lengths)

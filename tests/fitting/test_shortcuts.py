@@ -47,6 +47,7 @@ def test_the_direct_power_law_solution():
     assert_same(*(jaxrel.fit(PowerLaw(), log, by="unit", method=method) for method in ("auto", "newton")))
 
 
+@pytest.mark.slow
 def test_starts_stop_when_they_agree_unless_their_number_is_given(monkeypatch):
     lanes, solve = [], fleet.Batch.solve
     monkeypatch.setattr(fleet.Batch, "solve", lambda *args: lanes.append(len(args[2])) or solve(*args))
@@ -65,6 +66,7 @@ def test_a_large_pool_screens_its_starts_on_a_sample(monkeypatch, units):
     assert_allclose(*(jaxrel.fit(MarkovSwitching(), log, starts=starts).loglik for starts in (None, 8)), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_other_small_data_compile_nothing():
     truth, compiled = BrownProschan(Weibull(2.0, 1.0), 0.5), []
     first, second = truth.simulate(0, units=8, pms=7, failures_per_pm=3), truth.simulate(0, 3, [2.0, 3, 5], 7.0)
@@ -88,6 +90,7 @@ def test_special_cases_in_the_fits_own_program():
         assert_allclose([*held.values[0], *held.arrays["loglik"]], [*alone.params.values(), alone.loglik], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [Weibull(), jaxrel.UnderReporting(), BrownProschan()], ids=lambda model: model.name)
 def test_a_fleets_shared_notes_are_each_groups_own(model):
     generator = np.random.default_rng(0)

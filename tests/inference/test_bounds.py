@@ -65,6 +65,7 @@ def test_calibrated_bounds_are_the_exact_ones_for_a_test_stopped_at_a_failure():
     assert abs(fit.confint(0.8, "profile")["rate"][0] / found["rate"][0] - 1) > 0.15
 
 
+@pytest.mark.slow
 def test_an_estimate_on_a_boundary_stays_free():
     drawn = UnderReporting(Weibull(3.0, 10.0), 0.5).simulate(0, parts=8000, until=5.0)
     fits = jaxrel.fit(UnderReporting(), Lifetimes(drawn.time.reshape(8, -1), drawn.failed.reshape(8, -1)), by="group")

@@ -36,6 +36,7 @@ def test_profile_limits_match_root_finding(weibull):
     assert_allclose(weibull.loglik - loglik, [fall(k) for k in values], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_profile_and_bootstrap_intervals_at_a_boundary():
     drawn = Weibull(2.0, 5.0).simulate(0, parts=256, until=7.0)
     fits = jaxrel.fit(UnderReporting(), Lifetimes(drawn.time.reshape(8, 32), drawn.failed.reshape(8, 32)), by="group")
@@ -153,6 +154,7 @@ def test_compare_survives_a_law_with_a_fault(weibull):
         jaxrel.compare(Faulty(), weibull.data)
 
 
+@pytest.mark.slow
 def test_compare_ranks_likelihoods_of_the_same_observations():
     gaps = np.random.default_rng(0).exponential(size=32) * (np.arange(32) != 5)
     models = [MarkovSwitching(1), jaxrel.PowerLaw(shape=1.0)]  # one Poisson process, written two ways
@@ -188,6 +190,7 @@ def test_a_list_of_pm_times_is_one_calendar():
     assert _grid({"pm_times": [[1], [1, 2]]}) == [{"pm_times": [1]}, {"pm_times": [1, 2]}]
 
 
+@pytest.mark.slow
 def test_study_matches_exact_results_whatever_the_batch_size():
     options = {"replications": 2000, "interval": "profile", "quantities": {"mean life": lambda p: 1 / p["rate"]}}
     table = jaxrel.study(Exponential(2.0), {"parts": [10, 30]}, **options)

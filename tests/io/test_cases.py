@@ -12,6 +12,7 @@ FOLDER = Path(__file__).parent / "cases"
 CASES = [json.loads(line) for line in (FOLDER / "expected.jsonl").read_text().splitlines()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["case"])
 def test_case(case, cli, monkeypatch):
     monkeypatch.chdir(FOLDER)
@@ -90,6 +91,7 @@ def test_a_law_takes_first_failures_from_a_log_and_lives_as_they_are(cli, tmp_pa
     assert ("From this event log" in cli("fit", "weibull", tmp_path / "t.csv").err) == log
 
 
+@pytest.mark.slow
 def test_a_caution_about_a_column_goes_once_it_is_used(cli):
     output = cli("fit", "weibull", FOLDER / "weight_column.csv", "--covariates", "weight")
     assert "Caution" not in output.err and "coefficient[weight]" in output.out

@@ -25,6 +25,7 @@ def test_piecewise_weibull_is_a_full_law():
     assert stats.kstest(BATHTUB.sample(0, 3000), BATHTUB.cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_aarset(reference):
     data = jaxrel.read_lifetimes(reference("aarset"))
     fits = [jaxrel.fit(PiecewiseWeibull(pieces), data) for pieces in (1, 2, 3, None)]
@@ -44,6 +45,7 @@ def test_the_papers_examples():
     assert_allclose(PhaseType.approximate(group, empirical="kim-yoon").cdf(1e5), 0.67364, atol=5e-6)
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_best_of_all_change_points_with_counts_censoring_and_entry():
     drawn = BATHTUB.simulate(0, parts=30, until=8.0, entry=np.linspace(0, 1, 30))
     data = Lifetimes(drawn.time, drawn.failed, 1 + np.arange(30) % 3, drawn.entry)

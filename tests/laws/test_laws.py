@@ -62,6 +62,7 @@ def test_far_tails_and_limits_at_zero():
     assert LogLogistic(0.9, 1).mean() == INF
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_mixed_rows_and_small_inputs_in_every_family(name):
     law, make = LAWS[name]

@@ -21,6 +21,7 @@ LOG = Events.from_gaps(GAPS, events=EVENTS)
 TRUTH = BrownProschan(Weibull(2.0, 1.0), 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "peer"), [(Weibull(2.3, 1.1), stats.weibull_min(2.3, scale=1.1)), (LogNormal(0, 0.5), stats.lognorm(0.5))]
 )
@@ -33,6 +34,7 @@ def test_likelihood_outcomes_and_age_match_enumeration(x64, law, peer):
         assert_allclose(model.current_age(LOG).mean(), oracles.shares(logs) @ ages)
 
 
+@pytest.mark.slow
 def test_the_excess_after_pm_matches_enumeration():
     def log_chance(rows, last_gap):
         """Of the first rows, and then of no failure for `last_gap`."""
@@ -177,6 +179,7 @@ def test_what_cannot_be_modelled_is_refused_by_row():
         Events.from_gaps([1.0, 1.0], events=["end", "failure"])
 
 
+@pytest.mark.slow
 def test_default_starts_reach_the_maximum_where_pm_is_useless():
     data = BrownProschan(Weibull(2.0, 2.1), 0.0).simulate(0, units=128, pms=10, failures_per_pm=8)
     free, held = (jaxrel.fit(model, data, by="unit") for model in (BrownProschan(), PowerLaw()))

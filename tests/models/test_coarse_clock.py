@@ -52,6 +52,7 @@ def test_renewals_are_recovered_from_dates(shape):
     assert_allclose([renewing.params["shape"], renewing.params["scale"]], [shape, 0.7], rtol=0.08)
 
 
+@pytest.mark.slow
 def test_minimal_repairs_are_recovered_with_failures_on_the_first_day(x64):
     truth = jaxrel.PowerLaw(1.3, 0.8)
     log = stamped(truth.simulate(0, units=300, failures=60).gap.reshape(300, 60), 1)

@@ -40,7 +40,9 @@ CASES = {
     "frail-power-law": (jaxrel.Frailty(jaxrel.PowerLaw(1.5, 2.0), 0.5), ["shape"], {"units": 32, "failures": 8}),
 }
 
-# These are slow, and share most of their code with a case above.
+QUICK = ("weibull", "under-reporting", "power-law")
+
+# These share most of their code with a case above.
 LIVES = {"parts": 256, "until": 6.0}
 FURTHER = {
     "lognormal": (jaxrel.LogNormal(1.5, 0.7), ["sigma"], LIVES),
@@ -69,7 +71,7 @@ FURTHER = {
 }
 
 
-@pytest.fixture(params=[*CASES, *(pytest.param(name, marks=pytest.mark.slow) for name in FURTHER)])
+@pytest.fixture(params=[pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in CASES | FURTHER])
 def case(request):
     truth, held, design, *coefficient = (CASES | FURTHER)[request.param]
     if not coefficient:
@@ -86,6 +88,7 @@ def test_conforms(case):
     assert np.all(fit.params[held[0]] == truth.values()[held[0]])
 
 
+@pytest.mark.slow
 def test_fit_and_hessian_lower_for_cuda_in_float32_without_callbacks(case):
     truth, held, design = case
     data = truth.simulate(0, **design)

@@ -87,6 +87,7 @@ def test_the_slope_at_variance_zero_is_the_score(x64):
     assert_allclose(slope, score, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_over_markov_switching_it_matches_enumeration_and_finds_both_peaks(x64):
     rate, initial = np.array([1.0, 0.1]), [0.5, 0.5]
     for transition, count in (([[0.8, 0.2], [0.3, 0.7]], 10), (np.eye(2), 60), (np.eye(2), 1000)):
@@ -164,6 +165,7 @@ def test_the_direct_solution_agrees_in_every_group():
     assert "One unit cannot show" in " ".join(direct.notes[-1])
 
 
+@pytest.mark.slow
 def test_kidney_catheters(reference, cli):
     parts, model = jaxrel.read_lifetimes(reference("kidney"), time="time"), Frailty(Weibull(), shared="unit")
     fit = jaxrel.fit(model, parts)
@@ -184,6 +186,7 @@ def test_kidney_catheters(reference, cli):
     assert found["factors"][-1]["unit"] == "21"  # the patient whom the literature singles out
 
 
+@pytest.mark.slow
 def test_a_large_shuffled_table_keeps_its_batches_whole():
     drawn = Frailty(Weibull(2, 3), 0.5, "batch").simulate(0, parts=35_000, until=3.0, batch_size=7)
     order = np.random.default_rng(0).permutation(drawn.size)
@@ -196,6 +199,7 @@ def test_a_large_shuffled_table_keeps_its_batches_whole():
     assert abs(variance - 0.5) < 3 * fit.stderr["variance"]
 
 
+@pytest.mark.slow
 def test_factors_predictions_plans_and_lives_follow_the_gamma_law():
     truth = Frailty(PowerLaw(2.0, 200.0), 0.5)
     log = truth.simulate(0, units=40, until=np.linspace(20, 900, 40))
@@ -276,6 +280,7 @@ def fleets(truth, count, **design):
     return jaxrel.read_events(frame.with_columns(fleet=pl.col("unit").cast(int) // design["units"]), end=1000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("variance", "least", "most"), [(0.5, 0.9, 1.0), (0.0, 0.0, 0.07)])
 def test_the_caution_comes_when_units_differ_and_seldom_otherwise(optimised, variance, least, most):
     fits = jaxrel.fit(BrownProschan(), fleets(UNEQUAL.holding(variance=variance), 200, **CALENDAR), by="fleet")
@@ -300,6 +305,7 @@ def test_tests_carry_the_caution_and_frailty_removes_the_finding(optimised, cli,
     assert len(json.loads(cli("decide", path, *flags).out)["decisions"]) == 13
 
 
+@pytest.mark.slow
 def test_markov_switching_is_cautioned_about_a_trend_but_not_about_its_own_persistence(optimised):
     def share(truth, **design):
         fits = jaxrel.fit(MarkovSwitching(), truth.simulate(0, units=400, **design), by="unit", starts=1)
@@ -344,6 +350,7 @@ def test_a_fine_clock_gives_what_exact_times_give(base):
     assert_allclose(ticked.predict(10)[:, 1:].to_numpy(), exact.predict(10)[:, 1:].to_numpy(), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_users_own_process_takes_frailty():
     class Linear(jaxrel.Process):
         rate: float = jaxrel.parameter()
@@ -361,3 +368,11 @@ def test_a_fleets_cost_rate_is_the_mean_over_its_factors():
     factors = stats.gamma(2.5, scale=0.4).ppf((np.arange(4000) + 0.5) / 4000)
     each = jaxrel.cost_rate(Weibull(2.5, 90 * factors**-0.4), 50.0, 1, 5)
     assert_allclose(jaxrel.cost_rate(Frailty(Weibull(2.5, 90), 0.4, "lot"), 50.0, 1, 5), each.mean(), rtol=1e-3)
+
+
+@pytest.mark.parametrize("wrap", [lambda model: model, Frailty])
+def test_maintenance_held_at_nothing_is_solved_as_the_solvers_solve_it(wrap):
+    log = Frailty(jaxrel.BrownProschan(Weibull(1.5, 200), 0.0), 0.5).simulate(0, units=30, pm_times=[300], until=900)
+    direct, stepped = (jaxrel.fit(wrap(jaxrel.BrownProschan(perfect_pm=0)), log, method=m) for m in ("auto", "newton"))
+    assert "information" in direct._fitted.arrays and direct.loglik == pytest.approx(stepped.loglik, abs=1e-6)
+    np.testing.assert_allclose(direct.to_frame()[:, 5:], stepped.to_frame()[:, 5:], rtol=1e-4)

@@ -31,6 +31,7 @@ def fits(gaps):
     return jaxrel.fit(MarkovSwitching(), Events.from_gaps(gaps), by="unit")
 
 
+@pytest.mark.slow
 def test_proschan_from_any_seed(reference):
     log = jaxrel.read_events(reference("proschan"), unit="aircraft", gap="hours")
     for seed in range(10):
@@ -151,6 +152,7 @@ def test_underflow_hands_the_lane_to_log_space():
     assert_allclose(fit.params["initial"], 0.5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_stationary_start_partly_fixed_rates_and_a_coarse_clock(gaps):
     rounded = np.diff(np.floor(np.cumsum(gaps, axis=1)), prepend=0.0)
     model = MarkovSwitching(lifetime=Exponential([0.01, None]), initial="stationary")

@@ -37,6 +37,7 @@ def test_limited_failure_population_in_any_time_unit(reference):
     assert "limited failure population" in fit.notes[0]
 
 
+@pytest.mark.slow
 def test_em_and_direct_maximisation_reach_the_plain_likelihoods_maximum(field):
     direct, em = (
         jaxrel.fit(UnderReporting(share=SHARE), field, method=method, starts=1) for method in ("newton", "em")
@@ -59,6 +60,7 @@ def test_both_reporting_probabilities_are_recovered_without_bias():
         assert abs(row["bias"]) < 3 * row["bias_mcse"] < 0.01 and row["failed"] == 0
 
 
+@pytest.mark.slow
 def test_with_nothing_given_one_reporting_probability_is_assumed_and_said(field):
     fit = jaxrel.fit(UnderReporting(), field, starts=1)
     assert_allclose(fit.params["reporting"] * fit.params["share"], SHARE * REPORTING, atol=0.04)

@@ -90,6 +90,7 @@ def test_halfbeak_from_any_seed_and_with_harm(reference):
         assert_allclose(fit.loglik + best.fun, stats.chi2.ppf(0.95, 1) / 2, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_harm_that_adds_up_past_all_precision_is_no_fit(optimised):
     truth = VirtualAge(Weibull(2.0, 1.0), 0.3, -0.1, harm=True)
     log = truth.simulate(1, units=20, pms=19, failures_per_pm=4)
@@ -163,6 +164,7 @@ def test_bad_settings(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_ties_are_named_unless_the_clock_is_coarse():
     gaps = [[30.0, 12, 0, 25, 9, 14, 6, 11]]
     fit = jaxrel.fit(VirtualAge(), Events.from_gaps(gaps))

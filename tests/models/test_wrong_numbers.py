@@ -14,6 +14,7 @@ import jaxrel
 from jaxrel import BrownProschan, Events, Exponential, Lifetimes, LogNormal, MarkovSwitching, Weibull
 
 
+@pytest.mark.slow
 def test_a_hazard_that_rises_and_falls_has_a_finite_best_interval():
     law, periods = stats.lognorm(0.4, scale=100), np.arange(1, 200)
 
@@ -28,6 +29,7 @@ def test_a_hazard_that_rises_and_falls_has_a_finite_best_interval():
     assert falling.never and not falling.note
 
 
+@pytest.mark.slow
 def test_grids_refine_or_refuse():
     model, log = BrownProschan(Weibull(4, 1), 0.5, perfect_repair=1), Events.from_gaps([1.0])
     mean, square = special.gamma([1.25, 1.5])
@@ -53,6 +55,7 @@ def test_a_stationary_start_when_units_never_switch(x64):
     assert_allclose([fit.model.log_likelihood(fit.data), fit.loglik], scored, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spared", ["a", "c", 1.0])
 def test_a_level_without_failures_is_named_and_the_rest_are_kept(spared):
     times = np.random.default_rng(0).weibull(2, 30)
@@ -159,6 +162,7 @@ def test_the_other_tests_on_the_command_line(cli, tmp_path):
     assert "--null does not apply" in cli("test", "trend", path, "--null", "perfect", code=2).err
 
 
+@pytest.mark.slow
 def test_a_state_on_nearly_equal_gaps_is_a_spike_however_many_they_are():
     generator = np.random.default_rng(0)
     gaps = generator.permutation(np.append(generator.exponential(50, 156), 24 * generator.weibull(187, 100)))
