@@ -5,6 +5,7 @@ from .analysis.choice import (
     independence_test as independence_test,
     lr_test as lr_test,
     pm_test as pm_test,
+    population_test as population_test,
     repair_test as repair_test,
     select_states as select_states,
 )
@@ -53,11 +54,14 @@ from .laws.nonparametric import (
 from .laws.phase_type import PhaseType as PhaseType
 from .laws.piecewise import PiecewiseWeibull as PiecewiseWeibull
 from .models.brown_proschan import BrownProschan as BrownProschan
+from .models.competing_modes import CompetingModes as CompetingModes
 from .models.frailty import Frailty as Frailty
 from .models.markov_switching import MarkovSwitching as MarkovSwitching
+from .models.mixed_population import MixedPopulation as MixedPopulation
 from .models.power_law import PowerLaw as PowerLaw
 from .models.process import Process as Process
 from .models.regression import Regression as Regression
+from .models.threshold import Threshold as Threshold
 from .models.under_reporting import UnderReporting as UnderReporting
 from .models.virtual_age import VirtualAge as VirtualAge
 

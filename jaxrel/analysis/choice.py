@@ -178,6 +178,25 @@ def repair_test(
     return _doubted(fit, likelihood_ratio_test(held, fit._fitted, replications, seed, enough))
 
 
+def population_test(fit: Fit, *, replications: int = 999, seed: int = 0, enough: int | None = None) -> TestResult:
+    """Would one population do? A small p-value says that the lot is mixed.
+
+    Args:
+        fit: A fit of `MixedPopulation`.
+        replications: The data sets to simulate from the single law.
+        seed: Of the simulation.
+        enough: As for `pm_test`.
+
+    Returns:
+        The likelihood ratio and its p-value, for each group. A mixture that finds only spikes has a ratio of 0.
+    """
+    _check_fits("population_test", fit)
+    if (case := fit._fitted.model.special_cases().get("one population")) is None:
+        raise InputError("the test needs a mixed-population fit with free shares, and no value given for one law alone")
+    single = fit._fitted.in_bulk().refitted(case.model)
+    return fit._shaped_test(likelihood_ratio_test(single, fit._fitted, replications, seed, enough))
+
+
 def _held_at(fit: Fit, name: str, refusal: str) -> tuple[str, Fitted]:
     """A special case's title and fit, which has no likelihood in groups where no event shows what it holds."""
     case = fit._fitted.model.special_cases().get(name)

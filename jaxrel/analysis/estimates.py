@@ -14,14 +14,14 @@ from ..core.findings import Description, Interval
 from ..core.model import Model
 from ..data import Data
 from ..data.calendar import as_recorded
-from ..data.table import as_array, checked_amount
+from ..data.table import as_array
 from ..errors import InputError, check_choice
 from ..inference import information, wald
 from ..inference.bounds import Request, Uncertainty
 from ..inference.doubts import Doubts
 from ..inference.fitted import Fitted
 from ..inference.profile import profile_curve
-from ..inference.quantities import Function, OfLife, OfModel, Parameters, Quantity, entry_links, parameter_positions
+from ..inference.quantities import Function, OfModel, Parameters, Quantity, entry_links, parameter_positions
 from ..kernels.target import begin_early
 from ..solvers.driver import STATUS_WORDS
 from .notes import Notes, notes_on
@@ -47,7 +47,7 @@ class Bounds(Interval):
 
 
 class Estimates:
-    """The part of `Fit` that summaries and predictions are made from."""
+    """The part of `Fit` that every answer is made from."""
 
     def __init__(self, fitted: Fitted, by: str | None, covariance: np.ndarray | None = None) -> None:
         self._fitted, self.by, self._space = fitted, by, fitted.problem.space
@@ -170,7 +170,8 @@ class Estimates:
         ).limits
 
     def _bounds(self, quantity: Quantity, arguments: np.ndarray, request: Request) -> Bounds:
-        flat, shape = arguments.reshape(-1).astype(float), (len(self), *arguments.shape)
+        each = arguments.shape[-1:] if quantity.width else ()
+        flat, shape = arguments.reshape(-1, *each).astype(float), (len(self), *arguments.shape[: -len(each) or None])
         found = self._errors.of(quantity, flat, request)
         columns = (self._errors.estimates(quantity, flat), found.limits[..., 0], found.limits[..., 1])
         bounds = Bounds(*(self._shaped(each.reshape(shape).copy()) for each in columns))
@@ -285,69 +286,6 @@ class Estimates:
     def _shaped_test(self, result: wald.TestResult) -> wald.TestResult:
         arrays = {name: self._shaped(value) for name, value in vars(result).items() if isinstance(value, np.ndarray)}
         return dataclasses.replace(result, **arrays)
-
-    def reliability(
-        self, t: Numbers, level: float = 0.95, method: str = "auto", side: str = "both", *, replications: int = 999
-    ) -> Bounds:
-        """The probability that a life exceeds `t`.
-
-        Args:
-            t: Ages.
-            level: As for `confint`.
-            method: As for `confint`.
-            side: As for `confint`.
-            replications: As for `confint`.
-
-        Returns:
-            The estimate and its bounds.
-        """
-        request = Request(level, method, {"lower": "upper", "upper": "lower"}.get(side, side), replications)
-        spent = self._bounds(OfLife("cumulative_hazard"), checked_amount("t", t), request)
-        bounds = Bounds(*np.exp(-np.array([spent.estimate, spent.upper, spent.lower])))
-        bounds.method = spent.method
-        return bounds
-
-    def b_life(
-        self,
-        percent: Numbers = 10.0,
-        level: float = 0.95,
-        method: str = "auto",
-        side: str = "both",
-        *,
-        replications: int = 999,
-    ) -> Bounds:
-        """The age by which `percent` of lives have ended: B10 by default.
-
-        Args:
-            percent: One or several.
-            level: As for `confint`.
-            method: As for `confint`.
-            side: As for `confint`.
-            replications: As for `confint`.
-
-        Returns:
-            The estimate and its bounds.
-        """
-        percent = as_array("percent", percent)
-        if not np.all((percent > 0) & (percent < 100)):
-            raise InputError(f"percent must lie between 0 and 100, not {percent}")
-        return self._bounds(OfLife("quantile"), percent / 100, Request(level, method, side, replications))
-
-    def mean_life(
-        self, level: float = 0.95, method: str = "auto", side: str = "both", *, replications: int = 999
-    ) -> Bounds:
-        """The mean of the life that `b_life` refers to.
-
-        Args:
-            level: As for `confint`.
-            method: As for `confint`.
-            side: As for `confint`.
-            replications: As for `confint`.
-
-        Returns:
-            The estimate and its bounds.
-        """
-        return self._bounds(OfLife("mean"), np.zeros(()), Request(level, method, side, replications))
 
     @cached_property
     def _doubts(self) -> Doubts:

@@ -7,13 +7,13 @@ import polars as pl
 from ..arrays import Numbers
 from ..core.model import Model
 from . import records
-from .estimates import Estimates
+from .answers import Answers
 from .factors import factors
 from .prediction import predict, unit_models
 from .summary import summarize
 
 
-class Fit(Estimates):
+class Fit(Answers):
     """Estimates with their uncertainty. With `by`, every array gains a leading axis of groups, and `fits[name]` is
     one group's own `Fit`. A group without an estimate has NaN, and its `status` says why."""
 

@@ -14,6 +14,7 @@ from ..errors import printable
 from ..inference.bounds import Request
 from ..inference.held import special_case
 from ..inference.information import on_boundary
+from .answers import Answers
 from .estimates import Estimates
 from .factors import factors
 from .notes import BOUNDARY
@@ -64,7 +65,8 @@ def headline(fit: Estimates) -> str:
 
 def estimate_grid(fit: Estimates, level: float, method: str) -> Grid:
     space, values = fit._space, fit._fitted.values[0]
-    limits, (method,), failed = fit._errors.of_parameters(space.estimated, Request(level, method))
+    limits, methods, failed = fit._errors.of_parameters(space.estimated, Request(level, method))
+    method = str(methods[0])
     errors = (fit._errors.robust_stderr if method == "robust" else fit._errors.stderr)[0]
     remarks = np.select([~space.estimated, on_boundary(space, values)], ["given", "boundary"], "")
     rows = [
@@ -76,7 +78,9 @@ def estimate_grid(fit: Estimates, level: float, method: str) -> Grid:
         f"{fit.status}; log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.2f}; {level * 100:g}% {method} intervals{lost}"
     )
     return Grid(
-        title if np.isfinite(fit.loglik) else str(fit.status),
+        title
+        if np.isfinite(fit.loglik)
+        else f"{fit.status}" + f"; {level * 100:g}% one-sided bound" * (method == "weibayes"),
         ["parameter", "estimate", "std. error", "lower", "upper", ""],
         rows,
     )
@@ -104,8 +108,12 @@ def usual_grid(fit: Estimates) -> Grid | None:
     if not (cases and fit.status == "converged"):
         return None
     fits = {"this fit": fit} | {case.title: Estimates(special_case(fit._fitted, case.model), None) for case in cases}
-    rows = [[name, _fixed(each.loglik), f"{each.aic:.2f}", *each._fitted.values[0]] for name, each in fits.items()]
-    return Grid("Beside the usual assumptions", ["", "loglik", "AIC", *fit.labels], rows)
+    labels = fit.labels if all(each.labels == fit.labels for each in fits.values()) else []
+    rows = [
+        [name, _fixed(each.loglik), f"{each.aic:.2f}", *each._fitted.values[0, : len(labels)]]
+        for name, each in fits.items()
+    ]
+    return Grid("Beside the usual assumptions", ["", "loglik", "AIC", *labels], rows)
 
 
 def factor_grid(fit: Estimates, level: float, most: int = WORST) -> Grid | None:
@@ -116,7 +124,20 @@ def factor_grid(fit: Estimates, level: float, most: int = WORST) -> Grid | None:
     return grid._replace(rows=[[*row[:2], *(shown(cell, 3) for cell in row[2:])] for row in grid.rows])
 
 
-def findings(fit: Estimates, level: float = 0.95, method: str = "auto") -> Iterator[str]:
+def mode_grid(fit: Answers, level: float, method: str) -> Grid | None:
+    if not fit._description.reads_causes or not fit._fitted.model.mode_names() or fit.status != "converged":
+        return None
+    oldest = float(fit.data.unit_ends().max())
+    table = fit.mode_shares(oldest, level, method).select("mode", "estimate", "lower", "upper")
+    title = f"The share of parts that each mode ends by age {shown(oldest, 4)}, with {level * 100:g}% intervals"
+    return Grid(
+        title,
+        table.columns,
+        [[mode, *(f"{cell:.1%}" for cell in cells)] for mode, *cells in table.rows() if cells[0] > 0],
+    )
+
+
+def findings(fit: Answers, level: float = 0.95, method: str = "auto") -> Iterator[str]:
     """What the estimates mean, in sentences."""
     if fit.by is not None:
         counts = Counter(map(str, fit.status))
@@ -133,6 +154,11 @@ def findings(fit: Estimates, level: float = 0.95, method: str = "auto") -> Itera
             "converged", fit.data, fit._space, fit.stderr, intervals, lambda p: fit.b_life(p, level, method)
         )
         yield from fit.model.sentences(found)
+    elif fit.failures == 0 and (b10 := fit.b_life(10, level, method)).method == "weibayes":
+        yield (
+            f"Nothing has failed, so life has only a lower bound (Weibayes). With {level * 100:g}% confidence, nine "
+            f"parts in ten last beyond age {shown(float(b10.lower), 4)}. That rests on the law's shape being known."
+        )
 
 
 def cautions(fit: Estimates, most: int = MOST_ROWS) -> list[str]:
@@ -148,17 +174,22 @@ def cautions(fit: Estimates, most: int = MOST_ROWS) -> list[str]:
     return [*own, *fit.data.labels.cautions]
 
 
-def grids(fit: Estimates, level: float, method: str) -> list[Grid]:
+def grids(fit: Answers, level: float, method: str) -> list[Grid]:
     if fit.by is not None:
         return [group_grid(fit)]
     return [
         grid
-        for grid in (estimate_grid(fit, level, method), usual_grid(fit), factor_grid(fit, level))
+        for grid in (
+            estimate_grid(fit, level, method),
+            usual_grid(fit),
+            factor_grid(fit, level),
+            mode_grid(fit, level, method),
+        )
         if grid is not None
     ]
 
 
-def summarize(fit: Estimates, level: float = 0.95, method: str = "auto", notes: bool = True) -> str:
+def summarize(fit: Answers, level: float = 0.95, method: str = "auto", notes: bool = True) -> str:
     parts = [
         printable(headline(fit)),
         *map(as_text, grids(fit, level, method)),

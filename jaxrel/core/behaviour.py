@@ -1,7 +1,7 @@
 """What simulation, checks of fit, predictions and plans ask of a model. `Process` and `Law` supply all of it."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import equinox as eqx
@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float
 
 from ..arrays import Amount, Numbers, Scalar
 from ..data import Lifetimes, Rows
-from ..data.table import Layout, evolve
+from ..data.groups import Groups
+from ..data.table import Layout
 from ..errors import InputError
 from .likelihood import Likelihood
 from .parameters import Parametric
@@ -37,7 +38,13 @@ class Life(Protocol):
 
     def mean(self) -> Array: ...
 
+    def spent_by(self, t: Array) -> Array: ...
+
     def averaged(self, variance: Array) -> "Life": ...
+
+    def remaining(self, age: Array) -> "Life": ...
+
+    def longer(self, factor: Array) -> "Life": ...
 
 
 class Spending(NamedTuple):
@@ -152,6 +159,23 @@ class Outlook(Likelihood):
         """Returns the law that reliability and B-lives refer to."""
         raise InputError(f"{self.name} has no law of life; define life(self) for it")
 
+    def setting(self, covariates: Mapping[str, Numbers | str], without: Sequence[str]) -> Float[np.ndarray, "numbers"]:
+        """Returns the numbers by which `life_in` knows a part with these `covariates`, and `without` these modes."""
+        if covariates:
+            raise InputError(f"this {self.name} fit has no covariates, so {', '.join(covariates)} cannot be set")
+        if without:
+            raise InputError(f"{self.name} has no modes to leave out; see competing-modes")
+        return np.zeros(0)
+
+    def life_in(self, setting: Float[Array, "numbers"]) -> Life:
+        """Returns `life` in this `setting`."""
+        return self.life()
+
+    def shortest_life(self, data: Any, groups: Groups, risk: float) -> Self | None:
+        """For each of the `groups` in `data`, returns the model under which no failure at all has the chance `risk`;
+        or None, if that does not settle the parameters."""
+        return None
+
     def stretched(self, factor: Amount) -> Self:
         """Change the unit of time.
 
@@ -161,9 +185,9 @@ class Outlook(Likelihood):
         Returns:
             The model of the stretched times.
         """
-        parts = {name: part for name in self._own() if isinstance(part := getattr(self, name), Outlook)}
+        parts = {name: part for name in self._own() if isinstance(part := self._field(name), Outlook)}
         if parts:
-            return evolve(self, **{name: part.stretched(factor) for name, part in parts.items()})
+            return self._with_fields({name: part.stretched(factor) for name, part in parts.items()})
         if "scale" not in self.values():
             raise InputError(f"{self.name} has no parameter named scale; define stretched(self, factor) for it")
         return self.with_values({"scale": self.values()["scale"] * factor})

@@ -59,7 +59,7 @@ class SpecialCases(Parametric):
         return all(getattr(self, name) == getattr(small, name) for name in settings) and self._covers(small)
 
     def _covers(self, small: Self) -> bool:
-        pairs = [(getattr(self, name), getattr(small, name)) for name in self._own()]
+        pairs = [(self._field(name), small._field(name)) for name in self._own()]
         return all(own.includes(its) if isinstance(own, SpecialCases) else allows(own, its) for own, its in pairs)
 
     def held_by_default(self) -> tuple[str, ...]:

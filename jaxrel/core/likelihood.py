@@ -109,6 +109,8 @@ class Maxima(Likelihood):
     """Guidance for a likelihood with several maxima, spikes, or hidden states that can swap places."""
 
     drift_fails: ClassVar[bool] = True  # a parameter that runs to 0 or infinity makes the fit `unbounded`
+    regular: ClassVar[bool] = True  # with enough failures, Wald bounds hold
+    leaves_out: ClassVar[bool] = False  # whether it has `left_out`
 
     def default_starts(self) -> int:
         """Returns the number of starting points to try."""
@@ -117,6 +119,20 @@ class Maxima(Likelihood):
     def second_start(self, tally: Tally, space: Space) -> Values | None:
         """Returns a start, from `tally` and `space`, for a maximum that scattered starts tend to miss."""
         return None
+
+    def scattered_start(self, tally: Tally, space: Space, luck: Float[Array, "free"]) -> Values | None:
+        """Returns a further start in `space` for this `tally`, placed by `luck` from (0, 1). Without one, further
+        starts lie around the first."""
+        return None
+
+    def left_out(self, tally: Tally, space: Space) -> dict[str, Bool[Array, "..."]]:
+        """Returns, by name, the entries of `space` that data with this `tally` cannot estimate, though they can the
+        rest. They become NaN, and the likelihood must then do without them."""
+        return {}
+
+    def off_zero(self) -> Self:
+        """Returns the model with a negligible value for each parameter that has vanished."""
+        return self
 
     @property
     def surveys(self) -> bool:

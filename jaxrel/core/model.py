@@ -16,6 +16,7 @@ from .cases import SpecialCases
 from .findings import Describing
 from .findings import Findings as Findings  # for models written against the first release
 from .likelihood import Likelihood, Maxima, Steps
+from .modes import Modal
 from .precision import compiled
 from .sample import Sample
 from .simulation import simulate
@@ -23,7 +24,7 @@ from .simulation import simulate
 Weights = Float[np.ndarray | Array, "units"]
 
 
-class Model(Steps, Maxima, Simulator, Unequal, SpecialCases, Describing):
+class Model(Steps, Maxima, Simulator, Unequal, Modal, SpecialCases, Describing):
     """An immutable module whose fields are its parameters. What you give is held fixed; what you omit is estimated.
 
     To write one, subclass `Law` for parts that fail once, or `Process` for repairable units. For anything else,

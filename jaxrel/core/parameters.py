@@ -116,18 +116,25 @@ class Parametric(eqx.Module):
 
     def __check_init__(self) -> None:
         for name, domain in self._own().items():
-            if not isinstance(getattr(self, name), Parametric):
-                _check_domain(name, domain, getattr(self, name))
+            if not isinstance(self._field(name), Parametric):
+                _check_domain(name, domain, self._field(name))
         self.slots()
 
     def _own(self) -> dict[str, Domain]:
         fields = [each for each in dataclasses.fields(self) if not each.metadata.get("static")]
         return {each.name: each.metadata.get("domain", Domain.POSITIVE) for each in fields}
 
+    def _field(self, name: str) -> Any:
+        """With `_own` and `_with_fields`, this lets a model hold any number of named parts."""
+        return getattr(self, name)
+
+    def _with_fields(self, fields: Mapping[str, object]) -> Self:
+        return evolve(self, **fields)
+
     def _walk(self, above: Path = ()) -> Iterator[tuple[Path, "Parametric", Value]]:
         """Each parameter's path, the module that holds it, and its value."""
         for name in self._own():
-            if isinstance(value := getattr(self, name), Parametric):
+            if isinstance(value := self._field(name), Parametric):
                 yield from value._walk((*above, name))
             else:
                 yield (*above, name), self, value
@@ -136,7 +143,7 @@ class Parametric(eqx.Module):
         """Yields this module, and every one inside it."""
         yield self
         for name in self._own():
-            yield from part.parts() if isinstance(part := getattr(self, name), Parametric) else ()
+            yield from part.parts() if isinstance(part := self._field(name), Parametric) else ()
 
     def shape_of(self, name: str) -> tuple[int, ...] | None:
         """Returns the shape of the parameter `name`, or the leading one of that part's; None if not yet known."""
@@ -146,7 +153,7 @@ class Parametric(eqx.Module):
         """Returns each parameter's name, path, domain, shape and free entries, with `leading` axes in front."""
         slots: list[Slot] = []
         for name, domain in self._own().items():
-            value, shape = getattr(self, name), self.shape_of(name)
+            value, shape = self._field(name), self.shape_of(name)
             shape = None if leading is None or shape is None else leading + shape
             if isinstance(value, Parametric):
                 slots += [dataclasses.replace(slot, path=(name, *slot.path)) for slot in value.slots(shape)]
@@ -190,7 +197,7 @@ class Parametric(eqx.Module):
         def new(path: Path, old: object) -> object:
             return old._with_paths(values, path) if isinstance(old, Parametric) else values.get(path, old)
 
-        return evolve(self, **{name: new((*above, name), getattr(self, name)) for name in self._own()})
+        return self._with_fields({name: new((*above, name), self._field(name)) for name in self._own()})
 
     def derived(self) -> Values:
         """Returns the parameters that are computed from the others."""
@@ -218,7 +225,7 @@ class Parametric(eqx.Module):
             raise InputError(f"{self.name} has no parameter {name!r}; it has {', '.join(self.values())}")
         changed = self.with_values({name: as_parameter(value) for name, value in values.items()})
         for slot in changed.slots():
-            _check_domain(slot.name, slot.domain, changed.values()[slot.name])
+            _check_domain(slot.name, Domain.NON_NEGATIVE if slot.vanishes else slot.domain, changed.values()[slot.name])
         return changed
 
     def skeleton(self) -> Self:

@@ -93,6 +93,7 @@ class LifePlan(NamedTuple):
     failures: Int[np.ndarray, ""] | None = None  # if given, the test stops at this failure and not at `until`
     batch: Int[np.ndarray, "parts"] | None = None  # codes from 0
     factor: Float[Array, "parts"] | None = None  # on the hazard
+    masks: Float[np.ndarray, "sets"] | None = None  # the chance that each set of causes is recorded for one within it
 
     @classmethod
     def of(cls, parts: int, until: Numbers | None, entry: Numbers | None = None) -> "LifePlan":

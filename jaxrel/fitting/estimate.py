@@ -83,6 +83,7 @@ def _solve(problem: Problem, settings: Settings, layout: Layout, inputs: tuple, 
     given, data, weights = inputs
     sample = traced_sample(problem.skeleton, data, layout, weights)
     tally, status, points, _ = problem.begin(sample, given, jnp.asarray(settings.draws(problem.space.size)), warm)
+    given = problem.leaving_out(given, tally)
     objective = problem.objective(sample, given, jnp.asarray(settings.tol, float))
     limit = jnp.int32(settings.max_steps)
 
@@ -112,10 +113,14 @@ def _estimate(problem: Problem, settings: Settings, layout: Layout, inputs: tupl
     given, data, weights = _gate(good, inputs)
     sample = traced_sample(problem.skeleton, data, layout, weights)
     x = problem.coordinates(values)
+    movable = problem.space.movable(x)
+    if problem.skeleton.leaves_out or problem.space.vanishing.any():
+        (x, movable), given = problem.chart(values), jnp.where(jnp.isnan(values), jnp.nan, given)
     if problem.space.size:
         gradient = jax.grad(lambda x: problem.loglik(x, given, sample))
-        x = differentiable_maximum(gradient, x, problem.space.movable(x))
-    values = jnp.where(good, problem.values(x, given), problem.blank(values, status))
+        x = differentiable_maximum(gradient, x, movable)
+    vanished = problem.space.each_entry(lambda slot: slot.vanishes) & problem.space.estimated & (values == 0)
+    values = jnp.where(good & ~vanished, problem.values(x, given), problem.blank(values, status))
     loglik = jnp.where(good, problem.loglik(x, given, sample), jnp.where(status == MAX_STEPS, loglik, jnp.nan))
     return Estimate(problem.skeleton.with_values(problem.space.unflatten(values)), loglik, status)
 

@@ -26,7 +26,8 @@ DIRECT_ROWS = 1 << 19  # that a direct solution works on at a time
 
 
 def _begin(problem: Problem, draws: Array, sample: Sample, lane: Arrays) -> tuple:
-    return problem.begin(sample, lane["given"], draws, lane.get("warm"))  # type: ignore[arg-type]
+    found = problem.begin(sample, lane["given"], draws, lane.get("warm"))  # type: ignore[arg-type]
+    return *found, problem.leaving_out(lane["given"], found[0]) if problem.skeleton.leaves_out else None  # type: ignore[arg-type]
 
 
 def _conclude(problem: Problem, _: None, sample: Sample | None, lane: tuple) -> tuple:
@@ -37,9 +38,10 @@ def _conclude(problem: Problem, _: None, sample: Sample | None, lane: tuple) -> 
 def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
     problem, each = batch.problem, np.arange(batch.groups)
     draws = settings.draws(problem.space.size)
-    tally, status, points, heights = batch.map(
+    tally, status, points, heights, given = batch.map(
         program(_begin, problem, whole=problem.skeleton.surveys and draws.size > 0), draws, each, inputs
     )
+    inputs = inputs if given is None else inputs | {"given": np.where(np.isnan(given), np.nan, inputs["given"])}
     states = np.zeros((batch.groups, settings.starts, POINT + problem.space.size))
     states[..., STATUS], states[..., POINT:] = status[:, None], points
     spikes = problem.skeleton.can_spike(problem.space)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..core.model import Model
 from ..core.sample import Sample, Tally
@@ -125,13 +125,31 @@ class Problem:
         return self.skeleton.filled(self.space.unflatten(values))
 
     def model(self, x: Coordinates, given: Flat) -> Model:
-        return self.skeleton.filled(self.space.decode(x, self.space.unflatten(given)))
+        held = self.space.unflatten(given)
+        values = self.space.decode(x, held)
+        if self.skeleton.leaves_out:
+            values = {name: jnp.where(jnp.isnan(held[name]), jnp.nan, value) for name, value in values.items()}
+        return self.skeleton.filled(values)
+
+    def leaving_out(self, given: Flat, tally: Tally) -> Flat:
+        """`given`, with NaN for what these data cannot estimate."""
+        absent, held = self.holding(given).left_out(tally, self.space), self.space.unflatten(given)
+        gone = {name: jnp.where(flags & self.space[name].mask, jnp.nan, held[name]) for name, flags in absent.items()}
+        return self.space.flatten(held | gone)
 
     def values(self, x: Coordinates, given: Flat) -> Flat:
         return self.space.flatten(self.model(x, given).values())
 
     def coordinates(self, values: Flat) -> Coordinates:
         return self.space.encode(self.space.unflatten(values))
+
+    def chart(self, values: Flat) -> tuple[Coordinates, Bool[Array, "free"]]:
+        """Finite coordinates at which the likelihood is that of `values`, and which of them can move."""
+        x = self.coordinates(values)
+        movable = self.space.movable(x) & jnp.isfinite(x)
+        if self.space.vanishing.any():
+            x = self.space.encode(self.holding(values).off_zero().values())
+        return jnp.where(jnp.isfinite(x), x, 0.5), movable
 
     def prepare(self, stacks: tuple[Rows, ...], layouts: tuple[Layout, ...]) -> Sample:
         model = self.skeleton
@@ -164,6 +182,10 @@ class Problem:
         x = self.space.encode(model.start(tally, self.space))
         span = np.where(self.space.half_open, 0.4, 0.8).astype(x.dtype)[None]
         scattered = jnp.where(self.space.bounded[None], 0.1 + span * draws, x[None] + 3 * (draws - 0.5))
+        if self.space.size and model.scattered_start(tally, self.space, draws[0]) is not None:
+            scattered = jax.vmap(lambda luck: self.space.encode(model.scattered_start(tally, self.space, luck) or {}))(
+                draws
+            )
         if (second := model.second_start(tally, self.space)) is not None:
             scattered = jnp.where(jnp.arange(len(draws))[:, None] == 1, self.space.encode(second)[None], scattered)
         points = jnp.where(jnp.isnan(draws), x[None], scattered)
@@ -171,7 +193,10 @@ class Problem:
         if self.space.size and model.surveys:
             points, heights = self._surveyed(points, given, sample)
         if warm is not None:
-            points = jnp.where(jnp.isnan(draws), self.space.nudge(self.coordinates(warm), 0.03)[None], points)
+            near = self.space.nudge(self.coordinates(warm), 0.03)
+            if model.leaves_out or self.space.vanishing.any():
+                near = jnp.where(jnp.isfinite(near), near, points[0])
+            points = jnp.where(jnp.isnan(draws), near[None], points)
             heights *= jnp.nan
         return tally, jnp.where(status == RUNNING, PASSED_ON, status).astype(jnp.int32), points, heights
 
@@ -225,7 +250,8 @@ class Problem:
         # On a boundary the others may no longer settle a derived parameter, which then keeps its value from inside.
         model = self.model(snapped, self.values(x, given) if any(s.derived for s in self.space.slots) else given)
         if sample is not None and model.can_spike(self.space):
-            status = jnp.where(model.is_spike(sample, self.space) & (status <= MAX_STEPS), UNBOUNDED, status)
+            ended = (status <= MAX_STEPS) | (status == NON_FINITE)
+            status = jnp.where(model.is_spike(sample, self.space) & ended, UNBOUNDED, status)
         return self.space.flatten(model.canonical(tally, self.space).values()), status
 
     def blank(self, values: A, status: A) -> A:

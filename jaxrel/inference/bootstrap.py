@@ -18,7 +18,7 @@ from ..errors import InputError, check_count, check_limit
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Settings
 from ..fitting.scheduler import Arrays, Job, Resources, run_jobs
-from ..solvers.driver import CONVERGED
+from ..solvers.driver import CONVERGED, UNBOUNDED
 from ..special import normal_quantile
 from .fitted import Diagnostic, Fitted
 from .profile import signed_roots
@@ -176,15 +176,17 @@ def bootstrap_test(
     return TestResult("bootstrap", observed, np.where(answered, p_value, np.nan), None, used, failed)
 
 
-def likelihood_ratio(null: Arrays, alternative: Arrays) -> np.ndarray:
-    """The alternative contains the null, so a lower maximum is a local one and counts as no gain."""
+def likelihood_ratio(null: Arrays, alternative: Arrays, spikes: bool = False) -> np.ndarray:
+    """The alternative contains the null, so a lower maximum is a local one and counts as no gain. So do `spikes`,
+    where the alternative found nothing else."""
     both = (null["status"] == CONVERGED) & (alternative["status"] == CONVERGED)
     ratio = 2 * (alternative["loglik"] - null["loglik"])
-    return np.where(both, np.where(ratio <= TIED, 0.0, ratio), np.nan)
+    barren = spikes & (null["status"] == CONVERGED) & (alternative["status"] == UNBOUNDED)
+    return np.where(barren | (both & (ratio <= TIED)), 0.0, np.where(both, ratio, np.nan))
 
 
-def _ranked(null: Fitted, alternative: Arrays, tie_break: Diagnostic | None) -> np.ndarray:
-    ratio = likelihood_ratio(null.arrays, alternative)
+def _ranked(null: Fitted, alternative: Fitted, tie_break: Diagnostic | None) -> np.ndarray:
+    ratio = likelihood_ratio(null.arrays, alternative.arrays, bool(alternative.model.mode_names()))
     return ratio if tie_break is None else np.where(ratio == 0, -1 / (1 + np.abs(null.diagnostic(tie_break))), ratio)
 
 
@@ -192,7 +194,7 @@ def _ratios(
     models: list[tuple[Model, Settings]], tie_break: Diagnostic | None, replications: Replications
 ) -> np.ndarray:
     null, alternative = (replications.fitted(model, settings, search=True) for model, settings in models)
-    return _ranked(null, alternative.arrays, tie_break)
+    return _ranked(null, alternative, tie_break)
 
 
 def likelihood_ratio_test(
@@ -205,5 +207,5 @@ def likelihood_ratio_test(
 ) -> TestResult:
     """Data sets whose ratio is 0 rank below the rest, in the order of the size of `tie_break` at the null's fit."""
     measure = functools.partial(_ratios, [(each.model, each.settings) for each in (null, alternative)], tie_break)
-    result = bootstrap_test(null, _ranked(null, alternative.arrays, tie_break), measure, replications, seed, enough)
-    return dataclasses.replace(result, statistic=likelihood_ratio(null.arrays, alternative.arrays))
+    result = bootstrap_test(null, _ranked(null, alternative, tie_break), measure, replications, seed, enough)
+    return dataclasses.replace(result, statistic=_ranked(null, alternative, None))

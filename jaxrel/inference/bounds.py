@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from ..core.model import Model
 from ..errors import InputError, check_choice, check_level
 from ..special import normal_quantile
 from . import information, wald
@@ -89,6 +90,7 @@ class Uncertainty:
             errors = self.stderr / np.select(kinds, [values, values * (1 - values), 1 - values], steps)
         absent = np.isnan(values) | space.each_entry(lambda slot: slot.searched)
         regular = (each >= WALD_FROM) & np.all((errors <= WALD_ERROR) | ~space.estimated | absent, axis=1)
+        regular &= fitted.model.regular
         # A bootstrap is no guide where hidden states can swap places, or a truth on a boundary would be simulated.
         simple = not space.bounded.any() and fitted.model.drift_fails and not fitted.model.can_spike(space)
         few = simple & (each < CALIBRATED_BELOW) & (fitted.groups.reduce(fitted.data.counts) <= MOST_SIMULATED)
@@ -141,11 +143,31 @@ class Uncertainty:
         limits = np.stack([quantity.value(self.space, arguments, limits[..., end]) for end in range(2)], axis=-1)
         if (normal := np.isin(methods, ("wald", "robust"))).any():
             limits[normal] = self._normal(quantity, arguments, request)[normal]
+        if (spared := ~fitted.converged & (fitted.arrays["failures"] == 0)).any() and len(arguments):
+            ends = self._without_failures(quantity, arguments, request.level)
+            if ends is not None:
+                limits[spared], methods[spared] = ends[spared], "weibayes"
         if request.side != "both":
             end = SIDES.index(request.side) % 2
             unbounded = quantity.value(self.space, arguments, np.full(len(arguments), np.inf if end else -np.inf))
             limits[..., end] = np.where(np.isnan(limits[..., 1 - end]), np.nan, unbounded)
         return Found(limits, methods, failed)
+
+    def _without_failures(self, quantity: Quantity, arguments: Arguments, level: float) -> Limits | None:
+        """Life has no upper bound then, so all the risk goes to the lower one."""
+        fitted, space = self.fitted, self.space
+        if (shortest := fitted.model.shortest_life(fitted.data, fitted.groups, 1 - level)) is None:
+            return None
+
+        def at(model: Model) -> np.ndarray:
+            values = np.column_stack(np.broadcast_arrays(*model.values().values()))
+            return positions(fitted.problem, quantity, arguments, values)
+
+        with np.errstate(all="ignore"):
+            bound = at(shortest)
+            onward = np.nan_to_num(at(shortest.stretched(2.0)) - bound)
+            ends = np.where(onward < 0, -np.inf, bound), np.where(onward > 0, np.inf, bound)
+        return np.stack([quantity.value(space, arguments, end) for end in ends], axis=-1)
 
     def _some(self, groups: np.ndarray) -> Fitted:
         return self.fitted if len(groups) == self.fitted.groups.size else self.fitted.select(groups, labelled=False)

@@ -46,7 +46,7 @@ def special_case(fitted: Fitted, model: Model) -> Fitted:
     """`model` on the same groups. Unless hidden states could swap places, it compiles nothing."""
     whole, case = fitted.problem, Problem.of(model)
     simple = not model.can_spike(case.space) and not any(
-        slot.domain is Domain.SIMPLEX or slot.derived for slot in whole.space.slots
+        slot.domain is Domain.SIMPLEX or slot.derived or slot.vanishes for slot in whole.space.slots
     )
     if not (simple and case.structure == whole.structure and whole.space.size):
         return fitted.refitted(model)

@@ -21,9 +21,7 @@ FLAT = 1e-4
 
 
 def _chart(problem: Problem, _: None, __: None, values: Flat) -> tuple[Array, Array, Array]:
-    x = problem.coordinates(values)
-    movable = problem.space.movable(x) & jnp.isfinite(x)
-    x = jnp.where(jnp.isfinite(x), x, 0.5)
+    x, movable = problem.chart(values)
     return x, movable, jnp.where(movable[None, :], jax.jacfwd(problem.values)(x, values), 0.0)
 
 
@@ -89,7 +87,7 @@ def on_boundary(space: Space, values: Float[np.ndarray, "groups entries"]) -> Bo
     found = np.isinf(values) & ~space.each_entry(lambda slot: slot.searched)
     for edge in (0, 1):
         found |= (values == edge) & space.each_entry(lambda slot: edge in EDGES.get(slot.domain, ()))  # noqa: B023
-    return space.estimated & found
+    return space.estimated & (found | ((values == 0) & space.each_entry(lambda slot: slot.vanishes)))
 
 
 def standard_errors(space: Space, values: Float[np.ndarray, "groups entries"], matrix: Covariance) -> np.ndarray:

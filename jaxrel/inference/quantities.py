@@ -12,16 +12,18 @@ from jaxtyping import Float
 
 from ..arrays import Numbers, Scalar
 from ..core.model import Model
+from ..data.lifetimes import LifeRows
 from ..data.table import library_of
 from ..errors import InputError
 from ..fitting.problem import A, Flat, Problem
 from ..fitting.program import map_lanes, program
+from ..kernels.logspace import log_sum, safe_log
 from ..solvers.newton import value_gradient_hessian
 from ..solvers.separable import separable
 from ..solvers.space import Coordinates, Domain, Space
 from ..special import expit
 
-Arguments = Float[np.ndarray, "arguments"]
+Arguments = Float[np.ndarray, "arguments *width"]
 Table = Float[np.ndarray, "groups entries"]
 Function = Callable[[Model], Numbers | None]
 LINKS = {Domain.POSITIVE: "log", Domain.REAL: "identity", Domain.PROBABILITY: "logit", Domain.SIMPLEX: "logit"}
@@ -44,6 +46,15 @@ class Quantity:
     """Its `position` is the number on a scale where the likelihood is nearly quadratic."""
 
     portable: ClassVar[bool] = True  # whether it is this package's own code
+
+    @property
+    def width(self) -> int:
+        """The numbers in one argument, if it is a vector."""
+        return 0
+
+    def split(self, lane: Array) -> tuple[Array, Array]:
+        """A lane's other numbers, and its argument."""
+        return (lane[: -self.width], lane[-self.width :]) if self.width else (lane[:-1], lane[-1])
 
     def position(self, model: Model, space: Space, argument: Scalar) -> Scalar:
         raise NotImplementedError
@@ -74,13 +85,63 @@ class Parameters(Quantity):
 
 @dataclass(frozen=True)
 class OfLife(Quantity):
-    """The argument is a share for "quantile", and an age for "cumulative_hazard" and "hazard"; "mean" has none."""
+    """The argument is a share for "quantile", and an age for "cumulative_hazard" and "hazard"; "mean" has none.
+
+    The age already reached, and the model's `setting`, may follow it.
+    """
 
     what: str
+    aged: bool = False
+    setting: int = 0
+
+    @property
+    def width(self) -> int:
+        return self.aged + self.setting + (self.aged or self.setting > 0)
 
     def position(self, model: Model, space: Space, argument: Scalar) -> Scalar:
-        life = model.life()
+        life = model.life_in(argument[-self.setting :]) if self.setting else model.life()
+        life, argument = life.remaining(argument[1]) if self.aged else life, argument[0] if self.width else argument
         return jnp.log(life.mean() if self.what == "mean" else getattr(life, self.what)(argument))
+
+
+@dataclass(frozen=True)
+class ModeShare(Quantity):
+    """The argument is a mode and an age. The share is of all parts, or `of_failures` by that age."""
+
+    of_failures: bool
+    width: ClassVar[int] = 2
+
+    def position(self, model: Model, space: Space, argument: Array) -> Scalar:
+        shares = model.ended_by(argument[1])
+        own = jnp.arange(len(shares)) == argument[0]
+        rest = jnp.where(own, 0.0, shares).sum() + (
+            0.0 if self.of_failures else jnp.exp(-model.life().spent_by(argument[1]))
+        )
+        return safe_log(jnp.where(own, shares, 0.0).sum()) - safe_log(rest)
+
+    def scales(self, space: Space, arguments: Arguments) -> np.ndarray:
+        return np.full(len(arguments), "logit")
+
+
+@dataclass(frozen=True)
+class Blame(Quantity):
+    """The argument is a mode, and a row's time, upper end, flag of failure, cause and covariates."""
+
+    covariates: int
+
+    @property
+    def width(self) -> int:
+        return 5 + self.covariates
+
+    def position(self, model: Model, space: Space, argument: Array) -> Scalar:
+        mode, time, upper, failed, cause = argument[:5]
+        logs = model.log_blame(
+            LifeRows(time, failed > 0, jnp.ones_like(time), upper, None, cause.astype(int), argument[5:])
+        )
+        own = jnp.arange(len(logs)) == mode
+        return jnp.where(own, logs, 0.0).sum() - log_sum(jnp.where(own, -jnp.inf, logs))
+
+    scales = ModeShare.scales
 
 
 @dataclass(frozen=True)
@@ -118,16 +179,17 @@ class OfModel(Quantity):
 def _linear(quantity: Quantity, problem: Problem, _: None, __: None, lane: Array) -> tuple[Flat, Scalar]:
     def position(flat: Flat) -> tuple[Scalar, Scalar]:
         model = problem.skeleton.with_values(problem.space.unflatten(flat))
-        return (found := quantity.position(model, problem.space, lane[-1])), found
+        return (found := quantity.position(model, problem.space, argument)), found
 
-    return jax.jacfwd(position, has_aux=True)(lane[:-1])
+    values, argument = quantity.split(lane)
+    return jax.jacfwd(position, has_aux=True)(values)
 
 
 def linearize(
     problem: Problem, quantity: Quantity, arguments: Arguments, values: Table
 ) -> tuple[Float[np.ndarray, "groups arguments"], Float[np.ndarray, "groups arguments entries"]]:
     """The positions at each group's parameters, and their slopes in those."""
-    lanes = np.column_stack([np.repeat(values, len(arguments), axis=0), np.tile(arguments, len(values))])
+    lanes = np.column_stack([np.repeat(values, len(arguments), axis=0), np.tile(arguments.T, len(values)).T])
     with jax.enable_x64(True):
         slopes, positions = map_lanes(program(_linear, quantity, problem), lanes)
     return positions.reshape(len(values), -1), slopes.reshape(len(values), len(arguments), -1)
@@ -141,10 +203,10 @@ def positions(problem: Problem, quantity: Quantity, arguments: Arguments, values
 
 
 def _quadratic(quantity: Quantity, problem: Problem, _: None, __: None, lane: Array) -> tuple[Scalar, Array, Array]:
-    size = problem.space.size
+    size, (lane, argument) = problem.space.size, quantity.split(lane)
 
     def position(x: Coordinates) -> Scalar:
-        return quantity.position(problem.model(x, lane[size:-1]), problem.space, lane[-1])
+        return quantity.position(problem.model(x, lane[size:]), problem.space, argument)
 
     return value_gradient_hessian(position, lane[:size])
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from ..arrays import EitherArray
+from ..arrays import Amount, EitherArray
 from ..core.precision import as_key, precise, precise_with
 from ..core.sample import Age
 from ..kernels.frailty import log1p_ratio
@@ -224,6 +224,14 @@ class Distribution(eqx.Module):
         """Returns the law of a life whose hazard has a hidden gamma factor with mean 1 and this `variance`."""
         return Averaged(self, variance)
 
+    def remaining(self, age: Float[Array, "..."]) -> "Distribution":
+        """Returns the law of what is left of a life that has reached this `age`."""
+        return Remaining(self, age)
+
+    def longer(self, factor: Float[Array, "..."]) -> "Distribution":
+        """Returns the law of a life that is `factor` times as long."""
+        return Longer(self, factor)
+
     def batch_shape(self) -> tuple[int, ...]:
         """Returns the shape to which the parameters broadcast."""
         return jax.eval_shape(lambda law: law.spent(Age.of(jnp.ones(()))), self).shape
@@ -264,6 +272,49 @@ class Averaged(Distribution):
         small = power < 1e-5
         growth = jnp.where(small, 1 + power / 2 + power**2 / 6, jnp.expm1(power) / jnp.where(small, 1.0, power))
         return self.law.age_at(spent * growth)
+
+
+class Remaining(Distribution):
+    law: Distribution
+    age: Float[Array, "..."]
+
+    def spent(self, age: Age) -> Result:
+        return self.law.spent(Age.of(self.age + age.t)) - self.law.spent_by(self.age)
+
+    def log_rate(self, age: Age) -> Result:
+        return self.law.log_rate(Age.of(self.age + age.t))
+
+    def log_anchor(self) -> Float[Array, "..."] | float:
+        return self.law.log_anchor()
+
+    def age_at(self, spent: Result) -> Result:
+        return jnp.maximum(self.law.age_at(self.law.spent_by(self.age) + spent) - self.age, 0.0)
+
+
+class Longer(Distribution):
+    law: Distribution
+    factor: Amount
+
+    def _inner(self, age: Age) -> Age:
+        return Age(age.t / self.factor, age.log - jnp.log(self.factor))
+
+    def spent(self, age: Age) -> Result:
+        return self.law.spent(self._inner(age))
+
+    def log_rate(self, age: Age) -> Result:
+        return self.law.log_rate(self._inner(age)) - jnp.log(self.factor)
+
+    def log_anchor(self) -> Float[Array, "..."]:
+        return self.law.log_anchor() + jnp.log(self.factor)
+
+    def age_at(self, spent: Result) -> Result:
+        return self.law.age_at(spent) * self.factor
+
+    def expected_life(self) -> Float[Array, "..."]:
+        return self.law.expected_life() * self.factor
+
+    def remaining(self, age: Float[Array, "..."]) -> Distribution:
+        return Longer(self.law.remaining(age / self.factor), self.factor)
 
 
 def expected_age(law: Distribution, thinning: Float[Array, ""] | float = 1.0) -> Float[Array, "..."]:

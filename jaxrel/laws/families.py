@@ -16,6 +16,7 @@ from ..core.findings import Findings
 from ..core.parameters import Parametric, Value, parameter
 from ..core.sample import Age
 from ..data import Data, Lifetimes
+from ..data.groups import Groups
 from ..data.table import library_of
 from ..kernels.logspace import log_one_minus_exp
 from ..kernels.special import log_gamma_tails, log_normal_tail
@@ -25,6 +26,16 @@ from .distribution import Result
 from .law import Law
 
 EULER = 0.5772156649015329
+
+
+@np.errstate(invalid="ignore")
+def _least_scale(data: Lifetimes, groups: Groups, shape: float, risk: float) -> Float[np.ndarray, "groups"]:
+    """Weibayes: the Weibull scale at which all these parts survive with the chance `risk`."""
+    oldest = groups.reduce(data.time, np.maximum)
+    ends, entries = (
+        (t / oldest[groups.of_units()]) ** shape for t in (data.time, 0.0 if data.entry is None else data.entry)
+    )
+    return oldest * (groups.reduce(data.counts * (ends - entries)) / -np.log(risk)) ** (1 / shape)
 
 
 class Exponential(Law):
@@ -58,6 +69,9 @@ class Exponential(Law):
 
     def hastened(self, log_factor: Amount) -> Self:
         return self.with_values({"rate": self.rate * library_of(log_factor).exp(log_factor)})
+
+    def shortest_life(self, data: Lifetimes, groups: Groups, risk: float) -> Self | None:
+        return None if self.rate is not None else self.with_values({"rate": 1 / _least_scale(data, groups, 1.0, risk)})
 
     def measures(self, age: Age, used: Array, failed: Array) -> list[Array]:
         return [failed.astype(age.t.dtype), age.t]
@@ -107,6 +121,7 @@ class Weibull(_AroundExponential):
     """H(t) = (t / scale) ** shape."""
 
     name: ClassVar[str] = "weibull"
+    bounds_without_failures: ClassVar[bool] = True
     has_m_step: ClassVar[bool] = True
 
     def spent(self, age: Age) -> Result:
@@ -130,6 +145,11 @@ class Weibull(_AroundExponential):
 
     def hastened(self, log_factor: Amount) -> Self:
         return self.with_values({"scale": self.scale * library_of(log_factor, self).exp(-log_factor / self.shape)})
+
+    def shortest_life(self, data: Lifetimes, groups: Groups, risk: float) -> Self | None:
+        if self.shape is None or self.scale is not None:
+            return None
+        return self.with_values({"scale": _least_scale(data, groups, float(self.shape), risk)})
 
     def solves_directly(self, data: Data) -> bool:
         exact = isinstance(data, Lifetimes) and (data.upper is None or not data.intervals.any())

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from ..core.findings import Description, Findings, shown, with_range
 from ..core.model import Model
 from ..core.parameters import Value, parameter
 from ..core.plans import LifePlan
-from ..core.sample import Age, Tally, location_and_spread, time_sums
+from ..core.sample import Age, Tally, location_and_spread
 from ..core.scaling import stretched_parameters
 from ..data import Data, Lifetimes
 from ..data.groups import Groups
@@ -26,43 +26,8 @@ from ..errors import InputError, check_count
 from ..kernels.logspace import log_one_minus_exp
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ..solvers.space import Domain, Slot, Space, Values
-from .distribution import Distribution, integrate_survival, unit_exponentials
-
-Flags = Bool[Array, "rows"]
-
-
-class Lives(NamedTuple):
-    """A prepared block. An age of zero, or of padding, is stored as t = 0 with log 0."""
-
-    weight: Float[Array, "rows"]
-    failed: Flags
-    time: Age
-    upper: Age | None  # positive only where the failure lies in an interval
-    entry: Age | None
-    cause: Int[Array, "rows"] | None
-
-    @classmethod
-    def of(cls, rows: LifeRows) -> "Lives":
-        used = rows.weight != 0
-
-        def age(t: Array, used: Flags) -> Age:
-            return Age(jnp.where(used, t, 0.0), Age.where(used & (t != 0), t).log)
-
-        upper = None if rows.upper is None else age(rows.upper, used & rows.failed & ~rows.exact)
-        entry = None if rows.entry is None else age(rows.entry, used)
-        return cls(rows.weight, rows.failed & used, age(rows.time, used), upper, entry, rows.cause)
-
-    @property
-    def exact(self) -> Flags:
-        return self.failed if self.upper is None else self.failed & (self.upper.t == 0)
-
-    @property
-    def typical(self) -> Age:
-        """One age for each row: an interval's middle."""
-        if self.upper is None:
-            return self.time
-        middle = jnp.where(self.upper.t > 0, (self.time.t + self.upper.t) / 2, self.time.t)
-        return Age(middle, Age.where(middle > 0, middle).log)
+from .distribution import Distribution, Longer, integrate_survival, unit_exponentials
+from .lives import Lives, tally_lives, watch, why_unbounded
 
 
 class Law(Distribution, Model):
@@ -75,7 +40,9 @@ class Law(Distribution, Model):
     reads: ClassVar[type[Data]] = Lifetimes
     takes_covariates: ClassVar[bool] = True
     memoryless: ClassVar[bool] = False
+    goes_inside: ClassVar[bool] = True  # whether it can be another model's `lifetime`
     has_m_step: ClassVar[bool] = False
+    bounds_without_failures: ClassVar[bool] = False  # whether it has `shortest_life`
     sharpness: ClassVar[str | None] = None  # the parameter that can squeeze the law onto one point
 
     @property
@@ -153,7 +120,7 @@ class Law(Distribution, Model):
 
     @property
     def takes_frailty(self) -> bool:
-        return type(self).block_loglik is Law.block_loglik and type(self).draw is Law.draw
+        return self.goes_inside and type(self).block_loglik is Law.block_loglik and type(self).draw is Law.draw
 
     def hastened(self, log_factor: Amount) -> "Law":
         return evolve(object.__new__(Hastened), law=self, log_factor=log_factor)
@@ -237,6 +204,13 @@ class Law(Distribution, Model):
         assert isinstance(data, Lifetimes)
         if findings.status == "unbounded":
             yield why_unbounded(data)
+        if (
+            self.bounds_without_failures
+            and self.sharpness
+            and findings.space[self.sharpness].size
+            and not data.counts[data.failed].any()
+        ):
+            yield f"With no failure, give the {self.sharpness} to get a lower bound on life (--fix {self.sharpness}=)."
         if findings.status == "converged" and 2 * data.counts[data.failed].sum() < data.counts.sum():
             last = np.max(data.time if data.upper is None else data.upper)
             if (scale := self.characteristic_life()) > 20 * last:
@@ -286,26 +260,8 @@ class Law(Distribution, Model):
         return watch(self.age_at(spent if plan.entry is None else spent + self.spent_by(plan.entry)), plan)
 
 
-class Stretched(Law):
+class Stretched(Longer, Law):
     """A `law` on a time scale that is `factor` times as long."""
-
-    law: Law
-    factor: Amount
-
-    def _inner(self, age: Age) -> Age:
-        return Age(age.t / self.factor, age.log - jnp.log(self.factor))
-
-    def spent(self, age: Age) -> Array:
-        return self.law.spent(self._inner(age))
-
-    def log_rate(self, age: Age) -> Array:
-        return self.law.log_rate(self._inner(age)) - jnp.log(self.factor)
-
-    def log_anchor(self) -> Array:
-        return self.law.log_anchor() + jnp.log(self.factor)
-
-    def age_at(self, spent: Array) -> Array:
-        return self.law.age_at(spent) * self.factor
 
 
 class Hastened(Law):
@@ -354,6 +310,8 @@ class Replacement(Policy):
 def check_law(lifetime: object) -> None:
     if not isinstance(lifetime, Law):
         raise InputError(f"lifetime must be a law such as jaxrel.Weibull(), not {lifetime!r}")
+    if not lifetime.goes_inside:
+        raise InputError(f"{lifetime.name} is a model by itself, and cannot be another model's lifetime")
     lifetime.require_smooth()
 
 
@@ -393,44 +351,3 @@ def extrapolated(lives: Float[np.ndarray, "2"], data: Data) -> str:
     beyond = int(np.sum(lives > (oldest := data.unit_ends().max())))
     which = ("", "The second is an extrapolation", "Both are extrapolations")[beyond]
     return f" {which}: the oldest part seen is {shown(oldest, 4)}." if beyond else ""
-
-
-def tally_lives(lives: Lives, weight: Float[Array, "rows"]) -> Tally:
-    used, typical = weight > 0, lives.typical
-    exposure = typical.t if lives.entry is None else typical.t - lives.entry.t
-    sums = time_sums(typical, jnp.where(lives.failed, weight, 0.0), weight * exposure)
-    dead_by = lives.time.t if lives.upper is None else jnp.maximum(lives.time.t, lives.upper.t)
-    peaks = {
-        "alive": jnp.max(jnp.where(used, lives.time.t, 0.0)),
-        "minus_dead": jnp.max(jnp.where(used & lives.failed, -dead_by, -jnp.inf)),
-    }
-    return Tally(sums | {"observations": weight.sum()}, peaks)
-
-
-def watch(life: Float[Array, "parts"], plan: LifePlan) -> LifeRows:
-    """What is seen of these lives under a plan."""
-    until = plan.until if plan.failures is None else jnp.sort(life)[plan.failures - 1]
-    failed = life <= until
-    time, upper = jnp.where(failed, life, until), None
-    if plan.inspections is not None and plan.inspected is not None:
-        grid = jnp.concatenate([jnp.zeros(1), plan.inspections, jnp.full(1, jnp.inf)])
-        after = jnp.clip(jnp.searchsorted(grid, time), 1, len(grid) - 1)
-        found, hidden = jnp.minimum(grid[after], plan.until), failed & plan.inspected
-        lower = grid[after - 1] if plan.entry is None else jnp.maximum(grid[after - 1], plan.entry)
-        failed = failed & ~(hidden & (found == jnp.inf))
-        time = jnp.where(hidden, lower, time)
-        upper = jnp.where(hidden & failed, found, time)
-    return LifeRows(time, failed, jnp.ones_like(time), upper, None if plan.entry is None else jnp.asarray(plan.entry))
-
-
-def why_unbounded(data: Lifetimes) -> str:
-    at_zero = np.asarray(data.failed) & ~data.intervals & (np.asarray(data.time) == 0) & (data.counts > 0)
-    if at_zero.any():
-        return (
-            f"The failure at time 0 ({data.place(int(np.argmax(at_zero)))}) makes the likelihood unbounded. Give it "
-            "as an interval from 0 to the clock's resolution, or leave out parts that were dead on arrival."
-        )
-    return (
-        "The likelihood has no maximum: it keeps rising as the law closes in on one age or spreads without limit. "
-        "Failures at two or more distinct ages, or a fixed shape, would settle it."
-    )

@@ -37,6 +37,10 @@ class Mixture(Distribution):
     def averaged(self, variance: Float[Array, "..."]) -> "Mixture":
         return evolve(self, parts=self.parts.averaged(variance[..., None]))
 
+    def remaining(self, age: Float[Array, "..."]) -> "Mixture":
+        before, after = (self.parts.spent_by(jnp.asarray(each)[..., None]) for each in (self.age, self.age + age))
+        return evolve(self, weights=nn.softmax(safe_log(self.weights) + before - after, axis=-1), age=self.age + age)
+
     def expected_life(self) -> Float[Array, "*batch"]:
         if getattr(self.parts, "memoryless", False):
             return jnp.sum(self.weights * self.parts.expected_life(), axis=-1)

@@ -190,6 +190,9 @@ class Frailty(Wrapper):
     def life(self) -> Life:
         return self.base.life().averaged(self.variance)
 
+    def life_in(self, setting: Float[Array, "numbers"]) -> Life:
+        return self.base.life_in(setting).averaged(self.variance)
+
     def mean_count(self, age: Numbers) -> Float[Array, "*ages"] | None:
         return self.base.mean_count(age)
 

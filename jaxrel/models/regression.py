@@ -1,7 +1,7 @@
 """Covariates that stretch a model's time scale: an accelerated life."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar, Self
 
 import equinox as eqx
@@ -11,13 +11,14 @@ from jax import Array
 from jaxtyping import Float
 
 from ..arrays import Amount, Given, Numbers, Scalar
-from ..core.behaviour import Account, Columns, Residuals, Spending, Unequal
+from ..core.behaviour import Account, Columns, Life, Residuals, Spending, Unequal
 from ..core.findings import Description, Findings, shown
 from ..core.model import Model
 from ..core.parameters import Parametric, Value, as_parameter, numbers_and_gaps, parameter
 from ..core.plans import EventPlan, LifePlan, Plan
 from ..core.sample import Tally
 from ..data import Data, Lifetimes, Rows
+from ..data.lifetimes import LifeRows
 from ..data.table import Layout, as_array, evolve, library_of
 from ..errors import InputError
 from ..solvers.space import Domain, Slot, Space, Values
@@ -93,16 +94,35 @@ class Regression(Wrapper):
             The base, stretched.
         """
         self.require_filled()
+        log_factor: Amount = sum(self._finite()[n] * x for n, x in enumerate(self._offsets(covariates)))
+        return self.base.stretched(library_of(log_factor).exp(log_factor))
+
+    def _offsets(self, covariates: Mapping[str, Numbers | str]) -> Iterator[Amount]:
+        """Each term's distance from the reference."""
         for name in covariates.keys() - set(self.covariates):
             raise InputError(f"{name!r} is not a covariate; they are {', '.join(self.covariates)}")
-        log_factor: Amount = 0.0
-        for n, (name, level) in enumerate(self.terms):
-            if name in covariates:
-                if level is not None and str(covariates[name]) not in dict(self.levels)[name]:
-                    raise InputError(f"{name} must be one of {', '.join(dict(self.levels)[name])}")
-                x = as_array(name, covariates[name]) if level is None else float(str(covariates[name]) == level)
-                log_factor = log_factor + self._finite()[n] * (x - self.reference[n])
-        return self.base.stretched(library_of(log_factor).exp(log_factor))
+        for (name, level), reference in zip(self.terms, self.reference, strict=True):
+            if name not in covariates:
+                yield 0.0
+            elif level is None:
+                yield as_array(name, covariates[name]) - reference
+            elif str(covariates[name]) in dict(self.levels)[name]:
+                yield float(str(covariates[name]) == level) - reference
+            else:
+                raise InputError(f"{name} must be one of {', '.join(dict(self.levels)[name])}")
+
+    def setting(self, covariates: Mapping[str, Numbers | str], without: Sequence[str]) -> Float[np.ndarray, "numbers"]:
+        offsets = list(self._offsets(covariates))
+        if any(np.ndim(each) or not np.isfinite(each) for each in offsets):
+            raise InputError(f"each covariate takes one finite value here, not {dict(covariates)}")
+        return np.append(offsets, self.base.setting({}, without))
+
+    def life_in(self, setting: Float[Array, "numbers"]) -> Life:
+        offsets, inner = jnp.split(setting, [len(self.terms)])
+        return self.base.life_in(inner).longer(jnp.exp(jnp.minimum(offsets @ self._finite(), ENDLESS)))
+
+    def log_blame(self, row: LifeRows) -> Float[Array, "modes"]:
+        return self.base.log_blame(row.rescaled(jnp.exp(-self._log_factor(row))))
 
     # ---- meeting the data
 

@@ -28,7 +28,8 @@ from ..errors import InputError, check_count, check_limit
 from ..kernels.logspace import log_one_minus_exp, safe_log
 from ..laws.distribution import unit_exponentials
 from ..laws.families import Weibull
-from ..laws.law import Law, Lives, check_law, lives_in_words, tally_lives, watch, why_unbounded
+from ..laws.law import Law, check_law, lives_in_words
+from ..laws.lives import Lives, tally_lives, watch, why_unbounded
 from ..laws.mixture import Mixture
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ..solvers.newton import propose, value_gradient_hessian

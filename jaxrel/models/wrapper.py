@@ -1,7 +1,7 @@
 """The base of models that are built around another."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import jax
@@ -16,8 +16,9 @@ from ..core.findings import Description, Findings
 from ..core.model import Model
 from ..core.plans import Plan
 from ..core.sample import Sample, Tally
-from ..data import Data, Events, Rows
+from ..data import Data, Events, Lifetimes, Rows
 from ..data.groups import Groups
+from ..data.lifetimes import LifeRows
 from ..data.packing import Extents
 from ..data.table import Layout, evolve
 from ..solvers.space import Space, Values
@@ -61,6 +62,16 @@ class Wrapper(Model):
     def drift_fails(self) -> bool:  # type: ignore[override]
         """As for the base."""
         return self.base.drift_fails
+
+    @property
+    def regular(self) -> bool:  # type: ignore[override]
+        """As for the base."""
+        return self.base.regular
+
+    @property
+    def leaves_out(self) -> bool:  # type: ignore[override]
+        """As for the base."""
+        return self.base.leaves_out
 
     def around(self, base: Model) -> Self:
         """Returns the same wrapper around another `base`."""
@@ -114,6 +125,16 @@ class Wrapper(Model):
         second = self.base.second_start(tally, space.part("base"))
         return None if second is None else space.lift("base", second) | self.own_start()
 
+    def scattered_start(self, tally: Tally, space: Space, luck: Float[Array, "free"]) -> Values | None:
+        inner = self.base.scattered_start(tally, space.part("base"), luck)
+        return None if inner is None else space.lift("base", inner) | self.own_start()
+
+    def left_out(self, tally: Tally, space: Space) -> dict[str, Bool[Array, "..."]]:
+        return space.lift("base", self.base.left_out(tally, space.part("base")))
+
+    def off_zero(self) -> Self:
+        return self.around(self.base.off_zero())
+
     @property
     def surveys(self) -> bool:
         return self.base.surveys
@@ -163,6 +184,24 @@ class Wrapper(Model):
 
     def life(self) -> Life:
         return self.base.life()
+
+    def setting(self, covariates: Mapping[str, Numbers | str], without: Sequence[str]) -> Float[np.ndarray, "numbers"]:
+        return self.base.setting(covariates, without)
+
+    def life_in(self, setting: Float[Array, "numbers"]) -> Life:
+        return self.base.life_in(setting)
+
+    def mode_names(self) -> tuple[str, ...]:
+        return self.base.mode_names()
+
+    def ended_by(self, age: Scalar) -> Float[Array, "modes"]:
+        return self.base.ended_by(age)
+
+    def candidates(self, data: Lifetimes) -> Bool[np.ndarray, "rows modes"]:
+        return self.base.candidates(data)
+
+    def log_blame(self, row: LifeRows) -> Float[Array, "modes"]:
+        return self.base.log_blame(row)
 
     def outlook(self, data: Data, horizon: Amount, pm_times: Numbers) -> Columns:
         return self.base.outlook(data, horizon, pm_times)

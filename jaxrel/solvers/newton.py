@@ -143,7 +143,8 @@ class Newton:
         )
         tol = objective.tol + rounding(loglik)
         # Long steps that gain nothing lead to a supremum at infinity.
-        drifting = self.drift_fails & (jnp.max(jnp.where(space.bounded, 0.0, jnp.abs(step))) > 0.1 + 30 * jnp.sqrt(tol))
+        outward = jnp.where(space.bounded | space.vanishing, 0.0, jnp.abs(step))
+        drifting = self.drift_fails & (jnp.max(outward) > 0.1 + 30 * jnp.sqrt(tol))
         endings: list[tuple[Array, Array | int]] = [  # the last that holds decides
             (radius < 100 * limits.eps, jnp.where(finite, MAX_STEPS, NON_FINITE)),
             (_at_a_maximum(step, gradient * unit, promised, radius, tol), jnp.where(drifting, UNBOUNDED, CONVERGED)),

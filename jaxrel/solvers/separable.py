@@ -54,7 +54,8 @@ class Separable(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def separable(space: Space) -> Separable | None:
-    if space.logit or not space.size or any(slot.domain is Domain.SIMPLEX or slot.derived for slot in space.slots):
+    linked = any(slot.domain is Domain.SIMPLEX or slot.derived or slot.vanishes for slot in space.slots)
+    if space.logit or not space.size or linked:
         return None
     free = space.estimated
     units = np.concatenate([slot.units or np.ones(len(slot.free)) for slot in space.slots])

@@ -48,6 +48,7 @@ class Slot:
     derived: bool = False  # reported, but computed from the other parameters
     searched: bool = False  # derived too, but by a search of the data on the host
     path: Path = ()
+    vanishes: bool = False  # a time that solvers move by its logarithm, and whose estimate may be 0
 
     @property
     def mask(self) -> Bool[np.ndarray, "..."]:
@@ -181,6 +182,10 @@ class Space:
     @property
     def bounded(self) -> Bool[np.ndarray, "free"]:
         return np.array([slot.bounded for slot in self.slots for _ in range(slot.size)], bool)
+
+    @property
+    def vanishing(self) -> Bool[np.ndarray, "free"]:
+        return np.array([slot.vanishes for slot in self.slots for _ in range(slot.size)], bool)
 
     @property
     def half_open(self) -> Bool[np.ndarray, "free"]:

@@ -1,0 +1,30 @@
+"""What tables and figures by mode ask of a model whose failures are of several kinds."""
+
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from ..arrays import Scalar
+from ..data import Lifetimes
+from ..data.lifetimes import LifeRows
+from .behaviour import Outlook
+
+
+class Modal(Outlook):
+    """Parts that fail in one of several modes, or that belong to one of several populations."""
+
+    def mode_names(self) -> tuple[str, ...]:
+        """Returns their names, or none."""
+        return ()
+
+    def ended_by(self, age: Scalar) -> Float[Array, "modes"]:
+        """Returns the share of all new parts that each has ended by this `age`."""
+        raise NotImplementedError
+
+    def candidates(self, data: Lifetimes) -> Bool[np.ndarray, "rows modes"]:
+        """Returns those to which each row of `data` may belong."""
+        raise NotImplementedError
+
+    def log_blame(self, row: LifeRows) -> Float[Array, "modes"]:
+        """Returns the log chance that one `row` belongs to each, but for a constant."""
+        raise NotImplementedError

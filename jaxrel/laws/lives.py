@@ -1,0 +1,90 @@
+"""A block of lives as the laws see it: prepared from rows, tallied, and watched under a plan."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from ..core.plans import LifePlan
+from ..core.sample import Age, Tally, time_sums
+from ..data import Lifetimes
+from ..data.lifetimes import LifeRows
+
+Flags = Bool[Array, "rows"]
+
+
+class Lives(NamedTuple):
+    """A prepared block. An age of zero, or of padding, is stored as t = 0 with log 0."""
+
+    weight: Float[Array, "rows"]
+    failed: Flags
+    time: Age
+    upper: Age | None  # positive only where the failure lies in an interval
+    entry: Age | None
+    cause: Int[Array, "rows"] | None
+
+    @classmethod
+    def of(cls, rows: LifeRows) -> "Lives":
+        used = rows.weight != 0
+
+        def age(t: Array, used: Flags) -> Age:
+            return Age(jnp.where(used, t, 0.0), Age.where(used & (t != 0), t).log)
+
+        upper = None if rows.upper is None else age(rows.upper, used & rows.failed & ~rows.exact)
+        entry = None if rows.entry is None else age(rows.entry, used)
+        return cls(rows.weight, rows.failed & used, age(rows.time, used), upper, entry, rows.cause)
+
+    @property
+    def exact(self) -> Flags:
+        return self.failed if self.upper is None else self.failed & (self.upper.t == 0)
+
+    @property
+    def typical(self) -> Age:
+        """One age for each row: an interval's middle."""
+        if self.upper is None:
+            return self.time
+        middle = jnp.where(self.upper.t > 0, (self.time.t + self.upper.t) / 2, self.time.t)
+        return Age(middle, Age.where(middle > 0, middle).log)
+
+
+def tally_lives(lives: Lives, weight: Float[Array, "rows"]) -> Tally:
+    used, typical = weight > 0, lives.typical
+    exposure = typical.t if lives.entry is None else typical.t - lives.entry.t
+    sums = time_sums(typical, jnp.where(lives.failed, weight, 0.0), weight * exposure)
+    dead_by = lives.time.t if lives.upper is None else jnp.maximum(lives.time.t, lives.upper.t)
+    peaks = {
+        "alive": jnp.max(jnp.where(used, lives.time.t, 0.0)),
+        "minus_dead": jnp.max(jnp.where(used & lives.failed, -dead_by, -jnp.inf)),
+    }
+    return Tally(sums | {"observations": weight.sum()}, peaks)
+
+
+def watch(life: Float[Array, "parts"], plan: LifePlan) -> LifeRows:
+    """What is seen of these lives under a plan."""
+    until = plan.until if plan.failures is None else jnp.sort(life)[plan.failures - 1]
+    failed = life <= until
+    time, upper = jnp.where(failed, life, until), None
+    if plan.inspections is not None and plan.inspected is not None:
+        grid = jnp.concatenate([jnp.zeros(1), plan.inspections, jnp.full(1, jnp.inf)])
+        after = jnp.clip(jnp.searchsorted(grid, time), 1, len(grid) - 1)
+        found, hidden = jnp.minimum(grid[after], plan.until), failed & plan.inspected
+        lower = grid[after - 1] if plan.entry is None else jnp.maximum(grid[after - 1], plan.entry)
+        failed = failed & ~(hidden & (found == jnp.inf))
+        time = jnp.where(hidden, lower, time)
+        upper = jnp.where(hidden & failed, found, time)
+    return LifeRows(time, failed, jnp.ones_like(time), upper, None if plan.entry is None else jnp.asarray(plan.entry))
+
+
+def why_unbounded(data: Lifetimes) -> str:
+    at_zero = np.asarray(data.failed) & ~data.intervals & (np.asarray(data.time) == 0) & (data.counts > 0)
+    if at_zero.any():
+        return (
+            f"The failure at time 0 ({data.place(int(np.argmax(at_zero)))}) makes the likelihood unbounded. Give it "
+            "as an interval from 0 to the clock's resolution, or leave out parts that were dead on arrival."
+        )
+    return (
+        "The likelihood has no maximum: it keeps rising as the law closes in on one age or spreads without limit. "
+        "Failures at two or more distinct ages, or a fixed shape, would settle it."
+    )
