@@ -12,7 +12,7 @@ from jaxrel.data.kinds import END
 from jaxrel.inference.doubts import UNITS_DIFFER
 
 CALENDAR = {"pm_times": list(range(100, 1000, 100)), "until": 1000}
-ROUNDS = 20
+ROUNDS = 10
 IDLE_PM = BrownProschan(Weibull(1.5, 200), 0.0)
 PERSISTENT = MarkovSwitching(2, Exponential([0.1, 0.01]), [[0.8, 0.2], [0.2, 0.8]], [0.5, 0.5])
 

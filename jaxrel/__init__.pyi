@@ -48,11 +48,15 @@ from .laws.families import (
 from .laws.law import Law as Law
 from .laws.nonparametric import (
     kaplan_meier as kaplan_meier,
-    mean_cumulative as mean_cumulative,
     nelson_aalen as nelson_aalen,
 )
 from .laws.phase_type import PhaseType as PhaseType
 from .laws.piecewise import PiecewiseWeibull as PiecewiseWeibull
+from .laws.recurrence import (
+    mean_cumulative as mean_cumulative,
+    mean_cumulative_difference as mean_cumulative_difference,
+)
+from .laws.turnbull import turnbull as turnbull
 from .models.brown_proschan import BrownProschan as BrownProschan
 from .models.competing_modes import CompetingModes as CompetingModes
 from .models.frailty import Frailty as Frailty

@@ -29,6 +29,7 @@ LAYERS = [
     "models",
     "fitting",
     "inference",
+    "forecasting",
     "analysis",
 ]
 LAYERS += ["decisions", "datasets", "plot", "testing", "cli", "__main__"]

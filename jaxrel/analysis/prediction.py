@@ -11,22 +11,17 @@ import polars as pl
 from ..arrays import Numbers
 from ..core.model import Model
 from ..data import Events, Lifetimes
+from ..data.packing import of_like_length
 from ..data.table import Index, checked_amount
 from ..errors import InputError
 from .estimates import Estimates
 
 T = TypeVar("T")
-WORKING_ROWS = 1 << 18
 
 
 def unit_by_unit(data: Events, function: Callable[[Index, Events], T]) -> T:
-    """`function` of some units and their log, gathered. Units of like length go together, so that a long one does not
-    pad all the rest."""
-    lengths = np.diff(data.offsets)
-    classes, pieces = np.ceil(np.log2(np.maximum(lengths, 128)) / 2), []
-    for each in np.unique(classes):
-        alike = np.flatnonzero(classes == each)
-        pieces += np.array_split(alike, min(len(alike), -(-len(alike) * max(lengths[alike].max(), 1) // WORKING_ROWS)))
+    """`function` of some units and their log, gathered."""
+    pieces = of_like_length(np.diff(data.offsets))
     order, found = np.argsort(np.concatenate(pieces)), [function(units, data.take(units)) for units in pieces]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *found)
 

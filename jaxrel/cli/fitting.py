@@ -9,7 +9,7 @@ import typer
 from ..errors import InputError, check_choice, check_level
 from ..fitting.cache import use_compilation_cache
 from .models import ModelName, Structure
-from .options import METHODS, By, Files, Level, Method, Output, Seed, gathered, numbers
+from .options import METHODS, By, Files, Level, Method, Output, Seed, gathered, numbers, pair
 from .reading import Reading
 from .records import fit_json
 from .running import Resuming, Running
@@ -117,6 +117,19 @@ def predict(
     interval: Method = "auto",
     side: Annotated[str, typer.Option(help="both; or lower or upper, for that bound alone.")] = "both",
     mean_life: Annotated[bool, typer.Option("--mean-life", help="The mean life.")] = False,
+    age: Annotated[float | None, typer.Option(help="Count lives from this age, which a part has reached.")] = None,
+    covariate: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Answer for a part with this value. Repeatable.")
+    ] = None,
+    without: Annotated[
+        list[str] | None, typer.Option(metavar="MODE", help="Answer with this mode designed out. Repeatable.")
+    ] = None,
+    shares: Annotated[
+        str | None, typer.Option(metavar="T,...", help="The share of parts that each mode ends by these ages.")
+    ] = None,
+    causes: Annotated[
+        bool, typer.Option("--causes", help="The probable cause of each masked failure, or each part's population.")
+    ] = False,
     *,
     output: Output,
 ) -> None:
@@ -129,24 +142,41 @@ def predict(
     output.check(sources=[str(saved)])
     use_compilation_cache()
     result = jaxrel.load(saved)
+    of_lives = at or b_life or mean_life or age is not None or covariate or without
+    if sum(map(bool, (horizon is not None, shares, causes, of_lives))) > 1:
+        raise InputError(
+            "--horizon, --shares and --causes each give a table of their own; ask the rest in another call"
+        )
+    if shares or causes:
+        table = (
+            result.mode_shares(numbers("--shares", shares), level, interval)
+            if shares
+            else result.probable_causes(level, interval)
+        )
+        return output.table(table, "predictions", f"With {level:.0%} intervals:", level=level)
     if horizon is not None:
-        if at or b_life or mean_life:
-            raise InputError("--horizon gives a table of units; ask for --at and --b-life in another call")
         times = np.atleast_1d(numbers("--pm-times", pm_times)) if pm_times else ()
         return output.table(
             result.predict(horizon, times), "predictions", f"In the coming {horizon:g}:", horizon=horizon
         )
     if pm_times:
         raise InputError("--pm-times needs --horizon")
+    part: dict = {
+        "age": age,
+        "covariates": dict(pair("covariate", v) for v in covariate or []),
+        "without": without or (),
+    }
+    said = [f"from age {age:g}"] if age is not None else []
+    said += [*(f"at {each}" for each in covariate or []), *(f"without {each}" for each in without or [])]
     frames, names = [], pl.Series(result.groups or [None], dtype=pl.String)
     for quantity, text, answer in (
         ("reliability", at, result.reliability),
         ("b_life", b_life or (not (at or mean_life) and "1,10,50"), result.b_life),
-        ("mean_life", mean_life and "nan", lambda _, *asked: result.mean_life(*asked)),
+        ("mean_life", mean_life and "nan", lambda _, *asked, **part: result.mean_life(*asked, **part)),
     ):
         if text:
             points = np.atleast_1d(np.array(numbers(quantity, text), float))
-            bounds = answer(points, level, interval, side)
+            bounds = answer(points, level, interval, side, **part)
             found = {key: np.reshape(values, -1) for key, values in bounds._asdict().items()}
             found["method"] = np.repeat(bounds.method, len(points))
             group = names.gather(np.repeat(np.arange(len(names)), len(points)))
@@ -156,7 +186,7 @@ def predict(
     return output.table(
         pl.concat(frames),
         "predictions",
-        f"With {level:.0%} {'intervals' if side == 'both' else side + ' bounds'}:",
+        f"With {level:.0%} {'intervals' if side == 'both' else side + ' bounds'}{''.join(', ' + s for s in said)}:",
         level=level,
         side=side,
     )

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ..core.model import Model
     from ..data import Data
 
-SIZES = ("states", "causes", "pieces")
+SIZES = ("states", "causes", "pieces", "components")
 FORMS = (*SIZES, "lifetime", "memory", "harm", "late_start")
 
 
@@ -94,8 +94,12 @@ def _value(argument: inspect.Parameter | None, name: str, text: str) -> object:
 @dataclass
 class Structure:
     states: int | None = flag("Hidden causes in markov-switching (default 2).", metavar="K")
-    lifetime: str | None = flag(f"The law inside the model: {', '.join(FAMILIES)}.", metavar="FAMILY")
-    causes: int | None = flag("Causes in under-reporting (default: as the data record).")
+    lifetime: str | None = flag(
+        f"The law inside the model: {', '.join(FAMILIES)}; or by mode, as in seal=weibull,bearing=lognormal.",
+        metavar="FAMILY",
+    )
+    causes: int | None = flag("Causes in under-reporting and competing-modes (default: as the data record).")
+    components: int | None = flag("Populations in mixed-population (default 2).")
     pieces: int | None = flag("Pieces in piecewise-weibull (default: chosen).")
     fix: list[str] | None = flag(
         "Hold a parameter: shape=2, rate=0.1,? or initial=stationary. Repeatable.", metavar="NAME=VALUE"
@@ -129,6 +133,10 @@ class Structure:
         for key in structure.keys() - takes.keys():
             raise InputError(f"--{key.replace('_', '-')} does not apply to {kind.name}")
         known = [key for key in takes if key not in FORMS]
+        if "=" in (self.lifetime or ""):
+            by_mode = (pair("lifetime", each) for each in (self.lifetime or "").split(","))
+            structure["lifetime"] = {mode: class_of(family, "--lifetime")() for mode, family in by_mode}
+            return kind(**structure).holding(**values)  # type: ignore[arg-type]
         if "lifetime" in takes:
             law = class_of(self.lifetime, "--lifetime") if self.lifetime else type(vars(kind())["lifetime"])
             known += law().values()

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ..io.cells.table import Table
 
 _OF_ONE_KIND = re.compile(r"(failure|pm|replace|install|start|end)=(.+)")
-_ONLY_FOR_LOGS = ("gap", "event", "order", "register")
+_ONLY_FOR_LOGS = ("gap", "event", "order", "register", "cost")
 _ONLY_FOR_LIVES = ("failed", "censored", "lower", "upper", "entry", "removed", "layout")
 
 
@@ -44,6 +44,7 @@ class Reading:
     upper: str | None = column("upper bounds")
     count: str | None = column("parts or failures per row")
     entry: str | None = column("ages at entry")
+    cost: str | None = flag("The column of each event's cost.", metavar="COLUMN")
     installed: str | None = column("install dates")
     removed: str | None = column("dates of failure or removal")
     retired: str | None = column("dates of leaving service without a failure")

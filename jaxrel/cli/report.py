@@ -67,6 +67,7 @@ def _drawings(fit: Fit, level: float, method: str) -> Iterator[Callable[..., Axe
     if fit.by is not None:
         estimated = np.array(fit.labels)[fit._space.estimated].tolist()
         yield from (partial(plot.fleet, fit, label, level, method=method) for label in estimated[:2])
+        yield partial(plot.probability, fit, level, method=method)
     elif isinstance(fit.data, Lifetimes):
         yield from (partial(draw, fit, level, method=method) for draw in (plot.probability, plot.survival, plot.hazard))
     if not isinstance(fit.data, Lifetimes):

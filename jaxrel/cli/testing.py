@@ -1,6 +1,6 @@
 """`jaxrel test`."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
@@ -21,9 +21,15 @@ NULLS = {
     "useless repair": "a repair does nothing",
     "perfect repair": "a repair always renews",
     "independence": "each cause is independent of the last",
+    "populations": "all parts are of one population",
     "trend": "each unit fails at a constant rate",
 }
-MODELS = {"pm": "brown-proschan", "repair": "virtual-age", "independence": "markov-switching"}
+MODELS = {
+    "pm": "brown-proschan",
+    "repair": "virtual-age",
+    "independence": "markov-switching",
+    "populations": "mixed-population",
+}
 
 
 def _trends(data: "Events", by: str | None, method: str) -> tuple[list, "TestResult"]:
@@ -51,7 +57,7 @@ def _trends(data: "Events", by: str | None, method: str) -> tuple[list, "TestRes
 
 @gathered
 def test(
-    question: Annotated[str, typer.Argument(metavar="pm|repair|independence|trend", help="What to test.")],
+    question: Annotated[str, typer.Argument(metavar="pm|repair|independence|populations|trend", help="What to test.")],
     files: Files,
     by: By = None,
     null: Annotated[str | None, typer.Option(help="For pm and repair: useless (the default) or perfect.")] = None,
@@ -69,27 +75,30 @@ def test(
     reading: Reading,
     running: Running,
 ) -> None:
-    """Does PM work? Do repairs? Does a cause depend on the one before? Is the rate of failures changing?"""
+    """Does PM work? Do repairs? Does a cause depend on the one before? Is a lot mixed? Is there a trend?"""
     import numpy as np
     import polars as pl
 
     import jaxrel
 
-    check_choice("the test", question, ("pm", "repair", "independence", "trend"))
+    check_choice("the test", question, ("pm", "repair", "independence", "populations", "trend"))
     output.check(sources=reading.paths(files))
     unused: dict = {"method": method} if question in ("pm", "repair") else {"null": null}
+    unused |= {"method": method} if question == "populations" else {}
     unused |= vars(structure) | {"model": model} if question == "trend" else {}
     for name in (name for name, value in unused.items() if value):
         raise InputError(f"--{name} does not apply to the {question} test")
-    data = reading.read_log(files, [by])
+    data = reading.read(files, question != "populations", [by])
     if question == "trend":
-        names, result = _trends(data, by, method or "laplace")
+        names, result = _trends(cast("Events", data), by, method or "laplace")
     else:
         with running.options("testing") as options:
             fit = jaxrel.fit(structure.build(model or MODELS[question]), data, by=by, seed=seed, **options)
             if question in ("pm", "repair"):
                 of_effect = jaxrel.pm_test if question == "pm" else jaxrel.repair_test
                 result = of_effect(fit, null or "useless", replications=replications, seed=seed)
+            elif question == "populations":
+                result = jaxrel.population_test(fit, replications=replications, seed=seed)
             else:
                 result = jaxrel.independence_test(
                     fit, method=method or "bootstrap", replications=replications, seed=seed

@@ -16,15 +16,15 @@ from .cases import SpecialCases
 from .findings import Describing
 from .findings import Findings as Findings  # for models written against the first release
 from .likelihood import Likelihood, Maxima, Steps
-from .modes import Modal
 from .precision import compiled
+from .prospects import Prospects
 from .sample import Sample
 from .simulation import simulate
 
 Weights = Float[np.ndarray | Array, "units"]
 
 
-class Model(Steps, Maxima, Simulator, Unequal, Modal, SpecialCases, Describing):
+class Model(Steps, Maxima, Simulator, Unequal, Prospects, SpecialCases, Describing):
     """An immutable module whose fields are its parameters. What you give is held fixed; what you omit is estimated.
 
     To write one, subclass `Law` for parts that fail once, or `Process` for repairable units. For anything else,

@@ -96,4 +96,6 @@ def simulate(model: Simulator, key: Array | int, args: tuple, design: dict, like
         return data
     # Counts are drawn as single parts, so a lifetime table's columns no longer line up.
     columns = like.labels.columns if isinstance(like, Events) else {}
-    return evolve(data, labels=evolve(like.labels, lines=None, reading="", columns=columns, cautions=()))
+    return evolve(
+        data, labels=evolve(like.labels, lines=None, costs=None, reach=None, reading="", columns=columns, cautions=())
+    )

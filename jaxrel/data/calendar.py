@@ -37,14 +37,15 @@ def _intervals(data: Events, pms: Index) -> Float[np.ndarray, "units"]:
 def _with_rows(
     data: Events, source: Index, added: Int[np.ndarray, "units"], gap: np.ndarray, kind: np.ndarray
 ) -> Events:
-    offsets, lines = data.offsets + np.append(0, np.cumsum(added)), data.labels.lines
+    offsets = data.offsets + np.append(0, np.cumsum(added))
     changes = {
         "gap": gap,
         "kind": kind,
         "offsets": offsets,
         "cause": None if data.cause is None else data.cause[source],
     }
-    labels = data.labels if lines is None else evolve(data.labels, lines=lines[source])
+    own = {name: each[source] for name in ("lines", "costs") if (each := vars(data.labels)[name]) is not None}
+    labels = evolve(data.labels, **own) if own else data.labels
     return evolve(data, **changes, longest=max(int(np.diff(offsets).max()), 1), labels=labels)
 
 

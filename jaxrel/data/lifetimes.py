@@ -270,7 +270,7 @@ class Lifetimes(eqx.Module):
         xp, batches = library_of(used), None
         if self.batch is not None:
             codes = xp.where(used, self.batch[index], np.iinfo(np.int32).max)
-            order = xp.argsort(codes, axis=-1)
+            order = xp.argsort(codes, axis=-1, stable=True)
             index, codes = (xp.take_along_axis(each, order, axis=-1) for each in (index, codes))
             weights = None if weights is None else _batch_means(weights, self.batch)
         weight = xp.asarray(used) * (1.0 if self.count is None else self.count[index])

@@ -23,6 +23,7 @@ Rows = EventRows | LifeRows
 BLOCK = 512  # rows in a block of a large group
 LARGE = 32_768  # cells (rows times width) past which a group of several units is cut into blocks
 MODEST_LANES, MODEST_CELLS = 1024, 1 << 20  # a job that is no larger takes a common layout
+WORKING_ROWS = 1 << 18
 CHEAP = 250_000  # padded cells that cost less than compiling one more shape
 
 
@@ -221,3 +222,12 @@ def unit_blocks(data: Events, extents: Extents | None) -> tuple[EventRows, Layou
     rows = _blocks(data, data.offsets[units], data.offsets[units + 1], layout)
     assert isinstance(rows, EventRows)
     return rows, layout
+
+
+def of_like_length(lengths: Index) -> list[Index]:
+    """Units in pieces that are worked on together, so that a long one does not pad all the rest."""
+    classes, pieces = np.ceil(np.log2(np.maximum(lengths, 128)) / 2), []
+    for each in np.unique(classes):
+        alike = np.flatnonzero(classes == each)
+        pieces += np.array_split(alike, min(len(alike), -(-len(alike) * max(lengths[alike].max(), 1) // WORKING_ROWS)))
+    return pieces

@@ -67,6 +67,8 @@ class Labels:
     used: Bool[np.ndarray, "units"] | None = None  # its record opens on a part of unknown age, or one that had failed
     cause_column: str | None = None
     copies: int = 1  # in a fit by mode, each part stands once in each mode's group
+    costs: Float[np.ndarray, "rows"] | None = None  # of each event
+    reach: Float[np.ndarray, "rows"] | None = None  # the age that dated parts would have at the end of the record
 
     def take(self, units: Index, rows: Index) -> "Labels":
         return dataclasses.replace(
@@ -74,6 +76,8 @@ class Labels:
             units=units.astype(str) if self.units is None else self.units[units],
             columns={name: column._replace(codes=column.codes[units]) for name, column in self.columns.items()},
             lines=None if self.lines is None else self.lines[rows],
+            costs=None if self.costs is None else self.costs[rows],
+            reach=None if self.reach is None else self.reach[rows],
             used=None if self.used is None else self.used[units],
         )
 

@@ -56,7 +56,7 @@ def _measure_batch(
     }
 
 
-def _run(
+def measured(
     measure: Measure, sources: Sources, which: Index, numbers: range, seed: int, resources: Resources
 ) -> np.ndarray:
     """`measure` of these replications of each source in `which`: shape (which, numbers, ...)."""
@@ -73,8 +73,8 @@ def _run(
         return Job("", min(size, total - start), _measure_batch, arguments)
 
     results = dict(run_jobs([job(start) for start in range(0, total, size)], resources.lasting()))
-    measured = np.concatenate([results[n]["measured"] for n in range(len(results))])
-    return measured.reshape(len(which), len(numbers), *measured.shape[1:])
+    found = np.concatenate([results[n]["measured"] for n in range(len(results))])
+    return found.reshape(len(which), len(numbers), *found.shape[1:])
 
 
 def check_replications(replications: int, seed: int) -> None:
@@ -129,7 +129,7 @@ def tail_points(
     for groups, sources in fitted_sources(fitted, np.flatnonzero(fitted.converged)):
         pieces = min(len(groups), -(-len(groups) * replications // 200_000))
         for which in np.array_split(np.arange(len(groups)), pieces):
-            drawn = np.sort(_run(measure, sources, which, range(replications), seed, fitted.resources), axis=1)
+            drawn = np.sort(measured(measure, sources, which, range(replications), seed, fitted.resources), axis=1)
             usable = np.sum(~np.isnan(drawn), axis=1, keepdims=True)
             # Rank r of n stands for the share r / (n + 1), and ranks between are interpolated.
             rank = np.clip((usable + 1) * np.array([[tail], [1 - tail]]) - 1, 0, np.maximum(usable - 1, 0))
@@ -165,7 +165,7 @@ def bootstrap_test(
         while len(which) and done < replications:
             step = replications if enough is None else max(enough + enough // 2, done // 2)
             numbers = range(done, min(done + min(step, max(1, (1 << 21) // len(which))), replications))
-            drawn, group = _run(measure, sources, which, numbers, seed, null.resources), groups[which]
+            drawn, group = measured(measure, sources, which, numbers, seed, null.resources), groups[which]
             hits = drawn >= observed[group, None] - TIED
             counted = reached[group, None] + np.cumsum(hits, axis=1) - hits < limit
             for total, flags in ((reached, hits), (used, ~np.isnan(drawn)), (failed, np.isnan(drawn))):

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..data import Events
 from ..errors import InputError, check_choice
-from ..laws.nonparametric import Windows
+from ..laws.recurrence import Windows
 from .wald import TestResult
 
 

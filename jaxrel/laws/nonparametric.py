@@ -1,15 +1,14 @@
-"""Estimates that assume no family: Kaplan-Meier, Nelson-Aalen and the mean cumulative function."""
+"""Estimates that assume no family: Kaplan-Meier and Nelson-Aalen."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from jaxtyping import Float
 
 from ..arrays import Numbers
 from ..core.findings import Interval
-from ..data import Events, Lifetimes
-from ..data.kinds import FAILURE, START
+from ..data import Lifetimes
 from ..data.table import refuse
 from ..errors import InputError, check_level
 from ..special import normal_quantile
@@ -171,7 +170,7 @@ def kim_yoon(data: Lifetimes) -> EmpiricalLaw:
     return EmpiricalLaw(time, at_risk, failures, survival, none, none, none, float(np.max(data.time)), 1.0)
 
 
-def _rising(time: Steps, at_risk: Steps, failures: Steps, variance: Steps, level: float, last: float) -> StepCurve:
+def rising(time: Steps, at_risk: Steps, failures: Steps, variance: Steps, level: float, last: float) -> StepCurve:
     total, stderr = np.cumsum(failures / at_risk), np.sqrt(variance)
     factor = np.exp(normal_point(level) * stderr / total)
     return StepCurve(time, at_risk, failures, total, stderr, total / factor, total * factor, last)
@@ -195,68 +194,5 @@ def nelson_aalen(data: Lifetimes, level: float = 0.95) -> StepCurve:
         special.digamma(high) - special.digamma(low),
         special.polygamma(1, low) - special.polygamma(1, high),
     )
-    curve = _rising(time, failures / steps, failures, np.cumsum(variance), level, float(np.max(data.time)))
+    curve = rising(time, failures / steps, failures, np.cumsum(variance), level, float(np.max(data.time)))
     return replace(curve, at_risk=at_risk, first_time=_first_entry(data))
-
-
-class Windows(NamedTuple):
-    """Each unit is watched over (start, end]; a failure belongs to `unit[i]`."""
-
-    start: Float[np.ndarray, "units"]
-    end: Float[np.ndarray, "units"]
-    time: Float[np.ndarray, "failures"]
-    unit: np.ndarray
-
-    @staticmethod
-    def check(data: Events) -> None:
-        if not isinstance(data, Events):
-            raise InputError(f"this needs Events, not {type(data).__name__}")
-        if data.labels.undated is not None:
-            raise InputError(f"unit {data.labels.undated} has dates but no install row, so its age is unknown")
-
-    @classmethod
-    def of(cls, data: Events) -> "Windows":
-        cls.check(data)
-        kind, age, unit = np.asarray(data.kind), data.ages(), data.unit_of_rows()
-        # Ages are sums of gaps; dropping the last digits makes those that were equal in the log equal again.
-        age = np.round(age, 12 - int(np.log10(max(age.max(initial=0.0), 1e-280))))
-        end = np.zeros(data.size)
-        np.maximum.at(end, unit, age)
-        return cls(data.unit_sums(np.where(kind == START, age, 0.0)), end, age[kind == FAILURE], unit[kind == FAILURE])
-
-
-def mean_cumulative(data: Events, level: float = 0.95) -> StepCurve:
-    """The mean number of failures per unit by each age, with the robust standard errors of Lawless and Nadeau ("Some
-    Simple Robust Methods for the Analysis of Recurrent Events"), which allow units to differ.
-
-    Args:
-        data: The log.
-        level: Of the intervals or bands.
-
-    Returns:
-        A step curve.
-    """
-    start, end, when, unit = Windows.of(data)
-    time, step, failures = np.unique(when, return_inverse=True, return_counts=True)
-    first, stop = np.searchsorted(time, start, side="right"), np.searchsorted(time, end, side="right")
-    np.minimum.at(first, unit, step)  # a failure at the very start is seen
-
-    def running(at: np.ndarray, amounts: np.ndarray | None = None) -> Steps:
-        return np.cumsum(np.bincount(at, amounts, len(time) + 1))[:-1]
-
-    at_risk = running(first) - running(stop)
-    # While watched, a unit's residual is its own score less a drift that all share; afterwards it is frozen. Sums of
-    # the scores and their squares then give the variance at every step without a units-by-steps table.
-    drift = np.append(0.0, np.cumsum(failures / at_risk**2.0))
-    jump = 1 / at_risk[step]
-    earlier = np.cumsum(jump) - jump
-    before = drift[first][unit] + earlier - earlier[np.searchsorted(unit, unit)]
-    final = drift[first] + np.bincount(unit, jump, data.size)
-    scores = running(first, drift[first]) + running(step, jump) - running(stop, final)
-    squares = running(first, drift[first] ** 2) + running(step, jump * (2 * before + jump)) - running(stop, final**2)
-    variance = squares - 2 * drift[1:] * scores + at_risk * drift[1:] ** 2 + running(stop, (final - drift[stop]) ** 2)
-    curve = _rising(time, at_risk * 1.0, failures * 1.0, np.maximum(variance, 0.0), level, float(end.max()))
-    # One unit says nothing about the spread between units.
-    unknown = np.where(np.maximum.accumulate(at_risk) > 1, 0.0, np.nan)
-    bands = {name: vars(curve)[name] + unknown for name in ("stderr", "lower", "upper")}
-    return replace(curve, **bands, first_time=float(start.min()))

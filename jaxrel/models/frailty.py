@@ -18,6 +18,7 @@ from ..core.model import Model
 from ..core.parameters import Parametric, Value, as_parameter, parameter
 from ..core.plans import LifePlan, Plan
 from ..core.precision import precise, precise_with
+from ..core.prospects import Own
 from ..data import Data, Events, Lifetimes, Rows
 from ..data.events import EventRows
 from ..data.groups import Groups
@@ -158,6 +159,9 @@ class Frailty(Wrapper):
         model, parts = self.meet(data)
         opens, found = _batch_factors(model, parts, traced_layout(parts, None))
         return Factors(*(each[opens] for each in found))
+
+    def own(self, rows: Rows, layout: Layout) -> Own:
+        return self.base.own(rows, layout)._replace(factors=self._account(Raw(rows, layout)).factors())
 
     def _by_row(self, data: Data) -> Factors:
         """For parts, each row has its batch's."""

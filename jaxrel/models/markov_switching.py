@@ -334,6 +334,13 @@ class MarkovSwitching(Process):
         columns |= {f"cause[{state}]": law.weights[:, state] for state in range(self.states)}
         return {name: np.asarray(values) for name, values in columns.items()}
 
+    def kinds(self) -> tuple[str, ...]:
+        return tuple(f"cause {state}" for state in range(self.states)) * (self.states > 1)
+
+    @property
+    def takes_pm(self) -> bool:
+        return False
+
     def policy(self) -> Policy:
         return Outlook.policy(self)  # no event here is planned
 

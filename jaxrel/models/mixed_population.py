@@ -1,7 +1,7 @@
 """Weak and strong parts in one lot."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import ClassVar, Self
+from typing import ClassVar, Literal, Self
 
 import equinox as eqx
 import jax
@@ -18,8 +18,9 @@ from ..core.plans import LifePlan
 from ..core.sample import Age, Sample, Tally, location_and_spread
 from ..data import Lifetimes
 from ..data.groups import Groups
+from ..data.kinds import START
 from ..data.lifetimes import LifeRows
-from ..data.table import evolve
+from ..data.table import Layout, evolve
 from ..errors import check_count, check_limit
 from ..kernels.logspace import safe_log
 from ..laws.distribution import Result, unit_exponentials
@@ -133,6 +134,26 @@ class MixedPopulation(Composite):
 
     def default_starts(self) -> int:
         return 8 * self.components
+
+    def em(self, space: Space, layout: Layout) -> Literal["warm"] | None:
+        """Returns EM only for a `layout` of many fits, which repay its compiling, whatever the `space`."""
+        return "warm" if self.lifetime.has_m_step and not layout.common and START not in layout.kinds else None
+
+    def statistics(self, block: Lives, space: Space) -> tuple[Scalar, tuple[Array, Array]]:
+        logs = self._log_each(block)
+        shift = logs.max(axis=0)
+        paths = self.share[:, None] * jnp.exp(logs - shift[None])
+        owned, age = paths * (block.weight / paths.sum(axis=0))[None], block.typical  # near enough for a start
+        sums = [
+            [jnp.sum(own * each) for each in law.measures(age, age.t > 0, block.failed)]
+            for own, law in zip(owned, self._laws(), strict=True)
+        ]
+        return jnp.sum(block.weight * (jnp.log(paths.sum(axis=0)) + shift)), (owned.sum(axis=1), jnp.array(sums))
+
+    def maximize(self, statistics: tuple[Array, Array], space: Space) -> Values:
+        return space.lift("lifetime", self.lifetime.m_step(statistics[1], space.part("lifetime"))) | {
+            "share": statistics[0]
+        }
 
     def can_spike(self, space: Space) -> bool:
         return bool(np.any(self.lifetime.can_sharpen(space.part("lifetime"))))

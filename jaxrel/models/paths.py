@@ -9,14 +9,17 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import Scalar
 from ..core.plans import EventPlan
+from ..core.prospects import Schedule
 from ..data.events import EventRows
 from ..data.kinds import FAILURE, PAD, PM, START
+from ..errors import LIMITS
 from ..laws.distribution import Distribution, unit_exponentials
 
 T = TypeVar("T")
 State = tuple[Any, Scalar]  # a model's own memory, and the effective age
 PATHS = 2048  # for an expectation that has no formula
 MOST_EVENTS = 100_000  # on one such path
+MOST_AHEAD = LIMITS["failures of one unit in a simulated forecast"]
 
 
 class Dynamics(Protocol):
@@ -118,3 +121,48 @@ def failures_ahead(model: Dynamics, now: Standing, horizon: Scalar, pm_times: Fl
         return jnp.where(events < MOST_EVENTS, total, jnp.nan)
 
     return jax.vmap(path)(jnp.arange(PATHS)).mean()
+
+
+class _Ahead(NamedTuple):
+    state: State
+    clock: Scalar
+    budget: Scalar  # the hazard that is left before the next failure
+    failures: Int[Array, ""]
+    stop: Int[Array, ""]
+    over: Bool[Array, ""]
+    seen: Float[Array, "kinds times"]
+    spent: Float[Array, "kinds times"]
+
+
+def future(model: Dynamics, now: Standing, key: Array, schedule: Schedule, kinds: int) -> tuple[Array, Array]:
+    """Each failure and each planned act has its own random numbers, so two schedules can share them."""
+    edges, stops, acts = schedule.edges, jnp.append(schedule.stops, jnp.inf), jnp.append(schedule.acts, jnp.int8(PAD))
+
+    def lucks(number: Array | int) -> tuple[Scalar, Scalar]:
+        luck, wait = jax.random.uniform(jax.random.fold_in(key, number), (2,))
+        return luck, -jnp.log1p(-wait)
+
+    def step(at: _Ahead) -> _Ahead:
+        (memory, age), left = at.state, jnp.minimum(stops[at.stop], edges[-1]) - at.clock
+        law, own = model.law_in(memory), (jnp.arange(kinds) == model.cause_in(memory))[:, None]
+        before = law.spent_by(age)
+        reached = law.spent_by(age + jnp.append(jnp.clip(edges - at.clock, 0, left), left)) - before
+        fails = at.budget < reached[-1]
+        gap = jnp.where(fails, jnp.clip(law.age_at(before + at.budget) - age, 0, left), left)
+        luck, budget = lucks(jnp.where(fails, 2 * at.failures + 2, 2 * at.stop + 1))
+        return _Ahead(
+            model.after(memory, age + gap, jnp.where(fails, jnp.int8(FAILURE), acts[at.stop]), luck),
+            at.clock + gap,
+            jnp.where(fails, budget, at.budget - reached[-1]),
+            at.failures + fails,
+            at.stop + ~fails,
+            jnp.where(fails, at.failures >= MOST_AHEAD, ~(stops[at.stop] < edges[-1])),
+            at.seen + own * (fails & (at.budget < reached[:-1]))[None],
+            at.spent + own * jnp.minimum(reached[:-1], at.budget)[None],
+        )
+
+    (luck, budget), none, zero = lucks(0), jnp.zeros((kinds, len(edges))), jnp.int32(0)
+    state = jax.tree.map(lambda leaf: leaf[pick(now.chance, luck)], (now.memory, now.age))
+    first = _Ahead(state, 0 * budget, budget, zero, zero, jnp.array(False), none, none)
+    last = lax.while_loop(lambda at: ~at.over, step, first)
+    return last.seen, jnp.where(last.failures > MOST_AHEAD, jnp.inf, last.spent)

@@ -15,6 +15,7 @@ from ..core.findings import Findings, with_range
 from ..core.model import Model
 from ..core.parameters import Value, parameter
 from ..core.plans import EventPlan
+from ..core.prospects import Schedule, Times
 from ..core.sample import Age, Tally
 from ..core.scaling import stretched_parameters
 from ..data import Data, Events
@@ -249,6 +250,25 @@ class Process(Model):
         pm_times = np.reshape(pm_times, -1)
         age, failures = each_padded_unit(self, outlook_of_unit, data, horizon=horizon, pm_times=pm_times)
         return {"age" if self.minimal else "effective_age": np.asarray(age), "expected_failures": np.asarray(failures)}
+
+    @property
+    def forecasts(self) -> bool:
+        return True
+
+    @property
+    def takes_pm(self) -> bool:
+        return not self.minimal
+
+    def poisson_means(self, rows: Any, layout: Layout, edges: Times) -> Times:
+        law, age = self.law_in(None), self.standing(rows, layout).age[0]
+        return law.spent_by(age + edges) - law.spent_by(age)
+
+    def futures(
+        self, keys: Array, rows: Any, layout: Layout, schedule: Schedule, log_factor: Scalar | None
+    ) -> tuple[Array, Array]:
+        model = self if log_factor is None else self.hastened(log_factor)
+        now, kinds = model.standing(rows, layout), len(self.kinds()) or 1
+        return jax.vmap(lambda key: paths.future(model, now, key, schedule, kinds))(keys)
 
     def stretched(self, factor: Amount) -> Self:
         if any(isinstance(part, Law) for part in self.parts()):

@@ -16,6 +16,7 @@ from ..core.findings import Description, Findings, shown
 from ..core.model import Model
 from ..core.parameters import Parametric, Value, as_parameter, numbers_and_gaps, parameter
 from ..core.plans import EventPlan, LifePlan, Plan
+from ..core.prospects import Own
 from ..core.sample import Tally
 from ..data import Data, Lifetimes, Rows
 from ..data.lifetimes import LifeRows
@@ -222,6 +223,10 @@ class Regression(Wrapper):
             factor = np.exp(self._log_factor(data))
             return self.base.outlook(evolve(data, time=data.time / factor, covariates=None), horizon / factor, pm_times)
         return self.of_units(data).outlook(evolve(data, covariates=None), horizon, pm_times)
+
+    def own(self, rows: Rows, layout: Layout) -> Own:
+        inner = self.base.own(self._rescaled(Raw(rows, layout)), layout)
+        return inner._replace(log_stretch=inner.log_stretch + self._log_factor(rows))
 
     def of_units(self, data: Data) -> Unequal:
         if (frail := self.frailty()) is not None:

@@ -380,6 +380,38 @@ class UnderReporting(Model):
         names = ("unreported_parts", "silent_failures", "expected_reports", "expected_failures")
         return {name: np.sum(each) for name, each in zip(names, counts, strict=True)}
 
+    def kinds(self) -> tuple[str, ...]:
+        return *([f"cause {n}" for n in range(self.causes or 1)] if self.several else ["reported"]), "silent"
+
+    @property
+    def hides_failures(self) -> bool:
+        return True
+
+    def _still_working(self, age: Scalar) -> tuple[Law, Float[Array, "causes 1"], Array, Array]:
+        """The laws; the chance that a part with no report works and has each cause; its hazard spent; reporting."""
+        law, share, reporting = self._by_cause()
+        spent = law.spent_by(age[None])
+        return (
+            law,
+            jnp.exp(safe_log(share) - spent - self._log_silence(Age.where(age > 0, age[None])._replace(t=age[None]))),
+            spent,
+            reporting,
+        )
+
+    def risks(self, age: Scalar, ahead: Float[Array, "times"]) -> Float[Array, "kinds times"]:
+        law, working, spent, reporting = self._still_working(age)
+        failing = working * -jnp.expm1(spent - law.spent_by(age + ahead))
+        return jnp.concatenate([failing * reporting, jnp.sum(failing * (1 - reporting), axis=0, keepdims=True)])
+
+    def risk(self, age: Scalar, ahead: Float[Array, "times"], log_factor: Scalar) -> Float[Array, "times"]:
+        return self.risks(age, ahead)[:-1].sum(axis=0)
+
+    def fate(self, key: Array, age: Scalar, log_factor: Scalar | None = None) -> tuple[Scalar, Int[Array, ""]]:
+        (law, working, spent, reporting), luck = self._still_working(age), jax.random.uniform(key, (3,))
+        cause = jnp.sum(jnp.cumsum(working) <= luck[0]).astype(jnp.int32)  # past the last, it has already failed
+        life = jnp.append(law.age_at(spent - jnp.log1p(-luck[1])), jnp.inf)[cause]
+        return life, jnp.where(luck[2] < jnp.append(reporting, 0.0)[cause], cause, len(working))
+
     def silent_failures(self, data: Lifetimes) -> Float[Array, "*causes"]:
         """The failures so far that were never reported.
 

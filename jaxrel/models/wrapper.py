@@ -15,6 +15,7 @@ from ..core.cases import SpecialCase
 from ..core.findings import Description, Findings
 from ..core.model import Model
 from ..core.plans import Plan
+from ..core.prospects import Own
 from ..core.sample import Sample, Tally
 from ..data import Data, Events, Lifetimes, Rows
 from ..data.groups import Groups
@@ -202,6 +203,28 @@ class Wrapper(Model):
 
     def log_blame(self, row: LifeRows) -> Float[Array, "modes"]:
         return self.base.log_blame(row)
+
+    @property
+    def forecasts(self) -> bool:
+        return self.base.forecasts
+
+    def kinds(self) -> tuple[str, ...]:
+        return self.base.kinds()
+
+    @property
+    def hides_failures(self) -> bool:
+        return self.base.hides_failures
+
+    @property
+    def minimal(self) -> bool:
+        return self.base.minimal
+
+    @property
+    def takes_pm(self) -> bool:
+        return self.base.takes_pm
+
+    def own(self, rows: Rows, layout: Layout) -> Own:
+        return self.base.own(rows, layout)
 
     def outlook(self, data: Data, horizon: Amount, pm_times: Numbers) -> Columns:
         return self.base.outlook(data, horizon, pm_times)

@@ -3,13 +3,14 @@
 from .choices import belief, cost, loss
 from .lives import hazard, probability, survival
 from .overview import factors, fleet, profile, study
-from .units import mean_cumulative, timeline
+from .units import fleet_difference, mean_cumulative, timeline
 
 __all__ = [
     "belief",
     "cost",
     "factors",
     "fleet",
+    "fleet_difference",
     "hazard",
     "loss",
     "mean_cumulative",

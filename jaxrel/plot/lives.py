@@ -1,6 +1,7 @@
 """A fitted law over the data's own estimate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,39 +9,46 @@ from matplotlib.axes import Axes
 from ..analysis.result import Fit
 from ..data import Lifetimes
 from ..data.table import evolve
+from ..errors import InputError
 from ..inference.bounds import Request
-from ..inference.quantities import OfLife
 from ..laws.nonparametric import EmpiricalLaw, kaplan_meier, nelson_aalen
+from ..laws.turnbull import turnbull
 from ..special import logit, normal_quantile
-from .style import DATA, FITTED, MARKED, age_label, axes, band, log_x, single
+from .style import COLOURS, DATA, MARKED, age_label, axes, band, log_x, single, text
 
-POINTS, BOUND_POINTS = 200, 12
+POINTS, BOUND_POINTS, MOST_LINES = 200, 12, 12
 PAPERS: dict[str, Callable] = {"lognormal": np.vectorize(normal_quantile), "loglogistic": logit}
 
 
-def _points(data: Lifetimes) -> tuple[Lifetimes, str]:
-    """For the picture only, a failure in an interval stands at the interval's end."""
-    if not data.intervals.any():
-        return data, "Kaplan-Meier"
-    return evolve(data, time=data.upper, upper=None), "Kaplan-Meier (failures at interval ends)"
+def _points(data: Lifetimes, level: float = 0.95) -> tuple[EmpiricalLaw, str]:
+    return (turnbull(data, level), "Turnbull") if data.intervals.any() else (kaplan_meier(data, level), "Kaplan-Meier")
+
+
+def _lives(fit: Fit) -> Lifetimes:
+    return cast(Lifetimes, single(fit, Lifetimes).data)
 
 
 def _thinned(curve: EmpiricalLaw) -> np.ndarray:
     return np.unique(np.linspace(0, len(curve.time) - 1, 600).astype(int))
 
 
-def _curve(fit: Fit, what: str, t: np.ndarray, level: float, method: str) -> np.ndarray:
+def _curve(fit: Fit, what: str, t: np.ndarray, level: float, method: str, without: tuple[str, ...] = ()) -> np.ndarray:
     """The estimate with its bounds. Costly bounds are found at a few ages, and their ratios to it interpolated."""
-    quantity, request, aged = OfLife(what), Request(level, method), t[t > 0]
+
+    def bounds(ages: np.ndarray, method: str) -> np.ndarray:
+        return np.array(fit._of_life(what, ages, Request(level, method), None, None, without))
+
     if (fit._errors.best_method[0] if method == "auto" else method) in ("wald", "robust"):
-        return np.array(fit._bounds(quantity, t, request))
-    knots = np.unique([*np.geomspace(aged[0], t[-1], BOUND_POINTS // 2), *np.linspace(t[-1] / 8, t[-1], BOUND_POINTS)])
+        return bounds(t, method)
+    knots = np.unique(
+        [*np.geomspace(t[t > 0][0], t[-1], BOUND_POINTS // 2), *np.linspace(t[-1] / 8, t[-1], BOUND_POINTS)]
+    )
     with np.errstate(all="ignore"):
-        found = np.log(fit._bounds(quantity, knots, request))
+        found = np.log(bounds(knots, method))
         ratios = [
             np.interp(np.log(t), np.log(knots), np.clip(np.nan_to_num(each - found[0]), -50, 50)) for each in found
         ]
-    return fit._errors.estimates(quantity, t)[0] * np.exp(ratios)
+    return bounds(t, "wald")[0] * np.exp(ratios)
 
 
 def _hides_failures(fit: Fit) -> bool:
@@ -53,8 +61,41 @@ def _label(fit: Fit, level: float, method: str) -> str:
     return f"{'true life' if _hides_failures(fit) else 'fit'}{average}, {level:.0%} {method} band"
 
 
+class _Line(NamedTuple):
+    name: str | None
+    fit: Fit
+    data: Lifetimes
+    without: tuple[str, ...] = ()
+
+
+def _by_mode(fit: Fit) -> Iterator[_Line]:
+    """Failures from other modes are survivors, and a masked one is shared among its candidates."""
+    data, names, table = _lives(fit), fit._fitted.model.mode_names(), fit.probable_causes(method="wald")
+    shares = 1.0 * fit._fitted.model.candidates(data)
+    shares[table["row"], [names.index(name) for name in table["mode"]]] = table["estimate"].fill_nan(0)
+    twice = data.take(np.tile(np.arange(data.size), 2), labelled=False)
+    own = twice.failed & (np.arange(twice.size) < data.size)
+    upper = None if twice.upper is None else np.where(own, twice.upper, twice.time)
+    for name, share in zip(names, shares.T, strict=True):
+        others = tuple(each for each in names if each != name)
+        if np.isfinite(fit.b_life(method="wald", without=others).estimate):
+            count = twice.counts * np.append(share, 1 - share)
+            yield _Line(name, fit, evolve(twice, failed=own, upper=upper, count=count), others)
+
+
+def _lines(fit: Fit) -> list[_Line]:
+    if isinstance(fit, Fit) and fit.by is not None:
+        if not 0 < len(chosen := np.flatnonzero(fit._fitted.converged)) <= MOST_LINES:
+            raise InputError(f"this figure needs from 1 to {MOST_LINES} groups with a fit; choose one with fits[name]")
+        return [_Line(each.group, each, _lives(each)) for each in map(fit._one, chosen)]
+    modal = single(fit)._description.reads_causes and len(fit._fitted.model.mode_names()) > 1
+    return list(_by_mode(fit)) if modal else [_Line(None, fit, _lives(fit))]
+
+
 def probability(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, method: str = "auto") -> Axes:
     """A probability plot, on the family's own paper (Weibull paper for those that have none).
+
+    A fit by group, or of competing modes, has points and a line for each.
 
     Args:
         fit: A converged fit.
@@ -65,35 +106,35 @@ def probability(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, method
     Returns:
         The axes.
     """
-    data, name = _points(single(fit, Lifetimes).data)  # type: ignore[arg-type]
-    family = fit._description.paper
+    lines, family, heights = _lines(fit), fit._description.paper, []
     paper = PAPERS.get(family, lambda p: np.log(-np.log1p(-p)))
-    ax = axes(
-        ax,
-        f"{family.capitalize() if family in PAPERS else 'Weibull'} probability plot",
-        age_label(data),
-        "share failed",
-    )
-    curve: EmpiricalLaw = kaplan_meier(data)
-    keep = _thinned(curve)[curve.time[_thinned(curve)] > 0]
-    shares = (1 - (curve.estimate + np.append(1.0, curve.estimate[:-1])) / 2)[keep]
-    t = np.geomspace(curve.time[keep][0] / 1.5, curve.last_time * 1.2, POINTS)
-    ax.plot(curve.time[keep], paper(shares), "o", color=DATA, markersize=3.5, label=name)
-    if (reported := fit.model.reported_by(t)) is not None:
-        ax.plot(t, paper(reported), color=FITTED, label="fit to the reported failures")
-    else:
+    title = f"{family.capitalize() if family in PAPERS else 'Weibull'} probability plot"
+    ax = axes(ax, title, age_label(fit.data), "share failed")
+    for n, (name, own, data, without) in enumerate(lines):
+        (curve, estimate), colour = _points(data), COLOURS[n % 6]
+        keep = _thinned(curve)[curve.time[_thinned(curve)] > 0]
+        # An inspection tells the share failed by then; an exact failure lies halfway up its step.
+        halfway = (curve.estimate + np.append(1.0, curve.estimate[:-1])) / 2
+        heights.append(paper(1 - np.where(data.intervals.any() & (curve.estimate > 0), curve.estimate, halfway)[keep]))
+        t = np.geomspace(curve.time[keep][0] / 1.5, curve.last_time * 1.2, POINTS)
+        style: dict = {"color": DATA, "label": estimate} if name is None else {"color": colour}
+        ax.plot(curve.time[keep], heights[-1], "os^D"[n % 4], markersize=3.5, **style)
+        if (reported := own.model.reported_by(t)) is not None:
+            ax.plot(t, paper(reported), color=colour, label=text(name or "fit to the reported failures"))
+            continue
+        shares = np.clip(-np.expm1(-_curve(own, "cumulative_hazard", t, level, method, without)), 1e-12, 1 - 1e-12)
         band(
             ax,
             t,
-            paper(np.clip(-np.expm1(-_curve(fit, "cumulative_hazard", t, level, method)), 1e-12, 1 - 1e-12)),
-            _label(fit, level, method),
+            paper(shares if len(lines) < 5 else shares[[0, 0, 0]]),
+            text(name or _label(own, level, method)),
+            colour,
         )
-    low, high = paper(shares.min()) - 0.7, paper(shares.max()) + 0.7
     ticks = np.array([1e-6, 1e-5, 1e-4, 3e-4, 0.001, 0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.95, 0.999])
     ax.set_yticks(paper(ticks), [f"{100 * p:g}%" for p in ticks])
-    ax.set_ylim(low, high)
+    ax.set_ylim(min(map(np.min, heights)) - 0.7, max(map(np.max, heights)) + 0.7)
     log_x(ax)
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, title=f"with {level:.0%} bands" if 1 < len(lines) < 5 else None)
     return ax
 
 
@@ -109,8 +150,7 @@ def survival(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, method: s
     Returns:
         The axes.
     """
-    data, name = _points(single(fit, Lifetimes).data)  # type: ignore[arg-type]
-    ax, curve = axes(ax, "Reliability", age_label(data), "share still working"), kaplan_meier(data, level)
+    ax, (curve, name) = axes(ax, "Reliability", age_label(fit.data), "share still working"), _points(_lives(fit), level)
     keep, t = _thinned(curve), np.linspace(0, curve.last_time, POINTS)
     steps = np.concatenate([[0], curve.time[keep], [curve.last_time]])
     estimate, lower, upper = curve.interval(steps)
@@ -135,7 +175,7 @@ def hazard(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, method: str
     Returns:
         The axes.
     """
-    data, _ = _points(single(fit, Lifetimes).data)  # type: ignore[arg-type]
+    data = evolve(_lives(fit), time=fit.data.unit_ends(), upper=None)  # for the picture, an interval's end will do
     ax, curve = axes(ax, "Hazard", age_label(data), "failures per part and unit of age"), nelson_aalen(data)
     t = np.linspace(0, curve.last_time, POINTS + 1)[1:]
     fitted = _curve(fit, "hazard", t, level, method)

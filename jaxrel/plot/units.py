@@ -11,7 +11,7 @@ from ..core.model import Model
 from ..data import Events
 from ..data.kinds import END, FAILURE, PM
 from ..errors import InputError
-from ..laws import nonparametric
+from ..laws import recurrence
 from .style import COLOURS, DATA, age_label, axes, band, single, text
 
 
@@ -20,7 +20,9 @@ def _count_since(model: Model, t: np.ndarray) -> Array | None:
     return None if counts is None else counts - counts[0]
 
 
-def mean_cumulative(source: Events | Fit, level: float = 0.95, ax: Axes | None = None, *, method: str = "auto") -> Axes:
+def mean_cumulative(
+    source: Events | Fit, level: float = 0.95, ax: Axes | None = None, *, method: str = "auto", costs: bool = False
+) -> Axes:
     """Mean failures per unit against age, with robust bands; and the fitted curve of a Poisson process.
 
     Args:
@@ -28,20 +30,22 @@ def mean_cumulative(source: Events | Fit, level: float = 0.95, ax: Axes | None =
         level: Of the intervals or bands.
         ax: Where to draw; new axes by default.
         method: Of the bounds, as for `Fit.confint`.
+        costs: Whether to draw the log's costs in place of failures.
 
     Returns:
         The axes.
     """
     data = source.data if isinstance(source, Fit) else source
-    curve = nonparametric.mean_cumulative(data, level)  # type: ignore[arg-type]
+    curve = recurrence.mean_cumulative(data, level, costs=costs)  # type: ignore[arg-type]
     since = f" since age {curve.first_time:.4g}" * (curve.first_time > 0)
-    ax = axes(ax, "Mean cumulative failures", age_label(data), "failures per unit" + since)
+    what = "cost" if costs else "failures"
+    ax = axes(ax, f"Mean cumulative {what}", age_label(data), f"{what} per unit{since}")
     t = np.unique(np.concatenate([[curve.first_time, curve.last_time], curve.time[:: max(1, len(curve.time) // 1000)]]))
     estimate, lower, upper = curve.interval(t)
     ax.fill_between(t, lower, upper, step="post", color=DATA, alpha=0.12, linewidth=0)
     ax.step(t, estimate, where="post", color=DATA, linewidth=1, label="data" + f", {level:.0%} band" * (data.size > 1))
     t = np.linspace(curve.first_time, curve.last_time, 40)
-    converged = isinstance(source, Fit) and source.by is None and source.status == "converged"
+    converged = isinstance(source, Fit) and source.by is None and source.status == "converged" and not costs
     if isinstance(source, Fit) and converged and source.model.mean_count(t) is not None:
         band(
             ax,
@@ -50,6 +54,36 @@ def mean_cumulative(source: Events | Fit, level: float = 0.95, ax: Axes | None =
             source._description.title,
         )
     ax.legend(frameon=False)
+    return ax
+
+
+def fleet_difference(
+    first: Events, second: Events, level: float = 0.95, ax: Axes | None = None, *, costs: bool = False
+) -> Axes:
+    """The first fleet's mean cumulative failures less the second's, with a pointwise band.
+
+    Args:
+        first: One fleet's log.
+        second: That of other units.
+        level: Of the band.
+        ax: Where to draw; new axes by default.
+        costs: Whether to draw the logs' costs in place of failures.
+
+    Returns:
+        The axes.
+    """
+    curve = recurrence.mean_cumulative_difference(first, second, level, costs=costs)
+    ax = axes(
+        ax,
+        f"The first fleet less the second, with a {level:.0%} band",
+        age_label(first),
+        f"{'cost' if costs else 'failures'} per unit",
+    )
+    t = np.concatenate([[curve.first_time], curve.time[:: max(1, len(curve.time) // 1000)], [curve.last_time]])
+    estimate, lower, upper = curve.interval(t)
+    ax.fill_between(t, lower, upper, step="post", color=COLOURS[0], alpha=0.18, linewidth=0)
+    ax.step(t, estimate, where="post", color=COLOURS[0])
+    ax.axhline(0, color=DATA, linewidth=0.8)
     return ax
 
 

@@ -44,6 +44,7 @@ def read_events(
     cause: str | None = AUTO,
     order: str | None = AUTO,
     count: str | None = AUTO,
+    cost: str | None = None,
     codes: Codes | None = None,
     register: "Source | None" = None,
     installed: str | None = AUTO,
@@ -72,6 +73,7 @@ def read_events(
         cause: The column of recorded causes.
         order: The column that orders gaps.
         count: The column of failures in a row.
+        cost: The column of each event's cost, for `mean_cumulative`. It is read only if it is named.
         codes: The log's own event words, as in `{"1": "failure", "Inspection": "ignore"}`; "*" is all other words.
         register: A table with a row for each asset: its dates, and columns for `by` and covariates.
         installed: The register's column of install dates; without a register, the log's, if it is named.
@@ -95,6 +97,7 @@ def read_events(
     check_resolution(resolution)
     dialect = Dialect(encoding, delimiter, sheet, decimal, date_order)
     asked = {"unit": unit, "time": time, "gap": gap, "event": event, "cause": cause, "order": order, "count": count}
+    asked["cost"] = cost
     dates = {"installed": installed, "retired": retired}
     recognize = recognizer([*asked.values(), *dates.values(), *(where if isinstance(where, Mapping) else ())])
     sources = list(_each_source(source))

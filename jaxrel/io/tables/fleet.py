@@ -53,6 +53,9 @@ class Fleet:
             self.counts = _joined(
                 [np.ones(len(f.kind), int) if n is None else n for f, n in zip(files, counts, strict=True)]
             )
+        self.costs = (
+            _joined([f.read_costs(dialect) for f in files]) if any("cost" in f.roles.found for f in files) else None
+        )
         self.roles = _stacked_roles(files)
         self.table, self.kind = self.roles.table, _joined([file.kind for file in files])
         self._read_clock(start, end)
@@ -272,9 +275,14 @@ class Fleet:
             self._all_cautions(),
             unknown | failed_before[units],
             self.roles.found.get("cause"),
+            costs=None if self.costs is None else np.append(self.costs, 0.0)[rows] / self._sharing(rows),
         )
         cause_codes = np.append(recorded, np.int8(-1))[rows] if causes and recorded is not None else None
         return Events(gaps[kept], kind[kept], offsets, cause_codes, resolution=resolution, labels=labels)
+
+    def _sharing(self, rows: Int[np.ndarray, "rows"]) -> np.ndarray | int:
+        """A row that stands for several failures has one cost for them all."""
+        return 1 if self.counts is None else np.append(np.maximum(self.counts, 1), 1)[rows]
 
     @property
     def _untouched(self) -> bool:

@@ -159,7 +159,9 @@ def _from_counts(
     found, time_unit = read_nevada(roles, dialect, exact_months), time_unit or "months"
     month = TIME_UNITS["months"] / TIME_UNITS[time_unit]
     upper, entry = None if exact_months else month * found.upper, None if found.entry is None else month * found.entry
-    return Lives(month * found.lower, found.failed, found.row, upper, found.parts, entry), time_unit
+    reach = np.zeros(roles.table.height)
+    np.maximum.at(reach, found.row, month * found.upper)  # a row of the chart is one shipment
+    return Lives(month * found.lower, found.failed, found.row, upper, found.parts, entry, reach[found.row]), time_unit
 
 
 def _from_rows(
@@ -209,7 +211,7 @@ def _assemble(
     counts = np.ones(len(lives.row)) if lives.parts is None else np.nan_to_num(lives.parts, posinf=0)
     failed, censored = counts[lives.failed].sum(), counts[~lives.failed].sum()
     summary = f"{table.height:,} rows, {failed:,.0f} failed and {censored:,.0f} censored"
-    labels = Labels(None, columns, causes, table.lines[rows], roles.line(summary), time_unit)
+    labels = Labels(None, columns, causes, table.lines[rows], roles.line(summary), time_unit, reach=lives.reach)
     try:
         return Lifetimes.on_a_clock(
             lives.time,

@@ -30,6 +30,7 @@ class Lives(NamedTuple):
     upper: Numbers | None = None
     parts: Numbers | None = None
     entry: Numbers | None = None
+    reach: Numbers | None = None  # see `Labels`
 
     def take(self, rows: np.ndarray) -> "Lives":
         return Lives(*(None if each is None else each[rows] for each in self))  # type: ignore[arg-type]
@@ -195,12 +196,9 @@ def lives_from_dates(
         entry,
     )
     table.remarks.append(f"ages in {time_unit}")
-    return within(
-        lives,
-        window,
-        table,
-        *((edge.at(born, length) - born) / length if np.isnan(edge.age) else edge.age for edge in window.edges),
-    )
+    opens, closes = ((e.at(born, length) - born) / length if np.isnan(e.age) else e.age for e in window.edges)
+    reach = np.where(np.isnan(closes), (np.nanmax(np.append(leaving, born)) - born) / length, closes)
+    return within(lives._replace(reach=reach), window, table, opens, closes)
 
 
 def within(lives: Lives, window: Window, table: Table, opens: Numbers | float, closes: Numbers | float) -> Lives:

@@ -102,6 +102,16 @@ class LogFile:
             _refuse_if_gaps(self.table, name, unit_codes(self.roles)[0], ages)
         return ages
 
+    def read_costs(self, dialect: Dialect) -> Numbers:
+        if (name := self.roles.found.get("cost")) is None:
+            return np.zeros(self.table.height)
+        costs = read_numbers(self.table, [name], dialect.decimal)[name]
+        if blanks := np.count_nonzero(np.isnan(costs) & (self.kind == FAILURE)):
+            self.table.cautions.append(f"The {name} is blank for {counted(blanks, 'failure')}, and was taken as 0.")
+        costs = np.where(np.isnan(costs), 0.0, costs)
+        check_amounts(name, costs, self.table.place)
+        return costs
+
     def read_counts(self, dialect: Dialect) -> Int[np.ndarray, "rows"] | None:
         """How many failures each row stands for; 1 for the other rows."""
         table, roles, failed = self.table, self.roles, self.kind == FAILURE

@@ -1,0 +1,97 @@
+"""Parameters that the data allow: from refits of simulated data, or from the estimates' normal law."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.model import Model
+from ..errors import InputError
+from ..fitting.fleet import fit_groups
+from ..fitting.problem import Settings
+from ..inference.bootstrap import FEWEST, Replications, measured
+from ..inference.bounds import Uncertainty
+from ..inference.quantities import entry_links
+from ..inference.replication import fitted_sources
+from ..inference.wald import shifted
+from ..solvers.driver import CONVERGED
+from ..solvers.space import Domain
+
+METHODS = ("auto", "refits", "normal", "none")
+NORMAL_FROM = 100  # failures per free parameter; benchmarks/forecasts.py measures the range there
+MOST_REFITTED = 50_000  # rows
+
+
+class Draws(NamedTuple):
+    values: Float[np.ndarray, "draws entries"]  # none, if there is no forecast
+    method: str
+    failed: int = 0
+    notes: tuple[str, ...] = ()
+
+
+def _refit(model: Model, settings: Settings, replications: Replications) -> np.ndarray:
+    """From the values that made the data. The last column says whether it converged."""
+    data, groups, truth, resources = replications
+    settings = dataclasses.replace(settings, starts=1, adaptive=False)
+    found = fit_groups(model, data, groups, settings, resources, warm=truth, given=truth)[1]
+    return np.column_stack([found["values"], found["status"] == CONVERGED])
+
+
+def _by_refits(errors: Uncertainty, count: int, seed: int) -> Draws:
+    fitted = errors.fitted
+    _, sources = next(fitted_sources(fitted, np.zeros(1, int)))
+    refit = functools.partial(_refit, fitted.model, fitted.settings)
+    found = measured(refit, sources, np.zeros(1, int), range(count), seed, fitted.resources)[0]
+    values = found[found[:, -1] > 0, :-1]
+    if not fitted.model.leaves_out:  # an effect that a refit's own data did not show
+        values = np.where(np.isnan(values), fitted.values, values)
+    if len(values) < FEWEST * count:
+        why = f"Only {len(values):,} of {count:,} refits had an estimate: there is too little data for a forecast."
+        return Draws(values[:0], "refits", count - len(values), (why,))
+    lost = f"{count - len(values):,} of {count:,} refits had no estimate, and are not in the range."
+    return Draws(values, "refits", count - len(values), (lost,) * (len(values) < count))
+
+
+def _by_normal_law(errors: Uncertainty, count: int, seed: int) -> Draws:
+    from scipy import special
+
+    space, centre, covariance = errors.space, errors.fitted.values[0], errors.covariance[0]
+    if np.isnan(covariance).any():
+        return Draws(np.zeros((0, len(centre))), "normal", 0, ("The data do not determine every parameter.",))
+    scales = np.where(np.diag(covariance) > 0, np.sqrt(np.diag(covariance)), 0.0)
+    sizes, directions = np.linalg.eigh(covariance / np.outer(*[scales + (scales == 0)] * 2))
+    # A Latin hypercube, so that few draws are enough.
+    cells = np.argsort(np.random.default_rng(seed).random((count, len(centre))), axis=0)
+    changes = special.ndtri((cells + 0.5) / count) * np.sqrt(np.maximum(sizes, 0)) @ directions.T * scales
+    values = shifted(centre, changes, entry_links(space))
+    for name, rows in space.unflatten(values).items():
+        if space[name].domain is Domain.SIMPLEX:
+            rows /= rows.sum(axis=-1, keepdims=True)
+    return Draws(values, "normal")
+
+
+def draws_of(errors: Uncertainty, method: str, count: int, seed: int) -> Draws:
+    """For a fit of one group."""
+    fitted, free = errors.fitted, errors.space.size
+    failures, nothing = fitted.arrays["failures"][0], fitted.values[:0]
+    if not fitted.converged[0]:
+        return Draws(nothing, method, 0, ("The fit has no estimate, so there is no forecast.",))
+    if method == "none" or not free:
+        narrow = "The estimates are taken as known, so the range is too narrow."
+        return Draws(np.repeat(fitted.values, count, axis=0), "none", 0, (narrow,) * bool(free))
+    if failures <= free:
+        few = f"There is too little data for a forecast: it needs over {free} failures, and there are {failures:g}."
+        return Draws(nothing, method, 0, (few,))
+    ample = failures >= NORMAL_FROM * free or fitted.data.rows > MOST_REFITTED
+    if method == "normal" or (method == "auto" and ample and errors.best_method[0] == "wald"):
+        return _by_normal_law(errors, count, seed)
+    try:
+        return _by_refits(errors, count, seed)
+    except InputError as error:
+        if method != "auto":
+            raise
+        found = _by_normal_law(errors, count, seed)
+        rough = f"The estimates' normal law, which is rough with few failures, stands in: {str(error).split(';')[0]}."
+        return found._replace(notes=(*found.notes, rough))
