@@ -5,6 +5,9 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-all test-lowest lint docs benchmarks calibration tables gpu-check
 
 demo: $(VENV)/has-base
+	$(BIN)/jaxrel analyze jaxrel/datasets/simulated_orders.csv --register jaxrel/datasets/simulated_assets.csv \
+		--start 2021-01-01 --end 2025-12-31 --horizon 365 --planned-cost 500 --failure-cost 2300 --report demo.html
+	@echo "These orders are simulated. The report is in demo.html."
 	$(BIN)/jaxrel demo
 
 test: lint
@@ -30,7 +33,8 @@ docs: $(VENV)/has-docs
 
 benchmarks: $(VENV)/has-benchmarks
 	missed=0; for name in markov lifetimes brown_proschan starts start_up decisions flexible_laws gradients reading scale \
-		"bounds cost" "modes speed starts" "forecasts cages fleet" "frailty pooled" "virtual_age fleet library starts"; do \
+		"bounds cost" "modes speed starts" "forecasts cages fleet" \
+		"analyze speed" "frailty pooled" "virtual_age fleet library starts"; do \
 		set -- $$name; script=$$1; shift; $(BIN)/python benchmarks/$$script.py $$@ || missed=1; done; exit $$missed
 
 calibration: $(VENV)/has-base
@@ -40,6 +44,7 @@ calibration: $(VENV)/has-base
 	$(BIN)/python benchmarks/virtual_age.py coverage
 	$(BIN)/python benchmarks/modes.py coverage level
 	$(BIN)/python benchmarks/forecasts.py parts units
+	$(BIN)/python benchmarks/analyze.py kinds
 
 # Compiles for a described A100, so it needs no card; but JAX's CUDA libraries take 6 GB.
 gpu-check: | $(BIN)/uv

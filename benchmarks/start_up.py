@@ -14,7 +14,7 @@ REFERENCE = Path(os.environ.get("JAXREL_REFERENCE_DATA", Path(__file__).parents[
 PROSCHAN = f"{REFERENCE / 'proschan.csv'} --unit aircraft --gap hours --by unit"
 
 
-def _with_a_new_cache(work: Callable[[Callable[..., float], str], None]) -> None:
+def with_a_new_cache(work: Callable[[Callable[..., float], str], None]) -> None:
     if not (REFERENCE / "offroad_engines.csv").exists():
         return print("skipped: the reference data are absent; set JAXREL_REFERENCE_DATA")
     compileall.compile_dir(Path(__file__).parents[1] / "jaxrel", quiet=1)  # as installing does
@@ -47,7 +47,7 @@ def fit() -> None:
         figure("the bearing cages: the first calibrated bounds", on("weibull", "bearing_cage"))
         figure("then the shock absorbers, calibrated too", on("weibull", "shock_absorbers"), at_most=2)
 
-    _with_a_new_cache(work)
+    with_a_new_cache(work)
 
 
 def select() -> None:
@@ -57,7 +57,7 @@ def select() -> None:
         figure("first run", ratio(f"select {PROSCHAN}"), at_most=15)
         figure("later runs", ratio(f"select {PROSCHAN}"), at_most=5)
 
-    _with_a_new_cache(work)
+    with_a_new_cache(work)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 # The public names. `__init__.py` reads this file, and imports each name on first use.
 # isort: skip_file
 from . import datasets as datasets, kernels as kernels, plot as plot, testing as testing
+from .advice.analysis import analyze as analyze
 from .analysis.choice import (
     independence_test as independence_test,
     lr_test as lr_test,
@@ -14,7 +15,7 @@ from .analysis.fit import fit as fit
 from .analysis.result import Fit as Fit, load as load
 from .analysis.study import study as study
 from .core.cases import SpecialCase as SpecialCase
-from .core.findings import Findings as Findings
+from .core.findings import Findings as Findings, Proposal as Proposal
 from .core.model import Model as Model
 from .core.parameters import parameter as parameter
 from .data.events import Events as Events

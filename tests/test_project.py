@@ -32,7 +32,7 @@ LAYERS = [
     "forecasting",
     "analysis",
 ]
-LAYERS += ["decisions", "datasets", "plot", "testing", "cli", "__main__"]
+LAYERS += ["decisions", "datasets", "plot", "report", "advice", "testing", "cli", "__main__"]
 
 
 def imports():

@@ -1,6 +1,7 @@
 """The result of `Fit.forecast`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,7 @@ from ..forecasting.group import Difference, GroupForecast
 from ..forecasting.scenario import Scenario
 from ..inference.bootstrap import check_replications
 from .answers import Answers
+from .display import as_html
 from .estimates import PerGroup
 from .summary import WORST, Grid, as_text, cautions, frame_grid
 
@@ -34,6 +36,7 @@ class Forecast:
     def __init__(self, fit: Answers, groups: list[GroupForecast], scenario: Scenario, level: float) -> None:
         self.fit, self._groups, self._scenario, self.level = fit, groups, scenario, level
         self.horizon = scenario.horizon
+        self._counted = functools.cache(self._count_periods)
 
     @classmethod
     def _of(
@@ -126,10 +129,11 @@ class Forecast:
         the failures `expected`."""
         return self._tables(GroupForecast.units)
 
-    def _times(self, periods: int) -> np.ndarray:
+    def _count_periods(self, periods: int, kinds: tuple[str, ...]) -> pl.DataFrame:
         check_count("periods", periods)
         check_limit("shipments or periods in a forecast", periods)
-        return np.linspace(0, self.horizon, periods + 1)[1:]
+        times = np.linspace(0, self.horizon, periods + 1)[1:]
+        return self._tables(lambda group: group.table(times, self.level, kinds))
 
     def by_period(self, periods: int) -> pl.DataFrame:
         """The failures in each period, and from now to its end.
@@ -140,8 +144,7 @@ class Forecast:
         Returns:
             A row for each, with the expected counts and their ranges.
         """
-        times = self._times(periods)
-        return self._tables(lambda group: group.table(times, self.level, ()))
+        return self._counted(periods, ())
 
     @property
     def modes(self) -> tuple[str, ...]:
@@ -161,8 +164,7 @@ class Forecast:
         """
         if not self.modes:
             raise InputError(f"{self.fit._description.name} has only one kind of failure")
-        times = self._times(periods)
-        table = self._tables(lambda group: group.table(times, self.level, self.modes))
+        table = self._counted(periods, self.modes)
         return table if periods > 1 else table.select(pl.exclude("start", "end", "^cumulative_.*$"))
 
     def versus(self, **changes: Any) -> Difference:
@@ -199,8 +201,13 @@ class Forecast:
         names = pl.Series(self.fit.groups or [self.fit.group], dtype=pl.String)
         return pl.DataFrame({"group": names} | {name: np.atleast_1d(values) for name, values in columns.items()})
 
+    @property
+    def _in_age(self) -> bool:
+        """Whether the horizon is in the data's own unit."""
+        return not isinstance(self._scenario.usage, str) and bool(np.all(np.equal(self._scenario.usage, 1)))
+
     def _sentences(self, service: float = 0.95) -> list[str]:
-        unit = self.fit.data.labels.time_unit if self._scenario.usage is Scenario.usage else None
+        unit = self.fit.data.labels.age_unit if self._in_age else None
         period = f"In the coming {shown(float(self.horizon))}{f' {unit}' * bool(unit)}"
         if self.fit.by is not None:
             return [
@@ -230,6 +237,7 @@ class Forecast:
         tables["By mode"] = self.by_mode() if self.modes else None
         grids = [frame_grid(title, table, max(most, 60)) for title, table in tables.items() if table is not None]
         ranked = self.units if self.fit.by is None else self.units.drop_nans().sort("chance", descending=True)
+        ranked = ranked.with_columns(pl.col("chance", "expected").round_sig_figs(2))
         return [*grids, frame_grid("The most at risk", ranked, most)]
 
     def summary(self, service: float = 0.95, periods: int | None = None) -> str:
@@ -244,6 +252,9 @@ class Forecast:
         """
         parts = ["\n".join(self._sentences(service)), *map(as_text, self._grids(service, periods))]
         return "\n\n".join(filter(None, [*parts, "\n".join(f"Note: {printable(note)}" for note in self._cautions())]))
+
+    def _repr_html_(self) -> str:
+        return as_html("Forecast", self._sentences(), self._grids(), self._cautions())
 
     def __repr__(self) -> str:
         return f"Forecast({self._sentences()[0]})"

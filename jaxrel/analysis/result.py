@@ -11,10 +11,11 @@ from ..forecasting.scenario import Scenario
 from . import records
 from .answers import Answers
 from .backtest import Backtest, backtest
+from .display import as_html
 from .factors import factors
 from .forecast import Forecast
 from .prediction import predict, unit_models
-from .summary import summarize
+from .summary import cautions, findings, grids, headline, summarize
 
 
 class Fit(Answers):
@@ -52,7 +53,7 @@ class Fit(Answers):
         *,
         pm_times: Numbers = (),
         pm_every: float | None = None,
-        usage: Numbers | str = Scenario.usage,
+        usage: Numbers | str = 1.0,
         replace: bool = False,
         shipments: Numbers | Mapping[float, int] = (),
         warranty: float | None = None,
@@ -130,6 +131,9 @@ class Fit(Answers):
             path: The file.
         """
         records.save_fit(path, self._fitted, {"by": self.by, "covariance": self._errors.known_covariance})
+
+    def _repr_html_(self) -> str:
+        return as_html(headline(self), list(findings(self)), grids(self, 0.95, "auto"), cautions(self))
 
     def __reduce__(self) -> tuple:
         return Fit, (self._detached()._fitted, self.by, self._errors.known_covariance)

@@ -59,7 +59,7 @@ def headline(fit: Estimates) -> str:
         else f"{data.counts.sum() / min(data.labels.copies, len(fit)):,.0f} parts"
     )
     scope = f" by {fit.by}" if fit.by is not None else "" if fit.group is None else f" to {fit.group}"
-    unit = f"; times in {data.labels.time_unit}" if data.labels.time_unit else ""
+    unit = f"; times in {data.labels.age_unit}" if data.labels.age_unit else ""
     return f"{name} fit{scope}: {size}, {np.sum(fit.failures):,.0f} failures{unit}"
 
 

@@ -11,19 +11,23 @@ import typer
 
 from .. import __version__
 from ..errors import InputError
+from .analyzing import analyze
 from .choosing import compare, select
 from .deciding import decide
 from .fitting import fit, predict
+from .forecasting import forecast
 from .hardware import check_gpu
+from .help import Grouped
 from .models import PLUGGED_IN, plug_in
+from .options import ARGUMENTS
 from .simulating import demo, simulate, study
 from .terminal import say
 from .testing import test
 
 INTERRUPTED = 130
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (fit, predict, select, test, compare, decide, simulate, study, demo, check_gpu):
-    app.command()(command)
+for command in (analyze, fit, forecast, predict, select, test, compare, decide, simulate, study, demo, check_gpu):
+    app.command(cls=Grouped)(command)
 
 
 @app.callback(invoke_without_command=True)
@@ -43,6 +47,7 @@ def about(
 def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    ARGUMENTS[:] = sys.argv[1:] if arguments is None else arguments
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..errors import InputError
 from .models import candidate, class_of, is_model, usual_candidates
-from .options import By, Files, Output, Replications, Seed, gathered
+from .options import By, Files, Output, Replications, Report, Seed, command_line, gathered
 from .reading import Reading, kind_and_path
 from .records import fits_json
 from .running import Running
@@ -130,6 +129,7 @@ def compare(
     ] = None,
     by: By = None,
     replications: Replications = 199,
+    report: Report = None,
     seed: Seed = 0,
     *,
     output: Output,
@@ -145,34 +145,20 @@ def compare(
 
     files = [file, *filter(_is_file, models or [])]
     models = [text for text in models or [] if text not in files]
-    output.check(sources=reading.paths(files))
+    output.check(report, sources=reading.paths(files))
     if not models:
-        models = usual_candidates(jaxrel.Events if _is_event_log(files, reading) else jaxrel.Lifetimes)
+        models = usual_candidates(jaxrel.Events if reading.shows_a_log(files) else jaxrel.Lifetimes)
     candidates = {text: candidate(text) for text in models}
     data = reading.read(files, next(iter(candidates.values())).reads is jaxrel.Events, [by])
     with running.options("comparing") as options:
-        table = jaxrel.compare(candidates, data, by=by, replications=replications, seed=seed, **options).table
+        found = jaxrel.compare(candidates, data, by=by, replications=replications, seed=seed, **options)
+        if report is not None:
+            from ..report.answers import comparison_page
+
+            comparison_page(found, data).write(report, command_line())
     heading = "Best AIC first. A small fit_p means that the model misses something in the data."
-    output.table(table, "models", heading)
+    output.table(found.table, "models", heading)
 
 
 def _is_file(text: str) -> bool:
     return not is_model(text.split(":")[0]) and Path(kind_and_path(text)[1]).is_file()
-
-
-def _is_event_log(files: list[str], reading: Reading) -> bool:
-    """For choosing candidates: a table in which units repeat, with no flag of failure, is taken as a log too."""
-    from ..io.roles.finding import Roles
-    from ..io.tables.kind import is_event_log
-
-    if reading.unit or reading.must_be_log(files):
-        return True
-    if reading.layout or reading.failed or reading.censored or reading.removed:
-        return False
-    if files[0] == "-":
-        raise InputError("name the models to compare when the table comes from standard input")
-    table = reading.table(files[0])
-    roles = Roles(table, {})
-    repeated = any(table.columns[name].is_duplicated().any() for name in roles.candidates("unit")[:1])
-    flagged = set(roles.candidates("failed", "censored", "upper", "installed")) - set(roles.candidates("event"))
-    return bool(roles.candidates("gap")) or (repeated and not flagged) or is_event_log(table, {}, None)

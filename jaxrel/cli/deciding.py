@@ -2,6 +2,8 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -10,7 +12,7 @@ from ..errors import InputError, check_choice, printable
 from ..fitting.cache import use_compilation_cache
 from .fitting import show_notes
 from .models import Structure
-from .options import By, Files, Level, Output, flag, gathered, numbers
+from .options import By, Files, Level, Output, Report, command_line, flag, gathered, numbers
 from .reading import Reading
 
 if TYPE_CHECKING:
@@ -19,11 +21,7 @@ if TYPE_CHECKING:
     from ..decisions.prior import PowerLawPrior
     from ..decisions.repair import Decision
 
-POLICIES = {
-    "pm": ("brown-proschan", "Do a PM every"),
-    "overhaul": ("power-law", "Overhaul every"),
-    "replacement": ("weibull", "Replace at age"),
-}
+POLICIES = {"pm": "brown-proschan", "overhaul": "power-law", "replacement": "weibull"}
 
 
 @dataclass
@@ -79,7 +77,13 @@ def _advice(decision: "Decision") -> str:
 
 
 def _repair(
-    data: "Events", by: str | None, failure_cost: float, question: RepairQuestion, reading: Reading, output: Output
+    data: "Events",
+    by: str | None,
+    failure_cost: float,
+    question: RepairQuestion,
+    reading: Reading,
+    output: Output,
+    report: Path | None,
 ) -> None:
     import polars as pl
 
@@ -109,36 +113,48 @@ def _repair(
             f"More than a minimal repair pays for {worth:,} of {frame.height:,}; "
             f"{printable(frame['group'][0])} saves most."
         ]
+    if report is not None:
+        from .. import plot
+        from ..analysis.summary import frame_grid
+        from ..report.page import MOST_ROWS, Finding, Page
+
+        drawings = [partial(plot.loss, after, before), partial(plot.belief, prior, prior.update(data, by))]
+        Page(
+            "How thorough a repair to make",
+            data,
+            [Finding("What should we do?", "", " ".join([*heading[:0:-1], heading[0]]))],
+            drawings=drawings * (by is None),
+            cautions=data.labels.cautions,
+            tables=[frame_grid("Decisions", frame, MOST_ROWS)],
+            method=[f"The repair has the least expected loss under a power law, with the prior {prior}."],
+        ).write(report, command_line())
     output.table(frame, "decisions", "\n".join(heading), policy="repair", time_unit=reading.time_unit)
 
 
-def _plan(fit: "Fit", policy: str, planned_cost: float, failure_cost: float, level: float, output: Output) -> None:
+def _plan(
+    fit: "Fit", policy: str, planned_cost: float, failure_cost: float, level: float, output: Output, report: Path | None
+) -> None:
     import numpy as np
     import polars as pl
 
     from ..decisions.maintenance import best_interval
+    from ..decisions.words import plan_in_words
 
     plan = best_interval(fit, planned_cost, failure_cost, level)
     columns = {name: np.atleast_1d(values) for name, values in plan._asdict().items()}
     frame = fit.to_frame(stderr=False).select("group", "status").hstack(pl.DataFrame(columns))
-    unit = f" {fit.data.labels.time_unit}" if fit.data.labels.time_unit else ""
-    heading = f"The best interval for each group, with {level:.0%} bounds; inf means never."
-    if fit.by is None and np.isnan(plan.interval):
-        heading = "The data give no estimate, so there is no plan."
-    elif fit.by is None:
-        best, lower, upper = (
-            "never" if t == np.inf else f"{t:,.5g}{unit}" for t in (plan.interval, plan.lower, plan.upper)
-        )
-        act = POLICIES["overhaul" if fit.model.policy().note else policy][1]
-        act = "Never: planned work does not pay" if plan.never else f"{act} {best}"
-        heading = f"{act} ({level:.0%} bounds: {lower} to {upper}), "
-        heading += f"at a long-run cost of {plan.cost_rate:.4g} per unit of time."
-    heading = f"{heading}\n{plan.note}".strip()
+    heading = f"{plan_in_words(fit, plan, level)}\n{plan.note}".strip()
     if fit.by is None and fit.status == "converged" and fit.model.frailty() is not None and fit.data.batch is None:
         own = best_interval(fit.unit_models(), planned_cost, failure_cost)
         units = pl.DataFrame({"unit": fit.data.units} | dict(zip(own._fields[:3], own[:3], strict=True)))  # type: ignore[union-attr]
         frame = pl.concat([frame, units.sort("interval")], how="diagonal").select("unit", pl.exclude("unit"))
         heading += "\nThat is one interval for the whole fleet. Below it is each unit's own, given its history."
+    if report is not None:
+        from ..report.answers import plan_page
+
+        plan_page(fit, plan, (planned_cost, failure_cost), level, heading.replace("\n", " "), frame).write(
+            report, command_line()
+        )
     output.table(frame, "decisions", heading, policy=policy, time_unit=fit.data.labels.time_unit, note=plan.note)
     show_notes(fit, fit.data.labels.cautions)
 
@@ -153,9 +169,10 @@ def decide(
     planned_cost: Annotated[
         float | None, typer.Option(help="The cost of one PM, overhaul or planned replacement.")
     ] = None,
-    model: Annotated[str | None, typer.Option(help="For pm and overhaul: another model, such as virtual-age.")] = None,
+    model: Annotated[str | None, typer.Option(help="Another model than the policy's own, such as virtual-age.")] = None,
     by: By = None,
     level: Level = 0.95,
+    report: Report = None,
     *,
     question: RepairQuestion,
     structure: Structure,
@@ -166,22 +183,26 @@ def decide(
     import jaxrel
 
     check_choice("--policy", policy, ("repair", *POLICIES))
-    output.check(sources=reading.paths(files))
+    output.check(report, sources=reading.paths(files))
     unused = vars(structure) | {"planned_cost": planned_cost, "model": model} if policy == "repair" else vars(question)
     for name in (name for name, value in unused.items() if value not in (None, False, [])):
         raise InputError(f"--{name.replace('_', '-')} does not apply to --policy {policy}")
     use_compilation_cache()
     if policy == "repair":
         cost = _required(failure_cost=failure_cost)["failure_cost"]
-        return _repair(reading.read_log(files, [by]), by, cost, question, reading, output)
+        return _repair(reading.read_log(files, [by]), by, cost, question, reading, output, report)
     costs = _required(planned_cost=planned_cost, failure_cost=failure_cost)
     if policy == "replacement":
-        built = dataclasses.replace(structure, lifetime=None).build(model or structure.lifetime or "weibull")
+        built = (
+            structure.build(model)
+            if model
+            else dataclasses.replace(structure, lifetime=None).build(structure.lifetime or "weibull")
+        )
     else:
-        built = structure.build(model or POLICIES[policy][0])
+        built = structure.build(model or POLICIES[policy])
     if (policy == "replacement") == (built.reads is jaxrel.Events) or (policy == "pm") != (
         "useless" in built.special_cases()
     ):
         raise InputError(f"--policy {policy} does not suit the model {model}")
     fit = jaxrel.fit(built, reading.read(files, built.reads is jaxrel.Events, [by, structure.shared]), by=by)
-    return _plan(fit, policy, **costs, level=level, output=output)
+    return _plan(fit, policy, **costs, level=level, output=output, report=report)

@@ -9,7 +9,7 @@ import typer
 from ..errors import InputError, check_choice, check_level
 from ..fitting.cache import use_compilation_cache
 from .models import ModelName, Structure
-from .options import METHODS, By, Files, Level, Method, Output, Seed, gathered, numbers, pair
+from .options import METHODS, By, Files, Level, Method, Output, Report, Seed, command_line, gathered, numbers, pair
 from .reading import Reading
 from .records import fit_json
 from .running import Resuming, Running
@@ -57,7 +57,7 @@ def fit(
     covariates: Annotated[
         str | None, typer.Option(metavar="COLUMN,...", help="Columns that stretch the time scale.")
     ] = None,
-    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a page to hand on.")] = None,
+    report: Report = None,
     save: Annotated[Path | None, typer.Option(metavar="FILE.jaxrel", help="Save the fit, for predict.")] = None,
     interval: Method = "auto",
     level: Level = 0.95,
@@ -96,9 +96,9 @@ def fit(
         for path in filter(None, (save, output.out if output.out and output.out.suffix.lower() == SAVED else None)):
             result.save(path)
         if report is not None:
-            from .report import write_report
+            from ..report.fits import fit_page
 
-            write_report(result, report, level, interval)
+            fit_page(result, level, interval).write(report, command_line())
         show_fit(result, output, level, interval, data.labels.cautions)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +16,7 @@ from ..errors import InputError, check_choice, printable
 if TYPE_CHECKING:
     import polars as pl
 
+ARGUMENTS: list[str] = []  # of the command that is running
 Files = Annotated[
     list[str],
     typer.Argument(
@@ -26,6 +28,7 @@ Files = Annotated[
 By = Annotated[
     str | None, typer.Option(metavar="COLUMN", help="One result for each value of this column, or each unit.")
 ]
+Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a page to hand on.")]
 Level = Annotated[float, typer.Option(help="The level of intervals.")]
 METHODS = ("auto", "wald", "profile", "calibrated", "bootstrap", "robust")
 Method = Annotated[str, typer.Option(help=f"How bounds are found: {', '.join(METHODS)}.")]
@@ -35,6 +38,11 @@ Replications = Annotated[int, typer.Option(help="How many data sets to simulate.
 
 def flag(help: str, default: object = None, metavar: str | None = None) -> Any:
     return dataclasses.field(default=default, metadata={"help": help, "metavar": metavar})
+
+
+def command_line() -> str:
+    """For a report to quote."""
+    return shlex.join(["jaxrel", *ARGUMENTS])
 
 
 def gathered(command: Callable[..., None]) -> Callable[..., None]:

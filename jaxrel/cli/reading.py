@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -98,7 +99,9 @@ class Reading:
     def read_log(self, files: Sequence[str], used: Sequence[str | None] = ()) -> "Events":
         return cast("Events", self.read(files, True, used))
 
-    def read(self, files: Sequence[str], events: bool, used: Sequence[str | None] = ()) -> "Data":
+    def read(
+        self, files: Sequence[str], events: bool, used: Sequence[str | None] = (), cautions: bool = True
+    ) -> "Data":
         """The files as a log, or as lives. `used` names the columns for groups and covariates."""
         import jaxrel
 
@@ -122,6 +125,33 @@ class Reading:
         data = data.lifetimes() if log and not events else data
         data = evolve(data, labels=data.labels.using(*used))
         say(data.labels.reading)
-        for caution in data.labels.cautions:
+        for caution in data.labels.cautions * cautions:
             say(f"Caution: {caution}")
         return data
+
+    def shows_a_log(self, files: Sequence[str]) -> bool:
+        """For choosing candidates: a table in which units repeat, with no flag of failure, is taken as a log too."""
+        from ..io.roles.finding import Roles
+        from ..io.tables.kind import is_event_log
+
+        if self.unit or self.must_be_log(files):
+            return True
+        if self.layout or self.failed or self.censored or self.removed:
+            return False
+        if files[0] == "-":
+            raise InputError(
+                "standard input can be read only once, so name the model, or its columns with --unit or --failed"
+            )
+        table = self.table(files[0])
+        roles = Roles(table, {})
+        repeated = any(table.columns[name].is_duplicated().any() for name in roles.candidates("unit")[:1])
+        flagged = set(roles.candidates("failed", "censored", "upper", "installed")) - set(roles.candidates("event"))
+        return bool(roles.candidates("gap")) or (repeated and not flagged) or is_event_log(table, {}, None)
+
+    def as_flags(self, files: Sequence[str]) -> str:
+        """The files and these flags, as they are typed."""
+        words = list(files)
+        for name, value in vars(self).items():
+            for each in value if isinstance(value, list) else [value] * (value is not None and value is not False):
+                words += [f"--{name.replace('_', '-')}", *[str(each)] * (each is not True)]
+        return shlex.join(words)

@@ -53,8 +53,8 @@ class Findings(NamedTuple):
             intervals={inner: self.intervals[outer] for inner, outer in names.items() if outer in self.intervals},
         )
 
-    def shown(self, name: str, form: str = "{:.4g}") -> str:
-        """Returns the parameter `name` with its interval in brackets, each number in this `form`."""
+    def shown(self, name: str, form: str | None = None) -> str:
+        """Returns the parameter `name` with its interval in brackets: rounded to suit that, or in this `form`."""
         return with_range(self.intervals[name], form)
 
 
@@ -71,6 +71,7 @@ class Description(NamedTuple):
     allows_harm: bool = False  # whether maintenance may make a unit worse
     trend_misleads: bool = False  # whether a trend with age can pass for what the model describes
     paper: str = "weibull"  # the family of its probability plot
+    headlines: Mapping[str, str] = {"shape": "Shape (above 1, it wears out)"}  # plain names for a report's key figures
 
 
 class Trace(NamedTuple):
@@ -94,6 +95,13 @@ class Describing(Parametric):
     """A model in words and pictures."""
 
     usual_forms: ClassVar[tuple[str, ...]] = ("",)  # the settings with which `jaxrel compare` tries it unasked
+
+    purpose: ClassVar[str] = ""  # the title of a report
+
+    @classmethod
+    def proposals(cls, data: Data) -> Iterator["Proposal"]:
+        """Yields the forms of this model that `analyze` should try on `data` of the kind that it reads."""
+        return iter(())
 
     def describe(self) -> Description:
         """Returns the model's names, and how to show it."""
@@ -130,9 +138,64 @@ def shown(value: object, digits: int = 5) -> str:
         return "-" if value is None else printable(str(value))
     if np.isnan(value):
         return "-"
-    return f"{value:,.0f}" if 10**digits <= abs(float(value)) < 1e9 else f"{value:.{digits}g}"
+    return f"{value:,.0f}" if 10**digits - 0.5 <= abs(float(value)) < 1e12 else f"{value:.{digits}g}"
 
 
-def with_range(found: Sequence[np.ndarray], form: str = "{:.4g}") -> str:
-    estimate, lower, upper = (form.format(float(each)) for each in found)
-    return estimate if np.isnan(found[1]) or lower == upper else f"{estimate} ({lower} to {upper})"
+def rounded(found: Sequence[Numbers]) -> list[str]:
+    """An estimate and its bounds, to the digits that the nearer bound supports."""
+    numbers = np.array(found, float)
+    reach = np.abs(numbers[1:] - numbers[0])
+    reach = reach[(reach > 0) & np.isfinite(reach)]
+
+    def one(value: float) -> str:
+        if not len(reach) or value == 0 or not np.isfinite(value):
+            return shown(value, 4).replace("inf", "infinity")
+        size = int(np.floor(np.log10(abs(value))))
+        step = max(reach.min(), abs(value - numbers[0]) / 10)
+        digits = int(np.clip(size - np.floor(np.log10(step / 3)) + 1, 2, 9))
+        if not -6 < size < 12:
+            return f"{value:.{digits - 1}e}"
+        return f"{round(value, digits - size - 1):,.{max(digits - size - 1, 0)}f}"
+
+    return [one(value) for value in numbers]
+
+
+def with_range(found: Sequence[Numbers], form: str | None = None, unit: str = "") -> str:
+    estimate, lower, upper = rounded(found) if form is None else (form.format(each) for each in np.array(found, float))
+    return estimate + unit if np.isnan(found[1]) or lower == upper else f"{estimate}{unit} ({lower} to {upper})"
+
+
+def unit_of(data: Data) -> str:
+    """What follows an age in a sentence."""
+    return f" {unit}" if (unit := data.labels.age_unit) else ""
+
+
+class Sentence(str):
+    """One that answers a question of `analyze`: its `topic` is "wear", "pm", "repair", "causes" or "units"."""
+
+    topic: str
+    verdict: bool | None  # None if the data leave it open
+
+    @classmethod
+    def on(cls, topic: str, verdict: bool | None, text: str) -> "Sentence":
+        sentence = cls(text)
+        sentence.topic, sentence.verdict = topic, verdict
+        return sentence
+
+
+class Proposal(NamedTuple):
+    """A candidate for `analyze`.
+
+    Attributes:
+        model: What to fit.
+        title: What it supposes, in a few plain words.
+        flags: The same model at the command line.
+        topics: Those of a `Sentence` for which it allows.
+        handicap: What it must gain in twice the log-likelihood over an equally simple model.
+    """
+
+    model: "Describing"
+    title: str
+    flags: str
+    topics: tuple[str, ...] = ()
+    handicap: float = 0.0

@@ -25,6 +25,11 @@ class Modal(Outlook):
         """Returns those to which each row of `data` may belong."""
         raise NotImplementedError
 
+    def causes_by_chance(self, data: Lifetimes) -> tuple[float, int]:
+        """Returns the log-likelihood of the causes in `data` if they had nothing to do with age, and its parameters.
+        With these added, a model that ignores causes can be ranked beside this one."""
+        raise NotImplementedError
+
     def log_blame(self, row: LifeRows) -> Float[Array, "modes"]:
         """Returns the log chance that one `row` belongs to each, but for a constant."""
         raise NotImplementedError

@@ -69,6 +69,11 @@ class Labels:
     copies: int = 1  # in a fit by mode, each part stands once in each mode's group
     costs: Float[np.ndarray, "rows"] | None = None  # of each event
     reach: Float[np.ndarray, "rows"] | None = None  # the age that dated parts would have at the end of the record
+    measure: str | None = None  # the unit that the header of the ages names
+
+    @property
+    def age_unit(self) -> str | None:
+        return self.time_unit or self.measure
 
     def take(self, units: Index, rows: Index) -> "Labels":
         return dataclasses.replace(

@@ -1,4 +1,4 @@
-"""Small published data sets, as printed in the papers that jaxrel follows."""
+"""Small published data sets, as printed in the papers that jaxrel follows; and a simulated export."""
 
 from importlib import resources
 from pathlib import Path
@@ -15,12 +15,14 @@ def path(name: str) -> Path:
     """Where a data set's CSV file is, for the command line.
 
     Args:
-        name: The name of the data set's function.
+        name: The name of the data set's function; or "simulated_orders" and "simulated_assets", the export and the
+            register of 40 simulated pumps. They have Weibull lives of shape 2.5 and scale 330 days, and a PM about
+            every 180 days that renews them 70% of the time.
 
     Returns:
         The path.
     """
-    check_choice("name", name, ("calvin", "feedwater_pump", "nelson_group6"))
+    check_choice("name", name, ("calvin", "feedwater_pump", "nelson_group6", "simulated_orders", "simulated_assets"))
     return Path(str(resources.files(__name__) / f"{name}.csv"))
 
 

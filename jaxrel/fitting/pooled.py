@@ -128,7 +128,7 @@ class PooledBatch(Batch):
         """A line search would pass over the data many times within one step."""
         return [each for each in super().solvers(method) if not isinstance(each, LimitedMemoryBFGS)]
 
-    def _advancing(self, solver: Solver) -> Program:
+    def _advancing(self, solver: Solver, alone: bool = False) -> Program:
         return program(advance_once, self.problem, solver)
 
 

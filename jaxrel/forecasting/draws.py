@@ -4,15 +4,23 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ..arrays import Scalar
 from ..core.model import Model
+from ..core.sample import Sample
+from ..data import Lifetimes
 from ..errors import InputError
+from ..fitting.batch import Batch
 from ..fitting.fleet import fit_groups
-from ..fitting.problem import Settings
+from ..fitting.problem import Flat, Problem, Settings
+from ..fitting.program import program
+from ..fitting.scheduler import Arrays, map_groups
 from ..inference.bootstrap import FEWEST, Replications, measured
 from ..inference.bounds import Uncertainty
+from ..inference.fitted import Fitted
 from ..inference.quantities import entry_links
 from ..inference.replication import fitted_sources
 from ..inference.wald import shifted
@@ -31,26 +39,58 @@ class Draws(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def _refit(model: Model, settings: Settings, replications: Replications) -> np.ndarray:
-    """From the values that made the data. The last column says whether it converged."""
+def _height(problem: Problem, _: None, sample: Sample, values: Flat) -> tuple[Scalar, Scalar]:
+    """The log-likelihood, and the log of the spread of log life."""
+    model = problem.holding(values)
+    early, late = (model.life().age_at(jnp.asarray(spent)) for spent in (0.3, 1.4))
+    return sample.total(model.block_loglik), jnp.log(jnp.log(late / early))
+
+
+def _heights(batch: Batch, inputs: Arrays) -> Arrays:
+    """For each group, at each of its "points"."""
+    groups, count, entries = inputs["points"].shape
+    lanes = np.repeat(np.arange(groups), count), inputs["points"].reshape(-1, entries)
+    found = batch.map(program(_height, batch.problem), None, *lanes)
+    return dict(zip(("loglik", "spread"), (each.reshape(groups, count) for each in found), strict=True))
+
+
+def _refit(model: Model, settings: Settings, weighted: bool, replications: Replications) -> np.ndarray:
+    """From the values that made the data. Two more columns have the gain over those, and whether it converged."""
     data, groups, truth, resources = replications
     settings = dataclasses.replace(settings, starts=1, adaptive=False)
     found = fit_groups(model, data, groups, settings, resources, warm=truth, given=truth)[1]
-    return np.column_stack([found["values"], found["status"] == CONVERGED])
+    gain = np.zeros(groups.size)
+    if weighted:
+        at_truth = map_groups(_heights, Problem.of(model), data, groups, {"points": truth[:, None]}, resources)
+        gain = found["loglik"] - at_truth["loglik"][:, 0]
+    return np.column_stack([found["values"], gain, found["status"] == CONVERGED])
+
+
+def _reweighted(fitted: Fitted, values: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """With few failures an estimate leans one way, and its refits lean as far again. Efron's weights ("Bayesian
+    inference and the parametric bootstrap") undo that. The root of the spread of log life puts their prior halfway
+    between Jeffreys's joint and independent ones, of which the first holds too much stock and the second too little."""
+    found = fitted.in_bulk().map(_heights, len(values), points=values[None])
+    logs = np.nan_to_num(gains + found["loglik"][0] + found["spread"][0] / 2, nan=-np.inf)
+    weights = np.exp(logs - logs.max())
+    total = np.cumsum(np.minimum(weights, weights.mean() * len(values) ** 0.5))  # so that no one refit takes over
+    return values[np.searchsorted(total, (np.arange(len(values)) + 0.5) / len(values) * total[-1])]
 
 
 def _by_refits(errors: Uncertainty, count: int, seed: int) -> Draws:
     fitted = errors.fitted
     _, sources = next(fitted_sources(fitted, np.zeros(1, int)))
-    refit = functools.partial(_refit, fitted.model, fitted.settings)
+    weighted = isinstance(fitted.data, Lifetimes) and errors.is_simple and bool(np.isfinite(fitted.values).all())
+    refit = functools.partial(_refit, fitted.model, fitted.settings, weighted)
     found = measured(refit, sources, np.zeros(1, int), range(count), seed, fitted.resources)[0]
-    values = found[found[:, -1] > 0, :-1]
+    values, gains = found[found[:, -1] > 0, :-2], found[found[:, -1] > 0, -2]
     if not fitted.model.leaves_out:  # an effect that a refit's own data did not show
         values = np.where(np.isnan(values), fitted.values, values)
     if len(values) < FEWEST * count:
         why = f"Only {len(values):,} of {count:,} refits had an estimate: there is too little data for a forecast."
         return Draws(values[:0], "refits", count - len(values), (why,))
     lost = f"{count - len(values):,} of {count:,} refits had no estimate, and are not in the range."
+    values = _reweighted(fitted, values, gains) if weighted else values
     return Draws(values, "refits", count - len(values), (lost,) * (len(values) < count))
 
 
@@ -81,8 +121,8 @@ def draws_of(errors: Uncertainty, method: str, count: int, seed: int) -> Draws:
     if method == "none" or not free:
         narrow = "The estimates are taken as known, so the range is too narrow."
         return Draws(np.repeat(fitted.values, count, axis=0), "none", 0, (narrow,) * bool(free))
-    if failures <= free:
-        few = f"There is too little data for a forecast: it needs over {free} failures, and there are {failures:g}."
+    if failures < max(free, 2):
+        few = f"There is too little data for a forecast: it needs {max(free, 2)} failures, and there are {failures:g}."
         return Draws(nothing, method, 0, (few,))
     ample = failures >= NORMAL_FROM * free or fitted.data.rows > MOST_REFITTED
     if method == "normal" or (method == "auto" and ample and errors.best_method[0] == "wald"):

@@ -1,5 +1,6 @@
 """Goodness of fit: failures seen against failures expected, in bands of the Cox-Snell residual or soon after PMs."""
 
+import dataclasses
 import functools
 
 import jax.numpy as jnp
@@ -9,12 +10,15 @@ from jaxtyping import Float
 
 from ..core.model import Model
 from ..core.sample import Sample
+from ..data import Lifetimes
+from ..errors import InputError
 from ..fitting.problem import Settings
 from ..kernels.runs import running_sum
 from .bootstrap import Replications, bootstrap_test
 from .fitted import Fitted
 from .wald import TestResult
 
+MISFIT = 0.01
 EDGES = np.array([0.0, 0.08, 0.25, 0.5, 0.9, 1.5, 2.3, np.inf])  # for residuals that are unit exponential
 
 
@@ -64,3 +68,23 @@ def goodness_of_fit(fitted: Fitted, replications: int, seed: int) -> TestResult:
     """Estimated parameters make the statistic smaller than a χ² variable, so its law is simulated."""
     measure = functools.partial(_replicated, fitted.model, fitted.settings)
     return bootstrap_test(fitted, fitted.diagnostic(_statistic), measure, replications, seed, enough=20)
+
+
+def misfit_chance(fitted: Fitted, seed: int = 0) -> float:
+    """For one group: a quick p-value that errs towards 1. A low one is confirmed by simulation where that is cheap, for
+    rounded times alone can bring it down; NaN if they may have, and it cannot be."""
+    from scipy import special
+
+    observed = fitted.diagnostic(_statistic)
+    if (chance := float(special.chdtrc(len(EDGES) - 2, observed[0]))) > MISFIT:
+        return chance
+    data = fitted.data
+    if data.resolution is None and not (isinstance(data, Lifetimes) and data.intervals.any()):
+        return chance
+    if data.counts.sum() + data.rows > 100_000 or fitted.model.integrates:
+        return np.nan
+    try:
+        measure = functools.partial(_replicated, fitted.model, dataclasses.replace(fitted.settings, starts=1))
+        return float(bootstrap_test(fitted, observed, measure, 99, seed, enough=2).p_value[0])
+    except InputError:
+        return np.nan

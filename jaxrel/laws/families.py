@@ -12,7 +12,7 @@ from jax.scipy import special
 from jaxtyping import Float, Int
 
 from ..arrays import Amount, Scalar
-from ..core.findings import Findings
+from ..core.findings import Findings, Proposal, Sentence
 from ..core.parameters import Parametric, Value, parameter
 from ..core.sample import Age
 from ..data import Data, Lifetimes
@@ -45,6 +45,10 @@ class Exponential(Law):
     memoryless: ClassVar[bool] = True
     has_m_step: ClassVar[bool] = True
     rate: Value = parameter()
+
+    @classmethod
+    def proposals(cls, data: Data) -> Iterator[Proposal]:
+        yield Proposal(cls(), "a constant hazard", cls.name)
 
     def spent(self, age: Age) -> Result:
         return self.rate * age.t
@@ -111,7 +115,8 @@ class _AroundExponential(_ShapeScale):
         _, lower, upper = findings.intervals["shape"]
         if np.isfinite(lower + upper):
             trend = "rises with" if lower > 1 else "falls with" if upper < 1 else "shows no clear change with"
-            yield f"The {subject} {trend} age: the shape is {findings.shown('shape', '{:.3g}')}."
+            verdict = True if lower > 1 else False if upper < 1 else None
+            yield Sentence.on("wear", verdict, f"The {subject} {trend} age: the shape is {findings.shown('shape')}.")
 
     def hardly_ages(self, findings: Findings) -> np.ndarray:
         return np.abs(self.shape - 1) < np.fmax(0.2, 2 * findings.stderr["shape"])
@@ -123,6 +128,10 @@ class Weibull(_AroundExponential):
     name: ClassVar[str] = "weibull"
     bounds_without_failures: ClassVar[bool] = True
     has_m_step: ClassVar[bool] = True
+
+    @classmethod
+    def proposals(cls, data: Data) -> Iterator[Proposal]:
+        yield Proposal(cls(), "a Weibull life", cls.name, ("wear",))
 
     def spent(self, age: Age) -> Result:
         return jnp.exp(self._power(age))
@@ -253,6 +262,10 @@ class LogNormal(Law):
     sharpness: ClassVar[str | None] = "sigma"
     mu: Value = parameter("real")
     sigma: Value = parameter()
+
+    @classmethod
+    def proposals(cls, data: Data) -> Iterator[Proposal]:
+        yield Proposal(cls(), "a lognormal life", cls.name, ("wear",), 2.0)
 
     def log_anchor(self) -> Float[Array, "..."]:
         return self.mu

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Numbers, Scalar
 from ..core.behaviour import Account, Policy, Residuals
-from ..core.findings import Description, Findings, shown, with_range
+from ..core.findings import Description, Findings, shown, unit_of, with_range
 from ..core.model import Model
 from ..core.parameters import Value, parameter
 from ..core.plans import LifePlan
@@ -39,6 +39,7 @@ class Law(Distribution, Model):
 
     reads: ClassVar[type[Data]] = Lifetimes
     takes_covariates: ClassVar[bool] = True
+    purpose: ClassVar[str] = "How long the parts last"
     memoryless: ClassVar[bool] = False
     goes_inside: ClassVar[bool] = True  # whether it can be another model's `lifetime`
     has_m_step: ClassVar[bool] = False
@@ -215,8 +216,8 @@ class Law(Distribution, Model):
             last = np.max(data.time if data.upper is None else data.upper)
             if (scale := self.characteristic_life()) > 20 * last:
                 yield (
-                    f"The scale ({scale:.3g}) is far beyond the data, which end at {last:.4g}: the law is an "
-                    "extrapolation past that age. If most parts will never fail, or failures go unreported, try "
+                    f"The scale ({shown(scale, 3)}) is far beyond the data, which end at {shown(last, 4)}: the law "
+                    "is an extrapolation past that age. If most parts will never fail, or failures go unreported, try "
                     "under-reporting."
                 )
 
@@ -342,7 +343,7 @@ def closest_trial(
 def lives_in_words(findings: Findings) -> str:
     assert findings.b_lives is not None
     lives = findings.b_lives([10.0, 50.0])
-    b10, median = (with_range(each) for each in zip(*lives, strict=True))
+    b10, median = (with_range(each, unit=unit_of(findings.data)) for each in zip(*lives, strict=True))
     parts = "parts" if findings.data.covariates is None else "parts with average covariates"
     return f"A tenth of {parts} fail by age {b10}, and half by {median}.{extrapolated(lives.estimate, findings.data)}"
 
@@ -350,4 +351,4 @@ def lives_in_words(findings: Findings) -> str:
 def extrapolated(lives: Float[np.ndarray, "2"], data: Data) -> str:
     beyond = int(np.sum(lives > (oldest := data.unit_ends().max())))
     which = ("", "The second is an extrapolation", "Both are extrapolations")[beyond]
-    return f" {which}: the oldest part seen is {shown(oldest, 4)}." if beyond else ""
+    return f" {which}: the oldest part seen is {shown(oldest, 4)}{unit_of(data)}." if beyond else ""

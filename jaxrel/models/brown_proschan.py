@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Given, Numbers, Scalar
 from ..core.behaviour import Account, Columns, Policy, Spending
-from ..core.findings import Description, Findings, Timeline, Trace
+from ..core.findings import Description, Findings, Proposal, Timeline, Trace
 from ..core.parameters import Parametric, Value, as_parameter, parameter
 from ..core.precision import under_transformation
 from ..core.sample import Tally
@@ -206,13 +206,26 @@ class BrownProschan(Maintenance):
     def runaway(self, space: Space) -> Bool[Array, ""]:
         return self.lifetime.closing_in(space.part("lifetime"))
 
+    @classmethod
+    def proposals(cls, data: Data) -> Iterator[Proposal]:
+        (late, flag), pms = cls._assumed_start(data), data.holds(PM)
+        if pms:
+            yield Proposal(cls(late_start=late), "PMs that sometimes renew a unit", cls.name + flag, ("wear", "pm"))
+        if data.longest <= 200:  # the work grows as the square of a history's length
+            title = f"{'PMs and ' * pms}repairs that sometimes renew a unit"
+            flags, topics = f"{cls.name} --free perfect_repair{flag}", ("wear", "repair", *["pm"] * pms)
+            yield Proposal(cls(perfect_repair=None, late_start=late), title, flags, topics, 2.0 * (not pms))
+
     def describe(self) -> Description:
-        return Description(self.name, f"{self.name} ({self.lifetime.name} lives)", profiled=("perfect_pm",))
+        plain = Description(self.name, f"{self.name} ({self.lifetime.name} lives)", profiled=("perfect_pm",))
+        chances = {name: f"Chance that a{event[1:]} renews" for name, event in CHANCES.items()}
+        return plain._replace(headlines={**plain.headlines, **chances})
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         for name, event in CHANCES.items():
             if findings.space[name].size and np.isfinite(self.values()[name]):
-                yield f"{event} makes the unit as good as new with probability {findings.shown(name, '{:.2f}')}."
+                text = f"{event} makes the unit as good as new with probability {findings.shown(name, '{:.2f}')}."
+                yield self._on_effect(name, findings, text)
         yield from self.lifetime.trend(findings.part("lifetime"))
 
     def timeline(self, unit: Events) -> Timeline:

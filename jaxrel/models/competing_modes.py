@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..arrays import Numbers, Scalar
-from ..core.findings import Description, Findings
+from ..core.findings import Description, Findings, Proposal
 from ..core.plans import LifePlan
 from ..core.sample import Age, Sample, Tally, location_and_spread, time_sums
 from ..data import Data, Lifetimes
@@ -45,6 +45,7 @@ class CompetingModes(Composite):
     """
 
     name: ClassVar[str] = "competing-modes"
+    purpose: ClassVar[str] = "Several modes of failure"
     leaves_out: ClassVar[bool] = True
     usual_forms: ClassVar[tuple[str, ...]] = ()
 
@@ -288,6 +289,9 @@ class CompetingModes(Composite):
         cause = np.full(data.size, -1) if data.cause is None else data.cause
         return masking.membership(self.causes or 1, self.sets)[cause] & data.failed[:, None]
 
+    def causes_by_chance(self, data: Lifetimes) -> tuple[float, int]:
+        return masking.at_fixed_shares(data, self.causes or 1, self.sets), (self.causes or 1) - 1
+
     def log_blame(self, row: LifeRows) -> Float[Array, "modes"]:
         lives = self.prepare(row, Layout(1))
         return jnp.where(jnp.stack(self._allowed(lives)), self._series().log_shares(lives), -jnp.inf)
@@ -333,6 +337,14 @@ class CompetingModes(Composite):
         return evolve(data, labels=evolve(data.labels, causes=self.names)) if self.names and like is None else data
 
     # ---- in words
+
+    @classmethod
+    def proposals(cls, data: Data) -> Iterator[Proposal]:
+        assert isinstance(data, Lifetimes)
+        if data.cause is not None and (len(masking.modes_in(data)) or data.cause.max() + 1) > 1:
+            yield Proposal(cls(), "a Weibull life for each recorded mode", cls.name, ("wear", "causes"))
+        elif data.cause is None:
+            yield Proposal(cls(), "early failures, and then wear-out", cls.name, ("wear", "causes"))
 
     def describe(self) -> Description:
         slots, names = self.skeleton().slots(), self.mode_names()

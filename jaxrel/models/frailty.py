@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from ..arrays import Amount, Given, Numbers, Scalar
 from ..core.behaviour import Account, Columns, Factors, Life, Policy, Residuals, Spending
 from ..core.cases import SpecialCase
-from ..core.findings import Description, Findings, Timeline
+from ..core.findings import Description, Findings, Proposal, Sentence, Timeline
 from ..core.model import Model
 from ..core.parameters import Parametric, Value, as_parameter, parameter
 from ..core.plans import LifePlan, Plan
@@ -30,7 +30,7 @@ from ..solvers.frail_sums import frail_maximum
 from ..solvers.space import Domain, Space, Values
 from . import histories
 from .frail_accounts import FrailAccount
-from .power_law import watched
+from .power_law import PowerLaw, watched
 from .process import Process
 from .units import each_padded_unit
 from .wrapper import Raw, Wrapper
@@ -50,6 +50,7 @@ class Frailty(Wrapper):
     """
 
     name: ClassVar[str] = "frailty"
+    purpose: ClassVar[str] = "Units that differ"
 
     variance: Value = parameter(Domain.NON_NEGATIVE)
     shared: str | None = eqx.field(static=True, default=None)
@@ -215,6 +216,12 @@ class Frailty(Wrapper):
         frail = cast(Self | None, other.frailty())
         return self.around(other).holding(variance=0.0) if frail is None else frail
 
+    @classmethod
+    def proposals(cls, data: Data) -> Iterator[Proposal]:
+        if isinstance(data, Events) and data.size > 2:
+            title, topics = "a rate that changes with age, in units that differ", ("wear", "units")
+            yield Proposal(cls(PowerLaw()), title, f"{PowerLaw.name} --frailty", topics)
+
     def describe(self) -> Description:
         inner = self.base.describe()
         columns, profiled = (*inner.columns, *filter(None, [self.shared])), (*inner.profiled, "variance")
@@ -226,14 +233,17 @@ class Frailty(Wrapper):
         from scipy import special
 
         yield from super().sentences(findings)
-        who, variance = "Units" if self.shared is None else "Batches", findings.shown("variance", "{:.3g}")
+        who, variance = "Units" if self.shared is None else "Batches", findings.shown("variance")
         if not findings.intervals["variance"].lower > 0:
-            yield f"{who} show no clear difference from one another: the variance of their factors is {variance}."
+            alike = f"{who} show no clear difference from one another: the variance of their factors is {variance}."
+            yield Sentence.on("units", None, alike)
             return
         best, worst = special.gammaincinv(1 / self.variance, np.array([0.1, 0.9])) * self.variance
-        yield (
+        yield Sentence.on(
+            "units",
+            True,
             f"{who} differ: the variance of their factors is {variance}. The worst tenth fail at least {worst:.2g} "
-            f"times as often as the average, and the best tenth at most {best:.2g} times."
+            f"times as often as the average, and the best tenth at most {best:.2g} times.",
         )
 
     def notes(self, findings: Findings) -> Iterator[str]:

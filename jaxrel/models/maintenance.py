@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from ..arrays import Amount, Numbers
 from ..core.cases import SpecialCase
-from ..core.findings import Findings
+from ..core.findings import Findings, Sentence
 from ..core.parameters import Value
 from ..core.sample import Tally
 from ..data import Data, Events
@@ -49,6 +49,7 @@ class Maintenance(Process):
     """A subclass has the field `late_start`. Its tally counts, under each effect's name, the events that show it."""
 
     effects: ClassVar[tuple[str, str]]  # the parameters for a PM and for a repair: 0 does nothing, and 1 renews
+    purpose: ClassVar[str] = "What the maintenance does"
     lifetime: Law
 
     def __check_init__(self) -> None:
@@ -114,6 +115,17 @@ class Maintenance(Process):
             "perfect repair": SpecialCase("a repair always renews", self.holding(**{repair: 1.0})),
             "useless repair": SpecialCase("a repair does nothing", self.holding(**{repair: 0.0})),
         }
+
+    @staticmethod
+    def _assumed_start(data: Data) -> tuple[str | None, str]:
+        """For `analyze`: the least that must be assumed before late starts, and its flag."""
+        late = isinstance(data, Events) and np.any((data.kind == START) & (data.gap > 0))
+        return ("no-renewal", " --late-start no-renewal") if late else (None, "")
+
+    def _on_effect(self, name: str, findings: Findings, text: str) -> Sentence:
+        _, lower, upper = findings.intervals[name]
+        verdict = True if lower > 0 else False if upper < 0.2 else None
+        return Sentence.on("pm" if name == self.effects[0] else "repair", verdict, text)
 
     def notes(self, findings: Findings) -> Iterator[str]:
         data, space, (pm, repair) = findings.data, findings.space, self.effects

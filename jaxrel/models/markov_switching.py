@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 from ..arrays import Amount, Given, Numbers, Scalar
 from ..core.behaviour import Account, Columns, Outlook, Policy, Residuals, Spending, refuse_pm_times
 from ..core.cases import SpecialCase
-from ..core.findings import Description, Findings, Timeline
+from ..core.findings import Description, Findings, Proposal, Sentence, Timeline, shown, unit_of
 from ..core.parameters import Parametric, Value, as_parameter, parameter
 from ..core.plans import EventPlan
 from ..core.precision import precise
@@ -28,7 +28,7 @@ from ..data.table import Layout, evolve, is_traced, library_of, refuse
 from ..errors import InputError, check_count, check_limit
 from ..kernels.markov import long_run, markov_path, markov_smoother
 from ..kernels.markov_scaled import Expected
-from ..laws.families import Exponential
+from ..laws.families import Exponential, Weibull
 from ..laws.law import Law, check_law
 from ..laws.mixture import Mixture
 from ..solvers.driver import CONVERGED, RUNNING, UNBOUNDED
@@ -53,6 +53,7 @@ class MarkovSwitching(Process):
 
     name: ClassVar[str] = "markov-switching"
     usual_forms: ClassVar[tuple[str, ...]] = ("states=1", "")
+    purpose: ClassVar[str] = "Causes of failure that nobody recorded"
     takes_covariates: ClassVar[bool] = False
     drift_fails: ClassVar[bool] = False  # a cause whose rate falls to zero is an estimate on the boundary
 
@@ -226,6 +227,15 @@ class MarkovSwitching(Process):
 
     # ---- in words
 
+    @classmethod
+    def proposals(cls, data: Data) -> Iterator[Proposal]:
+        yield Proposal(cls(), "two hidden causes of failure", cls.name, ("causes",))
+        if data.labels.undated is not None:  # models of age refuse such a log
+            yield Proposal(cls(1), "a constant rate of failures, from the first row", f"{cls.name} --states 1")
+        if not data.holds(PM):
+            flags = f"{cls.name} --states 1 --lifetime weibull"
+            yield Proposal(cls(1, Weibull()), "repairs that always renew a unit", flags, ("wear", "repair"))
+
     def describe(self) -> Description:
         implied = ("transition[0,1]", "transition[1,0]", "initial[1]") if self.states == 2 else ()
         return Description(
@@ -237,7 +247,13 @@ class MarkovSwitching(Process):
         )
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        return markov_words.causes(findings.data, self.lifetime, self.stationary_weights(), self.transition)
+        said = markov_words.causes(findings.data, self.lifetime, self.stationary_weights(), self.transition)
+        if self.states > 1:
+            yield from (Sentence.on("causes", True, each) for each in said)
+            return
+        yield f"The mean time between failures is {shown(float(self.lifetime.mean()[0]), 3)}{unit_of(findings.data)}."
+        own = findings.part("lifetime")
+        yield from self.lifetime.part(0).trend(own._replace(intervals=jax.tree.map(lambda v: v[0], own.intervals)))
 
     def notes(self, findings: Findings) -> Iterator[str]:
         return markov_words.notes(findings, self.lifetime, self.transition)

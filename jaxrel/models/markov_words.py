@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ..core.findings import Findings, Timeline, Trace, shown
+from ..core.findings import Findings, Timeline, Trace, shown, unit_of
 from ..data import Data, Events
 from ..data.kinds import FAILURE, PM, START
 from ..laws.law import Law
@@ -22,8 +22,8 @@ def causes(
     facts = _names(data, len(weights), "{}"), lifetime.mean(), weights, np.diag(transition)
     for name, mean, weight, staying in zip(*facts, strict=True):
         yield (
-            f"Cause {name} has a mean life of {shown(mean, 4)}, brings {weight:.0%} of failures in the long run, and "
-            f"follows itself {staying:.0%} of the time."
+            f"Cause {name} has a mean life of {shown(mean, 3)}{unit_of(data)}, brings {weight:.0%} of failures in the "
+            f"long run, and follows itself {staying:.0%} of the time."
         )
 
 
@@ -56,6 +56,6 @@ def notes(findings: Findings, lifetime: Law, transition: Float[Array, "states st
 def timeline(unit: Events, lifetime: Law, chances: Float[np.ndarray, "rows states"]) -> Timeline:
     age, ends = unit.ages(), np.flatnonzero(chances.sum(axis=1) > 0)
     edges, names = np.append(age[0] * (unit.kind[0] == START), age[ends]), _names(unit, chances.shape[1], "cause {}")
-    labels = [f"{name} (mean life {mean:.3g})" for name, mean in zip(names, lifetime.mean(), strict=True)]
+    labels = [f"{name} (mean life {shown(mean, 3)})" for name, mean in zip(names, lifetime.mean(), strict=True)]
     bands = [Trace(label, edges, chances[ends, state], state) for state, label in enumerate(labels)]
     return Timeline("the cause of each gap", "probability", bands)

@@ -55,11 +55,20 @@ def membership(count: int, sets: Sets) -> Bool[np.ndarray, "causes modes"]:
     return np.array([np.isin(np.arange(count), found) for found in (*range(count), *sets, range(count))])
 
 
+def _tallied(data: Lifetimes, count: int, sets: Sets) -> tuple[np.ndarray, np.ndarray]:
+    """For each cause: the failures recorded so, and those that its modes had in all, at fixed shares."""
+    allows, owned = membership(count, sets), np.ones(count)
+    seen = np.bincount(np.asarray(data.cause, int) % len(allows), data.counts * data.failed, len(allows))
+    for _ in range(200):
+        owned = owned * (seen / np.maximum(allows @ owned, 1e-300) @ allows)
+    return seen, np.maximum(allows @ owned, 1e-300)
+
+
 def mask_chances(data: Lifetimes, count: int, sets: Sets) -> Float[np.ndarray, "sets"]:
     """The chance that a failure from any mode within a set is recorded as that set; the blank comes last."""
-    allows = membership(count, sets)
-    seen = np.bincount(np.asarray(data.cause, int) % len(allows), data.counts * data.failed, len(allows))
-    owned = np.ones(count)
-    for _ in range(50):
-        owned = owned * (seen / np.maximum(allows @ owned, 1e-300) @ allows)
-    return (seen / np.maximum(allows @ owned, 1e-300))[count:]
+    return np.divide(*_tallied(data, count, sets))[count:]
+
+
+def at_fixed_shares(data: Lifetimes, count: int, sets: Sets) -> float:
+    seen, within = _tallied(data, count, sets)
+    return float(seen @ np.log(within / within[-1]))

@@ -12,11 +12,11 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import Given, Numbers, Scalar
 from ..core.cases import SpecialCase
-from ..core.findings import Description, Findings, Interval, shown, with_range
+from ..core.findings import Description, Findings, Interval, Proposal, Sentence, shown, unit_of, with_range
 from ..core.parameters import Parametric, Value, as_parameter, parameter
 from ..core.plans import LifePlan
 from ..core.sample import Age, Sample, Tally, location_and_spread
-from ..data import Lifetimes
+from ..data import Data, Lifetimes
 from ..data.groups import Groups
 from ..data.kinds import START
 from ..data.lifetimes import LifeRows
@@ -46,6 +46,7 @@ class MixedPopulation(Composite):
     """
 
     name: ClassVar[str] = "mixed-population"
+    purpose: ClassVar[str] = "Weak and strong parts in one lot"
     drift_fails: ClassVar[bool] = False  # a population that never fails is an estimate on the boundary
 
     components: int = eqx.field(static=True)
@@ -220,6 +221,10 @@ class MixedPopulation(Composite):
         fewer = isinstance(other, MixedPopulation) and other.components < self.components
         return self._single() is not None and self.lifetime.includes(other.lifetime.skeleton() if fewer else other)  # type: ignore[attr-defined]
 
+    @classmethod
+    def proposals(cls, data: Data) -> Iterator[Proposal]:
+        yield Proposal(cls(), "weak and strong parts in one lot", cls.name, ("wear", "causes"))
+
     def describe(self) -> Description:
         title = f"{self.name} ({self.components} {self.lifetime.name} laws)"
         implied = (f"share[{self.components - 1}]",)
@@ -227,11 +232,12 @@ class MixedPopulation(Composite):
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         share, medians = Interval(*(each[0] for each in findings.intervals["share"])), self.lifetime.quantile(0.5)
-        weak, strong = (shown(each, 4) for each in np.broadcast_to(medians, self.components)[[0, -1]])
-        yield (
-            f"{with_range(share, '{:.1%}')} of the parts are weak: half of those fail by age {weak}, against {strong} "
-            "for the strong."
+        weak, strong = (
+            shown(float(f"{each:.2g}")) + unit_of(findings.data)
+            for each in np.broadcast_to(medians, self.components)[[0, -1]]
         )
+        lives = f"half of those fail by about age {weak}, against {strong} for the strong"
+        yield Sentence.on("causes", True, f"{with_range(share, '{:.1%}')} of the parts are weak: {lives}.")
         yield lives_in_words(findings)
 
     def _barely_seen(self, oldest: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Numbers, Scalar
-from ..core.findings import Findings
+from ..core.findings import Findings, Proposal, unit_of, with_range
 from ..core.parameters import Value, parameter
 from ..core.plans import EventPlan
 from ..core.sample import Age, Tally
@@ -154,7 +154,15 @@ class PowerLaw(Process):
         return [groups.holding(findings.data, PM)]
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        return self.life().trend(findings, "rate of failures")
+        yield from self.life().trend(findings, "rate of failures")
+        if not findings.space["shape"].size and self.shape == 1:
+            gap = with_range(findings.intervals["scale"], unit=unit_of(findings.data))
+            yield f"The mean time between failures is {gap}."
+
+    @classmethod
+    def proposals(cls, data: Data) -> Iterator[Proposal]:
+        yield Proposal(cls(shape=1.0), "a constant rate of failures", f"{cls.name} --fix shape=1")
+        yield Proposal(cls(), "a rate of failures that changes with age", cls.name, ("wear",))
 
     def meanings(self) -> dict[str, type]:
         return self.life().meanings()

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Numbers, Scalar
 from ..core.behaviour import Account, Columns, Policy, Residuals, Spending, refuse_pm_times
-from ..core.findings import Findings, with_range
+from ..core.findings import Findings, unit_of, with_range
 from ..core.model import Model
 from ..core.parameters import Value, parameter
 from ..core.plans import EventPlan
@@ -53,6 +53,7 @@ class Process(Model):
 
     reads: ClassVar[type[Data]] = Events
     takes_covariates: ClassVar[bool] = True
+    purpose: ClassVar[str] = "How often the units fail"
 
     # ---- the process
 
@@ -286,7 +287,8 @@ class Process(Model):
     def sentences(self, findings: Findings) -> Iterator[str]:
         assert findings.b_lives is not None
         units = "new units" if findings.data.covariates is None else "new units with average covariates"
-        yield f"Half of {units} fail by age {with_range([each[0] for each in findings.b_lives([50.0])])}."
+        median = [each[0] for each in findings.b_lives([50.0])]
+        yield f"Half of {units} fail by age {with_range(median, unit=unit_of(findings.data))}."
 
 
 class _OwnLaw(Distribution):

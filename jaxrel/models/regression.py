@@ -45,6 +45,7 @@ class Regression(Wrapper):
     """
 
     name: ClassVar[str] = "regression"
+    purpose: ClassVar[str] = "What lengthens life, and what shortens it"
 
     coefficient: Value = parameter(Domain.REAL)
     covariates: tuple[str, ...] = eqx.field(static=True, default=())

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Given, Scalar
 from ..core.cases import SpecialCase
-from ..core.findings import Description, Findings, shown
+from ..core.findings import Description, Findings, Proposal, shown, unit_of, with_range
 from ..core.parameters import Parametric, Value, as_parameter, parameter
 from ..core.sample import Age, Sample, Tally, location_and_spread
 from ..data import Data, Lifetimes
@@ -150,6 +150,10 @@ class Threshold(Composite):
             return evolve(self, lifetime=other, threshold=np.float64(0))
         return super().restated(other)
 
+    @classmethod
+    def proposals(cls, data: Data) -> Iterator[Proposal]:
+        yield Proposal(cls(), "a Weibull life that begins after a threshold", cls.name, ("wear",))
+
     def describe(self) -> Description:
         title = f"{self.lifetime.name} with a threshold"
         return Description(self.name, title, profiled=("threshold",), paper=self.lifetime.name)
@@ -157,7 +161,8 @@ class Threshold(Composite):
     def sentences(self, findings: Findings) -> Iterator[str]:
         if findings.space["threshold"].size and self.threshold > 0:
             doubt = " The data allow for no threshold at all." * (not findings.intervals["threshold"].lower > 0)
-            yield f"No part fails before age {findings.shown('threshold')}.{doubt}"
+            age = with_range(findings.intervals["threshold"], unit=unit_of(findings.data))
+            yield f"No part fails before age {age}.{doubt}"
         yield from self.lifetime.trend(findings.part("lifetime"))
         yield lives_in_words(findings)
 

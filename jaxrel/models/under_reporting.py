@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Given, Numbers, Scalar
 from ..core.behaviour import Columns, Policy, Residuals, refuse_pm_times
-from ..core.findings import Curve, Description, Findings
+from ..core.findings import Curve, Description, Findings, Proposal
 from ..core.model import Model
 from ..core.parameters import Parametric, Value, as_parameter, parameter
 from ..core.plans import LifePlan
@@ -59,6 +59,7 @@ class UnderReporting(Model):
 
     name: ClassVar[str] = "under-reporting"
     reads: ClassVar[type[Data]] = Lifetimes
+    purpose: ClassVar[str] = "Failures that go unreported"
     usual_forms: ClassVar[tuple[str, ...]] = ()
 
     lifetime: Law
@@ -268,6 +269,12 @@ class UnderReporting(Model):
 
     # ---- in words
 
+    @classmethod
+    def proposals(cls, data: Data) -> Iterator[Proposal]:
+        if isinstance(data, Lifetimes) and not data.failed.all():
+            title = "a Weibull life, with parts that never fail or are never reported"
+            yield Proposal(cls(causes=1), title, f"{cls.name} --causes 1", ("wear",), 2.0)
+
     def describe(self) -> Description:
         title, paper = f"{self.name} ({self.lifetime.name} lives)", "weibull" if self.several else self.lifetime.name
         return Description(self.name, title, profiled=("reporting",), reads_causes=self.causes != 1, paper=paper)
@@ -275,7 +282,7 @@ class UnderReporting(Model):
     def sentences(self, findings: Findings) -> Iterator[str]:
         assert isinstance(findings.data, Lifetimes)
         if not self.several:
-            yield f"A failure is reported with probability {findings.shown('reporting', '{:.3g}')}."
+            yield f"A failure is reported with probability {findings.shown('reporting')}."
         yield f"About {np.sum(self.silent_failures(findings.data)):,.0f} failures have gone unreported so far."
         yield from () if self.several else self.lifetime.trend(findings.part("lifetime"))
         yield lives_in_words(findings)

@@ -13,10 +13,10 @@ from jaxtyping import Bool, Float, Int
 from ..arrays import Given, Numbers, Scalar
 from ..core.behaviour import Policy
 from ..core.cases import SpecialCase
-from ..core.findings import Description, Findings, Timeline, Trace
+from ..core.findings import Description, Findings, Proposal, Timeline, Trace
 from ..core.parameters import Parametric, Value, as_parameter, parameter
 from ..core.sample import Tally
-from ..data import Events
+from ..data import Data, Events
 from ..data.events import EventRows
 from ..data.kinds import FAILURE, PM, REPLACE, START
 from ..data.table import Layout, evolve, is_traced
@@ -192,16 +192,29 @@ class VirtualAge(Maintenance):
         alike = all(own == its or same for own, its, same in zip(self.memories, other.memories, idle, strict=True))
         return evolve(other, memory=self.memory, harm=self.harm) if alike and self.harm >= other.harm else None
 
-    def describe(self) -> Description:
-        return Description(
-            self.name, f"{self.name} ({self.lifetime.name} lives)", profiled=tuple(ACTS), allows_harm=self.harm
+    @classmethod
+    def proposals(cls, data: Data) -> Iterator[Proposal]:
+        (late, flag), pms = cls._assumed_start(data), data.holds(PM)
+        if pms:
+            title, flags = "PMs that take away some of a unit's age", f"{cls.name} --fix repair_effect=0{flag}"
+            yield Proposal(cls(repair_effect=0.0, late_start=late), title, flags, ("wear", "pm"))
+        title, topics = (
+            f"{'PMs and ' * pms}repairs that take away some of a unit's age",
+            ("wear", "repair", *["pm"] * pms),
         )
+        yield Proposal(cls(late_start=late), title, cls.name + flag, topics)
+
+    def describe(self) -> Description:
+        plain = Description(self.name, f"{self.name} ({self.lifetime.name} lives)", profiled=tuple(ACTS))
+        shares = {"repair_effect": "Share of age that a repair removes", "pm_effect": "Share of age that a PM removes"}
+        return plain._replace(allows_harm=self.harm, headlines={**plain.headlines, **shares})
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         for name, who, reach in zip(ACTS, ("A repair", "A PM"), self.memories, strict=True):
             if findings.space[name].size and np.isfinite(self.values()[name]):
                 harm = " That is harm: it adds age." * bool(findings.intervals[name].upper < 0)
-                yield f"{who} takes away {findings.shown(name, '{:.1%}')} of {MEMORIES[reach]}.{harm}"
+                text = f"{who} takes away {findings.shown(name, '{:.1%}')} of {MEMORIES[reach]}.{harm}"
+                yield self._on_effect(name, findings, text)
         yield from self.lifetime.trend(findings.part("lifetime"))
 
     def timeline(self, unit: Events) -> Timeline:

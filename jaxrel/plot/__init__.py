@@ -1,6 +1,7 @@
 """Figures. Each function draws on `ax`, or on new Matplotlib axes, and returns the axes."""
 
 from .choices import belief, cost, loss
+from .forecasts import forecast
 from .lives import hazard, probability, survival
 from .overview import factors, fleet, profile, study
 from .units import fleet_difference, mean_cumulative, timeline
@@ -11,6 +12,7 @@ __all__ = [
     "factors",
     "fleet",
     "fleet_difference",
+    "forecast",
     "hazard",
     "loss",
     "mean_cumulative",

@@ -5,12 +5,13 @@ from matplotlib.axes import Axes
 
 from ..analysis.result import Fit
 from ..arrays import Numbers
+from ..core.findings import shown
 from ..core.model import Model
 from ..decisions.maintenance import best_interval, cost_rate
 from ..decisions.posterior import PowerLawPosterior
 from ..decisions.repair import Repair
 from ..errors import InputError
-from .style import DATA, FITTED, MARKED, axes
+from .style import DATA, FITTED, MARKED, age_label, axes
 
 
 def _require_one(value: Numbers, what: str) -> None:
@@ -30,16 +31,16 @@ def belief(prior: PowerLawPosterior, posterior: PowerLawPosterior | None = None,
         The axes.
     """
     ax = axes(ax, "Belief about the shape", "shape (above 1, the system deteriorates)", "density")
-    shown: list[tuple] = [
+    drawn: list[tuple] = [
         (each, *style)
         for each, *style in ((prior, "prior", DATA), (posterior, "posterior", FITTED))
         if each is not None
     ]
-    for each, _, _ in shown:
+    for each, _, _ in drawn:
         _require_one(each.belief.count, "posterior")
-    ends = np.array([(each.shape_mean, each.shape_sd) for each, _, _ in shown]) @ [[1, 1], [-4.5, 4.5]]
+    ends = np.array([(each.shape_mean, each.shape_sd) for each, _, _ in drawn]) @ [[1, 1], [-4.5, 4.5]]
     b = np.linspace(max(ends.min(), 1e-3), ends.max(), 600)
-    for each, label, colour in shown:
+    for each, label, colour in drawn:
         ax.plot(b, each.shape_pdf(b), color=colour, label=label)
         ax.fill_between(b, each.shape_pdf(b), color=colour, alpha=0.12)
     ax.legend(frameon=False)
@@ -90,12 +91,17 @@ def cost(
     model = source.model if isinstance(source, Fit) else source
     centre = plan.interval if np.isfinite(plan.interval) else model.life().quantile(0.63)
     intervals = centre * np.linspace(0.2, 4, 120)
-    ax = axes(ax, "Long-run cost" + ": planned work never pays" * bool(plan.never), "interval", "cost per unit of time")
+    ax = axes(
+        ax,
+        "Long-run cost" + ": planned work never pays" * bool(plan.never),
+        age_label(source.data, "interval") if isinstance(source, Fit) else "interval",
+        "cost per unit of time",
+    )
     ax.plot(intervals, cost_rate(source, intervals, planned_cost, failure_cost), color=FITTED)
     if plan.never:
         ax.axhline(float(plan.cost_rate), color=MARKED, linestyle="--", label="never")
     else:
-        ax.plot(plan.interval, plan.cost_rate, "o", color=MARKED, label=f"best: {plan.interval:.4g}")
+        ax.plot(plan.interval, plan.cost_rate, "o", color=MARKED, label=f"best: {shown(float(plan.interval), 3)}")
     if plan.lower is not None and plan.upper is not None and plan.lower < intervals[-1]:
         ax.axvspan(
             float(plan.lower),

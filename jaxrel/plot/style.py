@@ -34,7 +34,7 @@ def axes(ax: Axes | None, title: str, x: str, y: str) -> Axes:
 
 
 def age_label(data: Data, word: str = "age") -> str:
-    return f"{word} ({data.labels.time_unit})" if data.labels.time_unit else word
+    return f"{word} ({data.labels.age_unit})" if data.labels.age_unit else word
 
 
 def single(fit: Fit, kind: type | None = None) -> Fit:
@@ -55,5 +55,8 @@ def log_x(ax: Axes) -> None:
     ax.set_xscale("log")
     low, high = ax.get_xlim()
     ticks = MaxNLocator(6) if high < 4 * low else LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))
-    ax.xaxis.set(major_locator=ticks, major_formatter=FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.xaxis.set(
+        major_locator=ticks,
+        major_formatter=FuncFormatter(lambda value, _: f"{value:,.0f}" if 1e3 <= value < 1e9 else f"{value:g}"),
+    )
     ax.xaxis.set_minor_formatter(NullFormatter())

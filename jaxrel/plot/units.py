@@ -7,10 +7,13 @@ from jax import Array
 from matplotlib.axes import Axes
 
 from ..analysis.result import Fit
+from ..core.findings import shown
 from ..core.model import Model
 from ..data import Events
+from ..data.calendar import as_recorded
 from ..data.kinds import END, FAILURE, PM
 from ..errors import InputError
+from ..inference.replication import fitted_sources, replicate
 from ..laws import recurrence
 from .style import COLOURS, DATA, age_label, axes, band, single, text
 
@@ -20,10 +23,18 @@ def _count_since(model: Model, t: np.ndarray) -> Array | None:
     return None if counts is None else counts - counts[0]
 
 
+def _simulated_mean(fit: Fit, t: np.ndarray) -> np.ndarray:
+    """Of fleets drawn from the fit with the data's own design, for as long as they are watched."""
+    copies, first = int(np.clip(20_000 // fit.data.rows, 1, 200)), np.zeros(1, int)
+    log, _ = replicate(next(fitted_sources(fit._fitted, first))[1], first.repeat(copies), np.arange(copies), 0)
+    curve = recurrence.mean_cumulative(cast(Events, as_recorded(log)))
+    return np.where(t <= curve.last_time * (1 + 1e-9), curve(t), np.nan)
+
+
 def mean_cumulative(
     source: Events | Fit, level: float = 0.95, ax: Axes | None = None, *, method: str = "auto", costs: bool = False
 ) -> Axes:
-    """Mean failures per unit against age, with robust bands; and the fitted curve of a Poisson process.
+    """Mean failures per unit against age, with robust bands; and a fit's own curve over them.
 
     Args:
         source: A log, or a fit to one.
@@ -37,7 +48,7 @@ def mean_cumulative(
     """
     data = source.data if isinstance(source, Fit) else source
     curve = recurrence.mean_cumulative(data, level, costs=costs)  # type: ignore[arg-type]
-    since = f" since age {curve.first_time:.4g}" * (curve.first_time > 0)
+    since = f" since age {shown(curve.first_time, 4)}" * (curve.first_time > 0)
     what = "cost" if costs else "failures"
     ax = axes(ax, f"Mean cumulative {what}", age_label(data), f"{what} per unit{since}")
     t = np.unique(np.concatenate([[curve.first_time, curve.last_time], curve.time[:: max(1, len(curve.time) // 1000)]]))
@@ -51,8 +62,10 @@ def mean_cumulative(
             ax,
             t,
             source.interval(lambda model: _count_since(model, t), level, "log", method=method),
-            source._description.title,
+            "the model",
         )
+    elif isinstance(source, Fit) and converged:
+        ax.plot(t, _simulated_mean(source, t), color=COLOURS[0], label="the model, under the same maintenance")
     ax.legend(frameon=False)
     return ax
 

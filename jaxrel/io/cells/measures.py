@@ -26,6 +26,12 @@ def time_unit_in(text: str) -> str | None:
     return _TIME_UNIT_OF.get((plain_name(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)).split() or [""])[-1])
 
 
+def age_unit_in(text: str) -> str | None:
+    """The same, or a measure of use such as miles."""
+    word = (plain_name(text).split() or [""])[-1]
+    return time_unit_in(text) or (word if word in ("km", "kilometres", "kilometers", "miles", "cycles") else None)
+
+
 def is_measure(cell: str) -> bool:
     word = plain_name(cell)
     return word in _TIME_UNIT_OF or bool(_OTHER_UNITS.fullmatch(word))

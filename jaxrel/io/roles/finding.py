@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Mapping
 import polars as pl
 
 from ...errors import InputError
+from ..cells.measures import age_unit_in
 from ..cells.table import Table, as_text
 from .vocabulary import AUTO, KEYS, code, key, spellings
 
@@ -35,6 +36,10 @@ class Roles:
         if (found := column_named(self.table, name)) is None:
             raise self.missing(f"column {name!r} for {role}")
         return found
+
+    def age_unit(self) -> str | None:
+        names = (self.found[role] for role in ("time", "gap", "lower", "upper") if role in self.found)
+        return next((age_unit_in(self.table.measures.get(name, name)) for name in names), None)
 
     def wants(self, role: str) -> bool:
         """Whether the role is still to be filled."""

@@ -275,6 +275,7 @@ class Fleet:
             self._all_cautions(),
             unknown | failed_before[units],
             self.roles.found.get("cause"),
+            measure=self.files[0].roles.age_unit(),
             costs=None if self.costs is None else np.append(self.costs, 0.0)[rows] / self._sharing(rows),
         )
         cause_codes = np.append(recorded, np.int8(-1))[rows] if causes and recorded is not None else None

@@ -211,7 +211,16 @@ def _assemble(
     counts = np.ones(len(lives.row)) if lives.parts is None else np.nan_to_num(lives.parts, posinf=0)
     failed, censored = counts[lives.failed].sum(), counts[~lives.failed].sum()
     summary = f"{table.height:,} rows, {failed:,.0f} failed and {censored:,.0f} censored"
-    labels = Labels(None, columns, causes, table.lines[rows], roles.line(summary), time_unit, reach=lives.reach)
+    labels = Labels(
+        None,
+        columns,
+        causes,
+        table.lines[rows],
+        roles.line(summary),
+        time_unit,
+        reach=lives.reach,
+        measure=roles.age_unit(),
+    )
     try:
         return Lifetimes.on_a_clock(
             lives.time,

@@ -1,0 +1,68 @@
+"""`analyze`: how often it names the kind of a simulated fleet; and its time and memory on the public files."""
+
+import resource
+from collections.abc import Callable
+
+import numpy as np
+import polars as pl
+from frailty import PERSISTENT, fleets
+from harness import figure, run
+from start_up import REFERENCE, with_a_new_cache
+
+import jaxrel
+from jaxrel import BrownProschan, Frailty, PowerLaw, VirtualAge, Weibull
+
+FLEETS = 100
+TO_AGE, CALENDAR = {"until": 1000}, {"pm_times": list(range(100, 1000, 100)), "until": 1000}
+PARTS = {  # by the flags that name the kind: a truth, and the age to which 400 parts are watched
+    "exponential": (jaxrel.Exponential(0.01), 120),
+    "weibull": (Weibull(2, 100), 110),
+    "lognormal": (jaxrel.LogNormal(4, 0.8), 300),
+    "threshold": (jaxrel.Threshold(Weibull(1.6, 60), 50), 200),
+    "mixed-population": (jaxrel.MixedPopulation(2, Weibull([2.5, 4], [20, 200]), [0.3, 0.7]), 250),
+}
+UNITS = {  # likewise, for 24 units
+    "power-law --fix shape=1": (PowerLaw(1, 90), TO_AGE),
+    "power-law": (PowerLaw(2, 300), TO_AGE),
+    "power-law --frailty": (Frailty(PowerLaw(1.5, 170), 0.5), TO_AGE),
+    "markov-switching": (PERSISTENT, {"until": 800}),
+    "brown-proschan": (BrownProschan(Weibull(2.5, 150), 0.6), CALENDAR),
+    "virtual-age --fix repair_effect=0": (VirtualAge(Weibull(3, 150), 0.0, 0.5), CALENDAR),
+}
+
+
+def _named(kind: str, data: jaxrel.Events | jaxrel.Lifetimes, by: str) -> None:
+    table = jaxrel.analyze(data, by=by).table
+    chosen, truth = (t.unique("group", keep="first").sort("group") for t in (table, table.filter(flags=kind)))
+    failures = np.sum(data.failed if isinstance(data, jaxrel.Lifetimes) else data.failures) / FLEETS
+    figure(f"{kind} ({failures:.0f} failures): named", 100 * (chosen["flags"] == kind).mean(), "%", at_least=85)
+    figure("  with more parameters", 100 * (chosen["df"] > truth["df"]).mean(), "%", at_most=10)
+    print("  else:", dict(chosen.filter(pl.col("flags") != kind)["flags"].value_counts().rows()), flush=True)
+
+
+def kinds() -> None:
+    """100 simulated fleets of each kind"""
+    for kind, (truth, until) in PARTS.items():
+        parts = truth.simulate(0, parts=400 * FLEETS, until=until)
+        _named(kind, jaxrel.Lifetimes(parts.time.reshape(FLEETS, -1), parts.failed.reshape(FLEETS, -1)), "group")
+    for kind, (truth, design) in UNITS.items():
+        _named(kind, fleets(truth, FLEETS, 24, **design), "fleet")
+
+
+def speed() -> None:
+    """`jaxrel analyze --report`, over a process that imports JAX and jits one addition"""
+
+    def work(ratio: Callable[..., float], folder: str) -> None:
+        def on(name: str) -> float:
+            return ratio(f"analyze {REFERENCE / name}.csv --report {folder}/page.html")
+
+        figure("the engines, first run", on("offroad_engines"), at_most=30)
+        figure("again", on("offroad_engines"), at_most=8)
+        figure("the 2,048 computer nodes", on("lanl_fleet"))
+        figure("peak memory", resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6, "GB", at_most=2)
+
+    with_a_new_cache(work)
+
+
+if __name__ == "__main__":
+    run(kinds, speed)

@@ -1,0 +1,65 @@
+"""`jaxrel analyze`."""
+
+import json
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..errors import printable
+from .models import PLUGGED_IN
+from .options import By, Files, Level, Output, Report, Seed, command_line, gathered
+from .reading import Reading
+from .records import fits_json
+from .running import Running
+
+if TYPE_CHECKING:
+    from ..advice.analysis import Analysis
+
+
+def _record(found: "Analysis", level: float) -> dict:
+    record: dict = {"findings": [each._asdict() for each in found.findings], "cautions": found.cautions}
+    if found._verdicts.entries:
+        record["best"] = {"model": found.best._description.name} | json.loads(fits_json(found.best, level))[0]
+    if found.forecast is not None:
+        record["forecast"] = found.forecast.to_frame().to_dicts()[0]
+    return record | {"candidates": found.table.to_dicts()}
+
+
+@gathered
+def analyze(
+    files: Files,
+    by: By = None,
+    horizon: Annotated[float | None, typer.Option(help="Forecast the failures in this coming period.")] = None,
+    planned_cost: Annotated[
+        float | None, typer.Option(help="The cost of one PM, overhaul or planned replacement.")
+    ] = None,
+    failure_cost: Annotated[
+        float | None, typer.Option(help="The cost of one failure. With both, there is a plan.")
+    ] = None,
+    level: Level = 0.95,
+    report: Report = None,
+    seed: Seed = 0,
+    *,
+    output: Output,
+    reading: Reading,
+    running: Running,
+) -> None:
+    """Start here: check a file, find the model that suits it, and answer in plain words."""
+    import jaxrel
+
+    output.check(report, sources=reading.paths(files))
+    data = reading.read(files, reading.shows_a_log(files), [by], cautions=False)
+    asked: dict = {"by": by, "horizon": horizon, "planned_cost": planned_cost, "failure_cost": failure_cost}
+    with running.options("fitting candidates") as options:
+        found = jaxrel.analyze(data, extra=list(PLUGGED_IN.values()), level=level, seed=seed, **asked, **options)
+        found._asked = found._asked._replace(source=reading.as_flags(files))
+        groups = found._detailed
+        text = "\n\n".join(
+            [found.summary(), *(f"== {printable(name)}: {own.summary(False)}" for name, own in groups.items())]
+        )
+        record = _record(found, level) | (
+            {"groups": {n: _record(own, level) for n, own in groups.items()}} if by else {}
+        )
+        if report is not None:
+            found._page().write(report, command_line())
+    output.emit(lambda: found.table, lambda: record, lambda: text)

@@ -1,0 +1,30 @@
+"""`--help` with its flags in groups."""
+
+from typing import Any
+
+from typer.core import TyperCommand
+
+from .models import Structure
+from .options import Output
+from .reading import Reading
+from .running import Resuming, Running
+
+GROUPS = {
+    "Data": {*Reading.__annotations__, "by"},
+    "Model": {*Structure.__annotations__, "model", "covariates"},
+    "Output": {*Output.__annotations__, "report", "save"},
+    "Running": {*Running.__annotations__, *Resuming.__annotations__, "seed", "starts", "tol", "max_steps", "help"},
+}
+
+
+class Grouped(TyperCommand):
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list] = {name: [] for name in ("Arguments", "Options", *GROUPS)}
+        for parameter in self.get_params(ctx):
+            if (record := parameter.get_help_record(ctx)) is not None:
+                group = next((name for name, members in GROUPS.items() if parameter.name in members), "Options")
+                sections["Arguments" if parameter.param_type_name == "argument" else group].append(record)
+        for name, records in sections.items():
+            if records:
+                with formatter.section(name):
+                    formatter.write_dl(records)

@@ -1,0 +1,99 @@
+"""The pages of forecasts, comparisons and plans."""
+
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from ..analysis.backtest import Backtest
+from ..analysis.comparison import Comparison
+from ..analysis.forecast import Forecast
+from ..analysis.result import Fit
+from ..analysis.summary import cautions, findings, frame_grid
+from ..core.findings import shown, unit_of
+from ..data import Data
+from ..decisions.maintenance import Plan
+from .fits import drawings, estimate_grids, fit_page
+from .page import MOST_ROWS, Finding, Key, Page
+
+
+def forecast_figures(ahead: Forecast, service: float = 0.95) -> list[Key]:
+    if ahead.fit.by is not None or np.isnan(ahead.expected):
+        return []
+    period = f"Failures in the coming {shown(float(ahead.horizon))}{unit_of(ahead.fit.data) * ahead._in_age}"
+    return [
+        Key(period, shown(ahead.expected, 3), f"{ahead.lower:,.0f} to {ahead.upper:,.0f} ({ahead.level:.0%} range)"),
+        Key("Spares to hold", f"{ahead.stock(service):,.0f}", f"enough with a chance of {service * 100:g}%"),
+    ]
+
+
+def forecast_page(
+    ahead: Forecast, service: float, periods: int | None, extras: list[Finding], past: Backtest | None
+) -> Page:
+    from .. import plot
+
+    page = fit_page(ahead.fit)
+    fans = [partial(plot.forecast, each) for each in (ahead, past) if each is not None]
+    return page._replace(
+        title="The failures to come",
+        findings=[Finding("What should we expect?", "", " ".join(ahead._sentences(service))), *extras, *page.findings],
+        figures=forecast_figures(ahead, service),
+        drawings=[*fans, page.drawings[0]],
+        cautions=list(dict.fromkeys([*ahead._cautions(), *page.cautions])),
+        tables=ahead._grids(service, periods, MOST_ROWS),
+        method=[
+            *page.method,
+            "Every unit that has not failed for good is taken to be in service where its record ends.",
+        ],
+    )
+
+
+def comparison_page(found: Comparison, data: Data) -> Page:
+    table = found.table.select(c.name for c in found.table if c.null_count() < len(c))
+    ranking = frame_grid(
+        "The candidates, best AIC first. A small fit_p means that a model misses something.", table, MOST_ROWS
+    )
+    ranked = found.table.filter(pl.col("delta_aic") == 0).unique("group", keep="first")
+    page = Page("Which model fits best", data, cautions=data.labels.cautions, tables=[ranking])
+    page = page._replace(method=["Each candidate was fitted by maximum likelihood, and ranked by Akaike's criterion."])
+    if ranked["group"].null_count() == 0:
+        wins = ", ".join(f"{name} in {count:,}" for name, count in ranked["model"].value_counts(sort=True).rows())
+        return page._replace(
+            findings=[Finding("Which fits best?", "", f"By group: {wins}." if wins else "None has an estimate.")]
+        )
+    best, close = found.best, found.table.filter(pl.col("delta_aic").is_between(0, 2))["model"].to_list()[1:]
+    rivals = f"About as good: {', '.join(close)}." if close else "Every other is more than 2 behind in AIC."
+    misses = (ranked["fit_p"][0] or 1) < 0.05
+    return page._replace(
+        findings=[
+            Finding("Which fits best?", ranked["model"][0], rivals),
+            Finding("What it finds", "", " ".join(findings(best))),
+        ],
+        drawings=list(drawings(best, 0.95, "auto", brief=True)),
+        cautions=[*["Even the best misses something in the data: see its fit_p."] * misses, *cautions(best)],
+        workings=estimate_grids(best, 0.95, "auto"),
+    )
+
+
+def plan_figures(fit: Fit, plan: Plan) -> list[Key]:
+    if fit.by is not None or not np.isfinite(plan.interval):
+        return []
+    return [Key.of("The best interval", [plan.interval, plan.lower, plan.upper], unit_of(fit.data))]  # type: ignore[list-item]
+
+
+def plan_page(fit: Fit, plan: Plan, costs: tuple[float, float], level: float, said: str, table: pl.DataFrame) -> Page:
+    from .. import plot
+
+    page = fit_page(fit, level)
+    priced = "Planned work costs {}, and a failure {}. The plan costs least in the long run.".format(*map(shown, costs))
+    return page._replace(
+        title="How often to act",
+        findings=[Finding("What should we do?", "", said), *page.findings],
+        figures=[*plan_figures(fit, plan), *page.figures],
+        drawings=[
+            *[partial(plot.cost, fit, *costs, level)] * (fit.status == "converged" if fit.by is None else 0),
+            page.drawings[0],
+        ],
+        tables=[frame_grid("Plans", table, MOST_ROWS)] * (table.height > 1),
+        method=[*page.method, priced],
+    )

@@ -1,0 +1,129 @@
+"""The page of a fit, and the pieces of it that other pages use."""
+
+import contextlib
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from ..analysis.result import Fit
+from ..analysis.summary import Grid, cautions, factor_grid, findings, group_grid, mode_grid, usual_grid
+from ..core.findings import rounded, shown, unit_of
+from ..data import Lifetimes
+from ..data.kinds import START
+from ..inference.bounds import Request
+from ..inference.goodness import MISFIT, misfit_chance
+from .page import MOST_ROWS, Drawing, Finding, Key, Page
+
+MOST_BOUNDED = 500  # groups
+
+
+def drawings(fit: Fit, level: float, method: str, brief: bool = False) -> Iterator[Drawing]:
+    """The first is the model over the data."""
+    from .. import plot
+
+    if isinstance(fit.data, Lifetimes):
+        draws = (plot.probability, plot.survival, plot.hazard)[: 3 - brief]
+        yield from (partial(draw, fit, level, method=method) for draw in draws)
+    else:
+        yield from (partial(plot.mean_cumulative, fit, level, method=method), partial(plot.timeline, fit))
+    if fit.by is not None:
+        estimated = np.array(fit.labels)[fit._space.estimated].tolist()
+        yield from (partial(plot.fleet, fit, label, level, method=method) for label in estimated[:2])
+    yield partial(plot.factors, fit, level)
+    profiled = [] if brief else [name for name in fit._description.profiled if name in fit.labels]
+    yield from (partial(plot.profile, fit, name, level) for name in profiled)
+
+
+def key_figures(fit: Fit, level: float, method: str) -> Iterator[Key]:
+    if fit.by is not None or fit.status != "converged":
+        return
+    unit, values = unit_of(fit.data), fit._fitted.values[0]
+    if isinstance(fit.data, Lifetimes):
+        lives = zip(*fit.b_life([10.0, 50.0], level, method), strict=True)
+        yield from (
+            Key.of(f"{share} of the parts fail by", life, unit)
+            for share, life in zip(("A tenth", "Half"), lives, strict=True)
+        )
+        return
+    limits = fit._limits(level, method)[0]
+    for entry, label in enumerate(fit.labels):
+        if label in fit._description.headlines and fit._space.estimated[entry] and np.isfinite(values[entry]):
+            yield Key.of(fit._description.headlines[label], [values[entry], *limits[entry]])
+    if fit.failures:
+        watched = np.sum(np.asarray(fit.data.gap) * (fit.data.kind != START))
+        yield Key("Running time per failure so far", shown(float(f"{watched / fit.failures:.2g}")) + unit)
+
+
+def estimate_grids(fit: Fit, level: float, method: str) -> list[Grid]:
+    if fit.by is not None:
+        return []
+    limits, estimated = fit._limits(level, method)[0], fit._space.estimated
+    rows = [
+        [label, *(rounded([value, *ends]) if free else [value, "given", ""])]
+        for label, value, ends, free in zip(fit.labels, fit._fitted.values[0], limits, estimated, strict=True)
+    ]
+    how = fit._errors.of_parameters(estimated, Request(level, method)).method[0]
+    title = f"Estimates, with {level * 100:g}% {how} intervals"
+    title += f"; log-likelihood {fit.loglik:,.2f}" if fit.status == "converged" else f"; the status is {fit.status}"
+    return [Grid(title, ["parameter", "estimate", "lower", "upper"], rows)]
+
+
+def unit_grids(fit: Fit, level: float, method: str) -> list[Grid]:
+    if fit.by is not None:
+        return [_with_intervals(fit, level, method)]
+    return [grid for grid in (factor_grid(fit, level, MOST_ROWS), mode_grid(fit, level, method)) if grid is not None]
+
+
+def _with_intervals(fit: Fit, level: float, method: str) -> Grid:
+    grid, head = group_grid(fit, MOST_ROWS), fit._some(np.arange(min(len(fit), MOST_BOUNDED)), fit.by)
+    entries, how = [fit.labels.index(label) for label in grid.header[4:]], np.unique(head.confint(level, method).method)
+    found = np.concatenate([head._fitted.values[:, entries, None], head._limits(level, method)[:, entries]], axis=-1)
+    texts = ([rounded(each) for each in group] for group in found)
+    rows = [
+        [*row[:4], *(value if lower == "-" else (value, f"{lower} to {upper}") for value, lower, upper in cells)]
+        for row, cells in zip(grid.rows, texts, strict=False)
+    ]
+    some = f" for the first {len(head):,}" * (len(head) < len(fit))
+    title = f"{len(fit):,} groups, with {level:.0%} {' or '.join(how)} intervals{some}"
+    return Grid(title, grid.header, [*rows, *grid.rows[len(rows) :]])
+
+
+def check_of_fit(fit: Fit) -> tuple[bool | None, str]:
+    """Whether the model describes the data, if that can be told; and a sentence on it."""
+    chance = np.nan
+    if fit.by is None and fit.status == "converged":
+        with contextlib.suppress(NotImplementedError):  # a user's own model need not have residuals
+            chance = misfit_chance(fit._fitted)
+    if np.isnan(chance):
+        return None, "The model could not be checked against its residuals."
+    if chance > MISFIT:
+        weak = " With so few failures, only a gross misfit would show." * int(fit.failures < 30)
+        return True, f"The failures come about when the model expects them (p = {chance:.2f}).{weak}"
+    return False, (
+        f"The failures do not come when the model expects them (p {'= 0.01' if chance == MISFIT else '< 0.01'}), so it "
+        "misses something. Take its figures as a rough guide, and its ranges as too narrow."
+    )
+
+
+def fit_page(fit: Fit, level: float = 0.95, method: str = "auto") -> Page:
+    said = " ".join(findings(fit, level, method)) or "The data give no estimate; the cautions say why."
+    fits, check = check_of_fit(fit)
+    lines = [
+        f"The model is {fit._description.title}, fitted by maximum likelihood{f' for each {fit.by}' * bool(fit.by)}. "
+        f"Ranges are {level * 100:g}% confidence intervals.",
+        *[check] * (fits is not False and fit.by is None),
+    ]
+    alone = "Only this model was tried, and another may tell a different story. jaxrel analyze compares them."
+    usual = usual_grid(fit) if fit.by is None else None
+    return Page(
+        fit._fitted.model.purpose or fit._description.title,
+        fit.data,
+        [Finding("What the model finds", "", said)],
+        list(key_figures(fit, level, method)),
+        list(drawings(fit, level, method)),
+        [*[check] * (fits is False), *cautions(fit), alone],
+        unit_grids(fit, level, method),
+        lines,
+        [*estimate_grids(fit, level, method), *filter(None, [usual])],
+    )
