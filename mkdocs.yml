@@ -1,5 +1,14 @@
 site_name: jaxrel
 markdown_extensions: [pymdownx.superfences, pymdownx.highlight]
+nav:
+  - index.md
+  - Get an answer: [analyze.md, data.md, reading.md, command-line.md]
+  - Fit a model: [fitting.md, bounds.md]
+  - Parts: [lifetimes.md, modes.md, systems.md]
+  - Repairable units: [maintenance.md, frailty.md, markov-switching.md]
+  - Plan: [forecasts.md, repair-decisions.md]
+  - Test and study: [inference.md, published-tables.md]
+  - Go further: [performance.md, large-jobs.md, gradients.md, your-own-model.md, architecture.md, reference.md]
 validation:
   anchors: warn
 plugins:

@@ -147,7 +147,8 @@ def test_bad_input_exits_2_with_a_message(cli, arguments, message):
 def test_reports_render_in_a_browser_with_users_text_as_text(cli, fleet, tmp_path):
     cli("fit", "markov-switching", fleet, "--by", "unit", "--report", tmp_path / "fleet.html")
     cli("fit", "weibull", CALVIN, "--report", tmp_path / "lives.html")
-    assert not re.search(r"<script|(src|href)=\"(?!data:)", (tmp_path / "fleet.html").read_text())
+    text = (tmp_path / "fleet.html").read_text()
+    assert not re.search(r"(src|href)=\"(?!data:)", text) and text.count("<script") == 1  # that which sorts tables
     if shutil.which("chromium") is None:
         pytest.skip("chromium is not installed")
     count = "[...document.images].filter(image => image.naturalWidth).length"
