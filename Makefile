@@ -40,7 +40,7 @@ benchmarks: $(VENV)/has-benchmarks
 calibration: $(VENV)/has-base
 	$(BIN)/python benchmarks/bounds.py few_failures choice_of_method under_reporting
 	$(BIN)/python benchmarks/calibration.py
-	$(BIN)/python benchmarks/frailty.py cautions level coverage
+	$(BIN)/python benchmarks/frailty.py cautions level coverage own_factors
 	$(BIN)/python benchmarks/virtual_age.py coverage
 	$(BIN)/python benchmarks/modes.py coverage level
 	$(BIN)/python benchmarks/forecasts.py parts units

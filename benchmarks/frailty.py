@@ -116,6 +116,10 @@ def coverage() -> None:
         table = jaxrel.study(truth, design, replications=count, interval="auto")
         for name, share in table.select("parameter", "coverage").rows():
             figure(f"{truth.describe().title}, {name}", 100 * share, "%", at_least=92, at_most=98)
+
+
+def own_factors() -> None:
+    """coverage of each unit's own 95% interval, in 200 fleets of 12"""
     log, factor = poisson_fleet(12 * 200)
     held = []
     for units in np.arange(log.size).reshape(-1, 12):
@@ -126,4 +130,4 @@ def coverage() -> None:
 
 
 if __name__ == "__main__":
-    run(pooled, cautions, level, coverage)
+    run(pooled, cautions, level, coverage, own_factors)

@@ -15,6 +15,7 @@ from ..analysis.fit import check_host_call
 from ..analysis.forecast import Forecast
 from ..analysis.result import Fit
 from ..analysis.summary import Grid, as_text, frame_grid
+from ..core.findings import FOR_A_CONSTANT
 from ..core.model import Model
 from ..data import Data, Events, Lifetimes
 from ..data.groups import group_by, mode_by_mode
@@ -35,7 +36,8 @@ MOST_DETAILED = 20
 METHOD = (
     "Each candidate was fitted by maximum likelihood. Its score is twice the log-likelihood that it lacks, plus "
     f"{PRICE:g} for each parameter (or the log of the number of failures, if that is more), and 2 if it is the less "
-    "usual of two like models. The lowest is chosen, so the simpler wins unless the evidence is clear. Ranges in "
+    "usual of two like models. The lowest is chosen, so the simpler wins unless the evidence is clear. A constant "
+    f"hazard or rate needs {FOR_A_CONSTANT} failures, and a large model {FAILURES_EACH} for each parameter. Ranges in "
     "brackets are confidence intervals, and take the chosen model as given."
 )
 
@@ -101,10 +103,9 @@ class Analysis:
         least = self._measures[:, 2].min(axis=0)
         for trial, (loglik, df, score) in zip(self._trials, self._measures, strict=True):
             status = np.full(len(df), "not fitted") if trial.fit is None else np.atleast_1d(trial.fit.status)
-            unranked = f"too few failures: it needs {FAILURES_EACH} for each parameter, and 2 for each mode"
             columns = {"group": groups, "model": trial.proposal.title, "status": status, "df": df, "loglik": loglik}
             columns |= {"score": np.subtract(score, least, np.full(len(df), np.nan), where=np.isfinite(score))}
-            notes = np.where((status == "converged") & np.isinf(score), unranked, trial.note)
+            notes = np.where((status == "converged") & np.isinf(score), "too few failures to choose it", trial.note)
             frames.append(
                 pl.DataFrame(columns | {"flags": trial.proposal.flags, "note": notes, "order": np.arange(len(df))})
             )

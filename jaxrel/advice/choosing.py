@@ -22,6 +22,7 @@ from ..models.frailty import Frailty
 
 PRICE = 6.0  # of a parameter, in twice the log-likelihood: chance reaches it 1.4% of the time
 FAILURES_EACH = 5  # that a model of more than two parameters needs for each
+LONGEST_INTEGRATED, MOST_INTEGRATED = 200, 20_000  # rows in a unit and in all, past which frailty takes minutes
 PerGroup = Float[np.ndarray, "groups"]
 
 
@@ -44,6 +45,7 @@ class Trial(NamedTuple):
         fitted, own = self.fit._fitted, np.atleast_1d(self.fit.df)
         loglik, df, failures = fitted.arrays["loglik"] + self.causes[0], own + self.causes[1], fitted.arrays["failures"]
         sound = fitted.converged & ((own <= 2) | (failures >= FAILURES_EACH * own))
+        sound &= failures >= self.proposal.fewest
         sound &= ~(self.model.leaves_out & np.isnan(fitted.values).any(axis=1))
         score = df * np.maximum(PRICE, np.log(np.maximum(failures, 1))) - 2 * loglik + self.proposal.handicap
         return loglik, 1.0 * df, np.where(sound, score, np.inf)
@@ -106,17 +108,25 @@ def _on_equal_terms(trials: list[Trial]) -> list[Trial]:
 
 def _with_frailty(best: Trial, data: Data, options: dict) -> list[Trial]:
     """If the best so far leaves differences between units unexplained. It starts from that fit."""
-    if best.fit is None or not (
-        best.model.takes_frailty and best.proposal.topics != ("wear",) and best.fit._doubts.unlike[0]
+    if (
+        best.fit is None
+        or best.fit.status != "converged"
+        or not (best.model.takes_frailty and best.proposal.topics != ("wear",) and best.fit._doubts.unlike[0])
     ):
         return []
-    _, title, flags, topics, handicap = best.proposal
+    if data.longest > LONGEST_INTEGRATED or data.rows > MOST_INTEGRATED:
+        return []
+    _, title, flags, topics, handicap, _ = best.proposal
     wider = Proposal(
         Frailty(best.model), f"{title}, in units that differ", f"{flags} --frailty", (*topics, "units"), handicap
     )
     known = {name: np.nan_to_num(value, nan=0.5) for name, value in best.fit.params.items()}
     start = Frailty(best.model, 0.3).with_values(known)
-    return [_trial(wider, _without_causes(data), options | {"start": start, "starts": 2})] if topics else []
+    return (
+        [_trial(wider, _without_causes(data), options | {"start": start, "starts": 1, "max_steps": 40})]
+        if topics
+        else []
+    )
 
 
 def run_trials(

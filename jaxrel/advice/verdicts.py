@@ -8,7 +8,7 @@ import numpy as np
 
 from ..analysis.result import Fit
 from ..analysis.summary import findings
-from ..core.findings import Proposal, Sentence, shown, unit_of, with_range
+from ..core.findings import Proposal, Sentence, roughly, unit_of, with_range
 from ..data import Data, Events, Lifetimes
 from ..data.kinds import FAILURE, PM
 from ..report.fits import check_of_fit
@@ -41,7 +41,7 @@ def _course_of_hazard(fit: Fit) -> tuple[bool | None, str]:
     failures = data.unit_ends()[data.failed] if isinstance(data, Lifetimes) else data.ages()[data.kind == FAILURE]
     ages = np.geomspace(*np.quantile(failures[failures > 0], [0.03, 0.97]), 30)
     hazard = np.asarray(fit.model.life().hazard(ages))
-    early, late = (shown(float(f"{age:.2g}")) for age in ages[[0, -1]])
+    early, late = map(roughly, ages[[0, -1]])
     span = f"Between ages {early} and {late}{unit_of(data)} the hazard"
     if hazard.max() > 1.2 * max(hazard[0], hazard[-1]) and hazard[-1] < 3 * hazard[0]:
         return None, f"{span} rises and then falls."
@@ -90,7 +90,7 @@ class Verdicts:
             verdict, text = _course_of_hazard(self.best.fit)
             return ANSWERS[verdict], text
         if not said:
-            verdicts, text = {True}, f"The best model is one of {self.best.proposal.title}."
+            verdicts, text = {True}, f"The best model has {self.best.proposal.title}."
         if topic == "units" and verdicts == {True}:
             worst = self.best.fit.factors(self.level).head(3).rows()
             text += (
@@ -103,20 +103,27 @@ class Verdicts:
     def on(self, topic: str) -> Finding:
         question, feature = QUESTIONS[topic]
         allowing = [each for each in self.entries if topic in each.proposal.topics]
+        if topic == "units" and self.best.fit._doubts.unlike[0] and not (allowing and allowing[0] is self.best):
+            text = "The best model takes them to be alike, but their failures vary more than that allows."
+            return Finding(question, "Probably.", text, self.command(self.best, more="--frailty"))
         if not allowing:
             return Finding(question, UNKNOWN, self._why_unknown(topic))
         own, command = allowing[0], self.command(allowing[0])
         if own is self.best:
-            return Finding(question, *self._allowed(topic), command)
+            answer, text = self._allowed(topic)
+            doubting = [each.df for each in self.rivals if topic not in each.proposal.topics]
+            if doubting and answer == ANSWERS[True]:
+                answer = "Perhaps." if min(doubting) <= own.df else "Probably."
+                text += f" But a model without {feature} is about as good."
+            return Finding(question, answer, text, command)
+        if topic == "wear" and self.best.fit._doubts.trend[0]:
+            text = f"The best model has no place for {feature}, but the gaps show a trend."
+            return Finding(question, ANSWERS[None], text, command)
         if own in self.rivals and own.df > self.best.df:
             text = f"Allowing for {feature} improves the fit, but too little to be sure."
             return Finding(question, "Not clearly.", text, command)
         if own.score < self.best.score + PRICE / 2:
             return Finding(question, ANSWERS[None], f"A model with {feature} is about as good as the best.", command)
-        doubts = self.best.fit._doubts
-        if {"units": doubts.unlike[0], "wear": doubts.trend[0]}.get(topic):
-            text = f"The best model has no place for {feature}, but its residuals suggest that it should."
-            return Finding(question, "Probably." if topic == "units" else ANSWERS[None], text, command)
         few = " With so few failures, only a strong effect would show." * int(self.best.fit.failures < 50)
         return Finding(
             question, UNSEEN, f"No model with {feature} fits clearly better than the best without.{few}", command
@@ -146,6 +153,10 @@ class Verdicts:
 
     def on_rivals(self, horizon: float | None) -> Finding:
         question, best = "Would another model change the answer?", self.best
+        if not self.rivals and self.check[0] is False:
+            return Finding(
+                question, "It could.", "The other candidates fit worse still, but the right model is not among them."
+            )
         if not self.rivals:
             alone = "Every other candidate fits clearly worse, or no better for its extra parameters."
             return (
@@ -167,16 +178,14 @@ class Verdicts:
             else "the median time to a first failure"
         )
         texts, changes, own, unit = [], False, figure(best), "" if horizon else unit_of(self.data)
-        for rival in self.rivals[:3]:
+        for rival in self.rivals[:2]:
             added, dropped = (
                 [QUESTIONS[t][1] for t in QUESTIONS if t in a.proposal.topics and t not in b.proposal.topics]
                 for a, b in ((rival, best), (best, rival))
             )
-            differs, its = (
-                [f"has {each}" for each in added] + [f"does without {each}" for each in dropped],
-                figure(rival),
-            )
+            pairs = (("allows for", added), ("does without", dropped))
+            differs, its = [f"{verb} {' and '.join(each)}" for verb, each in pairs if each], figure(rival)
             changes |= bool(dropped) or not 0.8 < its / own < 1.25
-            differs.append(f"puts {what} at {shown(its, 3)}{unit}, against {shown(own, 3)}")
-            texts.append(f"About as good is {rival.proposal.title}, which {' and '.join(differs)}.")
+            differs.append(f"puts {what} at {roughly(its)}{unit}, against {roughly(own)}")
+            texts.append(f"About as good: {rival.proposal.title}. That {', and '.join(differs)}.")
         return Finding(question, "It could." if changes else "Hardly.", " ".join(texts), self.command(self.rivals[0]))

@@ -141,6 +141,11 @@ def shown(value: object, digits: int = 5) -> str:
     return f"{value:,.0f}" if 10**digits - 0.5 <= abs(float(value)) < 1e12 else f"{value:.{digits}g}"
 
 
+def roughly(value: float) -> str:
+    """To two digits."""
+    return shown(float(f"{value:.2g}"), 3)
+
+
 def rounded(found: Sequence[Numbers]) -> list[str]:
     """An estimate and its bounds, to the digits that the nearer bound supports."""
     numbers = np.array(found, float)
@@ -183,6 +188,9 @@ class Sentence(str):
         return sentence
 
 
+FOR_A_CONSTANT = 100  # failures, which put a shape within about a fifth of 1
+
+
 class Proposal(NamedTuple):
     """A candidate for `analyze`.
 
@@ -192,6 +200,8 @@ class Proposal(NamedTuple):
         flags: The same model at the command line.
         topics: Those of a `Sentence` for which it allows.
         handicap: What it must gain in twice the log-likelihood over an equally simple model.
+        fewest: The failures without which it is not chosen. A model that assumes something away needs many, or its
+            ranges would be narrow only for want of evidence.
     """
 
     model: "Describing"
@@ -199,3 +209,4 @@ class Proposal(NamedTuple):
     flags: str
     topics: tuple[str, ...] = ()
     handicap: float = 0.0
+    fewest: int = 0

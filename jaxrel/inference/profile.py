@@ -49,7 +49,7 @@ class Walker:
         loadings = np.einsum("li,lij->lj", np.nan_to_num(self.origin.slope), directions[self.group])
         spread = np.sqrt(np.sum(loadings**2 / np.where(sizes < FLAT, 1.0, sizes)[self.group], axis=1))
         usual = np.select([np.isin(self.scale, BOUNDED), self.scale == "identity"], [0.2, np.inf], 1.0)
-        pinned = np.abs(self.origin.slope * movable[self.group]).sum(axis=1) == 0
+        pinned = np.where(movable[self.group], np.abs(self.origin.slope), 0.0).sum(axis=1) == 0
         return np.where(pinned | ~(spread > 0), np.minimum(usual, 1.0) / 2, np.minimum(spread, usual))
 
     def visit(self, lanes: Lanes, start: Point, pull: Pull, tol: float = 1e-5) -> Landing:

@@ -12,7 +12,7 @@ from jax.scipy import special
 from jaxtyping import Float, Int
 
 from ..arrays import Amount, Scalar
-from ..core.findings import Findings, Proposal, Sentence
+from ..core.findings import FOR_A_CONSTANT, Findings, Proposal, Sentence
 from ..core.parameters import Parametric, Value, parameter
 from ..core.sample import Age
 from ..data import Data, Lifetimes
@@ -48,7 +48,7 @@ class Exponential(Law):
 
     @classmethod
     def proposals(cls, data: Data) -> Iterator[Proposal]:
-        yield Proposal(cls(), "a constant hazard", cls.name)
+        yield Proposal(cls(), "a constant hazard", cls.name, fewest=FOR_A_CONSTANT)
 
     def spent(self, age: Age) -> Result:
         return self.rate * age.t

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..arrays import Numbers, Scalar
-from ..core.findings import Description, Findings, Proposal
+from ..core.findings import Description, Findings, Proposal, Sentence
 from ..core.plans import LifePlan
 from ..core.sample import Age, Sample, Tally, location_and_spread, time_sums
 from ..data import Data, Lifetimes
@@ -369,6 +369,12 @@ class CompetingModes(Composite):
         return np.array([np.isnan(np.broadcast_arrays(*law.values().values())).any(axis=0) for law in self._laws()])
 
     def sentences(self, findings: Findings) -> Iterator[str]:
+        if self.hidden:
+            yield Sentence.on(
+                "causes", True, f"The hazard has the shape of {self.causes} modes, though no cause is on record."
+            )
+        elif (present := np.array(self.mode_names())[~self._absent()]).size > 1:
+            yield Sentence.on("causes", True, f"Each mode has a life of its own: {', '.join(present)}.")
         each = zip(self.mode_names(), self._laws(), self._findings_by_mode(findings), self._absent(), strict=True)
         for name, law, own, absent in each:
             yield from () if absent else law.trend(own, f"hazard of mode {name}")

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import Given, Numbers, Scalar
 from ..core.cases import SpecialCase
-from ..core.findings import Description, Findings, Interval, Proposal, Sentence, shown, unit_of, with_range
+from ..core.findings import Description, Findings, Interval, Proposal, Sentence, roughly, unit_of, with_range
 from ..core.parameters import Parametric, Value, as_parameter, parameter
 from ..core.plans import LifePlan
 from ..core.sample import Age, Sample, Tally, location_and_spread
@@ -233,8 +233,7 @@ class MixedPopulation(Composite):
     def sentences(self, findings: Findings) -> Iterator[str]:
         share, medians = Interval(*(each[0] for each in findings.intervals["share"])), self.lifetime.quantile(0.5)
         weak, strong = (
-            shown(float(f"{each:.2g}")) + unit_of(findings.data)
-            for each in np.broadcast_to(medians, self.components)[[0, -1]]
+            roughly(each) + unit_of(findings.data) for each in np.broadcast_to(medians, self.components)[[0, -1]]
         )
         lives = f"half of those fail by about age {weak}, against {strong} for the strong"
         yield Sentence.on("causes", True, f"{with_range(share, '{:.1%}')} of the parts are weak: {lives}.")

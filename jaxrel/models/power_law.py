@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Numbers, Scalar
-from ..core.findings import Findings, Proposal, unit_of, with_range
+from ..core.findings import FOR_A_CONSTANT, Findings, Proposal, unit_of, with_range
 from ..core.parameters import Value, parameter
 from ..core.plans import EventPlan
 from ..core.sample import Age, Tally
@@ -161,7 +161,9 @@ class PowerLaw(Process):
 
     @classmethod
     def proposals(cls, data: Data) -> Iterator[Proposal]:
-        yield Proposal(cls(shape=1.0), "a constant rate of failures", f"{cls.name} --fix shape=1")
+        yield Proposal(
+            cls(shape=1.0), "a constant rate of failures", f"{cls.name} --fix shape=1", fewest=FOR_A_CONSTANT
+        )
         yield Proposal(cls(), "a rate of failures that changes with age", cls.name, ("wear",))
 
     def meanings(self) -> dict[str, type]:

@@ -281,9 +281,14 @@ class UnderReporting(Model):
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         assert isinstance(findings.data, Lifetimes)
-        if not self.several:
-            yield f"A failure is reported with probability {findings.shown('reporting')}."
-        yield f"About {np.sum(self.silent_failures(findings.data)):,.0f} failures have gone unreported so far."
+        silent = f"{np.sum(self.silent_failures(findings.data)):,.0f} failures have gone unreported so far."
+        if not self.several and findings.space["reporting"].size:
+            yield (
+                f"A failure is reported with probability {findings.shown('reporting')}, and about {silent} Or else "
+                "only that share of the parts can ever fail, and what follows is of those."
+            )
+        else:
+            yield f"About {silent}"
         yield from () if self.several else self.lifetime.trend(findings.part("lifetime"))
         yield lives_in_words(findings)
 

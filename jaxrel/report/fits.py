@@ -8,7 +8,7 @@ import numpy as np
 
 from ..analysis.result import Fit
 from ..analysis.summary import Grid, cautions, factor_grid, findings, group_grid, mode_grid, usual_grid
-from ..core.findings import rounded, shown, unit_of
+from ..core.findings import roughly, rounded, unit_of
 from ..data import Lifetimes
 from ..data.kinds import START
 from ..inference.bounds import Request
@@ -52,7 +52,7 @@ def key_figures(fit: Fit, level: float, method: str) -> Iterator[Key]:
             yield Key.of(fit._description.headlines[label], [values[entry], *limits[entry]])
     if fit.failures:
         watched = np.sum(np.asarray(fit.data.gap) * (fit.data.kind != START))
-        yield Key("Running time per failure so far", shown(float(f"{watched / fit.failures:.2g}")) + unit)
+        yield Key("Running time per failure so far", roughly(watched / fit.failures) + unit)
 
 
 def estimate_grids(fit: Fit, level: float, method: str) -> list[Grid]:
@@ -97,6 +97,8 @@ def check_of_fit(fit: Fit) -> tuple[bool | None, str]:
             chance = misfit_chance(fit._fitted)
     if np.isnan(chance):
         return None, "The model could not be checked against its residuals."
+    if MISFIT < chance < 5 * MISFIT:
+        return True, f"The failures come only roughly when the model expects them (p = {chance:.3f})."
     if chance > MISFIT:
         weak = " With so few failures, only a gross misfit would show." * int(fit.failures < 30)
         return True, f"The failures come about when the model expects them (p = {chance:.2f}).{weak}"
