@@ -43,7 +43,7 @@ calibration: $(VENV)/has-base
 	$(BIN)/python benchmarks/frailty.py cautions level coverage own_factors
 	$(BIN)/python benchmarks/virtual_age.py coverage
 	$(BIN)/python benchmarks/modes.py coverage level
-	$(BIN)/python benchmarks/forecasts.py parts units
+	$(BIN)/python benchmarks/forecasts.py parts unreported units
 	$(BIN)/python benchmarks/analyze.py kinds
 
 # Compiles for a described A100, so it needs no card; but JAX's CUDA libraries take 6 GB.

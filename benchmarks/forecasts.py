@@ -88,13 +88,17 @@ def _hold(name: str, truth: jaxrel.Model, horizon: float, samples: int, method: 
 
 
 def parts() -> None:
-    """400 Weibull parts with about 5, 15 and 50 failures; the normal law at its threshold; under-reporting"""
+    """400 Weibull parts with about 5, 15 and 50 failures; the normal law at its threshold"""
     law = Weibull(2, 100)
     for failures in (5, 15, 50):
         now, end = law.quantile(np.array([failures, failures + 40]) / 400)
         _hold("Weibull", law, end - now, 1000, parts=400, until=end)
     now, end = law.quantile([0.05, 0.15])
     _hold("Weibull, normal law", law, end - now, 500, "normal", parts=4000, until=end)
+
+
+def unreported() -> None:
+    """600 parts, half of whose failures are reported"""
     _hold("under-reporting", UnderReporting(Weibull(3, 100), 0.5), 30, 400, parts=600, until=130)
 
 
@@ -108,4 +112,4 @@ def units() -> None:
 
 
 if __name__ == "__main__":
-    run(cages, fleet, parts, units)
+    run(cages, fleet, parts, unreported, units)

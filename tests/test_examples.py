@@ -1,5 +1,7 @@
 """Every notebook, and every Python block and jaxrel command in the README and the docs, runs as written."""
 
+import contextlib
+import io
 import re
 import shlex
 import shutil
@@ -15,13 +17,16 @@ PAGES = [
     for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
     if re.search("```python|^jaxrel ", path.read_text(), re.M)
 ]
-QUICK_PAGES = ("README", "command-line")
+QUICK_PAGES = ("command-line", "fitting")
 
 
-def run_cells(cells, path):
+def run_cells(cells, path, outputs=None):
+    """`outputs` has what the page shows a cell to print."""
     names = {}
     for cell in cells:
-        exec(compile(cell, str(path), "exec"), names)
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(compile(cell, str(path), "exec"), names)
+        assert printed.getvalue().split() == (outputs or {}).get(cell, printed.getvalue()).split()
     for number in pyplot.get_fignums():
         pyplot.figure(number).canvas.draw()
     pyplot.close("all")
@@ -52,7 +57,8 @@ def test_page(path, cli, tmp_path, monkeypatch):
         for command in re.findall(r"^jaxrel (.*)", block, re.M):
             output = cli(*shlex.split(command, comments=True))
             assert output.out or output.err
-    run_cells(re.findall(r"```python[^\n]*\n(.*?)```", text, re.S), path)
+    outputs = dict(re.findall(r"```python\n([^`]*)```\n```text\n([^`]*)```", text))
+    run_cells(re.findall(r"```python[^\n]*\n(.*?)```", text, re.S), path, outputs)
 
 
 def test_the_tutorials_model_is_short():

@@ -14,7 +14,7 @@ from ..analysis.display import as_html
 from ..analysis.fit import check_host_call
 from ..analysis.forecast import Forecast
 from ..analysis.result import Fit
-from ..analysis.summary import Grid, as_text, frame_grid
+from ..analysis.summary import Grid, as_text, cautions, frame_grid
 from ..core.findings import FOR_A_CONSTANT
 from ..core.model import Model
 from ..data import Data, Events, Lifetimes
@@ -65,12 +65,16 @@ class Analysis:
     @cached_property
     def data(self) -> Data:
         """The table that was analysed."""
-        return self._whole if self._group is None else self._whole.take(self._groups.members(np.array([self._group])))
+        if self._group is None:
+            return self._whole
+        own = self._whole.take(self._groups.members(np.array([self._group])))
+        return evolve(own, labels=evolve(own.labels, copies=1))
 
     def __getitem__(self, name: object) -> "Analysis":
         if self._names is None or str(name) not in self._names:
             raise KeyError(f"there is no group {str(name)!r}")
-        asked = self._asked._replace(source=f"{self._asked.source} --where {shlex.quote(f'{self._by}={name}')}")
+        flags = ["--by", self._by or ""] if self._whole.labels.copies > 1 else ["--where", f"{self._by}={name}"]
+        asked = self._asked._replace(source=f"{self._asked.source} {shlex.join(flags)}")
         return Analysis(self._whole, self._trials, asked, self._by, self._names.tolist().index(str(name)))
 
     @cached_property
@@ -191,12 +195,12 @@ class Analysis:
     @cached_property
     def cautions(self) -> list[str]:
         """About the data, and about the best fit."""
-        own = self.best.notes if self._verdicts.entries else []
+        own = cautions(self.best) if self._verdicts.entries else []
         misfit = [self._verdicts.check[1]] if self._verdicts.entries and self._verdicts.check[0] is False else []
-        ahead = [] if self.forecast is None else self.forecast.notes
+        ahead = () if self.forecast is None else self.forecast._groups[0].draws.notes
         # A model's advice to try another is answered by the table of candidates.
-        own = [note for note in own if not str(note).startswith(("A mixture always", "This model"))]
-        return list(dict.fromkeys([*misfit, *data_checks(self.data), *own, *ahead]))  # type: ignore[arg-type]
+        own = [note for note in own if not note.startswith(("A mixture always", "This model"))]
+        return list(dict.fromkeys([*misfit, *data_checks(self.data), *own, *ahead]))
 
     def _candidates(self, most: int) -> Grid:
         table = self.table.drop("flags").with_columns(pl.col("note").str.slice(0, 70).replace("", None))

@@ -39,7 +39,8 @@ class Entry(NamedTuple):
 def _course_of_hazard(fit: Fit) -> tuple[bool | None, str]:
     data = fit.data
     failures = data.unit_ends()[data.failed] if isinstance(data, Lifetimes) else data.ages()[data.kind == FAILURE]
-    ages = np.geomspace(*np.quantile(failures[failures > 0], [0.03, 0.97]), 30)
+    first, last = np.quantile(failures[failures > 0], [0.03, 0.97])
+    ages = np.geomspace(first, last, 30)
     hazard = np.asarray(fit.model.life().hazard(ages))
     early, late = map(roughly, ages[[0, -1]])
     span = f"Between ages {early} and {late}{unit_of(data)} the hazard"
@@ -106,11 +107,20 @@ class Verdicts:
         if topic == "units" and self.best.fit._doubts.unlike[0] and not (allowing and allowing[0] is self.best):
             text = "The best model takes them to be alike, but their failures vary more than that allows."
             return Finding(question, "Probably.", text, self.command(self.best, more="--frailty"))
+        if topic == "repair" and not any(
+            set(each.proposal.topics) & {"wear", topic} == {"wear"} for each in self.entries
+        ):
+            allowing = []  # renewal would only be assumed
         if not allowing:
             return Finding(question, UNKNOWN, self._why_unknown(topic))
         own, command = allowing[0], self.command(allowing[0])
         if own is self.best:
             answer, text = self._allowed(topic)
+            if topic == "wear" and own.fit._doubts.trend[0]:
+                answer, text = (
+                    ANSWERS[None],
+                    f"{text} That is the age since a repair; over the years, the gaps show a trend.",
+                )
             doubting = [each.df for each in self.rivals if topic not in each.proposal.topics]
             if doubting and answer == ANSWERS[True]:
                 answer = "Perhaps." if min(doubting) <= own.df else "Probably."
@@ -134,7 +144,7 @@ class Verdicts:
             return "The log has no PMs."
         if topic == "units" and self.data.size < 3:
             return "There are too few units."
-        return f"No model with {QUESTIONS[topic][1]} could be estimated; the table of candidates says why."
+        return f"The models that would show {QUESTIONS[topic][1]} are out of the running; their table says why."
 
     def topics(self) -> Iterator[Finding]:
         return map(self.on, QUESTIONS if isinstance(self.data, Events) else ("wear", "causes"))

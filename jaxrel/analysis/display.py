@@ -17,8 +17,9 @@ if TYPE_CHECKING:
 def _order(cell: object) -> object:
     """What a cell sorts by, if it is a number."""
     cell = cell[0] if isinstance(cell, tuple) else cell
-    number = isinstance(cell, int | float | np.number) and not np.isnan(cell)
-    return f"{np.clip(cell, -1e300, 1e300):.9g}" if number else ""  # type: ignore[call-overload]
+    if not isinstance(cell, int | float | np.number) or np.isnan(cell):
+        return ""
+    return f"{np.clip(float(cell), -1e300, 1e300):.9g}"
 
 
 @functools.cache

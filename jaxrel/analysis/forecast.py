@@ -223,7 +223,7 @@ class Forecast:
         ]
         if self._scenario.cost is not None:
             said.append("They will cost about {} ({} to {}).".format(*(shown(each, 3) for each in self.cost)))
-        return said + [HOW[self.method]] if self.method in HOW else said
+        return said + [HOW[str(self.method)]] if self.method in HOW else said
 
     def _cautions(self) -> list[str]:
         own = dict.fromkeys(note for group in self._groups for note in group.draws.notes)

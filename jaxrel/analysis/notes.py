@@ -40,6 +40,7 @@ class Notes(NamedTuple):
 def notes_on(fitted: Fitted, labels: list[str], covariance: Covariance, doubts: Doubts) -> Notes:
     space, names = fitted.problem.space, np.array(labels)
     stderr, edge = standard_errors(space, fitted.values, covariance), on_boundary(space, fitted.values)
+    edge &= space.each_entry(lambda slot: slot.size > 0 or slot.derived)  # a lone state's chances can only be 1
     singular = np.isnan(np.diagonal(covariance, axis1=1, axis2=2)) & ~edge
 
     harmful = np.zeros(fitted.groups.size, bool)

@@ -98,7 +98,7 @@ class GroupForecast:
     @jax.enable_x64(True)
     def versus(self, other: "GroupForecast", level: float) -> Difference:
         if not self.known:
-            return Difference(*np.full(4, np.nan), np.full(3, np.nan))
+            return Difference._make([*np.full(4, np.nan), np.full(3, np.nan)])
         futures = [
             each.engine.outcomes(self.draws.values, each.end, simulated=True).cumulative[:, 0, 0]
             for each in (self, other)
@@ -110,7 +110,7 @@ class GroupForecast:
         change, cost, tails = its - own, other.priced(its) - self.priced(own), [(1 - level) / 2, (1 + level) / 2]
         lower, upper = CountLaw.of_samples(change[1:]).range(level)
         costs = np.append(cost[0], np.quantile(cost[1:], tails, method="inverted_cdf"))
-        return Difference(*np.array([change[0], lower, upper, np.mean(change[1:] < 0)]), costs)
+        return Difference._make([*np.array([change[0], lower, upper, np.mean(change[1:] < 0)]), costs])
 
 
 def _part_names(fitted: Fitted, service: Service) -> list[str]:

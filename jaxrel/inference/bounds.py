@@ -77,12 +77,6 @@ class Uncertainty:
     def robust_stderr(self) -> np.ndarray:
         return information.standard_errors(self.space, self.fitted.values, self.sandwich)
 
-    @property
-    def is_simple(self) -> bool:
-        """A bootstrap is no guide where hidden states can swap places, or a truth on a boundary would be simulated."""
-        model = self.fitted.model
-        return not self.space.bounded.any() and model.drift_fails and not model.can_spike(self.space)
-
     @cached_property
     def best_method(self) -> Shaped[np.ndarray, "groups"]:
         """What "auto" stands for. It is one method for all the quantities of a group, so that they agree."""
@@ -97,7 +91,9 @@ class Uncertainty:
         absent = np.isnan(values) | space.each_entry(lambda slot: slot.searched)
         regular = (each >= WALD_FROM) & np.all((errors <= WALD_ERROR) | ~space.estimated | absent, axis=1)
         regular &= fitted.model.regular
-        few = self.is_simple & (each < CALIBRATED_BELOW) & (fitted.groups.reduce(fitted.data.counts) <= MOST_SIMULATED)
+        # A bootstrap is no guide where hidden states can swap places, or a truth on a boundary would be simulated.
+        simple = not space.bounded.any() and fitted.model.drift_fails and not fitted.model.can_spike(space)
+        few = simple & (each < CALIBRATED_BELOW) & (fitted.groups.reduce(fitted.data.counts) <= MOST_SIMULATED)
         few &= np.isfinite(values).all(axis=1)
         return np.select([regular | ~fitted.converged | (space.size == 0), few], ["wald", "calibrated"], "profile")
 

@@ -76,7 +76,8 @@ class LimitSearch:
         self.start = walker.origin.take(np.arange(count))
         self.bounded = np.isin(walker.scale, BOUNDED)
         to_the_end = np.where(direction > 0, 1 - self.centre, self.centre)
-        far = FAR + 2 * np.abs(self.centre) * isinstance(walker.quantity, OfLife)  # a steep law has vast log hazards
+        steep = isinstance(walker.quantity, OfLife)  # such a law has vast log hazards
+        far = FAR + (2 * np.abs(self.centre) if steep else 0.0)
         self.room = np.select([self.bounded, walker.scale == "identity"], [to_the_end, 1e3 * FAR * walker.spread], far)
         self.inside, self.outside = np.zeros(count), np.full(count, np.inf)  # the bracket
         self.wanted, self.effort = np.minimum(height * walker.spread, self.room), np.ones(count)

@@ -186,6 +186,10 @@ class CompetingModes(Composite):
     def prepare(self, rows: LifeRows, layout: Layout) -> Lives:
         return Lives.of(rows if self.inspected else rows._replace(upper=None))
 
+    @property
+    def integrates(self) -> bool:
+        return self.inspected
+
     def _allowed(self, lives: Lives) -> list[Bool[Array, "*rows"]]:
         """For each mode, the failures that it may have caused."""
         if lives.cause is None:
@@ -322,7 +326,10 @@ class CompetingModes(Composite):
         return LifePlan.like(data)._replace(masks=masks)
 
     def draw(self, key: Array, plan: LifePlan, capacity: int) -> LifeRows:
-        entry, (lives, lucks) = jnp.zeros(plan.until.shape) if plan.entry is None else plan.entry, jax.random.split(key)
+        entry, (lives, lucks) = (
+            jnp.zeros(plan.until.shape) if plan.entry is None else jnp.asarray(plan.entry),
+            jax.random.split(key),
+        )
         life, mode = jax.vmap(self.fate)(jax.random.split(lives, len(entry)), entry)
         rows, count = watch(life, plan), self.causes or 1
         if plan.masks is None:

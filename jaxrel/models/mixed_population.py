@@ -204,7 +204,7 @@ class MixedPopulation(Composite):
         return jax.nn.softmax(safe_log(self.share)[:, None] - before, axis=0) * -jnp.expm1(before - after)
 
     def draw(self, key: Array, plan: LifePlan, capacity: int) -> LifeRows:
-        entry = jnp.zeros(plan.until.shape) if plan.entry is None else plan.entry
+        entry = jnp.zeros(plan.until.shape) if plan.entry is None else jnp.asarray(plan.entry)
         return watch(jax.vmap(self.fate)(jax.random.split(key, len(entry)), entry)[0], plan)
 
     # ---- among other models, and in words

@@ -162,7 +162,7 @@ class PowerLaw(Process):
     @classmethod
     def proposals(cls, data: Data) -> Iterator[Proposal]:
         yield Proposal(
-            cls(shape=1.0), "a constant rate of failures", f"{cls.name} --fix shape=1", fewest=FOR_A_CONSTANT
+            cls().holding(shape=1.0), "a constant rate of failures", f"{cls.name} --fix shape=1", fewest=FOR_A_CONSTANT
         )
         yield Proposal(cls(), "a rate of failures that changes with age", cls.name, ("wear",))
 

@@ -117,7 +117,7 @@ class Regression(Wrapper):
         offsets = list(self._offsets(covariates))
         if any(np.ndim(each) or not np.isfinite(each) for each in offsets):
             raise InputError(f"each covariate takes one finite value here, not {dict(covariates)}")
-        return np.append(offsets, self.base.setting({}, without))
+        return np.append(np.array(offsets), self.base.setting({}, without))
 
     def life_in(self, setting: Float[Array, "numbers"]) -> Life:
         offsets, inner = jnp.split(setting, [len(self.terms)])

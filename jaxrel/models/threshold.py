@@ -87,7 +87,7 @@ class Threshold(Composite):
         return evolve(self, lifetime=self.lifetime.stretched(factor), threshold=threshold)
 
     def characteristic_life(self) -> Float[np.ndarray, "..."]:
-        return self.threshold + self.lifetime.characteristic_life()
+        return np.asarray(self.threshold) + self.lifetime.characteristic_life()
 
     # ---- fitting
 

@@ -87,7 +87,7 @@ def _lines(fit: Fit) -> list[_Line]:
     if isinstance(fit, Fit) and fit.by is not None:
         if not 0 < len(chosen := np.flatnonzero(fit._fitted.converged)) <= MOST_LINES:
             raise InputError(f"this figure needs from 1 to {MOST_LINES} groups with a fit; choose one with fits[name]")
-        return [_Line(each.group, each, _lives(each)) for each in map(fit._one, chosen)]
+        return [_Line(each.group, each, _lives(each)) for each in map(fit._one, chosen.tolist())]
     modal = single(fit)._description.reads_causes and len(fit._fitted.model.mode_names()) > 1
     return list(_by_mode(fit)) if modal else [_Line(None, fit, _lives(fit))]
 

@@ -1,6 +1,7 @@
 """The pages of forecasts, comparisons and plans."""
 
 from functools import partial
+from typing import cast
 
 import numpy as np
 import polars as pl
@@ -32,7 +33,7 @@ def forecast_page(
 ) -> Page:
     from .. import plot
 
-    page = fit_page(ahead.fit)
+    page = fit_page(cast(Fit, ahead.fit))
     fans = [partial(plot.forecast, each) for each in (ahead, past) if each is not None]
     return page._replace(
         title="The failures to come",
