@@ -106,7 +106,7 @@ def units() -> None:
     """fleets of 12 repairable units"""
     two_causes = MarkovSwitching(2, Exponential([0.1, 0.01]), [[0.8, 0.2], [0.2, 0.8]], [0.5, 0.5])
     calendar = {"pm_times": list(range(100, 1000, 100)), "until": 1000}
-    _hold("frailty", Frailty(PowerLaw(1.5, 200), 0.5), 400, 400, units=12, until=1000)
+    _hold("frailty", Frailty(PowerLaw(1.5, 200), 0.5), 400, 300, units=12, until=1000)
     _hold("Brown-Proschan", WORKING_PM, 450, 300, units=12, **calendar)
     _hold("Markov switching", two_causes, 450, 300, units=12, until=1000)
 

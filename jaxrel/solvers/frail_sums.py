@@ -89,9 +89,10 @@ def frail_maximum(watched: Watched, bounds: Int[np.ndarray, "groups+1"]) -> dict
     likelihood = _Likelihood(watched, bounds, np.log(scale))
     spent, counts = likelihood.spent(shape, 0 * shape)[0], watched.failures
     variance = likelihood.total((counts - spent) ** 2 - counts) / likelihood.total(spent**2)
-    # If the likelihood falls as the variance leaves 0, and few units could hide another maximum, the solvers look.
-    alike = plain & (variance <= 0) & ((np.diff(bounds) == 1) | (np.diff(bounds) >= 1000))
-    going, solved = plain & (variance > 0), np.zeros(len(plain), bool)
+    # If the likelihood falls as the variance leaves 0, few units could still hide a maximum further out.
+    falling, plain_loglik = plain & (variance <= 0), found["loglik"].copy()
+    alike = falling & ((np.diff(bounds) == 1) | (np.diff(bounds) >= 1000))
+    going, solved, variance = plain & ~alike, np.zeros(len(plain), bool), np.where(falling, 1.0, variance)
     x, information = (
         np.array([np.log(shape), 0 * shape, np.log(np.where(going, variance, 1.0))]),
         np.tile(np.eye(3), (len(plain), 1, 1)),
@@ -109,6 +110,14 @@ def frail_maximum(watched: Watched, bounds: Int[np.ndarray, "groups+1"]) -> dict
         x, done = x + step.T / np.maximum(size, 1), going & (size < 2e-5) & (sizes[:, 0] > 1e-4)
         found["loglik"][done], information[done] = (loglik + np.sum(step * gradient, axis=1) / 2)[done], -hessian[done]
         found["steps"], solved, going = found["steps"] + going, solved | done, going & ~done
+        alike |= falling & ((going & (x[2] < -6)) | (done & (found["loglik"] <= plain_loglik)))
+        going &= ~alike
+    x[:2, alike], found["loglik"][alike], information[alike] = (
+        [np.log(shape[alike]), 0 * shape[alike]],
+        plain_loglik[alike],
+        np.eye(3),
+    )
+    information[alike, :2, :2] = found["information"][alike]
     values = np.column_stack([np.exp(x[0]), scale * np.exp(x[1]), np.where(alike, 0.0, np.exp(x[2]))])
     return found | {
         "values": np.where((solved | alike)[:, None], values, np.nan),

@@ -43,7 +43,9 @@ def test_a_hole_in_the_record_and_repeats_are_named_and_chance_is_not():
     assert sum(bool(list(data_checks(Events.from_gaps(each)))) for each in gaps) <= 2
     gaps[0, [50, 120]] = 0, 60
     repeat, hole = data_checks(Events.from_gaps(gaps[0]))
-    assert "unit 0, event 50" in repeat and f"to {gaps[0, 120:].sum():.4g} before" in hole
+    assert (
+        "unit 0, event 50" in repeat and f"from {gaps[0, 120:].sum():.4g} to {gaps[0, 121:].sum():.4g} before" in hole
+    )
 
 
 def test_help_groups_its_flags(cli):

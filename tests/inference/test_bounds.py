@@ -28,7 +28,7 @@ def test_the_bearing_cages(reference, cli):
     assert_allclose(fit.reliability([2094.28, 22144.4], method="profile")[1:], [[0.9, 0], [0.975, 0.9]], atol=0.025)
     text = fit.summary()
     assert "no clear change" in text and "Both are extrapolations" in text and "only 6 failures" in text
-    assert "calibrated intervals" in text and f"({fit.b_life(10).lower:.4g} to" in text
+    assert "calibrated intervals" in text and f"({round(fit.b_life(10).lower, -2):,.0f} to" in text
     (found,) = json.loads(cli("fit", "weibull", reference("bearing_cage"), "--json").out)["fits"]
     assert found["interval"] == "calibrated" and found["confint"]["shape"] == pytest.approx(fit.confint()["shape"])
 

@@ -376,3 +376,13 @@ def test_maintenance_held_at_nothing_is_solved_as_the_solvers_solve_it(wrap):
     direct, stepped = (jaxrel.fit(wrap(jaxrel.BrownProschan(perfect_pm=0)), log, method=m) for m in ("auto", "newton"))
     assert "information" in direct._fitted.arrays and direct.loglik == pytest.approx(stepped.loglik, abs=1e-6)
     np.testing.assert_allclose(direct.to_frame()[:, 5:], stepped.to_frame()[:, 5:], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_direct_solution_finds_the_solvers_maximum_where_units_are_alike(optimised):
+    frame = PowerLaw(1.5, 300).simulate(0, units=4 * 100, until=1000).to_frame()
+    log = jaxrel.read_events(frame.with_columns(fleet=frame["unit"].cast(int) // 4))
+    direct, stepped = (jaxrel.fit(Frailty(PowerLaw()), log, by="fleet", method=m) for m in ("auto", "newton"))
+    assert 0.3 < np.mean(direct.params["variance"] == 0) < 0.9
+    np.testing.assert_allclose(direct.loglik, stepped.loglik, atol=1e-5)
+    np.testing.assert_allclose(direct.stderr["shape"], stepped.stderr["shape"], rtol=1e-3)
