@@ -96,6 +96,17 @@ class FrailAccount(NamedTuple):
         log_factor = log_factor * jnp.sqrt(self.variance / self.spread)
         return Factors(self._total(self.account.failures), log_factor.T, log_chance.T)  # type: ignore[arg-type]
 
+    def factors_of_one_unit(self) -> Factors:
+        """For a block that holds no other. Where nothing is hidden, the law is a gamma that needs no search."""
+        if not self.account.plain:
+            return self.factors()
+        failures, spent = self.account.failures.sum(keepdims=True), self._alike()[1].sum(keepdims=True)
+        log_factor, log_weight = Span.holding(failures, failures, spent, self.spread).nodes(self.nodes, self.spread)
+        log_chance = jax.nn.log_softmax(
+            log_weight + failures[None] * log_factor - spent[None] * jnp.exp(log_factor), axis=0
+        )
+        return Factors(failures, (log_factor * jnp.sqrt(self.variance / self.spread)).T, log_chance.T)  # type: ignore[arg-type]
+
     def spent(self) -> Entries:
         """-log P(no failure during each entry | the unit's past)."""
         account, alike = self.account, jnp.zeros_like(self.account.failures)

@@ -162,7 +162,9 @@ class Frailty(Wrapper):
         return Factors(*(each[opens] for each in found))
 
     def own(self, rows: Rows, layout: Layout) -> Own:
-        return self.base.own(rows, layout)._replace(factors=self._account(Raw(rows, layout)).factors())
+        account = self._account(Raw(rows, layout))
+        factors = account.factors() if layout.joined else account.factors_of_one_unit()
+        return self.base.own(rows, layout)._replace(factors=factors)
 
     def _by_row(self, data: Data) -> Factors:
         """For parts, each row has its batch's."""
