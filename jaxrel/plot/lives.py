@@ -73,12 +73,13 @@ def _by_mode(fit: Fit) -> Iterator[_Line]:
     data, names, table = _lives(fit), fit._fitted.model.mode_names(), fit.probable_causes(method="wald")
     shares = 1.0 * fit._fitted.model.candidates(data)
     shares[table["row"], [names.index(name) for name in table["mode"]]] = table["estimate"].fill_nan(0)
+    shares[shares < 0.01] = 0.0  # such points would lie far off the paper
     twice = data.take(np.tile(np.arange(data.size), 2), labelled=False)
     own = twice.failed & (np.arange(twice.size) < data.size)
     upper = None if twice.upper is None else np.where(own, twice.upper, twice.time)
     for name, share in zip(names, shares.T, strict=True):
         others = tuple(each for each in names if each != name)
-        if np.isfinite(fit.b_life(method="wald", without=others).estimate):
+        if share.any() and np.isfinite(fit.b_life(method="wald", without=others).estimate):
             count = twice.counts * np.append(share, 1 - share)
             yield _Line(name, fit, evolve(twice, failed=own, upper=upper, count=count), others)
 

@@ -131,7 +131,7 @@ def test_the_pages_and_files_of_the_other_commands(cli, tmp_path):
     ] > 0
     assert page.read_text().count("<img") == 3 and "There were" in page.read_text() and "<table" in ahead._repr_html_()
     assert "saved fit" in cli("forecast", saved, "--horizon", 1, "--by", "x", code=2).err
-    prior = ["--time-unit", "years", "--prior", "2,3,4", "--replacement", 20, "--replacement-cost", 9, "--exponent", 2]
+    prior = ["--time-unit", "years", "--prior", "2,3,1", "--replacement", 20, "--replacement-cost", 9, "--exponent", 2]
     for words, command in (
         ("Which fits best?", ["compare", parts, "weibull", "exponential", "--replications", 0]),
         ("Replace at age", ["decide", parts, "--policy", "replacement", "--planned-cost", 1, "--failure-cost", 9]),
