@@ -13,6 +13,7 @@ from ..core.prospects import Schedule
 from ..data.events import EventRows
 from ..data.kinds import FAILURE, PAD, PM, START
 from ..errors import LIMITS
+from ..kernels.streams import stream_of, uniform_at
 from ..laws.distribution import Distribution, unit_exponentials
 
 T = TypeVar("T")
@@ -137,10 +138,10 @@ class _Ahead(NamedTuple):
 def future(model: Dynamics, now: Standing, key: Array, schedule: Schedule, kinds: int) -> tuple[Array, Array]:
     """Each failure and each planned act has its own random numbers, so two schedules can share them."""
     edges, stops, acts = schedule.edges, jnp.append(schedule.stops, jnp.inf), jnp.append(schedule.acts, jnp.int8(PAD))
+    stream = stream_of(key)
 
     def lucks(number: Array | int) -> tuple[Scalar, Scalar]:
-        luck, wait = jax.random.uniform(jax.random.fold_in(key, number), (2,))
-        return luck, -jnp.log1p(-wait)
+        return uniform_at(stream, 2 * number), -jnp.log1p(-uniform_at(stream, 2 * number + 1))
 
     def step(at: _Ahead) -> _Ahead:
         (memory, age), left = at.state, jnp.minimum(stops[at.stop], edges[-1]) - at.clock
