@@ -32,6 +32,7 @@ def _over_the_tick(
     used: Bool[Array, "*times"],
     log_chance: Callable[[Nodes, Nodes], Nodes],
     exact: Callable[[Age], Result],
+    since: Result | None = None,
 ) -> Result:
     """`log_chance(hazard spent before a tick, hazard spent in it)`, averaged; `exact` for a negligible tick."""
     t = jnp.where(used, t, lax.stop_gradient(jnp.exp(law.log_anchor())))
@@ -39,18 +40,40 @@ def _over_the_tick(
     tick = jnp.where(fine, t / 100, tick)
     phases, weights = (jnp.asarray(each, t.dtype).reshape((-1,) + (1,) * t.ndim) for each in (_PHASES, _WEIGHTS))
     stop = t[None] + phases * tick[None]
-    before = law.spent_by(stop - tick[None])
+    begin = stop - tick[None]
+    before = law.spent_by(begin if since is None else jnp.maximum(begin, jnp.where(fine, 0.0, since)[None]))
     coarse = log_sum(jnp.log(weights) + log_chance(before, law.spent_by(stop) - before), axis=0) - jnp.log(tick)
     return jnp.where(used, jnp.where(fine, exact(law.masked(Age.where(fine, t), fine)), coarse), 0.0)
 
 
+def _log_failing(before: Nodes, within: Nodes) -> Nodes:
+    return jnp.where(within > 0, log_one_minus_exp(jnp.where(within > 0, within, 1.0)), -jnp.inf) - before
+
+
 def log_gap_density(law: Distribution, t: Result, tick: Result | float, used: Bool[Array, "*times"]) -> Result:
     """Of a whole life that the clock shows as `t`."""
+    return _over_the_tick(law, t, tick, used, _log_failing, law.log_density)
+
+
+def log_wait_density(
+    law: Distribution, age: Result, gap: Result, tick: Result, used: Bool[Array, "*times"], log_factor: Result | float
+) -> Result:
+    """Of the wait for a failure from `age`, which the clock shows as `gap`, with `log_factor` on the hazard.
+
+    Where a repair can change the unit, `log_mean_rate` will not do: it counts the hazard to the end of the tick, and
+    leaves the next row to pay for that. A steep law that is renewed in time would never pay.
+    """
+    age = jnp.where(used, age, 0.0)
+    earlier, factor = law.spent_by(age), jnp.exp(jnp.broadcast_to(log_factor, age.shape))
 
     def log_chance(before: Nodes, within: Nodes) -> Nodes:
-        return jnp.where(within > 0, log_one_minus_exp(jnp.where(within > 0, within, 1.0)), -jnp.inf) - before
+        return _log_failing((before - earlier[None]) * factor[None], within * factor[None])
 
-    return _over_the_tick(law, t, tick, used, log_chance, law.log_density)
+    def exact(end: Age) -> Result:
+        half_a_tick = np.log(2) * (gap < tick / 2)
+        return law.log_rate(end) + log_factor - (law.spent(end) - earlier) * factor - half_a_tick
+
+    return _over_the_tick(law, age + gap, tick, used, log_chance, exact, age)
 
 
 def log_mean_rate(law: Distribution, t: Result, tick: Result | float, used: Bool[Array, "*times"]) -> Result:

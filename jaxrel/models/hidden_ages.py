@@ -17,7 +17,7 @@ from ..data.table import Layout
 from ..kernels.ages import observe, older, renew, smooth_back
 from ..kernels.logspace import log_sum, safe_log
 from ..laws.law import Law
-from ..laws.ticks import log_gap_density, log_mean_rate
+from ..laws.ticks import log_mean_rate, log_wait_density
 from .histories import closes_unit, event_before, log_tie_order
 
 # What may have renewed the unit just before a row or period.
@@ -62,7 +62,8 @@ class Course(NamedTuple):
     watched: Bool[Array, "rows"]  # time before a late start ages the unit, but tells nothing
     weight: Float[Array, "rows"]
     ages: Float[Array, "ages"]  # zeros, whose length is the number of states
-    clock: tuple[Float[Array, "rows"], Float[Array, "rows"]] | None  # if it is coarse: its tick, and `log_tie_order`
+    # If the clock is coarse: its tick, and, where repairs are minimal, `log_tie_order`.
+    clock: tuple[Float[Array, "rows"], Float[Array, "rows"] | None] | None
 
     @classmethod
     def of(cls, rows: EventRows, layout: Layout, repairs_renew: bool) -> "Course":
@@ -74,7 +75,7 @@ class Course(NamedTuple):
         )
         weight = jnp.ones_like(rows.gap) if rows.weight is None else rows.weight
         ages = jnp.zeros(layout.width, rows.gap.dtype)
-        clock = None if rows.tick is None else (rows.tick, log_tie_order(rows))
+        clock = None if rows.tick is None else (rows.tick, None if repairs_renew else log_tie_order(rows))
         flags = rows.kind == FAILURE, opening.astype(jnp.int8), closes_unit(rows), rows.kind != START
         return cls(rows.gap, *flags, weight, ages, clock)
 
@@ -95,22 +96,23 @@ def filter_course(
         log_filtered, ages, spent = carry
         gap, failed, opening, watched, clock, own = row
         prior = jnp.where(opening == NOTHING, log_filtered, renew(log_filtered, *log_chances(opening, chances)))
-        ages, before = _carried(ages, opening) + gap, _carried(spent, opening)
+        opening_ages, before = _carried(ages, opening), _carried(spent, opening)
+        ages, by_waits = opening_ages + gap, clock is not None and clock[1] is None
         aged = ages != 0
         age = law.masked(Age.where(aged, ages), aged)
         spent = jnp.where(aged, law.spent(age), 0.0)
         hazard = jnp.where(watched, spent - before, 0.0)
-        if clock is None:
+        if clock is None or by_waits:
             rate = jnp.where(failed, jnp.where(aged, law.log_rate(age), jnp.nan), 0.0)
         else:
             rate = log_mean_rate(law, ages, clock[0], jnp.broadcast_to(failed, ages.shape)) - clock[1]
         if own is not None:
             hazard, rate = hazard * jnp.exp(own), rate + jnp.where(failed, own, 0.0)
         terms = rate - hazard
-        if clock is not None:  # between a repair that renewed the unit and its next failure lies one whole life
-            whole = failed & (opening == BY_REPAIR)
-            life = log_gap_density(law if own is None else law.hastened(own), gap, clock[0], whole)
-            terms = jnp.where(whole & (jnp.arange(len(ages)) == 0), life, terms)
+        if by_waits:
+            waited = jnp.broadcast_to(failed, ages.shape)
+            wait = log_wait_density(law, opening_ages, gap, clock[0], waited, 0.0 if own is None else own)
+            terms = jnp.where(failed, wait, -hazard)
         log_filtered, term = observe(prior, terms)
         return (log_filtered, ages, spent), Passage(term, -log_sum(prior - hazard), log_filtered, ages)
 

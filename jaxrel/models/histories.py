@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from ..core.behaviour import Residuals, Spending
 from ..data import Events
 from ..data.events import EventRows
+from ..data.groups import Groups
 from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ..data.table import is_traced, refuse
 from ..errors import InputError
@@ -33,6 +34,15 @@ def log_tie_order(rows: EventRows) -> Float[Array, "rows"]:
     return jnp.log(
         jnp.maximum(running_sum(failed.astype(rows.gap.dtype), opens_unit(rows) | (rows.gap > 0) | ~failed), 1)
     )
+
+
+def rounding_shows(data: Events, groups: Groups) -> Bool[np.ndarray, "groups"]:
+    """Two gaps share a reading, so their covariance is -tick² / 12. Is that over a standard error of its estimate?"""
+    if data.resolution is None:
+        return np.zeros(groups.size, bool)
+    failed, ticks = data.kind == FAILURE, data.gap / data.resolution
+    count, total, square = (groups.reduce(data.unit_sums(failed * ticks**power)) for power in range(3))
+    return 12 * (square - total**2 / np.maximum(count, 1)) < count**1.5
 
 
 def spending(rows: EventRows, spent: Float[Array, "rows"]) -> Spending:

@@ -1,7 +1,7 @@
 """What the models of maintenance share: a lifetime law, an effect of PMs and of repairs, and late starts."""
 
 from collections.abc import Iterator
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -151,10 +151,16 @@ class Maintenance(Process):
                 "The hazard hardly changes with age (the shape is near 1), so a renewal makes little difference and "
                 f"{' and '.join(estimated)} {'are' if len(estimated) > 1 else 'is'} poorly determined."
             )
+        if converged and space[repair].size and histories.rounding_shows(data, Groups.of_size(data.size))[0]:
+            yield (
+                "The gaps are so short beside the clock's tick that rounding alone makes long ones follow short ones. "
+                "This can pass for some wear, and for repairs that undo it: times with a finer clock would tell."
+            )
         if self._late_start is not None and data.holds(START):
             yield LATE_STARTS[self._late_start]
 
     def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray]:
         ageless = np.asarray(self.lifetime.hardly_ages(findings.part("lifetime")))
         held = [groups.holding(findings.data, kind) for kind in (PM, START)]
-        return [*held, np.isnan(self.values()[self.effects[0]]), ageless]
+        rounded = histories.rounding_shows(cast(Events, findings.data), groups)
+        return [*held, rounded, np.isnan(self.values()[self.effects[0]]), ageless]

@@ -26,7 +26,7 @@ from ..errors import InputError
 from ..kernels.logspace import spent_between
 from ..laws.distribution import Distribution, Result
 from ..laws.law import Law, closest_trial
-from ..laws.ticks import log_mean_rate
+from ..laws.ticks import log_mean_rate, log_wait_density
 from ..solvers.space import Domain, Space, Values
 from . import histories, paths
 from .paths import Standing, State
@@ -136,9 +136,28 @@ class Process(Model):
         ties = 0.0 if rows.tick is None else histories.log_tie_order(rows)
         return Stretch(jnp.where((rows.kind == START) | (rows.kind == PAD), 0.0, spent), log_rate - ties)
 
+    def _by_waits(self, rows: EventRows) -> bool:
+        return rows.tick is not None and not self.minimal
+
+    def _terms(self, rows: EventRows) -> Callable[[Float[Array, "rows"]], tuple[Array, Array]]:
+        """As an `Account` has them."""
+        (spent, log_rate), failed = self._stretches(rows), rows.kind == FAILURE
+        states = self._states(rows)[1] if self._by_waits(rows) else None
+
+        def wait(state: State, row: tuple) -> Scalar:
+            return log_wait_density(self.law_in(state[0]), state[1], *row)
+
+        def terms(log_factor: Float[Array, "rows"]) -> tuple[Array, Array]:
+            own = spent * jnp.exp(log_factor)
+            if states is None:
+                return log_rate + failed * log_factor - own, own
+            return jnp.where(failed, jax.vmap(wait)(states, (rows.gap, rows.tick, failed, log_factor)), -own), own
+
+        return terms
+
     def block_loglik(self, block: Any) -> Scalar:
-        spent, log_rate = self._stretches(block)
-        return jnp.sum((log_rate - spent) * (1.0 if block.weight is None else block.weight))
+        terms = self._terms(block)(jnp.zeros_like(block.gap))[0]
+        return jnp.sum(terms * (1.0 if block.weight is None else block.weight))
 
     def tally(self, block: Any) -> Tally:
         each = {
@@ -222,12 +241,8 @@ class Process(Model):
         return type(self).standing is not Process.standing
 
     def account(self, rows: EventRows, layout: Layout, by_row: bool = False) -> Account:
-        (spent, log_rate), failed = self._stretches(rows), (rows.kind == FAILURE).astype(rows.gap.dtype)
-
-        def terms(log_factor: Float[Array, "rows"]) -> tuple[Array, Array]:
-            return log_rate + failed * log_factor - spent * jnp.exp(log_factor), spent * jnp.exp(log_factor)
-
-        return Account(histories.opens_unit(rows), failed, rows.weight, terms, plain=True)
+        failures, plain = (rows.kind == FAILURE).astype(rows.gap.dtype), not self._by_waits(rows)
+        return Account(histories.opens_unit(rows), failures, rows.weight, self._terms(rows), plain)
 
     def hastened(self, log_factor: Amount) -> "Process":
         return evolve(object.__new__(_Hastened), process=self, log_factor=log_factor)
