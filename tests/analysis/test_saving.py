@@ -14,13 +14,12 @@ import jaxrel
 from jaxrel.analysis import migrations
 from jaxrel.errors import LIMITS, InputError
 
-SAMPLES = Path(__file__).parent / "saved_fits" / "version_1"  # of simulated data; never to be rewritten
-EXPECTED = json.loads((SAMPLES / "expected.json").read_text())
+SAMPLES = Path(__file__).parent / "saved_fits"  # of simulated data; never to be rewritten
 
 
-@pytest.mark.parametrize("name", EXPECTED)
-def test_version_1_opens_whole(name, x64):
-    fit, expected = jaxrel.load(SAMPLES / f"{name}.jaxrel"), EXPECTED[name]
+@pytest.mark.parametrize("path", sorted(SAMPLES.glob("*/*.jaxrel")), ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_stored_fit_opens_whole(path, x64):
+    fit, expected = jaxrel.load(path), json.loads((path.parent / "expected.json").read_text())[path.stem]
     assert fit.groups == expected["groups"] and fit.data.to_frame().height == expected["rows"]
     for key in ("params", "stderr"):
         for parameter, value in expected[key].items():
@@ -29,8 +28,13 @@ def test_version_1_opens_whole(name, x64):
     assert_allclose(first.model.log_likelihood(first.data), first.loglik, atol=1e-5)
 
 
+def test_every_version_has_samples():
+    stored = {path.parent.name for path in SAMPLES.glob("*/*.jaxrel")}
+    assert stored == {f"version_{n + 1}" for n in range(migrations.VERSION)}
+
+
 def test_cut_short_newer_and_foreign_files(tmp_path):
-    whole, path = SAMPLES / "markov-switching.jaxrel", tmp_path / "fit.jaxrel"
+    whole, path = SAMPLES / "version_1/markov-switching.jaxrel", tmp_path / "fit.jaxrel"
     for content in (whole.read_bytes()[:-40], b"", b"unit,time\n"):
         path.write_bytes(content)
         with pytest.raises(jaxrel.InputError, match="not a jaxrel fit, or is cut short"):
