@@ -5,7 +5,7 @@ A small group is one block. A large one is cut into stacks of blocks, each holdi
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from .lifetimes import LifeRows, Lifetimes
 from .table import Index, Layout, library_of
 
 Rows = EventRows | LifeRows
+T = TypeVar("T")
 BLOCK = 512  # rows in a block of a large group
 LARGE = 32_768  # cells (rows times width) past which a group of several units is cut into blocks
 MODEST_LANES, MODEST_CELLS = 1024, 1 << 20  # a job that is no larger takes a common layout
@@ -45,6 +46,11 @@ def round_up(size: int, fine: bool = False) -> int:
     """The next size on a ladder with 2 (or, if `fine`, 16) rungs to the doubling."""
     rung = max(1, (1 << max(int(size) - 1, 1).bit_length()) // (32 if fine else 4))
     return max(1, -(-int(size) // rung) * rung)
+
+
+def padded(tree: T, start: int, width: int) -> T:
+    """So many entries from `start`, with the last repeated to fill up."""
+    return jax.tree.map(lambda leaf: leaf[np.minimum(np.arange(start, start + width), len(leaf) - 1)], tree)
 
 
 def _facts(data: Events | Lifetimes, length: int, **facts: Any) -> Layout:

@@ -239,9 +239,8 @@ class Batch:
                 narrow &= self.width >= 128 and not target().resident
                 steps = steps if len(lanes) > self._narrowest(narrow) else max(steps, 8 * solver.round)
                 shared = np.array([tol, max_steps, steps, *held])
-                work[:, :size] = self.map(
-                    advance, shared, groups[lanes], work, alone or narrow * self.width // NARROWER
-                )
+                width = 1 if alone else self.width // NARROWER if narrow else self.width
+                work[:, :size] = self.map(advance, shared, groups[lanes], work, width)
                 states[lanes] = work[:, : states.shape[1]]
                 running = work[:, STATUS] == RUNNING
                 steps = max(solver.round, np.median(work[:, STEPS]) // 3)

@@ -114,7 +114,7 @@ def _estimate(problem: Problem, settings: Settings, layout: Layout, inputs: tupl
     sample = traced_sample(problem.skeleton, data, layout, weights)
     x = problem.coordinates(values)
     movable = problem.space.movable(x)
-    if problem.skeleton.leaves_out or problem.space.vanishing.any():
+    if problem.has_edges:
         (x, movable), given = problem.chart(values), jnp.where(jnp.isnan(values), jnp.nan, given)
     if problem.space.size:
         gradient = jax.grad(lambda x: problem.loglik(x, given, sample))

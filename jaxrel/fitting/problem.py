@@ -101,6 +101,11 @@ class Problem:
         return all(type(part).__module__.startswith("jaxrel.") for part in self.skeleton.parts())
 
     @property
+    def has_edges(self) -> bool:
+        """Whether an estimate may be left out, or vanish, and so have no finite coordinates."""
+        return self.skeleton.leaves_out or bool(self.space.vanishing.any())
+
+    @property
     def has_second_start(self) -> bool:
         return any(
             type(part).second_start is not Model.second_start
@@ -194,7 +199,7 @@ class Problem:
             points, heights = self._surveyed(points, given, sample)
         if warm is not None:
             near = self.space.nudge(self.coordinates(warm), 0.03)
-            if model.leaves_out or self.space.vanishing.any():
+            if self.has_edges:
                 near = jnp.where(jnp.isfinite(near), near, points[0])
             points = jnp.where(jnp.isnan(draws), near[None], points)
             heights *= jnp.nan

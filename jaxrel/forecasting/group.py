@@ -42,7 +42,7 @@ class GroupForecast:
     ) -> None:
         self.fitted, self.draws, self.scenario, self.seed = fitted, draws, scenario, seed
         self.service, self.known = service or scenario.service(fitted.data), len(draws.values) > 0
-        settings = (fitted.problem, self.service, fitted.values[0], seed)
+        settings = (fitted, self.service, seed)
         self.engine = Units(*settings) if isinstance(fitted.data, Events) else Parts(*settings, scenario.replace)
         self.end = np.array([float(scenario.horizon)])
 

@@ -6,12 +6,11 @@ The first of the `series` is all failures on record; the model's kinds follow, i
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..data.packing import padded
 from ..fitting.batch import thread_pool
-from ..fitting.scheduler import cores
 from ..kernels.target import carried
 from .counts import CountLaw
 
@@ -37,13 +36,21 @@ class Expected(NamedTuple):
     chance: Float[np.ndarray, "units"]  # that it fails at all
 
 
-def padded(tree: T, start: int, width: int) -> T:
-    """So many entries from `start`, with the last repeated to fill up."""
-    return jax.tree.map(lambda leaf: leaf[np.minimum(np.arange(start, start + width), len(leaf) - 1)], tree)
+def in_dozens(edges: Float[np.ndarray, "units times"]) -> Float[np.ndarray, "units more"]:
+    """With the last time repeated, so that tables of about as many periods share a program."""
+    count = edges.shape[1]
+    return padded(edges.T, 0, 1 if count == 1 else -(-count // 12) * 12).T
 
 
-def on_all_cores(function: Callable[[int], T], starts: Iterable[int]) -> Iterator[T]:
+def with_total(
+    by_kind: Float[np.ndarray, "... kinds more"], times: np.ndarray, hides_failures: bool = False
+) -> Float[np.ndarray, "... series times"]:
+    recorded = by_kind[..., : -1 if hides_failures else None, :].sum(axis=-2, keepdims=True)
+    return np.concatenate([recorded, by_kind], axis=-2)[..., : len(times)]
+
+
+def on_threads(function: Callable[[int], T], starts: Iterable[int], threads: int) -> Iterator[T]:
     """In order, with only a few results held at a time."""
-    starts, pool = list(starts), thread_pool(cores())
-    for first in range(0, len(starts), 8 * cores()):
-        yield from pool.map(carried(function), starts[first : first + 8 * cores()])
+    starts, pool = list(starts), thread_pool(threads)
+    for first in range(0, len(starts), 8 * threads):
+        yield from pool.map(carried(function), starts[first : first + 8 * threads])

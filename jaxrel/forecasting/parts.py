@@ -12,13 +12,15 @@ from jaxtyping import Float
 from ..core.prospects import Own
 from ..data import Lifetimes
 from ..data.lifetimes import LifeRows
-from ..data.packing import round_up
+from ..data.packing import padded, round_up
 from ..data.table import Layout
 from ..errors import check_limit
 from ..fitting.problem import Problem
 from ..fitting.program import Program, program
+from ..fitting.scheduler import cores
+from ..inference.fitted import Fitted
 from ..models.paths import MOST_AHEAD, pick
-from .outcomes import Expected, Outcomes, on_all_cores, padded
+from .outcomes import Expected, Outcomes, in_dozens, on_threads, with_total
 from .scenario import Service
 
 CLASSES = 64  # rows of like risk count as one binomial, with their mean chance
@@ -99,10 +101,9 @@ def _paths(problem: Problem, replace: bool, shared: tuple, _: None, lane: tuple)
 
 
 class Parts:
-    def __init__(
-        self, problem: Problem, service: Service, estimates: Float[np.ndarray, "entries"], seed: int, replace: bool
-    ) -> None:
-        self.problem, self.service, self.estimates, self.seed, self.replace = problem, service, estimates, seed, replace
+    def __init__(self, fitted: Fitted, service: Service, seed: int, replace: bool) -> None:
+        self.problem, self.service, self.estimates, self.seed = fitted.problem, service, fitted.values[0], seed
+        self.replace, self.threads = replace, fitted.resources.workers or cores()
         data = cast(Lifetimes, service.data)
         if data.batch is None:  # rows that are alike are worked out once, and failed ones not at all
             alike = [data.time, service.usage, service.delay, *([] if data.covariates is None else data.covariates.T)]
@@ -115,7 +116,7 @@ class Parts:
 
     def _block(self, times: np.ndarray) -> Block:
         rows = padded(self.chosen, 0, self.size)
-        edges = padded(self.service.running(times)[rows].T, 0, 1 if len(times) == 1 else -(-len(times) // 12) * 12).T
+        edges = in_dozens(self.service.running(times)[rows])
         found = cast(Lifetimes, self.service.data).rows_at(rows, np.arange(self.size) < len(self.chosen))
         return Block(found, np.bincount(self.place, self.service.counts, self.size), edges)  # type: ignore[arg-type]
 
@@ -129,7 +130,7 @@ class Parts:
             found = function((*shared, np.asarray(self.seed)), None, padded(draws, start, width))
             return jax.tree.map(lambda leaf: leaf[: len(values) - start], found)
 
-        return on_all_cores(call, range(0, len(values), width))
+        return on_threads(call, range(0, len(values), width), self.threads)
 
     def _at_the_estimates(self, block: Block, by_kind: bool) -> Float[np.ndarray, "rows series times"]:
         return program(_each_row, self.problem, by_kind)(block, None, self.estimates[None])[0]
@@ -143,8 +144,7 @@ class Parts:
         return self._over(program(_paths, self.problem, self.replace), shared, values, size * block.edges.shape[1])
 
     def _series(self, by_kind: np.ndarray, times: np.ndarray) -> np.ndarray:
-        recorded = by_kind[..., : -self.problem.skeleton.hides_failures or None, :]
-        return np.concatenate([recorded.sum(axis=-2, keepdims=True), by_kind], axis=-2)[..., : len(times)]
+        return with_total(by_kind, times, self.problem.skeleton.hides_failures)
 
     def outcomes(
         self, values: np.ndarray, times: np.ndarray, by_kind: bool = False, simulated: bool = False

@@ -8,20 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 
 from ..core.behaviour import Factors
 from ..core.prospects import Schedule
 from ..data import Events
 from ..data.events import EventRows
-from ..data.packing import of_like_length, unit_blocks
+from ..data.packing import of_like_length, padded, unit_blocks
 from ..data.table import Index, Layout
 from ..errors import check_limit
 from ..fitting.problem import Problem
 from ..fitting.program import program
+from ..fitting.scheduler import cores
+from ..inference.fitted import Fitted
 from ..models.paths import pick
 from .counts import ENDLESS
-from .outcomes import Expected, Outcomes, on_all_cores, padded
+from .outcomes import Expected, Outcomes, in_dozens, on_threads, with_total
 from .scenario import Service
 
 DRAWS, UNITS, PATHS = 32, 16, 4  # in one call
@@ -63,14 +64,14 @@ def _paths(problem: Problem, layout: Layout, shared: tuple, _: None, lane: tuple
 
 
 class Units:
-    def __init__(self, problem: Problem, service: Service, estimates: Float[np.ndarray, "entries"], seed: int) -> None:
-        self.problem, self.service, self.estimates, self.seed = problem, service, estimates, seed
-        self.exact = problem.skeleton.minimal and not np.isfinite(service.stops).any()
+    def __init__(self, fitted: Fitted, service: Service, seed: int) -> None:
+        self.problem, self.service, self.estimates, self.seed = fitted.problem, service, fitted.values[0], seed
+        self.threads = fitted.resources.workers or cores()
+        self.exact = self.problem.skeleton.minimal and not np.isfinite(service.stops).any()
 
     def _calls(self, function: Callable, values: np.ndarray, times: np.ndarray) -> Iterator[tuple[Index, tuple]]:
         """Some units, and the function's results for them: each with axes of units and draws in front."""
-        data, service, edges = cast(Events, self.service.data), self.service, self.service.running(times)
-        edges = padded(edges.T, 0, 1 if len(times) == 1 else -(-len(times) // 12) * 12).T
+        data, service, edges = cast(Events, self.service.data), self.service, in_dozens(self.service.running(times))
         spare = (0, 0), (0, max(8, 1 << (service.stops.shape[1] - 1).bit_length()) - service.stops.shape[1])
         active = np.flatnonzero(edges[:, -1] > 0)
         for piece in of_like_length(np.diff(data.offsets)[active]) if len(active) else ():
@@ -83,7 +84,8 @@ class Units:
             lanes = (rows, Schedule(edges[units], stops, acts), units.astype(np.uint32))  # type: ignore[arg-type]
             width = UNITS if layout.length * layout.width <= 4096 else 1
             call = functools.partial(self._call, program(function, self.problem, layout), values, lanes, width)
-            for start, found in zip(starts := range(0, len(units), width), on_all_cores(call, starts), strict=True):
+            starts = range(0, len(units), width)
+            for start, found in zip(starts, on_threads(call, starts, self.threads), strict=True):
                 yield (some := units[start : start + width]), tuple(each[: len(some)] for each in found)
 
     def _call(
@@ -96,9 +98,6 @@ class Units:
         )
         parts = [function((*padded(draws, n, DRAWS), seed), None, lane) for n in range(0, len(values), DRAWS)]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, : len(values)], *parts)
-
-    def _series(self, by_kind: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return np.concatenate([by_kind.sum(axis=-2, keepdims=True), by_kind], axis=-2)[..., : len(times)]
 
     def outcomes(
         self, values: np.ndarray, times: np.ndarray, by_kind: bool = False, simulated: bool = False
@@ -114,7 +113,7 @@ class Units:
         values = np.resize(values, (wanted if large else max(wanted, len(values)), values.shape[1]))
         total = np.zeros((len(values), PATHS, 1 + (len(self.problem.skeleton.kinds()) or 1), len(times)))
         for _, (seen, _) in self._calls(_paths, values, times):
-            total += self._series(seen.sum(axis=0), times)
+            total += with_total(seen.sum(axis=0), times)
         return Outcomes(total.reshape(-1, *total.shape[2:]))
 
     def expected(self, times: np.ndarray, by_kind: bool = False) -> Expected:
@@ -128,7 +127,7 @@ class Units:
         draws = DRAWS if size > LARGE_FLEET else FUTURES // PATHS
         for units, (seen, spent) in self._calls(_paths, np.tile(self.estimates, (draws, 1)), times):
             check_limit("failures of one unit in a simulated forecast", seen.sum(axis=3).max(), "Shorten the horizon.")
-            found.total[:] += self._series(spent.mean(axis=(1, 2)).sum(axis=0), times)
+            found.total[:] += with_total(spent.mean(axis=(1, 2)).sum(axis=0), times)
             found.each[units] = spent[..., -1].sum(axis=-1).mean(axis=(1, 2))
             found.chance[units] = np.mean(seen[..., -1].any(axis=-1), axis=(1, 2))
         return found

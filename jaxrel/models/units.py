@@ -12,7 +12,7 @@ from ..core.precision import precise_with
 from ..core.sample import each_block
 from ..data import Events
 from ..data.events import EventRows
-from ..data.packing import traced_layout, traced_stack, unit_blocks
+from ..data.packing import padded, traced_layout, traced_stack, unit_blocks
 from ..data.table import Layout, library_of
 from ..errors import InputError
 
@@ -34,7 +34,7 @@ def each_padded_unit(model: Model, function: Callable[..., T], data: Events, **a
     assert isinstance(met, Events)
     rows, layout = unit_blocks(met, model.known_extents(met))
     if batched:
-        model = jax.tree.map(lambda leaf: leaf[np.minimum(np.arange(len(rows.gap)), data.size - 1)], model)
+        model = padded(model, 0, len(rows.gap))
     found = _each_unit(model, rows, arguments, function, layout, batched)
     return jax.tree.map(lambda leaf: leaf[: data.size], found)
 
