@@ -33,10 +33,18 @@ from .choosing import FAILURES_EACH, PRICE, Trial, run_trials
 from .verdicts import UNKNOWN, Entry, Verdicts
 
 MOST_DETAILED = 20
+OUT_OF_THE_RUNNING = {
+    "converged": "too few failures to choose it",
+    "max_steps": "its search did not settle",
+    "too_little_data": "too few failures",
+    "unbounded": "its likelihood has no maximum",
+    "non_finite": "it cannot explain these data",
+}
 METHOD = (
     "Each candidate was fitted by maximum likelihood. Its score is twice the log-likelihood that it lacks, plus "
     f"{PRICE:g} for each parameter (or the log of the number of failures, if that is more), and 2 if it is the less "
-    "usual of two like models. The lowest is chosen, so the simpler wins unless the evidence is clear. A constant "
+    "usual of two like models, or 6 if it searches for a change point. The lowest is chosen, so the simpler wins "
+    "unless the evidence is clear. A constant "
     f"hazard or rate needs {FOR_A_CONSTANT} failures, and a large model {FAILURES_EACH} for each parameter. Ranges in "
     "brackets are confidence intervals, and take the chosen model as given."
 )
@@ -109,7 +117,9 @@ class Analysis:
             status = np.full(len(df), "not fitted") if trial.fit is None else np.atleast_1d(trial.fit.status)
             columns = {"group": groups, "model": trial.proposal.title, "status": status, "df": df, "loglik": loglik}
             columns |= {"score": np.subtract(score, least, np.full(len(df), np.nan), where=np.isfinite(score))}
-            notes = np.where((status == "converged") & np.isinf(score), "too few failures to choose it", trial.note)
+            notes = [
+                trial.note or OUT_OF_THE_RUNNING[s] * bool(out) for s, out in zip(status, np.isinf(score), strict=True)
+            ]
             frames.append(
                 pl.DataFrame(columns | {"flags": trial.proposal.flags, "note": notes, "order": np.arange(len(df))})
             )
@@ -203,7 +213,8 @@ class Analysis:
         return list(dict.fromkeys([*misfit, *data_checks(self.data), *own, *ahead]))
 
     def _candidates(self, most: int) -> Grid:
-        table = self.table.drop("flags").with_columns(pl.col("note").str.slice(0, 70).replace("", None))
+        brief = pl.col("note").str.replace(r"(?s)^(.{60,}?) .{10,}$", "${1} …").replace("", None)
+        table = self.table.drop("flags").with_columns(brief)
         table = table.with_columns(pl.col("loglik", "score").map_elements("{:.1f}".format, pl.String))
         return frame_grid("The candidates", table.select(c.name for c in table if c.null_count() < len(c)), most)
 

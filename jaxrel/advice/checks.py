@@ -5,9 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..core.findings import shown, unit_of
-from ..data import Data, Events
+from ..data import Data, Events, failures_in
 from ..data.kinds import FAILURE, START
-from ..report.page import failures_in
 
 NEIGHBOURS, SILENCE = 10, 9.0  # a gap must be this much longer than chance allows, in the failures that it lacks
 

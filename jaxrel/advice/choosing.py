@@ -1,6 +1,5 @@
 """Fitting the candidates that the models propose, and preferring the simpler unless the evidence is clear."""
 
-import dataclasses
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import NamedTuple, cast
@@ -13,8 +12,7 @@ from ..analysis.fit import fit
 from ..analysis.result import Fit
 from ..core.findings import Proposal
 from ..core.model import Model
-from ..data import Data, Lifetimes
-from ..data.table import evolve
+from ..data import Data, Events, Lifetimes, failures_in, without_causes
 from ..errors import InputError
 from ..fitting.scheduler import Progress, cores
 from ..kernels.target import carried
@@ -72,18 +70,13 @@ def proposals(data: Data, extra: Sequence[Model | type[Model]]) -> list[Proposal
     return found
 
 
-def _without_causes(data: Data) -> Data:
-    return evolve(data, cause=None, labels=dataclasses.replace(data.labels, causes=()))
-
-
 def _trial(proposal: Proposal, data: Data, options: dict) -> Trial:
     model = cast(Model, proposal.model)
-    if data.cause is not None and not model.leaves_out:
+    if data.cause is not None and not model.ranks_with_causes:
         ignored = " --cause none" * model.describe().reads_causes
-        data, proposal = _without_causes(data), proposal._replace(flags=proposal.flags + ignored)
-    failures = data.counts @ data.failed if isinstance(data, Lifetimes) else data.failures.sum()
+        data, proposal = without_causes(data), proposal._replace(flags=proposal.flags + ignored)
     try:
-        if (size := model.meet(data)[0].space().size) > 3 and failures < FAILURES_EACH * (size - 1):
+        if (size := model.meet(data)[0].space().size) > 3 and failures_in(data) < FAILURES_EACH * (size - 1):
             return Trial(proposal, None, "too few failures")
         return Trial(proposal, fit(model, data, **options))
     except Exception as error:  # a user's own model can fail in any way
@@ -108,25 +101,19 @@ def _on_equal_terms(trials: list[Trial]) -> list[Trial]:
 
 def _with_frailty(best: Trial, data: Data, options: dict) -> list[Trial]:
     """If the best so far leaves differences between units unexplained. It starts from that fit."""
-    if (
-        best.fit is None
-        or best.fit.status != "converged"
-        or not (best.model.takes_frailty and best.proposal.topics != ("wear",) and best.fit._doubts.unlike[0])
-    ):
-        return []
-    if data.longest > LONGEST_INTEGRATED or data.rows > MOST_INTEGRATED:
-        return []
     _, title, flags, topics, handicap, _ = best.proposal
+    tried = set(topics) <= {"wear"}  # a constant rate and a power law are proposed with frailty anyway
+    large = isinstance(data, Events) and (data.longest > LONGEST_INTEGRATED or data.rows > MOST_INTEGRATED)
+    if best.fit is None or best.fit.status != "converged" or not best.model.takes_frailty or tried or large:
+        return []
+    if not best.fit._doubts.unlike[0]:
+        return []
     wider = Proposal(
         Frailty(best.model), f"{title}, in units that differ", f"{flags} --frailty", (*topics, "units"), handicap
     )
     known = {name: np.nan_to_num(value, nan=0.5) for name, value in best.fit.params.items()}
     start = Frailty(best.model, 0.3).with_values(known)
-    return (
-        [_trial(wider, _without_causes(data), options | {"start": start, "starts": 1, "max_steps": 40})]
-        if topics
-        else []
-    )
+    return [_trial(wider, without_causes(data), options | {"start": start, "starts": 1, "max_steps": 40})]
 
 
 def run_trials(

@@ -11,6 +11,7 @@ from ..analysis.summary import findings
 from ..core.findings import Proposal, Sentence, roughly, unit_of, with_range
 from ..data import Data, Events, Lifetimes
 from ..data.kinds import FAILURE, PM
+from ..models.masking import modes_in
 from ..report.fits import check_of_fit
 from ..report.page import Finding
 from .choosing import PRICE
@@ -146,8 +147,26 @@ class Verdicts:
             return "There are too few units."
         return f"The models that would show {QUESTIONS[topic][1]} are out of the running; their table says why."
 
+    def _on_causes(self) -> Finding:
+        """The best model may do without causes that the file itself records."""
+        found, recorded = self.on("causes"), modes_in(self.data)
+        if len(recorded) < 2 or self.best.fit.data.cause is not None:
+            return found
+        listed = f"The failures have {len(recorded):,} recorded causes"
+        if "causes" in self.best.proposal.topics:
+            return found._replace(text=f"{found.text} {listed}, which this model does not use.")
+        own = [each for each in self.entries if each.fit.data.cause is not None]
+        if isinstance(self.data, Events):
+            text = f"{listed}, which these models do not use. As for the gaps alone: {found.text}"
+        elif own:
+            text = f"{listed}, but a law for each fits no better, for its extra parameters, than one for all."
+        else:
+            text = f"{listed}, but too few, or too vague, to give each a law of its own."
+        return Finding(found.question, "On record, yes.", text, self.command(own[0]) if own else found.command)
+
     def topics(self) -> Iterator[Finding]:
-        return map(self.on, QUESTIONS if isinstance(self.data, Events) else ("wear", "causes"))
+        for topic in QUESTIONS if isinstance(self.data, Events) else ("wear", "causes"):
+            yield self._on_causes() if topic == "causes" else self.on(topic)
 
     def on_the_model(self) -> Finding:
         general = " ".join(each for each in self.sentences if not isinstance(each, Sentence))
@@ -198,4 +217,6 @@ class Verdicts:
             changes |= bool(dropped) or not 0.8 < its / own < 1.25
             differs.append(f"puts {what} at {roughly(its)}{unit}, against {roughly(own)}")
             texts.append(f"About as good: {rival.proposal.title}. That {', and '.join(differs)}.")
+        if self.check[0] is False:
+            changes, texts = True, [*texts, "The right model is not among the candidates."]
         return Finding(question, "It could." if changes else "Hardly.", " ".join(texts), self.command(self.rivals[0]))

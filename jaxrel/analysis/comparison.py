@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.model import Model
-from ..data import Data
-from ..data.table import evolve
+from ..data import Data, without_causes
 from ..errors import InputError, check_count
 from ..inference.goodness import goodness_of_fit
 from .fit import fit, named_models
@@ -81,7 +80,7 @@ def compare(
     suited = [each for each in candidates.values() if isinstance(data, each.reads)]
     unlabelled = bool(suited) and data.cause is not None and len({m.describe().reads_causes for m in suited}) > 1
     if unlabelled:
-        data = evolve(data, cause=None, labels=dataclasses.replace(data.labels, causes=()))
+        data = without_causes(data)
     for name, model in candidates.items():
         frame = pl.DataFrame({"group": pl.Series([None], dtype=pl.String), "status": "refused"})
         try:

@@ -25,6 +25,11 @@ class Modal(Outlook):
         """Returns those to which each row of `data` may belong."""
         raise NotImplementedError
 
+    @property
+    def ranks_with_causes(self) -> bool:
+        """Whether the model has `causes_by_chance`."""
+        return type(self).causes_by_chance is not Modal.causes_by_chance
+
     def causes_by_chance(self, data: Lifetimes) -> tuple[float, int]:
         """Returns the log-likelihood of the causes in `data` if they had nothing to do with age, and its parameters.
         With these added, a model that ignores causes can be ranked beside this one."""

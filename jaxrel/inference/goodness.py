@@ -85,6 +85,6 @@ def misfit_chance(fitted: Fitted, seed: int = 0) -> float:
         return np.nan
     try:
         measure = functools.partial(_replicated, fitted.model, dataclasses.replace(fitted.settings, starts=1))
-        return float(bootstrap_test(fitted, observed, measure, 99, seed, enough=2).p_value[0])
+        return float(bootstrap_test(fitted, observed, measure, 99, seed, enough=10).p_value[0])
     except InputError:
         return np.nan

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Given, Scalar
-from ..core.findings import Findings
+from ..core.findings import Findings, Proposal
 from ..core.parameters import Value, as_parameter, parameter
 from ..core.sample import Age, Tally
 from ..data import Data, Lifetimes
@@ -26,6 +26,7 @@ from .families import Weibull
 from .law import Law, Lives
 
 MOST_CHOSEN = 5
+FOR_THE_SEARCH = 6.0  # about what looking for a change point gains by chance, in twice the log-likelihood
 
 
 class PiecewiseWeibull(Law):
@@ -221,6 +222,12 @@ class PiecewiseWeibull(Law):
 
     def held_by_default(self) -> tuple[str, ...]:
         return ("change_points",)
+
+    @classmethod
+    def proposals(cls, data: Data) -> Iterator[Proposal]:
+        if isinstance(data, Lifetimes) and not data.intervals.any():
+            title = "a hazard that changes course at one age"
+            yield Proposal(cls(2), title, f"{cls.name} --pieces 2", ("wear",), FOR_THE_SEARCH)
 
     def trend(self, findings: Findings, subject: str = "hazard") -> Iterator[str]:
         if (self.pieces or 0) > 1:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..data import Lifetimes
+from ..data import Data, Lifetimes
 from ..data.table import evolve, numpy_unless_traced
 from ..errors import InputError
 
@@ -27,7 +27,7 @@ def alphabetical(names: Sequence[str]) -> tuple[str, ...]:
     )
 
 
-def modes_in(data: Lifetimes) -> tuple[str, ...]:
+def modes_in(data: Data) -> tuple[str, ...]:
     return alphabetical(
         [name for cause in sorted(data.labels.causes, key=lambda c: "|" in c) for name in _members(cause)]
     )

@@ -15,7 +15,7 @@ from ..analysis.display import templates
 from ..analysis.summary import Grid, frame_grid
 from ..arrays import Numbers
 from ..core.findings import rounded
-from ..data import Data, Events
+from ..data import Data, Events, failures_in
 from ..errors import InputError
 from ..io.output import write_atomically
 
@@ -82,10 +82,6 @@ class Page(NamedTuple):
             digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         )
         write_atomically(path, text.encode())
-
-
-def failures_in(data: Data) -> float:
-    return float(data.failures.sum() if isinstance(data, Events) else data.counts @ data.failed)
 
 
 def scope_of(data: Data) -> str:

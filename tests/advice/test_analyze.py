@@ -110,10 +110,19 @@ def test_each_group_gets_its_own_kind_and_a_users_model_joins(optimised, tmp_pat
 
 
 @pytest.mark.slow
+def test_recorded_causes_are_not_denied_and_a_bathtub_is_found(optimised, reference):
+    masked, devices = (jaxrel.analyze(jaxrel.read_lifetimes(reference(name))) for name in ("masked_series", "aarset"))
+    assert masked.best.model.name == "weibull" and "3 recorded causes" in masked.findings[1].text
+    assert masked.findings[1].answer == "On record, yes."
+    assert devices.best.loglik == pytest.approx(-206.388, abs=1e-3) and devices.best.params["change_points"] == [79]
+
+
+@pytest.mark.slow
 def test_when_nothing_fits_it_says_so(optimised):
     generator = np.random.default_rng(0)
     found = jaxrel.analyze(Lifetimes(generator.choice([10, 30, 50, 200], 400) * generator.uniform(0.9, 1.1, 400)))
     assert answers(found)["Which model describes the data"] == "None fits well." and "misses" in found.cautions[0]
+    assert answers(found)["Would another model change the answer"] == "It could."
 
 
 @pytest.mark.slow
