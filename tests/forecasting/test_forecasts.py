@@ -172,9 +172,16 @@ def test_a_back_test_fits_the_earlier_data_and_counts_the_rest():
     assert found.actual == 2 and found.forecast.expected == pytest.approx(7 * -np.expm1(-4 * 3 / 48))
 
 
+def test_with_nothing_in_service_it_says_so():
+    fit = jaxrel.fit(Exponential(), jaxrel.Lifetimes([1.0, 2.0, 3.0]))
+    idle, shipped = (fit.forecast(1, uncertainty="none", shipments=count) for count in (0, 10))
+    assert idle.expected == 0 and "No part is still in service" in idle.summary()
+    assert shipped.expected == pytest.approx(10 * -np.expm1(-0.5)) and "No part" not in shipped.summary()
+
+
 def test_a_warranty_chart_is_cut_by_its_calendar(tmp_path):
-    (tmp_path / "a.csv").write_text("ship_month,shipped,Jul,Aug,Sep\nJun,100,3,3,5\nJul,140,,2,4\nAug,150,,,4\n")
+    (tmp_path / "a.csv").write_text("ship_month,shipped,Jul,Aug,Sep\nJun,220,2,6,9\nJul,260,,3,7\nAug,180,,,1\n")
     found = jaxrel.fit(Exponential(), jaxrel.read_lifetimes(tmp_path / "a.csv", layout="nevada")).backtest(
         1, uncertainty="none"
     )
-    assert found.actual == 9 and found.forecast.expected == pytest.approx((94 + 138) * 8 / (100 + 97 + 140))
+    assert found.actual == 16 and found.forecast.expected == pytest.approx((212 + 257) * 11 / (220 + 218 + 260))
