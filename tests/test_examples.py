@@ -1,4 +1,7 @@
-"""Every notebook, and every Python block and jaxrel command in the README and the docs, runs as written."""
+"""Every notebook, and every Python block and jaxrel command in the README and the docs, runs as written.
+
+A page shows all that its Python prints, and may show lines of what a command prints.
+"""
 
 import contextlib
 import io
@@ -26,7 +29,7 @@ def run_cells(cells, path, outputs=None):
     for cell in cells:
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(compile(cell, str(path), "exec"), names)
-        assert printed.getvalue().split() == (outputs or {}).get(cell, printed.getvalue()).split()
+        assert outputs is None or printed.getvalue().split() == outputs.get(cell, "").split()
     for number in pyplot.get_fignums():
         pyplot.figure(number).canvas.draw()
     pyplot.close("all")
@@ -53,11 +56,13 @@ def test_page(path, cli, tmp_path, monkeypatch):
     text = path.read_text().replace("\\\n", "")
     for name, content in re.findall(r'```\w+ title="(.*?)"\n(.*?)```', text, re.S):
         Path(name).write_text(content)
-    for block in re.findall(r"```sh\n(.*?)```", text, re.S):
-        for command in re.findall(r"^jaxrel (.*)", block, re.M):
-            output = cli(*shlex.split(command, comments=True))
-            assert output.out or output.err
-    outputs = dict(re.findall(r"```python\n([^`]*)```\n```text\n([^`]*)```", text))
+    for block, excerpt in re.findall(r"```sh\n([^`]*)```(?:\n```text\n([^`]*)```)?", text):
+        outputs = [cli(*shlex.split(each, comments=True)) for each in re.findall(r"^jaxrel (.*)", block, re.M)]
+        assert all(each.out or each.err for each in outputs)
+        printed = " ".join(word for each in outputs for word in (each.err + each.out).split())
+        for line in excerpt.splitlines():
+            assert " ".join(line.split()) in printed
+    outputs = dict(re.findall(r"```python[^\n]*\n([^`]*)```\n```text\n([^`]*)```", text))
     run_cells(re.findall(r"```python[^\n]*\n(.*?)```", text, re.S), path, outputs)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ..core.findings import Interval, shown
+from ..core.findings import Interval, shown, with_range
 from ..errors import InputError, check_choice, check_count, check_level, check_limit, printable
 from ..forecasting.draws import METHODS, draws_of
 from ..forecasting.group import Difference, GroupForecast
@@ -215,6 +215,8 @@ class Forecast:
             ]
         if not self._groups[0].known:
             return list(self._groups[0].draws.notes)
+        if not self._groups[0].service.counts.any():
+            return ["No part is still in service, so none can fail. For new ones, give shipments= (--shipments)."]
         what = "reported failures" if self.fit._fitted.model.hides_failures else "failures"
         said = [
             f"{period}, expect {shown(self.expected, 3)} {what}: from {self.lower:,.0f} to {self.upper:,.0f}, with a "
@@ -222,7 +224,7 @@ class Forecast:
             f"A stock of {self.stock(service):,.0f} is enough with a chance of {service * 100:g}%.",
         ]
         if self._scenario.cost is not None:
-            said.append("They will cost about {} ({} to {}).".format(*(shown(each, 3) for each in self.cost)))
+            said.append(f"They will cost about {with_range(self.cost)}.")
         return said + [HOW[str(self.method)]] if self.method in HOW else said
 
     def _cautions(self) -> list[str]:

@@ -73,7 +73,7 @@ def _fit_of(
 def _versus(ahead: "Forecast", changes: list[str]) -> tuple[dict, str]:
     import numpy as np
 
-    from ..core.findings import shown
+    from ..core.findings import with_range
 
     found = ahead.versus(**dict(_keyword(*pair("versus", each)) for each in changes))
     if ahead.fit.by is not None:
@@ -82,7 +82,7 @@ def _versus(ahead: "Forecast", changes: list[str]) -> tuple[dict, str]:
             f"With {' and '.join(changes)}, failures change by {np.nansum(found.expected):+,.1f} in all.",
         )
     text = "With {}, failures change by {:+,.1f} ({:+,.0f} to {:+,.0f})".format(" and ".join(changes), *found[:3])
-    cost = ", and the cost by {} ({} to {})".format(*(shown(each, 3) for each in found.cost))
+    cost = f", and the cost by {with_range(found.cost)}"
     return found._asdict(), f"{text}{cost * bool(np.isfinite(found.cost[0]))}."
 
 
