@@ -209,6 +209,7 @@ class Analysis:
         misfit = [self._verdicts.check[1]] if self._verdicts.entries and self._verdicts.check[0] is False else []
         ahead = () if self.forecast is None else self.forecast._groups[0].draws.notes
         # A model's advice to try another is answered by the table of candidates.
+        own = [note.partition(" Compare it with")[0] for note in own]
         own = [note for note in own if not note.startswith(("A mixture always", "This model"))]
         return list(dict.fromkeys([*misfit, *data_checks(self.data), *own, *ahead]))
 

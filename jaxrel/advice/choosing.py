@@ -99,8 +99,13 @@ def _on_equal_terms(trials: list[Trial]) -> list[Trial]:
     return trials
 
 
+def _best(trials: list[Trial]) -> Trial:
+    return min(trials, key=lambda each: each.measures(1)[2][0])
+
+
 def _with_frailty(best: Trial, data: Data, options: dict) -> list[Trial]:
-    """If the best so far leaves differences between units unexplained. It starts from that fit."""
+    """If the best so far leaves differences between units unexplained. Every step is slow, so there are two starts:
+    the usual first, and that fit."""
     _, title, flags, topics, handicap, _ = best.proposal
     tried = set(topics) <= {"wear"}  # a constant rate and a power law are proposed with frailty anyway
     large = isinstance(data, Events) and (data.longest > LONGEST_INTEGRATED or data.rows > MOST_INTEGRATED)
@@ -113,7 +118,8 @@ def _with_frailty(best: Trial, data: Data, options: dict) -> list[Trial]:
     )
     known = {name: np.nan_to_num(value, nan=0.5) for name, value in best.fit.params.items()}
     start = Frailty(best.model, 0.3).with_values(known)
-    return [_trial(wider, without_causes(data), options | {"start": start, "starts": 1, "max_steps": 40})]
+    once = options | {"starts": 1, "max_steps": 40}
+    return [_best([_trial(wider, without_causes(data), once | {"start": each}) for each in (None, start)])]
 
 
 def run_trials(
@@ -132,5 +138,5 @@ def run_trials(
             pool.shutdown(wait=False, cancel_futures=True)
     trials = _on_equal_terms([each.result() for each in futures])
     if options.get("by") is None:
-        trials += _with_frailty(min(trials, key=lambda each: each.measures(1)[2][0]), data, options)
+        trials += _with_frailty(_best(trials), data, options)
     return trials

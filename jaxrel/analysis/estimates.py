@@ -52,6 +52,7 @@ class Estimates:
     def __init__(self, fitted: Fitted, by: str | None, covariance: np.ndarray | None = None) -> None:
         self._fitted, self.by, self._space = fitted, by, fitted.problem.space
         self._errors = Uncertainty(fitted, covariance)
+        self._factors: dict[float, pl.DataFrame] = {}  # by level
 
     def _shaped(self, values: np.ndarray | list) -> Any:
         return values if self.by is not None else values[0]

@@ -96,5 +96,7 @@ def factors(fit: Estimates, level: float) -> pl.DataFrame:
             f"this {fit._description.name} fit takes all units to be alike; fit Frailty(model) (--frailty)"
         )
     if fit.by is None:
-        return _of_one_group(fit, level)
+        if level not in fit._factors:
+            fit._factors[level] = _of_one_group(fit, level)
+        return fit._factors[level].clone()
     return pl.concat(_of_one_group(each, level).select(pl.lit(each.group).alias("group"), pl.all()) for each in fit)

@@ -82,7 +82,7 @@ def _versus(ahead: "Forecast", changes: list[str]) -> tuple[dict, str]:
             f"With {' and '.join(changes)}, failures change by {np.nansum(found.expected):+,.1f} in all.",
         )
     text = "With {}, failures change by {:+,.1f} ({:+,.0f} to {:+,.0f})".format(" and ".join(changes), *found[:3])
-    cost = f", and the cost by {with_range(found.cost)}"
+    cost = f", and the cost by {with_range(list(found.cost))}"
     return found._asdict(), f"{text}{cost * bool(np.isfinite(found.cost[0]))}."
 
 

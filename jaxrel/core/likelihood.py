@@ -60,6 +60,11 @@ class Likelihood(Parametric):
         """Whether each unit's recursion runs at many nodes at once, so that one fit is work enough for a core."""
         return False
 
+    @property
+    def breadth(self) -> int:
+        """About how many times the usual memory a row needs."""
+        return 16 if self.integrates else 1
+
     def local_loglik(self, block: Any) -> Scalar:
         """Returns `block_loglik` of `block`, or a cheaper stand-in with the same value and the same first and second
         derivatives in the parameters. Newton's method uses it."""

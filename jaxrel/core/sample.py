@@ -1,5 +1,6 @@
 """The data of one fit as the engine holds it: stacks of prepared blocks, over which everything is a sum."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from ..data import Rows
 from ..data.table import Layout
 from ..kernels.target import target
 
@@ -39,12 +41,23 @@ class Tally(NamedTuple):
     peaks: dict[str, Array]
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Raw:
+    """The block of a wrapper that has the base prepare its rows anew at every step."""
+
+    rows: Rows
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    breadth: int = dataclasses.field(default=1, metadata={"static": True})  # how much more memory that takes
+
+
 def each_block(function: Callable[[Block], Result], stack: Block) -> Result:
     """`function` of every block, in memory that does not grow with their number."""
     leaves = jax.tree.leaves(stack)
     count, cells = len(leaves[0]), max(leaf.size // len(leaf) for leaf in leaves)
     if count == 1:
         return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], stack)))
+    cells *= stack.breadth if isinstance(stack, Raw) else 1
     batch = max(1, (WORKING_CELLS << 7 if target().accelerator else WORKING_CELLS) // cells)
     if count <= 2 * batch:
         return jax.vmap(function)(stack)

@@ -25,6 +25,7 @@ BLOCK = 512  # rows in a block of a large group
 LARGE = 32_768  # cells (rows times width) past which a group of several units is cut into blocks
 MODEST_LANES, MODEST_CELLS = 1024, 1 << 20  # a job that is no larger takes a common layout
 WORKING_ROWS = 1 << 18
+MANY_UNITS = 256  # whose padding costs more than compiling for a shorter block
 CHEAP = 250_000  # padded cells that cost less than compiling one more shape
 
 
@@ -65,12 +66,13 @@ def _unit_rows(data: Events | Lifetimes) -> Index:
     return np.diff(data.offsets) if isinstance(data, Events) else np.broadcast_to(1, data.size)
 
 
-def buckets(data: Events | Lifetimes, groups: Groups, extents: Extents | None) -> Iterator[Bucket]:
+def buckets(data: Events | Lifetimes, groups: Groups, extents: Extents | None, breadth: int = 1) -> Iterator[Bucket]:
+    """`breadth` is how many times the usual memory the model needs for a row."""
     rows = groups.reduce(_unit_rows(data)) if isinstance(data, Events) else groups.sizes
     steps = np.ones_like(rows) if extents is None else groups.reduce(extents.steps)
     width = np.ones_like(rows) if extents is None else groups.reduce(extents.width, np.maximum)
     alone = groups.sizes == 1
-    large = (rows * width > LARGE) & ~alone
+    large = (rows * np.maximum(width, breadth) > LARGE) & ~alone
     for group in np.flatnonzero(large):
         yield Bucket(np.array([group]), None)
     classes = [(True, alone), (False, ~alone & ~large)] if isinstance(data, Events) else [(False, ~large)]
@@ -223,8 +225,9 @@ def unit_blocks(data: Events, extents: Extents | None) -> tuple[EventRows, Layou
         return max(least, 1 << (int(size) - 1).bit_length())
 
     steps, width = (1, 1) if extents is None else (round_up(max(each.max(), 4)) for each in extents)
-    layout = _facts(data, doubled(data.longest, 32), steps=steps, width=width, lone=False)
-    units = np.minimum(np.arange(doubled(data.size, 4) if data.size < 256 else round_up(data.size)), data.size - 1)
+    few = data.size < MANY_UNITS
+    layout = _facts(data, doubled(data.longest, 32 if few else 8), steps=steps, width=width, lone=False)
+    units = np.minimum(np.arange(doubled(data.size, 4) if few else round_up(data.size)), data.size - 1)
     rows = _blocks(data, data.offsets[units], data.offsets[units + 1], layout)
     assert isinstance(rows, EventRows)
     return rows, layout
@@ -232,7 +235,8 @@ def unit_blocks(data: Events, extents: Extents | None) -> tuple[EventRows, Layou
 
 def of_like_length(lengths: Index) -> list[Index]:
     """Units in pieces that are worked on together, so that a long one does not pad all the rest."""
-    classes, pieces = np.ceil(np.log2(np.maximum(lengths, 128)) / 2), []
+    shortest = 256 if len(lengths) < 2 * MANY_UNITS else 16
+    classes, pieces = np.ceil(np.log2(np.maximum(lengths, shortest)) / 2), []
     for each in np.unique(classes):
         alike = np.flatnonzero(classes == each)
         pieces += np.array_split(alike, min(len(alike), -(-len(alike) * max(lengths[alike].max(), 1) // WORKING_ROWS)))

@@ -33,7 +33,7 @@ Progress = Callable[[int, int], None]
 WAVE_LANES = 16_384
 WAVE_CELLS = 1 << 21
 WAVE_MATRICES = 1 << 25  # entries in the lanes' Hessians, which the host holds between rounds
-THREAD_ROWS = 1 << 17  # of a pooled group, that are worth a thread of their own
+THREAD_ROWS, INTEGRATED_ROWS = 1 << 17, 1 << 10  # of a pooled group, that are worth a thread of their own
 
 
 class Store(Protocol):
@@ -184,7 +184,7 @@ def _parts(problem: Problem, rows: int, resources: Resources) -> int:
         return min(resources.slots, -(-rows // BLOCK))
     if target().resident or problem.space.size > MANY_PARAMETERS:
         return len(target().devices)
-    return int(np.clip(rows // THREAD_ROWS, 1, resources.slots))
+    return int(np.clip(rows // (INTEGRATED_ROWS if problem.skeleton.integrates else THREAD_ROWS), 1, resources.slots))
 
 
 def _waves(found: list[Bucket], lanes: int, entries: int, resources: Resources) -> Iterator[Bucket]:
@@ -209,7 +209,8 @@ def map_groups(
     # A user's own model may tell by an absent column or event what the data are like.
     shares = problem.portable and not resources.bulk and not problem.skeleton.integrates
     common = common_layout(data, groups, extents, lanes) if shares else None
-    found = [Bucket(np.arange(groups.size), common)] if common else list(buckets(data, groups, extents))
+    breadth = problem.skeleton.breadth
+    found = [Bucket(np.arange(groups.size), common)] if common else list(buckets(data, groups, extents, breadth))
     waves = list(_waves(found, lanes, problem.space.entries, resources))
     threads = 1 if resources.executor else max(1, resources.slots // len(waves))
     sharing = Sharing(resources.dtype, threads, 1 if resources.bulk else lanes)

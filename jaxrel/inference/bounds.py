@@ -21,6 +21,7 @@ SIDES = ("both", "lower", "upper")
 # The rule of "auto", from the coverage that benchmarks/bounds.py measures. Counts are failures per free parameter.
 CALIBRATED_BELOW, WALD_FROM = 8, 25
 WALD_ERROR = 0.25  # the greatest standard error of a log or a logit with which Wald bounds hold
+MOST_INTEGRATED = 2000  # failures
 MOST_SIMULATED = 100_000  # parts in a group that "auto" will simulate
 
 Limits = Float[np.ndarray, "groups arguments 2"]
@@ -89,6 +90,8 @@ class Uncertainty:
             kinds = [np.isin(links, ("log", "from zero")), links == "logit", links == "up to one"]
             errors = self.stderr / np.select(kinds, [values, values * (1 - values), 1 - values], steps)
         absent = np.isnan(values) | space.each_entry(lambda slot: slot.searched)
+        if fitted.model.integrates:  # with so many failures a profile takes minutes, so a boundary counts as known
+            absent |= information.on_boundary(space, values) & (fitted.arrays["failures"] > MOST_INTEGRATED)[:, None]
         regular = (each >= WALD_FROM) & np.all((errors <= WALD_ERROR) | ~space.estimated | absent, axis=1)
         regular &= fitted.model.regular
         # A bootstrap is no guide where hidden states can swap places, or a truth on a boundary would be simulated.

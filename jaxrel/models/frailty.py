@@ -19,6 +19,7 @@ from ..core.parameters import Parametric, Value, as_parameter, parameter
 from ..core.plans import LifePlan, Plan
 from ..core.precision import precise, precise_with
 from ..core.prospects import Own
+from ..core.sample import Raw
 from ..data import Data, Events, Lifetimes, Rows
 from ..data.events import EventRows
 from ..data.groups import Groups
@@ -33,7 +34,7 @@ from .frail_accounts import FrailAccount
 from .power_law import PowerLaw, watched
 from .process import Process
 from .units import each_padded_unit
-from .wrapper import Raw, Wrapper
+from .wrapper import Wrapper
 
 FEWEST_NODES, MOST_NODES = 32, 256
 
@@ -89,7 +90,7 @@ class Frailty(Wrapper):
     # ---- likelihood
 
     def prepare(self, rows: Rows, layout: Layout) -> Raw:
-        return Raw(rows, layout)
+        return Raw(rows, layout, self.breadth)
 
     prepare_residuals = prepare
 

@@ -17,13 +17,13 @@ from ..core.model import Model
 from ..core.parameters import Parametric, Value, as_parameter, numbers_and_gaps, parameter
 from ..core.plans import EventPlan, LifePlan, Plan
 from ..core.prospects import Own
-from ..core.sample import Tally
+from ..core.sample import Raw, Tally
 from ..data import Data, Lifetimes, Rows
 from ..data.lifetimes import LifeRows
 from ..data.table import Layout, as_array, evolve, library_of
 from ..errors import InputError
 from ..solvers.space import Domain, Slot, Space, Values
-from .wrapper import Raw, Wrapper
+from .wrapper import Wrapper
 
 MOST_LEVELS = 100
 ENDLESS = 64.0  # a log life this much longer stands in for an infinite one
@@ -181,7 +181,7 @@ class Regression(Wrapper):
         return block.rows.rescaled(jnp.exp(-self._log_factor(block.rows)))
 
     def prepare(self, rows: Rows, layout: Layout) -> Raw:
-        return Raw(rows, layout)
+        return Raw(rows, layout, self.breadth)
 
     prepare_residuals = prepare
 

@@ -1,10 +1,8 @@
 """The base of models that are built around another."""
 
-import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
@@ -16,7 +14,7 @@ from ..core.findings import Description, Findings
 from ..core.model import Model
 from ..core.plans import Plan
 from ..core.prospects import Own
-from ..core.sample import Sample, Tally
+from ..core.sample import Raw, Sample, Tally
 from ..data import Data, Events, Lifetimes, Rows
 from ..data.groups import Groups
 from ..data.lifetimes import LifeRows
@@ -25,15 +23,6 @@ from ..data.table import Layout, evolve
 from ..solvers.space import Space, Values
 
 T = TypeVar("T")
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Raw:
-    """The block of a wrapper that has the base prepare its rows anew at every step."""
-
-    rows: Rows
-    layout: Layout = dataclasses.field(metadata={"static": True})
 
 
 class _Inside(NamedTuple):

@@ -50,6 +50,9 @@ def key_figures(fit: Fit, level: float, method: str) -> Iterator[Key]:
     for entry, label in enumerate(fit.labels):
         if label in fit._description.headlines and fit._space.estimated[entry] and np.isfinite(values[entry]):
             yield Key.of(fit._description.headlines[label], [values[entry], *limits[entry]])
+    if fit._fitted.model.frailty() is not None:
+        name, _, *factor = fit.factors(level).row(0)
+        yield Key.of(f"The worst unit, {name}, over the average", factor, " times")
     if fit.failures:
         watched = np.sum(np.asarray(fit.data.gap) * (fit.data.kind != START))
         yield Key("Running time per failure so far", roughly(watched / fit.failures) + unit)
