@@ -1,13 +1,12 @@
 """`analyze`: how often it names the kind of a simulated fleet; and its time and memory on the public files."""
 
 import resource
-from collections.abc import Callable
 
 import numpy as np
 import polars as pl
 from frailty import PERSISTENT, fleets
 from harness import figure, run
-from start_up import REFERENCE, with_a_new_cache
+from start_up import REFERENCE, REPORT, Row, in_turn
 
 import jaxrel
 from jaxrel import BrownProschan, Frailty, PowerLaw, VirtualAge, Weibull
@@ -51,17 +50,10 @@ def kinds() -> None:
 
 def speed() -> None:
     """`jaxrel analyze --report`, over a process that imports JAX and jits one addition"""
-
-    def work(ratio: Callable[..., float], folder: str) -> None:
-        def on(name: str) -> float:
-            return ratio(f"analyze {REFERENCE / name}.csv --report {folder}/page.html")
-
-        figure("the engines, first run", on("offroad_engines"), at_most=30)
-        figure("again", on("offroad_engines"), at_most=8)
-        figure("the 2,048 computer nodes", on("lanl_fleet"))
-        figure("peak memory", resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6, "GB", at_most=2)
-
-    with_a_new_cache(work)
+    engines, nodes = (f"analyze {REFERENCE / name}.csv {REPORT}" for name in ("offroad_engines", "lanl_fleet"))
+    rows = Row("the engines, first run", engines, 30), Row("again", engines, 8), Row("the 2,048 computer nodes", nodes)
+    in_turn(*rows, rounds=1)
+    figure("peak memory", resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6, "GB", at_most=2)
 
 
 if __name__ == "__main__":

@@ -5,59 +5,64 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from harness import figure, run, timed
 
 REFERENCE = Path(os.environ.get("JAXREL_REFERENCE_DATA", Path(__file__).parents[2] / "shared/data/public"))
+REPORT = "--report {folder}/page.html"
 PROSCHAN = f"{REFERENCE / 'proschan.csv'} --unit aircraft --gap hours --by unit"
 
 
-def with_a_new_cache(work: Callable[[Callable[..., float], str], None]) -> None:
+class Row(NamedTuple):
+    name: str
+    command: str  # in which {folder} is the cache's
+    at_most: float | None = None
+
+
+def in_turn(*rows: Row, rounds: int = 3) -> None:
+    """Each round starts with an empty cache. Like the bare process, every command counts with its shortest time."""
     if not (REFERENCE / "offroad_engines.csv").exists():
         return print("skipped: the reference data are absent; set JAXREL_REFERENCE_DATA")
     compileall.compile_dir(Path(__file__).parents[1] / "jaxrel", quiet=1)  # as installing does
-    with tempfile.TemporaryDirectory() as folder:
 
-        def seconds(*arguments: str, repeats: int = 1) -> float:
-            options = {"env": os.environ | {"JAXREL_CACHE_DIR": folder}, "check": True, "capture_output": True}
-            return timed(lambda: subprocess.run([sys.executable, *arguments], **options), repeats)[0]
+    def seconds(folder: str, *arguments: str) -> float:
+        options = {"env": os.environ | {"JAXREL_CACHE_DIR": folder}, "check": True, "capture_output": True}
+        return timed(lambda: subprocess.run([sys.executable, *arguments], **options))[0]
 
-        baseline = seconds("-c", "import jax; jax.jit(lambda x: x + 1)(1.0)", repeats=3)
-        figure("the bare process", baseline, "s")
-        return work(lambda command: seconds("-m", "jaxrel", *command.split()) / baseline, folder)
+    def one_round() -> list[float]:
+        with tempfile.TemporaryDirectory() as folder:
+            return [seconds(folder, "-m", "jaxrel", *row.command.format(folder=folder).split()) for row in rows]
+
+    baseline = min(seconds("", "-c", "import jax; jax.jit(lambda x: x + 1)(1.0)") for _ in range(3))
+    figure("the bare process", baseline, "s")
+    for row, *times in zip(rows, *(one_round() for _ in range(rounds)), strict=True):
+        figure(row.name, min(times) / baseline, at_most=row.at_most)
 
 
 def fit() -> None:
     """`jaxrel fit` with the default bounds; each file after the first of a model is of another size"""
 
-    def work(ratio: Callable[..., float], folder: str) -> None:
-        def on(model: str, name: str, flags: str = "") -> float:
-            return ratio(f"fit {model} {REFERENCE / name}.csv {flags}")
+    def on(model: str, name: str, flags: str = "") -> str:
+        return f"fit {model} {REFERENCE / name}.csv {flags}"
 
-        report = f"--report {folder}/page.html"
-        figure("brown-proschan on the engines, first run ever", on("brown-proschan", "offroad_engines"), at_most=5)
-        figure("the same again", on("brown-proschan", "offroad_engines"), at_most=2)
-        figure("then on the valve seats", on("brown-proschan", "valve_seats"), at_most=2)
-        figure("the valve seats with the first report", on("brown-proschan", "valve_seats", report))
-        figure("then the engines with a report", on("brown-proschan", "offroad_engines", report), at_most=4)
-        figure("weibull on the alloy, first run", on("weibull", "alloy"))
-        figure("then on the armature bars", on("weibull", "armature_bars"), at_most=2)
-        figure("the bearing cages: the first calibrated bounds", on("weibull", "bearing_cage"))
-        figure("then the shock absorbers, calibrated too", on("weibull", "shock_absorbers"), at_most=2)
-
-    with_a_new_cache(work)
+    in_turn(
+        Row("brown-proschan on the engines, first run ever", on("brown-proschan", "offroad_engines"), 5),
+        Row("the same again", on("brown-proschan", "offroad_engines"), 2),
+        Row("then on the valve seats", on("brown-proschan", "valve_seats"), 2),
+        Row("the valve seats with the first report", on("brown-proschan", "valve_seats", REPORT)),
+        Row("then the engines with a report", on("brown-proschan", "offroad_engines", REPORT), 4),
+        Row("weibull on the alloy, first run", on("weibull", "alloy")),
+        Row("then on the armature bars", on("weibull", "armature_bars"), 2),
+        Row("the bearing cages: the first calibrated bounds", on("weibull", "bearing_cage")),
+        Row("then the shock absorbers, calibrated too", on("weibull", "shock_absorbers"), 2),
+    )
 
 
 def select() -> None:
     """`jaxrel select` on the Proschan file by unit"""
-
-    def work(ratio: Callable[..., float], _: str) -> None:
-        figure("first run", ratio(f"select {PROSCHAN}"), at_most=15)
-        figure("later runs", ratio(f"select {PROSCHAN}"), at_most=5)
-
-    with_a_new_cache(work)
+    in_turn(Row("first run", f"select {PROSCHAN}", 15), Row("later runs", f"select {PROSCHAN}", 5))
 
 
 if __name__ == "__main__":

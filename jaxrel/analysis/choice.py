@@ -14,7 +14,9 @@ from ..errors import InputError, check_choice, check_count, check_level, check_l
 from ..inference.bootstrap import likelihood_ratio_test
 from ..inference.fitted import Fitted
 from ..inference.goodness import misfit_after_pm
+from ..inference.replication import compile_draws
 from ..inference.wald import TestResult
+from ..kernels.target import begin_early
 from ..laws.law import Law
 from ..models.frailty import Frailty
 from ..models.markov_switching import MarkovSwitching
@@ -341,6 +343,8 @@ def select_states(
     for k in range(2, max_states + 1):
         if not going.any():
             break
+        if method == "bootstrap":
+            begin_early(functools.partial(compile_draws, fits[k - 1]._fitted))
         fits[k] = fitted(k)
         test = _step_up(method, fits[k - 1], fits[k], going, replications, seed, enough)
         going = test.statistic > 0 if method == "bic" else test.p_value <= level

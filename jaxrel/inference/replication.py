@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -12,13 +12,15 @@ from ..core.plans import EventPlan, LifePlan, Plan
 from ..core.simulation import assemble, first_capacity, larger_capacity, overflowed
 from ..data import Data, Lifetimes, Rows
 from ..data.groups import Groups
+from ..data.kinds import PAD
 from ..data.table import Index, evolve
 from ..fitting.problem import Problem
-from ..fitting.program import program
+from ..fitting.program import SMALL, program
 from ..kernels.target import target
 from .fitted import Fitted
 
 DRAW_CELLS = 1 << 17  # rows drawn in one call
+SHARED = ("inspections", "masks")  # by all the parts of a plan
 BATCH_CELLS = 1 << 20  # rows simulated and fitted at a time
 
 
@@ -51,25 +53,36 @@ def _draw(problem: Problem, capacity: int, seed: jax.Array, _: None, lane: tuple
     return problem.holding(values).draw(key, plan, capacity)
 
 
+def _roomy(sources: Sources) -> Sources:
+    """With spare parts at the end, so that small tables share one program. Each part's draw is as without them."""
+    plans, size = sources.plans, max(64, 1 << (sources.units - 1).bit_length())
+    alone = isinstance(plans, LifePlan) and plans.failures is None and plans.batch is None
+    if not (alone and sources.problem.portable and size <= SMALL):
+        return sources
+    parts = np.minimum(np.arange(size), sources.units - 1)
+    each = {name: leaf[:, parts] for name, leaf in plans._asdict().items() if leaf is not None and name not in SHARED}
+    return sources._replace(plans=plans._replace(**each))
+
+
 def replicate(sources: Sources, which: Index, numbers: Index, seed: int) -> tuple[Data, Groups]:
     """Replication `numbers[i]` of source `which[i]`. It depends on nothing else, so batches can be cut anywhere."""
 
     def chunk(start: int, width: int, capacity: int) -> Rows:
         index = np.minimum(np.arange(start, start + width), len(which) - 1)
-        _, values, plans, streams, _ = sources.take(which[index])
+        _, values, plans, streams, _ = roomy.take(which[index])
         lane = (streams.astype(np.uint32), numbers[index].astype(np.uint32), values, plans)
         return program(_draw, sources.problem, capacity)(np.asarray(seed), None, lane)
 
-    capacity = first_capacity(sources.plans)
+    capacity, roomy = first_capacity(sources.plans), _roomy(sources)
     with jax.enable_x64(True):
         while True:
-            width = int(np.clip(DRAW_CELLS // (sources.units * max(capacity, 1)), 1, 256))
+            width = int(np.clip(DRAW_CELLS // (roomy.units * max(capacity, 1)), 1, 256))
             width = -(-width // len(target().devices)) * len(target().devices)
             parts = [chunk(start, width, capacity) for start in range(0, len(which), width)]
             if not any(map(overflowed, parts)):
                 break
             capacity = larger_capacity(capacity, sources.units)
-    rows = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(which)], *parts)
+    rows = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(which), : sources.units], *parts)
     plans = sources.plans._replace(covariates=jax.tree.map(lambda leaf: leaf[which], sources.plans.covariates))
     if isinstance(plans, LifePlan) and plans.batch is not None:
         plans = plans._replace(batch=plans.batch[which])
@@ -108,3 +121,20 @@ def fitted_sources(fitted: Fitted, chosen: Index) -> Iterator[tuple[Index, Sourc
             plans = jax.tree.map(lambda *leaves: np.stack(leaves), *(plan for _, plan in members))
             streams = np.array([stream_of(None if fitted.names is None else fitted.names[g]) for g in groups])
             yield groups, Sources(fitted.problem, fitted.values[groups], plans, streams, fitted.data.resolution)
+
+
+def copies_of_log(fitted: Fitted, copies: int, seed: int) -> Data:
+    """So many copies of one group's log. Each unit is drawn alone, so that logs of any size share a program."""
+    plan = cast(EventPlan, fitted.model.design_like(fitted.data))
+    spare = (0, 0), (0, max(16, 1 << (plan.gap.shape[1] - 1).bit_length()) - plan.gap.shape[1])
+    plan = plan._replace(gap=np.pad(plan.gap, spare), kind=np.pad(plan.kind, spare, constant_values=PAD))
+    count, plans = len(plan.gap), jax.tree.map(lambda leaf: leaf[:, None], plan)
+    values = np.broadcast_to(fitted.values, (count, fitted.values.shape[1]))
+    sources = Sources(fitted.problem, values, plans, np.arange(count), fitted.data.resolution)
+    return replicate(sources, *np.divmod(np.arange(count * copies), copies), seed)[0]
+
+
+def compile_draws(fitted: Fitted) -> None:
+    """What a bootstrap of this fit will need, for a thread that has nothing else to do."""
+    for _, sources in fitted_sources(fitted, np.flatnonzero(fitted.converged)[:1]):
+        replicate(sources, np.zeros(1, int), np.zeros(1, int), 0)

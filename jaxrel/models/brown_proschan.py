@@ -35,6 +35,7 @@ from .hidden_ages import BY_PM, BY_REPAIR, CERTAIN, NOTHING, Chances, Course
 from .maintenance import Maintenance, checked_plan, is_zero
 from .paths import Standing, State
 from .power_law import PowerLaw
+from .units import each_padded_unit, each_unit
 
 CHANCES = {"perfect_pm": "A PM", "perfect_repair": "A repair"}
 
@@ -284,7 +285,9 @@ class BrownProschan(Maintenance):
         Returns:
             For each row, the probability that its event renewed the unit: for a PM, that it worked.
         """
-        chances, met = self.each_unit(_renewals, data), self.meet(data)[1]
+        met = self.meet(data)[1]
+        each = each_padded_unit if data.size == 1 else each_unit  # as for a timeline, whatever the unit's length
+        chances = each(self, _renewals, data)[:, : met.longest]
         if met.rows == data.rows:
             return chances
         assert isinstance(met, Events)

@@ -27,7 +27,7 @@ def each_unit(model: Model, function: Callable[..., T], data: Events, **argument
 
 
 def each_padded_unit(model: Model, function: Callable[..., T], data: Events, **arguments: Numbers) -> T:
-    """The same for a result that has no axis of rows or states. Logs of about one size then share a program."""
+    """The same, with any axis of rows or states left padded. Logs of about one size then share a program."""
     if library_of(model, data) is not np:
         return each_unit(model, function, data, **arguments)
     batched, (model, met) = _has_units(model, data), model.meet(data)

@@ -13,7 +13,7 @@ from ..data import Events
 from ..data.calendar import as_recorded
 from ..data.kinds import END, FAILURE, PM
 from ..errors import InputError
-from ..inference.replication import fitted_sources, replicate
+from ..inference.replication import copies_of_log
 from ..laws import recurrence
 from .style import COLOURS, DATA, age_label, axes, band, single, text
 
@@ -25,8 +25,7 @@ def _count_since(model: Model, t: np.ndarray) -> Array | None:
 
 def _simulated_mean(fit: Fit, t: np.ndarray) -> np.ndarray:
     """Of fleets drawn from the fit with the data's own design, for as long as they are watched."""
-    copies, first = int(np.clip(20_000 // fit.data.rows, 1, 200)), np.zeros(1, int)
-    log, _ = replicate(next(fitted_sources(fit._fitted, first))[1], first.repeat(copies), np.arange(copies), 0)
+    log = copies_of_log(fit._fitted, int(np.clip(20_000 // fit.data.rows, 1, 200)), 0)
     curve = recurrence.mean_cumulative(cast(Events, as_recorded(log)))
     return np.where(t <= curve.last_time * (1 + 1e-9), curve(t), np.nan)
 
