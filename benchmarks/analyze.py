@@ -2,6 +2,7 @@
 
 import resource
 
+import jax
 import numpy as np
 import polars as pl
 from frailty import PERSISTENT, fleets
@@ -19,6 +20,7 @@ PARTS = {  # by the flags that name the kind: a truth, and the age to which 400 
     "lognormal": (jaxrel.LogNormal(4, 0.8), 300),
     "threshold": (jaxrel.Threshold(Weibull(1.6, 60), 50), 200),
     "mixed-population": (jaxrel.MixedPopulation(2, Weibull([2.5, 4], [20, 200]), [0.3, 0.7]), 250),
+    "competing-modes": (jaxrel.CompetingModes(Weibull([1.2, 3.5], [300, 150])), 180),
 }
 UNITS = {  # likewise, for 24 units
     "power-law --fix shape=1": (PowerLaw(1, 90), TO_AGE),
@@ -39,11 +41,16 @@ def _named(kind: str, data: jaxrel.Events | jaxrel.Lifetimes, by: str) -> None:
     print("  else:", dict(chosen.filter(pl.col("flags") != kind)["flags"].value_counts().rows()), flush=True)
 
 
-def kinds() -> None:
-    """100 simulated fleets of each kind"""
+def parts() -> None:
+    """100 simulated fleets of each kind of part"""
     for kind, (truth, until) in PARTS.items():
-        parts = truth.simulate(0, parts=400 * FLEETS, until=until)
-        _named(kind, jaxrel.Lifetimes(parts.time.reshape(FLEETS, -1), parts.failed.reshape(FLEETS, -1)), "group")
+        lives = truth.simulate(0, parts=400 * FLEETS, until=until)
+        time, failed, cause = jax.tree.map(lambda v: v.reshape(FLEETS, -1), (lives.time, lives.failed, lives.cause))
+        _named(kind, jaxrel.Lifetimes(time, failed, cause=cause), "group")
+
+
+def units() -> None:
+    """and of each kind of repairable unit"""
     for kind, (truth, design) in UNITS.items():
         _named(kind, fleets(truth, FLEETS, 24, **design), "fleet")
 
@@ -57,4 +64,4 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    run(kinds, speed)
+    run(parts, units, speed)

@@ -23,7 +23,8 @@ def groups_of(truth: jaxrel.Model, groups: int, until: float, seed: int = 0) -> 
     return jaxrel.Lifetimes(time, failed, cause=cause)
 
 
-def _race(truth: jaxrel.Model, until: float, peers: dict[str, Peer], compared: int) -> None:
+def _race(truth: jaxrel.Model, until: float, peers: dict[str, tuple[Peer, int]]) -> None:
+    """Each peer fits so many of the groups."""
     parts = groups_of(truth, GROUPS, until)
     causes = parts.failed if parts.cause is None else parts.cause
     tables = [each.reshape(GROUPS, -1) for each in (parts.time, parts.failed, causes)]
@@ -39,10 +40,10 @@ def _race(truth: jaxrel.Model, until: float, peers: dict[str, Peer], compared: i
         seconds,
         f"s ({first:.1f} s with compilation; {np.mean(fits.status == 'converged'):.2%} converged)",
     )
-    for name, peer in peers.items():
+    for name, (peer, compared) in peers.items():
         with warnings.catch_warnings(action="ignore"):
             peer(*(table[0] for table in tables))
-            spent, theirs = timed(lambda p=peer: [p(*(table[n] for table in tables)) for n in range(compared)])
+            spent, theirs = timed(lambda p=peer, c=compared: [p(*(table[n] for table in tables)) for n in range(c)])
         spent *= GROUPS / compared
         figure(f"  ratio to {name} ({spent:,.0f} s, from {compared} groups)", spent / seconds, at_least=300)
         figure("  share as high", np.mean(fits.loglik[:compared] >= np.array(theirs) - 1e-3), at_least=0.99)
@@ -68,9 +69,9 @@ def speed() -> None:
     def offset(time: np.ndarray, failed: np.ndarray, _: np.ndarray) -> float:
         return surpyval.Weibull.fit(time, 1 - failed, offset=True).log_likelihood
 
-    _race(MODES, 180, {"SurPyval": by_cause}, 100)
-    _race(DELAYED, 350, {"SurPyval": offset, "reliability": fitter(Fitters.Fit_Weibull_3P)}, 100)
-    _race(MIXTURE, 250, {"SurPyval": mixed, "reliability": fitter(Fitters.Fit_Weibull_Mixture)}, 10)
+    _race(MODES, 180, {"SurPyval": (by_cause, 100)})
+    _race(DELAYED, 350, {"SurPyval": (offset, 100), "reliability": (fitter(Fitters.Fit_Weibull_3P), 100)})
+    _race(MIXTURE, 250, {"SurPyval": (mixed, 10), "reliability": (fitter(Fitters.Fit_Weibull_Mixture), 100)})
 
 
 def starts() -> None:

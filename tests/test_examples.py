@@ -7,7 +7,6 @@ import contextlib
 import io
 import re
 import shlex
-import shutil
 from pathlib import Path
 
 import nbformat
@@ -49,9 +48,6 @@ def test_notebook(path, tmp_path, monkeypatch):
     "path", [pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.stem not in QUICK_PAGES)) for p in PAGES]
 )
 def test_page(path, cli, tmp_path, monkeypatch):
-    shutil.copytree(
-        ROOT / "jaxrel" / "datasets", tmp_path / "jaxrel" / "datasets", ignore=shutil.ignore_patterns("*.py")
-    )
     monkeypatch.chdir(tmp_path)
     text = path.read_text().replace("\\\n", "")
     for name, content in re.findall(r'```\w+ title="(.*?)"\n(.*?)```', text, re.S):
@@ -71,3 +67,12 @@ def test_the_tutorials_model_is_short():
         r'```python title="log_linear.py"\n(.*?)```', (ROOT / "docs/your-own-model.md").read_text(), re.S
     )
     assert source[1].count("\n") < 80 and not re.search(r"(from|import) jaxrel\.", source[1])
+
+
+def test_the_examples_are_written_and_replace_nothing(cli, tmp_path):
+    listed = cli("examples", tmp_path / "new").out.split()
+    assert listed == cli("examples", tmp_path / "new").out.split() and len(listed) == 5
+    assert all(Path(each).read_bytes() == (ROOT / "jaxrel/datasets" / Path(each).name).read_bytes() for each in listed)
+    Path(listed[0]).write_text("mine")
+    assert listed[0] in cli("examples", tmp_path / "new", code=2).err and Path(listed[0]).read_text() == "mine"
+    assert "cannot write" in cli("examples", listed[0], code=2).err

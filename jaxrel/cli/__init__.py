@@ -14,6 +14,7 @@ from ..errors import InputError
 from .analyzing import analyze
 from .choosing import compare, select
 from .deciding import decide
+from .examples import examples
 from .fitting import fit, predict
 from .forecasting import forecast
 from .hardware import check_gpu
@@ -26,7 +27,8 @@ from .testing import test
 
 INTERRUPTED = 130
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (analyze, fit, forecast, predict, select, test, compare, decide, simulate, study, demo, check_gpu):
+ANSWERING = (analyze, fit, forecast, predict, select, test, compare, decide)
+for command in (*ANSWERING, simulate, study, examples, demo, check_gpu):
     app.command(cls=Grouped)(command)
 
 

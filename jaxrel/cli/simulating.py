@@ -140,7 +140,7 @@ def demo(
         fleet = truth.simulate(seed, units=units, failures=failures)
         for _ in range(2):
             began = time.perf_counter()
-            fits = jaxrel.fit(jaxrel.MarkovSwitching(), fleet, by="unit", starts=1, **options)
+            fits = jaxrel.fit(jaxrel.MarkovSwitching(), fleet, by="unit", **options)
             seconds.append(time.perf_counter() - began)
     print(f"Simulated {units:,} units of {failures:,} failures each, with two causes that nobody recorded.")
     print(*findings(fits), end="\n\n")
