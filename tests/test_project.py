@@ -79,7 +79,9 @@ def test_docstrings_name_the_arguments_and_the_result():
     members = [getattr(kind, name, None) for kind in classes for name in dir(kind) if not name.startswith("_")]
     functions = [getattr(p, name) for p in PACKAGES for name in p.__all__] + members
     assert all(inspect.getdoc(each) for each in [*classes, *(m for m in members if isinstance(m, property))])
-    for function in (f for f in functions if inspect.isroutine(f) and "jaxrel" in getattr(f, "__module__", "")):
+    for function in (
+        f for f in filter(callable, functions) if inspect.isroutine(f) and "jaxrel" in getattr(f, "__module__", "")
+    ):
         text, signature = inspect.getdoc(function), inspect.signature(function)
         assert text and (signature.return_annotation is None or re.search("(?i)returns|yields", text)), function
         if function.__doc__:  # an override without one may rename its arguments

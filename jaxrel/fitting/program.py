@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.dtypes import canonicalize_dtype
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
 from jax.stages import Compiled, Lowered
 from jaxtyping import Int
 
@@ -80,7 +80,8 @@ def _mesh() -> Mesh:
 
 
 def on_devices(division: PartitionSpec) -> Sharding:
-    return NamedSharding(_mesh(), division) if len(target().devices) > 1 else SingleDeviceSharding(target().devices[0])
+    devices = target().devices
+    return NamedSharding(_mesh(), division) if len(devices) > 1 else make_single_device_sharding(devices[0])
 
 
 def lanewise(function: Callable) -> Callable:

@@ -24,7 +24,7 @@ def under_triangle(function, t, tick):
     def weighted(x):
         return function(x) * (1 - abs(x - t) / tick) / tick
 
-    return sum(integrate.quad(weighted, max(a, 0), a + tick)[0] for a in (t - tick, t))
+    return sum(integrate.quad(weighted, max(a, 0), a + tick)[0] for a in (t - tick, t) if a + tick > 0)
 
 
 @pytest.mark.parametrize("shape", [0.6, 1.0, 3.0])
