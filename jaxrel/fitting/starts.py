@@ -18,6 +18,7 @@ AGREEING, ALIKE = 3, 0.01  # so many starts must end this near the best
 LATE = 50  # steps; more than EM takes where it only starts Newton's method
 FAR_BELOW = 3.0  # a start on which EM has settled so far below another is not polished
 GLANCE = 14  # the steps after which a start that is that near may stop
+LATER_GLANCES = (25, 39)  # where EM goes all the way, the last digits take most of its steps
 AMPLE = 12  # failures per parameter. With fewer, a likelihood often has maxima that few starts find.
 FLAT = 8.0  # a likelihood that gains less than this over a constant rate has such maxima too
 RIVAL, NARROW = 0.02, 0.15  # per failure: how far below the highest a surveyed start, and the second, is still climbed
@@ -71,6 +72,10 @@ class Starts:
         heights, status = self._heights(chosen), self.states[..., STATUS]
         top = np.where(status[leader] == CONVERGED, heights[leader], np.inf)[:, None]
         self._count_as_finished(chosen, top, ALIKE)
+        to_the_top = isinstance(first := self.solvers[0], AcceleratedEM) and first.final
+        for steps in LATER_GLANCES if to_the_top and self.settings.max_steps > LATER_GLANCES[-1] else ():
+            self.climb(chosen, steps)
+            self._count_as_finished(chosen, top, ALIKE)
         self._finish(chosen)
 
     def _count_as_finished(self, chosen: np.ndarray, top: Float[np.ndarray, "groups 1"], within: float) -> None:
