@@ -24,6 +24,7 @@ QUESTIONS = {
     "units": ("Do the units differ, and which are worst?", "differences between units"),
 }
 ANSWERS = {True: "Yes.", False: "No.", None: "Unclear."}
+BATHTUB = "first falls, as weak parts fail, and then rises"
 UNKNOWN, UNSEEN = "The data cannot tell.", "No sign of it."
 
 
@@ -48,7 +49,7 @@ def _course_of_hazard(fit: Fit) -> tuple[bool | None, str]:
     if hazard.max() > 1.2 * max(hazard[0], hazard[-1]) and hazard[-1] < 3 * hazard[0]:
         return None, f"{span} rises and then falls."
     if hazard.min() < min(hazard[0], hazard[-1]) / 1.2:
-        return True, f"{span} first falls, as weak parts fail, and then rises."
+        return True, f"{span} {BATHTUB}."
     if hazard.max() < 1.2 * hazard.min():
         return None, f"{span} hardly changes."
     if hazard[-1] > hazard[0]:
@@ -148,8 +149,12 @@ class Verdicts:
         return f"The models that would show {QUESTIONS[topic][1]} are out of the running; their table says why."
 
     def _on_causes(self) -> Finding:
-        """The best model may do without causes that the file itself records."""
+        """The best model may do without causes that the file records, or that its own hazard suggests."""
         found, recorded = self.on("causes"), modes_in(self.data)
+        lives = isinstance(self.data, Lifetimes) and found.answer == UNSEEN
+        if lives and len(recorded) < 2 and BATHTUB in _course_of_hazard(self.best.fit)[1]:
+            text = "A hazard that falls and then rises often has two, though no model with several causes fits better."
+            return found._replace(answer="Perhaps.", text=text)
         if len(recorded) < 2 or self.best.fit.data.cause is not None:
             return found
         listed = f"The failures have {len(recorded):,} recorded causes"

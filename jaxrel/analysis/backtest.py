@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
+from ..core.findings import unit_of
 from ..core.plans import LifePlan
 from ..data import Data, Events, Lifetimes
 from ..data.groups import Groups
@@ -144,10 +145,11 @@ class Backtest:
     def summary(self) -> str:
         """Returns the outcome in a sentence."""
         ahead = self.forecast
+        ago = f"{ahead.horizon:g}{unit_of(ahead.fit.data)} ago"
         if np.isnan(ahead.expected):
-            return f"The data up to {ahead.horizon:g} ago give no forecast. {' '.join(ahead._sentences())}"
+            return f"The data up to {ago} give no forecast. {' '.join(ahead._sentences())}"
         return (
-            f"From the data up to {ahead.horizon:g} ago, the forecast was {ahead.expected:,.1f} failures "
+            f"From the data up to {ago}, the forecast was {ahead.expected:,.1f} failures "
             f"({ahead.lower:,.0f} to {ahead.upper:,.0f}). There were {self.actual:,.0f}, "
             f"{'inside' if self.held else 'outside'} that {ahead.level:.0%} range."
         )

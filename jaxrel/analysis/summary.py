@@ -171,7 +171,8 @@ def cautions(fit: Estimates, most: int = MOST_ROWS) -> list[str]:
         for note in notes[: len(notes) - len(fit.data.labels.cautions)]:
             gathered.setdefault(f"{BOUNDARY}: some estimates." if note.startswith(BOUNDARY) else note, []).append(name)
     own = [f"{', '.join(names[:8])}{' and others' * (len(names) > 8)}: {note}" for note, names in gathered.items()]
-    return [*own, *fit.data.labels.cautions]
+    rest = f"The notes above are of the first {most:,} groups. Every group's are in `notes`, and in --json."
+    return [*own, *[rest] * (bool(own) and len(head) < len(fit)), *fit.data.labels.cautions]
 
 
 def grids(fit: Answers, level: float, method: str) -> list[Grid]:

@@ -87,11 +87,18 @@ class Labels:
         )
 
     def using(self, *names: str | None) -> "Labels":
-        """Without the cautions that these columns went unused, now that they are groups or covariates."""
+        """Without the word that these columns went unused, now that they are groups or covariates."""
         wanted = {plain_name(name) for name in names if isinstance(name, str)}
         openings = tuple(unused_column(name) for name in self.columns if plain_name(name) in wanted)
         kept = tuple(caution for caution in self.cautions if not caution.startswith(openings))
-        return self if kept == self.cautions else dataclasses.replace(self, cautions=kept)
+
+        def still_unused(listed: re.Match) -> str:
+            left = [name for name in listed[1].split(", ") if plain_name(name) not in wanted]
+            return f"; not used: {', '.join(left)}" * bool(left)
+
+        reading = re.sub(r"; not used: (.*?)(?=;|\. |\.$)", still_unused, self.reading) if wanted else self.reading
+        same = (kept, reading) == (self.cautions, self.reading)
+        return self if same else dataclasses.replace(self, cautions=kept, reading=reading)
 
     def column(self, name: str) -> Column:
         matches = [key for key in self.columns if key == name] or [

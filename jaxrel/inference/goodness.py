@@ -85,6 +85,7 @@ def misfit_chance(fitted: Fitted, seed: int = 0) -> float:
         return np.nan
     try:
         measure = functools.partial(_replicated, fitted.model, dataclasses.replace(fitted.settings, starts=1))
-        return float(bootstrap_test(fitted, observed, measure, 99, seed, enough=10).p_value[0])
+        chance = float(bootstrap_test(fitted, observed, measure, 99, seed, enough=10).p_value[0])
+        return chance if chance < 1 else np.nan  # if every replication does worse, it is the rounding that was tested
     except InputError:
         return np.nan

@@ -80,7 +80,8 @@ def unit_grids(fit: Fit, level: float, method: str) -> list[Grid]:
 
 def _with_intervals(fit: Fit, level: float, method: str) -> Grid:
     grid, head = group_grid(fit, MOST_ROWS), fit._some(np.arange(min(len(fit), MOST_BOUNDED)), fit.by)
-    entries, how = [fit.labels.index(label) for label in grid.header[4:]], np.unique(head.confint(level, method).method)
+    entries, methods = [fit.labels.index(label) for label in grid.header[4:]], head.confint(level, method).method
+    how = np.unique(np.asarray(methods)[head._fitted.converged | ~head._fitted.converged.any()])
     found = np.concatenate([head._fitted.values[:, entries, None], head._limits(level, method)[:, entries]], axis=-1)
     texts = ([rounded(each) for each in group] for group in found)
     rows = [
@@ -111,8 +112,21 @@ def check_of_fit(fit: Fit) -> tuple[bool | None, str]:
     )
 
 
+def _across_groups(fit: Fit) -> Iterator[str]:
+    """The estimates spread more than the truth does, so this claims no difference between the groups."""
+    if fit.by is None or fit._fitted.converged.sum() < 2:
+        return
+    names, values = np.array(fit.groups)[fit._fitted.converged], fit._fitted.values[fit._fitted.converged]
+    for entry in np.flatnonzero(fit._space.estimated & np.isfinite(values).all(axis=0))[:2]:
+        order, own = np.argsort(values[:, entry]), values[:, entry]
+        low, high = (f"{roughly(own[n])} ({names[n]})" for n in order[[0, -1]])
+        yield f"Estimates of {fit.labels[entry]} run from {low} to {high}; the median is {roughly(np.median(own))}."
+    yield "Some of that spread is chance: see each group's interval."
+
+
 def fit_page(fit: Fit, level: float = 0.95, method: str = "auto") -> Page:
-    said = " ".join(findings(fit, level, method)) or "The data give no estimate; the cautions say why."
+    said = " ".join([*findings(fit, level, method), *_across_groups(fit)])
+    said = said or "The data give no estimate; the cautions say why."
     fits, check = check_of_fit(fit)
     lines = [
         f"The model is {fit._description.title}, fitted by maximum likelihood{f' for each {fit.by}' * bool(fit.by)}. "

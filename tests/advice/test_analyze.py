@@ -15,6 +15,7 @@ import jaxrel
 from jaxrel import Events, Lifetimes, Weibull
 from jaxrel.advice.checks import data_checks
 from jaxrel.core.findings import rounded
+from jaxrel.report.fits import fit_page
 
 PUMPS = [jaxrel.datasets.path("simulated_orders"), "--register", jaxrel.datasets.path("simulated_assets")]
 PUMPS += ["--start", "2021-01-01", "--end", "2025-12-31"]
@@ -46,6 +47,13 @@ def test_a_hole_in_the_record_and_repeats_are_named_and_chance_is_not():
     assert (
         "unit 0, event 50" in repeat and f"from {gaps[0, 120:].sum():.4g} to {gaps[0, 121:].sum():.4g} before" in hole
     )
+
+
+def test_a_page_by_group_gives_the_spread_and_says_whose_notes_it_has():
+    gaps = np.random.default_rng(0).exponential(size=(70, 4))
+    page = fit_page(jaxrel.fit(jaxrel.Exponential(), Lifetimes(gaps), by="group"), method="wald")
+    assert f"({gaps.sum(axis=1).argmax()}) to " in page.findings[0].text
+    assert any(note.startswith("The notes above are of the first 60 groups") for note in page.cautions)
 
 
 def test_help_groups_its_flags(cli):
@@ -115,6 +123,7 @@ def test_recorded_causes_are_not_denied_and_a_bathtub_is_found(optimised, refere
     assert masked.best.model.name == "weibull" and "3 recorded causes" in masked.findings[1].text
     assert masked.findings[1].answer == "On record, yes."
     assert devices.best.loglik == pytest.approx(-206.388, abs=1e-3) and devices.best.params["change_points"] == [79]
+    assert [each.answer for each in devices.findings[:2]] == ["Yes.", "Perhaps."]
 
 
 @pytest.mark.slow

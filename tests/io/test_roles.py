@@ -114,6 +114,8 @@ def test_cautions_name_the_option(reader, content, options, caution):
 def test_ordinary_columns_raise_no_caution_and_are_listed():
     labels = read(read_lifetimes, "t,failed,female,heat\n4,1,0,60\n4,1,0,60\n6,0,1,80").labels
     assert not labels.cautions and "not used: female, heat" in labels.reading
+    assert labels.using("Female").reading == labels.reading.replace("female, ", "")
+    assert labels.using("heat", "female").reading == labels.reading.replace("; not used: female, heat", "")
 
 
 @pytest.mark.parametrize(
