@@ -49,6 +49,11 @@ def round_up(size: int, fine: bool = False) -> int:
     return max(1, -(-int(size) // rung) * rung)
 
 
+def doubled(size: int, least: int) -> int:
+    """The next power of two, or `least`."""
+    return max(least, 1 << (int(size) - 1).bit_length())
+
+
 def padded(tree: T, start: int, width: int) -> T:
     """So many entries from `start`, with the last repeated to fill up."""
     return jax.tree.map(lambda leaf: leaf[np.minimum(np.arange(start, start + width), len(leaf) - 1)], tree)
@@ -89,7 +94,7 @@ def buckets(data: Events | Lifetimes, groups: Groups, extents: Extents | None, b
             fine = costs[0] * len(taken) > CHEAP
             length, most_steps, most_width = (round_up(each[taken].max(), fine) for each in (rows, steps, width))
             if isinstance(data, Lifetimes) and not fine:  # so that the bootstraps of small tables share their programs
-                length = max(64, 1 << (length - 1).bit_length())
+                length = doubled(length, 64)
             layout = _facts(data, max(length, 32), steps=most_steps, width=most_width, joined=not lone, lone=lone)
             yield Bucket(taken, layout)
 
@@ -220,10 +225,6 @@ def traced_stack(data: Events | Lifetimes, layout: Layout, weights: EitherArray 
 
 def unit_blocks(data: Events, extents: Extents | None) -> tuple[EventRows, Layout]:
     """A block for each unit, on the host. Sizes are rounded up, so that other logs share what is compiled for them."""
-
-    def doubled(size: int, least: int) -> int:
-        return max(least, 1 << (int(size) - 1).bit_length())
-
     steps, width = (1, 1) if extents is None else (round_up(max(each.max(), 4)) for each in extents)
     few = data.size < MANY_UNITS
     layout = _facts(data, doubled(data.longest, 32 if few else 8), steps=steps, width=width, lone=False)

@@ -13,7 +13,7 @@ from ..core.behaviour import Factors
 from ..core.prospects import Schedule
 from ..data import Events
 from ..data.events import EventRows
-from ..data.packing import of_like_length, padded, unit_blocks
+from ..data.packing import doubled, of_like_length, padded, unit_blocks
 from ..data.table import Index, Layout
 from ..errors import check_limit
 from ..fitting.problem import Problem
@@ -72,7 +72,7 @@ class Units:
     def _calls(self, function: Callable, values: np.ndarray, times: np.ndarray) -> Iterator[tuple[Index, tuple]]:
         """Some units, and the function's results for them: each with axes of units and draws in front."""
         data, service, edges = cast(Events, self.service.data), self.service, in_dozens(self.service.running(times))
-        spare = (0, 0), (0, max(8, 1 << (service.stops.shape[1] - 1).bit_length()) - service.stops.shape[1])
+        spare = (0, 0), (0, doubled(service.stops.shape[1], 8) - service.stops.shape[1])
         active = np.flatnonzero(edges[:, -1] > 0)
         for piece in of_like_length(np.diff(data.offsets)[active]) if len(active) else ():
             units, log = active[piece], data.take(active[piece], labelled=False)

@@ -13,6 +13,7 @@ from ..core.simulation import assemble, first_capacity, larger_capacity, overflo
 from ..data import Data, Lifetimes, Rows
 from ..data.groups import Groups
 from ..data.kinds import PAD
+from ..data.packing import doubled
 from ..data.table import Index, evolve
 from ..fitting.problem import Problem
 from ..fitting.program import SMALL, program
@@ -55,7 +56,7 @@ def _draw(problem: Problem, capacity: int, seed: jax.Array, _: None, lane: tuple
 
 def _roomy(sources: Sources) -> Sources:
     """With spare parts at the end, so that small tables share one program. Each part's draw is as without them."""
-    plans, size = sources.plans, max(64, 1 << (sources.units - 1).bit_length())
+    plans, size = sources.plans, doubled(sources.units, 64)
     alone = isinstance(plans, LifePlan) and plans.failures is None and plans.batch is None
     if not (alone and sources.problem.portable and size <= SMALL):
         return sources
@@ -126,7 +127,7 @@ def fitted_sources(fitted: Fitted, chosen: Index) -> Iterator[tuple[Index, Sourc
 def copies_of_log(fitted: Fitted, copies: int, seed: int) -> Data:
     """So many copies of one group's log. Each unit is drawn alone, so that logs of any size share a program."""
     plan = cast(EventPlan, fitted.model.design_like(fitted.data))
-    spare = (0, 0), (0, max(16, 1 << (plan.gap.shape[1] - 1).bit_length()) - plan.gap.shape[1])
+    spare = (0, 0), (0, doubled(plan.gap.shape[1], 16) - plan.gap.shape[1])
     plan = plan._replace(gap=np.pad(plan.gap, spare), kind=np.pad(plan.kind, spare, constant_values=PAD))
     count, plans = len(plan.gap), jax.tree.map(lambda leaf: leaf[:, None], plan)
     values = np.broadcast_to(fitted.values, (count, fitted.values.shape[1]))
