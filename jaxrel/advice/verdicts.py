@@ -192,7 +192,7 @@ class Verdicts:
                 question, "It could.", "The other candidates fit worse still, but the right model is not among them."
             )
         if not self.rivals:
-            alone = "Every other candidate fits clearly worse, or no better for its extra parameters."
+            alone = "Every other candidate in the running fits clearly worse, or no better for its extra parameters."
             return (
                 Finding(question, ANSWERS[False], alone)
                 if self.entries[1:]
