@@ -273,12 +273,12 @@ def enough_to_accept(level: float, replications: int) -> int:
 def _step_up(
     method: str, small: Fit, large: Fit, going: np.ndarray, replications: int, seed: int, enough: int | None
 ) -> TestResult:
-    from scipy import special
-
     going = going & large._fitted.converged
     if method == "bic":
         return TestResult(method, np.where(going, small.bic - large.bic, np.nan), np.full(len(going), np.nan))
     if method == "wald":
+        from scipy import special
+
         statistic = np.where(going, published_statistic(large), np.nan)
         return TestResult(method, statistic, special.chdtrc(1, statistic), np.ones(len(going), int))
     null = dataclasses.replace(

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import equinox as eqx
 import jax
@@ -99,6 +99,9 @@ def _whole(kind: type, fields: tuple[str, ...]) -> type:
         return type(kind)(kind.__name__, (kind,), {name: getattr(kind, name) for name in kept})
 
 
+STRUCTURAL = frozenset(("shape_of", "slots", "space", "parts", "skeleton", "values", "with_values", "derived"))
+
+
 class Parametric(eqx.Module):
     """Every field that is not static is a parameter (positive unless declared), or a part with parameters."""
 
@@ -113,6 +116,13 @@ class Parametric(eqx.Module):
     def __new__(cls, *args: object, **kwargs: object) -> Self:
         ours = cls.__module__.startswith("jaxrel.")
         return super().__new__(cls if ours else _whole(cls, tuple(each.name for each in dataclasses.fields(cls))))
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            """Equinox makes a pytree of each method that is looked up, which takes longer than most of these run."""
+            plain = name[0] == "_" or name in STRUCTURAL
+            return object.__getattribute__(self, name) if plain else super().__getattribute__(name)
 
     def __check_init__(self) -> None:
         for name, domain in self._own().items():

@@ -1,6 +1,7 @@
 """Groups of one shape, held on the host and sent to compiled programs a chunk at a time."""
 
 import functools
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -19,11 +20,13 @@ from ..solvers.driver import PASSED_ON, RUNNING, Objective, Solver, State, one_s
 from ..solvers.em import AcceleratedEM
 from ..solvers.newton import Newton
 from .problem import Problem, fused_if_em
-from .program import NARROWEST, SMALL, WHOLE, Program, Resident, chunk_width, dealt, on_devices, program
+from .program import NARROWEST, SMALL, WHOLE, Program, Resident, Turns, chunk_width, dealt, on_devices, program
 
 # Between calls a lane's state is one row of floats, because each argument of a call costs time.
 STATUS, STEPS, LOGLIK, POINT = 0, 1, 2, 3
 NARROWER, STRAGGLERS = 8, 16
+CALL_CELLS = 1 << 14  # over all the chunks of one call
+BRIEF_CELLS, BRIEF_WIDTH = 32, 32  # so short a lane spends more on waiting for its neighbours than it gains from them
 States = Float[np.ndarray, "lanes 3+free"]
 
 
@@ -167,10 +170,30 @@ class Batch:
             chosen = None if groups is None else Resident(data, groups[index].astype(np.int32))
             return jax.tree.map(lambda leaf: leaf[places], function(shared, chosen, self._take(lanes, index)))
 
-        if len(starts := range(0, count, width)) == 1:
-            return chunk(0)
-        parts = list(thread_pool(self.threads).map(carried(chunk), starts) if self.threads > 1 else map(chunk, starts))
+        return self._joined(chunk, range(0, count, width))
+
+    def _joined(self, work: Callable[[int], object], starts: range) -> Any:
+        if len(starts) == 1:
+            return work(0)
+        parts = list(thread_pool(self.threads).map(carried(work), starts) if self.threads > 1 else map(work, starts))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+    def _map_in_turns(self, function: Program, shared: object, groups: Index, lanes: np.ndarray, width: int) -> Any:
+        """As `map`, for chunks so light that a call for each would cost as much as their work."""
+        if 2 * width * self.cells > CALL_CELLS or target().resident or self.layouts[0].common:
+            return self.map(function, shared, groups, lanes, width)
+        width = min(width, BRIEF_WIDTH) if self.cells <= BRIEF_CELLS else width
+        room = CALL_CELLS // (width * self.cells)
+        size = width * min(room, -(-len(lanes) // (width * self.threads)))
+
+        def call(start: int) -> np.ndarray:
+            real = min(size, len(lanes) - start)
+            index = np.minimum(start + np.arange(room * width), start + real - 1).reshape(room, width)
+            turns = Turns(shared, np.asarray(-(-real // width)))
+            found = function(turns, self._take(self.sample, groups[index]), lanes[index])
+            return found.reshape(room * width, -1)[:real]
+
+        return self._joined(call, range(0, len(lanes), size))
 
     def _narrowest(self, narrow: bool) -> int:
         """With so few lanes there is nothing left to repack."""
@@ -240,7 +263,8 @@ class Batch:
                 steps = steps if len(lanes) > self._narrowest(narrow) else max(steps, 8 * solver.round)
                 shared = np.array([tol, max_steps, steps, *held])
                 width = 1 if alone else self.width // NARROWER if narrow else self.width
-                work[:, :size] = self.map(advance, shared, groups[lanes], work, width)
+                in_chunks = self._map_in_turns if isinstance(solver, AcceleratedEM) and not narrow else self.map
+                work[:, :size] = in_chunks(advance, shared, groups[lanes], work, width)
                 states[lanes] = work[:, : states.shape[1]]
                 running = work[:, STATUS] == RUNNING
                 steps = max(solver.round, np.median(work[:, STEPS]) // 3)

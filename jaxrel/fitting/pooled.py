@@ -124,6 +124,9 @@ class PooledBatch(Batch):
             result = super().map(_reciting(lane_function), shared, None, (lanes, tuple(known)))[1]
         return result
 
+    def _map_in_turns(self, function: Program, shared: object, groups: Index, lanes: np.ndarray, width: int) -> Any:
+        return self.map(function, shared, groups, lanes, width)
+
     def solvers(self, method: str) -> list[Solver]:
         """A line search would pass over the data many times within one step."""
         return [each for each in super().solvers(method) if not isinstance(each, LimitedMemoryBFGS)]

@@ -71,6 +71,25 @@ def _each_lane(function: Callable, shared: object, data: object, lane: object) -
     return jax.vmap(function, (None, -1, 0))(shared, data, lane)
 
 
+class Turns(NamedTuple):
+    """In place of what lanes share, where a call holds several chunks on a first axis and works on `used` of them."""
+
+    shared: object
+    used: Int[np.ndarray, ""]
+
+
+def _in_turn(function: Callable, turns: Turns, *chunks: object) -> object:
+    def chunk(turn: int) -> tuple:
+        return turns.shared, *jax.tree.map(lambda leaf: leaf[turn], chunks)
+
+    def work(turn: int, results: object) -> object:
+        found = function(*chunk(turn))
+        return jax.tree.map(lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, turn, 0), results, found)
+
+    room, shapes = len(jax.tree.leaves(chunks)[0]), jax.eval_shape(function, *chunk(0))
+    return jax.lax.fori_loop(0, turns.used, work, jax.tree.map(lambda v: jnp.zeros((room, *v.shape), v.dtype), shapes))
+
+
 def _division(data: object) -> tuple:
     return WHOLE, Resident(WHOLE, SPLIT) if isinstance(data, Resident) else SPLIT, SPLIT  # type: ignore[arg-type]
 
@@ -89,6 +108,8 @@ def lanewise(function: Callable) -> Callable:
 
     def chunk(shared: object, data: object, lane: object) -> object:
         each = functools.partial(_each_lane, function)
+        if isinstance(shared, Turns):
+            return _in_turn(jax.jit(each), shared, data, lane)
         if len(target().devices) > 1:
             each = jax.shard_map(each, mesh=_mesh(), in_specs=_division(data), out_specs=SPLIT, check_vma=False)  # type: ignore[assignment]
         return each(shared, data, lane)

@@ -64,16 +64,20 @@ def measured(
     size = min(sources.batch, resources.chunk or total, -(-total // resources.slots) if total >= 256 else total)
     inner = Resources(workers=resources.slots if size == total else 1, dtype=resources.dtype, bulk=True)
 
+    places = np.arange(total)
+    if total <= size * resources.slots:  # sources differ in cost, so in a single turn each worker takes some of each
+        places = np.argsort(places % len(numbers) * -(-total // size) // len(numbers), kind="stable")
+
     def job(start: int) -> Job:
         def arguments() -> tuple:
-            source, number = np.divmod(np.arange(start, min(start + size, total)), len(numbers))
+            source, number = np.divmod(places[start : start + size], len(numbers))
             used, source = np.unique(which[source], return_inverse=True)
             return measure, sources.take(used), source, numbers.start + number, seed, inner
 
         return Job("", min(size, total - start), _measure_batch, arguments)
 
     results = dict(run_jobs([job(start) for start in range(0, total, size)], resources.lasting()))
-    found = np.concatenate([results[n]["measured"] for n in range(len(results))])
+    found = np.concatenate([results[n]["measured"] for n in range(len(results))])[np.argsort(places, kind="stable")]
     return found.reshape(len(which), len(numbers), *found.shape[1:])
 
 
@@ -147,6 +151,12 @@ def tail_points(
     return found
 
 
+def _next_round(reached: Int[np.ndarray, "groups"], done: int, enough: int) -> int:
+    """Replications for each group. A round ends by waiting for its slowest fit, so it is as long as all should need."""
+    needed = (enough - reached.max()) * (done + 1) // (reached.max() + 2)
+    return int(max(enough + enough // 2, done // 2, needed))
+
+
 def bootstrap_test(
     null: Fitted, observed: np.ndarray, measure: Measure, replications: int, seed: int, enough: int | None = None
 ) -> TestResult:
@@ -163,7 +173,7 @@ def bootstrap_test(
     for groups, sources in fitted_sources(null, np.flatnonzero(null.converged & np.isfinite(observed))):
         which, done = np.arange(len(groups)), 0
         while len(which) and done < replications:
-            step = replications if enough is None else max(enough + enough // 2, done // 2)
+            step = replications if enough is None else _next_round(reached[groups[which]], done, enough)
             numbers = range(done, min(done + min(step, max(1, (1 << 21) // len(which))), replications))
             drawn, group = measured(measure, sources, which, numbers, seed, null.resources), groups[which]
             hits = drawn >= observed[group, None] - TIED

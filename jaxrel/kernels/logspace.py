@@ -45,6 +45,14 @@ def binary_scale(x: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Int
     return lax.bitcast_convert_type((2 * bias - field) << info.nmant, x.dtype), field - bias
 
 
+def binary_floor(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The greatest power of two that is at most x."""
+    info = jnp.finfo(x.dtype)
+    return lax.bitcast_convert_type(
+        lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}")) & -(1 << info.nmant), x.dtype
+    )
+
+
 def quick_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """log x for positive, finite x, without derivatives. XLA's own takes one float64 at a time on a CPU.
 

@@ -12,12 +12,12 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Bool, Float
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from .logspace import binary_scale
+from .lanes import scan_used
+from .logspace import binary_floor, binary_scale
 
-UNROLL = 2  # with two steps a turn, XLA need not copy the carry
 Rows = TypeVar("Rows")
 Scalars = list[Float[Array, ""]]
 
@@ -57,11 +57,13 @@ def expected_counts(
     rows: Rows,
     read: Callable[[Rows], Step],
     alone: Bool[Array, ""] | None = None,
+    used: Int[Array, ""] | None = None,
 ) -> Expected:
     """Smoothed sums over `rows`, a pytree with steps on its first axis that `read` interprets one step at a time.
 
     With `initial` None, or where `alone` holds, the rows are one history, and it starts in whichever state is
     likeliest. That is the exact maximum over the initial law, because the likelihood is linear in it.
+    No step after the first `used` is observed, and the result is the same to the last bit however many there are.
     """
     states = range(len(transition))
     move = [[transition[i, j] for j in states] for i in states]
@@ -73,44 +75,50 @@ def expected_counts(
             return move
         return [[jnp.where(step.restarts, begin[j], move[i][j]) for j in states] for i in states]
 
-    def backward(carry: tuple, row: Rows) -> tuple[tuple, Scalars]:
-        later, shift, doublings, least = carry
-        step = read(row)
+    length = len(jax.tree.leaves(rows)[0])
+    used = jnp.asarray(length if used is None else used, int)
+    closing = 2.0 ** -math.floor(math.log2(len(states)))  # weights of this size need no rescaling
+
+    def backward(carry: tuple, inputs: tuple) -> tuple[tuple, Scalars]:
+        (later, shift), (row, place) = carry, inputs
+        step, later = read(row), [jnp.where(place + 1 < used, each, closing) for each in later]
         ahead = [_add(map(operator.mul, line, later)) for line in chances(step)]
         emission, top = _shifted(step.log_emission)
         # Rescaling by the previous step's size keeps this step's operations independent of each other.
-        factor, exponent = binary_scale(_add(later))
-        weight = [e * (a * factor) for e, a in zip(emission, ahead, strict=True)]
-        least = jnp.minimum(least, reduce(jnp.minimum, ahead) * factor)
-        return (weight, shift + top, doublings + exponent, least), later
+        size = binary_floor(_add(later))
+        return ([e * a / size for e, a in zip(emission, ahead, strict=True)], shift + top), later
 
-    first = ([zero + 1 for _ in states], zero, binary_scale(zero + 1)[1], zero + 1)
-    (weight, shift, doublings, least), laters = lax.scan(backward, first, rows, reverse=True, unroll=UNROLL)
+    first = ([zero + closing for _ in states], zero)
+    (weight, shift), laters = scan_used(backward, first, (rows, jnp.arange(length)), used, reverse=True)
     opening = jnp.stack(weight)
     likeliest = (jnp.arange(len(states)) == jnp.argmax(opening)).astype(zero.dtype)
     initial = likeliest if initial is None else initial if alone is None else jnp.where(alone, likeliest, initial)
     total = _add(initial[j] * weight[j] for j in states)
-    # While every state keeps this much weight, what underflowed elsewhere is below rounding.
-    floor = float(jnp.finfo(zero.dtype).tiny) ** 0.3
-    safe = (least > floor) & (total > floor * _add(weight))
-    log_likelihood = jnp.where(safe, jnp.log(total) + shift + math.log(2) * doublings.astype(zero.dtype), jnp.nan)
 
     def forward(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
-        smoothed, starts, moves, sums = carry
+        smoothed, starts, moves, sums, doublings, least = carry
         row, later = inputs
         step = read(row)
         sums = [[s + smoothed[i] * m for s, m in zip(sums[i], step.measures[i], strict=True)] for i in states]
-        paths = [list(map(operator.mul, line, later)) for line in chances(step)]
-        shares = [smoothed[i] / _add(paths[i]) for i in states]
-        pair = [[shares[i] * paths[i][j] for j in states] for i in states]
-        moves = [[moves[i][j] + jnp.where(step.links, pair[i][j], 0.0) for j in states] for i in states]
-        smoothed = [_add(pair[i][j] for i in states) for j in states]
+        chance, (factor, exponent) = chances(step), binary_scale(_add(later))
+        ahead = [_add(map(operator.mul, line, later)) for line in chance]
+        shares = [smoothed[i] / ahead[i] for i in states]
+        # The chance of the move is common to all steps, so it multiplies the sum.
+        moves = [[moves[i][j] + jnp.where(step.links, shares[i] * later[j], 0.0) for j in states] for i in states]
+        smoothed = [later[j] * _add(shares[i] * chance[i][j] for i in states) for j in states]
         if step.restarts is not None:
             starts = [starts[j] + jnp.where(step.restarts, smoothed[j], 0.0) for j in states]
-        return (smoothed, starts, moves, sums), None
+        least = jnp.minimum(least, reduce(jnp.minimum, ahead) * factor)
+        return (smoothed, starts, moves, sums, doublings + exponent, least), None
 
     smoothed = [initial[j] * weight[j] / total for j in states]
     sums = jax.tree.map(lambda _: zero, read(jax.tree.map(lambda leaf: leaf[0], rows)).measures)
-    carry = (smoothed, smoothed, [[zero for _ in states] for _ in states], sums)
-    (_, starts, moves, sums), _ = lax.scan(forward, carry, (rows, laters), unroll=UNROLL)
-    return Expected(log_likelihood, jnp.stack(starts), jnp.array(moves), jnp.array(sums))
+    carry = (smoothed, smoothed, [[zero for _ in states] for _ in states], sums, binary_scale(zero + 1)[1], zero + 1)
+    (_, starts, moves, sums, doublings, least), _ = scan_used(forward, carry, (rows, laters), used)
+    # While every state keeps this much weight, what underflowed elsewhere is below rounding.
+    floor = float(jnp.finfo(zero.dtype).tiny) ** 0.3
+    safe = (least > floor) & (total > floor * _add(weight))
+    log_likelihood = jnp.log(total / closing) + shift + math.log(2) * doublings.astype(zero.dtype)
+    return Expected(
+        jnp.where(safe, log_likelihood, jnp.nan), jnp.stack(starts), transition * jnp.array(moves), jnp.array(sums)
+    )

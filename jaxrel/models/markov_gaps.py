@@ -35,6 +35,11 @@ class Gaps:
         return terms if self.weight is None else jnp.where(self.weight != 0, terms, 0.0) * self.weight
 
     @property
+    def used(self) -> Int[Array, ""]:
+        """The rows up to the last gap."""
+        return jnp.max(jnp.where(self.has(USED), jnp.arange(len(self.t)) + 1, 0))
+
+    @property
     def age(self) -> Age:
         return Age(self.t, jnp.zeros_like(self.t) if self.log is None else self.log)
 

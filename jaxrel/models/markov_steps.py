@@ -131,7 +131,8 @@ class Chain(NamedTuple):
         alone = ~jnp.any(gaps.has(RESTARTS)) if free_start and gaps.layout.lone is None else None
 
         def counts() -> Expected:
-            return expected_counts(None if vertex else self.initial, self.transition, gaps, self._read, alone)
+            initial = None if vertex else self.initial
+            return expected_counts(initial, self.transition, gaps, self._read, alone, gaps.used)
 
         many = len(self.causes) > UNROLLED_STATES
         return fused(counts, self._expected_in_log_space if many else counts)()
