@@ -16,7 +16,8 @@ from ..fitting.problem import Problem, Settings
 from ..fitting.scheduler import Arrays, Resources
 from ..inference.bounds import Request
 from ..inference.fitted import Fitted
-from ..inference.replication import Sources, replicate
+from ..inference.replication import replicate
+from ..inference.sources import Sources
 from .result import Fit
 
 Quantity = Callable[[dict[str, np.ndarray]], np.ndarray]

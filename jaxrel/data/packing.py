@@ -152,6 +152,24 @@ def small_stacks(data: Events | Lifetimes, bounds: Index, layout: Layout) -> tup
     return (_blocks(data, edges[:-1, None], edges[1:, None], layout),), (layout,)
 
 
+def tile_layout(data: Lifetimes, length: int) -> Layout:
+    return _facts(data, length, joined=True, lone=None, common=True)
+
+
+def tiles(data: Lifetimes, bounds: Index, layout: Layout, room: int) -> tuple[Rows, Index, Int[np.ndarray, "groups 2"]]:
+    """Consecutive groups as rows of shape (pools, room, length); each group's pool, and its span of tiles there."""
+    counts = -(-np.diff(bounds) // layout.length)
+    offsets = np.append(0, counts.cumsum())
+    cuts = np.array(_cuts(offsets, room))
+    pool = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts))
+    first, group = offsets[:-1] - offsets[cuts[pool]], np.repeat(np.arange(len(counts)), counts)
+    number = np.arange(offsets[-1]) - offsets[group]  # of each tile in its group
+    starts, stops = np.zeros((2, len(cuts) - 1, room), int)
+    places = pool[group], first[group] + number
+    starts[places], stops[places] = bounds[group] + layout.length * number, bounds[group + 1]
+    return _blocks(data, starts, stops, layout), pool, np.column_stack([first, first + counts]).astype(np.int32)
+
+
 def _shared_out(edges: Index, parts: int) -> tuple[Index, Index]:
     """The first and last rows of the blocks between `edges`, dealt to `parts`, with empty blocks to fill up."""
     each = round_up(-(-(len(edges) - 1) // parts), fine=True)

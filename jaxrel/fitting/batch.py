@@ -58,7 +58,7 @@ def _resumed(problem: Problem, solver: Solver, shared: Array, sample: Sample, la
     return _holding(problem.objective(sample, lane[size:], shared[0]), shared[3:] > 0), state
 
 
-def _advance(problem: Problem, solver: Solver, shared: Array, sample: Sample, lane: Array) -> Array:
+def advance(problem: Problem, solver: Solver, shared: Array, sample: Sample, lane: Array) -> Array:
     def one_round() -> Array:
         objective, state = _resumed(problem, solver, shared, sample, lane)
         max_steps, steps = shared[1:3].astype(jnp.int32)
@@ -124,16 +124,22 @@ class Batch:
 
     def _compile_newton_ahead(self, stacks: tuple) -> None:
         """It takes longest, and every small job needs it, for its standard errors if not before."""
-        problem, solver = self.problem, Newton(self.problem.skeleton.drift_fails)
-        block = jax.eval_shape(
-            lambda stacks: problem.prepare(stacks, self.layouts), jax.tree.map(lambda v: v[0], stacks)
-        )
-        sample = jax.tree.map(lambda leaf: np.zeros((self.width, *leaf.shape), leaf.dtype), block)
-        work = np.zeros((self.width, _state_size(problem, solver) + problem.space.entries))
-        self._advancing(solver).ahead(np.zeros(3 + problem.space.size), sample, work)
+        sample = jax.tree.map(lambda v: np.zeros((self.width, *v.shape), v.dtype), self._shape_of_sample(stacks))
+        function, shared, work = self._newton_call()
+        function.ahead(shared, sample, work)
+
+    def _shape_of_sample(self, stacks: tuple) -> Sample:
+        first = jax.tree.map(lambda leaf: leaf[0], stacks)
+        return jax.eval_shape(lambda stacks: self.problem.prepare(stacks, self.layouts), first)
+
+    def _newton_call(self) -> tuple[Program, np.ndarray, np.ndarray]:
+        """The program, and arguments of the shapes that it shares and that its lanes have."""
+        space, solver = self.problem.space, Newton(self.problem.skeleton.drift_fails)
+        work = np.zeros((self.width, _state_size(self.problem, solver) + space.entries))
+        return self._advancing(solver), np.zeros(3 + space.size), work
 
     def _take(self, tree: object, index: Index) -> object:
-        if len(index) == 1:
+        if index.shape == (1,):
             return jax.tree.map(lambda leaf: leaf[index[0] : index[0] + 1], tree)
         return jax.tree.map(lambda leaf: leaf.take(index, axis=0), tree)
 
@@ -210,7 +216,7 @@ class Batch:
             self.problem.skeleton.reads is Events if self.layouts[0].common else self.width > 1 and self.cells <= SMALL
         )
         whole = isinstance(solver, AcceleratedEM) or (small and not alone)
-        return program(_advance, self.problem, solver, whole=whole)
+        return program(advance, self.problem, solver, whole=whole)
 
     def derivatives(self, groups: Index, x: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each lane's log-likelihood (-inf if it is not finite), gradient and Hessian.
@@ -250,7 +256,7 @@ class Batch:
                 break
             # The odd start on which EM stalls is not worth the time that a whole chunk's program takes to compile.
             alone = len(lanes) <= STRAGGLERS and self._leans_on_em(solver)
-            advance, size = self._advancing(solver, alone), _state_size(self.problem, solver)
+            advancing, size = self._advancing(solver, alone), _state_size(self.problem, solver)
             work = np.concatenate(
                 [states[lanes], np.zeros((len(lanes), size - states.shape[1])), inputs[lanes]], axis=1
             )
@@ -259,12 +265,12 @@ class Batch:
                 # One chunk has nothing to repack, but still comes back now and then so that it can be interrupted.
                 # A wide chunk is mostly padding for the last few lanes of a fleet, which can need a thousand steps.
                 narrow = isinstance(solver, AcceleratedEM) and len(lanes) <= self.width
-                narrow &= self.width >= 128 and not target().resident
+                narrow &= self.width >= 128 and not target().resident and not self.layouts[0].common
                 steps = steps if len(lanes) > self._narrowest(narrow) else max(steps, 8 * solver.round)
                 shared = np.array([tol, max_steps, steps, *held])
                 width = 1 if alone else self.width // NARROWER if narrow else self.width
                 in_chunks = self._map_in_turns if isinstance(solver, AcceleratedEM) and not narrow else self.map
-                work[:, :size] = in_chunks(advance, shared, groups[lanes], work, width)
+                work[:, :size] = in_chunks(advancing, shared, groups[lanes], work, width)
                 states[lanes] = work[:, : states.shape[1]]
                 running = work[:, STATUS] == RUNNING
                 steps = max(solver.round, np.median(work[:, STEPS]) // 3)

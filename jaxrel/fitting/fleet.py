@@ -11,18 +11,16 @@ from ..core.model import Model
 from ..core.sample import Sample
 from ..data import Data, Events
 from ..data.groups import Groups
-from ..data.packing import LARGE
-from ..data.table import NO_LABELS, Index, evolve, ranges
-from ..kernels.target import target
+from ..data.table import Index, evolve, ranges
 from ..solvers.driver import CONVERGED, MAX_STEPS, RUNNING, UNBOUNDED
 from .batch import LOGLIK, POINT, STATUS, STEPS, Batch
+from .direct import goes_directly, map_directly
 from .problem import Problem, Settings, best_start
 from .program import program
-from .scheduler import Arrays, Job, Resources, map_groups, run_jobs
+from .scheduler import Arrays, Resources, map_groups
 from .starts import Starts
 
 SAMPLE_ROWS = 16_000  # on which the starts of a large pooled fit are screened
-DIRECT_ROWS = 1 << 19  # that a direct solution works on at a time
 
 
 def _begin(problem: Problem, draws: Array, sample: Sample, lane: Arrays) -> tuple:
@@ -94,9 +92,7 @@ def fit_groups(
     shape = (groups.size, problem.space.entries)
     inputs = {name: np.broadcast_to(np.asarray(values, float), shape) for name, values in inputs.items()}
     plain = settings.starts == 1 and settings.method == "auto" and settings.max_steps >= 100
-    # A direct solution works on a group in one piece, where the general path can share it out.
-    plain &= not (groups.size == 1 and data.rows > LARGE and (resources.cluster or len(target().devices) > 1))
-    if plain and resources.dtype == "float64" and problem.portable and model.solves_directly(data):
+    if plain and goes_directly(model, problem, data, groups, resources):
         return model, _fit_directly(problem, data, groups, inputs, settings, resources)
     if groups.size == 1 and settings.adaptive and settings.starts > 4 and data.rows > 8 * SAMPLE_ROWS:
         return model, _fit_after_screening(problem, data, groups, inputs, settings, resources)
@@ -135,7 +131,7 @@ def _fit_after_screening(
     return _fit_by_steps(problem, data, groups, inputs, settings, resources)
 
 
-def _solve_part(model: Model, data: Data, bounds: Index) -> Arrays:
+def _solve_part(model: Model, data: Data, bounds: Index, _: Arrays) -> Arrays:
     return model.solve_directly(data, bounds)
 
 
@@ -143,19 +139,7 @@ def _fit_directly(
     problem: Problem, data: Data, groups: Groups, inputs: Arrays, settings: Settings, resources: Resources
 ) -> Arrays:
     """By the model's own solution. Groups that it leaves open take the general path, which finds their status."""
-    data = jax.tree.map(np.asarray, evolve(data, labels=NO_LABELS))
-    shares = resources.slots if 4 * data.rows > DIRECT_ROWS and resources.store is None else 1
-    count = max(-(-data.rows // (DIRECT_ROWS * shares)) * shares, -(-groups.size // (resources.chunk or groups.size)))
-
-    def job(chosen: Index) -> Job:
-        bounds = groups.bounds[chosen[0] : chosen[-1] + 2] - groups.bounds[chosen[0]]
-        return Job(
-            f"from-{chosen[0]}", len(chosen), _solve_part, lambda: (problem.skeleton, groups.part(data, chosen), bounds)
-        )
-
-    jobs = [job(each) for each in np.array_split(np.arange(groups.size), min(count, groups.size))]
-    parts = dict(run_jobs(jobs, resources))
-    arrays = {name: np.concatenate([parts[n][name] for n in range(len(jobs))]) for name in parts[0]}
+    arrays = map_directly(functools.partial(_solve_part, problem.skeleton), data, groups, {}, resources)
     if arrays["values"].shape[1] < problem.space.entries:  # the rest were given
         free, arrays["values"] = arrays["values"], inputs["given"].copy()
         arrays["values"][:, problem.space.estimated] = free
@@ -165,7 +149,7 @@ def _fit_directly(
             dataclasses.replace(resources, store=None, progress=None),
         )
         inputs = {name: values[left] for name, values in inputs.items()}
-        found = _fit_by_steps(problem, groups.part(data, left), rest, inputs, settings, quiet)
+        found = _fit_by_steps(problem, data.take(groups.members(left), labelled=False), rest, inputs, settings, quiet)
         for name, values in found.items():
             arrays[name][left] = values
         if np.any(found["status"] == CONVERGED):

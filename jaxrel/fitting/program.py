@@ -28,6 +28,7 @@ from .stopping import stop_if_abandoned
 
 SMALL = 1024  # cells in a lane, up to which dispatching an operation costs as much as doing it
 DEVICE_CELLS, NARROWEST = 1 << 23, 128  # on an accelerator: the most cells in a call, and the fewest lanes worth one
+MOST_IN_TURNS = 1 << 14  # lanes without data, beyond which a wider program repays its compilation
 WHOLE, SPLIT = PartitionSpec(), PartitionSpec("lanes")
 _ONE_AT_A_TIME = threading.Lock()  # a device runs calls in turn anyway, and so only one holds working memory
 
@@ -257,7 +258,9 @@ def program(function: Callable, *static: object, whole: bool = False) -> Program
 
 
 def map_lanes(function: Program, lanes: np.ndarray) -> Any:
-    """`function` of each row, for work that needs no data. One width serves all small jobs, so it compiles once."""
+    """`function` of each row, for work that needs no data. One shape serves all small jobs, so it compiles once."""
+    if not target().resident and len(lanes) <= MOST_IN_TURNS and lanes.shape[1] <= SMALL // 16:
+        return _in_turns(function, lanes)
     count, width = len(lanes), (64 if len(lanes) <= 4096 else 2048) * len(target().devices)
     width = function.width_within_memory(
         lambda n: (None, None, np.broadcast_to(lanes[:1], (n, *lanes.shape[1:]))), width
@@ -265,3 +268,14 @@ def map_lanes(function: Program, lanes: np.ndarray) -> Any:
     padded = np.concatenate([lanes, np.repeat(lanes[-1:], -count % width, axis=0)])
     parts = [function(None, None, padded[start : start + width]) for start in range(0, count, width)]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+
+def _in_turns(function: Program, lanes: np.ndarray) -> Any:
+    def call(own: np.ndarray) -> object:
+        chunks = own[np.minimum(np.arange(room * width), len(own) - 1)].reshape(room, width, -1)
+        found = function(Turns(None, np.asarray(-(-len(own) // width))), None, chunks)
+        return jax.tree.map(lambda leaf: leaf.reshape(room * width, *leaf.shape[2:])[: len(own)], found)
+
+    room, width = 16, 32
+    parts = [call(lanes[start : start + room * width]) for start in range(0, len(lanes), room * width)]
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

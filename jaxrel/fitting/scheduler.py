@@ -15,9 +15,18 @@ from typing import NamedTuple, Protocol, cast
 import jax
 import numpy as np
 
-from ..data import Data
+from ..data import Data, Lifetimes
 from ..data.groups import Groups
-from ..data.packing import BLOCK, Bucket, buckets, common_layout, large_stacks, small_stacks, with_every_column
+from ..data.packing import (
+    BLOCK,
+    Bucket,
+    buckets,
+    common_layout,
+    large_stacks,
+    small_stacks,
+    tile_layout,
+    with_every_column,
+)
 from ..data.table import NO_LABELS, Index, Layout, evolve
 from ..errors import check_choice, check_count
 from ..kernels.target import carried, target
@@ -25,6 +34,7 @@ from .batch import Batch
 from .pooled import Cluster, PooledBatch
 from .problem import MANY_PARAMETERS, Problem
 from .stopping import SIGNALS
+from .tiled import TILE, TiledBatch, suits_tiles
 
 Arrays = dict[str, np.ndarray]  # each with one entry per group
 Task = Callable[[Batch, Arrays], Arrays]
@@ -159,13 +169,16 @@ class Sharing(NamedTuple):
     lanes: int  # for each group
     parts: int = 1  # into which a pooled group's blocks are dealt
     cluster: Cluster | None = None  # that holds them
+    tiled: bool = False
 
 
 def _run_wave(
     task: Task, problem: Problem, data: Data, bounds: Index, layout: Layout | None, inputs: Arrays, sharing: Sharing
 ) -> Arrays:
-    dtype, threads, lanes, parts, cluster = sharing
+    dtype, threads, lanes, parts, cluster, _ = sharing
     with jax.enable_x64(dtype == "float64"):
+        if sharing.tiled:
+            return task(TiledBatch(problem, cast(Lifetimes, data), bounds, cast(Layout, layout), threads), inputs)
         if layout is None:
             stacks, layouts = large_stacks(data, problem.skeleton.known_extents(data), parts)
         else:
@@ -209,11 +222,13 @@ def map_groups(
     # A user's own model may tell by an absent column or event what the data are like.
     shares = problem.portable and not resources.bulk and not problem.skeleton.integrates
     common = common_layout(data, groups, extents, lanes) if shares else None
+    if tiled := shares and suits_tiles(problem, data, groups, lanes):
+        common = tile_layout(cast(Lifetimes, data), TILE)
     breadth = problem.skeleton.breadth
     found = [Bucket(np.arange(groups.size), common)] if common else list(buckets(data, groups, extents, breadth))
     waves = list(_waves(found, lanes, problem.space.entries, resources))
     threads = 1 if resources.executor else max(1, resources.slots // len(waves))
-    sharing = Sharing(resources.dtype, threads, 1 if resources.bulk else lanes)
+    sharing = Sharing(resources.dtype, threads, 1 if resources.bulk else lanes, tiled=tiled)
     if groups.size == 1 and waves[0].layout is None and (parts := _parts(problem, data.rows, resources)) > 1:
         sharing, resources = sharing._replace(parts=parts, cluster=resources.cluster), replace(resources, executor=None)
 

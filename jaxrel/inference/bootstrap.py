@@ -23,46 +23,66 @@ from ..special import normal_quantile
 from .fitted import Diagnostic, Fitted
 from .profile import signed_roots
 from .quantities import Arguments, Parameters, Quantity, positions
-from .replication import Sources, fitted_sources, replicate
+from .replication import fitted_sources, replicate
+from .sources import Sources
 from .wald import TestResult
 
 FEWEST = 0.5  # with a smaller share of usable replications, a bootstrap has no answer
+FEW_TABLES, KEPT_ROWS = 4000, 1 << 18  # the most that a small job simulates, and that a fit keeps
 TIED = 1e-5  # statistics closer than this differ only by the solvers' tolerance
 
 
-class Replications(NamedTuple):
+@dataclasses.dataclass
+class Replications:
     """Simulated data sets, each a group of one table."""
 
     data: Data
     groups: Groups
     truth: Float[np.ndarray, "replications entries"]
     resources: Resources
+    fits: dict[tuple, tuple[Model, Fitted]] = dataclasses.field(default_factory=dict)
 
     def fitted(self, model: Model, settings: Settings, search: bool = False) -> Fitted:
         """Fitted as the data were, from the same starts. Without `search`, any change points stay at the truth."""
-        given = None if search else self.truth
-        model, arrays = fit_groups(model, self.data, self.groups, settings, self.resources, given=given)
-        return Fitted(model, self.data, self.groups, None, arrays, settings, self.resources)
+        if (key := (id(model), settings, search)) not in self.fits:
+            given = None if search else self.truth
+            found, arrays = fit_groups(model, self.data, self.groups, settings, self.resources, given=given)
+            self.fits[key] = model, Fitted(found, self.data, self.groups, None, arrays, settings, self.resources)
+        return self.fits[key][1]
 
 
 Measure = Callable[[Replications], np.ndarray]
+Kept = dict[tuple, Replications]  # of one fit, so that its next bounds need not draw and fit them again
 
 
 def _measure_batch(
-    measure: Measure, sources: Sources, which: Index, numbers: Index, seed: int, resources: Resources
+    measure: Measure, sources: Sources, which: Index, numbers: Index, seed: int, resources: Resources, kept: Kept | None
 ) -> Arrays:
-    return {
-        "measured": measure(Replications(*replicate(sources, which, numbers, seed), sources.values[which], resources))
-    }
+    key = (seed, sources.tiled, *(each.tobytes() for each in (sources.streams, sources.values, which, numbers)))
+    if kept is None or (replications := kept.get(key)) is None:
+        replications = Replications(*replicate(sources, which, numbers, seed), sources.values[which], resources)
+        if kept is not None and sum(each.data.rows for each in (replications, *kept.values())) <= KEPT_ROWS:
+            kept[key] = replications
+    return {"measured": measure(replications)}
 
 
 def measured(
-    measure: Measure, sources: Sources, which: Index, numbers: range, seed: int, resources: Resources
+    measure: Measure,
+    sources: Sources,
+    which: Index,
+    numbers: range,
+    seed: int,
+    resources: Resources,
+    kept: Kept | None = None,
 ) -> np.ndarray:
-    """`measure` of these replications of each source in `which`: shape (which, numbers, ...)."""
+    """`measure` of these replications of each source in `which`: shape (which, numbers, ...).
+
+    Only a small job's are `kept`. If they are tables of lives, they use the programs of their source's own fit.
+    """
     total = len(which) * len(numbers)
     size = min(sources.batch, resources.chunk or total, -(-total // resources.slots) if total >= 256 else total)
-    inner = Resources(workers=resources.slots if size == total else 1, dtype=resources.dtype, bulk=True)
+    bulk = kept is None or not isinstance(sources.plans, LifePlan)
+    inner = Resources(workers=resources.slots if size == total else 1, dtype=resources.dtype, bulk=bulk)
 
     places = np.arange(total)
     if total <= size * resources.slots:  # sources differ in cost, so in a single turn each worker takes some of each
@@ -72,7 +92,7 @@ def measured(
         def arguments() -> tuple:
             source, number = np.divmod(places[start : start + size], len(numbers))
             used, source = np.unique(which[source], return_inverse=True)
-            return measure, sources.take(used), source, numbers.start + number, seed, inner
+            return measure, sources.take(used), source, numbers.start + number, seed, inner, kept
 
         return Job("", min(size, total - start), _measure_batch, arguments)
 
@@ -118,7 +138,14 @@ def _ends_at_fixed_ages(plan: Plan) -> bool:
 
 
 def tail_points(
-    fitted: Fitted, quantity: Quantity, arguments: Arguments, roots: bool, tail: float, replications: int, seed: int
+    fitted: Fitted,
+    quantity: Quantity,
+    arguments: Arguments,
+    roots: bool,
+    tail: float,
+    replications: int,
+    seed: int,
+    kept: Kept,
 ) -> Simulated:
     """The points that cut `tail` off each end of the law of the positions, or of their signed roots at the truth."""
     check_replications(replications, seed)
@@ -130,10 +157,14 @@ def tail_points(
         np.full((fitted.groups.size, len(arguments), 2), np.nan), np.full(fitted.groups.size, replications)
     )
     measure = functools.partial(_roots if roots else _positions, fitted.model, fitted.settings, quantity, arguments)
-    for groups, sources in fitted_sources(fitted, np.flatnonzero(fitted.converged)):
+    resources = fitted.resources.lasting()
+    small = not (resources.bulk or resources.executor) and fitted.groups.size * replications <= FEW_TABLES
+    for groups, whole in fitted_sources(fitted, np.flatnonzero(fitted.converged)):
+        sources = whole._replace(tiled=roots)
         pieces = min(len(groups), -(-len(groups) * replications // 200_000))
         for which in np.array_split(np.arange(len(groups)), pieces):
-            drawn = np.sort(measured(measure, sources, which, range(replications), seed, fitted.resources), axis=1)
+            drawn = measured(measure, sources, which, range(replications), seed, resources, kept if small else None)
+            drawn = np.sort(drawn, axis=1)
             usable = np.sum(~np.isnan(drawn), axis=1, keepdims=True)
             # Rank r of n stands for the share r / (n + 1), and ranks between are interpolated.
             rank = np.clip((usable + 1) * np.array([[tail], [1 - tail]]) - 1, 0, np.maximum(usable - 1, 0))

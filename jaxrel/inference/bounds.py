@@ -10,7 +10,7 @@ from ..core.model import Model
 from ..errors import InputError, check_choice, check_level
 from ..special import normal_quantile
 from . import information, wald
-from .bootstrap import check_replications, tail_points
+from .bootstrap import Kept, check_replications, tail_points
 from .fitted import Fitted
 from .influence import influence, sandwich
 from .profile import profile_limits
@@ -55,6 +55,7 @@ class Uncertainty:
     def __init__(self, fitted: Fitted, covariance: information.Covariance | None = None) -> None:
         self.fitted, self.known_covariance, self.space = fitted, covariance, fitted.problem.space
         self._known: dict[tuple, Found] = {}
+        self._kept: Kept = {}
 
     @property
     def covariance(self) -> information.Covariance:
@@ -131,7 +132,7 @@ class Uncertainty:
             check_replications(request.replications, request.seed)
             failed = np.where(fitted.converged, 0, request.replications)
         if request.method == "bootstrap" and len(movable):
-            limits, failed = tail_points(fitted, quantity, arguments, False, request.tail, *request[3:])
+            limits, failed = tail_points(fitted, quantity, arguments, False, request.tail, *request[3:], self._kept)
         if len(groups := movable[methods[movable] == "calibrated"]):
             points, lost = self._calibration(groups, quantity, arguments, request)
             heights[groups] = np.where(np.isfinite(points), points[..., ::-1] * [1, -1], heights[groups])
@@ -182,10 +183,10 @@ class Uncertainty:
         Procedures for Type I Censored Data"). Under "auto", NaN for a group that cannot be simulated."""
         tail, count = request.tail, request.replications
         if request.method != "auto":
-            return tail_points(self._some(groups), quantity, arguments, True, tail, count, request.seed)
+            return tail_points(self._some(groups), quantity, arguments, True, tail, count, request.seed, self._kept)
         try:
             count = int(np.clip(4 / tail, count, 20 * count))
-            return tail_points(self._some(groups), quantity, arguments, True, tail, count, request.seed)
+            return tail_points(self._some(groups), quantity, arguments, True, tail, count, request.seed, self._kept)
         except (InputError, NotImplementedError):
             if len(groups) == 1:
                 return np.full((1, len(arguments), 2), np.nan), np.zeros(1, int)

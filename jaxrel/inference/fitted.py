@@ -13,6 +13,7 @@ from ..data import Data
 from ..data.groups import Groups
 from ..data.table import Index, Layout
 from ..fitting.batch import Batch
+from ..fitting.direct import DIRECT_ROWS, goes_directly, map_derivatives
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Flat, Problem, Settings
 from ..fitting.program import program
@@ -61,6 +62,14 @@ class Fitted:
         return map_groups(
             task, problem or self.problem, self.data, self.groups, {"values": self.values, **inputs}, resources, lanes
         )
+
+    def map_derivatives(self, task: Task, lanes: int = 1, **inputs: np.ndarray) -> Arrays:
+        """As `map`, for a task that asks its batch for nothing but derivatives."""
+        resources, direct = self.resources.lasting(), self.model.differentiates_directly
+        direct = direct and self.groups.sizes.max() <= DIRECT_ROWS
+        if not (direct and goes_directly(self.model, self.problem, self.data, self.groups, resources)):
+            return self.map(task, lanes, None, **inputs)
+        return map_derivatives(task, self.problem, self.data, self.groups, {"values": self.values, **inputs}, resources)
 
     def here(self) -> "Fitted":
         """The same, doing any further work in this process and in silence."""

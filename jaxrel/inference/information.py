@@ -75,7 +75,7 @@ def covariance(fitted: Fitted) -> Covariance:
             fitted.arrays["information"], fitted.values[..., None] * np.eye(space.entries)[:, space.estimated]
         )
     elif space.size and fitted.converged.any():
-        matrix = fitted.map(_covariance_batch)["covariance"]
+        matrix = fitted.map_derivatives(_covariance_batch)["covariance"]
     else:
         matrix = np.zeros((fitted.groups.size, space.entries, space.entries))
     matrix[~fitted.converged] = np.nan

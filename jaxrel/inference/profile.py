@@ -153,7 +153,8 @@ def _limits_batch(quantity: Quantity, arguments: Arguments, batch: Batch, inputs
 
 def _on_converged(fitted: Fitted, task: functools.partial, lanes: int, **inputs: np.ndarray) -> Arrays:
     fitted = fitted if task.args[0].portable else fitted.here()
-    return fitted.map(task, lanes, None, loglik=np.where(fitted.converged, fitted.arrays["loglik"], np.nan), **inputs)
+    loglik = np.where(fitted.converged, fitted.arrays["loglik"], np.nan)
+    return fitted.map_derivatives(task, lanes, loglik=loglik, **inputs)
 
 
 def profile_limits(

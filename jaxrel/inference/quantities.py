@@ -29,6 +29,7 @@ Function = Callable[[Model], Numbers | None]
 LINKS = {Domain.POSITIVE: "log", Domain.REAL: "identity", Domain.PROBABILITY: "logit", Domain.SIMPLEX: "logit"}
 LINKS |= {Domain.NON_NEGATIVE: "from zero", Domain.AT_MOST_ONE: "up to one"}
 BOUNDED = ("probability", "from zero", "up to one")  # scales whose positions lie between 0 and 1
+NUDGE = 1e-6  # of a coordinate, or of its distance from a boundary
 
 
 def entry_links(space: Space) -> np.ndarray:
@@ -176,22 +177,44 @@ class OfModel(Quantity):
         return np.full(len(arguments), self.link)
 
 
-def _linear(quantity: Quantity, problem: Problem, _: None, __: None, lane: Array) -> tuple[Flat, Scalar]:
+def _sloped(quantity: Quantity, problem: Problem, _: None, __: None, lane: Array) -> tuple[Flat, Flat, Scalar]:
+    """The position and its slopes in the parameters, at the coordinates that lead the lane, or at the values that
+    follow them if the last entry says so. Then the slopes in those coordinates."""
+    size, (numbers, argument) = problem.space.size, quantity.split(lane[:-1])
+    given, as_given = numbers[size:], lane[-1] > 0
+
     def position(flat: Flat) -> tuple[Scalar, Scalar]:
         model = problem.skeleton.with_values(problem.space.unflatten(flat))
         return (found := quantity.position(model, problem.space, argument)), found
 
-    values, argument = quantity.split(lane)
-    return jax.jacfwd(position, has_aux=True)(values)
+    decoded, jacobian = jnp.zeros_like(given), jnp.zeros((len(given), 0), given.dtype)
+    if size:
+        jacobian, decoded = jax.jacfwd(lambda x: (problem.values(x, given),) * 2, has_aux=True)(numbers[:size])
+    slopes, found = jax.jacfwd(position, has_aux=True)(jnp.where(as_given, given, decoded))
+    return found, slopes, jnp.where(jacobian == 0, 0.0, slopes[:, None] * jacobian).sum(axis=0)
+
+
+@np.errstate(all="ignore")
+def _with_slopes(
+    problem: Problem, quantity: Quantity, x: np.ndarray | None, values: np.ndarray, arguments: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if isinstance(quantity, OfLife) and not quantity.width and problem.portable:
+        own = values if x is None else np.exp(x)
+        simple = x is None or (np.all(entry_links(problem.space) == "log") and problem.space.estimated.all())
+        if simple and (found := problem.skeleton.life_directly(quantity.what, own, arguments)) is not None:
+            return *found, found[1] * own
+    unused = np.full((len(values), problem.space.size), 0.5)
+    lanes = np.column_stack([unused if x is None else x, values, arguments, np.full(len(values), x is None)])
+    with jax.enable_x64(True):
+        return map_lanes(program(_sloped, quantity, problem), lanes)
 
 
 def linearize(
     problem: Problem, quantity: Quantity, arguments: Arguments, values: Table
 ) -> tuple[Float[np.ndarray, "groups arguments"], Float[np.ndarray, "groups arguments entries"]]:
     """The positions at each group's parameters, and their slopes in those."""
-    lanes = np.column_stack([np.repeat(values, len(arguments), axis=0), np.tile(arguments.T, len(values)).T])
-    with jax.enable_x64(True):
-        slopes, positions = map_lanes(program(_linear, quantity, problem), lanes)
+    lanes = np.repeat(values, len(arguments), axis=0), np.tile(arguments.T, len(values)).T
+    positions, slopes, _ = _with_slopes(problem, quantity, None, *lanes)
     return positions.reshape(len(values), -1), slopes.reshape(len(values), len(arguments), -1)
 
 
@@ -202,21 +225,38 @@ def positions(problem: Problem, quantity: Quantity, arguments: Arguments, values
         return parameter_positions(entry_links(problem.space), values)[:, arguments.astype(int)]
 
 
-def _quadratic(quantity: Quantity, problem: Problem, _: None, __: None, lane: Array) -> tuple[Scalar, Array, Array]:
-    size, (lane, argument) = problem.space.size, quantity.split(lane)
+def _quadratic(problem: Problem, _: None, __: None, lane: Array) -> tuple[Scalar, Array, Array]:
+    size = problem.space.size
 
     def position(x: Coordinates) -> Scalar:
-        return quantity.position(problem.model(x, lane[size:]), problem.space, argument)
+        return Parameters().position(problem.model(x, lane[size:-1]), problem.space, lane[-1])
 
     return value_gradient_hessian(position, lane[:size])
+
+
+@np.errstate(all="ignore")
+def _by_differences(
+    problem: Problem, quantity: Quantity, x: np.ndarray, values: np.ndarray, arguments: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Second derivatives only shape a step, so differences of the exact first ones do, and need no other program."""
+    (count, size), space = x.shape, problem.space
+    step = NUDGE * np.where(space.bounded, np.clip(np.abs(x - np.round(x)), 1e-7, 1), 1.0)
+    points = x[:, None] + np.eye(size + 1, size, -1) * step[:, None]
+    fixed = (np.repeat(each, size + 1, axis=0) for each in (values, arguments))
+    position, _, slope = _with_slopes(problem, quantity, points.reshape(-1, size), *fixed)
+    slope = slope.reshape(count, size + 1, size)
+    bend = (slope[:, 1:] - slope[:, :1]) / step[..., None]
+    return position[:: size + 1], slope[:, 0], (bend + bend.transpose(0, 2, 1)) / 2
 
 
 def expand(
     problem: Problem, quantity: Quantity, x: np.ndarray, values: np.ndarray, arguments: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each lane, the position at the coordinates `x` with its first and second derivatives in them."""
-    if not isinstance(quantity, Parameters) or (simple := separable(problem.space)) is None:
-        return map_lanes(program(_quadratic, quantity, problem), np.column_stack([x, values, arguments]))
+    if not isinstance(quantity, Parameters):
+        return _by_differences(problem, quantity, x.astype(float), values, arguments)
+    if (simple := separable(problem.space)) is None:
+        return map_lanes(program(_quadratic, problem), np.column_stack([x, values, arguments]))
     own, (position, slope, bend) = arguments[:, None] == simple.entries, simple.positions(x)
     with np.errstate(all="ignore"):
         given = parameter_positions(entry_links(problem.space), values)[np.arange(len(x)), arguments.astype(int)]

@@ -1,7 +1,7 @@
 """The built-in families."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import ClassVar, Self
 
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 
 from ..arrays import Amount, Scalar
 from ..core.findings import FOR_A_CONSTANT, Findings, Proposal, Sentence
+from ..core.likelihood import Derivatives
 from ..core.parameters import Parametric, Value, parameter
 from ..core.sample import Age
 from ..data import Data, Lifetimes
@@ -20,12 +21,13 @@ from ..data.groups import Groups
 from ..data.table import library_of
 from ..kernels.logspace import log_one_minus_exp
 from ..kernels.special import log_gamma_tails, log_normal_tail
-from ..solvers.power_sums import NEVER, Ages, maximum
 from ..solvers.space import Space, Values
+from . import weibull_host
 from .distribution import Result
 from .law import Law
 
 EULER = 0.5772156649015329
+MOST_INSPECTED = 1 << 17  # rows with intervals among them, beyond which compiled code is quicker than NumPy
 
 
 @np.errstate(invalid="ignore")
@@ -128,6 +130,7 @@ class Weibull(_AroundExponential):
     name: ClassVar[str] = "weibull"
     bounds_without_failures: ClassVar[bool] = True
     has_m_step: ClassVar[bool] = True
+    differentiates_directly: ClassVar[bool] = True
 
     @classmethod
     def proposals(cls, data: Data) -> Iterator[Proposal]:
@@ -161,28 +164,25 @@ class Weibull(_AroundExponential):
         return self.with_values({"scale": _least_scale(data, groups, float(self.shape), risk)})
 
     def solves_directly(self, data: Data) -> bool:
-        exact = isinstance(data, Lifetimes) and (data.upper is None or not data.intervals.any())
-        return exact and self.shape is None and self.scale is None
+        if not isinstance(data, Lifetimes) or self.shape is not None or self.scale is not None:
+            return False
+        return data.rows <= MOST_INSPECTED or data.upper is None or not data.intervals.any()
 
-    @np.errstate(divide="ignore", invalid="ignore")
     def solve_directly(self, data: Lifetimes, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
-        opens, weight, logs = bounds[:-1], data.count, np.log(data.time)
-        failed = data.failed.astype(float) if weight is None else data.failed * weight
-        failures, parts = (
-            np.add.reduceat(failed, opens),
-            np.diff(bounds) if weight is None else np.add.reduceat(weight, opens),
-        )
-        if weight is not None or data.time.min() == 0:  # such rows must add nothing, but a failure at 0 has no maximum
-            logs = np.where((data.counts == 0) | ((data.time == 0) & ~data.failed), NEVER, logs)
-        log_sum = np.add.reduceat(np.multiply(failed, logs, out=failed), opens)
-        if data.entry is not None:
-            entered = np.where((data.entry > 0) & (data.counts > 0), np.log(data.entry), NEVER)
-            logs, weight, opens = (
-                np.column_stack([logs, entered]).ravel(),
-                np.outer(data.counts, [1, -1]).ravel(),
-                2 * opens,
-            )
-        return maximum(Ages(logs, weight, opens), failures, log_sum, parts.astype(float))
+        return weibull_host.solution(data, bounds)
+
+    def derivatives_directly(self, data: Lifetimes, bounds: Int[np.ndarray, "groups+1"]) -> Derivatives:
+        return weibull_host.likelihood(data, bounds).derivatives
+
+    def life_directly(
+        self, what: str, values: np.ndarray, argument: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        return weibull_host.log_of(what, values, argument)
+
+    def draw_directly(
+        self, values: np.ndarray, spent: Callable[[], np.ndarray], entry: np.ndarray | None
+    ) -> np.ndarray:
+        return weibull_host.lives(values, spent(), entry)
 
     def measures(self, age: Age, used: Array, failed: Array) -> list[Array]:
         spent, z = self.spent_where(age, used), age.log - jnp.log(self.scale)

@@ -254,7 +254,7 @@ class Law(Distribution, Model):
         return plan._replace(failures=np.asarray(failures))
 
     def design_like(self, data: Lifetimes) -> LifePlan:
-        return LifePlan.like(data)
+        return LifePlan.like(evolve(data, cause=None))
 
     def draw(self, key: Array, plan: LifePlan, capacity: int) -> LifeRows:
         spent = unit_exponentials(key, plan.until.shape) / (1.0 if plan.factor is None else plan.factor)

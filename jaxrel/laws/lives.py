@@ -7,10 +7,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from ..arrays import EitherArray
 from ..core.plans import LifePlan
 from ..core.sample import Age, Tally, time_sums
 from ..data import Lifetimes
 from ..data.lifetimes import LifeRows
+from ..data.table import library_of
 
 Flags = Bool[Array, "rows"]
 
@@ -61,20 +63,22 @@ def tally_lives(lives: Lives, weight: Float[Array, "rows"]) -> Tally:
     return Tally(sums | {"observations": weight.sum()}, peaks)
 
 
-def watch(life: Float[Array, "parts"], plan: LifePlan) -> LifeRows:
+def watch(life: Float[EitherArray, "*copies parts"], plan: LifePlan) -> LifeRows:
     """What is seen of these lives under a plan."""
-    until = plan.until if plan.failures is None else jnp.sort(life)[plan.failures - 1]
+    xp = library_of(life)
+    until = plan.until if plan.failures is None else xp.sort(life)[..., plan.failures - 1, None]
     failed = life <= until
-    time, upper = jnp.where(failed, life, until), None
+    time, upper = xp.where(failed, life, until), None
     if plan.inspections is not None and plan.inspected is not None:
-        grid = jnp.concatenate([jnp.zeros(1), plan.inspections, jnp.full(1, jnp.inf)])
-        after = jnp.clip(jnp.searchsorted(grid, time), 1, len(grid) - 1)
-        found, hidden = jnp.minimum(grid[after], plan.until), failed & plan.inspected
-        lower = grid[after - 1] if plan.entry is None else jnp.maximum(grid[after - 1], plan.entry)
-        failed = failed & ~(hidden & (found == jnp.inf))
-        time = jnp.where(hidden, lower, time)
-        upper = jnp.where(hidden & failed, found, time)
-    return LifeRows(time, failed, jnp.ones_like(time), upper, None if plan.entry is None else jnp.asarray(plan.entry))
+        grid = xp.concatenate([xp.zeros(1), plan.inspections, xp.full(1, np.inf)])
+        after = xp.clip(xp.searchsorted(grid, time), 1, len(grid) - 1)
+        found, hidden = xp.minimum(grid[after], plan.until), failed & plan.inspected
+        lower = grid[after - 1] if plan.entry is None else xp.maximum(grid[after - 1], plan.entry)
+        failed = failed & ~(hidden & (found == np.inf))
+        time = xp.where(hidden, lower, time)
+        upper = xp.where(hidden & failed, found, time)
+    entry = None if plan.entry is None else xp.broadcast_to(plan.entry, time.shape)
+    return LifeRows(time, failed, xp.broadcast_to(1.0, time.shape), upper, entry)  # type: ignore[arg-type]
 
 
 def why_unbounded(data: Lifetimes) -> str:

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Numbers, Scalar
 from ..core.findings import FOR_A_CONSTANT, Findings, Proposal, unit_of, with_range
+from ..core.likelihood import Derivatives
 from ..core.parameters import Value, parameter
 from ..core.plans import EventPlan
 from ..core.sample import Age, Tally
@@ -21,6 +22,7 @@ from ..data.table import Layout
 from ..kernels.runs import running_sum
 from ..laws.families import Weibull
 from ..laws.ticks import log_mean_rate
+from ..solvers.power_slopes import PowerLikelihood
 from ..solvers.power_sums import Watched
 from ..solvers.space import Space, Values
 from .histories import closes_unit, event_before, log_tie_order
@@ -64,6 +66,7 @@ class PowerLaw(Process):
 
     name: ClassVar[str] = "power-law"
     usual_forms: ClassVar[tuple[str, ...]] = ("", "frailty")
+    differentiates_directly: ClassVar[bool] = True
     shape: Value = parameter()
     scale: Value = parameter()
 
@@ -133,6 +136,9 @@ class PowerLaw(Process):
 
     def solve_directly(self, data: Events, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
         return watched(data).maximum(bounds)
+
+    def derivatives_directly(self, data: Events, bounds: Int[np.ndarray, "groups+1"]) -> Derivatives:
+        return PowerLikelihood.of(*watched(data).by_group(bounds)[:3]).derivatives
 
     def screen(self, tally: Tally, space: Space) -> Int[Array, ""]:
         return self.life().screen(tally, space)

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from .driver import CONVERGED, RUNNING, TOO_LITTLE_DATA
 
 PerGroup = Float[np.ndarray, "groups"]
+PerUnit = Float[np.ndarray, "units"]
 MOST_STEPS = 40
 NEVER = -1e7  # the log of an age that adds nothing to any sum
 
@@ -114,8 +115,17 @@ class Watched(NamedTuple):
     log_sum: Float[np.ndarray, "units"]
     observations: Float[np.ndarray, "units"]
 
-    def maximum(self, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
+    def by_group(self, bounds: Int[np.ndarray, "groups+1"]) -> tuple[Ages, PerGroup, PerGroup, PerGroup]:
         # Each group begins with a row that adds nothing, so that none is empty.
         opens = np.searchsorted(self.unit, bounds[:-1])
         ages = Ages(np.insert(self.log, opens, NEVER), np.insert(self.sign, opens, 0), opens + np.arange(len(opens)))
-        return maximum(ages, *(np.add.reduceat(each, bounds[:-1]) for each in self[3:]))
+        failures, log_sum, observations = (np.add.reduceat(each, bounds[:-1]) for each in self[3:])
+        return ages, failures, log_sum, observations
+
+    def maximum(self, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
+        return maximum(*self.by_group(bounds))
+
+    def expected(self, shape: PerUnit, scale: PerUnit) -> PerUnit:
+        """The failures expected of each unit while it was watched."""
+        spent = self.sign * np.exp(shape[self.unit] * (self.log - np.log(scale)[self.unit]))
+        return np.bincount(self.unit, spent, len(self.failures))

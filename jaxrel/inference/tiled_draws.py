@@ -1,0 +1,96 @@
+"""Replications whose units are drawn a few at a time, so that data of any size share one program, or need none.
+
+Lives are drawn whole and watched on the host, so that every way of watching shares it too.
+"""
+
+import itertools
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, UInt32
+
+from ..core.plans import EventPlan, LifePlan, Plan
+from ..core.simulation import first_capacity, larger_capacity, overflowed
+from ..data import Rows
+from ..data.kinds import PAD
+from ..data.lifetimes import LifeRows
+from ..data.packing import doubled
+from ..data.table import Index
+from ..fitting.problem import Problem
+from ..fitting.program import program
+from ..kernels.target import target
+from ..laws.lives import watch
+from .sources import Sources
+
+PARTS, CELLS = 64, 1 << 15  # that are drawn from one key; and in one call
+
+
+def with_spare_stops(plan: EventPlan, least: int) -> EventPlan:
+    spare = [(0, 0)] * (plan.gap.ndim - 1) + [(0, doubled(plan.gap.shape[-1], least) - plan.gap.shape[-1])]
+    return plan._replace(gap=np.pad(plan.gap, spare), kind=np.pad(plan.kind, spare, constant_values=PAD))
+
+
+def _draw(problem: Problem, capacity: int, seed: jax.Array, _: None, lane: tuple) -> Rows:
+    labels, values, plan, masks = lane
+    key = jax.lax.fori_loop(0, len(labels), lambda n, key: jax.random.fold_in(key, labels[n]), jax.random.key(seed))
+    if isinstance(plan, EventPlan):
+        return problem.holding(values).draw(key, plan, capacity)
+    rows = problem.holding(values).draw(key, plan._replace(until=jnp.full(PARTS, jnp.inf), masks=masks), capacity)
+    return jax.tree.map(lambda _: None, rows)._replace(time=cast(LifeRows, rows).time, cause=rows.cause)
+
+
+def _compiled(
+    sources: Sources, plans: Plan, size: int, which: Index, labels: UInt32[np.ndarray, "copies 2"], seed: int
+) -> Any:
+    """`plans` have only what goes by unit, and are cut into tiles of `size` units."""
+    tiles, capacity, masks = -(-sources.units // size), first_capacity(plans), getattr(sources.plans, "masks", None)
+    places = np.minimum(np.arange(tiles * size), sources.units - 1).reshape(tiles, size)
+    plans, lanes = jax.tree.map(lambda leaf: leaf[:, places], plans), len(which) * tiles
+
+    def chunk(start: int, width: int) -> Rows:
+        copy, tile = np.divmod(np.minimum(np.arange(start, start + width), lanes - 1), tiles)
+        own, source = np.column_stack([labels[copy], tile]).astype(np.uint32), which[copy]
+        plan = jax.tree.map(lambda leaf: leaf[source, tile], plans)
+        lane = own, sources.values[source], plan, None if masks is None else masks[source]
+        return program(_draw, sources.problem, capacity)(np.asarray(seed), None, lane)
+
+    def joined(*leaves: np.ndarray) -> np.ndarray:
+        return np.concatenate(leaves)[:lanes].reshape(len(which), -1, *leaves[0].shape[2:])[:, : sources.units]
+
+    while True:
+        width = max(1, CELLS // max(capacity, size)) * len(target().devices)
+        parts = [chunk(start, width) for start in range(0, lanes, width)]
+        if not any(map(overflowed, parts)):
+            return jax.tree.map(joined, *parts)
+        capacity = larger_capacity(capacity, sources.units)
+
+
+def _watched(life: Float[np.ndarray, "copies parts"], plans: LifePlan, which: Index) -> LifeRows:
+    def run(start: int, stop: int) -> LifeRows:
+        return watch(life[start:stop], jax.tree.map(lambda leaf: leaf[which[start]], plans))
+
+    runs = list(itertools.starmap(run, itertools.pairwise(np.flatnonzero(np.diff(which, prepend=-1, append=-1)))))
+    return runs[0] if len(runs) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *runs)
+
+
+def drawn_in_tiles(sources: Sources, which: Index, numbers: Index, seed: int) -> Rows:
+    plans, labels = sources.plans, np.column_stack([sources.streams[which], numbers])
+    if isinstance(plans, EventPlan):
+        return _compiled(sources, with_spare_stops(plans, 8), 1, which, labels, seed)
+
+    def spent() -> Float[np.ndarray, "copies parts"]:
+        found = np.empty((len(which), sources.units))
+        for row, label in zip(found, labels.tolist(), strict=True):
+            np.random.default_rng([seed, *label]).standard_exponential(out=row)
+        return found
+
+    entry = None if plans.entry is None else plans.entry[which]
+    if (life := sources.problem.skeleton.draw_directly(sources.values[which], spent, entry)) is not None:
+        return _watched(life, plans, which)
+    entry = np.zeros_like(plans.until) if plans.entry is None else plans.entry
+    bare = LifePlan(cast(np.ndarray, None), entry, plans.recorded, covariates=plans.covariates)
+    whole = _compiled(sources, bare, PARTS, which, labels, seed)
+    rows = _watched(whole.time, plans, which)
+    return rows if whole.cause is None else rows._replace(cause=np.where(rows.failed, whole.cause, -1))  # type: ignore[arg-type]
