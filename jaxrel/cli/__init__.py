@@ -2,37 +2,30 @@
 
 import contextlib
 import gc
+import importlib
 import os
 import sys
 import warnings
+from collections.abc import Iterable
 from typing import Annotated, Any
 
 import typer
 
 from .. import __version__
 from ..errors import InputError
-from .analyzing import analyze
-from .choosing import compare, select
-from .deciding import decide
-from .examples import examples
-from .fitting import fit, predict
-from .forecasting import forecast
-from .hardware import check_gpu
 from .help import Grouped
 from .models import PLUGGED_IN, plug_in
 from .options import ARGUMENTS
-from .simulating import demo, simulate, study
 from .terminal import say
-from .testing import test
 
 INTERRUPTED = 130
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-ANSWERING = (analyze, fit, forecast, predict, select, test, compare, decide)
-for command in (*ANSWERING, simulate, study, examples, demo, check_gpu):
-    app.command(cls=Grouped)(command)
+# Each command's module. Making them all ready would cost a small fit a tenth of its time.
+COMMANDS = {"analyze": "analyzing", "fit": "fitting", "forecast": "forecasting", "predict": "fitting"}
+COMMANDS |= {"select": "choosing", "test": "testing", "compare": "choosing", "decide": "deciding"}
+COMMANDS |= {"simulate": "simulating", "study": "simulating", "examples": "examples", "demo": "simulating"}
+COMMANDS |= {"check-gpu": "hardware"}
 
 
-@app.callback(invoke_without_command=True)
 def about(
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
     plugin: Annotated[
@@ -46,6 +39,21 @@ def about(
     plug_in(plugin or [])
 
 
+def _application(names: Iterable[str]) -> typer.Typer:
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback(invoke_without_command=True)(about)
+    for name in names:
+        module = importlib.import_module(f".{COMMANDS[name]}", __name__)
+        app.command(name, cls=Grouped)(getattr(module, name.replace("-", "_")))
+    return app
+
+
+def __getattr__(name: str) -> typer.Typer:
+    if name != "app":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _application(COMMANDS)
+
+
 def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
@@ -53,7 +61,7 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
-            app(arguments, prog_name="jaxrel")
+            _application(COMMANDS.keys() & ARGUMENTS[:1] or COMMANDS)(arguments, prog_name="jaxrel")
     except InputError as error:
         say(f"jaxrel: {error}")
         sys.exit(2)

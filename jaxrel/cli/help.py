@@ -1,4 +1,4 @@
-"""`--help` with its flags in groups."""
+"""What every command does: `--help` with its flags in groups, and an early start on its compiled code."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from typer.core import TyperCommand
 from .models import Structure
 from .options import Output
 from .reading import Reading
-from .running import Resuming, Running
+from .running import Resuming, Running, loading_early
 
 GROUPS = {
     "Data": {*Reading.__annotations__, "by"},
@@ -18,6 +18,14 @@ GROUPS = {
 
 
 class Grouped(TyperCommand):
+    def invoke(self, ctx: Any) -> Any:
+        flags = ctx.params
+        if not flags.keys() & {"files", "file", "saved"}:
+            return super().invoke(ctx)
+        forms = [flags.get(name) for name in ("model", "interval", *Structure.__annotations__) if name != "fix"]
+        with loading_early(repr((self.name, forms, [bool(flags.get(name)) for name in ("report", "by")]))):
+            return super().invoke(ctx)
+
     def format_options(self, ctx: Any, formatter: Any) -> None:
         sections: dict[str, list] = {name: [] for name in ("Arguments", "Options", *GROUPS)}
         for parameter in self.get_params(ctx):

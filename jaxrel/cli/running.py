@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,6 +38,20 @@ class Running:
                 "chunk": self.chunk,
                 "progress": bar,
             }
+
+
+@contextlib.contextmanager
+def loading_early(task: str) -> Iterator[None]:
+    """While a command imports and reads, the programs that the like `task` used last time are loaded."""
+    from ..fitting.shelf import shelf_in
+
+    with warnings.catch_warnings(action="ignore"):  # it is said once, when the cache is needed
+        folder = cache_folder("compiled")
+    if folder is not None:
+        shelf_in(folder).load_early(task)
+    yield
+    if folder is not None:
+        shelf_in(folder).remember(task)
 
 
 def _connect(address: str) -> "Client":

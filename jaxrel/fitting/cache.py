@@ -4,17 +4,9 @@ import contextlib
 import functools
 import hashlib
 import os
-import pickle
-import platform
 import time
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-from ..errors import InputError
-
-if TYPE_CHECKING:
-    from .program import Executable
 
 MOST_BYTES, MOST_DAYS = 1 << 30, 30  # of compiled code; and since anything in the cache was last used
 
@@ -37,11 +29,11 @@ def cache_folder(name: str) -> Path | None:
         if private and os.access(folder, os.W_OK):
             return folder
         cause = "it cannot be written to" if private else "others can write to it"
-    _do_without(root, cause)
+    do_without(root, cause)
     return None
 
 
-def _do_without(root: object, cause: object) -> None:
+def do_without(root: object, cause: object) -> None:
     warnings.warn(f"The cache in {root} is not used ({cause}); JAXREL_CACHE_DIR moves it.", RuntimeWarning, 2)
 
 
@@ -52,63 +44,12 @@ def package_stamp() -> str:
     import jax
     import jaxlib
 
-    source = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
+    source = hashlib.sha256()
+    for folder, _, names in sorted(os.walk(Path(__file__).parents[1])):
+        for name in sorted(name for name in names if name.endswith(".py")):
+            with open(os.path.join(folder, name), "rb") as file:
+                source.update(file.read())
     return repr((source.hexdigest(), jax.__version__, jaxlib.__version__, equinox.__version__))
-
-
-class Executables:
-    """Whole executables, each valid for one version of the source, one JAX and one machine."""
-
-    def __init__(self, folder: Path) -> None:
-        import jax
-
-        settings = sorted((name, value) for name, value in os.environ.items() if name.startswith(("XLA_", "JAX_")))
-        devices = [(device, device.device_kind, device.client.platform_version) for device in jax.local_devices()]
-        machine = (platform.uname()[:5], platform.python_version(), _processor_features(), devices)
-        self.folder, self.stamp, self.writable = folder, repr((package_stamp(), machine, settings)), True
-
-    def _path(self, key: str) -> Path:
-        return self.folder / hashlib.sha256((self.stamp + key).encode()).hexdigest()
-
-    def has(self, key: str) -> bool:
-        return self._path(key).exists()
-
-    def get(self, key: str) -> "Executable | None":
-        import jax
-        from jax.experimental.serialize_executable import deserialize_and_load
-
-        from .program import Executable
-
-        try:
-            content = self._path(key).read_bytes()
-            if jax.local_device_count() == 1 and hashlib.sha256(content[32:]).digest() == content[:32]:
-                self._path(key).touch()
-                serialized, needed = pickle.loads(content[32:])
-                return Executable(deserialize_and_load(*serialized), needed)
-        except (OSError, jax.errors.JaxRuntimeError):
-            pass  # absent or unusable: it is compiled again
-        return None
-
-    def put(self, key: str, executable: "Executable") -> None:
-        from jax.experimental.serialize_executable import serialize
-
-        from ..io.output import write_atomically
-
-        try:
-            if self.writable:
-                content = pickle.dumps((serialize(executable.compiled), executable.bytes))
-                write_atomically(self._path(key), hashlib.sha256(content).digest() + content)
-        except InputError as error:
-            self.writable = False
-            _do_without(self.folder.parent, error)
-        except (ValueError, RuntimeError, pickle.PicklingError):
-            pass  # not every executable can be serialised
-
-
-def _processor_features() -> list[str]:
-    with contextlib.suppress(OSError), open("/proc/cpuinfo") as info:
-        return [line for line in info if line.startswith(("flags", "Features"))][:1]
-    return []
 
 
 def unused(folder: Path) -> list[Path]:
@@ -129,13 +70,14 @@ def use_compilation_cache() -> None:
     import jax
 
     from .program import Program
+    from .shelf import shelf_in
 
     if (folder := cache_folder("compiled")) is None:
         return
     for path in unused(folder):
         with contextlib.suppress(OSError):
             path.unlink()
-    Program.shelf = Executables(folder)
+    Program.shelf = shelf_in(folder)
     if jax.config.values["jax_compilation_cache_dir"] is None:
         warnings.filterwarnings("ignore", "Error writing persistent compilation cache")  # the shelf says it once
         jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -133,6 +133,12 @@ def _placed(arguments: tuple) -> tuple:
 class Executable(NamedTuple):
     compiled: Compiled
     bytes: int  # that a call needs on each device
+    results: jax.tree_util.PyTreeDef | None = None  # if `compiled` takes and gives flat lists
+
+    def __call__(self, *arguments: object) -> Any:
+        if self.results is None:
+            return self.compiled(*arguments)[0]
+        return jax.tree.unflatten(self.results, self.compiled(*jax.tree.leaves(arguments)))[0]
 
     @classmethod
     def of(cls, compiled: Compiled) -> "Executable":
@@ -179,10 +185,10 @@ class Program:
         self.compiling = threading.Lock()
 
     def __call__(self, shared: object, data: object, lane: object) -> Any:
-        compiled = self.executable(shared, data, lane).compiled
+        executable = self.executable(shared, data, lane)
         with _ONE_AT_A_TIME if target().resident else contextlib.nullcontext():
             stop_if_abandoned()
-            return jax.tree.map(np.asarray, compiled(shared, data, lane)[0])
+            return jax.tree.map(np.asarray, executable(shared, data, lane))
 
     def known(self, *arguments: object) -> bool:
         """Whether a call with such arguments would compile nothing."""

@@ -215,7 +215,7 @@ def test_a_killed_command_resumes_and_other_checkpoints_are_refused(cli, tmp_pat
 def test_finished_pieces_are_not_computed_again(undisturbed, tmp_path, monkeypatch):
     jaxrel.fit(Weibull(), LIVES, by="group", chunk=50, checkpoint=tmp_path)
     monkeypatch.setattr("jaxrel.fitting.scheduler._run_wave", None)
-    monkeypatch.setattr("jaxrel.fitting.fleet._solve_part", None)
+    monkeypatch.setattr("jaxrel.laws.weibull_host.solution", None)
     assert_allclose(jaxrel.fit(Weibull(), LIVES, by="group", chunk=50, checkpoint=tmp_path).loglik, undisturbed.loglik)
     with pytest.raises(InputError, match="other data"):
         jaxrel.fit(Weibull(), Lifetimes(2 * LIVES.time.reshape(200, 16)), by="group", chunk=50, checkpoint=tmp_path)
