@@ -18,7 +18,7 @@ GROUPS = {
 
 
 class Grouped(TyperCommand):
-    def invoke(self, ctx: Any) -> Any:
+    def invoke(self, ctx: Any) -> object:
         flags = ctx.params
         if not flags.keys() & {"files", "file", "saved"}:
             return super().invoke(ctx)

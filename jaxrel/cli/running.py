@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import InputError
-from ..fitting.cache import cache_folder, unused, use_compilation_cache
+from ..fitting.cache import cache_folder, shelf_in, unused, use_compilation_cache
 from .options import flag
 from .terminal import progress, say
 
@@ -43,8 +43,6 @@ class Running:
 @contextlib.contextmanager
 def loading_early(task: str) -> Iterator[None]:
     """While a command imports and reads, the programs that the like `task` used last time are loaded."""
-    from ..fitting.shelf import shelf_in
-
     with warnings.catch_warnings(action="ignore"):  # it is said once, when the cache is needed
         folder = cache_folder("compiled")
     if folder is not None:

@@ -101,7 +101,7 @@ class Steps(Likelihood):
         "values" hold the free parameters alone. A group whose status is RUNNING goes to the solvers."""
         raise NotImplementedError
 
-    def derivatives_directly(self, data: Any, bounds: Int[np.ndarray, "groups+1"]) -> Derivatives:
+    def derivatives_directly(self, data: Data, bounds: Int[np.ndarray, "groups+1"]) -> Derivatives:
         """Wherever `solve_directly` applies, returns the likelihood of those runs of `data` between `bounds` as a
         function on the host, for profile bounds."""
         raise NotImplementedError
@@ -118,6 +118,11 @@ class Steps(Likelihood):
     ) -> np.ndarray | None:
         """If they can be had on the host, returns for each row of flat `values` the ages at which parts have used up
         the hazard that `spent` draws for them, counted from their `entry`."""
+        return None
+
+    def expected_directly(self, data: Data, values: np.ndarray) -> Float[np.ndarray, "units"] | None:
+        """If they can be had on the host, returns the failures expected of each unit in `data` while it was watched,
+        at its own row of flat `values`."""
         return None
 
     def em(self, space: Space, layout: Layout) -> Literal["final", "warm", "on request"] | None:

@@ -119,7 +119,7 @@ class Parametric(eqx.Module):
 
     if not TYPE_CHECKING:
 
-        def __getattribute__(self, name: str) -> Any:
+        def __getattribute__(self, name: str) -> object:
             """Equinox makes a pytree of each method that is looked up, which takes longer than most of these run."""
             plain = name[0] == "_" or name in STRUCTURAL
             return object.__getattribute__(self, name) if plain else super().__getattribute__(name)

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from ..solvers.newton import Newton
 from .problem import Problem, fused_if_em
 from .program import NARROWEST, SMALL, WHOLE, Program, Resident, Turns, chunk_width, dealt, on_devices, program
 
+T = TypeVar("T")
 # Between calls a lane's state is one row of floats, because each argument of a call costs time.
 STATUS, STEPS, LOGLIK, POINT = 0, 1, 2, 3
 NARROWER, STRAGGLERS = 8, 16
@@ -178,13 +179,15 @@ class Batch:
 
         return self._joined(chunk, range(0, count, width))
 
-    def _joined(self, work: Callable[[int], object], starts: range) -> Any:
+    def _joined(self, work: Callable[[int], T], starts: range) -> T:
         if len(starts) == 1:
             return work(0)
         parts = list(thread_pool(self.threads).map(carried(work), starts) if self.threads > 1 else map(work, starts))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
-    def _map_in_turns(self, function: Program, shared: object, groups: Index, lanes: np.ndarray, width: int) -> Any:
+    def _map_in_turns(
+        self, function: Program, shared: object, groups: Index, lanes: np.ndarray, width: int
+    ) -> np.ndarray:
         """As `map`, for chunks so light that a call for each would cost as much as their work."""
         if 2 * width * self.cells > CALL_CELLS or target().resident or self.layouts[0].common:
             return self.map(function, shared, groups, lanes, width)

@@ -7,6 +7,10 @@ import os
 import time
 import warnings
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .shelf import Executables
 
 MOST_BYTES, MOST_DAYS = 1 << 30, 30  # of compiled code; and since anything in the cache was last used
 
@@ -29,11 +33,11 @@ def cache_folder(name: str) -> Path | None:
         if private and os.access(folder, os.W_OK):
             return folder
         cause = "it cannot be written to" if private else "others can write to it"
-    do_without(root, cause)
+    _do_without(root, cause)
     return None
 
 
-def do_without(root: object, cause: object) -> None:
+def _do_without(root: object, cause: object) -> None:
     warnings.warn(f"The cache in {root} is not used ({cause}); JAXREL_CACHE_DIR moves it.", RuntimeWarning, 2)
 
 
@@ -50,6 +54,13 @@ def package_stamp() -> str:
             with open(os.path.join(folder, name), "rb") as file:
                 source.update(file.read())
     return repr((source.hexdigest(), jax.__version__, jaxlib.__version__, equinox.__version__))
+
+
+@functools.cache
+def shelf_in(folder: Path) -> "Executables":
+    from .shelf import Executables
+
+    return Executables(folder, package_stamp, _do_without)
 
 
 def unused(folder: Path) -> list[Path]:
@@ -70,7 +81,6 @@ def use_compilation_cache() -> None:
     import jax
 
     from .program import Program
-    from .shelf import shelf_in
 
     if (folder := cache_folder("compiled")) is None:
         return

@@ -124,7 +124,9 @@ class PooledBatch(Batch):
             result = super().map(_reciting(lane_function), shared, None, (lanes, tuple(known)))[1]
         return result
 
-    def _map_in_turns(self, function: Program, shared: object, groups: Index, lanes: np.ndarray, width: int) -> Any:
+    def _map_in_turns(
+        self, function: Program, shared: object, groups: Index, lanes: np.ndarray, width: int
+    ) -> np.ndarray:
         return self.map(function, shared, groups, lanes, width)
 
     def solvers(self, method: str) -> list[Solver]:

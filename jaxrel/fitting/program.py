@@ -135,7 +135,7 @@ class Executable(NamedTuple):
     bytes: int  # that a call needs on each device
     results: jax.tree_util.PyTreeDef | None = None  # if `compiled` takes and gives flat lists
 
-    def __call__(self, *arguments: object) -> Any:
+    def __call__(self, *arguments: object) -> object:
         if self.results is None:
             return self.compiled(*arguments)[0]
         return jax.tree.unflatten(self.results, self.compiled(*jax.tree.leaves(arguments)))[0]
@@ -276,7 +276,7 @@ def map_lanes(function: Program, lanes: np.ndarray) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
-def _in_turns(function: Program, lanes: np.ndarray) -> Any:
+def _in_turns(function: Program, lanes: np.ndarray) -> object:
     def call(own: np.ndarray) -> object:
         chunks = own[np.minimum(np.arange(room * width), len(own) - 1)].reshape(room, width, -1)
         found = function(Turns(None, np.asarray(-(-len(own) // width))), None, chunks)

@@ -10,6 +10,7 @@ import hashlib
 import os
 import pickle
 import platform
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -20,7 +21,6 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jax.stages import Compiled
 
 from ..errors import InputError
-from .cache import do_without, package_stamp
 
 if TYPE_CHECKING:
     from .program import Executable
@@ -64,8 +64,8 @@ def _load(path: Path) -> Loaded | None:
 
 
 class Executables:
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.writable = folder, True
+    def __init__(self, folder: Path, stamp: Callable[[], str], complain: Callable[[Path, Exception], None]) -> None:
+        self.folder, self.stamp, self.complain, self.writable = folder, stamp, complain, True
         self.used: dict[str, None] = {}  # the names of files, in the order of need
         self.early: dict[str, Future[Loaded | None]] = {}
 
@@ -77,7 +77,7 @@ class Executables:
         return repr((platform.uname()[:5], versions, _processor_features(), devices, settings))
 
     def _path(self, key: str) -> Path:
-        return self.folder / _digest(self._machine + package_stamp() + key)
+        return self.folder / _digest(self._machine + self.stamp() + key)
 
     def _write(self, path: Path, content: bytes) -> None:
         from ..io.output import write_atomically
@@ -87,7 +87,7 @@ class Executables:
                 write_atomically(path, hashlib.sha256(content).digest() + content)
         except InputError as error:
             self.writable = False
-            do_without(self.folder.parent, error)
+            self.complain(self.folder.parent, error)
 
     def has(self, key: str) -> bool:
         return self._path(key).exists()
@@ -118,8 +118,3 @@ class Executables:
     def remember(self, task: str) -> None:
         if self.used and list(self.used) != self._listed(task):
             self._write(self.folder / _digest(self._machine + task), " ".join(list(self.used)).encode())
-
-
-@functools.cache
-def shelf_in(folder: Path) -> Executables:
-    return Executables(folder)

@@ -3,7 +3,7 @@ table of any such size and its replications, each at its own cost."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Int
 
-from ..core.sample import Tally
+from ..core.sample import Block, Tally
 from ..data import Data, Lifetimes
 from ..data.groups import Groups
 from ..data.packing import tiles, with_every_column
 from ..data.table import Index, Layout
+from ..kernels.lanes import lane_by_lane
 from ..kernels.target import target
 from ..solvers.driver import Solver
 from .batch import Batch, advance, prepare_lane
@@ -42,18 +43,19 @@ class Tiles(NamedTuple):
     pool: object  # prepared blocks
     span: Int[Array, "2"]  # where the group's begin and end
 
-    def _fold(self, function: Callable[[Any], T], nothing: Callable[[T], T], joined: Callable[[T, T], T]) -> T:
-        @jax.jit  # so that it is traced and batched once, however often the loops around it are
+    def _fold(self, function: Callable[[Block], T], nothing: Callable[[T], T], joined: Callable[[T, T], T]) -> T:
+        @jax.jit  # so that it is traced once, for its shapes and for the loop
         def of_tile(number: Int[Array, ""]) -> T:
-            return function(jax.tree.map(lambda leaf: leaf.at[number].get(mode="promise_in_bounds"), self.pool))
+            with lane_by_lane():
+                return function(jax.tree.map(lambda leaf: leaf[number], self.pool))
 
         first = nothing(jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), jax.eval_shape(of_tile, self.span[0])))
         return lax.fori_loop(self.span[0], self.span[1], lambda number, found: joined(found, of_tile(number)), first)
 
-    def total(self, function: Callable[[Any], T]) -> T:
+    def total(self, function: Callable[[Block], T]) -> T:
         return self._fold(function, lambda zeros: zeros, functools.partial(jax.tree.map, jnp.add))
 
-    def tally(self, function: Callable[[Any], Tally]) -> Tally:
+    def tally(self, function: Callable[[Block], Tally]) -> Tally:
         def joined(old: Tally, new: Tally) -> Tally:
             return Tally(jax.tree.map(jnp.add, old.sums, new.sums), jax.tree.map(jnp.maximum, old.peaks, new.peaks))
 
@@ -63,9 +65,9 @@ class Tiles(NamedTuple):
         return self._fold(function, nothing, joined)
 
 
-def _on_tiles(function: Callable, *arguments: Any) -> object:
+def _on_tiles(function: Callable, *arguments: tuple) -> object:
     *static, (shared, pool), span, lane = arguments
-    return function(*static, shared, None if pool is None else Tiles(pool, span), lane)
+    return function(*static, shared, None if pool is None else Tiles(pool, cast(Array, span)), lane)
 
 
 def _tiled(function: Program) -> Program:

@@ -20,7 +20,7 @@ from ..data.kinds import FAILURE, START
 from ..data.table import library_of, ranges
 from ..fitting.problem import A
 from ..kernels.runs import running_sum
-from ..models.power_law import PowerLaw, watched
+from ..models.power_law import watched
 from ..solvers.frail_sums import frail_maximum
 from .fitted import Fitted
 
@@ -66,11 +66,16 @@ def _score(model: Model, sample: Sample) -> Array:
 
 @np.errstate(all="ignore")
 def _scores(fitted: Fitted) -> Float[np.ndarray, "groups"]:
-    if type(fitted.model) is not PowerLaw or fitted.data.resolution is not None:
+    groups = fitted.groups
+    data, values = (
+        fitted.data_of(np.arange(groups.size), labelled=False),
+        np.repeat(fitted.values, groups.sizes, axis=0),
+    )
+    if not fitted.problem.portable or (expected := fitted.model.expected_directly(as_recorded(data), values)) is None:
         return fitted.diagnostic(_score)
-    sums = watched(cast(Events, as_recorded(fitted.data_of(np.arange(fitted.groups.size), labelled=False))))
-    expected = sums.expected(*np.repeat(fitted.values, fitted.groups.sizes, axis=0).T)
-    return _normal_score(np.add.reduceat(_unit_terms(sums.failures, expected), fitted.groups.bounds[:-1], axis=1))
+    return _normal_score(
+        np.add.reduceat(_unit_terms(cast(Events, data).failures, expected), groups.bounds[:-1], axis=1)
+    )
 
 
 def _frailty_explains_more(fitted: Fitted) -> Bool[np.ndarray, "groups"]:

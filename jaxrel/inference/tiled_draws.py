@@ -4,7 +4,7 @@ Lives are drawn whole and watched on the host, so that every way of watching sha
 """
 
 import itertools
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +43,7 @@ def _draw(problem: Problem, capacity: int, seed: jax.Array, _: None, lane: tuple
 
 def _compiled(
     sources: Sources, plans: Plan, size: int, which: Index, labels: UInt32[np.ndarray, "copies 2"], seed: int
-) -> Any:
+) -> Rows:
     """`plans` have only what goes by unit, and are cut into tiles of `size` units."""
     tiles, capacity, masks = -(-sources.units // size), first_capacity(plans), getattr(sources.plans, "masks", None)
     places = np.minimum(np.arange(tiles * size), sources.units - 1).reshape(tiles, size)
@@ -91,6 +91,6 @@ def drawn_in_tiles(sources: Sources, which: Index, numbers: Index, seed: int) ->
         return _watched(life, plans, which)
     entry = np.zeros_like(plans.until) if plans.entry is None else plans.entry
     bare = LifePlan(cast(np.ndarray, None), entry, plans.recorded, covariates=plans.covariates)
-    whole = _compiled(sources, bare, PARTS, which, labels, seed)
+    whole = cast(LifeRows, _compiled(sources, bare, PARTS, which, labels, seed))
     rows = _watched(whole.time, plans, which)
     return rows if whole.cause is None else rows._replace(cause=np.where(rows.failed, whole.cause, -1))  # type: ignore[arg-type]

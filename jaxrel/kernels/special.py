@@ -8,6 +8,8 @@ from jax import Array, lax
 from jax.scipy import special
 from jaxtyping import Float
 
+from .logspace import log_one_minus_exp, safe_log
+
 Tail = Float[Array, "*shape"]
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(48)
@@ -60,3 +62,29 @@ def log_gamma_tails(shape: Tail, log_x: Tail) -> tuple[Tail, Tail]:
         upper, log_factor + log_sum, jnp.log1p(-jnp.exp(jnp.where(upper, -1.0, log_factor + log_sum)))
     )
     return log_upper, jnp.where(upper, -log_sum, log_factor - log_upper)
+
+
+def gamma_age_at(shape: Tail, spent: Tail) -> Tail:
+    """The x at which -log Q(shape, x) is `spent`.
+
+    The log of that is convex or concave in log x, so Newton's method needs no bracket. Two last steps carry
+    derivatives.
+    """
+    shape, spent = jnp.broadcast_arrays(shape, spent)
+    inside = (spent > 0) & (spent < jnp.inf)
+    target = jnp.where(inside, spent, 1.0)
+
+    def step(log_x: Tail, shape: Tail, target: Tail) -> Tail:
+        log_upper, log_slope = log_gamma_tails(shape, log_x)
+        change = jnp.log(-log_upper / target) * jnp.exp(jnp.log(-log_upper) - log_slope)
+        return log_x - jnp.where(jnp.isfinite(change), change, 0.0)
+
+    k, goal = lax.stop_gradient((shape, target))
+    log_share = log_one_minus_exp(goal)
+    tail = jnp.minimum(log_share, -goal)
+    z = jnp.sign(log_share + goal) * jnp.sqrt(-1.6 * (tail + jnp.log(4 - 4 * jnp.exp(tail))) + 1e-9)  # about Pólya's
+    cube = 1 - 1 / (9 * k) + z / (3 * jnp.sqrt(k))  # Wilson and Hilferty's
+    first = jnp.maximum((log_share + special.gammaln(k + 1)) / k, jnp.log(k) + 3 * safe_log(jnp.maximum(cube, 0.0)))
+    near = lax.fori_loop(0, 6, lambda _, log_x: step(log_x, k, goal), first)
+    found = jnp.exp(lax.fori_loop(0, 2, lambda _, log_x: step(log_x, shape, target), near))
+    return jnp.where(inside, found, jnp.where(spent < 0, 0.0, spent))

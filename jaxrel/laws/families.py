@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from ..data import Data, Lifetimes
 from ..data.groups import Groups
 from ..data.table import library_of
 from ..kernels.logspace import log_one_minus_exp
-from ..kernels.special import log_gamma_tails, log_normal_tail
+from ..kernels.special import gamma_age_at, log_gamma_tails, log_normal_tail
 from ..solvers.space import Space, Values
 from . import weibull_host
 from .distribution import Result
@@ -171,8 +171,8 @@ class Weibull(_AroundExponential):
     def solve_directly(self, data: Lifetimes, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
         return weibull_host.solution(data, bounds)
 
-    def derivatives_directly(self, data: Lifetimes, bounds: Int[np.ndarray, "groups+1"]) -> Derivatives:
-        return weibull_host.likelihood(data, bounds).derivatives
+    def derivatives_directly(self, data: Data, bounds: Int[np.ndarray, "groups+1"]) -> Derivatives:
+        return weibull_host.likelihood(cast(Lifetimes, data), bounds).derivatives
 
     def life_directly(
         self, what: str, values: np.ndarray, argument: np.ndarray
@@ -246,6 +246,9 @@ class Gamma(_AroundExponential):
 
     def log_density(self, age: Age) -> Result:
         return self._power(age) - age.log - age.t / self.scale - special.gammaln(self.shape)
+
+    def age_at(self, spent: Result) -> Result:
+        return self.scale * gamma_age_at(self.shape, spent)
 
     def expected_life(self) -> Float[Array, "..."]:
         return self.shape * self.scale

@@ -23,6 +23,7 @@ from ..data.groups import Groups
 from ..data.lifetimes import LifeRows
 from ..data.table import Layout, evolve
 from ..errors import InputError, check_count
+from ..kernels.lanes import zero_unless
 from ..kernels.logspace import log_one_minus_exp
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ..solvers.space import Domain, Slot, Space, Values
@@ -167,14 +168,18 @@ class Law(Distribution, Model):
             terms = jnp.where(lives.exact & ~aged, jnp.nan, terms)
         if lives.upper is None:
             return terms
-        inside = lives.upper.t > 0
-        within = jnp.where(inside, self.spent_where(lives.upper, inside) + terms, 1.0)
-        return terms + jnp.where(inside, log_one_minus_exp(within), 0.0)
+        inside = (upper := lives.upper).t > 0
+
+        def failing_within() -> Float[Array, "*rows"]:
+            within = jnp.where(inside, self.spent_where(upper, inside) + terms, 1.0)
+            return jnp.where(inside, log_one_minus_exp(within), 0.0)
+
+        return terms + zero_unless(inside, failing_within, terms)
 
     def block_loglik(self, block: Lives) -> Scalar:
         terms = self.log_rows(block)
-        if block.entry is not None:
-            terms = terms + self.spent_where(block.entry, block.entry.t > 0)
+        if (entry := block.entry) is not None:
+            terms = terms + zero_unless(entry.t > 0, lambda: self.spent_where(entry, entry.t > 0), terms)
         return jnp.sum(block.weight * terms)
 
     def tally(self, block: Lives) -> Tally:

@@ -1,7 +1,7 @@
 """The power-law process: every failure gets a minimal repair, and maintenance changes nothing."""
 
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -137,8 +137,11 @@ class PowerLaw(Process):
     def solve_directly(self, data: Events, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
         return watched(data).maximum(bounds)
 
-    def derivatives_directly(self, data: Events, bounds: Int[np.ndarray, "groups+1"]) -> Derivatives:
-        return PowerLikelihood.of(*watched(data).by_group(bounds)[:3]).derivatives
+    def derivatives_directly(self, data: Data, bounds: Int[np.ndarray, "groups+1"]) -> Derivatives:
+        return PowerLikelihood.of(*watched(cast(Events, data)).by_group(bounds)[:3]).derivatives
+
+    def expected_directly(self, data: Data, values: np.ndarray) -> Float[np.ndarray, "units"] | None:
+        return watched(cast(Events, data)).expected(*values.T) if data.resolution is None else None
 
     def screen(self, tally: Tally, space: Space) -> Int[Array, ""]:
         return self.life().screen(tally, space)

@@ -23,6 +23,7 @@ from ..data import Data, Lifetimes
 from ..data.groups import Groups
 from ..data.kinds import START
 from ..data.lifetimes import LifeRows
+from ..data.packing import doubled, with_every_column
 from ..data.table import Layout, checked_amount, evolve, is_traced, refuse
 from ..errors import InputError, check_count, check_limit
 from ..kernels.logspace import log_one_minus_exp, safe_log
@@ -433,7 +434,9 @@ class UnderReporting(Model):
         Returns:
             Their expected number, by cause if there are several.
         """
-        return _expected(self.bind(data), data, 0.0)[0]
+        places = np.arange(doubled(data.size, 1024))  # so that small tables share one program
+        rows = with_every_column(data.rows_at(np.minimum(places, data.size - 1), places < data.size))
+        return _expected(self.bind(data), rows, 0.0)[0]
 
     def forecast(self, data: Lifetimes, horizon: Numbers) -> Forecast:
         """The failures to expect among the parts with no report.
@@ -445,13 +448,14 @@ class UnderReporting(Model):
         Returns:
             Those that will be `reported`, and the `total`.
         """
-        return _expected(self.bind(data), data, checked_amount("horizon", horizon))[1]
+        rows = data.rows_at(np.arange(data.size), np.ones(data.size, bool))
+        return _expected(self.bind(data), rows, checked_amount("horizon", horizon))[1]
 
 
 @precise
-def _expected(model: UnderReporting, data: Lifetimes, horizon: Scalar) -> tuple[Array, Forecast]:
+def _expected(model: UnderReporting, rows: LifeRows, horizon: Scalar) -> tuple[Array, Forecast]:
     model = model.completed()
-    lives = model.prepare(data.rows_at(jnp.arange(data.size), jnp.ones(data.size, bool)), Layout(data.size))
+    lives = model.prepare(rows, Layout(len(rows.time)))
     law, _, reporting = model._by_cause()
     _, silent, working = model._fates(lives)
     ahead = law.spent_by(lives.time.t + horizon) - law.spent_by(lives.time.t)

@@ -73,7 +73,7 @@ def lane(shared, data, x):
     return jax.numpy.sin(x) + 1
 
 use_compilation_cache()
-for Program.shelf.stamp in ("old", "new", "new"):
+for Program.shelf.stamp in (lambda: "old", lambda: "new", lambda: "new"):
     for whole in (False, True):
         jax.clear_caches()
         print(Program(functools.partial(lane), whole)(None, None, np.zeros(4)).sum())
