@@ -13,6 +13,11 @@ from harness import figure, run, timed
 REFERENCE = Path(os.environ.get("JAXREL_REFERENCE_DATA", Path(__file__).parents[2] / "shared/data/public"))
 REPORT = "--report {folder}/page.html"
 PROSCHAN = f"{REFERENCE / 'proschan.csv'} --unit aircraft --gap hours --by unit"
+OF_LIVES = ("weibull", "exponential", "lognormal", "loglogistic", "gamma", "threshold", "under-reporting")
+OF_LIVES += ("mixed-population",)
+OF_LOGS = ("power-law", "virtual-age", "markov-switching")
+LIVES = ("alloy", "aarset", "bearing_cage", "heat_exchanger", "lfp_ic", "circuit_breakers")
+LOGS = ("offroad_engines", "valve_seats", "halfbeak", "amc_ambassador")
 
 
 class Row(NamedTuple):
@@ -41,23 +46,27 @@ def in_turn(*rows: Row, rounds: int = 3) -> None:
         figure(row.name, min(times) / baseline, at_most=row.at_most)
 
 
+def on(model: str, name: str, flags: str = "") -> str:
+    return f"fit {model} {REFERENCE / name}.csv {flags}"
+
+
 def fit() -> None:
     """`jaxrel fit` with the default bounds; each file after the first of a model is of another size"""
-
-    def on(model: str, name: str, flags: str = "") -> str:
-        return f"fit {model} {REFERENCE / name}.csv {flags}"
-
     in_turn(
         Row("brown-proschan on the engines, first run ever", on("brown-proschan", "offroad_engines"), 5),
         Row("the same again", on("brown-proschan", "offroad_engines"), 2),
         Row("then on the valve seats", on("brown-proschan", "valve_seats"), 2),
         Row("the valve seats with the first report", on("brown-proschan", "valve_seats", REPORT)),
         Row("then the engines with a report", on("brown-proschan", "offroad_engines", REPORT), 4),
-        Row("weibull on the alloy, first run", on("weibull", "alloy")),
-        Row("then on the armature bars", on("weibull", "armature_bars"), 2),
-        Row("the bearing cages: the first calibrated bounds", on("weibull", "bearing_cage")),
-        Row("then the shock absorbers, calibrated too", on("weibull", "shock_absorbers"), 2),
     )
+
+
+def others() -> None:
+    """Every other model on a first file, and then on files that need other bounds or have other columns"""
+    for model in (*OF_LIVES, *OF_LOGS):
+        first, *later = LIVES if model in OF_LIVES else LOGS
+        rows = [Row(f"{model} on {first}, first run", on(model, first))]
+        in_turn(*rows, *(Row(f"{model}, then on {name}", on(model, name), 2) for name in later), rounds=2)
 
 
 def select() -> None:
@@ -66,4 +75,4 @@ def select() -> None:
 
 
 if __name__ == "__main__":
-    run(fit, select)
+    run(fit, select, others)

@@ -21,14 +21,14 @@ from ..laws.law import Law
 from ..models.frailty import Frailty
 from ..models.markov_switching import MarkovSwitching
 from ..models.markov_wald import smallest_wald
-from .fit import fit, in_bulk
+from .fit import FEW_ROWS, fit, in_bulk
 from .identity import fingerprint
 from .result import Fit
 
 if TYPE_CHECKING:
     import polars as pl
 
-
+PROMISING = 3.5  # a gain in log-likelihood after which one more state is likely to be tried, and so compiles early
 COULD_BE_UNITS = (
     "With one cause, the units differ more than chance allows. The further causes may stand for that, and be spurious: "
     "select again with frailty=True (--frailty), which uses Frailty."
@@ -332,7 +332,7 @@ def select_states(
         raise InputError("select_states counts hidden causes; read the log with cause=None (--cause none)")
     enough = enough_to_accept(level, replications) if stop_early else None
 
-    def fitted(states: int) -> Fit:
+    def fitted(states: int, options: dict = options) -> Fit:
         model = MarkovSwitching(states, lifetime)
         with in_bulk(method == "bootstrap"):
             return fit(Frailty(model) if frailty else model, data, by=by, seed=seed, **options)
@@ -346,6 +346,10 @@ def select_states(
         if method == "bootstrap":
             begin_early(functools.partial(compile_draws, fits[k - 1]._fitted))
         fits[k] = fitted(k)
+        promising = np.any(going & (fits[k].loglik - fits[k - 1].loglik > PROMISING))
+        if method == "bootstrap" and k < max_states and data.rows < FEW_ROWS and promising:
+            quiet = options | {"workers": 1, "progress": None, "executor": None, "checkpoint": None}
+            begin_early(functools.partial(fitted, k + 1, quiet))
         test = _step_up(method, fits[k - 1], fits[k], going, replications, seed, enough)
         going = test.statistic > 0 if method == "bic" else test.p_value <= level
         states, tests[k] = states + going, fits[k]._shaped_test(test)

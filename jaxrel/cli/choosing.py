@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     from ..core.model import Model
     from ..data import Data
 
-FEW_ROWS = 2000  # for which compiling takes longer than fitting
-
 
 def _chosen(selection: "Selection", level: float, replications: int, seed: int, whole: bool) -> list[dict]:
     """For each group: its number of causes, its fit, and whether a plain mixture would do. Unless `whole`, the fit
@@ -96,6 +94,7 @@ def select(
 
     import jaxrel
 
+    from ..analysis.fit import FEW_ROWS
     from ..analysis.summary import as_text, frame_grid
     from ..kernels.target import begin_early
 

@@ -12,7 +12,7 @@ from .models import ModelName, Structure
 from .options import METHODS, By, Files, Level, Method, Output, Report, Seed, command_line, gathered, numbers, pair
 from .reading import Reading
 from .records import fit_json
-from .running import Resuming, Running
+from .running import Resuming, Running, first_of_its_kind
 from .terminal import say
 
 if TYPE_CHECKING:
@@ -75,6 +75,8 @@ def fit(
     """Fit a model to a maintenance log or a table of lifetimes."""
     import jaxrel
 
+    from ..analysis.fit import rehearsing
+
     output.check(report, save, suffixes=(SAVED,), sources=reading.paths(files))
     check_level(level)
     check_choice("--interval", interval, METHODS)
@@ -85,7 +87,7 @@ def fit(
     settings["covariates"] = columns
     long = by is not None and data.rows * (starts or built.default_starts()) > LONG_RUN
     with resuming.folder(long, built, data, data.labels.columns, settings, running.dtype, running.chunk) as checkpoint:
-        with running.options("fitting") as options:
+        with running.options("fitting") as options, rehearsing(first_of_its_kind()):
             result = jaxrel.fit(built, data, checkpoint=checkpoint, **settings, **options)
             if output.json or output.out or save or by is None:
                 result.stderr  # noqa: B018  (while the cluster and the progress bar are still there)

@@ -52,6 +52,13 @@ def loading_early(task: str) -> Iterator[None]:
         shelf_in(folder).remember(task)
 
 
+def first_of_its_kind() -> bool:
+    """Whether this command has programs to compile that later ones will find."""
+    from ..fitting.program import Program
+
+    return Program.shelf is not None and not getattr(Program.shelf, "early", None)
+
+
 def _connect(address: str) -> "Client":
     try:
         from distributed import Client

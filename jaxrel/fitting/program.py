@@ -200,10 +200,16 @@ class Program:
         return repr([f"{p.__module__}.{p.__qualname__}" if inspect.isfunction(p) else p for p in parts])
 
     def executable(self, *arguments: object) -> Executable:
-        if (executable := PROGRAMS.get(key := (self, _key(arguments)))) is None:
-            with self.compiling:
-                stop_if_abandoned()
-                executable = PROGRAMS.get(key) or PROGRAMS.put(key, self._obtain(key[1], arguments))
+        if (executable := PROGRAMS.get(key := (self, _key(arguments)))) is not None:
+            return executable
+        shelf, name = self.shelf if all(map(_is_our_own, self.function.args)) else None, self._name(key[1])
+        with self.compiling:
+            stop_if_abandoned()
+            if (executable := PROGRAMS.get(key) or (None if shelf is None else shelf.get(name))) is not None:
+                return PROGRAMS.put(key, executable)
+            executable = PROGRAMS.put(key, self._compile(arguments))
+        if shelf is not None:  # whoever waits for the program need not wait for the disk
+            shelf.put(name, executable)
         return executable
 
     def width_within_memory(self, arguments: Callable[[int], tuple], width: int) -> int:
@@ -221,14 +227,6 @@ class Program:
     def ahead(self, shared: object, data: object, lane: object) -> None:
         """Begin to compile for such arguments. XLA does that without the interpreter's lock, so other work goes on."""
         begin_early(lambda: self.executable(shared, data, lane))
-
-    def _obtain(self, key: tuple, arguments: tuple) -> Executable:
-        if self.shelf is None or not all(map(_is_our_own, self.function.args)):
-            return self._compile(arguments)
-        executable = self.shelf.get(name := self._name(key))
-        if executable is None:
-            self.shelf.put(name, executable := self._compile(arguments))
-        return executable
 
     def _compile(self, arguments: tuple) -> Executable:
         try:

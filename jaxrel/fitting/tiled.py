@@ -1,6 +1,7 @@
 """Small tables of lives, cut into tiles of one size. A lane adds up only its own group's, so one program serves a
 table of any such size and its replications, each at its own cost."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
@@ -78,7 +79,8 @@ class TiledBatch(Batch):
     """Runs of groups share a pool of tiles, which stays where compiled code can read it."""
 
     def __init__(self, problem: Problem, data: Lifetimes, bounds: Index, layout: Layout, threads: int) -> None:
-        self.problem, self.layouts, self.threads = problem, (layout,), threads
+        self.problem, self.layout, self.threads = problem, layout, threads
+        self.layouts = (dataclasses.replace(layout, kinds=frozenset()),)  # tiles have every column, needed or not
         self.groups, self.width = len(bounds) - 1, TURNS
         rows, self.pool_of, self.spans = tiles(data, bounds, layout, POOL)
         rows, prepare = with_every_column(rows), program(prepare_lane, problem, self.layouts)
@@ -89,6 +91,9 @@ class TiledBatch(Batch):
             jax.device_put(jax.tree.map(lambda leaf: leaf[:, 0], prepare(None, None, each).stacks[0]))
             for each in stacks
         ]
+
+    def solvers(self, method: str) -> list[Solver]:
+        return self.problem.solvers(self.layout, method)
 
     def _compile_newton_ahead(self, stacks: tuple) -> None:
         block = self._shape_of_sample(stacks).stacks[0]

@@ -27,6 +27,12 @@ MOST_SIMULATED = 100_000  # parts in a group that "auto" will simulate
 Limits = Float[np.ndarray, "groups arguments 2"]
 
 
+def can_calibrate(model: Model) -> bool:
+    """A bootstrap is no guide where hidden states can swap places, or a truth on a boundary would be simulated."""
+    space = model.space()
+    return not space.bounded.any() and model.drift_fails and not model.can_spike(space)
+
+
 class Request(NamedTuple):
     level: float = 0.95
     method: str = "auto"
@@ -95,9 +101,8 @@ class Uncertainty:
             absent |= information.on_boundary(space, values) & (fitted.arrays["failures"] > MOST_INTEGRATED)[:, None]
         regular = (each >= WALD_FROM) & np.all((errors <= WALD_ERROR) | ~space.estimated | absent, axis=1)
         regular &= fitted.model.regular
-        # A bootstrap is no guide where hidden states can swap places, or a truth on a boundary would be simulated.
-        simple = not space.bounded.any() and fitted.model.drift_fails and not fitted.model.can_spike(space)
-        few = simple & (each < CALIBRATED_BELOW) & (fitted.groups.reduce(fitted.data.counts) <= MOST_SIMULATED)
+        few = (each < CALIBRATED_BELOW) & (fitted.groups.reduce(fitted.data.counts) <= MOST_SIMULATED)
+        few &= can_calibrate(fitted.model)
         few &= np.isfinite(values).all(axis=1)
         return np.select([regular | ~fitted.converged | (space.size == 0), few], ["wald", "calibrated"], "profile")
 

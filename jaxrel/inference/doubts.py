@@ -65,7 +65,7 @@ def _score(model: Model, sample: Sample) -> Array:
 
 
 @np.errstate(all="ignore")
-def _scores(fitted: Fitted) -> Float[np.ndarray, "groups"]:
+def frailty_scores(fitted: Fitted) -> Float[np.ndarray, "groups"]:
     groups = fitted.groups
     data, values = (
         fitted.data_of(np.arange(groups.size), labelled=False),
@@ -100,7 +100,7 @@ def _unlike_units(fitted: Fitted) -> Bool[np.ndarray, "groups"]:
         some = fitted if len(pooled) == len(found) else fitted.select(pooled, labelled=False)
         found[pooled] = _frailty_explains_more(some)
         with contextlib.suppress(NotImplementedError):  # a user's own model need not have residuals
-            found[pooled] |= found[pooled].all() or _scores(some) > UNLIKE
+            found[pooled] |= found[pooled].all() or frailty_scores(some) > UNLIKE
     return found
 
 

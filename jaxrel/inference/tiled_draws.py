@@ -92,5 +92,5 @@ def drawn_in_tiles(sources: Sources, which: Index, numbers: Index, seed: int) ->
     entry = np.zeros_like(plans.until) if plans.entry is None else plans.entry
     bare = LifePlan(cast(np.ndarray, None), entry, plans.recorded, covariates=plans.covariates)
     whole = cast(LifeRows, _compiled(sources, bare, PARTS, which, labels, seed))
-    rows = _watched(whole.time, plans, which)
+    rows = _watched(np.asarray(whole.time), plans, which)
     return rows if whole.cause is None else rows._replace(cause=np.where(rows.failed, whole.cause, -1))  # type: ignore[arg-type]

@@ -144,7 +144,9 @@ class Newton:
         tol = objective.tol + rounding(loglik)
         # Long steps that gain nothing lead to a supremum at infinity.
         outward = jnp.where(space.bounded | space.vanishing, 0.0, jnp.abs(step))
-        drifting = self.drift_fails & (jnp.max(outward) > 0.1 + 30 * jnp.sqrt(tol))
+        # So do steps that are cut short only because a parameter's square would overflow.
+        walled = (jnp.max(jnp.abs(x)) > 0.49 * jnp.log(limits.max)) & (jnp.max(jnp.abs(step)) > radius / 2)
+        drifting = self.drift_fails & (walled | (jnp.max(outward) > 0.1 + 30 * jnp.sqrt(tol)))
         endings: list[tuple[Array, Array | int]] = [  # the last that holds decides
             (radius < 100 * limits.eps, jnp.where(finite, MAX_STEPS, NON_FINITE)),
             (_at_a_maximum(step, gradient * unit, promised, radius, tol), jnp.where(drifting, UNBOUNDED, CONVERGED)),

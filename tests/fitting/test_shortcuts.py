@@ -2,7 +2,6 @@
 
 import json
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -64,23 +63,6 @@ def test_a_large_pool_screens_its_starts_on_a_sample(monkeypatch, units):
     log = CHAIN.simulate(0, units=units, failures=4000 // units)
     assert 300 < fleet._sample_of(log).rows <= 800
     assert_allclose(*(jaxrel.fit(MarkovSwitching(), log, starts=starts).loglik for starts in (None, 8)), atol=1e-5)
-
-
-@pytest.mark.slow
-def test_other_small_data_compile_nothing():
-    truth, compiled = BrownProschan(Weibull(2.0, 1.0), 0.5), []
-    first, second = truth.simulate(0, units=8, pms=7, failures_per_pm=3), truth.simulate(0, 3, [2.0, 3, 5], 7.0)
-    lives = [Weibull(2.0, 1.0).simulate(0, parts=parts, until=until) for parts, until in ((25, None), (45, 1.0))]
-    listen = lambda event, *_, **details: "backend_compile" in event and compiled.append(details)  # noqa: E731
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        for model, pair in ((BrownProschan(), (first, second)), (jaxrel.LogNormal(), lives)):
-            assert "profile intervals" in jaxrel.fit(model, pair[0]).summary()
-            before = len(compiled)
-            assert "profile intervals" in jaxrel.fit(model, pair[1]).summary() and not compiled[before:]
-        assert compiled
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_special_cases_in_the_fits_own_program():

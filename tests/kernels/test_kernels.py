@@ -8,11 +8,11 @@ import oracles
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.special import logsumexp
+from scipy.special import gammainccinv, gammaincinv, logsumexp
 
 from jaxrel.kernels import age_filter, age_smoother, markov_filter, markov_path, markov_smoother
 from jaxrel.kernels.markov_scaled import Step, expected_counts
-from jaxrel.kernels.special import log_gamma_tails, log_normal_tail
+from jaxrel.kernels.special import gamma_age_at, log_gamma_tails, log_normal_tail
 
 pytestmark = pytest.mark.usefixtures("x64")
 smoother, path, ages = jax.jit(markov_smoother), jax.jit(markov_path), jax.jit(age_smoother)
@@ -44,6 +44,33 @@ def test_chain_kernels_match_enumeration(spread):
         assert_allclose(found.smoothed, np.einsum("p,ptk->tk", weights, states), atol=1e-11)
         assert_allclose(found.pairs, np.einsum("p,pti,ptj->tij", weights, states[:, :-1], states[:, 1:]), atol=1e-11)
         assert path(*chain).tolist() == paths[np.argmax(logs)].tolist()
+
+
+def test_a_lanes_counts_do_not_depend_on_how_far_its_neighbours_run():
+    initial, transition, emission = random_chain(2, steps=12)
+
+    def lane(used):
+        rows = jnp.where(jnp.arange(12)[:, None] < used, emission, 0.0), jnp.arange(12) < used - 1
+        read = lambda row: Step(list(row[0]), [[1.0 * e] for e in row[0]], row[1], None)  # noqa: E731
+        return expected_counts(initial, transition, rows, read, used=used)
+
+    lanes = jax.jit(jax.vmap(lane))
+    short, long = (lanes(jnp.array([1, 4, 5, last])) for last in (5, 12))
+    assert all(np.array_equal(a[:3], b[:3]) for a, b in zip(short, long, strict=True))
+    for n, used in enumerate((1, 4, 5)):
+        paths, logs = oracles.chain_paths(initial, transition, emission[:used])
+        weights, states = oracles.shares(logs), np.eye(3)[paths]
+        assert_allclose(short.log_likelihood[n], logsumexp(logs), rtol=1e-13)
+        assert_allclose(short.moves[n], np.einsum("p,pti,ptj->ij", weights, states[:, :-1], states[:, 1:]), atol=1e-13)
+
+
+def test_the_gamma_law_is_inverted_far_into_both_tails():
+    shape, spent = np.geomspace(0.05, 1e4, 30)[:, None], np.geomspace(1e-12, 600, 60)
+    expected = np.where(spent < 0.7, gammaincinv(shape, -np.expm1(-spent)), gammainccinv(shape, np.exp(-spent)))
+    assert_allclose(jax.jit(gamma_age_at)(shape, spent), expected, rtol=1e-10)
+    assert_allclose(gamma_age_at(2.0, np.array([0, np.inf, np.nan])), [0, np.inf, np.nan])
+    slope = (gammainccinv(3 + 1e-5, np.exp(-0.4)) - gammainccinv(3 - 1e-5, np.exp(-0.4))) / 2e-5
+    assert_allclose(jax.grad(gamma_age_at)(3.0, 0.4), slope, rtol=1e-8)
 
 
 def test_filter_is_the_smoother_of_each_prefix():

@@ -176,3 +176,10 @@ def test_no_candidate_is_dropped():
     assert len(set(map(repr, models))) == 3
     laws = [Exponential(1.0), Exponential(1.0 + 1e-9), Exponential(1.0)]
     assert jaxrel.compare(laws, Lifetimes([1.0, 2.0]), replications=0).table["model"].n_unique() == 3
+
+
+@pytest.mark.parametrize("law", [jaxrel.Weibull(), jaxrel.LogLogistic(), jaxrel.Gamma()], ids=lambda law: law.name)
+def test_a_solver_that_meets_overflow_has_not_converged(law):
+    """Fewer parts have failed by the later inspection, so the law spreads without limit."""
+    parts = jaxrel.Lifetimes([0.0, 2, 0, 3], [1, 0, 1, 0], [8, 4, 8, 6], upper=[2.0, 2, 3, 3])
+    assert jaxrel.fit(law, parts, method="newton").status == "unbounded"

@@ -1,0 +1,26 @@
+"""Compiling, while a fit's own programs compile on another core, what its summary and those of other data will need."""
+
+import dataclasses
+
+import numpy as np
+
+from ..data import Events
+from ..solvers.driver import CONVERGED
+from .bounds import can_calibrate
+from .doubts import frailty_scores
+from .fitted import Fitted
+from .quantities import OfLife, linearize
+from .replication import compile_draws
+
+
+def rehearse(unfitted: Fitted) -> None:
+    """`unfitted` has no arrays yet. Any parameters do, since only shapes matter."""
+    problem = unfitted.problem
+    arrays = {"values": np.ones((1, problem.space.entries)), "status": np.array([CONVERGED])}
+    fitted = dataclasses.replace(unfitted, arrays=arrays).here()
+    if not isinstance(fitted.data, Events):
+        linearize(problem, OfLife("quantile"), np.array([0.1]), fitted.values)
+        if can_calibrate(fitted.model):
+            compile_draws(fitted, tiled=True)
+    elif fitted.model.frailty() is None:
+        frailty_scores(fitted)
