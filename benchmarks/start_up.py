@@ -26,7 +26,7 @@ class Row(NamedTuple):
     at_most: float | None = None
 
 
-def in_turn(*rows: Row, rounds: int = 3) -> None:
+def in_turn(*rows: Row) -> None:
     """Each round starts with an empty cache. Like the bare process, every command counts with its shortest time."""
     if not (REFERENCE / "offroad_engines.csv").exists():
         return print("skipped: the reference data are absent; set JAXREL_REFERENCE_DATA")
@@ -38,12 +38,16 @@ def in_turn(*rows: Row, rounds: int = 3) -> None:
 
     def one_round() -> list[float]:
         with tempfile.TemporaryDirectory() as folder:
-            return [seconds(folder, "-m", "jaxrel", *row.command.format(folder=folder).split()) for row in rows]
+            bare = seconds("", "-c", "import jax; jax.jit(lambda x: x + 1)(1.0)")
+            return [
+                bare,
+                *(seconds(folder, "-m", "jaxrel", *row.command.format(folder=folder).split()) for row in rows),
+            ]
 
-    baseline = min(seconds("", "-c", "import jax; jax.jit(lambda x: x + 1)(1.0)") for _ in range(3))
+    baseline, *times = map(min, zip(*(one_round() for _ in range(3)), strict=True))
     figure("the bare process", baseline, "s")
-    for row, *times in zip(rows, *(one_round() for _ in range(rounds)), strict=True):
-        figure(row.name, min(times) / baseline, at_most=row.at_most)
+    for row, time in zip(rows, times, strict=True):
+        figure(row.name, time / baseline, at_most=row.at_most)
 
 
 def on(model: str, name: str, flags: str = "") -> str:
@@ -66,7 +70,7 @@ def others() -> None:
     for model in (*OF_LIVES, *OF_LOGS):
         first, *later = LIVES if model in OF_LIVES else LOGS
         rows = [Row(f"{model} on {first}, first run", on(model, first))]
-        in_turn(*rows, *(Row(f"{model}, then on {name}", on(model, name), 2) for name in later), rounds=2)
+        in_turn(*rows, *(Row(f"{model}, then on {name}", on(model, name), 2) for name in later))
 
 
 def select() -> None:

@@ -28,7 +28,7 @@ from .stopping import stop_if_abandoned
 
 SMALL = 1024  # cells in a lane, up to which dispatching an operation costs as much as doing it
 DEVICE_CELLS, NARROWEST = 1 << 23, 128  # on an accelerator: the most cells in a call, and the fewest lanes worth one
-MOST_IN_TURNS = 1 << 14  # lanes without data, beyond which a wider program repays its compilation
+MOST_IN_TURNS = 1 << 16  # lanes without data, beyond which a wider program repays its compilation
 WHOLE, SPLIT = PartitionSpec(), PartitionSpec("lanes")
 _ONE_AT_A_TIME = threading.Lock()  # a device runs calls in turn anyway, and so only one holds working memory
 

@@ -209,6 +209,11 @@ def _with_slopes(
         return map_lanes(program(_sloped, quantity, problem), lanes)
 
 
+def at_each(problem: Problem, quantity: Quantity, values: Table, arguments: Arguments) -> Float[np.ndarray, "groups"]:
+    """The position at each row of parameters, for its own argument."""
+    return _with_slopes(problem, quantity, None, values, arguments)[0]
+
+
 def linearize(
     problem: Problem, quantity: Quantity, arguments: Arguments, values: Table
 ) -> tuple[Float[np.ndarray, "groups arguments"], Float[np.ndarray, "groups arguments entries"]]:

@@ -22,9 +22,11 @@ from ..fitting.problem import Problem
 from ..fitting.program import program
 from ..kernels.target import target
 from ..laws.lives import watch
+from .quantities import OfLife, at_each, positions
 from .sources import Sources
 
 PARTS, CELLS = 64, 1 << 15  # that are drawn from one key; and in one call
+QUANTILE, RUNGS = OfLife("quantile"), np.geomspace(1e-6, 10, 96)  # hazards whose ages tell which parts can fail
 
 
 def with_spare_stops(plan: EventPlan, least: int) -> EventPlan:
@@ -75,6 +77,24 @@ def _watched(life: Float[np.ndarray, "copies parts"], plans: LifePlan, which: In
     return runs[0] if len(runs) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *runs)
 
 
+def _by_quantiles(sources: Sources) -> bool:
+    """Whether lives can come from the law's quantiles, whose program any summary has already."""
+    plans = sources.plans
+    return isinstance(plans, LifePlan) and plans.entry is None and sources.problem.skeleton.draws_from_life
+
+
+def _inverted(sources: Sources, which: Index, spent: Float[np.ndarray, "copies parts"]) -> np.ndarray:
+    """The lives that may end while they are watched, and infinity for the rest, which are most."""
+    problem, plans, life = sources.problem, cast(LifePlan, sources.plans), np.full(spent.shape, np.inf)
+    ages = np.exp(positions(problem, QUANTILE, -np.expm1(-RUNGS), sources.values))
+    enough = np.append(RUNGS, np.inf)[
+        [np.searchsorted(*each, side="right") for each in zip(ages, plans.until, strict=True)]
+    ]
+    if len((near := np.nonzero(spent < (enough[which] if plans.failures is None else np.inf)))[0]):
+        life[near] = np.exp(at_each(problem, QUANTILE, sources.values[which[near[0]]], -np.expm1(-spent[near])))
+    return life
+
+
 def drawn_in_tiles(sources: Sources, which: Index, numbers: Index, seed: int) -> Rows:
     plans, labels = sources.plans, np.column_stack([sources.streams[which], numbers])
     if isinstance(plans, EventPlan):
@@ -89,6 +109,8 @@ def drawn_in_tiles(sources: Sources, which: Index, numbers: Index, seed: int) ->
     entry = None if plans.entry is None else plans.entry[which]
     if (life := sources.problem.skeleton.draw_directly(sources.values[which], spent, entry)) is not None:
         return _watched(life, plans, which)
+    if _by_quantiles(sources):
+        return _watched(_inverted(sources, which, spent()), plans, which)
     entry = np.zeros_like(plans.until) if plans.entry is None else plans.entry
     bare = LifePlan(cast(np.ndarray, None), entry, plans.recorded, covariates=plans.covariates)
     whole = cast(LifeRows, _compiled(sources, bare, PARTS, which, labels, seed))

@@ -124,6 +124,10 @@ class Law(Distribution, Model):
     def takes_frailty(self) -> bool:
         return self.goes_inside and type(self).block_loglik is Law.block_loglik and type(self).draw is Law.draw
 
+    @property
+    def draws_from_life(self) -> bool:
+        return type(self).draw is Law.draw
+
     def hastened(self, log_factor: Amount) -> "Law":
         return evolve(object.__new__(Hastened), law=self, log_factor=log_factor)
 

@@ -169,6 +169,16 @@ def test_lives_drawn_in_tiles_follow_the_law(law):
     assert_array_equal(replicate(sources, np.zeros(1, int), np.array([7]), 5)[0].time, drawn.time[7 * 150 : 8 * 150])
 
 
+def test_lives_from_quantiles_are_those_of_the_direct_draw(monkeypatch):
+    until = np.geomspace(1e-4, 9, 300)
+    _, sources = tiled_sources(Weibull(), Weibull(2.0, 1.0).simulate(0, parts=300, until=until))
+    direct = replicate(sources, np.zeros(40, int), np.arange(40), 0)[0]
+    monkeypatch.setattr(Weibull, "draw_directly", lambda *_: None)
+    inverted = replicate(sources, np.zeros(40, int), np.arange(40), 0)[0]
+    assert_array_equal(inverted.failed, direct.failed)
+    assert_allclose(inverted.time, direct.time, rtol=1e-9)
+
+
 def test_lives_drawn_in_tiles_are_watched_as_the_data_were():
     _, stopped = tiled_sources(Weibull(), Weibull(2.0, 1.0).simulate(0, parts=30, failures=6))
     drawn, _ = replicate(stopped, np.zeros(50, int), np.arange(50), 0)
