@@ -101,7 +101,7 @@ class Batch:
         if problem.skeleton.integrates and not target().accelerator:
             self.width = len(target().devices)
         whole = self.cells <= SMALL and not layouts[0].common
-        prepare = program(prepare_lane, problem, layouts, whole=whole)
+        prepare = program(prepare_lane, problem, layouts, whole=whole, hasty=layouts[0].common)
         if (
             layouts[0].common
             and not target().resident

@@ -30,6 +30,7 @@ SMALL = 1024  # cells in a lane, up to which dispatching an operation costs as m
 DEVICE_CELLS, NARROWEST = 1 << 23, 128  # on an accelerator: the most cells in a call, and the fewest lanes worth one
 MOST_IN_TURNS = 1 << 16  # lanes without data, beyond which a wider program repays its compilation
 WHOLE, SPLIT = PartitionSpec(), PartitionSpec("lanes")
+_TRACING = threading.RLock()  # threads gain nothing by tracing at once, and the first to finish can begin to compile
 _ONE_AT_A_TIME = threading.Lock()  # a device runs calls in turn anyway, and so only one holds working memory
 
 
@@ -180,8 +181,8 @@ class Program:
 
     shelf: Shelf | None = None  # set by the command line
 
-    def __init__(self, function: functools.partial, whole: bool = False) -> None:
-        self.function, self.whole = function, whole
+    def __init__(self, function: functools.partial, whole: bool = False, hasty: bool = False) -> None:
+        self.function, self.whole, self.hasty = function, whole, hasty
         self.compiling = threading.Lock()
 
     def __call__(self, shared: object, data: object, lane: object) -> Any:
@@ -196,7 +197,7 @@ class Program:
         return PROGRAMS.get((self, key)) is not None or (self.shelf is not None and self.shelf.has(self._name(key)))
 
     def _name(self, key: tuple) -> str:
-        parts = (self.function.func, *self.function.args, self.whole, *key)
+        parts = (self.function.func, *self.function.args, self.whole, self.hasty, *key)
         return repr([f"{p.__module__}.{p.__qualname__}" if inspect.isfunction(p) else p for p in parts])
 
     def executable(self, *arguments: object) -> Executable:
@@ -245,20 +246,21 @@ class Program:
             unit = self._lower(as_one_unit(function), arguments)
             if not re.search(r"stablehlo\.(scatter|custom_call|sort)", unit.as_text()):
                 with contextlib.suppress(jax.errors.JaxRuntimeError):
-                    return unit.compile(compiler_options())
-        return self._lower(lambda *args: (function(*args),), arguments).compile(compiler_options())
+                    return unit.compile(compiler_options(self.hasty))
+        return self._lower(lambda *args: (function(*args),), arguments).compile(compiler_options(self.hasty))
 
     def _lower(self, function: Callable, arguments: tuple) -> Lowered:
         if self.shelf is not None:
             # An executable that came from JAX's own cache serialises without its code. A new name cannot be there.
             function.__name__ = f"lanes_{uuid.uuid4().hex}"
-        return jax.jit(function).lower(*arguments)
+        with _TRACING:
+            return jax.jit(function).lower(*arguments)
 
 
 @functools.lru_cache(maxsize=256)
-def program(function: Callable, *static: object, whole: bool = False) -> Program:
-    """The shared `Program` for `function(*static, shared, data, lane)`."""
-    return Program(functools.partial(function, *static), whole)
+def program(function: Callable, *static: object, whole: bool = False, hasty: bool = False) -> Program:
+    """The shared `Program` for `function(*static, shared, data, lane)`. It is `hasty` if it will hardly run."""
+    return Program(functools.partial(function, *static), whole, hasty)
 
 
 def map_lanes(function: Program, lanes: np.ndarray) -> Any:

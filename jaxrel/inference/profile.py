@@ -110,6 +110,10 @@ class LimitSearch:
         at_the_end = within & (
             self.room[lanes] - distance < np.where(self.bounded[lanes], 1e-7, 0.02 * self.room[lanes])
         )
+        # Along a ridge on which another parameter has run off, a profile that no longer falls never will.
+        run_off = np.abs(landing.point.x - self.walker.origin.x[lanes])[:, ~self.walker.batch.problem.space.bounded]
+        level = (distance > self.inside[lanes]) & (landing.loglik >= self.start.loglik[lanes])
+        at_the_end |= within & level & np.any(run_off > FAR, axis=1)
         endings: dict[str, tuple[np.ndarray, np.ndarray | float]] = {
             "the range ends first": (at_the_end, np.inf),
             "Newton's step is exact": (sound & (np.abs(root - height) < 2e-3), newton),

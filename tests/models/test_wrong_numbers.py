@@ -183,3 +183,13 @@ def test_a_solver_that_meets_overflow_has_not_converged(law):
     """Fewer parts have failed by the later inspection, so the law spreads without limit."""
     parts = jaxrel.Lifetimes([0.0, 2, 0, 3], [1, 0, 1, 0], [8, 4, 8, 6], upper=[2.0, 2, 3, 3])
     assert jaxrel.fit(law, parts, method="newton").status == "unbounded"
+
+
+@pytest.mark.slow
+def test_a_profile_along_an_endless_ridge_has_no_bound(reference):
+    """The strong parts never fail, so any shape suits them if their scale is vast enough."""
+    parts = jaxrel.read_lifetimes(reference("lfp_ic"))
+    fit = jaxrel.fit(jaxrel.MixedPopulation(), parts)
+    far = fit.model.with_values({"shape": [fit.params["shape"][0], 0.015], "scale": [fit.params["scale"][0], 1e300]})
+    assert fit.loglik - far.log_likelihood(parts) < 1.92
+    assert fit.confint()["shape"][1].tolist() == [0, np.inf]
