@@ -26,7 +26,7 @@ T = TypeVar("T")
 # Between calls a lane's state is one row of floats, because each argument of a call costs time.
 STATUS, STEPS, LOGLIK, POINT = 0, 1, 2, 3
 NARROWER, STRAGGLERS = 8, 16
-CALL_CELLS = 1 << 14  # over all the chunks of one call
+CALL_CELLS, MOST_TURNS = 1 << 16, 16  # over all the chunks of one call; and those chunks
 BRIEF_CELLS, BRIEF_WIDTH = 32, 32  # so short a lane spends more on waiting for its neighbours than it gains from them
 States = Float[np.ndarray, "lanes 3+free"]
 
@@ -192,7 +192,7 @@ class Batch:
         if 2 * width * self.cells > CALL_CELLS or target().resident or self.layouts[0].common:
             return self.map(function, shared, groups, lanes, width)
         width = min(width, BRIEF_WIDTH) if self.cells <= BRIEF_CELLS else width
-        room = CALL_CELLS // (width * self.cells)
+        room = min(MOST_TURNS, CALL_CELLS // (width * self.cells))
         size = width * min(room, -(-len(lanes) // (width * self.threads)))
 
         def call(start: int) -> np.ndarray:

@@ -186,7 +186,7 @@ def test_a_solver_that_meets_overflow_has_not_converged(law):
 
 
 @pytest.mark.slow
-def test_a_profile_along_an_endless_ridge_has_no_bound(reference):
+def test_a_profile_along_an_endless_ridge_has_no_bound(reference, x64):
     """The strong parts never fail, so any shape suits them if their scale is vast enough."""
     parts = jaxrel.read_lifetimes(reference("lfp_ic"))
     fit = jaxrel.fit(jaxrel.MixedPopulation(), parts)
