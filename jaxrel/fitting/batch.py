@@ -20,14 +20,27 @@ from ..solvers.driver import PASSED_ON, RUNNING, Objective, Solver, State, one_s
 from ..solvers.em import AcceleratedEM
 from ..solvers.newton import Newton
 from .problem import Problem, fused_if_em
-from .program import NARROWEST, SMALL, WHOLE, Program, Resident, Turns, chunk_width, dealt, on_devices, program
+from .program import (
+    NARROWEST,
+    SMALL,
+    TURN_WIDTH,
+    TURNS,
+    WHOLE,
+    Program,
+    Resident,
+    Turns,
+    chunk_width,
+    dealt,
+    on_devices,
+    program,
+)
 
 T = TypeVar("T")
 # Between calls a lane's state is one row of floats, because each argument of a call costs time.
 STATUS, STEPS, LOGLIK, POINT = 0, 1, 2, 3
 NARROWER, STRAGGLERS = 8, 16
-CALL_CELLS, MOST_TURNS = 1 << 16, 16  # over all the chunks of one call; and those chunks
-BRIEF_CELLS, BRIEF_WIDTH = 32, 32  # so short a lane spends more on waiting for its neighbours than it gains from them
+CALL_CELLS = 1 << 16  # over all the chunks of one call
+BRIEF_CELLS = 32  # so short a lane spends more on waiting for many neighbours than it gains from them
 States = Float[np.ndarray, "lanes 3+free"]
 
 
@@ -92,6 +105,7 @@ class Batch:
         self.problem, self.layouts, self.threads = problem, layouts, threads
         self.groups = len(stacks[0][0])
         self._widths: dict[tuple[Program, int], int] = {}
+        self._roomy: dict[tuple[Program, int], bool] = {}  # whether several chunks fit in memory at once
         self.cells = sum(
             stack[0].shape[1] * max(layout.length, layout.steps * layout.width)
             for stack, layout in zip(stacks, layouts, strict=True)
@@ -191,17 +205,22 @@ class Batch:
         """As `map`, for chunks so light that a call for each would cost as much as their work."""
         if 2 * width * self.cells > CALL_CELLS or target().resident or self.layouts[0].common:
             return self.map(function, shared, groups, lanes, width)
-        width = min(width, BRIEF_WIDTH) if self.cells <= BRIEF_CELLS else width
-        room = min(MOST_TURNS, CALL_CELLS // (width * self.cells))
-        size = width * min(room, -(-len(lanes) // (width * self.threads)))
+        narrow = min(width, TURN_WIDTH) if self.cells <= BRIEF_CELLS else width
+        room = min(TURNS, CALL_CELLS // (narrow * self.cells))
+        size = narrow * min(room, -(-len(lanes) // (narrow * self.threads)))
+
+        def arguments(start: int, real: int) -> tuple:
+            index = np.minimum(start + np.arange(room * narrow), start + real - 1).reshape(room, narrow)
+            return Turns(shared, np.asarray(-(-real // narrow))), self._take(self.sample, groups[index]), lanes[index]
 
         def call(start: int) -> np.ndarray:
             real = min(size, len(lanes) - start)
-            index = np.minimum(start + np.arange(room * width), start + real - 1).reshape(room, width)
-            turns = Turns(shared, np.asarray(-(-real // width)))
-            found = function(turns, self._take(self.sample, groups[index]), lanes[index])
-            return found.reshape(room * width, -1)[:real]
+            return function(*arguments(start, real)).reshape(room * narrow, -1)[:real]
 
+        if (key := (function, width)) not in self._roomy:
+            self._roomy[key] = function.within_memory(*arguments(0, 1))
+        if not self._roomy[key]:
+            return self.map(function, shared, groups, lanes, width)
         return self._joined(call, range(0, len(lanes), size))
 
     def _narrowest(self, narrow: bool) -> int:

@@ -29,6 +29,7 @@ from .stopping import stop_if_abandoned
 SMALL = 1024  # cells in a lane, up to which dispatching an operation costs as much as doing it
 DEVICE_CELLS, NARROWEST = 1 << 23, 128  # on an accelerator: the most cells in a call, and the fewest lanes worth one
 MOST_IN_TURNS = 1 << 16  # lanes without data, beyond which a wider program repays its compilation
+TURNS, TURN_WIDTH = 16, 32  # the most chunks in a call; and the lanes in each, where they are light
 WHOLE, SPLIT = PartitionSpec(), PartitionSpec("lanes")
 _TRACING = threading.RLock()  # threads gain nothing by tracing at once, and the first to finish can begin to compile
 _ONE_AT_A_TIME = threading.Lock()  # a device runs calls in turn anyway, and so only one holds working memory
@@ -225,6 +226,9 @@ class Program:
             )
         return width
 
+    def within_memory(self, *arguments: object) -> bool:
+        return self.executable(*arguments).bytes <= target().call_bytes
+
     def ahead(self, shared: object, data: object, lane: object) -> None:
         """Begin to compile for such arguments. XLA does that without the interpreter's lock, so other work goes on."""
         begin_early(lambda: self.executable(shared, data, lane))
@@ -265,7 +269,8 @@ def program(function: Callable, *static: object, whole: bool = False, hasty: boo
 
 def map_lanes(function: Program, lanes: np.ndarray) -> Any:
     """`function` of each row, for work that needs no data. One shape serves all small jobs, so it compiles once."""
-    if not target().resident and len(lanes) <= MOST_IN_TURNS and lanes.shape[1] <= SMALL // 16:
+    few = not target().resident and len(lanes) <= MOST_IN_TURNS and lanes.shape[1] <= SMALL // 16
+    if few and function.within_memory(*_in_chunks(lanes[:1])):
         return _in_turns(function, lanes)
     count, width = len(lanes), (64 if len(lanes) <= 4096 else 2048) * len(target().devices)
     width = function.width_within_memory(
@@ -276,12 +281,16 @@ def map_lanes(function: Program, lanes: np.ndarray) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
+def _in_chunks(lanes: np.ndarray) -> tuple[Turns, None, np.ndarray]:
+    chunks = lanes[np.minimum(np.arange(TURNS * TURN_WIDTH), len(lanes) - 1)].reshape(TURNS, TURN_WIDTH, -1)
+    return Turns(None, np.asarray(-(-len(lanes) // TURN_WIDTH))), None, chunks
+
+
 def _in_turns(function: Program, lanes: np.ndarray) -> object:
     def call(own: np.ndarray) -> object:
-        chunks = own[np.minimum(np.arange(room * width), len(own) - 1)].reshape(room, width, -1)
-        found = function(Turns(None, np.asarray(-(-len(own) // width))), None, chunks)
-        return jax.tree.map(lambda leaf: leaf.reshape(room * width, *leaf.shape[2:])[: len(own)], found)
+        found = function(*_in_chunks(own))
+        return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:])[: len(own)], found)
 
-    room, width = 16, 32
-    parts = [call(lanes[start : start + room * width]) for start in range(0, len(lanes), room * width)]
+    size = TURNS * TURN_WIDTH
+    parts = [call(lanes[start : start + size]) for start in range(0, len(lanes), size)]
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

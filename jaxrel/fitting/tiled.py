@@ -27,11 +27,14 @@ from .program import Program, Turns, program
 T = TypeVar("T")
 TILE, POOL, TURNS = 32, 256, 128  # rows in a tile; tiles that a call can reach; lanes that it works on in turn
 MOST_TILES = 4096  # over all lanes. Beyond that, a program made for the job repays its compilation.
+LEAST_BYTES = 32 << 20  # a call takes a few megabytes, and cannot be narrowed
 THREAD_TILES = 32  # that are worth handing to another thread
 
 
 def suits_tiles(problem: Problem, data: Data, groups: Groups, lanes: int) -> bool:
     if not isinstance(data, Lifetimes) or data.batch is not None or problem.for_residuals or target().resident:
+        return False
+    if target().call_bytes < LEAST_BYTES:
         return False
     counts = -(-groups.sizes // TILE)
     # L-BFGS differentiates a whole sum in reverse, which a loop of unknown length does not allow.
@@ -105,10 +108,8 @@ class TiledBatch(Batch):
         count = len(jax.tree.leaves(lanes)[0])
         pools = np.zeros(count, int) if groups is None else self.pool_of[groups]
         spans = np.zeros((count, 2), np.int32) if groups is None else self.spans[groups]
-        order, threads = (
-            np.argsort(pools, kind="stable"),
-            np.clip(np.diff(spans).sum() // THREAD_TILES, 1, self.threads),
-        )
+        order = np.argsort(pools, kind="stable")
+        threads = np.clip(np.diff(spans).sum() // THREAD_TILES, 1, self.threads)
         size, runs = min(TURNS, -(-count // threads)), np.split(order, np.flatnonzero(np.diff(pools[order])) + 1)
         calls = [run[start : start + size] for run in runs for start in range(0, len(run), size)]
 

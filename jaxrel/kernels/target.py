@@ -91,4 +91,4 @@ def begin_early(work: Callable[[], object]) -> None:
         with contextlib.suppress(Exception):
             work()
 
-    threading.Thread(target=carried(quietly)).start()
+    threading.Thread(target=carried(quietly), name="early").start()

@@ -3,6 +3,7 @@
 import contextlib
 import subprocess
 import sys
+import threading
 
 import jax
 import numpy as np
@@ -21,6 +22,8 @@ from jaxrel.inference.replication import fitted_sources, replicate
 @contextlib.contextmanager
 def compilations():
     seen = []
+    for thread in (each for each in threading.enumerate() if each.name == "early"):  # of earlier work
+        thread.join()
 
     def listen(event, *_, **details):
         seen.extend([details] * ("backend_compile" in event))
