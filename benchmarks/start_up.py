@@ -26,8 +26,9 @@ class Row(NamedTuple):
     at_most: float | None = None
 
 
-def in_turn(*rows: Row) -> None:
-    """Each round starts with an empty cache. Like the bare process, every command counts with its shortest time."""
+def in_turn(*rows: Row, rounds: int = 3) -> None:
+    """Each round starts with an empty cache. Every command counts with its shortest time, and the bare process with
+    the shortest of three times as many."""
     if not (REFERENCE / "offroad_engines.csv").exists():
         return print("skipped: the reference data are absent; set JAXREL_REFERENCE_DATA")
     compileall.compile_dir(Path(__file__).parents[1] / "jaxrel", quiet=1)  # as installing does
@@ -38,13 +39,13 @@ def in_turn(*rows: Row) -> None:
 
     def one_round() -> list[float]:
         with tempfile.TemporaryDirectory() as folder:
-            bare = seconds("", "-c", "import jax; jax.jit(lambda x: x + 1)(1.0)")
+            bare = min(seconds("", "-c", "import jax; jax.jit(lambda x: x + 1)(1.0)") for _ in range(3))
             return [
                 bare,
                 *(seconds(folder, "-m", "jaxrel", *row.command.format(folder=folder).split()) for row in rows),
             ]
 
-    baseline, *times = map(min, zip(*(one_round() for _ in range(3)), strict=True))
+    baseline, *times = map(min, zip(*(one_round() for _ in range(rounds)), strict=True))
     figure("the bare process", baseline, "s")
     for row, time in zip(rows, times, strict=True):
         figure(row.name, time / baseline, at_most=row.at_most)

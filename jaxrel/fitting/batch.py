@@ -74,7 +74,9 @@ def _resumed(problem: Problem, solver: Solver, shared: Array, sample: Sample, la
 
 def advance(problem: Problem, solver: Solver, shared: Array, sample: Sample, lane: Array) -> Array:
     def one_round() -> Array:
-        objective, state = _resumed(problem, solver, shared, sample, lane)
+        light = isinstance(solver, AcceleratedEM) and isinstance(sample, Sample) and not target().accelerator
+        own = sample.for_a_loop() if light else sample
+        objective, state = _resumed(problem, solver, shared, own, lane)
         max_steps, steps = shared[1:3].astype(jnp.int32)
         return ravel_pytree(run(solver, objective, state, state.steps + steps, max_steps))[0]
 
