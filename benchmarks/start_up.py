@@ -71,7 +71,7 @@ def others() -> None:
     for model in (*OF_LIVES, *OF_LOGS):
         first, *later = LIVES if model in OF_LIVES else LOGS
         rows = [Row(f"{model} on {first}, first run", on(model, first))]
-        in_turn(*rows, *(Row(f"{model}, then on {name}", on(model, name), 2) for name in later))
+        in_turn(*rows, *(Row(f"{model}, then on {name}", on(model, name), 2) for name in later), rounds=2)
 
 
 def select() -> None:
