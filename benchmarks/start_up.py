@@ -63,6 +63,9 @@ def fit() -> None:
         Row("then on the valve seats", on("brown-proschan", "valve_seats"), 2),
         Row("the valve seats with the first report", on("brown-proschan", "valve_seats", REPORT)),
         Row("then the engines with a report", on("brown-proschan", "offroad_engines", REPORT), 4),
+        Row("weibull on the alloy, first run", on("weibull", "alloy")),
+        Row("then the armature bars, with profile bounds", on("weibull", "armature_bars"), 2),
+        Row("then the shock absorbers, with calibrated bounds", on("weibull", "shock_absorbers"), 2),
     )
 
 
