@@ -14,9 +14,10 @@ import jaxrel
 from jaxrel.core.tuning import compiler_options
 from jaxrel.data.groups import Groups
 from jaxrel.data.packing import buckets, small_stacks
-from jaxrel.fitting.batch import LOGLIK, POINT, STATUS, STEPS, Batch
+from jaxrel.fitting.batch import LOGLIK, POINT, STATUS, STEPS
 from jaxrel.fitting.problem import Problem, Settings
 from jaxrel.fitting.scheduler import cores
+from jaxrel.fitting.stacked import StackedBatch
 from jaxrel.inference.replication import fitted_sources, replicate
 from jaxrel.solvers.driver import PASSED_ON
 from jaxrel.solvers.em import AcceleratedEM
@@ -108,7 +109,7 @@ def em_step() -> None:
                 seconds, results = timed(lambda: jax.block_until_ready([step(each) for each in chunks]), 4)  # noqa: B023
                 peers[seconds] = size
         problem, groups = Problem.of(jaxrel.MarkovSwitching(initial=truth.initial)), Groups.of_size(1, units)
-        batch = Batch(
+        batch = StackedBatch(
             problem,
             *small_stacks(data, groups.bounds, next(buckets(data, groups, None)).layout),
             threads=cores(),

@@ -16,6 +16,7 @@ from ..errors import InputError
 from .help import Grouped
 from .models import PLUGGED_IN, plug_in
 from .options import ARGUMENTS
+from .parsing import Commands
 from .terminal import say
 
 INTERRUPTED = 130
@@ -40,7 +41,8 @@ def about(
 
 
 def _application(names: Iterable[str]) -> typer.Typer:
-    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+    plain: dict = {"add_completion": False, "pretty_exceptions_enable": False, "rich_markup_mode": None}
+    app = typer.Typer(cls=Commands, no_args_is_help=True, **plain)
     app.callback(invoke_without_command=True)(about)
     for name in names:
         module = importlib.import_module(f".{COMMANDS[name]}", __name__)

@@ -6,6 +6,7 @@ from typer.core import TyperCommand
 
 from .models import Structure
 from .options import Output
+from .parsing import PlainValues
 from .reading import Reading
 from .running import Resuming, Running, loading_early
 
@@ -17,7 +18,7 @@ GROUPS = {
 }
 
 
-class Grouped(TyperCommand):
+class Grouped(PlainValues, TyperCommand):
     def invoke(self, ctx: Any) -> object:
         flags = ctx.params
         if not flags.keys() & {"files", "file", "saved"}:

@@ -16,6 +16,8 @@ from .terminal import progress, say
 if TYPE_CHECKING:
     from distributed import Client
 
+    from ..fitting.shelf import Executables
+
 
 @dataclass
 class Running:
@@ -40,23 +42,25 @@ class Running:
             }
 
 
+def _shelf() -> "Executables | None":
+    with warnings.catch_warnings(action="ignore"):  # it is said once, when the cache is needed
+        folder = cache_folder("compiled")
+    return None if folder is None else shelf_in(folder)
+
+
 @contextlib.contextmanager
 def loading_early(task: str) -> Iterator[None]:
     """While a command imports and reads, the programs that the like `task` used last time are loaded."""
-    with warnings.catch_warnings(action="ignore"):  # it is said once, when the cache is needed
-        folder = cache_folder("compiled")
-    if folder is not None:
-        shelf_in(folder).load_early(task)
+    if (shelf := _shelf()) is not None:
+        shelf.load_early(task)
     yield
-    if folder is not None:
-        shelf_in(folder).remember(task)
+    if shelf is not None:
+        shelf.remember(task)
 
 
 def first_of_its_kind() -> bool:
     """Whether this command has programs to compile that later ones will find."""
-    from ..fitting.program import Program
-
-    return Program.shelf is not None and not getattr(Program.shelf, "early", None)
+    return (shelf := _shelf()) is not None and not shelf.early
 
 
 def _connect(address: str) -> "Client":

@@ -1,6 +1,5 @@
 """What fitting asks of a model: a likelihood, and any help that it can give the solvers."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Self
 
 import jax.numpy as jnp
@@ -16,11 +15,9 @@ from ..data.table import Layout, evolve, is_traced
 from ..errors import InputError
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA
 from ..solvers.space import Space, Values
+from .host import HostForms
 from .parameters import Parametric
-from .sample import Sample, Tally
-
-# From each lane's group and coordinates, to its log-likelihood, gradient and Hessian.
-Derivatives = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+from .sample import Summable, Tally
 
 
 class Likelihood(Parametric):
@@ -90,7 +87,7 @@ class Likelihood(Parametric):
 class Steps(Likelihood):
     """Quicker ways to the maximum, for a model that has them: a direct solution, or an EM step."""
 
-    differentiates_directly: ClassVar[bool] = False  # whether it has `derivatives_directly`
+    _on_host: ClassVar[HostForms] = HostForms()
 
     def solves_directly(self, data: Data) -> bool:
         """Returns whether `solve_directly` applies to this model and these `data`."""
@@ -100,30 +97,6 @@ class Steps(Likelihood):
         """Returns the arrays of a fit to each run of units in `data` between `bounds`, worked out on the host. Its
         "values" hold the free parameters alone. A group whose status is RUNNING goes to the solvers."""
         raise NotImplementedError
-
-    def derivatives_directly(self, data: Data, bounds: Int[np.ndarray, "groups+1"]) -> Derivatives:
-        """Wherever `solve_directly` applies, returns the likelihood of those runs of `data` between `bounds` as a
-        function on the host, for profile bounds."""
-        raise NotImplementedError
-
-    def life_directly(
-        self, what: str, values: np.ndarray, argument: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """If it can be had on the host, returns the log of `what` ("quantile", "hazard", "cumulative_hazard" or "mean")
-        of a life at each row of flat `values` and its `argument`, with the slopes in those values."""
-        return None
-
-    def draw_directly(
-        self, values: np.ndarray, spent: Callable[[], np.ndarray], entry: np.ndarray | None
-    ) -> np.ndarray | None:
-        """If they can be had on the host, returns for each row of flat `values` the ages at which parts have used up
-        the hazard that `spent` draws for them, counted from their `entry`."""
-        return None
-
-    def expected_directly(self, data: Data, values: np.ndarray) -> Float[np.ndarray, "units"] | None:
-        """If they can be had on the host, returns the failures expected of each unit in `data` while it was watched,
-        at its own row of flat `values`."""
-        return None
 
     def em(self, space: Space, layout: Layout) -> Literal["final", "warm", "on request"] | None:
         """Returns whether EM, for this `space` and `layout`, gives the answer, gives Newton's method its start, is
@@ -196,7 +169,7 @@ class Maxima(Likelihood):
         """Returns whether solutions in this `space` must pass `is_spike`."""
         return False
 
-    def is_spike(self, sample: Sample, space: Space) -> Bool[Array, ""]:
+    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
         """Returns whether this solution in `space` rests on a chance cluster in the `sample`."""
         raise NotImplementedError
 

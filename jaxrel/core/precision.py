@@ -12,7 +12,7 @@ from jax.extend.core import find_top_trace
 from ..data import Data
 from ..data.table import NO_LABELS, as_array, evolve
 from .parameters import Parametric
-from .recent import jit
+from .recent import jit, shelved
 from .tuning import compiler_options
 
 T = TypeVar("T")
@@ -47,7 +47,7 @@ def as_key(key: jax.Array) -> jax.Array:
 
 def compiled(function: Function[T], static: tuple[str, ...] = (), host_float64: bool = False) -> Function[T]:
     jitted, outermost = jit(function), jit(function, compiler_options)
-    signature = inspect.signature(function)
+    signature, on_host = inspect.signature(function), shelved(function, outermost)
 
     @functools.wraps(function)
     def call(*args: object, **kwargs: object) -> T:
@@ -61,7 +61,7 @@ def compiled(function: Function[T], static: tuple[str, ...] = (), host_float64: 
         if not host_float64 or any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments)):
             return outermost(**arguments)
         with jax.enable_x64(True):
-            return to_numpy(outermost(**arguments))
+            return to_numpy(on_host(**arguments))
 
     return call
 

@@ -1,15 +1,20 @@
 """Compiled code is kept for the shapes that were used last, so that a long-lived process does not fill up with it."""
 
 import functools
+import re
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterator
+from types import FunctionType
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
 
+from ..data.table import Layout
 from ..kernels.target import target
+from .executables import Cache, Executable, Shelf, for_the_shelf, shelf_name
+from .tuning import compiler_options, tuned
 
 T = TypeVar("T")
 MOST_PROGRAMS = 256
@@ -53,6 +58,19 @@ def _joined(arrays: list, fixed: _Fixed) -> Any:
     return jax.tree.unflatten(structure, [next(remaining) if leaf is None else leaf[1] for leaf in leaves])
 
 
+def _traced(function: Callable, fixed: _Fixed) -> Callable[[list], tuple[list, _Fixed]]:
+    def traced(arrays: list) -> tuple[list, _Fixed]:
+        args, kwargs = _joined(arrays, fixed)
+        return _parted(function(*args, **kwargs))
+
+    traced.__name__ = function.__name__
+    return traced
+
+
+def _shapes(arrays: list) -> tuple:
+    return tuple((each.shape, each.dtype) for each in arrays)
+
+
 def jit(function: Callable[..., T], options: Callable[[], dict | None] = lambda: None) -> Callable[..., T]:
     """As Equinox's `filter_jit`; but each shape has a function of its own, which takes its code along when dropped."""
 
@@ -60,13 +78,54 @@ def jit(function: Callable[..., T], options: Callable[[], dict | None] = lambda:
     def call(*args: object, **kwargs: object) -> T:
         arrays, fixed = _parted((args, kwargs))
         chosen = options()
-        key = (function, fixed, *((each.shape, each.dtype) for each in arrays), target(), chosen is None)
+        key = (function, fixed, _shapes(arrays), target(), chosen is None)
+        jitted = PROGRAMS.get(key) or PROGRAMS.put(key, jax.jit(_traced(function, fixed), compiler_options=chosen))
+        return _joined(*jitted(arrays))
 
-        def traced(arrays: list) -> tuple[list, _Fixed]:
-            args, kwargs = _joined(arrays, fixed)
-            return _parted(function(*args, **kwargs))
+    return call
 
-        traced.__name__ = function.__name__
-        return _joined(*(PROGRAMS.get(key) or PROGRAMS.put(key, jax.jit(traced, compiler_options=chosen)))(arrays))
+
+def _classes(structure: jax.tree_util.PyTreeDef) -> Iterator[type]:
+    if (node := structure.node_data()) is not None:
+        yield node[0]
+    for child in structure.children():
+        yield from _classes(child)
+
+
+def _lasting_name(function: Callable, fixed: _Fixed, *more: object) -> str | None:
+    """None if the call holds code or values that another process could not tell by name."""
+    structure, *leaves = fixed
+    values = [function, *(leaf and leaf[1] for leaf in leaves)]
+    if not all(each is None or isinstance(each, str | int | float | Layout | FunctionType) for each in values):
+        return None
+    code = [*_classes(structure), *(each for each in values if isinstance(each, FunctionType))]
+    if any(each.__module__.partition(".")[0] not in ("jaxrel", "builtins") for each in code):
+        return None
+    name = shelf_name([*values, structure, *code, *more])
+    return None if re.search("<locals>|<lambda>| at 0x", name) else name
+
+
+def shelved(function: Callable[..., T], otherwise: Callable[..., T]) -> Callable[..., T]:
+    """For calls on NumPy arrays. Where there is a shelf, a later process need not trace `function` again."""
+
+    def executable(shelf: Shelf, name: str, arrays: list, fixed: _Fixed) -> Executable:
+        if (found := shelf.get(name)) is None:
+            lowered = jax.jit(for_the_shelf(lambda arrays: (_traced(function, fixed)(arrays),))).lower(arrays)
+            found, (structure, *leaves) = Executable.of(lowered.compile(compiler_options())), lowered.out_info[0][1]
+            # Equinox's tree structures do not survive pickling.
+            if not any(leaves) and not any(issubclass(each, eqx.Module) for each in _classes(structure)):
+                shelf.put(name, found)
+        return found
+
+    def call(**arguments: object) -> T:
+        if (shelf := Cache.shelf) is None or target().resident:
+            return otherwise(**arguments)
+        arrays, fixed = _parted(((), arguments))
+        key = (shelved, function, fixed, _shapes(arrays), target(), tuned())
+        if (found := PROGRAMS.get(key)) is None:
+            if (name := _lasting_name(function, fixed, *key[3:])) is None:
+                return otherwise(**arguments)
+            found = PROGRAMS.put(key, executable(shelf, name, arrays, fixed))
+        return _joined(*cast(tuple, found(arrays)))
 
     return call

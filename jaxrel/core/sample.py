@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -66,8 +66,14 @@ def each_block(function: Callable[[Block], Result], stack: Block) -> Result:
     return lax.map(jax.checkpoint(lambda block: function(block), prevent_cse=False), stack, batch_size=batch)
 
 
+class Summable(Protocol):
+    """All that a likelihood asks of its data, however they are held."""
+
+    def total(self, function: Callable[[Any], Result]) -> Result: ...
+
+
 class Lone(NamedTuple):
-    """Stands in for a `Sample` of one block."""
+    """One block, as a `Summable`."""
 
     block: object
 
@@ -87,12 +93,12 @@ class Sample(NamedTuple):
 
         return cls(tuple(map(one, stacks, layouts)))
 
-    def for_a_loop(self) -> "Sample":
+    def for_a_loop(self) -> Summable:
         """A lone block is taken from its stack now, or XLA would copy it in every turn."""
         if len(self.stacks) > 1 or len(jax.tree.leaves(self.stacks)[0]) > 1:
             return self
         # Under `vmap`, a reduction leaves the lanes last, where an index would bring them to the front.
-        return cast(Sample, Lone(jax.tree.map(lambda leaf: leaf.max(axis=0), self.stacks[0])))
+        return Lone(jax.tree.map(lambda leaf: leaf.max(axis=0), self.stacks[0]))
 
     def _results(self, function: Callable[[Any], Result]) -> Result:
         results = [each_block(function, stack) for stack in self.stacks]

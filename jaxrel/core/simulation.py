@@ -1,5 +1,7 @@
 """From a model's drawn rows to a table."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +37,14 @@ def overflowed(rows: Rows) -> bool:
 def larger_capacity(capacity: int, units: int) -> int:
     check_limit("events in a unit", 4 * capacity * max(1, units // 32), "The simulated units fail too often.")
     return 4 * capacity
+
+
+def with_room(draw: Callable[[int], list[Rows]], plans: Plan, units: int) -> Rows:
+    """The chunks that `draw` gives, end to end, at the least capacity that holds every unit."""
+    capacity = first_capacity(plans)
+    while any(map(overflowed, parts := draw(capacity))):
+        capacity = larger_capacity(capacity, units)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def _as_a_clock_shows(gap: Float[np.ndarray, "... rows"], tick: float) -> Float[np.ndarray, "... rows"]:

@@ -1,7 +1,7 @@
-"""Groups of one shape, held on the host and sent to compiled programs a chunk at a time."""
+"""Groups whose lanes are sent to compiled programs a chunk at a time, and solved in rounds."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -12,8 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
-from ..core.sample import Sample
-from ..data import Events
+from ..core.sample import Sample, Summable
 from ..data.table import Index, Layout
 from ..kernels.target import carried, target
 from ..solvers.driver import PASSED_ON, RUNNING, Objective, Solver, State, one_step, run, take_over
@@ -22,25 +21,18 @@ from ..solvers.newton import Newton
 from .problem import Problem, fused_if_em
 from .program import (
     NARROWEST,
-    SMALL,
-    TURN_WIDTH,
-    TURNS,
-    WHOLE,
     Program,
     Resident,
-    Turns,
-    chunk_width,
     dealt,
-    on_devices,
     program,
 )
+from .turns import end_to_end
 
 T = TypeVar("T")
+Piece = TypeVar("Piece")
 # Between calls a lane's state is one row of floats, because each argument of a call costs time.
 STATUS, STEPS, LOGLIK, POINT = 0, 1, 2, 3
 NARROWER, STRAGGLERS = 8, 16
-CALL_CELLS = 1 << 16  # over all the chunks of one call
-BRIEF_CELLS = 32  # so short a lane spends more on waiting for many neighbours than it gains from them
 States = Float[np.ndarray, "lanes 3+free"]
 
 
@@ -65,17 +57,17 @@ def _holding(objective: Objective, held: Bool[Array, "free"]) -> Objective:
     return objective._replace(derivatives=derivatives)
 
 
-def _resumed(problem: Problem, solver: Solver, shared: Array, sample: Sample, lane: Array) -> tuple[Objective, State]:
+def _resumed(problem: Problem, solver: Solver, shared: Array, sample: Summable, lane: Array) -> tuple[Objective, State]:
     """`shared` is the tolerance, the most steps in all, the steps of this round, and which coordinates are held."""
     size = _state_size(problem, solver)
     state = take_over(solver, ravel_pytree(_blank_state(problem, solver))[1](lane[:size]))
     return _holding(problem.objective(sample, lane[size:], shared[0]), shared[3:] > 0), state
 
 
-def advance(problem: Problem, solver: Solver, shared: Array, sample: Sample, lane: Array) -> Array:
+def advance(problem: Problem, solver: Solver, shared: Array, sample: Summable, lane: Array) -> Array:
     def one_round() -> Array:
-        light = isinstance(solver, AcceleratedEM) and isinstance(sample, Sample) and not target().accelerator
-        own = sample.for_a_loop() if light else sample
+        light = isinstance(solver, AcceleratedEM) and not target().accelerator
+        own = sample.for_a_loop() if light and isinstance(sample, Sample) else sample
         objective, state = _resumed(problem, solver, shared, own, lane)
         max_steps, steps = shared[1:3].astype(jnp.int32)
         return ravel_pytree(run(solver, objective, state, state.steps + steps, max_steps))[0]
@@ -83,7 +75,7 @@ def advance(problem: Problem, solver: Solver, shared: Array, sample: Sample, lan
     return fused_if_em(solver, one_round)()
 
 
-def advance_once(problem: Problem, solver: Solver, shared: Array, sample: Sample, lane: Array) -> Array:
+def advance_once(problem: Problem, solver: Solver, shared: Array, sample: Summable, lane: Array) -> Array:
     return ravel_pytree(
         one_step(solver, *_resumed(problem, solver, shared, sample, lane), shared[1].astype(jnp.int32))
     )[0]
@@ -99,51 +91,16 @@ def thread_pool(threads: int) -> ThreadPoolExecutor:
 
 
 class Batch:
-    """`groups` samples of one shape. A lane is one piece of work on one of them."""
+    """`groups` samples, and the solvers' rounds on them. A lane is one piece of work on one of them."""
 
-    def __init__(
-        self, problem: Problem, stacks: tuple, layouts: tuple[Layout, ...], threads: int = 1, lanes: int = 1
-    ) -> None:
-        self.problem, self.layouts, self.threads = problem, layouts, threads
-        self.groups = len(stacks[0][0])
+    sample: object  # each group's, if they are held as one tree
+
+    def __init__(self, problem: Problem, layouts: tuple[Layout, ...], groups: int, width: int, threads: int) -> None:
+        self.problem, self.layouts, self.groups, self.width, self.threads = problem, layouts, groups, width, threads
         self._widths: dict[tuple[Program, int], int] = {}
-        self._roomy: dict[tuple[Program, int], bool] = {}  # whether several chunks fit in memory at once
-        self.cells = sum(
-            stack[0].shape[1] * max(layout.length, layout.steps * layout.width)
-            for stack, layout in zip(stacks, layouts, strict=True)
-        )
-        # One width for all of a batch's work, so that each program is compiled once.
-        self.width = chunk_width(self.groups, lanes, self.cells, layouts[0])
-        if problem.skeleton.integrates and not target().accelerator:
-            self.width = len(target().devices)
-        whole = self.cells <= SMALL and not layouts[0].common
-        prepare = program(prepare_lane, problem, layouts, whole=whole, hasty=layouts[0].common)
-        if (
-            layouts[0].common
-            and not target().resident
-            and problem.space.size
-            and not problem.for_residuals
-            and not prepare.known(None, None, self._take(stacks, np.zeros(self.width, int)))
-        ):
-            self._compile_newton_ahead(stacks)
-        # Residuals are taken once, so their program prepares its own blocks.
-        self.sample = stacks if problem.for_residuals else self.map(prepare, None, None, stacks)
-        if target().resident:  # with room for more groups, so that waves of about one size share their programs
-            padded = self._take(self.sample, np.minimum(np.arange(self.room), self.groups - 1))
-            self.sample = jax.device_put(padded, on_devices(WHOLE))
-
-    @property
-    def room(self) -> int:
-        return max(self.width if self.layouts[0].common else 1, 1 << (self.groups - 1).bit_length())
 
     def solvers(self, method: str) -> list[Solver]:
         return self.problem.solvers(self.layouts[0], method)
-
-    def _compile_newton_ahead(self, stacks: tuple) -> None:
-        """It takes longest, and every small job needs it, for its standard errors if not before."""
-        sample = jax.tree.map(lambda v: np.zeros((self.width, *v.shape), v.dtype), self._shape_of_sample(stacks))
-        function, shared, work = self._newton_call()
-        function.ahead(shared, sample, work)
 
     def _shape_of_sample(self, stacks: tuple) -> Sample:
         first = jax.tree.map(lambda leaf: leaf[0], stacks)
@@ -195,35 +152,14 @@ class Batch:
 
         return self._joined(chunk, range(0, count, width))
 
-    def _joined(self, work: Callable[[int], T], starts: range) -> T:
-        if len(starts) == 1:
-            return work(0)
-        parts = list(thread_pool(self.threads).map(carried(work), starts) if self.threads > 1 else map(work, starts))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    def _joined(self, work: Callable[[Piece], T], pieces: Sequence[Piece]) -> T:
+        if len(pieces) == 1 or self.threads == 1:
+            return end_to_end(list(map(work, pieces)))
+        return end_to_end(list(thread_pool(self.threads).map(carried(work), pieces)))
 
-    def _map_in_turns(
-        self, function: Program, shared: object, groups: Index, lanes: np.ndarray, width: int
-    ) -> np.ndarray:
-        """As `map`, for chunks so light that a call for each would cost as much as their work."""
-        if 2 * width * self.cells > CALL_CELLS or target().resident or self.layouts[0].common:
-            return self.map(function, shared, groups, lanes, width)
-        narrow = min(width, TURN_WIDTH) if self.cells <= BRIEF_CELLS else width
-        room = min(TURNS, CALL_CELLS // (narrow * self.cells))
-        size = narrow * min(room, -(-len(lanes) // (narrow * self.threads)))
-
-        def arguments(start: int, real: int) -> tuple:
-            index = np.minimum(start + np.arange(room * narrow), start + real - 1).reshape(room, narrow)
-            return Turns(shared, np.asarray(-(-real // narrow))), self._take(self.sample, groups[index]), lanes[index]
-
-        def call(start: int) -> np.ndarray:
-            real = min(size, len(lanes) - start)
-            return function(*arguments(start, real)).reshape(room * narrow, -1)[:real]
-
-        if (key := (function, width)) not in self._roomy:
-            self._roomy[key] = function.within_memory(*arguments(0, 1))
-        if not self._roomy[key]:
-            return self.map(function, shared, groups, lanes, width)
-        return self._joined(call, range(0, len(lanes), size))
+    def _map_light(self, function: Program, shared: object, groups: Index, lanes: np.ndarray, width: int) -> np.ndarray:
+        """As `map`, for work that takes little time a lane."""
+        return self.map(function, shared, groups, lanes, width)
 
     def _narrowest(self, narrow: bool) -> int:
         """With so few lanes there is nothing left to repack."""
@@ -235,12 +171,7 @@ class Batch:
         return final and isinstance(solver, Newton) and not self.layouts[0].common and not target().resident
 
     def _advancing(self, solver: Solver, alone: bool = False) -> Program:
-        # A common layout is long for the sake of others: only a recursion over its rows gains from being one unit.
-        small = (
-            self.problem.skeleton.reads is Events if self.layouts[0].common else self.width > 1 and self.cells <= SMALL
-        )
-        whole = isinstance(solver, AcceleratedEM) or (small and not alone)
-        return program(advance, self.problem, solver, whole=whole)
+        return program(advance, self.problem, solver, whole=True)
 
     def derivatives(self, groups: Index, x: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each lane's log-likelihood (-inf if it is not finite), gradient and Hessian.
@@ -293,7 +224,7 @@ class Batch:
                 steps = steps if len(lanes) > self._narrowest(narrow) else max(steps, 8 * solver.round)
                 shared = np.array([tol, max_steps, steps, *held])
                 width = 1 if alone else self.width // NARROWER if narrow else self.width
-                in_chunks = self._map_in_turns if isinstance(solver, AcceleratedEM) and not narrow else self.map
+                in_chunks = self._map_light if isinstance(solver, AcceleratedEM) and not narrow else self.map
                 work[:, :size] = in_chunks(advancing, shared, groups[lanes], work, width)
                 states[lanes] = work[:, : states.shape[1]]
                 running = work[:, STATUS] == RUNNING

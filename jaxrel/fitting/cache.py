@@ -80,14 +80,14 @@ def use_compilation_cache() -> None:
     """
     import jax
 
-    from .program import Program
+    from ..core.executables import Cache
 
     if (folder := cache_folder("compiled")) is None:
         return
     for path in unused(folder):
         with contextlib.suppress(OSError):
             path.unlink()
-    Program.shelf = shelf_in(folder)
+    Cache.shelf = shelf_in(folder)
     if jax.config.values["jax_compilation_cache_dir"] is None:
         warnings.filterwarnings("ignore", "Error writing persistent compilation cache")  # the shelf says it once
         jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -35,7 +35,7 @@ class _Wanted(Exception):
 
 
 class _Recital:
-    """Stands in for a `Sample`, with the sums that are `known` so far."""
+    """A `Summable` of the sums that are `known` so far."""
 
     def __init__(self, known: tuple[Tally, ...], part: Sample | None) -> None:
         self.known, self.part = list(known), part
@@ -96,8 +96,8 @@ class PooledBatch(Batch):
     def __init__(
         self, problem: Problem, stacks: tuple, layouts: tuple[Layout, ...], threads: int, cluster: Cluster | None
     ) -> None:
-        self.problem, self.layouts, self.threads, self.cluster = problem, layouts, threads, cluster
-        self.groups, self.width, self._widths = 1, 4 * len(target().devices), {}
+        super().__init__(problem, layouts, 1, 4 * len(target().devices), threads)
+        self.cluster = cluster
         together = 1 if cluster else len(target().devices)
         parts = [self._take(stacks, np.arange(n, n + together)) for n in range(0, len(stacks[0][0]), together)]
         self.parts = self._on_each(functools.partial(_prepared, problem, layouts, jax.enable_x64.value), parts)
@@ -123,11 +123,6 @@ class PooledBatch(Batch):
                 )
             result = super().map(_reciting(lane_function), shared, None, (lanes, tuple(known)))[1]
         return result
-
-    def _map_in_turns(
-        self, function: Program, shared: object, groups: Index, lanes: np.ndarray, width: int
-    ) -> np.ndarray:
-        return self.map(function, shared, groups, lanes, width)
 
     def solvers(self, method: str) -> list[Solver]:
         """A line search would pass over the data many times within one step."""

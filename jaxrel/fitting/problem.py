@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from ..core.host import HostForms
 from ..core.model import Model
-from ..core.sample import Sample, Tally
+from ..core.sample import Sample, Summable, Tally
 from ..data import Rows
 from ..data.table import Layout, library_of
 from ..errors import InputError, check_count, check_limit
@@ -99,6 +100,11 @@ class Problem:
     def portable(self) -> bool:
         """Whether the model is made of this package's classes alone."""
         return all(type(part).__module__.startswith("jaxrel.") for part in self.skeleton.parts())
+
+    @property
+    def on_host(self) -> HostForms:
+        """Nothing for a user's subclass, which may have changed the mathematics."""
+        return self.skeleton._on_host if self.portable else HostForms()
 
     @property
     def has_edges(self) -> bool:
@@ -205,7 +211,7 @@ class Problem:
             heights *= jnp.nan
         return tally, jnp.where(status == RUNNING, PASSED_ON, status).astype(jnp.int32), points, heights
 
-    def _surveyed(self, points: Float[Array, "starts free"], given: Flat, sample: Sample) -> tuple[Array, Array]:
+    def _surveyed(self, points: Float[Array, "starts free"], given: Flat, sample: Summable) -> tuple[Array, Array]:
         def improved(x: Coordinates, sums: Array) -> tuple[Coordinates, Scalar]:
             model = self.model(x, given)
             values, height = model.surveyed_start(sums, self.space)
@@ -220,10 +226,10 @@ class Problem:
         sums = sample.total(survey)
         return jax.vmap(improved)(points, sums)
 
-    def loglik(self, x: Coordinates, given: Flat, sample: Sample) -> Scalar:
+    def loglik(self, x: Coordinates, given: Flat, sample: Summable) -> Scalar:
         return sample.total(self.model(x, given).block_loglik)
 
-    def derivatives(self, x: Coordinates, given: Flat, sample: Sample) -> tuple[Scalar, Coordinates, Array]:
+    def derivatives(self, x: Coordinates, given: Flat, sample: Summable) -> tuple[Scalar, Coordinates, Array]:
         def of_block(block: object) -> tuple[Scalar, Coordinates, Array]:
             return value_gradient_hessian(
                 lambda x: self.model(x, given).local_loglik(block), x, not self.skeleton.integrates
@@ -231,7 +237,7 @@ class Problem:
 
         return sample.total(of_block)
 
-    def objective(self, sample: Sample, given: Flat, tol: Scalar) -> Objective:
+    def objective(self, sample: Summable, given: Flat, tol: Scalar) -> Objective:
         def em_step(x: Coordinates) -> tuple[Scalar, Coordinates]:
             model = self.model(x, given)
             loglik, statistics = sample.total(fused(lambda block: model.statistics(block, self.space)))
@@ -247,7 +253,7 @@ class Problem:
         )
 
     def conclude(
-        self, x: Coordinates, status: Int[Array, ""], given: Flat, tally: Tally, sample: Sample | None
+        self, x: Coordinates, status: Int[Array, ""], given: Flat, tally: Tally, sample: Summable | None
     ) -> tuple[Flat, Int[Array, ""]]:
         """The parameters as reported, and the status once spikes are thrown out."""
         # So rare an event is expected less than 0.001 times in all the data: removing it costs under 1e-6.

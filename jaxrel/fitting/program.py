@@ -6,7 +6,6 @@ import inspect
 import math
 import re
 import threading
-import uuid
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -19,17 +18,18 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_sing
 from jax.stages import Compiled, Lowered
 from jaxtyping import Int
 
+from ..core.executables import Cache, Executable, for_the_shelf, shelf_name
 from ..core.recent import PROGRAMS
 from ..core.tuning import as_one_unit, compiler_options, tuned
 from ..data.table import Layout
 from ..errors import InputError
 from ..kernels.target import begin_early, target, targeting
 from .stopping import stop_if_abandoned
+from .turns import Rota, Turns, end_to_end, in_turn, runs_of
 
 SMALL = 1024  # cells in a lane, up to which dispatching an operation costs as much as doing it
 DEVICE_CELLS, NARROWEST = 1 << 23, 128  # on an accelerator: the most cells in a call, and the fewest lanes worth one
 MOST_IN_TURNS = 1 << 16  # lanes without data, beyond which a wider program repays its compilation
-TURNS, TURN_WIDTH = 16, 32  # the most chunks in a call; and the lanes in each, where they are light
 WHOLE, SPLIT = PartitionSpec(), PartitionSpec("lanes")
 _TRACING = threading.RLock()  # threads gain nothing by tracing at once, and the first to finish can begin to compile
 _ONE_AT_A_TIME = threading.Lock()  # a device runs calls in turn anyway, and so only one holds working memory
@@ -74,25 +74,6 @@ def _each_lane(function: Callable, shared: object, data: object, lane: object) -
     return jax.vmap(function, (None, -1, 0))(shared, data, lane)
 
 
-class Turns(NamedTuple):
-    """In place of what lanes share, where a call holds several chunks on a first axis and works on `used` of them."""
-
-    shared: object
-    used: Int[np.ndarray, ""]
-
-
-def _in_turn(function: Callable, turns: Turns, *chunks: object) -> object:
-    def chunk(turn: int) -> tuple:
-        return turns.shared, *jax.tree.map(lambda leaf: leaf[turn], chunks)
-
-    def work(turn: int, results: object) -> object:
-        found = function(*chunk(turn))
-        return jax.tree.map(lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, turn, 0), results, found)
-
-    room, shapes = len(jax.tree.leaves(chunks)[0]), jax.eval_shape(function, *chunk(0))
-    return jax.lax.fori_loop(0, turns.used, work, jax.tree.map(lambda v: jnp.zeros((room, *v.shape), v.dtype), shapes))
-
-
 def _division(data: object) -> tuple:
     return WHOLE, Resident(WHOLE, SPLIT) if isinstance(data, Resident) else SPLIT, SPLIT  # type: ignore[arg-type]
 
@@ -112,7 +93,7 @@ def lanewise(function: Callable) -> Callable:
     def chunk(shared: object, data: object, lane: object) -> object:
         each = functools.partial(_each_lane, function)
         if isinstance(shared, Turns):
-            return _in_turn(jax.jit(each), shared, data, lane)
+            return in_turn(jax.jit(each), shared, data, lane)
         if len(target().devices) > 1:
             each = jax.shard_map(each, mesh=_mesh(), in_specs=_division(data), out_specs=SPLIT, check_vma=False)  # type: ignore[assignment]
         return each(shared, data, lane)
@@ -132,36 +113,10 @@ def _placed(arguments: tuple) -> tuple:
     return jax.tree.map(part, _division(arguments[1]), arguments)
 
 
-class Executable(NamedTuple):
-    compiled: Compiled
-    bytes: int  # that a call needs on each device
-    results: jax.tree_util.PyTreeDef | None = None  # if `compiled` takes and gives flat lists
-
-    def __call__(self, *arguments: object) -> object:
-        if self.results is None:
-            return self.compiled(*arguments)[0]
-        return jax.tree.unflatten(self.results, self.compiled(*jax.tree.leaves(arguments)))[0]
-
-    @classmethod
-    def of(cls, compiled: Compiled) -> "Executable":
-        found = compiled.memory_analysis()
-        return cls(compiled, sum(getattr(found, f"{part}_size_in_bytes", 0) for part in ("argument", "output", "temp")))
-
-
 @runtime_checkable
 class Portable(Protocol):
     @property
     def portable(self) -> bool: ...
-
-
-class Shelf(Protocol):
-    """Keeps executables between processes. JAX's own cache skips compiling, but not the tracing before it."""
-
-    def get(self, key: str) -> Executable | None: ...
-
-    def has(self, key: str) -> bool: ...
-
-    def put(self, key: str, executable: Executable) -> None: ...
 
 
 def _is_our_own(argument: object) -> bool:
@@ -180,8 +135,6 @@ def _key(arguments: tuple) -> tuple:
 class Program:
     """A lane function, compiled once for each shape of its arguments however many threads ask."""
 
-    shelf: Shelf | None = None  # set by the command line
-
     def __init__(self, function: functools.partial, whole: bool = False, hasty: bool = False) -> None:
         self.function, self.whole, self.hasty = function, whole, hasty
         self.compiling = threading.Lock()
@@ -195,16 +148,15 @@ class Program:
     def known(self, *arguments: object) -> bool:
         """Whether a call with such arguments would compile nothing."""
         key = _key(arguments)
-        return PROGRAMS.get((self, key)) is not None or (self.shelf is not None and self.shelf.has(self._name(key)))
+        return PROGRAMS.get((self, key)) is not None or (Cache.shelf is not None and Cache.shelf.has(self._name(key)))
 
     def _name(self, key: tuple) -> str:
-        parts = (self.function.func, *self.function.args, self.whole, self.hasty, *key)
-        return repr([f"{p.__module__}.{p.__qualname__}" if inspect.isfunction(p) else p for p in parts])
+        return shelf_name((self.function.func, *self.function.args, self.whole, self.hasty, *key))
 
     def executable(self, *arguments: object) -> Executable:
         if (executable := PROGRAMS.get(key := (self, _key(arguments)))) is not None:
             return executable
-        shelf, name = self.shelf if all(map(_is_our_own, self.function.args)) else None, self._name(key[1])
+        shelf, name = Cache.shelf if all(map(_is_our_own, self.function.args)) else None, self._name(key[1])
         with self.compiling:
             stop_if_abandoned()
             if (executable := PROGRAMS.get(key) or (None if shelf is None else shelf.get(name))) is not None:
@@ -254,11 +206,8 @@ class Program:
         return self._lower(lambda *args: (function(*args),), arguments).compile(compiler_options(self.hasty))
 
     def _lower(self, function: Callable, arguments: tuple) -> Lowered:
-        if self.shelf is not None:
-            # An executable that came from JAX's own cache serialises without its code. A new name cannot be there.
-            function.__name__ = f"lanes_{uuid.uuid4().hex}"
         with _TRACING:
-            return jax.jit(function).lower(*arguments)
+            return jax.jit(function if Cache.shelf is None else for_the_shelf(function)).lower(*arguments)
 
 
 @functools.lru_cache(maxsize=256)
@@ -269,9 +218,14 @@ def program(function: Callable, *static: object, whole: bool = False, hasty: boo
 
 def map_lanes(function: Program, lanes: np.ndarray) -> Any:
     """`function` of each row, for work that needs no data. One shape serves all small jobs, so it compiles once."""
-    few = not target().resident and len(lanes) <= MOST_IN_TURNS and lanes.shape[1] <= SMALL // 16
-    if few and function.within_memory(*_in_chunks(lanes[:1])):
-        return _in_turns(function, lanes)
+
+    def take(places: np.ndarray) -> tuple[None, np.ndarray]:
+        return None, lanes[places]
+
+    if not target().resident and len(lanes) <= MOST_IN_TURNS and lanes.shape[1] <= SMALL // 16:
+        rota, each = Rota(), np.arange(len(lanes))
+        if function.within_memory(*rota.arguments(None, take, each[:1])):
+            return end_to_end([rota.call(function, None, take, run) for run in runs_of(rota.size, each)])
     count, width = len(lanes), (64 if len(lanes) <= 4096 else 2048) * len(target().devices)
     width = function.width_within_memory(
         lambda n: (None, None, np.broadcast_to(lanes[:1], (n, *lanes.shape[1:]))), width
@@ -279,18 +233,3 @@ def map_lanes(function: Program, lanes: np.ndarray) -> Any:
     padded = np.concatenate([lanes, np.repeat(lanes[-1:], -count % width, axis=0)])
     parts = [function(None, None, padded[start : start + width]) for start in range(0, count, width)]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
-
-
-def _in_chunks(lanes: np.ndarray) -> tuple[Turns, None, np.ndarray]:
-    chunks = lanes[np.minimum(np.arange(TURNS * TURN_WIDTH), len(lanes) - 1)].reshape(TURNS, TURN_WIDTH, -1)
-    return Turns(None, np.asarray(-(-len(lanes) // TURN_WIDTH))), None, chunks
-
-
-def _in_turns(function: Program, lanes: np.ndarray) -> object:
-    def call(own: np.ndarray) -> object:
-        found = function(*_in_chunks(own))
-        return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:])[: len(own)], found)
-
-    size = TURNS * TURN_WIDTH
-    parts = [call(lanes[start : start + size]) for start in range(0, len(lanes), size)]
-    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

@@ -33,6 +33,7 @@ from ..kernels.target import carried, target
 from .batch import Batch
 from .pooled import Cluster, PooledBatch
 from .problem import MANY_PARAMETERS, Problem
+from .stacked import StackedBatch
 from .stopping import SIGNALS
 from .tiled import TILE, TiledBatch, suits_tiles
 
@@ -186,7 +187,7 @@ def _run_wave(
             stacks = (with_every_column(stacks[0]),) if layout.common else stacks
         if parts > 1:
             return task(PooledBatch(problem, stacks, layouts, threads, cluster), inputs)
-        return task(Batch(problem, stacks, layouts, threads, lanes), inputs)
+        return task(StackedBatch(problem, stacks, layouts, threads, lanes), inputs)
 
 
 def _parts(problem: Problem, rows: int, resources: Resources) -> int:

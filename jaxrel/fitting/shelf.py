@@ -23,7 +23,7 @@ from jax.stages import Compiled
 from ..errors import InputError
 
 if TYPE_CHECKING:
-    from .program import Executable
+    from ..core.executables import Executable
 
 
 class Loaded(NamedTuple):
@@ -93,7 +93,7 @@ class Executables:
         return self._path(key).exists()
 
     def get(self, key: str) -> "Executable | None":
-        from .program import Executable
+        from ..core.executables import Executable
 
         self.used[(path := self._path(key)).name] = None
         early = self.early.pop(path.name, None)

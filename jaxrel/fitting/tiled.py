@@ -20,12 +20,13 @@ from ..data.table import Index, Layout
 from ..kernels.lanes import lane_by_lane
 from ..kernels.target import target
 from ..solvers.driver import Solver
-from .batch import Batch, advance, prepare_lane
+from .batch import Batch, prepare_lane
 from .problem import MANY_PARAMETERS, Problem
-from .program import Program, Turns, program
+from .program import Program, program
+from .turns import Rota, runs_of
 
 T = TypeVar("T")
-TILE, POOL, TURNS = 32, 256, 128  # rows in a tile; tiles that a call can reach; lanes that it works on in turn
+TILE, POOL, ROTA = 32, 256, Rota(128, 1)  # rows in a tile; tiles that a call can reach; lanes go one at a time
 MOST_TILES = 4096  # over all lanes. Beyond that, a program made for the job repays its compilation.
 LEAST_BYTES = 32 << 20  # a call takes a few megabytes, and cannot be narrowed
 THREAD_TILES = 32  # that are worth handing to another thread
@@ -42,7 +43,7 @@ def suits_tiles(problem: Problem, data: Data, groups: Groups, lanes: int) -> boo
 
 
 class Tiles(NamedTuple):
-    """Stands in for a `Sample`."""
+    """One group's, as a `Summable`."""
 
     pool: object  # prepared blocks
     span: Int[Array, "2"]  # where the group's begin and end
@@ -82,9 +83,9 @@ class TiledBatch(Batch):
     """Runs of groups share a pool of tiles, which stays where compiled code can read it."""
 
     def __init__(self, problem: Problem, data: Lifetimes, bounds: Index, layout: Layout, threads: int) -> None:
-        self.problem, self.layout, self.threads = problem, layout, threads
-        self.layouts = (dataclasses.replace(layout, kinds=frozenset()),)  # tiles have every column, needed or not
-        self.groups, self.width = len(bounds) - 1, TURNS
+        plain = dataclasses.replace(layout, kinds=frozenset())  # tiles have every column, needed or not
+        super().__init__(problem, (plain,), len(bounds) - 1, ROTA.room, threads)
+        self.layout = layout
         rows, self.pool_of, self.spans = tiles(data, bounds, layout, POOL)
         rows, prepare = with_every_column(rows), program(prepare_lane, problem, self.layouts)
         stacks = [(jax.tree.map(lambda leaf: leaf[n, :, None], rows),) for n in range(len(rows[0]))]  # noqa: B023
@@ -102,7 +103,8 @@ class TiledBatch(Batch):
         block = self._shape_of_sample(stacks).stacks[0]
         pool = jax.tree.map(lambda leaf: np.zeros((POOL, *leaf.shape[1:]), leaf.dtype), block)
         function, shared, work = self._newton_call()
-        _tiled(function).ahead(Turns((shared, pool), np.asarray(1)), np.zeros((TURNS, 1, 2), np.int32), work[:, None])
+        spans = np.zeros((1, 2), np.int32)
+        _tiled(function).ahead(*ROTA.arguments((shared, pool), lambda at: (spans[at], work[at]), np.arange(1)))
 
     def map(self, function: Program, shared: object, groups: Index | None, lanes: object, width: int = 0) -> Any:
         count = len(jax.tree.leaves(lanes)[0])
@@ -110,23 +112,14 @@ class TiledBatch(Batch):
         spans = np.zeros((count, 2), np.int32) if groups is None else self.spans[groups]
         order = np.argsort(pools, kind="stable")
         threads = np.clip(np.diff(spans).sum() // THREAD_TILES, 1, self.threads)
-        size, runs = min(TURNS, -(-count // threads)), np.split(order, np.flatnonzero(np.diff(pools[order])) + 1)
-        calls = [run[start : start + size] for run in runs for start in range(0, len(run), size)]
+        size, alike = min(ROTA.room, -(-count // threads)), np.split(order, np.flatnonzero(np.diff(pools[order])) + 1)
 
-        def call(number: int) -> object:
-            real = len(own := calls[number])
-            index = own[np.minimum(np.arange(TURNS), real - 1), None]
-            turns = Turns((shared, None if groups is None else self.pools[pools[own[0]]]), np.asarray(real))
-            found = _tiled(function)(turns, spans[index], self._take(lanes, index))
-            return jax.tree.map(lambda leaf: leaf[:real, 0], found)
+        def call(run: Index) -> object:
+            pool = None if groups is None else self.pools[pools[run[0]]]
+            return ROTA.call(_tiled(function), (shared, pool), lambda at: (spans[at], self._take(lanes, at)), run)
 
-        back = np.argsort(order)
-        return jax.tree.map(lambda leaf: leaf[back], self._joined(call, range(len(calls))))
-
-    _map_in_turns = map
+        found, back = self._joined(call, [run for each in alike for run in runs_of(size, each)]), np.argsort(order)
+        return jax.tree.map(lambda leaf: leaf[back], found)
 
     def _narrowest(self, narrow: bool) -> int:
         return MOST_TILES  # no lane waits for another, so nothing is gained by repacking
-
-    def _advancing(self, solver: Solver, alone: bool = False) -> Program:
-        return program(advance, self.problem, solver, whole=True)

@@ -71,7 +71,8 @@ def frailty_scores(fitted: Fitted) -> Float[np.ndarray, "groups"]:
         fitted.data_of(np.arange(groups.size), labelled=False),
         np.repeat(fitted.values, groups.sizes, axis=0),
     )
-    if not fitted.problem.portable or (expected := fitted.model.expected_directly(as_recorded(data), values)) is None:
+    form = fitted.problem.on_host.expected
+    if form is None or (expected := form(cast(Events, as_recorded(data)), values)) is None:
         return fitted.diagnostic(_score)
     return _normal_score(
         np.add.reduceat(_unit_terms(cast(Events, data).failures, expected), groups.bounds[:-1], axis=1)

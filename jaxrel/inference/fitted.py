@@ -65,7 +65,7 @@ class Fitted:
 
     def map_derivatives(self, task: Task, lanes: int = 1, **inputs: np.ndarray) -> Arrays:
         """As `map`, for a task that asks its batch for nothing but derivatives."""
-        resources, direct = self.resources.lasting(), self.model.differentiates_directly
+        resources, direct = self.resources.lasting(), self.problem.on_host.likelihood is not None
         direct = direct and self.groups.sizes.max() <= DIRECT_ROWS
         if not (direct and goes_directly(self.model, self.problem, self.data, self.groups, resources)):
             return self.map(task, lanes, None, **inputs)

@@ -177,7 +177,7 @@ class OfModel(Quantity):
         return np.full(len(arguments), self.link)
 
 
-def _sloped(quantity: Quantity, problem: Problem, _: None, __: None, lane: Array) -> tuple[Flat, Flat, Scalar]:
+def _sloped(quantity: Quantity, problem: Problem, _: None, __: None, lane: Array) -> tuple[Scalar, Flat, Coordinates]:
     """The position and its slopes in the parameters, at the coordinates that lead the lane, or at the values that
     follow them if the last entry says so. Then the slopes in those coordinates."""
     size, (numbers, argument) = problem.space.size, quantity.split(lane[:-1])
@@ -198,10 +198,10 @@ def _sloped(quantity: Quantity, problem: Problem, _: None, __: None, lane: Array
 def _with_slopes(
     problem: Problem, quantity: Quantity, x: np.ndarray | None, values: np.ndarray, arguments: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    if isinstance(quantity, OfLife) and not quantity.width and problem.portable:
+    if isinstance(quantity, OfLife) and not quantity.width and (log_of := problem.on_host.log_of):
         own = values if x is None else np.exp(x)
         simple = x is None or (np.all(entry_links(problem.space) == "log") and problem.space.estimated.all())
-        if simple and (found := problem.skeleton.life_directly(quantity.what, own, arguments)) is not None:
+        if simple and (found := log_of(quantity.what, own, arguments)) is not None:
             return *found, found[1] * own
     unused = np.full((len(values), problem.space.size), 0.5)
     lanes = np.column_stack([unused if x is None else x, values, arguments, np.full(len(values), x is None)])

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..core.plans import EventPlan, LifePlan
-from ..core.simulation import assemble, first_capacity, larger_capacity, overflowed
+from ..core.simulation import assemble, with_room
 from ..data import Data, Lifetimes, Rows
 from ..data.groups import Groups
 from ..data.packing import doubled
@@ -48,14 +48,13 @@ def _drawn_whole(sources: Sources, which: Index, numbers: Index, seed: int) -> R
         lane = (part.streams.astype(np.uint32), numbers[index].astype(np.uint32), part.values, part.plans)
         return program(_draw, sources.problem, capacity)(np.asarray(seed), None, lane)
 
-    capacity, roomy = first_capacity(sources.plans), _roomy(sources)
-    while True:
+    def draw(capacity: int) -> list[Rows]:
         width = int(np.clip(DRAW_CELLS // (roomy.units * max(capacity, 1)), 1, 256))
         width = -(-width // len(target().devices)) * len(target().devices)
-        parts = [chunk(start, width, capacity) for start in range(0, len(which), width)]
-        if not any(map(overflowed, parts)):
-            return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(which), : sources.units], *parts)
-        capacity = larger_capacity(capacity, sources.units)
+        return [chunk(start, width, capacity) for start in range(0, len(which), width)]
+
+    roomy = _roomy(sources)
+    return jax.tree.map(lambda leaf: leaf[: len(which), : sources.units], with_room(draw, sources.plans, sources.units))
 
 
 def replicate(sources: Sources, which: Index, numbers: Index, seed: int) -> tuple[Data, Groups]:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, UInt32
 
 from ..core.plans import EventPlan, LifePlan, Plan
-from ..core.simulation import first_capacity, larger_capacity, overflowed
+from ..core.simulation import with_room
 from ..data import Rows
 from ..data.kinds import PAD
 from ..data.lifetimes import LifeRows
@@ -47,26 +47,23 @@ def _compiled(
     sources: Sources, plans: Plan, size: int, which: Index, labels: UInt32[np.ndarray, "copies 2"], seed: int
 ) -> Rows:
     """`plans` have only what goes by unit, and are cut into tiles of `size` units."""
-    tiles, capacity, masks = -(-sources.units // size), first_capacity(plans), getattr(sources.plans, "masks", None)
+    tiles, masks = -(-sources.units // size), getattr(sources.plans, "masks", None)
     places = np.minimum(np.arange(tiles * size), sources.units - 1).reshape(tiles, size)
     plans, lanes = jax.tree.map(lambda leaf: leaf[:, places], plans), len(which) * tiles
 
-    def chunk(start: int, width: int) -> Rows:
+    def chunk(start: int, width: int, capacity: int) -> Rows:
         copy, tile = np.divmod(np.minimum(np.arange(start, start + width), lanes - 1), tiles)
         own, source = np.column_stack([labels[copy], tile]).astype(np.uint32), which[copy]
         plan = jax.tree.map(lambda leaf: leaf[source, tile], plans)
         lane = own, sources.values[source], plan, None if masks is None else masks[source]
         return program(_draw, sources.problem, capacity)(np.asarray(seed), None, lane)
 
-    def joined(*leaves: np.ndarray) -> np.ndarray:
-        return np.concatenate(leaves)[:lanes].reshape(len(which), -1, *leaves[0].shape[2:])[:, : sources.units]
-
-    while True:
+    def draw(capacity: int) -> list[Rows]:
         width = max(1, CELLS // max(capacity, size)) * len(target().devices)
-        parts = [chunk(start, width) for start in range(0, lanes, width)]
-        if not any(map(overflowed, parts)):
-            return jax.tree.map(joined, *parts)
-        capacity = larger_capacity(capacity, sources.units)
+        return [chunk(start, width, capacity) for start in range(0, lanes, width)]
+
+    rows = with_room(draw, plans, sources.units)
+    return jax.tree.map(lambda leaf: leaf[:lanes].reshape(len(which), -1, *leaf.shape[2:])[:, : sources.units], rows)
 
 
 def _watched(life: Float[np.ndarray, "copies parts"], plans: LifePlan, which: Index) -> LifeRows:
@@ -106,9 +103,9 @@ def drawn_in_tiles(sources: Sources, which: Index, numbers: Index, seed: int) ->
             np.random.default_rng([seed, *label]).standard_exponential(out=row)
         return found
 
-    entry = None if plans.entry is None else plans.entry[which]
-    if (life := sources.problem.skeleton.draw_directly(sources.values[which], spent, entry)) is not None:
-        return _watched(life, plans, which)
+    if (lives := sources.problem.on_host.lives) is not None:
+        entry = None if plans.entry is None else plans.entry[which]
+        return _watched(lives(sources.values[which], spent(), entry), plans, which)
     if _by_quantiles(sources):
         return _watched(_inverted(sources, which, spent()), plans, which)
     entry = np.zeros_like(plans.until) if plans.entry is None else plans.entry

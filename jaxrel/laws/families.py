@@ -1,8 +1,8 @@
 """The built-in families."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import ClassVar, Self, cast
+from collections.abc import Iterator
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from ..arrays import Amount, Scalar
 from ..core.findings import FOR_A_CONSTANT, Findings, Proposal, Sentence
-from ..core.likelihood import Derivatives
+from ..core.host import HostForms
 from ..core.parameters import Parametric, Value, parameter
 from ..core.sample import Age
 from ..data import Data, Lifetimes
@@ -22,6 +22,7 @@ from ..data.table import library_of
 from ..kernels.logspace import log_one_minus_exp
 from ..kernels.special import gamma_age_at, log_gamma_tails, log_normal_tail
 from ..solvers.space import Space, Values
+from ..special import normal_quantile
 from . import weibull_host
 from .distribution import Result
 from .law import Law
@@ -66,6 +67,9 @@ class Exponential(Law):
 
     def expected_life(self) -> Float[Array, "..."]:
         return 1 / self.rate
+
+    def characteristic_life(self) -> Float[np.ndarray, "..."]:
+        return 1 / np.asarray(self.rate)
 
     def guess(self, location: Scalar, spread: Scalar) -> Values:
         return {"rate": jnp.exp(-location - EULER)}
@@ -130,7 +134,7 @@ class Weibull(_AroundExponential):
     name: ClassVar[str] = "weibull"
     bounds_without_failures: ClassVar[bool] = True
     has_m_step: ClassVar[bool] = True
-    differentiates_directly: ClassVar[bool] = True
+    _on_host: ClassVar[HostForms] = weibull_host.FORMS
 
     @classmethod
     def proposals(cls, data: Data) -> Iterator[Proposal]:
@@ -171,19 +175,6 @@ class Weibull(_AroundExponential):
     def solve_directly(self, data: Lifetimes, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
         return weibull_host.solution(data, bounds)
 
-    def derivatives_directly(self, data: Data, bounds: Int[np.ndarray, "groups+1"]) -> Derivatives:
-        return weibull_host.likelihood(cast(Lifetimes, data), bounds).derivatives
-
-    def life_directly(
-        self, what: str, values: np.ndarray, argument: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        return weibull_host.log_of(what, values, argument)
-
-    def draw_directly(
-        self, values: np.ndarray, spent: Callable[[], np.ndarray], entry: np.ndarray | None
-    ) -> np.ndarray:
-        return weibull_host.lives(values, spent(), entry)
-
     def measures(self, age: Age, used: Array, failed: Array) -> list[Array]:
         spent, z = self.spent_where(age, used), age.log - jnp.log(self.scale)
         return [failed.astype(z.dtype), jnp.where(failed, z, 0.0), spent, spent * z, spent * z * z]
@@ -222,6 +213,10 @@ class LogLogistic(_ShapeScale):
     def expected_life(self) -> Float[Array, "..."]:
         angle = jnp.pi / jnp.where(self.shape > 1, self.shape, 2.0)
         return jnp.where(self.shape > 1, self.scale * angle / jnp.sin(angle), jnp.inf)
+
+    @np.errstate(over="ignore")
+    def characteristic_life(self) -> Float[np.ndarray, "..."]:
+        return np.asarray(self.scale) * (math.e - 1) ** (1 / np.asarray(self.shape))
 
     def guess(self, location: Scalar, spread: Scalar) -> Values:
         return {"shape": math.pi / math.sqrt(3) / spread, "scale": jnp.exp(location)}
@@ -297,6 +292,10 @@ class LogNormal(Law):
 
     def expected_life(self) -> Float[Array, "..."]:
         return jnp.exp(self.mu + self.sigma**2 / 2)
+
+    @np.errstate(over="ignore")
+    def characteristic_life(self) -> Float[np.ndarray, "..."]:
+        return np.exp(np.asarray(self.mu) + np.asarray(self.sigma) * normal_quantile(1 - 1 / math.e))
 
     def guess(self, location: Scalar, spread: Scalar) -> Values:
         return {"mu": location, "sigma": spread}

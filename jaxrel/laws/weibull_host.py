@@ -3,12 +3,12 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..core.host import Bounds, HostForms
 from ..data import Lifetimes
 from ..solvers.driver import RUNNING, UNBOUNDED
 from ..solvers.power_slopes import PowerLikelihood, Rows
 from ..solvers.power_sums import NEVER, Ages, PerGroup, maximum
 
-Bounds = Int[np.ndarray, "groups+1"]
 Values = Float[np.ndarray, "lanes 2"]
 
 
@@ -90,3 +90,6 @@ def log_of(what: str, values: Values, argument: Float[np.ndarray, "lanes"]) -> t
 def lives(values: Values, spent: Float[np.ndarray, "lanes parts"], entry: np.ndarray | None) -> np.ndarray:
     shape, scale = values.T[..., None]
     return scale * (spent if entry is None else spent + (entry / scale) ** shape) ** (1 / shape)
+
+
+FORMS = HostForms(lambda data, bounds: likelihood(data, bounds).derivatives, log_of, lives)

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from ..arrays import Numbers, Scalar
 from ..core.findings import Description, Findings, Proposal, Sentence
 from ..core.plans import LifePlan
-from ..core.sample import Age, Sample, Tally, location_and_spread, time_sums
+from ..core.sample import Age, Summable, Tally, location_and_spread, time_sums
 from ..data import Data, Lifetimes
 from ..data.groups import Groups
 from ..data.lifetimes import LifeRows
@@ -271,7 +271,7 @@ class CompetingModes(Composite):
     def runaway(self, space: Space) -> Bool[Array, ""]:
         return jnp.any(jnp.array([self._field(name).closing_in(space.part(name)) for name in self._own()]))
 
-    def is_spike(self, sample: Sample, space: Space) -> Bool[Array, ""]:
+    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
         def of_block(lives: Lives) -> Float[Array, "modes"]:
             return jax.nn.softmax(self._series().log_shares(lives), axis=0) @ (lives.weight * lives.failed)
 

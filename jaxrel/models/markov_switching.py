@@ -19,7 +19,7 @@ from ..core.findings import Description, Findings, Proposal, Sentence, Timeline,
 from ..core.parameters import Parametric, Value, as_parameter, parameter
 from ..core.plans import EventPlan
 from ..core.precision import precise
-from ..core.sample import Age, Sample, Tally, location_and_spread, time_sums
+from ..core.sample import Age, Summable, Tally, location_and_spread, time_sums
 from ..data import Data, Events
 from ..data.events import EventRows
 from ..data.groups import Groups
@@ -213,7 +213,7 @@ class MarkovSwitching(Process):
     def runaway(self, space: Space) -> Bool[Array, ""]:
         return self.lifetime.closing_in(space.part("lifetime"))
 
-    def is_spike(self, sample: Sample, space: Space) -> Bool[Array, ""]:
+    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
         def owned(gaps: Gaps) -> Float[Array, "states"]:
             return jnp.sum(markov_smoother(*self._chain(gaps).arguments()).smoothed * gaps.has(FAILED)[:, None], axis=0)
 

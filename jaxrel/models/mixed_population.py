@@ -15,7 +15,7 @@ from ..core.cases import SpecialCase
 from ..core.findings import Description, Findings, Interval, Proposal, Sentence, roughly, unit_of, with_range
 from ..core.parameters import Parametric, Value, as_parameter, parameter
 from ..core.plans import LifePlan
-from ..core.sample import Age, Sample, Tally, location_and_spread
+from ..core.sample import Age, Summable, Tally, location_and_spread
 from ..data import Data, Lifetimes
 from ..data.groups import Groups
 from ..data.kinds import START
@@ -162,7 +162,7 @@ class MixedPopulation(Composite):
     def runaway(self, space: Space) -> Bool[Array, ""]:
         return self.lifetime.closing_in(space.part("lifetime"))
 
-    def is_spike(self, sample: Sample, space: Space) -> Bool[Array, ""]:
+    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
         def owned(lives: Lives) -> Float[Array, "components"]:
             chances = jax.nn.softmax(safe_log(self.share)[:, None] + self._log_each(lives), axis=0)
             return chances @ (lives.weight * lives.failed)

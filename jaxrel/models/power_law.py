@@ -1,7 +1,7 @@
 """The power-law process: every failure gets a minimal repair, and maintenance changes nothing."""
 
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple, Self, cast
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Numbers, Scalar
 from ..core.findings import FOR_A_CONSTANT, Findings, Proposal, unit_of, with_range
-from ..core.likelihood import Derivatives
+from ..core.host import HostForms
 from ..core.parameters import Value, parameter
 from ..core.plans import EventPlan
 from ..core.sample import Age, Tally
@@ -66,7 +66,10 @@ class PowerLaw(Process):
 
     name: ClassVar[str] = "power-law"
     usual_forms: ClassVar[tuple[str, ...]] = ("", "frailty")
-    differentiates_directly: ClassVar[bool] = True
+    _on_host: ClassVar[HostForms] = HostForms(
+        likelihood=lambda data, bounds: PowerLikelihood.of(*watched(data).by_group(bounds)[:3]).derivatives,
+        expected=lambda data, values: watched(data).expected(*values.T) if data.resolution is None else None,
+    )
     shape: Value = parameter()
     scale: Value = parameter()
 
@@ -136,12 +139,6 @@ class PowerLaw(Process):
 
     def solve_directly(self, data: Events, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
         return watched(data).maximum(bounds)
-
-    def derivatives_directly(self, data: Data, bounds: Int[np.ndarray, "groups+1"]) -> Derivatives:
-        return PowerLikelihood.of(*watched(cast(Events, data)).by_group(bounds)[:3]).derivatives
-
-    def expected_directly(self, data: Data, values: np.ndarray) -> Float[np.ndarray, "units"] | None:
-        return watched(cast(Events, data)).expected(*values.T) if data.resolution is None else None
 
     def screen(self, tally: Tally, space: Space) -> Int[Array, ""]:
         return self.life().screen(tally, space)

@@ -13,7 +13,7 @@ from ..arrays import Amount, Given, Scalar
 from ..core.cases import SpecialCase
 from ..core.findings import Description, Findings, Proposal, shown, unit_of, with_range
 from ..core.parameters import Parametric, Value, as_parameter, parameter
-from ..core.sample import Age, Sample, Tally, location_and_spread
+from ..core.sample import Age, Summable, Tally, location_and_spread
 from ..data import Data, Lifetimes
 from ..data.table import evolve
 from ..laws.distribution import Result
@@ -126,7 +126,7 @@ class Threshold(Composite):
     def can_spike(self, space: Space) -> bool:
         return bool(space["threshold"].size)
 
-    def is_spike(self, sample: Sample, space: Space) -> Bool[Array, ""]:
+    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
         def touching(lives: Lives) -> Array:
             return jnp.sum(lives.exact & (lives.time.t * (1 - TOUCHING) < self.threshold))
 

@@ -18,7 +18,7 @@ from ..core.model import Model
 from ..core.parameters import Parametric, Value, as_parameter, parameter
 from ..core.plans import LifePlan
 from ..core.precision import precise
-from ..core.sample import Age, Sample, Tally, location_and_spread
+from ..core.sample import Age, Summable, Tally, location_and_spread
 from ..data import Data, Lifetimes
 from ..data.groups import Groups
 from ..data.kinds import START
@@ -244,7 +244,7 @@ class UnderReporting(Model):
     def runaway(self, space: Space) -> Bool[Array, ""]:
         return self.several & self.lifetime.closing_in(space.part("lifetime"))
 
-    def is_spike(self, sample: Sample, space: Space) -> Bool[Array, ""]:
+    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
         def reports(lives: Lives) -> tuple[Array, Array]:
             return self._fates(lives)[0].sum(axis=1), self.tally(lives).sums["named"]
 

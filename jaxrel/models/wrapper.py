@@ -14,7 +14,7 @@ from ..core.findings import Description, Findings
 from ..core.model import Model
 from ..core.plans import Plan
 from ..core.prospects import Own
-from ..core.sample import Raw, Sample, Tally
+from ..core.sample import Raw, Summable, Tally
 from ..data import Data, Events, Lifetimes, Rows
 from ..data.groups import Groups
 from ..data.lifetimes import LifeRows
@@ -28,7 +28,7 @@ T = TypeVar("T")
 class _Inside(NamedTuple):
     """A wrapper's sample, as its base sees it."""
 
-    sample: Sample
+    sample: Summable
     inner: Callable[[object], object]
 
     def total(self, function: Callable[[object], T]) -> T:
@@ -145,8 +145,8 @@ class Wrapper(Model):
     def can_spike(self, space: Space) -> bool:
         return self.base.can_spike(space.part("base"))
 
-    def is_spike(self, sample: Sample, space: Space) -> Bool[Array, ""]:
-        return self.base.is_spike(cast(Sample, _Inside(sample, self._inner)), space.part("base"))
+    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
+        return self.base.is_spike(_Inside(sample, self._inner), space.part("base"))
 
     def canonical(self, tally: Tally, space: Space) -> Self:
         return self.around(self.base.canonical(tally, space.part("base")))

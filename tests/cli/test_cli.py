@@ -66,6 +66,7 @@ def test_proschan_as_a_user_runs_it_and_again_from_the_cache(reference, shell, t
 def test_the_cache_still_works_after_an_upgrade(shell):
     script = """
 import functools, jax, numpy as np
+from jaxrel.core.executables import Cache
 from jaxrel.fitting.cache import use_compilation_cache
 from jaxrel.fitting.program import Program
 
@@ -73,7 +74,7 @@ def lane(shared, data, x):
     return jax.numpy.sin(x) + 1
 
 use_compilation_cache()
-for Program.shelf.stamp in (lambda: "old", lambda: "new", lambda: "new"):
+for Cache.shelf.stamp in (lambda: "old", lambda: "new", lambda: "new"):
     for whole in (False, True):
         jax.clear_caches()
         print(Program(functools.partial(lane), whole)(None, None, np.zeros(4)).sum())

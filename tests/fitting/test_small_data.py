@@ -14,6 +14,7 @@ from scipy import stats
 import jaxrel
 from jaxrel import BrownProschan, Events, Lifetimes, LogNormal, PowerLaw, Weibull
 from jaxrel.analysis.fit import in_bulk
+from jaxrel.core.host import HostForms
 from jaxrel.fitting import scheduler, tiled
 from jaxrel.inference import bootstrap, doubts, quantities
 from jaxrel.inference.replication import fitted_sources, replicate
@@ -107,7 +108,7 @@ def test_a_weibulls_quantities_on_the_host(what, x64, monkeypatch):
         return *linear, *quantities.expand(problem, quantity, x, np.exp(x), arguments)
 
     direct = both()
-    monkeypatch.setattr(Weibull, "life_directly", lambda *_: None)
+    monkeypatch.setattr(Weibull, "_on_host", HostForms())
     for own, traced in zip(direct, both(), strict=True):
         assert_allclose(own, traced, rtol=1e-7, atol=1e-7)
     if what == "cumulative_hazard":  # second derivatives come from differences
@@ -176,7 +177,7 @@ def test_lives_from_quantiles_are_those_of_the_direct_draw(monkeypatch):
     until = np.geomspace(1e-4, 9, 300)
     _, sources = tiled_sources(Weibull(), Weibull(2.0, 1.0).simulate(0, parts=300, until=until))
     direct = replicate(sources, np.zeros(40, int), np.arange(40), 0)[0]
-    monkeypatch.setattr(Weibull, "draw_directly", lambda *_: None)
+    monkeypatch.setattr(Weibull, "_on_host", HostForms())
     inverted = replicate(sources, np.zeros(40, int), np.arange(40), 0)[0]
     assert_array_equal(inverted.failed, direct.failed)
     assert_allclose(inverted.time, direct.time, rtol=1e-9)

@@ -1,0 +1,32 @@
+"""What a model can work out in NumPy, so that its bounds and notes compile nothing."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..data import Events
+
+Bounds = Int[np.ndarray, "groups+1"]
+Rows = Float[np.ndarray, "lanes entries"]  # of flat parameters
+PerLane = Float[np.ndarray, "lanes"]
+PerPart = Float[np.ndarray, "lanes parts"]
+# From each lane's group and coordinates, to its log-likelihood, gradient and Hessian.
+Derivatives = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+
+class HostForms(NamedTuple):
+    """What is absent, or returns None, is left to compiled code.
+
+    Attributes:
+        likelihood: Of each run of the data between the bounds, wherever `solve_directly` applies.
+        log_of: A life's "quantile", "hazard", "cumulative_hazard" or "mean" at an argument, with the log's slopes.
+        lives: The ages at which parts have used up these hazards, counted from any entry.
+        expected: The failures of each unit while it was watched, at its own parameters.
+    """
+
+    likelihood: Callable[[Any, Bounds], Derivatives] | None = None
+    log_of: Callable[[str, Rows, PerLane], tuple[PerLane, Rows] | None] | None = None
+    lives: Callable[[Rows, PerPart, PerPart | None], PerPart] | None = None
+    expected: Callable[[Events, Rows], PerLane | None] | None = None
