@@ -1,6 +1,6 @@
 """What every command does: `--help` with its flags in groups, and an early start on its compiled code."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from typer.core import TyperCommand
 
@@ -9,6 +9,9 @@ from .options import Output
 from .parsing import PlainValues
 from .reading import Reading
 from .running import Resuming, Running, loading_early
+
+if TYPE_CHECKING:
+    from typer._click import Context
 
 GROUPS = {
     "Data": {*Reading.__annotations__, "by"},
@@ -19,7 +22,7 @@ GROUPS = {
 
 
 class Grouped(PlainValues, TyperCommand):
-    def invoke(self, ctx: Any) -> object:
+    def invoke(self, ctx: "Context") -> object:
         flags = ctx.params
         if not flags.keys() & {"files", "file", "saved"}:
             return super().invoke(ctx)
@@ -27,7 +30,7 @@ class Grouped(PlainValues, TyperCommand):
         with loading_early(repr((self.name, forms, [bool(flags.get(name)) for name in ("report", "by")]))):
             return super().invoke(ctx)
 
-    def format_options(self, ctx: Any, formatter: Any) -> None:
+    def format_options(self, ctx: "Context", formatter: Any) -> None:
         sections: dict[str, list] = {name: [] for name in ("Arguments", "Options", *GROUPS)}
         for parameter in self.get_params(ctx):
             if (record := parameter.get_help_record(ctx)) is not None:

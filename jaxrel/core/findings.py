@@ -72,6 +72,7 @@ class Description(NamedTuple):
     trend_misleads: bool = False  # whether a trend with age can pass for what the model describes
     paper: str = "weibull"  # the family of its probability plot
     headlines: Mapping[str, str] = {"shape": "Shape (above 1, it wears out)"}  # plain names for a report's key figures
+    rests_on: Mapping[str, str] = {}  # for an entry that has no effect where a share is 0, that share
 
 
 class Trace(NamedTuple):

@@ -1,7 +1,7 @@
 """What a model can work out in NumPy, so that its bounds and notes compile nothing."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -26,7 +26,7 @@ class HostForms(NamedTuple):
         expected: The failures of each unit while it was watched, at its own parameters.
     """
 
-    likelihood: Callable[[Any, Bounds], Derivatives] | None = None
+    likelihood: Callable[..., Derivatives] | None = None
     log_of: Callable[[str, Rows, PerLane], tuple[PerLane, Rows] | None] | None = None
     lives: Callable[[Rows, PerPart, PerPart | None], PerPart] | None = None
     expected: Callable[[Events, Rows], PerLane | None] | None = None

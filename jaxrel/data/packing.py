@@ -17,7 +17,7 @@ from .events import EventRows, Events
 from .groups import Groups
 from .kinds import END, FAILURE, PM, REPLACE, START
 from .lifetimes import LifeRows, Lifetimes
-from .table import Index, Layout, library_of
+from .table import Index, Layout, evolve, library_of
 
 Rows = EventRows | LifeRows
 T = TypeVar("T")
@@ -154,6 +154,18 @@ def small_stacks(data: Events | Lifetimes, bounds: Index, layout: Layout) -> tup
 
 def tile_layout(data: Lifetimes, length: int) -> Layout:
     return _facts(data, length, joined=True, lone=None, common=True)
+
+
+def equal_rows_joined(data: Lifetimes, bounds: Index) -> tuple[Lifetimes, Index]:
+    """Each group's equal rows as one with a count, where that saves much. Ages in whole days or years make many."""
+    group = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+    table = np.column_stack([group, *jax.tree.leaves(evolve(data, count=None))])
+    table = table[order := np.lexsort(table.T[::-1])]
+    opens = np.flatnonzero(np.append(True, (table[1:] != table[:-1]).any(axis=1)))
+    if 2 * len(opens) > data.size:
+        return data, bounds
+    joined = evolve(data.take(order[opens], labelled=False), count=np.add.reduceat(data.counts[order], opens))
+    return joined, np.searchsorted(opens, bounds)
 
 
 def tiles(data: Lifetimes, bounds: Index, layout: Layout, room: int) -> tuple[Rows, Index, Int[np.ndarray, "groups 2"]]:

@@ -15,7 +15,7 @@ from jaxtyping import Int
 from ..core.sample import Block, Tally
 from ..data import Data, Lifetimes
 from ..data.groups import Groups
-from ..data.packing import tiles, with_every_column
+from ..data.packing import equal_rows_joined, tiles, with_every_column
 from ..data.table import Index, Layout
 from ..kernels.lanes import lane_by_lane
 from ..kernels.target import target
@@ -29,6 +29,7 @@ T = TypeVar("T")
 TILE, POOL, ROTA = 32, 256, Rota(128, 1)  # rows in a tile; tiles that a call can reach; lanes go one at a time
 MOST_TILES = 4096  # over all lanes. Beyond that, a program made for the job repays its compilation.
 LEAST_BYTES = 32 << 20  # a call takes a few megabytes, and cannot be narrowed
+MANY_ROWS = 8 * TILE  # in a group, among which equal ones are worth looking for
 THREAD_TILES = 32  # that are worth handing to another thread
 
 
@@ -86,6 +87,8 @@ class TiledBatch(Batch):
         plain = dataclasses.replace(layout, kinds=frozenset())  # tiles have every column, needed or not
         super().__init__(problem, (plain,), len(bounds) - 1, ROTA.room, threads)
         self.layout = layout
+        if np.diff(bounds).min() > MANY_ROWS:
+            data, bounds = equal_rows_joined(data, bounds)
         rows, self.pool_of, self.spans = tiles(data, bounds, layout, POOL)
         rows, prepare = with_every_column(rows), program(prepare_lane, problem, self.layouts)
         stacks = [(jax.tree.map(lambda leaf: leaf[n, :, None], rows),) for n in range(len(rows[0]))]  # noqa: B023

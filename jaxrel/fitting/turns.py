@@ -1,7 +1,7 @@
 """Several chunks of lanes in one call, for work so light that a call for each would cost as much."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Int
 
 from ..data.table import Index
 
+T = TypeVar("T")
 TURNS, TURN_WIDTH = 16, 32  # the usual chunks in a call, and lanes in each
 Take = Callable[[Int[np.ndarray, "room width"]], tuple[object, object]]  # the data and the lanes at these places
 
@@ -47,7 +48,7 @@ class Rota(NamedTuple):
         places = lanes[np.minimum(np.arange(self.size), len(lanes) - 1)].reshape(self)
         return Turns(shared, np.asarray(-(-len(lanes) // self.width))), *take(places)
 
-    def call(self, function: Callable, shared: object, take: Take, lanes: Index) -> Any:
+    def call(self, function: Callable[..., T], shared: object, take: Take, lanes: Index) -> T:
         found = function(*self.arguments(shared, take, lanes))
         return jax.tree.map(lambda leaf: leaf.reshape(self.size, *leaf.shape[2:])[: len(lanes)], found)
 
@@ -56,5 +57,5 @@ def runs_of(size: int, lanes: Index) -> list[Index]:
     return [lanes[start : start + size] for start in range(0, len(lanes), size)]
 
 
-def end_to_end(parts: list) -> Any:
+def end_to_end(parts: list[T]) -> T:
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

@@ -4,12 +4,13 @@ import functools
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 
 from ..core.model import Model
 from ..fitting.batch import LOGLIK, POINT, STATUS, Batch
 from ..fitting.problem import Problem, best_start
 from ..fitting.scheduler import Arrays
-from ..solvers.driver import CONVERGED, PASSED_ON
+from ..solvers.driver import CONVERGED, MAX_STEPS, PASSED_ON
 from ..solvers.newton import Newton
 from ..solvers.space import Domain
 from .fitted import Fitted
@@ -58,3 +59,36 @@ def special_case(fitted: Fitted, model: Model) -> Fitted:
     values = np.where(free, np.where(np.isnan(fitted.values), np.nan, found["values"]), given)
     arrays = {name: values for name, values in fitted.arrays.items() if name != "information"}
     return replace(fitted, model=model, arrays=arrays | found | {"values": values})
+
+
+def _at_the_edge_batch(tol: float, batch: Batch, inputs: Arrays) -> Arrays:
+    space, values = batch.problem.space, inputs["start"]
+    x, movable, _ = chart(batch.problem, values)
+    states = np.column_stack([np.zeros((batch.groups, POINT)), x])
+    states[:, STATUS] = PASSED_ON
+    solver, held = Newton(batch.problem.skeleton.drift_fails), space.bounded & ~movable.any(axis=0)
+    states = batch.solve([solver], np.arange(batch.groups), states, values, tol, 200, held)
+    return {"loglik": np.where(states[:, STATUS] <= MAX_STEPS, states[:, LOGLIK], np.nan)}
+
+
+def roots_at_the_ends(fitted: Fitted) -> Float[np.ndarray, "groups entries 2"]:
+    """The likelihood ratio's root at each end of a parameter's range, where a share that vanishes shows it; else NaN.
+
+    A walk along the profile would be slow there, and can be caught by a spike on its way.
+    """
+    space, rests_on = fitted.problem.space, fitted.model.describe().rests_on
+    roots, labels, tol = np.full((*fitted.values.shape, 2), np.nan), space.labels, fitted.settings.tol
+    resting = {labels.index(share): [rests_on.get(each) == share for each in labels] for share in rests_on.values()}
+    for share in (free := [share for share in resting if space.estimated[share]]):
+        start, others = fitted.values.copy(), [each for each in free if each != share]
+        if not others:
+            continue
+        start[:, others] += start[:, [share]] / len(others)
+        # What has no effect takes another's values, beside which that one's chances cannot underflow.
+        start[:, share], start[:, resting[share]] = 0, start[:, resting[others[0]]]
+        fall = fitted.arrays["loglik"] - fitted.map(functools.partial(_at_the_edge_batch, tol), start=start)["loglik"]
+        roots[:, share, 0] = root = np.where(fitted.converged, np.sqrt(2 * np.maximum(fall, 0)), np.nan)
+        roots[:, resting[share]] = root[:, None, None]
+        if len(resting) == 2:
+            roots[:, others[0], 1] = root
+    return roots

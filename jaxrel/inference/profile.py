@@ -8,12 +8,13 @@ from jaxtyping import Float, Int
 from ..fitting.batch import Batch
 from ..fitting.scheduler import Arrays
 from ..solvers.newton import BOUNDED_STEP
-from ..solvers.pulled import Landing, Lanes, Point, Pull, Scalars, Vectors, land
+from ..solvers.pulled import Landing, Lanes, Point, Pull, Scalars, Vectors, WillDo, land
 from .fitted import Fitted
+from .held import roots_at_the_ends
 from .information import FLAT, chart
-from .quantities import BOUNDED, Arguments, OfLife, Quantity, expand
+from .quantities import BOUNDED, Arguments, OfLife, Parameters, Quantity, expand
 
-ROUNDS = 40
+ROUNDS, CREEPING = 40, 20  # the second counts the steps of one landing
 STIFFNESS = 30.0  # of the pull, against the likelihood's own curvature
 FAR = 60.0  # a logarithm this far from the estimate counts as infinite
 MOST_EFFORT = 1e6  # a quantity that so many times the usual pull cannot move has reached the end of its range
@@ -52,14 +53,16 @@ class Walker:
         pinned = np.where(movable[self.group], np.abs(self.origin.slope), 0.0).sum(axis=1) == 0
         return np.where(pinned | ~(spread > 0), np.minimum(usual, 1.0) / 2, np.minimum(spread, usual))
 
-    def visit(self, lanes: Lanes, start: Point, pull: Pull, tol: float = 1e-5) -> Landing:
+    def visit(
+        self, lanes: Lanes, start: Point, pull: Pull, tol: float = 1e-5, will_do: WillDo | None = None
+    ) -> Landing:
         def evaluate(some: Lanes, x: Vectors) -> Point:
             group = self.group[lanes[some]]
             return self._point(lanes[some], x, *self.batch.derivatives(group, x, self.values[group]))
 
-        return land(evaluate, start, pull, self.unit, tol)
+        return land(evaluate, start, pull, self.unit, tol, will_do)
 
-    def root(self, lanes: Lanes | slice, landing: Landing) -> Scalars:
+    def root(self, lanes: Lanes | slice, landing: Landing | Point) -> Scalars:
         """The root of twice the fall in log-likelihood, which is nearly linear in the distance from the estimate."""
         return np.sqrt(2 * np.maximum(self.top[lanes] - landing.loglik, 0.0))
 
@@ -73,7 +76,7 @@ class LimitSearch:
     def __init__(self, walker: Walker, direction: Scalars, height: Scalars) -> None:
         self.walker, self.direction, self.height = walker, direction, height
         self.centre, count = walker.origin.position, len(height)
-        self.start = walker.origin.take(np.arange(count))
+        self.start, self.last_inside = (walker.origin.take(np.arange(count)) for _ in range(2))
         self.bounded = np.isin(walker.scale, BOUNDED)
         to_the_end = np.where(direction > 0, 1 - self.centre, self.centre)
         steep = isinstance(walker.quantity, OfLife)  # such a law has vast log hazards
@@ -93,18 +96,28 @@ class LimitSearch:
         return Pull(target, stiffness, effort * np.maximum(height**2 / wanted, self.force[lanes]))
 
     def _round(self, lanes: Lanes) -> None:
-        landing, height = self.walker.visit(lanes, self.start.take(lanes), self._pull(lanes)), self.height[lanes]
+        def will_do(some: Lanes, point: Point, steps: int) -> np.ndarray:
+            """Any point well inside shows that the limit lies beyond it, and flat ridges take long to climb."""
+            own = lanes[some]
+            gained = self.direction[own] * (point.position - self.centre[own]) - self.inside[own]
+            far = gained > (0.8 if steps < CREEPING else 0.0) * (self.wanted[own] - self.inside[own])
+            return far & (self.walker.root(own, point) < 0.7 * self.height[own])
+
+        landing = self.walker.visit(lanes, self.start.take(lanes), self._pull(lanes), will_do=will_do)
+        height = self.height[lanes]
         distance, force = self.direction[lanes] * np.array([landing.position - self.centre[lanes], landing.force])
         root, inside, outside = self.walker.root(lanes, landing), self.inside[lanes], self.outside[lanes]
 
         within = root < height
         stuck = within & ~(distance - inside > 1e-3 * (self.wanted[lanes] - inside))
+        # Where the profile bends the wrong way, a soft pull slips past its target, and cannot come back from there.
+        slipped = ~within & (self.wanted[lanes] < 0.99 * outside) & (distance > outside - 1e-3 * (outside - inside))
         inside = np.where(within, np.fmax(distance, inside), inside)
         # A point that seemed outside, but is inside when reached from nearer by, had been found on a lower ridge.
         refuted = within & (inside > 0.97 * outside) & (root < 0.9 * height)
         outside = np.select([refuted, within], [np.inf, outside], np.fmin(distance, outside))
         newton, furthest = distance + (height - root) * root / force, 3 * np.maximum(inside, self.wanted[lanes])
-        sound = (newton >= inside) & (newton <= outside) & (newton < furthest) & ~stuck
+        sound = (newton >= inside) & (newton <= outside) & (newton < furthest) & ~stuck & ~slipped
         sound &= root > 0.02 * height  # where the profile is level, Newton's step is 0 over 0
 
         at_the_end = within & (
@@ -128,14 +141,17 @@ class LimitSearch:
         safe = np.where(within & (newton > 1.2 * outside), outside, safe)
         wanted = np.where(stuck, self.wanted[lanes], np.where(sound, newton, safe))
         self.wanted[lanes] = np.clip(wanted, 1e-300, self.room[lanes])
-        self.effort[lanes] = np.where(stuck, 100 * self.effort[lanes], 1.0)
+        effort = np.where(stuck | slipped, 100, 1 / 3) * self.effort[lanes]  # a steep profile will need it again
+        self.effort[lanes] = np.clip(effort, 1, MOST_EFFORT)
         self.inside[lanes], self.outside[lanes], self.force[lanes] = (
             inside,
             outside,
-            np.where(stuck, 0, np.fmax(force, 0)),
+            np.where(stuck | slipped, 0, np.fmax(force, 0)),
         )
         onward = within | (sound & (root < 1.3 * height))  # from far outside, a walk back may end on another ridge
         self.start.put(lanes[onward], landing.point.take(onward))
+        self.last_inside.put(lanes[within], landing.point.take(within))
+        self.start.put(lanes[slipped], self.last_inside.take(lanes[slipped]))
 
     @np.errstate(all="ignore")
     def positions(self) -> Scalars:
@@ -165,8 +181,12 @@ def profile_limits(
     fitted: Fitted, quantity: Quantity, arguments: Arguments, heights: Float[np.ndarray, "groups arguments 2"]
 ) -> Float[np.ndarray, "groups arguments 2"]:
     """The positions below and above the estimate at which the root reaches `heights`, or the range ends."""
+    endless = np.zeros(heights.shape, bool)
+    if isinstance(quantity, Parameters) and fitted.model.describe().rests_on:
+        endless = roots_at_the_ends(fitted)[:, arguments.astype(int)] < heights
     task = functools.partial(_limits_batch, quantity, arguments)
-    return _on_converged(fitted, task, -(-len(arguments) // 2), heights=heights)["limits"]
+    found = _on_converged(fitted, task, -(-len(arguments) // 2), heights=np.where(endless, np.nan, heights))
+    return np.where(endless, [-np.inf, np.inf], found["limits"])
 
 
 @np.errstate(all="ignore")

@@ -4,7 +4,9 @@ import dataclasses
 
 import numpy as np
 
+from ..core.findings import Findings
 from ..data import Events
+from ..data.table import evolve
 from ..solvers.driver import CONVERGED
 from .bounds import can_calibrate
 from .doubts import frailty_scores
@@ -22,5 +24,8 @@ def rehearse(unfitted: Fitted) -> None:
         linearize(problem, OfLife("quantile"), np.array([0.1]), fitted.values)
         if can_calibrate(fitted.model):
             compile_draws(fitted, tiled=True)
+        values = problem.space.unflatten(fitted.values[0])
+        survivors = evolve(fitted.data, failed=np.zeros_like(fitted.data.failed))  # censoring earns the most notes
+        list(fitted.model.with_values(values).notes(Findings("converged", survivors, problem.space, values)))
     elif fitted.model.frailty() is None:
         frailty_scores(fitted)

@@ -228,13 +228,14 @@ class MixedPopulation(Composite):
     def describe(self) -> Description:
         title = f"{self.name} ({self.components} {self.lifetime.name} laws)"
         implied = (f"share[{self.components - 1}]",)
-        return Description(self.name, title, implied=implied, paper=self.lifetime.name)
+        owners = {f"{name}[{n}]": f"share[{n}]" for name in self.lifetime.values() for n in range(self.components)}
+        return Description(self.name, title, implied=implied, paper=self.lifetime.name, rests_on=owners)
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        share, medians = Interval(*(each[0] for each in findings.intervals["share"])), self.lifetime.quantile(0.5)
-        weak, strong = (
-            roughly(each) + unit_of(findings.data) for each in np.broadcast_to(medians, self.components)[[0, -1]]
-        )
+        medians = np.broadcast_to(self.lifetime.quantile(0.5), self.components)
+        weakest, strongest = np.argsort(medians, kind="stable")[[0, -1]]  # what is given can keep them out of order
+        share = Interval(*(each[weakest] for each in findings.intervals["share"]))
+        weak, strong = (roughly(each) + unit_of(findings.data) for each in medians[[weakest, strongest]])
         lives = f"half of those fail by about age {weak}, against {strong} for the strong"
         yield Sentence.on("causes", True, f"{with_range(share, '{:.1%}')} of the parts are weak: {lives}.")
         yield lives_in_words(findings)

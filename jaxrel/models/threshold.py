@@ -24,6 +24,7 @@ from ..solvers.space import Domain, Slot, Space, Values
 from .composite import Composite
 
 NEGLIGIBLE, TOUCHING = 1e-4, 1e-7  # as shares of the first failure's age: from 0, and from that failure
+JUST_AFTER = 1e-3  # as a share of the threshold
 
 
 class Threshold(Composite):
@@ -127,8 +128,13 @@ class Threshold(Composite):
         return bool(space["threshold"].size)
 
     def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
+        # Inspections bound the likelihood, but a law may only near that bound, by one jump just after one of them.
+        early, late = (self.lifetime.spent_by(self.threshold * each) for each in (JUST_AFTER, 1.0))
+        jumps = (self.threshold > 0) & (early > late / 2)
+
         def touching(lives: Lives) -> Array:
-            return jnp.sum(lives.exact & (lives.time.t * (1 - TOUCHING) < self.threshold))
+            inspected = jnp.abs(lives.time.t - self.threshold) < JUST_AFTER * self.threshold
+            return jnp.sum(lives.exact & (lives.time.t * (1 - TOUCHING) < self.threshold) | jumps & inspected)
 
         return sample.total(touching) > 0
 
@@ -170,6 +176,12 @@ class Threshold(Composite):
         data, free = findings.data, findings.space["threshold"].size
         assert isinstance(data, Lifetimes)
         ages = np.unique(data.unit_ends()[data.failed & (data.counts > 0)])
+        if findings.status == "unbounded" and free and len(ages) and not np.any(data.failed & ~data.intervals):
+            yield (
+                "The likelihood has no maximum: these inspections are best explained by a jump in failures at one "
+                f"age. Fit {self.lifetime.name} without a threshold."
+            )
+            return
         if findings.status == "unbounded" and free and len(ages) > 1 and ages[0] > 0:
             yield (
                 "There is no interior maximum: the likelihood keeps rising as the threshold nears the first failure, "

@@ -8,13 +8,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 Lanes = Int[np.ndarray, "lanes"]
 Scalars = Float[np.ndarray, "lanes"]
 Vectors = Float[np.ndarray, "lanes free"]
 Matrices = Float[np.ndarray, "lanes free free"]
-MOST_STEPS = 120
+MOST_STEPS, PATIENCE = 120, 6  # the second is more than a regular likelihood needs
 
 
 class Point(NamedTuple):
@@ -36,6 +36,9 @@ class Point(NamedTuple):
             own[lanes] = new
 
 
+WillDo = Callable[[Lanes, Point, int], Bool[np.ndarray, "lanes"]]
+
+
 class Pull(NamedTuple):
     target: Scalars
     stiffness: Scalars
@@ -52,7 +55,7 @@ class Landing(NamedTuple):
     point: Point  # the last that was evaluated
     position: Scalars  # these are one more step on
     loglik: Scalars
-    force: Scalars  # the rate at which the profile falls as the position rises
+    force: Scalars  # the rate at which the profile falls as the position rises; NaN off the profile
 
 
 def _propose(gradient: Vectors, curvature: Matrices, radius: Scalars) -> tuple[Vectors, Scalars]:
@@ -95,11 +98,20 @@ def _ahead(value: Scalars, slope: Vectors, bend: Matrices, step: Vectors) -> Sca
 
 @np.errstate(all="ignore")
 def land(
-    evaluate: Callable[[Lanes, Vectors], Point], start: Point, pull: Pull, unit: np.ndarray, tol: float
+    evaluate: Callable[[Lanes, Vectors], Point],
+    start: Point,
+    pull: Pull,
+    unit: np.ndarray,
+    tol: float,
+    will_do: WillDo | None = None,
 ) -> Landing:
-    """Trust-region Newton steps from `start`, until one promises less than `tol`. `unit` scales the coordinates."""
+    """Trust-region Newton steps from `start`, until one promises less than `tol`. `unit` scales the coordinates.
+
+    A slow lane also ends, short of the profile, at a point that `will_do` after so many steps.
+    """
     point, lanes = start.take(np.arange(len(start.x))), np.arange(len(start.x))
     position, loglik, radius = point.position.copy(), point.loglik.copy(), np.full(len(lanes), 2.0)
+    exact, refusals = np.ones(len(lanes), bool), np.zeros(len(lanes))
     for count in range(MOST_STEPS):
         here, own = point.take(lanes), pull.take(lanes)
         step, promised = _next_step(here, own, unit, radius[lanes], first=count == 0)
@@ -109,10 +121,12 @@ def land(
         # Beside a boundary the first step gains little, however far off the target is.
         short &= (count > 0) | (own.stiffness * np.abs(own.target - here.position) < 8 * own.usual)
         trusted, spent = (promised < tol) & short, ~(promised > 1e-3 * tol) | (radius[lanes] < 1e-10)
+        if will_do is not None and count >= PATIENCE:
+            exact[lanes] = trusted | spent | ~will_do(lanes, here, count)
         taken = np.where(trusted[:, None], step, 0.0)
         position[lanes] = _ahead(here.position, here.slope, here.bend, taken)
         loglik[lanes] = _ahead(here.loglik, here.gradient, here.hessian, taken)
-        going = ~(trusted | spent)
+        going = ~(trusted | spent) & exact[lanes]
         if not going.any() or count == MOST_STEPS - 1:
             break
         lanes, length = lanes[going], length[going]
@@ -120,6 +134,7 @@ def land(
         share = (own.take(going).merit(trial) - own.merit(here)[going]) / promised[going]
         better = (share > 0) & np.isfinite(trial.bend.sum(axis=(1, 2)) + trial.slope.sum(axis=1))
         grown = np.where(share > 0.6, np.clip(2 * length, radius[lanes], 8.0), radius[lanes])
-        radius[lanes] = np.where(better & (share > 0.1), grown, length / 4)
+        refusals[lanes] = np.where(better, 0, refusals[lanes] + 1)  # many in a row mean a wall
+        radius[lanes] = np.where(better & (share > 0.1), grown, length / 4 ** np.maximum(refusals[lanes] - 2, 1))
         point.put(lanes[better], trial.take(better))
-    return Landing(point, position, loglik, pull.stiffness * (pull.target - position))
+    return Landing(point, position, loglik, np.where(exact, pull.stiffness * (pull.target - position), np.nan))

@@ -67,6 +67,21 @@ def test_tiles_give_what_whole_blocks_give(monkeypatch):
     assert_allclose(in_tiles._fitted.values, whole._fitted.values, rtol=1e-8)
 
 
+def test_equal_rows_count_as_one(monkeypatch):
+    rounded, batches = lots(4, [30, 30]).take(np.repeat([0, 30], 600) + np.arange(1200) % 30), []
+    monkeypatch.setattr(scheduler, "TiledBatch", lambda *a: batches.append(tiled.TiledBatch(*a)) or batches[-1])
+    joined = jaxrel.fit(Weibull(), rounded, by="lot", method="newton", workers=1)
+    once = jaxrel.fit(Weibull(), lots(4, [30, 30]), by="lot")
+    assert batches[0].spans.tolist() == [[0, 1], [1, 2]]
+    assert_allclose(joined.loglik, 20 * once.loglik, rtol=1e-10)
+    assert_allclose(joined.covariance, once.covariance / 20, rtol=1e-5)
+
+
+@pytest.mark.parametrize("law", [jaxrel.Exponential(0.3), LogNormal(1.0, 2.0), jaxrel.LogLogistic(0.7, 5.0)], ids=repr)
+def test_a_characteristic_life_on_the_host(law):
+    assert_allclose(law.cumulative_hazard(law.characteristic_life()), 1, rtol=1e-12)
+
+
 @pytest.mark.parametrize(("model", "data"), [(Weibull(), lots(1, [20] * 12)), (PowerLaw(), repairable(1))])
 def test_the_hosts_derivatives_are_those_of_autodiff(model, data):
     fitted = jaxrel.fit(model, data, by="lot" if model.reads is Lifetimes else None)._fitted
@@ -241,3 +256,23 @@ finally:
         if path.stat().st_size > 5000:
             path.write_bytes(path.read_bytes()[:-1])
     assert run(60, 0)[0] == first
+
+
+@pytest.mark.slow
+def test_a_later_process_traces_only_a_users_own_code(shell):
+    script = """
+import sys, jax, jaxrel
+jaxrel.use_compilation_cache()
+
+class Gamma(jaxrel.Gamma):
+    def spent(self, age):
+        return float(sys.argv[1]) * age.t
+
+traced = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: traced.append("jaxpr_to_mlir" in name))
+for law in (jaxrel.Exponential(float(sys.argv[1])), jaxrel.Gamma(1.0, 1 / float(sys.argv[1])), Gamma(1.0, 1.0)):
+    print(round(law.cumulative_hazard(2.0), 9), any(traced))
+    traced.clear()
+"""
+    first, later = (subprocess.check_output([sys.executable, "-c", script, n], env=shell, text=True) for n in "13")
+    assert first.split() == ["2.0", "True"] * 3 and later.split() == ["6.0", "False"] * 2 + ["6.0", "True"]

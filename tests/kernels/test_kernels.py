@@ -167,6 +167,37 @@ def test_gamma_tails_and_their_second_derivative_in_the_shape():
         assert_allclose(bend(a, x), float(mpmath.diff(lambda a, x=x: exact(a, x), a, 2)), rtol=1e-8)
 
 
+@pytest.mark.parametrize("a, x", [(0.05, 1e-9), (0.5, 0.2), (9.0, 7.9), (3.0, 3.0), (20.0, 12.0), (2.0, 1e7)])
+def test_gamma_derivatives_of_mixed_and_third_order(a, x):
+    mpmath.mp.dps = 60
+
+    def exact(a, log_x):
+        x = mpmath.exp(log_x)
+        return a * log_x - x - mpmath.log(mpmath.gammainc(a, x))
+
+    hessian, third = gamma_derivatives(np.array([a, np.log(x)]))
+    for place in [(0, 0), (0, 1), (1, 1), (0, 0, 1), (1, 1, 1)]:
+        expected = float(mpmath.diff(exact, (a, np.log(x)), (place.count(0), place.count(1))))
+        # Far out, a third derivative is what is left of terms of order 1.
+        found, floor = (hessian, 1e-13) if len(place) == 2 else (third, 1e-11)
+        assert_allclose(found[place], expected, rtol=1e-7, atol=floor)
+
+
+@jax.jit
+def gamma_derivatives(point):
+    hessian = jax.hessian(lambda point: log_gamma_tails(*point)[1])
+    return hessian(point), jax.jacfwd(hessian)(point)
+
+
+def test_normal_tails_derivatives():
+    mpmath.mp.dps = 60
+    z, slope = np.array([-6.0, 0.0, 3.0, 9.99, 10.01, 300.0]), lambda z: log_normal_tail(z)[0]
+    for order in (1, 2, 3):
+        slope = jax.grad(slope)
+        expected = [float(mpmath.diff(lambda z: mpmath.log(mpmath.ncdf(-z)), each, order)) for each in z]
+        assert_allclose(jax.vmap(slope)(z), expected, rtol=1e-9, atol=1e-13 if order < 3 else 1e-11)
+
+
 def test_normal_tail():
     z = np.array([-30.0, -5.0, 0.0, 3.0, 9.99, 10.01, 50.0, 1e4])
     log_tail, log_hazard = log_normal_tail(z)

@@ -193,3 +193,59 @@ def test_a_profile_along_an_endless_ridge_has_no_bound(reference, x64):
     far = fit.model.with_values({"shape": [fit.params["shape"][0], 0.015], "scale": [fit.params["scale"][0], 1e300]})
     assert fit.loglik - far.log_likelihood(parts) < 1.92
     assert fit.confint()["shape"][1].tolist() == [0, np.inf]
+
+
+@pytest.mark.slow
+def test_a_profile_that_overshoots_onto_the_first_failure_comes_back():
+    parts = jaxrel.Threshold(jaxrel.Weibull(2.5, 1.0), 0.5).simulate(6, parts=25)
+    fit = jaxrel.fit(jaxrel.Threshold(), parts)
+    held = stats.weibull_min.fit(parts.time, f0=fit.confint()["shape"][0], loc=parts.time.min() - 0.05, scale=1)
+    assert_allclose(fit.loglik - stats.weibull_min.logpdf(parts.time, *held).sum(), 1.9207, atol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_small_share_has_its_own_lower_bound(reference):
+    parts = jaxrel.read_lifetimes(reference("bearing_cage"))
+    fit = jaxrel.fit(jaxrel.MixedPopulation(), parts)
+    share = fit.confint()["share"][0, 0]
+
+    def cost(x):
+        laws = stats.weibull_min(np.exp(x[:2, None]), scale=np.exp(x[2:, None]))
+        each = np.where(parts.failed, laws.pdf(parts.time), laws.sf(parts.time))
+        return -parts.counts @ np.log([share, 1 - share] @ each)
+
+    found = optimize.minimize(cost, np.log([*fit.params["shape"], *fit.params["scale"]]), method="Nelder-Mead")
+    assert_allclose(fit.loglik + found.fun, 1.9207, atol=5e-3)
+
+
+@pytest.mark.slow
+def test_a_population_that_may_be_absent_has_no_bounds():
+    """It is absent where one law alone lies within the likelihood ratio's limit."""
+    lots = jaxrel.Weibull(2.0, 1.0).simulate(0, parts=800, until=1.5)
+    parts = jaxrel.Lifetimes(lots.time.reshape(20, 40), lots.failed.reshape(20, 40))
+    two, one = (jaxrel.fit(model, parts, by="group") for model in (jaxrel.MixedPopulation(), jaxrel.Weibull()))
+    absent, needed = two.loglik - one.loglik < 1.92, two.loglik - one.loglik > 1.93
+    bounds = two.confint()
+    assert absent.sum() > 5 and np.all(bounds["share"][absent] == [0, 1])
+    assert np.all(bounds["shape"][absent] == [0, np.inf]) and np.all(bounds["scale"][absent] == [0, np.inf])
+    assert needed.any() and np.all(np.isfinite(bounds["scale"][needed]).any(axis=(1, 2)))
+    assert np.all(two.confint(side="upper")["shape"][two.loglik - one.loglik < 1.35] == [0, np.inf])
+
+
+@pytest.mark.slow
+def test_a_jump_after_an_inspection_is_no_maximum(x64):
+    """All that fail do so at once, just after age 0.5: a Weibull only nears that, as its shape goes to 0."""
+    parts = Lifetimes([0, 0, 0.5, 5], [1, 1, 1, 0], [1, 6, 6, 4], upper=[1, 2, 1, 5])
+    heights = [
+        jaxrel.Threshold(Weibull(shape, np.log(17 / 4) ** (-1 / shape)), 0.5).log_likelihood(parts)
+        for shape in (0.1, 0.01, 0.001)
+    ]
+    assert np.all(np.diff(heights) > 0) and abs(heights[-1] - (13 * np.log(13 / 17) + 4 * np.log(4 / 17))) < 0.02
+    fit = jaxrel.fit(jaxrel.Threshold(), parts)
+    assert fit.status == "unbounded" and "a jump in failures" in fit.notes[0]
+
+
+@pytest.mark.slow
+def test_given_shares_do_not_make_the_strong_parts_weak():
+    parts = jaxrel.MixedPopulation(2, Weibull(3.0, [1.0, 6.0]), [0.8, 0.2]).simulate(0, parts=200)
+    assert "80.0% of the parts are weak" in jaxrel.fit(jaxrel.MixedPopulation(share=[0.2, 0.8]), parts).summary()
