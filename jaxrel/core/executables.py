@@ -1,12 +1,14 @@
 """Compiled code that can outlive its process."""
 
+import contextlib
 import inspect
+import math
 import uuid
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol
 
 import jax
-from jax.stages import Compiled
+from jax.stages import Compiled, Lowered
 
 
 class Executable(NamedTuple):
@@ -47,3 +49,10 @@ def for_the_shelf(function: Callable) -> Callable:
     """An executable that came from JAX's own cache serialises without its code. A new name cannot be there."""
     function.__name__ = f"lanes_{uuid.uuid4().hex}"
     return function
+
+
+def compiled_once(lowered: Lowered, options: dict | None) -> Compiled:
+    """What goes on the shelf is kept out of JAX's own cache, where writing it takes a tenth of the time to compile."""
+    least_seconds = getattr(jax._src.config, "persistent_cache_min_compile_time_secs", None)
+    with contextlib.nullcontext() if Cache.shelf is None or least_seconds is None else least_seconds(math.inf):
+        return lowered.compile(options)

@@ -13,7 +13,7 @@ import jax
 
 from ..data.table import Layout
 from ..kernels.target import target
-from .executables import Cache, Executable, Shelf, for_the_shelf, shelf_name
+from .executables import Cache, Executable, Shelf, compiled_once, for_the_shelf, shelf_name
 from .tuning import compiler_options, tuned
 
 T = TypeVar("T")
@@ -111,7 +111,8 @@ def shelved(function: Callable[..., T], otherwise: Callable[..., T]) -> Callable
     def executable(shelf: Shelf, name: str, arrays: list, fixed: _Fixed) -> Executable:
         if (found := shelf.get(name)) is None:
             lowered = jax.jit(for_the_shelf(lambda arrays: (_traced(function, fixed)(arrays),))).lower(arrays)
-            found, (structure, *leaves) = Executable.of(lowered.compile(compiler_options())), lowered.out_info[0][1]
+            found = Executable.of(compiled_once(lowered, compiler_options()))
+            structure, *leaves = lowered.out_info[0][1]
             # Equinox's tree structures do not survive pickling.
             if not any(leaves) and not any(issubclass(each, eqx.Module) for each in _classes(structure)):
                 shelf.put(name, found)

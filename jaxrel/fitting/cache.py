@@ -88,6 +88,7 @@ def use_compilation_cache() -> None:
         with contextlib.suppress(OSError):
             path.unlink()
     Cache.shelf = shelf_in(folder)
+    package_stamp()  # beside a busy thread, reading each file would wait for the interpreter's lock
     if jax.config.values["jax_compilation_cache_dir"] is None:
         warnings.filterwarnings("ignore", "Error writing persistent compilation cache")  # the shelf says it once
         jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -18,7 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_sing
 from jax.stages import Compiled, Lowered
 from jaxtyping import Int
 
-from ..core.executables import Cache, Executable, for_the_shelf, shelf_name
+from ..core.executables import Cache, Executable, compiled_once, for_the_shelf, shelf_name
 from ..core.recent import PROGRAMS
 from ..core.tuning import as_one_unit, compiler_options, tuned
 from ..data.table import Layout
@@ -202,8 +202,8 @@ class Program:
             unit = self._lower(as_one_unit(function), arguments)
             if not re.search(r"stablehlo\.(scatter|custom_call|sort)", unit.as_text()):
                 with contextlib.suppress(jax.errors.JaxRuntimeError):
-                    return unit.compile(compiler_options(self.hasty))
-        return self._lower(lambda *args: (function(*args),), arguments).compile(compiler_options(self.hasty))
+                    return compiled_once(unit, compiler_options(self.hasty))
+        return compiled_once(self._lower(lambda *args: (function(*args),), arguments), compiler_options(self.hasty))
 
     def _lower(self, function: Callable, arguments: tuple) -> Lowered:
         with _TRACING:

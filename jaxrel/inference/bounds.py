@@ -39,6 +39,7 @@ class Request(NamedTuple):
     side: str = "both"
     replications: int = 999
     seed: int = 0
+    simulated_at: int | None = None  # for a smooth curve: so many arguments, whose calibration is interpolated
 
     @property
     def tail(self) -> float:
@@ -137,7 +138,7 @@ class Uncertainty:
             check_replications(request.replications, request.seed)
             failed = np.where(fitted.converged, 0, request.replications)
         if request.method == "bootstrap" and len(movable):
-            limits, failed = tail_points(fitted, quantity, arguments, False, request.tail, *request[3:], self._kept)
+            limits, failed = tail_points(fitted, quantity, arguments, False, request.tail, *request[3:5], self._kept)
         if len(groups := movable[methods[movable] == "calibrated"]):
             points, lost = self._calibration(groups, quantity, arguments, request)
             heights[groups] = np.where(np.isfinite(points), points[..., ::-1] * [1, -1], heights[groups])
@@ -187,6 +188,10 @@ class Uncertainty:
         """The signed root's own tail points (Jeng and Meeker, "Comparisons of Approximate Confidence Interval
         Procedures for Type I Censored Data"). Under "auto", NaN for a group that cannot be simulated."""
         tail, count = request.tail, request.replications
+        if request.simulated_at is not None and request.simulated_at < len(arguments):
+            some = np.linspace(0, len(arguments) - 1, request.simulated_at).round().astype(int)
+            points, lost = self._calibration(groups, quantity, arguments[some], request)
+            return np.apply_along_axis(lambda each: np.interp(np.arange(len(arguments)), some, each), 1, points), lost
         if request.method != "auto":
             return tail_points(self._some(groups), quantity, arguments, True, tail, count, request.seed, self._kept)
         try:

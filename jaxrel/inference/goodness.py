@@ -14,6 +14,7 @@ from ..data import Lifetimes
 from ..errors import InputError
 from ..fitting.problem import Settings
 from ..kernels.runs import running_sum
+from ..special import chi_square_tail
 from .bootstrap import Replications, bootstrap_test
 from .fitted import Fitted
 from .wald import TestResult
@@ -73,10 +74,8 @@ def goodness_of_fit(fitted: Fitted, replications: int, seed: int) -> TestResult:
 def misfit_chance(fitted: Fitted, seed: int = 0) -> float:
     """For one group: a quick p-value that errs towards 1. A low one is confirmed by simulation where that is cheap, for
     rounded times alone can bring it down; NaN if they may have, and it cannot be."""
-    from scipy import special
-
     observed = fitted.diagnostic(_statistic)
-    if (chance := float(special.chdtrc(len(EDGES) - 2, observed[0]))) > MISFIT:
+    if (chance := chi_square_tail(len(EDGES) - 2, float(observed[0]))) > MISFIT:
         return chance
     data = fitted.data
     if data.resolution is None and not (isinstance(data, Lifetimes) and data.intervals.any()):

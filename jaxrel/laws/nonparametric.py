@@ -11,7 +11,7 @@ from ..core.findings import Interval
 from ..data import Lifetimes
 from ..data.table import refuse
 from ..errors import InputError, check_level
-from ..special import normal_quantile
+from ..special import digamma_and_slope, normal_quantile
 
 if TYPE_CHECKING:
     import polars as pl
@@ -186,13 +186,8 @@ def nelson_aalen(data: Lifetimes, level: float = 0.95) -> StepCurve:
     Returns:
         A step curve.
     """
-    from scipy import special
-
     time, at_risk, failures = risk_table(data)
-    low, high = at_risk - failures + 1, at_risk + 1
-    steps, variance = (
-        special.digamma(high) - special.digamma(low),
-        special.polygamma(1, low) - special.polygamma(1, high),
-    )
+    low, high = digamma_and_slope(at_risk - failures + 1), digamma_and_slope(at_risk + 1)
+    steps, variance = high[0] - low[0], low[1] - high[1]
     curve = rising(time, failures / steps, failures, np.cumsum(variance), level, float(np.max(data.time)))
     return replace(curve, at_risk=at_risk, first_time=_first_entry(data))

@@ -16,7 +16,7 @@ from ..laws.turnbull import turnbull
 from ..special import logit, normal_quantile
 from .style import COLOURS, DATA, MARKED, age_label, axes, band, log_x, single, text
 
-POINTS, BOUND_POINTS, MOST_LINES = 200, 12, 12
+POINTS, BOUND_POINTS, SIMULATED_POINTS, MOST_LINES = 200, 12, 5, 12
 PAPERS: dict[str, Callable] = {"lognormal": np.vectorize(normal_quantile), "loglogistic": logit}
 
 
@@ -36,7 +36,9 @@ def _curve(fit: Fit, what: str, t: np.ndarray, level: float, method: str, withou
     """The estimate with its bounds. Costly bounds are found at a few ages, and their ratios to it interpolated."""
 
     def bounds(ages: np.ndarray, method: str) -> np.ndarray:
-        return np.array(fit._of_life(what, ages, Request(level, method), None, None, without))
+        return np.array(
+            fit._of_life(what, ages, Request(level, method, simulated_at=SIMULATED_POINTS), None, None, without)
+        )
 
     if (fit._errors.best_method[0] if method == "auto" else method) in ("wald", "robust"):
         return bounds(t, method)

@@ -6,7 +6,8 @@ import io
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -18,12 +19,14 @@ from ..core.findings import rounded
 from ..data import Data, Events, failures_in
 from ..errors import InputError
 from ..io.output import write_atomically
+from ..kernels.target import carried
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Drawing = Callable[..., "Axes"]
-MOST_ROWS = 3000
+MOST_ROWS, POINTS = 3000, 72  # the second is to an inch, as SVG has them
 
 
 class Finding(NamedTuple):
@@ -72,7 +75,7 @@ class Page(NamedTuple):
         script = environment.loader.get_source(environment, "sort.js")[0]
         text = environment.get_template("page.html").render(
             page=self,
-            images=list(filter(None, map(_image, self.drawings))),
+            images=_images(self.drawings),
             first_rows=frame_grid(
                 "The first rows", self.data.take(np.arange(min(self.data.size, 4))).to_frame().head(4)
             ),
@@ -90,19 +93,35 @@ def scope_of(data: Data) -> str:
     return f"{count:,.0f} {who} with {failures:,.0f} failure{'s' * (failures != 1)}."
 
 
-def _image(draw: Drawing) -> tuple[str, str] | None:
-    import matplotlib
+def _drawn(draw: Drawing) -> "Axes | None":
     from matplotlib.figure import Figure
 
     from ..plot.style import SIZE
 
-    figure, buffer = Figure(SIZE, layout="constrained"), io.BytesIO()
     try:
-        title = draw(ax=figure.add_subplot()).get_title("left")
+        return draw(ax=Figure(SIZE, dpi=POINTS).add_subplot())
     except InputError:
         return None  # this figure does not apply
+
+
+def _image(ax: "Axes") -> tuple[str, str]:
+    import matplotlib
+    from matplotlib.backends.backend_svg import FigureCanvasSVG
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
+
+    canvas, buffer = FigureCanvasSVG(cast("Figure", ax.figure)), io.BytesIO()
     # Text stays text, so the browser's fonts draw names that Matplotlib's own lack.
     with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
-    return title, base64.b64encode(buffer.getvalue()).decode()
+        ConstrainedLayoutEngine().execute(canvas.figure)  # left to the figure, that would draw it twice
+        canvas.print_svg(buffer, metadata={"Date": None, "Creator": None})
+    return ax.get_title("left"), base64.b64encode(buffer.getvalue()).decode()
+
+
+def _images(drawings: Sequence[Drawing]) -> list[tuple[str, str]]:
+    """While one figure is rendered, the next one's numbers are worked out."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        return [_image(ax) for ax in pool.map(carried(_drawn), drawings) if ax is not None]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -1,6 +1,7 @@
 """Small data share programs, or need none, and get the answers that a program made for them gives."""
 
 import contextlib
+import itertools
 import subprocess
 import sys
 import threading
@@ -8,11 +9,12 @@ import threading
 import jax
 import numpy as np
 import pytest
+import scipy.special
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxrel
-from jaxrel import BrownProschan, Events, Lifetimes, LogNormal, PowerLaw, Weibull
+from jaxrel import BrownProschan, Events, Lifetimes, LogNormal, PowerLaw, Weibull, special
 from jaxrel.analysis.fit import in_bulk
 from jaxrel.core.host import HostForms
 from jaxrel.fitting import scheduler, tiled
@@ -276,3 +278,10 @@ for law in (jaxrel.Exponential(float(sys.argv[1])), jaxrel.Gamma(1.0, 1 / float(
 """
     first, later = (subprocess.check_output([sys.executable, "-c", script, n], env=shell, text=True) for n in "13")
     assert first.split() == ["2.0", "True"] * 3 and later.split() == ["6.0", "False"] * 2 + ["6.0", "True"]
+
+
+def test_special_functions_on_the_host():
+    x = np.geomspace(1e-3, 1e12, 60)
+    assert_allclose(special.digamma_and_slope(x), [scipy.special.digamma(x), scipy.special.polygamma(1, x)], rtol=1e-13)
+    for degrees, x in itertools.product((1, 2, 5, 6, 41), (0.0, 1e-9, 3.0, 60.0, 900.0, np.inf, np.nan)):
+        assert_allclose(special.chi_square_tail(degrees, x), stats.chi2.sf(x, degrees), rtol=1e-11)
