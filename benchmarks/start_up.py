@@ -5,7 +5,9 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 from harness import figure, run, timed
@@ -14,7 +16,7 @@ REFERENCE = Path(os.environ.get("JAXREL_REFERENCE_DATA", Path(__file__).parents[
 REPORT = "--report {folder}/page.html"
 PROSCHAN = f"{REFERENCE / 'proschan.csv'} --unit aircraft --gap hours --by unit"
 OF_LIVES = ("weibull", "exponential", "lognormal", "loglogistic", "gamma", "threshold", "under-reporting")
-OF_LIVES += ("mixed-population",)
+OF_LIVES += ("mixed-population", "competing-modes", "piecewise-weibull")
 OF_LOGS = ("power-law", "virtual-age", "markov-switching")
 LIVES = ("alloy", "aarset", "bearing_cage", "heat_exchanger", "lfp_ic", "circuit_breakers")
 LOGS = ("offroad_engines", "valve_seats", "halfbeak", "amc_ambassador")
@@ -27,8 +29,8 @@ class Row(NamedTuple):
 
 
 def in_turn(*rows: Row, rounds: int = 3) -> None:
-    """Each round starts with an empty cache. Every command counts with its shortest time, and the bare process with
-    the shortest of three times as many."""
+    """Each round starts with an empty cache. The bare process runs among the commands, since a machine's speed
+    drifts, and each counts with its median."""
     if not (REFERENCE / "offroad_engines.csv").exists():
         return print("skipped: the reference data are absent; set JAXREL_REFERENCE_DATA")
     compileall.compile_dir(Path(__file__).parents[1] / "jaxrel", quiet=1)  # as installing does
@@ -37,15 +39,17 @@ def in_turn(*rows: Row, rounds: int = 3) -> None:
         options = {"env": os.environ | {"JAXREL_CACHE_DIR": folder}, "check": True, "capture_output": True}
         return timed(lambda: subprocess.run([sys.executable, *arguments], **options))[0]
 
-    def one_round() -> list[float]:
-        with tempfile.TemporaryDirectory() as folder:
-            bare = min(seconds("", "-c", "import jax; jax.jit(lambda x: x + 1)(1.0)") for _ in range(3))
-            return [
-                bare,
-                *(seconds(folder, "-m", "jaxrel", *row.command.format(folder=folder).split()) for row in rows),
-            ]
+    bare: list[float] = []
 
-    baseline, *times = map(min, zip(*(one_round() for _ in range(rounds)), strict=True))
+    def one_round() -> Iterator[float]:
+        with tempfile.TemporaryDirectory() as folder:
+            for number, row in enumerate(rows):
+                if number % 2 == 0 or len(rows) < 4:
+                    bare.append(seconds("", "-c", "import jax; jax.jit(lambda x: x + 1)(1.0)"))
+                yield seconds(folder, "-m", "jaxrel", *row.command.format(folder=folder).split())
+
+    times = list(map(median, zip(*(list(one_round()) for _ in range(rounds)), strict=True)))
+    baseline = median(bare)
     figure("the bare process", baseline, "s")
     for row, time in zip(rows, times, strict=True):
         figure(row.name, time / baseline, at_most=row.at_most)
@@ -66,6 +70,7 @@ def fit() -> None:
         Row("weibull on the alloy, first run", on("weibull", "alloy")),
         Row("then the armature bars, with profile bounds", on("weibull", "armature_bars"), 2),
         Row("then the shock absorbers, with calibrated bounds", on("weibull", "shock_absorbers"), 2),
+        rounds=5,
     )
 
 
@@ -73,8 +78,11 @@ def others() -> None:
     """Every other model on a first file, and then on files that need other bounds or have other columns"""
     for model in (*OF_LIVES, *OF_LOGS):
         first, *later = LIVES if model in OF_LIVES else LOGS
+        later = [name for name in later if (model, name) != ("piecewise-weibull", "heat_exchanger")]  # it is refused
         rows = [Row(f"{model} on {first}, first run", on(model, first))]
-        in_turn(*rows, *(Row(f"{model}, then on {name}", on(model, name), 2) for name in later), rounds=2)
+        rows += [Row(f"{model}, then on {name}", on(model, name), 2) for name in later]
+        rows += [Row(f"{model}, the first report", on(model, first, REPORT))]
+        in_turn(*rows, Row(f"{model}, then a report on {later[1]}", on(model, later[1], REPORT), 4))
 
 
 def select() -> None:

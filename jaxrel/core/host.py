@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..data import Events
+from ..data.events import EventRows
+from .plans import EventPlan
 
 Bounds = Int[np.ndarray, "groups+1"]
 Rows = Float[np.ndarray, "lanes entries"]  # of flat parameters
@@ -23,10 +25,12 @@ class HostForms(NamedTuple):
         likelihood: Of each run of the data between the bounds, wherever `solve_directly` applies.
         log_of: A life's "quantile", "hazard", "cumulative_hazard" or "mean" at an argument, with the log's slopes.
         lives: The ages at which parts have used up these hazards, counted from any entry.
+        histories: The rows of units under a plan, in each of which so much hazard leads to a failure.
         expected: The failures of each unit while it was watched, at its own parameters.
     """
 
     likelihood: Callable[..., Derivatives] | None = None
     log_of: Callable[[str, Rows, PerLane], tuple[PerLane, Rows] | None] | None = None
     lives: Callable[[Rows, PerPart, PerPart | None], PerPart] | None = None
+    histories: Callable[[Rows, EventPlan, Float[np.ndarray, "rows lanes units"]], EventRows] | None = None
     expected: Callable[[Events, Rows], PerLane | None] | None = None

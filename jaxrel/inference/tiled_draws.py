@@ -94,15 +94,24 @@ def _inverted(sources: Sources, which: Index, spent: Float[np.ndarray, "copies p
 
 def drawn_in_tiles(sources: Sources, which: Index, numbers: Index, seed: int) -> Rows:
     plans, labels = sources.plans, np.column_stack([sources.streams[which], numbers])
-    if isinstance(plans, EventPlan):
-        return _compiled(sources, with_spare_stops(plans, 8), 1, which, labels, seed)
 
-    def spent() -> Float[np.ndarray, "copies parts"]:
-        found = np.empty((len(which), sources.units))
+    def spent(rows: int = 1) -> Float[np.ndarray, "copies rows*units"]:
+        """More rows only add to the same numbers."""
+        found = np.empty((len(which), rows * sources.units))
         for row, label in zip(found, labels.tolist(), strict=True):
             np.random.default_rng([seed, *label]).standard_exponential(out=row)
         return found
 
+    if isinstance(plans, EventPlan):
+        if (histories := sources.problem.on_host.histories) is None or plans.recorded is not None:
+            return _compiled(sources, with_spare_stops(plans, 8), 1, which, labels, seed)
+        own = sources.take(which)
+
+        def draw(rows: int) -> list[Rows]:
+            by_row = spent(rows).reshape(len(which), rows, -1).swapaxes(0, 1)
+            return [histories(own.values, cast(EventPlan, own.plans), by_row)]
+
+        return with_room(draw, plans, sources.units)
     if (lives := sources.problem.on_host.lives) is not None:
         entry = None if plans.entry is None else plans.entry[which]
         return _watched(lives(sources.values[which], spent(), entry), plans, which)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Numbers, Scalar
 from ..core.findings import FOR_A_CONSTANT, Findings, Proposal, unit_of, with_range
-from ..core.host import HostForms
+from ..core.host import HostForms, Rows
 from ..core.parameters import Value, parameter
 from ..core.plans import EventPlan
 from ..core.sample import Age, Tally
@@ -20,6 +20,7 @@ from ..data.groups import Groups
 from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ..data.table import Layout
 from ..kernels.runs import running_sum
+from ..laws import weibull_host
 from ..laws.families import Weibull
 from ..laws.ticks import log_mean_rate
 from ..solvers.power_slopes import PowerLikelihood
@@ -54,6 +55,27 @@ def watched(data: Events) -> Watched:
     return Watched(np.log(ages[edges]), sign[edges], owner, *sums)
 
 
+def _histories(values: Rows, plan: EventPlan, spent: Float[np.ndarray, "rows lanes units"]) -> EventRows:
+    """`paths.draw` in NumPy."""
+    after_the_last = [(0, 0), (0, 0), (0, 1)]
+    gaps, kinds = np.pad(plan.gap, after_the_last), np.pad(plan.kind, after_the_last, constant_values=PAD)
+    found = np.zeros(spent.shape), np.full(spent.shape, PAD, np.int8)
+    (age, elapsed), stop = np.zeros((2, *spent.shape[1:])), np.zeros(spent.shape[1:], int)
+    lane, unit = np.indices(stop.shape)
+    for row, gap, kind in zip(spent, *found, strict=True):
+        planned, left = kinds[lane, unit, stop], np.maximum(gaps[lane, unit, stop] - elapsed, 0.0)
+        if np.all(planned == PAD):
+            break
+        wait = np.maximum(weibull_host.lives(values, row, age) - age, 0.0)
+        early = (planned != FAILURE) & (planned != START) & (wait < left)
+        kind[:] = np.where(early, FAILURE, planned)
+        gap[:] = np.where(kind == FAILURE, wait, left)
+        age, elapsed = np.where(kind == REPLACE, 0.0, age + gap), np.where(early, elapsed + gap, 0.0)
+        stop += ~early & (planned != PAD)
+    found[0][-1, kinds[lane, unit, stop] != PAD] = np.nan
+    return EventRows(*(np.moveaxis(each, 0, -1) for each in found))  # type: ignore[arg-type]
+
+
 class PowerLaw(Process):
     """Failures of a unit form a Poisson process with mean count (t / scale) ** shape by age t.
 
@@ -68,6 +90,7 @@ class PowerLaw(Process):
     usual_forms: ClassVar[tuple[str, ...]] = ("", "frailty")
     _on_host: ClassVar[HostForms] = HostForms(
         likelihood=lambda data, bounds: PowerLikelihood.of(*watched(data).by_group(bounds)[:3]).derivatives,
+        histories=_histories,
         expected=lambda data, values: watched(data).expected(*values.T) if data.resolution is None else None,
     )
     shape: Value = parameter()

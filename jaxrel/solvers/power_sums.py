@@ -14,6 +14,7 @@ from .driver import CONVERGED, RUNNING, TOO_LITTLE_DATA
 PerGroup = Float[np.ndarray, "groups"]
 PerUnit = Float[np.ndarray, "units"]
 MOST_STEPS = 40
+SHARPEST = 1e7  # among a thousand replications, some have their one failure just before watching ends
 NEVER = -1e7  # the log of an age that adds nothing to any sum
 
 
@@ -62,8 +63,8 @@ def maximum(ages: Ages, failures: PerGroup, log_sum: PerGroup, observations: Per
     """The arrays of a fit. `log_sum` is that of the ages at failures. `ages.log` is overwritten."""
     oldest, work = ages.centre(), np.empty(len(ages.log))
     centre = log_sum / failures - oldest
-    shape, steps = np.clip(-1.5 / centre, 0.1, 50), np.zeros(len(failures), np.int32)
-    going = (centre < -1e-4) & np.isfinite(centre)
+    shape, steps = np.clip(-1.5 / centre, 0.1, SHARPEST), np.zeros(len(failures), np.int32)
+    going = (centre < -1 / SHARPEST) & np.isfinite(centre)
     solved, total, mean, variance = np.zeros(len(going), bool), *np.ones((3, len(going)))
     for _ in range(MOST_STEPS):
         zeroth, *higher = ages.moments(shape, work)
@@ -83,7 +84,7 @@ def maximum(ages: Ages, failures: PerGroup, log_sum: PerGroup, observations: Per
             (spread + change * skew)[done],
         )
         shape, steps, solved = np.where(going, shape + change, shape), steps + going, solved | done
-        if not (going := going & ~done & (shape > 1e-3) & (shape < 1e3)).any():
+        if not (going := going & ~done & (shape > 1e-3) & (shape < 10 * SHARPEST)).any():
             break
 
     log_scale = (total - np.log(failures)) / shape

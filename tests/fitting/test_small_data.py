@@ -20,6 +20,7 @@ from jaxrel.core.host import HostForms
 from jaxrel.fitting import scheduler, tiled
 from jaxrel.inference import bootstrap, doubts, quantities
 from jaxrel.inference.replication import fitted_sources, replicate
+from jaxrel.models import paths
 
 
 @contextlib.contextmanager
@@ -138,18 +139,25 @@ def test_a_power_laws_score_for_frailty_on_the_host():
     assert_allclose(doubts.frailty_scores(fitted), fitted.diagnostic(doubts._score), rtol=1e-9)
 
 
+def test_a_lone_failure_just_before_the_end():
+    log = Events.from_gaps([[1e5 - 1, 1.0]], events=[["failure", "end"]])
+    with compilations() as seen:
+        assert_allclose(jaxrel.fit(PowerLaw(), log).params["shape"], -1 / np.log1p(-1e-5), rtol=1e-8)
+    assert not seen
+
+
 def test_a_weibull_fit_and_its_bounds_compile_nothing():
     truth = Weibull(2.0, 1.0)
     tables = [truth.simulate(0, parts=parts, until=until) for parts, until in ((90, None), (30, None), (900, 0.1))]
     upper, counts = [1.0, 2, 3, np.inf], [2, 3, 6, 200]
     tables.append(Lifetimes([0.0, 1, 2, 3], np.isfinite(upper), counts, upper=np.minimum(upper, 3)))
-    logs = [PowerLaw(1.5, 1.0).simulate(0, units=units, until=3.0) for units in (5, 40)]
+    logs = [PowerLaw(1.5, 1.0).simulate(0, units=units, until=3.0) for units in (5, 40, 1)]
     jax.clear_caches()
     with compilations() as seen:
         texts = [jaxrel.fit(Weibull(), each).summary() for each in tables]
         texts += [jaxrel.fit(PowerLaw(), each).summary() for each in logs]
     assert not seen and ["calibrated intervals" in each for each in texts[:4]] == [False, False, True, True]
-    assert "profile intervals" in texts[1] and "profile intervals" in texts[4]
+    assert "profile intervals" in texts[1] and "profile intervals" in texts[4] and "calibrated" in texts[6]
 
 
 @pytest.mark.slow
@@ -213,7 +221,20 @@ def test_lives_drawn_in_tiles_are_watched_as_the_data_were():
     assert stats.chisquare(seen, 400 * 56 * np.diff([0, *fit.model.cdf(upper[:3]), 1])).pvalue > 0.001
 
 
-def test_units_drawn_in_tiles_follow_the_process():
+def test_a_power_laws_histories_on_the_host_are_those_of_any_process(x64, monkeypatch):
+    fit, sources = tiled_sources(PowerLaw(), repairable(3))
+    plan, spent = jax.tree.map(lambda leaf: leaf[0], sources.plans), np.random.default_rng(0).exponential(size=(10, 12))
+    monkeypatch.setattr(paths, "unit_exponentials", lambda *_: spent)
+    traced = fit.model.draw(jax.random.key(0), plan, 10)
+    direct = sources.problem.on_host.histories(sources.values, sources.plans, spent[:, None])
+    assert set(direct.kind.ravel()) == set(range(6)) and 0 < np.isnan(direct.gap).sum() < 12
+    assert_array_equal(direct.kind[0], traced.kind)
+    assert_allclose(direct.gap[0], traced.gap, rtol=1e-10)
+
+
+@pytest.mark.parametrize("on_host", [True, False])
+def test_units_drawn_in_tiles_follow_the_process(on_host, monkeypatch):
+    monkeypatch.setattr(PowerLaw, "_on_host", PowerLaw._on_host if on_host else HostForms())
     until = np.array([1.0, 2.0, 30.0])  # the last outgrows the first capacity
     fit, sources = tiled_sources(PowerLaw(), PowerLaw(1.3, 1.0).simulate(0, units=3, until=until))
     counts = replicate(sources, np.zeros(600, int), np.arange(600), 0)[0].failures.reshape(600, 3)
