@@ -41,6 +41,11 @@ class Cache:
     shelf: Shelf | None = None  # set by `use_compilation_cache`
 
 
+def the_shelf() -> Shelf | None:
+    """Code for several devices cannot be loaded from it, and is left to JAX's own cache."""
+    return Cache.shelf if Cache.shelf is not None and jax.local_device_count() == 1 else None
+
+
 def shelf_name(parts: Iterable[object]) -> str:
     return repr([f"{p.__module__}.{p.__qualname__}" if inspect.isfunction(p) else p for p in parts])
 
@@ -51,8 +56,8 @@ def for_the_shelf(function: Callable) -> Callable:
     return function
 
 
-def compiled_once(lowered: Lowered, options: dict | None) -> Compiled:
-    """What goes on the shelf is kept out of JAX's own cache, where writing it takes a tenth of the time to compile."""
+def past_jaxs_cache(lowered: Lowered, options: dict | None) -> Compiled:
+    """For what goes on the shelf. Writing it there too would take a tenth of the time to compile."""
     least_seconds = getattr(jax._src.config, "persistent_cache_min_compile_time_secs", None)
-    with contextlib.nullcontext() if Cache.shelf is None or least_seconds is None else least_seconds(math.inf):
+    with contextlib.nullcontext() if least_seconds is None else least_seconds(math.inf):
         return lowered.compile(options)

@@ -13,7 +13,7 @@ import jax
 
 from ..data.table import Layout
 from ..kernels.target import target
-from .executables import Cache, Executable, Shelf, compiled_once, for_the_shelf, shelf_name
+from .executables import Executable, Shelf, for_the_shelf, past_jaxs_cache, shelf_name, the_shelf
 from .tuning import compiler_options, tuned
 
 T = TypeVar("T")
@@ -109,17 +109,18 @@ def shelved(function: Callable[..., T], otherwise: Callable[..., T]) -> Callable
     """For calls on NumPy arrays. Where there is a shelf, a later process need not trace `function` again."""
 
     def executable(shelf: Shelf, name: str, arrays: list, fixed: _Fixed) -> Executable:
-        if (found := shelf.get(name)) is None:
-            lowered = jax.jit(for_the_shelf(lambda arrays: (_traced(function, fixed)(arrays),))).lower(arrays)
-            found = Executable.of(compiled_once(lowered, compiler_options()))
-            structure, *leaves = lowered.out_info[0][1]
-            # Equinox's tree structures do not survive pickling.
-            if not any(leaves) and not any(issubclass(each, eqx.Module) for each in _classes(structure)):
-                shelf.put(name, found)
+        if (found := shelf.get(name)) is not None:
+            return found
+        traced = jax.jit(_traced(function, fixed))
+        structure, *leaves = jax.eval_shape(traced, arrays)[1]
+        if any(leaves) or any(issubclass(each, eqx.Module) for each in _classes(structure)):  # these do not pickle
+            return Executable.of(jax.jit(lambda arrays: (traced(arrays),)).lower(arrays).compile(compiler_options()))
+        lowered = jax.jit(for_the_shelf(lambda arrays: (traced(arrays),))).lower(arrays)
+        shelf.put(name, found := Executable.of(past_jaxs_cache(lowered, compiler_options())))
         return found
 
     def call(**arguments: object) -> T:
-        if (shelf := Cache.shelf) is None or target().resident:
+        if (shelf := the_shelf()) is None or target().resident:
             return otherwise(**arguments)
         arrays, fixed = _parted(((), arguments))
         key = (shelved, function, fixed, _shapes(arrays), target(), tuned())

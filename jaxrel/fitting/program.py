@@ -18,7 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_sing
 from jax.stages import Compiled, Lowered
 from jaxtyping import Int
 
-from ..core.executables import Cache, Executable, compiled_once, for_the_shelf, shelf_name
+from ..core.executables import Executable, Shelf, for_the_shelf, past_jaxs_cache, shelf_name, the_shelf
 from ..core.recent import PROGRAMS
 from ..core.tuning import as_one_unit, compiler_options, tuned
 from ..data.table import Layout
@@ -145,10 +145,14 @@ class Program:
             stop_if_abandoned()
             return jax.tree.map(np.asarray, executable(shared, data, lane))
 
+    @property
+    def shelf(self) -> Shelf | None:
+        return the_shelf() if all(map(_is_our_own, self.function.args)) else None
+
     def known(self, *arguments: object) -> bool:
         """Whether a call with such arguments would compile nothing."""
         key = _key(arguments)
-        return PROGRAMS.get((self, key)) is not None or (Cache.shelf is not None and Cache.shelf.has(self._name(key)))
+        return PROGRAMS.get((self, key)) is not None or (self.shelf is not None and self.shelf.has(self._name(key)))
 
     def _name(self, key: tuple) -> str:
         return shelf_name((self.function.func, *self.function.args, self.whole, self.hasty, *key))
@@ -156,7 +160,7 @@ class Program:
     def executable(self, *arguments: object) -> Executable:
         if (executable := PROGRAMS.get(key := (self, _key(arguments)))) is not None:
             return executable
-        shelf, name = Cache.shelf if all(map(_is_our_own, self.function.args)) else None, self._name(key[1])
+        shelf, name = self.shelf, self._name(key[1])
         with self.compiling:
             stop_if_abandoned()
             if (executable := PROGRAMS.get(key) or (None if shelf is None else shelf.get(name))) is not None:
@@ -197,17 +201,18 @@ class Program:
 
     def _compiled(self, arguments: tuple) -> Compiled:
         function, arguments = jax.jit(lanewise(self.function)), _placed(arguments) if target().resident else arguments
+        finish = Lowered.compile if self.shelf is None else past_jaxs_cache
         if self.whole and not target().resident and tuned():
             # Some operations cannot go inside such a unit, and then the plain loop serves.
             unit = self._lower(as_one_unit(function), arguments)
             if not re.search(r"stablehlo\.(scatter|custom_call|sort)", unit.as_text()):
                 with contextlib.suppress(jax.errors.JaxRuntimeError):
-                    return compiled_once(unit, compiler_options(self.hasty))
-        return compiled_once(self._lower(lambda *args: (function(*args),), arguments), compiler_options(self.hasty))
+                    return finish(unit, compiler_options(self.hasty))
+        return finish(self._lower(lambda *args: (function(*args),), arguments), compiler_options(self.hasty))
 
     def _lower(self, function: Callable, arguments: tuple) -> Lowered:
         with _TRACING:
-            return jax.jit(function if Cache.shelf is None else for_the_shelf(function)).lower(*arguments)
+            return jax.jit(function if self.shelf is None else for_the_shelf(function)).lower(*arguments)
 
 
 @functools.lru_cache(maxsize=256)
