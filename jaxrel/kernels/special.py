@@ -2,17 +2,21 @@
 
 import functools
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy import special
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .lanes import scan_used
 from .logspace import log_one_minus_exp, safe_log
+from .target import target
 
+T = TypeVar("T")
 Tail = Float[Array, "*shape"]
 Derivatives = dict[tuple[int, int], Tail]  # at (i, j): i times in the shape, and j times in x, multiplied by x**j
 
@@ -51,18 +55,22 @@ def _orders(most: int) -> list[tuple[int, int]]:
     return [(i, j) for i in range(most + 1) for j in range(most + 1 - i)]
 
 
-def _by_quadrature(most: int, shape: Tail, x: Tail, span: Tail) -> Derivatives:
+def _added(add: Callable, first: T, terms: object, enough: Int[Array, ""]) -> T:
+    """On an accelerator all terms are taken, one a turn, or a recursion over such sums would not fit in a kernel."""
+    return (lax.scan(add, first, terms) if target().accelerator else scan_used(add, first, terms, enough))[0]
+
+
+def _by_quadrature(most: int, shape: Tail, x: Tail, span: Tail, nodes: tuple[Array, Array]) -> Derivatives:
     def add(sums: Derivatives, node: tuple[Array, Array]) -> tuple[Derivatives, None]:
         u = span * node[0]
         fall = -x * jnp.expm1(u)
         weight = node[1] * jnp.exp(shape * u + fall)
         return {(i, j): each + weight * u**i * fall**j for (i, j), each in sums.items()}, None
 
-    nodes = jnp.asarray((_POINTS + 1) / 2, x.dtype), jnp.asarray(_WEIGHTS / 2, x.dtype)
-    return scan_used(add, dict.fromkeys(_orders(most), jnp.zeros_like(x)), nodes, len(_POINTS) * jnp.any(span != 0))[0]
+    return _added(add, dict.fromkeys(_orders(most), jnp.zeros_like(x)), nodes, len(_POINTS) * jnp.any(span != 0))
 
 
-def _by_series(most: int, shape: Tail, x: Tail) -> Derivatives:
+def _by_series(most: int, shape: Tail, x: Tail, counts: Float[Array, "terms"]) -> Derivatives:
     """The sum over n of x**n / (shape (shape + 1) ... (shape + n))."""
 
     def add(carry: tuple[Derivatives, list[Tail]], n: Array) -> tuple[tuple, None]:
@@ -75,21 +83,22 @@ def _by_series(most: int, shape: Tail, x: Tail) -> Derivatives:
     zero, largest = jnp.zeros_like(x), jnp.max(jnp.nan_to_num(x), initial=0)
     enough = jnp.minimum(11 + 10 * jnp.sqrt(largest) + 1.5 * largest, _TERMS).astype(jnp.int32)
     first = dict.fromkeys(_orders(most), zero), [zero + 1, *[zero] * most]
-    return scan_used(add, first, jnp.arange(_TERMS, dtype=x.dtype), enough)[0][0]
+    return _added(add, first, counts, enough)[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _gamma_sum(most: int, shape: Tail, log_x: Tail, span: Tail) -> Derivatives:
+def _gamma_sum(most: int, shape: Tail, log_x: Tail, span: Tail, tables: tuple) -> Derivatives:
     """The integrand's mean over `span`, or the series where that is 0. However far autodiff goes, one loop gives all
-    the derivatives that it needs."""
+    the derivatives that it needs. The `tables` are arguments because a GPU kernel writes out a loop over constants."""
     x = jnp.exp(log_x)
-    series, integral = _by_series(most, shape, jnp.where(span == 0, x, 0.0)), _by_quadrature(most, shape, x, span)
+    series = _by_series(most, shape, jnp.where(span == 0, x, 0.0), tables[0])
+    integral = _by_quadrature(most, shape, x, span, tables[1:])
     return {order: jnp.where(span == 0, series[order], integral[order]) for order in series}
 
 
 @_gamma_sum.defjvp
 def _(most: int, primals: tuple[Tail, ...], tangents: tuple[Tail, ...]) -> tuple[Derivatives, Derivatives]:
-    sums, (dk, dx, _) = _gamma_sum(most + 1, *primals), tangents
+    sums, (dk, dx, *_) = _gamma_sum(most + 1, *primals), tangents
     changes = {(i, j): sums[i + 1, j] * dk + (j * sums[i, j] + sums[i, j + 1]) * dx for i, j in _orders(most)}
     return {order: sums[order] for order in changes}, changes
 
@@ -109,7 +118,8 @@ def log_gamma_tails(shape: Tail, log_x: Tail) -> tuple[Tail, Tail]:
     k, large = lax.stop_gradient((shape, jnp.where(series, shape + 8, x)))
     root = jnp.sqrt(2 * _DEPTH / large)
     span = jnp.minimum(jnp.where(upper, jnp.log1p(root + root**2 / 2), root + root**2 / 2), _DEPTH / jnp.abs(large - k))
-    mean = _gamma_sum(0, shape, capped, jnp.where(series, 0.0, jnp.where(upper, span, -span)))[0, 0]
+    tables = tuple(each.astype(dtype) for each in (np.arange(_TERMS), (_POINTS + 1) / 2, _WEIGHTS / 2))
+    mean = _gamma_sum(0, shape, capped, jnp.where(series, 0.0, jnp.where(upper, span, -span)), tables)[0, 0]
     log_factor = shape * log_x - x - special.gammaln(shape)
     log_sum = jnp.log(mean) + jnp.where(series, 0.0, jnp.log(span))
     log_upper = jnp.where(
