@@ -11,7 +11,7 @@ from ..data.events import EventRows
 from .plans import EventPlan
 
 Bounds = Int[np.ndarray, "groups+1"]
-Rows = Float[np.ndarray, "lanes entries"]  # of flat parameters
+FlatValues = Float[np.ndarray, "lanes entries"]
 PerLane = Float[np.ndarray, "lanes"]
 PerPart = Float[np.ndarray, "lanes parts"]
 # From each lane's group and coordinates, to its log-likelihood, gradient and Hessian.
@@ -30,7 +30,7 @@ class HostForms(NamedTuple):
     """
 
     likelihood: Callable[..., Derivatives] | None = None
-    log_of: Callable[[str, Rows, PerLane], tuple[PerLane, Rows] | None] | None = None
-    lives: Callable[[Rows, PerPart, PerPart | None], PerPart] | None = None
-    histories: Callable[[Rows, EventPlan, Float[np.ndarray, "rows lanes units"]], EventRows] | None = None
-    expected: Callable[[Events, Rows], PerLane | None] | None = None
+    log_of: Callable[[str, FlatValues, PerLane], tuple[PerLane, FlatValues] | None] | None = None
+    lives: Callable[[FlatValues, PerPart, PerPart | None], PerPart] | None = None
+    histories: Callable[[FlatValues, EventPlan, Float[np.ndarray, "rows lanes units"]], EventRows] | None = None
+    expected: Callable[[Events, FlatValues], PerLane | None] | None = None

@@ -236,5 +236,5 @@ def map_lanes(function: Program, lanes: np.ndarray) -> Any:
         lambda n: (None, None, np.broadcast_to(lanes[:1], (n, *lanes.shape[1:]))), width
     )
     padded = np.concatenate([lanes, np.repeat(lanes[-1:], -count % width, axis=0)])
-    parts = [function(None, None, padded[start : start + width]) for start in range(0, count, width)]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+    found = end_to_end([function(None, None, run) for run in runs_of(width, padded)])
+    return jax.tree.map(lambda leaf: leaf[:count], found)

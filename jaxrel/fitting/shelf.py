@@ -53,7 +53,7 @@ def _read(path: Path) -> bytes | None:
 
 
 def _load(path: Path) -> Loaded | None:
-    if jax.local_device_count() > 1 or (content := _read(path)) is None:
+    if (content := _read(path)) is None:
         return None
     code, arguments, results, *rest = pickle.loads(content)
     flat = jax.tree.structure(((0,) * arguments, {})), jax.tree.structure([0] * results)

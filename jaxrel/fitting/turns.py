@@ -53,7 +53,7 @@ class Rota(NamedTuple):
         return jax.tree.map(lambda leaf: leaf.reshape(self.size, *leaf.shape[2:])[: len(lanes)], found)
 
 
-def runs_of(size: int, lanes: Index) -> list[Index]:
+def runs_of(size: int, lanes: np.ndarray) -> list[np.ndarray]:
     return [lanes[start : start + size] for start in range(0, len(lanes), size)]
 
 

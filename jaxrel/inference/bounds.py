@@ -138,7 +138,8 @@ class Uncertainty:
             check_replications(request.replications, request.seed)
             failed = np.where(fitted.converged, 0, request.replications)
         if request.method == "bootstrap" and len(movable):
-            limits, failed = tail_points(fitted, quantity, arguments, False, request.tail, *request[3:5], self._kept)
+            drawing = request.tail, request.replications, request.seed, self._kept
+            limits, failed = tail_points(fitted, quantity, arguments, False, *drawing)
         if len(groups := movable[methods[movable] == "calibrated"]):
             points, lost = self._calibration(groups, quantity, arguments, request)
             heights[groups] = np.where(np.isfinite(points), points[..., ::-1] * [1, -1], heights[groups])

@@ -56,7 +56,7 @@ def _orders(most: int) -> list[tuple[int, int]]:
 
 
 def _added(add: Callable, first: T, terms: object, enough: Int[Array, ""]) -> T:
-    """On an accelerator all terms are taken, one a turn, or a recursion over such sums would not fit in a kernel."""
+    """On an accelerator `scan_used` would take two terms a turn, and so double a kernel whose size is limited."""
     return (lax.scan(add, first, terms) if target().accelerator else scan_used(add, first, terms, enough))[0]
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Numbers, Scalar
 from ..core.findings import FOR_A_CONSTANT, Findings, Proposal, unit_of, with_range
-from ..core.host import HostForms, Rows
+from ..core.host import FlatValues, HostForms
 from ..core.parameters import Value, parameter
 from ..core.plans import EventPlan
 from ..core.sample import Age, Tally
@@ -55,7 +55,7 @@ def watched(data: Events) -> Watched:
     return Watched(np.log(ages[edges]), sign[edges], owner, *sums)
 
 
-def _histories(values: Rows, plan: EventPlan, spent: Float[np.ndarray, "rows lanes units"]) -> EventRows:
+def _histories(values: FlatValues, plan: EventPlan, spent: Float[np.ndarray, "rows lanes units"]) -> EventRows:
     """`paths.draw` in NumPy."""
     after_the_last = [(0, 0), (0, 0), (0, 1)]
     gaps, kinds = np.pad(plan.gap, after_the_last), np.pad(plan.kind, after_the_last, constant_values=PAD)
