@@ -19,13 +19,12 @@ from ..core.findings import FOR_A_CONSTANT
 from ..core.model import Model
 from ..data import Data, Events, Lifetimes
 from ..data.groups import group_by, mode_by_mode
-from ..data.kinds import PM, START
 from ..data.table import evolve
 from ..decisions.maintenance import Plan, best_interval
 from ..decisions.words import plan_in_words, policy_of
-from ..errors import InputError, check_level, printable
+from ..errors import InputError, check_count, check_level, check_limit, printable
 from ..fitting.scheduler import Progress
-from ..forecasting.scenario import Scenario, one_amount
+from ..forecasting.scenario import AS_BEFORE, Scenario, one_amount
 from ..report import answers, fits
 from ..report.page import MOST_ROWS, Finding, Page, scope_of
 from .checks import data_checks
@@ -55,6 +54,7 @@ class Asked(NamedTuple):
     costs: tuple[float, float] | None  # of planned work, and of a failure
     level: float
     seed: int
+    cuts: int | None
     source: str = "FILE"  # the data at the command line
 
 
@@ -128,19 +128,10 @@ class Analysis:
 
     @cached_property
     def forecast(self) -> Forecast | None:
-        """The best model's, if a `horizon` was given. Any PMs go on as often as they have been done."""
+        """The best model's, if a `horizon` was given. Maintenance goes on as before, and a back-test corrects it."""
         if self._asked.horizon is None or not self._verdicts.entries:
             return None
-        return self.best.forecast(self._asked.horizon, pm_times=self._pm_times, seed=self._asked.seed)
-
-    @cached_property
-    def _pm_times(self) -> list[float]:
-        """On average a unit is halfway to its next."""
-        data, horizon = self.data, self._asked.horizon or 0.0
-        if not (isinstance(data, Events) and self.best._fitted.model.takes_pm and data.holds(PM)):
-            return []
-        every = np.sum(data.gap * (data.kind != START)) / np.sum(data.kind == PM)
-        return [float(f"{time:.3g}") for time in np.arange(every / 2, horizon, every)]
+        return self.best.forecast(self._asked.horizon, plan=AS_BEFORE, cuts=self._asked.cuts, seed=self._asked.seed)
 
     @cached_property
     def plan(self) -> Plan | None:
@@ -156,10 +147,14 @@ class Analysis:
     def _outlook(self) -> Iterator[Finding]:
         verdicts = self._verdicts
         if (ahead := self.forecast) is not None:
-            pms, text = ",".join(f"{time:g}" for time in self._pm_times), " ".join(ahead._sentences()[:2])
-            flags = f"--horizon {ahead.horizon:g}" + f" --pm-times {pms}" * bool(pms)
-            text += " That is with PMs as often as before." * bool(pms)
-            yield Finding("What should we expect next?", "", text, verdicts.command(verdicts.best, "forecast", flags))
+            flags = f"--horizon {ahead.horizon:g} --plan {AS_BEFORE}" + f" --cuts {self._asked.cuts}" * bool(
+                self._asked.cuts
+            )
+            command = verdicts.command(
+                verdicts.best, "forecast", flags + f" --seed {self._asked.seed}" * bool(self._asked.seed)
+            )
+            yield Finding("What should we expect next?", "", " ".join(ahead._sentences()), command)
+            yield from answers.forecast_grounds(ahead)
         if self._asked.costs is not None and self.plan is None:
             yield Finding("What should we do?", UNKNOWN, "In the best model no planned work changes what happens.")
         elif self._asked.costs is not None and self.plan is not None:
@@ -207,7 +202,7 @@ class Analysis:
         """About the data, and about the best fit."""
         own = cautions(self.best) if self._verdicts.entries else []
         misfit = [self._verdicts.check[1]] if self._verdicts.entries and self._verdicts.check[0] is False else []
-        ahead = () if self.forecast is None else self.forecast._groups[0].draws.notes
+        ahead = () if self.forecast is None else self.forecast._notes[0]
         # A model's advice to try another is answered by the table of candidates.
         own = [note.partition(" Compare it with")[0] for note in own]
         own = [note for note in own if not note.startswith(("A mixture always", "This model"))]
@@ -268,7 +263,7 @@ class Analysis:
         drawings, tables = list(fits.drawings(best, level, "auto", brief=True)), fits.unit_grids(best, level, "auto")
         if ahead is not None:
             figures, tables = figures[:3] + answers.forecast_figures(ahead)[:1], tables + ahead._grids(most=MOST_ROWS)
-            drawings.insert(1, partial(plot.forecast, ahead))
+            drawings[1:1] = answers.forecast_drawings(ahead)
         elif isinstance(self.data, Events) and self.data.size > 1 and best._fitted.model.frailty() is None:
             units = pl.DataFrame(
                 {"unit": self.data.units.tolist(), "age": self.data.unit_ends(), "failures": self.data.failures}
@@ -310,6 +305,7 @@ def analyze(
     *,
     by: str | None = None,
     horizon: float | None = None,
+    cuts: int = 8,
     planned_cost: float | None = None,
     failure_cost: float | None = None,
     extra: Sequence[Model | type[Model]] = (),
@@ -324,6 +320,7 @@ def analyze(
         data: `Events` or `Lifetimes`.
         by: A column, for an analysis of each of its groups.
         horizon: A coming period to forecast.
+        cuts: The earlier dates at which that forecast is tried; 0 for none.
         planned_cost: The cost of one PM, overhaul or planned replacement, for a plan.
         failure_cost: The cost of one failure, likewise.
         extra: More candidates, such as your own models. A class offers its `proposals`, if it has any.
@@ -343,6 +340,8 @@ def analyze(
         raise InputError("a plan needs both planned_cost and failure_cost (--planned-cost, --failure-cost)")
     if horizon is not None:
         Scenario(horizon)
+    check_count("cuts", cuts, least=0)
+    check_limit("cuts", cuts)
     costs = (
         None
         if planned_cost is None
@@ -352,4 +351,4 @@ def analyze(
     data = mode_by_mode(data, by) if isinstance(data, Lifetimes) else data
     group_by(data, by)
     trials = run_trials(data, extra, progress, options | {"by": by, "seed": seed})
-    return Analysis(data, trials, Asked(horizon, costs, level, seed), by)
+    return Analysis(data, trials, Asked(horizon, costs, level, seed, cuts or None), by)

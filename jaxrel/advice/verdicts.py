@@ -11,6 +11,7 @@ from ..analysis.summary import findings
 from ..core.findings import Proposal, Sentence, roughly, unit_of, with_range
 from ..data import Data, Events, Lifetimes
 from ..data.kinds import FAILURE, PM
+from ..forecasting.scenario import AS_BEFORE
 from ..models.masking import modes_in
 from ..report.fits import check_of_fit
 from ..report.page import Finding
@@ -201,7 +202,7 @@ class Verdicts:
 
         def figure(entry: Entry) -> float:
             if horizon is not None:
-                return float(entry.fit.forecast(horizon, uncertainty="none", refits=1).expected)
+                return float(entry.fit.forecast(horizon, plan=AS_BEFORE, uncertainty="none", refits=1).expected)
             return float(entry.fit.b_life(10 if isinstance(self.data, Lifetimes) else 50, method="wald").estimate)
 
         what = (

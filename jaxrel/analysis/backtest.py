@@ -1,115 +1,34 @@
-"""A forecast made from an earlier part of the data, beside what then happened."""
+"""Forecasts made from earlier parts of the data, beside what then happened."""
 
 import dataclasses
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 from jaxtyping import Float
 
-from ..core.findings import unit_of
-from ..core.plans import LifePlan
-from ..data import Data, Events, Lifetimes
+from ..data import Data, Events
+from ..data.cuts import date_before
 from ..data.groups import Groups
-from ..data.kinds import END, FAILURE, PM, REPLACE, START
-from ..data.table import evolve, ranges
-from ..errors import InputError
+from ..data.table import evolve
+from ..errors import InputError, check_count, check_limit
 from ..fitting.fleet import fit_groups
+from ..forecasting.basis import Basis
+from ..forecasting.correction import Miss, correction
 from ..forecasting.group import GroupForecast
-from ..forecasting.scenario import Scenario
+from ..forecasting.history import Cut, History
+from ..forecasting.scenario import AS_BEFORE, Scenario
 from ..inference.fitted import Fitted
 from .answers import Answers
-from .forecast import Forecast
+from .assumptions import day_of, length_of
+from .forecast import Asked, Forecast
 
-IMPUTED = (
-    "The table has no dates, so the age that each failed part would have reached by now was inferred from the "
-    "survivors' ages."
-)
-
-
-class Cut(NamedTuple):
-    """The data as they stood, and what came after. Times run from the cut."""
-
-    data: Data
-    watched: Float[np.ndarray, "units"]  # for how long each could still be seen to fail
-    stops: Float[np.ndarray, "units stops"]
-    acts: np.ndarray
-    times: Float[np.ndarray, "failures"]
-    counts: Float[np.ndarray, "failures"]
-    notes: tuple[str, ...] = ()
-
-
-def _cut_log(log: Events, horizon: float) -> Cut:
-    """Each record loses its last `horizon`. A unit that was not yet watched then is left out."""
-    begins = log.unit_sums(np.where(log.kind == START, log.gap, 0.0))
-    if not len(kept := np.flatnonzero(log.unit_ends() - horizon > begins)):
-        raise InputError(f"no unit was watched for longer than the horizon, {horizon:g}")
-    notes = (f"{log.size - len(kept):,} units with shorter records are left out.",) * (len(kept) < log.size)
-    log = log.take(kept)
-    unit = log.unit_of_rows()
-    since = log.ages() - (log.unit_ends() - horizon)[unit]
-    sizes = log.unit_sums(since <= 0) + 1  # the first later row becomes the end
-    rows, offsets = ranges(log.offsets[:-1], sizes), np.append(0, np.cumsum(sizes))
-    gap, kind, cause = log.gap[rows], log.kind[rows], None if log.cause is None else log.cause[rows]
-    ends = offsets[1:] - 1
-    gap[ends], kind[ends] = np.maximum(gap[ends] - since[rows][ends], 0.0), END
-    cause = None if cause is None else np.where(kind == END, np.int8(-1), cause)
-    labels = log.labels.take(np.arange(log.size), rows)
-    before = Events(gap, kind, offsets, cause, resolution=log.resolution, labels=labels)
-    planned = np.flatnonzero((since > 0) & np.isin(log.kind, (PM, REPLACE)))
-    place = np.arange(len(planned)) - np.searchsorted(unit[planned], unit[planned])
-    stops = np.full((log.size, place.max(initial=-1) + 1), np.inf)
-    acts, times = np.zeros(stops.shape, np.int8), since[(since > 0) & (log.kind == FAILURE)]
-    stops[unit[planned], place], acts[unit[planned], place] = since[planned], log.kind[planned]
-    before = evolve(before, covariates=log.covariates)
-    return Cut(before, np.full(log.size, horizon), stops, acts, times, np.ones(len(times)), notes)
-
-
-def present_ages(parts: Lifetimes) -> np.ndarray | None:
-    """The age that each row's parts would have by the end of the record, if the table tells."""
-    waiting = np.unique(parts.time[~parts.failed])
-    if parts.labels.reach is None and len(waiting) <= 1 and np.all(waiting >= parts.unit_ends().max()):
-        return np.full(parts.size, parts.unit_ends().max())
-    return parts.labels.reach
-
-
-def _cut_parts(parts: Lifetimes, horizon: float) -> Cut:
-    notes: tuple[str, ...] = ()
-    if (reach := present_ages(parts)) is None:
-        reach, notes = np.minimum(LifePlan.like(parts).until, parts.unit_ends().max()), (IMPUTED,)
-        parts = evolve(parts.take(np.repeat(np.arange(parts.size), parts.counts.astype(int))), count=None)
-    kept = np.flatnonzero(reach - horizon > (0 if parts.entry is None else parts.entry))
-    if not len(kept):
-        raise InputError(f"no part was watched for longer than the horizon, {horizon:g}")
-    if younger := parts.counts.sum() - parts.counts[kept].sum():
-        notes += (f"{younger:,.0f} parts that were not yet watched at the cut are left out.",)
-    parts, reach = parts.take(kept), reach[kept]
-    ends, age = parts.unit_ends(), reach - horizon
-    if parts.intervals.any():  # a part is known to work only up to its last inspection
-        looks = np.unique([0.0, *parts.time[parts.intervals], *ends[parts.intervals]])
-        age = np.maximum(
-            looks[np.searchsorted(looks, age * (1 + 1e-12), side="right") - 1],
-            0 if parts.entry is None else parts.entry,
-        )
-    later = ends > age
-    time, failed = np.where(later, np.minimum(parts.time, age), parts.time), parts.failed & ~later
-    before = evolve(
-        parts,
-        time=time,
-        failed=failed,
-        upper=None if parts.upper is None else np.where(later, time, parts.upper),
-        cause=None if parts.cause is None else np.where(failed, parts.cause, np.int8(-1)),
-        labels=evolve(parts.labels, reach=reach - horizon),
-    )
-    seen, none = parts.failed & later, np.zeros((parts.size, 0))
-    times = np.clip(ends - reach + horizon, 1e-9 * horizon, horizon)[seen]
-    watched = np.where(later, np.where(parts.failed, reach, ends) - time, 0.0)
-    return Cut(before, watched, none, none.astype(np.int8), times, parts.counts[seen], notes)
+NORMAL_FROM = 5  # failures for each parameter, from which a rolling cut takes the estimates' normal law
 
 
 @dataclasses.dataclass(frozen=True)
 class Backtest:
-    """A forecast from an earlier time, with the PMs that were in fact done.
+    """Forecasts from earlier times, beside what then happened. `table` has them all; the rest is of the latest.
 
     Attributes:
         forecast: It has the `fit` to the earlier data.
@@ -122,11 +41,41 @@ class Backtest:
     actual: float
     times: Float[np.ndarray, "failures"]
     counts: Float[np.ndarray, "failures"]
+    _cut: Cut = dataclasses.field(repr=False)
+    _earlier: tuple["Backtest", ...] = dataclasses.field(default=(), repr=False)
+
+    @classmethod
+    def _of(cls, forecast: Forecast, cut: Cut) -> "Backtest":
+        return cls(forecast, float(cut.counts.sum()), cut.times, cut.counts, cut)
 
     @property
     def held(self) -> bool:
         """Whether the range held what happened."""
         return bool(self.forecast.lower <= self.actual <= self.forecast.upper)
+
+    @cached_property
+    def table(self) -> pl.DataFrame:
+        """A row for each cut, the earliest first.
+
+        `cut` is its time from today, or its age in a log without dates; `naive` is the count of the period before it.
+        """
+        rows = []
+        for each in (*self._earlier, self):
+            ahead, group, today = each.forecast, each.forecast._groups[0], each.forecast.fit.data.labels.today
+            row: dict = {"cut": each._cut.moment} | ({} if today is None else {"date": day_of(today)})
+            row |= {"in_service": group.service.counts @ (group.service.room > 0)}
+            row |= {"expected": ahead.expected, "lower": ahead.lower, "upper": ahead.upper, "actual": each.actual}
+            rows.append(row | {"naive": each._cut.naive, "held": each.held if group.known else None})
+        return pl.DataFrame(rows, schema_overrides={"held": pl.Boolean})
+
+    def _correction(self, seed: int) -> Float[np.ndarray, "draws"] | None:
+        """For today's forecast."""
+        tried = [each for each in (*self._earlier, self) if each.forecast.expected > 0]
+        if not tried:
+            return None
+        step = np.ptp([each._cut.moment for each in tried]) / max(len(tried) - 1, 1)
+        overlap = float(np.clip(self.forecast.horizon / step, 1, len(tried))) if step else len(tried)
+        return correction([Miss.of(each.forecast._groups[0].law, each.actual) for each in tried], overlap, seed)
 
     def by_period(self, periods: int) -> pl.DataFrame:
         """The forecast's table, with what happened.
@@ -142,33 +91,94 @@ class Backtest:
         actual = np.bincount(np.minimum(period, periods - 1), self.counts, periods)
         return table.with_columns(actual=actual, cumulative_actual=np.cumsum(actual))
 
+    def _record(self) -> str:
+        ahead, tried = self.forecast, self.table.drop_nulls("held")
+        when = "ages" if self._cut.by_age else "dates"
+        said = f"Made again at {self.table.height} earlier {when}, each time for {length_of(ahead.horizon, ahead.fit.data)} ahead"
+        if not tried.height:
+            return f"{said}, there was never enough data for a forecast."
+        said += f", the {ahead.level:.0%} range held {tried['held'].sum()} of {tried.height}."
+        if lacking := self.table.height - tried.height:
+            said += f" At {lacking} more there was too little data."
+        own, naive = (
+            float(np.mean(np.abs(tried[name] - tried["actual"]).to_numpy())) for name in ("expected", "naive")
+        )
+        said += f' It was off by {own:,.1f} failures on average, and "the same as last period" by {naive:,.1f}.'
+        overlapping = np.diff(self.table["cut"]).min() < 0.99 * ahead.horizon
+        return said + " The periods overlap, so they are not independent trials." * int(overlapping)
+
     def summary(self) -> str:
-        """Returns the outcome in a sentence."""
+        """Returns the outcome in a few sentences."""
+        if self._earlier:
+            return self._record()
         ahead = self.forecast
-        ago = f"{ahead.horizon:g}{unit_of(ahead.fit.data)} ago"
+        length = length_of(abs(self._cut.moment), ahead.fit.data)
+        until = f"age {length}" if self._cut.by_age else f"{length} ago"
         if np.isnan(ahead.expected):
-            return f"The data up to {ago} give no forecast. {' '.join(ahead._sentences())}"
+            return f"The data up to {until} give no forecast. {' '.join(ahead._sentences())}"
         return (
-            f"From the data up to {ago}, the forecast was {ahead.expected:,.1f} failures "
+            f"From the data up to {until}, the forecast was {ahead.expected:,.1f} failures "
             f"({ahead.lower:,.0f} to {ahead.upper:,.0f}). There were {self.actual:,.0f}, "
             f"{'inside' if self.held else 'outside'} that {ahead.level:.0%} range."
         )
 
 
-def backtest(fit: Answers, horizon: float, level: float, uncertainty: str, refits: int, seed: int) -> Backtest:
+def forecast_at(fit: Answers, basis: Basis, cut: Cut, level: float) -> Forecast:
+    """Of what follows a cut. What is known of that is told to it: how long units were watched, and any work done."""
+    scenario = Scenario(basis.horizon, plan=AS_BEFORE)
+    basis = dataclasses.replace(basis, draws=basis.draws._replace(notes=basis.draws.notes + cut.notes))
+    service = cut.told(scenario.service(basis.fleet, basis.pms_matter))
+    return Forecast(fit, [GroupForecast(basis, scenario, service)], scenario, level)
+
+
+def dated_back(data: Data, whole: Data, cut: Cut) -> Data:
+    return evolve(data, labels=evolve(data.labels, today=date_before(whole, -cut.moment)))
+
+
+def _refitted(fit: Answers, history: History, cuts: list[Cut]) -> list[Answers]:
+    """All cuts are groups of one table, so they are fitted together, from the starts that the fit itself had."""
+    old = fit._fitted
+    model, data = old.model.meet(history.as_it_stood(cuts))
+    groups = Groups(np.append(0, np.cumsum([len(cut.units) for cut in cuts])))
+    resources = dataclasses.replace(old.resources.lasting(), progress=None)
+    model, arrays = fit_groups(model, data, groups, old.settings, resources)
+    names = None if old.names is None else np.repeat(old.names, len(cuts))
+    together, found = type(fit)(Fitted(model, data, groups, names, arrays, old.settings, resources), "cut"), []
+    for n, cut in enumerate(cuts):
+        own = together._fitted.select(np.array([n]))
+        own = dataclasses.replace(own, data=dated_back(own.data, fit.data, cut))
+        found.append(type(fit)(own, None, together._errors.covariance[[n]] if len(cuts) > 1 else None))
+    return found
+
+
+def _basis_of_cut(earlier: Answers, asked: Asked, horizon: float, cuts: int) -> Basis:
+    """Refits would compile again for each cut, and cost several times the forecast that is being tried."""
+    if cuts == 1:
+        return asked.basis(earlier, horizon)
+    errors, effort = earlier._errors, min(1.0, 1 / cuts)
+    ample = earlier.failures >= NORMAL_FROM * errors.space.size and np.isfinite(errors.covariance).all()
+    method = "normal" if asked.uncertainty == "auto" and ample else asked.uncertainty
+    asked = asked._replace(uncertainty=method, refits=min(asked.refits, max(int(asked.refits * effort), 128)))
+    return dataclasses.replace(asked.basis(earlier, horizon), effort=effort)
+
+
+def backtest(fit: Answers, horizon: float, asked: Asked, cuts: int | None, shorten: bool = False) -> Backtest:
+    """With `shorten`, a horizon that is too long for the record gives way to the longest that it can try."""
     if fit.by is not None:
         raise InputError("a back-test is of one fit; choose a group with fits[name]")
-    scenario, old = Scenario(horizon), fit._fitted
-    cut = _cut_log(fit.data, horizon) if isinstance(fit.data, Events) else _cut_parts(fit.data, horizon)
-    model, data = old.model.meet(cut.data)
-    groups = Groups.of_size(data.size)
-    model, arrays = fit_groups(model, data, groups, old.settings, old.resources.lasting())
-    earlier = type(fit)(Fitted(model, data, groups, old.names, arrays, old.settings, old.resources), None)
-    ahead = Forecast._of(earlier, scenario, level, uncertainty, refits, seed)
-    own = ahead._groups[0]
-    service = own.service._replace(
-        usage=np.maximum(cut.watched / horizon, 1), room=cut.watched, stops=cut.stops, acts=cut.acts
-    )
-    draws = own.draws._replace(notes=own.draws.notes + cut.notes)
-    ahead._groups[0] = GroupForecast(own.fitted, draws, scenario, seed, service)
-    return Backtest(ahead, float(cut.counts.sum()), cut.times, cut.counts)
+    Scenario(horizon).check(fit._fitted.model, fit._fitted.values[0]), asked.check()
+    if cuts is None:
+        history = History(fit.data)
+        chosen = [history.last_period(horizon)]
+    else:
+        check_count("cuts", cuts)
+        check_limit("cuts", cuts)
+        history = History(fit.data, by_age=isinstance(fit.data, Events) and fit.data.labels.reach is None)
+        horizon, chosen = history.rolling(horizon, cuts, shorten)
+    tests = [
+        Backtest._of(forecast_at(earlier, _basis_of_cut(earlier, asked, horizon, len(chosen)), cut, asked.level), cut)
+        for earlier, cut in zip(_refitted(fit, history, chosen), chosen, strict=True)
+    ]
+    engines = [each.forecast._groups[0].engine for each in tests]
+    engines[0].share_programs(engines)  # type: ignore[arg-type]
+    return dataclasses.replace(tests[-1], _earlier=tuple(tests[:-1]))

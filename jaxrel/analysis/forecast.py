@@ -2,19 +2,23 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import polars as pl
 
 from ..core.findings import Interval, shown, with_range
+from ..data import Data, Events
 from ..errors import InputError, check_choice, check_count, check_level, check_limit, printable
+from ..forecasting.basis import Basis
 from ..forecasting.draws import METHODS, draws_of
 from ..forecasting.group import Difference, GroupForecast
+from ..forecasting.recent import recent
 from ..forecasting.scenario import Scenario
 from ..inference.bootstrap import check_replications
+from . import assumptions as words
 from .answers import Answers
 from .display import as_html
 from .estimates import PerGroup
@@ -26,6 +30,42 @@ HOW = {
 }
 
 
+class Asked(NamedTuple):
+    """How a forecast is to be made; see `Fit.forecast`."""
+
+    level: float
+    uncertainty: str
+    refits: int
+    seed: int
+
+    def check(self) -> None:
+        check_level(self.level)
+        check_choice("uncertainty", self.uncertainty, METHODS)
+        check_replications(self.refits, self.seed)
+
+    def basis(self, fit: Answers, horizon: float) -> Basis:
+        """For a fit of one group."""
+        return Basis(fit._fitted, draws_of(fit._errors, self.uncertainty, self.refits, self.seed), horizon, self.seed)
+
+
+class Record(Protocol):
+    """A back-test, as a forecast knows it."""
+
+    @property
+    def forecast(self) -> "Forecast": ...
+
+    @property
+    def actual(self) -> float: ...
+
+    @property
+    def held(self) -> bool: ...
+
+    @property
+    def table(self) -> pl.DataFrame: ...
+
+    def summary(self) -> str: ...
+
+
 class Forecast:
     """The failures to come in a fleet. With `by`, every number has a leading axis of groups, and every table a column
     of them. Where the data are too few the numbers are NaN, and `notes` says why.
@@ -33,23 +73,19 @@ class Forecast:
     Where failures go unreported, the counts are of those that will be reported; `by_mode` has the silent ones too.
     """
 
-    def __init__(self, fit: Answers, groups: list[GroupForecast], scenario: Scenario, level: float) -> None:
+    def __init__(
+        self,
+        fit: Answers,
+        groups: list[GroupForecast],
+        scenario: Scenario,
+        level: float,
+        newer: Data | None = None,
+        backtest: Record | None = None,
+        since: Sequence[Record | None] = (),
+    ) -> None:
         self.fit, self._groups, self._scenario, self.level = fit, groups, scenario, level
-        self.horizon = scenario.horizon
+        self.horizon, self._newer, self._backtest, self._since = scenario.horizon, newer, backtest, list(since)
         self._counted = functools.cache(self._count_periods)
-
-    @classmethod
-    def _of(
-        cls, fit: Answers, scenario: Scenario, level: float, uncertainty: str, refits: int, seed: int
-    ) -> "Forecast":
-        check_level(level)
-        check_choice("uncertainty", uncertainty, METHODS)
-        check_replications(refits, seed)
-        groups = []
-        for n, each in enumerate([fit] if fit.by is None else fit):
-            own = _for_group(fit, scenario, n)
-            groups.append(GroupForecast(each._fitted, draws_of(each._errors, uncertainty, refits, seed), own, seed))
-        return cls(fit, groups, scenario, level)
 
     def _each(self, function: Callable[[GroupForecast], object]) -> Any:
         return self.fit._shaped(np.array([function(group) for group in self._groups]))
@@ -97,7 +133,37 @@ class Forecast:
     @property
     def notes(self) -> list[str] | list[list[str]]:
         """Cautions about the forecast itself: a list, or one list per group. The fit's own apply too."""
-        return self.fit._shaped([list(group.draws.notes) for group in self._groups])
+        return self.fit._shaped([list(each) for each in self._notes])
+
+    @cached_property
+    def _notes(self) -> list[tuple[str, ...]]:
+        return [
+            (*group.draws.notes, *(words.cautions(group, self.level) if group.known else ())) for group in self._groups
+        ]
+
+    @property
+    def assumptions(self) -> list[str] | list[list[str]]:
+        """In sentences: who is in service, which maintenance is done, and what is left out. With `by`, a list a group."""
+        return self.fit._shaped([words.assumptions(group) for group in self._groups])
+
+    @property
+    def recent(self) -> PerGroup:
+        """The actual count in the period just past, of the horizon's length; NaN for lives whose dates are unknown."""
+        return self._each(lambda group: recent(group).count)
+
+    @property
+    def backtest(self) -> Record | None:
+        """With `cuts`, the back-test that this forecast was corrected by, if the record allowed one."""
+        return self._backtest
+
+    @property
+    def since(self) -> Record | list[Record | None] | None:
+        """With newer `data`, the fit's forecast of the time since its own data ended, beside what happened in it."""
+        return self.fit._shaped(self._since) if self._since else None
+
+    @property
+    def _data(self) -> Data:
+        return self.fit.data if self._newer is None else self._newer
 
     def stock(self, service: float = 0.95) -> PerGroup:
         """How many spares to hold.
@@ -179,11 +245,20 @@ class Forecast:
         for name in changes:
             check_choice("what a plan changes", name, tuple(vars(self._scenario)))
         unplanned: dict = {"pm_times": (), "pm_every": None} if changes.keys() & {"pm_times", "pm_every"} else {}
-        other, found = dataclasses.replace(self._scenario, **unplanned | changes), []
+        if unplanned and changes.get("pm_every") is None:
+            unplanned["pm_from"] = "now"
+        found = []
         for n, own in enumerate(self._groups):
-            its = GroupForecast(own.fitted, own.draws, _for_group(self.fit, other, n), own.seed)
-            found.append(own.versus(its, self.level))
+            other = dataclasses.replace(own.scenario, **unplanned | changes)
+            other.check(own.fitted.model, own.fitted.values[0][self.fit._space.estimated])
+            if "usage" in changes:
+                other = other.of_units(self._members(n), self._data.size)
+            found.append(own.versus(GroupForecast(own.basis, other), self.level))
         return Difference(*(self.fit._shaped(np.array(column)) for column in zip(*found, strict=True)))
+
+    def _members(self, group: int) -> np.ndarray:
+        """Its places in the data."""
+        return np.arange(self._data.size) if self.fit.by is None else self.fit._fitted.groups.members(np.array([group]))
 
     def to_frame(self, service: float = 0.95) -> pl.DataFrame:
         """The forecast as a table.
@@ -198,25 +273,26 @@ class Forecast:
         if self._scenario.cost is not None:
             columns |= dict(zip(("cost", "cost_lower", "cost_upper"), self.cost, strict=True))
         columns |= {"method": self.method, "failed_refits": self.failed}
+        columns |= {"in_service": self._each(lambda group: group.in_service), "recent": self.recent}
         names = pl.Series(self.fit.groups or [self.fit.group], dtype=pl.String)
         return pl.DataFrame({"group": names} | {name: np.atleast_1d(values) for name, values in columns.items()})
 
-    @property
-    def _in_age(self) -> bool:
-        """Whether the horizon is in the data's own unit."""
-        return not isinstance(self._scenario.usage, str) and bool(np.all(np.equal(self._scenario.usage, 1)))
-
     def _sentences(self, service: float = 0.95) -> list[str]:
-        unit = self.fit.data.labels.age_unit if self._in_age else None
-        period = f"In the coming {shown(float(self.horizon))}{f' {unit}' * bool(unit)}"
+        """The answer; then the period just past, and any trial on the past."""
+        length = words.length_of(self.horizon, self._data) if self._scenario.in_age else shown(float(self.horizon))
+        period, group = f"In the coming {length}", self._groups[0]
         if self.fit.by is not None:
-            return [
-                f"{period}, the groups that have a forecast expect {np.nansum(self.expected):,.1f} failures in all."
+            known = ~np.isnan(self.expected)
+            said = [
+                f"{period}, the groups that have a forecast expect {self.expected[known].sum():,.1f} failures in all."
             ]
-        if not self._groups[0].known:
-            return list(self._groups[0].draws.notes)
-        if not self._groups[0].service.counts.any():
-            return ["No part is still in service, so none can fail. For new ones, give shipments= (--shipments)."]
+            past = self.recent[known].sum()
+            return said + [f"In the period just past they had {past:,.0f}."] * int(np.isfinite(past)) + self._trials()
+        if not group.known:
+            return list(group.draws.notes)
+        if not group.service.counts.any():
+            noun = "unit" if isinstance(self._data, Events) else "part"
+            return [f"No {noun} is still in service, so none can fail. For new ones, give shipments= (--shipments)."]
         what = "reported failures" if self.fit._fitted.model.hides_failures else "failures"
         said = [
             f"{period}, expect {shown(self.expected, 3)} {what}: from {self.lower:,.0f} to {self.upper:,.0f}, with a "
@@ -225,18 +301,66 @@ class Forecast:
         ]
         if self._scenario.cost is not None:
             said.append(f"They will cost about {with_range(self.cost)}.")
-        return said + [HOW[str(self.method)]] if self.method in HOW else said
+        return [*said, self._beside_recent, *self._trials()]
+
+    @cached_property
+    def _beside_recent(self) -> str:
+        return words.beside_recent(self._groups[0], recent(self._groups[0]))
+
+    def _trials(self) -> list[str]:
+        if self._newer is None:
+            return []
+        tried = [each for each in self._since if each is not None and not np.isnan(each.forecast.expected)]
+        if not tried:
+            return ["The newer data do not show a period since the fit, so it could not be checked against them."]
+        if self.fit.by is not None:
+            return [
+                f"Since the fit, the count was within its range in {sum(e.held for e in tried)} of {len(tried)} groups."
+            ]
+        past, ahead = tried[0], tried[0].forecast
+        return [
+            f"In the {words.length_of(ahead.horizon, self._data)} since the fit, those that were then in service had "
+            f"{past.actual:,.0f} failures, {'inside' if past.held else 'outside'} its {self.level:.0%} range of "
+            f"{ahead.lower:,.0f} to {ahead.upper:,.0f}."
+        ]
+
+    def _assumed(self) -> list[str]:
+        """For several groups, what they all assume."""
+        each = [words.assumptions(group) for group in self._groups if group.known]
+        said = [sentence for sentence in each[0] if all(sentence in other for other in each)] if each else []
+        if self.fit.by is not None:
+            return said + ["Each group's own assumptions are in `assumptions`, and in --json."] * bool(each)
+        if self._newer is not None and each:
+            said.append("The estimates are those of the fit; ages and histories are those of the newer data.")
+        return said + [HOW[str(self.method)]] if each and self.method in HOW else said
+
+    def _on_the_past(self) -> str:
+        if self._backtest is None:
+            return ""
+        tried, group = self._backtest, self._groups[0]
+        said = tried.summary()
+        if tried.forecast.horizon < 0.99 * self.horizon:
+            said += " The record is too short to try the whole horizon."
+        if group.basis.correction is not None and group.known:
+            lower, upper = group.uncorrected_law().range(self.level)
+            if (lower, upper) != (self.lower, self.upper):
+                said += f" Today's range allows for those errors; without them it would be {lower:,} to {upper:,}."
+        return said
 
     def _cautions(self) -> list[str]:
-        own = dict.fromkeys(note for group in self._groups for note in group.draws.notes)
-        return [*own, *cautions(self.fit)] if self.fit.by is not None or self._groups[0].known else cautions(self.fit)
+        own = dict.fromkeys(note for each in self._notes for note in each)
+        inherited = [*cautions(self.fit), *(() if self._newer is None else self._newer.labels.cautions)]
+        return list(
+            dict.fromkeys([*own, *inherited] if self.fit.by is not None or self._groups[0].known else inherited)
+        )
 
     def _grids(self, service: float = 0.95, periods: int | None = None, most: int = WORST) -> list[Grid]:
         if not any(group.known for group in self._groups):
             return []
         tables = {"By group": self.to_frame(service) if self.fit.by is not None else None}
-        tables["By period"] = self.by_period(periods) if periods else None
+        tables["By period"] = None if periods is None else self.by_period(periods)
         tables["By mode"] = self.by_mode() if self.modes else None
+        tables["Tried on the past"] = None if self._backtest is None else shown_cuts(self._backtest.table)
         grids = [frame_grid(title, table, max(most, 60)) for title, table in tables.items() if table is not None]
         ranked = self.units if self.fit.by is None else self.units.drop_nans().sort("chance", descending=True)
         ranked = ranked.with_columns(pl.col("chance", "expected").round_sig_figs(2))
@@ -252,16 +376,28 @@ class Forecast:
         Returns:
             The text.
         """
-        parts = ["\n".join(self._sentences(service)), *map(as_text, self._grids(service, periods))]
-        return "\n\n".join(filter(None, [*parts, "\n".join(f"Note: {printable(note)}" for note in self._cautions())]))
+        notes = "\n".join(f"Note: {printable(note)}" for note in self._cautions())
+        return "\n\n".join(filter(None, [self._text(service, periods), notes]))
+
+    def _text(self, service: float, periods: int | None, more: Sequence[str] = ()) -> str:
+        said = "\n".join(filter(None, [*self._sentences(service), self._on_the_past(), *more]))
+        assumed = "".join(f"\n- {printable(each)}" for each in self._assumed())
+        grids = map(as_text, self._grids(service, periods))
+        return "\n\n".join(filter(None, [said, f"It assumes:{assumed}" * bool(assumed), *grids]))
 
     def _repr_html_(self) -> str:
-        return as_html("Forecast", self._sentences(), self._grids(), self._cautions())
+        return as_html(
+            "Forecast",
+            [*self._sentences(), *filter(None, [self._on_the_past()]), *self._assumed()],
+            self._grids(),
+            self._cautions(),
+        )
 
     def __repr__(self) -> str:
         return f"Forecast({self._sentences()[0]})"
 
 
-def _for_group(fit: Answers, scenario: Scenario, group: int) -> Scenario:
-    scenario.check(fit._fitted.model, fit._fitted.values[group][fit._space.estimated])
-    return scenario.of_units(fit._fitted.groups.members(np.array([group])), fit.data.size)
+def shown_cuts(table: pl.DataFrame) -> pl.DataFrame:
+    """A back-test's table, for reading."""
+    held = pl.col("held").replace_strict({True: "yes", False: "no"}, default=None, return_dtype=pl.String)
+    return table.drop(["cut"] * ("date" in table.columns)).with_columns(pl.col("expected", "naive").round(1), held)

@@ -7,13 +7,14 @@ import polars as pl
 
 from ..arrays import Numbers
 from ..core.model import Model
+from ..data import Data
 from ..forecasting.scenario import Scenario
-from . import records
+from . import planning, records
 from .answers import Answers
 from .backtest import Backtest, backtest
 from .display import as_html
 from .factors import factors
-from .forecast import Forecast
+from .forecast import Asked, Forecast
 from .prediction import predict, unit_models
 from .summary import cautions, findings, grids, headline, summarize
 
@@ -51,33 +52,45 @@ class Fit(Answers):
         horizon: float,
         level: float = 0.9,
         *,
+        plan: str | None = None,
         pm_times: Numbers = (),
         pm_every: float | None = None,
+        pm_from: str = "now",
         usage: Numbers | str = 1.0,
         replace: bool = False,
+        replace_at: float | None = None,
+        keep_silent: bool = False,
         shipments: Numbers | Mapping[float, int] = (),
         warranty: float | None = None,
         cost: float | None = None,
         pm_cost: float = 0.0,
+        data: Data | None = None,
+        cuts: int | None = None,
         uncertainty: str = "auto",
         refits: int = 1000,
         seed: int = 0,
     ) -> Forecast:
         """The number of failures to come, given each unit's age and history, and the errors of the estimates.
 
-        Every unit, and every part that has not failed, is taken to be in service where its record ends.
+        It is for those that are `in_service` at the end of the data. Its `assumptions` say what it takes to happen.
 
         Args:
             horizon: The coming period.
             level: The chance that the range holds the count.
+            plan: "as-before" for PMs and replacements to go on as the record has them. By default there are none.
             pm_times: The times of PMs, from now.
-            pm_every: In place of those, the time to the first PM and between PMs.
+            pm_every: In place of those, the time between PMs.
+            pm_from: Whether `pm_every` counts from "now", or from each unit's "last" PM.
             usage: The age that a unit gains in one unit of the horizon: a number, a column, or one for each unit.
-            replace: Whether a failed part is replaced by a new one, which can fail too.
+            replace: Whether a failed part, or unit, is replaced by a new one, which can fail too.
+            replace_at: The age at which a working one is replaced. For parts it implies `replace`.
+            keep_silent: Whether units that have been silent for implausibly long are taken to be in service.
             shipments: New units: so many at the start of each unit of time, a list of such counts, or counts by time.
-            warranty: The age past which failures are not counted.
+            warranty: The age past which failures are not counted; by default the data's own.
             cost: Of one failure.
-            pm_cost: Of one PM.
+            pm_cost: Of one PM or planned replacement.
+            data: Newer data to forecast from, with this fit's estimates. `since` then checks the fit against them.
+            cuts: Try the forecast at so many earlier dates, and widen or correct it by its errors there.
             uncertainty: "refits" of simulated data; the estimates' "normal" law; "none"; or "auto" for refits unless
                 there are many failures.
             refits: How many.
@@ -86,25 +99,48 @@ class Fit(Answers):
         Returns:
             The forecast.
         """
-        scenario = Scenario(horizon, pm_times, pm_every, usage, replace, shipments, warranty, cost, pm_cost)
-        return Forecast._of(self, scenario, level, uncertainty, refits, seed)
+        scenario = Scenario(
+            horizon=horizon,
+            plan=plan,
+            pm_times=pm_times,
+            pm_every=pm_every,
+            pm_from=pm_from,
+            usage=usage,
+            replace=replace,
+            replace_at=replace_at,
+            keep_silent=keep_silent,
+            shipments=shipments,
+            warranty=warranty,
+            cost=cost,
+            pm_cost=pm_cost,
+        )
+        return planning.forecast(self, scenario, Asked(level, uncertainty, refits, seed), data, cuts)
 
     def backtest(
-        self, horizon: float, level: float = 0.9, *, uncertainty: str = "auto", refits: int = 1000, seed: int = 0
+        self,
+        horizon: float,
+        level: float = 0.9,
+        *,
+        cuts: int | None = None,
+        uncertainty: str = "auto",
+        refits: int = 1000,
+        seed: int = 0,
     ) -> Backtest:
-        """Cut the last `horizon` off every record, fit again, forecast it, and see what happened.
+        """Cut the record short, fit again, forecast the `horizon` that followed, and see what happened.
 
         Args:
-            horizon: The period to cut off.
+            horizon: The period to forecast.
             level: As for `forecast`.
+            cuts: So many earlier dates, with nothing from after each: maintenance goes on as before it. By default
+                only the last period is cut off, and it is forecast with the maintenance that was in fact done.
             uncertainty: As for `forecast`.
             refits: As for `forecast`.
             seed: As for `forecast`.
 
         Returns:
-            That `forecast`, and the `actual` count.
+            A `table` of the cuts; and the latest one's `forecast` and `actual` count.
         """
-        return backtest(self, horizon, level, uncertainty, refits, seed)
+        return backtest(self, horizon, Asked(level, uncertainty, refits, seed), cuts)
 
     def factors(self, level: float = 0.95) -> pl.DataFrame:
         """The bad actors of a `Frailty` fit: each unit's own factor on the average rate, shrunk towards the fleet.

@@ -9,7 +9,7 @@ from ..errors import printable
 from .models import PLUGGED_IN
 from .options import By, Files, Level, Output, Report, Seed, command_line, gathered
 from .reading import Reading
-from .records import fits_json
+from .records import fits_json, grounds_of
 from .running import Running
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ def _record(found: "Analysis", level: float) -> dict:
     if found._verdicts.entries:
         record["best"] = {"model": found.best._description.name} | json.loads(fits_json(found.best, level))[0]
     if found.forecast is not None:
-        record["forecast"] = found.forecast.to_frame().to_dicts()[0]
+        record["forecast"] = found.forecast.to_frame().to_dicts()[0] | grounds_of(found.forecast)
     return record | {"candidates": found.table.to_dicts()}
 
 
@@ -30,6 +30,7 @@ def analyze(
     files: Files,
     by: By = None,
     horizon: Annotated[float | None, typer.Option(help="Forecast the failures in this coming period.")] = None,
+    cuts: Annotated[int, typer.Option(help="Try that forecast at so many earlier dates; 0 for none.")] = 8,
     planned_cost: Annotated[
         float | None, typer.Option(help="The cost of one PM, overhaul or planned replacement.")
     ] = None,
@@ -49,7 +50,13 @@ def analyze(
 
     output.check(report, sources=reading.paths(files))
     data = reading.read(files, reading.shows_a_log(files), [by], cautions=False)
-    asked: dict = {"by": by, "horizon": horizon, "planned_cost": planned_cost, "failure_cost": failure_cost}
+    asked: dict = {
+        "by": by,
+        "horizon": horizon,
+        "cuts": cuts,
+        "planned_cost": planned_cost,
+        "failure_cost": failure_cost,
+    }
     with running.options("fitting candidates") as options:
         found = jaxrel.analyze(data, extra=list(PLUGGED_IN.values()), level=level, seed=seed, **asked, **options)
         found._asked = found._asked._replace(source=reading.as_flags(files))

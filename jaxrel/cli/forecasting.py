@@ -1,32 +1,39 @@
 """`jaxrel forecast`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..errors import InputError
+from ..errors import InputError, check_count
 from .models import Structure, is_model
 from .options import By, Output, Report, Seed, command_line, flag, gathered, numbers, pair
 from .reading import Reading
+from .records import grounds_of
 from .running import Running
 from .terminal import say
 
 if TYPE_CHECKING:
     from ..analysis.forecast import Forecast
     from ..analysis.result import Fit
+    from ..data import Data
 
 
 @dataclass
 class Planning:
+    plan: str | None = flag("as-before: PMs and replacements go on as the record has them.")
     pm_times: str | None = flag("Planned PMs, as times from now.", metavar="T,...")
     pm_every: float | None = flag("In place of those, the time between PMs.")
+    pm_from: str | None = flag(
+        "Whether --pm-every counts from now (the default), or from each unit's last PM.", metavar="now|last"
+    )
     usage: str | None = flag("The age that a unit gains in one unit of the horizon: a number or a column.")
     replace: bool = flag("Failed parts are replaced by new ones, which can fail too.", False)
+    replace_at: float | None = flag("The age at which a working part, or unit, is replaced.")
+    keep_silent: bool = flag("Take units that have long been silent to be in service.", False)
     shipments: str | None = flag("New units: so many in each unit of time, a list, or TIME:COUNT,...")
-    warranty: float | None = flag("The age past which failures are not counted.")
     failure_cost: float | None = flag("The cost of one failure.")
-    planned_cost: float | None = flag("The cost of one PM.")
+    planned_cost: float | None = flag("The cost of one PM or planned replacement.")
 
     def keywords(self) -> dict:
         return dict(
@@ -38,8 +45,10 @@ def _keyword(name: str, value: object) -> tuple[str, object]:
     name = {"failure_cost": "cost", "planned_cost": "pm_cost"}.get(name := name.replace("-", "_"), name)
     if not isinstance(value, str):
         return name, value
-    if name == "replace":
+    if name in ("replace", "keep_silent"):
         return name, value.lower() in ("1", "yes", "true")
+    if name in ("plan", "pm_from"):
+        return name, None if value == "none" else value
     if name == "shipments" and ":" in value:
         return name, dict(
             numbers(name, each.replace(":", ",", 1)) if ":" in each else (None, None) for each in value.split(",")
@@ -52,21 +61,34 @@ def _keyword(name: str, value: object) -> tuple[str, object]:
         return name, value
 
 
+def _read(files: list[str], events: bool, reading: Reading, used: list[str | None]) -> "Data":
+    """`--warranty` may be a cover that is only thought of. It bears on the fit only if claims really stop there."""
+    from ..data import Lifetimes
+    from ..data.cover import claims_stop_at, within_warranty
+
+    data, age = replace(reading, warranty=None).read(files, events, used, cautions=False), reading.warranty
+    if age and isinstance(data, Lifetimes) and data.labels.reach is not None and claims_stop_at(data, age):
+        say(f"Claims stop at age {age:g}, so the fit takes no part to be at risk past it.")
+        return within_warranty(data, age)
+    return data
+
+
 def _fit_of(
     source: list[str], by: str | None, covariates: str | None, structure: Structure, reading: Reading, options: dict
 ) -> "Fit":
     import jaxrel
 
     if len(source) == 1 and not is_model(source[0]):
-        for name in (
-            n for n, v in (vars(structure) | vars(reading) | {"by": by, "covariates": covariates}).items() if v
-        ):
+        given = vars(structure) | vars(replace(reading, warranty=None)) | {"by": by, "covariates": covariates}
+        for name in (name for name, value in given.items() if value):
             raise InputError(f"--{name.replace('_', '-')} does not apply to a saved fit")
         return jaxrel.load(source[0])
     if len(source) == 1:
         raise InputError("give a saved fit, or a model and a file")
+    if source[0].endswith(".jaxrel"):
+        raise InputError("give a saved fit's newer files with --data")
     model, columns = structure.build(source[0]), [name.strip() for name in covariates.split(",")] if covariates else []
-    data = reading.read(source[1:], model.reads is jaxrel.Events, [by, structure.shared, *columns], cautions=False)
+    data = _read(source[1:], model.reads is jaxrel.Events, reading, [by, structure.shared, *columns])
     return jaxrel.fit(model, data, by=by, covariates=columns, **options)
 
 
@@ -102,6 +124,13 @@ def forecast(
     backtest: Annotated[
         bool, typer.Option("--backtest", help="Also forecast the last horizon from the data before it.")
     ] = False,
+    cuts: Annotated[
+        int | None, typer.Option(help="Try the forecast at so many earlier dates, and correct it by its errors there.")
+    ] = None,
+    data: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FILE", help="A newer file for a saved fit to forecast from. Repeatable, as for a log."),
+    ] = None,
     uncertainty: Annotated[str, typer.Option(help="auto, refits, normal or none.")] = "auto",
     refits: Annotated[int, typer.Option(help="How many data sets to simulate and fit.")] = 1000,
     by: By = None,
@@ -116,20 +145,29 @@ def forecast(
     running: Running,
 ) -> None:
     """How many will fail, which units, and how many spares to hold. --out writes the units, or the periods if asked."""
-    from ..analysis.summary import as_text
+    from ..data import Events
+    from ..report.answers import TRIED, forecast_page
     from ..report.page import Finding
 
-    output.check(report, sources=reading.paths(source))
+    output.check(report, sources=reading.paths([*source, *(data or ())]))
+    if periods is not None:
+        check_count("periods", periods)
+    if data and len(source) > 1:
+        raise InputError("--data is for a saved fit; a model is fitted to the files that follow its name")
     how: dict = {"uncertainty": uncertainty, "refits": refits, "seed": seed}
     with running.options("fitting") as options:
-        fit = _fit_of(source, by, covariates, structure, reading, options | {"seed": seed})
-        ahead, extras = fit.forecast(horizon, level, **planning.keywords(), **how), []
+        fit = _fit_of(source, by, covariates, structure, Reading() if data else reading, options | {"seed": seed})
+        used = [fit.by, *fit._description.columns]
+        newer = _read(data, isinstance(fit.data, Events), reading, used) if data else None
+        plan = planning.keywords() | {"warranty": reading.warranty}
+        ahead, extras = fit.forecast(horizon, level, data=newer, cuts=cuts or None, **plan, **how), []
         past = fit.backtest(horizon, level, **how) if backtest else None
     tables = {"forecasts": ahead.to_frame(service), "units": ahead.units}
     tables |= ({"periods": ahead.by_period(periods)} if periods else {}) | (
         {"modes": ahead.by_mode()} if ahead.modes else {}
     )
     record: dict = {"horizon": horizon, "level": level, "service": service, "notes": ahead._cautions()}
+    record |= grounds_of(ahead)
     if versus:
         record["versus"], text = _versus(ahead, versus)
         extras.append(Finding("What would the other plan change?", "", text))
@@ -138,22 +176,13 @@ def forecast(
             "actual": past.actual,
             "notes": past.forecast.notes,
         }
-        extras.append(
-            Finding(
-                "Would it have been right before?",
-                "",
-                " ".join([past.summary(), *past.forecast._groups[0].draws.notes]),
-            )
-        )
+        extras.append(Finding(TRIED, "", " ".join([past.summary(), *past.forecast._groups[0].draws.notes])))
     if report is not None:
-        from ..report.answers import forecast_page
-
         forecast_page(ahead, service, periods, extras, past).write(report, command_line())
-    said = "\n".join([*ahead._sentences(service), *(each.text for each in extras)])
     output.emit(
         lambda: tables["periods" if periods else "units"],
         lambda: record | {name: table.to_dicts() for name, table in tables.items()},
-        lambda: "\n\n".join([said, *map(as_text, ahead._grids(service, periods))]),
+        lambda: ahead._text(service, periods, [each.text for each in extras]),
     )
     for note in ahead._cautions():
         say(f"Note: {note}")

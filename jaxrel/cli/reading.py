@@ -59,6 +59,7 @@ class Reading:
     drop_duplicates: bool = flag("Drop rows that repeat another in every column.", False)
     layout: str | None = flag("nevada (a warranty chart) or inspections, for a table of counts.")
     exact_months: bool = flag("In a warranty chart, a return k months after shipment is at age k exactly.", False)
+    warranty: float | None = flag("The age at which cover ends: failures past it are not counted.")
     time_unit: str | None = flag("seconds, minutes, hours, days, weeks, months or years: the unit of ages.")
     resolution: float | None = flag("The clock's tick, such as 1 for dates without clock times.")
     date_order: str | None = flag("dmy, mdy or ymd, for dates such as 03/04/2021.")

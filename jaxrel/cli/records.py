@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     import numpy as np
     import polars as pl
 
+    from ..analysis.forecast import Forecast, Record
     from ..analysis.result import Fit
 
 
@@ -55,3 +56,17 @@ def fit_json(fit: "Fit", level: float, method: str) -> str:
     if not fits.isascii():
         fits = re.sub(r"[^\0-~]+", lambda found: json.dumps(found[0])[1:-1], fits)
     return f'{json.dumps(head)[:-1]}, "fits": {fits}}}'
+
+
+def grounds_of(ahead: "Forecast") -> dict:
+    """What a forecast assumes, and how it compares with the past."""
+
+    def outcome(past: "Record | None") -> dict | None:
+        return None if past is None else {"horizon": past.forecast.horizon} | past.table.drop("naive").to_dicts()[0]
+
+    record: dict = {"assumptions": ahead.assumptions, "recent": ahead.recent}
+    if ahead.backtest is not None:
+        record["cuts"] = {"horizon": ahead.backtest.forecast.horizon, "table": ahead.backtest.table.to_dicts()}
+    if ahead._newer is not None:
+        record["since"] = ahead.fit._shaped([outcome(each) for each in ahead._since])
+    return record

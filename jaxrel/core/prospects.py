@@ -25,12 +25,26 @@ class Own(NamedTuple):
     factors: Factors | None = None  # in the row that opens each unit or batch
 
 
+class Routine(NamedTuple):
+    """Acts whose times follow from what happens. The first of each pair is of PMs, the second of planned replacements."""
+
+    intervals: Float[Array, "2 quantiles"]  # equally likely and in order; infinite for never
+    lapse: Float[Array, "2"]  # an act that is not done by then has been given up
+    since: Float[Array, "2"]  # the time since the last PM, and since the unit was new
+    renewing: Scalar  # the chance that a failed unit is replaced
+
+
 class Schedule(NamedTuple):
     """What lies ahead of one repairable unit, in its own running time from now."""
 
     edges: Times  # by which failures are counted; the last is the latest
     stops: Float[Array, "stops"]  # planned acts, in order; infinite where there is none
     acts: Int[Array, "stops"]
+    routine: Routine | None = None
+
+    def rescaled(self, factor: Scalar) -> "Schedule":
+        routine = self.routine and Routine(*(each * factor for each in self.routine[:3]), self.routine.renewing)  # type: ignore[call-arg]
+        return Schedule(self.edges * factor, self.stops * factor, self.acts, routine)
 
 
 class Prospects(Modal):
@@ -91,5 +105,6 @@ class Prospects(Modal):
         self, keys: Array, rows: Rows, layout: Layout, schedule: Schedule, log_factor: Scalar | None
     ) -> tuple[Float[Array, "paths kinds times"], Float[Array, "paths kinds times"]]:
         """Returns one unit's failures on a path for each of the `keys`, and the hazard spent on it. The unit has these
-        `rows` in this `layout`, this `schedule` ahead, and this `log_factor` on its rate."""
+        `rows` in this `layout`, this `schedule` ahead, and this `log_factor` on its rate. If the schedule has a
+        routine, two more kinds count its PMs and its planned replacements."""
         raise NotImplementedError

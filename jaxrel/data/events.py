@@ -17,6 +17,7 @@ from .kinds import END, EVENT_WORDS, FAILURE, PAD, REPLACE, START
 from .kinds import PM as PM  # for models written against the first release
 from .lifetimes import Lifetimes
 from .renewals import first_failures
+from .service import Silence, silence
 from .table import (
     NO_LABELS,
     Column,
@@ -207,6 +208,22 @@ class Events(eqx.Module):
         """The number of events."""
         return len(self.gap)
 
+    @property
+    def in_service(self) -> Bool[np.ndarray, "units"]:
+        """Which units are there at the end of the log's calendar. Without dates, all are.
+
+        A unit is not if it was retired, if its record ended early, or if it has no end and has long been silent.
+        """
+        present = np.ones(self.size, bool) if self.labels.retired is None else ~self.labels.retired
+        unended = self.unit_sums(np.asarray(self.kind) == END) == 0
+        return present & ~(unended & self._silence().implausible) if unended.any() else present
+
+    def _silence(self) -> Silence:
+        reach, retired = self.labels.reach, self.labels.retired
+        if reach is None or retired is None:
+            return Silence(self.unit_ends(), np.zeros(self.size, bool))
+        return silence(self.unit_of_rows(), self.ages(), np.asarray(self.kind), reach, retired)
+
     def unit_ends(self) -> Float[np.ndarray, "units"]:
         """Returns the age at which each unit's record ends."""
         return self.unit_sums(np.asarray(self.gap, float))
@@ -299,7 +316,7 @@ class Events(eqx.Module):
         Returns:
             The lives.
         """
-        labels = evolve(self.labels, units=self.units)
+        labels = evolve(self.labels, units=self.units, retired=~self.in_service)
         gap, kind, cause = jax.tree.map(np.asarray, (self.gap, self.kind, self.cause))
         return first_failures(gap, kind, self.unit_of_rows(), cause, labels, self.resolution)
 

@@ -122,5 +122,12 @@ def mode_by_mode(parts: Lifetimes, by: str | None) -> Lifetimes:
         failed=own,
         cause=None,
         upper=None if copies.upper is None else np.where(own, copies.upper, copies.time),
-        labels=evolve(copies.labels, columns=columns, causes=(), cautions=tuple(cautions), copies=len(modes)),
+        labels=evolve(
+            copies.labels,
+            columns=columns,
+            causes=(),
+            cautions=tuple(cautions),
+            copies=len(modes),
+            retired=~copies.in_service & ~own,  # a part that another mode ended is gone
+        ),
     )

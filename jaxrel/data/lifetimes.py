@@ -236,6 +236,14 @@ class Lifetimes(eqx.Module):
         """The same as `size`."""
         return self.size
 
+    @property
+    def in_service(self) -> Bool[np.ndarray, "rows"]:
+        """Which rows' parts are there at the end of the record: they have not failed, and were not taken out."""
+        retired, reach = self.labels.retired, self.labels.reach
+        if retired is None:  # fits saved before `retired` was kept have only their `reach` to tell
+            retired = np.zeros(self.size, bool) if reach is None else self.time < reach * (1 - 1e-9)
+        return ~np.asarray(self.failed) & ~retired
+
     def unit_ends(self) -> Float[np.ndarray, "rows"]:
         """Returns the last age at which each row's parts were seen."""
         return np.asarray(self.time if self.upper is None else self.upper)

@@ -253,11 +253,16 @@ def traced_stack(data: Events | Lifetimes, layout: Layout, weights: EitherArray 
     return _blocks(data, edges[:-1], edges[1:], layout, weights)
 
 
-def unit_blocks(data: Events, extents: Extents | None) -> tuple[EventRows, Layout]:
-    """A block for each unit, on the host. Sizes are rounded up, so that other logs share what is compiled for them."""
+def unit_layout(data: Events, extents: Extents | None) -> Layout:
+    """Sizes are rounded up, so that other logs share what is compiled for them."""
     steps, width = (1, 1) if extents is None else (round_up(max(each.max(), 4)) for each in extents)
-    few = data.size < MANY_UNITS
-    layout = _facts(data, doubled(data.longest, 32 if few else 8), steps=steps, width=width, lone=False)
+    length = doubled(data.longest, 32 if data.size < MANY_UNITS else 8)
+    return _facts(data, length, steps=steps, width=width, lone=False)
+
+
+def unit_blocks(data: Events, extents: Extents | None, layout: Layout | None = None) -> tuple[EventRows, Layout]:
+    """A block for each unit, on the host: in this `layout`, or the least that holds them."""
+    few, layout = data.size < MANY_UNITS, layout or unit_layout(data, extents)
     units = np.minimum(np.arange(doubled(data.size, 4) if few else round_up(data.size)), data.size - 1)
     rows = _blocks(data, data.offsets[units], data.offsets[units + 1], layout)
     assert isinstance(rows, EventRows)

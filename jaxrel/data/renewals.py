@@ -1,7 +1,7 @@
 """The lives of parts, cut from the histories of the units that held them."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError
 from .kinds import FAILURE, PAD, REPLACE, START
@@ -20,7 +20,7 @@ def first_failures(
     resolution: float | None,
 ) -> Lifetimes:
     """See `Events.lifetimes`."""
-    assert labels.units is not None
+    assert labels.units is not None and labels.retired is not None
     rows = np.flatnonzero(kind != PAD)
     kind, unit = kind[rows], unit[rows]
     opens_unit = np.diff(unit, prepend=-1) != 0
@@ -37,6 +37,7 @@ def first_failures(
             "the log has no life that begins at a known renewal. Give install dates (install rows, or register=), or "
             "mark the renewals as replace."
         )
+    standing = _standing(labels, unit[opens], age[edges[1:] - 1], kind[edges[1:] - 1] == REPLACE, known, failed)
     last, failed, entry = last[known], failed[known], entry[known]
     reading = (
         f"{labels.reading} From this event log, {len(last):,} lives run from a known renewal to the first failure: "
@@ -54,7 +55,35 @@ def first_failures(
     if cause is not None:
         cause = np.where(failed, cause[rows[last]], -1)
         columns[labels.cause_column or "cause"] = Column(cause, np.array(labels.causes or range(127)))
-    own = evolve(own, units=None, undated=None, used=None)
+    own = evolve(own, units=None, undated=None, used=None, **standing)
     own = evolve(own, columns=columns, reading=reading.strip(), cautions=tuple(cautions))
     late = entry if entry.any() else None
     return Lifetimes.on_a_clock(age[last], failed, entry=late, cause=cause, labels=own, resolution=resolution)
+
+
+def _standing(
+    labels: Labels,
+    unit: Index,
+    length: Float[np.ndarray, "spells"],
+    replaced: Bool[np.ndarray, "spells"],
+    known: Bool[np.ndarray, "spells"],
+    failed: Bool[np.ndarray, "spells"],
+) -> dict[str, np.ndarray | None]:
+    """Where the `known` lives stand today, as fields of `Labels`. A spell runs from one renewal to the next."""
+    assert labels.retired is not None
+    firsts = np.flatnonzero(np.diff(unit, prepend=-1))
+    born = running_sums(length, np.append(firsts, len(unit))) - length
+    reach = None if labels.reach is None else labels.reach[unit] - born
+    # A part that was fitted in a unit's last row, or at its very end, is in service but has no life to show.
+    final = np.diff(unit, append=-1) != 0
+    new = final & ~labels.retired[unit] & (replaced | (~known & (length == 0) & (np.diff(unit, prepend=-1) == 0)))
+    holder = np.maximum(np.cumsum(known)[new] - 1, 0)  # the life before it, whose columns it shares
+    unlisted = np.zeros((known.sum(), 2))
+    np.add.at(unlisted[:, 0], holder, 1)
+    unlisted[holder, 1] = 0.0 if reach is None else np.maximum(reach - length, 0)[new]
+    return {
+        "reach": None if reach is None else reach[known],
+        "retired": (~failed & (replaced | labels.retired[unit]))[known],
+        "replaced": replaced[known],
+        "unlisted": unlisted if new.any() else None,
+    }

@@ -52,6 +52,9 @@ class Column(NamedTuple):
         return cls(full, distinct)
 
 
+_PER_UNIT = ("used", "reach", "retired", "replaced", "unlisted")
+
+
 @dataclass(frozen=True, eq=False)
 class Labels:
     """The text that goes with a table. It is compared by identity, so JAX never hashes a million names."""
@@ -68,8 +71,13 @@ class Labels:
     cause_column: str | None = None
     copies: int = 1  # in a fit by mode, each part stands once in each mode's group
     costs: Float[np.ndarray, "rows"] | None = None  # of each event
-    reach: Float[np.ndarray, "rows"] | None = None  # the age that dated parts would have at the end of the record
+    reach: Float[np.ndarray, "units"] | None = None  # the age that each would have today, if there is a calendar
     measure: str | None = None  # the unit that the header of the ages names
+    today: float | None = None  # the end of a calendar of dates, in microseconds since 1970
+    retired: Bool[np.ndarray, "units"] | None = None  # on record as having left service, other than by failing
+    replaced: Bool[np.ndarray, "units"] | None = None  # for lives, whether a new part took each one's place
+    unlisted: Float[np.ndarray, "units 2"] | None = None  # parts too new to have a row: their number and age today
+    warranty: float | None = None  # the age past which failures were not recorded
 
     @property
     def age_unit(self) -> str | None:
@@ -82,8 +90,7 @@ class Labels:
             columns={name: column._replace(codes=column.codes[units]) for name, column in self.columns.items()},
             lines=None if self.lines is None else self.lines[rows],
             costs=None if self.costs is None else self.costs[rows],
-            reach=None if self.reach is None else self.reach[rows],
-            used=None if self.used is None else self.used[units],
+            **{name: each[units] for name in _PER_UNIT if (each := getattr(self, name)) is not None},
         )
 
     def using(self, *names: str | None) -> "Labels":

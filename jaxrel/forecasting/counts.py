@@ -5,19 +5,24 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..errors import check_limit
+from ..special import normal_quantile
+
 ENDLESS = 1e15  # a Poisson count is a binomial one with so many trials
 WAVES = 66  # a wider window holds a law so smooth that the rest of its transform is below rounding
 MOST = 1e7  # a draw of the parameters that expects more is far out in the tail, and is put here
+LARGE = 1e6  # from which each draw's law is taken as normal
+NORMAL_POINTS = 128
 
 
 class CountLaw(NamedTuple):
-    least: int
+    counts: Float[np.ndarray, "counts"]  # in order
     chances: Float[np.ndarray, "counts"]
 
     @classmethod
     def of_samples(cls, counts: Float[np.ndarray, "futures"]) -> "CountLaw":
-        counts = np.round(counts).astype(int)
-        return cls(int(counts.min()), np.bincount(counts - counts.min()) / len(counts))
+        distinct, times = np.unique(np.round(counts), return_counts=True)
+        return cls(distinct, times / times.sum())
 
     @classmethod
     def of_binomials(
@@ -27,7 +32,11 @@ class CountLaw(NamedTuple):
         on a window around its mean."""
         trials, chances = trials[trials > 0], np.clip(chances[:, trials > 0], 0, 1)
         mean = chances @ trials
-        chances = chances * np.minimum(1, max(MOST, 10 * np.median(mean)) / np.maximum(mean, 1))[:, None]
+        if (usual := float(np.median(mean))) > LARGE:
+            check_limit("failures in a forecast", usual, "Shorten the horizon, or ship fewer.")
+            points = [normal_quantile((n + 0.5) / NORMAL_POINTS) for n in range(NORMAL_POINTS)]
+            return cls.of_samples(np.maximum(mean + np.outer(points, np.sqrt((chances * (1 - chances)) @ trials)), 0))
+        chances = chances * np.minimum(1, MOST / np.maximum(mean, 1))[:, None]
         mean, spread = chances @ trials, np.sqrt((chances * (1 - chances)) @ trials)
         sizes = 2 ** np.ceil(np.log2(14 * spread + 14)).astype(int)
         firsts = np.maximum(np.round(mean).astype(int) - sizes // 2, 0)
@@ -42,14 +51,15 @@ class CountLaw(NamedTuple):
                 found = np.fft.irfft(np.exp(modulus - 1j * phase), size)
                 places = (firsts[draws, None] - firsts.min() + np.arange(size)).ravel()
                 total += np.bincount(places, found.ravel(), len(total))
-        return cls(int(firsts.min()), np.maximum(total, 0) / len(mean))
+        possible = np.flatnonzero(total > 0)
+        return cls(1.0 * (firsts.min() + possible), total[possible] / len(mean))
 
     def quantile(self, share: float) -> int:
         """The least count that is enough with this chance."""
-        return self.least + min(int(np.searchsorted(np.cumsum(self.chances), share - 1e-12)), len(self.chances) - 1)
+        return int(self.counts[min(np.searchsorted(np.cumsum(self.chances), share - 1e-12), len(self.chances) - 1)])
 
     def range(self, level: float) -> tuple[int, int]:
         return self.quantile((1 - level) / 2 + 2e-12), self.quantile((1 + level) / 2)
 
     def at_most(self, count: float) -> float:
-        return min(float(self.chances[: max(int(count) - self.least + 1, 0)].sum()), 1.0)
+        return min(float(self.chances[self.counts <= count].sum()), 1.0)

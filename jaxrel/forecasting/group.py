@@ -1,6 +1,8 @@
 """One group's forecast under one scenario."""
 
+import dataclasses
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -8,11 +10,10 @@ import numpy as np
 import polars as pl
 
 from ..data import Events
-from ..data.table import value_names
-from ..inference.fitted import Fitted
+from ..errors import check_limit
+from .basis import Basis
 from .counts import CountLaw
-from .draws import Draws
-from .outcomes import Expected
+from .outcomes import Expected, Outcomes
 from .parts import Parts
 from .scenario import Scenario, Service
 from .units import Units
@@ -37,44 +38,86 @@ class Difference(NamedTuple):
 
 
 class GroupForecast:
-    def __init__(
-        self, fitted: Fitted, draws: Draws, scenario: Scenario, seed: int, service: Service | None = None
-    ) -> None:
-        self.fitted, self.draws, self.scenario, self.seed = fitted, draws, scenario, seed
-        self.service, self.known = service or scenario.service(fitted.data), len(draws.values) > 0
-        settings = (fitted, self.service, seed)
-        self.engine = Units(*settings) if isinstance(fitted.data, Events) else Parts(*settings, scenario.replace)
+    def __init__(self, basis: Basis, scenario: Scenario, service: Service | None = None) -> None:
+        self.basis, self.fitted, self.draws, self.scenario = basis, basis.fitted, basis.draws, scenario
+        self.service, self.known = (
+            service or scenario.service(basis.fleet, basis.pms_matter),
+            len(basis.draws.values) > 0,
+        )
+        engine = Units if isinstance(self.fitted.data, Events) else Parts
+        self.engine: Units | Parts = engine(self.fitted, self.service, basis.seed, basis.effort)
         self.end = np.array([float(scenario.horizon)])
 
+    def with_silent(self, keep: bool) -> "GroupForecast":
+        if keep == self.scenario.keep_silent:
+            return self
+        return GroupForecast(self.basis, dataclasses.replace(self.scenario, keep_silent=keep))
+
+    @property
+    def in_service(self) -> float:
+        """Today, before any shipment."""
+        return float(self.service.counts[: self.basis.fleet.today.size].sum())
+
     @functools.cached_property
-    @jax.enable_x64(True)
-    def law(self) -> CountLaw:
-        return self.engine.outcomes(self.draws.values, self.end).law(0, 0)
+    def _factors(self) -> np.ndarray | None:
+        found = self.basis.factors(self.service, self.end) if self.known else None
+        return None if found is None else found[0][:, 0]
+
+    @property
+    def factor(self) -> float:
+        """The forecast over the model's own."""
+        return 1.0 if self._factors is None else float(self._factors.mean())
 
     @functools.cached_property
     @jax.enable_x64(True)
-    def expected(self) -> Expected:
+    def _outcomes(self) -> Outcomes:
+        return self.engine.outcomes(self.draws.values, self.end)
+
+    @functools.cached_property
+    def law(self) -> CountLaw:
+        return self._outcomes.law(0, 0, factors=self._factors)
+
+    def uncorrected_law(self) -> CountLaw:
+        """Without what a back-test added."""
+        found = self.basis.factors(self.service, self.end, corrected=False)
+        return self._outcomes.law(0, 0, factors=None if found is None else found[0][:, 0])
+
+    @functools.cached_property
+    @jax.enable_x64(True)
+    def model_expected(self) -> Expected:
         if not self.known:
             return Expected(np.full((1, 1), np.nan), *np.full((2, len(self.service.counts)), np.nan))
-        return self.engine.expected(self.end)
+        found = self.engine.expected(self.end)
+        check_limit("failures in a forecast", found.total[0, 0], "Shorten the horizon, or ship fewer.")
+        return found
+
+    @property
+    def expected(self) -> float:
+        return self.model_expected.total[0, 0] * self.factor
 
     def count(self, level: float) -> np.ndarray:
         """Expected, lower, upper."""
-        return np.array([self.expected.total[0, 0], *(self.law.range(level) if self.known else [np.nan] * 2)])
+        return np.array([self.expected, *(self.law.range(level) if self.known else [np.nan] * 2)])
+
+    @property
+    def planned(self) -> tuple[float, float]:
+        """The PMs and the planned replacements to come."""
+        pms, replacements = self.model_expected.planned
+        return pms + np.sum(self.service.stops < self.service.running(self.end)), replacements
 
     def priced(self, failures: np.ndarray) -> np.ndarray:
-        pms = np.sum(self.service.stops < self.service.running(self.end))
-        return failures * (np.nan if self.scenario.cost is None else self.scenario.cost) + pms * self.scenario.pm_cost
+        cost = np.nan if self.scenario.cost is None else self.scenario.cost
+        return failures * cost + sum(self.planned) * self.scenario.pm_cost
 
     def units(self) -> pl.DataFrame:
-        service, (_, each, chance) = self.service, self.expected
-        columns = {"age": service.data.unit_ends(), "chance": chance, "expected": each * service.counts}
-        if isinstance(service.data, Events):
-            return pl.DataFrame({"unit": service.names.tolist()} | columns).sort(
-                "expected", descending=True, maintain_order=True
-            )
-        table = pl.DataFrame({"unit": _part_names(self.fitted, service), "parts": service.counts} | columns)
-        return table.filter(service.counts > 0).sort("chance", descending=True, maintain_order=True)
+        service, (_, each, chance, _) = self.service, self.model_expected
+        chance = chance if self.factor == 1 else 1 - (1 - chance) ** self.factor
+        table = pl.DataFrame({"unit": pl.Series(service.names.tolist(), dtype=pl.String), "parts": service.counts})
+        table = table.with_columns(
+            age=service.data.unit_ends(), chance=chance, expected=each * service.counts * self.factor
+        )
+        table, log = table.filter(service.counts > 0), isinstance(service.data, Events)
+        return table.drop(["parts"] * log).sort("expected" if log else "chance", descending=True, maintain_order=True)
 
     @jax.enable_x64(True)
     def table(self, times: np.ndarray, level: float, kinds: tuple[str, ...]) -> pl.DataFrame:
@@ -82,14 +125,15 @@ class GroupForecast:
         shape = (len(kinds) or 1, len(times))
         found = np.full((6, *shape), np.nan)
         if self.known:
+            expected = self.engine.expected(times, bool(kinds)).total[bool(kinds) :][: shape[0]]
             outcomes = self.engine.outcomes(self.draws.values, times, bool(kinds))
-            found[3] = self.engine.expected(times, bool(kinds)).total[bool(kinds) :][: shape[0]]
+            factors = self.basis.factors(self.service, times)
+            found[3] = expected if factors is None else expected * factors[0].mean(axis=0)
             found[0] = np.diff(found[3], prepend=0.0)
-            for series, time in np.ndindex(shape):
-                for column, single in ((1, True), (4, False)):
-                    found[column : column + 2, series, time] = outcomes.law(series + bool(kinds), time, single).range(
-                        level
-                    )
+            for (series, time), (column, single) in itertools.product(np.ndindex(shape), ((1, True), (4, False))):
+                own = None if factors is None else factors[single][:, time]
+                law = outcomes.law(series + bool(kinds), time, single, own)
+                found[column : column + 2, series, time] = law.range(level)
         heads: dict = {"mode": np.repeat(kinds, len(times))} if kinds else {}
         heads |= {"start": np.tile(np.append(0, times[:-1]), shape[0]), "end": np.tile(times, shape[0])}
         names = [f"{kind}{name}" for kind in ("", "cumulative_") for name in ("expected", "lower", "upper")]
@@ -103,21 +147,12 @@ class GroupForecast:
             each.engine.outcomes(self.draws.values, each.end, simulated=True).cumulative[:, 0, 0]
             for each in (self, other)
         ]
+        size = min(map(len, futures))
         own, its = (
-            np.append(each.expected.total[0, 0], found[: min(map(len, futures))])
+            np.append(each.expected, found[:size] * (1 if each._factors is None else np.resize(each._factors, size)))
             for each, found in zip((self, other), futures, strict=True)
         )
         change, cost, tails = its - own, other.priced(its) - self.priced(own), [(1 - level) / 2, (1 + level) / 2]
         lower, upper = CountLaw.of_samples(change[1:]).range(level)
         costs = np.append(cost[0], np.quantile(cost[1:], tails, method="inverted_cdf"))
         return Difference._make([*np.array([change[0], lower, upper, np.mean(change[1:] < 0)]), costs])
-
-
-def _part_names(fitted: Fitted, service: Service) -> list[str]:
-    """By the column of units if there is one, and otherwise by the place in the file."""
-    data = fitted.data
-    if (column := data.labels.columns.get("unit")) is not None and column.codes.min() >= 0:
-        own = value_names(column.values)[column.codes].tolist()
-    else:
-        own = [data.place(row) for row in range(data.size)]
-    return own + service.names[data.size :].tolist()

@@ -10,11 +10,16 @@ import numpy as np
 from jaxtyping import Float
 
 from ..data.packing import padded
+from ..errors import check_limit
 from ..fitting.batch import thread_pool
 from ..kernels.target import carried
 from .counts import CountLaw
+from .scenario import Service
 
 T = TypeVar("T")
+FEWEST_PAIRS = 128  # of a draw of the parameters and a factor
+STEPS = 1 << 25  # events on all the futures of a forecast, past which it takes fewer futures
+FAR = 100  # times the longest record
 
 
 class Outcomes(NamedTuple):
@@ -23,9 +28,21 @@ class Outcomes(NamedTuple):
     cumulative: Float[np.ndarray, "draws series times *classes"]
     trials: Float[np.ndarray, "classes"] | None = None
 
-    def law(self, series: int, time: int, single: bool = False) -> CountLaw:
+    def law(
+        self, series: int, time: int, single: bool = False, factors: Float[np.ndarray, "factors"] | None = None
+    ) -> CountLaw:
+        """Each draw's rate is multiplied by one of the `factors`."""
         found = self.cumulative[:, series, time] - (self.cumulative[:, series, time - 1] if single and time else 0)
-        return CountLaw.of_samples(found) if self.trials is None else CountLaw.of_binomials(self.trials, found)
+        if factors is None:
+            return CountLaw.of_samples(found) if self.trials is None else CountLaw.of_binomials(self.trials, found)
+        factors = np.resize(factors, max(len(found), FEWEST_PAIRS))
+        found = found[np.arange(len(factors)) % len(found)]
+        if self.trials is not None:
+            return CountLaw.of_binomials(self.trials, found * factors[:, None])
+        # Failures are thinned, or more are added, as is exact for a Poisson process.
+        generator = np.random.default_rng(0)
+        kept = generator.binomial(np.round(found).astype(int), np.minimum(factors, 1))
+        return CountLaw.of_samples(kept + generator.poisson(np.maximum(factors - 1, 0) * found.mean()))
 
 
 class Expected(NamedTuple):
@@ -34,6 +51,14 @@ class Expected(NamedTuple):
     total: Float[np.ndarray, "series times"]
     each: Float[np.ndarray, "units"]  # by the last time, for one unit or part
     chance: Float[np.ndarray, "units"]  # that it fails at all
+    planned: tuple[float, float] = (0.0, 0.0)  # the PMs and the replacements that a routine does, by the last time
+
+
+def check_work(each: float, total: float, service: Service) -> None:
+    """Refuse a simulation in which one unit has `each` failures, and the fleet `total` events, if it would not end."""
+    check_limit("failures of one unit in a simulated forecast", each, "Shorten the horizon.")
+    if service.running(np.array([service.horizon])).max() > FAR * service.data.unit_ends().max():
+        check_limit("events in a forecast far beyond the record", total, "Shorten the horizon.")
 
 
 def in_dozens(edges: Float[np.ndarray, "units times"]) -> Float[np.ndarray, "units more"]:

@@ -1,14 +1,16 @@
 """The coming failures of parts: sums of binomial counts; or, where replacements can fail too, seeded paths."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from ..arrays import Scalar
 from ..core.prospects import Own
 from ..data import Lifetimes
 from ..data.lifetimes import LifeRows
@@ -19,8 +21,9 @@ from ..fitting.problem import Problem
 from ..fitting.program import Program, program
 from ..fitting.scheduler import cores
 from ..inference.fitted import Fitted
-from ..models.paths import MOST_AHEAD, pick
-from .outcomes import Expected, Outcomes, in_dozens, on_threads, with_total
+from ..kernels.streams import stream_of, uniform_at
+from ..models.paths import MOST_AHEAD, pick, wait_for_act
+from .outcomes import STEPS, Expected, Outcomes, check_work, in_dozens, on_threads, with_total
 from .scenario import Service
 
 CLASSES = 64  # rows of like risk count as one binomial, with their mean chance
@@ -74,36 +77,78 @@ def _each_class(problem: Problem, by_kind: bool, shared: tuple, _: None, lane: t
     return jax.ops.segment_sum(counts * risks, classes, CLASSES)
 
 
-def _paths(problem: Problem, replace: bool, shared: tuple, _: None, lane: tuple) -> tuple[Array, Array, Array]:
-    """All failures by kind and time; those of replacements alone; and the latter by row, for the last time."""
-    (block, row_of, seed), (values, number) = shared, lane
+class Renewal(NamedTuple):
+    """`Upkeep`, for parts."""
+
+    intervals: Float[np.ndarray, "quantiles"]
+    lapse: Float[np.ndarray, ""]
+    renewing: Float[np.ndarray, ""]
+    refilling: Bool[np.ndarray, ""]
+
+
+class Future(NamedTuple):
+    seen: Float[Array, "kinds times"]
+    later: Float[Array, "kinds times"]  # those that have no formula: all but the first, unless parts are taken out
+    later_by_row: Float[Array, "rows"]  # by the last time
+    failing_by_row: Float[Array, "rows"]  # places with any failure
+    removed: Scalar
+
+
+class _Place(NamedTuple):
+    """One place for a part, as parts follow each other in it."""
+
+    number: Array  # of the part
+    age: Scalar
+    clock: Scalar
+    filled: Array
+    seen: Float[Array, "kinds times"]
+    removed: Scalar
+
+
+def _paths(problem: Problem, replace: bool, planned: bool, shared: tuple, _: None, lane: tuple) -> Future:
+    (block, row_of, renewal, seed), (values, number) = shared, lane
     own, ages, edges, nodes, chances = _own(problem, block, values)
     factors, lives = jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
     log_factor, kinds = _drawn(block, nodes, chances, factors), len(own.model.kinds()) or 1
     recorded = kinds - own.model.hides_failures
 
-    def part(index: Array, row: Array) -> tuple[Array, Array]:
+    def part(index: Array, row: Array) -> tuple[Array, Array, Array]:
         key, ahead = jax.random.fold_in(lives, index), jnp.where(row < 0, 0.0, edges[row])
+        stream, pace = stream_of(key), jnp.exp(-own.log_stretch[row])
 
-        def step(carry: tuple) -> tuple:
-            count, age, clock, _, seen = carry
-            life, kind = own.model.fate(jax.random.fold_in(key, count), age, log_factor[row])
-            clock += jnp.fmax(life - age, 0.0)
-            seen += (jnp.arange(kinds) == kind)[:, None] & (clock < ahead)[None]
-            return count + 1, 0 * age, clock, (clock < ahead[-1]) & (kind < recorded) & (count < MOST_AHEAD), seen
+        def step(at: _Place) -> _Place:
+            life, kind = own.model.fate(jax.random.fold_in(key, at.number), at.age, log_factor[row])
+            wait, luck = jnp.fmax(life - at.age, 0.0), uniform_at(stream, 2 * at.number + jnp.arange(2))
+            stay = pace * wait_for_act(*renewal[:2], at.age / pace, luck[0]) if planned else jnp.inf
+            fails, clock = wait <= stay, at.clock + jnp.minimum(wait, stay)
+            seen = at.seen + ((jnp.arange(kinds) == kind)[:, None] & (fails & (clock < ahead))[None])
+            filled = jnp.where(fails, (kind < recorded) & (luck[1] < renewal.renewing), renewal.refilling)
+            going = clock < ahead[-1]
+            filled &= going & (at.number < MOST_AHEAD)
+            return _Place(at.number + 1, 0 * at.age, clock, filled, seen, at.removed + (going & ~fails))
 
-        first = step((0, ages[row], 0 * ages[row], True, jnp.zeros((kinds, len(ahead)))))
-        return first[-1], (lax.while_loop(lambda carry: carry[3], step, first) if replace else first)[-1]
+        zero = 0 * ages[row]
+        first = step(_Place(jnp.asarray(0), ages[row], zero, jnp.asarray(True), jnp.zeros((kinds, len(ahead))), zero))
+        last = lax.while_loop(lambda at: at.filled, step, first) if replace else first
+        return last.seen, last.seen - (0 if planned else first.seen), last.removed
 
-    first, seen = jax.vmap(part)(jnp.arange(len(row_of)), row_of)
-    later = jax.ops.segment_sum((seen - first)[:, :recorded, -1].sum(axis=1), row_of, len(ages))
-    return seen.sum(axis=0), (seen - first).sum(axis=0), later
+    def by_row(values: Array) -> Array:
+        return jax.ops.segment_sum(values, row_of, len(ages))
+
+    seen, later, removed = jax.vmap(part)(jnp.arange(len(row_of)), row_of)
+    failing = by_row(1.0 * seen[:, :recorded, -1].any(axis=1))
+    return Future(
+        seen.sum(axis=0), later.sum(axis=0), by_row(later[:, :recorded, -1].sum(axis=1)), failing, removed.sum()
+    )
 
 
 class Parts:
-    def __init__(self, fitted: Fitted, service: Service, seed: int, replace: bool) -> None:
+    """`effort` is the share of the usual number of futures."""
+
+    def __init__(self, fitted: Fitted, service: Service, seed: int, effort: float = 1.0) -> None:
         self.problem, self.service, self.estimates, self.seed = fitted.problem, service, fitted.values[0], seed
-        self.replace, self.threads = replace, fitted.resources.workers or cores()
+        self.threads, self.effort, upkeep = fitted.resources.workers or cores(), effort, service.upkeep
+        self.replace = upkeep.renewing > 0 or (upkeep.planned and upkeep.refilling)
         data = cast(Lifetimes, service.data)
         if data.batch is None:  # rows that are alike are worked out once, and failed ones not at all
             alike = [data.time, service.usage, service.delay, *([] if data.covariates is None else data.covariates.T)]
@@ -113,6 +158,14 @@ class Parts:
             self.chosen = np.argsort(data.batch, kind="stable")
             self.place = np.argsort(self.chosen)
         self.place, self.size = self.place.reshape(-1), max(32, round_up(len(self.chosen)))
+        self.places = max(64, round_up(min(service.counts.sum(), 1e9)))  # for parts, in a simulated future
+
+    @staticmethod
+    def share_programs(engines: Sequence["Parts"]) -> None:
+        """Let engines of one table at several dates pad their rows alike."""
+        size, places = max(each.size for each in engines), max(each.places for each in engines)
+        for each in engines:
+            each.size, each.places = size, places
 
     def _block(self, times: np.ndarray) -> Block:
         rows = padded(self.chosen, 0, self.size)
@@ -135,13 +188,31 @@ class Parts:
     def _at_the_estimates(self, block: Block, by_kind: bool) -> Float[np.ndarray, "rows series times"]:
         return program(_each_row, self.problem, by_kind)(block, None, self.estimates[None])[0]
 
-    def _simulated(self, values: np.ndarray, block: Block) -> Iterator:
+    @cached_property
+    def _lives_each(self) -> float:
+        """About how many parts follow each other in one place, where that is many."""
+        service, model = self.service, self.problem.skeleton
+        running, ages = service.running(np.array([service.horizon]))[:, 0], service.data.unit_ends()
+        if not self.replace or model.hides_failures or running.max() <= 10 * ages.mean():
+            return 1.0
+        life = np.fmin(self.problem.holding(self.estimates).life().mean(), service.upkeep.replacements.intervals.mean())
+        check_work(running.max() / life, service.counts @ running / life, service)
+        return max(float(running.max() / life), 1.0)
+
+    def _simulated(self, values: np.ndarray, block: Block) -> Iterator[Future]:
         check_limit("parts in a simulated forecast", parts := int(self.service.counts.sum()))
-        row_of, size = np.repeat(self.place, self.service.counts.astype(int)), max(64, round_up(parts))
-        futures = int(np.clip(MOST_PATHS // size, FEWEST_FUTURES, max(FUTURES, len(values))))
-        shared = block, np.pad(row_of, (0, size - parts), constant_values=-1)
-        values = np.resize(values, (futures, values.shape[1]))
-        return self._over(program(_paths, self.problem, self.replace), shared, values, size * block.edges.shape[1])
+        row_of, upkeep = np.repeat(self.place, self.service.counts.astype(int)), self.service.upkeep
+        futures = np.clip(MOST_PATHS // self.places, FEWEST_FUTURES, max(FUTURES, len(values))) * self.effort
+        if self._lives_each > 1:
+            futures = min(futures, STEPS / self.places / self._lives_each)
+        renewal = Renewal(
+            upkeep.replacements.intervals,
+            *map(np.asarray, (upkeep.replacements.lapse, upkeep.renewing, upkeep.refilling)),
+        )
+        shared = block, np.pad(row_of, (0, self.places - parts), constant_values=-1), renewal
+        values = np.resize(values, (max(int(futures), FEWEST_FUTURES // 4), values.shape[1]))
+        function = program(_paths, self.problem, self.replace, upkeep.planned)
+        return self._over(function, shared, values, self.places * max(block.edges.shape[1], int(self._lives_each)))
 
     def _series(self, by_kind: np.ndarray, times: np.ndarray) -> np.ndarray:
         return with_total(by_kind, times, self.problem.skeleton.hides_failures)
@@ -150,8 +221,8 @@ class Parts:
         self, values: np.ndarray, times: np.ndarray, by_kind: bool = False, simulated: bool = False
     ) -> Outcomes:
         block = self._block(times)
-        if self.replace or simulated:
-            return Outcomes(self._series(np.concatenate([each[0] for each in self._simulated(values, block)]), times))
+        if not self.service.upkeep.idle or simulated:
+            return Outcomes(self._series(np.concatenate([each.seen for each in self._simulated(values, block)]), times))
         classes = np.arange(self.size)
         if self.size > CLASSES:
             even = np.arcsin(np.sqrt(np.clip(self._at_the_estimates(block, False)[:, 0, -1], 0, 1)))
@@ -168,14 +239,16 @@ class Parts:
         block = self._block(times)
         risks = self._at_the_estimates(block, by_kind)
         total, each = np.tensordot(block.counts, risks, 1)[:, : len(times)], risks[:, 0, -1]
-        if self.replace:  # only the failures of replacements are simulated
-            sums, futures = [np.zeros(())] * 2, 0
-            for _, *later in self._simulated(self.estimates[None], block):
-                sums, futures = (
-                    [s + found.sum(axis=0) for s, found in zip(sums, later, strict=True)],
-                    futures + len(later[0]),
-                )
-            total = total + self._series(sums[0], times)[: len(total)] / futures
-            each = each + sums[1] / futures / np.maximum(block.counts, 1)
-            check_limit("failures of one unit in a simulated forecast", 1.01 * each.max(), "Shorten the horizon.")
-        return Expected(total, each[self.place], risks[self.place, 0, -1])
+        if self.service.upkeep.idle:
+            return Expected(total, each[self.place], each[self.place])
+        sums, futures = Future(*np.zeros(5)), 0
+        for found in self._simulated(self.estimates[None], block):
+            sums, futures = jax.tree.map(lambda s, leaf: s + leaf.sum(axis=0), sums, found), futures + len(found.seen)
+        _, later, later_by_row, failing, removed = (np.asarray(each) / futures for each in sums)
+        chance, first = each, float(not self.service.upkeep.planned)
+        if not first:
+            chance = failing / np.maximum(block.counts, 1)
+        total = first * total + self._series(later, times)[: len(total)]
+        each = first * each + later_by_row / np.maximum(block.counts, 1)
+        check_limit("failures of one unit in a simulated forecast", 1.01 * each.max(), "Shorten the horizon.")
+        return Expected(total, each[self.place], chance[self.place], (0.0, float(removed)))

@@ -13,9 +13,11 @@ from ..core.model import Model
 from ..data import Data, Events, Lifetimes
 from ..data.kinds import END, PM
 from ..data.table import NO_LABELS, Index, checked_amount, evolve
-from ..errors import InputError, check_limit
+from ..errors import InputError, check_choice, check_limit
+from .fleet import Fleet
+from .upkeep import NEVER, Cadence, PerUnit, Upkeep, since_last, with_new_units
 
-PerUnit = Float[np.ndarray, "units"]
+AS_BEFORE = "as-before"
 
 
 def one_amount(name: str, value: object) -> float:
@@ -29,12 +31,14 @@ class Service(NamedTuple):
 
     data: Data
     names: np.ndarray
-    counts: PerUnit  # 0 for parts that have failed
+    counts: PerUnit  # 0 for those that are not in service
     usage: PerUnit
     delay: PerUnit  # before it enters service
     room: PerUnit  # the running time that is left under warranty
     stops: Float[np.ndarray, "units stops"]  # in running time
     acts: Int[np.ndarray, "units stops"]
+    upkeep: Upkeep
+    horizon: float
 
     def running(self, times: Float[np.ndarray, "times"]) -> Float[np.ndarray, "units times"]:
         return np.minimum(self.usage[:, None] * np.maximum(times - self.delay[:, None], 0), self.room[:, None])
@@ -53,18 +57,32 @@ class Scenario:
     warranty: float | None = None
     cost: float | None = None
     pm_cost: float = 0.0
+    plan: str | None = None
+    pm_from: str = "now"
+    replace_at: float | None = None
+    keep_silent: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("horizon", "pm_every", "warranty", "cost", "pm_cost"):
-            if (
-                (value := vars(self)[name]) is not None
-                and one_amount(name, value) == 0
-                and name in ("horizon", "pm_every")
-            ):
+        positive = ("horizon", "pm_every", "replace_at")
+        for name in (*positive, "warranty", "cost", "pm_cost"):
+            if (value := vars(self)[name]) is not None and one_amount(name, value) == 0 and name in positive:
                 raise InputError(f"{name} must be positive")
+        check_choice("plan", self.plan, (None, AS_BEFORE))
+        check_choice("pm_from", self.pm_from, ("now", "last"))
+        if self.pm_from == "last" and self.pm_every is None and (self.plan is None or np.size(self.pm_times)):
+            raise InputError('pm_from="last" needs the time between PMs: pm_every= (--pm-every)')
         if self.pm_every is not None and np.size(self.pm_times):
             raise InputError("give either pm_times or pm_every, not both")
         self._calendar(), self._arrivals()
+
+    @property
+    def sets_pms(self) -> bool:
+        return self.pm_every is not None or bool(np.size(self.pm_times))
+
+    @property
+    def in_age(self) -> bool:
+        """Whether the horizon is in the data's own unit."""
+        return not isinstance(self.usage, str) and bool(np.all(np.equal(self.usage, 1)))
 
     def _calendar(self) -> Float[np.ndarray, "pms"]:
         if self.pm_every is not None:
@@ -90,13 +108,12 @@ class Scenario:
     def check(self, model: Model, values: np.ndarray) -> None:
         if not model.forecasts:
             raise InputError(f"{model.name} makes no forecasts; subclass Process or Law")
-        if self.replace and model.reads is Events:
-            raise InputError("replace is for parts; a repairable unit always goes on after a failure")
-        if len(self._calendar()) and not model.takes_pm:
+        any_pm = len(self._calendar()) or (self.pm_from == "last" and self.sets_pms)
+        if any_pm and not model.takes_pm:
             raise InputError(
                 f"a PM plan needs a model of maintenance such as brown-proschan, not {model.describe().name}"
             )
-        if len(self._calendar()) and np.isnan(values).any() and not np.isnan(values).all():
+        if any_pm and np.isnan(values).any() and not np.isnan(values).all():
             raise InputError("the log does not show what a PM does, so no plan of PMs can be forecast")
 
     def of_units(self, units: Index, size: int) -> "Scenario":
@@ -109,28 +126,56 @@ class Scenario:
             )
         return replace(self, usage=np.asarray(self.usage)[units])
 
-    def _usage(self, data: Data) -> PerUnit:
+    def usage_of(self, data: Data) -> PerUnit:
         if not isinstance(self.usage, str):
             return np.broadcast_to(checked_amount("usage", self.usage), data.size)
         codes, values, _ = data.labels.column(self.usage)
         return checked_amount(f"the column {self.usage!r}", values[codes])
 
-    def service(self, data: Data) -> Service:
-        (times, shipped), usage = self._arrivals(), self._usage(data)
+    def cover(self, data: Data) -> float | None:
+        return data.labels.warranty if self.warranty is None else self.warranty
+
+    def _upkeep(self, fleet: Fleet, pms_matter: bool) -> Upkeep:
+        """What is asked for outright takes the place of what has been going on."""
+        upkeep = fleet.upkeep if self.plan == AS_BEFORE else Upkeep()
+        if self.sets_pms or not pms_matter:
+            upkeep = upkeep._replace(pms=NEVER)
+        if self.replace_at is not None:
+            upkeep = upkeep._replace(replacements=Cadence.fixed(self.replace_at))
+        if self.replace or (self.replace_at is not None and isinstance(fleet.data, Lifetimes)):
+            upkeep = upkeep._replace(renewing=1.0, refilling=True)
+        return upkeep
+
+    def _stops(self, data: Data, usage: PerUnit, delay: PerUnit) -> Float[np.ndarray, "units stops"]:
+        calendar = self._calendar()
+        check_limit("PMs at set times in a forecast", len(calendar) * data.size, "Plan fewer, or shorten the horizon.")
+        if self.pm_from == "last" and self.pm_every is not None and isinstance(data, Events):
+            every = usage[:, None] * self.pm_every
+            return np.maximum(every - since_last(data)[:, :1], 0) + every * np.arange(len(calendar) + 1)
+        waits = calendar - delay[:, None]
+        return np.sort(np.where(waits >= 0, usage[:, None] * waits, np.inf), axis=1)
+
+    def service(self, fleet: Fleet, pms_matter: bool) -> Service:
+        data, rows, new = fleet.today, np.append(np.arange(fleet.data.size), fleet.holders), len(fleet.holders)
+        (times, shipped), usage, names = self._arrivals(), self.usage_of(fleet.data)[rows], fleet.names
+        counts = np.round(data.counts) * np.append(fleet.present(self.keep_silent), np.ones(new, bool))
+        if new:  # one that replaced another has its name
+            names = names[rows] if fleet.data.labels.replaced is not None else np.append(names, ["new"] * new)
         if isinstance(data, Events):
-            check_limit("parts in a simulated forecast", shipped.sum())
+            check_limit("parts in a simulated forecast", shipped.sum(), "Ship fewer.")
             times = np.repeat(times, shipped.astype(int))
-            names, counts, shipped = data.units, data.counts, np.ones(len(times))
-        else:
-            names, counts = np.arange(data.size).astype(str), np.round(data.counts) * ~data.failed
+            shipped = np.ones(len(times))
         usage = np.append(usage, np.full(len(times), np.average(usage, weights=counts if counts.any() else None)))
-        delay, age = np.append(np.zeros(data.size), times), np.append(data.unit_ends(), 0 * times)
-        room = np.maximum((np.inf if self.warranty is None else self.warranty) - age, 0)
-        waits = self._calendar() - delay[:, None]
-        stops = np.sort(np.where(waits >= 0, usage[:, None] * waits, np.inf), axis=1)
+        delay, counts = np.append(np.zeros(data.size), times), np.append(counts, shipped)
         names = np.append(names, [f"new at {each:g}" for each in times]) if len(times) else names
+        data, cover = _with_new(data, shipped), self.cover(fleet.data)
+        room = np.where(counts > 0, np.maximum((np.inf if cover is None else cover) - data.unit_ends(), 0), 0.0)
+        stops, upkeep = self._stops(data, usage, delay), with_new_units(self._upkeep(fleet, pms_matter), data.size)
+        for cadence in (each for each in (upkeep.pms, upkeep.replacements) if each is not NEVER):
+            acts = self.horizon * np.max(usage / cadence.scale) / cadence.intervals.mean()
+            check_limit("planned acts on one unit in a forecast", acts, "Shorten the horizon.")
         acts = np.broadcast_to(np.int8(PM), stops.shape)
-        return Service(_with_new(data, shipped), names, np.append(counts, shipped), usage, delay, room, stops, acts)
+        return Service(data, names, counts, usage, delay, room, stops, acts, upkeep, float(self.horizon))
 
 
 def _with_new(data: Data, counts: PerUnit) -> Data:

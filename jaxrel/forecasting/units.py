@@ -1,7 +1,8 @@
 """The coming failures of repairable units: Poisson counts where repairs change nothing, and otherwise seeded paths."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import cast
 
 import jax
@@ -13,7 +14,7 @@ from ..core.behaviour import Factors
 from ..core.prospects import Schedule
 from ..data import Events
 from ..data.events import EventRows
-from ..data.packing import doubled, of_like_length, padded, unit_blocks
+from ..data.packing import doubled, of_like_length, padded, unit_blocks, unit_layout
 from ..data.table import Index, Layout
 from ..errors import check_limit
 from ..fitting.problem import Problem
@@ -22,8 +23,9 @@ from ..fitting.scheduler import cores
 from ..inference.fitted import Fitted
 from ..models.paths import pick
 from .counts import ENDLESS
-from .outcomes import Expected, Outcomes, in_dozens, on_threads, with_total
+from .outcomes import STEPS, Expected, Outcomes, check_work, in_dozens, on_threads, with_total
 from .scenario import Service
+from .upkeep import since_last
 
 DRAWS, UNITS, PATHS = 32, 16, 4  # in one call
 FUTURES, LARGE_FLEET_FUTURES, LARGE_FLEET = 4096, 512, 2000
@@ -57,34 +59,59 @@ def _paths(problem: Problem, layout: Layout, shared: tuple, _: None, lane: tuple
     def of_draw(values: Array, number: Array) -> tuple[Array, Array]:
         model, own_rows, log_stretch, factors = problem.holding(values).own(rows, layout)
         pace, keys = jnp.exp(-log_stretch[0]), jax.random.split(jax.random.fold_in(key, number), 1 + PATHS)
-        ahead = Schedule(schedule.edges * pace, schedule.stops * pace, schedule.acts)
-        return model.futures(keys[1:], own_rows, layout, ahead, _drawn_factor(factors, jax.random.uniform(keys[0])))
+        log_factor = _drawn_factor(factors, jax.random.uniform(keys[0]))
+        return model.futures(keys[1:], own_rows, layout, schedule.rescaled(pace), log_factor)
 
     return jax.vmap(of_draw)(values, numbers)
 
 
 class Units:
-    def __init__(self, fitted: Fitted, service: Service, seed: int) -> None:
-        self.problem, self.service, self.estimates, self.seed = fitted.problem, service, fitted.values[0], seed
-        self.threads = fitted.resources.workers or cores()
-        self.exact = self.problem.skeleton.minimal and not np.isfinite(service.stops).any()
+    """`effort` is the share of the usual number of futures."""
 
-    def _calls(self, function: Callable, values: np.ndarray, times: np.ndarray) -> Iterator[tuple[Index, tuple]]:
+    def __init__(self, fitted: Fitted, service: Service, seed: int, effort: float = 1.0) -> None:
+        self.problem, self.service, self.estimates, self.seed = fitted.problem, service, fitted.values[0], seed
+        self.threads, self.effort = fitted.resources.workers or cores(), effort
+        self.exact = self.problem.skeleton.minimal and not np.isfinite(service.stops).any() and service.upkeep.idle
+        self.kinds, self.large = len(self.problem.skeleton.kinds()) or 1, len(service.counts) > LARGE_FLEET
+        self.layouts: list[Layout] = []  # those of other engines, whose programs this one is to share
+
+    @functools.cached_property
+    def _active(self) -> Index:
+        return np.flatnonzero(self.service.running(np.array([self.service.horizon]))[:, 0] > 0)
+
+    @functools.cached_property
+    def _since(self) -> np.ndarray:
+        return since_last(cast(Events, self.service.data))
+
+    def _pieces(self, units: Index) -> Iterator[tuple[Index, Events, Layout]]:
+        data = cast(Events, self.service.data)
+        for piece in of_like_length(np.diff(data.offsets)[units]) if len(units) else ():
+            log = data.take(units[piece], labelled=False)
+            own = unit_layout(log, self.problem.skeleton.known_extents(log))
+            yield units[piece], log, next((each for each in self.layouts if _holds(each, own)), own)
+
+    @staticmethod
+    def share_programs(engines: Sequence["Units"]) -> None:
+        """Let engines of one log at several dates pad their units alike."""
+        layouts = [layout for each in engines for *_, layout in each._pieces(each._active)]
+        if layouts:
+            sizes = {name: max(vars(each)[name] for each in layouts) for name in ("length", "steps", "width")}
+            for each in engines:
+                each.layouts = [dataclasses.replace(layouts[0], **sizes)]
+
+    def _calls(
+        self, function: Callable, values: np.ndarray, times: np.ndarray, chosen: Index | None = None
+    ) -> Iterator[tuple[Index, tuple]]:
         """Some units, and the function's results for them: each with axes of units and draws in front."""
-        data, service, edges = cast(Events, self.service.data), self.service, in_dozens(self.service.running(times))
+        service, edges = self.service, in_dozens(self.service.running(times))
         spare = (0, 0), (0, doubled(service.stops.shape[1], 8) - service.stops.shape[1])
-        active = np.flatnonzero(edges[:, -1] > 0)
-        for piece in of_like_length(np.diff(data.offsets)[active]) if len(active) else ():
-            units, log = active[piece], data.take(active[piece], labelled=False)
-            rows, layout = unit_blocks(log, self.problem.skeleton.known_extents(log))
-            stops, acts = (
-                np.pad(service.stops[units], spare, constant_values=np.inf),
-                np.pad(service.acts[units], spare),
-            )
-            lanes = (rows, Schedule(edges[units], stops, acts), units.astype(np.uint32))  # type: ignore[arg-type]
+        for units, log, layout in self._pieces(self._active if chosen is None else chosen):
+            rows, stops = unit_blocks(log, None, layout)[0], np.pad(service.stops[units], spare, constant_values=np.inf)
+            routine = None if service.upkeep.idle else service.upkeep.routine(units, self._since[units])
+            schedule = Schedule(edges[units], stops, np.pad(service.acts[units], spare), routine)  # type: ignore[arg-type]
             width = UNITS if layout.length * layout.width <= 4096 else 1
+            lanes, starts = (rows, schedule, units.astype(np.uint32)), range(0, len(units), width)
             call = functools.partial(self._call, program(function, self.problem, layout), values, lanes, width)
-            starts = range(0, len(units), width)
             for start, found in zip(starts, on_threads(call, starts, self.threads), strict=True):
                 yield (some := units[start : start + width]), tuple(each[: len(some)] for each in found)
 
@@ -99,35 +126,56 @@ class Units:
         parts = [function((*padded(draws, n, DRAWS), seed), None, lane) for n in range(0, len(values), DRAWS)]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, : len(values)], *parts)
 
+    @functools.cached_property
+    def _draws(self) -> int:
+        """How many draws of the parameters to follow. A trial on a few units tells if their paths are long."""
+        service, usual = self.service, self.effort * (LARGE_FLEET_FUTURES if self.large else FUTURES) / PATHS
+        horizon, ages = np.array([service.horizon]), service.data.unit_ends()
+        running, acts = service.running(horizon)[:, 0], np.isfinite(service.stops).sum()
+        if len(self._active) and running.max() > ages.max():  # or else they are about as long as the records
+            some = self._active[:: -(-len(self._active) // UNITS)]
+            found = self._calls(_paths, np.tile(self.estimates, (DRAWS, 1)), horizon, some)
+            seen = np.concatenate([each[..., -1] for _, (each, _) in found])
+            total = seen.sum(axis=-1).mean() * len(self._active) + acts
+            check_work(seen[..., : self.kinds].sum(axis=-1).max(), total, service)
+            usual = min(usual, STEPS / PATHS / max(total, 1))
+        return DRAWS * max(int(usual) // DRAWS, 1)
+
     def outcomes(
         self, values: np.ndarray, times: np.ndarray, by_kind: bool = False, simulated: bool = False
     ) -> Outcomes:
-        large = len(self.service.counts) > LARGE_FLEET
         if self.exact and not simulated:
-            values = values[: LARGE_FLEET_FUTURES if large else None]
+            values = values[: LARGE_FLEET_FUTURES if self.large else None]
             means = sum(
                 (found[0].sum(axis=0) for _, found in self._calls(_poisson, values, times)), np.zeros((len(values), 1))
             )
             return Outcomes((means[:, None, : len(times), None] + 0 * times[:, None]) / ENDLESS, np.array([ENDLESS]))
-        wanted = (LARGE_FLEET_FUTURES if large else FUTURES) // PATHS
-        values = np.resize(values, (wanted if large else max(wanted, len(values)), values.shape[1]))
-        total = np.zeros((len(values), PATHS, 1 + (len(self.problem.skeleton.kinds()) or 1), len(times)))
+        everyone = self._draws * PATHS >= FUTURES
+        values = np.resize(values, (max(self._draws, len(values) * everyone), values.shape[1]))
+        total = np.zeros((len(values), PATHS, 1 + self.kinds, len(times)))
         for _, (seen, _) in self._calls(_paths, values, times):
-            total += with_total(seen.sum(axis=0), times)
+            total += with_total(seen[..., : self.kinds, :].sum(axis=0), times)
         return Outcomes(total.reshape(-1, *total.shape[2:]))
 
     def expected(self, times: np.ndarray, by_kind: bool = False) -> Expected:
-        size, kinds = len(self.service.counts), len(self.problem.skeleton.kinds()) or 1
-        found = Expected(np.zeros((1 + kinds, len(times))), *np.zeros((2, size)))
+        found, planned = Expected(np.zeros((1 + self.kinds, len(times))), *np.zeros((2, len(self.service.counts)))), 0.0
         if self.exact:
             for units, (_, means, chance) in self._calls(_poisson, self.estimates[None], times):
                 found.total[:] += means[:, 0, : len(times)].sum(axis=0)
                 found.each[units], found.chance[units] = means[:, 0, -1], chance[:, 0]
             return found
-        draws = DRAWS if size > LARGE_FLEET else FUTURES // PATHS
-        for units, (seen, spent) in self._calls(_paths, np.tile(self.estimates, (draws, 1)), times):
+        draws = DRAWS if self.large else self._draws
+        for units, both in self._calls(_paths, np.tile(self.estimates, (draws, 1)), times):
+            seen, spent = (each[..., : self.kinds, :] for each in both)
             check_limit("failures of one unit in a simulated forecast", seen.sum(axis=3).max(), "Shorten the horizon.")
             found.total[:] += with_total(spent.mean(axis=(1, 2)).sum(axis=0), times)
             found.each[units] = spent[..., -1].sum(axis=-1).mean(axis=(1, 2))
             found.chance[units] = np.mean(seen[..., -1].any(axis=-1), axis=(1, 2))
-        return found
+            planned = planned + both[0][..., self.kinds :, -1].mean(axis=(1, 2)).sum(axis=0)
+        return found._replace(planned=tuple(planned)) if np.size(planned) == 2 else found  # type: ignore[arg-type]
+
+
+def _holds(roomy: Layout, own: Layout) -> bool:
+    """Whether units that need their `own` layout fit the other, with less waste than a compilation costs."""
+    fits = all(vars(roomy)[name] >= vars(own)[name] for name in ("length", "steps", "width"))
+    return fits and roomy.length <= max(256, 8 * own.length)

@@ -9,9 +9,9 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import Scalar
 from ..core.plans import EventPlan
-from ..core.prospects import Schedule
+from ..core.prospects import Routine, Schedule
 from ..data.events import EventRows
-from ..data.kinds import FAILURE, PAD, PM, START
+from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ..errors import LIMITS
 from ..kernels.streams import stream_of, uniform_at
 from ..laws.distribution import Distribution, unit_exponentials
@@ -124,46 +124,78 @@ def failures_ahead(model: Dynamics, now: Standing, horizon: Scalar, pm_times: Fl
     return jax.vmap(path)(jnp.arange(PATHS)).mean()
 
 
+def wait_for_act(intervals: Float[Array, "quantiles"], lapse: Scalar, since: Scalar, luck: Scalar) -> Scalar:
+    """The time to a planned act, given that it has not come `since` the last. One that is overdue is done at once."""
+    passed, size = jnp.sum(intervals <= since), len(intervals)
+    drawn = intervals[jnp.minimum(passed + (luck * (size - passed)).astype(int), size - 1)]
+    return jnp.where(since > lapse, jnp.inf, jnp.maximum(drawn - since, 0.0))
+
+
 class _Ahead(NamedTuple):
     state: State
     clock: Scalar
     budget: Scalar  # the hazard that is left before the next failure
     failures: Int[Array, ""]
-    stop: Int[Array, ""]
+    stop: Int[Array, ""]  # the next in the schedule
+    acts: Int[Array, ""]  # planned ones so far, at stops or by routine
+    due: Float[Array, "2"]  # the routine's next PM and replacement
     over: Bool[Array, ""]
     seen: Float[Array, "kinds times"]
     spent: Float[Array, "kinds times"]
+    done: Float[Array, "2 times"]  # by routine
 
 
 def future(model: Dynamics, now: Standing, key: Array, schedule: Schedule, kinds: int) -> tuple[Array, Array]:
     """Each failure and each planned act has its own random numbers, so two schedules can share them."""
     edges, stops, acts = schedule.edges, jnp.append(schedule.stops, jnp.inf), jnp.append(schedule.acts, jnp.int8(PAD))
-    stream = stream_of(key)
+    stream, routine = stream_of(key), schedule.routine
 
     def lucks(number: Array | int) -> tuple[Scalar, Scalar]:
         return uniform_at(stream, 2 * number), -jnp.log1p(-uniform_at(stream, 2 * number + 1))
 
+    def spare_lucks(number: Array | int) -> Float[Array, "4"]:
+        return uniform_at(~stream, 4 * number + jnp.arange(4))
+
+    def by_routine(routine: Routine, at: _Ahead, kind: Array, number: Array, planned: Bool[Array, "2"]) -> _Ahead:
+        """Once an event of this `kind` is over: replace a failed unit, and set the clocks that the event restarts."""
+        luck = spare_lucks(number)
+        renewed = (kind == FAILURE) & (luck[2] < routine.renewing)
+        state = choose(renewed, model.after(*at.state, jnp.int8(REPLACE), luck[3]), at.state)
+        waits = routine.intervals[jnp.arange(2), (luck[:2] * routine.intervals.shape[1]).astype(int)]
+        due = jnp.where(jnp.stack([kind == PM, renewed | (kind == REPLACE)]), at.clock + waits, at.due)
+        return at._replace(state=state, due=due, done=at.done + (planned[:, None] & (at.clock < edges)[None]))
+
     def step(at: _Ahead) -> _Ahead:
-        (memory, age), left = at.state, jnp.minimum(stops[at.stop], edges[-1]) - at.clock
+        next_act = stops[at.stop] if routine is None else jnp.minimum(stops[at.stop], at.due.min())
+        (memory, age), left = at.state, jnp.maximum(jnp.minimum(next_act, edges[-1]) - at.clock, 0.0)
         law, own = model.law_in(memory), (jnp.arange(kinds) == model.cause_in(memory))[:, None]
         before = law.spent_by(age)
         reached = law.spent_by(age + jnp.append(jnp.clip(edges - at.clock, 0, left), left)) - before
-        fails = at.budget < reached[-1]
+        fails, at_a_stop = at.budget < reached[-1], stops[at.stop] <= next_act
         gap = jnp.where(fails, jnp.clip(law.age_at(before + at.budget) - age, 0, left), left)
-        luck, budget = lucks(jnp.where(fails, 2 * at.failures + 2, 2 * at.stop + 1))
-        return _Ahead(
-            model.after(memory, age + gap, jnp.where(fails, jnp.int8(FAILURE), acts[at.stop]), luck),
-            at.clock + gap,
-            jnp.where(fails, budget, at.budget - reached[-1]),
-            at.failures + fails,
-            at.stop + ~fails,
-            jnp.where(fails, at.failures >= MOST_AHEAD, ~(stops[at.stop] < edges[-1])),
-            at.seen + own * (fails & (at.budget < reached[:-1]))[None],
-            at.spent + own * jnp.minimum(reached[:-1], at.budget)[None],
+        number = jnp.where(fails, 2 * at.failures + 2, 2 * at.acts + 1)
+        luck, budget = lucks(number)
+        act = jnp.where(at_a_stop, acts[at.stop], jnp.where(at.due[0] < at.due[1], PM, REPLACE).astype(jnp.int8))
+        kind, ends = jnp.where(fails, jnp.int8(FAILURE), act), ~(next_act < edges[-1])
+        onward = at._replace(
+            state=model.after(memory, age + gap, kind, luck),
+            clock=at.clock + gap,
+            budget=jnp.where(fails, budget, at.budget - reached[-1]),
+            failures=at.failures + fails,
+            stop=at.stop + (~fails & at_a_stop),
+            acts=at.acts + ~fails,
+            over=jnp.where(fails, at.failures >= MOST_AHEAD, ends),
+            seen=at.seen + own * (fails & (at.budget < reached[:-1]))[None],
+            spent=at.spent + own * jnp.minimum(reached[:-1], at.budget)[None],
         )
+        planned = (kind == jnp.array([PM, REPLACE])) & ~at_a_stop & ~ends
+        return onward if routine is None else by_routine(routine, onward, kind, number, planned)
 
     (luck, budget), none, zero = lucks(0), jnp.zeros((kinds, len(edges))), jnp.int32(0)
     state = jax.tree.map(lambda leaf: leaf[pick(now.chance, luck)], (now.memory, now.age))
-    first = _Ahead(state, 0 * budget, budget, zero, zero, jnp.array(False), none, none)
+    due = jnp.full(2, jnp.inf) if routine is None else jax.vmap(wait_for_act)(*routine[:3], spare_lucks(0)[:2])
+    done = jnp.zeros((0 if routine is None else 2, len(edges)))
+    first = _Ahead(state, 0 * budget, budget, zero, zero, zero, due, jnp.array(False), none, none, done)
     last = lax.while_loop(lambda at: ~at.over, step, first)
-    return last.seen, jnp.where(last.failures > MOST_AHEAD, jnp.inf, last.spent)
+    spent = jnp.where(last.failures > MOST_AHEAD, jnp.inf, last.spent)
+    return jnp.concatenate([last.seen, last.done]), jnp.concatenate([spent, last.done])

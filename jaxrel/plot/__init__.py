@@ -1,12 +1,13 @@
 """Figures. Each function draws on `ax`, or on new Matplotlib axes, and returns the axes."""
 
 from .choices import belief, cost, loss
-from .forecasts import forecast
+from .forecasts import backtest, forecast
 from .lives import hazard, probability, survival
 from .overview import factors, fleet, profile, study
 from .units import fleet_difference, mean_cumulative, timeline
 
 __all__ = [
+    "backtest",
     "belief",
     "cost",
     "factors",

@@ -1,25 +1,24 @@
-"""A fleet's history, continued into its forecast."""
+"""A fleet's history, continued into its forecast; and how earlier forecasts fared."""
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..analysis.backtest import Backtest, present_ages
+from ..analysis.assumptions import length_of
+from ..analysis.backtest import Backtest
 from ..analysis.forecast import Forecast
-from ..data import Data, Events
-from ..data.kinds import FAILURE
+from ..data import Data
+from ..data.cuts import Failures, present_ages
 from ..errors import InputError
 from .style import DATA, FITTED, MARKED, age_label, axes
 
 
 def _history(data: Data) -> tuple[np.ndarray, np.ndarray]:
     """Times before now, and the failures by each. Without dates, only their total is known."""
-    if isinstance(data, Events):
-        times = np.sort((data.ages() - data.unit_ends()[data.unit_of_rows()])[data.kind == FAILURE])
-        return np.append(-data.unit_ends().max(), times), np.arange(len(times) + 1)
+    unit, age, count = Failures.of(data)
     if (reach := present_ages(data)) is None:
-        return np.zeros(1), np.array([data.counts @ data.failed])
-    order = np.argsort(times := (data.unit_ends() - reach)[data.failed])
-    return np.append(-reach.max(), times[order]), np.append(0, np.cumsum(data.counts[data.failed][order]))
+        return np.zeros(1), np.array([count.sum()])
+    order = np.argsort(times := age - reach[unit])
+    return np.append(-reach.max(), times[order]), np.append(0, np.cumsum(count[order]))
 
 
 def forecast(source: Forecast | Backtest, periods: int = 12, ax: Axes | None = None) -> Axes:
@@ -36,19 +35,19 @@ def forecast(source: Forecast | Backtest, periods: int = 12, ax: Axes | None = N
     ahead = source.forecast if isinstance(source, Backtest) else source
     if ahead.fit.by is not None or np.isnan(ahead.expected):
         raise InputError("this figure needs the forecast of one group that has one")
-    (times, counts), table = _history(ahead.fit.data), ahead.by_period(periods)
+    (times, counts), table = _history(ahead._groups[0].fitted.data), ahead.by_period(periods)
     now = "time from the cut" if isinstance(source, Backtest) else "time from now"
     ax = axes(
         ax,
         "Failures so far, and to come",
-        age_label(ahead.fit.data, now) if ahead._in_age else now,
+        age_label(ahead.fit.data, now) if ahead._scenario.in_age else now,
         "failures in the fleet",
     )
     shown = np.flatnonzero(times >= -4 * ahead.horizon)
     shown = np.unique(
         [max(shown[0] - 1, 0) if len(shown) else len(times) - 1, *shown[:: len(shown) // 1000 + 1], len(times) - 1]
     )
-    if ahead._in_age:
+    if ahead._scenario.in_age:
         ax.step(
             np.append(np.maximum(times[shown], -4 * ahead.horizon), 0),
             np.append(counts[shown], counts[-1]),
@@ -67,4 +66,38 @@ def forecast(source: Forecast | Backtest, periods: int = 12, ax: Axes | None = N
         total = counts[-1] + np.cumsum([0, *source.counts[order], 0])
         ax.step([0, *source.times[order], ahead.horizon], total, where="post", color=MARKED, label="what happened")
     ax.legend(frameon=False, loc="upper left")
+    return ax
+
+
+def backtest(source: Backtest, ax: Axes | None = None) -> Axes:
+    """Each cut's forecast and range, beside what happened and the count of the period before.
+
+    Args:
+        source: A back-test.
+        ax: Where to draw; new axes by default.
+
+    Returns:
+        The axes.
+    """
+    table, ahead = source.table, source.forecast
+    tried, dated = table.drop_nulls("held"), "date" in table.columns
+    word = "age at the cut" if source._cut.by_age else "time of the cut, from today"
+    ax = axes(
+        ax,
+        f"Tried on the past: held {tried['held'].sum()} of {tried.height}",
+        "date of the cut" if dated else age_label(ahead.fit.data, word),
+        f"failures in the next {length_of(ahead.horizon, ahead.fit.data)}",
+    )
+    x, missed = table["cut"].to_numpy(), ~table["held"].fill_null(True).to_numpy()
+    ax.vlines(x, table["lower"], table["upper"], color=FITTED, alpha=0.3, linewidth=min(10, 120 / len(x)))
+    ax.plot(x, table["expected"], "_", color=FITTED, markersize=12, label=f"expected, with a {ahead.level:.0%} range")
+    ax.plot(x, table["naive"], "x", color="#888888", label="the same as last period")
+    for chosen, colour, label in ((~missed, DATA, "what happened"), (missed, MARKED, "outside the range")):
+        if chosen.any():
+            ax.plot(x[chosen], table["actual"].to_numpy()[chosen], "o", color=colour, label=label)
+    if dated:
+        every = -(-len(x) // 10)
+        ax.set_xticks(x[::every], table["date"].gather_every(every), rotation=30, horizontalalignment="right")
+    ax.set_ylim(0, 1.3 * ax.get_ylim()[1])
+    ax.legend(frameon=False, loc="upper left", ncols=2, fontsize="small")
     return ax

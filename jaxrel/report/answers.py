@@ -15,17 +15,37 @@ from ..core.findings import shown, unit_of
 from ..data import Data
 from ..decisions.maintenance import Plan
 from .fits import drawings, estimate_grids, fit_page
-from .page import MOST_ROWS, Finding, Key, Page
+from .page import MOST_ROWS, Drawing, Finding, Key, Page
+
+TRIED = "Would it have been right before?"
 
 
 def forecast_figures(ahead: Forecast, service: float = 0.95) -> list[Key]:
     if ahead.fit.by is not None or np.isnan(ahead.expected):
         return []
-    period = f"Failures in the coming {shown(float(ahead.horizon))}{unit_of(ahead.fit.data) * ahead._in_age}"
+    period = f"Failures in the coming {shown(float(ahead.horizon))}{unit_of(ahead.fit.data) * ahead._scenario.in_age}"
+    past = f"; {ahead.recent:,.0f} in the period just past" * int(np.isfinite(ahead.recent))
     return [
-        Key(period, shown(ahead.expected, 3), f"{ahead.lower:,.0f} to {ahead.upper:,.0f} ({ahead.level:.0%} range)"),
+        Key(
+            period,
+            shown(ahead.expected, 3),
+            f"{ahead.lower:,.0f} to {ahead.upper:,.0f} ({ahead.level:.0%} range){past}",
+        ),
         Key("Spares to hold", f"{ahead.stock(service):,.0f}", f"enough with a chance of {service * 100:g}%"),
     ]
+
+
+def forecast_grounds(ahead: Forecast) -> list[Finding]:
+    """What it assumes, and how it fared on the past."""
+    said = {"What does that forecast assume?": " ".join(ahead._assumed()), TRIED: ahead._on_the_past()}
+    return [Finding(question, "", text) for question, text in said.items() if text]
+
+
+def forecast_drawings(ahead: Forecast) -> list[Drawing]:
+    from .. import plot
+
+    tried = [] if ahead.backtest is None else [partial(plot.backtest, cast(Backtest, ahead.backtest))]
+    return [partial(plot.forecast, ahead), *tried]
 
 
 def forecast_page(
@@ -34,18 +54,16 @@ def forecast_page(
     from .. import plot
 
     page = fit_page(cast(Fit, ahead.fit))
-    fans = [partial(plot.forecast, each) for each in (ahead, past) if each is not None]
+    answer = Finding("What should we expect?", "", " ".join(ahead._sentences(service)))
+    fans = [*forecast_drawings(ahead), *([] if past is None else [partial(plot.forecast, past)])]
     return page._replace(
         title="The failures to come",
-        findings=[Finding("What should we expect?", "", " ".join(ahead._sentences(service))), *extras, *page.findings],
+        data=ahead._data,
+        findings=[answer, *forecast_grounds(ahead), *extras, *page.findings],
         figures=forecast_figures(ahead, service),
         drawings=[*fans, page.drawings[0]],
         cautions=list(dict.fromkeys([*ahead._cautions(), *page.cautions])),
         tables=ahead._grids(service, periods, MOST_ROWS),
-        method=[
-            *page.method,
-            "Every unit that has not failed for good is taken to be in service where its record ends.",
-        ],
     )
 
 

@@ -39,6 +39,14 @@ class Counted(NamedTuple):
         return Counted(*(None if each is None else each[rows] for each in self))  # type: ignore[arg-type]
 
 
+class Lots(NamedTuple):
+    """Where the lots of a warranty chart stand at its end."""
+
+    ages: Numbers  # in months
+    just_shipped: float  # parts of the last month, which have not been watched yet
+    today: float | None  # as in `Labels`
+
+
 def is_month(text: str) -> bool:
     return len(text) < 30 and any(read_month(text, order) is not None for order in ORDERS)
 
@@ -128,8 +136,8 @@ def _chart_columns(roles: Roles) -> tuple[str, str, list[str]]:
 
 def _chart_ages(
     table: Table, shipment: str, periods: list[str], returns: Float[np.ndarray, "rows periods"], dialect: Dialect
-) -> tuple[Int[np.ndarray, "rows periods"], Int[np.ndarray, "rows"]]:
-    """The months from shipment to each column, and to the last one in which each lot was watched."""
+) -> tuple[Int[np.ndarray, "rows periods"], Int[np.ndarray, "rows"], int | None]:
+    """The months from shipment to each column, and to the end of the chart; and that month, if it has a number."""
     labels, filled = as_text(table.columns[shipment]), ~np.isnan(returns)
     refuse(labels.is_null().to_numpy(), table.place, f"{shipment} is missing")
     shipped, named = _month_numbers(labels.to_list(), dialect), all(map(is_month, periods))
@@ -158,31 +166,39 @@ def _chart_ages(
             if filled.all() and len(filled) > 1:
                 table.cautions.append("No cell is blank, so every lot was taken as watched through every month.")
             table.remarks.append("columns are months in service")
-            return np.broadcast_to(columns, filled.shape), _last_watched(
-                np.where(filled, columns, 0).max(axis=1), shipped
-            )
+            return np.broadcast_to(columns, filled.shape), *_lot_ages(np.where(filled, columns, 0).max(axis=1), shipped)
         shipped = lots.to_numpy()
     assert shipped is not None
-    return columns[None, :] - shipped[:, None], columns.max() - shipped
+    return columns[None, :] - shipped[:, None], columns.max() - shipped, int(columns.max())
 
 
-def _last_watched(
+def _lot_ages(
     last_filled: Int[np.ndarray, "rows"], shipped: Int[np.ndarray, "rows"] | None
-) -> Int[np.ndarray, "rows"]:
+) -> tuple[Int[np.ndarray, "rows"], int | None]:
     """A blank may stand for no returns, so each lot is as old as the latest calendar month of any makes it."""
     if shipped is None or len(set(last_filled)) == 1:
-        return last_filled
-    return np.minimum((shipped + last_filled)[last_filled > 0].max() - shipped, last_filled.max())
+        return last_filled, None
+    month = int((shipped + last_filled)[last_filled > 0].max())
+    return month - shipped, month
 
 
-def read_nevada(roles: Roles, dialect: Dialect, exact_months: bool) -> Counted:
+def _last_day_of(month: int | None) -> float | None:
+    """For a month counted from the year 0. A chart without years has small numbers, and no date."""
+    if month is None or month < 12_000:
+        return None
+    following = np.datetime64(month + 1 - 12 * 1970, "M")
+    return float((following - np.timedelta64(1, "D")).astype("datetime64[us]").astype(np.int64))
+
+
+def read_nevada(roles: Roles, dialect: Dialect, exact_months: bool) -> tuple[Counted, Lots]:
     """Ages are in months."""
     table = roles.table
     shipment, quantity, periods = _chart_columns(roles)
     counts = _read_counts(table, [quantity, *periods], dialect)
     shipped, returns = counts[:, 0], np.nan_to_num(counts[:, 1:])
     refuse(np.isnan(shipped), table.place, f"{quantity} is missing")
-    age, last = _chart_ages(table, shipment, periods, counts[:, 1:], dialect)
+    age, reach, month = _chart_ages(table, shipment, periods, counts[:, 1:], dialect)
+    last = np.minimum(reach, age[~np.isnan(counts[:, 1:])].max(initial=0)) if np.all(age == age[0]) else reach
     refuse(np.any((age < 0) & (returns > 0), axis=1), table.place, "the lot has returns before its month of shipment")
     survivors = shipped - returns.sum(axis=1)
     refuse(
@@ -220,14 +236,15 @@ def read_nevada(roles: Roles, dialect: Dialect, exact_months: bool) -> Counted:
         )
     lots, months = np.nonzero((returns > 0) & (last > 0)[:, None])
     ages, rows = np.maximum(age[lots, months], 1.0), np.append(lots, np.arange(len(last)))
-    return Counted(
+    found = Counted(
         np.append(ages - (not exact_months), last),
         np.append(ages, last),
         np.arange(len(rows)) < len(lots),
         np.append(returns[lots, months], survivors * (last > 0)),
         rows,
         entry[rows] if entry.any() else None,
-    ).nonzero()
+    )
+    return found.nonzero(), Lots(1.0 * reach, float(survivors[reach == 0].sum()), _last_day_of(month))
 
 
 # ---- inspections

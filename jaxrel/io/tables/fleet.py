@@ -19,6 +19,7 @@ from ..roles.suspicion import doubt_log_columns, doubt_register_columns
 from ..roles.values import read_causes, read_column
 from ..roles.vocabulary import AUTO
 from . import completeness
+from .calendar import with_calendar
 from .history import OPENING, History, PerUnit, watch
 from .log_file import LogFile, unit_codes
 from .ordering import in_log_order
@@ -127,6 +128,7 @@ class Fleet:
             history = completeness.without_duplicates(history, self.table, drop_duplicates, self.remarks, self.cautions)
         history.check_order(lambda row: self._place(history, row))
         failed_before, assumed_end = np.zeros(len(self.names), bool), False
+        retired = np.full(len(self.names), np.nan)
         if self.window.given or self.register is not None or self.unit_dates:
             installed, retired = self._lives_of_units(history)
             assumed_end = self._settle_window(history, installed, retired)
@@ -147,7 +149,8 @@ class Fleet:
             completeness.doubt_last_rows(history, self.dated, self.cautions)
         if self.dated:
             completeness.doubt_same_days(history, self.moment, DAY / self.unit_length, resolution, self.cautions)
-        return self._assemble(history, failed_before, resolution)
+        log = self._assemble(history, failed_before, resolution)
+        return with_calendar(log, history, retired, self.window, self.unit_length) if self.dated else log
 
     def _refuse_shared_units(self) -> None:
         file = np.repeat(np.arange(len(self.files)), [each.table.height for each in self.files])

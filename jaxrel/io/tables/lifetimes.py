@@ -5,11 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from ...data import Lifetimes
-from ...data.clock import TIME_UNITS
-from ...data.table import Labels, evolve
+from ...data.clock import DAY, TIME_UNITS
+from ...data.cover import doubt_cover, within_warranty
+from ...data.service import followed_in_place
+from ...data.table import Column, Labels, evolve
 from ...errors import InputError, check_choice
 from ..cells.intake import Dialect, Source, read_table, refuse_totals, totals_mark
-from ..cells.table import Table, counted
+from ..cells.table import Table, as_text, counted
 from ..cells.text import Recognizer
 from ..roles.finding import Roles
 from ..roles.meanings import IGNORE, Codes, read_states
@@ -42,6 +44,7 @@ def read_lifetimes(
     codes: Codes | None = None,
     layout: str | None = None,
     exact_months: bool = False,
+    warranty: float | None = None,
     start: When | None = None,
     end: When | None = None,
     where: Where | None = None,
@@ -73,6 +76,7 @@ def read_lifetimes(
         codes: The table's own flags, as in `{"Scrapped": "end", "Test": "ignore", "*": "failure"}`.
         layout: "nevada" for a warranty chart, or "inspections" for numbers found failed at each inspection.
         exact_months: Whether a return k months after shipment is at age k exactly, and not in (k - 1, k].
+        warranty: The age at which cover ends. Older parts are not at risk of a claim, in the fit or in a forecast.
         start: The date or age from which failures were recorded. Older parts enter late.
         end: The date of the export, or an age, at which running parts are censored.
         where: Keeps the rows with these values, as in `{"site": ["north", "east"]}`.
@@ -121,7 +125,13 @@ def read_lifetimes(
         doubt_life_columns(
             roles, all_failed=not {"failed", "censored"} & roles.found.keys() and bool(lives.failed.all())
         )
-    return _assemble(roles, lives, others, dialect, time_unit, resolution)
+    parts = _assemble(roles, lives, others, dialect, time_unit, resolution)
+    if layout == "nevada":
+        lots = Column.of(as_text(roles.table.columns[roles.found["time"]]).gather(lives.row).to_list())
+        parts = evolve(parts, labels=evolve(parts.labels, columns={"unit": lots, **parts.labels.columns}))
+    if warranty is not None:
+        return within_warranty(parts, warranty)
+    return doubt_cover(parts) if layout == "nevada" else parts
 
 
 def _with_months(recognize: Recognizer) -> Recognizer:
@@ -156,12 +166,15 @@ def _from_counts(
     if layout == "inspections":
         found, time_unit = read_inspections(roles, dialect, time_unit)
         return Lives(found.lower, found.failed, found.row, found.upper, found.parts), time_unit
-    found, time_unit = read_nevada(roles, dialect, exact_months), time_unit or "months"
+    (found, lots), time_unit = read_nevada(roles, dialect, exact_months), time_unit or "months"
     month = TIME_UNITS["months"] / TIME_UNITS[time_unit]
     upper, entry = None if exact_months else month * found.upper, None if found.entry is None else month * found.entry
-    reach = np.zeros(roles.table.height)
-    np.maximum.at(reach, found.row, month * found.upper)  # a row of the chart is one shipment
-    return Lives(month * found.lower, found.failed, found.row, upper, found.parts, entry, reach[found.row]), time_unit
+    lives = Lives(month * found.lower, found.failed, found.row, upper, found.parts, entry, month * lots.ages[found.row])
+    unlisted = np.zeros((len(found.row), 2))
+    unlisted[-1:, 0] = lots.just_shipped
+    return lives._replace(
+        retired=np.zeros(len(found.row), bool), unlisted=unlisted if lots.just_shipped else None, today=lots.today
+    ), time_unit
 
 
 def _from_rows(
@@ -220,7 +233,14 @@ def _assemble(
         time_unit,
         reach=lives.reach,
         measure=roles.age_unit(),
+        today=lives.today,
+        retired=lives.retired,
+        unlisted=lives.unlisted,
     )
+    if "installed" in roles.found and "unit" in columns and lives.reach is not None:
+        day = DAY / TIME_UNITS[time_unit or "days"]
+        replaced = followed_in_place(columns["unit"].codes, lives.time, lives.reach, day)
+        labels = evolve(labels, replaced=replaced if replaced.any() else None)
     try:
         return Lifetimes.on_a_clock(
             lives.time,

@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 from jaxtyping import Bool, Float, Int
 
-from ...data.clock import TIME_UNITS
+from ...data.clock import DAY, TIME_UNITS
+from ...data.service import ended_early
 from ...data.table import check_amounts, plain_name, refuse
 from ...errors import InputError
 from ..cells.dates import is_clock, looks_like_dates
@@ -30,10 +31,13 @@ class Lives(NamedTuple):
     upper: Numbers | None = None
     parts: Numbers | None = None
     entry: Numbers | None = None
-    reach: Numbers | None = None  # see `Labels`
+    reach: Numbers | None = None  # this and the rest are as in `Labels`
+    retired: Bool[np.ndarray, "rows"] | None = None
+    unlisted: Float[np.ndarray, "rows 2"] | None = None
+    today: float | None = None
 
     def take(self, rows: np.ndarray) -> "Lives":
-        return Lives(*(None if each is None else each[rows] for each in self))  # type: ignore[arg-type]
+        return Lives(*(each[rows] if isinstance(each, np.ndarray) else each for each in self))  # type: ignore[arg-type]
 
 
 def _dates_or_blank(column: pl.Series) -> bool:
@@ -197,8 +201,13 @@ def lives_from_dates(
     )
     table.remarks.append(f"ages in {time_unit}")
     opens, closes = ((e.at(born, length) - born) / length if np.isnan(e.age) else e.age for e in window.edges)
-    reach = np.where(np.isnan(closes), (np.nanmax(np.append(leaving, born)) - born) / length, closes)
-    return within(lives._replace(reach=reach), window, table, opens, closes)
+    today = window.end.moment if window.end.given else np.nanmax(np.append(leaving, born))
+    reach = np.where(np.isnan(closes), (today - born) / length, closes)
+    retired = ~failed & ((dates["retired"] - born) / length <= reach)
+    working = np.flatnonzero(~failed & ~retired)  # with a date, they were taken out then, or last seen
+    retired[working] = ended_early(np.maximum(reach - lives.time, 0)[working], reach.max(), DAY / length)
+    lives = lives._replace(reach=reach, retired=retired, today=None if np.isnan(today) else float(today))
+    return within(lives, window, table, opens, closes)
 
 
 def within(lives: Lives, window: Window, table: Table, opens: Numbers | float, closes: Numbers | float) -> Lives:

@@ -1,0 +1,80 @@
+"""The end of a warranty. Claims stop there, though failures do not."""
+
+import numpy as np
+
+from ..errors import InputError
+from .lifetimes import Lifetimes
+from .table import evolve, refuse
+
+STOPPED = 0.2  # claims that fall below this share of their earlier rate have stopped
+EVIDENT = 12  # claims that must be missing before that is said unasked
+NO_COVER_GIVEN = "Claims stop at age"  # how the caution begins
+
+
+def within_warranty(parts: Lifetimes, warranty: float) -> Lifetimes:
+    """Censored at the end of cover."""
+    if not 0 < warranty < np.inf:
+        raise InputError(f"warranty must be a positive age, not {warranty!r}")
+    limit, labels = warranty * (1 + 1e-9), parts.labels
+    past = parts.unit_ends() > limit
+    cause = f"the failure's interval lies partly past the warranty, {warranty:g}"
+    refuse(past & parts.intervals & (parts.time < warranty * (1 - 1e-9)), parts.place, cause)
+    cautions = [each for each in labels.cautions if not each.startswith(NO_COVER_GIVEN)]
+    if claims := parts.counts[past & parts.failed].sum():
+        cautions.append(
+            f"{claims:,.0f} failures came after the end of the warranty, at age {warranty:g}. They count as parts "
+            "that worked until then."
+        )
+    time, failed = np.where(past, warranty, parts.time), parts.failed & ~past
+    labels = evolve(
+        labels,
+        warranty=float(warranty),
+        retired=~parts.in_service & ~failed,
+        reading=f"{labels.reading} No part is at risk of a claim past age {warranty:g}.".strip(),
+        cautions=tuple(cautions),
+    )
+    covered = evolve(
+        parts,
+        time=time,
+        failed=failed,
+        upper=None if parts.upper is None else np.where(past, warranty, parts.upper),
+        cause=None if parts.cause is None else np.where(failed, parts.cause, np.int8(-1)),
+        labels=labels,
+    )
+    if parts.entry is None or np.all(parts.entry < warranty):
+        return covered
+    if np.all(parts.entry >= warranty):
+        raise InputError(f"no part was watched before the end of the warranty, at age {warranty:g}")
+    return covered.take(np.flatnonzero(parts.entry < warranty))
+
+
+def _claims_past(parts: Lifetimes, age: float) -> tuple[float, float]:
+    """Those seen past this age, and those due if the rate of the quarter before it had gone on."""
+    ends, entry = parts.unit_ends(), 0.0 if parts.entry is None else parts.entry
+
+    def between(low: float, high: float) -> tuple[float, float]:
+        inside = parts.failed & (ends > low * (1 + 1e-9)) & (ends <= high * (1 + 1e-9))
+        return parts.counts @ inside, parts.counts @ np.maximum(np.minimum(ends, high) - np.maximum(entry, low), 0)
+
+    (before, watched_before), (after, watched_after) = between(0.75 * age, age), between(age, np.inf)
+    return after, before * watched_after / watched_before if watched_before else 0.0
+
+
+def claims_stop_at(parts: Lifetimes, age: float) -> bool:
+    """Whether parts were watched past this age, and hardly claimed."""
+    seen, due = _claims_past(parts, age)
+    return bool(np.any(parts.unit_ends() > age * (1 + 1e-9)) and seen <= STOPPED * due)
+
+
+def doubt_cover(chart: Lifetimes) -> Lifetimes:
+    """With a caution if the claims of a warranty chart stop short at some age."""
+    for age in np.unique(chart.unit_ends()[chart.failed])[2:]:
+        seen, due = _claims_past(chart, age)
+        if due >= EVIDENT and seen <= STOPPED / 4 * due:
+            caution = (
+                f"{NO_COVER_GIVEN} {age:g}: older parts have {seen:,.0f}, where about {due:,.0f} were due. If the "
+                f"warranty ends there, give warranty={age:g} (--warranty); without it, lives come out long, and "
+                "forecasts wrong."
+            )
+            return evolve(chart, labels=evolve(chart.labels, cautions=(*chart.labels.cautions, caution)))
+    return chart

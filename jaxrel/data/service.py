@@ -1,0 +1,64 @@
+"""Who is still in service: records that end before the others do, and units that have fallen silent."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .kinds import FAILURE, PM, REPLACE, START
+from .table import Index
+
+PerUnit = Float[np.ndarray, "units"]
+LAST_READINGS = 0.05  # of the calendar: ends that crowd into so much of it are last readings, and not departures
+FALSE_ALARMS = 0.05  # the chance of calling any unit of a sound fleet silent is below this
+PRIOR_EVENTS = 2.0  # the weight of the fleet's rate in a unit's own
+
+
+def ended_early(ago: PerUnit, span: float, day: float) -> Bool[np.ndarray, "units"]:
+    """Which records, that end so long `ago`, stop short of today. The calendar has this `span`."""
+    early, lately = ago >= day * (1 - 1e-9), ago <= LAST_READINGS * span
+    if not len(ago) or np.mean(~early) >= 0.25 or np.mean(lately) <= 0.5:
+        return early
+    return early & ~lately
+
+
+class Silence(NamedTuple):
+    last_heard: PerUnit  # the age at each unit's last failure, PM or replacement; or at which watching began
+    implausible: Bool[np.ndarray, "units"]
+
+
+def silence(
+    unit: Index,
+    age: Float[np.ndarray, "rows"],
+    kind: Int[np.ndarray, "rows"],
+    reach: PerUnit,
+    retired: Bool[np.ndarray, "units"],
+) -> Silence:
+    """Judge the time since each unit's last event by its own past, as a Poisson process with a gamma rate.
+
+    Failures come in bursts, so the silence must also be twice the unit's second longest gap. It counts only up to the
+    fleet's last event: a silence that all units share says nothing of any one.
+    """
+    size, opened = len(reach), np.zeros(len(reach))
+    np.maximum.at(opened, unit[kind == START], age[kind == START])
+    heard = np.isin(kind, (FAILURE, PM, REPLACE)) & (age > opened[unit])
+    unit, age, last = unit[heard], age[heard], opened.copy()
+    np.maximum.at(last, unit, age)
+    if not len(age):
+        return Silence(last, np.zeros(size, bool))
+    gap = np.where(np.diff(unit, prepend=-1) != 0, age - opened[unit], np.diff(age, prepend=0.0))
+    events, longest, second = np.bincount(unit, gap > 0, size), np.zeros(size), np.zeros(size)
+    np.maximum.at(longest, unit, gap)
+    np.maximum.at(second, unit, np.where(gap < longest[unit], gap, 0.0))
+    quiet = np.where(retired, 0.0, np.maximum(reach - last - np.min(reach[unit] - age), 0.0))
+    prior_time = PRIOR_EVENTS * np.sum(last - opened + quiet) / events.sum()
+    log_chance = -(events + PRIOR_EVENTS) * np.log1p(quiet / (last - opened + prior_time))
+    return Silence(last, (log_chance < np.log(FALSE_ALARMS / max(size, 10))) & (quiet > 2 * second))
+
+
+def followed_in_place(place: Index, age: PerUnit, reach: PerUnit, day: float) -> Bool[np.ndarray, "units"]:
+    """For dated lives: whether another part was fitted in the same `place` within a day of each one's leaving."""
+    order, found = np.lexsort((-reach, place)), np.zeros(len(place), bool)
+    old, new = order[:-1], order[1:]
+    found[old] = (place[old] == place[new]) & (place[old] >= 0) & (np.abs(reach[old] - age[old] - reach[new]) <= day)
+    return found

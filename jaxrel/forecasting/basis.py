@@ -1,0 +1,78 @@
+"""What a group's forecasts rest on, whatever the plan."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+
+from ..inference.fitted import Fitted
+from .draws import Draws
+from .fleet import Fleet
+from .periods import periods_of
+from .scenario import Service
+from .swings import Swings
+
+Factors = Float[np.ndarray, "draws times"]
+SAMPLE = 256  # units, whose running time stands for the fleet's
+
+
+@dataclass(frozen=True)
+class Basis:
+    fitted: Fitted  # its data are the fleet's record
+    draws: Draws
+    horizon: float
+    seed: int
+    effort: float = 1.0  # the share of the usual number of simulated futures
+    correction: Float[np.ndarray, "draws"] | None = None  # from a back-test
+
+    @cached_property
+    def fleet(self) -> Fleet:
+        return Fleet(self.fitted.data)
+
+    @property
+    def pms_matter(self) -> bool:
+        """Whether the fit knows what a PM does."""
+        estimates = self.fitted.values[0][self.fitted.problem.space.estimated]
+        return self.fitted.model.takes_pm and not np.isnan(estimates).any()
+
+    @cached_property
+    def swings(self) -> Swings | None:
+        """A model that is taken as known is taken as the whole truth."""
+        if self.draws.method == "none" or not len(self.draws.values):
+            return None
+        periods = periods_of(self.fitted, self.fleet, self.horizon)
+        return None if periods is None else Swings(periods, self.fleet.revised)
+
+    def factors(
+        self, service: Service, times: Float[np.ndarray, "times"], corrected: bool = True
+    ) -> tuple[Factors, Factors] | None:
+        """On the model's count: from now to each time, and from the time before it."""
+        units = np.flatnonzero(service.running(np.array([service.horizon]))[:, 0] > 0)
+        correction = self.correction[:, None] if corrected and self.correction is not None else None
+        if self.swings is None or not len(units):
+            return None if correction is None else (np.tile(correction, len(times)),) * 2
+        cells, running = self._running_by_cell(self.swings, service, units[:: -(-len(units) // SAMPLE)], times)
+        paths = self.swings.paths(cells, self.seed) * (1.0 if correction is None else correction)
+
+        def averaged(weights: Float[np.ndarray, "times cells"]) -> Factors:
+            weights = np.where(weights.sum(axis=1, keepdims=True) > 0, weights, 1.0)
+            return paths @ (weights / weights.sum(axis=1, keepdims=True)).T
+
+        return averaged(running), averaged(np.maximum(np.diff(running, axis=0, prepend=0.0), 0))
+
+    def _running_by_cell(
+        self, swings: Swings, service: Service, units: np.ndarray, times: np.ndarray
+    ) -> tuple[Float[np.ndarray, "cells+1"], Float[np.ndarray, "times cells"]]:
+        """Cells of the calendar to come, or of age; and the units' running time in each, up to each of the `times`."""
+        some = service._replace(**{name: getattr(service, name)[units] for name in ("usage", "delay", "room")})
+        running, counts = some.running(times), service.counts[units]
+        if self.fleet.dated:
+            cells = swings.cells(0.0, service.horizon)
+            to_edges = some.running(cells[1:])
+        else:
+            ages = service.data.unit_ends()[units]
+            cells = swings.cells(ages.min(), np.max(ages + some.running(np.array([service.horizon]))[:, 0]))
+            to_edges = np.maximum(cells[1:] - ages[:, None], 0)
+        to_edges[:, -1] = np.inf
+        return cells, np.diff([counts @ np.minimum(to_edges, each[:, None]) for each in running.T], prepend=0.0)

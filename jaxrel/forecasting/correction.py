@@ -1,0 +1,54 @@
+"""What a forecast's own past errors say of it: whether it leans one way, and whether its range is too narrow."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .counts import CountLaw
+from .swings import DRAWS
+
+# Standard deviations of the log of a factor on the count, with their prior chances: of one that all cuts share, and of
+# one that each has to itself.
+LEAN = {0.0: 0.6, 0.1: 0.2, 0.2: 0.12, 0.4: 0.08}
+SCATTER = {0.0: 0.6, 0.1: 0.15, 0.2: 0.12, 0.4: 0.08, 0.8: 0.04, 1.6: 0.01}
+ANSCOMBE = 3 / 8  # with this added, the root of a Poisson count has a steady variance
+
+
+class Miss(NamedTuple):
+    """Of one forecast: the root of the count over that foreseen, less one; and the variance that it claimed for that."""
+
+    error: float
+    variance: float
+
+    @classmethod
+    def of(cls, law: CountLaw, actual: float) -> "Miss":
+        roots = np.sqrt(law.counts + ANSCOMBE)
+        mean = np.average(roots, weights=law.chances)
+        variance = max(np.average((roots - mean) ** 2, weights=law.chances), 1 / 8)
+        return cls(float(np.sqrt(actual + ANSCOMBE) / mean - 1), float(variance / mean**2))
+
+
+def correction(misses: list[Miss], overlap: float, seed: int) -> Float[np.ndarray, "draws"]:
+    """Draws of a factor on the next forecast, from a random-effects model of the misses with a grid for a prior.
+
+    Periods that `overlap` so many times share their failures, so each counts for that much less. The mean is 1 unless
+    a lean is more likely than not.
+    """
+    error, claimed = np.array(misses).T
+    grid = list(itertools.product(LEAN.items(), SCATTER.items()))
+    lean, scatter = (np.array([(each[n][0] / 2) ** 2 for each in grid]) for n in range(2))
+    variance = claimed + scatter[:, None]
+    precision, pull = (np.sum(each / variance, axis=1) / overlap for each in (1.0, error))
+    left = lean / (1 + lean * precision)  # the lean's variance, given the misses
+    logs = (
+        -np.sum(np.log(variance) + error**2 / variance, axis=1) / overlap - np.log1p(lean * precision) + left * pull**2
+    )
+    weights = np.array([each[0][1] * each[1][1] for each in grid]) * np.exp((logs - logs.max()) / 2)
+    weights, generator = weights / weights.sum(), np.random.default_rng([seed, 2])
+    chosen = np.searchsorted(np.cumsum(weights), (generator.permutation(DRAWS // 2) + 0.5) / (DRAWS // 2))
+    mean, noise = (left * pull)[chosen], np.sqrt(left + scatter)[chosen] * generator.standard_normal(DRAWS // 2)
+    leans = weights @ (lean > 0) > 0.5
+    factors = np.maximum(1 + np.column_stack([mean + noise, (mean if leans else -mean) - noise]).ravel(), 0) ** 2
+    return factors / factors.mean() * ((1 + mean.mean()) ** 2 if leans else 1.0)

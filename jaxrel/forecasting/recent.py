@@ -1,0 +1,50 @@
+"""The period just past, and the steps that lead from its count to a forecast."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data import Events
+from ..data.cuts import Ages, entry_ages
+from .group import GroupForecast
+from .periods import expected_by
+
+
+class Recent(NamedTuple):
+    count: float = np.nan
+    covered: float = 1.0  # the share of the period that the record spans
+
+
+class Steps(NamedTuple):
+    """From the recent count to the forecast. In a log, all but the first are of the units that are still in service."""
+
+    gone: float  # failures on the others
+    seen: float
+    foreseen: float  # what the model expected of that period
+    ran: float  # running time in it
+    will_run: float
+
+
+def _period(ahead: GroupForecast) -> tuple[Ages, Ages] | None:
+    fleet, scenario = ahead.basis.fleet, ahead.scenario
+    return fleet.just_past(scenario.horizon * (1.0 if fleet.dated else scenario.usage_of(fleet.data)))
+
+
+def recent(ahead: GroupForecast) -> Recent:
+    if (period := _period(ahead)) is None:
+        return Recent()
+    fleet, (first, now) = ahead.basis.fleet, period
+    covered = np.divide(now - entry_ages(fleet.data), now - first, np.zeros(len(now)), where=now > first).max()
+    return Recent(float(fleet.failures.between(first, now).count.sum()), min(float(covered), 1.0))
+
+
+def steps(ahead: GroupForecast) -> Steps:
+    fleet, service, period = ahead.basis.fleet, ahead.service, _period(ahead)
+    assert period is not None
+    log = isinstance(fleet.data, Events)
+    kept = fleet.present(ahead.scenario.keep_silent) if log else np.ones(fleet.data.size, bool)
+    failures, ages = fleet.failures.between(*period), np.where(kept, np.array(period), -np.inf)
+    seen, foreseen = failures.count @ kept[failures.unit], np.diff(expected_by(ahead.fitted, fleet, ages))[0]
+    lost = 0.0 if log or service.upkeep.renewing else ahead.model_expected.chance / 2  # on average, halfway through
+    will_run = service.counts @ (service.running(ahead.end)[:, 0] * (1 - lost))
+    return Steps(failures.count.sum() - seen, seen, foreseen, fleet.watched(*period) @ kept, will_run)

@@ -1,0 +1,179 @@
+"""The maintenance that a record shows to be going on: when PMs and planned replacements come, and what ends a failure."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..core.prospects import Routine
+from ..data import Events, Lifetimes
+from ..data.kinds import FAILURE, PM, REPLACE, START
+from ..data.table import Index
+from ..laws.nonparametric import risk_table
+
+PerUnit = Float[np.ndarray, "units"]
+PerSpell = Float[np.ndarray, "spells"]
+QUANTILES = 64  # in the table of an interval's law
+CYCLES, ENOUGH = 4, 20  # practice is read from so many of the latest intervals' time, or from so many acts
+LAPSED = 2.0  # times the longest interval, after which an act is taken to have been given up
+NEGLIGIBLE = 0.1  # a smaller share of spells that never end is put down to the record's end
+PROMPT = 0.03  # of the mean time between replacements: one so soon after a failure is its repair
+
+
+class Cadence(NamedTuple):
+    """One kind of planned act."""
+
+    intervals: Float[np.ndarray, "quantiles"]  # equally likely and in order; infinite for never
+    scale: PerUnit | float = 1.0  # each unit's intervals over those
+    lapse: float = np.inf
+
+    @classmethod
+    def fixed(cls, interval: float) -> "Cadence":
+        return cls(np.full(QUANTILES, float(interval)))
+
+    def span(self, counts: PerUnit) -> Float[np.ndarray, "3"]:
+        """The median, and the first and last deciles, of the intervals that end, in a fleet of these `counts`."""
+        scales = np.broadcast_to(self.scale, len(counts))[counts > 0]
+        scales = np.quantile(scales, np.linspace(0, 1, 21)) if len(scales) else np.ones(1)
+        return np.quantile(np.outer(scales, self.intervals[np.isfinite(self.intervals)]), [0.5, 0.1, 0.9])
+
+
+NEVER = Cadence.fixed(np.inf)
+
+
+class Upkeep(NamedTuple):
+    """What is done to units as they go, beyond any acts at set times."""
+
+    pms: Cadence = NEVER
+    replacements: Cadence = NEVER
+    renewing: float = 0.0  # the chance that a failed unit or part is replaced
+    refilling: bool = True  # whether a part that is taken out working is replaced
+
+    @property
+    def planned(self) -> bool:
+        return self.pms is not NEVER or self.replacements is not NEVER
+
+    @property
+    def idle(self) -> bool:
+        return not self.planned and not self.renewing
+
+    def routine(self, units: Index, since: Float[np.ndarray, "units 2"]) -> Routine:
+        """For these units, whose last PM and renewal were so long ago."""
+        acts = self.pms, self.replacements
+        scale = np.stack([each.scale[units] if np.ndim(each.scale) else np.ones(len(units)) for each in acts], axis=1)  # type: ignore[index]
+        intervals, lapse = np.array([each.intervals for each in acts]), np.array([each.lapse for each in acts])
+        return Routine(scale[..., None] * intervals, scale * lapse, since, np.full(len(units), self.renewing))  # type: ignore[arg-type]
+
+
+class Spells(NamedTuple):
+    """Each runs from one act of a kind to the next, or to where that could no longer be seen."""
+
+    unit: Index
+    length: PerSpell
+    entry: PerSpell
+    done: Bool[np.ndarray, "spells"]  # it ends in a planned act
+    ago: PerSpell | None  # its end, if there is a calendar
+    count: PerSpell
+
+    def where(self, chosen: Bool[np.ndarray, "spells"]) -> "Spells":
+        return Spells(*(None if each is None else each[chosen] for each in self))  # type: ignore[arg-type]
+
+
+def _own_scales(spells: Spells, size: int) -> PerUnit:
+    """Each unit's latest intervals over the fleet's, where units keep calendars of their own (one-way ANOVA)."""
+    unit, logs = spells.unit[spells.done], np.log(spells.length[spells.done])
+    latest = np.searchsorted(unit, unit, side="right") - np.arange(len(unit)) <= CYCLES
+    unit, logs = unit[latest], logs[latest] - logs[latest].mean()
+    count = np.bincount(unit, minlength=size)
+    means, units = np.bincount(unit, logs, size) / np.maximum(count, 1), np.count_nonzero(count)
+    if units < 2 or len(unit) - units < 4:
+        return np.ones(size)
+    within = np.sum((logs - means[unit]) ** 2) / (len(unit) - units)
+    between = (count @ means**2 / (units - 1) - within) / (len(unit) / units)
+    return np.exp(means) if between > max(2 * within, 1e-4) else np.ones(size)
+
+
+def _cadence(spells: Spells, scale: PerUnit | float = 1.0) -> Cadence:
+    """Kaplan-Meier's law of the intervals. With a calendar it is that of late, so a change of practice shows."""
+    own = scale[spells.unit] if isinstance(scale, np.ndarray) else 1.0
+    length, entry, done = spells.length / own, spells.entry / own, spells.done
+    if spells.ago is not None:
+        ago = spells.ago / own
+        window = max(CYCLES * np.median(length[done]), np.sort(ago[done])[:ENOUGH][-1] * (1 + 1e-6))
+        entry = np.maximum(entry, length - (window - ago))
+    seen = entry < length
+    if not np.any(done & seen):
+        return NEVER
+    times, at_risk, acts = risk_table(Lifetimes(length[seen], done[seen], spells.count[seen], entry[seen]))
+    ended = 1 - np.cumprod(1 - acts / at_risk)
+    ended = ended / ended[-1] if ended[-1] > 1 - NEGLIGIBLE else ended
+    intervals = np.append(times, np.inf)[np.searchsorted(ended, (np.arange(QUANTILES) + 0.5) / QUANTILES)]
+    return Cadence(intervals, scale, LAPSED * times[-1]) if np.isfinite(intervals[0]) else NEVER
+
+
+def corrective(log: Events) -> Bool[np.ndarray, "rows"]:
+    """The replacements that mend a failure, as against planned ones."""
+    replaced, watched = log.kind == REPLACE, np.sum(log.gap * (log.kind != START))
+    soon = log.gap <= PROMPT * watched / max(replaced.sum(), np.sum(log.kind == FAILURE), 1)
+    return replaced & soon & np.roll(log.kind == FAILURE, 1) & (np.diff(log.unit_of_rows(), prepend=-1) == 0)
+
+
+def since_last(log: Events) -> Float[np.ndarray, "units 2"]:
+    """The running time since each unit's last PM, and since it was new. Without a PM, the first is the second."""
+    unit, age, last = log.unit_of_rows(), log.ages(), np.zeros((3, log.size))
+    for each, kind in zip(last, (PM, REPLACE, START), strict=True):
+        np.maximum.at(each, unit[log.kind == kind], age[log.kind == kind])
+    pm = np.where(last[0] > 0, last[0], np.maximum(last[1], last[2]))
+    return log.unit_ends()[:, None] - np.column_stack([pm, last[1]])
+
+
+def _cadence_in(log: Events, kind: int, planned: Bool[np.ndarray, "rows"]) -> Cadence:
+    """Of the `planned` rows among those of this `kind`; any other row of it only restarts the clock."""
+    unit, age = log.unit_of_rows(), log.ages()
+    ends = np.flatnonzero((log.kind == kind) | (np.diff(unit, append=-1) != 0))
+    owner, first = unit[ends], np.diff(unit[ends], prepend=-1) != 0
+    length = np.where(first, age[ends], np.diff(age[ends], prepend=0.0))
+    entry = first * log.unit_sums(np.where(log.kind == START, log.gap, 0.0))[owner]
+    ago = None if log.labels.reach is None else log.labels.reach[owner] - age[ends]
+    spells = Spells(owner, length, entry, planned[ends], ago, np.ones(len(ends)))
+    unknown = first & (False if log.labels.used is None else log.labels.used[owner])
+    if kind == PM:  # the wait for a first one tells of the calendar only if few units have had more
+        unknown |= first & ((entry > 0) | (np.sum(spells.done & ~first) >= np.sum(spells.done & first)))
+    spells = spells.where(~unknown & (length > entry))
+    return _cadence(spells, _own_scales(spells, log.size)) if spells.done.any() else NEVER
+
+
+def upkeep_of_units(log: Events) -> Upkeep:
+    mending, failures = corrective(log), np.sum(log.kind == FAILURE)
+    pms, planned = log.kind == PM, (log.kind == REPLACE) & ~mending
+    return Upkeep(
+        _cadence_in(log, PM, pms) if pms.any() else NEVER,
+        _cadence_in(log, REPLACE, planned) if planned.any() else NEVER,
+        float(mending.sum() / max(failures, 1)),
+    )
+
+
+def upkeep_of_parts(parts: Lifetimes) -> Upkeep:
+    """Where the table does not show parts being replaced, working ones go on being taken out, if that is common."""
+    removed, replaced, reach = ~parts.failed & ~parts.in_service, parts.labels.replaced, parts.labels.reach
+    if replaced is None or not replaced.any():
+        if parts.counts @ removed < max(5, 0.02 * parts.counts.sum()):
+            return Upkeep()
+        found = Upkeep(refilling=False)
+    else:
+        removed &= replaced
+        found = Upkeep(renewing=float(parts.counts @ (replaced & parts.failed) / max(parts.counts @ parts.failed, 1)))
+    ends, entry = parts.unit_ends(), np.zeros(parts.size) if parts.entry is None else parts.entry
+    spells = Spells(np.arange(parts.size), ends, entry, removed, None if reach is None else reach - ends, parts.counts)
+    return found._replace(replacements=_cadence(spells)) if removed.any() else found
+
+
+def with_new_units(upkeep: Upkeep, size: int) -> Upkeep:
+    """Units beyond those of the record keep the fleet's calendar."""
+
+    def longer(cadence: Cadence) -> Cadence:
+        if not isinstance(cadence.scale, np.ndarray):
+            return cadence
+        return cadence._replace(scale=np.pad(cadence.scale, (0, size - len(cadence.scale)), constant_values=1.0))
+
+    return upkeep._replace(pms=longer(upkeep.pms), replacements=longer(upkeep.replacements))
