@@ -50,7 +50,8 @@ def _who(ahead: GroupForecast) -> Iterator[str]:
     if gone := data.counts @ fleet.departed:
         names = f" ({_listed(fleet.names[fleet.departed].tolist())})" * isinstance(data, Events)
         how = "retired" if isinstance(data, Events) else "replaced or taken out"
-        yield f"Left out, but counted in the fit: {_counted(gone, noun)}, {how}, or with a record that ended early{names}."
+        left = f"{_counted(gone, noun)}, {how}, or with a record that ended early"
+        yield f"Left out, but counted in the fit: {left}{names}."
     if fleet.silent.any():
         silent = f"{_counted(fleet.silent.sum(), noun)}, silent for implausibly long"
         how = "Taken to be in service" if ahead.scenario.keep_silent else "Left out, as probably gone"
@@ -70,7 +71,8 @@ def _pms(ahead: GroupForecast) -> Iterator[str]:
         yield f"PMs go on as before, about every {_interval(cadence, ahead)} from each unit's last one{total}."
     elif scenario.pm_every is not None:
         start = "its last one, or at once if that is overdue" if scenario.pm_from == "last" else "today"
-        yield f"Each unit has a PM every {shown(float(scenario.pm_every))}{unit_of(data) * scenario.in_age}, counted from {start}{total}."
+        every = shown(float(scenario.pm_every)) + unit_of(data) * scenario.in_age
+        yield f"Each unit has a PM every {every}, counted from {start}{total}."
     elif scenario.sets_pms:
         yield f"Each unit has PMs at the times given{total}."
     elif data.holds(PM) and not ahead.basis.pms_matter:
@@ -203,21 +205,23 @@ def _reasons(ahead: GroupForecast, ratio: float) -> Iterator[str]:
 
 def beside_recent(ahead: GroupForecast, past: Recent) -> str:
     data, horizon, in_age = ahead.fitted.data, ahead.scenario.horizon, ahead.scenario.in_age
-    if np.isnan(past.count):
+    if np.isnan(past.failures):
         return "The data have no dates, so the count in the period just past is not known."
     length = length_of(horizon, data) if in_age else shown(float(horizon))
     if past.covered < 0.95:
-        said = f"The whole record spans only {past.covered:.0%} of that period, and has {past.count:,.0f} failures."
+        said = f"The whole record spans only {past.covered:.0%} of that period, and has {past.failures:,.0f} failures."
         return said if past.covered >= 0.01 else "The whole record spans under 1% of that period."
     where = f"In the last {length} of each record" if isinstance(data, Events) and not ahead.basis.fleet.dated else ""
-    said = f"{where or f'In the {length} just past'} there {'was' if past.count == 1 else 'were'} {past.count:,.0f}."
+    said = (
+        f"{where or f'In the {length} just past'} there {'was' if past.failures == 1 else 'were'} {past.failures:,.0f}."
+    )
     if not ahead.known:
         return said
     expected = ahead.count(0.9)[0]
-    ratio = (expected + 0.5) / (past.count + 0.5)
+    ratio = (expected + 0.5) / (past.failures + 0.5)
     if 1 / MUCH < ratio < MUCH:
         return said
-    if abs(np.sqrt(expected + 3 / 8) - np.sqrt(past.count + 3 / 8)) < 1:
+    if abs(np.sqrt(expected + 3 / 8) - np.sqrt(past.failures + 3 / 8)) < 1:
         return f"{said} With so few, chance alone makes such a difference."
     reasons = "; ".join(_reasons(ahead, ratio))
     direction = f"The forecast is {'lower' if ratio < 1 else 'higher'}"

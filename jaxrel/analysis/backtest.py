@@ -93,16 +93,14 @@ class Backtest:
 
     def _record(self) -> str:
         ahead, tried = self.forecast, self.table.drop_nulls("held")
-        when = "ages" if self._cut.by_age else "dates"
-        said = f"Made again at {self.table.height} earlier {when}, each time for {length_of(ahead.horizon, ahead.fit.data)} ahead"
+        when, length = "ages" if self._cut.by_age else "dates", length_of(ahead.horizon, ahead.fit.data)
+        said = f"Made again at {self.table.height} earlier {when}, each time for {length} ahead"
         if not tried.height:
             return f"{said}, there was never enough data for a forecast."
         said += f", the {ahead.level:.0%} range held {tried['held'].sum()} of {tried.height}."
         if lacking := self.table.height - tried.height:
             said += f" At {lacking} more there was too little data."
-        own, naive = (
-            float(np.mean(np.abs(tried[name] - tried["actual"]).to_numpy())) for name in ("expected", "naive")
-        )
+        own, naive = tried.select((pl.col("expected", "naive") - pl.col("actual")).abs().mean()).row(0)
         said += f' It was off by {own:,.1f} failures on average, and "the same as last period" by {naive:,.1f}.'
         overlapping = np.diff(self.table["cut"]).min() < 0.99 * ahead.horizon
         return said + " The periods overlap, so they are not independent trials." * int(overlapping)
@@ -166,7 +164,8 @@ def backtest(fit: Answers, horizon: float, asked: Asked, cuts: int | None, short
     """With `shorten`, a horizon that is too long for the record gives way to the longest that it can try."""
     if fit.by is not None:
         raise InputError("a back-test is of one fit; choose a group with fits[name]")
-    Scenario(horizon).check(fit._fitted.model, fit._fitted.values[0]), asked.check()
+    Scenario(horizon).check(fit._fitted.model, fit._fitted.values[0])
+    asked.check()
     if cuts is None:
         history = History(fit.data)
         chosen = [history.last_period(horizon)]

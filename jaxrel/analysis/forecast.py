@@ -143,13 +143,13 @@ class Forecast:
 
     @property
     def assumptions(self) -> list[str] | list[list[str]]:
-        """In sentences: who is in service, which maintenance is done, and what is left out. With `by`, a list a group."""
+        """In sentences: who is in service, which maintenance is done, and what is left out. A list for each group."""
         return self.fit._shaped([words.assumptions(group) for group in self._groups])
 
     @property
     def recent(self) -> PerGroup:
         """The actual count in the period just past, of the horizon's length; NaN for lives whose dates are unknown."""
-        return self._each(lambda group: recent(group).count)
+        return self._each(lambda group: recent(group).failures)
 
     @property
     def backtest(self) -> Record | None:

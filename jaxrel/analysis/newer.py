@@ -87,7 +87,7 @@ def _since_in_log(old: Events, newer: Events) -> tuple[float, Cut] | None:
     first[units[units >= 0]] = ages[units >= 0]
     after, horizon = Failures.of(newer).between(first, np.full(newer.size, np.inf)), float(watched.max())
     times, work = after.age - first[after.unit], work_after(newer, units, ages)
-    return horizon, Cut(-horizon, False, np.arange(old.size), ages, times, after.count, np.nan, watched, work)
+    return horizon, Cut(-horizon, False, np.arange(old.size), ages, times, after.counts, np.nan, watched, work)
 
 
 def since(fit: Answers, basis: Basis, newer: Data, level: float) -> Backtest | None:

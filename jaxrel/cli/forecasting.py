@@ -159,7 +159,7 @@ def forecast(
         fit = _fit_of(source, by, covariates, structure, Reading() if data else reading, options | {"seed": seed})
         used = [fit.by, *fit._description.columns]
         newer = _read(data, isinstance(fit.data, Events), reading, used) if data else None
-        plan = planning.keywords() | {"warranty": reading.warranty}
+        plan: dict = planning.keywords() | {"warranty": reading.warranty}
         ahead, extras = fit.forecast(horizon, level, data=newer, cuts=cuts or None, **plan, **how), []
         past = fit.backtest(horizon, level, **how) if backtest else None
     tables = {"forecasts": ahead.to_frame(service), "units": ahead.units}

@@ -26,7 +26,7 @@ class Own(NamedTuple):
 
 
 class Routine(NamedTuple):
-    """Acts whose times follow from what happens. The first of each pair is of PMs, the second of planned replacements."""
+    """Acts whose times follow from what happens. Each pair is of PMs, and then of planned replacements."""
 
     intervals: Float[Array, "2 quantiles"]  # equally likely and in order; infinite for never
     lapse: Float[Array, "2"]  # an act that is not done by then has been given up

@@ -22,7 +22,7 @@ ROUNDING = 1e-9  # relative; an event at the very moment of a cut comes before i
 class Failures(NamedTuple):
     unit: Index
     age: Float[np.ndarray, "failures"]  # by which it was known
-    count: Float[np.ndarray, "failures"]
+    counts: Float[np.ndarray, "failures"]
 
     @classmethod
     def of(cls, data: Events | Lifetimes) -> "Failures":
@@ -38,7 +38,7 @@ class Failures(NamedTuple):
 
 
 def is_after(age: np.ndarray, moment: np.ndarray) -> Bool[np.ndarray, "..."]:
-    return age > moment + ROUNDING * np.abs(moment)
+    return age > moment * (1 + ROUNDING * np.sign(moment))
 
 
 def entry_ages(data: Events | Lifetimes) -> Ages:
@@ -78,7 +78,7 @@ def tick_of(times: Float[np.ndarray, "times"]) -> float:
 
 
 def truncated(data: D, units: Index, ages: Ages, labelled: bool = False) -> D:
-    """These `units`, which may repeat, each up to its age. A log's record is carried on to that age if it is shorter."""
+    """These `units`, which may repeat, each up to its age. A log's shorter record is carried on to that age."""
     if isinstance(data, Lifetimes):
         parts = data.take(units, labelled)
         later = is_after(parts.unit_ends(), ages)

@@ -17,7 +17,7 @@ ANSCOMBE = 3 / 8  # with this added, the root of a Poisson count has a steady va
 
 
 class Miss(NamedTuple):
-    """Of one forecast: the root of the count over that foreseen, less one; and the variance that it claimed for that."""
+    """Of one forecast: the root of the count over that foreseen, less one; and the variance that it claimed."""
 
     error: float
     variance: float

@@ -56,7 +56,7 @@ class CountLaw(NamedTuple):
 
     def quantile(self, share: float) -> int:
         """The least count that is enough with this chance."""
-        return int(self.counts[min(np.searchsorted(np.cumsum(self.chances), share - 1e-12), len(self.chances) - 1)])
+        return int(self.counts.take(np.searchsorted(np.cumsum(self.chances), share - 1e-12), mode="clip"))
 
     def range(self, level: float) -> tuple[int, int]:
         return self.quantile((1 - level) / 2 + 2e-12), self.quantile((1 + level) / 2)

@@ -128,7 +128,7 @@ class History:
         if not present.any():
             raise InputError(f"no {self.noun} was watched for longer than the horizon, {horizon:g}")
         after = self.failures.between(ages, np.where(self._followed(present, ages), last, -np.inf))
-        naive, watched = self.failures.between(at - horizon, at).count.sum(), self._watched(ages, last) * present
+        naive, watched = self.failures.between(at - horizon, at).counts.sum(), self._watched(ages, last) * present
         if self.by_age:  # records end at all ages, so the rate is carried on, and not the count
             naive *= watched.sum() / max(self._watched(at - horizon, at).sum(), 1e-300)
         else:
@@ -140,7 +140,7 @@ class History:
             notes += (f"{younger:,.0f} parts that were not yet watched at the cut are left out.",)
         times, units = np.clip(after.age - at[after.unit], 1e-9 * horizon, horizon), np.flatnonzero(present)
         told = None if self.dated else watched[units]
-        return Cut(moment, self.by_age, units, ages[units], times, after.count, float(naive), told, None, notes)
+        return Cut(moment, self.by_age, units, ages[units], times, after.counts, float(naive), told, None, notes)
 
     def last_period(self, horizon: float) -> Cut:
         """With the work that was done in it."""
@@ -156,7 +156,7 @@ class History:
             raise InputError("nothing has failed, so there is no forecast to try")
         end = float(np.quantile(self.ends, 1 - STILL_WATCHED, method="higher")) if self.by_age else 0.0
         order, start = np.argsort(self.moments), np.min(self.entry - self.origin)
-        known = np.cumsum(self.failures.count[order]) >= KNOWN_AT_FIRST * self.failures.count.sum()
+        known = np.cumsum(self.failures.counts[order]) >= KNOWN_AT_FIRST * self.failures.counts.sum()
         first = float(self.moments[order][np.argmax(known)])
         if shorten and end > first:
             horizon = min(horizon, float(f"{(end - first) / 2:.2g}"))

@@ -110,7 +110,7 @@ def _paths(problem: Problem, replace: bool, planned: bool, shared: tuple, _: Non
     own, ages, edges, nodes, chances = _own(problem, block, values)
     factors, lives = jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
     log_factor, kinds = _drawn(block, nodes, chances, factors), len(own.model.kinds()) or 1
-    recorded = kinds - own.model.hides_failures
+    recorded, (intervals, lapse, renewing, refilling) = kinds - own.model.hides_failures, renewal
 
     def part(index: Array, row: Array) -> tuple[Array, Array, Array]:
         key, ahead = jax.random.fold_in(lives, index), jnp.where(row < 0, 0.0, edges[row])
@@ -119,10 +119,10 @@ def _paths(problem: Problem, replace: bool, planned: bool, shared: tuple, _: Non
         def step(at: _Place) -> _Place:
             life, kind = own.model.fate(jax.random.fold_in(key, at.number), at.age, log_factor[row])
             wait, luck = jnp.fmax(life - at.age, 0.0), uniform_at(stream, 2 * at.number + jnp.arange(2))
-            stay = pace * wait_for_act(*renewal[:2], at.age / pace, luck[0]) if planned else jnp.inf
+            stay = pace * wait_for_act(intervals, lapse, at.age / pace, luck[0]) if planned else jnp.inf
             fails, clock = wait <= stay, at.clock + jnp.minimum(wait, stay)
             seen = at.seen + ((jnp.arange(kinds) == kind)[:, None] & (fails & (clock < ahead))[None])
-            filled = jnp.where(fails, (kind < recorded) & (luck[1] < renewal.renewing), renewal.refilling)
+            filled = jnp.where(fails, (kind < recorded) & (luck[1] < renewing), refilling)
             going = clock < ahead[-1]
             filled &= going & (at.number < MOST_AHEAD)
             return _Place(at.number + 1, 0 * at.age, clock, filled, seen, at.removed + (going & ~fails))
@@ -158,7 +158,7 @@ class Parts:
             self.chosen = np.argsort(data.batch, kind="stable")
             self.place = np.argsort(self.chosen)
         self.place, self.size = self.place.reshape(-1), max(32, round_up(len(self.chosen)))
-        self.places = max(64, round_up(min(service.counts.sum(), 1e9)))  # for parts, in a simulated future
+        self.places = max(64, round_up(int(min(service.counts.sum(), 1e9))))  # for parts, in a simulated future
 
     @staticmethod
     def share_programs(engines: Sequence["Parts"]) -> None:

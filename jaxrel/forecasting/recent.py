@@ -11,7 +11,7 @@ from .periods import expected_by
 
 
 class Recent(NamedTuple):
-    count: float = np.nan
+    failures: float = np.nan
     covered: float = 1.0  # the share of the period that the record spans
 
 
@@ -35,7 +35,7 @@ def recent(ahead: GroupForecast) -> Recent:
         return Recent()
     fleet, (first, now) = ahead.basis.fleet, period
     covered = np.divide(now - entry_ages(fleet.data), now - first, np.zeros(len(now)), where=now > first).max()
-    return Recent(float(fleet.failures.between(first, now).count.sum()), min(float(covered), 1.0))
+    return Recent(float(fleet.failures.between(first, now).counts.sum()), min(float(covered), 1.0))
 
 
 def steps(ahead: GroupForecast) -> Steps:
@@ -44,7 +44,7 @@ def steps(ahead: GroupForecast) -> Steps:
     log = isinstance(fleet.data, Events)
     kept = fleet.present(ahead.scenario.keep_silent) if log else np.ones(fleet.data.size, bool)
     failures, ages = fleet.failures.between(*period), np.where(kept, np.array(period), -np.inf)
-    seen, foreseen = failures.count @ kept[failures.unit], np.diff(expected_by(ahead.fitted, fleet, ages))[0]
+    seen, foreseen = failures.counts @ kept[failures.unit], np.diff(expected_by(ahead.fitted, fleet, ages))[0]
     lost = 0.0 if log or service.upkeep.renewing else ahead.model_expected.chance / 2  # on average, halfway through
     will_run = service.counts @ (service.running(ahead.end)[:, 0] * (1 - lost))
-    return Steps(failures.count.sum() - seen, seen, foreseen, fleet.watched(*period) @ kept, will_run)
+    return Steps(failures.counts.sum() - seen, seen, foreseen, fleet.watched(*period) @ kept, will_run)

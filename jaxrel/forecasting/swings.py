@@ -1,7 +1,7 @@
 """A fleet's good and bad periods: the factor on its rate that all units share, and its course from here.
 
-The factor is (1 + z)², where z is a Gaussian process: a constant, plus noise from period to period, a drifting level and
-a yearly wave. On that scale a Poisson count has the same variance whatever its mean (Freeman and Tukey,
+The factor is (1 + z)², where z is a Gaussian process: a constant, plus noise from period to period, a drifting level
+and a yearly wave. On that scale a Poisson count has the same variance whatever its mean (Freeman and Tukey,
 "Transformations Related to the Angular and the Square Root"). The size of each part is averaged over a grid, by its
 marginal likelihood. So where the level drifts, the recent past counts for more.
 """
@@ -102,7 +102,7 @@ class Swings:
         return bool(self.weights @ (self.variances[:, -1] > 0) > 0.75)
 
     def cells(self, first: float, last: float) -> Float[np.ndarray, "cells+1"]:
-        """Edges that cover this stretch. None is narrower than the latest period: nothing is known of shorter swings."""
+        """Edges that cover this stretch. None is narrower than the latest period, since shorter swings are unknown."""
         count = int(np.clip((last - first) // self.width, 1, MOST_CELLS))
         return np.linspace(first, min(max(last, first + self.width), first + 1e3 * self.span), count + 1)
 

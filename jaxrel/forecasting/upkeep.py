@@ -1,4 +1,4 @@
-"""The maintenance that a record shows to be going on: when PMs and planned replacements come, and what ends a failure."""
+"""The maintenance that a record shows: when PMs and planned replacements come, and what ends a failure."""
 
 from typing import NamedTuple
 
@@ -73,7 +73,7 @@ class Spells(NamedTuple):
     entry: PerSpell
     done: Bool[np.ndarray, "spells"]  # it ends in a planned act
     ago: PerSpell | None  # its end, if there is a calendar
-    count: PerSpell
+    counts: PerSpell
 
     def where(self, chosen: Bool[np.ndarray, "spells"]) -> "Spells":
         return Spells(*(None if each is None else each[chosen] for each in self))  # type: ignore[arg-type]
@@ -104,7 +104,7 @@ def _cadence(spells: Spells, scale: PerUnit | float = 1.0) -> Cadence:
     seen = entry < length
     if not np.any(done & seen):
         return NEVER
-    times, at_risk, acts = risk_table(Lifetimes(length[seen], done[seen], spells.count[seen], entry[seen]))
+    times, at_risk, acts = risk_table(Lifetimes(length[seen], done[seen], spells.counts[seen], entry[seen]))
     ended = 1 - np.cumprod(1 - acts / at_risk)
     ended = ended / ended[-1] if ended[-1] > 1 - NEGLIGIBLE else ended
     intervals = np.append(times, np.inf)[np.searchsorted(ended, (np.arange(QUANTILES) + 0.5) / QUANTILES)]

@@ -44,8 +44,8 @@ def forecast_grounds(ahead: Forecast) -> list[Finding]:
 def forecast_drawings(ahead: Forecast) -> list[Drawing]:
     from .. import plot
 
-    tried = [] if ahead.backtest is None else [partial(plot.backtest, cast(Backtest, ahead.backtest))]
-    return [partial(plot.forecast, ahead), *tried]
+    drawn: list[Drawing] = [partial(plot.forecast, ahead)]
+    return drawn if ahead.backtest is None else [*drawn, partial(plot.backtest, cast(Backtest, ahead.backtest))]
 
 
 def forecast_page(
@@ -55,7 +55,9 @@ def forecast_page(
 
     page = fit_page(cast(Fit, ahead.fit))
     answer = Finding("What should we expect?", "", " ".join(ahead._sentences(service)))
-    fans = [*forecast_drawings(ahead), *([] if past is None else [partial(plot.forecast, past)])]
+    fans = forecast_drawings(ahead)
+    if past is not None:
+        fans.append(partial(plot.forecast, past))
     return page._replace(
         title="The failures to come",
         data=ahead._data,
