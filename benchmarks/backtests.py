@@ -140,7 +140,10 @@ def cost() -> None:
         fleet = fleets.simulate(kind, 0)
         _cost_of(f"{kind} fleet, {model.describe().name}", model, jaxrel.read_events(**fleet.reading()), fleet.horizon)
     _cost_of(
-        "warranty chart, weibull", jaxrel.Weibull(), jaxrel.read_lifetimes(fleets.warranty_chart(0)[0], warranty=12), 2
+        "warranty chart, weibull",
+        jaxrel.Weibull(),
+        jaxrel.read_lifetimes(fleets.warranty_chart(0)[0], layout="nevada", warranty=12),
+        2,
     )
     if REFERENCE.exists():
         engines, nodes = (jaxrel.read_events(REFERENCE / f"{name}.csv") for name in ("offroad_engines", "lanl_fleet"))

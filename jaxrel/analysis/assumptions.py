@@ -1,6 +1,7 @@
 """A forecast's assumptions and cautions in words, and its count beside that of the period just past."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from ..data.kinds import FAILURE, PM
 from ..forecasting.group import GroupForecast
 from ..forecasting.recent import Recent, steps
 from ..forecasting.scenario import AS_BEFORE
-from ..forecasting.upkeep import NEVER, Cadence
+from ..forecasting.swings import CLEAR
+from ..forecasting.upkeep import NEVER, Cadence, since_last
 
 MOST_NAMED = 8
 MUCH = 1.25  # the ratio from which a forecast differs much from the period before, if chance does not explain it
@@ -67,8 +69,12 @@ def _interval(cadence: Cadence, ahead: GroupForecast) -> str:
 def _pms(ahead: GroupForecast) -> Iterator[str]:
     scenario, data, cadence = ahead.scenario, ahead.fitted.data, ahead.service.upkeep.pms
     total = f": about {ahead.planned[0]:,.0f} in all" * ahead.known
-    if cadence is not NEVER:
+    counts = ahead.service.counts
+    lapsed = 0 if cadence is NEVER else counts @ cadence.lapsed(since_last(cast(Events, ahead.service.data))[:, 0])
+    if cadence is not NEVER and lapsed < counts.sum():
         yield f"PMs go on as before, about every {_interval(cadence, ahead)} from each unit's last one{total}."
+        if lapsed:
+            yield f"No PM is done on {_counted(lapsed, 'unit')} whose PMs seem to have been given up."
     elif scenario.pm_every is not None:
         start = "its last one, or at once if that is overdue" if scenario.pm_from == "last" else "today"
         every = shown(float(scenario.pm_every)) + unit_of(data) * scenario.in_age
@@ -78,8 +84,8 @@ def _pms(ahead: GroupForecast) -> Iterator[str]:
     elif data.holds(PM) and not ahead.basis.pms_matter:
         yield "The model gives PMs no effect, so it does not matter whether they go on."
     elif isinstance(data, Events):
-        lapsed = data.holds(PM) and scenario.plan == AS_BEFORE
-        yield "No PM is done" + (": the log shows no interval at which they still come." if lapsed else ".")
+        given_up = data.holds(PM) and scenario.plan == AS_BEFORE
+        yield "No PM is done" + (": the log shows no interval at which they still come." if given_up else ".")
 
 
 def _replacements(ahead: GroupForecast) -> Iterator[str]:
@@ -95,8 +101,10 @@ def _replacements(ahead: GroupForecast) -> Iterator[str]:
         yield f"A failed {noun} is replaced by a new one, which can fail too."
     elif upkeep.renewing:
         yield f"A failed {noun} is replaced by a new one {upkeep.renewing:.0%} of the time, as it has been."
-    else:
+    elif not upkeep.retiring:
         yield "A failed unit is repaired, and goes on." if noun == "unit" else "A failed part is not replaced."
+    if upkeep.retiring:
+        yield f"After {upkeep.retiring:.0%} of failures the unit is retired, as it has been; otherwise it goes on."
 
 
 def _use(ahead: GroupForecast) -> Iterator[str]:
@@ -114,19 +122,20 @@ def _use(ahead: GroupForecast) -> Iterator[str]:
         )
     added = service.counts.sum() - ahead.in_service
     joins = f"{_counted(added, f'new {noun}')} join as shipped" if added else f"No {noun} is added"
-    yield f"{joins}, and none is retired." if service.upkeep.refilling else f"{joins}."
+    yield f"{joins}, and none is retired." if service.upkeep.refilling and not service.upkeep.retiring else f"{joins}."
 
 
 def _level(ahead: GroupForecast) -> Iterator[str]:
     swings, correction, model = ahead.basis.swings, ahead.basis.correction, ahead.model_expected.total[0, 0]
     lean = 1.0 if correction is None else correction.mean()
     periods = "periods" if ahead.basis.fleet.dated else "ages"
-    if swings is not None and swings.evident:
+    if swings is not None and swings.evidence > CLEAR:
         season = ", partly with the season" * swings.seasonal
         yield f"The whole fleet has good and bad {periods}{season}. The range allows for that."
     causes = []
     if swings is not None and abs(np.log(own := ahead.factor / lean)) > 0.005:
-        why = "the fleet's level, in which the recent past counts most" if swings.evident else "the time in service"
+        why = "the time really in service" if swings.revised else "the failures seen, against those it expected"
+        why = "the fleet's level, in which the recent past counts most" if swings.followed else why
         causes.append(f"by {own:.2f} for {why}")
     if abs(np.log(lean)) > 0.005:
         causes.append(f"by {lean:.2f} because in the back-test it came out too {'high' if lean < 1 else 'low'}")

@@ -18,6 +18,7 @@ from ..forecasting.correction import Miss, correction
 from ..forecasting.group import GroupForecast
 from ..forecasting.history import Cut, History
 from ..forecasting.scenario import AS_BEFORE, Scenario
+from ..forecasting.swings import LIKELIER
 from ..inference.fitted import Fitted
 from .answers import Answers
 from .assumptions import day_of, length_of
@@ -68,14 +69,15 @@ class Backtest:
             rows.append(row | {"naive": each._cut.naive, "held": each.held if group.known else None})
         return pl.DataFrame(rows, schema_overrides={"held": pl.Boolean})
 
-    def _correction(self, seed: int) -> Float[np.ndarray, "draws"] | None:
-        """For today's forecast."""
+    def _correction(self, today: GroupForecast) -> Float[np.ndarray, "draws"] | None:
         tried = [each for each in (*self._earlier, self) if each.forecast.expected > 0]
         if not tried:
             return None
         step = np.ptp([each._cut.moment for each in tried]) / max(len(tried) - 1, 1)
         overlap = float(np.clip(self.forecast.horizon / step, 1, len(tried))) if step else len(tried)
-        return correction([Miss.of(each.forecast._groups[0].law, each.actual) for each in tried], overlap, seed)
+        groups = [(each.forecast._groups[0], each.actual) for each in tried]
+        misses = [Miss.of(then.law, actual, max(today.swing - then.swing, 0)) for then, actual in groups]
+        return correction(misses, overlap, today.basis.seed)
 
     def by_period(self, periods: int) -> pl.DataFrame:
         """The forecast's table, with what happened.
@@ -149,15 +151,15 @@ def _refitted(fit: Answers, history: History, cuts: list[Cut]) -> list[Answers]:
     return found
 
 
-def _basis_of_cut(earlier: Answers, asked: Asked, horizon: float, cuts: int) -> Basis:
+def _basis_of_cut(earlier: Answers, asked: Asked, horizon: float, cuts: int | None) -> Basis:
     """Refits would compile again for each cut, and cost several times the forecast that is being tried."""
-    if cuts == 1:
+    if cuts is None:
         return asked.basis(earlier, horizon)
     errors, effort = earlier._errors, min(1.0, 1 / cuts)
     ample = earlier.failures >= NORMAL_FROM * errors.space.size and np.isfinite(errors.covariance).all()
     method = "normal" if asked.uncertainty == "auto" and ample else asked.uncertainty
     asked = asked._replace(uncertainty=method, refits=min(asked.refits, max(int(asked.refits * effort), 128)))
-    return dataclasses.replace(asked.basis(earlier, horizon), effort=effort)
+    return dataclasses.replace(asked.basis(earlier, horizon), effort=effort, needed=LIKELIER)
 
 
 def backtest(fit: Answers, horizon: float, asked: Asked, cuts: int | None, shorten: bool = False) -> Backtest:
@@ -175,7 +177,7 @@ def backtest(fit: Answers, horizon: float, asked: Asked, cuts: int | None, short
         history = History(fit.data, by_age=isinstance(fit.data, Events) and fit.data.labels.reach is None)
         horizon, chosen = history.rolling(horizon, cuts, shorten)
     tests = [
-        Backtest._of(forecast_at(earlier, _basis_of_cut(earlier, asked, horizon, len(chosen)), cut, asked.level), cut)
+        Backtest._of(forecast_at(earlier, _basis_of_cut(earlier, asked, horizon, cuts), cut, asked.level), cut)
         for earlier, cut in zip(_refitted(fit, history, chosen), chosen, strict=True)
     ]
     engines = [each.forecast._groups[0].engine for each in tests]

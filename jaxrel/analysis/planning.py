@@ -8,7 +8,8 @@ from ..data import Data
 from ..errors import InputError, check_count, check_limit
 from ..forecasting.basis import Basis
 from ..forecasting.group import GroupForecast
-from ..forecasting.scenario import Scenario
+from ..forecasting.scenario import AS_BEFORE, Scenario
+from ..forecasting.swings import LIKELIER
 from . import newer
 from .answers import Answers
 from .backtest import Backtest, backtest
@@ -27,7 +28,8 @@ def _tried(fit: Answers, basis: Basis, asked: Asked, cuts: int) -> tuple[Basis, 
         return basis, None
     try:
         past = backtest(fit, basis.horizon, asked, cuts, shorten=True)
-        return dataclasses.replace(basis, correction=past._correction(asked.seed)), past
+        today = GroupForecast(basis, Scenario(basis.horizon, plan=AS_BEFORE))
+        return dataclasses.replace(basis, correction=past._correction(today)), past
     except InputError as error:
         return _noting(basis, f"The forecast could not be tried on the past: {str(error).split(';')[0]}."), None
 
@@ -61,6 +63,8 @@ def forecast(fit: Answers, scenario: Scenario, asked: Asked, data: Data | None, 
     for n, each in enumerate([fit] if fit.by is None else fit):
         scenario.check(fit._fitted.model, fit._fitted.values[n][fit._space.estimated])
         basis = asked.basis(each, scenario.horizon)
+        if scenario.plan == AS_BEFORE or cuts is not None:
+            basis = dataclasses.replace(basis, needed=LIKELIER)
         if data is not None:
             basis, happened = _on_newer_data(each, basis, parts[n], asked.level)
             since.append(happened)

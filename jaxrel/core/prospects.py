@@ -32,6 +32,7 @@ class Routine(NamedTuple):
     lapse: Float[Array, "2"]  # an act that is not done by then has been given up
     since: Float[Array, "2"]  # the time since the last PM, and since the unit was new
     renewing: Scalar  # the chance that a failed unit is replaced
+    retiring: Scalar  # and that it is retired
 
 
 class Schedule(NamedTuple):
@@ -43,7 +44,9 @@ class Schedule(NamedTuple):
     routine: Routine | None = None
 
     def rescaled(self, factor: Scalar) -> "Schedule":
-        routine = self.routine and Routine(*(each * factor for each in self.routine[:3]), self.routine.renewing)  # type: ignore[call-arg]
+        if (routine := self.routine) is not None:
+            intervals, lapse, since = (each * factor for each in routine[:3])
+            routine = routine._replace(intervals=intervals, lapse=lapse, since=since)
         return Schedule(self.edges * factor, self.stops * factor, self.acts, routine)
 
 

@@ -11,7 +11,7 @@ from .draws import Draws
 from .fleet import Fleet
 from .periods import periods_of
 from .scenario import Service
-from .swings import Swings
+from .swings import CLEAR, Swings
 
 Factors = Float[np.ndarray, "draws times"]
 SAMPLE = 256  # units, whose running time stands for the fleet's
@@ -24,6 +24,7 @@ class Basis:
     horizon: float
     seed: int
     effort: float = 1.0  # the share of the usual number of simulated futures
+    needed: float = CLEAR  # the evidence on which the fleet's recent level is followed
     correction: Float[np.ndarray, "draws"] | None = None  # from a back-test
 
     @cached_property
@@ -42,7 +43,7 @@ class Basis:
         if self.draws.method == "none" or not len(self.draws.values):
             return None
         periods = periods_of(self.fitted, self.fleet, self.horizon)
-        return None if periods is None else Swings(periods, self.fleet.revised)
+        return None if periods is None else Swings(periods, self.fleet.revised, self.needed)
 
     def factors(
         self, service: Service, times: Float[np.ndarray, "times"], corrected: bool = True

@@ -11,8 +11,8 @@ from .swings import DRAWS
 
 # Standard deviations of the log of a factor on the count, with their prior chances: of one that all cuts share, and of
 # one that each has to itself.
-LEAN = {0.0: 0.6, 0.1: 0.2, 0.2: 0.12, 0.4: 0.08}
-SCATTER = {0.0: 0.6, 0.1: 0.15, 0.2: 0.12, 0.4: 0.08, 0.8: 0.04, 1.6: 0.01}
+LEAN = {0.0: 0.7, 0.2: 0.2, 0.4: 0.1}
+SCATTER = {0.0: 0.9, 0.2: 0.05, 0.4: 0.035, 0.8: 0.01, 1.6: 0.005}
 ANSCOMBE = 3 / 8  # with this added, the root of a Poisson count has a steady variance
 
 
@@ -23,18 +23,18 @@ class Miss(NamedTuple):
     variance: float
 
     @classmethod
-    def of(cls, law: CountLaw, actual: float) -> "Miss":
+    def of(cls, law: CountLaw, actual: float, since_learnt: float) -> "Miss":
+        """The variance that has been `since_learnt` is in today's range already, so it must not be added twice."""
         roots = np.sqrt(law.counts + ANSCOMBE)
         mean = np.average(roots, weights=law.chances)
         variance = max(np.average((roots - mean) ** 2, weights=law.chances), 1 / 8)
-        return cls(float(np.sqrt(actual + ANSCOMBE) / mean - 1), float(variance / mean**2))
+        return cls(float(np.sqrt(actual + ANSCOMBE) / mean - 1), float(variance / mean**2 + since_learnt))
 
 
 def correction(misses: list[Miss], overlap: float, seed: int) -> Float[np.ndarray, "draws"]:
     """Draws of a factor on the next forecast, from a random-effects model of the misses with a grid for a prior.
 
-    Periods that `overlap` so many times share their failures, so each counts for that much less. The mean is 1 unless
-    a lean is more likely than not.
+    Periods that `overlap` so many times share their failures, so each counts for that much less.
     """
     error, claimed = np.array(misses).T
     grid = list(itertools.product(LEAN.items(), SCATTER.items()))
@@ -49,6 +49,5 @@ def correction(misses: list[Miss], overlap: float, seed: int) -> Float[np.ndarra
     weights, generator = weights / weights.sum(), np.random.default_rng([seed, 2])
     chosen = np.searchsorted(np.cumsum(weights), (generator.permutation(DRAWS // 2) + 0.5) / (DRAWS // 2))
     mean, noise = (left * pull)[chosen], np.sqrt(left + scatter)[chosen] * generator.standard_normal(DRAWS // 2)
-    leans = weights @ (lean > 0) > 0.5
-    factors = np.maximum(1 + np.column_stack([mean + noise, (mean if leans else -mean) - noise]).ravel(), 0) ** 2
-    return factors / factors.mean() * ((1 + mean.mean()) ** 2 if leans else 1.0)
+    factors = np.maximum(1 + np.column_stack([mean + noise, mean - noise]).ravel(), 0) ** 2
+    return factors / factors.mean() * (1 + mean.mean()) ** 2

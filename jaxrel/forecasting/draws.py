@@ -95,6 +95,14 @@ def _by_refits(errors: Uncertainty, count: int, seed: int) -> Draws:
     return Draws(values, "refits", count - len(values), (lost,) * (len(values) < count))
 
 
+def _tempered(centre: np.ndarray, changes: np.ndarray, links: np.ndarray) -> np.ndarray:
+    """An estimate may lie just inside a limit that it can reach. The log of its distance from there then has a vast
+    error, so a step of more than that distance is made to grow in proportion, and not exponentially."""
+    room = np.select([links == "from zero", links == "up to one"], [centre, centre - 1], np.nan)
+    with np.errstate(all="ignore"):
+        return np.where((steps := changes / room) > 1, room * (1 + np.log(steps)), changes)
+
+
 def _by_normal_law(errors: Uncertainty, count: int, seed: int) -> Draws:
     from scipy import special
 
@@ -106,7 +114,7 @@ def _by_normal_law(errors: Uncertainty, count: int, seed: int) -> Draws:
     # A Latin hypercube, so that few draws are enough.
     cells = np.argsort(np.random.default_rng(seed).random((count, len(centre))), axis=0)
     changes = special.ndtri((cells + 0.5) / count) * np.sqrt(np.maximum(sizes, 0)) @ directions.T * scales
-    values = shifted(centre, changes, entry_links(space))
+    values = shifted(centre, _tempered(centre, changes, links := entry_links(space)), links)
     for name, rows in space.unflatten(values).items():
         if space[name].domain is Domain.SIMPLEX:
             rows /= rows.sum(axis=-1, keepdims=True)

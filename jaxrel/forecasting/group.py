@@ -68,6 +68,12 @@ class GroupForecast:
         """The forecast over the model's own."""
         return 1.0 if self._factors is None else float(self._factors.mean())
 
+    @property
+    def swing(self) -> float:
+        """The relative variance that good and bad periods give to the root of the count."""
+        roots = np.ones(1) if self._factors is None else np.sqrt(self._factors)
+        return float(roots.var() / max(roots.mean() ** 2, 1e-300))
+
     @functools.cached_property
     @jax.enable_x64(True)
     def _outcomes(self) -> Outcomes:

@@ -143,7 +143,7 @@ class Scenario:
         if self.replace_at is not None:
             upkeep = upkeep._replace(replacements=Cadence.fixed(self.replace_at))
         if self.replace or (self.replace_at is not None and isinstance(fleet.data, Lifetimes)):
-            upkeep = upkeep._replace(renewing=1.0, refilling=True)
+            upkeep = upkeep._replace(renewing=1.0, refilling=True, retiring=0.0)
         return upkeep
 
     def _stops(self, data: Data, usage: PerUnit, delay: PerUnit) -> Float[np.ndarray, "units stops"]:

@@ -17,11 +17,13 @@ from .periods import FEWEST, Periods
 
 Lags = Float[np.ndarray, "rows columns"]
 DRAWS, MOST_CELLS = 1024, 48
-EVIDENT = 5.0  # the Bayes factor from which a forecast is moved, and not only widened
+# The Bayes factors from which a forecast is moved, and not only widened: any forecast, and one of things as they are.
+CLEAR, LIKELIER = 10.0, 1.0
+LEVEL = 0.2  # the prior's standard deviation of the log of a factor that is steady
 
 # Standard deviations of the log of the factor, which are twice those of z; and their prior chances.
-NOISE = {0.0: 0.5, 0.1: 0.15, 0.2: 0.15, 0.4: 0.12, 0.8: 0.08}
-DRIFT = {0.0: 0.4, 0.1: 0.15, 0.2: 0.2, 0.4: 0.15, 0.8: 0.1}
+NOISE = {0.0: 0.6, 0.1: 0.12, 0.2: 0.12, 0.4: 0.1, 0.8: 0.06}
+DRIFT = {0.0: 0.55, 0.1: 0.1, 0.2: 0.15, 0.4: 0.12, 0.8: 0.08}
 SEASON = {0.0: 0.7, 0.2: 0.15, 0.4: 0.15}
 MEMORIES = (1 / 12, 1 / 4, 1.0)  # of a level that wanders, in lengths of the record; a smooth trend is a fourth kind
 
@@ -43,10 +45,11 @@ def _averaged(twice_integrated: Callable[[Lags], Lags], rows: np.ndarray, column
 
 
 class Swings:
-    """`revised` says that the fit took other time as watched than the periods do, so that its level needs mending."""
+    """`revised` says that the fit took other time as watched than the periods do, so that its level needs mending.
+    The evidence that is `needed` to depart from the model's own mean is a Bayes factor."""
 
-    def __init__(self, periods: Periods, revised: bool) -> None:
-        self.periods, self.revised = periods, revised
+    def __init__(self, periods: Periods, revised: bool, needed: float) -> None:
+        self.periods, self.revised, self.needed = periods, revised, needed
         edges, seen, expected, _ = periods
         self.ratio = float(seen.sum() / expected.sum())
         self.span, self.width = edges[-1] - edges[0], edges[-1] - edges[-2]
@@ -93,9 +96,21 @@ class Swings:
         return weights / weights.sum()
 
     @property
-    def evident(self) -> bool:
-        """Whether periods clearly differ by more than chance."""
-        return bool((1 - self.weights[0]) * self.prior[0] > EVIDENT * self.weights[0] * (1 - self.prior[0]) + 1e-12)
+    def evidence(self) -> float:
+        """The Bayes factor for periods that differ by more than chance."""
+        return float(self.weights[1:].sum() * self.prior[0] / max(self.weights[0] * self.prior[1:].sum(), 1e-300))
+
+    @property
+    def followed(self) -> bool:
+        return self.evidence > self.needed
+
+    @property
+    def _off_level(self) -> bool:
+        """Whether the model has expected too few or too many all along. A fit with hidden factors can."""
+        failures = self.periods.seen.sum()
+        shrinkage = 1 / (1 + failures * LEVEL**2)
+        log_evidence = (np.log(shrinkage) + (1 - shrinkage) * failures * np.log(max(self.ratio, 1e-300)) ** 2) / 2
+        return bool(log_evidence > np.log(self.needed))
 
     @property
     def seasonal(self) -> bool:
@@ -122,9 +137,9 @@ class Swings:
         order = generator.permutation(half)
         noise = (normal @ roots.mT).reshape(half, -1)[order]
         mean = np.repeat((self.roots @ gain)[which], half // len(which), axis=0)[order]
-        # Without clear evidence, the shift that the data suggest is taken as an error either way.
-        pairs = np.stack([mean + noise, (mean if self.evident else -mean) - noise], axis=1)
+        # Without enough evidence, the shift that the data suggest is taken as an error either way.
+        pairs = np.stack([mean + noise, (mean if self.followed else -mean) - noise], axis=1)
         factors = np.maximum(1 + pairs.reshape(DRAWS, -1), 0) ** 2
-        if self.evident:
+        if self.followed:
             return self.ratio * factors
-        return (self.ratio if self.revised else 1.0) * factors / factors.mean(axis=0)
+        return (self.ratio if self.revised or self._off_level else 1.0) * factors / factors.mean(axis=0)

@@ -18,6 +18,7 @@ CYCLES, ENOUGH = 4, 20  # practice is read from so many of the latest intervals'
 LAPSED = 2.0  # times the longest interval, after which an act is taken to have been given up
 NEGLIGIBLE = 0.1  # a smaller share of spells that never end is put down to the record's end
 PROMPT = 0.03  # of the mean time between replacements: one so soon after a failure is its repair
+SOON, CULLING_SHOWN = 0.25, 0.02  # of the mean time between failures; and the level of the test for retirements then
 
 
 class Cadence(NamedTuple):
@@ -30,6 +31,9 @@ class Cadence(NamedTuple):
     @classmethod
     def fixed(cls, interval: float) -> "Cadence":
         return cls(np.full(QUANTILES, float(interval)))
+
+    def lapsed(self, since: PerUnit) -> Bool[np.ndarray, "units"]:
+        return since > self.lapse * self.scale
 
     def span(self, counts: PerUnit) -> Float[np.ndarray, "3"]:
         """The median, and the first and last deciles, of the intervals that end, in a fleet of these `counts`."""
@@ -48,6 +52,7 @@ class Upkeep(NamedTuple):
     replacements: Cadence = NEVER
     renewing: float = 0.0  # the chance that a failed unit or part is replaced
     refilling: bool = True  # whether a part that is taken out working is replaced
+    retiring: float = 0.0  # the chance that a failed unit is retired
 
     @property
     def planned(self) -> bool:
@@ -55,14 +60,15 @@ class Upkeep(NamedTuple):
 
     @property
     def idle(self) -> bool:
-        return not self.planned and not self.renewing
+        return not (self.planned or self.renewing or self.retiring)
 
     def routine(self, units: Index, since: Float[np.ndarray, "units 2"]) -> Routine:
         """For these units, whose last PM and renewal were so long ago."""
         acts = self.pms, self.replacements
         scale = np.stack([each.scale[units] if np.ndim(each.scale) else np.ones(len(units)) for each in acts], axis=1)  # type: ignore[index]
         intervals, lapse = np.array([each.intervals for each in acts]), np.array([each.lapse for each in acts])
-        return Routine(scale[..., None] * intervals, scale * lapse, since, np.full(len(units), self.renewing))  # type: ignore[arg-type]
+        chances = (np.full(len(units), each) for each in (self.renewing, self.retiring))
+        return Routine(scale[..., None] * intervals, scale * lapse, since, *chances)  # type: ignore[arg-type]
 
 
 class Spells(NamedTuple):
@@ -96,7 +102,8 @@ def _own_scales(spells: Spells, size: int) -> PerUnit:
 def _cadence(spells: Spells, scale: PerUnit | float = 1.0) -> Cadence:
     """Kaplan-Meier's law of the intervals. With a calendar it is that of late, so a change of practice shows."""
     own = scale[spells.unit] if isinstance(scale, np.ndarray) else 1.0
-    length, entry, done = spells.length / own, spells.entry / own, spells.done
+    # A spell that a failure ends on the very day of a planned act does not show that the act would have been left out.
+    length, entry, done = spells.length / own * (1 - 1e-7 * ~spells.done), spells.entry / own, spells.done
     if spells.ago is not None:
         ago = spells.ago / own
         window = max(CYCLES * np.median(length[done]), np.sort(ago[done])[:ENOUGH][-1] * (1 + 1e-6))
@@ -143,13 +150,31 @@ def _cadence_in(log: Events, kind: int, planned: Bool[np.ndarray, "rows"]) -> Ca
     return _cadence(spells, _own_scales(spells, log.size)) if spells.done.any() else NEVER
 
 
+def _retiring(log: Events) -> float:
+    """The share of failures that lead to a retirement, if clearly more units leave soon after one than by chance."""
+    failures = np.flatnonzero(log.kind == FAILURE)
+    if log.labels.retired is None or not log.labels.retired.any() or not len(failures):
+        return 0.0
+    from scipy.special import bdtrc
+
+    unit, age, watched = log.unit_of_rows()[failures], log.ages()[failures], np.sum(log.gap * (log.kind != START))
+    last, soon = np.diff(unit, append=-1) != 0, SOON * watched / len(failures)
+    waits = np.where(last, log.unit_ends()[unit], np.roll(age, -1)) - age
+    by_chance, retired = np.minimum(waits, soon).sum() / watched, int(log.labels.retired.sum())
+    prompt = int(np.sum(last & log.labels.retired[unit] & (waits <= soon)))
+    if not prompt or bdtrc(prompt - 1, retired, by_chance) > CULLING_SHOWN:
+        return 0.0
+    return float((prompt - by_chance * retired) / (1 - by_chance) / len(failures))
+
+
 def upkeep_of_units(log: Events) -> Upkeep:
     mending, failures = corrective(log), np.sum(log.kind == FAILURE)
     pms, planned = log.kind == PM, (log.kind == REPLACE) & ~mending
     return Upkeep(
         _cadence_in(log, PM, pms) if pms.any() else NEVER,
         _cadence_in(log, REPLACE, planned) if planned.any() else NEVER,
-        float(mending.sum() / max(failures, 1)),
+        renewing=float(mending.sum() / max(failures, 1)),
+        retiring=_retiring(log),
     )
 
 

@@ -157,13 +157,15 @@ def future(model: Dynamics, now: Standing, key: Array, schedule: Schedule, kinds
         return uniform_at(~stream, 4 * number + jnp.arange(4))
 
     def by_routine(routine: Routine, at: _Ahead, kind: Array, number: Array, planned: Bool[Array, "2"]) -> _Ahead:
-        """Once an event of this `kind` is over: replace a failed unit, and set the clocks that the event restarts."""
+        """Once an event of this `kind` is over: replace or retire a failed unit, and set the clocks that restart."""
         luck = spare_lucks(number)
         renewed = (kind == FAILURE) & (luck[2] < routine.renewing)
         state = choose(renewed, model.after(*at.state, jnp.int8(REPLACE), luck[3]), at.state)
         waits = routine.intervals[jnp.arange(2), (luck[:2] * routine.intervals.shape[1]).astype(int)]
         due = jnp.where(jnp.stack([kind == PM, renewed | (kind == REPLACE)]), at.clock + waits, at.due)
-        return at._replace(state=state, due=due, done=at.done + (planned[:, None] & (at.clock < edges)[None]))
+        over = at.over | ((kind == FAILURE) & (1 - luck[2] < routine.retiring))
+        done = at.done + (planned[:, None] & (at.clock < edges)[None])
+        return at._replace(state=state, due=due, over=over, done=done)
 
     def step(at: _Ahead) -> _Ahead:
         next_act = stops[at.stop] if routine is None else jnp.minimum(stops[at.stop], at.due.min())

@@ -1,0 +1,154 @@
+"""Forecasts beside their own past: rolling cuts, good and bad periods, and newer files."""
+
+import json
+
+import fleets
+import numpy as np
+import polars as pl
+import pytest
+from fleets import END
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxrel
+from jaxrel import BrownProschan, InputError, PowerLaw, Weibull
+
+STEADY = PowerLaw(shape=1.0)
+
+
+def log_of(fleet, end=END):
+    return jaxrel.read_events(**fleet.reading(end))
+
+
+def poisson_width(ahead):
+    return np.ptp(stats.poisson.interval(0.9, ahead.expected))
+
+
+@pytest.mark.parametrize("kind, model", [("culled", PowerLaw()), ("vanished", STEADY), ("maintained", BrownProschan())])
+def test_each_cut_is_the_forecast_of_an_export_made_that_day(kind, model):
+    fleet = fleets.simulate(kind, 0)
+    table = jaxrel.fit(model, log_of(fleet)).backtest(180, cuts=4, uncertainty="normal").table
+    assert table["cut"].to_list()[-1] == -180 and table.height == 4
+    for row in table.rows(named=True):
+        day = END + row["cut"]
+        earlier = log_of(fleet, day)
+        ahead = jaxrel.fit(model, earlier).forecast(180, plan="as-before", uncertainty="normal")
+        assert row["expected"] == pytest.approx(ahead.expected, rel=1e-5 if kind == "vanished" else 0.03)
+        assert row["in_service"] == ahead.to_frame()["in_service"][0]
+        theirs = fleet._replace(orders=fleet.orders.filter(pl.col("unit").is_in(earlier.units.tolist())))
+        assert (row["actual"], row["naive"]) == (theirs.count(day), fleet.count(day - 180))
+        assert row["held"] == (row["lower"] <= row["actual"] <= row["upper"])
+
+
+def test_cuts_of_a_chart_fall_between_its_months():
+    chart, _ = fleets.warranty_chart(0)
+    table = jaxrel.fit(Weibull(), jaxrel.read_lifetimes(chart, layout="nevada", warranty=12)).backtest(2, cuts=3).table
+    assert_allclose(table["cut"], [-6, -4, -2])
+    earlier = jaxrel.read_lifetimes(chart[:20, :22], layout="nevada", warranty=12)
+    assert table["expected"][1] == pytest.approx(jaxrel.fit(Weibull(), earlier).forecast(2).expected, rel=1e-4)
+    assert table["actual"][1] == chart[:20, 22:24].sum_horizontal().sum()
+    assert table["naive"][1] == chart[:, 20:22].sum_horizontal().sum()
+
+
+def test_a_log_without_dates_is_cut_by_age():
+    ages = np.sort(np.random.default_rng(0).uniform(0, 1000, (10, 20)))
+    rows = {"unit": np.repeat(np.arange(10), 20), "time": ages.ravel(), "event": "failure"}
+    table = jaxrel.fit(STEADY, jaxrel.read_events(pl.DataFrame(rows), end=1000)).backtest(100, cuts=3).table
+    assert table["cut"].to_list() == [700, 800, 900]
+    assert table["actual"].to_list() == [np.sum((ages > cut) & (ages <= cut + 100)) for cut in (700, 800, 900)]
+    assert_allclose(table["expected"], [np.sum(ages <= cut) / cut * 100 for cut in (700, 800, 900)], rtol=1e-6)
+
+
+def test_a_steady_fleet_keeps_its_models_forecast_and_a_narrow_range():
+    fleet = fleets.simulate("control", 0, units=160)
+    ahead = jaxrel.fit(STEADY, log := log_of(fleet)).forecast(180)
+    assert ahead.expected == pytest.approx(160 * 180 * log.failures.sum() / log.unit_ends().sum(), rel=1e-6)
+    assert 1 <= (ahead.upper - ahead.lower) / poisson_width(ahead) < 1.5
+    assert ahead.recent == fleet.count(END - 180)
+
+
+def test_a_level_that_has_moved_moves_the_forecast():
+    fleet = fleets.simulate("control", 0, units=160, calendar=lambda day: np.where(day > END - 400, 3.0, 1.0))
+    ahead = jaxrel.fit(STEADY, log_of(fleet)).forecast(180)
+    assert ahead.expected == pytest.approx(3 * 160, rel=0.12)
+    assert "the recent past counts most" in " ".join(ahead.assumptions)
+
+
+def test_a_season_is_carried_forward():
+    def wave(day):
+        return 1 + 0.6 * np.cos(2 * np.pi * (day - END - 45) / 365.25)
+
+    ahead = jaxrel.fit(STEADY, log_of(fleets.simulate("control", 0, units=160, calendar=wave))).forecast(90)
+    assert ahead.expected == pytest.approx(80 * wave(END + np.arange(90)).mean(), rel=0.15)
+    assert "with the season" in " ".join(ahead.assumptions)
+
+
+def test_good_and_bad_months_widen_the_range_as_much_as_they_should():
+    months = np.random.default_rng(0).gamma(4, 1 / 4, 100)
+    fleet = fleets.simulate("control", 0, units=400, calendar=lambda day: months[(day // 30).astype(int)])
+    ahead = jaxrel.fit(STEADY, log_of(fleet)).forecast(60)
+    mean = 400 * 60 / 180
+    assert ahead.upper - ahead.lower == pytest.approx(2 * 1.645 * np.sqrt(mean + mean**2 / 8), rel=0.3)
+
+
+def test_a_forecast_far_from_the_last_period_says_why():
+    fleet = fleets.simulate("control", 0, units=160)
+    gone = pl.when(pl.int_range(pl.len()) < 100).then(pl.lit(fleets.dates(END - 1e-3)[()].item()))
+    fleet = fleet._replace(register=fleet.register.with_columns(retired=gone))
+    fleet = fleet._replace(orders=fleet.orders.filter(pl.col("date") < fleets.dates(END - 1e-3)[()].item()))
+    text = jaxrel.fit(STEADY, log_of(fleet)).forecast(180).summary()
+    assert "The forecast is lower: " in text and "on units that are no longer in service" in text
+
+
+@pytest.mark.slow
+def test_analyze_shows_its_record_everywhere(cli, tmp_path):
+    reading = fleets.simulate("maintained", 0).reading()
+    reading["source"].write_csv(tmp_path / "orders.csv"), reading["register"].write_csv(tmp_path / "assets.csv")
+    options = tmp_path / "orders.csv", "--register", tmp_path / "assets.csv", "--end", reading["end"], "--horizon", 180
+    found = json.loads(cli("analyze", *options, "--json").out)["forecast"]
+    held = sum(row["held"] for row in found["cuts"]["table"])
+    terminal = " ".join(cli("analyze", *options, "--report", tmp_path / "page.html").out.split())
+    for text in terminal, (tmp_path / "page.html").read_text():
+        assert f"held {held} of 8" in text and f"just past there were {found['recent']:.0f}" in text
+        assert "60 units are in service" in text and "PMs go on as before" in text
+    assert any("PMs go on as before" in each for each in found["assumptions"])
+
+
+def test_a_fit_forecasts_from_next_months_file(cli, tmp_path):
+    fleet = fleets.simulate("control", 1)
+    old, new = log_of(fleet, 900), log_of(fleet, 1200)
+    fit = jaxrel.fit(PowerLaw(), old)
+    ahead, (shape, scale) = fit.forecast(100, data=new, uncertainty="none"), fit.params.values()
+
+    def due(log, horizon):
+        return np.sum(((log.unit_ends() + horizon) / scale) ** shape - (log.unit_ends() / scale) ** shape)
+
+    assert new.size > old.size and ahead.expected == pytest.approx(due(new, 100))
+    theirs = fleet._replace(orders=fleet.orders.filter(pl.col("unit").is_in(old.units.tolist())))
+    assert (ahead.since.actual, ahead.since.forecast.expected) == pytest.approx(
+        (theirs.count(900, 1200), due(old, 300))
+    )
+    with pytest.raises(InputError, match="end before those of the fit"):
+        jaxrel.fit(PowerLaw(), new).forecast(100, data=old)
+
+    fit.save(tmp_path / "fit.jaxrel")
+    worse = fleets.simulate("control", 1, calendar=lambda day: np.where(day > 900, 3.0, 1.0)).reading(1200)
+    worse["source"].write_csv(tmp_path / "orders.csv"), worse["register"].write_csv(tmp_path / "assets.csv")
+    options = "--data", tmp_path / "orders.csv", "--register", tmp_path / "assets.csv", "--end", worse["end"]
+    output = cli("forecast", tmp_path / "fit.jaxrel", "--horizon", 100, *options)
+    assert "outside its 90% range" in output.out and "Fit the newer data afresh" in output.err
+    assert "periods" in cli("forecast", tmp_path / "fit.jaxrel", "--horizon", 100, "--periods", 0, code=2).err
+
+
+def test_next_months_chart():
+    chart, _ = fleets.warranty_chart(0)
+    old, new = (
+        jaxrel.read_lifetimes(chart[:21, :23], layout="nevada", warranty=12),
+        jaxrel.read_lifetimes(chart, layout="nevada"),
+    )
+    fit = jaxrel.fit(Weibull(), old)
+    ahead = fit.forecast(3, data=new, uncertainty="none")
+    assert ahead.since.actual == chart[:21, 23:].sum_horizontal().sum()
+    assert ahead.since.forecast.expected == pytest.approx(fit.forecast(3, uncertainty="none").expected)
+    known = jaxrel.fit(Weibull(*fit.params.values()), jaxrel.read_lifetimes(chart, layout="nevada", warranty=12))
+    assert ahead.expected == pytest.approx(known.forecast(3).expected)
