@@ -46,7 +46,7 @@ class Basis:
         return None if periods is None else Swings(periods, self.fleet.revised, self.needed)
 
     def factors(
-        self, service: Service, times: Float[np.ndarray, "times"], corrected: bool = True
+        self, service: Service, times: Float[np.ndarray, "times"], elasticity: float, corrected: bool = True
     ) -> tuple[Factors, Factors] | None:
         """On the model's count: from now to each time, and from the time before it."""
         units = np.flatnonzero(service.running(np.array([service.horizon]))[:, 0] > 0)
@@ -54,7 +54,7 @@ class Basis:
         if self.swings is None or not len(units):
             return None if correction is None else (np.tile(correction, len(times)),) * 2
         cells, running = self._running_by_cell(self.swings, service, units[:: -(-len(units) // SAMPLE)], times)
-        paths = self.swings.paths(cells, self.seed) * (1.0 if correction is None else correction)
+        paths = self.swings.paths(cells, self.seed) ** elasticity * (1.0 if correction is None else correction)
 
         def averaged(weights: Float[np.ndarray, "times cells"]) -> Factors:
             weights = np.where(weights.sum(axis=1, keepdims=True) > 0, weights, 1.0)

@@ -11,7 +11,7 @@ import polars as pl
 
 from ..data import Events
 from ..errors import check_limit
-from .basis import Basis
+from .basis import Basis, Factors
 from .counts import CountLaw
 from .outcomes import Expected, Outcomes
 from .parts import Parts
@@ -58,9 +58,12 @@ class GroupForecast:
         """Today, before any shipment."""
         return float(self.service.counts[: self.basis.fleet.today.size].sum())
 
+    def _factors_by(self, times: np.ndarray, corrected: bool = True) -> tuple[Factors, Factors] | None:
+        return self.basis.factors(self.service, times, self.model_expected.elasticity, corrected)
+
     @functools.cached_property
     def _factors(self) -> np.ndarray | None:
-        found = self.basis.factors(self.service, self.end) if self.known else None
+        found = self._factors_by(self.end) if self.known else None
         return None if found is None else found[0][:, 0]
 
     @property
@@ -85,7 +88,7 @@ class GroupForecast:
 
     def uncorrected_law(self) -> CountLaw:
         """Without what a back-test added."""
-        found = self.basis.factors(self.service, self.end, corrected=False)
+        found = self._factors_by(self.end, corrected=False)
         return self._outcomes.law(0, 0, factors=None if found is None else found[0][:, 0])
 
     @functools.cached_property
@@ -133,7 +136,7 @@ class GroupForecast:
         if self.known:
             expected = self.engine.expected(times, bool(kinds)).total[bool(kinds) :][: shape[0]]
             outcomes = self.engine.outcomes(self.draws.values, times, bool(kinds))
-            factors = self.basis.factors(self.service, times)
+            factors = self._factors_by(times)
             found[3] = expected if factors is None else expected * factors[0].mean(axis=0)
             found[0] = np.diff(found[3], prepend=0.0)
             for (series, time), (column, single) in itertools.product(np.ndindex(shape), ((1, True), (4, False))):

@@ -52,6 +52,7 @@ class Expected(NamedTuple):
     each: Float[np.ndarray, "units"]  # by the last time, for one unit or part
     chance: Float[np.ndarray, "units"]  # that it fails at all
     planned: tuple[float, float] = (0.0, 0.0)  # the PMs and the replacements that a routine does, by the last time
+    elasticity: float = 1.0  # of the count in a factor on the hazard; below 1 where a failure prevents later ones
 
 
 def check_work(each: float, total: float, service: Service) -> None:

@@ -240,7 +240,8 @@ class Parts:
         risks = self._at_the_estimates(block, by_kind)
         total, each = np.tensordot(block.counts, risks, 1)[:, : len(times)], risks[:, 0, -1]
         if self.service.upkeep.idle:
-            return Expected(total, each[self.place], each[self.place])
+            slope = block.counts @ (-(1 - each) * np.log(np.maximum(1 - each, 1e-300)))
+            return Expected(total, each[self.place], each[self.place], elasticity=slope / max(total[0, -1], 1e-300))
         sums, futures = Future(*np.zeros(5)), 0
         for found in self._simulated(self.estimates[None], block):
             sums, futures = jax.tree.map(lambda s, leaf: s + leaf.sum(axis=0), sums, found), futures + len(found.seen)

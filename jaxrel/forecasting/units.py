@@ -164,7 +164,7 @@ class Units:
                 found.total[:] += means[:, 0, : len(times)].sum(axis=0)
                 found.each[units], found.chance[units] = means[:, 0, -1], chance[:, 0]
             return found
-        draws = DRAWS if self.large else self._draws
+        draws, slope = DRAWS if self.large else self._draws, 0.0
         for units, both in self._calls(_paths, np.tile(self.estimates, (draws, 1)), times):
             seen, spent = (each[..., : self.kinds, :] for each in both)
             check_limit("failures of one unit in a simulated forecast", seen.sum(axis=3).max(), "Shorten the horizon.")
@@ -172,6 +172,10 @@ class Units:
             found.each[units] = spent[..., -1].sum(axis=-1).mean(axis=(1, 2))
             found.chance[units] = np.mean(seen[..., -1].any(axis=-1), axis=(1, 2))
             planned = planned + both[0][..., self.kinds :, -1].mean(axis=(1, 2)).sum(axis=0)
+            # The score of a factor on the hazard is the count less the hazard spent, which gives the mean's slope.
+            count, hazard = (each[..., -1].sum(axis=-1).reshape(len(units), -1) for each in (seen, spent))
+            slope += np.mean((hazard - hazard.mean(axis=1, keepdims=True)) * (count - hazard), axis=1).sum()
+        found = found._replace(elasticity=float(np.clip(1 + slope / max(found.each.sum(), 1e-300), 0, 2)))
         return found._replace(planned=tuple(planned)) if np.size(planned) == 2 else found  # type: ignore[arg-type]
 
 

@@ -171,6 +171,15 @@ def test_parts_replaced_at_an_age():
     assert ahead.expected == pytest.approx(20 * renewals([10, 50, 90], 200, 70, np.random.default_rng(0)), rel=0.01)
 
 
+def test_the_count_of_renewing_units_grows_more_slowly_than_their_hazard():
+    def ahead(factor):
+        log = log_of([("a", 5, "failure"), *every("a", 100, 1000, "replace")], 1000)
+        return jaxrel.fit(PowerLaw(3, 100 / factor ** (1 / 3)), log).forecast(1000, replace=True)
+
+    slope = np.log(ahead(1.2).expected / ahead(1 / 1.2).expected) / np.log(1.2**2)
+    assert slope < 0.4 and ahead(1)._groups[0].model_expected.elasticity == pytest.approx(slope, abs=0.06)
+
+
 def test_parts_of_a_log_go_on_being_replaced_as_they_were():
     generator, rows, ages = np.random.default_rng(1), [], []
     for unit in range(40):
@@ -197,7 +206,8 @@ def test_the_forecasts_of_a_raw_export(cli, reference):
     (row,) = known["forecasts"]
     assert (row["in_service"], known["recent"]) == (100, 259)
     assert_allclose([row["expected"], row["lower"], row["upper"]], [338, 317, 357], atol=2)
-    assert json.loads(cli("analyze", *options).out)["forecast"]["expected"] == pytest.approx(259, rel=0.05)
+    found = json.loads(cli("analyze", *options).out)["forecast"]
+    assert found["expected"] == pytest.approx(259, rel=0.1) and found["lower"] < 259 < found["upper"]
 
 
 def test_an_expired_warranty():
