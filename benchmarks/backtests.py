@@ -125,7 +125,8 @@ def _cost_of(name: str, model: jaxrel.Model, data: jaxrel.Events | jaxrel.Lifeti
         return ahead.expected, ahead.lower, ahead.upper
 
     fit = jaxrel.fit(model, data)
-    single, cuts = (timed(work, 6)[0] for work in (one, lambda: fit.backtest(horizon, cuts=8).table))
+    rounds = [[timed(work)[0] for work in (one, lambda: fit.backtest(horizon, cuts=8).table)] for _ in range(10)]
+    single, cuts = np.median(rounds[1:], axis=0)
     figure(name, cuts / single, f"({1e3 * cuts:,.0f} ms for {1e3 * single:,.0f})", at_most=3)
 
 

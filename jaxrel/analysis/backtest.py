@@ -25,6 +25,7 @@ from .assumptions import day_of, length_of
 from .forecast import Asked, Forecast
 
 NORMAL_FROM = 5  # failures for each parameter, from which a rolling cut takes the estimates' normal law
+NORMAL_DRAWS, FEWEST_REFITS = 64, 128  # for one cut; the first are stratified, so fewer do
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,7 +136,7 @@ def dated_back(data: Data, whole: Data, cut: Cut) -> Data:
     return evolve(data, labels=evolve(data.labels, today=date_before(whole, -cut.moment)))
 
 
-def _refitted(fit: Answers, history: History, cuts: list[Cut]) -> list[Answers]:
+def _refitted(fit: Answers, history: History, cuts: list[Cut]) -> tuple[Fitted, list[Answers]]:
     """All cuts are groups of one table, so they are fitted together, from the starts that the fit itself had."""
     old = fit._fitted
     model, data = old.model.meet(history.as_it_stood(cuts))
@@ -148,7 +149,7 @@ def _refitted(fit: Answers, history: History, cuts: list[Cut]) -> list[Answers]:
         own = together._fitted.select(np.array([n]))
         own = dataclasses.replace(own, data=dated_back(own.data, fit.data, cut))
         found.append(type(fit)(own, None, together._errors.covariance[[n]] if len(cuts) > 1 else None))
-    return found
+    return together._fitted, found
 
 
 def _basis_of_cut(earlier: Answers, asked: Asked, horizon: float, cuts: int | None) -> Basis:
@@ -158,7 +159,8 @@ def _basis_of_cut(earlier: Answers, asked: Asked, horizon: float, cuts: int | No
     errors, effort = earlier._errors, min(1.0, 1 / cuts)
     ample = earlier.failures >= NORMAL_FROM * errors.space.size and np.isfinite(errors.covariance).all()
     method = "normal" if asked.uncertainty == "auto" and ample else asked.uncertainty
-    asked = asked._replace(uncertainty=method, refits=min(asked.refits, max(int(asked.refits * effort), 128)))
+    draws = NORMAL_DRAWS if method == "normal" else max(int(asked.refits * effort), FEWEST_REFITS)
+    asked = asked._replace(uncertainty=method, refits=min(asked.refits, draws))
     return dataclasses.replace(asked.basis(earlier, horizon), effort=effort, needed=LIKELIER)
 
 
@@ -176,10 +178,13 @@ def backtest(fit: Answers, horizon: float, asked: Asked, cuts: int | None, short
         check_limit("cuts", cuts)
         history = History(fit.data, by_age=isinstance(fit.data, Events) and fit.data.labels.reach is None)
         horizon, chosen = history.rolling(horizon, cuts, shorten)
+    together, fits = _refitted(fit, history, chosen)
     tests = [
         Backtest._of(forecast_at(earlier, _basis_of_cut(earlier, asked, horizon, cuts), cut, asked.level), cut)
-        for earlier, cut in zip(_refitted(fit, history, chosen), chosen, strict=True)
+        for earlier, cut in zip(fits, chosen, strict=True)
     ]
-    engines = [each.forecast._groups[0].engine for each in tests]
-    engines[0].share_programs(engines)  # type: ignore[arg-type]
+    groups = [each.forecast._groups[0] for each in tests]
+    groups[0].engine.share_programs([each.engine for each in groups])  # type: ignore[misc]
+    if any(each.known and each.draws.method != "none" for each in groups):
+        Basis.share_periods([each.basis for each in groups], together)
     return dataclasses.replace(tests[-1], _earlier=tuple(tests[:-1]))

@@ -1,5 +1,6 @@
 """What a group's forecasts rest on, whatever the plan."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,7 @@ from jaxtyping import Float
 from ..inference.fitted import Fitted
 from .draws import Draws
 from .fleet import Fleet
-from .periods import periods_of
+from .periods import Periods, periods_of
 from .scenario import Service
 from .swings import CLEAR, Swings
 
@@ -38,12 +39,21 @@ class Basis:
         return self.fitted.model.takes_pm and not np.isnan(estimates).any()
 
     @cached_property
+    def periods(self) -> Periods | None:
+        return periods_of(self.fitted, [self.fleet], self.horizon)[0]
+
+    @staticmethod
+    def share_periods(bases: Sequence["Basis"], together: Fitted) -> None:
+        """Work out the `periods` of all at once. Their fits are the groups of the one `together`."""
+        for each, found in zip(bases, periods_of(together, [b.fleet for b in bases], bases[0].horizon), strict=True):
+            vars(each)["periods"] = found
+
+    @cached_property
     def swings(self) -> Swings | None:
         """A model that is taken as known is taken as the whole truth."""
         if self.draws.method == "none" or not len(self.draws.values):
             return None
-        periods = periods_of(self.fitted, self.fleet, self.horizon)
-        return None if periods is None else Swings(periods, self.fleet.revised, self.needed)
+        return None if self.periods is None else Swings(self.periods, self.fleet.revised, self.needed)
 
     def factors(
         self, service: Service, times: Float[np.ndarray, "times"], elasticity: float, corrected: bool = True

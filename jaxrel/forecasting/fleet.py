@@ -17,12 +17,13 @@ class Fleet:
 
     def __init__(self, data: Data) -> None:
         self.data, self.dated = data, data.labels.reach is not None
+        self._in_service, self._recorded, self._watched = data.in_service, data.unit_ends(), watched_until(data)
 
     @cached_property
     def _silence(self) -> tuple[Ages, Bool[np.ndarray, "units"]]:
         if isinstance(self.data, Events):
             return self.data._silence()
-        return self.data.unit_ends(), np.zeros(self.data.size, bool)
+        return self._recorded, np.zeros(self.data.size, bool)
 
     @property
     def silent(self) -> Bool[np.ndarray, "units"]:
@@ -31,29 +32,29 @@ class Fleet:
 
     @cached_property
     def quiet_for(self) -> Ages:
-        return watched_until(self.data) - self._silence[0]
+        return self._watched - self._silence[0]
 
     @cached_property
     def departed(self) -> Bool[np.ndarray, "units"]:
         """Retired or taken out, or with a record that ended early."""
         data = self.data
-        return ~data.in_service & ~(self.silent if isinstance(data, Events) else data.failed)
+        return ~self._in_service & ~(self.silent if isinstance(data, Events) else data.failed)
 
     def present(self, keep_silent: bool) -> Bool[np.ndarray, "units"]:
-        return self.data.in_service | self.silent if keep_silent else self.data.in_service & ~self.silent
+        return self._in_service | self.silent if keep_silent else self._in_service & ~self.silent
 
     @cached_property
     def ends(self) -> Ages:
         """The age up to which each is believed to have run."""
-        return np.where(self.silent, self._silence[0], watched_until(self.data))
+        return np.where(self.silent, self._silence[0], self._watched)
 
     @cached_property
     def revised(self) -> bool:
         """Whether that differs from the time that a fit takes as watched."""
-        return not np.allclose(self.ends, self.data.unit_ends(), rtol=1e-9, atol=0)
+        return not np.allclose(self.ends, self._recorded, rtol=1e-9, atol=0)
 
     def _until(self, data: Data, ages: Ages) -> Data:
-        same = np.allclose(ages, data.unit_ends(), rtol=1e-9, atol=0)
+        same = np.allclose(ages, self._recorded, rtol=1e-9, atol=0)
         return data if same else truncated(data, np.arange(data.size), ages, labelled=True)  # type: ignore[type-var]
 
     @cached_property
@@ -85,8 +86,8 @@ class Fleet:
         """Every record carried on to today, and then a row for any new parts."""
         data, reach, unlisted = self.data, self.data.labels.reach, self.data.labels.unlisted
         if isinstance(data, Events):
-            return self._until(data, watched_until(data))
-        time = data.time if reach is None else np.where(data.in_service, np.maximum(reach, data.time), data.time)
+            return self._until(data, self._watched)
+        time = data.time if reach is None else np.where(self._in_service, np.maximum(reach, data.time), data.time)
         count, failed = data.count, data.failed
         if unlisted is not None and len(new := self.holders):
             time, failed = np.append(time, unlisted[new, 1]), np.append(failed, np.zeros(len(new), bool))

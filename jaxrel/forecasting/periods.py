@@ -3,6 +3,7 @@
 Periods lie on the calendar, with today at zero. In a log without dates they are bands of age.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,7 +21,8 @@ from ..data.groups import Groups
 from ..inference.fitted import Fitted
 from .fleet import Fleet
 
-MOST, FAILURES_EACH = 32, 4  # periods, and the least that one has on average
+Moments = Float[np.ndarray, "moments units"]
+MOST, FAILURES_EACH = 24, 4  # periods, and the least that one has on average
 FEWEST = 4
 ROWS_AT_ONCE, ROWS_IN_ALL = 1 << 20, 1 << 23
 
@@ -45,26 +47,30 @@ def _compensator(model: Model, sample: Sample) -> Array:
     return sample.total(of_block)
 
 
-def expected_by(
-    fitted: Fitted, fleet: Fleet, moments: Float[np.ndarray, "moments units"]
-) -> Float[np.ndarray, "moments"]:
-    """The cumulative hazard of the whole record, up to each set of ages. Each such record is a group of one table."""
-    data, entry, found = fleet.data, entry_ages(fleet.data), np.zeros(len(moments))
-    for some in np.array_split(
-        np.arange(len(moments)), min(len(moments), -(-data.rows * len(moments) // ROWS_AT_ONCE))
-    ):
-        ages = np.minimum(moments[some], fleet.ends)
-        copy, units = np.nonzero(is_after(ages, entry))
-        if len(used := np.unique(copy)):
-            arrays = {name: np.repeat(values, len(used), axis=0) for name, values in fitted.arrays.items()}
-            groups = Groups(np.append(np.searchsorted(copy, used), len(copy)))
-            copies = truncated(data, units, ages[copy, units])  # type: ignore[type-var]
-            stacked = replace(fitted.here(), data=copies, groups=groups, names=None, arrays=arrays)
-            try:
-                found[some[used]] = stacked.diagnostic(_compensator)
-            except NotImplementedError:  # a user's model need not have residuals
-                return np.full(len(moments), np.nan)
-    return found
+def expected_by(fitted: Fitted, fleets: Sequence[Fleet], moments: Sequence[Moments]) -> list[np.ndarray]:
+    """Each fleet's cumulative hazard, up to each set of its units' ages. The fleets are the fit's groups, in order.
+
+    Every record so shortened is a group of one table, so that one program serves them all.
+    """
+    data, entry, firsts = fitted.data, entry_ages(fitted.data), np.cumsum([0, *(each.data.size for each in fleets)])
+    owner = np.repeat(np.arange(len(fleets)), [len(each) for each in moments])
+    ages = [row for fleet, own in zip(fleets, moments, strict=True) for row in np.minimum(own, fleet.ends)]
+    units = [
+        np.flatnonzero(is_after(row, entry[firsts[n] : firsts[n + 1]])) for n, row in zip(owner, ages, strict=True)
+    ]
+    used, found = np.flatnonzero([len(each) for each in units]), np.zeros(len(owner))
+    calls = min(len(used), -(-data.rows // len(fleets) * len(used) // ROWS_AT_ONCE))
+    for some in np.array_split(used, calls) if calls else ():
+        members = np.concatenate([firsts[owner[n]] + units[n] for n in some])
+        copies = truncated(data, members, np.concatenate([ages[n][units[n]] for n in some]))  # type: ignore[type-var]
+        groups = Groups(np.cumsum([0, *(len(units[n]) for n in some)]))
+        arrays = {name: values[owner[some]] for name, values in fitted.arrays.items()}
+        stacked = replace(fitted.here(), data=copies, groups=groups, names=None, arrays=arrays)
+        try:
+            found[some] = stacked.diagnostic(_compensator)
+        except NotImplementedError:  # a user's model need not have residuals
+            found[:] = np.nan
+    return np.split(found, np.cumsum([len(each) for each in moments])[:-1])
 
 
 def _lengths_back(span: float, horizon: float, failures: float, most: int) -> Float[np.ndarray, "periods+1"]:
@@ -77,8 +83,8 @@ def _lengths_back(span: float, horizon: float, failures: float, most: int) -> Fl
     return np.append(width * np.arange(even), np.geomspace(width * even, span, count - even + 1))
 
 
-def periods_of(fitted: Fitted, fleet: Fleet, horizon: float) -> Periods | None:
-    """None for lives without dates, and where the record has too little to divide."""
+def _divided(fleet: Fleet, horizon: float) -> tuple[Periods, Moments] | None:
+    """With nothing expected yet; and the units' ages at the end of each period."""
     data, origin, (unit, age, count) = fleet.data, origins(fleet), fleet.failures
     if not (fleet.dated or isinstance(data, Events)) or count.sum() < (1 if fleet.revised else FEWEST * FAILURES_EACH):
         return None
@@ -90,10 +96,19 @@ def periods_of(fitted: Fitted, fleet: Fleet, horizon: float) -> Periods | None:
     if tick := tick_of(last - moments):  # or periods would differ by the ticks that they hold
         back = np.unique(np.append(tick * np.round(back[:-1] / tick), max(back[-1], tick * np.round(back[-2] / tick))))
     edges = last - back[::-1]
-    period = np.searchsorted(edges[1:-1] + 1e-9 * back[-1], moments)
-    expected = np.diff(expected_by(fitted, fleet, origin + edges[1:, None] + 1e-9 * back[-1]), prepend=0.0)
-    if not (np.isfinite(expected).all() and expected.sum() > 0):
-        return None
+    seen = np.bincount(np.searchsorted(edges[1:-1] + 1e-9 * back[-1], moments), count, len(edges) - 1)
     time_unit = data.labels.time_unit if fleet.dated else None
     year = None if time_unit is None else TIME_UNITS["years"] / TIME_UNITS[time_unit]
-    return Periods(edges, np.bincount(period, count, len(expected)), np.maximum(expected, 0), year)
+    return Periods(edges, seen, 0 * seen, year), origin + edges[1:, None] + 1e-9 * back[-1]
+
+
+def periods_of(fitted: Fitted, fleets: Sequence[Fleet], horizon: float) -> list[Periods | None]:
+    """Of each of the fit's groups. None for lives without dates, and where the record has too little to divide."""
+    divided = [_divided(fleet, horizon) for fleet in fleets]
+    moments = [each[1] if each else np.zeros((0, fleet.data.size)) for each, fleet in zip(divided, fleets, strict=True)]
+    return [
+        each[0]._replace(expected=np.maximum(np.diff(total, prepend=0.0), 0))
+        if each and np.isfinite(total).all() and total[-1] > 0
+        else None
+        for each, total in zip(divided, expected_by(fitted, fleets, moments), strict=True)
+    ]

@@ -44,7 +44,7 @@ def steps(ahead: GroupForecast) -> Steps:
     log = isinstance(fleet.data, Events)
     kept = fleet.present(ahead.scenario.keep_silent) if log else np.ones(fleet.data.size, bool)
     failures, ages = fleet.failures.between(*period), np.where(kept, np.array(period), -np.inf)
-    seen, foreseen = failures.counts @ kept[failures.unit], np.diff(expected_by(ahead.fitted, fleet, ages))[0]
+    seen, foreseen = failures.counts @ kept[failures.unit], np.diff(expected_by(ahead.fitted, [fleet], [ages])[0])[0]
     lost = 0.0 if log or service.upkeep.renewing else ahead.model_expected.chance / 2  # on average, halfway through
     will_run = service.counts @ (service.running(ahead.end)[:, 0] * (1 - lost))
     return Steps(failures.counts.sum() - seen, seen, foreseen, fleet.watched(*period) @ kept, will_run)

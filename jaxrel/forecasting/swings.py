@@ -8,7 +8,7 @@ marginal likelihood. So where the level drifts, the recent past counts for more.
 
 import itertools
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from jaxtyping import Float
@@ -28,6 +28,7 @@ SEASON = {0.0: 0.7, 0.2: 0.15, 0.4: 0.15}
 MEMORIES = (1 / 12, 1 / 4, 1.0)  # of a level that wanders, in lengths of the record; a smooth trend is a fourth kind
 
 
+@cache
 def _grid() -> tuple[Float[np.ndarray, "kernels parts"], Float[np.ndarray, "kernels"]]:
     """The variance of each part of z, and the prior chance. The first kernel has only the constant."""
     kinds = len(MEMORIES) + 1
@@ -85,11 +86,8 @@ class Swings:
         # With the data as a last row, one Cholesky factor has both the determinant and the whitened data.
         size = len(self.roots)
         bordered = np.full((len(self.prior), size + 1, size + 1), 1 + 2 * self.roots**2 @ (1 / self.errors))
-        bordered[:, :size, :size], bordered[:, size, :size], bordered[:, :size, size] = (
-            self._past,
-            self.roots,
-            self.roots,
-        )
+        bordered[:, :size, :size] = self._past
+        bordered[:, size, :size] = bordered[:, :size, size] = self.roots
         factor = np.linalg.cholesky(bordered)
         logs = -np.log(np.einsum("kii->ki", factor)[:, :size]).sum(axis=1) - np.sum(factor[:, size, :size] ** 2, 1) / 2
         weights = self.prior * np.exp(logs - logs.max())

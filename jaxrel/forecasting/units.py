@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import cast
 
 import jax
@@ -27,7 +27,9 @@ from .outcomes import STEPS, Expected, Outcomes, check_work, in_dozens, on_threa
 from .scenario import Service
 from .upkeep import since_last
 
+Packed = tuple[Index, EventRows, Layout, Schedule]
 DRAWS, UNITS, PATHS = 32, 16, 4  # in one call
+BRIEF = 128  # draws
 FUTURES, LARGE_FLEET_FUTURES, LARGE_FLEET = 4096, 512, 2000
 
 
@@ -87,32 +89,54 @@ class Units:
         data = cast(Events, self.service.data)
         for piece in of_like_length(np.diff(data.offsets)[units]) if len(units) else ():
             log = data.take(units[piece], labelled=False)
-            own = unit_layout(log, self.problem.skeleton.known_extents(log))
-            yield units[piece], log, next((each for each in self.layouts if _holds(each, own)), own)
+            yield units[piece], log, unit_layout(log, self.problem.skeleton.known_extents(log))
+
+    @functools.cached_property
+    def _active_pieces(self) -> list[tuple[Index, Events, Layout]]:
+        return list(self._pieces(self._active))
 
     @staticmethod
     def share_programs(engines: Sequence["Units"]) -> None:
         """Let engines of one log at several dates pad their units alike."""
-        layouts = [layout for each in engines for *_, layout in each._pieces(each._active)]
+        layouts = [layout for each in engines for *_, layout in each._active_pieces]
         if layouts:
             sizes = {name: max(vars(each)[name] for each in layouts) for name in ("length", "steps", "width")}
             for each in engines:
                 each.layouts = [dataclasses.replace(layouts[0], **sizes)]
 
+    def _packed(self, pieces: Iterable[tuple[Index, Events, Layout]]) -> Iterator[Packed]:
+        """With schedules that have no edges yet."""
+        service = self.service
+        spare = (0, 0), (0, doubled(service.stops.shape[1], 8) - service.stops.shape[1])
+        for units, log, own in pieces:
+            layout = next((each for each in self.layouts if _holds(each, own)), own)
+            stops = np.pad(service.stops[units], spare, constant_values=np.inf)
+            routine = None if service.upkeep.idle else service.upkeep.routine(units, self._since[units])
+            schedule = Schedule(None, stops, np.pad(service.acts[units], spare), routine)  # type: ignore[arg-type]
+            yield units, unit_blocks(log, None, layout)[0], layout, schedule
+
+    @functools.cached_property
+    def _active_packed(self) -> Iterable[Packed]:
+        return list(self._packed(self._active_pieces))
+
     def _calls(
         self, function: Callable, values: np.ndarray, times: np.ndarray, chosen: Index | None = None
     ) -> Iterator[tuple[Index, tuple]]:
         """Some units, and the function's results for them: each with axes of units and draws in front."""
-        service, edges = self.service, in_dozens(self.service.running(times))
-        spare = (0, 0), (0, doubled(service.stops.shape[1], 8) - service.stops.shape[1])
-        for units, log, layout in self._pieces(self._active if chosen is None else chosen):
-            rows, stops = unit_blocks(log, None, layout)[0], np.pad(service.stops[units], spare, constant_values=np.inf)
-            routine = None if service.upkeep.idle else service.upkeep.routine(units, self._since[units])
-            schedule = Schedule(edges[units], stops, np.pad(service.acts[units], spare), routine)  # type: ignore[arg-type]
+        edges = in_dozens(self.service.running(times))
+        if chosen is None:
+            packed = self._packed(self._active_pieces) if self.large else self._active_packed
+        else:
+            packed = self._packed(self._pieces(chosen))
+        for units, rows, layout, schedule in packed:
+            schedule = schedule._replace(edges=edges[units])  # type: ignore[arg-type]
             width = UNITS if layout.length * layout.width <= 4096 else 1
             lanes, starts = (rows, schedule, units.astype(np.uint32)), range(0, len(units), width)
             call = functools.partial(self._call, program(function, self.problem, layout), values, lanes, width)
-            for start, found in zip(starts, on_threads(call, starts, self.threads), strict=True):
+            # Handing a call to a thread takes longer than a few Poisson means do.
+            brief = function is _poisson and len(values) <= BRIEF
+            calls = map(call, starts) if brief else on_threads(call, starts, self.threads)
+            for start, found in zip(starts, calls, strict=True):
                 yield (some := units[start : start + width]), tuple(each[: len(some)] for each in found)
 
     def _call(

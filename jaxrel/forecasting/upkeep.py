@@ -152,8 +152,9 @@ def _cadence_in(log: Events, kind: int, planned: Bool[np.ndarray, "rows"]) -> Ca
 
 def _retiring(log: Events) -> float:
     """The share of failures that lead to a retirement, if clearly more units leave soon after one than by chance."""
-    failures = np.flatnonzero(log.kind == FAILURE)
-    if log.labels.retired is None or not log.labels.retired.any() or not len(failures):
+    if log.labels.retired is None or not log.labels.retired.any():
+        return 0.0
+    if not len(failures := np.flatnonzero(log.kind == FAILURE)):
         return 0.0
     from scipy.special import bdtrc
 
@@ -168,6 +169,8 @@ def _retiring(log: Events) -> float:
 
 
 def upkeep_of_units(log: Events) -> Upkeep:
+    if not log.kinds & {PM, REPLACE}:
+        return Upkeep(retiring=_retiring(log))
     mending, failures = corrective(log), np.sum(log.kind == FAILURE)
     pms, planned = log.kind == PM, (log.kind == REPLACE) & ~mending
     return Upkeep(
