@@ -119,7 +119,7 @@ class GroupForecast:
         return failures * cost + sum(self.planned) * self.scenario.pm_cost
 
     def units(self) -> pl.DataFrame:
-        service, (_, each, chance, _) = self.service, self.model_expected
+        service, each, chance = self.service, self.model_expected.each, self.model_expected.chance
         chance = chance if self.factor == 1 else 1 - (1 - chance) ** self.factor
         table = pl.DataFrame({"unit": pl.Series(service.names.tolist(), dtype=pl.String), "parts": service.counts})
         table = table.with_columns(
