@@ -33,7 +33,7 @@ docs: $(VENV)/has-docs
 
 benchmarks: $(VENV)/has-benchmarks
 	missed=0; for name in markov lifetimes brown_proschan starts start_up decisions flexible_laws gradients reading scale \
-		"bounds cost" "modes speed starts" "forecasts cages fleet" \
+		"bounds cost" "modes speed starts" "forecasts cages fleet" "backtests cost" \
 		"analyze speed" "frailty pooled" "virtual_age fleet library starts"; do \
 		set -- $$name; script=$$1; shift; $(BIN)/python benchmarks/$$script.py $$@ || missed=1; done; exit $$missed
 
@@ -44,6 +44,7 @@ calibration: $(VENV)/has-base
 	$(BIN)/python benchmarks/virtual_age.py coverage
 	$(BIN)/python benchmarks/modes.py coverage level
 	$(BIN)/python benchmarks/forecasts.py parts unreported units
+	$(BIN)/python benchmarks/backtests.py simulated real
 	$(BIN)/python benchmarks/analyze.py parts units
 
 # Compiles for a described A100, so it needs no card; but JAX's CUDA libraries take 6 GB.

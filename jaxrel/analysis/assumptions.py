@@ -48,7 +48,7 @@ def _who(ahead: GroupForecast) -> Iterator[str]:
     elif fleet.dated:
         yield f"The forecast starts at the end of the record, when {present}."
     else:
-        yield f"The data have no dates, so {present}, each from the age at which its record ends."
+        yield f"The data have no calendar, so {present}, each from the age at which its record ends."
     if gone := data.counts @ fleet.departed:
         names = f" ({_listed(fleet.names[fleet.departed].tolist())})" * isinstance(data, Events)
         how = "retired" if isinstance(data, Events) else "replaced or taken out"
@@ -215,7 +215,7 @@ def _reasons(ahead: GroupForecast, ratio: float) -> Iterator[str]:
 def beside_recent(ahead: GroupForecast, past: Recent) -> str:
     data, horizon, in_age = ahead.fitted.data, ahead.scenario.horizon, ahead.scenario.in_age
     if np.isnan(past.failures):
-        return "The data have no dates, so the count in the period just past is not known."
+        return "The data have no calendar, so the count in the period just past is not known."
     length = length_of(horizon, data) if in_age else shown(float(horizon))
     if past.covered < 0.95:
         said = f"The whole record spans only {past.covered:.0%} of that period, and has {past.failures:,.0f} failures."

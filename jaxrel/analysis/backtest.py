@@ -157,7 +157,9 @@ def _basis_of_cut(earlier: Answers, asked: Asked, horizon: float, cuts: int | No
     if cuts is None:
         return asked.basis(earlier, horizon)
     errors, effort = earlier._errors, min(1.0, 1 / cuts)
-    ample = earlier.failures >= NORMAL_FROM * errors.space.size and np.isfinite(errors.covariance).all()
+    # Without a covariance there is no normal law. Such a cut goes without a forecast, if its refits would take minutes.
+    ample = earlier.failures >= NORMAL_FROM * errors.space.size
+    ample &= earlier._fitted.model.integrates or np.isfinite(errors.covariance).all()
     method = "normal" if asked.uncertainty == "auto" and ample else asked.uncertainty
     draws = NORMAL_DRAWS if method == "normal" else max(int(asked.refits * effort), FEWEST_REFITS)
     asked = asked._replace(uncertainty=method, refits=min(asked.refits, draws))

@@ -26,15 +26,26 @@ def unit_by_unit(data: Events, function: Callable[[Index, Events], T]) -> T:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *found)
 
 
+def _of_parts(model: Model, parts: Lifetimes, horizon: float, pm_times: np.ndarray) -> dict:
+    """Parts that were taken out age no further, and none is at risk past its warranty."""
+    present, cover = parts.in_service, parts.labels.warranty
+    if cover is None and np.all(present | parts.failed):
+        return dict(model.outlook(parts, horizon, pm_times))
+    ahead = present * np.clip((np.inf if cover is None else cover) - parts.time, 0, horizon)
+    found = dict(model.outlook(parts, ahead, pm_times))
+    return found | ({"working_parts": parts.counts @ present} if "working_parts" in found else {})
+
+
 def predict(fit: Estimates, horizon: float, pm_times: Numbers) -> pl.DataFrame:
     if checked_amount("horizon", horizon).ndim:
         raise InputError("horizon must be one time")
     pm_times, data = checked_amount("pm_times", pm_times), fit._fitted.data
     if isinstance(data, Lifetimes):
-        rows = [{"group": each.group} | each.model.outlook(each.data, horizon, pm_times) for each in fit]
+        rows = [{"group": each.group} | _of_parts(each.model, each.data, horizon, pm_times) for each in fit]
         return pl.DataFrame(rows, schema_overrides={"group": pl.String})
     columns = unit_by_unit(data, lambda units, log: OrderedDict(fit._unit_model(units).outlook(log, horizon, pm_times)))
-    return pl.DataFrame({"unit": data.units, **columns})
+    present = data.in_service
+    return pl.DataFrame({"unit": data.units, **columns} | ({} if present.all() else {"in_service": present}))
 
 
 def unit_models(fit: Estimates) -> Model:

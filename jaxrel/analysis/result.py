@@ -43,7 +43,8 @@ class Fit(Answers):
             pm_times: The times of PMs, from now.
 
         Returns:
-            A row for each repairable unit, or for each group of parts.
+            A row for each group of parts, counting those in service; or for each repairable unit, from the end of its
+            record, with a column `in_service` if some are not.
         """
         return predict(self, horizon, pm_times)
 

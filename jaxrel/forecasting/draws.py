@@ -29,6 +29,7 @@ from ..solvers.space import Domain
 
 METHODS = ("auto", "refits", "normal", "none")
 NORMAL_FROM = 100  # failures per free parameter; benchmarks/forecasts.py measures the range there
+INTEGRATED_FROM = 30  # the same where each likelihood is a numerical integral, and refits would take many minutes
 MOST_REFITTED = 50_000  # rows
 
 
@@ -134,7 +135,8 @@ def draws_of(errors: Uncertainty, method: str, count: int, seed: int) -> Draws:
         few = f"There is too little data for a forecast: it needs {max(free, 2)} failures, and there are {failures:g}."
         return Draws(nothing, method, 0, (few,))
     ample = failures >= NORMAL_FROM * free or fitted.data.rows > MOST_REFITTED
-    if method == "normal" or (method == "auto" and ample and errors.best_method[0] == "wald"):
+    costly = fitted.model.integrates and failures >= INTEGRATED_FROM * free and np.isfinite(errors.covariance).all()
+    if method == "normal" or (method == "auto" and (costly or (ample and errors.best_method[0] == "wald"))):
         return _by_normal_law(errors, count, seed)
     try:
         return _by_refits(errors, count, seed)

@@ -31,6 +31,7 @@ Packed = tuple[Index, EventRows, Layout, Schedule]
 DRAWS, UNITS, PATHS = 32, 16, 4  # in one call
 BRIEF = 128  # draws
 FUTURES, LARGE_FLEET_FUTURES, LARGE_FLEET = 4096, 512, 2000
+UNIT_FUTURES = 1 << 19  # in all, between those bounds; a mean takes a quarter as many as a range
 
 
 def _drawn_factor(factors: Factors | None, luck: Array) -> Array | None:
@@ -150,10 +151,14 @@ class Units:
         parts = [function((*padded(draws, n, DRAWS), seed), None, lane) for n in range(0, len(values), DRAWS)]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, : len(values)], *parts)
 
+    @property
+    def _affordable(self) -> int:
+        return UNIT_FUTURES // max(len(self._active), 1)
+
     @functools.cached_property
     def _draws(self) -> int:
         """How many draws of the parameters to follow. A trial on a few units tells if their paths are long."""
-        service, usual = self.service, self.effort * (LARGE_FLEET_FUTURES if self.large else FUTURES) / PATHS
+        service, usual = self.service, self.effort * max(min(self._affordable, FUTURES), LARGE_FLEET_FUTURES) / PATHS
         horizon, ages = np.array([service.horizon]), service.data.unit_ends()
         running, acts = service.running(horizon)[:, 0], np.isfinite(service.stops).sum()
         if len(self._active) and running.max() > ages.max():  # or else they are about as long as the records
@@ -188,7 +193,7 @@ class Units:
                 found.total[:] += means[:, 0, : len(times)].sum(axis=0)
                 found.each[units], found.chance[units] = means[:, 0, -1], chance[:, 0]
             return found
-        draws, slope = DRAWS if self.large else self._draws, 0.0
+        draws, slope = min(self._draws, DRAWS * max(self._affordable // (4 * PATHS * DRAWS), 1)), 0.0
         for units, both in self._calls(_paths, np.tile(self.estimates, (draws, 1)), times):
             seen, spent = (each[..., : self.kinds, :] for each in both)
             check_limit("failures of one unit in a simulated forecast", seen.sum(axis=3).max(), "Shorten the horizon.")

@@ -50,6 +50,7 @@ def test_retired_units_and_records_that_ended_count_in_the_fit_alone():
     ahead = jaxrel.fit(PowerLaw(shape=1.0), log).forecast(100, uncertainty="none")
     assert ahead.expected == pytest.approx(2 * 100 * 59 / (1000 + 420 + 610 + 1000))
     assert sorted(ahead.units["unit"]) == ["a", "d"] and ahead.recent == 3
+    assert ahead.fit.predict(100).filter("in_service")["expected_failures"].sum() == pytest.approx(ahead.expected)
     assert "2022-09-27, when 2 units are in service" in said(ahead) and "ended early (b, c)" in said(ahead)
 
 
@@ -90,6 +91,9 @@ def test_parts_that_were_taken_out_are_not_at_risk():
     ages = np.array([200, 100, 250])
     ahead = jaxrel.fit(Weibull(2, 120), parts).forecast(30)
     assert ahead.expected == pytest.approx(np.sum(1 - LIFE.sf(ages + 30) / LIFE.sf(ages)))
+    assert ahead.fit.predict(30).row(0)[1:] == pytest.approx((3, ahead.expected))
+    for model in jaxrel.UnderReporting(Weibull(2, 120), 1.0), jaxrel.Frailty(Weibull(2, 120), 1e-9):
+        assert jaxrel.fit(model, parts).predict(30)["expected_failures"][0] == pytest.approx(ahead.expected)
 
 
 def maintained():
