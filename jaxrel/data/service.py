@@ -11,6 +11,7 @@ from .table import Index
 PerUnit = Float[np.ndarray, "units"]
 LAST_READINGS = 0.05  # of the calendar: ends that crowd into so much of it are last readings, and not departures
 FALSE_ALARMS = 0.05  # the chance of calling any unit of a sound fleet silent is below this
+TRICKLE, MOST_STRAYS = 0.02, 20  # days with events: over those in as long a stretch before; and at most
 PRIOR_EVENTS = 2.0  # the weight of the fleet's rate in a unit's own
 
 
@@ -20,6 +21,20 @@ def ended_early(ago: PerUnit, span: float, day: float) -> Bool[np.ndarray, "unit
     if not len(ago) or np.mean(~early) >= 0.25 or np.mean(lately) <= 0.5:
         return early
     return early & ~lately
+
+
+def last_busy_day(days: Int[np.ndarray, "rows"]) -> int | None:
+    """Of a log with events on these `days`, if only a few stray rows come long after it: mistyped, or entered late."""
+    days = np.unique(days)
+    gaps, found = np.diff(days), None
+    for strays in range(1, min(MOST_STRAYS, len(gaps) - 1) + 1):
+        last = days[-strays - 1]
+        stretch, gap = days[-1] - last, gaps[-strays]
+        before = np.sum((days > last - stretch) & (days <= last))
+        usual = min(stretch, last - days[0]) / before
+        if strays <= TRICKLE * before and gap >= 10 * usual and stretch > 2 * gaps[:-strays].max():
+            found = int(last)
+    return found
 
 
 class Silence(NamedTuple):
@@ -41,7 +56,7 @@ def silence(
     """
     size, opened = len(reach), np.zeros(len(reach))
     np.maximum.at(opened, unit[kind == START], age[kind == START])
-    heard = np.isin(kind, (FAILURE, PM, REPLACE)) & (age > opened[unit])
+    heard = np.isin(kind, (FAILURE, PM, REPLACE)) & (age > opened[unit]) & (age <= reach[unit] * (1 + 1e-9))
     unit, age, last = unit[heard], age[heard], opened.copy()
     np.maximum.at(last, unit, age)
     if not len(age):

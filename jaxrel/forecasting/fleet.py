@@ -107,7 +107,8 @@ class Fleet:
 
     @cached_property
     def failures(self) -> Failures:
-        return Failures.of(self.data)
+        """Up to today."""
+        return Failures.of(self.data).between(np.full(self.data.size, -np.inf), self._watched)
 
     def watched(self, first: Ages, last: Ages) -> Float[np.ndarray, "units"]:
         """The running time of each row's units between these ages."""

@@ -79,6 +79,26 @@ def test_a_silent_unit_is_named_with_the_forecast_both_ways(end):
         assert "quiet (600 days). If they are gone, expect 15 " in note and "in service, 20 " in note
 
 
+def test_a_stray_last_row_does_not_move_today():
+    rows = [*every("a", 4, 1000), *every("b", 4, 1000, first=2), *every("gone", 4, 300), ("a", 1400, "failure")]
+    log = log_of(rows)
+    assert log.in_service.tolist()[:2] == [True, True] and "all but stops after 2022-09-27" in log.labels.cautions[-1]
+    ahead = jaxrel.fit(PowerLaw(shape=1.0), log).forecast(100, plan="as-before", cuts=4)
+    assert ahead.recent == 50 and ahead.expected == pytest.approx(50, rel=0.05)
+    assert ahead.backtest.table["actual"].to_list() == [50] * 4
+    assert jaxrel.fit(PowerLaw(shape=1.0), log_of(rows, end=1400)).forecast(100).recent == 1
+    seasons = [row for year in range(4) for row in every("a", 1, 365 * year + 100, first=365 * year + 1)]
+    assert not any("all but stops" in each for each in log_of([*seasons, ("a", 1461, "failure")]).labels.cautions)
+
+
+@pytest.mark.slow
+def test_the_excavators_that_still_work(reference):
+    log = jaxrel.read_events(reference("excavators"), codes={"PM01": "failure", "*": "ignore"}, drop_duplicates=True)
+    ahead = jaxrel.analyze(log, horizon=365).forecast
+    assert log.units[log.in_service].tolist() == ["C", "D", "E"]
+    assert ahead.lower < 388 < ahead.expected < 551 < ahead.upper
+
+
 def test_sound_fleets_seldom_have_a_unit_called_silent():
     logs = [jaxrel.read_events(**fleets.simulate("control", seed).reading()) for seed in range(40)]
     assert sum(log._silence().implausible.any() for log in logs) <= 4
@@ -86,13 +106,13 @@ def test_sound_fleets_seldom_have_a_unit_called_silent():
 
 def test_parts_that_were_taken_out_are_not_at_risk():
     dates = {"installed": days([0, 0, 100, 200, 50]), "removed": days([80, 150, None, None, None])}
-    parts = jaxrel.read_lifetimes(pl.DataFrame(dates | {"failed": [1, 0, 0, 0, 0]}), end=days([300])[0])
+    parts = jaxrel.read_lifetimes(pl.DataFrame(dates | {"failed": [1, 0, 0, 0, 0], "lot": "x"}), end=days([300])[0])
     assert parts.in_service.tolist() == [False, False, True, True, True]
     ages = np.array([200, 100, 250])
     ahead = jaxrel.fit(Weibull(2, 120), parts).forecast(30)
     assert ahead.expected == pytest.approx(np.sum(1 - LIFE.sf(ages + 30) / LIFE.sf(ages)))
     assert ahead.fit.predict(30).row(0)[1:] == pytest.approx((3, ahead.expected))
-    for model in jaxrel.UnderReporting(Weibull(2, 120), 1.0), jaxrel.Frailty(Weibull(2, 120), 1e-9):
+    for model in jaxrel.UnderReporting(Weibull(2, 120), 1.0), jaxrel.Frailty(Weibull(2, 120), 1e-9, shared="lot"):
         assert jaxrel.fit(model, parts).predict(30)["expected_failures"][0] == pytest.approx(ahead.expected)
 
 

@@ -4,14 +4,31 @@ import numpy as np
 
 from ...data import Events
 from ...data.clock import DAY
-from ...data.kinds import END
-from ...data.service import ended_early
+from ...data.kinds import END, FAILURE, PM, REPLACE
+from ...data.service import ended_early, last_busy_day
 from ...data.table import evolve
+from ..cells.table import counted
 from .history import History, PerUnit
 from .window import Window
 
 
-def with_calendar(log: Events, history: History, retired_on: PerUnit, window: Window, unit_length: float) -> Events:
+def _before_strays(history: History, today: float) -> tuple[float, tuple[str, ...]]:
+    """The end of a log that no one has given an end, with a caution if that is before its last row."""
+    moments = history.moment[np.isin(history.kind, (FAILURE, PM, REPLACE))]
+    day = last_busy_day((moments // DAY).astype(int))
+    if day is None or history.moment[history.opens].max() >= (end := moments[moments // DAY <= day].max()):
+        return today, ()
+    busy, last = (np.datetime64(int(each // DAY), "D") for each in (end, today))
+    return float(end), (
+        f"The log all but stops after {busy}: the {(today - end) / DAY:,.0f} days to {last} have only "
+        f"{counted(int(np.sum(moments > end)), 'row')}. Forecasts take the record to end on {busy}. If the export is "
+        f"complete, give end={last} (--end).",
+    )
+
+
+def with_calendar(
+    log: Events, history: History, retired_on: PerUnit, window: Window, unit_length: float, open_ended: bool
+) -> Events:
     """`history` has the log's rows on the calendar, and `retired_on` the dates of a register."""
     firsts = np.flatnonzero(history.opens)
     lasts = np.append(firsts[1:], len(history.unit)) - 1
@@ -19,8 +36,10 @@ def with_calendar(log: Events, history: History, retired_on: PerUnit, window: Wi
     if not np.isnan(window.end.age):  # each record ends on another day, so there is no one today
         return evolve(log, labels=evolve(log.labels, retired=retired_on <= history.moment[lasts]))
     today = float(np.fmax(window.end.moment, history.moment.max()))
+    today, doubts = _before_strays(history, today) if open_ended else (today, ())
     ago, retired = today - history.moment[lasts], retired_on <= today
     ended = ~retired & (history.kind[lasts] == END)
     retired[ended] = ended_early(ago[ended], today - history.moment[firsts].min(), DAY)
     reach = log.unit_ends() + ago / unit_length
-    return evolve(log, labels=evolve(log.labels, today=today, reach=reach, retired=retired))
+    known = evolve(log.labels, today=today, reach=reach, retired=retired, cautions=(*log.labels.cautions, *doubts))
+    return evolve(log, labels=known)

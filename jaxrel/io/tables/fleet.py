@@ -150,7 +150,8 @@ class Fleet:
         if self.dated:
             completeness.doubt_same_days(history, self.moment, DAY / self.unit_length, resolution, self.cautions)
         log = self._assemble(history, failed_before, resolution)
-        return with_calendar(log, history, retired, self.window, self.unit_length) if self.dated else log
+        open_ended = assumed_end or not (self.window.end.given or np.any(history.kind == END))
+        return with_calendar(log, history, retired, self.window, self.unit_length, open_ended) if self.dated else log
 
     def _refuse_shared_units(self) -> None:
         file = np.repeat(np.arange(len(self.files)), [each.table.height for each in self.files])
