@@ -29,6 +29,7 @@ from .upkeep import since_last
 
 Packed = tuple[Index, EventRows, Layout, Schedule]
 DRAWS, UNITS, PATHS = 32, 16, 4  # in one call
+MOST_PADDING = 1 << 13  # rows
 BRIEF = 128  # draws
 FUTURES, LARGE_FLEET_FUTURES, LARGE_FLEET = 4096, 512, 2000
 UNIT_FUTURES = 1 << 19  # in all, between those bounds; a mean takes a quarter as many as a range
@@ -110,7 +111,7 @@ class Units:
         service = self.service
         spare = (0, 0), (0, doubled(service.stops.shape[1], 8) - service.stops.shape[1])
         for units, log, own in pieces:
-            layout = next((each for each in self.layouts if _holds(each, own)), own)
+            layout = next((each for each in self.layouts if _holds(each, own, len(units))), own)
             stops = np.pad(service.stops[units], spare, constant_values=np.inf)
             routine = None if service.upkeep.idle else service.upkeep.routine(units, self._since[units])
             schedule = Schedule(None, stops, np.pad(service.acts[units], spare), routine)  # type: ignore[arg-type]
@@ -208,7 +209,7 @@ class Units:
         return found._replace(planned=tuple(planned)) if np.size(planned) == 2 else found  # type: ignore[arg-type]
 
 
-def _holds(roomy: Layout, own: Layout) -> bool:
-    """Whether units that need their `own` layout fit the other, with less waste than a compilation costs."""
+def _holds(roomy: Layout, own: Layout, units: int) -> bool:
+    """Whether so many `units` that need their `own` layout fit the other, with less waste than a compilation costs."""
     fits = all(vars(roomy)[name] >= vars(own)[name] for name in ("length", "steps", "width"))
-    return fits and roomy.length <= max(256, 8 * own.length)
+    return fits and units * (roomy.length - own.length) <= MOST_PADDING
