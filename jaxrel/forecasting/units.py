@@ -29,6 +29,7 @@ from .upkeep import since_last
 
 Packed = tuple[Index, EventRows, Layout, Schedule]
 DRAWS, UNITS, PATHS = 32, 16, 4  # in one call
+INTEGRATED_UNITS = 128
 MOST_PADDING = 1 << 13  # rows
 BRIEF = 128  # draws
 FUTURES, LARGE_FLEET_FUTURES, LARGE_FLEET = 4096, 512, 2000
@@ -41,7 +42,7 @@ def _drawn_factor(factors: Factors | None, luck: Array) -> Array | None:
 
 def _poisson(problem: Problem, layout: Layout, shared: tuple, _: None, lane: tuple) -> tuple[Array, Array, Array]:
     """For each draw: the means at a drawn factor, and at the average one; and the chance of any failure."""
-    (values, numbers, seed), (rows, schedule, unit) = shared, lane
+    (values, numbers, seed, _), (rows, schedule, unit) = shared, lane
 
     def of_draw(values: Array, number: Array) -> tuple[Array, Array, Array]:
         model, own_rows, log_stretch, factors = problem.holding(values).own(rows, layout)
@@ -57,11 +58,12 @@ def _poisson(problem: Problem, layout: Layout, shared: tuple, _: None, lane: tup
 
 
 def _paths(problem: Problem, layout: Layout, shared: tuple, _: None, lane: tuple) -> tuple[Array, Array]:
-    (values, numbers, seed), (rows, schedule, unit) = shared, lane
+    (values, numbers, seed, estimates), (rows, schedule, unit) = shared, lane
     key = jax.random.fold_in(jax.random.key(seed), unit)
 
     def of_draw(values: Array, number: Array) -> tuple[Array, Array]:
         model, own_rows, log_stretch, factors = problem.holding(values).own(rows, layout)
+        factors = factors if estimates is None else problem.holding(estimates).own(rows, layout).factors
         pace, keys = jnp.exp(-log_stretch[0]), jax.random.split(jax.random.fold_in(key, number), 1 + PATHS)
         log_factor = _drawn_factor(factors, jax.random.uniform(keys[0]))
         return model.futures(keys[1:], own_rows, layout, schedule.rescaled(pace), log_factor)
@@ -149,7 +151,9 @@ class Units:
             padded(lanes, start, width),
             np.asarray(self.seed),
         )
-        parts = [function((*padded(draws, n, DRAWS), seed), None, lane) for n in range(0, len(values), DRAWS)]
+        # Integrating each unit's factor anew for every draw takes minutes, and in a fleet this large changes little.
+        once = self.estimates if self.problem.skeleton.integrates and len(self._active) > INTEGRATED_UNITS else None
+        parts = [function((*padded(draws, n, DRAWS), seed, once), None, lane) for n in range(0, len(values), DRAWS)]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, : len(values)], *parts)
 
     @property
