@@ -76,7 +76,7 @@ def _pms(ahead: GroupForecast) -> Iterator[str]:
         if lapsed:
             yield f"No PM is done on {_counted(lapsed, 'unit')} whose PMs seem to have been given up."
     elif scenario.pm_every is not None:
-        start = "its last one, or at once if that is overdue" if scenario.pm_from == "last" else "today"
+        start = "its last one, or at once if that is overdue" if scenario.from_last else "today"
         every = shown(float(scenario.pm_every)) + unit_of(data) * scenario.in_age
         yield f"Each unit has a PM every {every}, counted from {start}{total}."
     elif scenario.sets_pms:
@@ -97,6 +97,10 @@ def _replacements(ahead: GroupForecast) -> Iterator[str]:
     elif upkeep.replacements is not NEVER:
         what = "Planned replacements go on" if upkeep.refilling else "Working parts are taken out, and not replaced,"
         yield f"{what} as before, at an age of about {_interval(upkeep.replacements, ahead)}{total}."
+        data = ahead.service.data
+        ages = since_last(data)[:, 1] if isinstance(data, Events) else data.unit_ends()
+        if lapsed := ahead.service.counts @ upkeep.replacements.lapsed(ages):
+            yield f"That leaves out {_counted(lapsed, noun)}, long overdue, and taken to run until they fail."
     if upkeep.renewing > 0.995:
         yield f"A failed {noun} is replaced by a new one, which can fail too."
     elif upkeep.renewing:
@@ -134,7 +138,11 @@ def _level(ahead: GroupForecast) -> Iterator[str]:
         yield f"The whole fleet has good and bad {periods}{season}. The range allows for that."
     causes = []
     if swings is not None and abs(np.log(own := ahead.factor / lean)) > 0.005:
-        why = "the time really in service" if swings.revised else "the failures seen, against those it expected"
+        why = (
+            "the time that units were really in service, which is not that of the fit"
+            if swings.revised
+            else "the failures seen, against those it expected"
+        )
         why = "the fleet's level, in which the recent past counts most" if swings.followed else why
         causes.append(f"by {own:.2f} for {why}")
     if abs(np.log(lean)) > 0.005:
@@ -177,9 +185,15 @@ def cautions(ahead: GroupForecast, level: float) -> Iterator[str]:
             for count in (ahead.with_silent(keep).count(level) for keep in (False, True))
         )
         advice = "" if kept else " For that, give keep_silent=True (--keep-silent)."
+        if np.any(fleet.data.unit_ends()[units] > fleet.ends[units] * (1 + 1e-9)):
+            advice += (
+                " The fit counts their silence as time without a failure, which distorts it if they are gone: then "
+                "give them dates of retirement (--retired), and fit again."
+            )
+        group = "" if ahead.fitted.names is None else f" in group {ahead.fitted.names[0]}"
         yield (
-            f"Silent for implausibly long, by their own past: {_listed(names)}. If they are gone, expect {without}; "
-            f"if they are still in service, {with_them}.{advice}"
+            f"Silent for implausibly long{group}: {_listed(names)}. If they are gone, expect {without}; if they are "
+            f"still in service, {with_them}.{advice}"
         )
 
 

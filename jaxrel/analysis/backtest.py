@@ -21,8 +21,9 @@ from ..forecasting.scenario import AS_BEFORE, Scenario
 from ..forecasting.swings import LIKELIER
 from ..inference.fitted import Fitted
 from .answers import Answers
+from .asked import Asked
 from .assumptions import day_of, length_of
-from .forecast import Asked, Forecast
+from .forecast import Forecast
 
 NORMAL_FROM = 5  # failures for each parameter, from which a rolling cut takes the estimates' normal law
 NORMAL_DRAWS, FEWEST_REFITS = 64, 128  # for one cut; the first are stratified, so fewer do

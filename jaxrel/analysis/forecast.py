@@ -2,22 +2,20 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import polars as pl
 
 from ..core.findings import Interval, shown, with_range
 from ..data import Data, Events
-from ..errors import InputError, check_choice, check_count, check_level, check_limit, printable
-from ..forecasting.basis import Basis
-from ..forecasting.draws import METHODS, draws_of
+from ..errors import InputError, check_choice, check_count, check_limit, printable
 from ..forecasting.group import Difference, GroupForecast
 from ..forecasting.recent import recent
 from ..forecasting.scenario import Scenario
-from ..inference.bootstrap import check_replications
 from . import assumptions as words
 from .answers import Answers
 from .display import as_html
@@ -28,24 +26,6 @@ HOW = {
     "refits": "The range allows for the errors of the estimates, from refits of simulated data.",
     "normal": "The range allows for the errors of the estimates, from their normal law.",
 }
-
-
-class Asked(NamedTuple):
-    """How a forecast is to be made; see `Fit.forecast`."""
-
-    level: float
-    uncertainty: str
-    refits: int
-    seed: int
-
-    def check(self) -> None:
-        check_level(self.level)
-        check_choice("uncertainty", self.uncertainty, METHODS)
-        check_replications(self.refits, self.seed)
-
-    def basis(self, fit: Answers, horizon: float) -> Basis:
-        """For a fit of one group."""
-        return Basis(fit._fitted, draws_of(fit._errors, self.uncertainty, self.refits, self.seed), horizon, self.seed)
 
 
 class Record(Protocol):
@@ -246,7 +226,7 @@ class Forecast:
             check_choice("what a plan changes", name, tuple(vars(self._scenario)))
         unplanned: dict = {"pm_times": (), "pm_every": None} if changes.keys() & {"pm_times", "pm_every"} else {}
         if unplanned and changes.get("pm_every") is None:
-            unplanned["pm_from"] = "now"
+            unplanned["pm_from"] = None
         found = []
         for n, own in enumerate(self._groups):
             other = dataclasses.replace(own.scenario, **unplanned | changes)
@@ -329,6 +309,7 @@ class Forecast:
         each = [words.assumptions(group) for group in self._groups if group.known]
         said = [sentence for sentence in each[0] if all(sentence in other for other in each)] if each else []
         if self.fit.by is not None:
+            said = [f"In each group: {sentence}" if re.search(r"\d", sentence) else sentence for sentence in said]
             return said + ["Each group's own assumptions are in `assumptions`, and in --json."] * bool(each)
         if self._newer is not None and each:
             said.append("The estimates are those of the fit; ages and histories are those of the newer data.")
@@ -349,7 +330,10 @@ class Forecast:
 
     def _cautions(self) -> list[str]:
         own = dict.fromkeys(note for each in self._notes for note in each)
-        inherited = [*cautions(self.fit), *(() if self._newer is None else self._newer.labels.cautions)]
+        inherited = cautions(self.fit)
+        if self._newer is not None:  # what was doubted in the older file is no longer news
+            inherited = [each for each in inherited if each not in self.fit.data.labels.cautions]
+            inherited += self._newer.labels.cautions
         return list(
             dict.fromkeys([*own, *inherited] if self.fit.by is not None or self._groups[0].known else inherited)
         )

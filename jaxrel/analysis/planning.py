@@ -12,8 +12,9 @@ from ..forecasting.scenario import AS_BEFORE, Scenario
 from ..forecasting.swings import LIKELIER
 from . import newer
 from .answers import Answers
+from .asked import Asked
 from .backtest import Backtest, backtest
-from .forecast import Asked, Forecast
+from .forecast import Forecast
 
 MOST_NAMED = 8
 
@@ -52,7 +53,9 @@ def forecast(fit: Answers, scenario: Scenario, asked: Asked, data: Data | None, 
         check_limit("cuts", cuts)
         if fit.by is not None or not scenario.in_age:
             why = (
-                "is of one fit; choose a group with fits[name]" if fit.by else "needs a horizon in the unit of the ages"
+                "is of one group; choose it with fits[name] (--where)"
+                if fit.by
+                else "needs a horizon in the ages' unit"
             )
             raise InputError(f"cuts: a back-test {why}")
     data = None if data is None else newer.comparable(fit, data)

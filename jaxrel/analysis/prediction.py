@@ -26,8 +26,9 @@ def unit_by_unit(data: Events, function: Callable[[Index, Events], T]) -> T:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *found)
 
 
-def _of_parts(model: Model, parts: Lifetimes, horizon: float, pm_times: np.ndarray) -> dict:
+def _of_parts(fit: Estimates, horizon: float, pm_times: np.ndarray) -> dict:
     """Parts that were taken out age no further, and none is at risk past its warranty."""
+    model, parts = fit.model, cast(Lifetimes, fit.data)
     present, cover = parts.in_service, parts.labels.warranty
     if cover is None and np.all(present | parts.failed):
         return dict(model.outlook(parts, horizon, pm_times))
@@ -41,7 +42,7 @@ def predict(fit: Estimates, horizon: float, pm_times: Numbers) -> pl.DataFrame:
         raise InputError("horizon must be one time")
     pm_times, data = checked_amount("pm_times", pm_times), fit._fitted.data
     if isinstance(data, Lifetimes):
-        rows = [{"group": each.group} | _of_parts(each.model, each.data, horizon, pm_times) for each in fit]
+        rows = [{"group": each.group} | _of_parts(each, horizon, pm_times) for each in fit]
         return pl.DataFrame(rows, schema_overrides={"group": pl.String})
     columns = unit_by_unit(data, lambda units, log: OrderedDict(fit._unit_model(units).outlook(log, horizon, pm_times)))
     present = data.in_service

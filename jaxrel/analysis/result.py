@@ -11,10 +11,11 @@ from ..data import Data
 from ..forecasting.scenario import Scenario
 from . import planning, records
 from .answers import Answers
+from .asked import Asked
 from .backtest import Backtest, backtest
 from .display import as_html
 from .factors import factors
-from .forecast import Asked, Forecast
+from .forecast import Forecast
 from .prediction import predict, unit_models
 from .summary import cautions, findings, grids, headline, summarize
 
@@ -56,7 +57,7 @@ class Fit(Answers):
         plan: str | None = None,
         pm_times: Numbers = (),
         pm_every: float | None = None,
-        pm_from: str = "now",
+        pm_from: str | None = None,
         usage: Numbers | str = 1.0,
         replace: bool = False,
         replace_at: float | None = None,
@@ -81,7 +82,7 @@ class Fit(Answers):
             plan: "as-before" for PMs and replacements to go on as the record has them. By default there are none.
             pm_times: The times of PMs, from now.
             pm_every: In place of those, the time between PMs.
-            pm_from: Whether `pm_every` counts from "now", or from each unit's "last" PM.
+            pm_from: Whether `pm_every` counts from "now", or from each unit's "last" PM, as by default with a `plan`.
             usage: The age that a unit gains in one unit of the horizon: a number, a column, or one for each unit.
             replace: Whether a failed part, or unit, is replaced by a new one, which can fail too.
             replace_at: The age at which a working one is replaced. For parts it implies `replace`.

@@ -25,7 +25,8 @@ class Planning:
     pm_times: str | None = flag("Planned PMs, as times from now.", metavar="T,...")
     pm_every: float | None = flag("In place of those, the time between PMs.")
     pm_from: str | None = flag(
-        "Whether --pm-every counts from now (the default), or from each unit's last PM.", metavar="now|last"
+        "Whether --pm-every counts from now, or from each unit's last PM, as by default with --plan.",
+        metavar="now|last",
     )
     usage: str | None = flag("The age that a unit gains in one unit of the horizon: a number or a column.")
     replace: bool = flag("Failed parts are replaced by new ones, which can fail too.", False)

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .clock import TIME_UNITS
+from .clock import DAY, TIME_UNITS
 from .events import Events
 from .kinds import END, FAILURE, PAD, START
 from .lifetimes import Lifetimes
@@ -124,4 +124,9 @@ def as_it_stood(data: D, units: Index, ages: Ages) -> D:
 def date_before(data: Events | Lifetimes, ago: float) -> float | None:
     """As `Labels.today`, so much earlier."""
     today, unit = data.labels.today, data.labels.time_unit
-    return None if today is None or unit is None else today - ago * TIME_UNITS[unit]
+    if today is None or unit is None:
+        return None
+    tomorrow = np.datetime64(int(today + DAY), "us")
+    if unit == "months" and tomorrow == (month := tomorrow.astype("datetime64[M]")) and np.isclose(ago, round(ago)):
+        return float((month - round(ago)).astype("datetime64[us]").astype(np.int64) - DAY)  # a chart's months are whole
+    return today - ago * TIME_UNITS[unit]

@@ -12,6 +12,8 @@ PerUnit = Float[np.ndarray, "units"]
 LAST_READINGS = 0.05  # of the calendar: ends that crowd into so much of it are last readings, and not departures
 FALSE_ALARMS = 0.05  # the chance of calling any unit of a sound fleet silent is below this
 TRICKLE, MOST_STRAYS = 0.02, 20  # days with events: over those in as long a stretch before; and at most
+FEWEST_INTERVALS = 20  # between planned acts, for the longest of them to mean anything
+MATCHED = 0.8  # the share of parts that must leave and come on like days, for them to be replacements
 PRIOR_EVENTS = 2.0  # the weight of the fleet's rate in a unit's own
 
 
@@ -68,7 +70,18 @@ def silence(
     quiet = np.where(retired, 0.0, np.maximum(reach - last - np.min(reach[unit] - age), 0.0))
     prior_time = PRIOR_EVENTS * np.sum(last - opened + quiet) / events.sum()
     log_chance = -(events + PRIOR_EVENTS) * np.log1p(quiet / (last - opened + prior_time))
-    return Silence(last, (log_chance < np.log(FALSE_ALARMS / max(size, 10))) & (quiet > 2 * second))
+    rare = (log_chance < np.log(FALSE_ALARMS / max(size, 10))) & (quiet > 2 * second)
+    planned = kind[heard] != FAILURE
+    return Silence(last, rare | (~retired & _missed_planned_work(unit[planned], age[planned], reach, last)))
+
+
+def _missed_planned_work(unit: Index, age: Float[np.ndarray, "acts"], reach: PerUnit, last: PerUnit) -> np.ndarray:
+    """Which units once had planned work, and have had no event for twice its longest interval, while others had it."""
+    intervals = np.diff(age)[np.diff(unit) == 0]
+    if len(intervals) < FEWEST_INTERVALS:
+        return np.zeros(len(reach), bool)
+    quiet = reach - last - np.min(reach[unit] - age)
+    return (np.bincount(unit, minlength=len(reach)) > 0) & (quiet > 2 * intervals.max())
 
 
 def followed_in_place(place: Index, age: PerUnit, reach: PerUnit, day: float) -> Bool[np.ndarray, "units"]:
@@ -77,3 +90,11 @@ def followed_in_place(place: Index, age: PerUnit, reach: PerUnit, day: float) ->
     old, new = order[:-1], order[1:]
     found[old] = (place[old] == place[new]) & (place[old] >= 0) & (np.abs(reach[old] - age[old] - reach[new]) <= day)
     return found
+
+
+def followed_that_day(age: PerUnit, reach: PerUnit, left: Bool[np.ndarray, "units"], day: float) -> np.ndarray:
+    """The same where places have no names. It is believed only if parts come when others leave, and seldom else."""
+    fitted, removed = np.round(reach / day), np.round((reach - age) / day)  # in days ago
+    found, later = left & np.isin(removed, fitted), fitted[fitted <= removed[left].max(initial=-1)]
+    alike = MATCHED * max(left.sum(), len(later)) <= min(found.sum(), np.isin(later, removed[left]).sum())
+    return found & alike & (found.sum() >= 5)

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from ..data import Events
+from ..data.kinds import REPLACE
 from ..errors import check_limit
 from .basis import Basis, Factors
 from .counts import CountLaw
@@ -17,6 +18,7 @@ from .outcomes import Expected, Outcomes
 from .parts import Parts
 from .scenario import Scenario, Service
 from .units import Units
+from .upkeep import since_last
 
 
 class Difference(NamedTuple):
@@ -125,6 +127,8 @@ class GroupForecast:
         table = table.with_columns(
             age=service.data.unit_ends(), chance=chance, expected=each * service.counts * self.factor
         )
+        if isinstance(service.data, Events) and service.data.holds(REPLACE):
+            table = table.with_columns(since_new=since_last(service.data)[:, 1])
         table, log = table.filter(service.counts > 0), isinstance(service.data, Events)
         return table.drop(["parts"] * log).sort("expected" if log else "chance", descending=True, maintain_order=True)
 

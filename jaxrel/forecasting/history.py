@@ -117,9 +117,11 @@ class History:
     def _followed(self, present: np.ndarray, ages: Ages) -> np.ndarray:
         """Whose failures count: those `present` at the cut, and any parts that took their places."""
         labels = self.data.labels
-        if not self.dated or labels.replaced is None or "unit" not in labels.columns:
+        if not self.dated or labels.replaced is None:
             return present
-        places = labels.columns["unit"].codes
+        if (column := labels.columns.get("unit")) is None or np.bincount(column.codes + 1).max() == 1:
+            return np.ones(len(present), bool)  # places have no names, and nearly every later part is a replacement
+        places = column.codes
         return present | np.isin(places, places[present & is_after(self.ends, ages)])
 
     def cut(self, moment: float, horizon: float) -> Cut:

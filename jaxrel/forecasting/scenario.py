@@ -58,7 +58,7 @@ class Scenario:
     cost: float | None = None
     pm_cost: float = 0.0
     plan: str | None = None
-    pm_from: str = "now"
+    pm_from: str | None = None
     replace_at: float | None = None
     keep_silent: bool = False
 
@@ -68,7 +68,7 @@ class Scenario:
             if (value := vars(self)[name]) is not None and one_amount(name, value) == 0 and name in positive:
                 raise InputError(f"{name} must be positive")
         check_choice("plan", self.plan, (None, AS_BEFORE))
-        check_choice("pm_from", self.pm_from, ("now", "last"))
+        check_choice("pm_from", self.pm_from, (None, "now", "last"))
         if self.pm_from == "last" and self.pm_every is None and (self.plan is None or np.size(self.pm_times)):
             raise InputError('pm_from="last" needs the time between PMs: pm_every= (--pm-every)')
         if self.pm_every is not None and np.size(self.pm_times):
@@ -105,10 +105,15 @@ class Scenario:
         used = (times < self.horizon) & (counts > 0)
         return times[used], counts[used]
 
+    @property
+    def from_last(self) -> bool:
+        """Where things go on as before, so do the units' clocks."""
+        return self.pm_from == "last" or (self.pm_from is None and self.plan == AS_BEFORE)
+
     def check(self, model: Model, values: np.ndarray) -> None:
         if not model.forecasts:
             raise InputError(f"{model.name} makes no forecasts; subclass Process or Law")
-        any_pm = len(self._calendar()) or (self.pm_from == "last" and self.sets_pms)
+        any_pm = len(self._calendar()) or (self.from_last and self.pm_every is not None)
         if any_pm and not model.takes_pm:
             raise InputError(
                 f"a PM plan needs a model of maintenance such as brown-proschan, not {model.describe().name}"
@@ -149,7 +154,7 @@ class Scenario:
     def _stops(self, data: Data, usage: PerUnit, delay: PerUnit) -> Float[np.ndarray, "units stops"]:
         calendar = self._calendar()
         check_limit("PMs at set times in a forecast", len(calendar) * data.size, "Plan fewer, or shorten the horizon.")
-        if self.pm_from == "last" and self.pm_every is not None and isinstance(data, Events):
+        if self.from_last and self.pm_every is not None and isinstance(data, Events):
             every = usage[:, None] * self.pm_every
             return np.maximum(every - since_last(data)[:, :1], 0) + every * np.arange(len(calendar) + 1)
         waits = calendar - delay[:, None]

@@ -18,6 +18,7 @@ CYCLES, ENOUGH = 4, 20  # practice is read from so many of the latest intervals'
 LAPSED = 2.0  # times the longest interval, after which an act is taken to have been given up
 NEGLIGIBLE = 0.1  # a smaller share of spells that never end is put down to the record's end
 PROMPT = 0.03  # of the mean time between replacements: one so soon after a failure is its repair
+BY_CHANCE = 0.2  # the share of failures that may come so soon before a planned one
 SOON, CULLING_SHOWN = 0.25, 0.02  # of the mean time between failures; and the level of the test for retirements then
 
 
@@ -122,7 +123,11 @@ def corrective(log: Events) -> Bool[np.ndarray, "rows"]:
     """The replacements that mend a failure, as against planned ones."""
     replaced, watched = log.kind == REPLACE, np.sum(log.gap * (log.kind != START))
     soon = log.gap <= PROMPT * watched / max(replaced.sum(), np.sum(log.kind == FAILURE), 1)
-    return replaced & soon & np.roll(log.kind == FAILURE, 1) & (np.diff(log.unit_of_rows(), prepend=-1) == 0)
+    found = replaced & soon & np.roll(log.kind == FAILURE, 1) & (np.diff(log.unit_of_rows(), prepend=-1) == 0)
+    # Worn units often fail just before a planned replacement. If those are all there are, only the very day counts.
+    if found.sum() < BY_CHANCE * (failures := np.sum(log.kind == FAILURE)):
+        found &= log.gap == 0
+    return found & (found.sum() >= PROMPT * failures)
 
 
 def since_last(log: Events) -> Float[np.ndarray, "units 2"]:

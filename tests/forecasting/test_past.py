@@ -44,6 +44,7 @@ def test_cuts_of_a_chart_fall_between_its_months():
     chart, _ = fleets.warranty_chart(0)
     table = jaxrel.fit(Weibull(), jaxrel.read_lifetimes(chart, layout="nevada", warranty=12)).backtest(2, cuts=3).table
     assert_allclose(table["cut"], [-6, -4, -2])
+    assert table["date"].to_list() == ["2023-07-31", "2023-09-30", "2023-11-30"]
     earlier = jaxrel.read_lifetimes(chart[:20, :22], layout="nevada", warranty=12)
     assert table["expected"][1] == pytest.approx(jaxrel.fit(Weibull(), earlier).forecast(2).expected, rel=1e-4)
     assert table["actual"][1] == chart[:20, 22:24].sum_horizontal().sum()

@@ -99,6 +99,29 @@ def test_the_excavators_that_still_work(reference):
     assert ahead.lower < 388 < ahead.expected < 551 < ahead.upper
 
 
+def test_a_unit_that_misses_its_planned_work_is_silent_and_failures_before_it_are_no_practice():
+    rows = [row for unit in "abc" for row in every(unit, 100, 1500, "replace")]
+    rows += [*every("gone", 100, 300, "replace"), *every("a", 100, 1500, first=50), ("b", 199, "failure")]
+    ahead = jaxrel.fit(PowerLaw(2, 120), log_of(rows, 1520)).forecast(100, plan="as-before")
+    assert "gone (1220 days)" in ahead.notes[0] and "fit again" in ahead.notes[0]
+    assert ahead.expected == pytest.approx(3 * hazard(100), rel=0.02) and "is repaired, and goes on" in said(ahead)
+    assert ahead.units["since_new"].to_list() == [20] * 3
+
+
+def test_replacements_show_by_their_dates_alone():
+    generator, rows = np.random.default_rng(0), []
+    for _ in range(30):
+        day = 0
+        while (due := day + int(np.ceil(LIFE.rvs(random_state=generator)))) <= 1000:
+            rows, day = [*rows, (day, due)], due
+        rows.append((day, None))
+    fitted, removed = map(days, zip(*rows, strict=True))
+    parts = jaxrel.read_lifetimes(pl.DataFrame({"installed": fitted, "removed": removed}), end=days([1000])[0])
+    fit = jaxrel.fit(Weibull(2, 120), parts)
+    assert fit.forecast(300, plan="as-before").expected == pytest.approx(fit.forecast(300, replace=True).expected)
+    assert fit.backtest(300, cuts=1).actual == sum(due is not None and due > 700 for _, due in rows)
+
+
 def test_sound_fleets_seldom_have_a_unit_called_silent():
     logs = [jaxrel.read_events(**fleets.simulate("control", seed).reading()) for seed in range(40)]
     assert sum(log._silence().implausible.any() for log in logs) <= 4
@@ -128,6 +151,7 @@ def maintained():
         ({"plan": "as-before"}, (100, 70, 100, 100, 20)),
         ({"pm_every": 100, "pm_from": "last"}, (100, 70, 100, 100, 20)),
         ({"pm_every": 60, "pm_from": "last"}, (60, 60, 50, 70, 60, 60, 30)),  # b is overdue
+        ({"pm_every": 100, "plan": "as-before"}, (100, 70, 100, 100, 20)),
         ({"pm_every": 100}, (120, 50, 170, 50)),
         ({"replace_at": 1040}, (60, 110, 110, 110)),
         ({}, (170, 220)),

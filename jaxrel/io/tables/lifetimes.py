@@ -7,7 +7,7 @@ import numpy as np
 from ...data import Lifetimes
 from ...data.clock import DAY, TIME_UNITS
 from ...data.cover import doubt_cover, within_warranty
-from ...data.service import followed_in_place
+from ...data.service import followed_in_place, followed_that_day
 from ...data.table import Column, Labels, evolve
 from ...errors import InputError, check_choice
 from ..cells.intake import Dialect, Source, read_table, refuse_totals, totals_mark
@@ -237,9 +237,12 @@ def _assemble(
         retired=lives.retired,
         unlisted=lives.unlisted,
     )
-    if "installed" in roles.found and "unit" in columns and lives.reach is not None:
-        day = DAY / TIME_UNITS[time_unit or "days"]
-        replaced = followed_in_place(columns["unit"].codes, lives.time, lives.reach, day)
+    if "installed" in roles.found and lives.reach is not None and lives.retired is not None:
+        day, places = DAY / TIME_UNITS[time_unit or "days"], columns.get("unit")
+        if places is not None and len(places.values) < len(places.codes):
+            replaced = followed_in_place(places.codes, lives.time, lives.reach, day)
+        else:
+            replaced = followed_that_day(lives.time, lives.reach, lives.failed | lives.retired, day)
         labels = evolve(labels, replaced=replaced if replaced.any() else None)
     try:
         return Lifetimes.on_a_clock(
