@@ -154,7 +154,6 @@ class Analysis:
                 verdicts.best, "forecast", flags + f" --seed {self._asked.seed}" * bool(self._asked.seed)
             )
             yield Finding("What should we expect next?", "", " ".join(ahead._sentences()), command)
-            yield from answers.forecast_grounds(ahead)
         if self._asked.costs is not None and self.plan is None:
             yield Finding("What should we do?", UNKNOWN, "In the best model no planned work changes what happens.")
         elif self._asked.costs is not None and self.plan is not None:
@@ -164,6 +163,8 @@ class Analysis:
             command = f"jaxrel decide {self._asked.source} --model {verdicts.best.proposal.flags} {flags}"
             text = f"{plan_in_words(self.best, self.plan, self._asked.level)} {self.plan.note}"
             yield Finding("What should we do?", "", text.strip(), command)
+        if ahead is not None:
+            yield from answers.forecast_grounds(ahead)
 
     @cached_property
     def _chosen(self) -> pl.DataFrame:

@@ -37,7 +37,7 @@ def forecast_figures(ahead: Forecast, service: float = 0.95) -> list[Key]:
 
 def forecast_grounds(ahead: Forecast) -> list[Finding]:
     """What it assumes, and how it fared on the past."""
-    said = {"What does that forecast assume?": " ".join(ahead._assumed()), TRIED: ahead._on_the_past()}
+    said = {"What does the forecast assume?": " ".join(ahead._assumed()), TRIED: ahead._on_the_past()}
     return [Finding(question, "", text) for question, text in said.items() if text]
 
 

@@ -84,7 +84,7 @@ def test_the_pumps_are_explained_and_each_command_reproduces_its_finding(optimis
         assert finding["text"].split(". ")[0] in cli(*shlex.split(finding["command"])[1:]).out
     text = page.read_text()
     script = re.search("<script>(.*)</script>", text, re.S)[1]
-    assert base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() in text and text.count("<img") == 4
+    assert base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() in text and text.count("<img") == 5
     readme = (Path(__file__).parents[2] / "README.md").read_text()
     assert wear["text"] in readme and pm["text"] in readme
 

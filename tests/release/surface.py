@@ -181,6 +181,7 @@ def examples():
         shell = "\n".join(re.findall(r"```sh\n(.*?)```", text, re.S))
         commands = [each.split("#")[0] for each in re.findall(r"^jaxrel (.*)", shell, re.M)]
         found[path.stem] = {"commands": commands, "python": re.findall(r"```python\n(.*?)```", text, re.S)}
+        found[path.stem]["files"] = dict(re.findall(r'```\w+ title="(.*?)"\n(.*?)```', text, re.S))
     for path in sorted((ROOT / "notebooks").glob("*.ipynb")):
         cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
         found[path.stem] = {"commands": [], "python": ["".join(cell["source"]) for cell in cells]}

@@ -99,7 +99,11 @@ def test_json_keys_and_table_columns():
 def changed_examples():
     """Those that still stand in today's manual are run by its own test."""
     now = surface.examples()
-    return [pytest.param(page, id=name) for name, page in pinned("examples") if page != now.get(name) or name == "data"]
+    return [
+        pytest.param(page, id=name)
+        for name, page in pinned("examples")
+        if name == "data" or any(page[part] != now.get(name, {}).get(part) for part in ("commands", "python"))
+    ]
 
 
 @pytest.mark.parametrize("page", changed_examples())
@@ -109,6 +113,8 @@ def test_the_released_examples_run(page, tmp_path, monkeypatch):
         surface.ROOT / "jaxrel/datasets", tmp_path / "jaxrel/datasets", ignore=shutil.ignore_patterns("*.py")
     )
     monkeypatch.chdir(tmp_path)
+    for name, content in page.get("files", {}).items():
+        (tmp_path / name).write_text(content)
     for command in page["commands"]:
         surface.run(command)
     variables = {}
