@@ -64,7 +64,10 @@ class Basis:
         if self.swings is None or not len(units):
             return None if correction is None else (np.tile(correction, len(times)),) * 2
         cells, running = self._running_by_cell(self.swings, service, units[:: -(-len(units) // SAMPLE)], times)
-        paths = self.swings.paths(cells, self.seed) ** elasticity * (1.0 if correction is None else correction)
+        hazard = self.swings.paths(cells, self.seed)
+        paths = hazard**elasticity  # and rescaled, so that a factor with a mean of 1 leaves the model's mean as it is
+        paths *= hazard.mean(axis=0) ** elasticity / np.maximum(paths.mean(axis=0), 1e-300)
+        paths *= 1.0 if correction is None else correction
 
         def averaged(weights: Float[np.ndarray, "times cells"]) -> Factors:
             weights = np.where(weights.sum(axis=1, keepdims=True) > 0, weights, 1.0)

@@ -68,6 +68,11 @@ def test_a_steady_fleet_keeps_its_models_forecast_and_a_narrow_range():
     assert ahead.recent == fleet.count(END - 180)
 
 
+def test_a_steady_chart_keeps_its_models_mean():
+    fit = jaxrel.fit(Weibull(), jaxrel.read_lifetimes(fleets.warranty_chart(0)[0], layout="nevada", warranty=12))
+    assert fit.forecast(6).expected == pytest.approx(fit.forecast(6, uncertainty="none").expected, rel=1e-9)
+
+
 def test_a_level_that_has_moved_moves_the_forecast():
     fleet = fleets.simulate("control", 0, units=160, calendar=lambda day: np.where(day > END - 400, 3.0, 1.0))
     ahead = jaxrel.fit(STEADY, log_of(fleet)).forecast(180)
