@@ -13,6 +13,7 @@ from ..forecasting.recent import Recent, steps
 from ..forecasting.scenario import AS_BEFORE
 from ..forecasting.swings import CLEAR
 from ..forecasting.upkeep import NEVER, Cadence, since_last
+from ..io.cells.table import counted
 
 MOST_NAMED = 8
 MUCH = 1.25  # the ratio from which a forecast differs much from the period before, if chance does not explain it
@@ -28,10 +29,6 @@ def length_of(time: float, data: Data) -> str:
     return text + (unit_of(data).removesuffix("s") if text == "1" and data.labels.time_unit else unit_of(data))
 
 
-def _counted(count: float, noun: str) -> str:
-    return f"{count:,.0f} {noun}{'s' * int(round(count) != 1)}"
-
-
 def _noun(ahead: GroupForecast) -> str:
     return "unit" if isinstance(ahead.fitted.data, Events) else "part"
 
@@ -42,7 +39,7 @@ def _listed(names: list[str]) -> str:
 
 def _who(ahead: GroupForecast) -> Iterator[str]:
     fleet, noun, count = ahead.basis.fleet, _noun(ahead), ahead.in_service
-    data, present = fleet.data, f"{_counted(count, noun)} {'is' if count == 1 else 'are'} in service"
+    data, present = fleet.data, f"{counted(count, noun)} {'is' if count == 1 else 'are'} in service"
     if data.labels.today is not None:
         yield f"The forecast starts at the end of the record, {day_of(data.labels.today)}, when {present}."
     elif fleet.dated:
@@ -52,10 +49,10 @@ def _who(ahead: GroupForecast) -> Iterator[str]:
     if gone := data.counts @ fleet.departed:
         names = f" ({_listed(fleet.names[fleet.departed].tolist())})" * isinstance(data, Events)
         how = "retired" if isinstance(data, Events) else "replaced or taken out"
-        left = f"{_counted(gone, noun)}, {how}, or with a record that ended early"
+        left = f"{counted(round(gone), noun)}, {how}, or with a record that ended early"
         yield f"Left out, but counted in the fit: {left}{names}."
     if fleet.silent.any():
-        silent = f"{_counted(fleet.silent.sum(), noun)}, silent for implausibly long"
+        silent = f"{counted(fleet.silent.sum(), noun)}, silent for implausibly long"
         how = "Taken to be in service" if ahead.scenario.keep_silent else "Left out, as probably gone"
         yield f"{how}: {silent} ({_listed(fleet.names[fleet.silent].tolist())})."
 
@@ -74,7 +71,7 @@ def _pms(ahead: GroupForecast) -> Iterator[str]:
     if cadence is not NEVER and lapsed < counts.sum():
         yield f"PMs go on as before, about every {_interval(cadence, ahead)} from each unit's last one{total}."
         if lapsed:
-            yield f"No PM is done on {_counted(lapsed, 'unit')} whose PMs seem to have been given up."
+            yield f"No PM is done on {counted(lapsed, 'unit')} whose PMs seem to have been given up."
     elif scenario.pm_every is not None:
         start = "its last one, or at once if that is overdue" if scenario.from_last else "today"
         every = shown(float(scenario.pm_every)) + unit_of(data) * scenario.in_age
@@ -100,7 +97,7 @@ def _replacements(ahead: GroupForecast) -> Iterator[str]:
         data = ahead.service.data
         ages = since_last(data)[:, 1] if isinstance(data, Events) else data.unit_ends()
         if lapsed := ahead.service.counts @ upkeep.replacements.lapsed(ages):
-            yield f"That leaves out {_counted(lapsed, noun)}, long overdue, and taken to run until they fail."
+            yield f"That leaves out {counted(lapsed, noun)}, long overdue, and taken to run until they fail."
     if upkeep.renewing > 0.995:
         yield f"A failed {noun} is replaced by a new one, which can fail too."
     elif upkeep.renewing:
@@ -114,7 +111,7 @@ def _replacements(ahead: GroupForecast) -> Iterator[str]:
 def _use(ahead: GroupForecast) -> Iterator[str]:
     service, scenario, data, noun = ahead.service, ahead.scenario, ahead.fitted.data, _noun(ahead)
     if (cover := scenario.cover(data)) is not None:
-        past = f"; {_counted(service.counts @ (service.room == 0), noun)} of those in service are past it"
+        past = f"; {counted(service.counts @ (service.room == 0), noun)} of those in service are past it"
         yield f"Failures count only up to the end of the warranty, at an age of {length_of(cover, data)}{past}."
     if not scenario.in_age:
         usage = np.average(service.usage, weights=service.counts if service.counts.any() else None)
@@ -125,7 +122,7 @@ def _use(ahead: GroupForecast) -> Iterator[str]:
             + "."
         )
     added = service.counts.sum() - ahead.in_service
-    joins = f"{_counted(added, f'new {noun}')} join as shipped" if added else f"No {noun} is added"
+    joins = f"{counted(added, f'new {noun}')} join as shipped" if added else f"No {noun} is added"
     yield f"{joins}, and none is retired." if service.upkeep.refilling and not service.upkeep.retiring else f"{joins}."
 
 

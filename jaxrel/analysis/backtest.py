@@ -128,7 +128,7 @@ class Backtest:
 def forecast_at(fit: Answers, basis: Basis, cut: Cut, level: float) -> Forecast:
     """Of what follows a cut. What is known of that is told to it: how long units were watched, and any work done."""
     scenario = Scenario(basis.horizon, plan=AS_BEFORE)
-    basis = dataclasses.replace(basis, draws=basis.draws._replace(notes=basis.draws.notes + cut.notes))
+    basis = basis.noting(*cut.notes)
     service = cut.told(scenario.service(basis.fleet, basis.pms_matter))
     return Forecast(fit, [GroupForecast(basis, scenario, service)], scenario, level)
 

@@ -13,14 +13,9 @@ from ..forecasting.swings import LIKELIER
 from . import newer
 from .answers import Answers
 from .asked import Asked
+from .assumptions import MOST_NAMED
 from .backtest import Backtest, backtest
 from .forecast import Forecast
-
-MOST_NAMED = 8
-
-
-def _noting(basis: Basis, *notes: str) -> Basis:
-    return dataclasses.replace(basis, draws=basis.draws._replace(notes=(*basis.draws.notes, *notes)))
 
 
 def _tried(fit: Answers, basis: Basis, asked: Asked, cuts: int) -> tuple[Basis, Backtest | None]:
@@ -32,7 +27,7 @@ def _tried(fit: Answers, basis: Basis, asked: Asked, cuts: int) -> tuple[Basis, 
         today = GroupForecast(basis, Scenario(basis.horizon, plan=AS_BEFORE))
         return dataclasses.replace(basis, correction=past._correction(today)), past
     except InputError as error:
-        return _noting(basis, f"The forecast could not be tried on the past: {str(error).split(';')[0]}."), None
+        return basis.noting(f"The forecast could not be tried on the past: {str(error).split(';')[0]}."), None
 
 
 def _on_newer_data(fit: Answers, basis: Basis, data: Data | None, level: float) -> tuple[Basis, Backtest | None]:
@@ -42,7 +37,7 @@ def _on_newer_data(fit: Answers, basis: Basis, data: Data | None, level: float) 
     past = newer.since(fit, basis, data, level)
     basis = dataclasses.replace(basis, fitted=newer.moved_to(basis.fitted, data))
     if past is not None and not np.isnan(past.forecast.expected) and not past.held:
-        basis = _noting(basis, "What has happened since the fit was outside its range. Fit the newer data afresh.")
+        basis = basis.noting("What has happened since the fit was outside its range. Fit the newer data afresh.")
     return basis, past
 
 
@@ -75,7 +70,7 @@ def forecast(fit: Answers, scenario: Scenario, asked: Asked, data: Data | None, 
             basis, past = _tried(each if data is None else type(fit)(basis.fitted, None), basis, asked, cuts)
         if unknown:
             names = ", ".join(unknown[:MOST_NAMED]) + " and others" * (len(unknown) > MOST_NAMED)
-            basis = _noting(basis, f"The fit has no estimates for these new groups, which are left out: {names}.")
+            basis = basis.noting(f"The fit has no estimates for these new groups, which are left out: {names}.")
         members = fit._fitted.groups.members(np.array([n])) if data is None else np.arange(data.size)
         groups.append(GroupForecast(basis, scenario.of_units(members, (fit.data if data is None else data).size)))
     return Forecast(fit, groups, scenario, asked.level, data, past, since)

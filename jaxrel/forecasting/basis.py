@@ -1,7 +1,7 @@
 """What a group's forecasts rest on, whatever the plan."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +27,9 @@ class Basis:
     effort: float = 1.0  # the share of the usual number of simulated futures
     needed: float = CLEAR  # the evidence on which the fleet's recent level is followed
     correction: Float[np.ndarray, "draws"] | None = None  # from a back-test
+
+    def noting(self, *notes: str) -> "Basis":
+        return replace(self, draws=self.draws._replace(notes=(*self.draws.notes, *notes)))
 
     @cached_property
     def fleet(self) -> Fleet:
