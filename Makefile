@@ -44,7 +44,7 @@ calibration: $(VENV)/has-base
 	$(BIN)/python benchmarks/virtual_age.py coverage
 	$(BIN)/python benchmarks/modes.py coverage level
 	$(BIN)/python benchmarks/forecasts.py parts unreported units
-	$(BIN)/python benchmarks/backtests.py simulated real
+	$(BIN)/python benchmarks/backtests.py simulated changing real
 	$(BIN)/python benchmarks/analyze.py parts units
 
 # Compiles for a described A100, so it needs no card; but JAX's CUDA libraries take 6 GB.

@@ -18,7 +18,7 @@ import jaxrel
 
 FLEETS, AT_ONCE = 100, 20  # a process that compiles without end runs out of memory maps
 # The share of a real log's span that a horizon has, and the first cut in horizons. Cuts follow each other to the end.
-RULE = {16: 8, 6: 3}
+RULE = {20: 11, 8: 4}
 EXCAVATORS = {"codes": {"PM01": "failure", "*": "ignore"}, "drop_duplicates": True}
 
 
@@ -55,6 +55,20 @@ def simulated() -> None:
         bounds = {"at_least": 0.85, "at_most": 1.15} if kind == "culled" else {}
         figure("  forecast over count", mean["expected"] / mean["actual"], f"({mean['actual']:.1f} failures)", **bounds)
         figure("  error over the naive rule's", mean["expected_error"] / mean["naive_error"])
+
+
+def of_changing(first: int) -> dict:
+    jaxrel.use_compilation_cache()
+    logs = map(fleets.by_age, range(first, first + AT_ONCE))
+    return {"rows": [_outcome(jaxrel.read_events(rows), *rest) for rows, *rest in logs]}
+
+
+def changing() -> None:
+    """100 logs without dates, whose rates change in ways that no model has"""
+    table = _table(of_changing, [(first,) for first in range(0, FLEETS, AT_ONCE)]).drop_nans()
+    figure(f"90% range holds, of {table.height}", 100 * table["held"].mean(), "%", at_least=80)
+    own, naive = ((table[f"{n}_error"] / (table["actual"] + table["naive"] + 2)).mean() for n in ("expected", "naive"))
+    figure("error over the naive rule's", own / naive)
 
 
 def _undated(name: str) -> pl.DataFrame:
@@ -103,7 +117,7 @@ def of_real(name: str) -> dict:
 
 
 def real() -> None:
-    """every public log of real repairs with 40 failures or more, at 11 cuts each"""
+    """every public log of real repairs with 40 failures or more, at 13 cuts each"""
     if not REFERENCE.exists():
         return print("skipped: the reference data are absent; set JAXREL_REFERENCE_DATA")
     names = ["excavators", "lanl_fleet 18", "lanl_fleet 19", "offroad_engines", "proschan", "valve_seats", "halfbeak"]
@@ -153,4 +167,4 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    run(simulated, real, cost)
+    run(simulated, changing, real, cost)

@@ -105,3 +105,33 @@ def warranty_chart(seed: int, months: int = 24, lot: int = 1000, cover: int = 12
     cells = {str(names[m]): [int(claims[s, m]) if s < m else None for s in range(months)] for m in range(1, months + 1)}
     chart = pl.DataFrame({"Ship month": names[:-1].astype(str), "Shipped": [lot] * months} | cells)
     return chart, claims[:, months + 1 :].sum(axis=0)
+
+
+def _course_of_rate(age: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Steady, a power of age, a rise or fall that levels off, a bathtub or a step; in half of them, it also wanders."""
+    middle, size = generator.uniform(0.2, 0.8), np.exp(generator.normal(0, 1.2))
+    rate = [
+        np.ones_like(age),
+        age ** generator.uniform(-0.5, 2),
+        1 + (size**2 - 1) / (1 + np.exp((middle - age) / 0.08)),
+        1 + generator.uniform(0, 5) * np.exp(-age / 0.1) + generator.uniform(0, 5) * age**4,
+        np.where(age > middle, size, 1.0),
+    ][generator.integers(5)]
+    walk = np.cumsum(generator.standard_normal(len(age))) / len(age) ** 0.5
+    return rate * np.exp(generator.choice([0, 0, 0.5, 1.0]) * walk)
+
+
+def by_age(seed: int) -> tuple[pl.DataFrame, float, int, int]:
+    """A log without dates, of 1 to 150 units that are all of one age; a horizon; and the counts in it and before it."""
+    generator, age = np.random.default_rng([seed, *b"by age"]), (np.arange(1000) + 0.5) / 1000
+    units, rate = generator.choice([1, 1, 10, 40, 150]), _course_of_rate(age, generator)
+    own = generator.gamma(2, 0.5, units) if units > 1 and generator.random() < 0.5 else np.ones(units)
+    failures = np.exp(generator.uniform(np.log(40), np.log(150 if units == 1 else 1500)))
+    unit = np.repeat(np.arange(units), generator.poisson(failures * own / own.sum()))
+    time = 1000 * generator.choice(age, len(unit), p=rate / rate.sum()) + generator.uniform(-0.5, 0.5, len(unit))
+    horizon = 1000 / generator.choice([6, 10, 16])
+    end = generator.uniform(450, 1000 - horizon)
+    rows = pl.DataFrame({"unit": unit, "time": time, "event": "failure"}).filter(pl.col("time") <= end).sort("time")
+    ends = pl.DataFrame({"unit": np.arange(units), "time": end, "event": "end"})
+    actual, naive = (int(np.sum((time > first) & (time <= first + horizon))) for first in (end, end - horizon))
+    return pl.concat([rows, ends]), horizon, actual, naive

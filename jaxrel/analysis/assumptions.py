@@ -128,13 +128,13 @@ def _use(ahead: GroupForecast) -> Iterator[str]:
 
 def _level(ahead: GroupForecast) -> Iterator[str]:
     swings, correction, model = ahead.basis.swings, ahead.basis.correction, ahead.model_expected.total[0, 0]
-    lean = 1.0 if correction is None else correction.mean()
+    lean, pull = (1.0, 1.0) if correction is None else (correction.lean.mean(), correction.pull)
     periods = "periods" if ahead.basis.fleet.dated else "ages"
     if swings is not None and swings.evidence > CLEAR:
         season = ", partly with the season" * swings.seasonal
         yield f"The whole fleet has good and bad {periods}{season}. The range allows for that."
     causes = []
-    if swings is not None and abs(np.log(own := ahead.factor / lean)) > 0.005:
+    if swings is not None and abs(np.log(own := ahead.factor / lean / pull)) > 0.005:
         why = (
             "the time that units were really in service, which is not that of the fit"
             if swings.revised
@@ -144,8 +144,15 @@ def _level(ahead: GroupForecast) -> Iterator[str]:
         causes.append(f"by {own:.2f} for {why}")
     if abs(np.log(lean)) > 0.005:
         causes.append(f"by {lean:.2f} because in the back-test it came out too {'high' if lean < 1 else 'low'}")
-    if causes and model > 0:
-        yield f"The model alone expects {shown(model, 3)} failures. That is multiplied {', and '.join(causes)}."
+    if model > 0 and (causes or pull != 1):
+        multiplied = f" That is multiplied {', and '.join(causes)}." * bool(causes)
+        yield f"The model alone expects {shown(model, 3)} failures.{multiplied}"
+    if correction is not None and pull != 1:
+        yield (
+            f"At the rate of the period just past, the units in service would have {shown(correction.carried_on, 3)}. "
+            f"By how the two did in the back-test, that gets {correction.weight:.0%} of the weight, and the model's "
+            f"{shown(ahead.expected / pull, 3)} the rest."
+        )
 
 
 def assumptions(ahead: GroupForecast) -> list[str]:

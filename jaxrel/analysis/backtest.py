@@ -14,9 +14,10 @@ from ..data.table import evolve
 from ..errors import InputError, check_count, check_limit
 from ..fitting.fleet import fit_groups
 from ..forecasting.basis import Basis
-from ..forecasting.correction import Miss, correction
+from ..forecasting.correction import Correction, Miss, lean, weight_of_last_period
 from ..forecasting.group import GroupForecast
 from ..forecasting.history import Cut, History
+from ..forecasting.recent import carried_on
 from ..forecasting.scenario import AS_BEFORE, Scenario
 from ..forecasting.swings import LIKELIER
 from ..inference.fitted import Fitted
@@ -71,7 +72,7 @@ class Backtest:
             rows.append(row | {"naive": each._cut.naive, "held": each.held if group.known else None})
         return pl.DataFrame(rows, schema_overrides={"held": pl.Boolean})
 
-    def _correction(self, today: GroupForecast) -> Float[np.ndarray, "draws"] | None:
+    def _correction(self, today: GroupForecast) -> Correction | None:
         tried = [each for each in (*self._earlier, self) if each.forecast.expected > 0]
         if not tried:
             return None
@@ -79,7 +80,12 @@ class Backtest:
         overlap = float(np.clip(self.forecast.horizon / step, 1, len(tried))) if step else len(tried)
         groups = [(each.forecast._groups[0], each.actual) for each in tried]
         misses = [Miss.of(then.law, actual, max(today.swing - then.swing, 0)) for then, actual in groups]
-        return correction(misses, overlap, today.basis.seed)
+        found = Correction(lean(misses, overlap, today.basis.seed))
+        if not isinstance(today.fitted.data, Events) or not today.expected > 0 or np.isnan(rival := carried_on(today)):
+            return found
+        counts = np.array([(then.expected, carried_on(then), actual) for then, actual in groups])
+        weight = weight_of_last_period(counts[np.isfinite(counts).all(axis=1)], today.law)
+        return Correction(found.lean, weight, rival, 1 - weight + weight * rival / (today.expected * found.lean.mean()))
 
     def by_period(self, periods: int) -> pl.DataFrame:
         """The forecast's table, with what happened.

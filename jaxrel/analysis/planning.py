@@ -25,7 +25,7 @@ def _tried(fit: Answers, basis: Basis, asked: Asked, cuts: int) -> tuple[Basis, 
     try:
         past = backtest(fit, basis.horizon, asked, cuts, shorten=True)
         today = GroupForecast(basis, Scenario(basis.horizon, plan=AS_BEFORE))
-        return dataclasses.replace(basis, correction=past._correction(today)), past
+        return basis.corrected(past._correction(today)), past
     except InputError as error:
         return basis.noting(f"The forecast could not be tried on the past: {str(error).split(';')[0]}."), None
 

@@ -205,8 +205,7 @@ class Problem:
             points, heights = self._surveyed(points, given, sample)
         if warm is not None:
             near = self.space.nudge(self.coordinates(warm), 0.03)
-            if self.has_edges:
-                near = jnp.where(jnp.isfinite(near), near, points[0])
+            near = jnp.where(jnp.isfinite(near), near, points[0])  # a value on an edge, or one that had no estimate
             points = jnp.where(jnp.isnan(draws), near[None], points)
             heights *= jnp.nan
         return tally, jnp.where(status == RUNNING, PASSED_ON, status).astype(jnp.int32), points, heights

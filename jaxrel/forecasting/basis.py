@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..inference.fitted import Fitted
+from .correction import Correction
 from .draws import Draws
 from .fleet import Fleet
 from .periods import Periods, periods_of
@@ -26,10 +27,16 @@ class Basis:
     seed: int
     effort: float = 1.0  # the share of the usual number of simulated futures
     needed: float = CLEAR  # the evidence on which the fleet's recent level is followed
-    correction: Float[np.ndarray, "draws"] | None = None  # from a back-test
+    correction: Correction | None = None  # from a back-test
 
     def noting(self, *notes: str) -> "Basis":
         return replace(self, draws=self.draws._replace(notes=(*self.draws.notes, *notes)))
+
+    def corrected(self, correction: Correction | None) -> "Basis":
+        """What has been worked out already does not depend on the correction, and is kept."""
+        copy = replace(self)
+        vars(copy).update(vars(self), correction=correction)
+        return copy
 
     @cached_property
     def fleet(self) -> Fleet:
@@ -63,7 +70,7 @@ class Basis:
     ) -> tuple[Factors, Factors] | None:
         """On the model's count: from now to each time, and from the time before it."""
         units = np.flatnonzero(service.running(np.array([service.horizon]))[:, 0] > 0)
-        correction = self.correction[:, None] if corrected and self.correction is not None else None
+        correction = self.correction.factors[:, None] if corrected and self.correction is not None else None
         if self.swings is None or not len(units):
             return None if correction is None else (np.tile(correction, len(times)),) * 2
         cells, running = self._running_by_cell(self.swings, service, units[:: -(-len(units) // SAMPLE)], times)

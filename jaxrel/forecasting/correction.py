@@ -1,4 +1,5 @@
-"""What a forecast's own past errors say of it: whether it leans one way, and whether its range is too narrow."""
+"""What a forecast's own past errors say of it: whether it leans one way, whether its range is too narrow, and whether
+the last period's rate would have done better."""
 
 import itertools
 from typing import NamedTuple
@@ -14,6 +15,20 @@ from .swings import DRAWS
 LEAN = {0.0: 0.7, 0.2: 0.2, 0.4: 0.1}
 SCATTER = {0.0: 0.9, 0.2: 0.05, 0.4: 0.035, 0.8: 0.01, 1.6: 0.005}
 ANSCOMBE = 3 / 8  # with this added, the root of a Poisson count has a steady variance
+POISSON = 1 / 4  # that variance
+FADING = 0.5  # the weight of a cut's error over that of the next cut's
+CLAIMED_CUTS = 3  # what each rule claims of its own error counts as so many cuts
+
+
+class Correction(NamedTuple):
+    lean: Float[np.ndarray, "draws"]  # a factor, by the forecast's own errors
+    weight: float = 0.0  # that is then given to the last period's rate
+    carried_on: float = np.nan  # the count at that rate
+    pull: float = 1.0  # the factor that comes of it
+
+    @property
+    def factors(self) -> Float[np.ndarray, "draws"]:
+        return self.lean * self.pull
 
 
 class Miss(NamedTuple):
@@ -31,19 +46,19 @@ class Miss(NamedTuple):
         return cls(float(np.sqrt(actual + ANSCOMBE) / mean - 1), float(variance / mean**2 + since_learnt))
 
 
-def correction(misses: list[Miss], overlap: float, seed: int) -> Float[np.ndarray, "draws"]:
+def lean(misses: list[Miss], overlap: float, seed: int) -> Float[np.ndarray, "draws"]:
     """Draws of a factor on the next forecast, from a random-effects model of the misses with a grid for a prior.
 
     Periods that `overlap` so many times share their failures, so each counts for that much less.
     """
     error, claimed = np.array(misses).T
     grid = list(itertools.product(LEAN.items(), SCATTER.items()))
-    lean, scatter = (np.array([(each[n][0] / 2) ** 2 for each in grid]) for n in range(2))
+    shared, scatter = (np.array([(each[n][0] / 2) ** 2 for each in grid]) for n in range(2))
     variance = claimed + scatter[:, None]
     precision, pull = (np.sum(each / variance, axis=1) / overlap for each in (1.0, error))
-    left = lean / (1 + lean * precision)  # the lean's variance, given the misses
+    left = shared / (1 + shared * precision)  # the lean's variance, given the misses
     logs = (
-        -np.sum(np.log(variance) + error**2 / variance, axis=1) / overlap - np.log1p(lean * precision) + left * pull**2
+        -np.sum(np.log(variance) + error**2 / variance, axis=1) / overlap - np.log1p(shared * precision) + left * pull**2
     )
     weights = np.array([each[0][1] * each[1][1] for each in grid]) * np.exp((logs - logs.max()) / 2)
     weights, generator = weights / weights.sum(), np.random.default_rng([seed, 2])
@@ -51,3 +66,18 @@ def correction(misses: list[Miss], overlap: float, seed: int) -> Float[np.ndarra
     mean, noise = (left * pull)[chosen], np.sqrt(left + scatter)[chosen] * generator.standard_normal(DRAWS // 2)
     factors = np.maximum(1 + np.column_stack([mean + noise, mean - noise]).ravel(), 0) ** 2
     return factors / factors.mean() * (1 + mean.mean()) ** 2
+
+
+def weight_of_last_period(tried: Float[np.ndarray, "cuts 3"], today: CountLaw) -> float:
+    """In a combination of two forecasts (Bates and Granger, "The Combination of Forecasts"), by their mean square errors.
+
+    `tried` has the model's forecast, the last period's rate carried on, and the count; the latest cut comes last.
+    """
+    mean = np.average(today.counts, weights=today.chances)
+    dispersion = np.average((today.counts - mean) ** 2, weights=today.chances) / max(mean, 0.1)
+    # The last period has chance in it twice. A model errs beyond chance by about twice what it allows for.
+    claimed = POISSON * np.array([1 + 2 * max(dispersion - 1, 0), 2])
+    roots = np.sqrt(tried + ANSCOMBE)
+    errors = FADING ** np.arange(len(tried))[::-1] @ (roots[:, :2] - roots[:, 2:]) ** 2 + CLAIMED_CUTS * claimed
+    # The two rules share the error of chance, so their squares tell them apart better than they do themselves.
+    return float(errors[0] ** 2 / np.sum(errors**2))

@@ -38,6 +38,15 @@ def recent(ahead: GroupForecast) -> Recent:
     return Recent(float(fleet.failures.between(first, now).counts.sum()), min(float(covered), 1.0))
 
 
+def carried_on(ahead: GroupForecast) -> float:
+    """For a log: the count if the units in service went on at their rate of the period just past."""
+    fleet, service, period = ahead.basis.fleet, ahead.service, _period(ahead)
+    assert period is not None
+    kept, failures = fleet.present(ahead.scenario.keep_silent), fleet.failures.between(*period)
+    ran, will_run = fleet.watched(*period) @ kept, service.counts @ service.running(ahead.end)[:, 0]
+    return float(failures.counts @ kept[failures.unit] * will_run / ran) if ran > 0 else np.nan
+
+
 def steps(ahead: GroupForecast) -> Steps:
     fleet, service, period = ahead.basis.fleet, ahead.service, _period(ahead)
     assert period is not None

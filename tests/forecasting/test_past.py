@@ -158,3 +158,25 @@ def test_next_months_chart():
     assert ahead.since.forecast.expected == pytest.approx(fit.forecast(3, uncertainty="none").expected)
     known = jaxrel.fit(Weibull(*fit.params.values()), jaxrel.read_lifetimes(chart, layout="nevada", warranty=12))
     assert ahead.expected == pytest.approx(known.forecast(3).expected)
+
+
+def test_the_last_period_gets_the_weight_that_it_has_earned():
+    """The rate rose with age and then levelled off, so a power law overshoots. One that goes on rising is trusted."""
+    generator, weights = np.random.default_rng(0), {}
+    for name, top in (("levelled", 500), ("rising", 1000)):
+        ages = np.arange(1000) + 0.5
+        times = np.repeat(ages, generator.poisson(6 * (np.minimum(ages, top) / top) ** 2))
+        rows = pl.DataFrame({"unit": generator.integers(20, size=len(times)), "time": times})
+        ahead = jaxrel.fit(jaxrel.PowerLaw(), jaxrel.read_events(rows, end=1000)).forecast(100, cuts=8)
+        correction, truth = ahead._groups[0].basis.correction, 600 if top == 500 else 662
+        assert correction.carried_on == pytest.approx(np.sum(times > 900))
+        assert ahead.expected == pytest.approx(truth, rel=0.08) and "of the weight" in " ".join(ahead.assumptions)
+        weights[name] = correction.weight
+    assert weights["levelled"] > 0.7 and weights["rising"] < 0.2
+
+
+@pytest.mark.parametrize("perfect_repair", [0.0, pytest.param(None, marks=pytest.mark.slow)])
+def test_a_parameter_without_an_estimate_does_not_spoil_the_refits(perfect_repair):
+    log = jaxrel.PowerLaw(2, 100).simulate(0, units=4, until=300)
+    ahead = jaxrel.fit(jaxrel.BrownProschan(perfect_repair=perfect_repair), log).forecast(50, refits=40)
+    assert ahead.failed <= 2 and ahead.lower < 4 * (3.5**2 - 3**2) < ahead.upper
