@@ -58,7 +58,9 @@ def lean(misses: list[Miss], overlap: float, seed: int) -> Float[np.ndarray, "dr
     precision, pull = (np.sum(each / variance, axis=1) / overlap for each in (1.0, error))
     left = shared / (1 + shared * precision)  # the lean's variance, given the misses
     logs = (
-        -np.sum(np.log(variance) + error**2 / variance, axis=1) / overlap - np.log1p(shared * precision) + left * pull**2
+        -np.sum(np.log(variance) + error**2 / variance, axis=1) / overlap
+        - np.log1p(shared * precision)
+        + left * pull**2
     )
     weights = np.array([each[0][1] * each[1][1] for each in grid]) * np.exp((logs - logs.max()) / 2)
     weights, generator = weights / weights.sum(), np.random.default_rng([seed, 2])
@@ -69,7 +71,7 @@ def lean(misses: list[Miss], overlap: float, seed: int) -> Float[np.ndarray, "dr
 
 
 def weight_of_last_period(tried: Float[np.ndarray, "cuts 3"], today: CountLaw) -> float:
-    """In a combination of two forecasts (Bates and Granger, "The Combination of Forecasts"), by their mean square errors.
+    """By the two rules' mean square errors (Bates and Granger, "The Combination of Forecasts").
 
     `tried` has the model's forecast, the last period's rate carried on, and the count; the latest cut comes last.
     """

@@ -39,10 +39,11 @@ def _grid() -> tuple[Float[np.ndarray, "kernels parts"], Float[np.ndarray, "kern
     return (sizes / 2) ** 2, np.array([noise[1] * drift[1] * season[1] for noise, drift, season in rows])
 
 
-def _averaged(twice_integrated: Callable[[Lags], Lags], rows: np.ndarray, columns: np.ndarray) -> Lags:
-    """The covariance of a process's means between two sets of edges, from its kernel's second antiderivative."""
-    values = twice_integrated(np.abs(rows[:, None] - columns))
-    return -np.diff(np.diff(values, axis=0), axis=1) / np.outer(np.diff(rows), np.diff(columns))
+def _averaged(kernels: list[Callable[[Lags], Lags]], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The covariances of processes' means between two sets of edges, from their kernels' second antiderivatives."""
+    lags = np.abs(rows[:, None] - columns)
+    values = np.array([twice_integrated(lags) for twice_integrated in kernels])
+    return -np.diff(np.diff(values, axis=1), axis=2) / np.outer(np.diff(rows), np.diff(columns))
 
 
 class Swings:
@@ -74,7 +75,7 @@ class Swings:
             lambda lag: span**2 * ((3 + lag / span) * np.expm1(-lag / span) + 3 * lag / span),  # Matérn's, of order 3/2
             lambda lag: -np.cos(turn * lag) / turn**2,
         ]
-        return np.array([np.ones((len(rows) - 1, len(columns) - 1)), *(_averaged(k, rows, columns) for k in kernels)])
+        return np.array([np.ones((len(rows) - 1, len(columns) - 1)), *_averaged(kernels, rows, columns)])
 
     @cached_property
     def _past(self) -> Float[np.ndarray, "kernels periods periods"]:
