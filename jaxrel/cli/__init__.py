@@ -24,7 +24,7 @@ INTERRUPTED = 130
 COMMANDS = {"analyze": "analyzing", "fit": "fitting", "forecast": "forecasting", "predict": "fitting"}
 COMMANDS |= {"select": "choosing", "test": "testing", "compare": "choosing", "decide": "deciding"}
 COMMANDS |= {"simulate": "simulating", "study": "simulating", "examples": "examples", "demo": "simulating"}
-COMMANDS |= {"check-gpu": "hardware"}
+COMMANDS |= {"inspect": "inspecting", "check-gpu": "hardware"}
 
 
 def about(

@@ -1,6 +1,5 @@
 """The readers' keywords as flags."""
 
-import inspect
 import re
 import shlex
 from collections.abc import Sequence
@@ -15,11 +14,12 @@ from .terminal import say
 if TYPE_CHECKING:
     from ..data import Data
     from ..data.events import Events
+    from ..io.cells.intake import Dialect
     from ..io.cells.table import Table
 
 _OF_ONE_KIND = re.compile(r"(failure|pm|replace|install|start|end)=(.+)")
-_ONLY_FOR_LOGS = ("gap", "event", "order", "register", "cost")
-_ONLY_FOR_LIVES = ("failed", "censored", "lower", "upper", "entry", "removed", "layout")
+_ONLY_FOR_LOGS = ("gap", "event", "order", "register", "cost", "unmatched", "merge_within")
+_ONLY_FOR_LIVES = ("failed", "censored", "lower", "upper", "removed")
 
 
 def column(what: str) -> Any:
@@ -33,6 +33,7 @@ def kind_and_path(file: str) -> tuple[str | None, str]:
 
 @dataclass
 class Reading:
+    reading: str | None = flag("A reading that `jaxrel inspect --save` wrote. Other flags override it.", metavar="FILE")
     unit: str | None = column("unit names")
     time: str | None = column("ages or dates")
     gap: str | None = column("times since the previous event")
@@ -44,7 +45,7 @@ class Reading:
     lower: str | None = column("lower bounds")
     upper: str | None = column("upper bounds")
     count: str | None = column("parts or failures per row")
-    entry: str | None = column("ages at entry")
+    entry: str | None = column("ages at entry, or of the starts of spells")
     cost: str | None = flag("The column of each event's cost.", metavar="COLUMN")
     installed: str | None = column("install dates")
     removed: str | None = column("dates of failure or removal")
@@ -57,7 +58,13 @@ class Reading:
         "The file's own words, as in 1=failure,0=end,*=ignore. Repeatable.", metavar="WORD=EVENT,..."
     )
     drop_duplicates: bool = flag("Drop rows that repeat another in every column.", False)
-    layout: str | None = flag("nevada (a warranty chart) or inspections, for a table of counts.")
+    unmatched: str | None = flag("drop: leave out the rows of assets that are not in the register.")
+    undated: str | None = flag("drop: leave out units and parts with no install date, and rows with no date.")
+    merge_within: float | None = flag("Merge a failure with its unit's last one, if it comes within this time.")
+    layout: str | None = flag(
+        "intervals (a row for each spell); or, for counts, nevada (a warranty chart), inspections, inspected-once or "
+        "exposure."
+    )
     exact_months: bool = flag("In a warranty chart, a return k months after shipment is at age k exactly.", False)
     warranty: float | None = flag("The age at which cover ends: failures past it are not counted.")
     time_unit: str | None = flag("seconds, minutes, hours, days, weeks, months or years: the unit of ages.")
@@ -70,7 +77,7 @@ class Reading:
 
     def paths(self, files: Sequence[str]) -> list[str]:
         """Everything that will be read."""
-        return [kind_and_path(file)[1] for file in files] + ([self.register] if self.register else [])
+        return [kind_and_path(file)[1] for file in files] + [path for path in (self.register, self.reading) if path]
 
     def _keywords(self) -> dict:
         given = {name: value for name, value in vars(self).items() if value not in (None, []) and value is not False}
@@ -86,16 +93,47 @@ class Reading:
             given["where"] = where
         return given
 
-    def table(self, file: str) -> "Table":
-        from ..io.cells.intake import Dialect, read_table
+    def _table(self, file: str) -> "Table":
+        from ..io.cells.intake import read_table
         from ..io.roles.vocabulary import recognizer
 
         given = self._keywords()
-        dialect = Dialect(self.encoding, self.delimiter, self.sheet)
-        return read_table(file, recognizer([*given.values(), *given.get("where", ())]), dialect)
+        return read_table(file, recognizer([*given.values(), *given.get("where", ())]), self._dialect())
 
-    def must_be_log(self, files: Sequence[str]) -> bool:
-        return len(files) > 1 or kind_and_path(files[0])[0] is not None or any(vars(self)[n] for n in _ONLY_FOR_LOGS)
+    def _dialect(self) -> "Dialect":
+        from ..io.cells.intake import Dialect
+
+        return Dialect(self.encoding, self.delimiter, self.sheet, self.decimal, self.date_order)
+
+    def _told_kind(self, files: Sequence[str]) -> bool | None:
+        """Whether the files are a log, if the flags alone say."""
+        from ..io.readings import what_it_reads
+
+        if self.reading:
+            return what_it_reads(self.reading) == "events"
+        if len(files) > 1 or kind_and_path(files[0])[0] or any(vars(self)[n] is not None for n in _ONLY_FOR_LOGS):
+            return True
+        if any(vars(self)[name] for name in _ONLY_FOR_LIVES) or self.layout not in (None, "intervals"):
+            return False
+        return False if self.entry and not self.layout else True if self.unit else None
+
+    def sources(self, files: Sequence[str], events: bool, leaning: bool = False) -> tuple[Any, bool, dict]:
+        """What a reader takes; whether that is the reader of logs; and its keywords."""
+        from ..io.evidence.kind import is_event_log
+        from ..io.options import ROLES, Options
+
+        given, table = self._keywords(), None
+        if (log := events or self._told_kind(files)) is None:
+            log = is_event_log(table := self._table(files[0]), given, self._dialect(), leaning)
+        reads = "events" if log else "lifetimes"
+        for name in sorted(given.keys() - {"reading", *ROLES[reads], *Options.keywords(reads)}):
+            kind = "an event log" if log else "a table of lifetimes"
+            why = "what this model reads" if log == events else "how the other options have these files read"
+            raise InputError(f"--{name.replace('_', '-')} does not apply to {kind}, which is {why}")
+        if len(files) > 1 and not log:
+            raise InputError("a table of lifetimes is one file")
+        sources = [{kind: path} if kind else path for kind, path in map(kind_and_path, files)]
+        return table or (sources if log else files[0]), log, given
 
     def read_log(self, files: Sequence[str], used: Sequence[str | None] = ()) -> "Events":
         return cast("Events", self.read(files, True, used))
@@ -107,22 +145,9 @@ class Reading:
         import jaxrel
 
         from ..data.table import evolve
-        from ..io.tables.kind import is_event_log
 
-        given = self._keywords()
-        source: Any = [{kind: path} if kind else path for kind, path in map(kind_and_path, files)]
-        log = events or self.must_be_log(files)
-        if not log:
-            source = files[0]
-            if not given.keys() & _ONLY_FOR_LIVES:
-                source = self.table(files[0])
-                log = bool(self.unit) or is_event_log(source, given, given.get("codes"))
-        reader: Any = jaxrel.read_events if log else jaxrel.read_lifetimes
-        for name in given.keys() - inspect.signature(reader).parameters.keys():
-            kind = "an event log" if log else "a table of lifetimes"
-            why = "what this model reads" if log == events else "how the other options have these files read"
-            raise InputError(f"--{name.replace('_', '-')} does not apply to {kind}, which is {why}")
-        data = reader(source, **given)
+        source, log, given = self.sources(files, events)
+        data: Any = (jaxrel.read_events if log else jaxrel.read_lifetimes)(source, **given)
         data = data.lifetimes() if log and not events else data
         data = evolve(data, labels=data.labels.using(*used))
         say(data.labels.reading)
@@ -132,22 +157,13 @@ class Reading:
 
     def shows_a_log(self, files: Sequence[str]) -> bool:
         """For choosing candidates: a table in which units repeat, with no flag of failure, is taken as a log too."""
-        from ..io.roles.finding import Roles
-        from ..io.tables.kind import is_event_log
-
-        if self.unit or self.must_be_log(files):
+        if self.unit and not self.reading:
             return True
-        if self.layout or self.failed or self.censored or self.removed:
-            return False
-        if files[0] == "-":
+        if files[0] == "-" and self._told_kind(files) is None:
             raise InputError(
                 "standard input can be read only once, so name the model, or its columns with --unit or --failed"
             )
-        table = self.table(files[0])
-        roles = Roles(table, {})
-        repeated = any(table.columns[name].is_duplicated().any() for name in roles.candidates("unit")[:1])
-        flagged = set(roles.candidates("failed", "censored", "upper", "installed")) - set(roles.candidates("event"))
-        return bool(roles.candidates("gap")) or (repeated and not flagged) or is_event_log(table, {}, None)
+        return self.sources(files, False, leaning=True)[1]
 
     def as_flags(self, files: Sequence[str]) -> str:
         """The files and these flags, as they are typed."""

@@ -1,9 +1,13 @@
 """Units of time, and durations as numbers."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from ..arrays import Numbers
 from ..errors import InputError, check_choice
+
+if TYPE_CHECKING:
+    from ..arrays import Numbers
 
 DAY = 86_400_000_000  # microseconds
 TIME_UNITS = {
@@ -44,7 +48,7 @@ def unit_of_durations(time_unit: str | None, *arrays: object) -> str | None:
     return _NUMPY_UNITS.get(np.datetime_data(durations.dtype)[0], "days")
 
 
-def in_unit(values: Numbers, time_unit: str | None) -> Numbers:
+def in_unit(values: "Numbers", time_unit: str | None) -> "Numbers":
     """Durations as numbers in `time_unit`, with NaN for NaT. Anything else stays as it is."""
     durations = _durations(values)
     if durations is None or time_unit is None:

@@ -1,17 +1,20 @@
 """The end of a warranty. Claims stop there, though failures do not."""
 
+from typing import TypeVar
+
 import numpy as np
 
 from ..errors import InputError
-from .lifetimes import Lifetimes
+from .plain_lifetimes import BaseLifetimes
 from .table import evolve, refuse
 
+Parts = TypeVar("Parts", bound=BaseLifetimes)
 STOPPED = 0.2  # claims that fall below this share of their earlier rate have stopped
 EVIDENT = 12  # claims that must be missing before that is said unasked
 NO_COVER_GIVEN = "Claims stop at age"  # how the caution begins
 
 
-def within_warranty(parts: Lifetimes, warranty: float) -> Lifetimes:
+def within_warranty(parts: Parts, warranty: float) -> Parts:
     """Censored at the end of cover."""
     if not 0 < warranty < np.inf:
         raise InputError(f"warranty must be a positive age, not {warranty!r}")
@@ -48,7 +51,7 @@ def within_warranty(parts: Lifetimes, warranty: float) -> Lifetimes:
     return covered.take(np.flatnonzero(parts.entry < warranty))
 
 
-def _claims_past(parts: Lifetimes, age: float) -> tuple[float, float]:
+def _claims_past(parts: BaseLifetimes, age: float) -> tuple[float, float]:
     """Those seen past this age, and those due if the rate of the quarter before it had gone on."""
     ends, entry = parts.unit_ends(), 0.0 if parts.entry is None else parts.entry
 
@@ -60,13 +63,13 @@ def _claims_past(parts: Lifetimes, age: float) -> tuple[float, float]:
     return after, before * watched_after / watched_before if watched_before else 0.0
 
 
-def claims_stop_at(parts: Lifetimes, age: float) -> bool:
+def claims_stop_at(parts: BaseLifetimes, age: float) -> bool:
     """Whether parts were watched past this age, and hardly claimed."""
     seen, due = _claims_past(parts, age)
     return bool(np.any(parts.unit_ends() > age * (1 + 1e-9)) and seen <= STOPPED * due)
 
 
-def doubt_cover(chart: Lifetimes) -> Lifetimes:
+def doubt_cover(chart: Parts) -> Parts:
     """With a caution if the claims of a warranty chart stop short at some age."""
     for age in np.unique(chart.unit_ends()[chart.failed])[2:]:
         seen, due = _claims_past(chart, age)

@@ -9,7 +9,7 @@ from jaxtyping import Int
 from ..errors import InputError
 from .events import Events
 from .lifetimes import Lifetimes
-from .table import NO_LABELS, Column, Index, evolve, plain_name, ranges, value_names
+from .table import NO_LABELS, WINDOWS_OF, Column, Index, evolve, plain_name, ranges, value_names
 
 
 class Groups(NamedTuple):
@@ -73,7 +73,9 @@ def group_by(data: Events | Lifetimes, by: str | None) -> tuple[Groups, np.ndarr
     if not isinstance(by, str):
         raise InputError(f"by must be the name of a column, not {by!r}")
     if by == "unit" and isinstance(data, Events):
-        return Groups.of_size(1, data.size), data.units
+        if WINDOWS_OF not in data.labels.columns:
+            return Groups.of_size(1, data.size), data.units
+        by = WINDOWS_OF
     if by == "unit" and "unit" not in data.labels.columns and "group" in data.labels.columns:
         by = "group"
     codes, values, _ = data.labels.column(by)

@@ -12,14 +12,13 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import EitherArray, Numbers
 from ..errors import InputError
-from .clock import check_resolution, in_unit, unit_of_durations
+from .clock import in_unit, unit_of_durations
+from .plain_lifetimes import BaseLifetimes
 from .table import (
     NO_LABELS,
     Column,
-    Index,
     Labels,
     as_array,
-    check_amounts,
     code_causes,
     evolve,
     is_traced,
@@ -67,7 +66,7 @@ class LifeRows(NamedTuple):
         return jnp.where(self.exact, self.weight, 0.0)
 
 
-class Lifetimes(eqx.Module):
+class Lifetimes(BaseLifetimes, eqx.Module):
     """Parts that fail once. Traceable.
 
     Args:
@@ -131,10 +130,6 @@ class Lifetimes(eqx.Module):
             None if values is None else column(name, as_array(name, values))
             for name, values in (("count", count), ("entry", entry), ("upper", upper))
         )
-        if self.upper is not None and self.entry is not None:
-            # Found failed at the first look: the part was working when it entered.
-            found = self.failed & (self.time == 0) & (self.upper > self.entry)
-            self.time = numpy_unless_traced(found).where(found, self.entry, self.time)
         codes, names = (None, ()) if cause is None else code_causes(cause)
         self.cause = None if codes is None else column("cause", codes)
         kept = {name: Column.of(column(name, unpadded(values))) for name, values in (columns or {}).items()}
@@ -143,21 +138,7 @@ class Lifetimes(eqx.Module):
                 "group", Column(np.repeat(np.arange(len(time), dtype=np.int32), time.shape[1]), np.arange(len(time)))
             )
         self.labels = evolve(labels, columns=kept, causes=names) if kept or names else labels
-        self._check()
-
-    def _check(self) -> None:
-        place = self.labels.place
-        for name in ("time", "count", "entry", "upper"):
-            if getattr(self, name) is not None:
-                check_amounts(name, getattr(self, name), place)
-        if self.upper is not None:
-            refuse(self.upper < self.time, place, "the interval's bounds are reversed: upper is below lower")
-        if self.entry is not None:
-            last = self.time if self.upper is None else self.upper
-            refuse(self.entry > last, place, "entry is after the part's exit", self.entry)
-            refuse(self.entry > self.time, place, "entry is after the interval's lower bound", self.entry)
-            instant = self.failed & (self.entry == last) & (self.entry > 0)
-            refuse(instant, place, "the part fails at its entry, so it was never at risk", self.entry)
+        self._settle()
 
     @classmethod
     def from_intervals(
@@ -189,85 +170,6 @@ class Lifetimes(eqx.Module):
             raise InputError(f"upper has shape {upper.shape}, but lower has shape {lower.shape}")
         failed = upper != np.inf
         return cls(lower, failed, count, entry, cause, upper=xp.where(failed, upper, lower), **options)
-
-    @classmethod
-    def on_a_clock(
-        cls,
-        time: Float[np.ndarray, "rows"],
-        failed: Bool[np.ndarray, "rows"],
-        count: Float[np.ndarray, "rows"] | None = None,
-        *,
-        entry: Float[np.ndarray, "rows"] | None,
-        cause: Int[np.ndarray, "rows"] | None,
-        labels: Labels,
-        resolution: float | None,
-        upper: Float[np.ndarray, "rows"] | None = None,
-    ) -> "Lifetimes":
-        """Returns the lives with this `time`, `failed`, `count`, `entry`, `cause`, `upper` and `labels`, worked out
-        from readings of a clock. With a `resolution`, a failure lies within half a tick.
-        """
-        if resolution is not None:
-            check_resolution(resolution)
-            exact = failed if upper is None else failed & (upper == time)
-            upper = np.where(exact, time + resolution / 2, time if upper is None else upper)
-            earliest = np.minimum(0.0 if entry is None else entry, time)
-            time = np.where(exact, np.maximum(time - resolution / 2, earliest), time)
-        elif entry is not None:  # a failure on the first day of a window lies inside it
-            entry = np.where(failed & (entry == (time if upper is None else upper)), np.nextafter(entry, 0), entry)
-        return cls(time, failed, count, entry, cause, upper=upper, labels=labels)
-
-    @property
-    def size(self) -> int:
-        """The number of rows."""
-        return len(self.time)
-
-    @property
-    def counts(self) -> Float[np.ndarray, "rows"]:
-        """The parts in each row."""
-        return np.ones(self.size) if self.count is None else np.asarray(self.count, float)
-
-    @property
-    def intervals(self) -> Bool[np.ndarray, "rows"]:
-        """The rows whose failure time is known only to lie in an interval."""
-        return np.asarray(self.failed) & (False if self.upper is None else np.asarray(self.upper > self.time))
-
-    @property
-    def rows(self) -> int:
-        """The same as `size`."""
-        return self.size
-
-    @property
-    def in_service(self) -> Bool[np.ndarray, "rows"]:
-        """Which rows' parts are there at the end of the record: they have not failed, and were not taken out."""
-        retired, reach = self.labels.retired, self.labels.reach
-        if retired is None:  # fits saved before `retired` was kept have only their `reach` to tell
-            retired = np.zeros(self.size, bool) if reach is None else self.time < reach * (1 - 1e-9)
-        return ~np.asarray(self.failed) & ~retired
-
-    def unit_ends(self) -> Float[np.ndarray, "rows"]:
-        """Returns the last age at which each row's parts were seen."""
-        return np.asarray(self.time if self.upper is None else self.upper)
-
-    def holds(self, kind: int) -> bool:
-        """Returns False: parts have no event of any `kind`."""
-        return False
-
-    def place(self, row: int) -> str:
-        """Returns where this `row` stood in its file, in words."""
-        return self.labels.place(row)
-
-    def take(self, units: Index, labelled: bool = True) -> "Lifetimes":
-        """Some of the table.
-
-        Args:
-            units: Positions of units, or of rows of parts.
-            labelled: Whether to keep names and columns.
-
-        Returns:
-            A table of those, in that order.
-        """
-        taken = jax.tree.map(lambda values: values[units], self)
-        return evolve(taken, labels=evolve(self.labels.take(units, units), units=None) if labelled else NO_LABELS)
 
     def rows_at(
         self, index: EitherArray, used: EitherArray, joined: bool = True, weights: EitherArray | None = None

@@ -6,9 +6,7 @@ from jaxtyping import Bool, Float, Int
 from ..errors import InputError
 from .kinds import FAILURE, PAD, REPLACE, START
 from .lifetimes import Lifetimes
-from .table import Column, Index, Labels, evolve, running_sums
-
-SAME_DAY = "The log keeps dates without clock times"  # how a caution begins that does not bear on first failures
+from .table import SAME_DAY, Column, Index, Labels, evolve, running_sums
 
 
 def first_failures(

@@ -2,19 +2,21 @@
 
 import dataclasses
 import re
+import sys
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from ..arrays import Numbers
 from ..errors import InputError
+
+if TYPE_CHECKING:
+    from ..arrays import Numbers
 
 T = TypeVar("T")
 Index = Int[np.ndarray, "..."]
@@ -41,7 +43,7 @@ class Column(NamedTuple):
     varies_in: str | None = None  # a unit whose rows disagree, if there is one
 
     @classmethod
-    def of(cls, values: Numbers) -> "Column":
+    def of(cls, values: "Numbers") -> "Column":
         values = unpadded(values).reshape(-1)
         if values.dtype.kind not in "fiub":
             values = texts(["" if v is None or v != v else str(v) for v in values])
@@ -127,6 +129,9 @@ class Labels:
 
 
 NO_LABELS = Labels()
+SAME_DAY = "The log keeps dates without clock times"  # how a caution begins that does not bear on first failures
+UNDATED = "To leave such units out, read the log with undated='drop' (--undated drop)."
+WINDOWS_OF = "windows of"  # the column that says whose window of observation each unit is
 
 
 def unused_column(name: str) -> str:
@@ -152,24 +157,34 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\W_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
 
+def _holds(kind: str, trees: object) -> bool:
+    """Whether any leaf is a JAX "array", or a "tracer". None is until JAX has been loaded."""
+    if "jax" not in sys.modules:
+        return False
+    import jax
+
+    wanted = jax.Array if kind == "array" else jax.core.Tracer
+    return any(isinstance(leaf, wanted) for leaf in jax.tree.leaves(trees))
+
+
 def is_traced(*trees: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return _holds("tracer", trees)
 
 
 def numpy_unless_traced(*trees: object) -> ModuleType:
     """The array library for input: NumPy keeps float64, whatever JAX's setting."""
-    return jax.numpy if is_traced(*trees) else np
+    return sys.modules["jax.numpy"] if is_traced(*trees) else np
 
 
 def library_of(*trees: object) -> ModuleType:
     """The array library for a result that should be of the same kind as these arrays."""
-    return jax.numpy if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    return sys.modules["jax.numpy"] if _holds("array", trees) else np
 
 
 def as_array(name: str, value: object, dtype: type = float) -> np.ndarray:
     """Concrete input becomes NumPy, so that it keeps float64 whatever JAX's setting. A tracer stands in for that."""
     if is_traced(value):
-        return cast(np.ndarray, jax.numpy.asarray(value, dtype))
+        return cast(np.ndarray, numpy_unless_traced(value).asarray(value, dtype))
     try:
         return np.asarray(value, dtype)
     except (TypeError, ValueError) as error:
@@ -183,7 +198,9 @@ def refuse(
     if is_traced(bad) or not np.any(bad):
         return
     first, more = int(np.argmax(bad)), int(np.sum(bad)) - 1
-    shown = "" if values is None else f" ({np.ravel(values)[first]})"
+    # As an array, a column of text would have every cell as long as its longest.
+    flat = values if len(getattr(values, "shape", ())) == 1 else np.ravel(values)  # type: ignore[arg-type]
+    shown = "" if values is None else f" ({str(flat[first])[:200]})"  # type: ignore[index]
     raise InputError(f"{place(first)}: {cause}{shown}" + (f"; {more:,} more like it" if more else ""))
 
 
@@ -202,7 +219,7 @@ def checked_amount(name: str, value: object) -> np.ndarray:
     return values
 
 
-def code_causes(cause: Numbers) -> tuple[np.ndarray, tuple[str, ...]]:
+def code_causes(cause: "Numbers") -> tuple[np.ndarray, tuple[str, ...]]:
     """Cause codes (-1 where not recorded) and names. Whole numbers are taken as codes, anything else as names."""
     if is_traced(cause):
         return as_array("cause", cause, np.int8), ()

@@ -1,1 +1,1 @@
-"""Reading, in three steps: bytes to typed `cells`, cells to `roles`, roles to `tables`. And writing."""
+"""Reading: bytes to typed `cells`, cells to `roles` by their `evidence`, roles to `tables`. And writing."""

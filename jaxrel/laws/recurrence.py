@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ..arrays import Numbers
 from ..data import Events
 from ..data.kinds import FAILURE, START
-from ..data.table import checked_amount
+from ..data.table import UNDATED, checked_amount
 from ..errors import InputError
 from .nonparametric import StepCurve, Steps, normal_point, rising
 
@@ -27,7 +27,9 @@ class Windows(NamedTuple):
         if not isinstance(data, Events):
             raise InputError(f"this needs Events, not {type(data).__name__}")
         if data.labels.undated is not None:
-            raise InputError(f"unit {data.labels.undated} has dates but no install row, so its age is unknown")
+            raise InputError(
+                f"unit {data.labels.undated} has dates but no install row, so its age is unknown. {UNDATED}"
+            )
 
     @classmethod
     def of(cls, data: Events, counted: np.ndarray | None = None) -> "Windows":

@@ -10,7 +10,7 @@ from ..data import Events
 from ..data.events import EventRows
 from ..data.groups import Groups
 from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
-from ..data.table import is_traced, refuse
+from ..data.table import UNDATED, is_traced, refuse
 from ..errors import InputError
 from ..kernels.runs import running_sum
 
@@ -60,7 +60,7 @@ def refuse_unknown_age(data: Events, needs: str) -> None:
     if data.labels.undated is not None:
         raise InputError(
             f"unit {data.labels.undated} has dates but no install row, so its age is unknown, and {needs} needs it. "
-            "Add an install row with the date on which it was new, or give a register= (--register)."
+            f"Add an install row with the date on which it was new, or give a register= (--register). {UNDATED}"
         )
 
 

@@ -10,6 +10,9 @@ from numpy.testing import assert_allclose
 
 FOLDER = Path(__file__).parent / "cases"
 CASES = [json.loads(line) for line in (FOLDER / "expected.jsonl").read_text().splitlines()]
+LAYOUTS = [json.loads(line) for line in (FOLDER.with_name("layouts") / "expected.jsonl").read_text().splitlines()]
+REFUSED = ("far_future_dates", "placeholder_installs", "filter_one_file")
+ADVISED = {"unlisted_count": ("--count", "nrep"), "expired_warranty": ("--warranty", 12)}
 
 
 @pytest.mark.slow
@@ -30,6 +33,23 @@ def test_case(case, cli, monkeypatch):
     for group, params in expected.items():
         for name, value in params.items():
             assert_allclose(np.squeeze(fits[group]["params"][name]), value, rtol=case.get("tolerance", 1e-4))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", LAYOUTS, ids=lambda case: case["case"])
+def test_layout(case, cli, monkeypatch):
+    monkeypatch.chdir(FOLDER.with_name("layouts"))
+    arguments = [*shlex.split(case["command"])[1:], "--json"]
+    if case["case"] in REFUSED:
+        assert case["or_refuses"] in cli(*arguments, code=2).err
+        return
+    (fit,) = json.loads(cli(*arguments).out)["fits"]
+    if words := case.get("cautions") or case.get("or_cautions"):
+        assert words in " ".join(fit["notes"])
+    if "or_cautions" in case:
+        (fit,) = json.loads(cli(*arguments, *ADVISED[case["case"]]).out)["fits"]
+    for name, value in case.get("params", {}).items():
+        assert_allclose(fit["params"][name], value, rtol=case.get("tolerance", 1e-4))
 
 
 def test_the_refusal_of_a_reversed_flag_names_the_option_that_gives_the_right_answer(cli):

@@ -16,12 +16,15 @@ from ...data.clock import DAY
 from ...errors import InputError, check_choice
 from .intake import Dialect
 from .numbers import blanked, read_numbers
+from .placeholders import without_placeholders
 from .table import Table, as_text
+from .zones import on_one_clock
 
 Moments = Float[np.ndarray, "rows"]  # microseconds since 1970, with NaN for blanks
 
 ORDERS = ("dmy", "mdy", "ymd")
 DAY_NUMBERS = (10_000, 80_000)  # the range in which a number can be a spreadsheet's date
+UNIX_TIMES = (3e14, 2.6e15)  # the same for Unix time, in microseconds: from 1979 to 2052
 _MONTHS = (
     "jan|ene|gen",
     "feb|fev",
@@ -40,6 +43,7 @@ _CLOCK = re.compile(
     r"(?:t|\s|,|at)+(오전|오후)?\s*(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
     r"\s*(?:z|utc|gmt)?\s*(?:([+-])(\d\d):?(\d\d)?)?$"
 )
+ZERO_DATE = r"^0000-?00-?00|^00?[-/.]0?[01][-/.](?:0000|1900)|^0?1/00?/1900"  # as databases and spreadsheets write none
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _PLAIN_DATE = re.compile(r"([0-9]+)[-/.]([0-9]+)[-/.]([0-9]+)")
 _PLAIN_CLOCK = r"[ T]([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?(?: ?([AP])M)?Z?$"
@@ -62,6 +66,8 @@ def _unaccented(text: str) -> str:
 
 
 def _split(text: str) -> _Parts | None:
+    if re.match(ZERO_DATE, text):
+        return _Parts(("0001", "1", "1"), "ymd", 0.0)
     if plain := _PLAIN_DATE.fullmatch(text):
         return _Parts((plain[1], plain[2], plain[3]), "ymd" if len(plain[1]) == 4 else None, 0.0)
     text, clock = unicodedata.normalize("NFKC", text).lower().lstrip("'"), 0.0
@@ -107,16 +113,27 @@ def looks_like_dates(column: pl.Series) -> bool:
         return True
     if column.dtype != pl.String and not column.dtype.is_numeric():
         return False
-    sample = blanked(as_text(column.drop_nulls().head(200))).drop_nulls().to_list()
+    sample = blanked(as_text(column.drop_nulls().head(200))).drop_nulls()
+    sample = sample.filter(~sample.str.contains(ZERO_DATE)).to_list()
     parts = [_split(text) for text in sample]
     dated = [p is not None and any(_moment(p, order) is not None for order in ORDERS) for p in parts]
     if all(text.isdigit() for text in sample):  # 20210304 is a date only if every value is one
-        return len(sample) > 0 and all(dated) and all(text[:2] in ("19", "20") for text in sample)
+        return len(sample) > 0 and all(dated) and all(text[:2] in ("19", "20", "99") for text in sample)
     return column.dtype == pl.String and 2 * sum(dated) > len(sample)
 
 
 def are_day_numbers(values: Float[np.ndarray, "rows"]) -> bool:
     return bool(np.all(~(values <= DAY_NUMBERS[0]) & ~(values >= DAY_NUMBERS[1])))
+
+
+def unix_tick(values: Float[np.ndarray, "rows"]) -> float | None:
+    """In microseconds, if these can be Unix time in seconds or in a thousandth, millionth or billionth of them."""
+    values = values[values > 0] if np.mean(values == 0) < 0.1 else values  # a few zeros are placeholders
+    values = values[~np.isnan(values)]
+    for tick in (1e6, 1e3, 1.0, 1e-3) if len(values) else ():
+        if UNIX_TIMES[0] <= values.min() * tick and values.max() * tick <= UNIX_TIMES[1]:
+            return tick
+    return None
 
 
 def shown_date(moment: float) -> str:
@@ -237,6 +254,7 @@ class _Dates:
         remark = "dates as " + "/".join({"d": "day", "m": "month", "y": "year"}[c] for c in first)
         if self.unclear and remark not in self.table.remarks:
             self.table.remarks.append(remark)
+            self.table.settled["date_order"] = first
         codes = self.days.cast(pl.Enum(self.texts)).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
         return np.array([*self.readings[first], np.nan], float)[codes] + self.clock
 
@@ -255,8 +273,23 @@ def _standard(column: pl.Series) -> pl.Series:
     return parsed if regular else column
 
 
-def read_dates(columns: Sequence[tuple[Table, str]], dialect: Dialect) -> list[Moments]:
-    """Each column's dates. One that leaves the order of day and month open follows the others, if they agree."""
+def _from_numbers(table: Table, name: str, column: pl.Series, dialect: Dialect) -> Moments | None:
+    head = as_text(column.drop_nulls().head(200))
+    if not head.str.contains(r"^(?:\d{5}|\d{9,19}|0)(?:[.,]\d+)?$|^\d\.\d+[eE]\+?\d+$").all():
+        return None
+    numbers = read_numbers(table, [name], dialect.decimal)[name]
+    if are_day_numbers(numbers):
+        table.remarks.append("spreadsheet day numbers" + " from 1904" * (table.day_of_1970 != Table.day_of_1970))
+        return (numbers - table.day_of_1970) * DAY
+    if (tick := unix_tick(numbers)) is not None:
+        table.remarks.append(f"{name} as Unix time")
+        return np.round(numbers * tick)
+    return None
+
+
+def read_dates(columns: Sequence[tuple[Table, str]], dialect: Dialect, closing: bool = False) -> list[Moments]:
+    """Each column's dates, on one clock. One that leaves the order of day and month open follows the others, if they
+    agree. With `closing`, the last column's days stand for their ends."""
     check_choice("date_order", dialect.date_order, (None, *ORDERS))
 
     def begin(table: Table, name: str) -> Moments | _Dates:
@@ -265,13 +298,12 @@ def read_dates(columns: Sequence[tuple[Table, str]], dialect: Dialect) -> list[M
             return column.dt.epoch("us").cast(pl.Float64).to_numpy()
         if column.null_count() == len(column):
             return np.full(len(column), np.nan)
-        numbered = as_text(column.drop_nulls().head(200)).str.contains(r"^\d{5}(?:[.,]\d+)?$").all()
-        if numbered and are_day_numbers(numbers := read_numbers(table, [name], dialect.decimal)[name]):
-            table.remarks.append("spreadsheet day numbers")
-            return (numbers - 25_569) * DAY
+        if (moments := _from_numbers(table, name, column, dialect)) is not None:
+            return moments
         return _Dates.of(table, name, as_text(column), dialect.date_order)
 
     begun = [begin(*each) for each in columns]
     texts = [each for each in begun if isinstance(each, _Dates)]
     shown = {order for each in texts if each.unclear and len(each.readings) == 1 for order in each.readings}
-    return [each.moments(shown) if isinstance(each, _Dates) else each for each in begun]
+    read = [each.moments(shown) if isinstance(each, _Dates) else each for each in begun]
+    return on_one_clock(columns, without_placeholders(columns, read), closing)

@@ -12,9 +12,10 @@ import numpy as np
 import polars as pl
 
 from ...errors import LIMITS, InputError, check_limit
+from .header import Recognizer
 from .measures import is_row_of_units
 from .table import Table, counted
-from .text import DELIMITERS, Recognizer, as_utf8, read_delimited
+from .text import DELIMITERS, as_utf8, read_delimited
 from .workbook import read_workbook
 
 if TYPE_CHECKING:
@@ -122,22 +123,26 @@ def read_table(source: Source, recognize: Recognizer, dialect: Dialect) -> Table
         header, body, row, delimiter = read_delimited(raw, dialect.delimiter, recognize, name)
         table = _numbered(body, row + 1, name, f"{words} text with {DELIMITERS.get(delimiter, 'one column')}")
         table.delimiter = delimiter
-        table = _trimmed(table) if _may_need_trimming(raw, delimiter) else table
-    if row > 1:
+        table = _trimmed(table) if _may_need_trimming(raw, delimiter, row > 0) else table
+    if not any(header):
+        table.remarks.append("no header, so the columns are numbered")
+    elif row > 1:
         table.remarks.append(f"header in row {row}")
     return _titled(header, _without_spacing(table))
 
 
-def _may_need_trimming(raw: bytes, delimiter: str) -> bool:
+def _may_need_trimming(raw: bytes, delimiter: str, headed: bool) -> bool:
     """Trimming costs more than parsing, so a file with nothing to trim skips it."""
-    rows_at, edges = max(raw.find(b"\n"), 0), np.frombuffer(delimiter.encode() + b"\r\n", np.uint8)
+    rows_at, edges = max(raw.find(b"\n"), 0) * headed, np.frombuffer(delimiter.encode() + b"\r\n", np.uint8)
     if not raw.isascii() or any(raw.find(c, rows_at) >= 0 for c in {b"\t", b'"'} - {delimiter.encode()}):
         return True
     if delimiter == " " or raw.find(b" ", rows_at) < 0:
         return False
     text = np.frombuffer(raw, np.uint8)[rows_at:]
     spaces = np.flatnonzero(text[:-1] == ord(" "))
-    return raw.endswith(b" ") or bool(np.isin(text[spaces - 1], edges).any() or np.isin(text[spaces + 1], edges).any())
+    return b" " in (raw[rows_at : rows_at + 1], raw[-1:]) or bool(
+        np.isin(text[spaces - 1], edges).any() or np.isin(text[spaces + 1], edges).any()
+    )
 
 
 def _trimmed(table: Table) -> Table:
@@ -187,6 +192,7 @@ def _titled(header: list[str], table: Table) -> Table:
         for each in (table.columns, table.typed, table.faults)
     )
     table.measures = {title: table.measures[key] for title, key in keys.items() if key in table.measures}
+    table.all_lines = table.lines
     return table
 
 

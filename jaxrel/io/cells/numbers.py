@@ -130,5 +130,6 @@ def read_numbers(
             numbers[name] = value
         if mark == "," and "decimal commas" not in table.remarks:
             table.remarks.append("decimal commas")
+            table.settled["decimal"] = mark
     numbers |= {name: values.fill_null(numbers[name]) for name, values in exact.items()}
     return {name: values.to_numpy() for name, values in numbers.items()}

@@ -28,6 +28,9 @@ class Table:
     faults: dict[str, pl.Series] = field(default_factory=dict)
     measures: dict[str, str] = field(default_factory=dict)  # from a row of units under the header
     parts: tuple[tuple[int, str], ...] = ()  # of several files stacked: where each ends, and its name
+    all_lines: Int[np.ndarray, "source_rows"] | None = None  # before any row was left out
+    day_of_1970: int = 25_569  # in a spreadsheet's day numbers
+    settled: dict[str, str] = field(default_factory=dict)  # options that the cells decided, such as the order of dates
 
     @property
     def height(self) -> int:
@@ -47,6 +50,10 @@ class Table:
             for each in (self.columns, self.typed, self.faults)
         )
         return replace(self, columns=columns, lines=self.lines[rows], typed=typed, faults=faults)
+
+    def aside(self) -> "Table":
+        """To try a reading on, without its remarks."""
+        return replace(self, remarks=[], cautions=[], settled={})
 
     def refuse_faults(self, name: str, harmless: Sequence[str] = ()) -> None:
         """A broken cell in a column that is used must not pass for a blank."""

@@ -4,17 +4,12 @@ import codecs
 import csv
 import io
 import re
-from collections import Counter
-from collections.abc import Callable
 
 import polars as pl
 
 from ...errors import InputError
-from .measures import is_measure, is_row_of_units
+from .header import HEADER_SEARCH, NO_HEADER, Recognizer, find_header
 
-Recognizer = Callable[[list[str]], int]  # how many of these cells name a column that is looked for
-
-HEADER_SEARCH = 60  # rows
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _NO_DELIMITER = "\x1f"
 _MARKS = [
@@ -76,19 +71,6 @@ def as_utf8(raw: bytes, encoding: str | None, name: str) -> tuple[bytes, str]:
     return raw.removesuffix(b"\x1a"), chosen.removesuffix("-sig") + (" (a guess)" if guessed else "")
 
 
-def find_header(rows: list[list[str]], recognize: Recognizer) -> tuple[int, tuple[int, int]]:
-    """The position of the header among the first rows, and a score for comparing delimiters."""
-    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    usual = Counter(count for count in filled if count).most_common(1)[0][0] if any(filled) else 0
-    scores = [(recognize(row), min(count, usual)) for row, count in zip(rows, filled, strict=True)]
-    # Names further down only count in a row as wide as the table: a title such as "Unit: 7" is narrower.
-    best = max(range(len(rows)), key=lambda n: (scores[n][0] > 0 and scores[n][1] >= usual, scores[n], -n))
-    if 0 < best < len(rows) - 1 and scores[best - 1][0] and is_row_of_units(rows[best], rows[best + 1]):
-        named = [cell for cell in rows[best] if recognize([cell]) and not is_measure(cell)]
-        best -= not named and filled[best - 1] >= usual  # words such as "hours" made a row of units look like a header
-    return best, scores[best]
-
-
 def _records(text: str, delimiter: str, name: str, strict: bool = False) -> list[list[str]]:
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=strict)
     rows: list[list[str]] = []
@@ -102,7 +84,7 @@ def _records(text: str, delimiter: str, name: str, strict: bool = False) -> list
 def read_delimited(
     raw: bytes, delimiter: str | None, recognize: Recognizer, name: str
 ) -> tuple[list[str], pl.DataFrame, int, str]:
-    """The header's cells, the rows below it as text, the header's row number, and the delimiter."""
+    """The header's cells, the rows below it as text, the header's row number or 0, and the delimiter."""
     lines = raw[: 1 << 18].decode(errors="ignore").split("\n")[:HEADER_SEARCH]
     head = "\n".join(lines)
     if not head.strip():
@@ -115,21 +97,25 @@ def read_delimited(
     tried = {each: _records(head, each, name) for each in ([delimiter] if delimiter else DELIMITERS)}
     found = {each: find_header(rows, recognize) for each, rows in tried.items()}
 
+    def titles(each: str) -> list[str]:
+        position = found[each][0]
+        return [""] * max(map(len, tried[each])) if position == NO_HEADER else tried[each][position]
+
     def merit(each: str) -> tuple:
-        header = tried[each][found[each][0]]
+        header = titles(each)
         # Spaces also stand inside names, so they count only if every row splits alike.
-        rows = [[cell for cell in row if cell] for row in tried[each][found[each][0] :] if row]
+        rows = [[cell for cell in row if cell] for row in tried[each][max(found[each][0], 0) :] if row]
         even = len({len(" ".join(row).split()) for row in rows}) == 1 or _has_row_names(rows, head, each)
         return len(header) > 1 and (each != " " or even) and found[each][1] > (0, 1), each != " ", found[each][1]
 
     chosen = max(found, key=merit)
-    if not merit(chosen)[0] and delimiter is None and len(tried[","][found[","][0]]) == 1:
+    if not merit(chosen)[0] and delimiter is None and len(titles(",")) == 1:
         chosen = _NO_DELIMITER
         tried[chosen] = _records(head, chosen, name)
         found[chosen] = find_header(tried[chosen], recognize)
     position = found[chosen][0]
-    header = tried[chosen][position]
-    if _has_row_names(tried[chosen][position:], head, chosen):
+    header = titles(chosen)
+    if position != NO_HEADER and _has_row_names(tried[chosen][position:], head, chosen):
         header = ["row names", *header]
     body = _body(raw, chosen, position, len(header), name)
     if b'"' in raw:
@@ -172,10 +158,12 @@ def _body(raw: bytes, delimiter: str, position: int, width: int, name: str) -> p
     quoted = b'"' in raw
     if delimiter != " " and not (quoted and (len(raw) < 1 << 22 or position)):
         try:
-            frame = pl.read_csv(raw, has_header=False, separator=delimiter, skip_lines=position, infer_schema=False)
+            frame = pl.read_csv(
+                raw, has_header=False, separator=delimiter, skip_lines=max(position, 0), infer_schema=False
+            )
             # After a quotation mark inside a cell, Polars may run rows together.
             if frame.width == width and (not quoted or _holds_every_line(frame, raw)):
-                return frame.slice(1)
+                return frame.slice(position != NO_HEADER)
         except pl.exceptions.PolarsError:
             pass  # ragged rows or odd quoting: the slower reader copes, or names the row
     text = raw.decode()

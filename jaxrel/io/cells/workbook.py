@@ -4,17 +4,22 @@ import functools
 import io
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import NamedTuple
 from xml.etree.ElementTree import ParseError
 
+import numpy as np
 import polars as pl
 
 from ...errors import InputError, check_limit
+from .grid import DATE, DURATION, FAULT, NUMBER, TEXT, Grid
+from .header import HEADER_SEARCH, NO_HEADER, Recognizer, find_header, rows_of_data
+from .ods import ods_grids
 from .table import Table, as_text, counted
-from .text import HEADER_SEARCH, Recognizer, find_header
-from .xlsx import DATE, DURATION, FAULT, NUMBER, TEXT, Xlsx
+from .xlsx import Xlsx
 
+Loaders = dict[str, Callable[[], tuple[pl.DataFrame, Grid]]]  # each sheet's cells, and what else is known of it
 FAR = 100  # empty columns between a table and a cell that is no part of it
 _SCHEMA = {"row": pl.Int64, "column": pl.Int64, "type": pl.Int8, "number": pl.Float64, "text": pl.String}
 _DTYPES: dict[int, pl.DataType] = {NUMBER: pl.Float64(), DATE: pl.Datetime("us"), DURATION: pl.Duration("us")}
@@ -26,6 +31,8 @@ class Sheet(NamedTuple):
     header: list[str]
     header_row: int
     recognized: bool
+    numeric: bool  # whether it has several rows of data
+    grid: Grid
 
 
 def _typed(numbers: pl.Series, kind: int) -> pl.Series:
@@ -41,17 +48,29 @@ def _shown(cells: pl.DataFrame) -> pl.Series:
     return text
 
 
-def _xlsx(archive: zipfile.ZipFile) -> dict[str, Callable[[], pl.DataFrame]]:
-    book = Xlsx(archive)
+def _framed(read: Callable[[str], Grid], titles: Iterable[str]) -> Loaders:
+    def load(title: str) -> tuple[pl.DataFrame, Grid]:
+        grid = read(title)
+        cells = pl.DataFrame(list(zip(*grid.cells, strict=True)) or None, _SCHEMA, orient="col", strict=False)
+        return cells, replace(grid, cells=[])
 
-    def cells(title: str) -> pl.DataFrame:
-        return pl.DataFrame(list(zip(*book.cells(title), strict=True)) or None, _SCHEMA, orient="col", strict=False)
-
-    return {title: functools.partial(cells, title) for title in book.sheets}
+    return {title: functools.partial(load, title) for title in titles}
 
 
-def _other_formats(raw: bytes) -> dict[str, Callable[[], pl.DataFrame]]:
-    """.xls, .xlsb and .ods, through calamine, which gives a column one type. Their error cells read as blanks."""
+def _loaders(raw: bytes, name: str) -> Loaders:
+    if not raw.startswith(b"PK"):
+        return _other_formats(raw)
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    check_limit("unpacked bytes", sum(each.file_size for each in archive.infolist()), f"Save {name} as CSV.")
+    if any(each.lower().endswith("workbook.xml") for each in archive.namelist()):
+        return _framed((book := Xlsx(archive)).grid, book.sheets)
+    if "content.xml" in archive.namelist():
+        return _framed((grids := ods_grids(archive)).__getitem__, grids)
+    return _other_formats(raw)
+
+
+def _other_formats(raw: bytes) -> Loaders:
+    """.xls and .xlsb, through calamine, which gives a column one type. Their error cells read as blanks."""
     import fastexcel
 
     book = fastexcel.read_excel(raw)
@@ -78,37 +97,44 @@ def _other_formats(raw: bytes) -> dict[str, Callable[[], pl.DataFrame]]:
             parts.append((frame if kind == TEXT else frame.head(top)).drop_nulls("text"))
         return pl.concat([pl.DataFrame(schema=_SCHEMA), *(p.select(list(_SCHEMA)).cast(_SCHEMA) for p in parts)])  # type: ignore[arg-type]
 
-    return {title: functools.partial(cells, title) for title in book.sheet_names}
+    def sheet(title: str) -> tuple[pl.DataFrame, Grid]:
+        try:
+            return cells(title), Grid()
+        except fastexcel.FastExcelError:  # a sheet of macros or of a chart
+            if len(book.sheet_names) == 1:
+                raise
+            return pl.DataFrame(schema=_SCHEMA), Grid()
+
+    return {title: functools.partial(sheet, title) for title in book.sheet_names}
 
 
-def _sheet(title: str, cells: pl.DataFrame, recognize: Recognizer) -> Sheet:
+def _sheet(title: str, cells: pl.DataFrame, grid: Grid, recognize: Recognizer) -> Sheet:
     top = cells.filter(pl.col("row").is_in(cells["row"].unique().sort().head(HEADER_SEARCH).to_list()))
     rows: dict[int, list[str]] = {}
     for row, column, text in top.with_columns(text=_shown(top)).sort("row", "column")["row", "column", "text"].rows():
         line = rows.setdefault(row, [])
         line += [""] * (column - len(line)) + [text or ""]
     position, (known, _) = find_header(list(rows.values()), recognize)
-    return Sheet(title, cells, list(rows.values())[position], list(rows)[position], known > 0)
+    header, row = (
+        ([], min(rows) - 1) if position == NO_HEADER else (list(rows.values())[position], list(rows)[position])
+    )
+    return Sheet(title, cells, header, row, known > 0, sum(rows_of_data(list(rows.values()))) > 2, grid)
 
 
 def _choose_sheet(raw: bytes, name: str, wanted: str | None, recognize: Recognizer) -> Sheet:
     import fastexcel
 
     try:
-        archive = zipfile.ZipFile(io.BytesIO(raw)) if raw.startswith(b"PK") else None
-        if archive is not None:
-            check_limit("unpacked bytes", sum(each.file_size for each in archive.infolist()), f"Save {name} as CSV.")
-        modern = archive is not None and any(n.lower().endswith("workbook.xml") for n in archive.namelist())
-        loaders = _xlsx(archive) if archive is not None and modern else _other_formats(raw)
+        loaders = _loaders(raw, name)
         if wanted is not None and wanted not in loaders:
             raise InputError(f"{name} has no sheet {wanted!r}; it has {', '.join(loaders)}")
-        loaded = ((title, load()) for title, load in loaders.items() if wanted in (None, title))
-        found = [_sheet(title, cells, recognize) for title, cells in loaded if cells.height]
+        loaded = ((title, *load()) for title, load in loaders.items() if wanted in (None, title))
+        found = [_sheet(title, cells, grid, recognize) for title, cells, grid in loaded if cells.height]
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, fastexcel.FastExcelError, ParseError, LookupError, ValueError) as error:
         raise InputError(f"{name} cannot be opened as a workbook ({str(error).splitlines()[0]})") from None
-    tables = [sheet for sheet in found if sheet.recognized] or found[:1]
+    tables = [sheet for sheet in found if sheet.recognized] or [s for s in found if s.numeric] or found[:1]
     if len(tables) > 1:
         titles = ", ".join(sheet.title for sheet in tables)
         raise InputError(f"{name} has tables on sheets {titles}; choose with sheet= (--sheet)")
@@ -129,13 +155,20 @@ def read_workbook(raw: bytes, name: str, wanted: str | None, recognize: Recogniz
     used = sorted({*titled, *cells["column"].unique()})
     edge = next((a for a, b in zip(used, used[1:], strict=False) if b - a > FAR), used[-1])
     # A row with nothing under the header, far below the last that has, is no row of the table either.
-    last = cells.filter(pl.col("column").is_in(titled))["row"].max() or sheet.header_row
+    last = cells.filter(pl.col("column").is_in(titled or used[:1]))["row"].max() or sheet.header_row
     inside = (pl.col("column") <= edge) & (pl.col("row") <= pl.lit(last) + FAR)
     cells, stray = cells.filter(inside), cells.filter(~inside)
     rows = cells.select(pl.col("row").unique().sort())
     kept = [column for column in used if column <= edge]
     check_limit("bytes in a file", 32 * rows.height * len(kept), f"That is the size of {name} once laid out.")
     table = Table({}, rows["row"].to_numpy() + 1, name, remarks=[f"sheet {sheet.title}"])
+    table.day_of_1970 = sheet.grid.day_of_1970
+    cells = _filled_down(cells, sheet.grid, table)
+    if hidden := np.count_nonzero(np.isin(table.lines - 1, sheet.grid.hidden)):
+        table.cautions.append(
+            f"{name} has {counted(hidden, 'hidden row')}, as a filter leaves them, and all rows were read. To leave "
+            "some out, give where= (--where)."
+        )
     if stray.height:
         table.cautions.append(
             f"{counted(stray.height, 'cell')} far from the table in {name} went unread, the first being "
@@ -149,6 +182,17 @@ def read_workbook(raw: bytes, name: str, wanted: str | None, recognize: Recogniz
         _add_column(table, str(n), rows.join(own, on="row", how="left", maintain_order="left"))
     header = [sheet.header[column] if column < len(sheet.header) else "" for column in kept]
     return header, table, sheet.header_row + 1
+
+
+def _filled_down(cells: pl.DataFrame, grid: Grid, table: Table) -> pl.DataFrame:
+    """A cell that is merged over several rows holds for each of them."""
+    spans = pl.DataFrame(grid.merged, dict.fromkeys(("row", "last", "column"), pl.Int64), orient="row")
+    spans = cells.join(spans.filter(pl.col("last") > pl.col("row")), on=("row", "column"))
+    if not spans.height:
+        return cells
+    table.remarks.append(f"{counted(spans.height, 'merged cell')} read in each of their rows")
+    below = pl.int_ranges(pl.col("row") + 1, pl.col("last").clip(upper_bound=int(table.lines[-1]) - 1) + 1)
+    return pl.concat([cells, spans.with_columns(row=below).explode("row").drop_nulls("row").drop("last")])
 
 
 def _add_column(table: Table, key: str, cells: pl.DataFrame) -> None:

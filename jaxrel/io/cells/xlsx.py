@@ -13,13 +13,11 @@ from collections.abc import Iterator
 from xml.etree.ElementTree import Element, fromstring, iterparse
 
 from ...data.clock import DAY
-
-# What a cell holds. Dates are microseconds since 1970, and durations microseconds.
-TEXT, NUMBER, DATE, DURATION, FAULT = range(5)
-Cell = tuple[int, int, int, float | None, str | None]  # row, column (both from 0), type, number, text
+from .grid import DATE, DURATION, FAULT, NUMBER, TEXT, Content, Grid
 
 _BUILT_IN = dict.fromkeys([*range(14, 18), 22, *range(27, 32), 34, 35, 36, *range(50, 59)], DATE)
 _BUILT_IN |= dict.fromkeys([18, 19, 20, 21, 32, 33, 45, 46, 47], DURATION)
+_SPAN = re.compile(r"([A-Z]+)(\d+):[A-Z]+(\d+)")
 _OLDEST_DATE = 20_000  # days; a larger number that shows only its clock time is a date all the same
 
 
@@ -49,12 +47,16 @@ class Xlsx:
         self.archive = archive
         self.members = {name.replace("\\", "/").lower(): name for name in archive.namelist()}
         book, links = self._part("xl/workbook.xml"), self._part("xl/_rels/workbook.xml.rels")
+        # Sheets of macros, dialogs and charts hold no table, and some have no part at all.
         paths = {
-            link.get("Id"): posixpath.normpath(posixpath.join("/xl", link.get("Target", "")))[1:] for link in links
+            link.get("Id"): posixpath.normpath(posixpath.join("/xl", link.get("Target", "")))[1:]
+            for link in links
+            if link.get("Type", "worksheet").lower().endswith("worksheet")
         }
         self.sheets = {
-            sheet.get("name", ""): paths[next(value for key, value in sheet.items() if key.endswith("}id"))]
+            sheet.get("name", ""): paths[link]
             for sheet in book.iterfind("{*}sheets/{*}sheet")
+            if (link := next((value for key, value in sheet.items() if key.endswith("}id")), "")) in paths
         }
         settings = {key: value in ("1", "true") for part in book for key, value in part.items()}
         self.epoch = 24_107 if settings.get("date1904") else 25_569  # the number of 1 January 1970
@@ -75,11 +77,12 @@ class Xlsx:
         name = self.members.get(path.lower())
         return Element("absent") if name is None else fromstring(self.archive.read(name))
 
-    def cells(self, sheet: str) -> list[Cell]:
-        """Every cell that holds something."""
-        cells: list[Cell] = []
+    def grid(self, sheet: str) -> Grid:
+        """With every cell that holds something."""
+        grid = Grid(day_of_1970=self.epoch)
+        cells = grid.cells
         formulas: dict[int, str] = {}
-        for row, column, element, space in self._elements(sheet):
+        for row, column, element, space in self._elements(sheet, grid):
             formula = element.findtext(space + "f")
             if formula is not None:
                 formulas[len(cells)] = formula
@@ -92,9 +95,10 @@ class Xlsx:
             for n, formula in formulas.items():
                 if cells[n][1] not in computed:
                     cells[n] = (*cells[n][:2], FAULT, None, f"={formula}")
-        return cells
+        return grid
 
-    def _elements(self, sheet: str) -> Iterator[tuple[int, int, Element, str]]:
+    def _elements(self, sheet: str, grid: Grid) -> Iterator[tuple[int, int, Element, str]]:
+        """Hidden rows and merged cells are noted in `grid`."""
         row = -1
         with self.archive.open(self.members[self.sheets[sheet].lower()]) as file:
             for _, element in iterparse(file):
@@ -105,9 +109,12 @@ class Xlsx:
                         column = _column_number(letters) if letters else column + 1
                         if len(cell):
                             yield row, column, cell, space
+                    grid.hidden += [row] * (element.get("hidden") in ("1", "true"))
                     element.clear()
+                elif element.tag.endswith("}mergeCell") and (span := _SPAN.fullmatch(element.get("ref", ""))):
+                    grid.merged.append((int(span[2]) - 1, int(span[3]) - 1, _column_number(span[1])))
 
-    def _content(self, cell: Element, space: str, formula: str | None) -> tuple[int, float | None, str | None] | None:
+    def _content(self, cell: Element, space: str, formula: str | None) -> Content | None:
         kind, value = cell.get("t", "n"), cell.findtext(space + "v")
         if kind == "inlineStr" and (inline := cell.find(space + "is")) is not None:
             kind, value = "str", _string(inline)

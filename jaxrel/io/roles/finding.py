@@ -1,5 +1,6 @@
 """Finding columns by their names or their contents."""
 
+import copy
 from collections.abc import Callable, Collection, Mapping
 
 import polars as pl
@@ -8,6 +9,13 @@ from ...errors import InputError
 from ..cells.measures import age_unit_in
 from ..cells.table import Table, as_text
 from .vocabulary import AUTO, KEYS, code, key, spellings
+
+ASKED, BY_NAME, BY_WORDS = "it was asked for", "its name says so", "its words say so"
+
+
+def option(role: str, name: str | None) -> str:
+    """As a keyword, and as a flag."""
+    return f"{role}={name!r} (--{role}{f' {name}' * (role == 'layout')})"
 
 
 def column_named(table: Table, name: str) -> str | None:
@@ -31,6 +39,20 @@ class Roles:
     def __init__(self, table: Table, asked: Mapping[str, str | None]) -> None:
         self.table, self.asked = table, asked
         self.found = {role: self._named(role, name) for role, name in asked.items() if name and name != AUTO}
+        self.reasons = dict.fromkeys(self.found, ASKED)
+        self.layout, self.rows_used = "", table.lines
+        self.codes: dict[str, str] = {}  # what the values showed a column's flags to mean
+        self.unnamed = False  # no name speaks for this reading, so a doubt about it is a refusal
+
+    def copy(self) -> "Roles":
+        """To try a reading on."""
+        other = copy.copy(self)
+        other.found, other.reasons = dict(self.found), dict(self.reasons)
+        return other
+
+    def take(self, role: str, name: str, reason: str) -> str:
+        self.found[role], self.reasons[role] = name, reason
+        return name
 
     def _named(self, role: str, name: str) -> str:
         if (found := column_named(self.table, name)) is None:
@@ -63,20 +85,31 @@ class Roles:
             names = [name for name in names if holding is None or holding(self.table.columns[name])]
             exact = [n for n in names if key(n) == role] or [n for n in names if role in spellings(n)]
             if only and len(exact or names) > 1:
-                raise InputError(
-                    f"{self.table.name}: {role} could be {' or '.join(names)}; choose with {role}= (--{role})"
-                )
+                raise self.torn(role, names)
             if names:
-                self.found[role] = (exact or names)[0]
+                self.take(role, (exact or names)[0], BY_NAME)
         return self.found.get(role)
 
-    def find_by_content(self, role: str, words: Collection[str]) -> str | None:
-        """A column of text under any name whose cells are all among `words`."""
-        for name in self.unclaimed() if self.wants(role) else ():
-            column = self.table.columns[name]
-            if column.dtype == pl.String and words_in(column.head(8)) <= set(words) and words_in(column) <= set(words):
-                self.found.setdefault(role, name)
+    def find_by_content(self, role: str, words: Collection[str], *vocabularies: str) -> str | None:
+        """A column of text under any name whose cells are all among `words`. Of several, a usual name decides."""
+
+        def suits(column: pl.Series) -> bool:
+            known = {*words, ""} if 2 * column.null_count() < len(column) else set(words)
+            return column.dtype == pl.String and words_in(column.head(8)) <= known and words_in(column) <= known
+
+        columns = self.table.columns
+        names = [name for name in self.unclaimed() if suits(columns[name])] if self.wants(role) else []
+        named = self.candidates(*vocabularies)
+        names = [n for n in names if not (named and columns[n].has_nulls())]
+        names = [n for n in named if n in names][:1] or [n for n in names if len(words_in(columns[n])) > 1] or names
+        if len({tuple(columns[name].head(1000).str.slice(0, 1).str.to_lowercase()) for name in names}) > 1:
+            raise self.torn(role, names)
+        if names:
+            self.take(role, names[0], BY_WORDS)
         return self.found.get(role)
+
+    def torn(self, role: str, names: Collection[str]) -> InputError:
+        return InputError(f"{self.table.name}: {role} could be {' or '.join(names)}; choose with {role}= (--{role})")
 
     def refuse_faults(self) -> None:
         for role, name in self.found.items():
@@ -85,14 +118,20 @@ class Roles:
     def missing(self, what: str) -> InputError:
         return InputError(f"{self.table.name} has no {what}; its columns are {', '.join(self.table.columns)}")
 
-    def describe(self) -> str:
-        shown = {
-            role: name for role, name in self.found.items() if not role.startswith(("where ", "returns ", "totals "))
-        }
-        return ", ".join(role if name == role else f"{role} from {name!r}" for role, name in shown.items())
+    def played(self) -> dict[str, str]:
+        """The roles that one column plays by itself."""
+        return {r: name for r, name in self.found.items() if not r.startswith(("where ", "returns ", "totals "))}
 
-    def line(self, summary: str) -> str:
+    def describe(self) -> str:
+        def said(role: str, name: str) -> str:
+            reason = self.reasons.get(role, BY_NAME)
+            why = "" if reason in (ASKED, BY_NAME, BY_WORDS) else f" ({reason})"
+            return role if name == role else f"{role} from {name!r}{why}"
+
+        return ", ".join(said(*each) for each in self.played().items())
+
+    def line(self, summary: str, *remarks: str) -> str:
         """How the table was read, in a line."""
         unused = [f"not used: {', '.join(self.unclaimed())}"] if self.unclaimed() else []
-        parts = [summary, self.describe(), *dict.fromkeys(self.table.remarks), *unused]
+        parts = [summary, self.describe(), *dict.fromkeys([*self.table.remarks, *remarks]), *unused]
         return f"Read {self.table.name}: {'; '.join(filter(None, parts))}."

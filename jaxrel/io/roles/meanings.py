@@ -1,6 +1,7 @@
 """What the words in a column of events or of flags mean."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -9,15 +10,17 @@ from ...data.kinds import END, EVENT_WORDS, FAILURE, PAD
 from ...data.table import plain_name, refuse
 from ...errors import InputError, check_choice
 from ..cells.table import counted
-from .finding import Roles, words_in
+from .finding import BY_WORDS, Roles, words_in
 from .values import distinct, marks_survivor
-from .vocabulary import EVENTS, FAILED_WORDS, NO, SIDES, SURVIVED_WORDS, YES, code
+from .vocabulary import EVENTS, FAILED_WORDS, NO, SIDES, SURVIVED_WORDS, SURVIVOR_MODES, YES, code
 
 Codes = Mapping[str, str]
 Mask = Bool[np.ndarray, "rows"]
 
 INSTALL, IGNORE, UNKNOWN = PAD, -1, -2  # an install sorts first, and leaves no row behind
 KINDS = {"ignore": IGNORE} | {name: INSTALL if name == "install" else EVENT_WORDS.index(name) for name in EVENTS}
+RENEWING = END + 2  # a failure at which the unit was replaced
+KINDS["failure+replace"] = RENEWING
 NAMES = {kind: name for name, kind in KINDS.items()}
 USUAL_KINDS = {word: KINDS[name] for name, words in EVENTS.items() for word in words}
 
@@ -42,15 +45,20 @@ def _column_with(roles: Roles, role: str, own: Mapping[str, int], named: list[st
         having = [name for name in roles.unclaimed() if words & words_in(roles.table.columns[name])]
         textual = not all(word.lstrip("-").isdigit() for word in words)
         if chosen := [name for name in named if name in having] or (having if textual and len(having) == 1 else []):
-            roles.found[role] = chosen[0]
+            roles.take(role, chosen[0], "it has the words of the codes")
 
 
 def find_event_column(roles: Roles, codes: Codes | None) -> str | None:
     own = _own_codes(codes, KINDS)
     if not any(plain_name(name) == "event" for name in roles.table.columns):
-        roles.find_by_content("event", [*USUAL_KINDS, *own])
+        roles.find_by_content("event", [*USUAL_KINDS, *own], "event", "failed", "censored")
         _column_with(roles, "event", own, roles.candidates("event", "failed", "censored"))
     return roles.find("event", "event", "failed", "censored")
+
+
+def kinds_of_words(words: Iterable[str], codes: Codes | None) -> list[int]:
+    own = _own_codes(codes, KINDS)
+    return [(USUAL_KINDS | own).get(code(word), own.get("*", UNKNOWN)) for word in words]
 
 
 def read_kinds(roles: Roles, codes: Codes | None, wanted: Mask) -> Int[np.ndarray, "rows"]:
@@ -68,7 +76,7 @@ def read_kinds(roles: Roles, codes: Codes | None, wanted: Mask) -> Int[np.ndarra
         return np.where(ended, np.int8(END), np.int8(FAILURE))
     table.refuse_faults(name)
     index, words = distinct(table.columns[name])
-    meanings = [(USUAL_KINDS | own).get(code(word), own.get("*", UNKNOWN)) for word in words]
+    meanings = kinds_of_words(words, codes)
     blank = own.get("", own.get("*", FAILURE))
     kind = np.array([*meanings, blank], np.int8).take(index)
     if UNKNOWN in meanings:
@@ -84,6 +92,11 @@ def read_kinds(roles: Roles, codes: Codes | None, wanted: Mask) -> Int[np.ndarra
     table.remarks += shown[:20] + [f"and {counted(len(shown) - 20, 'more word')}"] * (len(shown) > 20)
     if blanks := table.columns[name].null_count():
         table.remarks.append(f"{counted(blanks, 'blank event')} = {NAMES[blank]}")
+        if not own.keys() & {"", "*"} and len(words) and (unsaid := np.count_nonzero(wanted & (index < 0))):
+            table.cautions.append(
+                f"In {counted(unsaid, 'row')}, {name} is blank, and each was counted as a failure. Say what a blank "
+                "means with codes={'': 'ignore'} (--codes =ignore), or =failure or =pm."
+            )
     listed = {k for word, k in own.items() if word != "*"} - {own.get("*")} if "*" in own else set()
     for word, k in ((word, k) for word, k in read if k in listed and code(word) not in own):
         table.cautions.append(
@@ -107,20 +120,29 @@ def find_flag_column(roles: Roles, codes: Codes | None = None) -> tuple[str, str
     if "censored" in roles.found:
         return "censored", roles.found["censored"]
     sides = [word for word in _SIDES if len(word) > 1]
-    if roles.find_by_content("failed", FAILED_WORDS + SURVIVED_WORDS) is None and roles.wants("failed"):
+    if roles.find_by_content("failed", FAILED_WORDS + SURVIVED_WORDS, "failed") is None and roles.wants("failed"):
         # Left and Right alone may be the sides of a machine.
         for name in roles.unclaimed():
             words = words_in(roles.table.columns[name])
             if words <= {*sides, *FAILED_WORDS, *SURVIVED_WORDS} and not words <= {"left", "right"}:
-                roles.found.setdefault("failed", name)
+                roles.take("failed", roles.found.get("failed", name), BY_WORDS)
     return "failed", roles.found.get("failed")
+
+
+def _find_modes(roles: Roles) -> str | None:
+    """A column under any name in which a word such as "Suspended" stands among others."""
+    for name in roles.unclaimed() if roles.wants("cause") and roles.wants("failed") else ():
+        words = words_in(roles.table.columns[name]) & set(SURVIVOR_MODES)
+        if any(re.search("susp|cens|surviv|fail", word) for word in words):
+            return roles.take("cause", name, "it marks the survivors")
+    return None
 
 
 def read_states(roles: Roles, codes: Codes | None) -> Int[np.ndarray, "rows"] | None:
     """What each row's flag, or failing that its mode, says of the part. None if the table has neither."""
     table, (role, name) = roles.table, find_flag_column(roles, codes)
     own = _own_codes(codes, {"failure": FAILED, "end": CENSORED, "ignore": IGNORE})
-    cause = roles.find("cause")
+    cause = roles.find("cause") or (_find_modes(roles) if name is None else None)
     survivors = np.zeros(table.height, bool) if cause is None else marks_survivor(table.columns[cause])
     if name is None:
         if own:

@@ -27,17 +27,17 @@ def distinct(column: pl.Series) -> Coded:
 
 
 def name_keys(names: pl.Series) -> pl.Series:
-    """Spellings that differ only in letter case, width, spacing or a final point have one key."""
-    if not names.str.contains(r"[^!-~]|\.$").any():
+    """Spellings that differ only in letter case, width, spacing or a final point have one key; so have 7 and 7.0."""
+    if not names.str.contains(r"[^!-~]|[.,]0*$").any():
         return names.str.to_lowercase()
     keys = names.str.normalize("NFKC").str.to_lowercase()
-    return keys.str.replace_all(r"\s+", " ").str.replace(r"(.)\.$", "${1}")
+    return keys.str.replace_all(r"\s+", " ").str.replace(r"^(-?\d+)(?:\.0+|,00?)$|(.)\.$", "${1}${2}")
 
 
 def distinct_names(column: pl.Series, remarks: list[str]) -> Coded:
     """`distinct`, taking spellings with one key as one name."""
     codes, values = distinct(column)
-    keys = name_keys(pl.Series(values, dtype=pl.String))
+    keys = name_keys(pl.Series(values.tolist(), dtype=pl.String))
     if keys.n_unique() == len(keys):
         return codes, values
     merged, first = distinct(keys)[0], keys.is_first_distinct().to_numpy()

@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterable
 
 from ...data.table import plain_name
-from ..cells.text import Recognizer
+from ..cells.header import Recognizer
 
-AUTO = "auto"  # find the column by its name
+AUTO = "auto"  # find the column by its values and its name
 
 
 def _words(text: str) -> list[str]:
@@ -74,6 +74,19 @@ SYNONYMS = {
     "working": _words("still_working working survivors survived surviving remaining unfailed still_running"),
     "at risk": _words("at_risk number_at_risk inspected number_inspected"),
 }  # fmt: skip
+# Parts of names that make a role likelier. They count only where the values suit it too.
+HINTS = {
+    "opens": r"start|begin|\bfrom\b|entry|enter|\bt0\b|lower",
+    "closes": r"stop|end\b|\bto\b|exit|until|upper",
+    "age": r"\bage|time|hour|day|week|month|year|cycle|mile|\bkm\b",
+    "count": r"number|count|quantity",
+    "date": r"date|time|\bday\b|\bwhen\b|ed( on| at)?$",
+    "found failed": r"(?<!not )(?<!un)(?<!no )(fail|crack|broke|dead|death|defect)",
+    "withdrawn": r"susp|cens|withdr|remov|retir",
+    "working": r"surviv|working|running|remain|unfail|not (fail|crack)|uncrack|\bok\b|\bgood\b|sound",
+    "at risk": r"risk|inspected|examined|tested|checked|sample",
+    "exposure": r"expos|risk|\w (years|months|days|hours)$",
+}
 EVENTS = {
     "failure": _words("failure failures failed fail f fault breakdown cm corrective corrective_maintenance repair "
         "unplanned unscheduled ausfall 고장"),
@@ -119,6 +132,14 @@ def spellings(header: str) -> tuple[str, ...]:
     if len(words) > 1 and words[-1] in MEASURES:
         words = words[:-2] if len(words) > 2 and words[-2] == "in" else words[:-1]
     return key(header), key(bare), "".join(words)
+
+
+def words_of(name: str) -> str:
+    return plain_name(re.sub(r"(?<=[a-zA-Z])(?=[A-Z][a-z])", " ", name))
+
+
+def hints_at(role: str, name: str) -> bool:
+    return bool(re.search(HINTS[role], words_of(name)))
 
 
 KEYS = {role: [key(word) for word in words] for role, words in SYNONYMS.items()}

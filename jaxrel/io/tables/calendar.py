@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...data import Events
 from ...data.clock import DAY
 from ...data.kinds import END, FAILURE, PM, REPLACE
+from ...data.plain_events import PlainEvents
 from ...data.service import ended_early, last_busy_day
 from ...data.table import evolve
 from ..cells.table import counted
@@ -27,8 +27,8 @@ def _before_strays(history: History, today: float) -> tuple[float, tuple[str, ..
 
 
 def with_calendar(
-    log: Events, history: History, retired_on: PerUnit, window: Window, unit_length: float, open_ended: bool
-) -> Events:
+    log: PlainEvents, history: History, retired_on: PerUnit, window: Window, unit_length: float, open_ended: bool
+) -> PlainEvents:
     """`history` has the log's rows on the calendar, and `retired_on` the dates of a register."""
     firsts = np.flatnonzero(history.opens)
     lasts = np.append(firsts[1:], len(history.unit)) - 1

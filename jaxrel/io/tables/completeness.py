@@ -6,7 +6,7 @@ from jaxtyping import Bool, Float
 
 from ...data.clock import DAY
 from ...data.kinds import END, FAILURE, START
-from ...data.renewals import SAME_DAY
+from ...data.table import SAME_DAY
 from ..cells.dates import shown_date
 from ..cells.table import Table, counted
 from ..roles.meanings import INSTALL

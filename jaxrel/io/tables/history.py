@@ -11,6 +11,7 @@ from ...data.table import Index, refuse
 from ...errors import InputError, check_limit
 from ..cells.table import counted
 from ..roles.meanings import INSTALL
+from .ordering import in_log_order
 from .window import Window
 
 PerUnit = Float[np.ndarray, "units"]
@@ -35,9 +36,25 @@ class History(NamedTuple):
 
     def check_order(self, place: Place) -> None:
         later, kind, before = ~self.opens, self.kind, np.roll(self.kind, 1)
-        refuse(later & (before == END), place, "an event after the unit's end")
+        refuse(later & (before == END) & (kind != START), place, "an event after the unit's end, with no new start")
         refuse(later & (kind == INSTALL), place, "install is not the unit's first event (a later one is a replace)")
-        refuse(later & (kind == START) & (before != INSTALL), place, "start comes after other events of the unit")
+        refuse(
+            later & (kind == START) & (before != INSTALL) & (before != END),
+            place,
+            "start comes after other events of the unit",
+        )
+
+    def of_unknown_age(self) -> Bool[np.ndarray, "units"]:
+        """On a calendar: the units whose records open with neither an install nor a replacement."""
+        first = np.flatnonzero(self.opens)
+        second = np.minimum(first + 1, len(self.kind) - 1)
+        at_once = (self.moment[second] == self.moment[first]) & (self.unit[second] == self.unit[first])
+        return ~np.isin(self.kind[first], (INSTALL, REPLACE)) & ~(at_once & (self.kind[second] == REPLACE))
+
+    def with_rows(self, unit: Index, moment: Float[np.ndarray, "added"], kind: int) -> "History":
+        added = History(unit, moment, np.full(len(unit), kind, np.int8), np.full(len(unit), -1, np.int32))
+        whole = History(*map(np.concatenate, zip(self, added, strict=True)))
+        return whole.take(in_log_order(*whole[:3]))
 
     def moments_of(self, rows: Bool[np.ndarray, "rows"], units: int) -> PerUnit:
         """For each unit, the moment of the last of these rows; NaN if it has none."""

@@ -3,21 +3,23 @@
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 from jaxtyping import Bool, Float, Int
 
 from ...data.clock import DAY, TIME_UNITS
 from ...data.service import ended_early
-from ...data.table import check_amounts, plain_name, refuse
+from ...data.table import check_amounts, refuse
 from ...errors import InputError
-from ..cells.dates import is_clock, looks_like_dates
 from ..cells.intake import Dialect
 from ..cells.numbers import duration_unit, read_numbers
 from ..cells.table import Table, counted
+from ..evidence.doubts import doubt_measures
+from ..options import Options
 from ..roles.finding import Roles
 from ..roles.meanings import BEFORE, BETWEEN, BLANK, CENSORED, FAILED
-from ..roles.suspicion import doubt_measures
-from .window import When, Window, read_dates_and_window
+from ..roles.values import distinct_names
+from ..roles.vocabulary import hints_at
+from .plausibility import check_dated, doubt_saved_end, doubt_stray_dates
+from .window import Window, read_dates_and_window
 
 Numbers = Float[np.ndarray, "rows"]
 States = Int[np.ndarray, "rows"]
@@ -38,52 +40,6 @@ class Lives(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "Lives":
         return Lives(*(each[rows] if isinstance(each, np.ndarray) else each for each in self))  # type: ignore[arg-type]
-
-
-def _dates_or_blank(column: pl.Series) -> bool:
-    if looks_like_dates(column) or column.null_count() == len(column):
-        return True
-    return bool(column.drop_nulls().head(200).cast(str).str.contains(r"^[2-6]\d{4}([.,]\d+)?$").all())
-
-
-def find_life_columns(roles: Roles) -> None:
-    """Settle on ages, bounds or dates."""
-    table = roles.table
-    if not {"installed", "removed", "retired"} & roles.found.keys():
-        if "time" not in roles.found and ("upper" in roles.found or roles.candidates("upper")):
-            roles.find("lower"), roles.find("upper")
-        dated = any(looks_like_dates(table.columns[name]) for name in roles.candidates("installed", "failed on"))
-
-        def ages(column: pl.Series) -> bool:
-            return not (dated and (is_clock(column) or looks_like_dates(column)))
-
-        bounded = {"lower", "upper"} <= roles.found.keys()
-        if roles.find("time", only=True, holding=ages) or bounded or roles.find("time", "measure", only=True):
-            return _find_other_bound(roles)
-        if {"lower", "upper"} & roles.found.keys():
-            raise roles.missing(f"{'upper' if 'lower' in roles.found else 'lower'} column to go with its other bound")
-    if roles.find("installed", "installed", holding=_dates_or_blank) or roles.find(
-        "installed", "begun", only=True, holding=looks_like_dates
-    ):
-        roles.find("removed", "failed on", holding=_dates_or_blank)
-        if "retired" not in roles.found:
-            roles.find("removed", "removed", "retired", "date", holding=_dates_or_blank)
-        roles.find("retired", "removed", "retired", holding=_dates_or_blank)
-    if "installed" not in roles.found or not {"removed", "retired"} & roles.found.keys():
-        raise roles.missing(
-            "time column, nor lower and upper, nor two dates; name one with time= (--time), or the dates with "
-            "installed= and removed= (--installed, --removed)"
-        )
-    if clash := {"time", "lower", "upper"} & roles.found.keys():
-        raise InputError(f"give either {clash.pop()} or the dates installed and removed, not both")
-    return None
-
-
-def _find_other_bound(roles: Roles) -> None:
-    """Some programs write an interval as the last inspection and a time."""
-    for name in roles.candidates("lower") if roles.wants("lower") and "upper" not in roles.found else ():
-        if "inspect" in plain_name(name) and not looks_like_dates(roles.table.columns[name]):
-            roles.found["lower"] = name
 
 
 def lives_from_ages(
@@ -140,9 +96,35 @@ def _bounds(
     )
 
 
-def lives_from_dates(
-    roles: Roles, states: States | None, dialect: Dialect, time_unit: str, start: When | None, end: When | None
-) -> Lives:
+def as_spells(roles: Roles, lives: Lives) -> Lives:
+    """A part may have several spells, each of which enters late. Only its last can be in service."""
+    table, name = roles.table, roles.found.get("unit") or next(iter(roles.candidates("unit")), None)
+    if name is None or lives.entry is None:
+        return lives
+    units = distinct_names(table.columns[name], table.remarks)[0]
+    order = np.lexsort((lives.time, lives.entry, units))
+    followed = np.append((np.diff(units[order]) == 0) & (units[order][1:] >= 0), False)
+
+    def place(n: int) -> str:
+        return table.place(order[n])
+
+    again = f"{name} fails and then goes on, so it is repaired: read the table as a log (read_events, or --unit)"
+    refuse(followed & lives.failed[order], place, again)
+    overlap = followed & (np.roll(lives.entry[order], -1) < lives.time[order] * (1 - 1e-9))
+    refuse(overlap, place, "the part's next spell starts before this one stops")
+    if followed.any():
+        table.remarks.append(f"{counted(np.sum(~followed), 'part')} in {len(order):,} spells")
+    return lives._replace(retired=followed[np.argsort(order)])
+
+
+def _says_failure(table: Table) -> list[str]:
+    return Roles(table, {}).candidates("failed on", "date") + [
+        name for name in table.columns if hints_at("found failed", name)
+    ]
+
+
+def lives_from_dates(roles: Roles, states: States | None, options: Options) -> Lives:
+    dialect, time_unit, start, end = options.dialect, options.time_unit or "days", options.start, options.end
     table, length = roles.table, TIME_UNITS[time_unit]
     roles.refuse_faults()
     names = {role: roles.found[role] for role in ("installed", "removed", "retired") if role in roles.found}
@@ -150,7 +132,14 @@ def lives_from_dates(
     dates = dict.fromkeys(("removed", "retired"), np.full(table.height, np.nan)) | dict(zip(names, read, strict=True))
     born, leaving = dates["installed"], np.fmin(dates["removed"], dates["retired"])
     window = window.for_rows(np.append(born, leaving))
-    refuse(np.isnan(born), table.place, f"{names['installed']} is missing")
+    check_dated(table, names["installed"], np.isnan(born), options.undated)
+    if np.isnan(born).any():
+        roles.table = table.keep(dated := ~np.isnan(born))
+        if not roles.table.height:
+            raise InputError(f"{table.name} has no part with a date under {names['installed']}")
+        return lives_from_dates(roles, None if states is None else states[dated], options)
+    doubt_stray_dates(np.append(born, leaving), lambda n: table.place(n % len(born)), window, table.cautions)
+    doubt_saved_end(options, np.fmax(born, leaving) > window.end.moment, table.cautions)
     refuse(leaving < born, table.place, "the part leaves before it was installed")
     refuse(dates["removed"] > dates["retired"], table.place, "the part fails after it was retired")
     failed = ~np.isnan(dates["removed"])
@@ -170,21 +159,15 @@ def lives_from_dates(
             refuse(unclear, table.place, "the part has a date of removal, but the failed or censored flag is missing")
             failed |= states == FAILED
         failed &= states != CENSORED
-    elif names.get("removed") in Roles(table, {}).candidates("removed", "retired") and roles.asked["removed"] == "auto":
+    elif roles.asked["removed"] == "auto" and names.get("removed", "") not in ("", *_says_failure(table)):
         table.cautions.append(
             f"Every date under {names['removed']!r} was read as a failure. If some parts came out working, name the "
             "column that says so with failed= (--failed)."
         )
     if not window.end.given:
-        refuse(
-            np.isnan(leaving),
-            table.place,
-            "the part is still running, so its age needs the day of the export: give end= (--end)",
-        )
-        if failed.all():
-            table.cautions.append(
-                "Every part has failed. If the export leaves out those still running, lives come out short."
-            )
+        cell = table.columns[names.get("removed") or names["retired"]][int(np.argmax(np.isnan(leaving)))]
+        running = "the part is still running" + f" ({cell} is a placeholder)" * (cell is not None)
+        refuse(np.isnan(leaving), table.place, f"{running}, so its age needs the day of the export: give end= (--end)")
     numbers = {
         role: read_numbers(table, [name], dialect.decimal, time_unit)[name]
         for role, name in roles.found.items()

@@ -1,6 +1,6 @@
 """One file of a log: its roles, each row's kind of event, and the rows that are wanted."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,15 +8,18 @@ import polars as pl
 from jaxtyping import Float, Int
 
 from ...data.kinds import END, FAILURE, START
-from ...data.table import check_amounts, plain_name, refuse, running_sums, unused_column
+from ...data.table import check_amounts, plain_name, refuse, running_sums
 from ...errors import InputError
-from ..cells.dates import are_day_numbers, is_clock, looks_like_dates
+from ..cells.dates import are_day_numbers, looks_like_dates
 from ..cells.intake import Dialect, refuse_totals
 from ..cells.numbers import blanked, durations, read_numbers
 from ..cells.table import Table, as_text, counted
+from ..evidence.columns import Seen
+from ..evidence.logs import find_log_columns, is_unix_time
+from ..options import Options
 from ..roles.finding import Roles
-from ..roles.meanings import IGNORE, INSTALL, KINDS, Codes, Mask, read_kinds
-from ..roles.selection import Where, matches
+from ..roles.meanings import IGNORE, INSTALL, KINDS, Mask, read_kinds
+from ..roles.selection import matches
 from ..roles.values import distinct_names
 from .ordering import by_unit
 
@@ -26,6 +29,7 @@ Numbers = Float[np.ndarray, "rows"]
 @dataclass
 class LogFile:
     roles: Roles  # its table holds only the rows that are wanted
+    seen: Seen  # in all of its rows
     kind: Int[np.ndarray, "rows"]
     silent: pl.Series | None  # units that were seen to exist in rows that are not wanted
     vague: bool  # whether the name of its time column, such as "hours", could also mean gaps
@@ -39,30 +43,35 @@ class LogFile:
 
     @classmethod
     def of(
-        cls, roles: Roles, only: str | None, codes: Codes | None, where: Where | None, registered: bool
+        cls, roles: Roles, only: str | None, options: Options, registered: Callable[[], pl.Series] | None
     ) -> "LogFile":
         """`only` is the kind of every row, for a file of one kind of event. `select` must follow."""
-        table = roles.table
+        table, seen, saved_codes = roles.table, Seen(roles.table, options.dialect), roles.codes
         refuse_totals(table)
-        if roles.find("unit") is None:
+        codes = options.codes or saved_codes or None
+        vague = find_log_columns(roles, seen, options.layout, codes, registered, only is not None)
+        roles.codes = {} if options.codes else saved_codes or roles.codes
+        if "unit" not in roles.found:
             table.remarks.append("no unit column, so all rows are one unit")
-        vague, tests = _find_clock(roles), matches(table, where)
+        tests = matches(table, options.where)
         blank = {name: table.columns[name].is_null().to_numpy() for name in tests}
         possible = np.all([np.ones(table.height, bool), *(tests[name] | blank[name] for name in tests)], axis=0)
         if only is None:
-            kind = read_kinds(roles, codes, possible)
+            kind = read_kinds(roles, codes or roles.codes, possible)
+            if "entry" in roles.found:  # the spell was watched, whatever ended it
+                kind[kind == IGNORE] = END
         else:
             kind = np.full(table.height, KINDS[only], np.int8)
             table.remarks.append(f"every row is {only}")
-        roles.find("cause")
         roles.found |= {f"where {name}": name for name in tests if name in roles.unclaimed()}
-        wanted, alive = _matching(roles, tests, kind, registered)
+        wanted, alive = _matching(roles, tests, kind, registered is not None)
         if ignored := np.count_nonzero(wanted & (kind == IGNORE)):
             table.remarks.append(f"{counted(ignored, 'row')} ignored")
             wanted &= kind != IGNORE
         silent = table.columns[roles.found["unit"]].filter(alive & ~wanted) if "unit" in roles.found else None
-        dated = "time" in roles.found and looks_like_dates(table.columns[roles.found["time"]])
-        return cls(roles, np.where(wanted, kind, np.int8(IGNORE)), silent, vague, dated)
+        clock = roles.found.get("time")
+        dated = clock is not None and (looks_like_dates(table.columns[clock]) or is_unix_time(clock, seen))
+        return cls(roles, seen, np.where(wanted, kind, np.int8(IGNORE)), silent, vague, dated)
 
     def select(self, dialect: Dialect, time_unit: str | None) -> None:
         """Drop unwanted rows. A gap runs from the row before, wanted or not, so gaps are summed first."""
@@ -97,7 +106,8 @@ class LogFile:
             return self.ages
         name = self.roles.found["time"]
         ages = read_numbers(self.table, [name], dialect.decimal, time_unit)[name]
-        check_amounts(name, ages, self.table.place)
+        running = np.isnan(ages) & ("entry" in self.roles.found)  # a spell with no stop goes on to the end
+        check_amounts(name, np.where(running, 0.0, ages) if running.any() else ages, self.table.place)
         if self.vague and len(ages):
             _refuse_if_gaps(self.table, name, unit_codes(self.roles)[0], ages)
         return ages
@@ -109,7 +119,9 @@ class LogFile:
         if blanks := np.count_nonzero(np.isnan(costs) & (self.kind == FAILURE)):
             self.table.cautions.append(f"The {name} is blank for {counted(blanks, 'failure')}, and was taken as 0.")
         costs = np.where(np.isnan(costs), 0.0, costs)
-        check_amounts(name, costs, self.table.place)
+        check_amounts(name, np.abs(costs), self.table.place)
+        if credits := np.count_nonzero(costs < 0):
+            self.table.remarks.append(f"{counted(credits, 'negative cost')} taken as credit")
         return costs
 
     def read_counts(self, dialect: Dialect) -> Int[np.ndarray, "rows"] | None:
@@ -118,6 +130,15 @@ class LogFile:
         guessed = roles.wants("count")
         if (name := roles.find("count", "events in a row", holding=_holds_numbers)) is None:
             return None
+        if (
+            "entry" in roles.found
+            and (not guessed or np.any(self.seen[name].counts > 1))
+            and "event" not in roles.found
+        ):
+            raise InputError(
+                f"{table.name}: {name} counts failures within spells, but a log needs the time of each. For numbers "
+                "failed by band of age, read lifetimes with layout='exposure' or 'inspections' (--layout)."
+            )
         table.refuse_faults(name)
         counts = np.where(failed, read_numbers(table, [name], dialect.decimal)[name], 1.0)
         if guessed and _is_running_number(counts[failed], unit_codes(roles)[0][failed]):
@@ -153,39 +174,6 @@ def _is_running_number(counts: Numbers, units: Int[np.ndarray, "rows"]) -> bool:
     order = np.lexsort((counts, units))
     within = np.diff(units[order]) == 0
     return bool(within.sum() > 1 and np.all(np.diff(counts[order])[within] == 1))
-
-
-def _find_clock(roles: Roles) -> bool:
-    """Settle on a time or a gap column. True if its name, such as "hours", could mean either."""
-    table = roles.table
-    if {"time", "gap"} <= roles.found.keys():
-        raise InputError("give either time or gap, not both")
-    clocks = [n for n in roles.unclaimed() if "time" in plain_name(n).split() and is_clock(table.columns[n])]
-    days = [roles.found["time"]] if "time" in roles.found else roles.candidates("date")
-    if clocks and len(days) == 1 and "gap" not in roles.found and looks_like_dates(table.columns[days[0]]):
-        usual = ("time", "time of day", plain_name(days[0]).replace("date", "time"))
-        for name in [name for name in clocks if plain_name(name) in usual][:1]:
-            roles.found |= {"time": days[0], "time of day": name}
-    if {"time", "gap"} & roles.found.keys():
-        return False
-    if roles.find("time", "time", "date", only=True) or roles.find("gap", only=True):
-        return False
-    if roles.find("time", "measure", only=True):
-        dates = [name for name in roles.unclaimed() if looks_like_dates(table.columns[name])]
-        if dates and dates[0] not in roles.candidates("installed", "retired"):
-            table.cautions.append(
-                f"{unused_column(dates[0])}: {roles.found['time']!r} was read as the unit's age. If it is the length "
-                f"of the job, give time={dates[0]!r} (--time)."
-            )
-        return True
-    about_the_unit = roles.candidates("installed", "retired")
-    dates = [n for n in roles.unclaimed() if n not in about_the_unit and looks_like_dates(table.columns[n])]
-    if len(dates) > 1 and roles.wants("time"):
-        raise InputError(f"{table.name}: time could be {' or '.join(dates)}; choose with time= (--time)")
-    if not dates or not roles.wants("time"):
-        raise roles.missing("time or gap column; name one with time= or gap= (--time, --gap)")
-    roles.found["time"] = dates[0]
-    return False
 
 
 def _matching(

@@ -1,5 +1,7 @@
 """The asset register: every unit of the fleet, whether or not it appears in the log."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,16 +12,49 @@ from ...data.table import refuse
 from ...errors import InputError
 from ..cells.dates import looks_like_dates
 from ..cells.table import Table, as_text, counted
+from ..evidence.columns import Seen
+from ..evidence.lives import find_register_dates
+from ..options import Options
 from ..roles.finding import Roles, column_named
-from ..roles.selection import Where, matches, selected
+from ..roles.selection import matches, selected
 from ..roles.values import name_keys
-from ..roles.vocabulary import AUTO
+from ..roles.vocabulary import AUTO, recognizer
 
 
 def _not_flags(column: pl.Series) -> bool:
     """A column named "Retired" may hold yes or no."""
     sample = as_text(column.drop_nulls().head(50))
     return looks_like_dates(column) or bool(sample.str.contains(r"^[\d.,]{2,}$|^\W*$|^(?i:n/?a|null|none)$").all())
+
+
+def register_keys(table: Table) -> Callable[[], pl.Series]:
+    """Those of every cell that could name an asset. Most logs say which column has their units, and never ask."""
+
+    @functools.cache
+    def keys() -> pl.Series:
+        plain = [
+            c
+            for c in table.columns.values()
+            if (c.dtype == pl.String or c.dtype.is_numeric()) and not looks_like_dates(c)
+        ]
+        names = [name_keys(as_text(column)) for column in plain if column.n_unique() > 0.9 * len(column)]
+        return pl.concat([pl.Series(dtype=pl.String), *names])
+
+    return keys
+
+
+def _find_assets(roles: Roles, in_log: list[str]) -> None:
+    """The column that has most of the log's units; of equals, one with a usual name."""
+    columns = {name: column for name, column in roles.table.columns.items() if not column.dtype.is_nested()}
+    shared = {name: name_keys(as_text(column)).unique().is_in(in_log).sum() for name, column in columns.items()}
+    named = roles.candidates("unit")
+    names = named if any(shared[name] for name in named) else [*named, *columns]
+    top = [name for name in names if shared[name] == max(shared[each] for each in names)]
+    if names is not named and shared[top[0]] and any(not columns[name].equals(columns[top[0]]) for name in top):
+        raise InputError(
+            f"{roles.table.name}: the assets could be under {' or '.join(top)}; name theirs as the log does"
+        )
+    roles.take("unit", top[0], "it has the log's units")
 
 
 @dataclass
@@ -33,27 +68,29 @@ class Register:
         return self.roles.table
 
     @classmethod
-    def of(
-        cls, table: Table, log: Roles, installed: str | None, retired: str | None, where: Where | None
-    ) -> "Register":
+    def of(cls, table: Table, log: Roles, options: Options) -> "Register":
         """`log` has the roles of the log's columns: the register's assets may be under the same header."""
         if "unit" not in log.found:
             raise log.missing("unit column to join the register on; name one with unit= (--unit)")
-        unit = column_named(table, log.found["unit"]) or AUTO
-        roles = Roles(table, {"unit": unit, "installed": installed, "retired": retired})
-        names = roles.candidates("unit") or list(table.columns)[:1]
+        saved, where = options.saved_like(table, (options.assets,) if options.assets else ()), options.where
+        unit = (saved and saved.roles.get("unit")) or column_named(table, log.found["unit"]) or AUTO
+        roles = Roles(table, {role: options.asked(saved)[role] for role in ("installed", "retired")} | {"unit": unit})
         if roles.wants("unit"):
-            ordered = name_keys(as_text(log.table.columns[log.found["unit"]].head(1000))).to_list()
-            roles.found["unit"] = max(names, key=lambda n: name_keys(as_text(table.columns[n])).is_in(ordered).sum())
+            _find_assets(roles, name_keys(as_text(log.table.columns[log.found["unit"]].head(1000))).to_list())
+        elif saved is None:
+            roles.reasons["unit"] = "the log's column of units has its name"
         roles.find("installed", "installed", holding=_not_flags)
         roles.find("installed", "begun", "date", only=True, holding=looks_like_dates)
         roles.find("retired", "retired", "removed", holding=_not_flags)
+        if not recognizer([])(list(table.columns)):
+            find_register_dates(roles, Seen(table, options.dialect))
         roles.refuse_faults()
         refuse(table.columns[roles.found["unit"]].is_null().to_numpy(), table.place, "the asset's name is missing")
         _refuse_footer(table, roles.found["unit"])
         roles.table = table = _listed_once(table, roles.found["unit"])
         roles.found |= {f"where {name}": name for name in matches(table, where) if name in roles.unclaimed()}
-        return cls(roles, as_text(table.columns[roles.found["unit"]]), selected(table, where))
+        roles.rows_used = table.lines[wanted := selected(table, where)]
+        return cls(roles, as_text(table.columns[roles.found["unit"]]), wanted)
 
     def positions(self, units: pl.Series) -> Int[np.ndarray, "rows"]:
         """Where each of these names stands in the register; -1 if it does not."""

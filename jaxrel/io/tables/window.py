@@ -58,15 +58,19 @@ class Window(NamedTuple):
         return " ".join(f"{word} {edge}" for word, edge in zip(("from", "to"), self.edges, strict=True) if edge.given)
 
 
+def as_age(value: When, time_unit: str | None) -> float:
+    """A number or a duration; NaN for anything else."""
+    try:
+        return float(in_unit(value, time_unit or "days"))  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return np.nan
+
+
 def _age(name: str, value: When, time_unit: str | None) -> float | None:
     """None for a date."""
     if isinstance(value, dt.date | np.datetime64) or looks_like_dates(pl.Series([str(value)])):
         return None
-    try:
-        age = float(in_unit(value, time_unit or "days"))  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        age = np.nan
-    if not 0 <= age < np.inf:
+    if not 0 <= (age := as_age(value, time_unit)) < np.inf:
         raise InputError(f"{name} must be a date, such as 2023-12-31, or an age of at least 0; got {value!r}")
     return age
 
@@ -82,10 +86,11 @@ def read_dates_and_window(
         raise InputError(f"{dated[0]} is a date ({given[dated[0]]}), but the table holds ages; give it as an age")
     texts = {name: re.sub(r"(:\d\d\.\d{6})\d+", r"\1", str(given[name])) for name in dated}
     cells = [(Table({name: pl.Series([text])}, np.zeros(1, int), ""), name) for name, text in texts.items()]
-    moments = read_dates([*columns, *cells], dialect)
+    whole_day = ":" not in texts.get("end", ":")
+    moments = read_dates([*columns, *cells], dialect, whole_day)
     edges = {name: Edge(age=age) for name, age in ages.items() if age is not None}
     edges |= {name: Edge(float(each[0])) for name, each in zip(dated, moments[len(columns) :], strict=True)}
-    window = Window(**edges, whole_day=":" not in texts.get("end", ":"))
+    window = Window(**edges, whole_day=whole_day)
     if window.start.moment > window.end.moment or window.start.age > window.end.age:
         raise InputError(f"start ({window.start}) is after end ({window.end})")
     if window.start.age in range(1900, 2200) or window.end.age in range(1900, 2200):

@@ -1,0 +1,278 @@
+"""Readings that succeed and are probably wrong. Each caution names the option that would settle it.
+
+Where no name speaks for a reading, such a doubt is a refusal.
+"""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import polars as pl
+from jaxtyping import Bool, Float
+
+from ...data.table import plain_name, unused_column
+from ...errors import InputError
+from ..cells.dates import is_clock, looks_like_dates
+from ..cells.measures import time_unit_in
+from ..cells.numbers import blanked
+from ..roles.finding import Roles, option, words_in
+from ..roles.meanings import USUAL_KINDS
+from ..roles.values import marks_survivor
+from ..roles.vocabulary import FAILED_WORDS, NO, SURVIVED_WORDS, YES, words_of
+from .columns import SAMPLE, Seen, Values
+from .structure import is_constant, share_closed
+
+FEWEST = 5  # rows, for values to suggest anything
+FEW_CODES = 12  # a column with more words than this holds no flags or events
+_COUNT = re.compile(r"\b(weights?|wt|w|counts?|qty|quantity|freq|frequency|multiplicity|failures|times|n|cnt|num)\b")
+_STATUS = re.compile(r"status|state|cens|susp|fail|surviv|event|flag|outcome|condition|running|active|dead|\b[cd]\b")
+_KIND = re.compile(r"type|category|class|kind|status|activity|action|event|code\b")
+_ENTRY = re.compile(r"\b(entry|entered|trunc\w*|tl|start|begin|from)\b")
+_LEAVING = re.compile(r"remov|retir|decomm|dispos|scrap|\bend\b|out of service|\bfail|\bsold\b")
+
+
+def _may_be_count(roles: Roles, seen: Seen, name: str, units: np.ndarray | None = None) -> bool:
+    """By its name; or by its values, in a table whose rows differ in the other columns, as tallied rows do."""
+    values = seen[name]
+    if not roles.wants("count") or values.numbers is None or np.any(values.numbers < 0) or np.all(values.numbers == 1):
+        return False
+    if _COUNT.search(words_of(name)) or name in roles.candidates("count"):
+        return not values.cells.is_null().all()
+    if not values.whole or values.flags or values.numbers_rows(units) or name in roles.candidates("unit"):
+        return False
+    if units is not None:
+        return bool(
+            (values.mostly_ones or roles.unnamed)
+            and not is_constant(units, values.numbers)
+            and values.levels < seen.rows
+        )
+    if roles.unnamed:
+        return True
+    others = pl.DataFrame(
+        [column.head(SAMPLE) for key, column in roles.table.columns.items() if key != name and seen[key].plain]
+    )
+    tallied = seen.rows >= FEWEST and not others.is_duplicated().any() and not roles.candidates("unit")
+    ages = seen[roles.found.get("time") or roles.found.get("lower") or name].numbers
+    steps = np.diff(np.unique(ages)) if ages is not None else np.zeros(0)
+    regular = len(steps) > 2 and np.mean(np.isclose(steps, np.median(steps))) >= 0.5 and 2 * values.levels > len(steps)
+    return bool(tallied and (regular or (values.mostly_ones and values.counts.max() > 2)))
+
+
+def _may_be_entry(roles: Roles, seen: Seen, name: str) -> bool:
+    """It is never above a row's age, though it often is above other rows' ages."""
+    entry, ages = seen[name].numbers, seen[roles.found.get("time") or roles.found.get("lower") or name].numbers
+    if not roles.wants("entry") or entry is None or ages is None or entry is ages or seen[name].flags:
+        return False
+    if _ENTRY.search(words_of(name)):
+        return True
+    above_others = np.searchsorted(np.sort(ages), np.nan_to_num(entry)).sum() / len(
+        ages
+    )  # the rows that chance would spoil
+    return bool(not np.any((entry > ages) | (entry < 0)) and np.any(entry < ages) and above_others > 3)
+
+
+def _doubt(roles: Roles, name: str, guess: str) -> None:
+    if roles.unnamed:
+        clock = "time" if "time" in roles.found else "installed"
+        raise InputError(
+            f"{roles.table.name}: no name says what the columns hold, and {name!r} could change the answer. {guess}. "
+            f"To leave it unused, confirm {option(clock, roles.found[clock])}."
+        )
+    roles.table.cautions.append(f"{unused_column(name)}. {guess}.")
+
+
+def _open(roles: Roles, *wanted: str) -> bool:
+    """Whether the user has neither filled these roles nor turned them off."""
+    return all(roles.wants(role) for role in wanted)
+
+
+def _may_hold_histories(roles: Roles, seen: Seen, name: str, failed: Bool[np.ndarray, "rows"] | None) -> bool:
+    """Whether the rows could be the events of the units that this column names."""
+    if not seen[name].repeats or roles.layout == "intervals":
+        return False
+    units, rows = seen[name].codes, np.arange(seen.rows, dtype=float)
+    if "installed" in roles.found:
+        return is_constant(units, np.nan_to_num(seen[roles.found["installed"]].scale))  # type: ignore[arg-type]
+    ended, ages = rows < 0 if failed is None else ~failed[:SAMPLE], seen[roles.found["time"]].numbers
+    return any(share_closed(units, clock, ended, rows < 0) >= 0 for clock in (rows, ages) if clock is not None)
+
+
+def doubt_life_columns(roles: Roles, seen: Seen, failed: Bool[np.ndarray, "rows"] | None) -> None:
+    """Unused columns of a table of lives that would probably change the answer. `failed` is what any flags say."""
+    unflagged = failed is None and _open(roles, "failed", "censored") and not {"lower", "upper"} <= roles.found.keys()
+    if "installed" in roles.found:  # a blank date marks a survivor
+        unflagged = unflagged and not any(
+            seen[roles.found[role]].cells.has_nulls() for role in {"removed"} & roles.found.keys()
+        )
+    for name in roles.unclaimed():
+        column, words = roles.table.columns[name], words_of(name)
+        cells = words_in(column) - {""}
+        flags = cells <= {*YES, *NO, "f", "2", "-1"} or bool(cells & {*FAILED_WORDS, *SURVIVED_WORDS} - {"c", "s", "f"})
+        if _may_be_count(roles, seen, name):
+            _doubt(roles, name, f"If it counts the parts in a row, give {option('count', name)}")
+        elif (_LEAVING.search(words) or roles.unnamed) and looks_like_dates(column):
+            if "installed" in roles.found and roles.wants("retired"):
+                _doubt(roles, name, f"If it dates the removal of working parts, give {option('retired', name)}")
+            elif (unflagged or roles.unnamed) and "installed" not in roles.found:
+                _doubt(roles, name, f"If lives run from one date to it, give installed= and {option('removed', name)}")
+        elif unflagged and cells and (_STATUS.search(words) or (flags and len(cells) > 1)):
+            _doubt(roles, name, f"If it tells failures from survivors, give {option('failed', name)} or censored=")
+        elif len(cells) > 1 and flags and re.search(r"cens|susp|surviv|fail|status", words):
+            _doubt(roles, name, f"If it is the true flag of failure, give {option('failed', name)} or censored=")
+        elif roles.unnamed and _may_hold_histories(roles, seen, name, failed):
+            hint = f"; if it tells failures from survivors, give {option('failed', name)} and codes=" * unflagged
+            _doubt(
+                roles,
+                name,
+                f"If it names units that fail again and again, read a log with {option('unit', name)}{hint}",
+            )
+        elif roles.unnamed and unflagged and cells and seen[name].levels + column.has_nulls() <= FEW_CODES:
+            _doubt(roles, name, f"If it tells failures from survivors, give {option('failed', name)} and codes=")
+        elif seen[name].numbers is None:
+            continue
+        elif name in roles.candidates("lower", "upper") and _open(roles, "lower", "upper"):
+            _doubt(
+                roles, name, "If failures lie in intervals, name both bounds with lower= and upper= (--lower, --upper)"
+            )
+        elif _may_be_entry(roles, seen, name):
+            _doubt(roles, name, f"If it is the age from which a part was watched, give {option('entry', name)}")
+        elif (
+            roles.unnamed
+            and seen[name].amounts
+            and name not in roles.candidates("unit")
+            and not seen[name].numbers_rows()
+        ):
+            _doubt(roles, name, f"If it holds the lives, give {option('time', name)}")
+        elif (
+            name in roles.candidates("measure")
+            and plain_name(roles.found.get("time", "")) == "age" != roles.asked["time"]
+        ):
+            _doubt(roles, name, f"If it holds the lives, and age is a covariate, give {option('time', name)}")
+
+
+def _may_be_unit(roles: Roles, seen: Seen, name: str) -> bool:
+    """Where the log has no units, or each row is one of its own."""
+    unit, values = roles.found.get("unit"), seen[name]
+    lacking = roles.wants("unit") if unit is None else roles.asked["unit"] == "auto" and seen[unit].levels == seen.rows
+    return lacking and values.repeats and (roles.unnamed or (seen.rows >= FEWEST and 1.5 * values.levels <= seen.rows))
+
+
+def _varies(values: Values, units: np.ndarray) -> bool:
+    """Within some unit."""
+    return len(np.unique(np.column_stack([units, values.codes]), axis=0)) > len(np.unique(units))
+
+
+def _doubt_values(roles: Roles, seen: Seen, name: str) -> None:
+    values, units = seen[name], seen.units(roles.found.get("unit"))
+    if _may_be_unit(roles, seen, name):
+        _doubt(roles, name, f"If it names the units, give {option('unit', name)}")
+    elif _may_be_entry(roles, seen, name) and (roles.unnamed or _ENTRY.search(words_of(name))):
+        _doubt(roles, name, f"If it is the age from which each row's unit was watched, give {option('entry', name)}")
+    elif not roles.unnamed:
+        return
+    elif values.dated and values.scale is not None:
+        role = "installed" if is_constant(units, values.scale) else "time"
+        _doubt(roles, name, f"If it is the date that matters, give {option(role, name)}")
+    elif values.plain and is_clock(values.cells):
+        _doubt(roles, name, "If it is each row's time of day, name it 'time', and the column of days 'date'")
+    elif roles.wants("event") and values.words and values.levels <= FEW_CODES and _varies(values, units):
+        _doubt(roles, name, f"If not every row is a failure, give {option('event', name)} and codes= (--codes)")
+
+
+def doubt_log_columns(roles: Roles, seen: Seen, registered: bool) -> None:
+    """Unused columns of a log that would probably change the answer."""
+    for name in roles.unclaimed():
+        column, words = roles.table.columns[name], words_of(name)
+        doubts = len(roles.table.cautions)
+        if _may_be_count(roles, seen, name, seen.units(roles.found.get("unit"))) and not _may_be_unit(
+            roles, seen, name
+        ):
+            _doubt(roles, name, f"If it counts the failures in a row, give {option('count', name)}")
+        elif name in roles.candidates("installed", "retired", "removed") and looks_like_dates(column):
+            role = "installed" if name in roles.candidates("installed") else "retired"
+            if not registered and roles.wants(role):
+                _doubt(roles, name, f"If it dates when each unit was {role}, give {option(role, name)}")
+        elif column.dtype == pl.String or _STATUS.search(words):
+            cells = words_in(column) - {""} if len(words_in(column.head(60))) < 40 else set()
+            kinds = len({USUAL_KINDS[cell] for cell in cells if len(cell) > 1 and cell in USUAL_KINDS})
+            if len(cells) > 1 and roles.wants("event") and (_KIND.search(words) or _STATUS.search(words) or kinds):
+                _doubt(roles, name, f"If not every row is a failure, give {option('event', name)} and codes= (--codes)")
+            elif kinds > 1 or any(cell.startswith(("cancel", "void", "reject", "duplicate")) for cell in cells):
+                _doubt(roles, name, f"If only some of its values are real events, give where= (--where '{name}=...')")
+        if len(roles.table.cautions) == doubts:
+            _doubt_values(roles, seen, name)
+
+
+def doubt_register_columns(roles: Roles) -> None:
+    for name in roles.unclaimed():
+        column = roles.table.columns[name]
+        if looks_like_dates(column):
+            for role in (r for r in ("installed", "retired") if roles.wants(r)):
+                if role == "installed" or _LEAVING.search(words_of(name)) or 2 * column.null_count() > len(column):
+                    _doubt(roles, name, f"If it dates when each asset was {role}, give {option(role, name)}")
+        elif roles.wants("retired") and any(_LEAVING.match(cell) or cell == "inactive" for cell in words_in(column)):
+            _doubt(
+                roles,
+                name,
+                "Assets that it marks as gone were taken as watched to the end. Give their dates with retired= "
+                "(--retired), or keep the others with where= (--where)",
+            )
+
+
+def doubt_measures(roles: Roles, names: Iterable[str]) -> None:
+    """Columns of ages whose headers give different units."""
+    units = {name: unit for name in names if (unit := time_unit_in(roles.table.measures.get(name, name)))}
+    if len(set(units.values())) > 1:
+        listed = " and ".join(f"{name!r} in {unit}" for name, unit in units.items())
+        roles.table.cautions.append(f"The columns seem to be in different units, {listed}, but were read as in one.")
+
+
+def doubt_modes(roles: Roles, failed: Bool[np.ndarray, "rows"], flagged: bool) -> None:
+    if (name := roles.found.get("cause")) is None:
+        return
+    table, modes = roles.table, roles.table.columns[name]
+    if not flagged:
+        if unclear := sorted(words_in(modes.filter(failed)) & {"", "0", "s", "c"}):
+            table.cautions.append(
+                f"Rows whose {name} is {' or '.join(repr(w.upper()) if w else 'blank' for w in unclear)} were read as "
+                f"failures. If they are survivors, give {option('failed', name)} with codes= (--codes "
+                f"'{unclear[0].upper()}=end,*=failure')."
+            )
+    elif (clash := failed & marks_survivor(modes) & ~blanked(modes).is_null().to_numpy()).any():
+        table.cautions.append(
+            f"{table.place(int(np.argmax(clash)))} is flagged as a failure, but its {name} marks a survivor "
+            f"({clash.sum():,} such rows). The flag was believed; if it is reversed, see failed= and censored=."
+        )
+
+
+def doubt_direction(
+    roles: Roles, time: Float[np.ndarray, "rows"], failed: Bool[np.ndarray, "rows"], counts: Float[np.ndarray, "rows"]
+) -> None:
+    """A test that stops at one age leaves its survivors there, not its failures. And survivors have no mode."""
+    role = "censored" if "censored" in roles.found else "failed"
+    if (name := roles.found.get(role)) is None or failed.all() or not failed.any():
+        return
+    if words_in(roles.table.columns[name]) - {*YES, *NO, "f", ""}:
+        return  # words mean the same under any header
+    last = time == time.max()
+    at_last, everyone = counts[failed & last].sum(), counts[failed].sum()
+    heaped = at_last >= max(3, everyone / 2) and not np.any(last & ~failed) and len(np.unique(time[~failed])) > 2
+    modeless = False
+    if "cause" in roles.found:
+        modes = roles.table.columns[roles.found["cause"]]
+        named = blanked(modes).is_not_null().to_numpy() & ~marks_survivor(modes)
+        modeless = bool(np.all(named != failed))
+    if not (heaped or modeless):
+        return
+    why = (
+        "only its survivors have a mode"
+        if modeless
+        else f"{at_last:,.0f} of its {everyone:,.0f} failures are at the greatest age"
+    )
+    message = (
+        f"{name!r} looks reversed: read as {role}, {why}. If it means the opposite, give "
+        f"{option('failed' if role == 'censored' else 'censored', name)}"
+    )
+    if roles.asked.get(role) == "auto" and (modeless or at_last == everyone):
+        raise InputError(f"{roles.table.name}: {message}; if not, confirm it with {option(role, name)}.")
+    roles.table.cautions.append(f"The column {message}.")

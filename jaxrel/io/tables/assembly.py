@@ -1,0 +1,174 @@
+"""From the rows that were watched to the table of a log, with its labels."""
+
+import numpy as np
+import polars as pl
+from jaxtyping import Int
+
+from ...data.kinds import END, FAILURE, START
+from ...data.plain_events import PlainEvents
+from ...data.table import WINDOWS_OF, Column, Labels, evolve, texts
+from ..cells.table import Table, counted
+from ..evidence.doubts import doubt_log_columns, doubt_register_columns
+from ..roles.meanings import INSTALL, NAMES
+from ..roles.values import read_causes, read_column
+from .calendar import with_calendar
+from .fleet import UNIT_DATES, Fleet, Watch
+from .history import OPENING
+from .plausibility import implausible_log
+
+
+def assembled(fleet: Fleet, watch: Watch) -> PlainEvents:
+    log = _table(fleet, watch)
+    used = np.zeros(fleet.table.height + 1, bool)
+    used[watch.history.row] = True
+    for file, rows in zip(fleet.files, np.split(used, np.cumsum([f.table.height for f in fleet.files])), strict=False):
+        file.roles.rows_used = file.table.lines[rows]
+    if fleet.dated:
+        log = with_calendar(log, watch.history, watch.retired_on, fleet.window, fleet.unit_length, watch.open_ended)
+    labels = log.labels
+    if WINDOWS_OF in labels.columns:  # only a unit's last window can be in service
+        earlier = np.diff(labels.columns[WINDOWS_OF].codes, append=-1) == 0
+        labels = evolve(labels, retired=earlier if labels.retired is None else earlier | labels.retired)
+    return evolve(log, labels=evolve(labels, cautions=(*labels.cautions, *implausible_log(log))))
+
+
+def _window_names(fleet: Fleet, owner: Int[np.ndarray, "windows"]) -> np.ndarray:
+    """A unit's last window has its name."""
+    earlier, names = np.diff(owner, append=-1) == 0, fleet.names[owner]
+    if not earlier.any():
+        return names
+    number = np.arange(len(owner)) - np.searchsorted(owner, owner) + 1
+    fleet.cautions.append(
+        f"{counted(len(np.unique(owner[earlier])), 'unit')} had several windows of observation. Each window counts as "
+        "a unit that enters late, at its true age: frailty and hidden states are not carried from one to the next."
+    )
+    return texts([f"{name} (window {n})" if old else name for name, n, old in zip(names, number, earlier, strict=True)])
+
+
+def _table(fleet: Fleet, watch: Watch) -> PlainEvents:
+    history, resolution = watch.history, fleet.options.resolution
+    firsts = np.flatnonzero(history.opens)
+    units, kind = history.unit[firsts], history.kind
+    gaps = np.diff(history.moment, prepend=0.0)
+    gaps /= fleet.unit_length
+    gaps[firsts] = 0.0 if fleet.dated else np.where(kind[firsts] == INSTALL, 0.0, history.moment[firsts])
+    exact = fleet.files[0].gaps
+    if (
+        exact is not None
+        and len(fleet.files) == 1
+        and len(exact) == len(gaps)
+        and _untouched(fleet)
+        and len(watch.owner) == len(fleet.names)
+    ):
+        gaps = exact
+    unknown = (kind[firsts] != INSTALL) & fleet.dated
+    if unknown.any():
+        if np.any(lost := unknown & (kind[firsts] == FAILURE)):
+            fleet.cautions.append(
+                f"{counted(lost.sum(), 'unit')} with no install date, and no start=, could be timed only from the "
+                "first failure, which is therefore not counted. Give the dates with register= (--register), or the "
+                "export's first day with start= (--start)."
+            )
+        kind = kind.copy()
+        kind[firsts[lost | (unknown & (kind[firsts] == OPENING))]] = START
+    undated = history.of_unknown_age() & fleet.dated
+    if fleet.counts is not None:
+        gaps[np.flatnonzero(kind == OPENING) + 1] += gaps[kind == OPENING]
+        kind = np.where(kind == OPENING, np.int8(INSTALL), kind)
+    dropped = np.flatnonzero(kind == INSTALL)
+    kept = kind != INSTALL if len(dropped) else slice(None)
+    offsets = np.append(firsts, len(kind))
+    offsets -= np.searchsorted(dropped, offsets)
+    rows, owners = history.row[kept], watch.owner[units]
+    names = _window_names(fleet, owners)
+    recorded, causes = None, ()
+    if "cause" in fleet.roles.found:
+        failures = np.zeros(fleet.table.height + 1, bool)
+        failures[rows[kind[kept] == FAILURE]] = True
+        modes = fleet.table.columns[fleet.roles.found["cause"]].set(pl.Series(~failures[:-1]), None)
+        recorded, causes = read_causes(modes, fleet.remarks)
+    columns = _columns(fleet, owners)
+    if np.any(np.diff(owners) == 0):
+        columns[WINDOWS_OF] = Column(owners, fleet.names)
+    labels = Labels(
+        names,
+        columns,
+        causes,
+        np.append(fleet.table.lines, np.int32(-1))[rows],
+        _reading(fleet, kind, len(np.unique(owners)) if WINDOWS_OF in columns else len(owners)),
+        fleet.time_unit,
+        str(names[np.argmax(undated)]) if undated.any() else None,
+        _all_cautions(fleet),
+        unknown | watch.failed_before[units],
+        fleet.roles.found.get("cause"),
+        measure=fleet.files[0].roles.age_unit(),
+        costs=None if fleet.costs is None else np.append(fleet.costs, 0.0)[rows] / _sharing(fleet, rows),
+    )
+    cause_codes = np.append(recorded, np.int8(-1))[rows] if causes and recorded is not None else None
+    return PlainEvents(gaps[kept], kind[kept], offsets, cause_codes, resolution, labels)
+
+
+def _sharing(fleet: Fleet, rows: Int[np.ndarray, "rows"]) -> np.ndarray | int:
+    """A row that stands for several failures has one cost for them all."""
+    return 1 if fleet.counts is None else np.append(np.maximum(fleet.counts, 1), 1)[rows]
+
+
+def _untouched(fleet: Fleet) -> bool:
+    plain = fleet.register is None and fleet.counts is None and not fleet.window.given and not fleet.unit_dates
+    return plain and fleet.options.merge_within is None
+
+
+def _columns(fleet: Fleet, units: Int[np.ndarray, "units"]) -> dict[str, Column]:
+    """What is left for `by` and covariates, with one value for each of these units."""
+    read = {name for file in fleet.files for role, name in file.roles.found.items() if not role.startswith("where")}
+    names = [name for name in fleet.table.columns if name not in read]
+    columns = {name: _per_unit(fleet, name) for name in names}
+    own = Column(np.arange(len(fleet.names)), fleet.names)
+    if fleet.register is not None:
+        table, found = fleet.register.table, fleet.register.roles.found
+        claimed = {found.get(role) for role in ("unit", *UNIT_DATES)}
+        columns |= {
+            n: read_column(table, n, fleet.dialect.decimal, fleet.time_unit) for n in table.columns if n not in claimed
+        }
+        columns[found["unit"]] = own
+    columns |= {file.roles.found["unit"]: own for file in fleet.files if "unit" in file.roles.found}
+    return {name: column._replace(codes=column.codes[units]) for name, column in columns.items()}
+
+
+def _per_unit(fleet: Fleet, name: str) -> Column:
+    """A value given on any of a unit's rows holds for the unit."""
+    table, known = fleet.table, fleet.unit >= 0
+    # Most columns of a large log, such as order numbers and remarks, show in a few units that they vary.
+    for rows in (known & (fleet.unit < 64), known) if table.height > 10_000 else (known,):
+        typed = {name: table.typed[name]} if name in table.typed else {}
+        part = Table({name: table.columns[name]}, table.lines, "", table.delimiter, typed=typed).keep(rows)
+        column, units = read_column(part, name, fleet.dialect.decimal, fleet.time_unit), fleet.unit[rows]
+        shared = np.full(len(fleet.names), -1, column.codes.dtype)
+        np.maximum.at(shared, units, column.codes)
+        if (differs := (column.codes >= 0) & (column.codes != shared[units])).any():
+            return Column(np.full(len(shared), -1), np.empty(0, str), str(fleet.names[units[differs].min()]))
+    fleet.remarks += part.remarks
+    return Column(shared, column.values)
+
+
+def _reading(fleet: Fleet, kind: Int[np.ndarray, "rows"], units: int) -> str:
+    kind = kind if fleet.dated or np.any(fleet.kind == INSTALL) else kind[kind != INSTALL]  # windows add their own
+    counts = ", ".join(f"{n:,} {NAMES[k]}" for k in range(END + 1) if (n := np.count_nonzero(kind == k)))
+    summary = f"{len(kind):,} rows ({counts}) of {counted(units, 'unit')}"
+    if len(fleet.files) == 1 and fleet.register is None:
+        return fleet.files[0].roles.line(summary, *fleet.remarks)
+    lines = [file.roles.line(counted(file.table.height, "row")) for file in fleet.files]
+    if fleet.register is not None:
+        idle = fleet.register.wanted & (np.bincount(fleet.unit[fleet.unit >= 0], minlength=len(fleet.names)) == 0)
+        lines.append(fleet.register.roles.line(f"{counted(len(fleet.names), 'asset')}, {idle.sum():,} with no event"))
+    return " ".join([*lines, f"Together: {'; '.join([summary, *dict.fromkeys(fleet.remarks)])}."])
+
+
+def _all_cautions(fleet: Fleet) -> tuple[str, ...]:
+    for file in fleet.files:
+        doubt_log_columns(file.roles, file.seen, fleet.register is not None)
+    tables = [file.table for file in fleet.files]
+    if fleet.register is not None and fleet.dated:
+        doubt_register_columns(fleet.register.roles)
+    tables += [] if fleet.register is None else [fleet.register.table]
+    return tuple(dict.fromkeys([*(each for table in tables for each in table.cautions), *fleet.cautions]))

@@ -1,0 +1,210 @@
+"""Warranty (Nevada) charts: a row for each month's shipments, and a column for each month's returns."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from jaxtyping import Float, Int
+
+from ...data.table import refuse
+from ...errors import InputError
+from ..cells.dates import ORDERS, Month, read_month
+from ..cells.intake import Dialect
+from ..cells.table import Table, as_text, counted
+from ..evidence.columns import Seen
+from ..evidence.counts import find_chart_columns, is_month
+from ..roles.finding import Roles
+from .counted import Counted, read_counts
+
+Numbers = Float[np.ndarray, "rows"]
+DUE = 5  # returns; months that should have had so many, and are blank, are still to come
+
+
+class Lots(NamedTuple):
+    """Where the lots of a warranty chart stand at its end."""
+
+    ages: Numbers  # in months
+    just_shipped: float  # parts of the last month, which have not been watched yet
+    today: float | None  # as in `Labels`
+
+
+def _month_numbers(texts: list[str], dialect: Dialect, first: int | None = None) -> Int[np.ndarray, "months"] | None:
+    """Months since the year 0. One without a year is the first such from the month before it (or `first`) onwards."""
+    readings = [
+        [read_month(text, order) for text in texts]
+        for order in ([dialect.date_order] if dialect.date_order else ORDERS)
+    ]
+    whole = [[month for month in months if month] for months in readings if None not in months]
+    if not whole:
+        return None
+    # 01/02/2024 beside 01/03/2024 is February beside March, since a chart has a row or column for each month.
+    months: list[Month] = max(whole, key=lambda months: (len(set(months)), -len({m.year for m in months})))
+    numbers = np.array([12 * (month.year or 0) + month.month - 1 for month in months])
+    if all(month.year is not None for month in months):
+        return numbers
+    steps = np.diff(numbers, prepend=numbers[0] if first is None else first) % 12
+    if first is None and len(steps) > 2 and np.all(steps[1:] == 11):
+        steps[1:] = -1  # newest first
+    dated = [n for n, month in enumerate(months) if month.year is not None]
+    if dated:
+        return np.cumsum(steps) + numbers[dated[0]] - steps[: dated[0] + 1].sum()
+    return np.cumsum(steps) + (numbers[0] if first is None else first)
+
+
+def _chart_ages(
+    table: Table, shipment: str, periods: list[str], returns: Float[np.ndarray, "rows periods"], dialect: Dialect
+) -> tuple[Int[np.ndarray, "rows periods"], Int[np.ndarray, "rows"], int | None]:
+    """The months from shipment to each column, and to the end of the chart; and that month, if it has a number."""
+    labels, filled = as_text(table.columns[shipment]), ~np.isnan(returns)
+    refuse(labels.is_null().to_numpy(), table.place, f"{shipment} is missing")
+    shipped, named = _month_numbers(labels.to_list(), dialect), all(map(is_month, periods))
+    if named:
+        bad = np.array([not is_month(label) for label in labels])
+        refuse(bad, table.place, f"{shipment} is not a month", labels)
+        columns = None if shipped is None else _month_numbers(periods, dialect, int(shipped.min()))
+        if shipped is None or columns is None:
+            raise InputError(f"{table.name}: the months are written in more than one order; give date_order=")
+        if shipped.min() < 1000 < columns.min():  # only the returns have years
+            shipped += 12 * ((columns.min() - shipped.min()) // 12)
+    else:
+        if any(map(is_month, periods)):
+            raise InputError(
+                f"{table.name}: some columns of returns are months and some are numbers: {', '.join(periods)}"
+            )
+        columns = np.array([int(re.findall(r"\d+", name)[0]) for name in periods])
+    for n in np.flatnonzero(np.diff(np.sort(columns)) != 1)[:1]:
+        one, two = (periods[each] for each in np.argsort(columns, kind="stable")[n : n + 2])
+        raise InputError(f"{table.name}: a chart needs one column for each month, but {two!r} follows {one!r}")
+    if not named:
+        lots = labels.cast(pl.Int64, strict=False)
+        # Numbered lots and columns are a calendar if the later lots begin further right; else columns are ages.
+        begun = returns > 0 if filled.all() else filled
+        if lots.has_nulls() or np.any(begun & (columns[None, :] < lots.to_numpy()[:, None])):
+            if filled.all() and len(filled) > 1:
+                table.cautions.append("No cell is blank, so every lot was taken as watched through every month.")
+            table.remarks.append("columns are months in service")
+            return np.broadcast_to(columns, filled.shape), *_lot_ages(np.where(filled, columns, 0).max(axis=1), shipped)
+        shipped = lots.to_numpy()
+    assert shipped is not None
+    return columns[None, :] - shipped[:, None], columns.max() - shipped, int(columns.max())
+
+
+def _lot_ages(
+    last_filled: Int[np.ndarray, "rows"], shipped: Int[np.ndarray, "rows"] | None
+) -> tuple[Int[np.ndarray, "rows"], int | None]:
+    """A blank may stand for no returns, so each lot is as old as the latest calendar month of any makes it."""
+    if shipped is None or len(set(last_filled)) == 1:
+        return last_filled, None
+    month = int((shipped + last_filled)[last_filled > 0].max())
+    return month - shipped, month
+
+
+def _last_day_of(month: int | None) -> float | None:
+    """For a month counted from the year 0. A chart without years has small numbers, and no date."""
+    if month is None or month < 12_000:
+        return None
+    following = np.datetime64(month + 1 - 12 * 1970, "M")
+    return float((following - np.timedelta64(1, "D")).astype("datetime64[us]").astype(np.int64))
+
+
+def _months_to_come(
+    table: Table, periods: list[str], returns: Float[np.ndarray, "rows periods"], dialect: Dialect
+) -> int:
+    """How many of the last calendar months have not happened yet. A blank can also stand for no returns."""
+    months = _month_numbers(periods, dialect) if all(map(is_month, periods)) else None
+    order = np.arange(len(periods)) if months is None else np.argsort(months)
+    totals, blank = np.nansum(returns, axis=0)[order], np.isnan(returns).all(axis=0)[order]
+    quiet = len(totals) - len(np.trim_zeros(totals, "b"))
+    if quiet in (0, len(totals)) or (months is None and not _is_a_triangle(returns)):
+        return 0
+    due, ahead = quiet * totals[:-quiet][-3:].mean(), len(blank) - len(np.trim_zeros(~blank, "b"))
+    if ahead and (np.any(returns == 0) or due >= DUE):
+        table.remarks.append(f"{counted(ahead, 'blank month')} from {periods[order[-ahead]]} taken as still to come")
+        return ahead
+    if ahead or due >= 2 * DUE:
+        table.cautions.append(
+            f"The chart has no return from {periods[order[-quiet]]} on, and those months were taken as watched. If "
+            "they are still to come, delete their columns."
+        )
+    return 0
+
+
+def _is_a_triangle(returns: Float[np.ndarray, "rows periods"]) -> bool:
+    """Whether later lots begin further right, as they do where numbered columns are a calendar."""
+    return bool(np.isnan(returns[:, 0]).any() and np.ptp(np.argmax(~np.isnan(returns), axis=1)) > 1)
+
+
+def _as_it_stands(
+    roles: Roles, periods: list[str], dialect: Dialect
+) -> tuple[list[str], Float[np.ndarray, "rows 1+periods"]]:
+    """The columns of returns and the counts, without the months and the lots that a template keeps ready."""
+    table, counts = roles.table, read_counts(roles.table, [roles.found["count"], *periods], dialect)
+    roles.found |= {f"returns {name}": name for name in periods}
+    if ahead := _months_to_come(table, periods, counts[:, 1:], dialect):
+        blank = np.flatnonzero(np.isnan(counts[:, 1:]).all(axis=0))
+        months = _month_numbers(periods, dialect) if all(map(is_month, periods)) else None
+        gone = blank[np.argsort(blank if months is None else months[blank])][-ahead:]
+        periods, counts = [name for n, name in enumerate(periods) if n not in gone], np.delete(counts, gone + 1, axis=1)
+    if unshipped := len(counts) - len(np.trim_zeros(~np.isnan(counts).all(axis=1), "b")):
+        table.remarks.append(f"{counted(unshipped, 'lot')} with no shipment yet left out")
+        roles.table, counts = table.keep(np.arange(len(counts)) < len(counts) - unshipped), counts[:-unshipped]
+    if not len(counts):
+        raise InputError(f"{table.name} has no lot with a number shipped")
+    return periods, counts
+
+
+def read_nevada(roles: Roles, seen: Seen, exact_months: bool) -> tuple[Counted, Lots]:
+    """Ages are in months."""
+    dialect = seen.dialect
+    periods, counts = _as_it_stands(roles, find_chart_columns(roles, seen), dialect)
+    table, shipment, quantity = roles.table, roles.found["time"], roles.found["count"]
+    shipped, returns = counts[:, 0], np.nan_to_num(counts[:, 1:])
+    refuse(np.isnan(shipped), table.place, f"{quantity} is missing")
+    age, reach, month = _chart_ages(table, shipment, periods, counts[:, 1:], dialect)
+    last = np.minimum(reach, age[~np.isnan(counts[:, 1:])].max(initial=0)) if np.all(age == age[0]) else reach
+    refuse(np.any((age < 0) & (returns > 0), axis=1), table.place, "the lot has returns before its month of shipment")
+    survivors = shipped - returns.sum(axis=1)
+    refuse(
+        survivors < 0,
+        table.place,
+        "the lot has more returns than were shipped; a cell is one month's returns, not a running total",
+    )
+    table.remarks.append(
+        f"a warranty chart with returns from {periods[0]} to {periods[-1]}; "
+        "a return k months after the month of shipment "
+        + (
+            "is at age k exactly"
+            if exact_months
+            else "is at an age in (k - 1, k], or at k with exact_months=True (--exact-months)"
+        )
+    )
+    if early := returns[age == 0].sum():
+        table.cautions.append(
+            f"{counted(early, 'return')} came in the month of shipment. They count in the first month of age, except "
+            "in a lot shipped in the chart's last month, which is left out."
+        )
+    if (
+        np.all(np.diff(returns[last > 2], axis=1)[age[last > 2, 1:] <= last[last > 2, None]] >= 0)
+        and np.sum(age > 1) > 12
+    ):
+        table.cautions.append(
+            "Returns never fall from one month to the next. If they are running totals, take differences."
+        )
+    entry = np.maximum(age.min(axis=1) - 1.0, 0.0)
+    if entry.any():
+        table.cautions.append(
+            f"{counted(np.count_nonzero(entry), 'lot')} had been in service before the chart's first month, and "
+            "entered late with all that were shipped taken as still working."
+        )
+    lots, months = np.nonzero((returns > 0) & (last > 0)[:, None])
+    ages, rows = np.maximum(age[lots, months], 1.0), np.append(lots, np.arange(len(last)))
+    found = Counted(
+        np.append(ages - (not exact_months), last),
+        np.append(ages, last),
+        np.arange(len(rows)) < len(lots),
+        np.append(returns[lots, months], survivors * (last > 0)),
+        rows,
+        entry[rows] if entry.any() else None,
+    )
+    return found.nonzero(), Lots(1.0 * reach, float(survivors[reach == 0].sum()), _last_day_of(month))

@@ -1,0 +1,185 @@
+"""Counts by age: at inspections of one set of parts, of parts inspected once each, and with their exposure."""
+
+import re
+
+import numpy as np
+import polars as pl
+from jaxtyping import Bool, Int
+
+from ...data.clock import TIME_UNITS
+from ...data.table import check_amounts, plain_name, refuse
+from ...errors import InputError
+from ..cells.measures import time_unit_in
+from ..cells.numbers import duration_unit, read_numbers
+from ..cells.table import as_text
+from ..evidence.columns import Seen
+from ..evidence.counts import BAND, find_exposure_columns, find_inspection_columns, find_sample_columns
+from ..roles.finding import Roles, option
+from ..roles.values import distinct
+from ..roles.vocabulary import hints_at
+from .counted import Counted, Numbers, read_counts
+
+ONCE = option("layout", "inspected-once")
+
+
+def _inspection_order(roles: Roles, ages: Numbers) -> tuple[Int[np.ndarray, "rows"], Bool[np.ndarray, "rows"]]:
+    """The rows by group and age, and which of those begin a group: a set of parts with its own inspections."""
+    table, groups = roles.table, np.zeros(len(ages), int)
+    if np.any(np.diff(ages) <= 0) and np.any(np.diff(ages) >= 0):
+        for name in roles.unclaimed():
+            codes = distinct(table.columns[name])[0]
+            order = np.argsort(codes, kind="stable")
+            within = np.diff(codes[order]) == 0
+            if 2 * within.sum() >= len(ages) - 1 and codes.min() >= 0 and np.all(np.diff(ages[order])[within] > 0):
+                table.remarks.append(f"each {name} has its own inspections")
+                groups = codes
+                break
+    order = np.lexsort((ages, groups))
+    opens = np.append(True, np.diff(groups[order]) != 0)
+    again = ~opens & (np.diff(ages[order], prepend=0) == 0)
+    refuse(again, lambda n: table.place(order[n]), "a second inspection at the same age", ages[order])
+    return order, opens
+
+
+def _removals(roles: Roles, counts: dict[str, Numbers], found: Numbers, opens: Bool[np.ndarray, "rows"]) -> Numbers:
+    """The working parts that leave at each inspection, from a column of removals or of those left."""
+    closes = np.roll(opens, -1)
+
+    def following(values: Numbers) -> Numbers:
+        return np.where(closes, 0.0, np.roll(values, -1))
+
+    if "at risk" in counts and "censored" not in counts:
+        return counts["at risk"] - found - following(counts["at risk"])
+    if "censored" not in counts:
+        roles.table.cautions.append(
+            "The table has no column of working parts, so every part was taken to have failed. Name one with "
+            "censored= (--censored)."
+        )
+        return np.zeros(len(found))
+    working, name = counts["censored"], roles.found["censored"]
+    leaving = working - following(working + found)
+    if not hints_at("withdrawn", name) and np.all(leaving >= 0) and working[~closes].any():
+        roles.table.remarks.append(f"{name} is the number still working after each inspection")
+        return leaving
+    return working + (np.where(closes, counts["at risk"] - found - working, 0.0) if "at risk" in counts else 0.0)
+
+
+def _read_ages(roles: Roles, seen: Seen, role: str, time_unit: str | None) -> tuple[Numbers, str | None]:
+    """And their unit, if it is known."""
+    table, name = roles.table, roles.found[role]
+    table.refuse_faults(name)
+    time_unit = duration_unit(table, [name], time_unit)
+    ages = read_numbers(table, [name], seen.dialect.decimal, time_unit)[name]
+    check_amounts(name, ages, table.place)
+    return ages, time_unit or time_unit_in(table.measures.get(name, name))
+
+
+def read_inspections(roles: Roles, seen: Seen, time_unit: str | None) -> tuple[Counted, str | None]:
+    """The counts, and the unit of their ages if it is known."""
+    find_inspection_columns(roles, seen)
+    table, dialect, (ages, time_unit) = roles.table, seen.dialect, _read_ages(roles, seen, "time", time_unit)
+    order, opens = _inspection_order(roles, ages)
+    names = {role: roles.found[role] for role in ("failed", "censored", "at risk") if role in roles.found}
+    counts = dict(zip(names, np.nan_to_num(read_counts(table, list(names.values()), dialect))[order].T, strict=True))
+    ages, found = ages[order], counts["failed"]
+    if re.search(r"\bcum|total", plain_name(names["failed"])):
+        table.remarks.append(f"{names['failed']} is a running total")
+        found = found - np.where(opens, 0.0, np.roll(found, 1))
+    removed = _removals(roles, counts, found, opens)
+
+    def place(n: int) -> str:
+        return table.place(order[n])
+
+    refuse(found < 0, place, "the running total of failures falls")
+    refuse(
+        removed < 0,
+        place,
+        f"more parts are inspected next than are left; for a new sample at each age, give {ONCE}",
+    )
+    refuse((ages == 0) & (found > 0), place, "parts are found failed at age zero")
+    left = removed[~np.roll(opens, -1)].sum()
+    if left and "censored" not in names and "risk" not in names.get("at risk", "risk").lower():
+        table.cautions.append(
+            f"The rows were read as one set of parts, followed through, of which {left:,.0f} left between inspections. "
+            f"If each row is a sample of other parts, give {ONCE}."
+        )
+    for name in roles.candidates("withdrawn", "working"):
+        table.cautions.append(
+            f"The column {name!r} was not used. If it counts survivors, give censored={name!r} (--censored)."
+        )
+    table.remarks.append("a part found failed did so since the inspection before")
+    lower, failed = np.where(opens, 0.0, np.roll(ages, 1)), np.arange(2 * len(ages)) < len(ages)
+    counted_ = Counted(np.append(lower, ages), np.tile(ages, 2), failed, np.append(found, removed), np.tile(order, 2))
+    return counted_.nonzero(), time_unit
+
+
+def _named_counts(roles: Roles, seen: Seen, *wanted: str) -> list[Numbers]:
+    """A blank is none."""
+    return list(np.nan_to_num(read_counts(roles.table, [roles.found[role] for role in wanted], seen.dialect)).T)
+
+
+def read_samples(roles: Roles, seen: Seen, time_unit: str | None) -> tuple[Counted, str | None]:
+    """Current-status data: a part that is found failed did so at any time before."""
+    find_sample_columns(roles, seen)
+    table, (ages, time_unit) = roles.table, _read_ages(roles, seen, "time", time_unit)
+    found, others = _named_counts(roles, seen, "failed", "censored" if "censored" in roles.found else "count")
+    working = others if "censored" in roles.found else others - found
+    refuse(working < 0, table.place, "more parts are found failed than were inspected")
+    refuse((ages == 0) & (found > 0), table.place, "parts are found failed at age zero")
+    table.remarks.append("each row has other parts, and one found failed did so at any age before")
+    failed, rows = np.arange(2 * len(ages)) < len(ages), np.tile(np.arange(len(ages)), 2)
+    return Counted(
+        np.append(0 * ages, ages), np.tile(ages, 2), failed, np.append(found, working), rows
+    ).nonzero(), time_unit
+
+
+def _read_bands(roles: Roles, seen: Seen, time_unit: str | None) -> tuple[Numbers, Numbers, str | None]:
+    table, given = roles.table, [role for role in ("lower", "upper", "time") if role in roles.found]
+    name = roles.found[given[0]]
+    if given == ["time"] and seen[name].numbers is None:
+        ends = as_text(table.columns[name]).str.extract_groups(BAND).struct.unnest().cast(pl.Float64).to_numpy().T
+        refuse(np.isnan(ends[0]), table.place, f"{name} is not a band with two ends, such as 5-10", table.columns[name])
+        return ends[0], ends[1], time_unit or time_unit_in(table.measures.get(name, name))
+    ages, time_unit = _read_ages(roles, seen, given[0], time_unit)
+    if len(given) > 1:
+        return ages, _read_ages(roles, seen, given[1], time_unit)[0], time_unit
+    edges = np.unique(ages)
+    if given == ["upper"]:
+        return np.append(0, edges)[np.searchsorted(edges, ages)], ages, time_unit
+    if len(edges) < 2 or (given == ["time"] and edges[0] > 0):
+        raise InputError(
+            f"{table.name}: {name} may be the start of each band of age, or its end. Say which with "
+            f"{option('lower', name)} or {option('upper', name)}."
+        )
+    table.remarks.append(f"{name} opens each band, and the last is as wide as the one before")
+    return ages, np.append(edges, 2 * edges[-1] - edges[-2])[np.searchsorted(edges, ages) + 1], time_unit
+
+
+def read_exposure(roles: Roles, seen: Seen, time_unit: str | None) -> tuple[Counted, str | None]:
+    """Each band's failures are a Poisson count, with its mean hazard.
+
+    It becomes a cohort that enters at the band's start, with as many survivors as give the same estimate of its
+    cumulative hazard x. The two likelihoods then differ only in their curvature, by a share of x² / 12.
+    """
+    find_exposure_columns(roles, seen)
+    table, (lower, upper, time_unit) = roles.table, _read_bands(roles, seen, time_unit)
+    found, exposure = _named_counts(roles, seen, "failed", "count")
+    if (own := time_unit_in(roles.found["count"])) and time_unit and own != time_unit:
+        exposure = exposure * TIME_UNITS[own] / TIME_UNITS[time_unit]
+        table.remarks.append(f"exposure turned from {own} to {time_unit}")
+    refuse(upper <= lower, table.place, "the band does not end after it starts")
+    refuse((found > 0) & (exposure == 0), table.place, "the band has failures, but no exposure")
+    at_risk = exposure / (upper - lower)
+    with np.errstate(all="ignore"):
+        survivors = np.where(found > 0, found / np.expm1(found / at_risk), at_risk)
+    refuse(
+        found > 2 * at_risk,
+        table.place,
+        "the failures are over twice the mean number at risk; is the exposure in the unit of the ages?",
+    )
+    table.remarks.append(f"an exposure of {exposure.sum():,.6g}; each band's failures are a Poisson count")
+    failed, rows = np.arange(2 * len(lower)) < len(lower), np.tile(np.arange(len(lower)), 2)
+    cohorts = Counted(
+        np.append(lower, upper), np.tile(upper, 2), failed, np.append(found, survivors), rows, np.tile(lower, 2)
+    )
+    return cohorts.nonzero(), time_unit

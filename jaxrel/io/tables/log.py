@@ -1,0 +1,80 @@
+"""From a log's sources to its table, without JAX."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+from ...errors import InputError, check_choice
+from ..cells.intake import Source, read_table
+from ..cells.numbers import duration_unit
+from ..cells.table import Table
+from ..evidence.counts import suggesting_layouts
+from ..options import Options, SavedTable
+from ..readings import Read
+from ..roles.finding import Roles, column_named
+from ..roles.selection import checked_where, doubt_unfiltered
+from ..roles.vocabulary import AUTO, EVENTS
+from .assembly import assembled
+from .fleet import Fleet
+from .log_file import LogFile
+from .register import Register, register_keys
+
+Sources: TypeAlias = "Source | Sequence[Source | Mapping[str, Source]] | Mapping[str, Source | Sequence[Source]]"
+
+
+def _each_source(source: Sources, kind: str | None = None) -> Iterator[tuple[str | None, Source]]:
+    if isinstance(source, Mapping):
+        for word, files in source.items():
+            check_choice("the kind of event in a file", word, tuple(EVENTS))
+            yield from _each_source(files, word)
+    elif isinstance(source, list | tuple):
+        for each in source:
+            yield from _each_source(each, kind)
+    else:
+        yield kind, source  # type: ignore[misc]
+
+
+def _roles(table: Table, options: Options, saved: SavedTable | None, tables: list[Table], kind: str | None) -> Roles:
+    """Of several files, only those that have a named column need use it."""
+    asked = options.asked(saved) | ({} if kind is None else {"event": AUTO})
+    for role, name in asked.items():
+        if name and not column_named(table, name) and any(column_named(other, name) for other in tables):
+            asked[role] = AUTO
+    of_assets = ("installed", "retired") if options.register is not None else ()
+    roles = Roles(table, {role: name for role, name in asked.items() if role not in of_assets})
+    roles.codes = dict(saved.codes or {}) if saved else {}
+    return roles
+
+
+def parse_log(source: Sources, options: Options) -> Read:
+    sources, dialect, time_unit = list(_each_source(source)), options.dialect, options.time_unit
+    if not sources:
+        raise InputError("give at least one file to read")
+    tables = [read_table(each, options.recognizer, dialect) for _, each in sources]
+    assets = None
+    if options.register is not None:
+        assets = read_table(options.register, options.recognizer, dialect._replace(sheet=None))
+    options = replace(options, where=checked_where([*tables, *filter(None, [assets])], options.where))
+    doubt_unfiltered(tables, options.where)
+    files, holds = [], []
+    for n, (table, (kind, _)) in enumerate(zip(tables, sources, strict=True)):
+        saved = options.saved_like(table, options.files[n:] + options.files[:n], kind)
+        holds.append(kind or (saved.holds if saved else None))
+        with suggesting_layouts(table):
+            roles = _roles(table, options, saved, tables, holds[-1])
+            file = LogFile.of(roles, holds[-1], options, None if assets is None else register_keys(assets))
+        clocks = [roles.found[role] for role in ("time", "gap", "entry") if role in roles.found]
+        time_unit = duration_unit(table, clocks, time_unit)
+        file.select(dialect, time_unit)
+        files.append(file)
+    register = None if assets is None else Register.of(assets, files[0].roles, options)
+    fleet = Fleet(files, register, replace(options, time_unit=time_unit))
+    data = assembled(fleet, fleet.watched())
+    return Read(
+        data,
+        options,
+        [each.roles for each in files],
+        register.roles if register else None,
+        tuple(fleet.remarks),
+        tuple(holds),
+    )

@@ -1,0 +1,214 @@
+"""From a source to a table of lives, without JAX."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...data.clock import DAY, TIME_UNITS
+from ...data.cover import doubt_cover, within_warranty
+from ...data.plain_lifetimes import PlainLifetimes
+from ...data.service import followed_in_place, followed_that_day
+from ...data.table import Column, Labels, evolve
+from ...errors import InputError
+from ..cells.header import Recognizer
+from ..cells.intake import Dialect, Source, read_table, refuse_totals, totals_mark
+from ..cells.table import Table, as_text, counted
+from ..evidence.columns import Seen
+from ..evidence.counts import is_month, suggested_layout, suggesting_layouts
+from ..evidence.doubts import doubt_direction, doubt_life_columns, doubt_modes
+from ..evidence.lives import find_life_columns
+from ..options import Options
+from ..readings import Read
+from ..roles.finding import Roles
+from ..roles.meanings import CENSORED, IGNORE, read_states
+from ..roles.selection import Where, checked_where, matches, selected
+from ..roles.values import read_causes, read_column
+from .chart import read_nevada
+from .completeness import repeats, report_repeats
+from .inspections import read_exposure, read_inspections, read_samples
+from .lives import Lives, as_spells, lives_from_ages, lives_from_dates, within
+from .plausibility import implausible_lives
+from .window import read_dates_and_window
+
+MANY = 5  # parts; of fewer, it is no surprise that all have failed
+# The roles that a table of counts has.
+_COUNTS = {
+    "nevada": {"time", "count"},
+    "inspections": {"time", "failed", "censored"},
+    "inspected-once": {"time", "failed", "censored", "count"},
+    "exposure": {"time", "lower", "upper", "failed", "count"},
+}
+
+
+def parse_lives(source: Source, options: Options) -> Read:
+    layout, dialect, recognize = options.layout, options.dialect, options.recognizer
+    table = read_table(source, _with_months(recognize) if layout == "nevada" else recognize, dialect)
+    options = replace(options, where=checked_where([table], options.where))
+    asked, where = options.asked(options.saved_like(table, options.files)), options.where
+    if layout in _COUNTS:
+        roles = Roles(_rows_to_read(_without_totals(table), where, options.drop_duplicates), asked)
+        if unused := [*sorted(roles.found.keys() - _COUNTS[layout]), *["codes"] * bool(options.codes)]:
+            raise InputError(f"{unused[0]} does not apply to layout={layout!r}")
+        roles.layout = layout
+        lives, time_unit = _from_counts(roles, options)
+    else:
+        with suggesting_layouts(table):
+            refuse_totals(table)
+            roles = Roles(_rows_to_read(table, where, options.drop_duplicates), asked)
+            lives, time_unit = _from_rows(roles, options)
+    if "installed" not in roles.found:
+        window = read_dates_and_window([], options.start, options.end, dialect, time_unit)[1]
+        lives = within(lives, window, table, window.start.age, window.end.age)
+    others = roles.unclaimed() + [
+        name for role, name in roles.found.items() if role.startswith("where") or role == "unit"
+    ]
+    parts = _assemble(roles, lives, others, dialect, time_unit, options.resolution)
+    cautions = implausible_lives(
+        parts, layout not in _COUNTS and (parts.labels.reach is not None or parts.counts.sum() >= MANY)
+    )
+    parts = evolve(parts, labels=evolve(parts.labels, cautions=(*parts.labels.cautions, *cautions)))
+    if layout == "nevada":
+        lots = Column.of(as_text(roles.table.columns[roles.found["time"]]).gather(lives.row).to_list())
+        parts = evolve(parts, labels=evolve(parts.labels, columns={"unit": lots, **parts.labels.columns}))
+    if options.warranty is not None:
+        parts = within_warranty(parts, options.warranty)
+    elif layout == "nevada":
+        parts = doubt_cover(parts)
+    roles.rows_used = roles.table.lines if layout in _COUNTS else roles.table.lines[lives.row]
+    return Read(parts, options, [roles])
+
+
+def _with_months(recognize: Recognizer) -> Recognizer:
+    return lambda cells: recognize(cells) + sum(is_month(cell.strip()) for cell in cells[2:500])
+
+
+def _without_totals(table: Table) -> Table:
+    """A table of counts often ends in its totals."""
+    if totals_mark(table) is None:
+        return table
+    table.remarks.append(f"the totals in row {table.lines[-1]} passed over")
+    return table.keep(np.arange(table.height) < table.height - 1)
+
+
+def _rows_to_read(table: Table, where: Where | None, drop_duplicates: bool) -> Table:
+    table = table.keep(selected(table, where))
+    # Equal lives are common, so rows are suspect only if they also name the same part.
+    if drop_duplicates or any(
+        table.columns[name].is_duplicated().any() for name in Roles(table, {}).candidates("unit")
+    ):
+        repeated = repeats(table, np.arange(table.height))
+        report_repeats(table, np.flatnonzero(repeated), drop_duplicates, table.remarks, table.cautions)
+        table = table.keep(~repeated) if drop_duplicates else table
+    if not table.height:
+        raise InputError(f"{table.name} has no row that meets every condition of where= (--where)")
+    return table
+
+
+def _claim_where(roles: Roles, where: Where | None) -> None:
+    roles.found |= {f"where {name}": name for name in matches(roles.table, where) if name in roles.unclaimed()}
+
+
+def _from_counts(roles: Roles, options: Options) -> tuple[Lives, str | None]:
+    seen, exact_months = Seen(roles.table, options.dialect), options.exact_months
+    readers = {"inspections": read_inspections, "inspected-once": read_samples, "exposure": read_exposure}
+    if options.layout in readers:
+        found, time_unit = readers[options.layout](roles, seen, options.time_unit)
+        _claim_where(roles, options.where)
+        past = np.ones(len(found.row), bool) if options.layout == "exposure" else None  # time at risk is no parts today
+        return Lives(
+            found.lower, found.failed, found.row, found.upper, found.parts, found.entry, retired=past
+        ), time_unit
+    (found, lots), time_unit = read_nevada(roles, seen, exact_months), options.time_unit or "months"
+    _claim_where(roles, options.where)
+    month = TIME_UNITS["months"] / TIME_UNITS[time_unit]
+    upper, entry = None if exact_months else month * found.upper, None if found.entry is None else month * found.entry
+    lives = Lives(month * found.lower, found.failed, found.row, upper, found.parts, entry, month * lots.ages[found.row])
+    unlisted = np.zeros((len(found.row), 2))
+    unlisted[-1:, 0] = lots.just_shipped
+    return lives._replace(
+        retired=np.zeros(len(found.row), bool), unlisted=unlisted if lots.just_shipped else None, today=lots.today
+    ), time_unit
+
+
+def _from_rows(roles: Roles, options: Options) -> tuple[Lives, str | None]:
+    dialect, time_unit, seen = options.dialect, options.time_unit, Seen(roles.table, options.dialect)
+    find_life_columns(roles, seen, options.layout, options.codes)
+    roles.find("count"), roles.find("entry")
+    states = read_states(roles, options.codes)
+    unflagged = states is None and roles.wants("failed") and "installed" not in roles.found
+    if unflagged and suggested_layout(roles.table, firmly=True):
+        raise roles.missing("flag of failure")
+    _claim_where(roles, options.where)
+    doubt_life_columns(roles, seen, None if states is None else states != CENSORED)
+    if states is not None and (ignored := states == IGNORE).any():
+        roles.table.remarks.append(f"{counted(ignored.sum(), 'row')} ignored")
+        roles.table, states = roles.table.keep(~ignored), states[~ignored]
+    if not roles.table.height:
+        raise InputError(f"{roles.table.name} has no rows left to read: the codes ignore them all")
+    if "installed" in roles.found:
+        return lives_from_dates(roles, states, options), time_unit or "days"
+    if states is None and "lower" not in roles.found:
+        roles.table.remarks.append("no failed or censored column, so every row is a failure")
+    lives, time_unit = lives_from_ages(roles, states, dialect, time_unit)
+    if roles.layout == "intervals":
+        return as_spells(roles, lives), time_unit
+    if lives.upper is None:
+        doubt_direction(
+            roles, lives.time, lives.failed, np.ones(len(lives.row)) if lives.parts is None else lives.parts
+        )
+        doubt_modes(roles, lives.failed, bool({"failed", "censored"} & roles.found.keys()))
+    return lives, time_unit
+
+
+def _assemble(
+    roles: Roles, lives: Lives, others: list[str], dialect: Dialect, time_unit: str | None, resolution: float | None
+) -> PlainLifetimes:
+    table, cause = roles.table, roles.found.get("cause")
+    if not len(lives.row):
+        raise InputError(f"{table.name} has no lives left to read: {'; '.join(table.remarks)}")
+    rows = slice(None) if np.array_equal(lives.row, np.arange(table.height)) else lives.row
+    recorded, causes = (None, ()) if cause is None else read_causes(table.columns[cause], table.remarks)
+    columns = {
+        name: read_column(table, name, dialect.decimal, time_unit) for name in others + [cause or ""] * bool(causes)
+    }
+    columns = {name: column._replace(codes=column.codes[rows]) for name, column in columns.items()}
+    if units := [name for name in (roles.found.get("unit"), *Roles(table, {}).candidates("unit")) if name in columns]:
+        columns.setdefault("unit", columns[units[0]])
+    counts = np.ones(len(lives.row)) if lives.parts is None else np.nan_to_num(lives.parts, posinf=0)
+    failed, censored = counts[lives.failed].sum(), counts[~lives.failed].sum()
+    summary = f"{table.height:,} rows, {failed:,.0f} failed" + f" and {censored:,.0f} censored" * (
+        roles.layout != "exposure"
+    )
+    labels = Labels(
+        None,
+        columns,
+        causes,
+        table.lines[rows],
+        roles.line(summary),
+        time_unit,
+        reach=lives.reach,
+        measure=roles.age_unit(),
+        today=lives.today,
+        retired=lives.retired,
+        unlisted=lives.unlisted,
+    )
+    if "installed" in roles.found and lives.reach is not None and lives.retired is not None:
+        day, places = DAY / TIME_UNITS[time_unit or "days"], columns.get("unit")
+        if places is not None and len(places.values) < len(places.codes):
+            replaced = followed_in_place(places.codes, lives.time, lives.reach, day)
+        else:
+            replaced = followed_that_day(lives.time, lives.reach, lives.failed | lives.retired, day)
+        labels = evolve(labels, replaced=replaced if replaced.any() else None)
+    try:
+        return PlainLifetimes.on_a_clock(
+            lives.time,
+            lives.failed,
+            lives.parts,
+            entry=lives.entry,
+            cause=recorded[rows] if causes and recorded is not None else None,
+            upper=lives.upper,
+            labels=evolve(labels, cautions=tuple(dict.fromkeys(table.cautions)), cause_column=cause),
+            resolution=resolution,
+        )
+    except InputError as error:
+        raise InputError(f"{table.name}, {error}") from None
