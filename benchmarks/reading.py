@@ -1,11 +1,15 @@
 """Reading simulated exports, against Polars' own read and join."""
 
+import functools
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import polars as pl
-from harness import figure, run, timed
+from harness import figure, in_own_process, run, timed
+from start_up import BARE
 
 import jaxrel
 
@@ -76,5 +80,30 @@ def growth() -> None:
         figure(name, large[1] / small[1], f"times the time (Polars: {peer:.1f})", at_most=1.25 * max(peer, 10))
 
 
+def inspect() -> None:
+    """the whole command on 5,000 work orders with their register, against a bare JAX process"""
+    with tempfile.TemporaryDirectory() as name:
+        _write_export(Path(name), 5000, 200, "%d/%m/%Y", True)
+        flags = ["--register", "assets.csv", "--end", str(END), "--codes", "Inspection=ignore", "--save", "r.toml"]
+        commands = ([sys.executable, "-c", BARE], [sys.executable, "-m", "jaxrel", "inspect", "orders.csv", *flags])
+        runs = [functools.partial(subprocess.run, each, cwd=name, check=True, capture_output=True) for each in commands]
+        bare, ours = np.median([[timed(each)[0] for each in runs] for _ in range(9)], axis=0)
+    figure("inspect over a bare JAX process", ours / bare, f"({ours:.2f} s against {bare:.2f} s)", at_most=1)
+
+
+def read_remarks(longest: int) -> dict:
+    import pandas as pd
+
+    remarks = ["x" * longest, *(f"{n % 500} bolts" for n in range(49_999))]
+    frame = pd.DataFrame({"unit": np.arange(50_000) % 500, "time": np.arange(1.0, 50_001), "remark": remarks})
+    return {"rows": jaxrel.read_lifetimes(frame).size + jaxrel.read_events(frame).rows}
+
+
+def remark() -> None:
+    """a pandas frame of 50,000 rows, with one remark of 8,000 characters and without"""
+    short, long = (in_own_process(read_remarks, length)["gb"] for length in (8, 8000))
+    figure("peak memory, with over without", long / short, f"({long:.2f} GB)", at_most=1.05)
+
+
 if __name__ == "__main__":
-    run(work_orders, growth)
+    run(work_orders, growth, inspect, remark)

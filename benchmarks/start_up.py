@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from harness import figure, run, timed
 
+BARE = "import jax; jax.jit(lambda x: x + 1)(1.0)"
 REFERENCE = Path(os.environ.get("JAXREL_REFERENCE_DATA", Path(__file__).parents[2] / "shared/data/public"))
 REPORT = "--report {folder}/page.html"
 PROSCHAN = f"{REFERENCE / 'proschan.csv'} --unit aircraft --gap hours --by unit"
@@ -45,7 +46,7 @@ def in_turn(*rows: Row, rounds: int = 3) -> None:
         with tempfile.TemporaryDirectory() as folder:
             for number, row in enumerate(rows):
                 if number % 2 == 0 or len(rows) < 4:
-                    bare.append(seconds("", "-c", "import jax; jax.jit(lambda x: x + 1)(1.0)"))
+                    bare.append(seconds("", "-c", BARE))
                 yield seconds(folder, "-m", "jaxrel", *row.command.format(folder=folder).split())
 
     times = list(map(median, zip(*(list(one_round()) for _ in range(rounds)), strict=True)))

@@ -129,3 +129,16 @@ def test_two_plausible_readings_are_refused_with_the_option_for_each(reader, con
 )
 def test_no_row_of_data_is_taken_for_the_header(content, times):
     assert read(content, read_lifetimes).time.tolist() == times
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "hours,failed,count\n50,0,288\n230,1,1\n250,0,124\n334,1,1\n423,1,1\n450,0,99\n990,1,2\n1009,0,2\n2050,0,1",
+        "heat,time,failed,n\n" + "".join(f"{h},{h},1,1\n{h},{h + 9},1,1\n{h},500,0,7\n" for h in (150, 170, 190)),
+        "group,time,state\n" + "".join(f"{g},{t},F\n{g},{t},S\n" for g, t in zip("abcd", (4, 9, 2, 7), strict=True)),
+    ],
+)
+def test_groups_that_end_in_survivors_are_no_log(content):
+    table = read_table(io.StringIO(content), recognizer([]), Dialect())
+    assert not is_event_log(table, {}, Dialect()) and not is_event_log(table, {}, Dialect(), leaning=True)

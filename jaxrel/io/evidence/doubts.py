@@ -20,7 +20,7 @@ from ..roles.meanings import USUAL_KINDS
 from ..roles.values import marks_survivor
 from ..roles.vocabulary import FAILED_WORDS, NO, SURVIVED_WORDS, YES, words_of
 from .columns import SAMPLE, Seen, Values
-from .structure import is_constant, share_closed
+from .structure import in_order, is_constant, rises, share_closed
 
 FEWEST = 5  # rows, for values to suggest anything
 FEW_CODES = 12  # a column with more words than this holds no flags or events
@@ -92,9 +92,16 @@ def _may_hold_histories(roles: Roles, seen: Seen, name: str, failed: Bool[np.nda
         return False
     units, rows = seen[name].codes, np.arange(seen.rows, dtype=float)
     if "installed" in roles.found:
-        return is_constant(units, np.nan_to_num(seen[roles.found["installed"]].scale))  # type: ignore[arg-type]
-    ended, ages = rows < 0 if failed is None else ~failed[:SAMPLE], seen[roles.found["time"]].numbers
-    return any(share_closed(units, clock, ended, rows < 0) >= 0 for clock in (rows, ages) if clock is not None)
+        born = seen[roles.found["installed"]].scale
+        return roles.unnamed and born is not None and is_constant(units, born)
+    ended, ages = rows < 0 if failed is None else ~failed[:SAMPLE], seen[roles.found.get("time", name)].numbers
+    if roles.unnamed:
+        return any(share_closed(units, clock, ended, rows < 0) >= 0 for clock in (rows, ages) if clock is not None)
+    if ages is None or "count" in roles.found or 2 * seen[name].levels > seen.rows or seen[name].levels < 3:
+        return False
+    if ended.any():
+        return share_closed(units, ages, ended, rows < 0) == 1
+    return seen[name].numbers is None and rises(units, ages) and not in_order(0 * units, ages)
 
 
 def doubt_life_columns(roles: Roles, seen: Seen, failed: Bool[np.ndarray, "rows"] | None) -> None:
@@ -119,13 +126,10 @@ def doubt_life_columns(roles: Roles, seen: Seen, failed: Bool[np.ndarray, "rows"
             _doubt(roles, name, f"If it tells failures from survivors, give {option('failed', name)} or censored=")
         elif len(cells) > 1 and flags and re.search(r"cens|susp|surviv|fail|status", words):
             _doubt(roles, name, f"If it is the true flag of failure, give {option('failed', name)} or censored=")
-        elif roles.unnamed and _may_hold_histories(roles, seen, name, failed):
-            hint = f"; if it tells failures from survivors, give {option('failed', name)} and codes=" * unflagged
-            _doubt(
-                roles,
-                name,
-                f"If it names units that fail again and again, read a log with {option('unit', name)}{hint}",
-            )
+        elif _may_hold_histories(roles, seen, name, failed):
+            guess = f"If it names units that fail again and again, read a log with {option('unit', name)}"
+            flag = f"; if it tells failures from survivors, give {option('failed', name)} and codes="
+            _doubt(roles, name, guess + flag * (unflagged and roles.unnamed))
         elif roles.unnamed and unflagged and cells and seen[name].levels + column.has_nulls() <= FEW_CODES:
             _doubt(roles, name, f"If it tells failures from survivors, give {option('failed', name)} and codes=")
         elif seen[name].numbers is None:

@@ -9,7 +9,7 @@ from ...data.table import plain_name
 from ...errors import InputError
 from ..cells.intake import Dialect
 from ..cells.table import Table
-from ..roles.finding import Roles
+from ..roles.finding import ASKED, BY_NAME, Roles
 from ..roles.meanings import IGNORE, UNKNOWN, Codes, kinds_of_words
 from ..roles.values import distinct
 from ..roles.vocabulary import AUTO
@@ -42,7 +42,7 @@ def _kinds(log: Roles, codes: Codes | None) -> np.ndarray:
     return np.array([*kinds_of_words(words, codes or log.codes), FAILURE])[index]
 
 
-def _has_histories(log: Roles, seen: Seen, codes: Codes | None) -> bool:
+def _has_histories(log: Roles, seen: Seen, codes: Codes | None, named_as_lives: bool) -> bool:
     """Whether the rows' events are more than each part's failure or survival."""
     kinds, unit, event = _kinds(log, codes), log.found.get("unit"), log.found.get("event")
     if set(kinds) - {FAILURE, END, IGNORE, UNKNOWN}:
@@ -58,8 +58,19 @@ def _has_histories(log: Roles, seen: Seen, codes: Codes | None) -> bool:
     # Several lives may share a unit too, but then it can have several survivors, or one younger than a failure.
     closed = share_closed(units, clock, kinds == END, none)
     called_events = plain_name(event) != "status" and event in Roles(log.table, {}).candidates("event")
+    listed = log.reasons["unit"] in (ASKED, BY_NAME)
+    # A test's groups may end in one row of survivors each, so without a name for it that is only a caution.
+    if named_as_lives and (log.codes or not listed) and (log.candidates("count") or not (listed or called_events)):
+        return False
     whole = closed >= 1 - (log.table.height > SAMPLE) / seen[unit].levels
     return closed >= 0 and (called_events or (whole and seen[unit].levels > 1))
+
+
+def _leans_to_a_log(names: Roles, lives: Roles | None) -> bool:
+    repeated = any(names.table.columns[name].is_duplicated().any() for name in names.candidates("unit")[:1])
+    flagged = set(names.candidates("failed", "censored", "upper", "installed")) - set(names.candidates("event"))
+    spelled = lives is not None and lives.layout == "intervals"
+    return bool(names.candidates("gap")) or (repeated and not flagged and not spelled)
 
 
 def is_event_log(table: Table, named: Mapping[str, object], dialect: Dialect, leaning: bool = False) -> bool:
@@ -69,29 +80,22 @@ def is_event_log(table: Table, named: Mapping[str, object], dialect: Dialect, le
     """
     seen, names = Seen(table, dialect), Roles(table, {})
     lives, log = _tried(table, seen, named, False), _tried(table, seen, named, True)
-    if leaning:
-        unit = (log and log.found.get("unit")) or next(iter(names.candidates("unit")), None)
-        flagged = set(names.candidates("failed", "censored", "upper", "installed")) - set(names.candidates("event"))
-        repeated = unit is not None and unit in names.candidates("unit") and table.columns[unit].is_duplicated().any()
-        spelled = lives is not None and lives.layout == "intervals"
-        if names.candidates("gap") or (repeated and not flagged and not spelled):
-            return True
-    if lives is None or lives.unnamed:
-        dated = any(seen[name].dated for name in table.columns)
-        paired = lives is not None and lives.layout in ("dates", "intervals")
-        if names.candidates("gap") or (
-            dated and names.candidates("unit") and not paired and not names.candidates("installed", "begun")
-        ):
-            return True
-        if log is not None and "time" in log.found and seen[log.found["time"]].dated and not paired:
-            return lives is None or "unit" in log.found
-    elif "time" not in lives.found:
-        return False
-    elif seen[lives.found["time"]].dated:
+    if leaning and _leans_to_a_log(names, lives):
         return True
-    elif log is None or log.found.get("time") != lives.found["time"]:
-        unix = log is not None and seen[lives.found["time"]].unix
-        log = log if unix else _tried(table, seen, {**named, "time": lives.found["time"]}, True)
-        if unix:
+    named_as_lives = lives is not None and not lives.unnamed
+    if lives is not None and named_as_lives:
+        if (time := lives.found.get("time")) is None or seen[time].dated:
+            return time is not None
+        if log is None or log.found.get("time") != time:
+            if log is not None and seen[time].unix:
+                return True
+            log = _tried(table, seen, {**named, "time": time}, True)
+    elif names.candidates("gap"):
+        return True
+    elif lives is None or lives.layout == "ages":
+        dated = any(seen[name].dated for name in table.columns)
+        if dated and names.candidates("unit") and not names.candidates("installed", "begun"):
             return True
-    return log is not None and _has_histories(log, seen, named.get("codes"))  # type: ignore[arg-type]
+        if log is not None and "time" in log.found and seen[log.found["time"]].dated:
+            return lives is None or "unit" in log.found
+    return log is not None and _has_histories(log, seen, named.get("codes"), named_as_lives)  # type: ignore[arg-type]

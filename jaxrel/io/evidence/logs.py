@@ -65,49 +65,53 @@ class LogEvidence:
         words = self.seen[name].words
         return bool(words) and all(len(word) > 1 and is_measure(word) for word in words)
 
+    def _has_histories(self, name: str) -> bool:
+        """Where most values stand in one row only, their "last rows" show little."""
+        values = self.seen[name]
+        several, together = (
+            np.sum(np.bincount(values.codes) > 1),
+            np.count_nonzero(np.diff(values.codes)) < values.levels,
+        )
+        return bool(2 * several >= values.levels or (several >= FEWEST_ENDS and (values.numbers is None or together)))
+
+    def _as_unit(self, name: str, clock: Numbers, ordered: bool, rivalled: bool) -> tuple[float, str] | None:
+        """The score of a column whose name does not say so, and why. A `rivalled` one needs more."""
+        seen, ends = self.seen, list(self.ends())
+        units, words = seen[name].codes, [each for each in ends if each.flag is None]
+        if self._in_register(name) and not seen[name].flags:
+            return scores.REGISTERED + seen[name].levels / seen.rows, "its values are in the register"
+        one_unit = bool(words) and self._closed(None, clock, words) >= 0
+        if one_unit or not seen[name].repeats or self._closed(name, clock, words) < 0 or not self._has_histories(name):
+            return None
+        closed = self._closed(name, clock, ends)
+        if (closed >= NEARLY_ALL and (words or seen[name].levels >= FEWEST_ENDS)) or (
+            closed > 0 and words and not rivalled
+        ):
+            return scores.ENDS, "each of its values has its own end row"
+        if ordered and 2 * seen[name].levels <= seen.rows and rises(units, clock) and not in_order(0 * units, clock):
+            return scores.RESTARTS, "the times start again with each of its values"
+        return None
+
+    def _closed(self, name: str | None, clock: Numbers, ends: list[Ends]) -> float:
+        units = self.seen.units(name)
+        return max((share_closed(units, clock, each.ended, each.started) for each in ends), default=0.0)
+
     def _units_by(self, clock: Numbers, ordered: bool) -> Iterator[Candidate]:
         """`ordered` says that the `clock` is a column, and not just the order of the rows."""
-        roles, seen, ends = self.roles, self.seen, list(self.ends())
+        roles, seen, words = self.roles, self.seen, [each for each in self.ends() if each.flag is None]
         listed = [name for name in roles.candidates("unit") if not self._holds_measures(name)]
-        listed.sort(key=lambda name: (key(name) != "unit", "unit" not in spellings(name)))
-        words = [each for each in ends if each.flag is None]
-
-        def closed(name: str | None, marks: list[Ends]) -> float:
-            return max((share_closed(seen.units(name), clock, *each[:2]) for each in marks), default=0.0)
-
-        for name in listed[:1]:
+        listed = sorted(listed, key=lambda name: (key(name) != "unit", "unit" not in spellings(name)))[:1]
+        for name in listed:
             yield Candidate("", {"unit": (name, BY_NAME)}, scores.UNIT_NAME)
-            if not words and (self.registered is None or seen[name].levels < seen.rows):
+            sound = seen[name].levels < seen.rows and self._closed(name, clock, words) >= 0
+            if sound or (not words if self.registered is None else self._in_register(name)):
                 return
-            if (seen[name].levels < seen.rows and closed(name, words) >= 0) or self._in_register(name):
-                return
-        one_end, partitions = bool(words) and closed(None, words) >= 0, set()
-        for name in (
-            name
-            for name in seen.text_first(roles.unclaimed())
-            if name not in listed[:1] and seen[name].scale is not clock
-        ):
-            units = seen[name].codes
-            if self._in_register(name) and not seen[name].flags:
-                score, why = scores.REGISTERED + seen[name].levels / seen.rows, "its values are in the register"
-            elif not seen[name].repeats or one_end or closed(name, words) < 0:
-                continue
-            elif closed(name, ends) >= (NEARLY_ALL if listed or not words else 0.01) and (
-                words or seen[name].levels > 2
-            ):
-                score, why = scores.ENDS, "each of its values has its own end row"
-            elif (
-                ordered
-                and rises(units, clock)
-                and not in_order(0 * units, clock)
-                and 2 * seen[name].levels <= seen.rows
-            ):
-                score, why = scores.RESTARTS, "the times start again with each of its values"
-            else:
-                continue
-            if units.tobytes() not in partitions:  # two names for the same units give one answer
-                partitions.add(units.tobytes())
-                yield Candidate("", {"unit": (name, why)}, score)
+        spoken_for, partitions = [*listed, *roles.candidates("count", "events in a row", "entry", "order")], set()
+        for name in seen.text_first([name for name in roles.unclaimed() if name not in spoken_for]):
+            found = None if seen[name].scale is clock else self._as_unit(name, clock, ordered, bool(listed))
+            if found and (units := seen[name].codes.tobytes()) not in partitions:  # the same units give one answer
+                partitions.add(units)
+                yield Candidate("", {"unit": (name, found[1])}, found[0])
 
     def unit(self, clock: str | None) -> Candidate | None:
         """If this column is the time; None stands for gaps."""
@@ -213,7 +217,7 @@ class LogEvidence:
                 and min(each.ended.sum(), seen.rows - len(np.unique(units))) >= FEWEST_ENDS
                 and share_closed(units, scale, each.ended, each.started) >= (MOSTLY if event else NEARLY_ALL)
             ]
-            if len(marks) != 1:
+            if len(marks) != 1 or roles.candidates("count"):  # a row of survivors ends a group of parts too
                 return {}
             event = event or roles.take("event", marks[0][0], f"its {marks[0][1]} stands only in units' last rows")
         return {word: "failure" if (word in YES) != reverse else "end" for word in sorted(seen[event or ""].words)}
