@@ -20,7 +20,7 @@ from ..roles.vocabulary import NO, YES
 Numbers = Float[np.ndarray, "rows"]
 Codes = Int[np.ndarray, "rows"]
 SAMPLE = 10_000  # rows; the evidence costs no more for a longer file
-_NUMBER = r"^(?:=\"|')?[-+−]?[.,]?\d[\d.,:'’_ ]*(?:[eE][-+]?\d+| ?days?[\d.,: ]*)?\"?$|^(?i:[-+]?inf)"
+_NUMBER = r"^(?:=\"|')?[-+−]?[.,]?\d[\d.,:'’_\s]*(?:[eE][-+]?\d+| ?days?[\d.,: ]*)?\"?$|^(?i:[-+]?inf)"
 
 
 class Values:
@@ -53,10 +53,14 @@ class Values:
             if (cells.drop_nulls().head(100).str.contains(_NUMBER).mean() or 0) < 0.8:  # type: ignore[operator]
                 return None
             cells = cells.set(~cells.str.contains(_NUMBER).fill_null(False), None)
+        found = []
         for decimal in (self.dialect.decimal, ".", ","):
             with contextlib.suppress(InputError):
-                return read_numbers(self._alone(cells), [self.name], decimal, "days")[self.name]
-        return None
+                found.append(read_numbers(self._alone(cells), [self.name], decimal, "days")[self.name])
+                if decimal == self.dialect.decimal:
+                    break
+        # Its reader will refuse 1,234; till then, it is more likely grouped.
+        return max(found, key=lambda numbers: np.sum(numbers == np.round(numbers)), default=None)
 
     @cached_property
     def moments(self) -> Numbers | None:

@@ -159,6 +159,9 @@ class LogEvidence:
     def _tested(self, candidate: Candidate, others: list[Candidate]) -> Candidate:
         """A name may mean something else: its column must keep step with the dates, or with the spells."""
         seen, name = self.seen, candidate.column("time")
+        own = None if name is None else seen[name].numbers
+        if own is not None and np.bincount((units := self.unit_codes(name)) + 1).max() > 2 and is_constant(units, own):
+            return candidate._replace(score=scores.CONTRADICTED)
         for other in others if name is not None else ():
             clock = other.column("time")
             if name is None or clock is None or name in other.columns().values() or other.score < scores.DATES:

@@ -12,18 +12,20 @@ from ...data.table import check_amounts, plain_name, refuse, running_sums
 from ...errors import InputError
 from ..cells.dates import are_day_numbers, looks_like_dates
 from ..cells.intake import Dialect, refuse_totals
+from ..cells.measures import age_unit_in
 from ..cells.numbers import blanked, durations, read_numbers
 from ..cells.table import Table, as_text, counted
 from ..evidence.columns import Seen
 from ..evidence.logs import find_log_columns, is_unix_time
 from ..options import Options
-from ..roles.finding import Roles
+from ..roles.finding import ASKED, BY_NAME, Roles, option
 from ..roles.meanings import IGNORE, INSTALL, KINDS, Mask, read_kinds
 from ..roles.selection import matches
 from ..roles.values import distinct_names
 from .ordering import by_unit
 
 Numbers = Float[np.ndarray, "rows"]
+RECENT_DAYS = (29_000, 55_000)  # from 1979 to 2050, as day numbers
 
 
 @dataclass
@@ -94,6 +96,12 @@ class LogFile:
             return False
         if name in Roles(self.table, {}).candidates("date") or "date" in plain_name(name).split():
             return True
+        recent = np.all((self.seen[name].counts > RECENT_DAYS[0]) & (self.seen[name].counts < RECENT_DAYS[1]))
+        if recent and self.roles.reasons["time"] not in (ASKED, BY_NAME) and age_unit_in(name) is None:
+            raise InputError(
+                f"{self.table.name}: {name} may hold a spreadsheet's day numbers, or ages. For dates, put 'date' in "
+                f"its name; for ages, confirm {option('time', name)}."
+            )
         if time_unit not in (None, "days") and np.any(self.kind == INSTALL):
             raise InputError(
                 f"{self.table.name}: {name} may hold a spreadsheet's day numbers, or readings in {time_unit}. For "
