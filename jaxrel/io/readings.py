@@ -13,7 +13,7 @@ from ..data.plain_lifetimes import PlainLifetimes
 from ..errors import InputError, check_choice
 from .options import LAYOUTS, ROLES, Options, SavedTable
 from .roles.finding import Roles
-from .roles.vocabulary import AUTO, EVENTS
+from .roles.vocabulary import AUTO, EVENTS, UNUSED
 
 FORMAT = 1
 NONE = "none"  # TOML has no null
@@ -70,7 +70,8 @@ def _table(entries: object, roles: tuple[str, ...], where: str, **more: type) ->
         raise InputError(f"{where} has no list of columns")
     check_choice(f"holds in {where}", entries.get("holds"), (None, *EVENTS))
     columns = [str(name) for name in entries["columns"]]
-    named = {r: None if entries[r] == NONE and NONE not in columns else entries[r] for r in roles if r in entries}
+    named = {role: entries.get(role, None if role == "cost" else UNUSED) for role in roles}
+    named |= {role: None for role, name in named.items() if name == NONE and NONE not in columns}
     return SavedTable(columns, named, entries.get("holds"), entries.get("codes"))
 
 
@@ -124,7 +125,9 @@ def _table_lines(roles: Roles, names: tuple[str, ...]) -> Iterator[str]:
     yield f"columns = {_toml(list(roles.table.columns))}"
     for role in (role for role in names if role in roles.found):
         yield f"{role} = {_toml(roles.found[role])}  # {roles.reasons.get(role, 'its name says so')}"
-    yield from (f'{role} = "{NONE}"' for role in names if role not in roles.found and role != "cost")
+    yield from (f'{role} = "{NONE}"' for role in names if role != "cost" and roles.asked.get(role, AUTO) is None)
+    if others := [role for role in names if role not in roles.found]:
+        yield f"# No column plays: {', '.join(others)}"
 
 
 def as_toml(read: Read, folder: Path) -> str:

@@ -74,12 +74,13 @@ def test_a_parts_spells_are_its_life():
     assert whole.in_service.sum() == pieces.in_service.sum()
 
 
-@pytest.mark.parametrize("bands", ["two columns", "words", "starts"])
+@pytest.mark.parametrize("bands", ["two columns", "words", "whole ages", "starts"])
 def test_exposure_gives_the_poisson_estimates(bands):
     edges, exposure, failures = np.arange(0, 30, 5), np.array([900, 700, 820.5, 300, 150]), np.array([3, 9, 24, 11, 9])
     columns = {
         "two columns": {"a": edges[:-1], "b": edges[1:]},
         "words": {"band": [f"{a}-{a + 5}" for a in edges[:-1]]},
+        "whole ages": {"band": [f"{a} to {a + 4}" for a in edges[:-1]]},
         "starts": {"age": edges[:-1]},
     }[bands]
     lives = read_lifetimes(pl.DataFrame(columns | {"pipe years": exposure, "bursts": failures}), layout="exposure")
@@ -274,3 +275,39 @@ def test_an_open_document_has_merged_cells_and_long_durations(tmp_path):
     book.spreadsheet.addElement(sheet)
     book.save(path := tmp_path / "t.ods")
     assert read_lifetimes(path, time_unit="hours").to_frame().rows() == [(52.5, 0), (26, 0)]
+
+
+PAUSED = "".join(
+    f"{u},{a},{b},{{{int(b % 50 > 0)}}}\n" for u in "abc" for a, b in ((0, 9), (9, 21), (21, 50), (70, 88), (88, 100))
+)
+
+
+def test_the_end_of_each_spell_is_never_guessed():
+    assert read("Asset,Start,Stop,x\n" + PAUSED.format(0, 1)).failures.sum() == 9
+    for words in (("Planned stop", "Trip"), (1, 0)):
+        with pytest.raises(InputError, match="'x' may say how each spell ended"):
+            read("Asset,Start,Stop,x\n" + PAUSED.format(*words))
+    assert "0=failure,1=end" in said(read("Asset,Start,Stop,x\n" + PAUSED.format(1, 0), event="x"))
+
+
+def test_a_name_alone_makes_no_count_and_no_age():
+    generator = np.random.default_rng(0)
+    frame = pl.DataFrame({"Time": generator.uniform(1, 9, 30), "failed": np.arange(30) % 2})
+    assert read_lifetimes(frame.with_columns(Number=np.arange(1, 31))).counts.sum() == 30
+    assert "--count none" in said(read_lifetimes(frame.with_columns(Frequency=np.tile([50, 60], 15))))
+    assert "time='Km driven'" in said(read_lifetimes(frame.with_columns(pl.Series("Km driven", generator.random(30)))))
+
+
+def test_the_register_says_which_column_has_the_assets():
+    orders = "Unit,Place,date\n" + "".join(
+        f"{'Crude' if n % 4 < 2 else 'Coker'},{'abcd'[n % 4]},2021-03-{n + 1:02d}\n" for n in range(16)
+    )
+    register = "asset,installed\n" + "".join(f"{name},2021-01-01\n" for name in "abcd")
+    assert read(orders, register=register).units.tolist() == list("abcd") and "unit='Place'" in said(read(orders))
+
+
+def test_a_chart_ends_with_the_month_of_its_export():
+    chart = "Month,Shipped,2023-02,2023-03{}\n2023-01,900,6,9{}\n2023-02,800,,7{}\n"
+    template = chart.format(",2023-04", ",0", ",0") + "2023-04,500,,,"
+    found = read(template, read_lifetimes, layout="nevada", end="2023-03-31")
+    assert found.to_frame().equals(read(chart.format("", "", ""), read_lifetimes, layout="nevada").to_frame())

@@ -93,3 +93,10 @@ def test_inspect_loads_no_jax(saved):
         [sys.executable, "-c", script, "inspect", "t.csv", "--reading", "r.toml"], text=True
     )
     assert found.splitlines()[-1] == "False"
+
+
+def test_a_role_that_had_no_column_is_still_doubted(cli, tmp_path):
+    (path := tmp_path / "t.csv").write_text("unit,time,Job\na,1,X\na,2,X")
+    cli("inspect", path, "--save", tmp_path / "r.toml")
+    path.write_text("unit,time,Job\na,1,Corrective\na,2,Preventive")
+    assert "event='Job'" in " ".join(read_events(path, reading=tmp_path / "r.toml").labels.cautions)

@@ -234,7 +234,8 @@ class _Dates:
         dates.readings, dates.unclear = {o: r for o, r in readings.items() if None not in r}, bool(open_)
         if not dates.readings:
             nearest = min(readings.values(), key=lambda moments: moments.count(None))
-            raise dates.refusal(texts[nearest.index(None)], "which is not a date in the order that the other rows use")
+            order = "that the other rows use" if date_order is None else f"given or saved, {date_order} (--date-order)"
+            raise dates.refusal(texts[nearest.index(None)], f"which is not a date in the order {order}")
         return dates
 
     def refusal(self, text: str, cause: str) -> InputError:

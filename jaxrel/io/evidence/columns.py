@@ -110,6 +110,11 @@ class Values:
         return self.whole and not self.flags and bool(np.mean(self.counts == 1) >= 0.4)
 
     @property
+    def counts_up(self) -> bool:
+        """By one, from each row to the next."""
+        return len(self.cells) > 4 and bool(np.all(np.diff(self.counts) == 1))
+
+    @property
     def amounts(self) -> bool:
         """Numbers that could be ages."""
         return self.numbers is not None and not self.flags and not np.any(self.numbers < 0)

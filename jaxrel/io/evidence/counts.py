@@ -12,7 +12,7 @@ from ..cells.dates import ORDERS, read_month
 from ..cells.intake import TOTALS, Dialect
 from ..cells.table import Table, as_text
 from ..roles.finding import BY_NAME, Roles, option
-from ..roles.vocabulary import hints_at
+from ..roles.vocabulary import AUTO, hints_at
 from .columns import Seen
 from .structure import are_bounds
 
@@ -22,6 +22,7 @@ _LOOKS = {
     "exposure": "failures and exposure by age",
     "inspections": "counts at inspections",
 }
+IF_COUNTS = "If it is a table of counts, give its layout= (--layout inspections, inspected-once or exposure)."
 
 
 def is_month(text: str) -> bool:
@@ -41,11 +42,33 @@ def _hinted(roles: Roles, seen: Seen, vocabulary: str) -> list[str]:
     return roles.candidates(vocabulary) or suggested
 
 
+def may_be_counts(roles: Roles, seen: Seen) -> bool:
+    """A short table of numbers, with ages that rise and two more columns that could be counts."""
+    numbers = [name for name in roles.table.columns if seen[name].numbers is not None]
+    counts = [
+        name for name in numbers if seen[name].whole and not seen[name].flags and 2 * seen[name].levels > seen.rows
+    ]
+    rising = [name for name in numbers if np.all(np.diff(seen[name].counts) > 0)]
+    return 3 < seen.rows <= 200 and len(numbers) > 2 and any(len({*counts} - {name}) > 1 for name in rising)
+
+
+def _names_bands(seen: Seen, name: str) -> bool:
+    return (
+        seen[name].numbers is None and seen[name].plain and as_text(seen[name].cells).head(2).str.contains(BAND).all()
+    )
+
+
 def suggested_layout(table: Table, firmly: bool = False) -> str | None:
     """With `firmly`, only if other counts stand beside those of failures."""
     if sum(map(is_month, table.columns)) > 1:
         return None if firmly else "nevada"
     roles, seen = Roles(table, {}), Seen(table, Dialect())
+    banded = [name for name in table.columns if 2 < seen.rows <= 200 and _names_bands(seen, name)]
+    if (
+        any(seen[name].levels == seen.rows for name in banded)
+        and sum(seen[n].numbers is not None for n in table.columns) > 1
+    ):
+        return "exposure"
     for name in _hinted(roles, seen, "found failed")[:1]:
         if seen[name].whole and not seen[name].flags and len(table.columns) > 1:
             roles.take("failed", name, BY_NAME)
@@ -66,6 +89,8 @@ def suggesting_layouts(table: Table) -> Iterator[None]:
         yield
     except InputError as error:
         if (layout := suggested_layout(table)) is None:
+            if "--time" in str(error) and may_be_counts(Roles(table, {}), Seen(table, Dialect())):
+                raise InputError(f"{str(error).rstrip('.')}. {IF_COUNTS}") from None
             raise
         once = f", or with {option('layout', 'inspected-once')} if each row has other parts" * (layout == "inspections")
         raise InputError(
@@ -101,7 +126,7 @@ def _counts_left(roles: Roles, seen: Seen) -> list[str]:
 
 
 def _find_by_hint(roles: Roles, seen: Seen, role: str, *vocabularies: str) -> str | None:
-    if role not in roles.found and roles.asked.get(role, "") is not None:
+    if role not in roles.found and roles.asked.get(role, AUTO) == AUTO:
         names = roles.candidates(*vocabularies)[:1] or [n for each in vocabularies for n in _hinted(roles, seen, each)]
         if len(set(names)) == 1:
             roles.take(role, names[0], BY_NAME)
@@ -199,9 +224,7 @@ def _find_bands(roles: Roles, seen: Seen) -> None:
         chained = len(lower) > 1 and np.isin(upper, lower).mean() >= 0.5 and np.all(lower < upper)
         if are_bounds(lower, upper) and (chained or (hints_at("opens", first) and hints_at("closes", last))):
             pairs.append((first, last))
-    worded = [
-        n for n in roles.unclaimed() if as_text(seen[n].cells).head(2).str.contains(BAND).all() and n not in numbers
-    ]
+    worded = [name for name in roles.unclaimed() if _names_bands(seen, name)]
     if len(pairs) == 1:
         roles.take("lower", pairs[0][0], "each band starts where another stops")
         roles.take("upper", pairs[0][1], "the bands' other end")

@@ -15,10 +15,10 @@ from ...errors import InputError
 from ..cells.dates import is_clock, looks_like_dates
 from ..cells.measures import time_unit_in
 from ..cells.numbers import blanked
-from ..roles.finding import Roles, option, words_in
+from ..roles.finding import BY_NAME, Roles, option, words_in
 from ..roles.meanings import USUAL_KINDS
 from ..roles.values import marks_survivor
-from ..roles.vocabulary import FAILED_WORDS, NO, SURVIVED_WORDS, YES, words_of
+from ..roles.vocabulary import AUTO, FAILED_WORDS, NO, SURVIVED_WORDS, YES, hints_at, words_of
 from .columns import SAMPLE, Seen, Values
 from .structure import in_order, is_constant, rises, share_closed
 
@@ -34,7 +34,12 @@ _LEAVING = re.compile(r"remov|retir|decomm|dispos|scrap|\bend\b|out of service|\
 def _may_be_count(roles: Roles, seen: Seen, name: str, units: np.ndarray | None = None) -> bool:
     """By its name; or by its values, in a table whose rows differ in the other columns, as tallied rows do."""
     values = seen[name]
-    if not roles.wants("count") or values.numbers is None or np.any(values.numbers < 0) or np.all(values.numbers == 1):
+    if (
+        not roles.may_lack("count")
+        or values.numbers is None
+        or np.any(values.numbers < 0)
+        or np.all(values.numbers == 1)
+    ):
         return False
     if _COUNT.search(words_of(name)) or name in roles.candidates("count"):
         return not values.cells.is_null().all()
@@ -61,7 +66,7 @@ def _may_be_count(roles: Roles, seen: Seen, name: str, units: np.ndarray | None 
 def _may_be_entry(roles: Roles, seen: Seen, name: str) -> bool:
     """It is never above a row's age, though it often is above other rows' ages."""
     entry, ages = seen[name].numbers, seen[roles.found.get("time") or roles.found.get("lower") or name].numbers
-    if not roles.wants("entry") or entry is None or ages is None or entry is ages or seen[name].flags:
+    if not roles.may_lack("entry") or entry is None or ages is None or entry is ages or seen[name].flags:
         return False
     if _ENTRY.search(words_of(name)):
         return True
@@ -83,7 +88,7 @@ def _doubt(roles: Roles, name: str, guess: str) -> None:
 
 def _open(roles: Roles, *wanted: str) -> bool:
     """Whether the user has neither filled these roles nor turned them off."""
-    return all(roles.wants(role) for role in wanted)
+    return all(roles.may_lack(role) for role in wanted)
 
 
 def _may_hold_histories(roles: Roles, seen: Seen, name: str, failed: Bool[np.ndarray, "rows"] | None) -> bool:
@@ -104,6 +109,31 @@ def _may_hold_histories(roles: Roles, seen: Seen, name: str, failed: Bool[np.nda
     return seen[name].numbers is None and rises(units, ages) and not in_order(0 * units, ages)
 
 
+def _may_be_age(roles: Roles, seen: Seen, name: str) -> bool:
+    """Beside a column that was taken for the lives by its name alone. One called "age" is then a covariate."""
+    if roles.asked["time"] != AUTO or roles.layout != "ages" or (time := roles.found.get("time")) is None:
+        return False
+    if name in roles.candidates("measure") and plain_name(time) == "age":
+        return True
+    own, lives = seen[name].counts, seen[time].counts
+    named = (name in roles.candidates("time", "measure") or hints_at("age", name)) and plain_name(name) != "age"
+    years = np.all((own > 1900) & (own < 2100))
+    other = own.std() > 0 and lives.std() > 0 and np.corrcoef(own, lives)[0, 1] < 0.999
+    return bool(named and other and not years and seen.rows >= FEWEST and 2 * seen[name].levels > seen.rows)
+
+
+def _doubt_count(roles: Roles, seen: Seen) -> None:
+    name = roles.found["count"]
+    counts, serials = seen[name].counts, [n for n in roles.candidates("unit") if seen[n].levels == seen.rows]
+    levels = seen.rows >= 4 * FEWEST and seen[name].levels <= 3 and counts.min() > 1
+    if levels or (serials and seen.rows >= FEWEST and np.median(counts) > 1):
+        why = "it has only a few values, none of them 1" if levels else f"each row has its own {serials[0]}"
+        roles.table.cautions.append(
+            f"{name!r} was read as the number of parts in a row, though {why}. If each row is one part, give "
+            "count=None (--count none)."
+        )
+
+
 def doubt_life_columns(roles: Roles, seen: Seen, failed: Bool[np.ndarray, "rows"] | None) -> None:
     """Unused columns of a table of lives that would probably change the answer. `failed` is what any flags say."""
     unflagged = failed is None and _open(roles, "failed", "censored") and not {"lower", "upper"} <= roles.found.keys()
@@ -118,7 +148,7 @@ def doubt_life_columns(roles: Roles, seen: Seen, failed: Bool[np.ndarray, "rows"
         if _may_be_count(roles, seen, name):
             _doubt(roles, name, f"If it counts the parts in a row, give {option('count', name)}")
         elif (_LEAVING.search(words) or roles.unnamed) and looks_like_dates(column):
-            if "installed" in roles.found and roles.wants("retired"):
+            if "installed" in roles.found and roles.may_lack("retired"):
                 _doubt(roles, name, f"If it dates the removal of working parts, give {option('retired', name)}")
             elif (unflagged or roles.unnamed) and "installed" not in roles.found:
                 _doubt(roles, name, f"If lives run from one date to it, give installed= and {option('removed', name)}")
@@ -147,23 +177,33 @@ def doubt_life_columns(roles: Roles, seen: Seen, failed: Bool[np.ndarray, "rows"
             and not seen[name].numbers_rows()
         ):
             _doubt(roles, name, f"If it holds the lives, give {option('time', name)}")
-        elif (
-            name in roles.candidates("measure")
-            and plain_name(roles.found.get("time", "")) == "age" != roles.asked["time"]
-        ):
-            _doubt(roles, name, f"If it holds the lives, and age is a covariate, give {option('time', name)}")
+        elif _may_be_age(roles, seen, name):
+            _doubt(
+                roles, name, f"If it holds the lives, and {roles.found['time']!r} does not, give {option('time', name)}"
+            )
+    if "count" in roles.found and roles.asked["count"] == AUTO:
+        _doubt_count(roles, seen)
 
 
 def _may_be_unit(roles: Roles, seen: Seen, name: str) -> bool:
-    """Where the log has no units, or each row is one of its own."""
+    """Where the log has no units; or each row is one; or each of its units has several of these to itself."""
     unit, values = roles.found.get("unit"), seen[name]
-    lacking = roles.wants("unit") if unit is None else roles.asked["unit"] == "auto" and seen[unit].levels == seen.rows
-    return lacking and values.repeats and (roles.unnamed or (seen.rows >= FEWEST and 1.5 * values.levels <= seen.rows))
+    if unit is not None and (roles.asked["unit"] != AUTO or roles.reasons["unit"] != BY_NAME):
+        return False
+    if unit is not None and seen[unit].levels < seen.rows:
+        divides = values.numbers is None and values.repeats and values.levels > seen[unit].levels > 1
+        return divides and 4 * values.levels <= seen.rows and not _varies(seen[unit], values.codes)
+    several = roles.unnamed or (seen.rows >= FEWEST and 1.5 * values.levels <= seen.rows)
+    return (unit is not None or roles.may_lack("unit")) and values.repeats and several
 
 
 def _varies(values: Values, units: np.ndarray) -> bool:
     """Within some unit."""
-    return len(np.unique(np.column_stack([units, values.codes]), axis=0)) > len(np.unique(units))
+    return len(np.unique((units + 1) * np.int64(values.levels + 1) + values.codes)) > len(np.unique(units))
+
+
+def _may_be_event(roles: Roles, values: Values, units: np.ndarray) -> bool:
+    return roles.may_lack("event") and bool(values.words) and values.levels <= FEW_CODES and _varies(values, units)
 
 
 def _doubt_values(roles: Roles, seen: Seen, name: str) -> None:
@@ -172,6 +212,8 @@ def _doubt_values(roles: Roles, seen: Seen, name: str) -> None:
         _doubt(roles, name, f"If it names the units, give {option('unit', name)}")
     elif _may_be_entry(roles, seen, name) and (roles.unnamed or _ENTRY.search(words_of(name))):
         _doubt(roles, name, f"If it is the age from which each row's unit was watched, give {option('entry', name)}")
+    elif _may_be_event(roles, values, units) and (values.flags or roles.unnamed):
+        _doubt(roles, name, f"If not every row is a failure, give {option('event', name)} and codes= (--codes)")
     elif not roles.unnamed:
         return
     elif values.dated and values.scale is not None:
@@ -179,8 +221,6 @@ def _doubt_values(roles: Roles, seen: Seen, name: str) -> None:
         _doubt(roles, name, f"If it is the date that matters, give {option(role, name)}")
     elif values.plain and is_clock(values.cells):
         _doubt(roles, name, "If it is each row's time of day, name it 'time', and the column of days 'date'")
-    elif roles.wants("event") and values.words and values.levels <= FEW_CODES and _varies(values, units):
-        _doubt(roles, name, f"If not every row is a failure, give {option('event', name)} and codes= (--codes)")
 
 
 def doubt_log_columns(roles: Roles, seen: Seen, registered: bool) -> None:
@@ -188,18 +228,23 @@ def doubt_log_columns(roles: Roles, seen: Seen, registered: bool) -> None:
     for name in roles.unclaimed():
         column, words = roles.table.columns[name], words_of(name)
         doubts = len(roles.table.cautions)
+        if "entry" in roles.found and _may_be_event(roles, seen[name], seen.units(roles.found.get("unit"))):
+            raise InputError(
+                f"{roles.table.name}: {name!r} may say how each spell ended. If so, give {option('event', name)}, with "
+                "codes= (--codes WORD=failure,WORD=end); if all ended in failures, give event=None (--event none)."
+            )
         if _may_be_count(roles, seen, name, seen.units(roles.found.get("unit"))) and not _may_be_unit(
             roles, seen, name
         ):
             _doubt(roles, name, f"If it counts the failures in a row, give {option('count', name)}")
         elif name in roles.candidates("installed", "retired", "removed") and looks_like_dates(column):
             role = "installed" if name in roles.candidates("installed") else "retired"
-            if not registered and roles.wants(role):
+            if not registered and roles.may_lack(role):
                 _doubt(roles, name, f"If it dates when each unit was {role}, give {option(role, name)}")
         elif column.dtype == pl.String or _STATUS.search(words):
             cells = words_in(column) - {""} if len(words_in(column.head(60))) < 40 else set()
             kinds = len({USUAL_KINDS[cell] for cell in cells if len(cell) > 1 and cell in USUAL_KINDS})
-            if len(cells) > 1 and roles.wants("event") and (_KIND.search(words) or _STATUS.search(words) or kinds):
+            if len(cells) > 1 and roles.may_lack("event") and (_KIND.search(words) or _STATUS.search(words) or kinds):
                 _doubt(roles, name, f"If not every row is a failure, give {option('event', name)} and codes= (--codes)")
             elif kinds > 1 or any(cell.startswith(("cancel", "void", "reject", "duplicate")) for cell in cells):
                 _doubt(roles, name, f"If only some of its values are real events, give where= (--where '{name}=...')")
@@ -211,10 +256,10 @@ def doubt_register_columns(roles: Roles) -> None:
     for name in roles.unclaimed():
         column = roles.table.columns[name]
         if looks_like_dates(column):
-            for role in (r for r in ("installed", "retired") if roles.wants(r)):
+            for role in (r for r in ("installed", "retired") if roles.may_lack(r)):
                 if role == "installed" or _LEAVING.search(words_of(name)) or 2 * column.null_count() > len(column):
                     _doubt(roles, name, f"If it dates when each asset was {role}, give {option(role, name)}")
-        elif roles.wants("retired") and any(_LEAVING.match(cell) or cell == "inactive" for cell in words_in(column)):
+        elif roles.may_lack("retired") and any(_LEAVING.match(cell) or cell == "inactive" for cell in words_in(column)):
             _doubt(
                 roles,
                 name,

@@ -19,10 +19,11 @@ from ..roles.vocabulary import YES, code, hints_at, key, recognizer, spellings
 from . import scores
 from .columns import SAMPLE, Numbers, Seen
 from .scores import Candidate, best
-from .spells import spells
+from .spells import spells, windows_of_spells
 from .structure import Mask, falls_behind, in_order, is_constant, rises, share_closed
 
 Registered = Callable[[], pl.Series] | None  # gives the keys of a register's cells
+FEW_UNITS = 50
 FEWEST_ENDS = 3  # for flags to show which of them marks an end
 MOSTLY, NEARLY_ALL = 0.5, 0.9
 
@@ -104,6 +105,7 @@ class LogEvidence:
         for name in listed:
             yield Candidate("", {"unit": (name, BY_NAME)}, scores.UNIT_NAME)
             sound = seen[name].levels < seen.rows and self._closed(name, clock, words) >= 0
+            sound &= self.registered is None or seen[name].levels > FEW_UNITS  # or else it may name sites
             if sound or (not words if self.registered is None else self._in_register(name)):
                 return
         spoken_for, partitions = [*listed, *roles.candidates("count", "events in a row", "entry", "order")], set()
@@ -184,7 +186,9 @@ class LogEvidence:
 
     def clocks(self, layout: str | None) -> list[Candidate]:
         roles, seen = self.roles, self.seen
-        flagged = "event" in roles.found or any(seen[name].flags for name in roles.unclaimed())
+        flagged = "event" in roles.found or any(
+            len(seen[name].words) == 2 or seen[name].flags for name in roles.unclaimed()
+        )
         found = list(spells(roles, seen, layout == "intervals" or "entry" in roles.found, flagged))
         if layout == "intervals" or "entry" in roles.found:
             return found
@@ -212,6 +216,7 @@ class LogEvidence:
         if not (spelled and event):
             units, scale = seen.units(roles.found.get("unit")), None if clock is None else seen[clock].scale
             scale = np.arange(seen.rows, dtype=float) if scale is None else scale
+            units = windows_of_spells(roles, seen) if spelled else units
             marks = [
                 each.flag
                 for each in self.ends()
@@ -223,7 +228,20 @@ class LogEvidence:
             if len(marks) != 1 or roles.candidates("count"):  # a row of survivors ends a group of parts too
                 return {}
             event = event or roles.take("event", marks[0][0], f"its {marks[0][1]} stands only in units' last rows")
+        elif (stops := seen[roles.found["time"]].scale) is not None:
+            self._doubt_direction(event, reverse, stops)
         return {word: "failure" if (word in YES) != reverse else "end" for word in sorted(seen[event or ""].words)}
+
+    def _doubt_direction(self, event: str, reverse: bool, stops: Numbers) -> None:
+        windows = windows_of_spells(self.roles, self.seen)
+        for each in (each for each in self.ends() if each.flag and (each.flag[1] in YES) != reverse):
+            enough = each.ended.sum() >= FEWEST_ENDS and 2 * each.ended.sum() <= self.seen.rows
+            if each.flag and enough and share_closed(windows, stops, each.ended, each.started) >= NEARLY_ALL:
+                (other,) = self.seen[event].words - {word := each.flag[1]}
+                self.roles.table.cautions.append(
+                    f"The column {event!r} looks reversed: {word} was read as a failure, but it stands only where a "
+                    f"record stops. If it means that, give codes= (--codes {other}=failure,{word}=end)."
+                )
 
 
 def _pair_day_and_clock(roles: Roles, seen: Seen) -> None:
@@ -254,7 +272,7 @@ def find_log_columns(
     if {"time", "gap"} <= roles.found.keys():
         raise InputError("give either time or gap, not both")
     if one_kind:
-        roles.asked = {**roles.asked, "event": None}
+        roles.asked = {role: name for role, name in roles.asked.items() if role != "event"}
     elif find_event_column(roles, codes) is None:
         _find_mixed_events(roles, seen)
     roles.find("cause")

@@ -3,10 +3,12 @@
 import itertools
 from collections.abc import Iterator
 
+import numpy as np
+
 from ..roles.finding import Roles
 from ..roles.vocabulary import hints_at
 from . import scores
-from .columns import Seen
+from .columns import Codes, Seen
 from .scores import Candidate
 from .structure import are_bounds, links
 
@@ -29,7 +31,7 @@ def _pairs(roles: Roles, seen: Seen, free: list[str]) -> Iterator[tuple[str, str
 
 def _units(roles: Roles, seen: Seen, free: list[str]) -> list[str | None]:
     """The columns that may name the units, the likeliest first. None stands for one unit."""
-    if "unit" in roles.found or roles.asked.get("unit", "") is None:
+    if "unit" in roles.found or ("unit" in roles.asked and not roles.wants("unit")):
         return [roles.found.get("unit")]
     return [*roles.candidates("unit"), None, *[n for n in seen.text_first(free) if seen[n].repeats][:MOST_COLUMNS]]
 
@@ -60,6 +62,10 @@ def spells(roles: Roles, seen: Seen, asked: bool, flagged: bool) -> Iterator[Can
                 score += scores.ASKED if "time" in roles.found else scores.CHAIN
         elif asked or (hinted == 2 and flagged and not dated and (count >= 0 or not roles.candidates("unit"))):
             score, why = scores.BOUNDS, "the two bound each row's spell"
+        elif (
+            hinted == 2 and dated and count >= 0 and {start, stop}.isdisjoint(roles.candidates("installed", "retired"))
+        ):
+            score, why, hinted = scores.DATES, "the two bound each row's spell", 0  # or the length of a job
         else:
             continue
         if not (asked or flagged) and any(seen[n].whole and n not in (start, stop, unit) for n in free):
@@ -68,3 +74,13 @@ def spells(roles: Roles, seen: Seen, asked: bool, flagged: bool) -> Iterator[Can
         if unit is not None and (count > 0 or not chained and unit in roles.candidates("unit")):
             found["unit"] = unit, "its name says so" if unit in roles.candidates("unit") else "its spells chain"
         yield Candidate("intervals", found, score + scores.HINT * hinted)
+
+
+def windows_of_spells(roles: Roles, seen: Seen) -> Codes:
+    """A code for each run of spells with no pause."""
+    units, start, stop = seen.units(roles.found.get("unit")), *(seen[roles.found[r]].scale for r in ("entry", "time"))
+    if start is None or stop is None:
+        return units
+    order = np.lexsort((stop, start, units))
+    goes_on = (np.diff(units[order]) == 0) & (start[order][1:] == stop[order][:-1])
+    return np.cumsum(np.append(True, ~goes_on))[np.argsort(order)]

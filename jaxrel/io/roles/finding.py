@@ -8,7 +8,7 @@ import polars as pl
 from ...errors import InputError
 from ..cells.measures import age_unit_in
 from ..cells.table import Table, as_text
-from .vocabulary import AUTO, KEYS, code, key, spellings
+from .vocabulary import AUTO, KEYS, UNUSED, code, key, spellings
 
 ASKED, BY_NAME, BY_WORDS = "it was asked for", "its name says so", "its words say so"
 
@@ -38,7 +38,9 @@ class Roles:
 
     def __init__(self, table: Table, asked: Mapping[str, str | None]) -> None:
         self.table, self.asked = table, asked
-        self.found = {role: self._named(role, name) for role, name in asked.items() if name and name != AUTO}
+        self.found = {
+            role: self._named(role, name) for role, name in asked.items() if name and name not in (AUTO, UNUSED)
+        }
         self.reasons = dict.fromkeys(self.found, ASKED)
         self.layout, self.rows_used = "", table.lines
         self.codes: dict[str, str] = {}  # what the values showed a column's flags to mean
@@ -66,6 +68,10 @@ class Roles:
     def wants(self, role: str) -> bool:
         """Whether the role is still to be filled."""
         return role not in self.found and self.asked.get(role) == AUTO
+
+    def may_lack(self, role: str) -> bool:
+        """Whether the role has no column, and the user has not said that it has none."""
+        return role not in self.found and self.asked.get(role) in (AUTO, UNUSED)
 
     def unclaimed(self) -> list[str]:
         return [name for name in self.table.columns if name not in self.found.values()]

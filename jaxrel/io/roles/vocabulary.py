@@ -8,6 +8,7 @@ from ...data.table import plain_name
 from ..cells.header import Recognizer
 
 AUTO = "auto"  # find the column by its values and its name
+UNUSED = "\0"  # a saved reading found none: look for none, but say if one could play the role
 
 
 def _words(text: str) -> list[str]:
@@ -110,7 +111,7 @@ SIDES = {
     "right": _words("right r right_censored right_censoring"),
     "interval": _words("interval i interval_censored interval_censoring"),
 }
-YES, NO = _words("1 yes y true t wahr ja vrai oui 예"), _words("0 no n false falsch nein faux non 아니오")
+YES, NO = _words("1 yes y true t wahr ja vrai oui si sí sim 예"), _words("0 no n false falsch nein faux non não 아니오")
 
 
 def key(text: str) -> str:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ...data.table import refuse
 from ...errors import InputError
@@ -18,6 +18,7 @@ from ..roles.finding import Roles
 from .counted import Counted, read_counts
 
 Numbers = Float[np.ndarray, "rows"]
+TO_COME = "still to come"
 DUE = 5  # returns; months that should have had so many, and are blank, are still to come
 
 
@@ -125,9 +126,24 @@ def _months_to_come(
     if ahead or due >= 2 * DUE:
         table.cautions.append(
             f"The chart has no return from {periods[order[-quiet]]} on, and those months were taken as watched. If "
-            "they are still to come, delete their columns."
+            f"they are {TO_COME}, give the day of the export with end= (--end), or delete their columns."
         )
     return 0
+
+
+def _month_of(moment: float) -> int:
+    """Counted from the year 0."""
+    return 12 * 1970 + int(np.datetime64(int(moment), "us").astype("datetime64[M]").astype(int))
+
+
+def _months_up_to(table: Table, periods: list[str], dialect: Dialect, end: float) -> Bool[np.ndarray, "periods"]:
+    months = _month_numbers(periods, dialect) if all(map(is_month, periods)) else None
+    if months is None or months.min() < 12_000:
+        raise InputError(f"end is a date, but the columns of {table.name} name no months with their years")
+    if not (kept := months <= _month_of(end)).any():
+        raise InputError(f"end is before the first month of returns in {table.name}")
+    table.remarks.append(f"{counted(np.count_nonzero(~kept), 'month')} after the end left out")
+    return kept
 
 
 def _is_a_triangle(returns: Float[np.ndarray, "rows periods"]) -> bool:
@@ -136,12 +152,21 @@ def _is_a_triangle(returns: Float[np.ndarray, "rows periods"]) -> bool:
 
 
 def _as_it_stands(
-    roles: Roles, periods: list[str], dialect: Dialect
+    roles: Roles, periods: list[str], dialect: Dialect, end: float
 ) -> tuple[list[str], Float[np.ndarray, "rows 1+periods"]]:
     """The columns of returns and the counts, without the months and the lots that a template keeps ready."""
     table, counts = roles.table, read_counts(roles.table, [roles.found["count"], *periods], dialect)
     roles.found |= {f"returns {name}": name for name in periods}
-    if ahead := _months_to_come(table, periods, counts[:, 1:], dialect):
+    if not np.isnan(end):
+        kept = _months_up_to(table, periods, dialect, end)
+        periods, counts = (
+            [name for name, own in zip(periods, kept, strict=True) if own],
+            counts[:, np.append(True, kept)],
+        )
+        later = _month_numbers(as_text(table.columns[roles.found["time"]]).fill_null("").to_list(), dialect)
+        if later is not None and later.min() >= 12_000:
+            roles.table, counts = (table := table.keep(shipped := later <= _month_of(end))), counts[shipped]
+    elif ahead := _months_to_come(table, periods, counts[:, 1:], dialect):
         blank = np.flatnonzero(np.isnan(counts[:, 1:]).all(axis=0))
         months = _month_numbers(periods, dialect) if all(map(is_month, periods)) else None
         gone = blank[np.argsort(blank if months is None else months[blank])][-ahead:]
@@ -154,10 +179,10 @@ def _as_it_stands(
     return periods, counts
 
 
-def read_nevada(roles: Roles, seen: Seen, exact_months: bool) -> tuple[Counted, Lots]:
-    """Ages are in months."""
+def read_nevada(roles: Roles, seen: Seen, exact_months: bool, end: float) -> tuple[Counted, Lots]:
+    """Ages are in months. `end` is the moment of the export, or NaN."""
     dialect = seen.dialect
-    periods, counts = _as_it_stands(roles, find_chart_columns(roles, seen), dialect)
+    periods, counts = _as_it_stands(roles, find_chart_columns(roles, seen), dialect, end)
     table, shipment, quantity = roles.table, roles.found["time"], roles.found["count"]
     shipped, returns = counts[:, 0], np.nan_to_num(counts[:, 1:])
     refuse(np.isnan(shipped), table.place, f"{quantity} is missing")

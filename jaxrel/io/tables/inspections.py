@@ -163,6 +163,13 @@ def read_exposure(roles: Roles, seen: Seen, time_unit: str | None) -> tuple[Coun
     """
     find_exposure_columns(roles, seen)
     table, (lower, upper, time_unit) = roles.table, _read_bands(roles, seen, time_unit)
+    if (
+        len(edges := np.unique([lower, upper])) > 2
+        and len(edges) == 2 * len(np.unique(lower))
+        and np.all(np.diff(edges)[1::2] == 1)
+    ):
+        upper = upper + 1
+        table.remarks.append("each band takes in the whole of its last age, as 0-9 does")
     found, exposure = _named_counts(roles, seen, "failed", "count")
     if (own := time_unit_in(roles.found["count"])) and time_unit and own != time_unit:
         exposure = exposure * TIME_UNITS[own] / TIME_UNITS[time_unit]

@@ -18,7 +18,7 @@ from ..roles.finding import Roles
 from ..roles.meanings import BEFORE, BETWEEN, BLANK, CENSORED, FAILED
 from ..roles.values import distinct_names
 from ..roles.vocabulary import hints_at
-from .plausibility import check_dated, doubt_saved_end, doubt_stray_dates
+from .plausibility import check_dated, doubt_last_date, doubt_saved_end, doubt_stray_dates
 from .window import Window, read_dates_and_window
 
 Numbers = Float[np.ndarray, "rows"]
@@ -108,7 +108,10 @@ def as_spells(roles: Roles, lives: Lives) -> Lives:
     def place(n: int) -> str:
         return table.place(order[n])
 
-    again = f"{name} fails and then goes on, so it is repaired: read the table as a log (read_events, or --unit)"
+    again = (
+        f"{name} fails and then goes on, so it is repaired. Read the table as a log, with unit=, event= and codes= in "
+        "place of failed= or censored= (--unit, --event, --codes WORD=failure,WORD=end)"
+    )
     refuse(followed & lives.failed[order], place, again)
     overlap = followed & (np.roll(lives.entry[order], -1) < lives.time[order] * (1 - 1e-9))
     refuse(overlap, place, "the part's next spell starts before this one stops")
@@ -164,6 +167,7 @@ def lives_from_dates(roles: Roles, states: States | None, options: Options) -> L
             f"Every date under {names['removed']!r} was read as a failure. If some parts came out working, name the "
             "column that says so with failed= (--failed)."
         )
+    doubt_last_date(leaving[failed], table.cautions)
     if not window.end.given:
         cell = table.columns[names.get("removed") or names["retired"]][int(np.argmax(np.isnan(leaving)))]
         running = "the part is still running" + f" ({cell} is a placeholder)" * (cell is not None)

@@ -13,7 +13,7 @@ from ..options import Options, SavedTable
 from ..readings import Read
 from ..roles.finding import Roles, column_named
 from ..roles.selection import checked_where, doubt_unfiltered
-from ..roles.vocabulary import AUTO, EVENTS
+from ..roles.vocabulary import AUTO, EVENTS, UNUSED
 from .assembly import assembled
 from .fleet import Fleet
 from .log_file import LogFile
@@ -38,7 +38,12 @@ def _roles(table: Table, options: Options, saved: SavedTable | None, tables: lis
     """Of several files, only those that have a named column need use it."""
     asked = options.asked(saved) | ({} if kind is None else {"event": AUTO})
     for role, name in asked.items():
-        if name and not column_named(table, name) and any(column_named(other, name) for other in tables):
+        if (
+            name
+            and name != UNUSED
+            and not column_named(table, name)
+            and any(column_named(other, name) for other in tables)
+        ):
             asked[role] = AUTO
     of_assets = ("installed", "retired") if options.register is not None else ()
     roles = Roles(table, {role: name for role, name in asked.items() if role not in of_assets})

@@ -14,7 +14,7 @@ from ..cells.header import Recognizer
 from ..cells.intake import Dialect, Source, read_table, refuse_totals, totals_mark
 from ..cells.table import Table, as_text, counted
 from ..evidence.columns import Seen
-from ..evidence.counts import is_month, suggested_layout, suggesting_layouts
+from ..evidence.counts import IF_COUNTS, is_month, may_be_counts, suggested_layout, suggesting_layouts
 from ..evidence.doubts import doubt_direction, doubt_life_columns, doubt_modes
 from ..evidence.lives import find_life_columns
 from ..options import Options
@@ -23,12 +23,12 @@ from ..roles.finding import Roles
 from ..roles.meanings import CENSORED, IGNORE, read_states
 from ..roles.selection import Where, checked_where, matches, selected
 from ..roles.values import read_causes, read_column
-from .chart import read_nevada
+from .chart import TO_COME, read_nevada
 from .completeness import repeats, report_repeats
 from .inspections import read_exposure, read_inspections, read_samples
 from .lives import Lives, as_spells, lives_from_ages, lives_from_dates, within
 from .plausibility import implausible_lives
-from .window import read_dates_and_window
+from .window import as_date, read_dates_and_window
 
 MANY = 5  # parts; of fewer, it is no surprise that all have failed
 # The roles that a table of counts has.
@@ -57,7 +57,8 @@ def parse_lives(source: Source, options: Options) -> Read:
             roles = Roles(_rows_to_read(table, where, options.drop_duplicates), asked)
             lives, time_unit = _from_rows(roles, options)
     if "installed" not in roles.found:
-        window = read_dates_and_window([], options.start, options.end, dialect, time_unit)[1]
+        end = options.end if layout != "nevada" or np.isnan(as_date(options.end, dialect)) else None
+        window = read_dates_and_window([], options.start, end, dialect, time_unit)[1]
         lives = within(lives, window, table, window.start.age, window.end.age)
     others = roles.unclaimed() + [
         name for role, name in roles.found.items() if role.startswith("where") or role == "unit"
@@ -72,7 +73,7 @@ def parse_lives(source: Source, options: Options) -> Read:
         parts = evolve(parts, labels=evolve(parts.labels, columns={"unit": lots, **parts.labels.columns}))
     if options.warranty is not None:
         parts = within_warranty(parts, options.warranty)
-    elif layout == "nevada":
+    elif layout == "nevada" and not any(TO_COME in caution for caution in table.cautions):
         parts = doubt_cover(parts)
     roles.rows_used = roles.table.lines if layout in _COUNTS else roles.table.lines[lives.row]
     return Read(parts, options, [roles])
@@ -118,7 +119,10 @@ def _from_counts(roles: Roles, options: Options) -> tuple[Lives, str | None]:
         return Lives(
             found.lower, found.failed, found.row, found.upper, found.parts, found.entry, retired=past
         ), time_unit
-    (found, lots), time_unit = read_nevada(roles, seen, exact_months), options.time_unit or "months"
+    (found, lots), time_unit = (
+        read_nevada(roles, seen, exact_months, as_date(options.end, options.dialect)),
+        options.time_unit or "months",
+    )
     _claim_where(roles, options.where)
     month = TIME_UNITS["months"] / TIME_UNITS[time_unit]
     upper, entry = None if exact_months else month * found.upper, None if found.entry is None else month * found.entry
@@ -133,9 +137,11 @@ def _from_counts(roles: Roles, options: Options) -> tuple[Lives, str | None]:
 def _from_rows(roles: Roles, options: Options) -> tuple[Lives, str | None]:
     dialect, time_unit, seen = options.dialect, options.time_unit, Seen(roles.table, options.dialect)
     find_life_columns(roles, seen, options.layout, options.codes)
-    roles.find("count"), roles.find("entry")
+    roles.find("count", holding=lambda column: not seen[column.name].counts_up), roles.find("entry")
     states = read_states(roles, options.codes)
     unflagged = states is None and roles.wants("failed") and "installed" not in roles.found
+    if unflagged and may_be_counts(roles, seen) and not roles.unnamed:
+        roles.table.cautions.append(f"Each row was read as one failure. {IF_COUNTS}")
     if unflagged and suggested_layout(roles.table, firmly=True):
         raise roles.missing("flag of failure")
     _claim_where(roles, options.where)

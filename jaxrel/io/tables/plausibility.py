@@ -66,6 +66,16 @@ def doubt_stray_dates(
         )
 
 
+def doubt_last_date(failed_on: Float[np.ndarray, "failures"], cautions: list[str]) -> None:
+    """Some systems write the day of the export for a part that still runs."""
+    dates, counts = np.unique(failed_on, return_counts=True)
+    if len(dates) > 1 and counts[-1] >= max(5, len(failed_on) / 5, 3 * counts[:-1].max()):
+        cautions.append(
+            f"{counts[-1]:,} parts fail on the last date, {shown_date(dates[-1])}. If that is the day of the export, "
+            "written for parts that still run, clear those cells."
+        )
+
+
 def doubt_saved_end(options: Options, later: Bool[np.ndarray, "rows"], cautions: list[str]) -> None:
     if options.end_is_saved and later.any():
         cautions.append(
@@ -76,9 +86,10 @@ def doubt_saved_end(options: Options, later: Bool[np.ndarray, "rows"], cautions:
 
 def _centuries(oldest: float, labels: Labels) -> Iterator[str]:
     if labels.age_unit in TIME_UNITS and (years := oldest * TIME_UNITS[labels.age_unit] / YEAR) > OLDEST:
+        age = f"{oldest:,.0f} {labels.age_unit}" + f", which is {years:,.0f} years" * (labels.age_unit != "years")
         yield (
-            f"The greatest age is {oldest:,.0f} {labels.age_unit}, which is {years:,.0f} years. Is a date mistyped or "
-            "a placeholder, or are the ages in another unit (--time-unit), or under another column (--time)?"
+            f"The greatest age is {age}. Is a date mistyped or a placeholder, or are the ages in another unit "
+            "(--time-unit), or under another column (--time)?"
         )
 
 

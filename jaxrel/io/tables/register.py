@@ -18,7 +18,7 @@ from ..options import Options
 from ..roles.finding import Roles, column_named
 from ..roles.selection import matches, selected
 from ..roles.values import name_keys
-from ..roles.vocabulary import AUTO, recognizer
+from ..roles.vocabulary import AUTO, UNUSED, recognizer
 
 
 def _not_flags(column: pl.Series) -> bool:
@@ -73,7 +73,8 @@ class Register:
         if "unit" not in log.found:
             raise log.missing("unit column to join the register on; name one with unit= (--unit)")
         saved, where = options.saved_like(table, (options.assets,) if options.assets else ()), options.where
-        unit = (saved and saved.roles.get("unit")) or column_named(table, log.found["unit"]) or AUTO
+        kept = None if saved is None or saved.roles["unit"] == UNUSED else saved.roles["unit"]
+        unit = kept or column_named(table, log.found["unit"]) or AUTO
         roles = Roles(table, {role: options.asked(saved)[role] for role in ("installed", "retired")} | {"unit": unit})
         if roles.wants("unit"):
             _find_assets(roles, name_keys(as_text(log.table.columns[log.found["unit"]].head(1000))).to_list())

@@ -66,6 +66,13 @@ def as_age(value: When, time_unit: str | None) -> float:
         return np.nan
 
 
+def as_date(value: When | None, dialect: Dialect) -> float:
+    """NaN for anything else."""
+    if value is None or not looks_like_dates(cell := pl.Series([str(value)])):
+        return np.nan
+    return float(read_dates([(Table({"end": cell}, np.zeros(1, int), ""), "end")], dialect)[0][0])
+
+
 def _age(name: str, value: When, time_unit: str | None) -> float | None:
     """None for a date."""
     if isinstance(value, dt.date | np.datetime64) or looks_like_dates(pl.Series([str(value)])):
