@@ -255,7 +255,7 @@ def test_the_forecasts_of_a_raw_export(cli, reference):
     assert (row["in_service"], known["recent"]) == (100, 259)
     assert_allclose([row["expected"], row["lower"], row["upper"]], [338, 317, 357], atol=2)
     found = json.loads(cli("analyze", *options).out)["forecast"]
-    assert found["expected"] == pytest.approx(259, rel=0.1) and found["lower"] < 259 < found["upper"]
+    assert found["expected"] == pytest.approx(259, rel=0.05) and found["lower"] < 259 < found["upper"]
 
 
 def test_an_expired_warranty():

@@ -106,6 +106,7 @@ def test_a_usual_name_may_mean_something_else():
         (read_events, "unit,Opened,Closed\na,2021-01-01,2021-01-02\na,2021-03-01,2021-03-04", ["'Opened'", "'Closed'"]),
         (read_events, "id,start,stop,failed\na,44000,44100,1\na,44100,44300,0", ["day numbers", "time='stop'"]),
         (read_events, "id;start;stop;failed;age\na;0;900;1;7\na;900;1.100;1;7\na;1.100;1.250;0;7", ["--decimal"]),
+        (read_events, "p,q\n1003,9.5\n1007,2.5\n1010,7.5\n1019,1.5\n1020,4.5\n1031,3", ["time='q'", "time='p'"]),
         (read_lifetimes, "p,q\n4.5,1\n6.5,0\n7.5,1", ["failed='q'", "censored=", "time='p'"]),
         (read_lifetimes, "p,q,failed\n4.5,20.5,1\n6.5,3.5,0", ["time='p'", "time='q'"]),
         (read_lifetimes, "age,start,stop,failed\n60,1,5,1\n70,2,9,0\n55,3,4,1", ["time='age'", "--layout intervals"]),

@@ -10,70 +10,33 @@ import numpy as np
 import polars as pl
 from jaxtyping import Bool, Float
 
-from ...data.table import plain_name, unused_column
+from ...data.table import unused_column
 from ...errors import InputError
 from ..cells.dates import is_clock, looks_like_dates
 from ..cells.measures import time_unit_in
 from ..cells.numbers import blanked
-from ..roles.finding import BY_NAME, Roles, option, words_in
+from ..roles.finding import Roles, option, words_in
 from ..roles.meanings import USUAL_KINDS
 from ..roles.values import marks_survivor
-from ..roles.vocabulary import AUTO, FAILED_WORDS, NO, SURVIVED_WORDS, YES, hints_at, words_of
-from .columns import SAMPLE, Seen, Values
-from .structure import in_order, is_constant, rises, share_closed
+from ..roles.vocabulary import AUTO, FAILED_WORDS, NO, SURVIVED_WORDS, YES, words_of
+from .columns import Seen
+from .structure import is_constant
+from .suspects import (
+    ENTRY_NAME,
+    FEW_CODES,
+    FEWEST,
+    may_be_age,
+    may_be_count,
+    may_be_entry,
+    may_be_event,
+    may_be_unit,
+    may_hold_histories,
+    varies,
+)
 
-FEWEST = 5  # rows, for values to suggest anything
-FEW_CODES = 12  # a column with more words than this holds no flags or events
-_COUNT = re.compile(r"\b(weights?|wt|w|counts?|qty|quantity|freq|frequency|multiplicity|failures|times|n|cnt|num)\b")
 _STATUS = re.compile(r"status|state|cens|susp|fail|surviv|event|flag|outcome|condition|running|active|dead|\b[cd]\b")
 _KIND = re.compile(r"type|category|class|kind|status|activity|action|event|code\b")
-_ENTRY = re.compile(r"\b(entry|entered|trunc\w*|tl|start|begin|from)\b")
 _LEAVING = re.compile(r"remov|retir|decomm|dispos|scrap|\bend\b|out of service|\bfail|\bsold\b")
-
-
-def _may_be_count(roles: Roles, seen: Seen, name: str, units: np.ndarray | None = None) -> bool:
-    """By its name; or by its values, in a table whose rows differ in the other columns, as tallied rows do."""
-    values = seen[name]
-    if (
-        not roles.may_lack("count")
-        or values.numbers is None
-        or np.any(values.numbers < 0)
-        or np.all(values.numbers == 1)
-    ):
-        return False
-    if _COUNT.search(words_of(name)) or name in roles.candidates("count"):
-        return not values.cells.is_null().all()
-    if not values.whole or values.flags or values.numbers_rows(units) or name in roles.candidates("unit"):
-        return False
-    if units is not None:
-        return bool(
-            (values.mostly_ones or roles.unnamed)
-            and not is_constant(units, values.numbers)
-            and values.levels < seen.rows
-        )
-    if roles.unnamed:
-        return True
-    others = pl.DataFrame(
-        [column.head(SAMPLE) for key, column in roles.table.columns.items() if key != name and seen[key].plain]
-    )
-    tallied = seen.rows >= FEWEST and not others.is_duplicated().any() and not roles.candidates("unit")
-    ages = seen[roles.found.get("time") or roles.found.get("lower") or name].numbers
-    steps = np.diff(np.unique(ages)) if ages is not None else np.zeros(0)
-    regular = len(steps) > 2 and np.mean(np.isclose(steps, np.median(steps))) >= 0.5 and 2 * values.levels > len(steps)
-    return bool(tallied and (regular or (values.mostly_ones and values.counts.max() > 2)))
-
-
-def _may_be_entry(roles: Roles, seen: Seen, name: str) -> bool:
-    """It is never above a row's age, though it often is above other rows' ages."""
-    entry, ages = seen[name].numbers, seen[roles.found.get("time") or roles.found.get("lower") or name].numbers
-    if not roles.may_lack("entry") or entry is None or ages is None or entry is ages or seen[name].flags:
-        return False
-    if _ENTRY.search(words_of(name)):
-        return True
-    above_others = np.searchsorted(np.sort(ages), np.nan_to_num(entry)).sum() / len(
-        ages
-    )  # the rows that chance would spoil
-    return bool(not np.any((entry > ages) | (entry < 0)) and np.any(entry < ages) and above_others > 3)
 
 
 def _doubt(roles: Roles, name: str, guess: str) -> None:
@@ -91,37 +54,6 @@ def _open(roles: Roles, *wanted: str) -> bool:
     return all(roles.may_lack(role) for role in wanted)
 
 
-def _may_hold_histories(roles: Roles, seen: Seen, name: str, failed: Bool[np.ndarray, "rows"] | None) -> bool:
-    """Whether the rows could be the events of the units that this column names."""
-    if not seen[name].repeats or roles.layout == "intervals":
-        return False
-    units, rows = seen[name].codes, np.arange(seen.rows, dtype=float)
-    if "installed" in roles.found:
-        born = seen[roles.found["installed"]].scale
-        return roles.unnamed and born is not None and is_constant(units, born)
-    ended, ages = rows < 0 if failed is None else ~failed[:SAMPLE], seen[roles.found.get("time", name)].numbers
-    if roles.unnamed:
-        return any(share_closed(units, clock, ended, rows < 0) >= 0 for clock in (rows, ages) if clock is not None)
-    if ages is None or "count" in roles.found or 2 * seen[name].levels > seen.rows or seen[name].levels < 3:
-        return False
-    if ended.any():
-        return share_closed(units, ages, ended, rows < 0) == 1
-    return seen[name].numbers is None and rises(units, ages) and not in_order(0 * units, ages)
-
-
-def _may_be_age(roles: Roles, seen: Seen, name: str) -> bool:
-    """Beside a column that was taken for the lives by its name alone. One called "age" is then a covariate."""
-    if roles.asked["time"] != AUTO or roles.layout != "ages" or (time := roles.found.get("time")) is None:
-        return False
-    if name in roles.candidates("measure") and plain_name(time) == "age":
-        return True
-    own, lives = seen[name].counts, seen[time].counts
-    named = (name in roles.candidates("time", "measure") or hints_at("age", name)) and plain_name(name) != "age"
-    years = np.all((own > 1900) & (own < 2100))
-    other = own.std() > 0 and lives.std() > 0 and np.corrcoef(own, lives)[0, 1] < 0.999
-    return bool(named and other and not years and seen.rows >= FEWEST and 2 * seen[name].levels > seen.rows)
-
-
 def _doubt_count(roles: Roles, seen: Seen) -> None:
     name = roles.found["count"]
     counts, serials = seen[name].counts, [n for n in roles.candidates("unit") if seen[n].levels == seen.rows]
@@ -137,15 +69,13 @@ def _doubt_count(roles: Roles, seen: Seen) -> None:
 def doubt_life_columns(roles: Roles, seen: Seen, failed: Bool[np.ndarray, "rows"] | None) -> None:
     """Unused columns of a table of lives that would probably change the answer. `failed` is what any flags say."""
     unflagged = failed is None and _open(roles, "failed", "censored") and not {"lower", "upper"} <= roles.found.keys()
-    if "installed" in roles.found:  # a blank date marks a survivor
-        unflagged = unflagged and not any(
-            seen[roles.found[role]].cells.has_nulls() for role in {"removed"} & roles.found.keys()
-        )
+    if "removed" in roles.found and seen[roles.found["removed"]].cells.has_nulls():  # a blank date marks a survivor
+        unflagged = False
     for name in roles.unclaimed():
         column, words = roles.table.columns[name], words_of(name)
         cells = words_in(column) - {""}
         flags = cells <= {*YES, *NO, "f", "2", "-1"} or bool(cells & {*FAILED_WORDS, *SURVIVED_WORDS} - {"c", "s", "f"})
-        if _may_be_count(roles, seen, name):
+        if may_be_count(roles, seen, name):
             _doubt(roles, name, f"If it counts the parts in a row, give {option('count', name)}")
         elif (_LEAVING.search(words) or roles.unnamed) and looks_like_dates(column):
             if "installed" in roles.found and roles.may_lack("retired"):
@@ -156,7 +86,7 @@ def doubt_life_columns(roles: Roles, seen: Seen, failed: Bool[np.ndarray, "rows"
             _doubt(roles, name, f"If it tells failures from survivors, give {option('failed', name)} or censored=")
         elif len(cells) > 1 and flags and re.search(r"cens|susp|surviv|fail|status", words):
             _doubt(roles, name, f"If it is the true flag of failure, give {option('failed', name)} or censored=")
-        elif _may_hold_histories(roles, seen, name, failed):
+        elif may_hold_histories(roles, seen, name, failed):
             guess = f"If it names units that fail again and again, read a log with {option('unit', name)}"
             flag = f"; if it tells failures from survivors, give {option('failed', name)} and codes="
             _doubt(roles, name, guess + flag * (unflagged and roles.unnamed))
@@ -168,57 +98,32 @@ def doubt_life_columns(roles: Roles, seen: Seen, failed: Bool[np.ndarray, "rows"
             _doubt(
                 roles, name, "If failures lie in intervals, name both bounds with lower= and upper= (--lower, --upper)"
             )
-        elif _may_be_entry(roles, seen, name):
+        elif may_be_entry(roles, seen, name):
             _doubt(roles, name, f"If it is the age from which a part was watched, give {option('entry', name)}")
-        elif (
-            roles.unnamed
-            and seen[name].amounts
-            and name not in roles.candidates("unit")
-            and not seen[name].numbers_rows()
-        ):
-            _doubt(roles, name, f"If it holds the lives, give {option('time', name)}")
-        elif _may_be_age(roles, seen, name):
-            _doubt(
-                roles, name, f"If it holds the lives, and {roles.found['time']!r} does not, give {option('time', name)}"
-            )
+        elif may_be_age(roles, seen, name):
+            _doubt(roles, name, f"If it is the one that holds the lives, give {option('time', name)}")
     if "count" in roles.found and roles.asked["count"] == AUTO:
         _doubt_count(roles, seen)
 
 
-def _may_be_unit(roles: Roles, seen: Seen, name: str) -> bool:
-    """Where the log has no units; or each row is one; or each of its units has several of these to itself."""
-    unit, values = roles.found.get("unit"), seen[name]
-    if unit is not None and (roles.asked["unit"] != AUTO or roles.reasons["unit"] != BY_NAME):
-        return False
-    if unit is not None and seen[unit].levels < seen.rows:
-        divides = values.numbers is None and values.repeats and values.levels > seen[unit].levels > 1
-        return divides and 4 * values.levels <= seen.rows and not _varies(seen[unit], values.codes)
-    several = roles.unnamed or (seen.rows >= FEWEST and 1.5 * values.levels <= seen.rows)
-    return (unit is not None or roles.may_lack("unit")) and values.repeats and several
-
-
-def _varies(values: Values, units: np.ndarray) -> bool:
-    """Within some unit."""
-    return len(np.unique((units + 1) * np.int64(values.levels + 1) + values.codes)) > len(np.unique(units))
-
-
-def _may_be_event(roles: Roles, values: Values, units: np.ndarray) -> bool:
-    return roles.may_lack("event") and bool(values.words) and values.levels <= FEW_CODES and _varies(values, units)
-
-
 def _doubt_values(roles: Roles, seen: Seen, name: str) -> None:
     values, units = seen[name], seen.units(roles.found.get("unit"))
-    if _may_be_unit(roles, seen, name):
+    if may_be_unit(roles, seen, name):
         _doubt(roles, name, f"If it names the units, give {option('unit', name)}")
-    elif _may_be_entry(roles, seen, name) and (roles.unnamed or _ENTRY.search(words_of(name))):
+    elif may_be_entry(roles, seen, name) and (roles.unnamed or ENTRY_NAME.search(words_of(name))):
         _doubt(roles, name, f"If it is the age from which each row's unit was watched, give {option('entry', name)}")
-    elif _may_be_event(roles, values, units) and (values.flags or roles.unnamed):
+    elif may_be_event(roles, values, units) and (values.flags or roles.unnamed):
         _doubt(roles, name, f"If not every row is a failure, give {option('event', name)} and codes= (--codes)")
     elif not roles.unnamed:
         return
     elif values.dated and values.scale is not None:
         role = "installed" if is_constant(units, values.scale) else "time"
         _doubt(roles, name, f"If it is the date that matters, give {option(role, name)}")
+    elif values.amounts and not seen[roles.found["time"]].dated and varies(values, units):
+        if not values.numbers_rows(units):
+            _doubt(
+                roles, name, f"If it holds the ages or the gaps, give {option('time', name)} or {option('gap', name)}"
+            )
     elif values.plain and is_clock(values.cells):
         _doubt(roles, name, "If it is each row's time of day, name it 'time', and the column of days 'date'")
 
@@ -226,16 +131,14 @@ def _doubt_values(roles: Roles, seen: Seen, name: str) -> None:
 def doubt_log_columns(roles: Roles, seen: Seen, registered: bool) -> None:
     """Unused columns of a log that would probably change the answer."""
     for name in roles.unclaimed():
-        column, words = roles.table.columns[name], words_of(name)
+        column, words, units = roles.table.columns[name], words_of(name), seen.units(roles.found.get("unit"))
         doubts = len(roles.table.cautions)
-        if "entry" in roles.found and _may_be_event(roles, seen[name], seen.units(roles.found.get("unit"))):
+        if "entry" in roles.found and may_be_event(roles, seen[name], units):
             raise InputError(
                 f"{roles.table.name}: {name!r} may say how each spell ended. If so, give {option('event', name)}, with "
                 "codes= (--codes WORD=failure,WORD=end); if all ended in failures, give event=None (--event none)."
             )
-        if _may_be_count(roles, seen, name, seen.units(roles.found.get("unit"))) and not _may_be_unit(
-            roles, seen, name
-        ):
+        if may_be_count(roles, seen, name, units) and not may_be_unit(roles, seen, name):
             _doubt(roles, name, f"If it counts the failures in a row, give {option('count', name)}")
         elif name in roles.candidates("installed", "retired", "removed") and looks_like_dates(column):
             role = "installed" if name in roles.candidates("installed") else "retired"
