@@ -67,11 +67,12 @@ def _pms(ahead: GroupForecast) -> Iterator[str]:
     scenario, data, cadence = ahead.scenario, ahead.fitted.data, ahead.service.upkeep.pms
     total = f": about {ahead.planned[0]:,.0f} in all" * ahead.known
     counts = ahead.service.counts
-    lapsed = 0 if cadence is NEVER else counts @ cadence.lapsed(since_last(cast(Events, ahead.service.data))[:, 0])
+    given_up = counts < 0 if cadence is NEVER else cadence.lapsed(since_last(cast(Events, ahead.service.data))[:, 0])
+    lapsed, names = counts @ given_up, _listed(ahead.service.names[given_up & (counts > 0)].tolist())
     if cadence is not NEVER and lapsed < counts.sum():
         yield f"PMs go on as before, about every {_interval(cadence, ahead)} from each unit's last one{total}."
         if lapsed:
-            yield f"No PM is done on {counted(lapsed, 'unit')} whose PMs seem to have been given up."
+            yield f"No PM is done on {counted(lapsed, 'unit')} whose PMs seem to have been given up ({names})."
     elif scenario.pm_every is not None:
         start = "its last one, or at once if that is overdue" if scenario.from_last else "today"
         every = shown(float(scenario.pm_every)) + unit_of(data) * scenario.in_age
@@ -81,8 +82,8 @@ def _pms(ahead: GroupForecast) -> Iterator[str]:
     elif data.holds(PM) and not ahead.basis.pms_matter:
         yield "The model gives PMs no effect, so it does not matter whether they go on."
     elif isinstance(data, Events):
-        given_up = data.holds(PM) and scenario.plan == AS_BEFORE
-        yield "No PM is done" + (": the log shows no interval at which they still come." if given_up else ".")
+        ended = data.holds(PM) and scenario.plan == AS_BEFORE
+        yield "No PM is done" + (": the log shows no interval at which they still come." if ended else ".")
 
 
 def _replacements(ahead: GroupForecast) -> Iterator[str]:
@@ -149,9 +150,9 @@ def _level(ahead: GroupForecast) -> Iterator[str]:
         yield f"The model alone expects {shown(model, 3)} failures.{multiplied}"
     if correction is not None and pull != 1:
         yield (
-            f"At the rate of the period just past, the units in service would have {shown(correction.carried_on, 3)}. "
-            f"By how the two did in the back-test, that gets {correction.weight:.0%} of the weight, and the model's "
-            f"{shown(ahead.expected / pull, 3)} the rest."
+            f"If all went on as before, the model would expect {shown(correction.own, 3)}, and the rate of the period "
+            f"just past would give {shown(correction.carried_on, 3)}. By the back-test, in which the latest cuts count "
+            f"most, that rate gets {correction.weight:.0%} of the weight, which multiplies the forecast by {pull:.2f}."
         )
 
 
@@ -181,6 +182,13 @@ def cautions(ahead: GroupForecast, level: float) -> Iterator[str]:
             f"The record has {' and '.join(dropped)}, but the forecast has none: they stop today. To let them go on, "
             'give plan="as-before" (--plan as-before).'
         )
+    if (correction := ahead.basis.correction) is not None and correction.disagrees:
+        yield (
+            f"The model ({shown(correction.own, 3)}) and the rate of the period just past "
+            f"({shown(correction.carried_on, 3)}) disagree by more than chance, and the range may not span both. If "
+            "the fleet or its upkeep has changed in a way that the back-test did not see, go by the model, without "
+            "cuts= (--cuts)."
+        )
     if fleet.silent.any():
         units = np.flatnonzero(fleet.silent)[np.argsort(-fleet.quiet_for[fleet.silent], kind="stable")]
         names = [f"{fleet.names[unit]} ({length_of(round(fleet.quiet_for[unit], 2), fleet.data)})" for unit in units]
@@ -191,8 +199,8 @@ def cautions(ahead: GroupForecast, level: float) -> Iterator[str]:
         advice = "" if kept else " For that, give keep_silent=True (--keep-silent)."
         if np.any(fleet.data.unit_ends()[units] > fleet.ends[units] * (1 + 1e-9)):
             advice += (
-                " The fit counts their silence as time without a failure, which distorts it if they are gone: then "
-                "give them dates of retirement (--retired), and fit again."
+                " The fit counts their silence as time without a failure. If they are gone, that distorts it, and no "
+                "forecast for another plan can be trusted: give them dates of retirement (--retired), and fit again."
             )
         group = "" if ahead.fitted.names is None else f" in group {ahead.fitted.names[0]}"
         yield (
@@ -222,11 +230,13 @@ def _reasons(ahead: GroupForecast, ratio: float) -> Iterator[str]:
         planned = ahead.scenario.sets_pms or ahead.scenario.replace_at is not None
         stopped = " and ".join(dropped_work(ahead))
         yield f"{rate}, " + (f"as the {stopped} stop" if stopped else "at their ages" + " and by this plan" * planned)
-    if foreseen > 0 and matters(foreseen * ahead.factor + 0.5, seen + 0.5):
+    # The pull towards that period's rate says nothing of what was usual in it.
+    foreseen *= ahead.factor / (1.0 if ahead.basis.correction is None else ahead.basis.correction.pull)
+    if foreseen > 0 and matters(foreseen + 0.5, seen + 0.5):
         if ratio < 1 and not ahead.basis.fleet.dated and _end_at_failures(data):
             yield "most records end at a failure, which swells the count of their last stretch"
         else:
-            usual = f"{shown(foreseen * ahead.factor, 3)} would have been usual"
+            usual = f"{shown(foreseen, 3)} would have been usual"
             yield f"it was a {'bad' if ratio < 1 else 'good'} period, in which {usual}, and we cannot tell why"
 
 

@@ -85,7 +85,7 @@ class Backtest:
             return found
         counts = np.array([(then.expected, carried_on(then), actual) for then, actual in groups])
         weight = weight_of_last_period(counts[np.isfinite(counts).all(axis=1)], today.law)
-        return Correction(found.lean, weight, rival, 1 - weight + weight * rival / (today.expected * found.lean.mean()))
+        return Correction(found.lean, weight, rival, today.expected * found.lean.mean())
 
     def by_period(self, periods: int) -> pl.DataFrame:
         """The forecast's table, with what happened.

@@ -147,8 +147,8 @@ class Reading:
         from ..data.table import evolve
 
         source, log, given = self.sources(files, events)
-        data: Any = (jaxrel.read_events if log else jaxrel.read_lifetimes)(source, **given)
-        data = data.lifetimes() if log and not events else data
+        data = (jaxrel.read_events if log else jaxrel.read_lifetimes)(source, **given)
+        data = data.lifetimes() if isinstance(data, jaxrel.Events) and not events else data
         data = evolve(data, labels=data.labels.using(*used))
         say(data.labels.reading)
         for caution in data.labels.cautions * cautions:

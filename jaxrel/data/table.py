@@ -199,7 +199,7 @@ def refuse(
         return
     first, more = int(np.argmax(bad)), int(np.sum(bad)) - 1
     # As an array, a column of text would have every cell as long as its longest.
-    flat = values if len(getattr(values, "shape", ())) == 1 else np.ravel(values)  # type: ignore[arg-type]
+    flat = values if hasattr(values, "to_list") else np.ravel(values)  # type: ignore[arg-type]
     shown = "" if values is None else f" ({str(flat[first])[:200]})"  # type: ignore[index]
     raise InputError(f"{place(first)}: {cause}{shown}" + (f"; {more:,} more like it" if more else ""))
 

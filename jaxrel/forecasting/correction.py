@@ -24,7 +24,17 @@ class Correction(NamedTuple):
     lean: Float[np.ndarray, "draws"]  # a factor, by the forecast's own errors
     weight: float = 0.0  # that is then given to the last period's rate
     carried_on: float = np.nan  # the count at that rate
-    pull: float = 1.0  # the factor that comes of it
+    own: float = np.nan  # and the model's, as before and with its lean
+
+    @property
+    def pull(self) -> float:
+        """The factor that comes of that weight."""
+        return 1 - self.weight + self.weight * self.carried_on / self.own if self.weight else 1.0
+
+    @property
+    def disagrees(self) -> bool:
+        """Whether the two counts are over three standard deviations of chance apart."""
+        return bool(self.weight > 0.2 and abs(self.carried_on**0.5 - self.own**0.5) > 3 * POISSON**0.5)
 
     @property
     def factors(self) -> Float[np.ndarray, "draws"]:

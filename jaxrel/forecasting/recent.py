@@ -9,6 +9,8 @@ from ..data.cuts import Ages, entry_ages
 from .group import GroupForecast
 from .periods import expected_by
 
+THROUGHOUT = 0.9  # a unit that ran for this share of the period was there all through it
+
 
 class Recent(NamedTuple):
     failures: float = np.nan
@@ -39,12 +41,20 @@ def recent(ahead: GroupForecast) -> Recent:
 
 
 def carried_on(ahead: GroupForecast) -> float:
-    """For a log: the count if the units in service went on at their rate of the period just past."""
+    """For a log: the count if the units went on at their rate of the period just past.
+
+    That rate says little of units that came during the period, so they keep the forecast's own count.
+    """
     fleet, service, period = ahead.basis.fleet, ahead.service, _period(ahead)
     assert period is not None
-    kept, failures = fleet.present(ahead.scenario.keep_silent), fleet.failures.between(*period)
-    ran, will_run = fleet.watched(*period) @ kept, service.counts @ service.running(ahead.end)[:, 0]
-    return float(failures.counts @ kept[failures.unit] * will_run / ran) if ran > 0 else np.nan
+    ran, failures = fleet.watched(*period) * fleet.present(ahead.scenario.keep_silent), fleet.failures.between(*period)
+    if not ran.any():
+        return np.nan
+    known = ran >= THROUGHOUT * ran.max()
+    old = np.pad(known, (0, len(service.counts) - len(known)))
+    rate = failures.counts @ known[failures.unit] / (ran @ known)
+    own = ahead.factor * ahead.model_expected.each
+    return float(service.counts @ np.where(old, rate * service.running(ahead.end)[:, 0], own))
 
 
 def steps(ahead: GroupForecast) -> Steps:

@@ -3,17 +3,17 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 from ..data.clock import TIME_UNITS, check_resolution
 from ..errors import InputError, check_choice
 from .cells.header import Recognizer
-from .cells.intake import Dialect
+from .cells.intake import Dialect, Source
 from .cells.table import Table
 from .evidence.counts import is_period
 from .roles.meanings import Codes
 from .roles.selection import Where
 from .roles.vocabulary import AUTO, recognizer
+from .tables.window import When
 
 LOG_ROLES = ("unit", "time", "gap", "entry", "event", "cause", "order", "count", "cost", "installed", "retired")
 LIFE_ROLES = (
@@ -59,14 +59,14 @@ class Options:
     roles: Mapping[str, str | None] = field(default_factory=dict)  # those that are not left to the evidence
     layout: str | None = None
     codes: Codes | None = None
-    register: Any = None
-    start: Any = None
-    end: Any = None
+    register: "Source | None" = None
+    start: When | None = None
+    end: When | None = None
     where: Where | None = None
     drop_duplicates: bool = False
     unmatched: str | None = None
     undated: str | None = None
-    merge_within: Any = None
+    merge_within: When | None = None
     exact_months: bool = False
     warranty: float | None = None
     time_unit: str | None = None

@@ -6,7 +6,8 @@ import os
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import UnionType
+from typing import NamedTuple
 
 from ..data.plain_events import PlainEvents
 from ..data.plain_lifetimes import PlainLifetimes
@@ -18,7 +19,7 @@ from .roles.vocabulary import AUTO, EVENTS, UNUSED
 FORMAT = 1
 NONE = "none"  # TOML has no null
 OF_REGISTER = ("unit", "installed", "retired")
-_TYPES: dict[str, Any] = {"codes": dict, "where": dict, "drop_duplicates": bool, "exact_months": bool}
+_TYPES: dict[str, type | UnionType] = {"codes": dict, "where": dict, "drop_duplicates": bool, "exact_months": bool}
 _TYPES |= dict.fromkeys(("merge_within", "warranty", "resolution"), int | float)
 _TYPES |= dict.fromkeys(("start", "end"), str | int | float | dt.date)
 
@@ -53,7 +54,7 @@ def what_it_reads(path: str) -> str:
     return _loaded(path)["reads"]
 
 
-def _checked(entries: object, known: Mapping[str, Any], where: str) -> dict:
+def _checked(entries: object, known: Mapping[str, type | UnionType], where: str) -> dict:
     if not isinstance(entries, dict):
         raise InputError(f"{where} must be a table of keys and values")
     for key, value in entries.items():
@@ -75,7 +76,7 @@ def _table(entries: object, roles: tuple[str, ...], where: str, **more: type) ->
     return SavedTable(columns, named, entries.get("holds"), entries.get("codes"))
 
 
-def options_of(reads: str, keywords: Mapping[str, Any]) -> Options:
+def options_of(reads: str, keywords: dict) -> Options:
     """From a reader's keywords. Those that are given take the place of a saved reading's."""
     roles = {r: keywords[r] for r in ROLES[reads] if keywords.get(r, AUTO) != AUTO and (r != "cost" or keywords[r])}
     given = {

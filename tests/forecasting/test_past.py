@@ -180,3 +180,16 @@ def test_a_parameter_without_an_estimate_does_not_spoil_the_refits(perfect_repai
     log = jaxrel.PowerLaw(2, 100).simulate(0, units=4, until=300)
     ahead = jaxrel.fit(jaxrel.BrownProschan(perfect_repair=perfect_repair), log).forecast(50, refits=40)
     assert ahead.failed <= 2 and ahead.lower < 4 * (3.5**2 - 3**2) < ahead.upper
+
+
+def test_new_units_are_not_charged_at_the_old_ones_rate():
+    """Every unit's rate climbs for two years, and then stays at 4 a year. Half the fleet is a month old."""
+    generator, born = np.random.default_rng(0), np.repeat([0, 1795], 100)
+    days = np.arange(1825)
+    unit, day = np.nonzero(generator.random((200, 1825)) < np.clip((days - born[:, None]) / 730, 0, 1) * 4 / 365)
+    register = pl.DataFrame({"unit": np.arange(200), "installed": fleets.dates(born)})
+    orders = pl.DataFrame({"unit": unit, "date": fleets.dates(day + 0.5)})
+    log = jaxrel.read_events(orders, register=register, end=fleets.dates(1825)[()].item())
+    ahead = jaxrel.fit(PowerLaw(), log).forecast(365, cuts=8)
+    due = 400 + 400 * (30 + 365 / 2) / 730
+    assert ahead.lower < due < ahead.upper and ahead.expected == pytest.approx(due, rel=0.2)

@@ -102,7 +102,8 @@ def may_be_unit(roles: Roles, seen: Seen, name: str) -> bool:
 
 
 def may_be_event(roles: Roles, values: Values, units: np.ndarray) -> bool:
-    return roles.may_lack("event") and bool(values.words) and values.levels <= FEW_CODES and varies(values, units)
+    codes = bool(values.words) and values.levels <= FEW_CODES and (values.whole or values.numbers is None)
+    return roles.may_lack("event") and codes and varies(values, units)
 
 
 def varies(values: Values, units: np.ndarray) -> bool:

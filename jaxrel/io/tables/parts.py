@@ -30,7 +30,6 @@ from .lives import Lives, as_spells, lives_from_ages, lives_from_dates, within
 from .plausibility import implausible_lives
 from .window import as_date, read_dates_and_window
 
-MANY = 5  # parts; of fewer, it is no surprise that all have failed
 # The roles that a table of counts has.
 _COUNTS = {
     "nevada": {"time", "count"},
@@ -64,9 +63,7 @@ def parse_lives(source: Source, options: Options) -> Read:
         name for role, name in roles.found.items() if role.startswith("where") or role == "unit"
     ]
     parts = _assemble(roles, lives, others, dialect, time_unit, options.resolution)
-    cautions = implausible_lives(
-        parts, layout not in _COUNTS and (parts.labels.reach is not None or parts.counts.sum() >= MANY)
-    )
+    cautions = implausible_lives(parts, layout in _COUNTS)
     parts = evolve(parts, labels=evolve(parts.labels, cautions=(*parts.labels.cautions, *cautions)))
     if layout == "nevada":
         lots = Column.of(as_text(roles.table.columns[roles.found["time"]]).gather(lives.row).to_list())

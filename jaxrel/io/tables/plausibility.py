@@ -19,6 +19,7 @@ from .window import Window
 YEAR = TIME_UNITS["years"]
 OLDEST = 150  # years; some pipes and bridges come near it
 MISTYPED, ASTRAY = 40, 5  # years from every other date: a refusal if it sets the window, and a caution
+MANY = 5  # parts; of fewer, it is no surprise that all have failed
 MOST_STRAYS = 0.02  # of the rows; or one
 
 
@@ -117,11 +118,18 @@ def implausible_log(log: PlainEvents) -> Iterator[str]:
         yield from _at_age_zero(len(instant), log.place(instant[0]))
 
 
-def implausible_lives(parts: PlainLifetimes, may_be_truncated: bool) -> Iterator[str]:
+def _may_be_truncated(parts: PlainLifetimes) -> bool:
+    """Groups of one size are a test that was run until all had failed."""
+    sizes = [np.bincount(column.codes + 1)[1:] for column in parts.labels.columns.values()]
+    designed = any(len(each) > 1 and each.min() == each.max() > 1 for each in sizes)
+    return parts.labels.reach is not None or (parts.counts.sum() >= MANY and not designed)
+
+
+def implausible_lives(parts: PlainLifetimes, tallied: bool) -> Iterator[str]:
     failures = parts.counts @ parts.failed
     if not failures:
         yield "No part was read as failed. If some did fail, see failed= and codes= (--failed, --codes)."
-    elif failures == parts.counts.sum() and may_be_truncated:
+    elif failures == parts.counts.sum() and not tallied and _may_be_truncated(parts):
         yield (
             "Every part has failed. If the export leaves out those still running, the data are truncated, and lives "
             "come out short."
