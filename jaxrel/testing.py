@@ -56,6 +56,15 @@ class _Trial:
     def scores_the_reported_likelihood(self) -> None:
         assert_allclose(self.fit.model.log_likelihood(self.data), self.fit.loglik, atol=1e-5)
 
+    def has_accelerators_that_agree_with_its_likelihood(self) -> None:
+        """Whatever shortcut made the fit, it must have ended where the likelihood itself is flat."""
+        problem, values = self.fit._fitted.problem, self.fit._fitted.values[0]
+        point, movable = problem.chart(values)
+        data = self.truth.meet(self.data)[1]
+        slope = jax.jit(jax.grad(lambda x: problem.model(x, values).log_likelihood(data)))(point)
+        steepest = np.abs(np.where(movable, slope, 0)).max(initial=0)
+        assert steepest < 1e-2, f"the log-likelihood has a slope of {steepest:.3g} at the estimates"
+
     def is_a_sum_over_units(self) -> None:
         terms, weights = self.truth.unit_log_likelihood(self.data), np.linspace(0.5, 2, self.data.size)
         assert_allclose(terms @ weights, self.truth.log_likelihood(self.data, weights), rtol=1e-9)
@@ -124,7 +133,8 @@ class _Trial:
 def check_model(model: Model, *, held: Sequence[str] = (), skip: Sequence[str] = (), **design: object) -> Fit:
     """Simulate from a filled model, fit it, and check that the likelihood, the simulator and the answers agree.
 
-    The checks are: `recovers_the_truth`, `scores_the_reported_likelihood`, `is_a_sum_over_units`,
+    The checks are: `recovers_the_truth`, `scores_the_reported_likelihood`,
+    `has_accelerators_that_agree_with_its_likelihood`, `is_a_sum_over_units`,
     `ignores_the_time_unit_and_the_order_of_units`, `has_the_derivatives_of_refits`, `simulates_as_a_pure_function`,
     `has_residuals_that_average_one_a_failure` and `is_saved_summarised_and_predicts`.
 

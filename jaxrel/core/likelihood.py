@@ -1,5 +1,6 @@
 """What fitting asks of a model: a likelihood, and any help that it can give the solvers."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, Literal, Self
 
 import jax.numpy as jnp
@@ -16,8 +17,11 @@ from ..errors import InputError
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA
 from ..solvers.space import Space, Values
 from .host import HostForms
+from .overrides import drop_accelerators, warn_of_ignored_hooks
 from .parameters import Parametric
 from .sample import Summable, Tally
+
+ACCELERATORS = ("local_loglik", "solves_directly", "em", "has_m_step", "surveys")
 
 
 class Likelihood(Parametric):
@@ -27,6 +31,14 @@ class Likelihood(Parametric):
     """
 
     reads: ClassVar[type[Data]]
+    _definition: ClassVar[tuple[str, ...]] = ("block_loglik",)  # the members that say what the likelihood is
+    _closed_forms: ClassVar[Mapping[str, tuple[str, ...]]] = {}  # a class's own members, and the hooks that they skip
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        drop_accelerators(cls, ACCELERATORS, cls._definition)
+        if "_closed_forms" not in vars(cls):
+            warn_of_ignored_hooks(cls)
 
     def bind(self, data: Data) -> Self:
         """Refuse `data` that the model cannot describe. Returns it with any structure that depends on them settled."""

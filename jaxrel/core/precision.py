@@ -11,6 +11,7 @@ from jax.extend.core import find_top_trace
 
 from ..data import Data
 from ..data.table import NO_LABELS, as_array, evolve
+from .forks import refuse_after_fork
 from .parameters import Parametric
 from .recent import jit, shelved
 from .tuning import compiler_options
@@ -51,6 +52,7 @@ def compiled(function: Function[T], static: tuple[str, ...] = (), host_float64: 
 
     @functools.wraps(function)
     def call(*args: object, **kwargs: object) -> T:
+        refuse_after_fork()
         arguments = signature.bind(*args, **kwargs).arguments
         arguments = {name: value if name in static else dynamic(value) for name, value in arguments.items()}
         for value in arguments.values():

@@ -1,6 +1,7 @@
 """Groups whose lanes are sent to compiled programs a chunk at a time, and solved in rounds."""
 
 import functools
+import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -88,6 +89,10 @@ def prepare_lane(problem: Problem, layouts: tuple[Layout, ...], _: None, __: Non
 @functools.cache
 def thread_pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads)
+
+
+if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
+    os.register_at_fork(after_in_child=thread_pool.cache_clear)
 
 
 class Batch:

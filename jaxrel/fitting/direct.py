@@ -23,7 +23,7 @@ DIRECT_ROWS = 1 << 19  # that are worked on at a time
 def goes_directly(model: Model, problem: Problem, data: Data, groups: Groups, resources: Resources) -> bool:
     # A direct solution works on a group in one piece, where the general path can share it out.
     shared = groups.size == 1 and data.rows > LARGE and (resources.cluster or len(target().devices) > 1)
-    return not shared and resources.dtype == "float64" and problem.portable and model.solves_directly(data)
+    return not shared and resources.dtype == "float64" and problem.as_shipped and model.solves_directly(data)
 
 
 def map_directly(

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..core.host import HostForms
 from ..core.model import Model
+from ..core.overrides import is_as_shipped
 from ..core.sample import Sample, Summable, Tally
 from ..data import Rows
 from ..data.table import Layout, library_of
@@ -101,10 +102,14 @@ class Problem:
         """Whether the model is made of this package's classes alone."""
         return all(type(part).__module__.startswith("jaxrel.") for part in self.skeleton.parts())
 
+    @cached_property
+    def as_shipped(self) -> bool:
+        """Whether its mathematics is this package's, whoever wrote its classes."""
+        return all(is_as_shipped(type(part)) for part in self.skeleton.parts())
+
     @property
     def on_host(self) -> HostForms:
-        """Nothing for a user's subclass, which may have changed the mathematics."""
-        return self.skeleton._on_host if self.portable else HostForms()
+        return self.skeleton._on_host if self.as_shipped else HostForms()
 
     @property
     def has_edges(self) -> bool:

@@ -19,6 +19,7 @@ from jax.stages import Compiled, Lowered
 from jaxtyping import Int
 
 from ..core.executables import Executable, Shelf, for_the_shelf, past_jaxs_cache, shelf_name, the_shelf
+from ..core.forks import refuse_after_fork
 from ..core.recent import PROGRAMS
 from ..core.tuning import as_one_unit, compiler_options, tuned
 from ..data.table import Layout
@@ -158,6 +159,7 @@ class Program:
         return shelf_name((self.function.func, *self.function.args, self.whole, self.hasty, *key))
 
     def executable(self, *arguments: object) -> Executable:
+        refuse_after_fork()
         if (executable := PROGRAMS.get(key := (self, _key(arguments)))) is not None:
             return executable
         shelf, name = self.shelf, self._name(key[1])

@@ -221,7 +221,7 @@ def map_groups(
     data = jax.tree.map(np.asarray, evolve(data, labels=NO_LABELS))
     extents = problem.skeleton.known_extents(data)
     # A user's own model may tell by an absent column or event what the data are like.
-    shares = problem.portable and not resources.bulk and not problem.skeleton.integrates
+    shares = problem.as_shipped and not resources.bulk and not problem.skeleton.integrates
     common = common_layout(data, groups, extents, lanes) if shares else None
     if tiled := shares and suits_tiles(problem, data, groups, lanes):
         common = tile_layout(cast(Lifetimes, data), TILE)

@@ -34,7 +34,7 @@ def _roomy(sources: Sources) -> Sources:
     """With spare parts at the end, so that small tables share one program. Each part's draw is as without them."""
     plans, size = sources.plans, doubled(sources.units, 64)
     alone = isinstance(plans, LifePlan) and plans.failures is None and plans.batch is None
-    if not (alone and sources.problem.portable and size <= SMALL):
+    if not (alone and sources.problem.as_shipped and size <= SMALL):
         return sources
     parts = np.minimum(np.arange(size), sources.units - 1)
     each = {name: leaf[:, parts] for name, leaf in plans._asdict().items() if leaf is not None and name not in SHARED}
@@ -59,7 +59,9 @@ def _drawn_whole(sources: Sources, which: Index, numbers: Index, seed: int) -> R
 
 def replicate(sources: Sources, which: Index, numbers: Index, seed: int) -> tuple[Data, Groups]:
     """Replication `numbers[i]` of source `which[i]`. It depends on nothing else, so batches can be cut anywhere."""
-    apart = sources.problem.portable and getattr(sources.plans, "batch", None) is None
+    # A user's own `draw` may need the whole plan at once.
+    known = sources.problem.as_shipped or sources.problem.skeleton.draws_from_life
+    apart = known and getattr(sources.plans, "batch", None) is None
     with jax.enable_x64(True):
         rows = (drawn_in_tiles if sources.tiled and apart else _drawn_whole)(sources, which, numbers, seed)
     plans = sources.plans._replace(covariates=jax.tree.map(lambda leaf: leaf[which], sources.plans.covariates))

@@ -1,7 +1,7 @@
 """The built-in families."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import ClassVar, Self
 
 import jax
@@ -41,10 +41,14 @@ def _least_scale(data: Lifetimes, groups: Groups, shape: float, risk: float) -> 
     return oldest * (groups.reduce(data.counts * (ends - entries)) / -np.log(risk)) ** (1 / shape)
 
 
+CLOSED_FORM = {"spent": ("cumulative_hazard",)}
+
+
 class Exponential(Law):
     """H(t) = rate * t."""
 
     name: ClassVar[str] = "exponential"
+    _closed_forms: ClassVar[Mapping[str, tuple[str, ...]]] = CLOSED_FORM
     memoryless: ClassVar[bool] = True
     has_m_step: ClassVar[bool] = True
     rate: Value = parameter()
@@ -132,6 +136,7 @@ class Weibull(_AroundExponential):
     """H(t) = (t / scale) ** shape."""
 
     name: ClassVar[str] = "weibull"
+    _closed_forms: ClassVar[Mapping[str, tuple[str, ...]]] = CLOSED_FORM
     bounds_without_failures: ClassVar[bool] = True
     has_m_step: ClassVar[bool] = True
     _on_host: ClassVar[HostForms] = weibull_host.FORMS
@@ -200,6 +205,7 @@ class LogLogistic(_ShapeScale):
     """R(t) = 1 / (1 + (t / scale) ** shape)."""
 
     name: ClassVar[str] = "loglogistic"
+    _closed_forms: ClassVar[Mapping[str, tuple[str, ...]]] = CLOSED_FORM
 
     def spent(self, age: Age) -> Result:
         return nn.softplus(self._power(age))
@@ -226,6 +232,7 @@ class Gamma(_AroundExponential):
     """Density proportional to t ** (shape - 1) * exp(-t / scale)."""
 
     name: ClassVar[str] = "gamma"
+    _closed_forms: ClassVar[Mapping[str, tuple[str, ...]]] = CLOSED_FORM
 
     def log_anchor(self) -> Float[Array, "..."]:
         return jnp.log(self.scale * self.shape)
@@ -257,6 +264,7 @@ class LogNormal(Law):
     """log t is normal with mean `mu` and standard deviation `sigma`."""
 
     name: ClassVar[str] = "lognormal"
+    _closed_forms: ClassVar[Mapping[str, tuple[str, ...]]] = CLOSED_FORM
     sharpness: ClassVar[str | None] = "sigma"
     mu: Value = parameter("real")
     sigma: Value = parameter()

@@ -44,6 +44,7 @@ class Law(Distribution, Model):
     memoryless: ClassVar[bool] = False
     goes_inside: ClassVar[bool] = True  # whether it can be another model's `lifetime`
     has_m_step: ClassVar[bool] = False
+    _definition: ClassVar[tuple[str, ...]] = ("block_loglik", "log_rows", "spent", "log_rate")
     bounds_without_failures: ClassVar[bool] = False  # whether it has `shortest_life`
     sharpness: ClassVar[str | None] = None  # the parameter that can squeeze the law onto one point
 

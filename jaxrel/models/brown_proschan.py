@@ -1,7 +1,7 @@
 """Maintenance that may not have worked (Lim, "Estimating the Probability of Perfect PM in the Brown-Proschan Imperfect
 PM Model")."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple, Self
 
@@ -35,6 +35,7 @@ from .hidden_ages import BY_PM, BY_REPAIR, CERTAIN, NOTHING, Chances, Course
 from .maintenance import Maintenance, checked_plan, is_zero
 from .paths import Standing, State
 from .power_law import PowerLaw
+from .process import CLOSED_FORMS
 from .units import each_padded_unit, each_unit
 
 CHANCES = {"perfect_pm": "A PM", "perfect_repair": "A repair"}
@@ -69,6 +70,7 @@ class BrownProschan(Maintenance):
     """
 
     name: ClassVar[str] = "brown-proschan"
+    _closed_forms: ClassVar[Mapping[str, tuple[str, ...]]] = CLOSED_FORMS
     effects: ClassVar[tuple[str, str]] = ("perfect_pm", "perfect_repair")
 
     perfect_pm: Value = parameter(Domain.PROBABILITY)
@@ -147,6 +149,8 @@ class BrownProschan(Maintenance):
             assert block.periods is not None and isinstance(self.lifetime, Weibull)
             terms = age_tables.filter_periods(self.lifetime, self._chances, block.periods).term * block.periods.weight
         return jnp.sum(terms) * self.consistency()
+
+    solves_directly = Maintenance.solves_directly
 
     def account(self, rows: EventRows, layout: Layout, by_row: bool = False) -> Account:
         course, opens = self._course(rows, layout), histories.opens_unit(rows)

@@ -102,6 +102,8 @@ class Frailty(Wrapper):
         account = self.base.account(block.rows, block.layout, by_row)
         return FrailAccount(account, frozen, self.variance, self.nodes, block.layout.width)
 
+    surveys = Wrapper.surveys  # the base's starts suit the wrapper too
+
     def block_loglik(self, block: Raw) -> Scalar:
         return self._account(block).loglik()
 

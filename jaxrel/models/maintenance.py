@@ -1,6 +1,6 @@
 """What the models of maintenance share: a lifetime law, an effect of PMs and of repairs, and late starts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import ClassVar, Self, cast
 
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from ..laws.law import Law
 from ..solvers.space import Space
 from . import histories
 from .power_law import watched
-from .process import Process
+from .process import CLOSED_FORMS, Process
 
 LATE_STARTS = {
     "no-renewal": "Before each late start, no maintenance is taken to have changed the unit's age.",
@@ -50,6 +50,7 @@ class Maintenance(Process):
 
     effects: ClassVar[tuple[str, str]]  # the parameters for a PM and for a repair: 0 does nothing, and 1 renews
     purpose: ClassVar[str] = "What the maintenance does"
+    _closed_forms: ClassVar[Mapping[str, tuple[str, ...]]] = {"law_in": CLOSED_FORMS["law_in"]}
     lifetime: Law
 
     def __check_init__(self) -> None:

@@ -2,7 +2,7 @@
 Causes of Failure")."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import ClassVar, Literal, Self
 
 import equinox as eqx
@@ -38,7 +38,7 @@ from .markov_gaps import AGED, FAILED, USED, Gaps
 from .markov_steps import Chain
 from .ordering import in_order
 from .paths import Standing, State, pick
-from .process import Process
+from .process import CLOSED_FORMS, Process
 
 
 class MarkovSwitching(Process):
@@ -52,6 +52,7 @@ class MarkovSwitching(Process):
     """
 
     name: ClassVar[str] = "markov-switching"
+    _closed_forms: ClassVar[Mapping[str, tuple[str, ...]]] = CLOSED_FORMS
     usual_forms: ClassVar[tuple[str, ...]] = ("states=1", "")
     purpose: ClassVar[str] = "Causes of failure that nobody recorded"
     takes_covariates: ClassVar[bool] = False

@@ -1,6 +1,6 @@
 """The power-law process: every failure gets a minimal repair, and maintenance changes nothing."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ from ..solvers.power_sums import Watched
 from ..solvers.space import Space, Values
 from .histories import closes_unit, event_before, log_tie_order
 from .paths import State
-from .process import Process
+from .process import CLOSED_FORMS, Process
 
 
 class Stops(NamedTuple):
@@ -87,6 +87,7 @@ class PowerLaw(Process):
     """
 
     name: ClassVar[str] = "power-law"
+    _closed_forms: ClassVar[Mapping[str, tuple[str, ...]]] = CLOSED_FORMS
     usual_forms: ClassVar[tuple[str, ...]] = ("", "frailty")
     _on_host: ClassVar[HostForms] = HostForms(
         likelihood=lambda data, bounds: PowerLikelihood.of(*watched(data).by_group(bounds)[:3]).derivatives,

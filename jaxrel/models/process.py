@@ -29,11 +29,15 @@ from ..laws.law import Law, closest_trial
 from ..laws.ticks import log_mean_rate, log_wait_density
 from ..solvers.space import Domain, Space, Values
 from . import histories, paths
+from .luck import refuse_luck
 from .paths import Standing, State
 from .policies import Overhaul
 from .units import each_padded_unit, each_unit
 
 T = TypeVar("T")
+
+# For a model whose likelihood and law are written out, and do not follow from its process.
+CLOSED_FORMS = {"block_loglik": ("law_in", "fresh", "after"), "law_in": ("cumulative_hazard",)}
 
 
 class Stretch(NamedTuple):
@@ -47,13 +51,15 @@ class Process(Model):
     """A model of repairable units. A unit's state is its effective `age`, and a `memory`: any arrays that you need.
 
     Write `cumulative_hazard`, and `after` if events change the state. The likelihood, simulation, residuals,
-    predictions and plans follow. If `fresh` or `after` uses its `luck`, the state is hidden, and the model must also
-    write its own `block_loglik`, `spending` and `standing`.
+    predictions and plans follow. If `fresh` or `after` uses its `luck`, the state is hidden, and the model is refused
+    unless it writes its own `block_loglik`, `spending` and `standing`.
     """
 
     reads: ClassVar[type[Data]] = Events
     takes_covariates: ClassVar[bool] = True
     purpose: ClassVar[str] = "How often the units fail"
+    _definition: ClassVar[tuple[str, ...]] = ("block_loglik", "law_in", "fresh", "after")
+    _draws_no_luck: ClassVar[bool] = True  # holds only for the `fresh` and `after` of the class that says so
 
     # ---- the process
 
@@ -112,6 +118,7 @@ class Process(Model):
 
     def _states(self, rows: EventRows) -> tuple[State, State]:
         """The state after the last row, and the one in which each row begins."""
+        refuse_luck(self, ("fresh", "after"), "`block_loglik`, `spending` and `standing`")
         luck = jnp.full_like(rows.gap[0], 0.5)
         new = jax.tree.map(jnp.asarray, self.fresh(luck))
 
@@ -251,6 +258,7 @@ class Process(Model):
 
     def life(self) -> Distribution:
         """Returns the law of the time to a new unit's first failure, without PM."""
+        refuse_luck(self, ("fresh",), "`life`")
         return self.law_in(self.fresh(np.float64(0.5))[0])  # type: ignore[arg-type]
 
     def each_unit(self, function: Callable[..., T], data: Events, **arguments: Numbers) -> T:

@@ -185,6 +185,8 @@ class Regression(Wrapper):
 
     prepare_residuals = prepare
 
+    surveys = Wrapper.surveys  # the base's starts suit the wrapper too
+
     def block_loglik(self, block: Raw) -> Scalar:
         loglik = self.base.block_loglik(self.base.prepare(self._rescaled(block), block.layout))
         return loglik - jnp.sum(block.rows.densities * self._log_factor(block.rows))

@@ -55,6 +55,7 @@ class VirtualAge(Maintenance):
     """
 
     name: ClassVar[str] = "virtual-age"
+    _draws_no_luck: ClassVar[bool] = True
     effects: ClassVar[tuple[str, str]] = ("pm_effect", "repair_effect")
 
     repair_effect: Value = parameter(Domain.PROBABILITY)
@@ -124,6 +125,8 @@ class VirtualAge(Maintenance):
     def _actions(self, history: History) -> tuple[list[Scalar], tuple[bool, ...]]:
         count = len(history.acts)
         return [self.repair_effect, self.pm_effect][:count], tuple(each == "all" for each in self.memories[:count])
+
+    solves_directly = Maintenance.solves_directly
 
     def local_loglik(self, block: tuple[EventRows, History]) -> Scalar:
         if type(law := self.lifetime) is not Weibull or block[0].tick is not None or target().kernels:
