@@ -145,3 +145,11 @@ def test_no_row_of_data_is_taken_for_the_header(content, times):
 def test_groups_that_end_in_survivors_are_no_log(content):
     table = read_table(io.StringIO(content), recognizer([]), Dialect())
     assert not is_event_log(table, {}, Dialect()) and not is_event_log(table, {}, Dialect(), leaning=True)
+
+
+def test_the_length_of_a_job_is_not_taken_for_a_life():
+    jobs = "".join(f"P{n % 2},2021-0{n}-01,2021-0{n}-0{n + 1}\n" for n in range(1, 7))
+    for header in ("Asset,Date,Finished\n", "Asset,Opened,Closed\n"):
+        assert is_event_log(read_table(io.StringIO(header + jobs), recognizer([]), Dialect()), {}, Dialect())
+    with pytest.raises(InputError, match="unit='p'"):
+        read("p,q,r\n" + jobs, read_lifetimes)

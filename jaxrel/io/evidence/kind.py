@@ -66,11 +66,14 @@ def _has_histories(log: Roles, seen: Seen, codes: Codes | None, named_as_lives: 
     return closed >= 0 and (called_events or (whole and seen[unit].levels > 1))
 
 
+def _repeats_a_unit(names: Roles) -> bool:
+    return any(names.table.columns[name].is_duplicated().any() for name in names.candidates("unit")[:1])
+
+
 def _leans_to_a_log(names: Roles, lives: Roles | None) -> bool:
-    repeated = any(names.table.columns[name].is_duplicated().any() for name in names.candidates("unit")[:1])
     flagged = set(names.candidates("failed", "censored", "upper", "installed")) - set(names.candidates("event"))
     spelled = lives is not None and lives.layout == "intervals"
-    return bool(names.candidates("gap")) or (repeated and not flagged and not spelled)
+    return bool(names.candidates("gap")) or (_repeats_a_unit(names) and not flagged and not spelled)
 
 
 def is_event_log(table: Table, named: Mapping[str, object], dialect: Dialect, leaning: bool = False) -> bool:
@@ -92,7 +95,7 @@ def is_event_log(table: Table, named: Mapping[str, object], dialect: Dialect, le
             log = _tried(table, seen, {**named, "time": time}, True)
     elif names.candidates("gap"):
         return True
-    elif lives is None or lives.layout == "ages":
+    elif lives is None or lives.layout == "ages" or (lives.layout == "dates" and _repeats_a_unit(names)):
         dated = any(seen[name].dated for name in table.columns)
         if dated and names.candidates("unit") and not names.candidates("installed", "begun"):
             return True

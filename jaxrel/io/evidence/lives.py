@@ -74,6 +74,7 @@ def _by_values(roles: Roles, named: Roles, seen: Seen) -> Iterator[Candidate]:
     known = {role: (name, named.reasons[role]) for role, name in named.found.items() if role not in roles.found}
     dates, pairs = [name for name in named.unclaimed() if seen[name].dated], []
     firsts = [named.found["installed"]] if "installed" in named.found else dates * roles.wants("installed")
+    firsts = [name for name in firsts if name not in named.candidates("date")]  # that is an event's, in a log
     lasts = [named.found[role] for role in sorted(_LEAVING & named.found.keys())][:1] or dates * roles.wants("removed")
     for first, last in itertools.product(firsts, lasts):
         born, gone = seen[first].moments, seen[last].moments

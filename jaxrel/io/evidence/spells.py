@@ -55,12 +55,13 @@ def spells(roles: Roles, seen: Seen, asked: bool, flagged: bool) -> Iterator[Can
         units = _units(roles, seen, free)
         count, unit = _chain(roles, seen, start, stop, units)
         hinted, dated = hints_at("opens", start) + hints_at("closes", stop), seen[start].dated
+        bounds, listed = start in roles.candidates("lower"), roles.candidates("unit")
         chained = count >= (1 if hinted == 2 else 3)
         if chained:
             score, why = scores.CHAIN, "each spell starts where its unit's last one stopped"
             if ({start, stop} & {*named} or "time" in roles.found) and (hints_at("opens", start) or not dated):
                 score += scores.ASKED if "time" in roles.found else scores.CHAIN
-        elif asked or (hinted == 2 and flagged and not dated and (count >= 0 or not roles.candidates("unit"))):
+        elif asked or (hinted == 2 and flagged and not dated and not bounds and (count >= 0 or not listed)):
             score, why = scores.BOUNDS, "the two bound each row's spell"
         elif (
             hinted == 2 and dated and count >= 0 and {start, stop}.isdisjoint(roles.candidates("installed", "retired"))

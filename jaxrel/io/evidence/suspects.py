@@ -78,7 +78,9 @@ def may_hold_histories(roles: Roles, seen: Seen, name: str, failed: Bool[np.ndar
     units, rows = seen[name].codes, np.arange(seen.rows, dtype=float)
     if "installed" in roles.found:
         born = seen[roles.found["installed"]].scale
-        return roles.unnamed and born is not None and is_constant(units, born)
+        # With no part still running, the two dates may be those on which an order was opened and closed.
+        jobs = "removed" in roles.found and not seen[roles.found["removed"]].cells.has_nulls()
+        return roles.unnamed and born is not None and (jobs or is_constant(units, born))
     ended, ages = rows < 0 if failed is None else ~failed[:SAMPLE], seen[roles.found.get("time", name)].numbers
     if roles.unnamed:
         return any(share_closed(units, clock, ended, rows < 0) >= 0 for clock in (rows, ages) if clock is not None)
