@@ -20,8 +20,9 @@ def owner(kind: type, member: str) -> type:
 
 def overridden_since(kind: type, member: str, others: Iterable[str]) -> list[str]:
     """Those of the `others` that `kind` does not have as the owner of `member` does."""
+    # Not `issubclass`: while a class is being made, it answers from its parent's cache.
     base = owner(kind, member)
-    return [name for name in others if hasattr(kind, name) and not issubclass(base, owner(kind, name))]
+    return [name for name in others if hasattr(kind, name) and owner(kind, name) not in base.__mro__]
 
 
 def drop_accelerators(kind: type, accelerators: Iterable[str], definition: Iterable[str]) -> None:

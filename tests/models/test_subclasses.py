@@ -43,6 +43,7 @@ def leaning(parent, name):
     ],
 )
 def test_an_overridden_likelihood_is_the_one_that_is_maximised(parent, name, held, log, x64):
+    assert parent.__subclasscheck__(parent)  # which fills the cache that a class in the making would answer from
     log, kind = log(), leaning(parent, name)
     own, plain = (jaxrel.fit(each(**held), log) for each in (kind, parent))
     assert_allclose(own.loglik, own.model.log_likelihood(log), rtol=1e-9)
