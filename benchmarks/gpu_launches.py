@@ -14,10 +14,9 @@ from jaxrel import BrownProschan, Exponential, Gamma, LogNormal, MarkovSwitching
 from jaxrel.core.sample import Sample
 from jaxrel.data.groups import Groups
 from jaxrel.data.packing import buckets, small_stacks
-from jaxrel.fitting.batch import _state_size
+from jaxrel.fitting.batch import Batch, _state_size
 from jaxrel.fitting.problem import Problem
 from jaxrel.fitting.program import Resident, chunk_width, program
-from jaxrel.fitting.stacked import StackedBatch
 from jaxrel.kernels.target import Target, targeting
 from jaxrel.solvers.em import AcceleratedEM
 from jaxrel.solvers.newton import Newton
@@ -59,7 +58,7 @@ def _report(name: str, model: jaxrel.Model, data: jaxrel.Events | jaxrel.Lifetim
     problem, groups = Problem.of(model), Groups.of_size(data.size)
     layout = replace(next(buckets(data, groups, model.known_extents(data))).layout, length=data.rows)
     with jax.enable_x64(True):
-        batch, space = StackedBatch(problem, *small_stacks(data, groups.bounds, layout)), problem.space
+        batch, space = Batch(problem, *small_stacks(data, groups.bounds, layout)), problem.space
         with targeting(card):
             solvers, wanted = (
                 {type(each): each for each in batch.solvers("auto")},

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from harness import figure, in_own_process, run, timed
+from jaxrel.fitting.stacked import StackedBatch
 from markov_peers import TOL, first_start, hmmlearn_fit, true_model
 
 import jaxrel
@@ -17,7 +18,6 @@ from jaxrel.data.packing import buckets, small_stacks
 from jaxrel.fitting.batch import LOGLIK, POINT, STATUS, STEPS
 from jaxrel.fitting.problem import Problem, Settings
 from jaxrel.fitting.scheduler import cores
-from jaxrel.fitting.stacked import StackedBatch
 from jaxrel.inference.replication import fitted_sources, replicate
 from jaxrel.solvers.driver import PASSED_ON
 from jaxrel.solvers.em import AcceleratedEM

@@ -71,7 +71,7 @@ def fit() -> None:
         Row("weibull on the alloy, first run", on("weibull", "alloy")),
         Row("then the armature bars, with profile bounds", on("weibull", "armature_bars"), 2),
         Row("then the shock absorbers, with calibrated bounds", on("weibull", "shock_absorbers"), 2),
-        rounds=5,
+        rounds=3,
     )
 
 

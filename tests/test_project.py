@@ -19,10 +19,9 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "errors",
     "arrays",
-    "special",
     "kernels",
-    "solvers",
     "data",
+    "solvers",
     "io",
     "core",
     "laws",

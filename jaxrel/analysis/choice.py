@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Int
+from scipy import special
 
 from ..core.model import Model
 from ..data import Data, Events
@@ -14,21 +15,18 @@ from ..errors import InputError, check_choice, check_count, check_level, check_l
 from ..inference.bootstrap import likelihood_ratio_test
 from ..inference.fitted import Fitted
 from ..inference.goodness import misfit_after_pm
-from ..inference.replication import compile_draws
 from ..inference.wald import TestResult
-from ..kernels.target import begin_early
 from ..laws.law import Law
 from ..models.frailty import Frailty
 from ..models.markov_switching import MarkovSwitching
 from ..models.markov_wald import smallest_wald
-from .fit import FEW_ROWS, fit, in_bulk
+from .fit import fit
 from .identity import fingerprint
 from .result import Fit
 
 if TYPE_CHECKING:
     import polars as pl
 
-PROMISING = 3.5  # a gain in log-likelihood after which one more state is likely to be tried, and so compiles early
 COULD_BE_UNITS = (
     "With one cause, the units differ more than chance allows. The further causes may stand for that, and be spurious: "
     "select again with frailty=True (--frailty), which uses Frailty."
@@ -114,7 +112,7 @@ def independence_test(
         return fit.wald_test(case.restriction)
     if case.obstacle:
         raise InputError(f"the bootstrap independence test {case.obstacle}")
-    null = fit._fitted.in_bulk().refitted(case.model)
+    null = fit._fitted.refitted(case.model)
     return _doubted(fit, likelihood_ratio_test(null, fit._fitted, replications, seed, enough))
 
 
@@ -195,7 +193,7 @@ def population_test(fit: Fit, *, replications: int = 999, seed: int = 0, enough:
     _check_fits("population_test", fit)
     if (case := fit._fitted.model.special_cases().get("one population")) is None:
         raise InputError("the test needs a mixed-population fit with free shares, and no value given for one law alone")
-    single = fit._fitted.in_bulk().refitted(case.model)
+    single = fit._fitted.refitted(case.model)
     return fit._shaped_test(likelihood_ratio_test(single, fit._fitted, replications, seed, enough))
 
 
@@ -204,7 +202,7 @@ def _held_at(fit: Fit, name: str, refusal: str) -> tuple[str, Fitted]:
     case = fit._fitted.model.special_cases().get(name)
     if case is None or case.model.space().size >= fit._space.size:
         raise InputError(refusal)
-    held = fit._fitted.in_bulk().refitted(case.model)
+    held = fit._fitted.refitted(case.model)
     tested = fit._space.estimated & ~held.problem.space.estimated
     loglik = np.where(np.isnan(fit._fitted.values[:, tested]).any(axis=1), np.nan, held.arrays["loglik"])
     return case.title, dataclasses.replace(held, arrays=held.arrays | {"loglik": loglik})
@@ -277,8 +275,6 @@ def _step_up(
     if method == "bic":
         return TestResult(method, np.where(going, small.bic - large.bic, np.nan), np.full(len(going), np.nan))
     if method == "wald":
-        from scipy import special
-
         statistic = np.where(going, published_statistic(large), np.nan)
         return TestResult(method, statistic, special.chdtrc(1, statistic), np.ones(len(going), int))
     null = dataclasses.replace(
@@ -332,10 +328,9 @@ def select_states(
         raise InputError("select_states counts hidden causes; read the log with cause=None (--cause none)")
     enough = enough_to_accept(level, replications) if stop_early else None
 
-    def fitted(states: int, options: dict = options) -> Fit:
+    def fitted(states: int) -> Fit:
         model = MarkovSwitching(states, lifetime)
-        with in_bulk(method == "bootstrap"):
-            return fit(Frailty(model) if frailty else model, data, by=by, seed=seed, **options)
+        return fit(Frailty(model) if frailty else model, data, by=by, seed=seed, **options)
 
     fits, tests = {1: fitted(1)}, {}
     going = fits[1]._fitted.converged
@@ -343,13 +338,7 @@ def select_states(
     for k in range(2, max_states + 1):
         if not going.any():
             break
-        if method == "bootstrap":
-            begin_early(functools.partial(compile_draws, fits[k - 1]._fitted))
         fits[k] = fitted(k)
-        promising = np.any(going & (fits[k].loglik - fits[k - 1].loglik > PROMISING))
-        if method == "bootstrap" and k < max_states and data.rows < FEW_ROWS and promising:
-            quiet = options | {"workers": 1, "progress": None, "executor": None, "checkpoint": None}
-            begin_early(functools.partial(fitted, k + 1, quiet))
         test = _step_up(method, fits[k - 1], fits[k], going, replications, seed, enough)
         going = test.statistic > 0 if method == "bic" else test.p_value <= level
         states, tests[k] = states + going, fits[k]._shaped_test(test)

@@ -22,7 +22,6 @@ from ..inference.doubts import Doubts
 from ..inference.fitted import Fitted
 from ..inference.profile import profile_curve
 from ..inference.quantities import Function, OfModel, Parameters, Quantity, entry_links, parameter_positions
-from ..kernels.target import begin_early
 from ..solvers.driver import STATUS_WORDS
 from .notes import Notes, notes_on
 
@@ -291,10 +290,6 @@ class Estimates:
     @cached_property
     def _doubts(self) -> Doubts:
         return Doubts.of(self._fitted)
-
-    def _look_ahead(self) -> None:
-        """Begin on the cautions, so that what they compile does not wait for what the bounds compile."""
-        begin_early(lambda: self._doubts)
 
     @cached_property
     def _notes(self) -> Notes:

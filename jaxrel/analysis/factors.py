@@ -6,6 +6,7 @@ import functools
 import numpy as np
 import polars as pl
 from jaxtyping import Float
+from scipy import special
 
 from ..core.behaviour import Factors
 from ..data import Events
@@ -15,7 +16,6 @@ from ..inference.information import on_boundary
 from ..inference.quantities import entry_links
 from ..inference.wald import shifted
 from ..solvers.space import Domain
-from ..special import normal_quantile
 from .estimates import Estimates
 from .prediction import unit_by_unit
 
@@ -83,7 +83,7 @@ def _of_one_group(fit: Estimates, level: float) -> pl.DataFrame:
             moved += (
                 10 * (_measures(fit, shifted(values, change / 10, entry_links(space)), [])[:, 1] - found[:, 1])
             ) ** 2
-    reach = np.sqrt((ends - found[:, 1:2]) ** 2 + normal_quantile(tails[1]) ** 2 * moved[:, None])
+    reach = np.sqrt((ends - found[:, 1:2]) ** 2 + special.ndtri(tails[1]) ** 2 * moved[:, None])
     factor, lower, upper = np.exp(found[:, 1] + np.array([0 * moved, -reach[:, 0], reach[:, 1]]))
     table = table.with_columns(failures=found[:, 0], factor=factor, lower=lower, upper=upper)
     return table.sort(pl.col("factor").round_sig_figs(9), "upper", descending=True, maintain_order=True)

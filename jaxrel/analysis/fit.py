@@ -1,10 +1,7 @@
 """`fit`: validate, group, schedule, and hand back NumPy with names."""
 
-import contextlib
-import contextvars
-import functools
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TypeVar
 
@@ -21,34 +18,11 @@ from ..fitting.fleet import fit_groups
 from ..fitting.problem import Problem, Settings
 from ..fitting.scheduler import Progress, Resources
 from ..inference.fitted import Fitted
-from ..inference.rehearsal import rehearse
-from ..kernels.target import begin_early
 from ..models.regression import Regression
 from .identity import checkpoint_in
 from .result import Fit
 
 T = TypeVar("T")
-FEW_ROWS = 2000  # for which compiling takes longer than fitting
-_BULK, _REHEARSING = (contextvars.ContextVar(name, default=False) for name in ("bulk", "rehearsing"))
-
-
-@contextlib.contextmanager
-def _set(variable: contextvars.ContextVar[bool], wanted: bool) -> Iterator[None]:
-    token = variable.set(wanted)
-    try:
-        yield
-    finally:
-        variable.reset(token)
-
-
-def in_bulk(wanted: bool) -> contextlib.AbstractContextManager[None]:
-    """Within this, `fit` uses the shapes that a bootstrap will need, and not those that small jobs share."""
-    return _set(_BULK, wanted)
-
-
-def rehearsing(wanted: bool) -> contextlib.AbstractContextManager[None]:
-    """Within this, a small `fit` also compiles what a summary will need."""
-    return _set(_REHEARSING, wanted)
 
 
 def check_host_call(name: str, *models: object) -> None:
@@ -132,9 +106,7 @@ def fit(
         model.default_starts() if starts is None else starts, tol, max_steps, seed, method, starts is None
     )
     store = checkpoint_in(checkpoint, (model, data, groups, settings, start, dtype, chunk), (model,))
-    resources = Resources(workers, executor, chunk, dtype, progress, store, _BULK.get())
+    resources = Resources(workers, executor, chunk, dtype, progress, store)
     warm = None if start is None else Problem.of(model).start_from(on_the_host(start))
-    if _REHEARSING.get() and groups.size == 1 and data.rows < FEW_ROWS and not model.solves_directly(data):
-        begin_early(functools.partial(rehearse, Fitted(model, data, groups, names, {}, settings, resources.lasting())))
     model, arrays = fit_groups(model, data, groups, settings, resources, warm)
     return Fit(Fitted(model, data, groups, names, arrays, settings, resources.lasting()), by)

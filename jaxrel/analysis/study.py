@@ -18,8 +18,7 @@ from ..fitting.problem import Problem
 from ..fitting.scheduler import Arrays, Job, Progress, Resources, run_jobs
 from ..inference.bootstrap import check_replications
 from ..inference.bounds import METHODS
-from ..inference.replication import stream_of
-from ..inference.sources import Sources
+from ..inference.replication import Sources, stream_of
 from .fit import check_host_call, named_models, on_the_host
 from .identity import checkpoint_in, fingerprint
 from .study_batch import Protocol, Quantity, Sums, add_batch, columns, run_batch

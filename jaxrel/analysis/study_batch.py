@@ -16,8 +16,7 @@ from ..fitting.problem import Problem, Settings
 from ..fitting.scheduler import Arrays, Resources
 from ..inference.bounds import Request
 from ..inference.fitted import Fitted
-from ..inference.replication import replicate
-from ..inference.sources import Sources
+from ..inference.replication import Sources, replicate
 from .result import Fit
 
 Quantity = Callable[[dict[str, np.ndarray]], np.ndarray]

@@ -15,8 +15,6 @@ from .terminal import say
 
 if TYPE_CHECKING:
     from ..analysis.choice import Selection
-    from ..core.model import Model
-    from ..data import Data
 
 
 def _chosen(selection: "Selection", level: float, replications: int, seed: int, whole: bool) -> list[dict]:
@@ -62,15 +60,6 @@ def _chosen(selection: "Selection", level: float, replications: int, seed: int, 
     return entries
 
 
-def _rehearse_mixture(mixture: "Model", data: "Data", by: str | None) -> None:
-    """The test of independence will probably need this compiled, and at first one core is idle."""
-    from ..analysis.fit import fit, in_bulk
-    from ..inference.replication import compile_draws
-
-    with in_bulk(True):
-        compile_draws(fit(mixture, data, by=by, workers=1)._fitted)
-
-
 @gathered
 def select(
     files: Files,
@@ -94,17 +83,13 @@ def select(
 
     import jaxrel
 
-    from ..analysis.fit import FEW_ROWS
     from ..analysis.summary import as_text, frame_grid
-    from ..kernels.target import begin_early
 
     output.check(sources=reading.paths(files))
     law: Any = class_of(lifetime or "exponential", "--lifetime")()
     data = reading.read_log(files, [by])
     with running.options("testing") as options:
         settings: dict = {"by": by, "method": method, "level": level, "max_states": max_states, "lifetime": law}
-        if method == "bootstrap" and max_states > 1 and not frailty and data.rows < FEW_ROWS:
-            begin_early(lambda: _rehearse_mixture(jaxrel.MarkovSwitching(2, law, "independent"), data, by))
         selection = jaxrel.select_states(
             data, frailty=frailty, replications=replications, seed=seed, **settings, **options
         )

@@ -12,7 +12,7 @@ from .models import ModelName, Structure
 from .options import METHODS, By, Files, Level, Method, Output, Report, Seed, command_line, gathered, numbers, pair
 from .reading import Reading
 from .records import fit_json
-from .running import Resuming, Running, first_of_its_kind
+from .running import Resuming, Running
 from .terminal import say
 
 if TYPE_CHECKING:
@@ -75,8 +75,6 @@ def fit(
     """Fit a model to a maintenance log or a table of lifetimes."""
     import jaxrel
 
-    from ..analysis.fit import rehearsing
-
     output.check(report, save, suffixes=(SAVED,), sources=reading.paths(files))
     check_level(level)
     check_choice("--interval", interval, METHODS)
@@ -87,12 +85,11 @@ def fit(
     settings["covariates"] = columns
     long = by is not None and data.rows * (starts or built.default_starts()) > LONG_RUN
     with resuming.folder(long, built, data, data.labels.columns, settings, running.dtype, running.chunk) as checkpoint:
-        with running.options("fitting") as options, rehearsing(first_of_its_kind()):
+        with running.options("fitting") as options:
             result = jaxrel.fit(built, data, checkpoint=checkpoint, **settings, **options)
             if output.json or output.out or save or by is None:
                 result.stderr  # noqa: B018  (while the cluster and the progress bar are still there)
         result = result._detached()
-        result._look_ahead()
         if output.json or report or (output.out and output.out.suffix.lower() == ".json"):
             interval = method_for_a_fleet(result, interval)
         for path in filter(None, (save, output.out if output.out and output.out.suffix.lower() == SAVED else None)):

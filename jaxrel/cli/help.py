@@ -1,4 +1,4 @@
-"""What every command does: `--help` with its flags in groups, and an early start on its compiled code."""
+"""`--help`, with a command's flags in groups."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +8,7 @@ from .models import Structure
 from .options import Output
 from .parsing import PlainValues
 from .reading import Reading
-from .running import Resuming, Running, loading_early
+from .running import Resuming, Running
 
 if TYPE_CHECKING:
     from typer._click import Context
@@ -22,14 +22,6 @@ GROUPS = {
 
 
 class Grouped(PlainValues, TyperCommand):
-    def invoke(self, ctx: "Context") -> object:
-        flags = ctx.params
-        if not flags.keys() & {"files", "file", "saved"}:
-            return super().invoke(ctx)
-        forms = [flags.get(name) for name in ("model", "interval", *Structure.__annotations__) if name != "fix"]
-        with loading_early(repr((self.name, forms, [bool(flags.get(name)) for name in ("report", "by")]))):
-            return super().invoke(ctx)
-
     def format_options(self, ctx: "Context", formatter: Any) -> None:
         sections: dict[str, list] = {name: [] for name in ("Arguments", "Options", *GROUPS)}
         for parameter in self.get_params(ctx):

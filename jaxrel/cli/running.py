@@ -2,21 +2,18 @@
 
 import contextlib
 import os
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import InputError
-from ..fitting.cache import cache_folder, shelf_in, unused, use_compilation_cache
+from ..fitting.cache import cache_folder, unused, use_compilation_cache
 from .options import flag
 from .terminal import progress, say
 
 if TYPE_CHECKING:
     from distributed import Client
-
-    from ..fitting.shelf import Executables
 
 
 @dataclass
@@ -40,27 +37,6 @@ class Running:
                 "chunk": self.chunk,
                 "progress": bar,
             }
-
-
-def _shelf() -> "Executables | None":
-    with warnings.catch_warnings(action="ignore"):  # it is said once, when the cache is needed
-        folder = cache_folder("compiled")
-    return None if folder is None else shelf_in(folder)
-
-
-@contextlib.contextmanager
-def loading_early(task: str) -> Iterator[None]:
-    """While a command imports and reads, the programs that the like `task` used last time are loaded."""
-    if (shelf := _shelf()) is not None:
-        shelf.load_early(task)
-    yield
-    if shelf is not None:
-        shelf.remember(task)
-
-
-def first_of_its_kind() -> bool:
-    """Whether this command has programs to compile that later ones will find."""
-    return (shelf := _shelf()) is not None and not shelf.early
 
 
 def _connect(address: str) -> "Client":

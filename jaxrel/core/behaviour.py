@@ -128,11 +128,6 @@ class Simulator(Likelihood):
             raise InputError(f"the design does not suit {self.name} ({error}); it takes {known}") from None
         return self.design(*args, **design)
 
-    @property
-    def draws_from_life(self) -> bool:
-        """Whether all that `draw` does is to watch parts whose lives follow `life`."""
-        return False
-
     def design_like(self, data: Any) -> Plan:
         """Returns the plan under which `data` were gathered."""
         raise NotImplementedError

@@ -16,7 +16,6 @@ from ..data.table import Layout, evolve, is_traced
 from ..errors import InputError
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA
 from ..solvers.space import Space, Values
-from .host import HostForms
 from .overrides import drop_accelerators, warn_of_ignored_hooks
 from .parameters import Parametric
 from .sample import Summable, Tally
@@ -98,8 +97,6 @@ class Likelihood(Parametric):
 
 class Steps(Likelihood):
     """Quicker ways to the maximum, for a model that has them: a direct solution, or an EM step."""
-
-    _on_host: ClassVar[HostForms] = HostForms()
 
     def solves_directly(self, data: Data) -> bool:
         """Returns whether `solve_directly` applies to this model and these `data`."""

@@ -13,13 +13,12 @@ from ..kernels.target import plain, target
 
 T = TypeVar("T")
 Options = dict
-_LEVEL = "xla_backend_optimization_level"
 _WANTED: Options = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",  # library calls, which a loop compiled as one unit cannot hold
     # These two halve the time to compile, and the code runs no slower.
     "xla_cpu_use_fusion_emitters": False,
-    _LEVEL: 1,
+    "xla_backend_optimization_level": 1,
 }
 
 
@@ -42,11 +41,9 @@ def _accepted() -> Options:
     return wanted if known(wanted) else {name: value for name, value in wanted.items() if known({name: value})}
 
 
-def compiler_options(hasty: bool = False) -> Options | None:
-    """For a `jit` that is not inside another. `hasty` code compiles in half the time, but runs slower."""
-    if not tuned():
-        return None
-    return {name: 0 if hasty and name == _LEVEL else value for name, value in _accepted().items()}
+def compiler_options() -> Options | None:
+    """For a `jit` that is not inside another."""
+    return _accepted() if tuned() else None
 
 
 def as_one_unit(function: Callable[..., T]) -> Callable[..., tuple[T, list]]:

@@ -17,7 +17,7 @@ from .events import EventRows, Events
 from .groups import Groups
 from .kinds import END, FAILURE, PM, REPLACE, START
 from .lifetimes import LifeRows, Lifetimes
-from .table import Index, Layout, evolve, library_of
+from .table import Index, Layout, library_of
 
 Rows = EventRows | LifeRows
 T = TypeVar("T")
@@ -150,36 +150,6 @@ def small_stacks(data: Events | Lifetimes, bounds: Index, layout: Layout) -> tup
         gap, kind, cause = jax.tree.map(lambda v: v.reshape(-1, 1, layout.length), (data.gap, data.kind, data.cause))
         return (EventRows(gap, kind, cause=cause),), (layout,)  # equal histories are their own blocks
     return (_blocks(data, edges[:-1, None], edges[1:, None], layout),), (layout,)
-
-
-def tile_layout(data: Lifetimes, length: int) -> Layout:
-    return _facts(data, length, joined=True, lone=None, common=True)
-
-
-def equal_rows_joined(data: Lifetimes, bounds: Index) -> tuple[Lifetimes, Index]:
-    """Each group's equal rows as one with a count, where that saves much. Ages in whole days or years make many."""
-    group = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
-    table = np.column_stack([group, *jax.tree.leaves(evolve(data, count=None))])
-    table = table[order := np.lexsort(table.T[::-1])]
-    opens = np.flatnonzero(np.append(True, (table[1:] != table[:-1]).any(axis=1)))
-    if 2 * len(opens) > data.size:
-        return data, bounds
-    joined = evolve(data.take(order[opens], labelled=False), count=np.add.reduceat(data.counts[order], opens))
-    return joined, np.searchsorted(opens, bounds)
-
-
-def tiles(data: Lifetimes, bounds: Index, layout: Layout, room: int) -> tuple[Rows, Index, Int[np.ndarray, "groups 2"]]:
-    """Consecutive groups as rows of shape (pools, room, length); each group's pool, and its span of tiles there."""
-    counts = -(-np.diff(bounds) // layout.length)
-    offsets = np.append(0, counts.cumsum())
-    cuts = np.array(_cuts(offsets, room))
-    pool = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts))
-    first, group = offsets[:-1] - offsets[cuts[pool]], np.repeat(np.arange(len(counts)), counts)
-    number = np.arange(offsets[-1]) - offsets[group]  # of each tile in its group
-    starts, stops = np.zeros((2, len(cuts) - 1, room), int)
-    places = pool[group], first[group] + number
-    starts[places], stops[places] = bounds[group] + layout.length * number, bounds[group + 1]
-    return _blocks(data, starts, stops, layout), pool, np.column_stack([first, first + counts]).astype(np.int32)
 
 
 def _shared_out(edges: Index, parts: int) -> tuple[Index, Index]:

@@ -14,26 +14,24 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
 from ..core.sample import Sample, Summable
+from ..data import Events
+from ..data.packing import doubled, padded
 from ..data.table import Index, Layout
 from ..kernels.target import carried, target
 from ..solvers.driver import PASSED_ON, RUNNING, Objective, Solver, State, one_step, run, take_over
 from ..solvers.em import AcceleratedEM
 from ..solvers.newton import Newton
 from .problem import Problem, fused_if_em
-from .program import (
-    NARROWEST,
-    Program,
-    Resident,
-    dealt,
-    program,
-)
-from .turns import end_to_end
+from .program import NARROWEST, SMALL, WHOLE, Program, Resident, chunk_width, dealt, on_devices, program
+from .turns import TURN_WIDTH, TURNS, Rota, end_to_end, runs_of
 
 T = TypeVar("T")
 Piece = TypeVar("Piece")
 # Between calls a lane's state is one row of floats, because each argument of a call costs time.
 STATUS, STEPS, LOGLIK, POINT = 0, 1, 2, 3
-NARROWER, STRAGGLERS = 8, 16
+NARROWER = 8
+CALL_CELLS = 1 << 16  # over all the chunks of one call
+BRIEF_CELLS = 32  # so short a lane spends more on waiting for many neighbours than it gains from them
 States = Float[np.ndarray, "lanes 3+free"]
 
 
@@ -96,26 +94,36 @@ if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
 
 
 class Batch:
-    """`groups` samples, and the solvers' rounds on them. A lane is one piece of work on one of them."""
+    """Groups stacked in one shape, and the solvers' rounds on them. A lane is one piece of work on one group."""
 
-    sample: object  # each group's, if they are held as one tree
-
-    def __init__(self, problem: Problem, layouts: tuple[Layout, ...], groups: int, width: int, threads: int) -> None:
-        self.problem, self.layouts, self.groups, self.width, self.threads = problem, layouts, groups, width, threads
+    def __init__(
+        self, problem: Problem, stacks: tuple, layouts: tuple[Layout, ...], threads: int = 1, lanes: int = 1
+    ) -> None:
+        self.problem, self.layouts, self.groups, self.threads = problem, layouts, len(stacks[0][0]), threads
+        self.cells = sum(
+            stack[0].shape[1] * max(layout.length, layout.steps * layout.width)
+            for stack, layout in zip(stacks, layouts, strict=True)
+        )
+        # One width for all of a batch's work, so that each program is compiled once.
+        self.width = chunk_width(self.groups, lanes, self.cells, layouts[0])
+        if problem.skeleton.integrates and not target().accelerator:
+            self.width = len(target().devices)
         self._widths: dict[tuple[Program, int], int] = {}
+        self.sample = self._prepared(stacks)
+
+    def _prepared(self, stacks: tuple) -> Any:
+        """Each group's sample, as one tree. Residuals are taken once, so their program prepares its own blocks."""
+        common = self.layouts[0].common
+        prepare = program(prepare_lane, self.problem, self.layouts, whole=self.cells <= SMALL and not common)
+        sample = stacks if self.problem.for_residuals else self.map(prepare, None, None, stacks)
+        if not target().resident:
+            return sample
+        # With room for more groups, so that waves of about one size share their programs.
+        room = doubled(self.groups, self.width if common else 1)
+        return jax.device_put(padded(sample, 0, room), on_devices(WHOLE))
 
     def solvers(self, method: str) -> list[Solver]:
         return self.problem.solvers(self.layouts[0], method)
-
-    def _shape_of_sample(self, stacks: tuple) -> Sample:
-        first = jax.tree.map(lambda leaf: leaf[0], stacks)
-        return jax.eval_shape(lambda stacks: self.problem.prepare(stacks, self.layouts), first)
-
-    def _newton_call(self) -> tuple[Program, np.ndarray, np.ndarray]:
-        """The program, and arguments of the shapes that it shares and that its lanes have."""
-        space, solver = self.problem.space, Newton(self.problem.skeleton.drift_fails)
-        work = np.zeros((self.width, _state_size(self.problem, solver) + space.entries))
-        return self._advancing(solver), np.zeros(3 + space.size), work
 
     def _take(self, tree: object, index: Index) -> object:
         if index.shape == (1,):
@@ -163,20 +171,32 @@ class Batch:
         return end_to_end(list(thread_pool(self.threads).map(carried(work), pieces)))
 
     def _map_light(self, function: Program, shared: object, groups: Index, lanes: np.ndarray, width: int) -> np.ndarray:
-        """As `map`, for work that takes little time a lane."""
+        """As `map`, for work that takes so little time a lane that a call should hold several chunks."""
+
+        def take(places: np.ndarray) -> tuple[object, np.ndarray]:
+            return self._take(self.sample, groups[places]), lanes[places]
+
+        def shapes(places: np.ndarray) -> tuple[object, np.ndarray]:
+            both = self.sample, lanes
+            return jax.tree.map(lambda v: jax.ShapeDtypeStruct((*places.shape, *v.shape[1:]), v.dtype), both)
+
+        if 2 * width * self.cells <= CALL_CELLS and not target().resident and not self.layouts[0].common:
+            narrow, each = min(width, TURN_WIDTH) if self.cells <= BRIEF_CELLS else width, np.arange(len(lanes))
+            rota = Rota(min(TURNS, CALL_CELLS // (narrow * self.cells)), narrow)
+            if function.within_memory(*rota.arguments(shared, shapes, each[:1])):
+                size = narrow * min(rota.room, -(-len(lanes) // (narrow * self.threads)))
+                return self._joined(lambda run: rota.call(function, shared, take, run), runs_of(size, each))
         return self.map(function, shared, groups, lanes, width)
 
     def _narrowest(self, narrow: bool) -> int:
         """With so few lanes there is nothing left to repack."""
         return NARROWEST * NARROWER if target().accelerator else self.width // (NARROWER if narrow else 1)
 
-    def _leans_on_em(self, solver: Solver) -> bool:
-        """Whether `solver` only takes over from EM, in a job that will not need it for standard errors."""
-        final = self.problem.skeleton.em(self.problem.space, self.layouts[0]) == "final"
-        return final and isinstance(solver, Newton) and not self.layouts[0].common and not target().resident
-
-    def _advancing(self, solver: Solver, alone: bool = False) -> Program:
-        return program(advance, self.problem, solver, whole=True)
+    def _advancing(self, solver: Solver) -> Program:
+        # A common layout is long for the sake of others: only a recursion over its rows gains from being one unit.
+        recursive, short = self.problem.skeleton.reads is Events, self.width > 1 and self.cells <= SMALL
+        whole = isinstance(solver, AcceleratedEM) or (recursive if self.layouts[0].common else short)
+        return program(advance, self.problem, solver, whole=whole)
 
     def derivatives(self, groups: Index, x: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each lane's log-likelihood (-inf if it is not finite), gradient and Hessian.
@@ -214,9 +234,7 @@ class Batch:
             lanes = np.flatnonzero(states[:, STATUS] == PASSED_ON)
             if not len(lanes):
                 break
-            # The odd start on which EM stalls is not worth the time that a whole chunk's program takes to compile.
-            alone = len(lanes) <= STRAGGLERS and self._leans_on_em(solver)
-            advancing, size = self._advancing(solver, alone), _state_size(self.problem, solver)
+            advancing, size = self._advancing(solver), _state_size(self.problem, solver)
             work = np.concatenate(
                 [states[lanes], np.zeros((len(lanes), size - states.shape[1])), inputs[lanes]], axis=1
             )
@@ -228,7 +246,7 @@ class Batch:
                 narrow &= self.width >= 128 and not target().resident and not self.layouts[0].common
                 steps = steps if len(lanes) > self._narrowest(narrow) else max(steps, 8 * solver.round)
                 shared = np.array([tol, max_steps, steps, *held])
-                width = 1 if alone else self.width // NARROWER if narrow else self.width
+                width = self.width // NARROWER if narrow else self.width
                 in_chunks = self._map_light if isinstance(solver, AcceleratedEM) and not narrow else self.map
                 work[:, :size] = in_chunks(advancing, shared, groups[lanes], work, width)
                 states[lanes] = work[:, : states.shape[1]]

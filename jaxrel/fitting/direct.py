@@ -55,8 +55,11 @@ class DirectBatch:
     """Stands in for a `Batch` in a task that asks only for derivatives."""
 
     def __init__(self, problem: Problem, data: Data, bounds: Index) -> None:
-        assert problem.on_host.likelihood is not None
-        self.problem, self.groups, self.function = problem, len(bounds) - 1, problem.on_host.likelihood(data, bounds)
+        self.problem, self.groups, self.function = (
+            problem,
+            len(bounds) - 1,
+            problem.skeleton._power_sums(data, bounds).derivatives,
+        )  # type: ignore[attr-defined]
 
     def derivatives(self, groups: Index, x: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.function(groups, x)

@@ -96,11 +96,14 @@ class PooledBatch(Batch):
     def __init__(
         self, problem: Problem, stacks: tuple, layouts: tuple[Layout, ...], threads: int, cluster: Cluster | None
     ) -> None:
-        super().__init__(problem, layouts, 1, 4 * len(target().devices), threads)
         self.cluster = cluster
-        together = 1 if cluster else len(target().devices)
+        super().__init__(problem, stacks, layouts, threads)
+        self.groups, self.width = 1, 4 * len(target().devices)
+
+    def _prepared(self, stacks: tuple) -> list:
+        together = 1 if self.cluster else len(target().devices)
         parts = [self._take(stacks, np.arange(n, n + together)) for n in range(0, len(stacks[0][0]), together)]
-        self.parts = self._on_each(functools.partial(_prepared, problem, layouts, jax.enable_x64.value), parts)
+        return self._on_each(functools.partial(_prepared, self.problem, self.layouts, jax.enable_x64.value), parts)
 
     def _on_each(self, function: Callable, parts: list) -> list:
         if self.cluster is None:
@@ -113,7 +116,7 @@ class PooledBatch(Batch):
         lane_function, known, result = function.function, list[Tally](), None
         while result is None:
             work = functools.partial(_shares, lane_function, jax.enable_x64.value, shared, (lanes, tuple(known)))
-            found = self._on_each(work, self.parts)
+            found = self._on_each(work, self.sample)
             sums, peaks = jax.tree.map(
                 lambda *v: np.concatenate(v), *(self.cluster.gather(found) if self.cluster else found)
             )
@@ -124,11 +127,14 @@ class PooledBatch(Batch):
             result = super().map(_reciting(lane_function), shared, None, (lanes, tuple(known)))[1]
         return result
 
+    def _map_light(self, function: Program, shared: object, groups: Index, lanes: np.ndarray, width: int) -> np.ndarray:
+        return self.map(function, shared, groups, lanes)
+
     def solvers(self, method: str) -> list[Solver]:
         """A line search would pass over the data many times within one step."""
         return [each for each in super().solvers(method) if not isinstance(each, LimitedMemoryBFGS)]
 
-    def _advancing(self, solver: Solver, alone: bool = False) -> Program:
+    def _advancing(self, solver: Solver) -> Program:
         return program(advance_once, self.problem, solver)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from ..core.host import HostForms
+from ..arrays import A
 from ..core.model import Model
 from ..core.overrides import is_as_shipped
 from ..core.sample import Sample, Summable, Tally
@@ -39,7 +39,6 @@ from ..solvers.newton import Newton, value_gradient_hessian
 from ..solvers.space import Coordinates, Space
 
 Flat = Float[Array, "entries"]  # every parameter, fixed or free, in the order of `Space.labels`
-A = TypeVar("A", np.ndarray, Array)
 T = TypeVar("T")
 MANY_PARAMETERS, USUAL_STARTS = 12, 24
 
@@ -106,10 +105,6 @@ class Problem:
     def as_shipped(self) -> bool:
         """Whether its mathematics is this package's, whoever wrote its classes."""
         return all(is_as_shipped(type(part)) for part in self.skeleton.parts())
-
-    @property
-    def on_host(self) -> HostForms:
-        return self.skeleton._on_host if self.as_shipped else HostForms()
 
     @property
     def has_edges(self) -> bool:

@@ -24,7 +24,7 @@ from ..core.recent import PROGRAMS
 from ..core.tuning import as_one_unit, compiler_options, tuned
 from ..data.table import Layout
 from ..errors import InputError
-from ..kernels.target import begin_early, target, targeting
+from ..kernels.target import target, targeting
 from .stopping import stop_if_abandoned
 from .turns import Rota, Turns, end_to_end, in_turn, runs_of
 
@@ -136,8 +136,8 @@ def _key(arguments: tuple) -> tuple:
 class Program:
     """A lane function, compiled once for each shape of its arguments however many threads ask."""
 
-    def __init__(self, function: functools.partial, whole: bool = False, hasty: bool = False) -> None:
-        self.function, self.whole, self.hasty = function, whole, hasty
+    def __init__(self, function: functools.partial, whole: bool = False) -> None:
+        self.function, self.whole = function, whole
         self.compiling = threading.Lock()
 
     def __call__(self, shared: object, data: object, lane: object) -> Any:
@@ -150,13 +150,8 @@ class Program:
     def shelf(self) -> Shelf | None:
         return the_shelf() if all(map(_is_our_own, self.function.args)) else None
 
-    def known(self, *arguments: object) -> bool:
-        """Whether a call with such arguments would compile nothing."""
-        key = _key(arguments)
-        return PROGRAMS.get((self, key)) is not None or (self.shelf is not None and self.shelf.has(self._name(key)))
-
     def _name(self, key: tuple) -> str:
-        return shelf_name((self.function.func, *self.function.args, self.whole, self.hasty, *key))
+        return shelf_name((self.function.func, *self.function.args, self.whole, *key))
 
     def executable(self, *arguments: object) -> Executable:
         refuse_after_fork()
@@ -187,10 +182,6 @@ class Program:
     def within_memory(self, *arguments: object) -> bool:
         return self.executable(*arguments).bytes <= target().call_bytes
 
-    def ahead(self, shared: object, data: object, lane: object) -> None:
-        """Begin to compile for such arguments. XLA does that without the interpreter's lock, so other work goes on."""
-        begin_early(lambda: self.executable(shared, data, lane))
-
     def _compile(self, arguments: tuple) -> Executable:
         try:
             return Executable.of(self._compiled(arguments))
@@ -209,8 +200,8 @@ class Program:
             unit = self._lower(as_one_unit(function), arguments)
             if not re.search(r"stablehlo\.(scatter|custom_call|sort)", unit.as_text()):
                 with contextlib.suppress(jax.errors.JaxRuntimeError):
-                    return finish(unit, compiler_options(self.hasty))
-        return finish(self._lower(lambda *args: (function(*args),), arguments), compiler_options(self.hasty))
+                    return finish(unit, compiler_options())
+        return finish(self._lower(lambda *args: (function(*args),), arguments), compiler_options())
 
     def _lower(self, function: Callable, arguments: tuple) -> Lowered:
         with _TRACING:
@@ -218,9 +209,9 @@ class Program:
 
 
 @functools.lru_cache(maxsize=256)
-def program(function: Callable, *static: object, whole: bool = False, hasty: bool = False) -> Program:
-    """The shared `Program` for `function(*static, shared, data, lane)`. It is `hasty` if it will hardly run."""
-    return Program(functools.partial(function, *static), whole, hasty)
+def program(function: Callable, *static: object, whole: bool = False) -> Program:
+    """The shared `Program` for `function(*static, shared, data, lane)`."""
+    return Program(functools.partial(function, *static), whole)
 
 
 def map_lanes(function: Program, lanes: np.ndarray) -> Any:

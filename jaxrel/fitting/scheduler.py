@@ -15,7 +15,7 @@ from typing import NamedTuple, Protocol, cast
 import jax
 import numpy as np
 
-from ..data import Data, Lifetimes
+from ..data import Data
 from ..data.groups import Groups
 from ..data.packing import (
     BLOCK,
@@ -24,7 +24,6 @@ from ..data.packing import (
     common_layout,
     large_stacks,
     small_stacks,
-    tile_layout,
     with_every_column,
 )
 from ..data.table import NO_LABELS, Index, Layout, evolve
@@ -33,9 +32,7 @@ from ..kernels.target import carried, target
 from .batch import Batch
 from .pooled import Cluster, PooledBatch
 from .problem import MANY_PARAMETERS, Problem
-from .stacked import StackedBatch
 from .stopping import SIGNALS
-from .tiled import TILE, TiledBatch, suits_tiles
 
 Arrays = dict[str, np.ndarray]  # each with one entry per group
 Task = Callable[[Batch, Arrays], Arrays]
@@ -170,16 +167,13 @@ class Sharing(NamedTuple):
     lanes: int  # for each group
     parts: int = 1  # into which a pooled group's blocks are dealt
     cluster: Cluster | None = None  # that holds them
-    tiled: bool = False
 
 
 def _run_wave(
     task: Task, problem: Problem, data: Data, bounds: Index, layout: Layout | None, inputs: Arrays, sharing: Sharing
 ) -> Arrays:
-    dtype, threads, lanes, parts, cluster, _ = sharing
+    dtype, threads, lanes, parts, cluster = sharing
     with jax.enable_x64(dtype == "float64"):
-        if sharing.tiled:
-            return task(TiledBatch(problem, cast(Lifetimes, data), bounds, cast(Layout, layout), threads), inputs)
         if layout is None:
             stacks, layouts = large_stacks(data, problem.skeleton.known_extents(data), parts)
         else:
@@ -187,7 +181,7 @@ def _run_wave(
             stacks = (with_every_column(stacks[0]),) if layout.common else stacks
         if parts > 1:
             return task(PooledBatch(problem, stacks, layouts, threads, cluster), inputs)
-        return task(StackedBatch(problem, stacks, layouts, threads, lanes), inputs)
+        return task(Batch(problem, stacks, layouts, threads, lanes), inputs)
 
 
 def _parts(problem: Problem, rows: int, resources: Resources) -> int:
@@ -223,13 +217,11 @@ def map_groups(
     # A user's own model may tell by an absent column or event what the data are like.
     shares = problem.as_shipped and not resources.bulk and not problem.skeleton.integrates
     common = common_layout(data, groups, extents, lanes) if shares else None
-    if tiled := shares and suits_tiles(problem, data, groups, lanes):
-        common = tile_layout(cast(Lifetimes, data), TILE)
     breadth = problem.skeleton.breadth
     found = [Bucket(np.arange(groups.size), common)] if common else list(buckets(data, groups, extents, breadth))
     waves = list(_waves(found, lanes, problem.space.entries, resources))
     threads = 1 if resources.executor else max(1, resources.slots // len(waves))
-    sharing = Sharing(resources.dtype, threads, 1 if resources.bulk else lanes, tiled=tiled)
+    sharing = Sharing(resources.dtype, threads, 1 if resources.bulk else lanes)
     if groups.size == 1 and waves[0].layout is None and (parts := _parts(problem, data.rows, resources)) > 1:
         sharing, resources = sharing._replace(parts=parts, cluster=resources.cluster), replace(resources, executor=None)
 

@@ -11,7 +11,6 @@ import os
 import pickle
 import platform
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -66,8 +65,6 @@ def _load(path: Path) -> Loaded | None:
 class Executables:
     def __init__(self, folder: Path, stamp: Callable[[], str], complain: Callable[[Path, Exception], None]) -> None:
         self.folder, self.stamp, self.complain, self.writable = folder, stamp, complain, True
-        self.used: dict[str, None] = {}  # the names of files, in the order of need
-        self.early: dict[str, Future[Loaded | None]] = {}
 
     @functools.cached_property
     def _machine(self) -> str:
@@ -89,15 +86,10 @@ class Executables:
             self.writable = False
             self.complain(self.folder.parent, error)
 
-    def has(self, key: str) -> bool:
-        return self._path(key).exists()
-
     def get(self, key: str) -> "Executable | None":
         from ..core.executables import Executable
 
-        self.used[(path := self._path(key)).name] = None
-        early = self.early.pop(path.name, None)
-        loaded = _load(path) if early is None or early.cancel() else early.result()
+        loaded = _load(self._path(key))
         return loaded and Executable(loaded.compiled, loaded.bytes, pickle.loads(loaded.results))  # type: ignore[arg-type]
 
     def put(self, key: str, executable: "Executable") -> None:
@@ -105,16 +97,3 @@ class Executables:
             code, arguments, results = serialize(executable.compiled)
             counts = arguments.num_leaves, results.num_leaves
             self._write(self._path(key), pickle.dumps((code, *counts, executable.bytes, pickle.dumps(results))))
-
-    def _listed(self, task: str) -> list[str]:
-        return (_read(self.folder / _digest(self._machine + task)) or b"").decode().split()
-
-    def load_early(self, task: str) -> None:
-        """Begin on what was used when this `task` was last remembered."""
-        pool = ThreadPoolExecutor(1)
-        self.early = {name: pool.submit(_load, self.folder / name) for name in self._listed(task)}
-        pool.shutdown(wait=False)
-
-    def remember(self, task: str) -> None:
-        if self.used and list(self.used) != self._listed(task):
-            self._write(self.folder / _digest(self._machine + task), " ".join(list(self.used)).encode())

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
 from ..errors import check_limit
-from ..special import normal_quantile
 
 ENDLESS = 1e15  # a Poisson count is a binomial one with so many trials
 WAVES = 66  # a wider window holds a law so smooth that the rest of its transform is below rounding
@@ -34,7 +34,7 @@ class CountLaw(NamedTuple):
         mean = chances @ trials
         if (usual := float(np.median(mean))) > LARGE:
             check_limit("failures in a forecast", usual, "Shorten the horizon, or ship fewer.")
-            points = [normal_quantile((n + 0.5) / NORMAL_POINTS) for n in range(NORMAL_POINTS)]
+            points = [special.ndtri((n + 0.5) / NORMAL_POINTS) for n in range(NORMAL_POINTS)]
             return cls.of_samples(np.maximum(mean + np.outer(points, np.sqrt((chances * (1 - chances)) @ trials)), 0))
         chances = chances * np.minimum(1, MOST / np.maximum(mean, 1))[:, None]
         mean, spread = chances @ trials, np.sqrt((chances * (1 - chances)) @ trials)

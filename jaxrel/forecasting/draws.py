@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
 from ..arrays import Scalar
 from ..core.model import Model
@@ -71,7 +72,7 @@ def _reweighted(fitted: Fitted, values: np.ndarray, gains: np.ndarray) -> np.nda
     """With few failures an estimate leans one way, and its refits lean as far again. Efron's weights ("Bayesian
     inference and the parametric bootstrap") undo that. The root of the spread of log life puts their prior halfway
     between Jeffreys's joint and independent ones, of which the first holds too much stock and the second too little."""
-    found = fitted.in_bulk().map(_heights, len(values), points=values[None])
+    found = fitted.map(_heights, len(values), points=values[None])
     logs = np.nan_to_num(gains + found["loglik"][0] + found["spread"][0] / 2, nan=-np.inf)
     weights = np.exp(logs - logs.max())
     total = np.cumsum(np.minimum(weights, weights.mean() * len(values) ** 0.5))  # so that no one refit takes over
@@ -105,8 +106,6 @@ def _tempered(centre: np.ndarray, changes: np.ndarray, links: np.ndarray) -> np.
 
 
 def _by_normal_law(errors: Uncertainty, count: int, seed: int) -> Draws:
-    from scipy import special
-
     space, centre, covariance = errors.space, errors.fitted.values[0], errors.covariance[0]
     if np.isnan(covariance).any():
         return Draws(np.zeros((0, len(centre))), "normal", 0, ("The data do not determine every parameter.",))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import special
 
 from ..core.model import Model
 from ..core.plans import LifePlan, Plan
@@ -19,12 +20,10 @@ from ..fitting.fleet import fit_groups
 from ..fitting.problem import Settings
 from ..fitting.scheduler import Arrays, Job, Resources, run_jobs
 from ..solvers.driver import CONVERGED, UNBOUNDED
-from ..special import normal_quantile
 from .fitted import Diagnostic, Fitted
 from .profile import signed_roots
 from .quantities import Arguments, Parameters, Quantity, positions
-from .replication import fitted_sources, replicate
-from .sources import Sources
+from .replication import Sources, fitted_sources, replicate
 from .wald import TestResult
 
 FEWEST = 0.5  # with a smaller share of usable replications, a bootstrap has no answer
@@ -58,7 +57,7 @@ Kept = dict[tuple, Replications]  # of one fit, so that its next bounds need not
 def _measure_batch(
     measure: Measure, sources: Sources, which: Index, numbers: Index, seed: int, resources: Resources, kept: Kept | None
 ) -> Arrays:
-    key = (seed, sources.tiled, *(each.tobytes() for each in (sources.streams, sources.values, which, numbers)))
+    key = (seed, *(each.tobytes() for each in (sources.streams, sources.values, which, numbers)))
     if kept is None or (replications := kept.get(key)) is None:
         replications = Replications(*replicate(sources, which, numbers, seed), sources.values[which], resources)
         if kept is not None and sum(each.data.rows for each in (replications, *kept.values())) <= KEPT_ROWS:
@@ -77,12 +76,11 @@ def measured(
 ) -> np.ndarray:
     """`measure` of these replications of each source in `which`: shape (which, numbers, ...).
 
-    Only a small job's are `kept`. If they are tables of lives, they use the programs of their source's own fit.
+    Only a small job's are `kept`.
     """
     total = len(which) * len(numbers)
     size = min(sources.batch, resources.chunk or total, -(-total // resources.slots) if total >= 256 else total)
-    bulk = kept is None or not isinstance(sources.plans, LifePlan)
-    inner = Resources(workers=resources.slots if size == total else 1, dtype=resources.dtype, bulk=bulk)
+    inner = Resources(workers=resources.slots if size == total else 1, dtype=resources.dtype, bulk=True)
 
     places = np.arange(total)
     if total <= size * resources.slots:  # sources differ in cost, so in a single turn each worker takes some of each
@@ -159,8 +157,7 @@ def tail_points(
     measure = functools.partial(_roots if roots else _positions, fitted.model, fitted.settings, quantity, arguments)
     resources = fitted.resources.lasting()
     small = not (resources.bulk or resources.executor) and fitted.groups.size * replications <= FEW_TABLES
-    for groups, whole in fitted_sources(fitted, np.flatnonzero(fitted.converged)):
-        sources = whole._replace(tiled=roots)
+    for groups, sources in fitted_sources(fitted, np.flatnonzero(fitted.converged)):
         pieces = min(len(groups), -(-len(groups) * replications // 200_000))
         for which in np.array_split(np.arange(len(groups)), pieces):
             drawn = measured(measure, sources, which, range(replications), seed, resources, kept if small else None)
@@ -174,7 +171,7 @@ def tail_points(
             if roots and not isinstance(quantity, Parameters) and _ends_at_fixed_ages(sources.plans):
                 # Near such an age the root's law is a lattice that shifts with the truth, and a bootstrap can misplace
                 # it. There, calibration may only widen the bounds.
-                edge = normal_quantile(tail)
+                edge = special.ndtri(tail)
                 points = np.stack([np.minimum(points[:, 0], edge), np.maximum(points[:, 1], -edge)], axis=1)
             points = np.where(usable >= max(FEWEST * replications, needed), points, np.nan)
             found.points[groups[which]] = points.transpose(0, 2, 1)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
+from scipy import special
 
 from ..core.model import Model
 from ..errors import InputError, check_choice, check_level
-from ..special import normal_quantile
 from . import information, wald
 from .bootstrap import Kept, check_replications, tail_points
 from .fitted import Fitted
@@ -129,7 +129,7 @@ class Uncertainty:
     def _find(self, quantity: Quantity, arguments: Arguments, request: Request) -> Found:
         fitted, count = self.fitted, self.fitted.groups.size
         methods = np.array(self.best_method if request.method == "auto" else np.full(count, request.method), "U10")
-        heights, failed = np.full((count, len(arguments), 2), -normal_quantile(request.tail)), None
+        heights, failed = np.full((count, len(arguments), 2), -special.ndtri(request.tail)), None
         centre = positions(fitted.problem, quantity, arguments, fitted.values)
         limits = np.where(fitted.converged[:, None], centre, np.nan)[..., None].repeat(2, axis=-1)
         movable = np.flatnonzero(fitted.converged & (self.space.size > 0) & (len(arguments) > 0))
@@ -208,7 +208,7 @@ class Uncertainty:
         robust, values, heights = (
             request.method == "robust",
             self.fitted.values,
-            np.full(2, -normal_quantile(request.tail)),
+            np.full(2, -special.ndtri(request.tail)),
         )
         if isinstance(quantity, Parameters):
             errors = self.robust_stderr if robust else self.stderr

@@ -4,7 +4,7 @@ benchmarks/frailty.py measures how often each speaks when it should, and when it
 """
 
 import contextlib
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +17,7 @@ from ..data import Events
 from ..data.calendar import as_recorded
 from ..data.groups import Groups
 from ..data.kinds import FAILURE, START
-from ..data.table import library_of, ranges
-from ..fitting.problem import A
+from ..data.table import ranges
 from ..kernels.runs import running_sum
 from ..models.power_law import watched
 from ..solvers.frail_sums import frail_maximum
@@ -38,45 +37,27 @@ TRENDING = (
 )
 
 
-def _unit_terms(seen: A, expected: A) -> A:
-    return library_of(expected).stack([(seen - expected) ** 2 - seen, expected, expected**2, expected**3])
-
-
-def _normal_score(sums: A) -> A:
+def _normal_score(sums: Float[Array, "4"]) -> Array:
     """The score for a frailty, Σ ((seen - expected)² - seen) / 2, as a normal score if the model holds.
 
     Its law is taken as the χ² with the three moments that Poisson counts would give it, less one estimated rate.
     """
-    xp, (twice, first, second, third) = library_of(sums), sums
-    variance = xp.maximum(second - 2 * third / first + (second / first) ** 2, 0.01 * second) / 2
-    freedom = xp.maximum(8 * (second / 2) ** 3 / (third + second / 2) ** 2 - 1, 1)
-    ratio = 1 + (twice + second / first) / 2 * xp.sqrt(2 / freedom / variance)
-    return (xp.cbrt(ratio) - 1 + 2 / (9 * freedom)) * xp.sqrt(9 * freedom / 2)
+    twice, first, second, third = sums
+    variance = jnp.maximum(second - 2 * third / first + (second / first) ** 2, 0.01 * second) / 2
+    freedom = jnp.maximum(8 * (second / 2) ** 3 / (third + second / 2) ** 2 - 1, 1)
+    ratio = 1 + (twice + second / first) / 2 * jnp.sqrt(2 / freedom / variance)
+    return (jnp.cbrt(ratio) - 1 + 2 / (9 * freedom)) * jnp.sqrt(9 * freedom / 2)
 
 
 def _score(model: Model, sample: Sample) -> Array:
     def sums(block: object) -> Float[Array, "4"]:
         spent, failed, ends, _, _ = model.spending(block)
         opens = jnp.append(True, ends[:-1])
-        terms = _unit_terms(running_sum(failed.astype(spent.dtype), opens), running_sum(spent, opens))
+        seen, expected = running_sum(failed.astype(spent.dtype), opens), running_sum(spent, opens)
+        terms = jnp.stack([(seen - expected) ** 2 - seen, expected, expected**2, expected**3])
         return jnp.where(ends[None], terms, 0).sum(1)
 
     return _normal_score(sample.total(sums))
-
-
-@np.errstate(all="ignore")
-def frailty_scores(fitted: Fitted) -> Float[np.ndarray, "groups"]:
-    groups = fitted.groups
-    data, values = (
-        fitted.data_of(np.arange(groups.size), labelled=False),
-        np.repeat(fitted.values, groups.sizes, axis=0),
-    )
-    form = fitted.problem.on_host.expected
-    if form is None or (expected := form(cast(Events, as_recorded(data)), values)) is None:
-        return fitted.diagnostic(_score)
-    return _normal_score(
-        np.add.reduceat(_unit_terms(cast(Events, data).failures, expected), groups.bounds[:-1], axis=1)
-    )
 
 
 def _frailty_explains_more(fitted: Fitted) -> Bool[np.ndarray, "groups"]:
@@ -89,7 +70,7 @@ def _frailty_explains_more(fitted: Fitted) -> Bool[np.ndarray, "groups"]:
     if data.resolution is not None or (data.cause is not None and fitted.model.describe().reads_causes):
         return np.zeros(fitted.groups.size, bool)  # the two likelihoods would be of different observations
     sums, bounds = watched(data), fitted.groups.bounds
-    frail, plain = frail_maximum(sums, bounds)["loglik"], sums.maximum(bounds)["loglik"]
+    frail, plain = frail_maximum(sums, bounds)["loglik"], sums.by_group(bounds).maximum()["loglik"]
     estimated = fitted.problem.space.size - np.isnan(fitted.values).sum(axis=1)
     return (frail - plain > CLEAR_GAIN) & (frail - 3 > fitted.arrays["loglik"] - estimated)
 
@@ -101,7 +82,7 @@ def _unlike_units(fitted: Fitted) -> Bool[np.ndarray, "groups"]:
         some = fitted if len(pooled) == len(found) else fitted.select(pooled, labelled=False)
         found[pooled] = _frailty_explains_more(some)
         with contextlib.suppress(NotImplementedError):  # a user's own model need not have residuals
-            found[pooled] |= found[pooled].all() or frailty_scores(some) > UNLIKE
+            found[pooled] |= found[pooled].all() or some.diagnostic(_score) > UNLIKE
     return found
 
 

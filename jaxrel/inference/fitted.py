@@ -30,7 +30,7 @@ def _diagnose(
 
 
 def _diagnose_batch(function: Diagnostic, batch: Batch, inputs: Arrays) -> Arrays:
-    lane = program(_diagnose, function, batch.problem, batch.layouts, hasty=batch.layouts[0].common)
+    lane = program(_diagnose, function, batch.problem, batch.layouts)
     return {"diagnostic": batch.map(lane, None, np.arange(batch.groups), inputs["values"])}
 
 
@@ -65,7 +65,7 @@ class Fitted:
 
     def map_derivatives(self, task: Task, lanes: int = 1, **inputs: np.ndarray) -> Arrays:
         """As `map`, for a task that asks its batch for nothing but derivatives."""
-        resources, direct = self.resources.lasting(), self.problem.on_host.likelihood is not None
+        resources, direct = self.resources.lasting(), hasattr(self.model, "_power_sums")
         direct = direct and self.groups.sizes.max() <= DIRECT_ROWS
         if not (direct and goes_directly(self.model, self.problem, self.data, self.groups, resources)):
             return self.map(task, lanes, None, **inputs)
@@ -74,10 +74,6 @@ class Fitted:
     def here(self) -> "Fitted":
         """The same, doing any further work in this process and in silence."""
         return replace(self, resources=replace(self.resources, executor=None, progress=None))
-
-    def in_bulk(self) -> "Fitted":
-        """The same, doing any further work in the shapes that a bootstrap will need."""
-        return replace(self, resources=replace(self.resources, bulk=True))
 
     def diagnostic(self, function: Diagnostic) -> Float[np.ndarray, "groups"]:
         """`function` at each group's estimates; NaN where the fit did not converge."""

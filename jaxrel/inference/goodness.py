@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from scipy import special
 
 from ..core.model import Model
 from ..core.sample import Sample
@@ -14,7 +15,6 @@ from ..data import Lifetimes
 from ..errors import InputError
 from ..fitting.problem import Settings
 from ..kernels.runs import running_sum
-from ..special import chi_square_tail
 from .bootstrap import Replications, bootstrap_test
 from .fitted import Fitted
 from .wald import TestResult
@@ -75,7 +75,7 @@ def misfit_chance(fitted: Fitted, seed: int = 0) -> float:
     """For one group: a quick p-value that errs towards 1. A low one is confirmed by simulation where that is cheap, for
     rounded times alone can bring it down; NaN if they may have, and it cannot be."""
     observed = fitted.diagnostic(_statistic)
-    if (chance := chi_square_tail(len(EDGES) - 2, float(observed[0]))) > MISFIT:
+    if (chance := special.chdtrc(len(EDGES) - 2, float(observed[0]))) > MISFIT:
         return chance
     data = fitted.data
     if data.resolution is None and not (isinstance(data, Lifetimes) and data.intervals.any()):

@@ -4,14 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.dtypes import canonicalize_dtype
 from jaxtyping import Bool, Float
 
 from ..fitting.batch import Batch
 from ..fitting.problem import Flat, Problem
 from ..fitting.program import map_lanes, program
 from ..fitting.scheduler import Arrays
-from ..solvers.separable import separable
 from ..solvers.space import EDGES, Space
 from .fitted import Fitted
 
@@ -27,15 +25,7 @@ def _chart(problem: Problem, _: None, __: None, values: Flat) -> tuple[Array, Ar
 
 def chart(problem: Problem, values: Float[np.ndarray, "groups entries"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each group's coordinates, which of them can move, and the slopes of its parameters in those."""
-    if (simple := separable(problem.space)) is None:
-        return map_lanes(program(_chart, problem), values)
-    x, movable, slopes = simple.chart(values)
-    precision = canonicalize_dtype(float)
-    return (
-        x.astype(precision),
-        movable,
-        (np.eye(values.shape[1])[:, simple.entries] * slopes[:, None]).astype(precision),
-    )
+    return map_lanes(program(_chart, problem), values)
 
 
 def invert(

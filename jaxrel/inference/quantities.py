@@ -9,19 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from scipy import special
 
-from ..arrays import Numbers, Scalar
+from ..arrays import A, Numbers, Scalar
 from ..core.model import Model
 from ..data.lifetimes import LifeRows
 from ..data.table import library_of
 from ..errors import InputError
-from ..fitting.problem import A, Flat, Problem
+from ..fitting.problem import Flat, Problem
 from ..fitting.program import map_lanes, program
 from ..kernels.logspace import log_sum, safe_log
-from ..solvers.newton import value_gradient_hessian
-from ..solvers.separable import separable
 from ..solvers.space import Coordinates, Domain, Space
-from ..special import expit
 
 Arguments = Float[np.ndarray, "arguments *width"]
 Table = Float[np.ndarray, "groups entries"]
@@ -68,7 +66,7 @@ class Quantity:
         scales = self.scales(space, arguments)
         with np.errstate(over="ignore", divide="ignore"):
             share = np.clip(position, 0, 1)
-            inverses = [np.exp(position), expit(position), share, share / (1 - share), 2 - 1 / share]
+            inverses = [np.exp(position), special.expit(position), share, share / (1 - share), 2 - 1 / share]
         return np.select([scales == each for each in ("log", "logit", *BOUNDED)], inverses, position)
 
 
@@ -194,24 +192,13 @@ def _sloped(quantity: Quantity, problem: Problem, _: None, __: None, lane: Array
     return found, slopes, jnp.where(jacobian == 0, 0.0, slopes[:, None] * jacobian).sum(axis=0)
 
 
-@np.errstate(all="ignore")
 def _with_slopes(
     problem: Problem, quantity: Quantity, x: np.ndarray | None, values: np.ndarray, arguments: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    if isinstance(quantity, OfLife) and not quantity.width and (log_of := problem.on_host.log_of):
-        own = values if x is None else np.exp(x)
-        simple = x is None or (np.all(entry_links(problem.space) == "log") and problem.space.estimated.all())
-        if simple and (found := log_of(quantity.what, own, arguments)) is not None:
-            return *found, found[1] * own
     unused = np.full((len(values), problem.space.size), 0.5)
     lanes = np.column_stack([unused if x is None else x, values, arguments, np.full(len(values), x is None)])
     with jax.enable_x64(True):
         return map_lanes(program(_sloped, quantity, problem), lanes)
-
-
-def at_each(problem: Problem, quantity: Quantity, values: Table, arguments: Arguments) -> Float[np.ndarray, "groups"]:
-    """The position at each row of parameters, for its own argument."""
-    return _with_slopes(problem, quantity, None, values, arguments)[0]
 
 
 def linearize(
@@ -230,21 +217,15 @@ def positions(problem: Problem, quantity: Quantity, arguments: Arguments, values
         return parameter_positions(entry_links(problem.space), values)[:, arguments.astype(int)]
 
 
-def _quadratic(problem: Problem, _: None, __: None, lane: Array) -> tuple[Scalar, Array, Array]:
-    size = problem.space.size
-
-    def position(x: Coordinates) -> Scalar:
-        return Parameters().position(problem.model(x, lane[size:-1]), problem.space, lane[-1])
-
-    return value_gradient_hessian(position, lane[:size])
-
-
 @np.errstate(all="ignore")
-def _by_differences(
+def expand(
     problem: Problem, quantity: Quantity, x: np.ndarray, values: np.ndarray, arguments: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Second derivatives only shape a step, so differences of the exact first ones do, and need no other program."""
-    (count, size), space = x.shape, problem.space
+    """For each lane, the position at the coordinates `x`, with its gradient and Hessian in them.
+
+    The Hessian only shapes a step, so differences of the exact gradient will do, and need no other program.
+    """
+    (count, size), space, x = x.shape, problem.space, x.astype(float)
     step = NUDGE * np.where(space.bounded, np.clip(np.abs(x - np.round(x)), 1e-7, 1), 1.0)
     points = x[:, None] + np.eye(size + 1, size, -1) * step[:, None]
     fixed = (np.repeat(each, size + 1, axis=0) for each in (values, arguments))
@@ -252,18 +233,3 @@ def _by_differences(
     slope = slope.reshape(count, size + 1, size)
     bend = (slope[:, 1:] - slope[:, :1]) / step[..., None]
     return position[:: size + 1], slope[:, 0], (bend + bend.transpose(0, 2, 1)) / 2
-
-
-def expand(
-    problem: Problem, quantity: Quantity, x: np.ndarray, values: np.ndarray, arguments: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each lane, the position at the coordinates `x` with its first and second derivatives in them."""
-    if not isinstance(quantity, Parameters):
-        return _by_differences(problem, quantity, x.astype(float), values, arguments)
-    if (simple := separable(problem.space)) is None:
-        return map_lanes(program(_quadratic, problem), np.column_stack([x, values, arguments]))
-    own, (position, slope, bend) = arguments[:, None] == simple.entries, simple.positions(x)
-    with np.errstate(all="ignore"):
-        given = parameter_positions(entry_links(problem.space), values)[np.arange(len(x)), arguments.astype(int)]
-    position = np.where(own.any(axis=1), np.where(own, position, 0.0).sum(axis=1), given)
-    return position, np.where(own, slope, 0.0), np.where(own, bend, 0.0)[:, None] * np.eye(x.shape[1])

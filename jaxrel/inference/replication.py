@@ -2,26 +2,50 @@
 
 import zlib
 from collections.abc import Iterator
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
-from ..core.plans import EventPlan, LifePlan
-from ..core.simulation import assemble, with_room
+from ..core.plans import EventPlan, LifePlan, Plan
+from ..core.simulation import assemble, first_capacity, with_room
 from ..data import Data, Lifetimes, Rows
 from ..data.groups import Groups
+from ..data.kinds import PAD
 from ..data.packing import doubled
 from ..data.table import Index, evolve
 from ..fitting.problem import Problem
 from ..fitting.program import SMALL, program
 from ..kernels.target import target
 from .fitted import Fitted
-from .sources import Sources
-from .tiled_draws import drawn_in_tiles, with_spare_stops
 
+BATCH_CELLS = 1 << 20  # rows simulated and fitted at a time
 DRAW_CELLS = 1 << 17  # rows drawn in one call
 SHARED = ("inspections", "masks")  # by all the parts of a plan
+
+
+class Sources(NamedTuple):
+    """Models to simulate from, each with its plan and its own stream of random numbers. The plans share a shape."""
+
+    problem: Problem
+    values: Float[np.ndarray, "sources entries"]
+    plans: Plan
+    streams: Int[np.ndarray, "sources"]
+    resolution: float | None = None
+
+    @property
+    def units(self) -> int:
+        return self.plans[0].shape[1]
+
+    @property
+    def batch(self) -> int:
+        """Replications to hold at a time."""
+        return max(1, BATCH_CELLS // (self.units * max(first_capacity(self.plans), 1)))
+
+    def take(self, index: Index) -> "Sources":
+        plans = jax.tree.map(lambda leaf: leaf[index], self.plans)
+        return self._replace(values=self.values[index], plans=plans, streams=self.streams[index])
 
 
 def _draw(problem: Problem, capacity: int, seed: jax.Array, _: None, lane: tuple) -> Rows:
@@ -41,7 +65,7 @@ def _roomy(sources: Sources) -> Sources:
     return sources._replace(plans=plans._replace(**each))
 
 
-def _drawn_whole(sources: Sources, which: Index, numbers: Index, seed: int) -> Rows:
+def _drawn(sources: Sources, which: Index, numbers: Index, seed: int) -> Rows:
     def chunk(start: int, width: int, capacity: int) -> Rows:
         index = np.minimum(np.arange(start, start + width), len(which) - 1)
         part = roomy.take(which[index])
@@ -59,11 +83,8 @@ def _drawn_whole(sources: Sources, which: Index, numbers: Index, seed: int) -> R
 
 def replicate(sources: Sources, which: Index, numbers: Index, seed: int) -> tuple[Data, Groups]:
     """Replication `numbers[i]` of source `which[i]`. It depends on nothing else, so batches can be cut anywhere."""
-    # A user's own `draw` may need the whole plan at once.
-    known = sources.problem.as_shipped or sources.problem.skeleton.draws_from_life
-    apart = known and getattr(sources.plans, "batch", None) is None
     with jax.enable_x64(True):
-        rows = (drawn_in_tiles if sources.tiled and apart else _drawn_whole)(sources, which, numbers, seed)
+        rows = _drawn(sources, which, numbers, seed)
     plans = sources.plans._replace(covariates=jax.tree.map(lambda leaf: leaf[which], sources.plans.covariates))
     if isinstance(plans, LifePlan) and plans.batch is not None:
         plans = plans._replace(batch=plans.batch[which])
@@ -106,14 +127,10 @@ def fitted_sources(fitted: Fitted, chosen: Index) -> Iterator[tuple[Index, Sourc
 
 def copies_of_log(fitted: Fitted, copies: int, seed: int) -> Data:
     """So many copies of one group's log. Each unit is drawn alone, so that logs of any size share a program."""
-    plan = with_spare_stops(cast(EventPlan, fitted.model.design_like(fitted.data)), 16)
+    plan = cast(EventPlan, fitted.model.design_like(fitted.data))
+    spare = (0, 0), (0, doubled(plan.gap.shape[1], 16) - plan.gap.shape[1])
+    plan = plan._replace(gap=np.pad(plan.gap, spare), kind=np.pad(plan.kind, spare, constant_values=PAD))
     count, plans = len(plan.gap), jax.tree.map(lambda leaf: leaf[:, None], plan)
     values = np.broadcast_to(fitted.values, (count, fitted.values.shape[1]))
     sources = Sources(fitted.problem, values, plans, np.arange(count), fitted.data.resolution)
     return replicate(sources, *np.divmod(np.arange(count * copies), copies), seed)[0]
-
-
-def compile_draws(fitted: Fitted, tiled: bool = False) -> None:
-    """What a bootstrap of this fit will need, for a thread that has nothing else to do."""
-    for _, sources in fitted_sources(fitted, np.flatnonzero(fitted.converged)[:1]):
-        replicate(sources._replace(tiled=tiled), np.zeros(1, int), np.zeros(1, int), 0)

@@ -21,15 +21,12 @@ def _expected_by_age_alone(data: Events, groups: Groups) -> Float[np.ndarray, "r
     sign = -1.0 * (kind == START)
     sign[lives.offsets[1:] - 1] += 1
     edges = np.flatnonzero((sign != 0) & np.isfinite(log_age))
-    shape, logs = np.ones(groups.size), np.bincount(group, np.where(kind == FAILURE, log_age, 0), groups.size)
-    for _ in range(12):
+    logs, count = np.bincount(group, np.where(kind == FAILURE, log_age, 0), groups.size), groups.reduce(failures)
+    shape = np.full(groups.size, 2.0)
+    for factor in 10**0.5 ** np.arange(1, 15):  # bisection on the score, between 0.2 and 20
         spent = sign[edges] * np.exp(shape[group[edges]] * log_age[edges])
-        total, first, second = (np.bincount(unit[edges], spent * log_age[edges] ** n, data.size) for n in range(3))
-        mean, variance = np.nan_to_num([first / total, second / total - (first / total) ** 2])
-        count = groups.reduce(failures)
-        slope = count / shape + logs - groups.reduce(failures * mean)
-        bend = np.maximum(count / shape**2 + groups.reduce(failures * variance), 0.05 * count / shape**2)
-        shape = np.clip(shape * np.exp(np.clip(np.nan_to_num(slope / bend / shape), -0.7, 0.7)), 0.2, 20)
+        total, first = (np.bincount(unit[edges], each, data.size) for each in (spent, spent * log_age[edges]))
+        shape *= factor ** np.sign(count / shape + logs - groups.reduce(failures * np.nan_to_num(first / total)))
     by_age = np.exp(shape[group] * log_age)
     spent = np.diff(by_age, prepend=0.0)
     spent[lives.offsets[:-1]] = by_age[lives.offsets[:-1]]

@@ -1,6 +1,7 @@
 """Tests of a constant rate of failures."""
 
 import numpy as np
+from scipy import special
 
 from ..data import Events
 from ..errors import InputError, check_choice
@@ -22,8 +23,6 @@ def trend_test(data: Events, method: str = "laplace") -> TestResult:
     Returns:
         The statistic and its p-value.
     """
-    from scipy import special
-
     check_choice("method", method, ("laplace", "mil-hdbk-189"))
     Windows.check(data)
     start, end, time, unit = Windows.of(data.cut_at_replacements()[0])

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import special
 
 from ..fitting.problem import Problem
 from ..solvers.space import Space
-from ..special import expit, logit
 from .information import Covariance
 from .quantities import Function, OfModel, Table, entry_links, linearize
 
@@ -33,7 +33,7 @@ def shifted(estimate: np.ndarray, change: np.ndarray, link: np.ndarray) -> np.nd
     """`estimate` moved by what is `change` to first order, on a scale where it cannot leave its range."""
     with np.errstate(all="ignore"):
         by_log = estimate * np.exp(change / estimate)
-        by_logit = expit(logit(estimate) + change / (estimate * (1 - estimate)))
+        by_logit = special.expit(special.logit(estimate) + change / (estimate * (1 - estimate)))
         from_one = 1 - (1 - estimate) * np.exp(-change / (1 - estimate))
     links = [change == 0, np.isin(link, ("log", "from zero")), link == "logit", link == "up to one"]
     return np.select(links, [estimate, by_log, by_logit, from_one], estimate + change)
@@ -66,8 +66,6 @@ def delta_errors(
 
 def wald_test(problem: Problem, restriction: Function, values: Table, matrix: Covariance) -> TestResult:
     """h' (J Σ J')⁻¹ h, with as many degrees of freedom as the restrictions have rank."""
-    from scipy import special
-
     quantity = OfModel(restriction)
     with jax.enable_x64(True):
         excess, slopes = linearize(problem, quantity, np.arange(np.prod(quantity.shape(problem))), values)

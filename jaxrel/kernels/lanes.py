@@ -1,8 +1,6 @@
-"""Lanes as they suit a CPU: on the last axis, in loops that end with the longest, or one at a time."""
+"""Lanes as they suit a CPU: on the last axis, and in loops that end with the longest."""
 
-import contextlib
-import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -10,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
 from .target import target
 
@@ -18,22 +16,6 @@ T = TypeVar("T")
 Carry = TypeVar("Carry")
 Rows = TypeVar("Rows")
 UNROLL = 2  # with two steps a turn, XLA need not copy the carry
-_ALONE = contextvars.ContextVar("alone", default=False)
-
-
-@contextlib.contextmanager
-def lane_by_lane() -> Iterator[None]:
-    """While tracing code that will not go under `vmap`, where a branch is no more than a choice among results."""
-    token = _ALONE.set(True)
-    try:
-        yield
-    finally:
-        _ALONE.reset(token)
-
-
-def zero_unless(flags: Bool[Array, "*rows"], terms: Callable[[], Array], like: Array) -> Array:
-    """`terms` that are zero without their `flags`, skipped where that is possible and no flag is set."""
-    return lax.cond(flags.any(), terms, lambda: jnp.zeros_like(like)) if _ALONE.get() else terms()
 
 
 def lanes_last(function: Callable[..., T]) -> Callable[..., T]:

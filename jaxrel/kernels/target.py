@@ -4,7 +4,6 @@ import contextlib
 import contextvars
 import functools
 import os
-import threading
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, ParamSpec, TypeVar
 
@@ -82,13 +81,3 @@ def carried(function: Callable[P, T]) -> Callable[P, T]:
             return context.copy().run(function, *args, **kwargs)
 
     return call
-
-
-def begin_early(work: Callable[[], object]) -> None:
-    """Start, on another thread, `work` that keeps its result. Any fault comes again when that is asked for."""
-
-    def quietly() -> None:
-        with contextlib.suppress(Exception):
-            work()
-
-    threading.Thread(target=carried(quietly), name="early").start()

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
 from ..data import Lifetimes
 from ..data.table import refuse
 from ..errors import InputError
+from ..solvers.power_sums import Ages, PowerSums
 from .nonparametric import nelson_aalen
 
 Vector = Float[np.ndarray, "n"]
@@ -62,23 +64,10 @@ class Search:
             )
         log_length = np.log(stops - start)
         z = np.minimum(log_age[None, :] - log_length[:, None], 0.0)
-        mean_log = log_sum / failures - log_length
-        shape = np.clip(-1 / np.minimum(mean_log, -1e-3), 0.05, 50)
-        for _ in range(60):
-            power = np.exp(shape[:, None] * z)
-            total = np.einsum("sr,r->s", power, weight)  # BLAS threads cost more than they save here
-            power *= z
-            mean = np.einsum("sr,r->s", power, weight) / total
-            power *= z
-            bend = 1 / shape**2 + np.einsum("sr,r->s", power, weight) / total - mean**2
-            step = np.clip((1 / shape + mean_log - mean) / np.abs(bend), -shape / 2, shape)
-            if np.all((failures * step**2 * np.abs(bend) < 1e-9) | (shape < 1e-3)):
-                break
-            shape = np.maximum(shape + step, 9e-4)
-        loglik = failures * (np.log(shape * failures / total) - log_length + (shape - 1) * mean_log - 1)
-        with np.errstate(over="ignore"):
-            scale = np.exp(log_length + np.log(total / failures) / shape)
-        return np.where(np.isfinite(loglik) & (shape > 1e-3), loglik, -np.inf), shape, scale
+        ages = Ages(z.reshape(-1), np.tile(weight, len(stops)), np.arange(len(stops)) * len(weight))
+        found = PowerSums(ages, failures, log_sum - failures * log_length, failures).maximum()  # in units of the length
+        loglik, (shape, scale) = found["loglik"] - failures * log_length, found["values"].T
+        return np.nan_to_num(loglik, nan=-np.inf), shape, scale * np.exp(log_length)
 
     def _table(self, starts: np.ndarray, stops: np.ndarray) -> Float[np.ndarray, "starts stops"]:
         for i in starts:
@@ -129,8 +118,6 @@ class Search:
 
 
 def _wants_quadratic(x: Vector, y: Vector, level: float) -> bool:
-    from scipy import special
-
     x = x - x.mean()
     line, curve = (np.sum((y - np.polyval(np.polyfit(x, y, degree), x)) ** 2) for degree in (1, 2))
     return bool(line - curve > special.fdtri(1, len(x) - 3, 1 - level) * curve / (len(x) - 3))

@@ -13,7 +13,6 @@ from jaxtyping import Float, Int
 
 from ..arrays import Amount, Scalar
 from ..core.findings import FOR_A_CONSTANT, Findings, Proposal, Sentence
-from ..core.host import HostForms
 from ..core.parameters import Parametric, Value, parameter
 from ..core.sample import Age
 from ..data import Data, Lifetimes
@@ -21,14 +20,13 @@ from ..data.groups import Groups
 from ..data.table import library_of
 from ..kernels.logspace import log_one_minus_exp
 from ..kernels.special import gamma_age_at, log_gamma_tails, log_normal_tail
+from ..solvers.power_sums import PowerSums
 from ..solvers.space import Space, Values
-from ..special import normal_quantile
 from . import weibull_host
 from .distribution import Result
 from .law import Law
 
 EULER = 0.5772156649015329
-MOST_INSPECTED = 1 << 17  # rows with intervals among them, beyond which compiled code is quicker than NumPy
 
 
 @np.errstate(invalid="ignore")
@@ -71,9 +69,6 @@ class Exponential(Law):
 
     def expected_life(self) -> Float[Array, "..."]:
         return 1 / self.rate
-
-    def characteristic_life(self) -> Float[np.ndarray, "..."]:
-        return 1 / np.asarray(self.rate)
 
     def guess(self, location: Scalar, spread: Scalar) -> Values:
         return {"rate": jnp.exp(-location - EULER)}
@@ -139,7 +134,6 @@ class Weibull(_AroundExponential):
     _closed_forms: ClassVar[Mapping[str, tuple[str, ...]]] = CLOSED_FORM
     bounds_without_failures: ClassVar[bool] = True
     has_m_step: ClassVar[bool] = True
-    _on_host: ClassVar[HostForms] = weibull_host.FORMS
 
     @classmethod
     def proposals(cls, data: Data) -> Iterator[Proposal]:
@@ -175,10 +169,13 @@ class Weibull(_AroundExponential):
     def solves_directly(self, data: Data) -> bool:
         if not isinstance(data, Lifetimes) or self.shape is not None or self.scale is not None:
             return False
-        return data.rows <= MOST_INSPECTED or data.upper is None or not data.intervals.any()
+        return data.upper is None or not data.intervals.any()
 
     def solve_directly(self, data: Lifetimes, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
         return weibull_host.solution(data, bounds)
+
+    def _power_sums(self, data: Lifetimes, bounds: Int[np.ndarray, "groups+1"]) -> PowerSums:
+        return weibull_host.power_sums(data, bounds)
 
     def measures(self, age: Age, used: Array, failed: Array) -> list[Array]:
         spent, z = self.spent_where(age, used), age.log - jnp.log(self.scale)
@@ -219,10 +216,6 @@ class LogLogistic(_ShapeScale):
     def expected_life(self) -> Float[Array, "..."]:
         angle = jnp.pi / jnp.where(self.shape > 1, self.shape, 2.0)
         return jnp.where(self.shape > 1, self.scale * angle / jnp.sin(angle), jnp.inf)
-
-    @np.errstate(over="ignore")
-    def characteristic_life(self) -> Float[np.ndarray, "..."]:
-        return np.asarray(self.scale) * (math.e - 1) ** (1 / np.asarray(self.shape))
 
     def guess(self, location: Scalar, spread: Scalar) -> Values:
         return {"shape": math.pi / math.sqrt(3) / spread, "scale": jnp.exp(location)}
@@ -300,10 +293,6 @@ class LogNormal(Law):
 
     def expected_life(self) -> Float[Array, "..."]:
         return jnp.exp(self.mu + self.sigma**2 / 2)
-
-    @np.errstate(over="ignore")
-    def characteristic_life(self) -> Float[np.ndarray, "..."]:
-        return np.exp(np.asarray(self.mu) + np.asarray(self.sigma) * normal_quantile(1 - 1 / math.e))
 
     def guess(self, location: Scalar, spread: Scalar) -> Values:
         return {"mu": location, "sigma": spread}

@@ -23,7 +23,6 @@ from ..data.groups import Groups
 from ..data.lifetimes import LifeRows
 from ..data.table import Layout, evolve
 from ..errors import InputError, check_count
-from ..kernels.lanes import zero_unless
 from ..kernels.logspace import log_one_minus_exp
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ..solvers.space import Domain, Slot, Space, Values
@@ -125,10 +124,6 @@ class Law(Distribution, Model):
     def takes_frailty(self) -> bool:
         return self.goes_inside and type(self).block_loglik is Law.block_loglik and type(self).draw is Law.draw
 
-    @property
-    def draws_from_life(self) -> bool:
-        return type(self).draw is Law.draw
-
     def hastened(self, log_factor: Amount) -> "Law":
         return evolve(object.__new__(Hastened), law=self, log_factor=log_factor)
 
@@ -173,18 +168,14 @@ class Law(Distribution, Model):
             terms = jnp.where(lives.exact & ~aged, jnp.nan, terms)
         if lives.upper is None:
             return terms
-        inside = (upper := lives.upper).t > 0
-
-        def failing_within() -> Float[Array, "*rows"]:
-            within = jnp.where(inside, self.spent_where(upper, inside) + terms, 1.0)
-            return jnp.where(inside, log_one_minus_exp(within), 0.0)
-
-        return terms + zero_unless(inside, failing_within, terms)
+        inside = lives.upper.t > 0
+        within = jnp.where(inside, self.spent_where(lives.upper, inside) + terms, 1.0)
+        return terms + jnp.where(inside, log_one_minus_exp(within), 0.0)
 
     def block_loglik(self, block: Lives) -> Scalar:
         terms = self.log_rows(block)
-        if (entry := block.entry) is not None:
-            terms = terms + zero_unless(entry.t > 0, lambda: self.spent_where(entry, entry.t > 0), terms)
+        if block.entry is not None:
+            terms = terms + self.spent_where(block.entry, block.entry.t > 0)
         return jnp.sum(block.weight * terms)
 
     def tally(self, block: Lives) -> Tally:

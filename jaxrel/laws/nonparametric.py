@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
 from ..arrays import Numbers
 from ..core.findings import Interval
 from ..data import Lifetimes
 from ..data.table import refuse
 from ..errors import InputError, check_level
-from ..special import digamma_and_slope, normal_quantile
 
 if TYPE_CHECKING:
     import polars as pl
@@ -104,7 +104,7 @@ class EmpiricalLaw(StepCurve):
 
 def normal_point(level: float) -> float:
     check_level(level)
-    return normal_quantile((1 + level) / 2)
+    return special.ndtri((1 + level) / 2)
 
 
 def _weight_before(
@@ -187,7 +187,10 @@ def nelson_aalen(data: Lifetimes, level: float = 0.95) -> StepCurve:
         A step curve.
     """
     time, at_risk, failures = risk_table(data)
-    low, high = digamma_and_slope(at_risk - failures + 1), digamma_and_slope(at_risk + 1)
-    steps, variance = high[0] - low[0], low[1] - high[1]
+    low, high = at_risk - failures + 1, at_risk + 1
+    steps, variance = (
+        special.digamma(high) - special.digamma(low),
+        special.polygamma(1, low) - special.polygamma(1, high),
+    )
     curve = rising(time, failures / steps, failures, np.cumsum(variance), level, float(np.max(data.time)))
     return replace(curve, at_risk=at_risk, first_time=_first_entry(data))

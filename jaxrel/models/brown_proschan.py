@@ -150,8 +150,6 @@ class BrownProschan(Maintenance):
             terms = age_tables.filter_periods(self.lifetime, self._chances, block.periods).term * block.periods.weight
         return jnp.sum(terms) * self.consistency()
 
-    solves_directly = Maintenance.solves_directly
-
     def account(self, rows: EventRows, layout: Layout, by_row: bool = False) -> Account:
         course, opens = self._course(rows, layout), histories.opens_unit(rows)
         if by_row or not self._tabulates(layout):

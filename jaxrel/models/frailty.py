@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
+from scipy import special
 
 from ..arrays import Amount, Given, Numbers, Scalar
 from ..core.behaviour import Account, Columns, Factors, Life, Policy, Residuals, Spending
@@ -32,7 +33,6 @@ from ..solvers.space import Domain, Space, Values
 from . import histories
 from .frail_accounts import FrailAccount
 from .power_law import PowerLaw, watched
-from .process import Process
 from .units import each_padded_unit
 from .wrapper import Wrapper
 
@@ -118,8 +118,7 @@ class Frailty(Wrapper):
         return super().runaway(space) | (bool(space["variance"].size) & (self.variance > 1e4))
 
     def solves_directly(self, data: Data) -> bool:
-        plain = isinstance(self.base, Process) and self.base.is_free_power_law
-        return plain and self.variance is None and self.base.solves_directly(data)
+        return isinstance(self.base, PowerLaw) and self.variance is None and self.base.solves_directly(data)
 
     def solve_directly(self, data: Events, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
         return frail_maximum(watched(data), bounds)
@@ -235,8 +234,6 @@ class Frailty(Wrapper):
         )
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        from scipy import special
-
         yield from super().sentences(findings)
         who, variance = "Units" if self.shared is None else "Batches", findings.shown("variance")
         if not findings.intervals["variance"].lower > 0:

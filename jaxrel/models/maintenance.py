@@ -5,7 +5,6 @@ from typing import ClassVar, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
 
 from ..arrays import Amount, Numbers
 from ..core.cases import SpecialCase
@@ -18,11 +17,9 @@ from ..data.groups import Groups
 from ..data.kinds import FAILURE, PM, START
 from ..data.table import checked_amount, evolve, is_traced
 from ..errors import InputError
-from ..laws.families import Weibull
 from ..laws.law import Law
 from ..solvers.space import Space
 from . import histories
-from .power_law import watched
 from .process import CLOSED_FORMS, Process
 
 LATE_STARTS = {
@@ -83,19 +80,6 @@ class Maintenance(Process):
                 "as after it. Or add a replace row at the start, if the unit was then as new",
                 unless_replaced=True,
             )
-
-    @property
-    def is_free_power_law(self) -> bool:
-        free = type(self.lifetime) is Weibull and all(value is None for value in self.lifetime.values().values())
-        return free and self._late_start is None and all(is_zero(vars(self)[name]) for name in self.effects)
-
-    def solves_directly(self, data: Data) -> bool:
-        # A failure at the moment of a renewal is left to `screen`.
-        instant = isinstance(data, Events) and np.any((data.gap == 0) & (data.kind == FAILURE))
-        return self.is_free_power_law and data.resolution is None and not instant
-
-    def solve_directly(self, data: Events, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
-        return watched(data).maximum(bounds)
 
     def law_in(self, memory: object, /) -> Law:
         return self.lifetime

@@ -23,7 +23,7 @@ from ..core.sample import Age, Summable, Tally, location_and_spread, time_sums
 from ..data import Data, Events
 from ..data.events import EventRows
 from ..data.groups import Groups
-from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
+from ..data.kinds import FAILURE, PM, REPLACE
 from ..data.table import Layout, evolve, is_traced, library_of, refuse
 from ..errors import InputError, check_count, check_limit
 from ..kernels.markov import long_run, markov_path, markov_smoother
@@ -31,7 +31,7 @@ from ..kernels.markov_scaled import Expected
 from ..laws.families import Exponential, Weibull
 from ..laws.law import Law, check_law
 from ..laws.mixture import Mixture
-from ..solvers.driver import CONVERGED, RUNNING, UNBOUNDED
+from ..solvers.driver import RUNNING, UNBOUNDED
 from ..solvers.space import Domain, Slot, Space, Values
 from . import histories, markov_words
 from .markov_gaps import AGED, FAILED, USED, Gaps
@@ -165,23 +165,6 @@ class MarkovSwitching(Process):
             places = jnp.where(named > 0, tally.sums["named_log"] / jnp.maximum(named, 1), places)
         values = space.lift("lifetime", jax.vmap(self.lifetime.guess, (0, None))(places, spread / self.states**0.4))
         return values | {"transition": jnp.ones((self.states, self.states)), "initial": jnp.ones(self.states)}
-
-    def solves_directly(self, data: Data) -> bool:
-        constant = self.states == 1 and type(self.lifetime) is Exponential and not (self.stationary or self.independent)
-        return constant and bool(self.space().estimated.all()) and data.resolution is None
-
-    @np.errstate(all="ignore")
-    def solve_directly(self, data: Events, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
-        rows = (data.kind == FAILURE, np.where(data.kind == START, 0.0, data.gap), data.kind != PAD)
-        failures, exposure, observations = (np.add.reduceat(1.0 * data.unit_sums(each), bounds[:-1]) for each in rows)
-        return {
-            "values": np.column_stack([rate := failures / exposure, np.ones((len(rate), 2))]),
-            "loglik": failures * (np.log(rate) - 1),
-            "status": np.where((failures > 0) & (exposure > 0), CONVERGED, RUNNING).astype(np.int8),
-            "steps": np.zeros(len(rate), np.int32),
-            "failures": failures,
-            "observations": observations,
-        }
 
     # ---- EM
 

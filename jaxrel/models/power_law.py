@@ -10,7 +10,6 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Numbers, Scalar
 from ..core.findings import FOR_A_CONSTANT, Findings, Proposal, unit_of, with_range
-from ..core.host import FlatValues, HostForms
 from ..core.parameters import Value, parameter
 from ..core.plans import EventPlan
 from ..core.sample import Age, Tally
@@ -20,11 +19,9 @@ from ..data.groups import Groups
 from ..data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ..data.table import Layout
 from ..kernels.runs import running_sum
-from ..laws import weibull_host
 from ..laws.families import Weibull
 from ..laws.ticks import log_mean_rate
-from ..solvers.power_slopes import PowerLikelihood
-from ..solvers.power_sums import Watched
+from ..solvers.power_sums import PowerSums, Watched
 from ..solvers.space import Space, Values
 from .histories import closes_unit, event_before, log_tie_order
 from .paths import State
@@ -55,27 +52,6 @@ def watched(data: Events) -> Watched:
     return Watched(np.log(ages[edges]), sign[edges], owner, *sums)
 
 
-def _histories(values: FlatValues, plan: EventPlan, spent: Float[np.ndarray, "rows lanes units"]) -> EventRows:
-    """`paths.draw` in NumPy."""
-    after_the_last = [(0, 0), (0, 0), (0, 1)]
-    gaps, kinds = np.pad(plan.gap, after_the_last), np.pad(plan.kind, after_the_last, constant_values=PAD)
-    found = np.zeros(spent.shape), np.full(spent.shape, PAD, np.int8)
-    (age, elapsed), stop = np.zeros((2, *spent.shape[1:])), np.zeros(spent.shape[1:], int)
-    lane, unit = np.indices(stop.shape)
-    for row, gap, kind in zip(spent, *found, strict=True):
-        planned, left = kinds[lane, unit, stop], np.maximum(gaps[lane, unit, stop] - elapsed, 0.0)
-        if np.all(planned == PAD):
-            break
-        wait = np.maximum(weibull_host.lives(values, row, age) - age, 0.0)
-        early = (planned != FAILURE) & (planned != START) & (wait < left)
-        kind[:] = np.where(early, FAILURE, planned)
-        gap[:] = np.where(kind == FAILURE, wait, left)
-        age, elapsed = np.where(kind == REPLACE, 0.0, age + gap), np.where(early, elapsed + gap, 0.0)
-        stop += ~early & (planned != PAD)
-    found[0][-1, kinds[lane, unit, stop] != PAD] = np.nan
-    return EventRows(*(np.moveaxis(each, 0, -1) for each in found))  # type: ignore[arg-type]
-
-
 class PowerLaw(Process):
     """Failures of a unit form a Poisson process with mean count (t / scale) ** shape by age t.
 
@@ -89,11 +65,6 @@ class PowerLaw(Process):
     name: ClassVar[str] = "power-law"
     _closed_forms: ClassVar[Mapping[str, tuple[str, ...]]] = CLOSED_FORMS
     usual_forms: ClassVar[tuple[str, ...]] = ("", "frailty")
-    _on_host: ClassVar[HostForms] = HostForms(
-        likelihood=lambda data, bounds: PowerLikelihood.of(*watched(data).by_group(bounds)[:3]).derivatives,
-        histories=_histories,
-        expected=lambda data, values: watched(data).expected(*values.T) if data.resolution is None else None,
-    )
     shape: Value = parameter()
     scale: Value = parameter()
 
@@ -154,15 +125,14 @@ class PowerLaw(Process):
         dead_by = t if block.tick is None else jnp.maximum(t, block.tick / 3)
         return Tally(sums, {"alive": t.max(), "minus_dead": jnp.max(jnp.where(block.failed, -dead_by, -jnp.inf))})
 
-    @property
-    def is_free_power_law(self) -> bool:
-        return self.shape is None and self.scale is None
-
     def solves_directly(self, data: Data) -> bool:
-        return data.resolution is None and self.is_free_power_law
+        return data.resolution is None and self.shape is None and self.scale is None
 
     def solve_directly(self, data: Events, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
-        return watched(data).maximum(bounds)
+        return self._power_sums(data, bounds).maximum()
+
+    def _power_sums(self, data: Events, bounds: Int[np.ndarray, "groups+1"]) -> PowerSums:
+        return watched(data).by_group(bounds)
 
     def screen(self, tally: Tally, space: Space) -> Int[Array, ""]:
         return self.life().screen(tally, space)

@@ -92,11 +92,6 @@ class Process(Model):
         """Whether repairs and PMs change nothing, so that failures are a Poisson process."""
         return type(self).after is Process.after and type(self).fresh is Process.fresh
 
-    @property
-    def is_free_power_law(self) -> bool:
-        """Whether this is a power law with its shape and scale, and nothing else, to estimate."""
-        return False
-
     def cause_in(self, memory: Any, /) -> Int[Array, ""] | int:
         """Returns the cause that is recorded for a failure in this `memory`."""
         return 0

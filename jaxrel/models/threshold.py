@@ -87,9 +87,6 @@ class Threshold(Composite):
         threshold = None if self.threshold is None else self.threshold * factor
         return evolve(self, lifetime=self.lifetime.stretched(factor), threshold=threshold)
 
-    def characteristic_life(self) -> Float[np.ndarray, "..."]:
-        return np.asarray(self.threshold) + self.lifetime.characteristic_life()
-
     # ---- fitting
 
     def tally(self, block: Lives) -> Tally:

@@ -33,7 +33,7 @@ from ..laws.law import Law, check_law, lives_in_words
 from ..laws.lives import Lives, tally_lives, watch, why_unbounded
 from ..laws.mixture import Mixture
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
-from ..solvers.newton import propose, value_gradient_hessian
+from ..solvers.newton import newton_step, value_gradient_hessian
 from ..solvers.space import Domain, Space, Values
 from .ordering import in_order
 
@@ -231,7 +231,7 @@ class UnderReporting(Model):
         reported, silent, working, slopes = statistics
         values, part = self.lifetime.values(), space.part("lifetime")
         if part.size:
-            values = part.decode(part.encode(values) + propose(slopes[0], -slopes[1], jnp.asarray(0.3))[0], values)
+            values = part.decode(part.encode(values) + newton_step(slopes[0], -slopes[1], jnp.asarray(0.3))[0], values)
         failed = reported + silent
         reporting = reported / failed if space["reporting"].shape else reported.sum() / failed.sum()
         return space.lift("lifetime", values) | {"reporting": reporting, "share": failed + working}

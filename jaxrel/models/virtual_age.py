@@ -126,8 +126,6 @@ class VirtualAge(Maintenance):
         count = len(history.acts)
         return [self.repair_effect, self.pm_effect][:count], tuple(each == "all" for each in self.memories[:count])
 
-    solves_directly = Maintenance.solves_directly
-
     def local_loglik(self, block: tuple[EventRows, History]) -> Scalar:
         if type(law := self.lifetime) is not Weibull or block[0].tick is not None or target().kernels:
             return self.block_loglik(block)

@@ -5,6 +5,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy import special
 
 from ..analysis.result import Fit
 from ..data import Lifetimes
@@ -13,11 +14,10 @@ from ..errors import InputError
 from ..inference.bounds import Request
 from ..laws.nonparametric import EmpiricalLaw, kaplan_meier, nelson_aalen
 from ..laws.turnbull import turnbull
-from ..special import logit, normal_quantile
 from .style import COLOURS, DATA, MARKED, age_label, axes, band, log_x, single, text
 
 POINTS, BOUND_POINTS, SIMULATED_POINTS, MOST_LINES = 200, 12, 5, 12
-PAPERS: dict[str, Callable] = {"lognormal": np.vectorize(normal_quantile), "loglogistic": logit}
+PAPERS: dict[str, Callable] = {"lognormal": special.ndtri, "loglogistic": special.logit}
 
 
 def _points(data: Lifetimes, level: float = 0.95) -> tuple[EmpiricalLaw, str]:

@@ -5,10 +5,10 @@ from jaxtyping import Float, Int
 
 from .driver import CONVERGED, RUNNING
 from .power_sums import PerGroup, Watched
+from .pulled import maximize
 
 PerUnit = Float[np.ndarray, "units"]
 Point = Float[np.ndarray, "3 groups"]  # the logs of the shape, the scale and the variance
-MOST_STEPS = 30
 
 
 class _Likelihood:
@@ -83,44 +83,31 @@ class _Likelihood:
 
 @np.errstate(all="ignore")
 def frail_maximum(watched: Watched, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
-    """The arrays of a fit. A group that does not settle is left RUNNING."""
-    found = watched.maximum(bounds)
+    """The arrays of a fit. A group without one clear maximum is left RUNNING."""
+    found = watched.by_group(bounds).maximum()
     plain, (shape, scale) = found["status"] == CONVERGED, np.nan_to_num(found["values"], nan=1.0).T
     likelihood = _Likelihood(watched, bounds, np.log(scale))
     spent, counts = likelihood.spent(shape, 0 * shape)[0], watched.failures
     variance = likelihood.total((counts - spent) ** 2 - counts) / likelihood.total(spent**2)
     # If the likelihood falls as the variance leaves 0, few units could still hide a maximum further out.
-    falling, plain_loglik = plain & (variance <= 0), found["loglik"].copy()
-    alike = falling & ((np.diff(bounds) == 1) | (np.diff(bounds) >= 1000))
-    going, solved, variance = plain & ~alike, np.zeros(len(plain), bool), np.where(falling, 1.0, variance)
-    x, information = (
-        np.array([np.log(shape), 0 * shape, np.log(np.where(going, variance, 1.0))]),
-        np.tile(np.eye(3), (len(plain), 1, 1)),
-    )
+    alike, x = plain & (variance <= 0), np.log([shape, np.ones(len(shape)), np.where(variance > 0, variance, 1.0)])
+    tried = np.flatnonzero(plain & ~(alike & ((np.diff(bounds) == 1) | (np.diff(bounds) >= 1000))))
+
+    def derivatives(lanes: Int[np.ndarray, "lanes"], at: Float[np.ndarray, "lanes 3"]) -> tuple:
+        x[:, tried[lanes]] = at.T
+        found["steps"][tried[lanes]] += 1
+        return tuple(each[tried[lanes]] for each in likelihood.expanded(x))
+
+    top = maximize(derivatives, x[:, tried].T)
+    clear = (np.linalg.eigvalsh(np.nan_to_num(-top.hessian))[:, 0] > 1e-4) & (top.loglik > found["loglik"][tried])
+    solved, values = tried[clear], np.column_stack([found["values"], np.where(alike, 0.0, np.nan)])
+    information = np.tile(np.eye(3), (len(shape), 1, 1))
     information[:, :2, :2] = found["information"]
-    for _ in range(MOST_STEPS):
-        if not going.any():
-            break
-        loglik, gradient, hessian = likelihood.expanded(x)
-        going &= np.isfinite(hessian).all(axis=(1, 2))
-        sizes, directions = np.linalg.eigh(np.where(going[:, None, None], -hessian, np.eye(3)))
-        along = np.einsum("gi,gij->gj", np.where(going[:, None], gradient, 0.0), directions) / np.abs(sizes)
-        step = np.einsum("gij,gj->gi", directions, along)
-        size = np.abs(step).max(axis=1)
-        x, done = x + step.T / np.maximum(size, 1), going & (size < 2e-5) & (sizes[:, 0] > 1e-4)
-        found["loglik"][done], information[done] = (loglik + np.sum(step * gradient, axis=1) / 2)[done], -hessian[done]
-        found["steps"], solved, going = found["steps"] + going, solved | done, going & ~done
-        alike |= falling & ((going & (x[2] < -6)) | (done & (found["loglik"] <= plain_loglik)))
-        going &= ~alike
-    x[:2, alike], found["loglik"][alike], information[alike] = (
-        [np.log(shape[alike]), 0 * shape[alike]],
-        plain_loglik[alike],
-        np.eye(3),
+    values[solved], information[solved], found["loglik"][solved] = (
+        np.exp(top.x[clear]),
+        -top.hessian[clear],
+        top.loglik[clear],
     )
-    information[alike, :2, :2] = found["information"][alike]
-    values = np.column_stack([np.exp(x[0]), scale * np.exp(x[1]), np.where(alike, 0.0, np.exp(x[2]))])
-    return found | {
-        "values": np.where((solved | alike)[:, None], values, np.nan),
-        "status": np.where(plain & ~solved & ~alike, RUNNING, found["status"]).astype(np.int8),
-        "information": information,
-    }
+    values[solved, 1] *= scale[solved]
+    found["status"][plain & np.isnan(values[:, 2])] = RUNNING
+    return found | {"values": values, "information": information}

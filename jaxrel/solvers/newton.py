@@ -1,14 +1,18 @@
 """Newton's method in a trust region. Each step is exactly one evaluation, so lanes of a batch stay in step."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from ..arrays import A
+from ..data.table import library_of
 from ..kernels.fusing import fused
 from ..kernels.target import target
 from .driver import CONVERGED, MAX_STEPS, NON_FINITE, RUNNING, UNBOUNDED, Objective, Scalar, State, rounding
@@ -16,6 +20,7 @@ from .space import Coordinates, Space
 
 Matrix = Float[Array, "free free"]
 BOUNDED_STEP = 0.15  # a probability's coordinate spans only [0, 1], so it moves less than a logarithm
+LOW_CUTOFF, HIGH_CUTOFF = 0.1, 0.6  # of the actual reduction over the predicted: the region shrinks, or grows
 FORWARD_MODE_SIZE, COLUMNS = 4, 32
 KERNEL_SIZE = 6  # a kernel that factors a larger matrix takes too long to compile
 
@@ -49,38 +54,48 @@ def value_gradient_hessian(
     return values[0], slopes[0], hessian[: len(x)]
 
 
-def _diagonalize(matrix: Matrix) -> tuple[Matrix, Coordinates, Coordinates]:
+def _modified_cholesky(matrix: Float[A, "free free *lanes"]) -> tuple[A, A, A]:
     """(M, d, raw) with M (matrix + E) M' = diag(d) > 0, and E = 0 if the matrix is positive definite.
 
-    Gill, Murray and Wright's modified Cholesky. LAPACK would need a call per lane and could not repair pivots.
+    Gill, Murray and Wright's factorisation. LAPACK would need a call per lane and could not repair pivots.
     """
-    size = len(matrix)
-    largest = jnp.max(jnp.abs(matrix)) + jnp.finfo(matrix.dtype).tiny ** 0.5
-    floor = 64 * jnp.finfo(matrix.dtype).eps * largest
+    xp, size, limits = library_of(matrix), len(matrix), np.finfo(matrix.dtype)
+    index = xp.arange(size).reshape(size, *[1] * (matrix.ndim - 2))
+    largest = xp.max(xp.abs(matrix), axis=(0, 1)) + limits.tiny**0.5
+    floor = 64 * limits.eps * largest
 
-    def eliminate(carry: tuple[Matrix, Matrix], j: Array) -> tuple[tuple[Matrix, Matrix], tuple[Scalar, Scalar]]:
-        rest, inverse = carry
-        raw = rest[j, j]
-        column = jnp.where(jnp.arange(size) > j, rest[j], 0.0)
-        pivot = jnp.maximum(jnp.maximum(jnp.abs(raw), jnp.max(column**2) / largest), floor)
-        ratio = (column / pivot)[:, None]
-        return (rest - ratio * column[None, :], inverse - ratio * inverse[j][None, :]), (pivot, raw)
+    def eliminate(carry: tuple[A, A, A, A], j: int) -> tuple[A, A, A, A]:
+        rest, inverse, pivots, raws = carry
+        raw, column = rest[j, j], xp.where(index > j, rest[j], 0.0)
+        pivot = xp.maximum(xp.maximum(xp.abs(raw), xp.max(column**2, axis=0) / largest), floor)
+        ratio, here = (column / pivot)[:, None], index == j
+        rest, inverse = rest - ratio * column[None], inverse - ratio * inverse[j][None]
+        return rest, inverse, xp.where(here, pivot, pivots), xp.where(here, raw, raws)
 
-    (_, inverse), (pivots, raws) = lax.scan(eliminate, (matrix, jnp.eye(size, dtype=matrix.dtype)), jnp.arange(size))
-    return inverse, pivots, jnp.where(jnp.abs(raws) < floor, 0.0, raws)
+    first = matrix, (index[:, None] == index[None]) + xp.zeros_like(matrix), matrix[0], matrix[0]
+    if xp is np:
+        _, inverse, pivots, raws = functools.reduce(eliminate, range(size), first)
+    else:
+        _, inverse, pivots, raws = lax.fori_loop(0, size, lambda j, carry: eliminate(carry, j), first)
+    return inverse, pivots, xp.where(xp.abs(raws) < floor, 0.0, raws)
 
 
-def propose(gradient: Coordinates, curvature: Matrix, radius: Scalar) -> tuple[Coordinates, Scalar]:
-    """A step of at most `radius` in each coordinate, and the gain it promises."""
-    inverse, pivots, raws = _diagonalize(curvature)
-    slope = jnp.sum(inverse * gradient[None, :], axis=1)
-    reach = radius / jnp.max(jnp.abs(inverse), axis=1)
+def newton_step(
+    gradient: Float[A, "free *lanes"], curvature: Float[A, "free free *lanes"], radius: Float[A, "*lanes"]
+) -> tuple[Float[A, "free *lanes"], Float[A, "*lanes"]]:
+    """A step of at most `radius` in each coordinate, and its predicted reduction in the negative log-likelihood.
+
+    `curvature` is minus the Hessian. The arrays are JAX's for one lane, or NumPy's with lanes on a last axis.
+    """
+    xp, (inverse, pivots, raws) = library_of(gradient), _modified_cholesky(curvature)
+    slope = xp.sum(inverse * gradient[None], axis=1)
+    reach = radius / xp.max(xp.abs(inverse), axis=1)
     # Where the function curves upwards, go on even if it is level: that is how saddles are left.
-    along = jnp.where(raws < 0, jnp.where(slope < 0, -reach, reach), jnp.clip(slope / pivots, -reach, reach))
-    step = jnp.sum(inverse * along[:, None], axis=0)
-    shrink = jnp.minimum(1.0, radius / jnp.max(jnp.abs(step)))
+    along = xp.where(raws < 0, xp.where(slope < 0, -reach, reach), xp.clip(slope / pivots, -reach, reach))
+    step = xp.sum(inverse * along[:, None], axis=0)
+    shrink = xp.minimum(1.0, radius / xp.max(xp.abs(step), axis=0))
     along = shrink * along
-    return shrink * step, jnp.sum(slope * along - jnp.where(raws < 0, raws, pivots) * along**2 / 2)
+    return shrink * step, xp.sum(slope * along - xp.where(raws < 0, raws, pivots) * along**2 / 2, axis=0)
 
 
 class Memory(NamedTuple):
@@ -97,9 +112,11 @@ def _off_the_brink(space: Space, x: Coordinates) -> Coordinates:
     return jnp.where((distance > 0) & (distance < margin), space.nudge(x, margin), x)
 
 
-def _resized(radius: Scalar, taken: Scalar, share_of_promise: Scalar) -> Scalar:
-    grown = jnp.where(share_of_promise > 0.6, jnp.clip(2 * taken, radius, 4.0), radius)
-    return jnp.where(share_of_promise < 0.1, taken / 4, grown)
+def updated_radius(radius: A, taken: A, reduction_ratio: A, largest: float = 4.0) -> A:
+    """By the actual reduction over the predicted one (Nocedal and Wright, "Numerical Optimization", chapter 4)."""
+    xp = library_of(radius)
+    grown = xp.where(reduction_ratio > HIGH_CUTOFF, xp.clip(2 * taken, radius, largest), radius)
+    return xp.where(reduction_ratio < LOW_CUTOFF, taken / 4, grown)
 
 
 def _at_a_maximum(step: Coordinates, slope: Coordinates, promised: Scalar, radius: Scalar, tol: Scalar) -> Array:
@@ -133,12 +150,12 @@ class Newton:
         accepted = finite & (tried[1] > state.loglik - rounding(tried[1]))
         gain, taken = tried[1] - state.loglik, jnp.max(jnp.abs(trial - state.x) / unit)
         radius = jnp.where(
-            first, memory.radius, _resized(memory.radius, taken, jnp.where(accepted, gain / memory.promised, 0.0))
+            first, memory.radius, updated_radius(memory.radius, taken, jnp.where(accepted, gain / memory.promised, 0.0))
         )
         kept = (state.x, state.loglik, memory.gradient, memory.hessian)
         x, loglik, gradient, hessian = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), tried, kept)
 
-        step, promised = (fused(propose) if len(x) <= KERNEL_SIZE else propose)(
+        step, promised = (fused(newton_step) if len(x) <= KERNEL_SIZE else newton_step)(
             gradient * unit, -hessian * unit[:, None] * unit[None, :], radius
         )
         tol = objective.tol + rounding(loglik)

@@ -1,7 +1,7 @@
 """The maximum of a Weibull or power-law likelihood, for many groups at once.
 
 With S(k) = Σ sign t**k over the ages at which watching ends (+) or begins (-), the best scale for the shape k is
-(S / failures) ** (1 / k). One equation in k is left. NumPy compiles nothing, and has the quicker logarithm.
+(S / failures) ** (1 / k). One equation in k is left. The same sums give the gradient and the Hessian.
 """
 
 from typing import NamedTuple
@@ -15,6 +15,7 @@ PerGroup = Float[np.ndarray, "groups"]
 PerUnit = Float[np.ndarray, "units"]
 MOST_STEPS = 40
 SHARPEST = 1e7  # among a thousand replications, some have their one failure just before watching ends
+WORKING_ROWS = 1 << 15  # which stay in the processor's cache
 NEVER = -1e7  # the log of an age that adds nothing to any sum
 
 
@@ -57,53 +58,91 @@ class Ages(NamedTuple):
         terms *= table
         return [*low, np.einsum("gr->g", terms), np.einsum("gr,gr->g", terms, table)]
 
+    def hazard_sums(
+        self, groups: Int[np.ndarray, "lanes"], shape: Float[np.ndarray, "lanes"], log_scale: Float[np.ndarray, "lanes"]
+    ) -> Float[np.ndarray, "4 lanes"]:
+        """With z = shape log(t / scale): Σ weight exp(z) z**n for n from 0 to 2, and Σ |weight| exp(z)."""
+        sizes, sums = np.diff(self.opens, append=len(self.log))[groups], np.zeros((4, len(groups)))
+        for lanes in np.split(np.arange(len(groups)), np.flatnonzero(np.diff(sizes.cumsum() // WORKING_ROWS)) + 1):
+            own, opens = sizes[lanes], sizes[lanes].cumsum() - sizes[lanes]
+            rows = np.arange(own.sum()) + np.repeat(self.opens[groups[lanes]] - opens, own)
+            z = np.repeat(shape[lanes], own) * ((log := self.log[rows]) - np.repeat(log_scale[lanes], own))
+            spent = np.exp(z) * (log > NEVER) * (1.0 if self.weight is None else self.weight[rows])
+            sums[:, lanes] = [np.add.reduceat(each, opens) for each in (spent, spent * z, spent * z * z, np.abs(spent))]
+        return sums
 
-@np.errstate(all="ignore")
-def maximum(ages: Ages, failures: PerGroup, log_sum: PerGroup, observations: PerGroup) -> dict[str, np.ndarray]:
-    """The arrays of a fit. `log_sum` is that of the ages at failures. `ages.log` is overwritten."""
-    oldest, work = ages.centre(), np.empty(len(ages.log))
-    centre = log_sum / failures - oldest
-    shape, steps = np.clip(-1.5 / centre, 0.1, SHARPEST), np.zeros(len(failures), np.int32)
-    going = (centre < -1 / SHARPEST) & np.isfinite(centre)
-    solved, total, mean, variance = np.zeros(len(going), bool), *np.ones((3, len(going)))
-    for _ in range(MOST_STEPS):
-        zeroth, *higher = ages.moments(shape, work)
-        first, second, third = np.divide(higher, zeroth)
-        spread, skew = second - first**2, third - 3 * first * second + 2 * first**3
-        # Halley's step in log k on k (E log t - centre) - 1, which is nearly linear there.
-        excess = shape * (first - centre) - 1
-        slope = excess + 1 + shape**2 * spread
-        bend = slope + shape**2 * (2 * spread + shape * skew)
-        step = -excess / slope / np.clip(1 - excess * bend / (2 * slope**2), 0.5, 2)
-        change = shape * np.expm1(np.clip(np.where(slope > 0.01, step, -np.sign(excess)), -1.5, 1.5))
-        # The error after so short a step is about its cube, and the sums follow it by Taylor's series.
-        done = going & (np.abs(change) < 3e-4 * shape) & (slope > 0.01)
-        total[done] = (np.log(zeroth) + change * (first + change * (spread / 2 + change * skew / 6)))[done]
-        mean[done], variance[done] = (
-            (first + change * (spread + change * skew / 2))[done],
-            (spread + change * skew)[done],
+
+class PowerSums(NamedTuple):
+    """All that the likelihood needs of each group."""
+
+    ages: Ages
+    failures: PerGroup
+    log_sum: PerGroup  # of the ages at failures
+    observations: PerGroup
+
+    @np.errstate(all="ignore")
+    def maximum(self) -> dict[str, np.ndarray]:
+        """The arrays of a fit. A group without one clear maximum is left RUNNING. `ages.log` is overwritten."""
+        ages, failures, log_sum, observations = self
+        oldest, work = ages.centre(), np.empty(len(ages.log))
+        centre = log_sum / failures - oldest
+        shape, steps = np.clip(-1.5 / centre, 0.1, SHARPEST), np.zeros(len(failures), np.int32)
+        going = (centre < -1 / SHARPEST) & np.isfinite(centre)
+        solved, total, mean, variance = np.zeros(len(going), bool), *np.ones((3, len(going)))
+        for _ in range(MOST_STEPS):
+            zeroth, *higher = ages.moments(shape, work)
+            first, second, third = np.divide(higher, zeroth)
+            spread, skew = second - first**2, third - 3 * first * second + 2 * first**3
+            # Halley's step in log k on k (E log t - centre) - 1, which is nearly linear there.
+            excess = shape * (first - centre) - 1
+            slope = excess + 1 + shape**2 * spread
+            bend = slope + shape**2 * (2 * spread + shape * skew)
+            step = -excess / slope / np.clip(1 - excess * bend / (2 * slope**2), 0.5, 2)
+            change = shape * np.expm1(np.clip(np.where(slope > 0.01, step, -np.sign(excess)), -1.5, 1.5))
+            # The error after so short a step is about its cube, and the sums follow it by Taylor's series.
+            done = going & (np.abs(change) < 3e-4 * shape) & (slope > 0.01)
+            total[done] = (np.log(zeroth) + change * (first + change * (spread / 2 + change * skew / 6)))[done]
+            mean[done], variance[done] = (
+                (first + change * (spread + change * skew / 2))[done],
+                (spread + change * skew)[done],
+            )
+            shape, steps, solved = np.where(going, shape + change, shape), steps + going, solved | done
+            if not (going := going & ~done & (shape > 1e-3) & (shape < 10 * SHARPEST)).any():
+                break
+
+        log_scale = (total - np.log(failures)) / shape
+        loglik = failures * (np.log(shape) - shape * log_scale + (shape - 1) * centre - oldest - 1)
+        values = np.column_stack([shape, np.exp(oldest + log_scale)])
+        offset = shape * (mean - log_scale)
+        information = failures * np.array(
+            [[1 + shape**2 * variance + offset**2, -shape * offset], [-shape * offset, shape**2]]
         )
-        shape, steps, solved = np.where(going, shape + change, shape), steps + going, solved | done
-        if not (going := going & ~done & (shape > 1e-3) & (shape < 10 * SHARPEST)).any():
-            break
+        solved &= np.isfinite(loglik) & (np.abs(oldest + log_scale) < 600)
+        return {
+            "values": np.where(solved[:, None], values, np.nan),
+            "loglik": np.where(solved, loglik, np.nan),
+            "status": np.select([solved, failures == 0], [CONVERGED, TOO_LITTLE_DATA], RUNNING).astype(np.int8),
+            "steps": steps,
+            "failures": failures,
+            "observations": observations,
+            "information": information.transpose(2, 0, 1),  # in the logarithms of the parameters
+        }
 
-    log_scale = (total - np.log(failures)) / shape
-    loglik = failures * (np.log(shape) - shape * log_scale + (shape - 1) * centre - oldest - 1)
-    values = np.column_stack([shape, np.exp(oldest + log_scale)])
-    offset = shape * (mean - log_scale)
-    information = failures * np.array(
-        [[1 + shape**2 * variance + offset**2, -shape * offset], [-shape * offset, shape**2]]
-    )
-    solved &= np.isfinite(loglik) & (np.abs(oldest + log_scale) < 600)
-    return {
-        "values": np.where(solved[:, None], values, np.nan),
-        "loglik": np.where(solved, loglik, np.nan),
-        "status": np.select([solved, failures == 0], [CONVERGED, TOO_LITTLE_DATA], RUNNING).astype(np.int8),
-        "steps": steps,
-        "failures": failures,
-        "observations": observations,
-        "information": information.transpose(2, 0, 1),  # in the logarithms of the parameters
-    }
+    @np.errstate(all="ignore")
+    def derivatives(
+        self, groups: Int[np.ndarray, "lanes"], x: Float[np.ndarray, "lanes 2"]
+    ) -> tuple[Float[np.ndarray, "lanes"], Float[np.ndarray, "lanes 2"], Float[np.ndarray, "lanes 2 2"]]:
+        """The log-likelihood (-inf if it is not finite), gradient and Hessian, in log shape and log scale."""
+        shape, log_scale, count, logs = np.exp(x[:, 0]), x[:, 1], self.failures[groups], self.log_sum[groups]
+        spent, first, second, size = sums = self.ages.hazard_sums(groups, shape, log_scale)
+        z = shape * (logs - count * log_scale)
+        mixed = shape * (spent + first - count)
+        gradient = np.column_stack([count + z - first, shape * (spent - count)])
+        hessian = np.array([[z - first - second, mixed], [mixed, -(shape**2) * spent]]).transpose(2, 0, 1)
+        # Where entries cancel so vast a hazard, rounding would pass for a good fit.
+        usable = np.isfinite(sums.sum(axis=0) + hessian.sum(axis=(1, 2))) & (size < 1e11 * np.maximum(np.abs(spent), 1))
+        gradient[~usable], hessian[~usable] = 0.0, 0.0
+        return np.where(usable, count * x[:, 0] + z - logs - spent, -np.inf), gradient, hessian
 
 
 class Watched(NamedTuple):
@@ -116,17 +155,8 @@ class Watched(NamedTuple):
     log_sum: Float[np.ndarray, "units"]
     observations: Float[np.ndarray, "units"]
 
-    def by_group(self, bounds: Int[np.ndarray, "groups+1"]) -> tuple[Ages, PerGroup, PerGroup, PerGroup]:
+    def by_group(self, bounds: Int[np.ndarray, "groups+1"]) -> PowerSums:
         # Each group begins with a row that adds nothing, so that none is empty.
         opens = np.searchsorted(self.unit, bounds[:-1])
         ages = Ages(np.insert(self.log, opens, NEVER), np.insert(self.sign, opens, 0), opens + np.arange(len(opens)))
-        failures, log_sum, observations = (np.add.reduceat(each, bounds[:-1]) for each in self[3:])
-        return ages, failures, log_sum, observations
-
-    def maximum(self, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
-        return maximum(*self.by_group(bounds))
-
-    def expected(self, shape: PerUnit, scale: PerUnit) -> PerUnit:
-        """The failures expected of each unit while it was watched."""
-        spent = self.sign * np.exp(shape[self.unit] * (self.log - np.log(scale)[self.unit]))
-        return np.bincount(self.unit, spent, len(self.failures))
+        return PowerSums(ages, *(np.add.reduceat(each, bounds[:-1]) for each in self[3:]))

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .newton import newton_step, updated_radius
+
 Lanes = Int[np.ndarray, "lanes"]
 Scalars = Float[np.ndarray, "lanes"]
 Vectors = Float[np.ndarray, "lanes free"]
@@ -58,29 +60,6 @@ class Landing(NamedTuple):
     force: Scalars  # the rate at which the profile falls as the position rises; NaN off the profile
 
 
-def _propose(gradient: Vectors, curvature: Matrices, radius: Scalars) -> tuple[Vectors, Scalars]:
-    """`newton.propose` in NumPy, with lanes last so that every operation is on long vectors."""
-    rest, size = curvature.transpose(1, 2, 0).copy(), gradient.shape[1]
-    largest = np.abs(rest).max(axis=(0, 1)) + 1e-150
-    inverse = np.eye(size)[..., None] * np.ones(len(radius))
-    pivots, raws = np.empty((2, size, len(radius)))
-    for j in range(size):
-        raws[j], column = rest[j, j], rest[j, j + 1 :].copy()
-        pivots[j] = np.maximum(
-            np.maximum(np.abs(raws[j]), (column**2).max(axis=0, initial=0) / largest), 1e-14 * largest
-        )
-        ratio = (column / pivots[j])[:, None]
-        rest[j + 1 :, j + 1 :] -= ratio * column
-        inverse[j + 1 :] -= ratio * inverse[j]
-    slope, reach = (inverse * gradient.T).sum(axis=1), radius / np.abs(inverse).max(axis=1)
-    upwards = raws < -1e-14 * largest
-    along = np.where(upwards, np.copysign(reach, slope), np.clip(slope / pivots, -reach, reach))
-    step = (inverse * along[:, None]).sum(axis=0)
-    shrink = np.minimum(1.0, radius / np.abs(step).max(axis=0))
-    along *= shrink
-    return (shrink * step).T, (slope * along - np.where(upwards, raws, pivots) * along**2 / 2).sum(axis=0)
-
-
 def _next_step(point: Point, pull: Pull, unit: np.ndarray, radius: Scalars, first: bool) -> tuple[Vectors, Scalars]:
     force = pull.stiffness * (pull.target - point.position)
     # Far from the target the force is much greater than it will be, and would bend the step for nothing.
@@ -88,8 +67,9 @@ def _next_step(point: Point, pull: Pull, unit: np.ndarray, radius: Scalars, firs
     spring = pull.stiffness[:, None, None] * point.slope[:, :, None] * point.slope[:, None, :]
     curvature = spring - point.hessian - lasting[:, None, None] * point.bend
     gradient = point.gradient + force[:, None] * point.slope
-    step, promised = _propose(gradient * unit, curvature * np.outer(unit, unit), radius)
-    return step * unit, promised
+    scaled = (gradient * unit).T, np.ascontiguousarray((curvature * np.outer(unit, unit)).transpose(1, 2, 0))
+    step, promised = newton_step(*scaled, radius)
+    return step.T * unit, promised
 
 
 def _ahead(value: Scalars, slope: Vectors, bend: Matrices, step: Vectors) -> Scalars:
@@ -133,8 +113,19 @@ def land(
         trial = evaluate(lanes, (here.x + step)[going])
         share = (own.take(going).merit(trial) - own.merit(here)[going]) / promised[going]
         better = (share > 0) & np.isfinite(trial.bend.sum(axis=(1, 2)) + trial.slope.sum(axis=1))
-        grown = np.where(share > 0.6, np.clip(2 * length, radius[lanes], 8.0), radius[lanes])
         refusals[lanes] = np.where(better, 0, refusals[lanes] + 1)  # many in a row mean a wall
-        radius[lanes] = np.where(better & (share > 0.1), grown, length / 4 ** np.maximum(refusals[lanes] - 2, 1))
+        radius[lanes] = updated_radius(radius[lanes], length, np.where(better, share, 0.0), largest=8.0)
+        radius[lanes] /= 4 ** np.maximum(refusals[lanes] - 3, 0)
         point.put(lanes[better], trial.take(better))
     return Landing(point, position, loglik, np.where(exact, pull.stiffness * (pull.target - position), np.nan))
+
+
+def maximize(derivatives: Callable[[Lanes, Vectors], tuple[Scalars, Vectors, Matrices]], x: Vectors) -> Point:
+    """The same steps without a pull, from `x` to the last digit that the log-likelihood has."""
+
+    def evaluate(lanes: Lanes, x: Vectors) -> Point:
+        loglik, gradient, hessian = derivatives(lanes, x)
+        return Point(x, loglik, gradient, hessian, np.zeros(len(x)), np.zeros(x.shape), np.zeros(hessian.shape))
+
+    start = evaluate(np.arange(len(x)), x)
+    return land(evaluate, start, Pull(*np.zeros((3, len(x)))), np.ones(x.shape[1]), 1e-10).point

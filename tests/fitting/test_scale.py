@@ -109,7 +109,7 @@ def test_threads_share_a_pooled_fit(monkeypatch):
     shared = jaxrel.fit(jaxrel.UnderReporting(), data, workers=3)
     assert_allclose(shared.confint(method="profile")["shape"], whole.confint(method="profile")["shape"], rtol=1e-6)
     assert_allclose([shared.loglik, shared.stderr["scale"]], [whole.loglik, whole.stderr["scale"]], rtol=1e-6)
-    assert len(made) == 3 and all(len(each.parts) == 3 for each in made)
+    assert len(made) == 3 and all(len(each.sample) == 3 for each in made)
 
 
 @pytest.fixture

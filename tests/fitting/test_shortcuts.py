@@ -95,29 +95,3 @@ def test_a_large_fleets_json_says_that_its_bounds_are_walds(cli, tmp_path):
     assert output.out.isascii() and "for 1,001 of these groups they may be too narrow" in output.err
     assert (last["group"], last["interval"], last["notes"]) == ("é1000", "wald", fit.notes)
     assert_allclose(last["confint"]["shape"], fit.confint(method="wald")["shape"])
-
-
-def test_the_hosts_coordinates_are_the_solvers(x64, monkeypatch):
-    from jaxrel.fitting.problem import Problem
-    from jaxrel.inference import information, quantities
-
-    class Everything(jaxrel.Law):
-        a: float = jaxrel.parameter("positive")
-        b: float = jaxrel.parameter("real")
-        held: float = jaxrel.parameter("positive")
-        c: float = jaxrel.parameter("probability")
-        d: float = jaxrel.parameter("non-negative")
-        e: float = jaxrel.parameter("at-most-one")
-
-    problem, generator = Problem.of(Everything(held=2.0)), np.random.default_rng(0)
-    values = np.array([[3, -2, 2, 0.3, 4, -0.5], [0.1, 0, 2, 1, 0, 1], [1, np.inf, 2, np.nan, 0.01, 0.9]])
-    lanes = generator.uniform(-2, 2, (30, 5)), values[np.zeros(30, int)], np.arange(30.0) % 6
-
-    def both():
-        return *information.chart(problem, values), *quantities.expand(problem, quantities.Parameters(), *lanes)
-
-    on_the_host = both()
-    for module in (information, quantities):
-        monkeypatch.setattr(module, "separable", lambda space: None)
-    for own, traced in zip(on_the_host, both(), strict=True):
-        assert_allclose(own, np.nan_to_num(traced), rtol=1e-7, atol=1e-9)
