@@ -3,7 +3,7 @@
 import jax
 from jax.experimental.topologies import get_topology_desc
 
-from jaxrel.kernels.target import Target
+from jaxrel.runtime.devices import Target
 
 MEMORY = 80 * 10**9
 KIB = 1024

@@ -14,10 +14,10 @@ from jaxrel import BrownProschan, Exponential, Gamma, LogNormal, MarkovSwitching
 from jaxrel.core.sample import Sample
 from jaxrel.data.groups import Groups
 from jaxrel.data.packing import buckets, small_stacks
-from jaxrel.fitting.batch import Batch, _state_size
+from jaxrel.fitting.batch import Batch, _state_size, chunk_width
 from jaxrel.fitting.problem import Problem
-from jaxrel.fitting.program import Resident, chunk_width, program
-from jaxrel.kernels.target import Target, targeting
+from jaxrel.runtime.devices import Target, targeting
+from jaxrel.runtime.program import Resident, program
 from jaxrel.solvers.em import AcceleratedEM
 from jaxrel.solvers.newton import Newton
 

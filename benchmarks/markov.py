@@ -12,13 +12,13 @@ from jaxrel.fitting.stacked import StackedBatch
 from markov_peers import TOL, first_start, hmmlearn_fit, true_model
 
 import jaxrel
-from jaxrel.core.tuning import compiler_options
 from jaxrel.data.groups import Groups
 from jaxrel.data.packing import buckets, small_stacks
 from jaxrel.fitting.batch import LOGLIK, POINT, STATUS, STEPS
 from jaxrel.fitting.problem import Problem, Settings
-from jaxrel.fitting.scheduler import cores
 from jaxrel.inference.replication import fitted_sources, replicate
+from jaxrel.runtime.jobs import cores
+from jaxrel.runtime.tuning import compiler_options
 from jaxrel.solvers.driver import PASSED_ON
 from jaxrel.solvers.em import AcceleratedEM
 

@@ -13,7 +13,7 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 
 from jaxrel.cli import main  # noqa: E402
-from jaxrel.core import tuning  # noqa: E402
+from jaxrel.runtime import tuning  # noqa: E402
 
 ROOT = Path(__file__).parents[1]
 jax.config.update("jax_compilation_cache_dir", str(ROOT / ".jax_cache"))

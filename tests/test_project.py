@@ -19,6 +19,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "errors",
     "arrays",
+    "runtime",
     "kernels",
     "data",
     "solvers",
@@ -59,7 +60,7 @@ def test_a_folder_imports_only_earlier_ones_and_no_import_forms_a_circle():
     for module, needed in graph.items():
         layer = LAYERS.index(module.split(".")[1])
         assert all(LAYERS.index(each.split(".")[1]) <= layer for each in needed), module
-        assert ".kernels." not in module or all(".kernels." in each for each in needed)
+        assert ".kernels." not in module or all(re.search("kernels|runtime.devices", each) for each in needed)
     graphlib.TopologicalSorter(graph).prepare()
 
 

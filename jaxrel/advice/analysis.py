@@ -23,10 +23,10 @@ from ..data.table import evolve
 from ..decisions.maintenance import Plan, best_interval
 from ..decisions.words import plan_in_words, policy_of
 from ..errors import InputError, check_count, check_level, check_limit, printable
-from ..fitting.scheduler import Progress
 from ..forecasting.scenario import AS_BEFORE, Scenario, one_amount
 from ..report import answers, fits
 from ..report.page import MOST_ROWS, Finding, Page, scope_of
+from ..runtime.jobs import Progress
 from .checks import data_checks
 from .choosing import FAILURES_EACH, PRICE, Trial, run_trials
 from .verdicts import UNKNOWN, Entry, Verdicts

@@ -14,9 +14,9 @@ from ..core.findings import Proposal
 from ..core.model import Model
 from ..data import Data, Events, Lifetimes, failures_in, without_causes
 from ..errors import InputError
-from ..fitting.scheduler import Progress, cores
-from ..kernels.target import carried
 from ..models.frailty import Frailty
+from ..runtime.devices import carried
+from ..runtime.jobs import Progress, cores
 
 PRICE = 6.0  # of a parameter, in twice the log-likelihood: chance reaches it 1.4% of the time
 FAILURES_EACH = 5  # that a model of more than two parameters needs for each

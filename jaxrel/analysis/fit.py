@@ -16,9 +16,9 @@ from ..data.table import evolve
 from ..errors import InputError
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Problem, Settings
-from ..fitting.scheduler import Progress, Resources
 from ..inference.fitted import Fitted
 from ..models.regression import Regression
+from ..runtime.jobs import Progress, Resources
 from .identity import checkpoint_in
 from .result import Fit
 

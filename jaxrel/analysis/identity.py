@@ -17,9 +17,9 @@ import numpy as np
 from ..core.parameters import Parametric
 from ..data import Data
 from ..data.table import evolve
-from ..fitting.cache import package_stamp
 from ..io.archive import Arrays
 from ..io.checkpoint import Checkpoint
+from ..runtime.identity import package_stamp
 from .records import to_record
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")

@@ -16,9 +16,9 @@ from ..data.groups import Groups
 from ..data.table import Column, Labels
 from ..errors import InputError
 from ..fitting.problem import Settings
-from ..fitting.scheduler import Resources
 from ..inference.fitted import Fitted
 from ..io.archive import Arrays, read_archive, write_archive
+from ..runtime.jobs import Resources
 from ..solvers.driver import STATUS_WORDS
 from .catalogue import model_named
 from .migrations import VERSION, upgraded

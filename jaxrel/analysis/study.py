@@ -15,10 +15,10 @@ from ..core.plans import Plan
 from ..data import Data, Events
 from ..errors import InputError, check_choice, check_level
 from ..fitting.problem import Problem
-from ..fitting.scheduler import Arrays, Job, Progress, Resources, run_jobs
 from ..inference.bootstrap import check_replications
 from ..inference.bounds import METHODS
 from ..inference.replication import Sources, stream_of
+from ..runtime.jobs import Arrays, Job, Progress, Resources, run_jobs
 from .fit import check_host_call, named_models, on_the_host
 from .identity import checkpoint_in, fingerprint
 from .study_batch import Protocol, Quantity, Sums, add_batch, columns, run_batch

@@ -13,10 +13,10 @@ from ..data.groups import Groups
 from ..errors import InputError
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Problem, Settings
-from ..fitting.scheduler import Arrays, Resources
 from ..inference.bounds import Request
 from ..inference.fitted import Fitted
 from ..inference.replication import Sources, replicate
+from ..runtime.jobs import Arrays, Resources
 from .result import Fit
 
 Quantity = Callable[[dict[str, np.ndarray]], np.ndarray]

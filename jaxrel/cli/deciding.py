@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..errors import InputError, check_choice, printable
-from ..fitting.cache import use_compilation_cache
+from ..runtime.cache_folder import use_compilation_cache
 from .fitting import show_notes
 from .models import Structure
 from .options import By, Files, Level, Output, Report, command_line, flag, gathered, numbers

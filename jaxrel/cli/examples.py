@@ -11,7 +11,7 @@ from ..errors import InputError, printable
 
 def examples(folder: Annotated[Path, typer.Argument(help="Where to put them.")] = Path("examples")) -> None:
     """Write the data sets that come with jaxrel into a folder, to try the other commands on."""
-    from ..io.output import write_atomically
+    from ..runtime.files import write_atomically
 
     shipped = (resources.files("jaxrel") / "datasets").iterdir()
     files = {folder / each.name: each.read_bytes() for each in shipped if each.name.endswith(".csv")}

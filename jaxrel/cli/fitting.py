@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..errors import InputError, check_choice, check_level
-from ..fitting.cache import use_compilation_cache
+from ..runtime.cache_folder import use_compilation_cache
 from .models import ModelName, Structure
 from .options import METHODS, By, Files, Level, Method, Output, Report, Seed, command_line, gathered, numbers, pair
 from .reading import Reading

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ..analysis.result import Fit
     from ..core.model import Model
     from ..data import Data
-    from ..kernels.target import Target
+    from ..runtime.devices import Target
 
 AGREEING = 0.995  # rounding can send one start in many to another maximum
 
@@ -39,7 +39,7 @@ def _timed(where: "Target", model: "Model", data: "Data", by: str) -> tuple["Fit
 
     import jaxrel
 
-    from ..kernels.target import targeting
+    from ..runtime.devices import targeting
 
     marks = [time.perf_counter()]
     with targeting(where), jax.default_device(where.devices[0]):
@@ -68,7 +68,7 @@ def check_gpu(
     import jax
     import polars as pl
 
-    from ..kernels.target import target, target_of
+    from ..runtime.devices import target, target_of
 
     output.check()
     check_count("--units", units)

@@ -20,10 +20,11 @@ def inspect(
 ) -> None:
     """Show how files are read: the layout, each column's role and why, the rows left out, and some histories."""
     from ..io.inspection import as_text, inspected
-    from ..io.output import strict_json, write_atomically
+    from ..io.output import strict_json
     from ..io.readings import as_toml, options_of
     from ..io.tables.log import parse_log
     from ..io.tables.parts import parse_lives
+    from ..runtime.files import write_atomically
 
     if save is not None and save.suffix.lower() != ".toml":
         raise InputError(f"a reading is saved as TOML, so its name must end in .toml, not {save.name!r}")

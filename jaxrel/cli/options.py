@@ -112,7 +112,8 @@ class Output:
                 raise InputError(f"{path} is the input file; write the result elsewhere")
 
     def emit(self, frame: Callable[[], "pl.DataFrame"], record: Callable[[], object], text: Callable[[], str]) -> None:
-        from ..io.output import TABLE_SUFFIXES, strict_json, write_atomically, write_table
+        from ..io.output import TABLE_SUFFIXES, strict_json, write_table
+        from ..runtime.files import write_atomically
 
         encoded = functools.cache(lambda: found if isinstance(found := record(), str) else strict_json(found))
         if self.out is not None and self.out.suffix.lower() == ".json":

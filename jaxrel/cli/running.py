@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import InputError
-from ..fitting.cache import cache_folder, unused, use_compilation_cache
+from ..runtime.cache_folder import cache_folder, unused, use_compilation_cache
 from .options import flag
 from .terminal import progress, say
 

@@ -11,10 +11,10 @@ from jax.extend.core import find_top_trace
 
 from ..data import Data
 from ..data.table import NO_LABELS, as_array, evolve
-from .forks import refuse_after_fork
+from ..runtime.compiling import ahead_of_time, jit
+from ..runtime.forks import refuse_after_fork
+from ..runtime.tuning import compiler_options
 from .parameters import Parametric
-from .recent import jit, shelved
-from .tuning import compiler_options
 
 T = TypeVar("T")
 # A wrapped function takes numbers and NumPy wherever it declares a JAX array, so only its result keeps its type.
@@ -48,7 +48,7 @@ def as_key(key: jax.Array) -> jax.Array:
 
 def compiled(function: Function[T], static: tuple[str, ...] = (), host_float64: bool = False) -> Function[T]:
     jitted, outermost = jit(function), jit(function, compiler_options)
-    signature, on_host = inspect.signature(function), shelved(function, outermost)
+    signature, on_host = inspect.signature(function), ahead_of_time(function, outermost)
 
     @functools.wraps(function)
     def call(*args: object, **kwargs: object) -> T:

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from ..data import Rows
 from ..data.table import Layout
-from ..kernels.target import target
+from ..runtime.devices import target
 
 Block = TypeVar("Block")  # a tree of arrays; a stack is the same with a leading axis
 Result = TypeVar("Result")

@@ -15,10 +15,10 @@ from ..data.kinds import FAILURE, PAD
 from ..data.packing import round_up
 from ..data.table import evolve, is_traced
 from ..errors import InputError, check_count, check_limit
+from ..runtime.compiling import jit
 from .behaviour import Simulator
 from .plans import EventPlan, LifePlan, Plan
 from .precision import dynamic, under_transformation
-from .recent import jit
 
 
 def first_capacity(plan: Plan) -> int:

@@ -17,22 +17,38 @@ from ..core.sample import Sample, Summable
 from ..data import Events
 from ..data.packing import doubled, padded
 from ..data.table import Index, Layout
-from ..kernels.target import carried, target
+from ..runtime.devices import carried, target
+from ..runtime.microbatches import TURN_WIDTH, TURNS, Rota, end_to_end, runs_of
+from ..runtime.program import SMALL, WHOLE, Program, Resident, dealt, on_devices, program
 from ..solvers.driver import PASSED_ON, RUNNING, Objective, Solver, State, one_step, run, take_over
 from ..solvers.em import AcceleratedEM
 from ..solvers.newton import Newton
 from .problem import Problem, fused_if_em
-from .program import NARROWEST, SMALL, WHOLE, Program, Resident, chunk_width, dealt, on_devices, program
-from .turns import TURN_WIDTH, TURNS, Rota, end_to_end, runs_of
 
 T = TypeVar("T")
 Piece = TypeVar("Piece")
 # Between calls a lane's state is one row of floats, because each argument of a call costs time.
 STATUS, STEPS, LOGLIK, POINT = 0, 1, 2, 3
 NARROWER = 8
+DEVICE_CELLS, NARROWEST = 1 << 23, 128  # on an accelerator: the most cells in a call, and the fewest lanes worth one
 CALL_CELLS = 1 << 16  # over all the chunks of one call
 BRIEF_CELLS = 32  # so short a lane spends more on waiting for many neighbours than it gains from them
 States = Float[np.ndarray, "lanes 3+free"]
+
+
+def chunk_width(groups: int, lanes: int, cells: int, layout: Layout) -> int:
+    """Lanes per call, if memory allows: on a CPU what stays in cache, on an accelerator enough to fill it."""
+    devices = len(target().devices)
+    if target().accelerator:
+        share = max(NARROWEST if cells <= SMALL else 1, -(-groups * lanes // devices))
+        width = min(1 << (share - 1).bit_length(), max(1, DEVICE_CELLS >> (cells - 1).bit_length()))
+    elif layout.common:
+        width = 16 if cells <= 128 else 4 if cells <= SMALL else 1
+    elif groups == 1 and cells > SMALL or cells > 1 << 17:
+        width = 1
+    else:
+        width = 16 if cells > SMALL else 128 if cells <= 128 and lanes > 1 and groups * lanes >= 4096 else 64
+    return width * devices
 
 
 def _blank_state(problem: Problem, solver: Solver) -> State:

@@ -12,17 +12,18 @@ from ..data import Data
 from ..data.groups import Groups
 from ..data.packing import LARGE
 from ..data.table import NO_LABELS, Index, evolve
-from ..kernels.target import target
+from ..runtime.devices import target
+from ..runtime.jobs import Arrays, Job, Resources, run_jobs
 from .batch import Batch
 from .problem import Problem
-from .scheduler import Arrays, Job, Resources, Task, run_jobs
+from .scheduler import Task
 
 DIRECT_ROWS = 1 << 19  # that are worked on at a time
 
 
 def goes_directly(model: Model, problem: Problem, data: Data, groups: Groups, resources: Resources) -> bool:
     # A direct solution works on a group in one piece, where the general path can share it out.
-    shared = groups.size == 1 and data.rows > LARGE and (resources.cluster or len(target().devices) > 1)
+    shared = groups.size == 1 and data.rows > LARGE and (resources.on_dask or len(target().devices) > 1)
     return not shared and resources.dtype == "float64" and problem.as_shipped and model.solves_directly(data)
 
 

@@ -13,10 +13,10 @@ from jaxtyping import Bool, Float, Int
 from ..arrays import Numbers
 from ..core.model import Model, checked_weights, traced_sample
 from ..core.precision import dynamic
-from ..core.recent import jit
 from ..data import Data
 from ..data.packing import traced_layout
 from ..data.table import Layout
+from ..runtime.compiling import jit
 from ..solvers.driver import CONVERGED, MAX_STEPS, STATUS_WORDS, Scalar, State, run, take_over
 from ..solvers.implicit import differentiable_maximum
 from .problem import Flat, Problem, Settings, best_start, fused_if_em

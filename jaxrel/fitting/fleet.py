@@ -12,12 +12,13 @@ from ..core.sample import Sample
 from ..data import Data, Events
 from ..data.groups import Groups
 from ..data.table import Index, evolve, ranges
+from ..runtime.jobs import Arrays, Resources
+from ..runtime.program import program
 from ..solvers.driver import CONVERGED, MAX_STEPS, RUNNING, UNBOUNDED
 from .batch import LOGLIK, POINT, STATUS, STEPS, Batch
 from .direct import goes_directly, map_directly
 from .problem import Problem, Settings, best_start
-from .program import program
-from .scheduler import Arrays, Resources, map_groups
+from .scheduler import map_groups
 from .starts import Starts
 
 SAMPLE_ROWS = 16_000  # on which the starts of a large pooled fit are screened

@@ -6,28 +6,22 @@ such a sum, and then once more here, with the parts' sums added up in place of t
 
 import functools
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import numpy as np
 
 from ..core.sample import Sample, Tally
 from ..data.table import Index, Layout
-from ..kernels.target import carried, target
+from ..runtime.cluster import Cluster, retried
+from ..runtime.devices import carried, target
+from ..runtime.microbatches import end_to_end, runs_of
+from ..runtime.program import SPLIT, Program, on_devices, program
 from ..solvers.driver import Solver
 from ..solvers.em import AcceleratedEM
 from ..solvers.lbfgs import LimitedMemoryBFGS
 from .batch import Batch, advance_once, prepare_lane, thread_pool
 from .problem import Problem
-from .program import SPLIT, Program, on_devices, program
-
-
-class Cluster(Protocol):
-    """A Dask client. It works a lost result out again from what it was made of."""
-
-    def submit(self, function: Callable, *args: object, pure: bool) -> Any: ...
-
-    def gather(self, futures: list) -> list: ...
 
 
 class _Wanted(Exception):
@@ -84,8 +78,7 @@ def _shares(function: functools.partial, x64: bool, shared: object, lanes: tuple
     return jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *found) or Tally({}, {})
 
 
-def _on_a_worker(function: Callable, argument: object) -> object:
-    """A worker's part goes to its first device."""
+def _on_first_device(function: Callable, argument: object) -> object:
     with jax.default_device(target().devices[0]):
         return function(argument)
 
@@ -96,30 +89,38 @@ class PooledBatch(Batch):
     def __init__(
         self, problem: Problem, stacks: tuple, layouts: tuple[Layout, ...], threads: int, cluster: Cluster | None
     ) -> None:
-        self.cluster = cluster
+        self.cluster, self.stacks, self.x64 = cluster, stacks if cluster else (), jax.enable_x64.value
         super().__init__(problem, stacks, layouts, threads)
         self.groups, self.width = 1, 4 * len(target().devices)
 
     def _prepared(self, stacks: tuple) -> list:
-        together = 1 if self.cluster else len(target().devices)
-        parts = [self._take(stacks, np.arange(n, n + together)) for n in range(0, len(stacks[0][0]), together)]
-        return self._on_each(functools.partial(_prepared, self.problem, self.layouts, jax.enable_x64.value), parts)
-
-    def _on_each(self, function: Callable, parts: list) -> list:
+        together, prepare = len(target().devices), functools.partial(_prepared, self.problem, self.layouts, self.x64)
+        parts = [
+            self._take(stacks, run) for run in runs_of(1 if self.cluster else together, np.arange(len(stacks[0][0])))
+        ]
         if self.cluster is None:
-            return list(thread_pool(self.threads).map(carried(function), parts))
-        return [self.cluster.submit(functools.partial(_on_a_worker, function), part, pure=False) for part in parts]
+            return list(thread_pool(self.threads).map(carried(prepare), parts))
+        return [self.cluster.submit(_on_first_device, prepare, part) for part in parts]
+
+    def _on_each_part(self, function: Callable[[Sample], Tally]) -> list[Tally]:
+        if (cluster := self.cluster) is None:
+            return list(thread_pool(self.threads).map(carried(function), self.sample))
+
+        def scatter_again() -> None:
+            self.sample = self._prepared(self.stacks)
+
+        work = functools.partial(_on_first_device, function)
+        return retried(
+            lambda: cluster.client.gather([cluster.apply(work, part) for part in self.sample]), scatter_again
+        )
 
     def map(self, function: Program, shared: object, groups: Index | None, lanes: object, width: int = 0) -> Any:
         if groups is None:
             return super().map(function, shared, None, lanes)
         lane_function, known, result = function.function, list[Tally](), None
         while result is None:
-            work = functools.partial(_shares, lane_function, jax.enable_x64.value, shared, (lanes, tuple(known)))
-            found = self._on_each(work, self.sample)
-            sums, peaks = jax.tree.map(
-                lambda *v: np.concatenate(v), *(self.cluster.gather(found) if self.cluster else found)
-            )
+            work = functools.partial(_shares, lane_function, self.x64, shared, (lanes, tuple(known)))
+            sums, peaks = end_to_end(self._on_each_part(work))
             with np.errstate(all="ignore"):
                 known.append(
                     Tally(*(jax.tree.map(f, v) for f, v in ((_added, sums), (lambda v: v.max(axis=0), peaks))))

@@ -20,7 +20,7 @@ from ..data import Rows
 from ..data.table import Layout, library_of
 from ..errors import InputError, check_count, check_limit
 from ..kernels.fusing import fused
-from ..kernels.target import target
+from ..runtime.devices import target
 from ..solvers.driver import (
     CONVERGED,
     MAX_STEPS,

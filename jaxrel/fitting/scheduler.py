@@ -5,12 +5,9 @@ how the waves fall.
 """
 
 import hashlib
-import os
-import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol, cast
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -27,136 +24,19 @@ from ..data.packing import (
     with_every_column,
 )
 from ..data.table import NO_LABELS, Index, Layout, evolve
-from ..errors import check_choice, check_count
-from ..kernels.target import carried, target
+from ..runtime.cluster import Cluster
+from ..runtime.devices import target
+from ..runtime.jobs import Arrays, Job, Resources, run_jobs
 from .batch import Batch
-from .pooled import Cluster, PooledBatch
+from .pooled import PooledBatch
 from .problem import MANY_PARAMETERS, Problem
-from .stopping import SIGNALS
 
-Arrays = dict[str, np.ndarray]  # each with one entry per group
 Task = Callable[[Batch, Arrays], Arrays]
-Progress = Callable[[int, int], None]
 
 WAVE_LANES = 16_384
 WAVE_CELLS = 1 << 21
 WAVE_MATRICES = 1 << 25  # entries in the lanes' Hessians, which the host holds between rounds
 THREAD_ROWS, INTEGRATED_ROWS = 1 << 17, 1 << 10  # of a pooled group, that are worth a thread of their own
-
-
-class Store(Protocol):
-    """Where finished waves are kept, so that a run can resume."""
-
-    def get(self, key: str) -> Arrays | None: ...
-
-    def put(self, key: str, arrays: Arrays) -> None: ...
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@dataclass(frozen=True)
-class Resources:
-    workers: int | None = None
-    executor: Executor | None = None  # or anything else with `submit`, such as a Dask client
-    chunk: int | None = None  # most groups in a wave
-    dtype: str = "float64"
-    progress: Progress | None = None
-    store: Store | None = None
-    bulk: bool = False  # thousands of fits of this size will follow, so even a few take the shape that suits those
-
-    def __post_init__(self) -> None:
-        check_choice("dtype", self.dtype, ("float64", "float32"))
-        for name in ("workers", "chunk"):
-            if getattr(self, name) is not None:
-                check_count(name, getattr(self, name))
-
-    def lasting(self) -> "Resources":
-        """For work after the fit, such as standard errors: no checkpoint, and no executor that has since closed."""
-        closed = (
-            getattr(self.executor, "status", "running") != "running" or getattr(self.executor, "_shutdown", 0) is True
-        )
-        return replace(self, store=None, executor=None if closed else self.executor)
-
-    @property
-    def cluster(self) -> Cluster | None:
-        return cast(Cluster, self.executor) if hasattr(self.executor, "scheduler") else None
-
-    @property
-    def slots(self) -> int:
-        """How many pieces of work can run at once."""
-        if self.workers is None and self.executor is not None and hasattr(self.executor, "nthreads"):
-            return max(1, sum(self.executor.nthreads().values()))
-        # An accelerator takes one call at a time, so one more thread to make the next ready is enough.
-        return self.workers or (2 if target().accelerator else cores())
-
-
-class Job(NamedTuple):
-    """A piece of work. Its arguments are made only when it is about to run."""
-
-    key: str
-    size: int
-    function: Callable[..., Arrays]
-    arguments: Callable[[], tuple]
-
-
-def run_jobs(jobs: list[Job], resources: Resources) -> Iterator[tuple[int, Arrays]]:
-    """(position, result) for every job, with only a few in flight at a time."""
-    total, done, slots = sum(job.size for job in jobs), 0, resources.slots
-    flight: dict[int, Future] = {}
-    pool, abandoned = ThreadPoolExecutor(slots), threading.Event()
-
-    def work(job: Job) -> Arrays:
-        SIGNALS.set((*SIGNALS.get(), abandoned))
-        return job.function(*job.arguments())
-
-    def submit(job: Job) -> Future:
-        if resources.executor is None:
-            return pool.submit(carried(work), job)
-        # Dask would hash the arguments to name the task, and share results between equal ones.
-        options = {"pure": False} if resources.cluster else {}
-        return resources.executor.submit(job.function, *job.arguments(), **options)
-
-    def results() -> Iterator[tuple[int, Arrays]]:
-        for position, job in enumerate(jobs):
-            saved = resources.store.get(job.key) if resources.store else None
-            if saved is not None:
-                yield position, saved
-            elif len(jobs) == 1 and resources.executor is None:
-                yield keep(position, job.function(*job.arguments()))
-            else:
-                flight[position] = submit(job)
-                yield from collect(2 * slots)
-        yield from collect(0)
-
-    def collect(leave: int) -> Iterator[tuple[int, Arrays]]:
-        while len(flight) > leave:
-            position = next(iter(flight))
-            result = keep(position, flight[position].result())
-            del flight[position]
-            yield result
-
-    def keep(position: int, result: Arrays) -> tuple[int, Arrays]:
-        if resources.store:
-            resources.store.put(jobs[position].key, result)
-        return position, result
-
-    try:
-        if resources.progress:
-            resources.progress(0, total)
-        for position, result in results():
-            done += jobs[position].size
-            if resources.progress:
-                resources.progress(done, total)
-            yield position, result
-    finally:
-        abandoned.set()
-        for position, future in flight.items():
-            if resources.store and future.done() and not future.cancelled() and future.exception() is None:
-                keep(position, future.result())
-            future.cancel()
-        pool.shutdown(wait=False)
 
 
 class Sharing(NamedTuple):
@@ -186,9 +66,9 @@ def _run_wave(
 
 def _parts(problem: Problem, rows: int, resources: Resources) -> int:
     """Among how many workers, devices or threads to share one large group."""
-    if problem.for_residuals or (resources.executor and not resources.cluster):
+    if problem.for_residuals or (resources.executor and not resources.on_dask):
         return 1
-    if resources.cluster:
+    if resources.on_dask:
         return min(resources.slots, -(-rows // BLOCK))
     if target().resident or problem.space.size > MANY_PARAMETERS:
         return len(target().devices)
@@ -223,7 +103,8 @@ def map_groups(
     threads = 1 if resources.executor else max(1, resources.slots // len(waves))
     sharing = Sharing(resources.dtype, threads, 1 if resources.bulk else lanes)
     if groups.size == 1 and waves[0].layout is None and (parts := _parts(problem, data.rows, resources)) > 1:
-        sharing, resources = sharing._replace(parts=parts, cluster=resources.cluster), replace(resources, executor=None)
+        cluster = Cluster(resources.executor) if resources.on_dask else None
+        sharing, resources = sharing._replace(parts=parts, cluster=cluster), replace(resources, executor=None)
 
     def job(wave: Bucket) -> Job:
         def arguments() -> tuple:

@@ -17,14 +17,15 @@ from ..errors import InputError
 from ..fitting.batch import Batch
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Flat, Problem, Settings
-from ..fitting.program import program
-from ..fitting.scheduler import Arrays, map_groups
+from ..fitting.scheduler import map_groups
 from ..inference.bootstrap import FEWEST, Replications, measured
 from ..inference.bounds import Uncertainty
 from ..inference.fitted import Fitted
 from ..inference.quantities import entry_links
 from ..inference.replication import fitted_sources
 from ..inference.wald import shifted
+from ..runtime.jobs import Arrays
+from ..runtime.program import program
 from ..solvers.driver import CONVERGED
 from ..solvers.space import Domain
 

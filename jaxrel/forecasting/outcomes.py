@@ -12,7 +12,7 @@ from jaxtyping import Float
 from ..data.packing import padded
 from ..errors import check_limit
 from ..fitting.batch import thread_pool
-from ..kernels.target import carried
+from ..runtime.devices import carried
 from .counts import CountLaw
 from .scenario import Service
 

@@ -18,11 +18,11 @@ from ..data.packing import padded, round_up
 from ..data.table import Layout
 from ..errors import check_limit
 from ..fitting.problem import Problem
-from ..fitting.program import Program, program
-from ..fitting.scheduler import cores
 from ..inference.fitted import Fitted
 from ..kernels.streams import stream_of, uniform_at
 from ..models.paths import MOST_AHEAD, pick, wait_for_act
+from ..runtime.jobs import cores
+from ..runtime.program import Program, program
 from .outcomes import STEPS, Expected, Outcomes, check_work, in_dozens, on_threads, with_total
 from .scenario import Service
 

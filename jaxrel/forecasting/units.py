@@ -18,10 +18,10 @@ from ..data.packing import doubled, of_like_length, padded, unit_blocks, unit_la
 from ..data.table import Index, Layout
 from ..errors import check_limit
 from ..fitting.problem import Problem
-from ..fitting.program import program
-from ..fitting.scheduler import cores
 from ..inference.fitted import Fitted
 from ..models.paths import pick
+from ..runtime.jobs import cores
+from ..runtime.program import program
 from .counts import ENDLESS
 from .outcomes import STEPS, Expected, Outcomes, check_work, in_dozens, on_threads, with_total
 from .scenario import Service

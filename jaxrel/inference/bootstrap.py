@@ -18,7 +18,7 @@ from ..data.table import Index
 from ..errors import InputError, check_count, check_limit
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Settings
-from ..fitting.scheduler import Arrays, Job, Resources, run_jobs
+from ..runtime.jobs import Arrays, Job, Resources, run_jobs
 from ..solvers.driver import CONVERGED, UNBOUNDED
 from .fitted import Diagnostic, Fitted
 from .profile import signed_roots

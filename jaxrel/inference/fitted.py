@@ -16,8 +16,9 @@ from ..fitting.batch import Batch
 from ..fitting.direct import DIRECT_ROWS, goes_directly, map_derivatives
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Flat, Problem, Settings
-from ..fitting.program import program
-from ..fitting.scheduler import Arrays, Resources, Task, map_groups
+from ..fitting.scheduler import Task, map_groups
+from ..runtime.jobs import Arrays, Resources
+from ..runtime.program import program
 from ..solvers.driver import CONVERGED, Scalar
 
 Diagnostic = Callable[[Model, Sample], Scalar]  # of a filled model, and blocks from its `prepare_residuals`

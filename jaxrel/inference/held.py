@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ..core.model import Model
 from ..fitting.batch import LOGLIK, POINT, STATUS, Batch
 from ..fitting.problem import Problem, best_start
-from ..fitting.scheduler import Arrays
+from ..runtime.jobs import Arrays
 from ..solvers.driver import CONVERGED, MAX_STEPS, PASSED_ON
 from ..solvers.newton import Newton
 from ..solvers.space import Domain

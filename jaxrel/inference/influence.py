@@ -8,11 +8,11 @@ from jaxtyping import Float
 
 from ..core.model import unit_terms
 from ..core.precision import dynamic
-from ..core.recent import jit
 from ..data import Data
 from ..data.packing import traced_layout
 from ..data.table import Layout
 from ..fitting.problem import Flat, Problem
+from ..runtime.compiling import jit
 from .fitted import Fitted
 from .information import Covariance
 

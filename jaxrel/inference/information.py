@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float
 
 from ..fitting.batch import Batch
 from ..fitting.problem import Flat, Problem
-from ..fitting.program import map_lanes, program
-from ..fitting.scheduler import Arrays
+from ..runtime.jobs import Arrays
+from ..runtime.program import map_lanes, program
 from ..solvers.space import EDGES, Space
 from .fitted import Fitted
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..fitting.batch import Batch
-from ..fitting.scheduler import Arrays
+from ..runtime.jobs import Arrays
 from ..solvers.newton import BOUNDED_STEP
 from ..solvers.pulled import Landing, Lanes, Point, Pull, Scalars, Vectors, WillDo, land
 from .fitted import Fitted

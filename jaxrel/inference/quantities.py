@@ -17,8 +17,8 @@ from ..data.lifetimes import LifeRows
 from ..data.table import library_of
 from ..errors import InputError
 from ..fitting.problem import Flat, Problem
-from ..fitting.program import map_lanes, program
 from ..kernels.logspace import log_sum, safe_log
+from ..runtime.program import map_lanes, program
 from ..solvers.space import Coordinates, Domain, Space
 
 Arguments = Float[np.ndarray, "arguments *width"]

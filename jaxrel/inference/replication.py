@@ -16,8 +16,8 @@ from ..data.kinds import PAD
 from ..data.packing import doubled
 from ..data.table import Index, evolve
 from ..fitting.problem import Problem
-from ..fitting.program import SMALL, program
-from ..kernels.target import target
+from ..runtime.devices import target
+from ..runtime.program import SMALL, program
 from .fitted import Fitted
 
 BATCH_CELLS = 1 << 20  # rows simulated and fitted at a time

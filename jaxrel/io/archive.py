@@ -8,7 +8,7 @@ import zipfile
 import numpy as np
 
 from ..errors import InputError, check_limit
-from .output import write_atomically
+from ..runtime.files import write_atomically
 
 Arrays = dict[str, np.ndarray]
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from .target import target
+from ..runtime.devices import target
 
 T = TypeVar("T")
 

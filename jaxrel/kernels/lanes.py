@@ -10,7 +10,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Int
 
-from .target import target
+from ..runtime.devices import target
 
 T = TypeVar("T")
 Carry = TypeVar("Carry")

@@ -12,9 +12,9 @@ from jax import Array, lax
 from jax.scipy import special
 from jaxtyping import Float, Int
 
+from ..runtime.devices import target
 from .lanes import scan_used
 from .logspace import log_one_minus_exp, safe_log
-from .target import target
 
 T = TypeVar("T")
 Tail = Float[Array, "*shape"]

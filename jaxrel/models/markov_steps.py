@@ -11,10 +11,10 @@ from ..kernels.fusing import fused
 from ..kernels.logspace import log_sum, safe_log
 from ..kernels.markov import Filtered, Initial, Transition, filter_step, markov_filter, markov_smoother
 from ..kernels.markov_scaled import Expected, Step, expected_counts
-from ..kernels.target import target
 from ..laws.families import Exponential
 from ..laws.law import Law
 from ..laws.ticks import ExponentialTicks, log_gap_density
+from ..runtime.devices import target
 from .markov_gaps import AGED, BRIEF, FAILED, FRESH, LINKS, RESTARTS, USED, Gaps
 
 UNROLLED_STATES = 6  # beyond this XLA compiles the unrolled recursion too slowly, and EM runs in log space

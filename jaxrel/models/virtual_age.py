@@ -22,10 +22,10 @@ from ..data.kinds import FAILURE, PM, REPLACE, START
 from ..data.table import Layout, evolve, is_traced
 from ..errors import InputError
 from ..kernels.runs import running_sum
-from ..kernels.target import target
 from ..kernels.virtual_age import History, best_weibull, local_loglik, survey
 from ..laws.families import EULER, Weibull
 from ..laws.law import Law, check_law
+from ..runtime.devices import target
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ..solvers.space import Domain, Space, Values
 from .histories import event_before

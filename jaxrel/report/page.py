@@ -18,8 +18,8 @@ from ..arrays import Numbers
 from ..core.findings import rounded
 from ..data import Data, Events, failures_in
 from ..errors import InputError
-from ..io.output import write_atomically
-from ..kernels.target import carried
+from ..runtime.devices import carried
+from ..runtime.files import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from ..arrays import A
 from ..data.table import library_of
 from ..kernels.fusing import fused
-from ..kernels.target import target
+from ..runtime.devices import target
 from .driver import CONVERGED, MAX_STEPS, NON_FINITE, RUNNING, UNBOUNDED, Objective, Scalar, State, rounding
 from .space import Coordinates, Space
 

@@ -16,11 +16,11 @@ from jaxrel import BrownProschan, Events, Exponential, Gamma, InputError, LogNor
 from jaxrel.core.model import traced_sample
 from jaxrel.data.packing import traced_layout
 from jaxrel.fitting.problem import Problem
-from jaxrel.fitting.program import Program, Resident
 from jaxrel.kernels import markov_smoother
 from jaxrel.kernels.fusing import fused
-from jaxrel.kernels.target import target, targeting
 from jaxrel.kernels.triton_rules import RULES
+from jaxrel.runtime.devices import target, targeting
+from jaxrel.runtime.program import Program, Resident
 
 CHAIN = MarkovSwitching(2, Exponential([0.1, 0.01]), [[0.8, 0.2], [0.3, 0.7]], [0.5, 0.5])
 SMOOTHER = jax.jit(markov_smoother, static_argnames="parallel")

@@ -9,7 +9,6 @@ import sys
 import threading
 import time
 
-import jaxlib
 import numpy as np
 import pytest
 from jax.extend.backend import get_backend
@@ -18,10 +17,9 @@ from numpy.testing import assert_allclose
 import jaxrel
 from jaxrel import InputError, Lifetimes, Weibull
 from jaxrel.analysis.identity import code_stamp
-from jaxrel.core import recent
-from jaxrel.fitting import cache
-from jaxrel.fitting.scheduler import Job, Resources, run_jobs
-from jaxrel.fitting.stopping import stop_if_abandoned
+from jaxrel.runtime import cache_folder, compiling
+from jaxrel.runtime.jobs import Job, Resources, run_jobs
+from jaxrel.runtime.stopping import stop_if_abandoned
 
 LIVES = Lifetimes(np.random.default_rng(0).weibull(2, (20, 16)))
 STUDY = ("study", "weibull", "--fix", "shape=2", "--fix", "scale=1", "--parts", "20", "--replications", "300", "--json")
@@ -106,11 +104,6 @@ def test_a_checkpoint_is_not_resumed_by_other_code(tmp_path, monkeypatch):
         fit(LAW)
 
 
-def test_the_caches_stamp_has_jaxlib(monkeypatch):
-    monkeypatch.setattr(jaxlib, "__version__", "0.0")
-    assert cache.package_stamp.__wrapped__() != (monkeypatch.undo() or cache.package_stamp.__wrapped__())
-
-
 @pytest.mark.parametrize("room", [0, 2])
 def test_a_full_disk_does_not_end_a_run(room, cli, cached, monkeypatch):
     expected, writes, flush = cli(*STUDY).out, iter(range(room)), os.fsync
@@ -133,7 +126,7 @@ def test_an_unusable_cache_folder_does_not_end_a_run(cli, cached):
 
 
 def test_old_checkpoints_and_programs_are_pruned(cli, cached, monkeypatch):
-    folders = {days: cache.cache_folder("checkpoints") / f"run{days}" for days in (1, 40)}
+    folders = {days: cache_folder.cache_folder("checkpoints") / f"run{days}" for days in (1, 40)}
     for days, folder in folders.items():
         folder.mkdir()
         (folder / "0-0.piece").write_bytes(b"")
@@ -141,10 +134,12 @@ def test_old_checkpoints_and_programs_are_pruned(cli, cached, monkeypatch):
     cli(*STUDY)
     assert folders[1].exists() and not folders[40].exists()
     for days in (1, 2, 3):
-        (program := cache.cache_folder("compiled") / str(days)).write_bytes(bytes(100))
+        (program := cache_folder.cache_folder("compiled") / (str(days) * 64)).write_bytes(bytes(100))
         os.utime(program, (time.time() - days * 86_400,) * 2)
-    monkeypatch.setattr(cache, "MOST_BYTES", 250)
-    assert cache.unused(cached / "compiled") == [cached / "compiled" / "3"]
+    monkeypatch.setattr(cache_folder, "MOST_BYTES", 250)
+    (theirs := cached / "compiled" / "notes.txt").write_bytes(bytes(300))
+    os.utime(theirs, (0, 0))
+    assert cache_folder.unused(cached / "compiled") == [cached / "compiled" / ("3" * 64)]
 
 
 def test_an_interrupt_stops_the_threads():
@@ -192,5 +187,5 @@ def test_compiled_programs_do_not_pile_up(monkeypatch):
         gc.collect()
         return len(get_backend().live_executables())
 
-    monkeypatch.setattr(recent, "MOST_PROGRAMS", 6)
+    monkeypatch.setattr(compiling, "MOST_PROGRAMS", 6)
     assert alive_after([8, 12]) >= alive_after([16, 24, 32])

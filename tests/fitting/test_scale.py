@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -226,3 +227,18 @@ def test_limits_are_refused_before_any_work():
         jaxrel.study(Weibull(1, 1), {"parts": 5}, replications=10**10)
     with pytest.raises(InputError, match="hidden ages .* past the limit"):
         jaxrel.fit(jaxrel.BrownProschan(perfect_repair=None), Events.from_gaps(np.ones(50_000)))
+
+
+@pytest.mark.slow
+def test_dask_gets_its_data_outside_the_graph_and_only_with_this_version(client, monkeypatch):
+    parts, sizes, submit = Lifetimes(np.random.default_rng(0).weibull(2, (4, 30_000))), [], client.submit
+    monkeypatch.setattr(client, "submit", lambda *a, **k: sizes.append(len(pickle.dumps(a))) or submit(*a, **k))
+    for by in ("group", None):
+        assert np.all(jaxrel.fit(Weibull(), parts, by=by, executor=client).status == "converged")
+    assert 0 < max(sizes) < 20_000
+    client.run(exec, "import jaxrel.runtime.cluster as own; own.source_stamp = lambda: 'joined later'", {})
+    with pytest.raises(jaxrel.InputError, match="another version of jaxrel"):
+        jaxrel.fit(Weibull(), parts, by="group", executor=client)
+    client.run(exec, "import jaxrel.runtime.identity as own; del own.source_stamp", {})  # as in an earlier release
+    with pytest.raises(jaxrel.InputError, match="another version of jaxrel"):
+        jaxrel.fit(Weibull(), parts, executor=client)

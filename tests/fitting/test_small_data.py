@@ -1,8 +1,6 @@
 """Small data share programs, or need none, and get the answers that a program made for them gives."""
 
 import contextlib
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -171,48 +169,3 @@ def test_a_fit_keeps_its_replications_for_its_next_bounds(monkeypatch):
     (fit := jaxrel.fit(Weibull(), parts)).confint()
     assert fit.b_life(10) == alone and sum(drawn) == 999
     assert np.all(fit.confint(seed=1)["shape"] != fit.confint()["shape"]) and sum(drawn) == 2 * 999
-
-
-@pytest.mark.slow
-def test_a_later_command_compiles_nothing(shell, tmp_path):
-    script = """
-import sys, jax, jaxrel.cli
-compiled = []
-jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: compiled.append("backend_compile" in name))
-try:
-    jaxrel.cli.main(["fit", "exponential", sys.argv[1]])
-finally:
-    print(any(compiled))
-"""
-
-    def run(parts, seed):
-        jaxrel.Exponential(1.0).simulate(seed, parts=parts).to_frame().write_csv(path := tmp_path / "lives.csv")
-        *text, last = subprocess.check_output([sys.executable, "-c", script, path], env=shell, text=True).splitlines()
-        return text, last
-
-    first, how = run(60, 0)
-    assert how == "True" and run(60, 0) == (first, "False") and run(90, 1)[1] == "False"
-    for path in (tmp_path / "cache" / "compiled").iterdir():
-        if path.stat().st_size > 5000:
-            path.write_bytes(path.read_bytes()[:-1])
-    assert run(60, 0)[0] == first
-
-
-@pytest.mark.slow
-def test_a_later_process_traces_only_a_users_own_code(shell):
-    script = """
-import sys, jax, jaxrel
-jaxrel.use_compilation_cache()
-
-class Gamma(jaxrel.Gamma):
-    def spent(self, age):
-        return float(sys.argv[1]) * age.t
-
-traced = []
-jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: traced.append("jaxpr_to_mlir" in name))
-for law in (jaxrel.Exponential(float(sys.argv[1])), jaxrel.Gamma(1.0, 1 / float(sys.argv[1])), Gamma(1.0, 1.0)):
-    print(round(law.cumulative_hazard(2.0), 9), any(traced))
-    traced.clear()
-"""
-    first, later = (subprocess.check_output([sys.executable, "-c", script, n], env=shell, text=True) for n in "13")
-    assert first.split() == ["2.0", "True"] * 3 and later.split() == ["6.0", "False"] * 2 + ["6.0", "True"]

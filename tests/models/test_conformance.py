@@ -14,7 +14,7 @@ from jaxrel.core.model import traced_sample
 from jaxrel.data.packing import traced_layout
 from jaxrel.data.table import Column, evolve
 from jaxrel.fitting.problem import Problem
-from jaxrel.kernels.target import target, targeting
+from jaxrel.runtime.devices import target, targeting
 from jaxrel.testing import check_model
 
 CASES = {

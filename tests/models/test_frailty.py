@@ -371,11 +371,12 @@ def test_a_fleets_cost_rate_is_the_mean_over_its_factors():
 
 
 @pytest.mark.parametrize("wrap", [lambda model: model, Frailty])
-def test_maintenance_held_at_nothing_is_solved_as_the_solvers_solve_it(wrap):
+def test_maintenance_held_at_nothing_is_the_power_law(wrap):
     log = Frailty(jaxrel.BrownProschan(Weibull(1.5, 200), 0.0), 0.5).simulate(0, units=30, pm_times=[300], until=900)
-    direct, stepped = (jaxrel.fit(wrap(jaxrel.BrownProschan(perfect_pm=0)), log, method=m) for m in ("auto", "newton"))
-    assert "information" in direct._fitted.arrays and direct.loglik == pytest.approx(stepped.loglik, abs=1e-6)
-    np.testing.assert_allclose(direct.to_frame()[:, 5:], stepped.to_frame()[:, 5:], rtol=1e-4)
+    closed, stepped = (jaxrel.fit(wrap(each), log) for each in (jaxrel.PowerLaw(), jaxrel.BrownProschan(perfect_pm=0)))
+    assert "information" in closed._fitted.arrays and closed.loglik == pytest.approx(stepped.loglik, abs=1e-6)
+    for name in closed.params:
+        assert_allclose(*([each.params[name], each.stderr[name]] for each in (closed, stepped)), rtol=1e-4)
 
 
 @pytest.mark.slow

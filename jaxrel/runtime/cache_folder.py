@@ -1,18 +1,16 @@
 """The per-user cache of compiled code. It holds programs, so only its owner may be able to write to it."""
 
 import contextlib
-import functools
-import hashlib
 import os
+import re
 import time
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from .shelf import Executables
 
 MOST_BYTES, MOST_DAYS = 1 << 30, 30  # of compiled code; and since anything in the cache was last used
+OUR_ENTRIES = re.compile(
+    r"[0-9a-f]{32}|[0-9a-f]{64}|.+-[0-9a-f]{64}-(cache|atime)"
+)  # checkpoints, executables, JAX's own
 
 
 def cache_folder(name: str) -> Path | None:
@@ -29,10 +27,13 @@ def cache_folder(name: str) -> Path | None:
     except OSError as error:
         cause = error.strerror
     else:
-        private = not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+        if hasattr(os, "getuid"):
+            private = status.st_uid == os.getuid() and not status.st_mode & 0o022
+        else:  # Windows shows no owner, and by default keeps others only out of the user's own folders
+            private = folder.resolve().is_relative_to(Path.home().resolve())
         if private and os.access(folder, os.W_OK):
             return folder
-        cause = "it cannot be written to" if private else "others can write to it"
+        cause = "it cannot be written to" if private else "others may be able to write to it"
     _do_without(root, cause)
     return None
 
@@ -41,33 +42,12 @@ def _do_without(root: object, cause: object) -> None:
     warnings.warn(f"The cache in {root} is not used ({cause}); JAXREL_CACHE_DIR moves it.", RuntimeWarning, 2)
 
 
-@functools.cache
-def package_stamp() -> str:
-    """Changes with this package's source, and with the libraries that turn it into a program."""
-    import equinox
-    import jax
-    import jaxlib
-
-    source = hashlib.sha256()
-    for folder, _, names in sorted(os.walk(Path(__file__).parents[1])):
-        for name in sorted(name for name in names if name.endswith(".py")):
-            with open(os.path.join(folder, name), "rb") as file:
-                source.update(file.read())
-    return repr((source.hexdigest(), jax.__version__, jaxlib.__version__, equinox.__version__))
-
-
-@functools.cache
-def shelf_in(folder: Path) -> "Executables":
-    from .shelf import Executables
-
-    return Executables(folder, package_stamp, _do_without)
-
-
 def unused(folder: Path) -> list[Path]:
-    """What has lain untouched for too long, or lies beyond the room that newer entries leave."""
+    """Our entries that have lain untouched for too long, or lie beyond the room that newer ones leave."""
     found, room, oldest = [], MOST_BYTES, time.time() - MOST_DAYS * 86_400
     with contextlib.suppress(OSError):  # another process may be pruning too
-        for path, status in sorted(((p, p.stat()) for p in folder.iterdir()), key=lambda each: -each[1].st_mtime):
+        entries = [(path, path.stat()) for path in folder.iterdir() if OUR_ENTRIES.fullmatch(path.name)]
+        for path, status in sorted(entries, key=lambda each: -each[1].st_mtime):
             room -= status.st_size
             found += [path] * (room < 0 or status.st_mtime < oldest)
     return found
@@ -80,16 +60,15 @@ def use_compilation_cache() -> None:
     """
     import jax
 
-    from ..core.executables import Cache
+    from .executable_cache import ExecutableCache
 
     if (folder := cache_folder("compiled")) is None:
         return
     for path in unused(folder):
         with contextlib.suppress(OSError):
             path.unlink()
-    Cache.shelf = shelf_in(folder)
-    package_stamp()  # beside a busy thread, reading each file would wait for the interpreter's lock
+    ExecutableCache.in_use = ExecutableCache(folder, _do_without)
     if jax.config.values["jax_compilation_cache_dir"] is None:
-        warnings.filterwarnings("ignore", "Error writing persistent compilation cache")  # the shelf says it once
+        warnings.filterwarnings("ignore", "Error writing persistent compilation cache")  # ours says it once
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from ..data.table import Index
-
 T = TypeVar("T")
+Index = Int[np.ndarray, "lanes"]
 TURNS, TURN_WIDTH = 16, 32  # the usual chunks in a call, and lanes in each
 Take = Callable[[Int[np.ndarray, "room width"]], tuple[object, object]]  # the data and the lanes at these places
 

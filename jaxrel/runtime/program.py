@@ -2,53 +2,32 @@
 
 import contextlib
 import functools
-import inspect
 import math
 import re
 import threading
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.dtypes import canonicalize_dtype
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
-from jax.stages import Compiled, Lowered
 from jaxtyping import Int
 
-from ..core.executables import Executable, Shelf, for_the_shelf, past_jaxs_cache, shelf_name, the_shelf
-from ..core.forks import refuse_after_fork
-from ..core.recent import PROGRAMS
-from ..core.tuning import as_one_unit, compiler_options, tuned
-from ..data.table import Layout
 from ..errors import InputError
-from ..kernels.target import target, targeting
+from .compiling import Lower, executable
+from .devices import target, targeting
+from .executable_cache import Executable
+from .microbatches import Rota, Turns, end_to_end, in_turn, runs_of
 from .stopping import stop_if_abandoned
-from .turns import Rota, Turns, end_to_end, in_turn, runs_of
+from .tuning import as_one_unit, compiler_options, tuned
 
 SMALL = 1024  # cells in a lane, up to which dispatching an operation costs as much as doing it
-DEVICE_CELLS, NARROWEST = 1 << 23, 128  # on an accelerator: the most cells in a call, and the fewest lanes worth one
 MOST_IN_TURNS = 1 << 16  # lanes without data, beyond which a wider program repays its compilation
 WHOLE, SPLIT = PartitionSpec(), PartitionSpec("lanes")
-_TRACING = threading.RLock()  # threads gain nothing by tracing at once, and the first to finish can begin to compile
 _ONE_AT_A_TIME = threading.Lock()  # a device runs calls in turn anyway, and so only one holds working memory
-
-
-def chunk_width(groups: int, lanes: int, cells: int, layout: Layout) -> int:
-    """Lanes per call, if memory allows: on a CPU what stays in cache, on an accelerator enough to fill it."""
-    devices = len(target().devices)
-    if target().accelerator:
-        share = max(NARROWEST if cells <= SMALL else 1, -(-groups * lanes // devices))
-        width = min(1 << (share - 1).bit_length(), max(1, DEVICE_CELLS >> (cells - 1).bit_length()))
-    elif layout.common:
-        width = 16 if cells <= 128 else 4 if cells <= SMALL else 1
-    elif groups == 1 and cells > SMALL or cells > 1 << 17:
-        width = 1
-    else:
-        width = 16 if cells > SMALL else 128 if cells <= 128 and lanes > 1 and groups * lanes >= 4096 else 64
-    return width * devices
 
 
 def dealt(count: int, width: int) -> Int[np.ndarray, "count"]:
@@ -114,25 +93,6 @@ def _placed(arguments: tuple) -> tuple:
     return jax.tree.map(part, _division(arguments[1]), arguments)
 
 
-@runtime_checkable
-class Portable(Protocol):
-    @property
-    def portable(self) -> bool: ...
-
-
-def _is_our_own(argument: object) -> bool:
-    """A shelf can tell when this package's code has changed, but not when a user's has."""
-    if inspect.isfunction(argument):
-        return argument.__module__.startswith("jaxrel.")
-    return not isinstance(argument, Portable) or argument.portable
-
-
-def _key(arguments: tuple) -> tuple:
-    leaves, structure = jax.tree.flatten(arguments)
-    shapes = ((leaf.shape, canonicalize_dtype(leaf.dtype)) for leaf in leaves)
-    return structure, *shapes, jax.enable_x64.value, tuned(), target()
-
-
 class Program:
     """A lane function, compiled once for each shape of its arguments however many threads ask."""
 
@@ -146,26 +106,9 @@ class Program:
             stop_if_abandoned()
             return jax.tree.map(np.asarray, executable(shared, data, lane))
 
-    @property
-    def shelf(self) -> Shelf | None:
-        return the_shelf() if all(map(_is_our_own, self.function.args)) else None
-
-    def _name(self, key: tuple) -> str:
-        return shelf_name((self.function.func, *self.function.args, self.whole, *key))
-
     def executable(self, *arguments: object) -> Executable:
-        refuse_after_fork()
-        if (executable := PROGRAMS.get(key := (self, _key(arguments)))) is not None:
-            return executable
-        shelf, name = self.shelf, self._name(key[1])
-        with self.compiling:
-            stop_if_abandoned()
-            if (executable := PROGRAMS.get(key) or (None if shelf is None else shelf.get(name))) is not None:
-                return PROGRAMS.put(key, executable)
-            executable = PROGRAMS.put(key, self._compile(arguments))
-        if shelf is not None:  # whoever waits for the program need not wait for the disk
-            shelf.put(name, executable)
-        return executable
+        call = self.function.func, *self.function.args, self.whole
+        return executable(call, _placed(arguments) if target().resident else arguments, self._build, self.compiling)
 
     def width_within_memory(self, arguments: Callable[[int], tuple], width: int) -> int:
         """`width`, halved until the compiler's own figure for a call with these `arguments` fits the device."""
@@ -182,30 +125,22 @@ class Program:
     def within_memory(self, *arguments: object) -> bool:
         return self.executable(*arguments).bytes <= target().call_bytes
 
-    def _compile(self, arguments: tuple) -> Executable:
+    def _build(self, lower: Lower) -> Executable:
+        function = jax.jit(lanewise(self.function))
+        if self.whole and not target().resident and tuned():
+            # Some operations cannot go inside such a unit, and then the plain loop serves.
+            unit = lower(as_one_unit(function))
+            if not re.search(r"stablehlo\.(scatter|custom_call|sort)", unit.as_text()):
+                with contextlib.suppress(jax.errors.JaxRuntimeError):
+                    return Executable.of(unit.compile(compiler_options()))
         try:
-            return Executable.of(self._compiled(arguments))
+            return Executable.of(lower(lambda *args: (function(*args),)).compile(compiler_options()))
         except (NotImplementedError, jax.errors.JaxRuntimeError) as error:
             if not target().kernels:
                 raise
             warnings.warn(f"A GPU kernel did not compile, so the slower plain loop is used: {error}", stacklevel=2)
         with targeting(target()._replace(kernels=False)):
-            return self._compile(arguments)
-
-    def _compiled(self, arguments: tuple) -> Compiled:
-        function, arguments = jax.jit(lanewise(self.function)), _placed(arguments) if target().resident else arguments
-        finish = Lowered.compile if self.shelf is None else past_jaxs_cache
-        if self.whole and not target().resident and tuned():
-            # Some operations cannot go inside such a unit, and then the plain loop serves.
-            unit = self._lower(as_one_unit(function), arguments)
-            if not re.search(r"stablehlo\.(scatter|custom_call|sort)", unit.as_text()):
-                with contextlib.suppress(jax.errors.JaxRuntimeError):
-                    return finish(unit, compiler_options())
-        return finish(self._lower(lambda *args: (function(*args),), arguments), compiler_options())
-
-    def _lower(self, function: Callable, arguments: tuple) -> Lowered:
-        with _TRACING:
-            return jax.jit(function if self.shelf is None else for_the_shelf(function)).lower(*arguments)
+            return self._build(lower)
 
 
 @functools.lru_cache(maxsize=256)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from ..kernels.target import plain, target
+from .devices import plain, target
 
 T = TypeVar("T")
 Options = dict

@@ -1,0 +1,1 @@
+"""Where and how code runs: devices, compiling and its caches, microbatches, threads and clusters."""
