@@ -76,8 +76,8 @@ def cost() -> None:
     figure("the fits", seconds, "s")
     for method, repeats in (("wald", 2), ("profile", 2), ("calibrated", 1)):
         fits = [jaxrel.fit(Weibull(), data, by="group") for _ in range(repeats)]
-        spent = timed(lambda: fits.pop().b_life(10, method=method, replications=BOOTSTRAP), repeats)[0]  # noqa: B023
-        figure(method, spent / seconds, f"times the fits ({spent:.2f} s)")
+        cum_hazard = timed(lambda: fits.pop().b_life(10, method=method, replications=BOOTSTRAP), repeats)[0]  # noqa: B023
+        figure(method, cum_hazard / seconds, f"times the fits ({cum_hazard:.2f} s)")
 
 
 if __name__ == "__main__":

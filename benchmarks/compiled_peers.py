@@ -100,12 +100,12 @@ def squarem(gaps: np.ndarray, draws: np.ndarray, tol: float) -> np.ndarray:
 def _brown_proschan(x: np.ndarray, log_end: np.ndarray, log_ages: np.ndarray, failures: int) -> tuple:
     """The log-likelihood and its analytic gradient at (log shape, log scale, logit of perfect_pm)."""
     shape, p, count = np.exp(x[0]), 1 / (1 + np.exp(-x[2])), len(log_end)
-    filtered, spent, logs = np.zeros((count, count)), np.zeros((count, count)), np.zeros(count)
+    filtered, cum_hazard, logs = np.zeros((count, count)), np.zeros((count, count)), np.zeros(count)
     total = count * failures * (x[0] - shape * x[1])
     for i in range(count):
         for k in range(i + 1):
-            spent[i, k] = np.exp(shape * (log_end[i, k] - x[1]))
-            logs[k] = (spent[i - 1, k - 1] if k else 0.0) - spent[i, k] + (shape - 1) * log_ages[i, k]
+            cum_hazard[i, k] = np.exp(shape * (log_end[i, k] - x[1]))
+            logs[k] = (cum_hazard[i - 1, k - 1] if k else 0.0) - cum_hazard[i, k] + (shape - 1) * log_ages[i, k]
         top, weight = logs[: i + 1].max(), 1e-300
         for k in range(i + 1):
             filtered[i, k] = ((1 - p) * filtered[i - 1, k - 1] if k else p if i else 1.0) * np.exp(logs[k] - top)
@@ -120,8 +120,8 @@ def _brown_proschan(x: np.ndarray, log_end: np.ndarray, log_ages: np.ndarray, fa
         for k in range(i + 1):
             ending = renewed * filtered[i, k]
             later[k] = later[k + 1] + ending
-            hazard, ages = hazard + ending * spent[i, k], ages + later[k] * log_ages[i, k]
-            weighted += ending * spent[i, k] * (log_end[i, k] - x[1])
+            hazard, ages = hazard + ending * cum_hazard[i, k], ages + later[k] * log_ages[i, k]
+            weighted += ending * cum_hazard[i, k] * (log_end[i, k] - x[1])
         renewals += later[0] * (i > 0)
     n = count * failures
     return total, np.array([n + shape * (ages - n * x[1] - weighted), shape * (hazard - n), renewals - p * (count - 1)])
@@ -193,11 +193,14 @@ def _virtual_age(x: np.ndarray, gaps: np.ndarray, failed: np.ndarray) -> tuple:
     for i in range(len(gaps)):
         age += gaps[i]
         log, inverse, act = np.log(age), 1 / age, 0 if failed[i] else 1
-        spent = np.exp(shape * log)
-        onward = spent * left[act] if i < len(gaps) - 1 else 0.0
-        total, total_shape = total + spent - onward, total_shape + (spent - onward) * log - onward * log_kept[act]
-        total_repair += (spent - onward) * by_repair * inverse
-        total_pm += (spent - onward) * by_pm * inverse
+        cum_hazard = np.exp(shape * log)
+        onward = cum_hazard * left[act] if i < len(gaps) - 1 else 0.0
+        total, total_shape = (
+            total + cum_hazard - onward,
+            total_shape + (cum_hazard - onward) * log - onward * log_kept[act],
+        )
+        total_repair += (cum_hazard - onward) * by_repair * inverse
+        total_pm += (cum_hazard - onward) * by_pm * inverse
         if failed[i]:
             n, logs, total_repair = n + 1, logs + log, total_repair - onward / repair
             logs_repair, logs_pm = logs_repair + by_repair * inverse, logs_pm + by_pm * inverse

@@ -9,7 +9,7 @@ from harness import figure, in_own_process, run, timed
 import jaxrel
 from jaxrel import BrownProschan, Exponential, Frailty, MarkovSwitching, PowerLaw, VirtualAge, Weibull
 from jaxrel.data.kinds import END
-from jaxrel.inference.doubts import UNITS_DIFFER
+from jaxrel.inference.diagnostics import UNITS_DIFFER
 
 CALENDAR = {"pm_times": list(range(100, 1000, 100)), "until": 1000}
 ROUNDS = 10

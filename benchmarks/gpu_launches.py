@@ -11,11 +11,11 @@ from harness import figure, run, timed
 
 import jaxrel
 from jaxrel import BrownProschan, Exponential, Gamma, LogNormal, MarkovSwitching, PowerLaw, UnderReporting, Weibull
-from jaxrel.core.sample import Sample
 from jaxrel.data.groups import Groups
 from jaxrel.data.packing import buckets, small_stacks
 from jaxrel.fitting.batch import Batch, _state_size, chunk_width
 from jaxrel.fitting.problem import Problem
+from jaxrel.models.base.sample import Sample
 from jaxrel.runtime.devices import Target, targeting
 from jaxrel.runtime.program import Resident, program
 from jaxrel.solvers.em import AcceleratedEM

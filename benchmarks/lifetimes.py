@@ -87,8 +87,8 @@ def output() -> None:
     for model, data in ((jaxrel.Weibull(), lives), (jaxrel.MarkovSwitching(), log)):
         fits = [timed(lambda: jaxrel.fit(model, data, by="unit")) for _ in range(3)]  # noqa: B023
         seconds, errors = min(each for each, _ in fits), min(timed(lambda f=f: f.stderr)[0] for _, f in fits)
-        spent = min(timed(lambda fit=fit: fit_json(fit, 0.95, "wald"))[0] for _, fit in fits)
-        figure(model.name, spent / seconds, f"(and the standard errors {errors / seconds:.2f})", at_most=1)
+        cum_hazard = min(timed(lambda fit=fit: fit_json(fit, 0.95, "wald"))[0] for _, fit in fits)
+        figure(model.name, cum_hazard / seconds, f"(and the standard errors {errors / seconds:.2f})", at_most=1)
 
 
 def under_reporting() -> None:

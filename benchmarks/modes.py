@@ -43,9 +43,11 @@ def _race(truth: jaxrel.Model, until: float, peers: dict[str, tuple[Peer, int]])
     for name, (peer, compared) in peers.items():
         with warnings.catch_warnings(action="ignore"):
             peer(*(table[0] for table in tables))
-            spent, theirs = timed(lambda p=peer, c=compared: [p(*(table[n] for table in tables)) for n in range(c)])
-        spent *= GROUPS / compared
-        figure(f"  ratio to {name} ({spent:,.0f} s, from {compared} groups)", spent / seconds, at_least=300)
+            cum_hazard, theirs = timed(
+                lambda p=peer, c=compared: [p(*(table[n] for table in tables)) for n in range(c)]
+            )
+        cum_hazard *= GROUPS / compared
+        figure(f"  ratio to {name} ({cum_hazard:,.0f} s, from {compared} groups)", cum_hazard / seconds, at_least=300)
         figure("  share as high", np.mean(fits.loglik[:compared] >= np.array(theirs) - 1e-3), at_least=0.99)
 
 

@@ -92,7 +92,7 @@ def state_count() -> None:
     """Baek, Lim and Lie; the share of samples in which the published test keeps one state, with EM from the truth"""
     from scipy import special
 
-    from jaxrel.analysis.choice import published_statistic
+    from jaxrel.selection.tests import published_statistic
 
     @functools.cache
     def statistics(first: float, second: float, rate: float, failures: int) -> np.ndarray:

@@ -18,9 +18,9 @@ def _fit(times: list[np.ndarray], share: np.ndarray, start: np.ndarray, estimate
 
     def loss(x: np.ndarray) -> float:
         c, b, reporting = parameters(x)
-        spent = sum(c[j] * np.sum(t ** b[j]) for j, t in enumerate(times))
+        cum_hazard = sum(c[j] * np.sum(t ** b[j]) for j, t in enumerate(times))
         silent = 1 + np.sum(share * reporting * np.expm1(-c * UNTIL**b))
-        reported = np.sum(counts * np.log(reporting * c * b) + (b - 1) * logs) - spent
+        reported = np.sum(counts * np.log(reporting * c * b) + (b - 1) * logs) - cum_hazard
         return -(reported + (PARTS - counts.sum()) * np.log(silent)) / counts.sum() if silent > 0 else 1e3
 
     found = optimize.minimize(loss, np.log(start[: 2 + estimated]).ravel(), jac="3-point", tol=1e-6)

@@ -1,8 +1,8 @@
 # The public names. `__init__.py` reads this file, and imports each name on first use.
 # isort: skip_file
 from . import datasets as datasets, kernels as kernels, plot as plot, testing as testing
-from .advice.analysis import analyze as analyze
-from .analysis.choice import (
+from .auto.analyze import analyze as analyze
+from .selection.tests import (
     independence_test as independence_test,
     lr_test as lr_test,
     pm_test as pm_test,
@@ -10,14 +10,14 @@ from .analysis.choice import (
     repair_test as repair_test,
     select_states as select_states,
 )
-from .analysis.comparison import compare as compare
-from .analysis.fit import fit as fit
-from .analysis.result import Fit as Fit, load as load
-from .analysis.study import study as study
-from .core.cases import SpecialCase as SpecialCase
-from .core.findings import Findings as Findings, Proposal as Proposal
-from .core.model import Model as Model
-from .core.parameters import parameter as parameter
+from .selection.comparison import compare as compare
+from .results.fit import fit as fit
+from .results.result import Fit as Fit, load as load
+from .studies.study import study as study
+from .models.base.cases import SpecialCase as SpecialCase
+from .models.base.narration import Findings as Findings, Proposal as Proposal
+from .models.base.model import Model as Model
+from .models.base.parameters import parameter as parameter
 from .data.events import Events as Events
 from .data.kinds import FAILURE as FAILURE, PM as PM, REPLACE as REPLACE
 from .data.lifetimes import Lifetimes as Lifetimes
@@ -58,16 +58,16 @@ from .laws.recurrence import (
     mean_cumulative_difference as mean_cumulative_difference,
 )
 from .laws.turnbull import turnbull as turnbull
-from .models.brown_proschan import BrownProschan as BrownProschan
-from .models.competing_modes import CompetingModes as CompetingModes
-from .models.frailty import Frailty as Frailty
-from .models.markov_switching import MarkovSwitching as MarkovSwitching
-from .models.mixed_population import MixedPopulation as MixedPopulation
-from .models.power_law import PowerLaw as PowerLaw
-from .models.process import Process as Process
-from .models.regression import Regression as Regression
-from .models.threshold import Threshold as Threshold
-from .models.under_reporting import UnderReporting as UnderReporting
-from .models.virtual_age import VirtualAge as VirtualAge
+from .models.hidden.brown_proschan import BrownProschan as BrownProschan
+from .models.lifetimes.competing_modes import CompetingModes as CompetingModes
+from .models.wrappers.frailty import Frailty as Frailty
+from .models.hidden.markov_switching import MarkovSwitching as MarkovSwitching
+from .models.lifetimes.mixed_population import MixedPopulation as MixedPopulation
+from .models.repairable.power_law import PowerLaw as PowerLaw
+from .models.repairable.process import Process as Process
+from .models.wrappers.regression import Regression as Regression
+from .models.lifetimes.threshold import Threshold as Threshold
+from .models.lifetimes.under_reporting import UnderReporting as UnderReporting
+from .models.repairable.virtual_age import VirtualAge as VirtualAge
 
 __version__: str

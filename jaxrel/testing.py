@@ -12,14 +12,14 @@ from jax import Array
 from jaxtyping import Float
 from numpy.testing import assert_allclose
 
-from .analysis.fit import fit
-from .analysis.result import Fit, load
-from .core.model import Model
-from .core.precision import dynamic
 from .data import Data, Events
 from .data.packing import traced_layout, traced_stack
 from .errors import InputError
 from .fitting.estimate import estimate
+from .models.base.model import Model
+from .models.base.precision import dynamic
+from .results.fit import fit
+from .results.result import Fit, load
 
 __all__ = ["check_model"]
 
@@ -59,7 +59,7 @@ class _Trial:
     def has_accelerators_that_agree_with_its_likelihood(self) -> None:
         """Whatever shortcut made the fit, it must have ended where the likelihood itself is flat."""
         problem, values = self.fit._fitted.problem, self.fit._fitted.values[0]
-        point, movable = problem.chart(values)
+        point, movable = problem.local_coordinates(values)
         data = self.truth.meet(self.data)[1]
         slope = jax.jit(jax.grad(lambda x: problem.model(x, values).log_likelihood(data)))(point)
         steepest = np.abs(np.where(movable, slope, 0)).max(initial=0)
@@ -106,10 +106,10 @@ class _Trial:
         def sums(model: Model, data: Data) -> tuple[Array, Array]:
             model = model.completed()
             blocks = traced_stack(data, layout)
-            spent, failed, weight = jax.vmap(lambda rows: model.residuals(model.prepare_residuals(rows, layout)))(
+            cum_hazard, failed, weight = jax.vmap(lambda rows: model.residuals(model.prepare_residuals(rows, layout)))(
                 blocks
             )
-            return jnp.sum(weight * spent), jnp.sum(weight * failed)
+            return jnp.sum(weight * cum_hazard), jnp.sum(weight * failed)
 
         totals = np.zeros(2)
         for seed in range(1, 21):

@@ -54,10 +54,10 @@ def hessian(f, x, step=1e-4):
     return gradient(lambda y: gradient(f, y, step), x, step)
 
 
-def gamma_mixed(failures, spent, variance):
+def gamma_mixed(failures, cum_hazard, variance):
     """log E z**failures exp(-z spent), for a gamma factor with mean 1."""
     a = 1 / variance
-    return a * np.log(a) + gammaln(failures + a) - gammaln(a) - (failures + a) * np.log(a + spent)
+    return a * np.log(a) + gammaln(failures + a) - gammaln(a) - (failures + a) * np.log(a + cum_hazard)
 
 
 def renewal_paths(law, perfect_pm, perfect_repair, gaps, events):
@@ -68,9 +68,9 @@ def renewal_paths(law, perfect_pm, perfect_repair, gaps, events):
     for row in range(1, len(gaps)):
         start[:, row] = np.where(outcomes[:, row - 1], 0.0, start[:, row - 1] + gaps[row - 1])
     end = start + gaps
-    log_rates = (law.logpdf(end) - law.logsf(end))[:, np.array(events) == "failure"].sum(axis=1)
+    log_hazards = (law.logpdf(end) - law.logsf(end))[:, np.array(events) == "failure"].sum(axis=1)
     log_chances = np.log(np.where(outcomes, chances, 1 - chances)).sum(axis=1)
-    return log_chances + log_rates, np.sum(law.logsf(start) - law.logsf(end), axis=1)
+    return log_chances + log_hazards, np.sum(law.logsf(start) - law.logsf(end), axis=1)
 
 
 def virtual_ages(gaps, events, effects, memories):
@@ -89,5 +89,5 @@ def virtual_age_sums(law, gaps, events, effects, memories):
     """The sum of log hazards at failures, and the hazard spent."""
     start, events = virtual_ages(gaps, events, effects, memories)[:-1], np.array(events)
     end = start + gaps
-    log_rates = (law.logpdf(end) - law.logsf(end))[events == "failure"]
-    return log_rates.sum(), np.sum((law.logsf(start) - law.logsf(end))[events != "start"])
+    log_hazards = (law.logpdf(end) - law.logsf(end))[events == "failure"]
+    return log_hazards.sum(), np.sum((law.logsf(start) - law.logsf(end))[events != "start"])

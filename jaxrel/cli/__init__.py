@@ -22,7 +22,7 @@ from .terminal import say
 INTERRUPTED = 130
 # Each command's module. Making them all ready would cost a small fit a tenth of its time.
 COMMANDS = {"analyze": "analyzing", "fit": "fitting", "forecast": "forecasting", "predict": "fitting"}
-COMMANDS |= {"select": "choosing", "test": "testing", "compare": "choosing", "decide": "deciding"}
+COMMANDS |= {"select": "selecting", "test": "testing", "compare": "selecting", "decide": "deciding"}
 COMMANDS |= {"simulate": "simulating", "study": "simulating", "examples": "examples", "demo": "simulating"}
 COMMANDS |= {"inspect": "inspecting", "check-gpu": "hardware"}
 

@@ -13,7 +13,7 @@ from .records import fits_json, grounds_of
 from .running import Running
 
 if TYPE_CHECKING:
-    from ..advice.analysis import Analysis
+    from ..auto.analyze import Analysis
 
 
 def _record(found: "Analysis", level: float) -> dict:

@@ -16,10 +16,10 @@ from .options import By, Files, Level, Output, Report, command_line, flag, gathe
 from .reading import Reading
 
 if TYPE_CHECKING:
-    from ..analysis.result import Fit
     from ..data import Events
     from ..decisions.prior import PowerLawPrior
     from ..decisions.repair import Decision
+    from ..results.result import Fit
 
 POLICIES = {"pm": "brown-proschan", "overhaul": "power-law", "replacement": "weibull"}
 
@@ -115,8 +115,8 @@ def _repair(
         ]
     if report is not None:
         from .. import plot
-        from ..analysis.summary import frame_grid
         from ..report.page import MOST_ROWS, Finding, Page
+        from ..results.summary import frame_grid
 
         drawings = [partial(plot.loss, after, before), partial(plot.belief, prior, prior.update(data, by))]
         Page(

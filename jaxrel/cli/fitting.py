@@ -16,7 +16,7 @@ from .running import Resuming, Running
 from .terminal import say
 
 if TYPE_CHECKING:
-    from ..analysis.result import Fit
+    from ..results.result import Fit
 
 LONG_RUN = 1_000_000  # rows times starts from which a fit by group keeps a checkpoint unasked
 LARGE_FLEET = 1000
@@ -35,14 +35,14 @@ def method_for_a_fleet(fit: "Fit", method: str) -> str:
 
 
 def show_fit(fit: "Fit", output: Output, level: float, method: str, said: Sequence[str]) -> None:
-    from ..analysis.summary import summarize
+    from ..results.summary import summarize
 
     output.emit(fit.to_frame, lambda: fit_json(fit, level, method), lambda: summarize(fit, level, method, notes=False))
     show_notes(fit, said)
 
 
 def show_notes(fit: "Fit", said: Sequence[str]) -> None:
-    from ..analysis.summary import cautions
+    from ..results.summary import cautions
 
     for note in cautions(fit):
         if note not in said:

@@ -14,9 +14,9 @@ from .running import Running
 from .terminal import say
 
 if TYPE_CHECKING:
-    from ..analysis.forecast import Forecast
-    from ..analysis.result import Fit
     from ..data import Data
+    from ..results.forecasts.forecast import Forecast
+    from ..results.result import Fit
 
 
 @dataclass
@@ -96,7 +96,7 @@ def _fit_of(
 def _versus(ahead: "Forecast", changes: list[str]) -> tuple[dict, str]:
     import numpy as np
 
-    from ..core.findings import with_range
+    from ..models.base.narration import with_range
 
     found = ahead.versus(**dict(_keyword(*pair("versus", each)) for each in changes))
     if ahead.fit.by is not None:

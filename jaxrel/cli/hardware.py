@@ -11,9 +11,9 @@ from .options import Output, Seed, gathered
 from .terminal import say
 
 if TYPE_CHECKING:
-    from ..analysis.result import Fit
-    from ..core.model import Model
     from ..data import Data
+    from ..models.base.model import Model
+    from ..results.result import Fit
     from ..runtime.devices import Target
 
 AGREEING = 0.995  # rounding can send one start in many to another maximum

@@ -15,8 +15,8 @@ from ..errors import InputError, check_choice
 from .options import flag, numbers, pair
 
 if TYPE_CHECKING:
-    from ..core.model import Model
     from ..data import Data
+    from ..models.base.model import Model
 
 SIZES = ("states", "causes", "pieces", "components")
 FORMS = (*SIZES, "lifetime", "memory", "harm", "late_start")
@@ -46,7 +46,7 @@ def plug_in(sources: list[str]) -> None:
     """Import users' files or modules, so that the models in them go by their names."""
     PLUGGED_IN.clear()
     for source in sources:
-        from ..core.model import Model
+        from ..models.base.model import Model
 
         path = Path(source)
         spec = importlib.util.spec_from_file_location(f"plugin_{path.stem}", path) if path.is_file() else None
@@ -73,7 +73,7 @@ def is_model(name: str) -> bool:
 
 
 def class_of(name: str, what: str = "MODEL") -> type["Model"]:
-    from ..core.parameters import CLASSES
+    from ..models.base.parameters import CLASSES
 
     check_choice(what, name := _plain(name), (*(MODELS if what == "MODEL" else FAMILIES), *PLUGGED_IN))
     if name in PLUGGED_IN:
@@ -114,7 +114,7 @@ class Structure:
     def build(self, name: str) -> "Model":
         if not (self.frailty or self.shared):
             return self._base(name)
-        from ..models.frailty import Frailty
+        from ..models.wrappers.frailty import Frailty
 
         own = [each for each in self.fix or [] if pair("fix", each)[0] == "variance"]
         variance = numbers("variance", pair("fix", own[-1])[1]) if own else None

@@ -124,7 +124,7 @@ class Output:
 
     def table(self, frame: "pl.DataFrame", key: str, heading: str = "", apart: str = "", **record: object) -> None:
         """The column `apart` holds sentences, which are printed under the table."""
-        from ..analysis.summary import as_text, frame_grid
+        from ..results.summary import as_text, frame_grid
 
         shown = frame.select(c.name for c in frame if c.null_count() < len(c) and c.name != apart)
         said = frame.head(200).select("group", apart).rows() if apart in frame.columns else []

@@ -8,8 +8,8 @@ if TYPE_CHECKING:
     import numpy as np
     import polars as pl
 
-    from ..analysis.forecast import Forecast, Record
-    from ..analysis.result import Fit
+    from ..results.forecasts.forecast import Forecast, Record
+    from ..results.result import Fit
 
 
 def _by_parameter(fit: "Fit", flat: "np.ndarray") -> "pl.Series":

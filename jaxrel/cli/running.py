@@ -59,8 +59,8 @@ class Resuming:
     @contextlib.contextmanager
     def folder(self, long: bool, models: object, *inputs: object) -> Iterator[os.PathLike | None]:
         """The checkpoint outlives an interrupt, a kill or an error, and goes once the results are written."""
-        from ..analysis.identity import code_stamp, fingerprint
         from ..io.checkpoint import Unasked, discard_checkpoint
+        from ..results.saving.identity import code_stamp, fingerprint
 
         folder: os.PathLike | None = self.checkpoint
         if folder is None and long and (cache := cache_folder("checkpoints")):

@@ -14,7 +14,7 @@ from .running import Resuming, Running
 from .terminal import say
 
 if TYPE_CHECKING:
-    from ..core.model import Model
+    from ..models.base.model import Model
 
 LONG_STUDY = 200  # replications from which a study keeps a checkpoint unasked
 
@@ -130,7 +130,7 @@ def demo(
 
     import jaxrel
 
-    from ..analysis.summary import Grid, as_text, findings
+    from ..results.summary import Grid, as_text, findings
 
     truth = jaxrel.MarkovSwitching(
         2, jaxrel.Exponential().holding(rate=[0.1, 0.01]), [[0.1, 0.9], [0.9, 0.1]], [0.5, 0.5]

@@ -103,7 +103,7 @@ def test(
                 result = jaxrel.independence_test(
                     fit, method=method or "bootstrap", replications=replications, seed=seed
                 )
-            said = [] if result.note is None or by else fit._doubts.in_words(0)  # these stand beside the p-value
+            said = [] if result.note is None or by else fit._diagnostics.in_words(0)  # these stand beside the p-value
             show_notes(fit, [*data.labels.cautions, *said])
         names = fit.groups or [None]  # type: ignore[list-item]
     columns = {name: np.atleast_1d(value) for name, value in vars(result).items() if value is not None}

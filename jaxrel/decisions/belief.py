@@ -107,10 +107,10 @@ class Belief(NamedTuple):
         frozen = lax.stop_gradient(self)
 
         def newton(u: Scalar, _: None) -> tuple[Scalar, Scalar]:
-            slope, bend = jax.jvp(
+            slope, curvature = jax.jvp(
                 lambda u: jax.jvp(frozen.log_density, (u,), (jnp.ones_like(u),))[1], (u,), (jnp.ones_like(u),)
             )
-            return u + jnp.clip(slope / jnp.maximum(-bend, 1.0), -1.0, 1.0), jnp.maximum(-bend, 16.0)
+            return u + jnp.clip(slope / jnp.maximum(-curvature, 1.0), -1.0, 1.0), jnp.maximum(-curvature, 16.0)
 
         guess = jnp.log(frozen.count / (frozen.count * frozen.log_oldest - frozen.log_sum))
         peak, bends = lax.scan(newton, jnp.minimum(guess, 2.0), length=3)

@@ -7,7 +7,7 @@ from ..data.groups import group_by
 from ..data.kinds import FAILURE, START
 from ..data.table import is_traced
 from ..errors import InputError
-from ..models.power_law import PowerLaw
+from ..models.repairable.power_law import PowerLaw
 from .belief import Belief
 
 

@@ -11,17 +11,17 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from ..analysis.result import Fit
 from ..arrays import Numbers, Scalar
-from ..core.behaviour import Policy
-from ..core.model import Model
-from ..core.precision import precise
 from ..data.table import checked_amount, evolve, is_traced
 from ..errors import InputError
 from ..inference.information import on_boundary
 from ..inference.quantities import entry_links
 from ..inference.wald import shifted
 from ..laws.nonparametric import normal_point
+from ..models.base.heterogeneity import Policy
+from ..models.base.model import Model
+from ..models.base.precision import precise
+from ..results.result import Fit
 from ..solvers.implicit import differentiable_maximum
 
 T = TypeVar("T")
@@ -75,8 +75,8 @@ def _minimum(rate: Callable[[Scalar], Scalar], rates: Callable[[Grid], Grid], gr
         return jnp.linspace(grid[best - 1], grid[best + 1], CANDIDATES)
 
     def newton(at: Scalar, _: None) -> tuple[Scalar, None]:
-        slope, bend = jax.jvp(jax.jacfwd(rate), (at,), (jnp.ones_like(at),))
-        return jnp.where((bend > 0) & (jnp.abs(slope) < 1e-2 * bend), at - slope / bend, at), None
+        slope, curvature = jax.jvp(jax.jacfwd(rate), (at,), (jnp.ones_like(at),))
+        return jnp.where((curvature > 0) & (jnp.abs(slope) < 1e-2 * curvature), at - slope / curvature, at), None
 
     finest = lax.scan(lambda grid, _: (around(grid, jnp.argmin(rates(grid))), None), around(grid, best), length=2)[0]
     return lax.stop_gradient(lax.scan(newton, finest[CANDIDATES // 2], length=2)[0])

@@ -10,11 +10,11 @@ from jax.scipy import special
 from jaxtyping import Float
 
 from ..arrays import Numbers
-from ..core.precision import as_key, precise, precise_with
 from ..data import Events
 from ..data.table import NO_LABELS, Labels, checked_amount, is_traced, library_of
 from ..errors import InputError, check_choice, check_count, check_level
 from ..kernels.roots import bisect
+from ..models.base.precision import as_key, precise, precise_with
 from . import quadrature
 from .belief import Batch, Belief, each
 from .evidence import evidence

@@ -7,11 +7,11 @@ from jax.scipy import stats
 from jaxtyping import Float
 
 from ..arrays import Numbers
-from ..core.precision import precise
 from ..data import Events
 from ..data.table import NO_LABELS, as_array, is_traced, library_of, numpy_unless_traced
 from ..errors import InputError, check_choice
 from ..laws.nonparametric import normal_point
+from ..models.base.precision import precise
 from .belief import Batch, Belief
 from .evidence import evidence
 from .posterior import PowerLawPosterior

@@ -16,10 +16,10 @@ from jax.scipy import special
 from jaxtyping import Bool, Float
 
 from ..arrays import Numbers
-from ..core.precision import precise, precise_with
 from ..data.table import Labels, as_array, checked_amount, is_traced, library_of
 from ..errors import InputError
 from ..kernels.logspace import safe_log
+from ..models.base.precision import precise, precise_with
 from ..solvers.implicit import differentiable_maximum
 from .belief import Batch, Belief, each
 from .quadrature import Scalar
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 Cost = Callable[[Float[Array, ""]], Float[Array, ""]]
-Asked = Float[np.ndarray, "*batch"]
+ForecastRequest = Float[np.ndarray, "*batch"]
 GRID = 512
 
 
@@ -42,10 +42,10 @@ class Repair(eqx.Module):
     loss: Batch
     saving: Batch
     tie: Bool[Array, "*batch"]
-    expected_failures: Asked
-    failure_cost: Asked
-    replacement_cost: Asked | None
-    exponent: Asked | None
+    expected_failures: ForecastRequest
+    failure_cost: ForecastRequest
+    replacement_cost: ForecastRequest | None
+    exponent: ForecastRequest | None
     cost: Cost | None = eqx.field(static=True, default=None)
 
     def loss_at(self, reduction: Numbers) -> Batch:
@@ -155,8 +155,8 @@ class Decision(Repair):
 
     belief: Belief = eqx.field(kw_only=True)
     labels: Labels = eqx.field(kw_only=True, static=True)
-    now: Asked = eqx.field(kw_only=True)
-    replacement: Asked = eqx.field(kw_only=True)
+    now: ForecastRequest = eqx.field(kw_only=True)
+    replacement: ForecastRequest = eqx.field(kw_only=True)
 
     def _risk(self) -> tuple[Batch, Batch]:
         inputs = (self.now, self.replacement, self.failure_cost, self.replacement_cost, self.exponent, self.reduction)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..analysis.result import Fit
-from ..core.findings import rounded, shown, unit_of
 from ..data import Lifetimes
+from ..models.base.narration import rounded, shown, unit_of
+from ..results.result import Fit
 from .maintenance import Plan
 
 ACTS = {"pm": "Do a PM every", "overhaul": "Overhaul every", "replacement": "Replace at age"}

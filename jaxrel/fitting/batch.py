@@ -13,12 +13,12 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
-from ..core.sample import Sample, Summable
 from ..data import Events
 from ..data.packing import doubled, padded
 from ..data.table import Index, Layout
+from ..models.base.sample import Sample, Summable
 from ..runtime.devices import carried, target
-from ..runtime.microbatches import TURN_WIDTH, TURNS, Rota, end_to_end, runs_of
+from ..runtime.microbatches import MICROBATCH_WIDTH, MICROBATCHES, MicrobatchShape, end_to_end, runs_of
 from ..runtime.program import SMALL, WHOLE, Program, Resident, dealt, on_devices, program
 from ..solvers.driver import PASSED_ON, RUNNING, Objective, Solver, State, one_step, run, take_over
 from ..solvers.em import AcceleratedEM
@@ -197,11 +197,11 @@ class Batch:
             return jax.tree.map(lambda v: jax.ShapeDtypeStruct((*places.shape, *v.shape[1:]), v.dtype), both)
 
         if 2 * width * self.cells <= CALL_CELLS and not target().resident and not self.layouts[0].common:
-            narrow, each = min(width, TURN_WIDTH) if self.cells <= BRIEF_CELLS else width, np.arange(len(lanes))
-            rota = Rota(min(TURNS, CALL_CELLS // (narrow * self.cells)), narrow)
-            if function.within_memory(*rota.arguments(shared, shapes, each[:1])):
-                size = narrow * min(rota.room, -(-len(lanes) // (narrow * self.threads)))
-                return self._joined(lambda run: rota.call(function, shared, take, run), runs_of(size, each))
+            narrow, each = min(width, MICROBATCH_WIDTH) if self.cells <= BRIEF_CELLS else width, np.arange(len(lanes))
+            shape = MicrobatchShape(min(MICROBATCHES, CALL_CELLS // (narrow * self.cells)), narrow)
+            if function.within_memory(*shape.arguments(shared, shapes, each[:1])):
+                size = narrow * min(shape.room, -(-len(lanes) // (narrow * self.threads)))
+                return self._joined(lambda run: shape.call(function, shared, take, run), runs_of(size, each))
         return self.map(function, shared, groups, lanes, width)
 
     def _narrowest(self, narrow: bool) -> int:

@@ -11,11 +11,11 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from ..arrays import Numbers
-from ..core.model import Model, checked_weights, traced_sample
-from ..core.precision import dynamic
 from ..data import Data
 from ..data.packing import traced_layout
 from ..data.table import Layout
+from ..models.base.model import Model, checked_weights, traced_sample
+from ..models.base.precision import dynamic
 from ..runtime.compiling import jit
 from ..solvers.driver import CONVERGED, MAX_STEPS, STATUS_WORDS, Scalar, State, run, take_over
 from ..solvers.implicit import differentiable_maximum
@@ -87,7 +87,7 @@ def _solve(problem: Problem, settings: Settings, layout: Layout, inputs: tuple, 
     objective = problem.objective(sample, given, jnp.asarray(settings.tol, float))
     limit = jnp.int32(settings.max_steps)
 
-    def climb(x: Array) -> tuple:
+    def optimize(x: Array) -> tuple:
         state = State(status, jnp.int32(0), jnp.array(-jnp.inf, float), x, None)
         for solver in problem.solvers(layout, settings.method, polish=True):
             state = take_over(solver, state._replace(memory=solver.memory(state.x)))
@@ -95,8 +95,8 @@ def _solve(problem: Problem, settings: Settings, layout: Layout, inputs: tuple, 
         return *problem.conclude(state.x, state.status, given, tally, sample), state.loglik
 
     if settings.starts == 1:
-        return climb(points[0])
-    values, status, loglik = jax.vmap(climb)(points)
+        return optimize(points[0])
+    values, status, loglik = jax.vmap(optimize)(points)
     best = best_start(loglik, status)
     return values[best], status[best], loglik[best]
 
@@ -115,7 +115,7 @@ def _estimate(problem: Problem, settings: Settings, layout: Layout, inputs: tupl
     x = problem.coordinates(values)
     movable = problem.space.movable(x)
     if problem.has_edges:
-        (x, movable), given = problem.chart(values), jnp.where(jnp.isnan(values), jnp.nan, given)
+        (x, movable), given = problem.local_coordinates(values), jnp.where(jnp.isnan(values), jnp.nan, given)
     if problem.space.size:
         gradient = jax.grad(lambda x: problem.loglik(x, given, sample))
         x = differentiable_maximum(gradient, x, movable)

@@ -7,19 +7,19 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..core.model import Model
-from ..core.sample import Sample
 from ..data import Data, Events
 from ..data.groups import Groups
 from ..data.table import Index, evolve, ranges
+from ..models.base.model import Model
+from ..models.base.sample import Sample
 from ..runtime.jobs import Arrays, Resources
 from ..runtime.program import program
 from ..solvers.driver import CONVERGED, MAX_STEPS, RUNNING, UNBOUNDED
 from .batch import LOGLIK, POINT, STATUS, STEPS, Batch
-from .direct import goes_directly, map_directly
+from .closed_forms import goes_directly, map_directly
 from .problem import Problem, Settings, best_start
-from .scheduler import map_groups
 from .starts import Starts
+from .waves import map_groups
 
 SAMPLE_ROWS = 16_000  # on which the starts of a large pooled fit are screened
 
@@ -37,7 +37,7 @@ def _conclude(problem: Problem, _: None, sample: Sample | None, lane: tuple) -> 
 def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
     problem, each = batch.problem, np.arange(batch.groups)
     draws = settings.draws(problem.space.size)
-    tally, status, points, heights, given = batch.map(
+    tally, status, points, logliks, given = batch.map(
         program(_begin, problem, whole=problem.skeleton.surveys and draws.size > 0), draws, each, inputs
     )
     inputs = inputs if given is None else inputs | {"given": np.where(np.isnan(given), np.nan, inputs["given"])}
@@ -49,10 +49,10 @@ def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
         lane = (states[groups, starts], inputs["given"][groups], jax.tree.map(lambda leaf: leaf[groups], tally))
         return batch.map(program(_conclude, problem), None, groups if spikes else None, lane)
 
-    def spoilt(groups: Index, starts: Index) -> np.ndarray:
+    def on_a_spike(groups: Index, starts: Index) -> np.ndarray:
         return conclude(groups, starts)[1] == UNBOUNDED
 
-    Starts(batch, settings, states, inputs["given"]).run(tally, heights, spoilt if spikes else None)
+    Starts(batch, settings, states, inputs["given"]).run(tally, logliks, on_a_spike if spikes else None)
     # Only a model that can spike has to look at every start's solution before choosing.
     if spikes and len((solved := np.nonzero(states[..., STATUS] <= MAX_STEPS))[0]):
         states[solved[0], solved[1], STATUS] = conclude(*solved)[1]

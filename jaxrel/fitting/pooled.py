@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.sample import Sample, Tally
 from ..data.table import Index, Layout
+from ..models.base.sample import Sample, Tally
 from ..runtime.cluster import Cluster, retried
 from ..runtime.devices import carried, target
 from ..runtime.microbatches import end_to_end, runs_of
@@ -24,11 +24,11 @@ from .batch import Batch, advance_once, prepare_lane, thread_pool
 from .problem import Problem
 
 
-class _Wanted(Exception):
+class _SumNeeded(Exception):
     """Raised while tracing, with this part's share of the next sum."""
 
 
-class _Recital:
+class _KnownSums:
     """A `Summable` of the sums that are `known` so far."""
 
     def __init__(self, known: tuple[Tally, ...], part: Sample | None) -> None:
@@ -37,27 +37,27 @@ class _Recital:
     def total(self, function: Callable) -> object:
         if self.known:
             return self.known.pop(0).sums
-        raise _Wanted(self.part and Tally(self.part.total(function), {}))
+        raise _SumNeeded(self.part and Tally(self.part.total(function), {}))
 
     def tally(self, function: Callable) -> Tally:
         if self.known:
             return self.known.pop(0)
-        raise _Wanted(self.part and self.part.tally(function))
+        raise _SumNeeded(self.part and self.part.tally(function))
 
 
-def _recite(function: Callable, *arguments: Any) -> tuple[Tally | None, object]:
+def _replay(function: Callable, *arguments: Any) -> tuple[Tally | None, object]:
     """(this part's share of the next sum, None), or (None, the result) once no more sums are wanted."""
     *static, shared, part, (lane, known) = arguments
     try:
-        return None, function(*static, shared, _Recital(known, part), lane)
-    except _Wanted as wanted:
+        return None, function(*static, shared, _KnownSums(known, part), lane)
+    except _SumNeeded as wanted:
         return wanted.args[0], None
 
 
-def _reciting(function: functools.partial) -> Program:
+def _replaying(function: functools.partial) -> Program:
     # EM's loops over a part are the same small ones as in any other batch.
     return program(
-        _recite, function.func, *function.args, whole=any(isinstance(v, AcceleratedEM) for v in function.args)
+        _replay, function.func, *function.args, whole=any(isinstance(v, AcceleratedEM) for v in function.args)
     )
 
 
@@ -69,10 +69,10 @@ def _prepared(problem: Problem, layouts: tuple[Layout, ...], x64: bool, stacks: 
 
 def _shares(function: functools.partial, x64: bool, shared: object, lanes: tuple, parts: Sample) -> Tally:
     """For each lane, the share of each of these parts: there is one for each device here."""
-    reciting, devices = _reciting(function), len(target().devices)
+    replaying, devices = _replaying(function), len(target().devices)
     with jax.enable_x64(x64):
         found = [
-            reciting(shared, parts, jax.tree.map(lambda leaf: leaf[np.full(devices, n)], lanes))[0]  # noqa: B023
+            replaying(shared, parts, jax.tree.map(lambda leaf: leaf[np.full(devices, n)], lanes))[0]  # noqa: B023
             for n in range(len(jax.tree.leaves(lanes)[0]))
         ]
     return jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *found) or Tally({}, {})
@@ -125,7 +125,7 @@ class PooledBatch(Batch):
                 known.append(
                     Tally(*(jax.tree.map(f, v) for f, v in ((_added, sums), (lambda v: v.max(axis=0), peaks))))
                 )
-            result = super().map(_reciting(lane_function), shared, None, (lanes, tuple(known)))[1]
+            result = super().map(_replaying(lane_function), shared, None, (lanes, tuple(known)))[1]
         return result
 
     def _map_light(self, function: Program, shared: object, groups: Index, lanes: np.ndarray, width: int) -> np.ndarray:

@@ -13,13 +13,13 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from ..arrays import A
-from ..core.model import Model
-from ..core.overrides import is_as_shipped
-from ..core.sample import Sample, Summable, Tally
 from ..data import Rows
 from ..data.table import Layout, library_of
 from ..errors import InputError, check_count, check_limit
 from ..kernels.fusing import fused
+from ..models.base.model import Model
+from ..models.base.overrides import is_as_shipped
+from ..models.base.sample import Sample, Summable, Tally
 from ..runtime.devices import target
 from ..solvers.driver import (
     CONVERGED,
@@ -154,7 +154,7 @@ class Problem:
     def coordinates(self, values: Flat) -> Coordinates:
         return self.space.encode(self.space.unflatten(values))
 
-    def chart(self, values: Flat) -> tuple[Coordinates, Bool[Array, "free"]]:
+    def local_coordinates(self, values: Flat) -> tuple[Coordinates, Bool[Array, "free"]]:
         """Finite coordinates at which the likelihood is that of `values`, and which of them can move."""
         x = self.coordinates(values)
         movable = self.space.movable(x) & jnp.isfinite(x)
@@ -188,34 +188,34 @@ class Problem:
         """The tally, the status before any step, the starting points, and about how high each lies, or NaN."""
         model = self.holding(given)
         tally = sample.tally(model.tally)
-        status = model.screen(tally, self.space)
+        status = model.estimability(tally, self.space)
         status = jnp.where(jnp.isfinite(tally.sums["exposure"]), status, NON_FINITE)
         x = self.space.encode(model.start(tally, self.space))
         span = np.where(self.space.half_open, 0.4, 0.8).astype(x.dtype)[None]
         scattered = jnp.where(self.space.bounded[None], 0.1 + span * draws, x[None] + 3 * (draws - 0.5))
         if self.space.size and model.scattered_start(tally, self.space, draws[0]) is not None:
-            scattered = jax.vmap(lambda luck: self.space.encode(model.scattered_start(tally, self.space, luck) or {}))(
-                draws
-            )
+            scattered = jax.vmap(
+                lambda uniform: self.space.encode(model.scattered_start(tally, self.space, uniform) or {})
+            )(draws)
         if (second := model.second_start(tally, self.space)) is not None:
             scattered = jnp.where(jnp.arange(len(draws))[:, None] == 1, self.space.encode(second)[None], scattered)
         points = jnp.where(jnp.isnan(draws), x[None], scattered)
-        heights = jnp.full(len(draws), jnp.nan, x.dtype)
+        logliks = jnp.full(len(draws), jnp.nan, x.dtype)
         if self.space.size and model.surveys:
-            points, heights = self._surveyed(points, given, sample)
+            points, logliks = self._screened(points, given, sample)
         if warm is not None:
             near = self.space.nudge(self.coordinates(warm), 0.03)
             near = jnp.where(jnp.isfinite(near), near, points[0])  # a value on an edge, or one that had no estimate
             points = jnp.where(jnp.isnan(draws), near[None], points)
-            heights *= jnp.nan
-        return tally, jnp.where(status == RUNNING, PASSED_ON, status).astype(jnp.int32), points, heights
+            logliks *= jnp.nan
+        return tally, jnp.where(status == RUNNING, PASSED_ON, status).astype(jnp.int32), points, logliks
 
-    def _surveyed(self, points: Float[Array, "starts free"], given: Flat, sample: Summable) -> tuple[Array, Array]:
+    def _screened(self, points: Float[Array, "starts free"], given: Flat, sample: Summable) -> tuple[Array, Array]:
         def improved(x: Coordinates, sums: Array) -> tuple[Coordinates, Scalar]:
             model = self.model(x, given)
-            values, height = model.surveyed_start(sums, self.space)
+            values, loglik = model.surveyed_start(sums, self.space)
             better = self.space.encode(model.values() | values)
-            return jnp.where(jnp.isfinite(better).all(), better, x), height
+            return jnp.where(jnp.isfinite(better).all(), better, x), loglik
 
         def survey(block: object) -> Array:
             # On a CPU the lanes fill the vectors, and a short axis of starts beside them would only get in the way.

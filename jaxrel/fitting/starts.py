@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..core.sample import Tally
 from ..data.table import Index
+from ..models.base.sample import Tally
 from ..solvers.driver import CONVERGED, MAX_STEPS, PASSED_ON, TOO_LITTLE_DATA, Solver
 from ..solvers.em import AcceleratedEM
 from .batch import LOGLIK, STATUS, STEPS, Batch
@@ -32,7 +32,7 @@ class Starts:
         self.batch, self.settings, self.states, self.given = batch, settings, states, given
         self.solvers = batch.solvers(settings.method)
 
-    def climb(
+    def optimize(
         self,
         chosen: Bool[np.ndarray, "groups starts"],
         steps: int | None = None,
@@ -51,72 +51,72 @@ class Starts:
         self.states[chosen] = ended
 
     def _finish(self, chosen: Bool[np.ndarray, "groups starts"]) -> None:
-        """As `climb`; but a start that the first solver gave up on, late and below a finished one, is dropped."""
-        self.climb(chosen, self.settings.max_steps)
+        """As `optimize`; but a start that the first solver gave up on, late and below a finished one, is dropped."""
+        self.optimize(chosen, self.settings.max_steps)
         status, steps = self.states[..., STATUS], self.states[..., STEPS]
-        best = self._heights(status == CONVERGED).max(axis=1, keepdims=True)
-        beaten = chosen & (status == PASSED_ON) & (steps > LATE) & (self._heights(chosen) < best + 1e-4)
+        best = self._logliks(status == CONVERGED).max(axis=1, keepdims=True)
+        beaten = chosen & (status == PASSED_ON) & (steps > LATE) & (self._logliks(chosen) < best + 1e-4)
         if isinstance(first := self.solvers[0], AcceleratedEM) and not first.final:
-            heights = self._heights(chosen)
-            beaten |= np.isfinite(heights) & (heights < best - FAR_BELOW) & (steps < first.budget)
+            logliks = self._logliks(chosen)
+            beaten |= np.isfinite(logliks) & (logliks < best - FAR_BELOW) & (steps < first.budget)
         self._count_as_finished(chosen, best, 1e-9)
         status[beaten & (status == PASSED_ON)] = SKIPPED
         status[chosen & (status == PASSED_ON) & (steps >= self.settings.max_steps)] = MAX_STEPS
-        self.climb(chosen, solvers=self.solvers[1:])
+        self.optimize(chosen, solvers=self.solvers[1:])
 
     def _confirm(self, chosen: Bool[np.ndarray, "groups starts"]) -> None:
         """The leader goes to the top. The others only have to show that they are heading for its maximum."""
-        self.climb(chosen, GLANCE)
-        leader = np.arange(chosen.shape[1]) == np.argmax(self._heights(chosen), axis=1, keepdims=True)
+        self.optimize(chosen, GLANCE)
+        leader = np.arange(chosen.shape[1]) == np.argmax(self._logliks(chosen), axis=1, keepdims=True)
         self._finish(leader)
-        heights, status = self._heights(chosen), self.states[..., STATUS]
-        top = np.where(status[leader] == CONVERGED, heights[leader], np.inf)[:, None]
+        logliks, status = self._logliks(chosen), self.states[..., STATUS]
+        top = np.where(status[leader] == CONVERGED, logliks[leader], np.inf)[:, None]
         self._count_as_finished(chosen, top, ALIKE)
         to_the_top = isinstance(first := self.solvers[0], AcceleratedEM) and first.final
         for steps in LATER_GLANCES if to_the_top and self.settings.max_steps > LATER_GLANCES[-1] else ():
-            self.climb(chosen, steps)
+            self.optimize(chosen, steps)
             self._count_as_finished(chosen, top, ALIKE)
         self._finish(chosen)
 
     def _count_as_finished(self, chosen: np.ndarray, top: Float[np.ndarray, "groups 1"], within: float) -> None:
         """Starts this near a maximum agree with it. They are kept just below, so that it is the one reported."""
-        heights, status = self._heights(chosen), self.states[..., STATUS]
-        near = (heights > top - within) & (heights < top + 1e-9) & (status == PASSED_ON)
-        status[near], self.states[..., LOGLIK][near] = CONVERGED, np.minimum(heights, top - 2e-7)[near]
+        logliks, status = self._logliks(chosen), self.states[..., STATUS]
+        near = (logliks > top - within) & (logliks < top + 1e-9) & (status == PASSED_ON)
+        status[near], self.states[..., LOGLIK][near] = CONVERGED, np.minimum(logliks, top - 2e-7)[near]
 
-    def _heights(self, chosen: Bool[np.ndarray, "groups starts"]) -> Float[np.ndarray, "groups starts"]:
+    def _logliks(self, chosen: Bool[np.ndarray, "groups starts"]) -> Float[np.ndarray, "groups starts"]:
         alive = chosen & np.isin(self.states[..., STATUS], (CONVERGED, MAX_STEPS, PASSED_ON))
         return np.where(alive, np.nan_to_num(self.states[..., LOGLIK], nan=-np.inf, neginf=-np.inf), -np.inf)
 
     @np.errstate(all="ignore")
-    def _flat_and_scant(self, heights: np.ndarray, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
+    def _flat_and_scant(self, logliks: np.ndarray, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
         failures = np.asarray(tally.sums["failures"])
-        flat = heights.max(axis=1) - failures * (np.log(failures / tally.sums["exposure"]) - 1) < FLAT
+        flat = logliks.max(axis=1) - failures * (np.log(failures / tally.sums["exposure"]) - 1) < FLAT
         return flat, failures < AMPLE * self.batch.problem.space.size
 
     def _verdict(
         self, first: np.ndarray, tally: Tally
     ) -> tuple[Bool[np.ndarray, "groups"], Bool[np.ndarray, "groups"]]:
         """Which groups need the other starts, and in which those may race."""
-        heights = self._heights(first)
-        near = (heights > heights.max(axis=1, keepdims=True) - ALIKE) & (self.states[..., STATUS] == CONVERGED)
-        flat, scant = self._flat_and_scant(heights, tally)
+        logliks = self._logliks(first)
+        near = (logliks > logliks.max(axis=1, keepdims=True) - ALIKE) & (self.states[..., STATUS] == CONVERGED)
+        flat, scant = self._flat_and_scant(logliks, tally)
         # On a long history with a flat likelihood, the first steps say little of where a start will end.
         return (near.sum(axis=1) < AGREEING) | flat | scant, scant | ~flat
 
-    def _climb_the_highest(
-        self, tally: Tally, heights: Float[np.ndarray, "groups starts"]
+    def _optimize_the_highest(
+        self, tally: Tally, logliks: Float[np.ndarray, "groups starts"]
     ) -> Bool[np.ndarray, "groups"]:
         """Where a model has surveyed its starts. Returns the groups that this settles."""
-        failures, second = tally.sums["failures"][:, None], np.arange(heights.shape[1]) == 1
+        failures, second = tally.sums["failures"][:, None], np.arange(logliks.shape[1]) == 1
         second &= self.batch.problem.has_second_start
-        known = np.isfinite(heights).all(axis=1, keepdims=True)
+        known = np.isfinite(logliks).all(axis=1, keepdims=True)
         # The second start may stand on its maximum, while the others are only somewhere near theirs.
         chosen = known & (
-            heights >= heights[:, ~second].max(axis=1, keepdims=True) - failures * np.where(second, NARROW, RIVAL)
+            logliks >= logliks[:, ~second].max(axis=1, keepdims=True) - failures * np.where(second, NARROW, RIVAL)
         )
-        self.climb(chosen)
-        reached, status = self._heights(chosen), self.states[..., STATUS]
+        self.optimize(chosen)
+        reached, status = self._logliks(chosen), self.states[..., STATUS]
         agreed = np.all(
             ~chosen | second | ((reached > reached.max(axis=1, keepdims=True) - ALIKE) & (status == CONVERGED)), axis=1
         )
@@ -125,30 +125,30 @@ class Starts:
     def run(
         self,
         tally: Tally,
-        heights: Float[np.ndarray, "groups starts"],
-        spoilt: Callable[[Index, Index], np.ndarray] | None,
+        logliks: Float[np.ndarray, "groups starts"],
+        on_a_spike: Callable[[Index, Index], np.ndarray] | None,
     ) -> None:
-        """`spoilt` tells which of these groups' starts ended on a spike, for a model that has any."""
+        """`on_a_spike` tells which of these groups' starts ended on a spike, for a model that has any."""
         shape, count = self.states.shape[:2], AGREEING + self.batch.problem.has_second_start
         heat = HEAT * max(self.batch.problem.space.size, 5) // 5
         if not self.settings.adaptive or shape[1] <= count + 1 or self.settings.max_steps <= heat:
-            return self.climb(np.ones(shape, bool))
-        if spoilt is None and np.isfinite(heights).any():
-            status, settled = self.states[..., STATUS], self._climb_the_highest(tally, heights)
+            return self.optimize(np.ones(shape, bool))
+        if on_a_spike is None and np.isfinite(logliks).any():
+            status, settled = self.states[..., STATUS], self._optimize_the_highest(tally, logliks)
             status[settled[:, None] & (status == PASSED_ON)] = SKIPPED
         first = np.broadcast_to(np.arange(shape[1]) < count, shape)
-        (self._confirm if spoilt is None else self.climb)(first)
+        (self._confirm if on_a_spike is None else self.optimize)(first)
         unsettled, may_race = self._verdict(first, tally)
-        if spoilt is not None:  # a start on its way up a spike would win any race
+        if on_a_spike is not None:  # a start on its way up a spike would win any race
             unsettled, may_race = (
-                unsettled | spoilt(*np.nonzero(first)).reshape(-1, count).any(axis=1),
+                unsettled | on_a_spike(*np.nonzero(first)).reshape(-1, count).any(axis=1),
                 np.zeros(shape[0], bool),
             )
         others = ~first & unsettled[:, None]
         if shape[1] > 12:
-            self.climb(racing := others & may_race[:, None], heat)
-            places = np.argsort(np.argsort(-self._heights(racing), axis=1, kind="stable"), axis=1)
+            self.optimize(racing := others & may_race[:, None], heat)
+            places = np.argsort(np.argsort(-self._logliks(racing), axis=1, kind="stable"), axis=1)
             others &= ~racing | (places < (shape[1] - count) // 2)
-        (self._finish if spoilt is None else self.climb)(others)
+        (self._finish if on_a_spike is None else self.optimize)(others)
         self.states[..., STATUS] = np.where(self.states[..., STATUS] == PASSED_ON, SKIPPED, self.states[..., STATUS])
         return None

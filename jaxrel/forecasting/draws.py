@@ -10,20 +10,20 @@ from jaxtyping import Float
 from scipy import special
 
 from ..arrays import Scalar
-from ..core.model import Model
-from ..core.sample import Sample
 from ..data import Lifetimes
 from ..errors import InputError
 from ..fitting.batch import Batch
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Flat, Problem, Settings
-from ..fitting.scheduler import map_groups
+from ..fitting.waves import map_groups
 from ..inference.bootstrap import FEWEST, Replications, measured
 from ..inference.bounds import Uncertainty
 from ..inference.fitted import Fitted
 from ..inference.quantities import entry_links
 from ..inference.replication import fitted_sources
 from ..inference.wald import shifted
+from ..models.base.model import Model
+from ..models.base.sample import Sample
 from ..runtime.jobs import Arrays
 from ..runtime.program import program
 from ..solvers.driver import CONVERGED
@@ -42,18 +42,18 @@ class Draws(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def _height(problem: Problem, _: None, sample: Sample, values: Flat) -> tuple[Scalar, Scalar]:
+def _loglik(problem: Problem, _: None, sample: Sample, values: Flat) -> tuple[Scalar, Scalar]:
     """The log-likelihood, and the log of the spread of log life."""
     model = problem.holding(values)
-    early, late = (model.life().age_at(jnp.asarray(spent)) for spent in (0.3, 1.4))
+    early, late = (model.life().inverse_cumulative_hazard(jnp.asarray(cum_hazard)) for cum_hazard in (0.3, 1.4))
     return sample.total(model.block_loglik), jnp.log(jnp.log(late / early))
 
 
-def _heights(batch: Batch, inputs: Arrays) -> Arrays:
+def _logliks(batch: Batch, inputs: Arrays) -> Arrays:
     """For each group, at each of its "points"."""
     groups, count, entries = inputs["points"].shape
     lanes = np.repeat(np.arange(groups), count), inputs["points"].reshape(-1, entries)
-    found = batch.map(program(_height, batch.problem), None, *lanes)
+    found = batch.map(program(_loglik, batch.problem), None, *lanes)
     return dict(zip(("loglik", "spread"), (each.reshape(groups, count) for each in found), strict=True))
 
 
@@ -64,7 +64,7 @@ def _refit(model: Model, settings: Settings, weighted: bool, replications: Repli
     found = fit_groups(model, data, groups, settings, resources, warm=truth, given=truth)[1]
     gain = np.zeros(groups.size)
     if weighted:
-        at_truth = map_groups(_heights, Problem.of(model), data, groups, {"points": truth[:, None]}, resources)
+        at_truth = map_groups(_logliks, Problem.of(model), data, groups, {"points": truth[:, None]}, resources)
         gain = found["loglik"] - at_truth["loglik"][:, 0]
     return np.column_stack([found["values"], gain, found["status"] == CONVERGED])
 
@@ -73,7 +73,7 @@ def _reweighted(fitted: Fitted, values: np.ndarray, gains: np.ndarray) -> np.nda
     """With few failures an estimate leans one way, and its refits lean as far again. Efron's weights ("Bayesian
     inference and the parametric bootstrap") undo that. The root of the spread of log life puts their prior halfway
     between Jeffreys's joint and independent ones, of which the first holds too much stock and the second too little."""
-    found = fitted.map(_heights, len(values), points=values[None])
+    found = fitted.map(_logliks, len(values), points=values[None])
     logs = np.nan_to_num(gains + found["loglik"][0] + found["spread"][0] / 2, nan=-np.inf)
     weights = np.exp(logs - logs.max())
     total = np.cumsum(np.minimum(weights, weights.mean() * len(values) ** 0.5))  # so that no one refit takes over

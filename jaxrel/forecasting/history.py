@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..core.plans import LifePlan
 from ..data import Data, Events, Lifetimes
 from ..data.cuts import Ages, Failures, as_it_stood, entry_ages, is_after, present_ages, tick_of, watched_until
 from ..data.kinds import PM, REPLACE
 from ..data.table import Index, evolve
 from ..errors import InputError
+from ..models.base.plans import LifePlan
 from .scenario import Service
 from .upkeep import Upkeep, corrective
 

@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from ..arrays import Scalar
-from ..core.prospects import Own
 from ..data import Lifetimes
 from ..data.lifetimes import LifeRows
 from ..data.packing import padded, round_up
@@ -20,7 +19,8 @@ from ..errors import check_limit
 from ..fitting.problem import Problem
 from ..inference.fitted import Fitted
 from ..kernels.streams import stream_of, uniform_at
-from ..models.paths import MOST_AHEAD, pick, wait_for_act
+from ..models.base.forecasting import Unwrapped
+from ..models.repairable.paths import MOST_AHEAD, pick, wait_for_act
 from ..runtime.jobs import cores
 from ..runtime.program import Program, program
 from .outcomes import STEPS, Expected, Outcomes, check_work, in_dozens, on_threads, with_total
@@ -37,7 +37,7 @@ class Block(NamedTuple):
     edges: Float[np.ndarray, "rows times"]
 
 
-def _own(problem: Problem, block: Block, values: Array) -> tuple[Own, Array, Array, Array, Array]:
+def _own(problem: Problem, block: Block, values: Array) -> tuple[Unwrapped, Array, Array, Array, Array]:
     """With each row's age and edges on the plain model's clock, and the nodes and chances of its batch's factor."""
     own = problem.holding(values).own(block.rows, Layout(len(block.counts), joined=True))
     clock, none = (own.rows[0], block.edges * jnp.exp(-own.log_stretch)[:, None]), jnp.zeros((len(block.counts), 1))
@@ -52,11 +52,13 @@ def _openers(block: Block) -> Array:
 
 
 def _drawn(block: Block, nodes: Array, chances: Array, key: Array) -> Array:
-    lucks = jax.vmap(lambda row: jax.random.uniform(jax.random.fold_in(key, row)))(_openers(block))
-    return jax.vmap(lambda nodes, chances, luck: nodes[pick(chances, luck)])(nodes, chances, lucks)
+    uniforms = jax.vmap(lambda row: jax.random.uniform(jax.random.fold_in(key, row)))(_openers(block))
+    return jax.vmap(lambda nodes, chances, uniform: nodes[pick(chances, uniform)])(nodes, chances, uniforms)
 
 
-def _risks(own: Own, ages: Array, edges: Array, log_factor: Array, by_kind: bool) -> Float[Array, "rows series times"]:
+def _risks(
+    own: Unwrapped, ages: Array, edges: Array, log_factor: Array, by_kind: bool
+) -> Float[Array, "rows series times"]:
     total = jax.vmap(own.model.risk)(ages, edges, log_factor)[:, None]
     return jnp.concatenate([total, jax.vmap(own.model.risks)(ages, edges)], axis=1) if by_kind else total
 
@@ -86,7 +88,7 @@ class Renewal(NamedTuple):
     refilling: Bool[np.ndarray, ""]
 
 
-class Future(NamedTuple):
+class SamplePath(NamedTuple):
     seen: Float[Array, "kinds times"]
     later: Float[Array, "kinds times"]  # those that have no formula: all but the first, unless parts are taken out
     later_by_row: Float[Array, "rows"]  # by the last time
@@ -105,7 +107,7 @@ class _Place(NamedTuple):
     removed: Scalar
 
 
-def _paths(problem: Problem, replace: bool, planned: bool, shared: tuple, _: None, lane: tuple) -> Future:
+def _paths(problem: Problem, replace: bool, planned: bool, shared: tuple, _: None, lane: tuple) -> SamplePath:
     (block, row_of, renewal, seed), (values, number) = shared, lane
     own, ages, edges, nodes, chances = _own(problem, block, values)
     factors, lives = jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
@@ -117,12 +119,12 @@ def _paths(problem: Problem, replace: bool, planned: bool, shared: tuple, _: Non
         stream, pace = stream_of(key), jnp.exp(-own.log_stretch[row])
 
         def step(at: _Place) -> _Place:
-            life, kind = own.model.fate(jax.random.fold_in(key, at.number), at.age, log_factor[row])
-            wait, luck = jnp.fmax(life - at.age, 0.0), uniform_at(stream, 2 * at.number + jnp.arange(2))
-            stay = pace * wait_for_act(intervals, lapse, at.age / pace, luck[0]) if planned else jnp.inf
+            life, kind = own.model.sample_failure(jax.random.fold_in(key, at.number), at.age, log_factor[row])
+            wait, uniform = jnp.fmax(life - at.age, 0.0), uniform_at(stream, 2 * at.number + jnp.arange(2))
+            stay = pace * wait_for_act(intervals, lapse, at.age / pace, uniform[0]) if planned else jnp.inf
             fails, clock = wait <= stay, at.clock + jnp.minimum(wait, stay)
             seen = at.seen + ((jnp.arange(kinds) == kind)[:, None] & (fails & (clock < ahead))[None])
-            filled = jnp.where(fails, (kind < recorded) & (luck[1] < renewing), refilling)
+            filled = jnp.where(fails, (kind < recorded) & (uniform[1] < renewing), refilling)
             going = clock < ahead[-1]
             filled &= going & (at.number < MOST_AHEAD)
             return _Place(at.number + 1, 0 * at.age, clock, filled, seen, at.removed + (going & ~fails))
@@ -137,7 +139,7 @@ def _paths(problem: Problem, replace: bool, planned: bool, shared: tuple, _: Non
 
     seen, later, removed = jax.vmap(part)(jnp.arange(len(row_of)), row_of)
     failing = by_row(1.0 * seen[:, :recorded, -1].any(axis=1))
-    return Future(
+    return SamplePath(
         seen.sum(axis=0), later.sum(axis=0), by_row(later[:, :recorded, -1].sum(axis=1)), failing, removed.sum()
     )
 
@@ -199,7 +201,7 @@ class Parts:
         check_work(running.max() / life, service.counts @ running / life, service)
         return max(float(running.max() / life), 1.0)
 
-    def _simulated(self, values: np.ndarray, block: Block) -> Iterator[Future]:
+    def _simulated(self, values: np.ndarray, block: Block) -> Iterator[SamplePath]:
         check_limit("parts in a simulated forecast", parts := int(self.service.counts.sum()))
         row_of, upkeep = np.repeat(self.place, self.service.counts.astype(int)), self.service.upkeep
         futures = np.clip(MOST_PATHS // self.places, FEWEST_FUTURES, max(FUTURES, len(values))) * self.effort
@@ -242,7 +244,7 @@ class Parts:
         if self.service.upkeep.idle:
             slope = block.counts @ (-(1 - each) * np.log(np.maximum(1 - each, 1e-300)))
             return Expected(total, each[self.place], each[self.place], elasticity=slope / max(total[0, -1], 1e-300))
-        sums, futures = Future(*np.zeros(5)), 0
+        sums, futures = SamplePath(*np.zeros(5)), 0
         for found in self._simulated(self.estimates[None], block):
             sums, futures = jax.tree.map(lambda s, leaf: s + leaf.sum(axis=0), sums, found), futures + len(found.seen)
         _, later, later_by_row, failing, removed = (np.asarray(each) / futures for each in sums)

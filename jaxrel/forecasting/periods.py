@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ..core.model import Model
-from ..core.sample import Sample
 from ..data import Events
 from ..data.clock import TIME_UNITS
 from ..data.cuts import Ages, entry_ages, is_after, tick_of, truncated
 from ..data.groups import Groups
 from ..inference.fitted import Fitted
+from ..models.base.model import Model
+from ..models.base.sample import Sample
 from .fleet import Fleet
 
 Moments = Float[np.ndarray, "moments units"]
@@ -41,8 +41,8 @@ def origins(fleet: Fleet) -> Ages:
 
 def _compensator(model: Model, sample: Sample) -> Array:
     def of_block(block: object) -> Array:
-        spent, _, weight = model.residuals(block)
-        return jnp.sum(jnp.where(weight > 0, weight * spent, 0.0))
+        cum_hazard, _, weight = model.residuals(block)
+        return jnp.sum(jnp.where(weight > 0, weight * cum_hazard, 0.0))
 
     return sample.total(of_block)
 

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..arrays import Numbers
-from ..core.model import Model
 from ..data import Data, Events, Lifetimes
 from ..data.kinds import END, PM
 from ..data.table import NO_LABELS, Index, checked_amount, evolve
 from ..errors import InputError, check_choice, check_limit
+from ..models.base.model import Model
 from .fleet import Fleet
 from .upkeep import NEVER, Cadence, PerUnit, Upkeep, since_last, with_new_units
 

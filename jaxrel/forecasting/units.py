@@ -10,8 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.behaviour import Factors
-from ..core.prospects import Schedule
 from ..data import Events
 from ..data.events import EventRows
 from ..data.packing import doubled, of_like_length, padded, unit_blocks, unit_layout
@@ -19,7 +17,9 @@ from ..data.table import Index, Layout
 from ..errors import check_limit
 from ..fitting.problem import Problem
 from ..inference.fitted import Fitted
-from ..models.paths import pick
+from ..models.base.forecasting import Schedule
+from ..models.base.heterogeneity import Factors
+from ..models.repairable.paths import pick
 from ..runtime.jobs import cores
 from ..runtime.program import program
 from .counts import ENDLESS
@@ -36,8 +36,10 @@ FUTURES, LARGE_FLEET_FUTURES, LARGE_FLEET = 4096, 512, 2000
 UNIT_FUTURES = 1 << 19  # in all, between those bounds; a mean takes a quarter as many as a range
 
 
-def _drawn_factor(factors: Factors | None, luck: Array) -> Array | None:
-    return None if factors is None else jnp.asarray(factors.log_factor)[0, pick(jnp.exp(factors.log_chance[0]), luck)]
+def _drawn_factor(factors: Factors | None, uniform: Array) -> Array | None:
+    return (
+        None if factors is None else jnp.asarray(factors.log_factor)[0, pick(jnp.exp(factors.log_chance[0]), uniform)]
+    )
 
 
 def _poisson(problem: Problem, layout: Layout, shared: tuple, _: None, lane: tuple) -> tuple[Array, Array, Array]:
@@ -49,9 +51,9 @@ def _poisson(problem: Problem, layout: Layout, shared: tuple, _: None, lane: tup
         means = model.poisson_means(own_rows, layout, schedule.edges * jnp.exp(-log_stretch[0]))
         if factors is None:
             return means, means, -jnp.expm1(-means[-1])
-        luck = jax.random.uniform(jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), unit), number))
+        uniform = jax.random.uniform(jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), unit), number))
         chance, factor = jnp.exp(factors.log_chance[0]), jnp.exp(factors.log_factor[0])
-        drawn = jnp.exp(cast(Array, _drawn_factor(factors, luck)))
+        drawn = jnp.exp(cast(Array, _drawn_factor(factors, uniform)))
         return means * drawn, means * (chance @ factor), chance @ -jnp.expm1(-factor * means[-1])
 
     return jax.vmap(of_draw)(values, numbers)
@@ -200,14 +202,14 @@ class Units:
             return found
         draws, slope = min(self._draws, DRAWS * max(self._affordable // (4 * PATHS * DRAWS), 1)), 0.0
         for units, both in self._calls(_paths, np.tile(self.estimates, (draws, 1)), times):
-            seen, spent = (each[..., : self.kinds, :] for each in both)
+            seen, cum_hazard = (each[..., : self.kinds, :] for each in both)
             check_limit("failures of one unit in a simulated forecast", seen.sum(axis=3).max(), "Shorten the horizon.")
-            found.total[:] += with_total(spent.mean(axis=(1, 2)).sum(axis=0), times)
-            found.each[units] = spent[..., -1].sum(axis=-1).mean(axis=(1, 2))
+            found.total[:] += with_total(cum_hazard.mean(axis=(1, 2)).sum(axis=0), times)
+            found.each[units] = cum_hazard[..., -1].sum(axis=-1).mean(axis=(1, 2))
             found.chance[units] = np.mean(seen[..., -1].any(axis=-1), axis=(1, 2))
             planned = planned + both[0][..., self.kinds :, -1].mean(axis=(1, 2)).sum(axis=0)
             # The score of a factor on the hazard is the count less the hazard spent, which gives the mean's slope.
-            count, hazard = (each[..., -1].sum(axis=-1).reshape(len(units), -1) for each in (seen, spent))
+            count, hazard = (each[..., -1].sum(axis=-1).reshape(len(units), -1) for each in (seen, cum_hazard))
             slope += np.mean((hazard - hazard.mean(axis=1, keepdims=True)) * (count - hazard), axis=1).sum()
         found = found._replace(elasticity=float(np.clip(1 + slope / max(found.each.sum(), 1e-300), 0, 2)))
         return found._replace(planned=tuple(planned)) if np.size(planned) == 2 else found  # type: ignore[arg-type]

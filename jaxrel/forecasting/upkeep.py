@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..core.prospects import Routine
 from ..data import Events, Lifetimes
 from ..data.kinds import FAILURE, PM, REPLACE, START
 from ..data.table import Index
 from ..laws.nonparametric import risk_table
+from ..models.base.forecasting import Routine
 
 PerUnit = Float[np.ndarray, "units"]
 PerSpell = Float[np.ndarray, "spells"]
@@ -204,7 +204,7 @@ def upkeep_of_parts(parts: Lifetimes) -> Upkeep:
 def with_new_units(upkeep: Upkeep, size: int) -> Upkeep:
     """Units beyond those of the record keep the fleet's calendar."""
 
-    def longer(cadence: Cadence) -> Cadence:
+    def scale_time(cadence: Cadence) -> Cadence:
         if not isinstance(cadence.scale, np.ndarray):
             return cadence
         return cadence._replace(scale=np.pad(cadence.scale, (0, size - len(cadence.scale)), constant_values=1.0))

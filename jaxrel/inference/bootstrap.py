@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from ..core.model import Model
-from ..core.plans import LifePlan, Plan
 from ..data import Data
 from ..data.groups import Groups
 from ..data.table import Index
 from ..errors import InputError, check_count, check_limit
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Settings
+from ..models.base.model import Model
+from ..models.base.plans import LifePlan, Plan
 from ..runtime.jobs import Arrays, Job, Resources, run_jobs
 from ..solvers.driver import CONVERGED, UNBOUNDED
 from .fitted import Diagnostic, Fitted

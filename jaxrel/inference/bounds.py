@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 from scipy import special
 
-from ..core.model import Model
 from ..errors import InputError, check_choice, check_level
+from ..models.base.model import Model
 from . import information, wald
 from .bootstrap import Kept, check_replications, tail_points
 from .fitted import Fitted
@@ -129,7 +129,7 @@ class Uncertainty:
     def _find(self, quantity: Quantity, arguments: Arguments, request: Request) -> Found:
         fitted, count = self.fitted, self.fitted.groups.size
         methods = np.array(self.best_method if request.method == "auto" else np.full(count, request.method), "U10")
-        heights, failed = np.full((count, len(arguments), 2), -special.ndtri(request.tail)), None
+        thresholds, failed = np.full((count, len(arguments), 2), -special.ndtri(request.tail)), None
         centre = positions(fitted.problem, quantity, arguments, fitted.values)
         limits = np.where(fitted.converged[:, None], centre, np.nan)[..., None].repeat(2, axis=-1)
         movable = np.flatnonzero(fitted.converged & (self.space.size > 0) & (len(arguments) > 0))
@@ -142,14 +142,14 @@ class Uncertainty:
             limits, failed = tail_points(fitted, quantity, arguments, False, *drawing)
         if len(groups := movable[methods[movable] == "calibrated"]):
             points, lost = self._calibration(groups, quantity, arguments, request)
-            heights[groups] = np.where(np.isfinite(points), points[..., ::-1] * [1, -1], heights[groups])
+            thresholds[groups] = np.where(np.isfinite(points), points[..., ::-1] * [1, -1], thresholds[groups])
             methods[groups[np.isnan(points).all(axis=(1, 2))]] = "profile"
             failed = np.zeros(count, int) if failed is None else failed
             failed[groups] = lost
         if len(groups := movable[np.isin(methods[movable], ("profile", "calibrated"))]):
-            heights[..., SIDES.index(request.side) % 2] *= 1 if request.side == "both" else np.nan
-            heights[np.isnan(centre)] = np.nan
-            limits[groups] = profile_limits(self._some(groups), quantity, arguments, heights[groups])
+            thresholds[..., SIDES.index(request.side) % 2] *= 1 if request.side == "both" else np.nan
+            thresholds[np.isnan(centre)] = np.nan
+            limits[groups] = profile_limits(self._some(groups), quantity, arguments, thresholds[groups])
 
         limits = np.stack([quantity.value(self.space, arguments, limits[..., end]) for end in range(2)], axis=-1)
         if (normal := np.isin(methods, ("wald", "robust"))).any():
@@ -205,17 +205,17 @@ class Uncertainty:
         return np.concatenate([each[0] for each in halves]), np.concatenate([each[1] for each in halves])
 
     def _normal(self, quantity: Quantity, arguments: Arguments, request: Request) -> Limits:
-        robust, values, heights = (
+        robust, values, thresholds = (
             request.method == "robust",
             self.fitted.values,
             np.full(2, -special.ndtri(request.tail)),
         )
         if isinstance(quantity, Parameters):
             errors = self.robust_stderr if robust else self.stderr
-            return wald.wald_limits(self.space, values, errors, heights)[:, arguments]
+            return wald.wald_limits(self.space, values, errors, thresholds)[:, arguments]
         centre, slopes = linearize(self.fitted.problem, quantity, arguments, values)
         errors = np.where(
             np.isinf(centre), 0.0, wald.delta_errors(slopes, self.sandwich if robust else self.covariance)
         )
-        ends = (centre + sign * heights[0] * errors for sign in (-1, 1))
+        ends = (centre + sign * thresholds[0] * errors for sign in (-1, 1))
         return np.stack([quantity.value(self.space, arguments, end) for end in ends], axis=-1)

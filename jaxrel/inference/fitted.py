@@ -7,16 +7,16 @@ from functools import cached_property, partial
 import numpy as np
 from jaxtyping import Float
 
-from ..core.model import Model
-from ..core.sample import Sample
 from ..data import Data
 from ..data.groups import Groups
 from ..data.table import Index, Layout
 from ..fitting.batch import Batch
-from ..fitting.direct import DIRECT_ROWS, goes_directly, map_derivatives
+from ..fitting.closed_forms import DIRECT_ROWS, goes_directly, map_derivatives
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Flat, Problem, Settings
-from ..fitting.scheduler import Task, map_groups
+from ..fitting.waves import Task, map_groups
+from ..models.base.model import Model
+from ..models.base.sample import Sample
 from ..runtime.jobs import Arrays, Resources
 from ..runtime.program import program
 from ..solvers.driver import CONVERGED, Scalar

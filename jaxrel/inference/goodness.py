@@ -9,12 +9,12 @@ from jax import Array
 from jaxtyping import Float
 from scipy import special
 
-from ..core.model import Model
-from ..core.sample import Sample
 from ..data import Lifetimes
 from ..errors import InputError
 from ..fitting.problem import Settings
 from ..kernels.runs import running_sum
+from ..models.base.model import Model
+from ..models.base.sample import Sample
 from .bootstrap import Replications, bootstrap_test
 from .fitted import Fitted
 from .wald import TestResult
@@ -25,17 +25,17 @@ EDGES = np.array([0.0, 0.08, 0.25, 0.5, 0.9, 1.5, 2.3, np.inf])  # for residuals
 
 def _statistic(model: Model, sample: Sample) -> Array:
     def moments(block: object) -> tuple[Array, Array]:
-        spent, _, weight = model.residuals(block)
-        return jnp.sum(weight * spent), jnp.sum(weight * spent**2)
+        cum_hazard, _, weight = model.residuals(block)
+        return jnp.sum(weight * cum_hazard), jnp.sum(weight * cum_hazard**2)
 
     # Censoring shortens residuals, so the bands shrink with them.
     first, second = sample.total(moments)
     edges = (EDGES * second / first / 2)[:, None]
 
     def bands(block: object) -> tuple[Array, Array]:
-        spent, failed, weight = model.residuals(block)
-        seen = jnp.sum(weight * failed * ((spent >= edges[:-1]) & (spent < edges[1:])), axis=1)
-        return seen, jnp.diff(jnp.sum(weight * jnp.minimum(spent, edges), axis=1))
+        cum_hazard, failed, weight = model.residuals(block)
+        seen = jnp.sum(weight * failed * ((cum_hazard >= edges[:-1]) & (cum_hazard < edges[1:])), axis=1)
+        return seen, jnp.diff(jnp.sum(weight * jnp.minimum(cum_hazard, edges), axis=1))
 
     seen, expected = sample.total(bands)
     return jnp.sum((seen - expected) ** 2 / (expected + 0.5))
@@ -47,10 +47,10 @@ def excess_after_pm(model: Model, block: object) -> Float[Array, "2"]:
     A moment counts exp(-u), where u is the failures expected since the PM. On that clock failures are a unit Poisson
     process, so the excess has much the same law whatever the parameters are.
     """
-    spent, failed, _, after_pm, anew = model.spending(block)
-    since_pm = running_sum(after_pm.astype(spent.dtype), after_pm | anew) > 0
-    clock = running_sum(spent, after_pm | anew)
-    first, last = jnp.exp(spent - clock), jnp.exp(-clock)
+    cum_hazard, failed, _, after_pm, anew = model.compensator(block)
+    since_pm = running_sum(after_pm.astype(cum_hazard.dtype), after_pm | anew) > 0
+    clock = running_sum(cum_hazard, after_pm | anew)
+    first, last = jnp.exp(cum_hazard - clock), jnp.exp(-clock)
     terms = jnp.stack([failed * last - (first - last), (first**2 - last**2) / 2])
     return jnp.sum(jnp.where(since_pm[None], terms, 0.0), axis=1)
 

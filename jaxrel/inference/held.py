@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from ..core.model import Model
 from ..fitting.batch import LOGLIK, POINT, STATUS, Batch
 from ..fitting.problem import Problem, best_start
+from ..models.base.model import Model
 from ..runtime.jobs import Arrays
 from ..solvers.driver import CONVERGED, MAX_STEPS, PASSED_ON
 from ..solvers.newton import Newton
 from ..solvers.space import Domain
 from .fitted import Fitted
-from .information import chart
+from .information import local_coordinates
 from .quantities import Parameters, expand
 
 OTHER_STARTS = (0.01, 0.25, 0.5, 0.9)  # coordinates for the probabilities that stay free
@@ -22,7 +22,7 @@ OTHER_STARTS = (0.01, 0.25, 0.5, 0.9)  # coordinates for the probabilities that 
 
 def _hold_batch(held: np.ndarray, tol: float, several: bool, batch: Batch, inputs: Arrays) -> Arrays:
     problem, start, entries = batch.problem, inputs["start"], np.arange(batch.problem.space.entries)
-    x, scattered = chart(problem, start)[0], problem.space.bounded & ~held
+    x, scattered = local_coordinates(problem, start)[0], problem.space.bounded & ~held
     # Exactly on a boundary, a solver could not tell whether to leave it.
     points = [np.where(scattered, np.clip(x, 0.01, 0.99), x)]
     points += [
@@ -63,7 +63,7 @@ def special_case(fitted: Fitted, model: Model) -> Fitted:
 
 def _at_the_edge_batch(tol: float, batch: Batch, inputs: Arrays) -> Arrays:
     space, values = batch.problem.space, inputs["start"]
-    x, movable, _ = chart(batch.problem, values)
+    x, movable, _ = local_coordinates(batch.problem, values)
     states = np.column_stack([np.zeros((batch.groups, POINT)), x])
     states[:, STATUS] = PASSED_ON
     solver, held = Newton(batch.problem.skeleton.drift_fails), space.bounded & ~movable.any(axis=0)

@@ -6,12 +6,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ..core.model import unit_terms
-from ..core.precision import dynamic
 from ..data import Data
 from ..data.packing import traced_layout
 from ..data.table import Layout
 from ..fitting.problem import Flat, Problem
+from ..models.base.model import unit_terms
+from ..models.base.precision import dynamic
 from ..runtime.compiling import jit
 from .fitted import Fitted
 from .information import Covariance

@@ -18,14 +18,16 @@ Covariance = Float[np.ndarray, "groups entries entries"]
 FLAT = 1e-4
 
 
-def _chart(problem: Problem, _: None, __: None, values: Flat) -> tuple[Array, Array, Array]:
-    x, movable = problem.chart(values)
+def _local_coordinates(problem: Problem, _: None, __: None, values: Flat) -> tuple[Array, Array, Array]:
+    x, movable = problem.local_coordinates(values)
     return x, movable, jnp.where(movable[None, :], jax.jacfwd(problem.values)(x, values), 0.0)
 
 
-def chart(problem: Problem, values: Float[np.ndarray, "groups entries"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def local_coordinates(
+    problem: Problem, values: Float[np.ndarray, "groups entries"]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each group's coordinates, which of them can move, and the slopes of its parameters in those."""
-    return map_lanes(program(_chart, problem), values)
+    return map_lanes(program(_local_coordinates, problem), values)
 
 
 def invert(
@@ -47,7 +49,7 @@ def invert(
 
 
 def _covariance_batch(batch: Batch, inputs: Arrays) -> Arrays:
-    x, movable, jacobian = chart(batch.problem, inputs["values"])
+    x, movable, jacobian = local_coordinates(batch.problem, inputs["values"])
     loglik, _, hessian = batch.derivatives(np.arange(batch.groups), x, inputs["values"])
     information = np.where(movable[:, None] & movable[..., None], -hessian, np.eye(x.shape[1], dtype=x.dtype))
     return {

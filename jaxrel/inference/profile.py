@@ -8,10 +8,10 @@ from jaxtyping import Float, Int
 from ..fitting.batch import Batch
 from ..runtime.jobs import Arrays
 from ..solvers.newton import BOUNDED_STEP
-from ..solvers.pulled import Landing, Lanes, Point, Pull, Scalars, Vectors, WillDo, land
+from ..solvers.penalized import Lanes, PenalizedMaximum, Penalty, Point, Scalars, Vectors, WillDo, maximize_penalized
 from .fitted import Fitted
 from .held import roots_at_the_ends
-from .information import FLAT, chart
+from .information import FLAT, local_coordinates
 from .quantities import BOUNDED, Arguments, OfLife, Parameters, Quantity, expand
 
 ROUNDS, CREEPING = 40, 20  # the second counts the steps of one landing
@@ -20,7 +20,7 @@ FAR = 60.0  # a logarithm this far from the estimate counts as infinite
 MOST_EFFORT = 1e6  # a quantity that so many times the usual pull cannot move has reached the end of its range
 
 
-class Walker:
+class ProfileLikelihood:
     """Lanes that each move one quantity of one group away from its estimate."""
 
     def __init__(
@@ -32,7 +32,7 @@ class Walker:
         self.group, self.argument = self.index[0], arguments[self.index[1]]
         self.scale, self.top = quantity.scales(space, arguments)[self.index[1]], inputs["loglik"][self.group]
         self.unit = np.where(space.bounded, BOUNDED_STEP, 1.0)
-        x, movable, _ = chart(batch.problem, self.values)
+        x, movable, _ = local_coordinates(batch.problem, self.values)
         # Exactly on a boundary, a solver could not tell whether to leave it.
         x = np.where(space.bounded, np.clip(x, 1e-5, 1 - 1e-5), x).astype(float)
         top = batch.derivatives(np.arange(batch.groups), x, self.values)
@@ -47,53 +47,55 @@ class Walker:
         """Standard errors of the positions, within reason, as a first guess at the profile's width."""
         usable = movable[:, :, None] & movable[:, None, :] & np.isfinite(information)
         sizes, directions = np.linalg.eigh(np.where(usable, information, np.eye(len(self.unit))))
-        loadings = np.einsum("li,lij->lj", np.nan_to_num(self.origin.slope), directions[self.group])
+        loadings = np.einsum("li,lij->lj", np.nan_to_num(self.origin.position_gradient), directions[self.group])
         spread = np.sqrt(np.sum(loadings**2 / np.where(sizes < FLAT, 1.0, sizes)[self.group], axis=1))
         usual = np.select([np.isin(self.scale, BOUNDED), self.scale == "identity"], [0.2, np.inf], 1.0)
-        pinned = np.where(movable[self.group], np.abs(self.origin.slope), 0.0).sum(axis=1) == 0
+        pinned = np.where(movable[self.group], np.abs(self.origin.position_gradient), 0.0).sum(axis=1) == 0
         return np.where(pinned | ~(spread > 0), np.minimum(usual, 1.0) / 2, np.minimum(spread, usual))
 
     def visit(
-        self, lanes: Lanes, start: Point, pull: Pull, tol: float = 1e-5, will_do: WillDo | None = None
-    ) -> Landing:
+        self, lanes: Lanes, start: Point, penalty: Penalty, tol: float = 1e-5, will_do: WillDo | None = None
+    ) -> PenalizedMaximum:
         def evaluate(some: Lanes, x: Vectors) -> Point:
             group = self.group[lanes[some]]
             return self._point(lanes[some], x, *self.batch.derivatives(group, x, self.values[group]))
 
-        return land(evaluate, start, pull, self.unit, tol, will_do)
+        return maximize_penalized(evaluate, start, penalty, self.unit, tol, will_do)
 
-    def root(self, lanes: Lanes | slice, landing: Landing | Point) -> Scalars:
+    def root(self, lanes: Lanes | slice, solution: PenalizedMaximum | Point) -> Scalars:
         """The root of twice the fall in log-likelihood, which is nearly linear in the distance from the estimate."""
-        return np.sqrt(2 * np.maximum(self.top[lanes] - landing.loglik, 0.0))
+        return np.sqrt(2 * np.maximum(self.top[lanes] - solution.loglik, 0.0))
 
 
-class LimitSearch:
-    """For each lane, the distance from the estimate in `direction` at which the root reaches `height`.
+class LikelihoodRatioLimits:
+    """For each lane, the distance from the estimate in `direction` at which the root reaches `threshold`.
 
     Newton's method on the root picks each distance to try. A bracket keeps it safe.
     """
 
-    def __init__(self, walker: Walker, direction: Scalars, height: Scalars) -> None:
-        self.walker, self.direction, self.height = walker, direction, height
-        self.centre, count = walker.origin.position, len(height)
-        self.start, self.last_inside = (walker.origin.take(np.arange(count)) for _ in range(2))
-        self.bounded = np.isin(walker.scale, BOUNDED)
+    def __init__(self, profile: ProfileLikelihood, direction: Scalars, threshold: Scalars) -> None:
+        self.profile, self.direction, self.threshold = profile, direction, threshold
+        self.centre, count = profile.origin.position, len(threshold)
+        self.start, self.last_inside = (profile.origin.take(np.arange(count)) for _ in range(2))
+        self.bounded = np.isin(profile.scale, BOUNDED)
         to_the_end = np.where(direction > 0, 1 - self.centre, self.centre)
-        steep = isinstance(walker.quantity, OfLife)  # such a law has vast log hazards
+        steep = isinstance(profile.quantity, OfLife)  # such a law has vast log hazards
         far = FAR + (2 * np.abs(self.centre) if steep else 0.0)
-        self.room = np.select([self.bounded, walker.scale == "identity"], [to_the_end, 1e3 * FAR * walker.spread], far)
+        self.room = np.select(
+            [self.bounded, profile.scale == "identity"], [to_the_end, 1e3 * FAR * profile.spread], far
+        )
         self.inside, self.outside = np.zeros(count), np.full(count, np.inf)  # the bracket
-        self.wanted, self.effort = np.minimum(height * walker.spread, self.room), np.ones(count)
-        self.force = height**2 / np.maximum(self.wanted, 1e-300)  # the profile's slope, as expected there
+        self.wanted, self.effort = np.minimum(threshold * profile.spread, self.room), np.ones(count)
+        self.force = threshold**2 / np.maximum(self.wanted, 1e-300)  # the profile's slope, as expected there
         self.answer = np.select([~np.isfinite(self.centre), self.room < 1e-9], [0.0, np.inf], np.nan)
 
-    def _pull(self, lanes: Lanes) -> Pull:
-        wanted, height, effort = self.wanted[lanes], self.height[lanes], self.effort[lanes]
-        stiffness = STIFFNESS * effort * (height / wanted) ** 2
+    def _penalty(self, lanes: Lanes) -> Penalty:
+        wanted, threshold, effort = self.wanted[lanes], self.threshold[lanes], self.effort[lanes]
+        stiffness = STIFFNESS * effort * (threshold / wanted) ** 2
         # A pull stops short of its target by the force over the stiffness, so it aims past by that much.
         lead = np.minimum(self.force[lanes] / stiffness, wanted / 3) + 0.05 * wanted * (wanted == self.room[lanes])
         target = self.centre[lanes] + self.direction[lanes] * (wanted + lead)
-        return Pull(target, stiffness, effort * np.maximum(height**2 / wanted, self.force[lanes]))
+        return Penalty(target, stiffness, effort * np.maximum(threshold**2 / wanted, self.force[lanes]))
 
     def _round(self, lanes: Lanes) -> None:
         def will_do(some: Lanes, point: Point, steps: int) -> np.ndarray:
@@ -101,35 +103,35 @@ class LimitSearch:
             own = lanes[some]
             gained = self.direction[own] * (point.position - self.centre[own]) - self.inside[own]
             far = gained > (0.8 if steps < CREEPING else 0.0) * (self.wanted[own] - self.inside[own])
-            return far & (self.walker.root(own, point) < 0.7 * self.height[own])
+            return far & (self.profile.root(own, point) < 0.7 * self.threshold[own])
 
-        landing = self.walker.visit(lanes, self.start.take(lanes), self._pull(lanes), will_do=will_do)
-        height = self.height[lanes]
-        distance, force = self.direction[lanes] * np.array([landing.position - self.centre[lanes], landing.force])
-        root, inside, outside = self.walker.root(lanes, landing), self.inside[lanes], self.outside[lanes]
+        solution = self.profile.visit(lanes, self.start.take(lanes), self._penalty(lanes), will_do=will_do)
+        threshold = self.threshold[lanes]
+        distance, force = self.direction[lanes] * np.array([solution.position - self.centre[lanes], solution.force])
+        root, inside, outside = self.profile.root(lanes, solution), self.inside[lanes], self.outside[lanes]
 
-        within = root < height
+        within = root < threshold
         stuck = within & ~(distance - inside > 1e-3 * (self.wanted[lanes] - inside))
         # Where the profile bends the wrong way, a soft pull slips past its target, and cannot come back from there.
         slipped = ~within & (self.wanted[lanes] < 0.99 * outside) & (distance > outside - 1e-3 * (outside - inside))
         inside = np.where(within, np.fmax(distance, inside), inside)
         # A point that seemed outside, but is inside when reached from nearer by, had been found on a lower ridge.
-        refuted = within & (inside > 0.97 * outside) & (root < 0.9 * height)
+        refuted = within & (inside > 0.97 * outside) & (root < 0.9 * threshold)
         outside = np.select([refuted, within], [np.inf, outside], np.fmin(distance, outside))
-        newton, furthest = distance + (height - root) * root / force, 3 * np.maximum(inside, self.wanted[lanes])
+        newton, furthest = distance + (threshold - root) * root / force, 3 * np.maximum(inside, self.wanted[lanes])
         sound = (newton >= inside) & (newton <= outside) & (newton < furthest) & ~stuck & ~slipped
-        sound &= root > 0.02 * height  # where the profile is level, Newton's step is 0 over 0
+        sound &= root > 0.02 * threshold  # where the profile is level, Newton's step is 0 over 0
 
         at_the_end = within & (
             self.room[lanes] - distance < np.where(self.bounded[lanes], 1e-7, 0.02 * self.room[lanes])
         )
         # Along a ridge on which another parameter has run off, a profile that no longer falls never will.
-        run_off = np.abs(landing.point.x - self.walker.origin.x[lanes])[:, ~self.walker.batch.problem.space.bounded]
-        level = (distance > self.inside[lanes]) & (landing.loglik >= self.start.loglik[lanes])
+        run_off = np.abs(solution.point.x - self.profile.origin.x[lanes])[:, ~self.profile.batch.problem.space.bounded]
+        level = (distance > self.inside[lanes]) & (solution.loglik >= self.start.loglik[lanes])
         at_the_end |= within & level & np.any(run_off > FAR, axis=1)
         endings: dict[str, tuple[np.ndarray, np.ndarray | float]] = {
             "the range ends first": (at_the_end, np.inf),
-            "Newton's step is exact": (sound & (np.abs(root - height) < 2e-3), newton),
+            "Newton's step is exact": (sound & (np.abs(root - threshold) < 2e-3), newton),
             "the bracket has closed": (inside > (1 - 1e-4) * outside, outside),
             "the quantity goes no further": (stuck & (self.effort[lanes] >= MOST_EFFORT), inside),
         }
@@ -148,9 +150,9 @@ class LimitSearch:
             outside,
             np.where(stuck | slipped, 0, np.fmax(force, 0)),
         )
-        onward = within | (sound & (root < 1.3 * height))  # from far outside, a walk back may end on another ridge
-        self.start.put(lanes[onward], landing.point.take(onward))
-        self.last_inside.put(lanes[within], landing.point.take(within))
+        onward = within | (sound & (root < 1.3 * threshold))  # from far outside, a walk back may end on another ridge
+        self.start.put(lanes[onward], solution.point.take(onward))
+        self.last_inside.put(lanes[within], solution.point.take(within))
         self.start.put(lanes[slipped], self.last_inside.take(lanes[slipped]))
 
     @np.errstate(all="ignore")
@@ -163,11 +165,13 @@ class LimitSearch:
 
 
 def _limits_batch(quantity: Quantity, arguments: Arguments, batch: Batch, inputs: Arrays) -> Arrays:
-    heights, limits = inputs["heights"], np.full(inputs["heights"].shape, np.nan)
-    if (which := np.isfinite(heights) & np.isfinite(inputs["loglik"])[:, None, None]).any():
-        walker = Walker(batch, inputs, quantity, arguments, which)
-        direction = np.copysign(1.0, heights[which]) * (2 * walker.index[2] - 1)
-        limits[which] = LimitSearch(walker, direction, np.maximum(np.abs(heights[which]), 1e-3)).positions()
+    thresholds, limits = inputs["thresholds"], np.full(inputs["thresholds"].shape, np.nan)
+    if (which := np.isfinite(thresholds) & np.isfinite(inputs["loglik"])[:, None, None]).any():
+        profile = ProfileLikelihood(batch, inputs, quantity, arguments, which)
+        direction = np.copysign(1.0, thresholds[which]) * (2 * profile.index[2] - 1)
+        limits[which] = LikelihoodRatioLimits(
+            profile, direction, np.maximum(np.abs(thresholds[which]), 1e-3)
+        ).positions()
     return {"limits": limits}
 
 
@@ -178,14 +182,14 @@ def _on_converged(fitted: Fitted, task: functools.partial, lanes: int, **inputs:
 
 
 def profile_limits(
-    fitted: Fitted, quantity: Quantity, arguments: Arguments, heights: Float[np.ndarray, "groups arguments 2"]
+    fitted: Fitted, quantity: Quantity, arguments: Arguments, thresholds: Float[np.ndarray, "groups arguments 2"]
 ) -> Float[np.ndarray, "groups arguments 2"]:
-    """The positions below and above the estimate at which the root reaches `heights`, or the range ends."""
-    endless = np.zeros(heights.shape, bool)
+    """The positions below and above the estimate at which the root reaches `thresholds`, or the range ends."""
+    endless = np.zeros(thresholds.shape, bool)
     if isinstance(quantity, Parameters) and fitted.model.describe().rests_on:
-        endless = roots_at_the_ends(fitted)[:, arguments.astype(int)] < heights
+        endless = roots_at_the_ends(fitted)[:, arguments.astype(int)] < thresholds
     task = functools.partial(_limits_batch, quantity, arguments)
-    found = _on_converged(fitted, task, -(-len(arguments) // 2), heights=np.where(endless, np.nan, heights))
+    found = _on_converged(fitted, task, -(-len(arguments) // 2), thresholds=np.where(endless, np.nan, thresholds))
     return np.where(endless, [-np.inf, np.inf], found["limits"])
 
 
@@ -194,14 +198,14 @@ def _roots_batch(quantity: Quantity, arguments: Arguments, batch: Batch, inputs:
     roots = np.full(inputs["targets"].shape, np.nan)
     if not (which := np.isfinite(inputs["targets"]) & np.isfinite(inputs["loglik"])[:, None]).any():
         return {"roots": roots}
-    walker, target = Walker(batch, inputs, quantity, arguments, which), inputs["targets"][which]
-    lanes, point, away = np.arange(len(target)), walker.origin, target - walker.origin.position
-    reach = np.maximum(np.abs(away) / 3, np.minimum(walker.spread, 2 * np.abs(away)) + 1e-12)
+    profile, target = ProfileLikelihood(batch, inputs, quantity, arguments, which), inputs["targets"][which]
+    lanes, point, away = np.arange(len(target)), profile.origin, target - profile.origin.position
+    reach = np.maximum(np.abs(away) / 3, np.minimum(profile.spread, 2 * np.abs(away)) + 1e-12)
     stiffness, force = STIFFNESS / reach**2, away / reach**2
     for _ in range(2):  # the second pull makes up for what the first fell short
-        pull = Pull(target + force / stiffness, stiffness, np.abs(force) + 1e-300)
-        point, _, _, force = landing = walker.visit(lanes, point, pull, tol=3e-3)
-    fall = walker.top - landing.loglik + force * (target - landing.position)
+        penalty = Penalty(target + force / stiffness, stiffness, np.abs(force) + 1e-300)
+        point, _, _, force = solution = profile.visit(lanes, point, penalty, tol=3e-3)
+    fall = profile.top - solution.loglik + force * (target - solution.position)
     roots[which] = -np.sign(away) * np.sqrt(2 * np.maximum(fall, 0.0))
     return {"roots": roots}
 
@@ -215,10 +219,10 @@ def signed_roots(
 
 def _curve_batch(quantity: Quantity, arguments: Arguments, batch: Batch, inputs: Arrays) -> Arrays:
     targets = inputs["targets"][0]
-    walker = Walker(batch, inputs, quantity, arguments, np.ones((1, 1, len(targets)), bool))
-    stiffness = np.full(len(targets), STIFFNESS * (40 / (np.ptp(targets) or 40 * walker.spread[0])) ** 2)
-    landing = walker.visit(np.arange(len(targets)), walker.origin, Pull(targets, stiffness, stiffness**0.5), 1e-8)
-    return {"position": landing.position[None], "loglik": landing.loglik[None]}
+    profile = ProfileLikelihood(batch, inputs, quantity, arguments, np.ones((1, 1, len(targets)), bool))
+    stiffness = np.full(len(targets), STIFFNESS * (40 / (np.ptp(targets) or 40 * profile.spread[0])) ** 2)
+    solution = profile.visit(np.arange(len(targets)), profile.origin, Penalty(targets, stiffness, stiffness**0.5), 1e-8)
+    return {"position": solution.position[None], "loglik": solution.loglik[None]}
 
 
 def profile_curve(

@@ -12,12 +12,12 @@ from jaxtyping import Float
 from scipy import special
 
 from ..arrays import A, Numbers, Scalar
-from ..core.model import Model
 from ..data.lifetimes import LifeRows
 from ..data.table import library_of
 from ..errors import InputError
 from ..fitting.problem import Flat, Problem
 from ..kernels.logspace import log_sum, safe_log
+from ..models.base.model import Model
 from ..runtime.program import map_lanes, program
 from ..solvers.space import Coordinates, Domain, Space
 
@@ -114,7 +114,7 @@ class ModeShare(Quantity):
         shares = model.ended_by(argument[1])
         own = jnp.arange(len(shares)) == argument[0]
         rest = jnp.where(own, 0.0, shares).sum() + (
-            0.0 if self.of_failures else jnp.exp(-model.life().spent_by(argument[1]))
+            0.0 if self.of_failures else jnp.exp(-model.life().cumulative_hazard_by(argument[1]))
         )
         return safe_log(jnp.where(own, shares, 0.0).sum()) - safe_log(rest)
 
@@ -123,7 +123,7 @@ class ModeShare(Quantity):
 
 
 @dataclass(frozen=True)
-class Blame(Quantity):
+class Responsibility(Quantity):
     """The argument is a mode, and a row's time, upper end, flag of failure, cause and covariates."""
 
     covariates: int
@@ -134,7 +134,7 @@ class Blame(Quantity):
 
     def position(self, model: Model, space: Space, argument: Array) -> Scalar:
         mode, time, upper, failed, cause = argument[:5]
-        logs = model.log_blame(
+        logs = model.log_responsibility(
             LifeRows(time, failed > 0, jnp.ones_like(time), upper, None, cause.astype(int), argument[5:])
         )
         own = jnp.arange(len(logs)) == mode
@@ -231,5 +231,5 @@ def expand(
     fixed = (np.repeat(each, size + 1, axis=0) for each in (values, arguments))
     position, _, slope = _with_slopes(problem, quantity, points.reshape(-1, size), *fixed)
     slope = slope.reshape(count, size + 1, size)
-    bend = (slope[:, 1:] - slope[:, :1]) / step[..., None]
-    return position[:: size + 1], slope[:, 0], (bend + bend.transpose(0, 2, 1)) / 2
+    hessian = (slope[:, 1:] - slope[:, :1]) / step[..., None]
+    return position[:: size + 1], slope[:, 0], (hessian + hessian.transpose(0, 2, 1)) / 2

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..core.plans import EventPlan, LifePlan, Plan
-from ..core.simulation import assemble, first_capacity, with_room
 from ..data import Data, Lifetimes, Rows
 from ..data.groups import Groups
 from ..data.kinds import PAD
 from ..data.packing import doubled
 from ..data.table import Index, evolve
 from ..fitting.problem import Problem
+from ..models.base.plans import EventPlan, LifePlan, Plan
+from ..models.base.simulation import assemble, first_capacity, with_room
 from ..runtime.devices import target
 from ..runtime.program import SMALL, program
 from .fitted import Fitted

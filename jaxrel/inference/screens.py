@@ -24,26 +24,30 @@ def _expected_by_age_alone(data: Events, groups: Groups) -> Float[np.ndarray, "r
     logs, count = np.bincount(group, np.where(kind == FAILURE, log_age, 0), groups.size), groups.reduce(failures)
     shape = np.full(groups.size, 2.0)
     for factor in 10**0.5 ** np.arange(1, 15):  # bisection on the score, between 0.2 and 20
-        spent = sign[edges] * np.exp(shape[group[edges]] * log_age[edges])
-        total, first = (np.bincount(unit[edges], each, data.size) for each in (spent, spent * log_age[edges]))
+        cum_hazard = sign[edges] * np.exp(shape[group[edges]] * log_age[edges])
+        total, first = (np.bincount(unit[edges], each, data.size) for each in (cum_hazard, cum_hazard * log_age[edges]))
         shape *= factor ** np.sign(count / shape + logs - groups.reduce(failures * np.nan_to_num(first / total)))
     by_age = np.exp(shape[group] * log_age)
-    spent = np.diff(by_age, prepend=0.0)
-    spent[lives.offsets[:-1]] = by_age[lives.offsets[:-1]]
-    spent = np.nan_to_num(np.where((kind == START) | (kind == PAD), 0.0, spent))
-    return np.nan_to_num(spent * (failures / data.unit_sums(spent))[unit])
+    cum_hazard = np.diff(by_age, prepend=0.0)
+    cum_hazard[lives.offsets[:-1]] = by_age[lives.offsets[:-1]]
+    cum_hazard = np.nan_to_num(np.where((kind == START) | (kind == PAD), 0.0, cum_hazard))
+    return np.nan_to_num(cum_hazard * (failures / data.unit_sums(cum_hazard))[unit])
 
 
 @np.errstate(all="ignore")
 def failures_after_pm(data: Events, groups: Groups) -> Scores:
     """As `goodness.excess_after_pm`, in standard deviations, if PM did nothing. 0 where that cannot be told."""
-    spent, kind, (lives, _) = _expected_by_age_alone(data, groups), np.asarray(data.kind), data.cut_at_replacements()
+    cum_hazard, kind, (lives, _) = (
+        _expected_by_age_alone(data, groups),
+        np.asarray(data.kind),
+        data.cut_at_replacements(),
+    )
     after_pm = np.roll(kind == PM, 1)
     after_pm[lives.offsets[:-1]] = False
     opens = after_pm.copy()
     opens[lives.offsets[:-1]] = True
     runs = np.append(np.flatnonzero(opens), len(kind))
-    counts, last = np.repeat(after_pm[runs[:-1]], np.diff(runs)), np.exp(-running_sums(spent, runs))
+    counts, last = np.repeat(after_pm[runs[:-1]], np.diff(runs)), np.exp(-running_sums(cum_hazard, runs))
     first = np.where(opens, 1.0, np.roll(last, 1))
     terms = ((kind == FAILURE) * last - (first - last), (first**2 - last**2) / 2)
     excess, variance = (groups.reduce(data.unit_sums(each * counts)) for each in terms)

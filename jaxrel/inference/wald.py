@@ -40,10 +40,10 @@ def shifted(estimate: np.ndarray, change: np.ndarray, link: np.ndarray) -> np.nd
 
 
 def wald_limits(
-    space: Space, values: Table, stderr: Table, heights: Float[np.ndarray, "2"]
+    space: Space, values: Table, stderr: Table, thresholds: Float[np.ndarray, "2"]
 ) -> Float[np.ndarray, "groups entries 2"]:
     """So many standard errors below and above each estimate."""
-    return shifted(values[..., None], stderr[..., None] * heights * [-1.0, 1.0], entry_links(space)[:, None])
+    return shifted(values[..., None], stderr[..., None] * thresholds * [-1.0, 1.0], entry_links(space)[:, None])
 
 
 def propagate(

@@ -36,12 +36,12 @@ def _stirling_error(inverse: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return series + jnp.where(shifted, (a + 0.5) * jnp.log1p(8 / a) - 8 - jnp.log(product), 0.0)
 
 
-def log_marginal(failures: PerUnit, spent: PerUnit, variance: Variance) -> PerUnit:
+def log_marginal(failures: PerUnit, cum_hazard: PerUnit, variance: Variance) -> PerUnit:
     """log E z**failures exp(-z spent)."""
     x, ratio = failures * variance, log1p_ratio(failures * variance)
     rising = (failures - 0.5) * x * ratio + failures * (ratio - 1)
     rising += _stirling_error(variance / (1 + x)) - _stirling_error(variance)
-    return rising - (1 + x) * spent * log1p_ratio(variance * spent)
+    return rising - (1 + x) * cum_hazard * log1p_ratio(variance * cum_hazard)
 
 
 def least_variance(like: Array) -> float:
@@ -71,10 +71,10 @@ class Span(NamedTuple):
     knee: PerUnit
 
     @classmethod
-    def holding(cls, fewest: PerUnit, most: PerUnit, spent: PerUnit, variance: Variance) -> "Span":
-        """The law of z after between `fewest` and `most` failures, where at most `spent` were expected."""
+    def holding(cls, fewest: PerUnit, most: PerUnit, cum_hazard: PerUnit, variance: Variance) -> "Span":
+        """The law of z after between `fewest` and `most` failures, where at most `cum_hazard` were expected."""
         left, right = (_depth(variance) / (1 / variance + each) for each in (fewest, most))
-        knee = -jnp.log(1 / variance + spent)
+        knee = -jnp.log(1 / variance + cum_hazard)
         low = jnp.log(1 / variance + fewest) - left - jnp.sqrt(2 * left)
         high = jnp.log1p(most * variance) + jnp.log1p(right + jnp.sqrt(2 * right)) - knee
         return cls(jnp.where(low > -1, low, -jnp.log(jnp.abs(low))), high + jnp.exp(-high), knee)
@@ -103,7 +103,7 @@ def adapted_span(
     # A hidden path can only spend less as z grows, so the slope near z = 0 bounds them all.
     near = -_depth(variance) * jnp.array([1.0, 0.5], variance.dtype)[:, None] + jnp.zeros_like(failures)[None]
     ends = loglik(near) - failures[None] * near
-    spent = share(jnp.nan_to_num(jnp.maximum((ends[0] - ends[1]) * jnp.exp(-near[1]), 0.0)))
+    cum_hazard = share(jnp.nan_to_num(jnp.maximum((ends[0] - ends[1]) * jnp.exp(-near[1]), 0.0)))
 
     def narrow(span: Span, _: None) -> tuple[Span, None]:
         log_factor, log_weight = span.nodes(count, variance)
@@ -112,7 +112,7 @@ def adapted_span(
         below, above = (share(jnp.maximum(jnp.argmax(each, axis=0) - 1, 0) * step) for each in (kept, kept[::-1]))
         return Span(span.low + below, span.high - above, span.knee), None
 
-    return lax.scan(narrow, Span.holding(failures, failures, spent, variance), length=PASSES)[0]
+    return lax.scan(narrow, Span.holding(failures, failures, cum_hazard, variance), length=PASSES)[0]
 
 
 def few_nodes(log_factor: Float[Array, "nodes"], log_weight: Float[Array, "nodes"]) -> tuple[Array, Array]:

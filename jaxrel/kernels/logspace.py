@@ -64,7 +64,7 @@ def quick_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return (above * excess + below * math.log(2) * doublings.astype(x.dtype)) / below
 
 
-def spent_between(before: Float[Array, "*shape"], after: Float[Array, "*shape"], gap: Array) -> Float[Array, "*shape"]:
+def hazard_between(before: Float[Array, "*shape"], after: Float[Array, "*shape"], gap: Array) -> Float[Array, "*shape"]:
     """The difference of two cumulative hazards; NaN if they are so vast that rounding would pass for a good fit."""
     vast = float(jnp.finfo(after.dtype).eps) ** -0.7
     return jnp.where((after > vast) & (gap > 0) & ~((after - before) * vast > after), jnp.nan, after - before)

@@ -42,7 +42,7 @@ def _settled(log_emission: PerState, mask: Flags | None, restart: Flags | None) 
     return jnp.where(mask[:, None], log_emission, 0.0), mask, restart
 
 
-def filter_step(
+def forward_step(
     log_initial: Initial,
     log_transition: Transition,
     predicted: Initial,
@@ -86,7 +86,7 @@ def markov_filter(
     log_transition = safe_log(transition).astype(log_emission.dtype)
 
     def step(predicted: Initial, row: tuple[Array, Array, Array]) -> tuple[Initial, tuple[Initial, Array]]:
-        return filter_step(log_initial, log_transition, predicted, *row)
+        return forward_step(log_initial, log_transition, predicted, *row)
 
     rows = (log_emission, mask, restart)
     if parallel:

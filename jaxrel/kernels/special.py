@@ -128,15 +128,15 @@ def log_gamma_tails(shape: Tail, log_x: Tail) -> tuple[Tail, Tail]:
     return log_upper, jnp.where(upper, -log_sum, log_factor - log_upper)
 
 
-def gamma_age_at(shape: Tail, spent: Tail) -> Tail:
-    """The x at which -log Q(shape, x) is `spent`.
+def inverse_gamma_hazard(shape: Tail, cum_hazard: Tail) -> Tail:
+    """The x at which -log Q(shape, x) is `cum_hazard`.
 
     The log of that is convex or concave in log x, so Newton's method needs no bracket. Two last steps carry
     derivatives.
     """
-    shape, spent = jnp.broadcast_arrays(shape, spent)
-    inside = (spent > 0) & (spent < jnp.inf)
-    target = jnp.where(inside, spent, 1.0)
+    shape, cum_hazard = jnp.broadcast_arrays(shape, cum_hazard)
+    inside = (cum_hazard > 0) & (cum_hazard < jnp.inf)
+    target = jnp.where(inside, cum_hazard, 1.0)
 
     def step(log_x: Tail, shape: Tail, target: Tail) -> Tail:
         log_upper, log_slope = log_gamma_tails(shape, log_x)
@@ -151,4 +151,4 @@ def gamma_age_at(shape: Tail, spent: Tail) -> Tail:
     first = jnp.maximum((log_share + special.gammaln(k + 1)) / k, jnp.log(k) + 3 * safe_log(jnp.maximum(cube, 0.0)))
     near = lax.fori_loop(0, 6, lambda _, log_x: step(log_x, k, goal), first)
     found = jnp.exp(lax.fori_loop(0, 2, lambda _, log_x: step(log_x, shape, target), near))
-    return jnp.where(inside, found, jnp.where(spent < 0, 0.0, spent))
+    return jnp.where(inside, found, jnp.where(cum_hazard < 0, 0.0, cum_hazard))

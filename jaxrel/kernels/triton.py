@@ -223,8 +223,8 @@ def derivatives_by_pairs(f: Callable[[Array], Array], x: Float[Array, "free"]) -
 
     def along(i: Array, j: Array) -> Float[Array, "3"]:
         first, second = ((jnp.arange(len(x)) == each).astype(x.dtype) for each in (i, j))
-        (value, slope), (_, bend) = jax.jvp(lambda x: jax.jvp(f, (x,), (first,)), (x,), (second,))
-        return jnp.stack([value, slope, bend])
+        (value, slope), (_, curvature) = jax.jvp(lambda x: jax.jvp(f, (x,), (first,)), (x,), (second,))
+        return jnp.stack([value, slope, curvature])
 
     rows, columns = np.triu_indices(len(x))
     if (kernel := as_kernel(along, rows[0], columns[0])) is None:

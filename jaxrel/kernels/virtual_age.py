@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from .logspace import quick_log, spent_between
+from .logspace import hazard_between, quick_log
 
 Rows = Float[Array, "rows"]
 Value = Float[Array, ""]
@@ -46,8 +46,8 @@ def _after(start: Jet, row: History, effects: list[Value], whole: tuple[bool, ..
     value = end - sum(each * effect for each, effect in zip(taken, effects, strict=True))
     slopes = [kept * slope - each for slope, each in zip(start.slopes, taken, strict=False)]
     bends = [
-        kept * bend - cuts[i] * start.slopes[j] - cuts[j] * start.slopes[i]
-        for bend, (i, j) in zip(start.bends, pairs(len(slopes)), strict=True)
+        kept * curvature - cuts[i] * start.slopes[j] - cuts[j] * start.slopes[i]
+        for curvature, (i, j) in zip(start.bends, pairs(len(slopes)), strict=True)
     ]
     return jax.tree.map(lambda leaf: leaf * row.goes_on, Jet(value, slopes, bends))
 
@@ -56,7 +56,7 @@ class Sums(NamedTuple):
     """With z = log(age / scale), and H = exp(shape z) taken from the start of each row to its end."""
 
     logs: Jet  # Σ z at failures
-    spent: list[Value]  # Σ H z**n for n to 2
+    cum_hazard: list[Value]  # Σ H z**n for n to 2
     slopes: list[Value]  # Σ H dz
     crossed: list[Value]  # Σ H z dz
     bends: list[Value]  # Σ H (d²z + shape dz dz)
@@ -71,18 +71,20 @@ def _sums(whole: tuple[bool, ...], history: History, shape: Value, scale: Value,
         def at(age: Value) -> Sums:
             safe = jnp.where(age > 0, age, scale)
             z, inverse = quick_log(safe * rate), 1 / safe
-            spent = jnp.where(age > 0, weight * jnp.exp(shape * z), 0.0)
+            cum_hazard = jnp.where(age > 0, weight * jnp.exp(shape * z), 0.0)
             slopes = [each * inverse for each in start.slopes]
             products = [slopes[i] * slopes[j] for i, j in pairs(count)]
             bends = [each * inverse - product for each, product in zip(start.bends, products, strict=True)]
-            curved = [bend + shape * product for bend, product in zip(bends, products, strict=True)]
+            curved = [curvature + shape * product for curvature, product in zip(bends, products, strict=True)]
             parts = [1.0, z, z * z], slopes, [z * each for each in slopes], curved
-            return Sums(Jet(jnp.where(age > 0, z, jnp.nan), slopes, bends), *jax.tree.map(lambda v: spent * v, parts))
+            return Sums(
+                Jet(jnp.where(age > 0, z, jnp.nan), slopes, bends), *jax.tree.map(lambda v: cum_hazard * v, parts)
+            )
 
         before, after = at(start.value), at(start.value + row.gap)
         logs = jax.tree.map(lambda leaf: jnp.where(row.acts[0] > 0, weight * leaf, 0.0), after.logs)
         terms = Sums(logs, *jax.tree.map(jnp.subtract, after[1:], before[1:]))
-        terms.spent[0] = spent_between(before.spent[0], after.spent[0], row.gap)
+        terms.cum_hazard[0] = hazard_between(before.cum_hazard[0], after.cum_hazard[0], row.gap)
         return (_after(start, row, effects, whole), jax.tree.map(jnp.add, sums, terms)), None
 
     zero = jnp.zeros_like(history.gap[0])
@@ -104,12 +106,16 @@ def local_loglik(
         return sum((change * term for change, term in zip(changes, terms, strict=True)), jnp.zeros_like(shape))
 
     logs = sums.logs.value + dot(moves, sums.logs.slopes) + dot(squares, sums.logs.bends) - failures * longer
-    spent = sums.spent[0] + steeper * (sums.spent[1] + steeper * sums.spent[2] / 2) + shape * dot(moves, sums.slopes)
-    spent += at_shape * (steeper * dot(moves, sums.crossed) + dot(squares, sums.bends))
-    return failures * jnp.log(shape / scale) + (shape - 1) * logs - spent * jnp.exp(-shape * longer)
+    cum_hazard = (
+        sums.cum_hazard[0]
+        + steeper * (sums.cum_hazard[1] + steeper * sums.cum_hazard[2] / 2)
+        + shape * dot(moves, sums.slopes)
+    )
+    cum_hazard += at_shape * (steeper * dot(moves, sums.crossed) + dot(squares, sums.bends))
+    return failures * jnp.log(shape / scale) + (shape - 1) * logs - cum_hazard * jnp.exp(-shape * longer)
 
 
-def survey(history: History, unit: Value, effects: list[Value], whole: tuple[bool, ...]) -> Float[Array, "7"]:
+def screening_sums(history: History, unit: Value, effects: list[Value], whole: tuple[bool, ...]) -> Float[Array, "7"]:
     """With ages in this `unit`: the failures, the sum of their log ages, and the hazard spent at five shapes."""
 
     def step(carry: tuple[Jet, list[Value]], row: History) -> tuple[tuple[Jet, list[Value]], None]:

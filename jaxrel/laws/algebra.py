@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ..arrays import Numbers
-from ..core.precision import precise
 from ..data.packing import round_up
 from ..data.table import as_array, evolve
 from ..errors import InputError, check_count, check_limit
 from ..kernels.windows import binomial_mean, negative_binomial_mean
+from ..models.base.precision import precise
 from .phase_type import Part, PhaseType
 
 Survival = Float[np.ndarray, "stages"]  # P(L > n); the last value holds from there on

@@ -132,15 +132,15 @@ def regress(data: Lifetimes, level: float, least: int, most: int) -> Pieces:
     time, hazard = np.repeat(curve.time, ties), np.cumsum(1 / (np.repeat(curve.at_risk, ties) - rank))
     if len(curve.time) < 2 or time[0] <= 0:
         raise InputError("the regression needs failures at two or more positive times, and none at zero")
-    start, origin, spent, found = 0, 0.0, 0.0, list[tuple]()
+    start, origin, cum_hazard, found = 0, 0.0, 0.0, list[tuple]()
     while start < len(time):
-        x, y = np.log(time[start:] - origin), np.log(hazard[start:] - spent)
+        x, y = np.log(time[start:] - origin), np.log(hazard[start:] - cum_hazard)
         ends = np.flatnonzero(np.diff(x) > 0) + 1
         ends = ends[max(least, 4) - 1 : max(len(ends) + 1 - least, 0)] if len(found) < most - 1 else ends[:0]
         size = next((int(n) for n in ends if _wants_quadratic(x[:n], y[:n], level)), len(x))
         shape, intercept = np.polyfit(x[:size], y[:size], 1)
         start += size
-        origin, spent = time[start - 1], hazard[start - 1]
+        origin, cum_hazard = time[start - 1], hazard[start - 1]
         found.append((origin, shape, np.exp(-intercept / shape)))
     ends, shapes, scales = np.array(found).T
     return Pieces(np.nan, ends[:-1], shapes, scales)

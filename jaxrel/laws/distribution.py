@@ -11,11 +11,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from ..arrays import Amount, EitherArray
-from ..core.precision import as_key, precise, precise_with
-from ..core.sample import Age
 from ..kernels.frailty import log1p_ratio
 from ..kernels.logspace import log_one_minus_exp, safe_log
 from ..kernels.roots import bisect
+from ..models.base.precision import as_key, precise, precise_with
+from ..models.base.sample import Age
 
 Times = Float[ArrayLike, "*times"]
 Result = Float[Array, "*times"]
@@ -34,37 +34,37 @@ class Distribution(eqx.Module):
 
     # ---- at positive, finite ages, on JAX arrays
 
-    def spent(self, age: Age) -> Result:
+    def cumulative_hazard_at(self, age: Age) -> Result:
         """Returns the cumulative hazard at each `age`."""
         if type(self).cumulative_hazard is Distribution.cumulative_hazard:
             raise NotImplementedError(f"{type(self).__name__} must define cumulative_hazard(self, t)")
         return self.cumulative_hazard(age.t)
 
-    def log_rate(self, age: Age) -> Result:
+    def log_hazard(self, age: Age) -> Result:
         """Returns the log hazard at each `age`."""
-        return safe_log(jax.jvp(lambda t: self.spent(Age.of(t)), (age.t,), (jnp.ones_like(age.t),))[1])
+        return safe_log(jax.jvp(lambda t: self.cumulative_hazard_at(Age.of(t)), (age.t,), (jnp.ones_like(age.t),))[1])
 
     def log_density(self, age: Age) -> Result:
         """Returns the log density at each `age`."""
-        return self.log_rate(age) - self.spent(age)
+        return self.log_hazard(age) - self.cumulative_hazard_at(age)
 
     def log_anchor(self) -> Float[Array, "..."] | float:
         """Returns the log of an age at which every formula is finite. Masked entries are evaluated there."""
         return 0.0
 
-    def age_at(self, spent: Result) -> Result:
-        """Returns the age by which this much hazard is `spent`. Newton steps after bisection carry derivatives."""
-        frozen, target = lax.stop_gradient((self, spent))
+    def inverse_cumulative_hazard(self, cum_hazard: Result) -> Result:
+        """Returns the age by which this much hazard is `cum_hazard`. Newton steps after bisection carry derivatives."""
+        frozen, target = lax.stop_gradient((self, cum_hazard))
         reach = 0.98 * float(np.log(jnp.finfo(target.dtype).max))
-        low = jnp.zeros_like(frozen.spent(Age.of(jnp.ones_like(target)))) - reach
+        low = jnp.zeros_like(frozen.cumulative_hazard_at(Age.of(jnp.ones_like(target)))) - reach
 
         def polish(log: Array, _: None) -> tuple[Array, None]:
             age = Age(jnp.exp(log), log)
-            slope = jnp.exp(log + self.log_rate(age))
-            step = (self.spent(age) - spent) / jnp.where(slope > 0, slope, 1.0)
+            slope = jnp.exp(log + self.log_hazard(age))
+            step = (self.cumulative_hazard_at(age) - cum_hazard) / jnp.where(slope > 0, slope, 1.0)
             return jnp.where(jnp.abs(step) < 1e-3, log - step, log), None
 
-        log = bisect(lambda log: frozen.spent(Age(jnp.exp(log), log)) < target, low, 2 * reach, 56)
+        log = bisect(lambda log: frozen.cumulative_hazard_at(Age(jnp.exp(log), log)) < target, low, 2 * reach, 56)
         return jnp.where(log > reach - 1, jnp.inf, jnp.exp(lax.scan(polish, log, length=2)[0]))
 
     def masked(self, age: Age, used: Bool[Array, "*times"]) -> Age:
@@ -72,21 +72,21 @@ class Distribution(eqx.Module):
         anchor = lax.stop_gradient(self.log_anchor())
         return Age(jnp.where(used, age.t, jnp.exp(anchor)), jnp.where(used, age.log, anchor))
 
-    def spent_where(self, age: Age, used: Bool[Array, "*times"]) -> Result:
+    def cumulative_hazard_where(self, age: Age, used: Bool[Array, "*times"]) -> Result:
         """Returns the cumulative hazard at each `age` that is `used`, and 0 elsewhere."""
-        return jnp.where(used, self.spent(self.masked(age, used)), 0.0)
+        return jnp.where(used, self.cumulative_hazard_at(self.masked(age, used)), 0.0)
 
     def log_outcome(self, age: Age, used: Bool[Array, "*times"], failed: Bool[Array, "*times"]) -> Result:
         """Returns log density at each `age` that has `failed`, log survival elsewhere, and 0 where not `used`."""
         age = self.masked(age, used)
-        return jnp.where(used, jnp.where(failed, self.log_density(age), -self.spent(age)), 0.0)
+        return jnp.where(used, jnp.where(failed, self.log_density(age), -self.cumulative_hazard_at(age)), 0.0)
 
-    def spent_by(self, t: Float[EitherArray, "*times"]) -> Result:
+    def cumulative_hazard_by(self, t: Float[EitherArray, "*times"]) -> Result:
         """Returns the cumulative hazard at any time `t`."""
         t = jnp.asarray(t)
         inside = (t > 0) & (t < jnp.inf)
         edge = jnp.where(t > 0, jnp.inf, jnp.where(jnp.isnan(t), jnp.nan, 0.0))
-        return jnp.where(inside, self.spent_where(Age.where(inside, t), inside), edge)
+        return jnp.where(inside, self.cumulative_hazard_where(Age.where(inside, t), inside), edge)
 
     def _log_at(self, function: Callable[[Age], Result], t: Result) -> Result:
         inside = (t > 0) & (t < jnp.inf)
@@ -109,7 +109,7 @@ class Distribution(eqx.Module):
         Returns:
             -log R(t).
         """
-        return self.spent_by(_floats(t))
+        return self.cumulative_hazard_by(_floats(t))
 
     @precise
     def logsf(self, t: Times) -> Result:
@@ -121,7 +121,7 @@ class Distribution(eqx.Module):
         Returns:
             log R(t).
         """
-        return -self.spent_by(_floats(t))
+        return -self.cumulative_hazard_by(_floats(t))
 
     @precise
     def sf(self, t: Times) -> Result:
@@ -133,7 +133,7 @@ class Distribution(eqx.Module):
         Returns:
             The probability of lasting beyond each age.
         """
-        return jnp.exp(-self.spent_by(_floats(t)))
+        return jnp.exp(-self.cumulative_hazard_by(_floats(t)))
 
     @precise
     def cdf(self, t: Times) -> Result:
@@ -145,7 +145,7 @@ class Distribution(eqx.Module):
         Returns:
             The probability of failing by each age.
         """
-        return -jnp.expm1(-self.spent_by(_floats(t)))
+        return -jnp.expm1(-self.cumulative_hazard_by(_floats(t)))
 
     @precise
     def logcdf(self, t: Times) -> Result:
@@ -157,7 +157,7 @@ class Distribution(eqx.Module):
         Returns:
             log F(t).
         """
-        return log_one_minus_exp(self.spent_by(_floats(t)))
+        return log_one_minus_exp(self.cumulative_hazard_by(_floats(t)))
 
     @precise
     def logpdf(self, t: Times) -> Result:
@@ -194,7 +194,7 @@ class Distribution(eqx.Module):
             f(t) / R(t).
         """
         t = _floats(t)
-        return jnp.where(t == jnp.inf, jnp.nan, jnp.exp(self._log_at(self.log_rate, t)))
+        return jnp.where(t == jnp.inf, jnp.nan, jnp.exp(self._log_at(self.log_hazard, t)))
 
     @precise
     def quantile(self, p: Times) -> Result:
@@ -208,7 +208,7 @@ class Distribution(eqx.Module):
         """
         p = _floats(p)
         inside = (p > 0) & (p < 1)
-        age = self.age_at(-jnp.log1p(-jnp.where(inside, p, 0.5)))
+        age = self.inverse_cumulative_hazard(-jnp.log1p(-jnp.where(inside, p, 0.5)))
         return jnp.where(inside, age, jnp.where(p == 0, 0.0, jnp.where(p == 1, jnp.inf, jnp.nan)))
 
     @precise
@@ -228,13 +228,13 @@ class Distribution(eqx.Module):
         """Returns the law of what is left of a life that has reached this `age`."""
         return Remaining(self, age)
 
-    def longer(self, factor: Float[Array, "..."]) -> "Distribution":
+    def scale_time(self, factor: Float[Array, "..."]) -> "Distribution":
         """Returns the law of a life that is `factor` times as long."""
-        return Longer(self, factor)
+        return ScaledTime(self, factor)
 
     def batch_shape(self) -> tuple[int, ...]:
         """Returns the shape to which the parameters broadcast."""
-        return jax.eval_shape(lambda law: law.spent(Age.of(jnp.ones(()))), self).shape
+        return jax.eval_shape(lambda law: law.cumulative_hazard_at(Age.of(jnp.ones(()))), self).shape
 
     def sample(self, key: Array | int, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Draw lives.
@@ -250,78 +250,82 @@ class Distribution(eqx.Module):
 
     @precise_with("shape")
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:
-        return self.age_at(unit_exponentials(as_key(key), shape + self.batch_shape()))
+        return self.inverse_cumulative_hazard(unit_exponentials(as_key(key), shape + self.batch_shape()))
 
 
 class Averaged(Distribution):
     law: Distribution
     variance: Float[Array, "..."]
 
-    def spent(self, age: Age) -> Result:
-        spent = self.law.spent(age)
-        return spent * log1p_ratio(self.variance * spent)
+    def cumulative_hazard_at(self, age: Age) -> Result:
+        cum_hazard = self.law.cumulative_hazard_at(age)
+        return cum_hazard * log1p_ratio(self.variance * cum_hazard)
 
-    def log_rate(self, age: Age) -> Result:
-        return self.law.log_rate(age) - jnp.log1p(self.variance * self.law.spent(age))
+    def log_hazard(self, age: Age) -> Result:
+        return self.law.log_hazard(age) - jnp.log1p(self.variance * self.law.cumulative_hazard_at(age))
 
     def log_anchor(self) -> Float[Array, "..."] | float:
         return self.law.log_anchor()
 
-    def age_at(self, spent: Result) -> Result:
-        power = jnp.minimum(self.variance * spent, 0.8 * np.log(jnp.finfo(spent.dtype).max))
+    def inverse_cumulative_hazard(self, cum_hazard: Result) -> Result:
+        power = jnp.minimum(self.variance * cum_hazard, 0.8 * np.log(jnp.finfo(cum_hazard.dtype).max))
         small = power < 1e-5
         growth = jnp.where(small, 1 + power / 2 + power**2 / 6, jnp.expm1(power) / jnp.where(small, 1.0, power))
-        return self.law.age_at(spent * growth)
+        return self.law.inverse_cumulative_hazard(cum_hazard * growth)
 
 
 class Remaining(Distribution):
     law: Distribution
     age: Float[Array, "..."]
 
-    def spent(self, age: Age) -> Result:
-        return self.law.spent(Age.of(self.age + age.t)) - self.law.spent_by(self.age)
+    def cumulative_hazard_at(self, age: Age) -> Result:
+        return self.law.cumulative_hazard_at(Age.of(self.age + age.t)) - self.law.cumulative_hazard_by(self.age)
 
-    def log_rate(self, age: Age) -> Result:
-        return self.law.log_rate(Age.of(self.age + age.t))
+    def log_hazard(self, age: Age) -> Result:
+        return self.law.log_hazard(Age.of(self.age + age.t))
 
     def log_anchor(self) -> Float[Array, "..."] | float:
         return self.law.log_anchor()
 
-    def age_at(self, spent: Result) -> Result:
-        return jnp.maximum(self.law.age_at(self.law.spent_by(self.age) + spent) - self.age, 0.0)
+    def inverse_cumulative_hazard(self, cum_hazard: Result) -> Result:
+        return jnp.maximum(
+            self.law.inverse_cumulative_hazard(self.law.cumulative_hazard_by(self.age) + cum_hazard) - self.age, 0.0
+        )
 
 
-class Longer(Distribution):
+class ScaledTime(Distribution):
     law: Distribution
     factor: Amount
 
     def _inner(self, age: Age) -> Age:
         return Age(age.t / self.factor, age.log - jnp.log(self.factor))
 
-    def spent(self, age: Age) -> Result:
-        return self.law.spent(self._inner(age))
+    def cumulative_hazard_at(self, age: Age) -> Result:
+        return self.law.cumulative_hazard_at(self._inner(age))
 
-    def log_rate(self, age: Age) -> Result:
-        return self.law.log_rate(self._inner(age)) - jnp.log(self.factor)
+    def log_hazard(self, age: Age) -> Result:
+        return self.law.log_hazard(self._inner(age)) - jnp.log(self.factor)
 
     def log_anchor(self) -> Float[Array, "..."]:
         return self.law.log_anchor() + jnp.log(self.factor)
 
-    def age_at(self, spent: Result) -> Result:
-        return self.law.age_at(spent) * self.factor
+    def inverse_cumulative_hazard(self, cum_hazard: Result) -> Result:
+        return self.law.inverse_cumulative_hazard(cum_hazard) * self.factor
 
     def expected_life(self) -> Float[Array, "..."]:
         return self.law.expected_life() * self.factor
 
     def remaining(self, age: Float[Array, "..."]) -> Distribution:
-        return Longer(self.law.remaining(age / self.factor), self.factor)
+        return ScaledTime(self.law.remaining(age / self.factor), self.factor)
 
 
 def expected_age(law: Distribution, thinning: Float[Array, ""] | float = 1.0) -> Float[Array, "..."]:
     """The mean life if only the share `thinning` of the hazard ends it."""
     used = float(jnp.finfo(float).eps) < _NODES
     shape = (-1,) + (1,) * len(law.batch_shape())
-    terms = jnp.asarray(_WEIGHTS[used]).reshape(shape) * law.age_at(jnp.asarray(_NODES[used]).reshape(shape) / thinning)
+    terms = jnp.asarray(_WEIGHTS[used]).reshape(shape) * law.inverse_cumulative_hazard(
+        jnp.asarray(_NODES[used]).reshape(shape) / thinning
+    )
     # A tail that has not died out by the last node is too heavy to have a mean.
     return jnp.where(terms[-1] < 1e-6 * terms.sum(axis=0), terms.sum(axis=0), jnp.inf)
 
@@ -329,15 +333,15 @@ def expected_age(law: Distribution, thinning: Float[Array, ""] | float = 1.0) ->
 def integrate_survival(law: Distribution, stop: Result) -> Result:
     """The mean of min(life, stop): stop R(stop) plus the integral of t(h) exp(-h) up to h = H(stop)."""
     finite = stop < jnp.inf
-    spent = jnp.where(finite, law.spent_by(jnp.where(finite, stop, 1.0)), 1.0)
-    shape = (-1,) + (1,) * spent.ndim
-    used = float(jnp.finfo(spent.dtype).eps) < _NODES
+    cum_hazard = jnp.where(finite, law.cumulative_hazard_by(jnp.where(finite, stop, 1.0)), 1.0)
+    shape = (-1,) + (1,) * cum_hazard.ndim
+    used = float(jnp.finfo(cum_hazard.dtype).eps) < _NODES
     nodes, weights = (jnp.asarray(each[used]).reshape(shape) for each in (_NODES, _WEIGHTS * np.exp(_NODES)))
     # h = top (1 - exp(-u)) carries the nodes, which crowd both ends, onto (0, top).
-    top = jnp.clip(spent, jnp.finfo(spent.dtype).tiny ** 0.5, 200.0)
+    top = jnp.clip(cum_hazard, jnp.finfo(cum_hazard.dtype).tiny ** 0.5, 200.0)
     h = top * -jnp.expm1(-nodes)
-    inside = jnp.sum(weights * top * jnp.exp(-nodes - h) * law.age_at(h), axis=0)
-    return jnp.where(finite, inside + jnp.where(finite, stop, 0.0) * jnp.exp(-spent), law.expected_life())
+    inside = jnp.sum(weights * top * jnp.exp(-nodes - h) * law.inverse_cumulative_hazard(h), axis=0)
+    return jnp.where(finite, inside + jnp.where(finite, stop, 0.0) * jnp.exp(-cum_hazard), law.expected_life())
 
 
 def unit_exponentials(key: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:

@@ -12,17 +12,17 @@ from jax.scipy import special
 from jaxtyping import Float, Int
 
 from ..arrays import Amount, Scalar
-from ..core.findings import FOR_A_CONSTANT, Findings, Proposal, Sentence
-from ..core.parameters import Parametric, Value, parameter
-from ..core.sample import Age
 from ..data import Data, Lifetimes
 from ..data.groups import Groups
 from ..data.table import library_of
 from ..kernels.logspace import log_one_minus_exp
-from ..kernels.special import gamma_age_at, log_gamma_tails, log_normal_tail
+from ..kernels.special import inverse_gamma_hazard, log_gamma_tails, log_normal_tail
+from ..models.base.narration import FOR_A_CONSTANT, Findings, Proposal, Sentence
+from ..models.base.parameters import Parametric, Value, parameter
+from ..models.base.sample import Age
 from ..solvers.power_sums import PowerSums
 from ..solvers.space import Space, Values
-from . import weibull_host
+from . import weibull_sums
 from .distribution import Result
 from .law import Law
 
@@ -39,7 +39,7 @@ def _least_scale(data: Lifetimes, groups: Groups, shape: float, risk: float) -> 
     return oldest * (groups.reduce(data.counts * (ends - entries)) / -np.log(risk)) ** (1 / shape)
 
 
-CLOSED_FORM = {"spent": ("cumulative_hazard",)}
+CLOSED_FORM = {"cumulative_hazard_at": ("cumulative_hazard",)}
 
 
 class Exponential(Law):
@@ -55,17 +55,17 @@ class Exponential(Law):
     def proposals(cls, data: Data) -> Iterator[Proposal]:
         yield Proposal(cls(), "a constant hazard", cls.name, fewest=FOR_A_CONSTANT)
 
-    def spent(self, age: Age) -> Result:
+    def cumulative_hazard_at(self, age: Age) -> Result:
         return self.rate * age.t
 
-    def log_rate(self, age: Age) -> Result:
+    def log_hazard(self, age: Age) -> Result:
         return jnp.log(self.rate) + jnp.zeros_like(age.t)
 
     def masked(self, age: Age, used: Array) -> Age:
         return age  # finite at every age
 
-    def age_at(self, spent: Result) -> Result:
-        return spent / self.rate
+    def inverse_cumulative_hazard(self, cum_hazard: Result) -> Result:
+        return cum_hazard / self.rate
 
     def expected_life(self) -> Float[Array, "..."]:
         return 1 / self.rate
@@ -76,7 +76,7 @@ class Exponential(Law):
     def stretched(self, factor: Amount) -> Self:
         return self.with_values({"rate": self.rate / factor})
 
-    def hastened(self, log_factor: Amount) -> Self:
+    def scale_hazard(self, log_factor: Amount) -> Self:
         return self.with_values({"rate": self.rate * library_of(log_factor).exp(log_factor)})
 
     def shortest_life(self, data: Lifetimes, groups: Groups, risk: float) -> Self | None:
@@ -139,14 +139,14 @@ class Weibull(_AroundExponential):
     def proposals(cls, data: Data) -> Iterator[Proposal]:
         yield Proposal(cls(), "a Weibull life", cls.name, ("wear",))
 
-    def spent(self, age: Age) -> Result:
+    def cumulative_hazard_at(self, age: Age) -> Result:
         return jnp.exp(self._power(age))
 
-    def log_rate(self, age: Age) -> Result:
+    def log_hazard(self, age: Age) -> Result:
         return jnp.log(self.shape / self.scale) + (self.shape - 1) * (age.log - jnp.log(self.scale))
 
-    def age_at(self, spent: Result) -> Result:
-        return self.scale * spent ** (1 / self.shape)
+    def inverse_cumulative_hazard(self, cum_hazard: Result) -> Result:
+        return self.scale * cum_hazard ** (1 / self.shape)
 
     def expected_life(self) -> Float[Array, "..."]:
         return self.scale * jnp.exp(special.gammaln(1 + 1 / self.shape))
@@ -158,7 +158,7 @@ class Weibull(_AroundExponential):
     def characteristic_life(self) -> Float[np.ndarray, "..."]:
         return np.asarray(self.scale)[()]
 
-    def hastened(self, log_factor: Amount) -> Self:
+    def scale_hazard(self, log_factor: Amount) -> Self:
         return self.with_values({"scale": self.scale * library_of(log_factor, self).exp(-log_factor / self.shape)})
 
     def shortest_life(self, data: Lifetimes, groups: Groups, risk: float) -> Self | None:
@@ -172,29 +172,29 @@ class Weibull(_AroundExponential):
         return data.upper is None or not data.intervals.any()
 
     def solve_directly(self, data: Lifetimes, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
-        return weibull_host.solution(data, bounds)
+        return weibull_sums.solution(data, bounds)
 
     def _power_sums(self, data: Lifetimes, bounds: Int[np.ndarray, "groups+1"]) -> PowerSums:
-        return weibull_host.power_sums(data, bounds)
+        return weibull_sums.power_sums(data, bounds)
 
     def measures(self, age: Age, used: Array, failed: Array) -> list[Array]:
-        spent, z = self.spent_where(age, used), age.log - jnp.log(self.scale)
-        return [failed.astype(z.dtype), jnp.where(failed, z, 0.0), spent, spent * z, spent * z * z]
+        cum_hazard, z = self.cumulative_hazard_where(age, used), age.log - jnp.log(self.scale)
+        return [failed.astype(z.dtype), jnp.where(failed, z, 0.0), cum_hazard, cum_hazard * z, cum_hazard * z * z]
 
     def m_step(self, sums: Float[Array, "... 5"], space: Space) -> Values:
         """Returns one Newton step in the shape, with the scale at its best for it, as far as `space` frees them.
 
         With z = log(t / scale), `sums` holds the failures, their z, and the cumulative hazard times 1, z and z².
         """
-        failures, logs, spent, first, second = (sums[..., n] for n in range(5))
-        mean, square = first / spent, second / spent
+        failures, logs, cum_hazard, first, second = (sums[..., n] for n in range(5))
+        mean, square = first / cum_hazard, second / cum_hazard
         variance = square - mean**2
         profiled = space["scale"].mask
         slope = failures / self.shape + logs - jnp.where(profiled, failures * mean, first)
-        bend = failures / self.shape**2 + jnp.where(profiled, failures * variance, second)
+        curvature = failures / self.shape**2 + jnp.where(profiled, failures * variance, second)
         reach = jnp.minimum(self.shape / 3, 1 / jnp.sqrt(jnp.abs(variance)))
-        step = jnp.where(space["shape"].mask, jnp.clip(slope / jnp.abs(bend), -reach, reach), 0.0)
-        log_ratio = jnp.log(spent / failures) + step * mean + step**2 * variance / 2
+        step = jnp.where(space["shape"].mask, jnp.clip(slope / jnp.abs(curvature), -reach, reach), 0.0)
+        log_ratio = jnp.log(cum_hazard / failures) + step * mean + step**2 * variance / 2
         return {"shape": self.shape + step, "scale": self.scale * jnp.exp(log_ratio / (self.shape + step))}
 
 
@@ -204,14 +204,14 @@ class LogLogistic(_ShapeScale):
     name: ClassVar[str] = "loglogistic"
     _closed_forms: ClassVar[Mapping[str, tuple[str, ...]]] = CLOSED_FORM
 
-    def spent(self, age: Age) -> Result:
+    def cumulative_hazard_at(self, age: Age) -> Result:
         return nn.softplus(self._power(age))
 
-    def log_rate(self, age: Age) -> Result:
+    def log_hazard(self, age: Age) -> Result:
         return jnp.log(self.shape) - age.log - nn.softplus(-self._power(age))
 
-    def age_at(self, spent: Result) -> Result:
-        return self.scale * jnp.exp((spent + log_one_minus_exp(spent)) / self.shape)
+    def inverse_cumulative_hazard(self, cum_hazard: Result) -> Result:
+        return self.scale * jnp.exp((cum_hazard + log_one_minus_exp(cum_hazard)) / self.shape)
 
     def expected_life(self) -> Float[Array, "..."]:
         angle = jnp.pi / jnp.where(self.shape > 1, self.shape, 2.0)
@@ -233,17 +233,17 @@ class Gamma(_AroundExponential):
     def is_sharp(self) -> Array:
         return self.shape > 2000**2
 
-    def spent(self, age: Age) -> Result:
+    def cumulative_hazard_at(self, age: Age) -> Result:
         return -log_gamma_tails(self.shape, age.log - jnp.log(self.scale))[0]
 
-    def log_rate(self, age: Age) -> Result:
+    def log_hazard(self, age: Age) -> Result:
         return log_gamma_tails(self.shape, age.log - jnp.log(self.scale))[1] - age.log
 
     def log_density(self, age: Age) -> Result:
         return self._power(age) - age.log - age.t / self.scale - special.gammaln(self.shape)
 
-    def age_at(self, spent: Result) -> Result:
-        return self.scale * gamma_age_at(self.shape, spent)
+    def inverse_cumulative_hazard(self, cum_hazard: Result) -> Result:
+        return self.scale * inverse_gamma_hazard(self.shape, cum_hazard)
 
     def expected_life(self) -> Float[Array, "..."]:
         return self.shape * self.scale
@@ -272,24 +272,24 @@ class LogNormal(Law):
     def is_sharp(self) -> Array:
         return self.sigma < 1 / 2000
 
-    def spent(self, age: Age) -> Result:
+    def cumulative_hazard_at(self, age: Age) -> Result:
         return -log_normal_tail((age.log - self.mu) / self.sigma)[0]
 
-    def log_rate(self, age: Age) -> Result:
+    def log_hazard(self, age: Age) -> Result:
         return log_normal_tail((age.log - self.mu) / self.sigma)[1] - jnp.log(self.sigma) - age.log
 
     def log_density(self, age: Age) -> Result:
         return -(((age.log - self.mu) / self.sigma) ** 2) / 2 - jnp.log(self.sigma * math.sqrt(2 * math.pi)) - age.log
 
-    def age_at(self, spent: Result) -> Result:
-        early = spent < 0.7
-        z = special.ndtri(jnp.where(early, -jnp.expm1(-spent), jnp.exp(-jnp.minimum(spent, 60.0))))
+    def inverse_cumulative_hazard(self, cum_hazard: Result) -> Result:
+        early = cum_hazard < 0.7
+        z = special.ndtri(jnp.where(early, -jnp.expm1(-cum_hazard), jnp.exp(-jnp.minimum(cum_hazard, 60.0))))
         # Where exp(-spent) would underflow, Newton steps from the tail's leading term take over.
-        far = jnp.sqrt(2 * jnp.maximum(spent, 60.0))
+        far = jnp.sqrt(2 * jnp.maximum(cum_hazard, 60.0))
         for _ in range(4):
             log_tail, log_hazard = log_normal_tail(far)
-            far = far + (log_tail + jnp.maximum(spent, 60.0)) * jnp.exp(-log_hazard)
-        return jnp.exp(self.mu + self.sigma * jnp.where(early, z, jnp.where(spent < 60, -z, far)))
+            far = far + (log_tail + jnp.maximum(cum_hazard, 60.0)) * jnp.exp(-log_hazard)
+        return jnp.exp(self.mu + self.sigma * jnp.where(early, z, jnp.where(cum_hazard < 60, -z, far)))
 
     def expected_life(self) -> Float[Array, "..."]:
         return jnp.exp(self.mu + self.sigma**2 / 2)

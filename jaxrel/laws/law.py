@@ -11,22 +11,22 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Numbers, Scalar
-from ..core.behaviour import Account, Policy, Residuals
-from ..core.findings import Description, Findings, shown, unit_of, with_range
-from ..core.model import Model
-from ..core.parameters import Value, parameter
-from ..core.plans import LifePlan
-from ..core.sample import Age, Tally, location_and_spread
-from ..core.scaling import stretched_parameters
 from ..data import Data, Lifetimes
 from ..data.groups import Groups
 from ..data.lifetimes import LifeRows
 from ..data.table import Layout, evolve
 from ..errors import InputError, check_count
 from ..kernels.logspace import log_one_minus_exp
+from ..models.base.heterogeneity import ConditionalTerms, Policy, Residuals
+from ..models.base.model import Model
+from ..models.base.narration import Description, Findings, shown, unit_of, with_range
+from ..models.base.parameters import Value, parameter
+from ..models.base.plans import LifePlan
+from ..models.base.sample import Age, Tally, location_and_spread
+from ..models.base.scaling import stretched_parameters
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ..solvers.space import Domain, Slot, Space, Values
-from .distribution import Distribution, Longer, integrate_survival, unit_exponentials
+from .distribution import Distribution, ScaledTime, integrate_survival, unit_exponentials
 from .lives import Lives, tally_lives, watch, why_unbounded
 
 
@@ -43,7 +43,7 @@ class Law(Distribution, Model):
     memoryless: ClassVar[bool] = False
     goes_inside: ClassVar[bool] = True  # whether it can be another model's `lifetime`
     has_m_step: ClassVar[bool] = False
-    _definition: ClassVar[tuple[str, ...]] = ("block_loglik", "log_rows", "spent", "log_rate")
+    _definition: ClassVar[tuple[str, ...]] = ("block_loglik", "log_rows", "cumulative_hazard_at", "log_hazard")
     bounds_without_failures: ClassVar[bool] = False  # whether it has `shortest_life`
     sharpness: ClassVar[str | None] = None  # the parameter that can squeeze the law onto one point
 
@@ -67,7 +67,9 @@ class Law(Distribution, Model):
 
     def closed_in(self, owned: Float[Array, "parts"], space: Space) -> Bool[Array, ""]:
         """Returns whether a part that is free in `space` is a spike: narrow, with few failures `owned`."""
-        spread = jnp.log(self.age_at(jnp.log(4.0)) / self.age_at(jnp.log(4 / 3)))  # between the quartiles of log life
+        spread = jnp.log(
+            self.inverse_cumulative_hazard(jnp.log(4.0)) / self.inverse_cumulative_hazard(jnp.log(4 / 3))
+        )  # between the quartiles of log life
         # However many it owns, a hidden part that lies within 3% of one age has found rounded or repeated times.
         wide = (spread >= 0.3) | ((spread * owned >= 0.6) & (spread >= jnp.where(owned == jnp.inf, 1e-3, 0.03)))
         return jnp.any(self.can_sharpen(space) & ~wide)
@@ -124,20 +126,20 @@ class Law(Distribution, Model):
     def takes_frailty(self) -> bool:
         return self.goes_inside and type(self).block_loglik is Law.block_loglik and type(self).draw is Law.draw
 
-    def hastened(self, log_factor: Amount) -> "Law":
-        return evolve(object.__new__(Hastened), law=self, log_factor=log_factor)
+    def scale_hazard(self, log_factor: Amount) -> "Law":
+        return evolve(object.__new__(ScaledHazard), law=self, log_factor=log_factor)
 
-    def account(self, rows: LifeRows, layout: Layout, by_row: bool = False) -> Account:
+    def conditional_terms(self, rows: LifeRows, layout: Layout, by_row: bool = False) -> ConditionalTerms:
         assert rows.batches is not None
         first, count, weight = rows.batches
         lives = Lives.of(rows._replace(weight=count))
 
         def terms(log_factor: Float[Array, "rows"]) -> tuple[Array, Array]:
-            law = Law.hastened(self, log_factor)
-            before = 0.0 if lives.entry is None else law.spent_where(lives.entry, lives.entry.t > 0)
+            law = Law.scale_hazard(self, log_factor)
+            before = 0.0 if lives.entry is None else law.cumulative_hazard_where(lives.entry, lives.entry.t > 0)
             return count * (law.log_rows(lives) + before), count * law.residuals(lives)[0]
 
-        return Account(first, count * lives.failed, weight, terms, plain=lives.upper is None)
+        return ConditionalTerms(first, count * lives.failed, weight, terms, plain=lives.upper is None)
 
     def describe(self) -> Description:
         return Description(self.name, self.name, paper=self.name)
@@ -163,25 +165,25 @@ class Law(Distribution, Model):
         aged = lives.time.t != 0
         terms = self.log_outcome(lives.time, aged, lives.exact)
         if self.memoryless:
-            terms = jnp.where(lives.exact & ~aged, self.log_rate(lives.time), terms)
+            terms = jnp.where(lives.exact & ~aged, self.log_hazard(lives.time), terms)
         else:
             terms = jnp.where(lives.exact & ~aged, jnp.nan, terms)
         if lives.upper is None:
             return terms
         inside = lives.upper.t > 0
-        within = jnp.where(inside, self.spent_where(lives.upper, inside) + terms, 1.0)
+        within = jnp.where(inside, self.cumulative_hazard_where(lives.upper, inside) + terms, 1.0)
         return terms + jnp.where(inside, log_one_minus_exp(within), 0.0)
 
     def block_loglik(self, block: Lives) -> Scalar:
         terms = self.log_rows(block)
         if block.entry is not None:
-            terms = terms + self.spent_where(block.entry, block.entry.t > 0)
+            terms = terms + self.cumulative_hazard_where(block.entry, block.entry.t > 0)
         return jnp.sum(block.weight * terms)
 
     def tally(self, block: Lives) -> Tally:
         return tally_lives(block, block.weight)
 
-    def screen(self, tally: Tally, space: Space) -> Int[Array, ""]:
+    def estimability(self, tally: Tally, space: Space) -> Int[Array, ""]:
         if space.size == 0:
             return jnp.array(RUNNING)
         unbounded = self.degenerate(tally, space)
@@ -227,10 +229,10 @@ class Law(Distribution, Model):
         return [np.where(scale > 20 * groups.reduce(findings.data.unit_ends(), np.maximum), np.arange(groups.size), -1)]
 
     def residuals(self, block: Lives) -> Residuals:
-        spent = self.spent_where(block.typical, block.typical.t > 0)
+        cum_hazard = self.cumulative_hazard_where(block.typical, block.typical.t > 0)
         if block.entry is not None:
-            spent = spent - self.spent_where(block.entry, block.entry.t > 0)
-        return spent, block.failed, block.weight
+            cum_hazard = cum_hazard - self.cumulative_hazard_where(block.entry, block.entry.t > 0)
+        return cum_hazard, block.failed, block.weight
 
     def design(
         self, parts: int = 100, until: Numbers | None = None, entry: Numbers | None = None, failures: int | None = None
@@ -258,15 +260,20 @@ class Law(Distribution, Model):
         return LifePlan.like(evolve(data, cause=None))
 
     def draw(self, key: Array, plan: LifePlan, capacity: int) -> LifeRows:
-        spent = unit_exponentials(key, plan.until.shape) / (1.0 if plan.factor is None else plan.factor)
-        return watch(self.age_at(spent if plan.entry is None else spent + self.spent_by(plan.entry)), plan)
+        cum_hazard = unit_exponentials(key, plan.until.shape) / (1.0 if plan.factor is None else plan.factor)
+        return watch(
+            self.inverse_cumulative_hazard(
+                cum_hazard if plan.entry is None else cum_hazard + self.cumulative_hazard_by(plan.entry)
+            ),
+            plan,
+        )
 
 
-class Stretched(Longer, Law):
+class Stretched(ScaledTime, Law):
     """A `law` on a time scale that is `factor` times as long."""
 
 
-class Hastened(Law):
+class ScaledHazard(Law):
     """A `law` with its hazard multiplied by exp(`log_factor`)."""
 
     law: Law
@@ -276,17 +283,17 @@ class Hastened(Law):
     def memoryless(self) -> bool:  # type: ignore[override]
         return self.law.memoryless
 
-    def spent(self, age: Age) -> Array:
-        return self.law.spent(age) * jnp.exp(self.log_factor)
+    def cumulative_hazard_at(self, age: Age) -> Array:
+        return self.law.cumulative_hazard_at(age) * jnp.exp(self.log_factor)
 
-    def log_rate(self, age: Age) -> Array:
-        return self.law.log_rate(age) + self.log_factor
+    def log_hazard(self, age: Age) -> Array:
+        return self.law.log_hazard(age) + self.log_factor
 
     def log_anchor(self) -> Array | float:
         return self.law.log_anchor()
 
-    def age_at(self, spent: Array) -> Array:
-        return self.law.age_at(spent * jnp.exp(-self.log_factor))
+    def inverse_cumulative_hazard(self, cum_hazard: Array) -> Array:
+        return self.law.inverse_cumulative_hazard(cum_hazard * jnp.exp(-self.log_factor))
 
     def stretched(self, factor: Amount) -> Self:
         return evolve(self, law=self.law.stretched(factor))
@@ -298,15 +305,15 @@ class Replacement(Policy):
     model: Law
 
     def cost_rate(self, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar) -> Scalar:
-        spent = self.model.spent_by(interval)
-        cost = planned_cost * jnp.exp(-spent) - failure_cost * jnp.expm1(-spent)
+        cum_hazard = self.model.cumulative_hazard_by(interval)
+        cost = planned_cost * jnp.exp(-cum_hazard) - failure_cost * jnp.expm1(-cum_hazard)
         return cost / integrate_survival(self.model, interval)
 
     def rate_without(self) -> Scalar:
         return 1 / self.model.expected_life()
 
     def candidates(self, count: int) -> Float[Array, "count"]:
-        return self.model.age_at(jnp.geomspace(1e-13, 30.0, count))
+        return self.model.inverse_cumulative_hazard(jnp.geomspace(1e-13, 30.0, count))
 
 
 def check_law(lifetime: object) -> None:
@@ -318,9 +325,9 @@ def check_law(lifetime: object) -> None:
 
 
 def closest_trial(
-    model: Model, location: Scalar, spread: Scalar, ages: Float[Array, "ages"], spent: Float[Array, "ages"]
+    model: Model, location: Scalar, spread: Scalar, ages: Float[Array, "ages"], cum_hazard: Float[Array, "ages"]
 ) -> Values:
-    """Try each parameter as a pure number, a time and a rate, for a life with about this hazard `spent` by `ages`."""
+    """Try each parameter as a pure number, a time and a rate, for a life with about this hazard `cum_hazard` by `ages`."""
     time = jnp.exp(location)
     options = {
         Domain.POSITIVE: [jnp.ones_like(time), time, 1 / time, 1 / spread],
@@ -335,7 +342,7 @@ def closest_trial(
         return {slot.name: row[n] for n, slot in enumerate(slots)}
 
     def misfit(row: Array) -> Scalar:
-        errors = jnp.log(model.with_values(named(row)).life().spent(Age.of(ages)) / spent)
+        errors = jnp.log(model.with_values(named(row)).life().cumulative_hazard_at(Age.of(ages)) / cum_hazard)
         return jnp.nan_to_num(jnp.sum(errors**2), nan=jnp.inf)
 
     return named(table[jnp.argmin(jax.vmap(misfit)(table))])

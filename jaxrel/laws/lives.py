@@ -8,11 +8,11 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..arrays import EitherArray
-from ..core.plans import LifePlan
-from ..core.sample import Age, Tally, time_sums
 from ..data import Lifetimes
 from ..data.lifetimes import LifeRows
 from ..data.table import library_of
+from ..models.base.plans import LifePlan
+from ..models.base.sample import Age, Tally, time_sums
 
 Flags = Bool[Array, "rows"]
 

@@ -5,9 +5,9 @@ from jax import Array, nn
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from ..core.sample import Age
 from ..data.table import evolve
 from ..kernels.logspace import log_sum, safe_log
+from ..models.base.sample import Age
 from .distribution import Distribution, Result
 
 
@@ -20,25 +20,27 @@ class Mixture(Distribution):
 
     def _logs(self, age: Age) -> tuple[Age, Result]:
         reached = jnp.asarray(self.age)[..., None]
-        return Age.of(reached + age.t[..., None]), self.parts.spent_by(reached)
+        return Age.of(reached + age.t[..., None]), self.parts.cumulative_hazard_by(reached)
 
-    def spent(self, age: Age) -> Result:
+    def cumulative_hazard_at(self, age: Age) -> Result:
         later, before = self._logs(age)
-        spent = self.parts.spent(later) - before
-        failed = jnp.sum(self.weights * -jnp.expm1(-spent), axis=-1)
+        cum_hazard = self.parts.cumulative_hazard_at(later) - before
+        failed = jnp.sum(self.weights * -jnp.expm1(-cum_hazard), axis=-1)
         early = -jnp.log1p(-jnp.minimum(failed, 0.5))
-        return jnp.where(failed < 0.5, early, -log_sum(safe_log(self.weights) - spent, axis=-1))
+        return jnp.where(failed < 0.5, early, -log_sum(safe_log(self.weights) - cum_hazard, axis=-1))
 
-    def log_rate(self, age: Age) -> Result:
+    def log_hazard(self, age: Age) -> Result:
         later, before = self._logs(age)
-        alive = nn.log_softmax(safe_log(self.weights) + before - self.parts.spent(later), axis=-1)
-        return log_sum(alive + self.parts.log_rate(later), axis=-1)
+        alive = nn.log_softmax(safe_log(self.weights) + before - self.parts.cumulative_hazard_at(later), axis=-1)
+        return log_sum(alive + self.parts.log_hazard(later), axis=-1)
 
     def averaged(self, variance: Float[Array, "..."]) -> "Mixture":
         return evolve(self, parts=self.parts.averaged(variance[..., None]))
 
     def remaining(self, age: Float[Array, "..."]) -> "Mixture":
-        before, after = (self.parts.spent_by(jnp.asarray(each)[..., None]) for each in (self.age, self.age + age))
+        before, after = (
+            self.parts.cumulative_hazard_by(jnp.asarray(each)[..., None]) for each in (self.age, self.age + age)
+        )
         return evolve(self, weights=nn.softmax(safe_log(self.weights) + before - after, axis=-1), age=self.age + age)
 
     def expected_life(self) -> Float[Array, "*batch"]:

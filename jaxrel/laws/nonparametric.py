@@ -8,10 +8,10 @@ from jaxtyping import Float
 from scipy import special
 
 from ..arrays import Numbers
-from ..core.findings import Interval
 from ..data import Lifetimes
 from ..data.table import refuse
 from ..errors import InputError, check_level
+from ..models.base.narration import Interval
 
 if TYPE_CHECKING:
     import polars as pl

@@ -11,14 +11,14 @@ from jax import Array
 from jaxtyping import Float
 
 from ..arrays import Numbers
-from ..core.model import Model
-from ..core.precision import as_key, precise, precise_with
 from ..data import Lifetimes
 from ..data.packing import round_up
 from ..data.table import as_array, evolve, library_of
 from ..errors import InputError, check_choice, check_limit
 from ..kernels.roots import bisect
 from ..kernels.windows import half_width, poisson_mean
+from ..models.base.model import Model
+from ..models.base.precision import as_key, precise, precise_with
 from .distribution import Result, Times
 from .nonparametric import EmpiricalLaw, kaplan_meier, kim_yoon
 

@@ -11,13 +11,13 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Given, Scalar
-from ..core.findings import Findings, Proposal
-from ..core.parameters import Value, as_parameter, parameter
-from ..core.sample import Age, Tally
 from ..data import Data, Lifetimes
 from ..data.groups import Groups
 from ..data.table import evolve, numpy_unless_traced
 from ..errors import LIMITS, InputError, check_count, check_level, check_limit
+from ..models.base.narration import Findings, Proposal
+from ..models.base.parameters import Value, as_parameter, parameter
+from ..models.base.sample import Age, Tally
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ..solvers.space import Slot, Space, Values
 from .change_points import Pieces, Search, regress
@@ -132,32 +132,34 @@ class PiecewiseWeibull(Law):
         law, _, stops = self._pieces()
         return jnp.log(jnp.minimum(law.scale[..., 0], stops[..., 0]))
 
-    def spent(self, age: Age) -> Result:
+    def cumulative_hazard_at(self, age: Age) -> Result:
         law, starts, stops = self._pieces()
         t = age.t[..., None]
-        return law.spent_where(Age.where(t > starts, jnp.where(t <= stops, t, stops) - starts), t > starts).sum(axis=-1)
+        return law.cumulative_hazard_where(
+            Age.where(t > starts, jnp.where(t <= stops, t, stops) - starts), t > starts
+        ).sum(axis=-1)
 
-    def log_rate(self, age: Age) -> Result:
+    def log_hazard(self, age: Age) -> Result:
         law, starts, stops = self._pieces()
         t = age.t[..., None]
         inside = (t > starts) & (t <= stops)
-        return jnp.where(inside, law.log_rate(law.masked(Age.where(inside, t - starts), inside)), 0.0).sum(axis=-1)
+        return jnp.where(inside, law.log_hazard(law.masked(Age.where(inside, t - starts), inside)), 0.0).sum(axis=-1)
 
-    def _spent_at_starts(self) -> Float[Array, "... pieces"]:
+    def _hazard_at_starts(self) -> Float[Array, "... pieces"]:
         law, starts, stops = self._pieces()
-        whole = law.spent_by(jnp.where(stops < jnp.inf, stops - starts, 0.0))
+        whole = law.cumulative_hazard_by(jnp.where(stops < jnp.inf, stops - starts, 0.0))
         return jnp.where(starts < jnp.inf, jnp.cumsum(whole, axis=-1) - whole, jnp.inf)
 
-    def age_at(self, spent: Result) -> Result:
+    def inverse_cumulative_hazard(self, cum_hazard: Result) -> Result:
         law, starts, _ = self._pieces()
-        left = jnp.asarray(spent)[..., None] - self._spent_at_starts()
+        left = jnp.asarray(cum_hazard)[..., None] - self._hazard_at_starts()
         inside = jnp.arange(starts.shape[-1]) == jnp.sum(left > 0, axis=-1, keepdims=True) - 1
-        return jnp.where(inside, starts + law.age_at(jnp.where(inside, left, 1.0)), 0.0).sum(axis=-1)
+        return jnp.where(inside, starts + law.inverse_cumulative_hazard(jnp.where(inside, left, 1.0)), 0.0).sum(axis=-1)
 
     def expected_life(self) -> Float[Array, "..."]:
         law, starts, stops = self._pieces()
         within = integrate_survival(law, jnp.where(starts < jnp.inf, stops - starts, 1.0))
-        return jnp.sum(jnp.exp(-self._spent_at_starts()) * within, axis=-1)
+        return jnp.sum(jnp.exp(-self._hazard_at_starts()) * within, axis=-1)
 
     # ---- as a model
 
@@ -209,7 +211,7 @@ class PiecewiseWeibull(Law):
         sums, peaks = super().tally(block)
         return Tally(sums | {"in piece": touches.sum(axis=0)}, peaks)
 
-    def screen(self, tally: Tally, space: Space) -> Int[Array, ""]:
+    def estimability(self, tally: Tally, space: Space) -> Int[Array, ""]:
         starts = self._pieces()[1]
         empty = (tally.sums["in piece"] == 0) & (starts != jnp.inf) & (space["shape"].mask | space["scale"].mask)
         one_age = (tally.peaks["alive"] <= -tally.peaks["minus_dead"]) & all(space["shape"].free + space["scale"].free)

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from ..core.sample import Age
 from ..kernels.logspace import log_one_minus_exp, log_sum, safe_log
+from ..models.base.sample import Age
 from .distribution import Distribution, Result
 
 Nodes = Float[Array, "nodes *times"]
@@ -41,8 +41,10 @@ def _over_the_tick(
     phases, weights = (jnp.asarray(each, t.dtype).reshape((-1,) + (1,) * t.ndim) for each in (_PHASES, _WEIGHTS))
     stop = t[None] + phases * tick[None]
     begin = stop - tick[None]
-    before = law.spent_by(begin if since is None else jnp.maximum(begin, jnp.where(fine, 0.0, since)[None]))
-    coarse = log_sum(jnp.log(weights) + log_chance(before, law.spent_by(stop) - before), axis=0) - jnp.log(tick)
+    before = law.cumulative_hazard_by(begin if since is None else jnp.maximum(begin, jnp.where(fine, 0.0, since)[None]))
+    coarse = log_sum(jnp.log(weights) + log_chance(before, law.cumulative_hazard_by(stop) - before), axis=0) - jnp.log(
+        tick
+    )
     return jnp.where(used, jnp.where(fine, exact(law.masked(Age.where(fine, t), fine)), coarse), 0.0)
 
 
@@ -64,21 +66,21 @@ def log_wait_density(
     leaves the next row to pay for that. A steep law that is renewed in time would never pay.
     """
     age = jnp.where(used, age, 0.0)
-    earlier, factor = law.spent_by(age), jnp.exp(jnp.broadcast_to(log_factor, age.shape))
+    earlier, factor = law.cumulative_hazard_by(age), jnp.exp(jnp.broadcast_to(log_factor, age.shape))
 
     def log_chance(before: Nodes, within: Nodes) -> Nodes:
         return _log_failing((before - earlier[None]) * factor[None], within * factor[None])
 
     def exact(end: Age) -> Result:
         half_a_tick = np.log(2) * (gap < tick / 2)
-        return law.log_rate(end) + log_factor - (law.spent(end) - earlier) * factor - half_a_tick
+        return law.log_hazard(end) + log_factor - (law.cumulative_hazard_at(end) - earlier) * factor - half_a_tick
 
     return _over_the_tick(law, age + gap, tick, used, log_chance, exact, age)
 
 
 def log_mean_rate(law: Distribution, t: Result, tick: Result | float, used: Bool[Array, "*times"]) -> Result:
     """The rate of failures under minimal repair, in the tick that the clock shows as age `t`."""
-    return _over_the_tick(law, t, tick, used, lambda _, within: safe_log(within), law.log_rate)
+    return _over_the_tick(law, t, tick, used, lambda _, within: safe_log(within), law.log_hazard)
 
 
 class ExponentialTicks(NamedTuple):

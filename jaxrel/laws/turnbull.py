@@ -53,13 +53,15 @@ class _Likelihood(NamedTuple):
         jumps = _spread(self.first, self.stop, self.weight / (self.stop - self.first), count) / (self.survived + inside)
         for _ in range(MOST_ROUNDS):
             jumps = jumps * (self.pulls(jumps)[0] + inside) / (self.survived + inside)
-            pull, bend = self.pulls(jumps)
+            pull, curvature = self.pulls(jumps)
             excess = pull / self.survived - 1
             if np.all(np.where(jumps > 1e-12, np.abs(excess), excess) < 1e-7):
                 return np.where(jumps > 1e-12, jumps, 0.0)
             slope = -np.diff(pull - self.survived, append=0.0)
-            bend = np.maximum(sum(np.bincount(end, bend, count + 1) for end in (self.first, self.stop))[1:], 1e-12)  # type: ignore[index]
-            target = np.maximum(isotonic_regression(np.cumsum(jumps) + slope / bend, weights=bend).x, 0.0)
+            curvature = np.maximum(
+                sum(np.bincount(end, curvature, count + 1) for end in (self.first, self.stop))[1:], 1e-12
+            )  # type: ignore[index]
+            target = np.maximum(isotonic_regression(np.cumsum(jumps) + slope / curvature, weights=curvature).x, 0.0)
             step, floor = np.diff(target, prepend=0.0) - jumps, self.value(jumps)
             floor -= 1e-14 * abs(floor)
             jumps = next((t for n in range(12) if self.value(t := np.maximum(jumps + step / 2**n, 0)) >= floor), jumps)
@@ -68,15 +70,15 @@ class _Likelihood(NamedTuple):
 
     def variance(self, jumps: Jumps) -> Jumps:
         """Of the cumulative hazard, from the information in the jumps that are not zero."""
-        place, bend = np.append(0, np.cumsum(jumps > 0)), self.pulls(jumps)[1]
+        place, curvature = np.append(0, np.cumsum(jumps > 0)), self.pulls(jumps)[1]
         first, stop, count = place[self.first], place[self.stop], place[-1]
         if np.all(stop - first == 1):
-            return np.append(0.0, np.cumsum(1 / np.bincount(first, bend, count)))[place[1:]]
+            return np.append(0.0, np.cumsum(1 / np.bincount(first, curvature, count)))[place[1:]]
         if count > MOST_BANDED:
             return np.full(len(jumps), np.nan)
         information = np.zeros((count + 1, count + 1))
         for row, column, sign in ((first, first, 1), (stop, stop, 1), (first, stop, -1), (stop, first, -1)):
-            np.add.at(information, (row, column), sign * bend)
+            np.add.at(information, (row, column), sign * curvature)
         return np.append(0.0, np.diag(np.linalg.pinv(information[1:, 1:], hermitian=True)))[place[1:]]
 
 
@@ -118,9 +120,9 @@ def turnbull(data: Lifetimes, level: float = 0.95) -> EmpiricalLaw:
         jumps[free] = likelihood.maximum()
         variance = np.append(0.0, likelihood.variance(jumps[free]))[place[1:]]
 
-    steps, spent = jumps > 0, np.cumsum(jumps)
-    survival, factor = np.exp(-spent), np.exp(z * np.sqrt(variance) / spent)
-    below, above = survival**factor, np.where(spent > 0, survival ** (1 / factor), 1.0)
+    steps, cum_hazard = jumps > 0, np.cumsum(jumps)
+    survival, factor = np.exp(-cum_hazard), np.exp(z * np.sqrt(variance) / cum_hazard)
+    below, above = survival**factor, np.where(cum_hazard > 0, survival ** (1 / factor), 1.0)
     above = np.where(survival > 0, above, np.append(1.0, above[survival > 0])[-1])
     # Past an atom that takes all, later entrants begin anew.
     total = np.append(0.0, np.cumsum(np.where(final, 0.0, jumps)))

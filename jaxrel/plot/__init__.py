@@ -1,6 +1,6 @@
 """Figures. Each function draws on `ax`, or on new Matplotlib axes, and returns the axes."""
 
-from .choices import belief, cost, loss
+from .decisions import belief, cost, loss
 from .forecasts import backtest, forecast
 from .lives import hazard, probability, survival
 from .overview import factors, fleet, profile, study

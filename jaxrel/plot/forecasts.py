@@ -3,12 +3,12 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..analysis.assumptions import length_of
-from ..analysis.backtest import Backtest
-from ..analysis.forecast import Forecast
 from ..data import Data
 from ..data.cuts import Failures, present_ages
 from ..errors import InputError
+from ..results.forecasts.assumptions import length_of
+from ..results.forecasts.backtest import Backtest
+from ..results.forecasts.forecast import Forecast
 from .style import DATA, FITTED, MARKED, age_label, axes
 
 

@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import special
 
-from ..analysis.result import Fit
 from ..data import Lifetimes
 from ..data.table import evolve
 from ..errors import InputError
 from ..inference.bounds import Request
 from ..laws.nonparametric import EmpiricalLaw, kaplan_meier, nelson_aalen
 from ..laws.turnbull import turnbull
+from ..results.result import Fit
 from .style import COLOURS, DATA, MARKED, age_label, axes, band, log_x, single, text
 
 POINTS, BOUND_POINTS, SIMULATED_POINTS, MOST_LINES = 200, 12, 5, 12

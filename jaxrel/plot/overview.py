@@ -4,10 +4,10 @@ import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 
-from ..analysis.result import Fit
 from ..errors import InputError, check_choice
 from ..inference.quantities import entry_links
 from ..laws.nonparametric import normal_point
+from ..results.result import Fit
 from .style import COLOURS, DATA, FITTED, MARKED, axes, log_x, single, text
 
 MOST_NAMED = 40

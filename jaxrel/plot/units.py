@@ -6,15 +6,15 @@ import numpy as np
 from jax import Array
 from matplotlib.axes import Axes
 
-from ..analysis.result import Fit
-from ..core.findings import shown
-from ..core.model import Model
 from ..data import Events
 from ..data.calendar import as_recorded
 from ..data.kinds import END, FAILURE, PM
 from ..errors import InputError
 from ..inference.replication import copies_of_log
 from ..laws import recurrence
+from ..models.base.model import Model
+from ..models.base.narration import shown
+from ..results.result import Fit
 from .style import COLOURS, DATA, age_label, axes, band, single, text
 
 

@@ -6,14 +6,14 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from ..analysis.backtest import Backtest
-from ..analysis.comparison import Comparison
-from ..analysis.forecast import Forecast
-from ..analysis.result import Fit
-from ..analysis.summary import cautions, findings, frame_grid
-from ..core.findings import shown, unit_of
 from ..data import Data
 from ..decisions.maintenance import Plan
+from ..models.base.narration import shown, unit_of
+from ..results.forecasts.backtest import Backtest
+from ..results.forecasts.forecast import Forecast
+from ..results.result import Fit
+from ..results.summary import cautions, findings, frame_grid
+from ..selection.comparison import Comparison
 from .fits import drawings, estimate_grids, fit_page
 from .page import MOST_ROWS, Drawing, Finding, Key, Page
 

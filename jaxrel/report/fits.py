@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from ..analysis.result import Fit
-from ..analysis.summary import Grid, cautions, factor_grid, findings, group_grid, mode_grid, usual_grid
-from ..core.findings import roughly, rounded, unit_of
 from ..data import Lifetimes
 from ..data.kinds import START
 from ..inference.bounds import Request
 from ..inference.goodness import MISFIT, misfit_chance
+from ..models.base.narration import roughly, rounded, unit_of
+from ..results.result import Fit
+from ..results.summary import Grid, cautions, factor_grid, findings, group_grid, mode_grid, usual_grid
 from .page import MOST_ROWS, Drawing, Finding, Key, Page
 
 MOST_BOUNDED = 500  # groups

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 
 from .. import __version__
-from ..analysis.display import templates
-from ..analysis.summary import Grid, frame_grid
 from ..arrays import Numbers
-from ..core.findings import rounded
 from ..data import Data, Events, failures_in
 from ..errors import InputError
+from ..models.base.narration import rounded
+from ..results.display import templates
+from ..results.summary import Grid, frame_grid
 from ..runtime.devices import carried
 from ..runtime.files import write_atomically
 

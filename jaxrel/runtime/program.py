@@ -20,12 +20,12 @@ from ..errors import InputError
 from .compiling import Lower, executable
 from .devices import target, targeting
 from .executable_cache import Executable
-from .microbatches import Rota, Turns, end_to_end, in_turn, runs_of
+from .microbatches import Microbatches, MicrobatchShape, end_to_end, map_microbatches, runs_of
 from .stopping import stop_if_abandoned
 from .tuning import as_one_unit, compiler_options, tuned
 
 SMALL = 1024  # cells in a lane, up to which dispatching an operation costs as much as doing it
-MOST_IN_TURNS = 1 << 16  # lanes without data, beyond which a wider program repays its compilation
+MOST_MICROBATCHED = 1 << 16  # lanes without data, beyond which a wider program repays its compilation
 WHOLE, SPLIT = PartitionSpec(), PartitionSpec("lanes")
 _ONE_AT_A_TIME = threading.Lock()  # a device runs calls in turn anyway, and so only one holds working memory
 
@@ -72,8 +72,8 @@ def lanewise(function: Callable) -> Callable:
 
     def chunk(shared: object, data: object, lane: object) -> object:
         each = functools.partial(_each_lane, function)
-        if isinstance(shared, Turns):
-            return in_turn(jax.jit(each), shared, data, lane)
+        if isinstance(shared, Microbatches):
+            return map_microbatches(jax.jit(each), shared, data, lane)
         if len(target().devices) > 1:
             each = jax.shard_map(each, mesh=_mesh(), in_specs=_division(data), out_specs=SPLIT, check_vma=False)  # type: ignore[assignment]
         return each(shared, data, lane)
@@ -155,10 +155,10 @@ def map_lanes(function: Program, lanes: np.ndarray) -> Any:
     def take(places: np.ndarray) -> tuple[None, np.ndarray]:
         return None, lanes[places]
 
-    if not target().resident and len(lanes) <= MOST_IN_TURNS and lanes.shape[1] <= SMALL // 16:
-        rota, each = Rota(), np.arange(len(lanes))
-        if function.within_memory(*rota.arguments(None, take, each[:1])):
-            return end_to_end([rota.call(function, None, take, run) for run in runs_of(rota.size, each)])
+    if not target().resident and len(lanes) <= MOST_MICROBATCHED and lanes.shape[1] <= SMALL // 16:
+        shape, each = MicrobatchShape(), np.arange(len(lanes))
+        if function.within_memory(*shape.arguments(None, take, each[:1])):
+            return end_to_end([shape.call(function, None, take, run) for run in runs_of(shape.size, each)])
     count, width = len(lanes), (64 if len(lanes) <= 4096 else 2048) * len(target().devices)
     width = function.width_within_memory(
         lambda n: (None, None, np.broadcast_to(lanes[:1], (n, *lanes.shape[1:]))), width

@@ -88,8 +88,8 @@ def take_over(solver: Solver, state: State) -> State:
 
 def one_step(solver: Solver, objective: Objective, state: State, max_steps: Int[Array, ""]) -> State:
     state = solver.step(objective, state._replace(steps=state.steps + 1))
-    spent = (state.status >= RUNNING) & (state.steps >= max_steps)
-    status = jnp.where(objective.runaway(state.x), UNBOUNDED, jnp.where(spent, MAX_STEPS, state.status))
+    exhausted = (state.status >= RUNNING) & (state.steps >= max_steps)
+    status = jnp.where(objective.runaway(state.x), UNBOUNDED, jnp.where(exhausted, MAX_STEPS, state.status))
     return state._replace(status=status.astype(jnp.int32))
 
 

@@ -41,10 +41,10 @@ class AcceleratedEM:
         usable = jnp.isfinite(loglik) & jnp.all(jnp.isfinite(mapped))
         accepted = usable & (loglik >= state.loglik - 16 * rounding(loglik))
 
-        change, bend = trial - state.x, mapped - 2 * trial + state.x
-        wanted = jnp.sqrt(jnp.sum(change**2) / jnp.sum(bend**2))
+        change, second_difference = trial - state.x, mapped - 2 * trial + state.x
+        wanted = jnp.sqrt(jnp.sum(change**2) / jnp.sum(second_difference**2))
         length = jnp.clip(jnp.where(jnp.isnan(wanted), 1.0, wanted), 1.0, reach)
-        leap = state.x + 2 * length * change + length**2 * bend
+        leap = state.x + 2 * length * change + length**2 * second_difference
         grown = jnp.where((stage == 1) & (wanted >= reach), 4 * reach, reach)
 
         # A tiny probability that is growing gains nothing yet, but this is no maximum.

@@ -100,7 +100,7 @@ def newton_step(
 
 class Memory(NamedTuple):
     trial: Coordinates
-    promised: Scalar
+    predicted_reduction: Scalar
     radius: Scalar
     gradient: Coordinates
     hessian: Matrix
@@ -119,10 +119,12 @@ def updated_radius(radius: A, taken: A, reduction_ratio: A, largest: float = 4.0
     return xp.where(reduction_ratio < LOW_CUTOFF, taken / 4, grown)
 
 
-def _at_a_maximum(step: Coordinates, slope: Coordinates, promised: Scalar, radius: Scalar, tol: Scalar) -> Array:
+def _at_a_maximum(
+    step: Coordinates, slope: Coordinates, predicted_reduction: Scalar, radius: Scalar, tol: Scalar
+) -> Array:
     """A step cut short by a tiny region promises little wherever it is; only a level slope makes that a maximum."""
     cramped = (jnp.max(jnp.abs(step)) > radius / 2) & (jnp.max(jnp.abs(slope)) > 100 * jnp.sqrt(tol))
-    return (promised < tol) & ~cramped
+    return (predicted_reduction < tol) & ~cramped
 
 
 @dataclass(frozen=True)
@@ -150,12 +152,14 @@ class Newton:
         accepted = finite & (tried[1] > state.loglik - rounding(tried[1]))
         gain, taken = tried[1] - state.loglik, jnp.max(jnp.abs(trial - state.x) / unit)
         radius = jnp.where(
-            first, memory.radius, updated_radius(memory.radius, taken, jnp.where(accepted, gain / memory.promised, 0.0))
+            first,
+            memory.radius,
+            updated_radius(memory.radius, taken, jnp.where(accepted, gain / memory.predicted_reduction, 0.0)),
         )
         kept = (state.x, state.loglik, memory.gradient, memory.hessian)
         x, loglik, gradient, hessian = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), tried, kept)
 
-        step, promised = (fused(newton_step) if len(x) <= KERNEL_SIZE else newton_step)(
+        step, predicted_reduction = (fused(newton_step) if len(x) <= KERNEL_SIZE else newton_step)(
             gradient * unit, -hessian * unit[:, None] * unit[None, :], radius
         )
         tol = objective.tol + rounding(loglik)
@@ -166,7 +170,10 @@ class Newton:
         drifting = self.drift_fails & (walled | (jnp.max(outward) > 0.1 + 30 * jnp.sqrt(tol)))
         endings: list[tuple[Array, Array | int]] = [  # the last that holds decides
             (radius < 100 * limits.eps, jnp.where(finite, MAX_STEPS, NON_FINITE)),
-            (_at_a_maximum(step, gradient * unit, promised, radius, tol), jnp.where(drifting, UNBOUNDED, CONVERGED)),
+            (
+                _at_a_maximum(step, gradient * unit, predicted_reduction, radius, tol),
+                jnp.where(drifting, UNBOUNDED, CONVERGED),
+            ),
             (jnp.max(jnp.abs(x)) > 0.9 * jnp.log(limits.max), UNBOUNDED),
             (first & ~finite, NON_FINITE),
         ]
@@ -178,5 +185,11 @@ class Newton:
         # A derived parameter can jump at a boundary, though.
         smooth = not any(slot.derived for slot in space.slots) or jnp.all(space.edge_distance(x) > 1e-2)
         last, moved = (status == CONVERGED) & (jnp.max(jnp.abs(step)) < 1e-2) & smooth, x + step * unit
-        memory = Memory(moved, promised, radius, gradient, hessian)
-        return State(status, state.steps, jnp.where(last, loglik + promised, loglik), jnp.where(last, moved, x), memory)
+        memory = Memory(moved, predicted_reduction, radius, gradient, hessian)
+        return State(
+            status,
+            state.steps,
+            jnp.where(last, loglik + predicted_reduction, loglik),
+            jnp.where(last, moved, x),
+            memory,
+        )

@@ -67,8 +67,11 @@ class Ages(NamedTuple):
             own, opens = sizes[lanes], sizes[lanes].cumsum() - sizes[lanes]
             rows = np.arange(own.sum()) + np.repeat(self.opens[groups[lanes]] - opens, own)
             z = np.repeat(shape[lanes], own) * ((log := self.log[rows]) - np.repeat(log_scale[lanes], own))
-            spent = np.exp(z) * (log > NEVER) * (1.0 if self.weight is None else self.weight[rows])
-            sums[:, lanes] = [np.add.reduceat(each, opens) for each in (spent, spent * z, spent * z * z, np.abs(spent))]
+            cum_hazard = np.exp(z) * (log > NEVER) * (1.0 if self.weight is None else self.weight[rows])
+            sums[:, lanes] = [
+                np.add.reduceat(each, opens)
+                for each in (cum_hazard, cum_hazard * z, cum_hazard * z * z, np.abs(cum_hazard))
+            ]
         return sums
 
 
@@ -96,8 +99,8 @@ class PowerSums(NamedTuple):
             # Halley's step in log k on k (E log t - centre) - 1, which is nearly linear there.
             excess = shape * (first - centre) - 1
             slope = excess + 1 + shape**2 * spread
-            bend = slope + shape**2 * (2 * spread + shape * skew)
-            step = -excess / slope / np.clip(1 - excess * bend / (2 * slope**2), 0.5, 2)
+            curvature = slope + shape**2 * (2 * spread + shape * skew)
+            step = -excess / slope / np.clip(1 - excess * curvature / (2 * slope**2), 0.5, 2)
             change = shape * np.expm1(np.clip(np.where(slope > 0.01, step, -np.sign(excess)), -1.5, 1.5))
             # The error after so short a step is about its cube, and the sums follow it by Taylor's series.
             done = going & (np.abs(change) < 3e-4 * shape) & (slope > 0.01)
@@ -134,18 +137,20 @@ class PowerSums(NamedTuple):
     ) -> tuple[Float[np.ndarray, "lanes"], Float[np.ndarray, "lanes 2"], Float[np.ndarray, "lanes 2 2"]]:
         """The log-likelihood (-inf if it is not finite), gradient and Hessian, in log shape and log scale."""
         shape, log_scale, count, logs = np.exp(x[:, 0]), x[:, 1], self.failures[groups], self.log_sum[groups]
-        spent, first, second, size = sums = self.ages.hazard_sums(groups, shape, log_scale)
+        cum_hazard, first, second, size = sums = self.ages.hazard_sums(groups, shape, log_scale)
         z = shape * (logs - count * log_scale)
-        mixed = shape * (spent + first - count)
-        gradient = np.column_stack([count + z - first, shape * (spent - count)])
-        hessian = np.array([[z - first - second, mixed], [mixed, -(shape**2) * spent]]).transpose(2, 0, 1)
+        mixed = shape * (cum_hazard + first - count)
+        gradient = np.column_stack([count + z - first, shape * (cum_hazard - count)])
+        hessian = np.array([[z - first - second, mixed], [mixed, -(shape**2) * cum_hazard]]).transpose(2, 0, 1)
         # Where entries cancel so vast a hazard, rounding would pass for a good fit.
-        usable = np.isfinite(sums.sum(axis=0) + hessian.sum(axis=(1, 2))) & (size < 1e11 * np.maximum(np.abs(spent), 1))
+        usable = np.isfinite(sums.sum(axis=0) + hessian.sum(axis=(1, 2))) & (
+            size < 1e11 * np.maximum(np.abs(cum_hazard), 1)
+        )
         gradient[~usable], hessian[~usable] = 0.0, 0.0
-        return np.where(usable, count * x[:, 0] + z - logs - spent, -np.inf), gradient, hessian
+        return np.where(usable, count * x[:, 0] + z - logs - cum_hazard, -np.inf), gradient, hessian
 
 
-class Watched(NamedTuple):
+class UnitSums(NamedTuple):
     """Repairable units: the ages at which watching ends or begins, and each unit's sums."""
 
     log: Float[np.ndarray, "edges"]

@@ -13,12 +13,12 @@ from scipy import special
 
 import jaxrel
 from jaxrel import BrownProschan, Events, Exponential, Gamma, InputError, LogNormal, MarkovSwitching, Weibull
-from jaxrel.core.model import traced_sample
 from jaxrel.data.packing import traced_layout
 from jaxrel.fitting.problem import Problem
 from jaxrel.kernels import markov_smoother
 from jaxrel.kernels.fusing import fused
 from jaxrel.kernels.triton_rules import RULES
+from jaxrel.models.base.model import traced_sample
 from jaxrel.runtime.devices import target, targeting
 from jaxrel.runtime.program import Program, Resident
 

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import jaxrel
 from jaxrel import InputError, Lifetimes, Weibull
-from jaxrel.analysis.identity import code_stamp
+from jaxrel.results.saving.identity import code_stamp
 from jaxrel.runtime import cache_folder, compiling
 from jaxrel.runtime.jobs import Job, Resources, run_jobs
 from jaxrel.runtime.stopping import stop_if_abandoned
@@ -76,7 +76,7 @@ def test_any_change_to_a_users_law_changes_its_stamp(change):
 
 
 def test_a_stamp_is_the_same_in_another_process():
-    script = LAW + "from jaxrel.analysis.identity import *; print(code_stamp(Mine()), fingerprint(Mine()))"
+    script = LAW + "from jaxrel.results.saving.identity import *; print(code_stamp(Mine()), fingerprint(Mine()))"
     runs = [
         subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, env=os.environ | {"PYTHONHASHSEED": n})
         for n in "12"
@@ -99,7 +99,7 @@ def test_a_checkpoint_is_not_resumed_by_other_code(tmp_path, monkeypatch):
     for other in (lambda: fit(LAW.replace("2.0,", "3.0,")), lambda: study(lambda params: params["scale"])):
         with pytest.raises(InputError, match="your own code"):
             other()
-    monkeypatch.setattr("jaxrel.analysis.identity.package_stamp", lambda: "a later release")
+    monkeypatch.setattr("jaxrel.results.saving.identity.package_stamp", lambda: "a later release")
     with pytest.raises(InputError, match="another version of jaxrel"):
         fit(LAW)
 

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 
 import jaxrel
 from jaxrel import Events, Exponential, InputError, Lifetimes, MarkovSwitching, Weibull
-from jaxrel.fitting import scheduler
+from jaxrel.fitting import waves
 from jaxrel.fitting.pooled import PooledBatch
 
 LIVES = Lifetimes(np.random.default_rng(0).weibull(2, (200, 16)))
@@ -105,8 +105,8 @@ def test_four_devices_get_even_shares_and_the_same_answers():
 def test_threads_share_a_pooled_fit(monkeypatch):
     data, made = jaxrel.UnderReporting(Weibull(2, 1), 0.6).simulate(0, parts=40_000, until=2.0), []
     whole = jaxrel.fit(jaxrel.UnderReporting(), data, workers=1)
-    monkeypatch.setattr(scheduler, "THREAD_ROWS", 10_000)
-    monkeypatch.setattr(scheduler, "PooledBatch", lambda *args: made.append(PooledBatch(*args)) or made[-1])
+    monkeypatch.setattr(waves, "THREAD_ROWS", 10_000)
+    monkeypatch.setattr(waves, "PooledBatch", lambda *args: made.append(PooledBatch(*args)) or made[-1])
     shared = jaxrel.fit(jaxrel.UnderReporting(), data, workers=3)
     assert_allclose(shared.confint(method="profile")["shape"], whole.confint(method="profile")["shape"], rtol=1e-6)
     assert_allclose([shared.loglik, shared.stderr["scale"]], [whole.loglik, whole.stderr["scale"]], rtol=1e-6)
@@ -215,8 +215,8 @@ def test_a_killed_command_resumes_and_other_checkpoints_are_refused(cli, tmp_pat
 
 def test_finished_pieces_are_not_computed_again(undisturbed, tmp_path, monkeypatch):
     jaxrel.fit(Weibull(), LIVES, by="group", chunk=50, checkpoint=tmp_path)
-    monkeypatch.setattr("jaxrel.fitting.scheduler._run_wave", None)
-    monkeypatch.setattr("jaxrel.laws.weibull_host.solution", None)
+    monkeypatch.setattr("jaxrel.fitting.waves._run_wave", None)
+    monkeypatch.setattr("jaxrel.laws.weibull_sums.solution", None)
     assert_allclose(jaxrel.fit(Weibull(), LIVES, by="group", chunk=50, checkpoint=tmp_path).loglik, undisturbed.loglik)
     with pytest.raises(InputError, match="other data"):
         jaxrel.fit(Weibull(), Lifetimes(2 * LIVES.time.reshape(200, 16)), by="group", chunk=50, checkpoint=tmp_path)

@@ -135,8 +135,11 @@ def test_lives_drawn_follow_the_law(law):
     entry = np.linspace(0, 1, 150)
     fit, sources = sources_of(law, Weibull(2.0, 1.0).simulate(0, parts=150, entry=entry))
     drawn = replicate(sources, np.zeros(200, int), np.arange(200), 5)[0]
-    spent = (fit.model.cumulative_hazard(drawn.time) - fit.model.cumulative_hazard(drawn.entry)).reshape(200, 150)
-    assert stats.kstest(spent.ravel(), "expon").pvalue > 0.001 and len(np.unique(spent.round(12))) == spent.size
+    cum_hazard = (fit.model.cumulative_hazard(drawn.time) - fit.model.cumulative_hazard(drawn.entry)).reshape(200, 150)
+    assert (
+        stats.kstest(cum_hazard.ravel(), "expon").pvalue > 0.001
+        and len(np.unique(cum_hazard.round(12))) == cum_hazard.size
+    )
     assert_array_equal(replicate(sources, np.zeros(1, int), np.array([7]), 5)[0].time, drawn.time[7 * 150 : 8 * 150])
 
 

@@ -72,9 +72,9 @@ def test_replaced_parts_of_constant_hazard_fail_as_a_poisson_process():
 
 
 def test_frailty_gives_each_unit_a_negative_binomial_count():
-    log, spent = Events.from_gaps([[2, 1, 1, 0.5, 0.5]]), (5 / 2) ** 1.5
-    ahead, more = jaxrel.fit(Frailty(PowerLaw(1.5, 2), 0.5), log).forecast(3, refits=4000), (8 / 2) ** 1.5 - spent
-    law = stats.nbinom(2 + 5, (2 + spent) / (2 + spent + more))
+    log, cum_hazard = Events.from_gaps([[2, 1, 1, 0.5, 0.5]]), (5 / 2) ** 1.5
+    ahead, more = jaxrel.fit(Frailty(PowerLaw(1.5, 2), 0.5), log).forecast(3, refits=4000), (8 / 2) ** 1.5 - cum_hazard
+    law = stats.nbinom(2 + 5, (2 + cum_hazard) / (2 + cum_hazard + more))
     assert_allclose([ahead.expected, ahead.units["chance"][0]], [law.mean(), law.sf(0)], rtol=1e-6)
     assert_allclose(chances(ahead, range(12)), law.cdf(range(12)), atol=0.015)
 

@@ -15,8 +15,8 @@ from jaxrel import (
     UnderReporting,
     Weibull,
 )
-from jaxrel.analysis.choice import check_nested
-from jaxrel.analysis.study import _grid
+from jaxrel.selection.tests import check_nested
+from jaxrel.studies.study import _grid
 
 
 @pytest.fixture(scope="module")

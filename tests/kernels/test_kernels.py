@@ -12,7 +12,7 @@ from scipy.special import gammainccinv, gammaincinv, logsumexp
 
 from jaxrel.kernels import age_filter, age_smoother, markov_filter, markov_path, markov_smoother
 from jaxrel.kernels.markov_scaled import Step, expected_counts
-from jaxrel.kernels.special import gamma_age_at, log_gamma_tails, log_normal_tail
+from jaxrel.kernels.special import inverse_gamma_hazard, log_gamma_tails, log_normal_tail
 
 pytestmark = pytest.mark.usefixtures("x64")
 smoother, path, ages = jax.jit(markov_smoother), jax.jit(markov_path), jax.jit(age_smoother)
@@ -65,12 +65,14 @@ def test_a_lanes_counts_do_not_depend_on_how_far_its_neighbours_run():
 
 
 def test_the_gamma_law_is_inverted_far_into_both_tails():
-    shape, spent = np.geomspace(0.05, 1e4, 30)[:, None], np.geomspace(1e-12, 600, 60)
-    expected = np.where(spent < 0.7, gammaincinv(shape, -np.expm1(-spent)), gammainccinv(shape, np.exp(-spent)))
-    assert_allclose(jax.jit(gamma_age_at)(shape, spent), expected, rtol=1e-10)
-    assert_allclose(gamma_age_at(2.0, np.array([0, np.inf, np.nan])), [0, np.inf, np.nan])
+    shape, cum_hazard = np.geomspace(0.05, 1e4, 30)[:, None], np.geomspace(1e-12, 600, 60)
+    expected = np.where(
+        cum_hazard < 0.7, gammaincinv(shape, -np.expm1(-cum_hazard)), gammainccinv(shape, np.exp(-cum_hazard))
+    )
+    assert_allclose(jax.jit(inverse_gamma_hazard)(shape, cum_hazard), expected, rtol=1e-10)
+    assert_allclose(inverse_gamma_hazard(2.0, np.array([0, np.inf, np.nan])), [0, np.inf, np.nan])
     slope = (gammainccinv(3 + 1e-5, np.exp(-0.4)) - gammainccinv(3 - 1e-5, np.exp(-0.4))) / 2e-5
-    assert_allclose(jax.grad(gamma_age_at)(3.0, 0.4), slope, rtol=1e-8)
+    assert_allclose(jax.grad(inverse_gamma_hazard)(3.0, 0.4), slope, rtol=1e-8)
 
 
 def test_filter_is_the_smoother_of_each_prefix():

@@ -22,7 +22,7 @@ from jaxrel import (
     PowerLaw,
     Weibull,
 )
-from jaxrel.inference.doubts import UNITS_DIFFER
+from jaxrel.inference.diagnostics import UNITS_DIFFER
 from jaxrel.kernels.frailty import log_marginal
 
 VARIANCES = [1e-4, 0.05, 0.5, 3.0, 20.0]
@@ -31,13 +31,15 @@ UNEQUAL = Frailty(BrownProschan(Weibull(1.5, 200), 0.0), 0.5)
 
 
 def test_the_closed_form_is_the_gamma_integral_and_is_smooth_at_zero(x64):
-    n, spent = np.array([0, 0, 1, 2.5, 7, 1000]), np.array([0, 40, 0.01, 2, 3, 800])
+    n, cum_hazard = np.array([0, 0, 1, 2.5, 7, 1000]), np.array([0, 40, 0.01, 2, 3, 800])
     for variance in [*VARIANCES, 0.1249, 0.1251]:
         assert_allclose(
-            log_marginal(n, spent, jax.numpy.asarray(variance)), oracles.gamma_mixed(n, spent, variance), atol=1e-10
+            log_marginal(n, cum_hazard, jax.numpy.asarray(variance)),
+            oracles.gamma_mixed(n, cum_hazard, variance),
+            atol=1e-10,
         )
-    value, slope = jax.jvp(lambda variance: log_marginal(n, spent, variance), (jax.numpy.zeros(()),), (1.0,))
-    assert_allclose([value, slope], [-spent, ((n - spent) ** 2 - n) / 2], atol=1e-12)
+    value, slope = jax.jvp(lambda variance: log_marginal(n, cum_hazard, variance), (jax.numpy.zeros(()),), (1.0,))
+    assert_allclose([value, slope], [-cum_hazard, ((n - cum_hazard) ** 2 - n) / 2], atol=1e-12)
 
 
 def histories():
@@ -63,13 +65,13 @@ def test_over_brown_proschan_it_matches_enumeration(x64, law, peer, perfect_repa
     for variance in VARIANCES:
         model = Frailty(BrownProschan(law, 0.4, perfect_repair), variance)
         logs = [
-            rates + oracles.gamma_mixed(n, spent, variance)
-            for (rates, spent), n in zip(paths, log.failures, strict=True)
+            rates + oracles.gamma_mixed(n, cum_hazard, variance)
+            for (rates, cum_hazard), n in zip(paths, log.failures, strict=True)
         ]
         assert_allclose(model.unit_log_likelihood(log), [special.logsumexp(each) for each in logs], atol=1e-6, rtol=0)
         means = [
-            oracles.shares(each) @ ((1 + n * variance) / (1 + spent * variance))
-            for each, (_, spent), n in zip(logs, paths, log.failures, strict=True)
+            oracles.shares(each) @ ((1 + n * variance) / (1 + cum_hazard * variance))
+            for each, (_, cum_hazard), n in zip(logs, paths, log.failures, strict=True)
         ]
         assert_allclose(model.factors(log).moment(1), means, rtol=1e-5)
 
@@ -113,8 +115,8 @@ def test_over_virtual_age_and_covariates_in_either_order(x64):
     expected = []
     for x, n, *unit in zip(load, log.failures, gaps, words, strict=True):
         law = stats.weibull_min(2.5, scale=1.5 * np.exp(0.4 * x))
-        rates, spent = oracles.virtual_age_sums(law, *unit, (0.2, 0.7), ("all", "all"))
-        expected.append(rates + oracles.gamma_mixed(n, spent, 0.5))
+        rates, cum_hazard = oracles.virtual_age_sums(law, *unit, (0.2, 0.7), ("all", "all"))
+        expected.append(rates + oracles.gamma_mixed(n, cum_hazard, 0.5))
     for model in (
         Frailty(jaxrel.Regression(base, "load", 0.4), 0.5),
         jaxrel.Regression(Frailty(base, 0.5), "load", 0.4),
@@ -228,13 +230,13 @@ def test_factors_predictions_plans_and_lives_follow_the_gamma_law():
 def test_a_prediction_mixes_over_hidden_ages_and_the_factor_together():
     gaps, words = [0.5, 0.6, 0.9, 0.2, 0.7, 0.4], ["failure", "pm", "failure", "failure", "pm", "end"]
     law = stats.weibull_min(2.5, scale=1.5)
-    (rates, spent), ages = (
+    (rates, cum_hazard), ages = (
         oracles.renewal_paths(law, 0.4, 0, gaps, words),
         oracles.maintenance_outcomes(law, 0.4, 0, gaps, words)[2],
     )
-    ahead = (3 + 2) / (2 + spent) * (law.logsf(ages) - law.logsf(ages + 1))
+    ahead = (3 + 2) / (2 + cum_hazard) * (law.logsf(ages) - law.logsf(ages + 1))
     fit = jaxrel.fit(Frailty(BrownProschan(Weibull(2.5, 1.5), 0.4), 0.5), Events.from_gaps([gaps], events=[words]))
-    expected = oracles.shares(rates + oracles.gamma_mixed(3, spent, 0.5)) @ ahead
+    expected = oracles.shares(rates + oracles.gamma_mixed(3, cum_hazard, 0.5)) @ ahead
     assert_allclose(fit.predict(1.0)["expected_failures"], expected, rtol=5e-3)
 
 

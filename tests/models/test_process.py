@@ -8,8 +8,8 @@ from scipy import stats
 
 import jaxrel
 from jaxrel import BrownProschan, Events, Exponential, MarkovSwitching, PowerLaw, Process, Weibull
-from jaxrel.models import paths
-from jaxrel.models.process import outlook_of_unit
+from jaxrel.models.repairable import paths
+from jaxrel.models.repairable.process import outlook_of_unit
 
 GAPS = [[1.0, 0.5, 0.3, 0.7, 0.2, 0.9], [0.4, 0.6, 0.1]]
 EVENTS = [["failure", "pm", "failure", "replace", "failure", "end"], ["failure", "failure", "pm"]]

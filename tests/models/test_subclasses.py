@@ -57,11 +57,11 @@ def test_an_overridden_likelihood_is_the_one_that_is_maximised(parent, name, hel
 
 def test_a_changed_law_loses_its_em_step():
     class Slower(Exponential):
-        def spent(self, age):
-            return super().spent(age) / 2
+        def cumulative_hazard_at(self, age):
+            return super().cumulative_hazard_at(age) / 2
 
-        def log_rate(self, age):
-            return super().log_rate(age) - np.log(2)
+        def log_hazard(self, age):
+            return super().log_hazard(age) - np.log(2)
 
     log = TWO_RATES.simulate(0, units=2, failures=100)
     slow, plain = (jaxrel.fit(MarkovSwitching(2, law()), log) for law in (Slower, Exponential))
@@ -124,8 +124,8 @@ class Empty(Weibull):
 
 
 class Rewritten(Weibull):
-    def spent(self, age):
-        return super().spent(age)
+    def cumulative_hazard_at(self, age):
+        return super().cumulative_hazard_at(age)
 
 
 class EmptyProcess(PowerLaw):

@@ -8,7 +8,7 @@ from ...data.kinds import END, FAILURE, START
 from ...data.plain_events import PlainEvents
 from ...data.table import WINDOWS_OF, Column, Labels, evolve, texts
 from ..cells.table import Table, counted
-from ..evidence.doubts import doubt_log_columns, doubt_register_columns
+from ..evidence.cautions import doubt_log_columns, doubt_register_columns
 from ..roles.meanings import INSTALL, NAMES
 from ..roles.values import read_causes, read_column
 from .calendar import with_calendar

@@ -12,7 +12,7 @@ from ...errors import InputError
 from ..cells.intake import Dialect
 from ..cells.numbers import duration_unit, read_numbers
 from ..cells.table import Table, counted
-from ..evidence.doubts import doubt_measures
+from ..evidence.cautions import doubt_measures
 from ..options import Options
 from ..roles.finding import Roles
 from ..roles.meanings import BEFORE, BETWEEN, BLANK, CENSORED, FAILED

@@ -13,9 +13,9 @@ from ...errors import InputError
 from ..cells.header import Recognizer
 from ..cells.intake import Dialect, Source, read_table, refuse_totals, totals_mark
 from ..cells.table import Table, as_text, counted
+from ..evidence.cautions import doubt_direction, doubt_life_columns, doubt_modes
 from ..evidence.columns import Seen
 from ..evidence.counts import IF_COUNTS, is_month, may_be_counts, suggested_layout, suggesting_layouts
-from ..evidence.doubts import doubt_direction, doubt_life_columns, doubt_modes
 from ..evidence.lives import find_life_columns
 from ..options import Options
 from ..readings import Read

@@ -1,1 +1,0 @@
-"""The front door: `fit` and its result, model choice, and studies."""

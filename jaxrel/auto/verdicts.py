@@ -1,0 +1,228 @@
+"""The questions that users ask, answered from one group's candidates."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data import Data, Events, Lifetimes
+from ..data.kinds import FAILURE, PM
+from ..forecasting.scenario import AS_BEFORE
+from ..models.base.narration import Proposal, Sentence, roughly, unit_of, with_range
+from ..models.lifetimes.masking import modes_in
+from ..report.fits import check_of_fit
+from ..report.page import Finding
+from ..results.result import Fit
+from ..results.summary import findings
+from .candidates import PRICE
+
+QUESTIONS = {
+    "wear": ("Is it wearing out?", "a change with age"),
+    "pm": ("Do the PMs work?", "PMs that work"),
+    "repair": ("Do repairs do more than restart a unit?", "repairs that renew"),
+    "causes": ("Is more than one cause at work?", "several causes"),
+    "units": ("Do the units differ, and which are worst?", "differences between units"),
+}
+ANSWERS = {True: "Yes.", False: "No.", None: "Unclear."}
+BATHTUB = "first falls, as weak parts fail, and then rises"
+UNKNOWN, UNSEEN = "The data cannot tell.", "No sign of it."
+
+
+class Entry(NamedTuple):
+    """A candidate that is in the running."""
+
+    proposal: Proposal
+    fit: Fit
+    loglik: float
+    df: float
+    score: float
+
+
+def _course_of_hazard(fit: Fit) -> tuple[bool | None, str]:
+    data = fit.data
+    failures = data.unit_ends()[data.failed] if isinstance(data, Lifetimes) else data.ages()[data.kind == FAILURE]
+    first, last = np.quantile(failures[failures > 0], [0.03, 0.97])
+    ages = np.geomspace(first, last, 30)
+    hazard = np.asarray(fit.model.life().hazard(ages))
+    early, late = map(roughly, ages[[0, -1]])
+    span = f"Between ages {early} and {late}{unit_of(data)} the hazard"
+    if hazard.max() > 1.2 * max(hazard[0], hazard[-1]) and hazard[-1] < 3 * hazard[0]:
+        return None, f"{span} rises and then falls."
+    if hazard.min() < min(hazard[0], hazard[-1]) / 1.2:
+        return True, f"{span} {BATHTUB}."
+    if hazard.max() < 1.2 * hazard.min():
+        return None, f"{span} hardly changes."
+    if hazard[-1] > hazard[0]:
+        return True, f"{span} rises{', though it then eases' * int(hazard[-1] < hazard.max() / 1.2)}."
+    return False, f"{span} falls."
+
+
+class Verdicts:
+    def __init__(self, data: Data, entries: list[Entry], level: float, source: str) -> None:
+        self.data, self.level, self.source = data, level, source
+        self.entries = sorted(entries, key=lambda each: each.score)
+
+    @property
+    def best(self) -> Entry:
+        return self.entries[0]
+
+    def command(self, entry: Entry, verb: str = "fit", more: str = "") -> str:
+        name, _, flags = entry.proposal.flags.partition(" ")
+        return " ".join(filter(None, ["jaxrel", verb, name, self.source, flags, more]))
+
+    @cached_property
+    def sentences(self) -> list[str]:
+        return list(findings(self.best.fit, self.level))
+
+    @cached_property
+    def check(self) -> tuple[bool | None, str]:
+        return check_of_fit(self.best.fit)
+
+    @property
+    def rivals(self) -> list[Entry]:
+        """Those whose score is close, and those that Akaike's milder criterion would prefer."""
+        best = self.best
+        return [
+            e for e in self.entries[1:] if e.score < best.score + PRICE / 2 or e.loglik - e.df > best.loglik - best.df
+        ]
+
+    def _allowed(self, topic: str) -> tuple[str, str]:
+        said = [each for each in self.sentences if isinstance(each, Sentence) and each.topic == topic]
+        verdicts, text = {each.verdict for each in said}, " ".join(said)
+        if not said and topic == "wear":
+            verdict, text = _course_of_hazard(self.best.fit)
+            return ANSWERS[verdict], text
+        if not said:
+            verdicts, text = {True}, f"The best model has {self.best.proposal.title}."
+        if topic == "units" and verdicts == {True}:
+            worst = self.best.fit.factors(self.level).head(3).rows()
+            text += (
+                f" Worst are {'; '.join(f'{name}, at {with_range(own)} times the average' for name, _, *own in worst)}."
+            )
+        return ANSWERS[verdicts.pop()] if len(verdicts) == 1 else "In part." if True in verdicts else ANSWERS[
+            None
+        ], text
+
+    def on(self, topic: str) -> Finding:
+        question, feature = QUESTIONS[topic]
+        allowing = [each for each in self.entries if topic in each.proposal.topics]
+        if topic == "units" and self.best.fit._diagnostics.unlike[0] and not (allowing and allowing[0] is self.best):
+            text = "The best model takes them to be alike, but their failures vary more than that allows."
+            return Finding(question, "Probably.", text, self.command(self.best, more="--frailty"))
+        if topic == "repair" and not any(
+            set(each.proposal.topics) & {"wear", topic} == {"wear"} for each in self.entries
+        ):
+            allowing = []  # renewal would only be assumed
+        if not allowing:
+            return Finding(question, UNKNOWN, self._why_unknown(topic))
+        own, command = allowing[0], self.command(allowing[0])
+        if own is self.best:
+            answer, text = self._allowed(topic)
+            if topic == "wear" and own.fit._diagnostics.trend[0]:
+                answer, text = (
+                    ANSWERS[None],
+                    f"{text} That is the age since a repair; over the years, the gaps show a trend.",
+                )
+            doubting = [each.df for each in self.rivals if topic not in each.proposal.topics]
+            if doubting and answer == ANSWERS[True]:
+                answer = "Perhaps." if min(doubting) <= own.df else "Probably."
+                text += f" But a model without {feature} is about as good."
+            return Finding(question, answer, text, command)
+        if topic == "wear" and self.best.fit._diagnostics.trend[0]:
+            text = f"The best model has no place for {feature}, but the gaps show a trend."
+            return Finding(question, ANSWERS[None], text, command)
+        if own in self.rivals and own.df > self.best.df:
+            text = f"Allowing for {feature} improves the fit, but too little to be sure."
+            return Finding(question, "Not clearly.", text, command)
+        if own.score < self.best.score + PRICE / 2:
+            return Finding(question, ANSWERS[None], f"A model with {feature} is about as good as the best.", command)
+        few = " With so few failures, only a strong effect would show." * int(self.best.fit.failures < 50)
+        return Finding(
+            question, UNSEEN, f"No model with {feature} fits clearly better than the best without.{few}", command
+        )
+
+    def _why_unknown(self, topic: str) -> str:
+        if topic == "pm" and not self.data.holds(PM):
+            return "The log has no PMs."
+        if topic == "units" and self.data.size < 3:
+            return "There are too few units."
+        return f"The models that would show {QUESTIONS[topic][1]} are out of the running; their table says why."
+
+    def _on_causes(self) -> Finding:
+        """The best model may do without causes that the file records, or that its own hazard suggests."""
+        found, recorded = self.on("causes"), modes_in(self.data)
+        lives = isinstance(self.data, Lifetimes) and found.answer == UNSEEN
+        if lives and len(recorded) < 2 and BATHTUB in _course_of_hazard(self.best.fit)[1]:
+            text = "A hazard that falls and then rises often has two, though no model with several causes fits better."
+            return found._replace(answer="Perhaps.", text=text)
+        if len(recorded) < 2 or self.best.fit.data.cause is not None:
+            return found
+        listed = f"The failures have {len(recorded):,} recorded causes"
+        if "causes" in self.best.proposal.topics:
+            return found._replace(text=f"{found.text} {listed}, which this model does not use.")
+        own = [each for each in self.entries if each.fit.data.cause is not None]
+        if isinstance(self.data, Events):
+            text = f"{listed}, which these models do not use. As for the gaps alone: {found.text}"
+        elif own:
+            text = f"{listed}, but a law for each fits no better, for its extra parameters, than one for all."
+        else:
+            text = f"{listed}, but too few, or too vague, to give each a law of its own."
+        return Finding(found.question, "On record, yes.", text, self.command(own[0]) if own else found.command)
+
+    def topics(self) -> Iterator[Finding]:
+        for topic in QUESTIONS if isinstance(self.data, Events) else ("wear", "causes"):
+            yield self._on_causes() if topic == "causes" else self.on(topic)
+
+    def on_the_model(self) -> Finding:
+        general = " ".join(each for each in self.sentences if not isinstance(each, Sentence))
+        title = self.best.proposal.title
+        answer = f"{title[0].upper()}{title[1:]}." if self.check[0] is not False else "None fits well."
+        nearest = f"The nearest is: {title}. " * (self.check[0] is False)
+        return Finding(
+            "Which model describes the data?",
+            answer,
+            f"{nearest}{self.check[1]} {general}".strip(),
+            self.command(self.best),
+        )
+
+    def on_rivals(self, horizon: float | None) -> Finding:
+        question, best = "Would another model change the answer?", self.best
+        if not self.rivals and self.check[0] is False:
+            return Finding(
+                question, "It could.", "The other candidates fit worse still, but the right model is not among them."
+            )
+        if not self.rivals:
+            alone = "Every other candidate in the running fits clearly worse, or no better for its extra parameters."
+            return (
+                Finding(question, ANSWERS[False], alone)
+                if self.entries[1:]
+                else Finding(question, UNKNOWN, "No other could be estimated.")
+            )
+
+        def figure(entry: Entry) -> float:
+            if horizon is not None:
+                return float(entry.fit.forecast(horizon, plan=AS_BEFORE, uncertainty="none", refits=1).expected)
+            return float(entry.fit.b_life(10 if isinstance(self.data, Lifetimes) else 50, method="wald").estimate)
+
+        what = (
+            "the failures to come"
+            if horizon
+            else "the age by which a tenth fail"
+            if isinstance(self.data, Lifetimes)
+            else "the median time to a first failure"
+        )
+        texts, changes, own, unit = [], False, figure(best), "" if horizon else unit_of(self.data)
+        for rival in self.rivals[:2]:
+            added, dropped = (
+                [QUESTIONS[t][1] for t in QUESTIONS if t in a.proposal.topics and t not in b.proposal.topics]
+                for a, b in ((rival, best), (best, rival))
+            )
+            pairs = (("allows for", added), ("does without", dropped))
+            differs, its = [f"{verb} {' and '.join(each)}" for verb, each in pairs if each], figure(rival)
+            changes |= bool(dropped) or not 0.8 < its / own < 1.25
+            differs.append(f"puts {what} at {roughly(its)}{unit}, against {roughly(own)}")
+            texts.append(f"About as good: {rival.proposal.title}. That {', and '.join(differs)}.")
+        if self.check[0] is False:
+            changes, texts = True, [*texts, "The right model is not among the candidates."]
+        return Finding(question, "It could." if changes else "Hardly.", " ".join(texts), self.command(self.rivals[0]))

@@ -1,0 +1,213 @@
+"""What summaries, figures and reports ask of a model: sentences, cautions and pictures, as plain records."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ...arrays import Numbers
+from ...data import Data, Events
+from ...data.groups import Groups
+from ...errors import printable
+from ...solvers.space import Space
+from .parameters import Parametric
+
+Curve = Float[np.ndarray, "points"]
+
+
+class Interval(NamedTuple):
+    """An `estimate` with its `lower` and `upper` bounds."""
+
+    estimate: Float[np.ndarray, "*values"]
+    lower: Float[np.ndarray, "*values"]
+    upper: Float[np.ndarray, "*values"]
+
+
+class Findings(NamedTuple):
+    """One group's result, from which a model writes. The model itself holds the estimates.
+
+    Attributes:
+        status: The fit's.
+        data: The group's.
+        space: Shows what was estimated.
+        stderr: By parameter.
+        intervals: By parameter, for `sentences`.
+        b_lives: For `sentences`: the ages by which these percentages of lives end, with their bounds.
+    """
+
+    status: str
+    data: Data
+    space: Space
+    stderr: Mapping[str, np.ndarray]
+    intervals: Mapping[str, Interval] = {}
+    b_lives: Callable[[Sequence[float]], Interval] | None = None
+
+    def part(self, field: str) -> "Findings":
+        """Returns them as the model in `field` needs them."""
+        names = self.space.names_in(field)
+        return self._replace(
+            space=self.space.part(field),
+            stderr={inner: self.stderr[outer] for inner, outer in names.items()},
+            intervals={inner: self.intervals[outer] for inner, outer in names.items() if outer in self.intervals},
+        )
+
+    def shown(self, name: str, form: str | None = None) -> str:
+        """Returns the parameter `name` with its interval in brackets: rounded to suit that, or in this `form`."""
+        return with_range(self.intervals[name], form)
+
+
+class Description(NamedTuple):
+    name: str  # of the model under any wrappers
+    title: str
+    labels: Mapping[str, str] = {}  # better names for entries such as "coefficient[0]"
+    implied: tuple[str, ...] = ()  # entries that a short table can leave out
+    profiled: tuple[str, ...] = ()  # parameters whose likelihood deserves a figure
+    covariates: Mapping[str, float] | None = None  # where the other parameters hold
+    columns: tuple[str, ...] = ()  # of the data, that the model uses
+    reads_causes: bool = False  # whether recorded causes enter the likelihood
+    shared: str | None = None  # the column of batches, where parts are not independent
+    allows_harm: bool = False  # whether maintenance may make a unit worse
+    trend_misleads: bool = False  # whether a trend with age can pass for what the model describes
+    paper: str = "weibull"  # the family of its probability plot
+    headlines: Mapping[str, str] = {"shape": "Shape (above 1, it wears out)"}  # plain names for a report's key figures
+    rests_on: Mapping[str, str] = {}  # for an entry that has no effect where a share is 0, that share
+
+
+class Trace(NamedTuple):
+    label: str
+    age: Curve  # for a band, the edges of its steps
+    value: Curve
+    colour: int
+
+
+class Timeline(NamedTuple):
+    """What a model makes of one unit's history."""
+
+    title: str
+    measure: str
+    bands: Sequence[Trace] = ()  # stacked
+    pins: Sequence[Trace] = ()
+    lines: Sequence[Trace] = ()  # unlike the others, these are not probabilities
+
+
+class Describing(Parametric):
+    """A model in words and pictures."""
+
+    usual_forms: ClassVar[tuple[str, ...]] = ("",)  # the settings with which `jaxrel compare` tries it unasked
+
+    purpose: ClassVar[str] = ""  # the title of a report
+
+    @classmethod
+    def proposals(cls, data: Data) -> Iterator["Proposal"]:
+        """Yields the forms of this model that `analyze` should try on `data` of the kind that it reads."""
+        return iter(())
+
+    def describe(self) -> Description:
+        """Returns the model's names, and how to show it."""
+        return Description(self.name, self.name)
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        """Yields what the estimates mean, given the `findings` of a converged fit."""
+        return iter(())
+
+    def notes(self, findings: Findings) -> Iterator[str]:
+        """Yields cautions in plain words, given the `findings` of any fit."""
+        return iter(())
+
+    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray] | None:
+        """For a model with a leading axis of `groups`, returns all that its notes on converged `findings` depend on.
+        Groups with equal keys then share their notes."""
+        return None
+
+    def timeline(self, unit: Events) -> Timeline | None:
+        """Returns the hidden story of one `unit`, if the model has one to tell."""
+        return None
+
+    def reported_by(self, age: Numbers) -> Curve | None:
+        """Where failures go unseen, returns the share of parts with a failure on record by each `age`."""
+        return None
+
+    def mean_count(self, age: Numbers) -> Float[Array, "*ages"] | None:
+        """Returns a new unit's expected failures by each `age`, if maintenance has no bearing on them."""
+        return None
+
+
+def shown(value: object, digits: int = 5) -> str:
+    if not isinstance(value, float | np.floating):
+        return "-" if value is None else printable(str(value))
+    if np.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if 10**digits - 0.5 <= abs(float(value)) < 1e12 else f"{value:.{digits}g}"
+
+
+def roughly(value: float) -> str:
+    """To two digits."""
+    return shown(float(f"{value:.2g}"), 3)
+
+
+def rounded(found: Sequence[Numbers]) -> list[str]:
+    """An estimate and its bounds, to the digits that the nearer bound supports."""
+    numbers = np.array(found, float)
+    reach = np.abs(numbers[1:] - numbers[0])
+    reach = reach[(reach > 0) & np.isfinite(reach)]
+
+    def one(value: float) -> str:
+        if not len(reach) or value == 0 or not np.isfinite(value):
+            return shown(value, 4).replace("inf", "infinity")
+        size = int(np.floor(np.log10(abs(value))))
+        step = max(reach.min(), abs(value - numbers[0]) / 10)
+        digits = int(np.clip(size - np.floor(np.log10(step / 3)) + 1, 2, 9))
+        if not -6 < size < 12:
+            return f"{value:.{digits - 1}e}"
+        return f"{round(value, digits - size - 1):,.{max(digits - size - 1, 0)}f}"
+
+    return [one(value) for value in numbers]
+
+
+def with_range(found: Sequence[Numbers], form: str | None = None, unit: str = "") -> str:
+    estimate, lower, upper = rounded(found) if form is None else (form.format(each) for each in np.array(found, float))
+    return estimate + unit if np.isnan(found[1]) or lower == upper else f"{estimate}{unit} ({lower} to {upper})"
+
+
+def unit_of(data: Data) -> str:
+    """What follows an age in a sentence."""
+    return f" {unit}" if (unit := data.labels.age_unit) else ""
+
+
+class Sentence(str):
+    """One that answers a question of `analyze`: its `topic` is "wear", "pm", "repair", "causes" or "units"."""
+
+    topic: str
+    verdict: bool | None  # None if the data leave it open
+
+    @classmethod
+    def on(cls, topic: str, verdict: bool | None, text: str) -> "Sentence":
+        sentence = cls(text)
+        sentence.topic, sentence.verdict = topic, verdict
+        return sentence
+
+
+FOR_A_CONSTANT = 100  # failures, which put a shape within about a fifth of 1
+
+
+class Proposal(NamedTuple):
+    """A candidate for `analyze`.
+
+    Attributes:
+        model: What to fit.
+        title: What it supposes, in a few plain words.
+        flags: The same model at the command line.
+        topics: Those of a `Sentence` for which it allows.
+        handicap: What it must gain in twice the log-likelihood over an equally simple model.
+        fewest: The failures without which it is not chosen. A model that assumes something away needs many, or its
+            ranges would be narrow only for want of evidence.
+    """
+
+    model: "Describing"
+    title: str
+    flags: str
+    topics: tuple[str, ...] = ()
+    handicap: float = 0.0
+    fewest: int = 0

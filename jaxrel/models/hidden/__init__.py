@@ -1,0 +1,1 @@
+"""Models of repairable units with a hidden state, and their filters."""

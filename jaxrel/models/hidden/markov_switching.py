@@ -1,0 +1,469 @@
+"""Failure causes that nobody recorded (Baek, Lim and Lie, "Reliability Modeling and Analysis for a Unit with Multiple
+Causes of Failure")."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import ClassVar, Literal, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from ...arrays import Amount, Given, Numbers, Scalar
+from ...data import Data, Events
+from ...data.events import EventRows
+from ...data.groups import Groups
+from ...data.kinds import FAILURE, PM, REPLACE
+from ...data.table import Layout, evolve, is_traced, library_of, refuse
+from ...errors import InputError, check_count, check_limit
+from ...kernels.markov import long_run, markov_path, markov_smoother
+from ...kernels.markov_scaled import Expected
+from ...laws.families import Exponential, Weibull
+from ...laws.law import Law, check_law
+from ...laws.mixture import Mixture
+from ...report.prose import markov_switching
+from ...solvers.driver import RUNNING, UNBOUNDED
+from ...solvers.space import Domain, Slot, Space, Values
+from ..base.cases import SpecialCase
+from ..base.heterogeneity import Columns, Compensator, ConditionalTerms, Outlook, Policy, Residuals, refuse_pm_times
+from ..base.maxima import in_order
+from ..base.narration import Description, Findings, Proposal, Sentence, Timeline, shown, unit_of
+from ..base.parameters import Parametric, Value, as_parameter, parameter
+from ..base.plans import EventPlan
+from ..base.precision import precise
+from ..base.sample import Age, Summable, Tally, location_and_spread, time_sums
+from ..repairable import histories
+from ..repairable.paths import FilteredState, State, pick
+from ..repairable.process import CLOSED_FORMS, Process
+from .markov_gaps import AGED, FAILED, USED, Gaps
+from .markov_steps import Chain
+
+
+class MarkovSwitching(Process):
+    """Each gap between failures is drawn from the `lifetime` law of a hidden cause; the causes form a Markov chain.
+
+    Args:
+        states: The number of causes: 2, unless a given parameter shows another.
+        lifetime: The law of a gap, with one value of each parameter per cause; exponential by default.
+        transition: A matrix whose rows sum to 1, or "independent" for equal rows: a plain mixture.
+        initial: The law of a unit's first cause, or "stationary".
+    """
+
+    name: ClassVar[str] = "markov-switching"
+    _closed_forms: ClassVar[Mapping[str, tuple[str, ...]]] = CLOSED_FORMS
+    usual_forms: ClassVar[tuple[str, ...]] = ("states=1", "")
+    purpose: ClassVar[str] = "Causes of failure that nobody recorded"
+    takes_covariates: ClassVar[bool] = False
+    drift_fails: ClassVar[bool] = False  # a cause whose rate falls to zero is an estimate on the boundary
+
+    states: int = eqx.field(static=True)
+    lifetime: Law
+    transition: Value = parameter(Domain.SIMPLEX)
+    initial: Value = parameter(Domain.SIMPLEX)
+    stationary: bool = eqx.field(static=True, default=False, repr=False)
+    independent: bool = eqx.field(static=True, default=False, repr=False)
+
+    def __init__(
+        self,
+        states: int | None = None,
+        lifetime: Law | None = None,
+        transition: Given | Literal["independent"] = None,
+        initial: Given | Literal["stationary"] = None,
+    ) -> None:
+        self.lifetime = Exponential() if lifetime is None else lifetime
+        check_law(self.lifetime)
+        for name, value, word in (("transition", transition, "independent"), ("initial", initial, "stationary")):
+            if isinstance(value, str) and value != word:
+                raise InputError(f"{name} must be probabilities, None or {word!r}; got {value!r}")
+        self.independent = isinstance(transition, str)
+        self.stationary = isinstance(initial, str) and not self.independent
+        self.transition = as_parameter(None if isinstance(transition, str) else transition)
+        self.initial = as_parameter(None if isinstance(initial, str) else initial)
+        if states is None:
+            shown = (self.transition, self.initial, *self.lifetime.values().values())
+            states = next((len(v) for v in shown if isinstance(v, tuple) or np.ndim(v)), 2)
+        check_count("states", states)
+        check_limit("states", states)
+        self.states = int(states)
+
+    # ---- parameters
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        return (self.states,) * (2 if name == "transition" else 1)
+
+    def slots(self, leading: tuple[int, ...] | None = ()) -> tuple[Slot, ...]:
+        derived = "initial" if self.stationary else "transition" if self.independent else None
+        return tuple(
+            dataclasses.replace(slot, free=(False,) * len(slot.free), derived=True) if slot.name == derived else slot
+            for slot in super().slots(leading)
+        )
+
+    def derived(self) -> Values:
+        if self.stationary:
+            # A chain that never switches has many stationary laws. Then the one that the model holds stands.
+            held = jnp.ones(self.states) if self.initial is None else jnp.asarray(self.initial)
+            return {"initial": held / held.sum() @ long_run(jnp.asarray(self.transition))}
+        return {"transition": jnp.tile(self.initial, (self.states, 1))} if self.independent else {}
+
+    def arguments(self) -> dict[str, object]:
+        words = {"transition": "independent"} if self.independent else {}
+        words |= {"initial": "stationary"} if self.stationary else {}
+        return super().arguments() | words
+
+    def default_starts(self) -> int:
+        return 12 * min(self.states, 4) if self.states > 1 else self.lifetime.default_starts()
+
+    def check_log(self, data: Events) -> None:
+        if data.cause is not None and not is_traced(data.cause):
+            names = data.labels.causes
+            if len(names) > self.states:
+                raise InputError(
+                    f"the data record {len(names)} causes ({', '.join(names[:8])}), but states is {self.states}. Raise "
+                    "states, or ignore the causes with cause=None (--cause none)."
+                )
+            refuse(np.asarray(data.cause) >= self.states, data.place, "the cause is not below states", data.cause)
+        if not self.lifetime.memoryless:
+            histories.refuse_late_start(
+                data, f"a late start hides the age of the gap in progress, which {self.lifetime.name} needs"
+            )
+
+    # ---- likelihood
+
+    def prepare(self, rows: EventRows, layout: Layout) -> Gaps:
+        return Gaps.of(rows, layout, logs=not self.lifetime.memoryless)
+
+    def _chain(self, gaps: Gaps) -> Chain:
+        return Chain.of(self.initial, self.transition, self.lifetime, gaps)
+
+    def block_loglik(self, block: Gaps) -> Scalar:
+        return self._chain(block).loglik()
+
+    def tally(self, block: Gaps) -> Tally:
+        timed = (block.has(FAILED) & block.has(AGED)).astype(float)
+        age = Age(block.t, Age.where(block.has(AGED), block.t).log)
+        sums = time_sums(age, timed, block.t)
+        sums |= {"instant": jnp.sum(block.has(FAILED)) - sums["failures"], "observations": block.has(USED).sum()}
+        if block.cause is None:
+            return Tally(sums, {})
+        named = block.cause[:, None] == jnp.arange(self.states)[None, :]
+        return Tally(sums | {"named": named.sum(axis=0), "named_log": (named * age.log[:, None]).sum(axis=0)}, {})
+
+    def estimability(self, tally: Tally, space: Space) -> Int[Array, ""]:
+        free_law = space.part("lifetime").size > 0
+        harmless = self.lifetime.memoryless and (self.states == 1 or not free_law)
+        status = super().estimability(Tally({"failures": tally.sums["failures"] + tally.sums["instant"]}, {}), space)
+        instant = (tally.sums["instant"] > 0) & ((not harmless) | (free_law & (tally.sums["exposure"] == 0)))
+        return jnp.where((status == RUNNING) & instant, UNBOUNDED, status)
+
+    def start(self, tally: Tally, space: Space) -> Values:
+        location, spread = location_and_spread(tally.sums)
+        places = location + spread * (np.linspace(-0.7, 0.7, self.states) * (self.states > 1))
+        if "named" in tally.sums:
+            named = tally.sums["named"]
+            places = jnp.where(named > 0, tally.sums["named_log"] / jnp.maximum(named, 1), places)
+        values = space.lift("lifetime", jax.vmap(self.lifetime.guess, (0, None))(places, spread / self.states**0.4))
+        return values | {"transition": jnp.ones((self.states, self.states)), "initial": jnp.ones(self.states)}
+
+    # ---- EM
+
+    def em(self, space: Space, layout: Layout) -> Literal["final", "warm"] | None:
+        # On a coarse clock only the exponential law has an M step.
+        if not self.lifetime.has_m_step or (
+            layout.resolution is not None and not isinstance(self.lifetime, Exponential)
+        ):
+            return None
+        return "warm" if self.stationary else "final"
+
+    def statistics(self, block: Gaps, space: Space) -> tuple[Scalar, Expected]:
+        expected = self._chain(block).expected(all(space["initial"].free) and not self.independent)
+        return expected.log_likelihood, expected
+
+    def maximize(self, statistics: Expected, space: Space) -> Values:
+        starts, moves = statistics.starts, statistics.moves
+        laws = self.lifetime.m_step(statistics.measures, space.part("lifetime"))
+        # A state that is never visited keeps its parameters.
+        visited = statistics.measures[:, 0] > jnp.finfo(starts.dtype).tiny ** 0.5
+        laws = {name: jnp.where(visited, value, self.lifetime.values()[name]) for name, value in laws.items()}
+        chain = {"transition": moves, "initial": starts + moves.sum(axis=0) if self.independent else starts}
+        return space.lift("lifetime", laws) | chain
+
+    # ---- after solving
+
+    def can_spike(self, space: Space) -> bool:
+        return self.states > 1 and bool(np.any(self.lifetime.can_sharpen(space.part("lifetime"))))
+
+    def runaway(self, space: Space) -> Bool[Array, ""]:
+        return self.lifetime.closing_in(space.part("lifetime"))
+
+    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
+        def owned(gaps: Gaps) -> Float[Array, "states"]:
+            return jnp.sum(markov_smoother(*self._chain(gaps).arguments()).smoothed * gaps.has(FAILED)[:, None], axis=0)
+
+        return self.lifetime.closed_in(sample.total(owned), space.part("lifetime"))
+
+    def canonical(self, tally: Tally, space: Space) -> Self:
+        return in_order(self, self.lifetime.expected_life(), tally.sums.get("named"), space)
+
+    def in_order(self) -> Self:
+        return in_order(self, self.lifetime.expected_life(), None, self.skeleton().space())
+
+    # ---- in words
+
+    @classmethod
+    def proposals(cls, data: Data) -> Iterator[Proposal]:
+        yield Proposal(cls(), "two hidden causes of failure", cls.name, ("causes",))
+        if data.labels.undated is not None:  # models of age refuse such a log
+            yield Proposal(cls(1), "a constant rate of failures, from the first row", f"{cls.name} --states 1")
+        if not data.holds(PM):
+            flags = f"{cls.name} --states 1 --lifetime weibull"
+            yield Proposal(cls(1, Weibull()), "repairs that always renew a unit", flags, ("wear", "repair"))
+
+    def describe(self) -> Description:
+        implied = ("transition[0,1]", "transition[1,0]", "initial[1]") if self.states == 2 else ()
+        return Description(
+            self.name,
+            f"{self.name} ({self.lifetime.name} lives)",
+            implied=implied,
+            reads_causes=True,
+            trend_misleads=True,
+        )
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        said = markov_switching.causes(findings.data, self.lifetime, self.stationary_weights(), self.transition)
+        if self.states > 1:
+            yield from (Sentence.on("causes", True, each) for each in said)
+            return
+        yield f"The mean time between failures is {shown(float(self.lifetime.mean()[0]), 3)}{unit_of(findings.data)}."
+        own = findings.part("lifetime")
+        yield from self.lifetime.part(0).trend(own._replace(intervals=jax.tree.map(lambda v: v[0], own.intervals)))
+
+    def notes(self, findings: Findings) -> Iterator[str]:
+        return markov_switching.notes(findings, self.lifetime, self.transition)
+
+    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray]:
+        tick = findings.data.resolution
+        brief = np.zeros(()) if tick is None else np.min(self.lifetime.mean(), axis=-1) < tick / 2
+        return [groups.holding(findings.data, PM), brief]
+
+    def timeline(self, unit: Events) -> Timeline:
+        return markov_switching.timeline(unit, self.lifetime, np.asarray(self.smooth(unit))[0])
+
+    # ---- among other models
+
+    def special_cases(self) -> dict[str, SpecialCase[Self]]:
+        if self.states < 2 or not all(self.space()["transition"].free):
+            return {}
+        obstacle = None if self.initial is None else "needs initial to be free or stationary"
+        mixture = type(self)(self.states, self.lifetime, "independent")
+        return {"independent": SpecialCase("a plain mixture", mixture, False, _row_differences, obstacle)}
+
+    def includes(self, other: Parametric) -> bool:
+        if not isinstance(other, MarkovSwitching):
+            return False
+        if other.states > 1 and not other.independent and (self.independent or self.stationary > other.stationary):
+            return False
+        if other.states == self.states:
+            return super().includes(other)
+        unrestricted = other.states < self.states and bool(np.all(self.space().estimated))
+        return unrestricted and self.lifetime.includes(other.lifetime.skeleton())
+
+    # ---- the process
+
+    def prepare_residuals(self, rows: EventRows, layout: Layout) -> tuple[EventRows, Gaps]:
+        return rows, _in_place(self, rows, layout)
+
+    def residuals(self, block: tuple[EventRows, Gaps]) -> Residuals:
+        gaps = block[1]
+        return self._chain(gaps).terms()[1], gaps.has(FAILED), gaps.has(USED).astype(float)
+
+    def compensator(self, block: tuple[EventRows, Gaps]) -> Compensator:
+        return histories.compensator(block[0], self.residuals(block)[0])
+
+    def conditional_terms(self, rows: EventRows, layout: Layout, by_row: bool = False) -> ConditionalTerms:
+        gaps = _in_place(self, rows, layout)
+
+        def terms(log_factor: Float[Array, "rows"]) -> tuple[Array, Array]:
+            return Chain.of(self.initial, self.transition, self.lifetime, gaps, log_factor).terms()
+
+        return ConditionalTerms(
+            histories.opens_unit(rows), gaps.has(FAILED).astype(gaps.t.dtype), rows.weight, terms, False
+        )
+
+    def scale_hazard(self, log_factor: Amount) -> Self:
+        each = library_of(log_factor).expand_dims(log_factor, -1) + np.zeros(self.states, np.float32)
+        return evolve(self, lifetime=self.lifetime.scale_hazard(each))
+
+    def design(  # type: ignore[override]
+        self, units: int = 1, failures: int | None = None, until: Numbers | None = None, recorded: float = 0.0
+    ) -> EventPlan:
+        """The arguments of `simulate`.
+
+        Args:
+            units: How many histories.
+            failures: The gaps in each.
+            until: In place of that, the age to which each is watched.
+            recorded: The share of failures whose cause is recorded.
+
+        Returns:
+            The plan.
+        """
+        return EventPlan.until(units, failures, until, recorded)
+
+    def law_in(self, cause: Array, /) -> Law:
+        return self.lifetime.part(cause)
+
+    def cause_in(self, cause: Array, /) -> Array:
+        return cause
+
+    def fresh(self, luck: Scalar) -> State:
+        return pick(self.initial, luck), jnp.zeros_like(luck)
+
+    def after(self, cause: Array, age: Scalar, kind: Array, luck: Scalar) -> State:
+        renewed = (kind == FAILURE) | (kind == REPLACE)
+        chances = jnp.where(kind == REPLACE, self.initial, self.transition[cause])
+        return jnp.where(renewed, pick(chances, luck), cause), jnp.where(renewed, 0.0, age)
+
+    def filtered_state(self, rows: EventRows, layout: Layout) -> FilteredState:
+        law = _next_failure(self, rows, layout)
+        return FilteredState(jnp.arange(self.states, dtype=jnp.int32), jnp.full(self.states, law.age), law.weights)
+
+    def outlook(self, data: Events, horizon: Amount, pm_times: Numbers) -> Columns:
+        refuse_pm_times(self, pm_times)
+        law = self.next_failure(data)
+        columns = {"chance_of_failure": law.cdf(horizon), "mean_time_to_failure": law.mean()}
+        columns |= {f"cause[{state}]": law.weights[:, state] for state in range(self.states)}
+        return {name: np.asarray(values) for name, values in columns.items()}
+
+    def kinds(self) -> tuple[str, ...]:
+        return tuple(f"cause {state}" for state in range(self.states)) * (self.states > 1)
+
+    @property
+    def takes_pm(self) -> bool:
+        return False
+
+    def policy(self) -> Policy:
+        return Outlook.policy(self)  # no event here is planned
+
+    # ---- for users
+
+    def life(self) -> Mixture:
+        """Returns the law of a gap in the long run."""
+        return self.life_after(np.inf)
+
+    @precise
+    def stationary_weights(self) -> Float[Array, "states"]:
+        """Returns the long-run share of failures due to each cause."""
+        model = self.completed()
+        return model.initial @ long_run(model.transition)
+
+    @precise
+    def life_after(self, failures: Float[Array, "*n"]) -> Mixture:
+        """The law of a unit's gap, before anything is seen of it.
+
+        Args:
+            failures: How many gaps come before it.
+
+        Returns:
+            The law. The paper's F(n, t) is `life_after(n).cdf(t)`.
+        """
+        model, n = self.completed(), jnp.asarray(failures, float)
+
+        def double(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple, None]:
+            weights, power, left = carry
+            weights = jnp.where((left % 2 == 1)[..., None], weights @ power, weights)
+            power = power @ power
+            return (weights, power / power.sum(axis=1, keepdims=True), left // 2), None
+
+        first = jnp.broadcast_to(model.initial, (*n.shape, self.states))
+        (weights, _, _), _ = lax.scan(double, (first, model.transition, n), length=53)
+        weights = jnp.where((n == jnp.inf)[..., None], self.stationary_weights(), weights)
+        valid = (n >= 0) & (n == jnp.floor(n))
+        return Mixture(jnp.where(valid[..., None], weights, jnp.nan), model.lifetime, jnp.zeros_like(n))
+
+    def filter(self, data: Events) -> Float[Array, "units rows states"]:
+        """The cause of each gap, as it could be known at the time.
+
+        Args:
+            data: The log.
+
+        Returns:
+            P(cause of the gap that each row ends | the unit's history so far); zero for rows that end no gap.
+        """
+        return self.each_unit(_filtered, data)
+
+    def smooth(self, data: Events) -> Float[Array, "units rows states"]:
+        """The cause of each gap, with hindsight.
+
+        Args:
+            data: The log.
+
+        Returns:
+            P(cause of the gap that each row ends | the unit's whole history); zero for rows that end no gap.
+        """
+        return self.each_unit(_smoothed, data)
+
+    def most_likely_causes(self, data: Events) -> Int[Array, "units rows"]:
+        """The causes as one sequence.
+
+        Args:
+            data: The log.
+
+        Returns:
+            The likeliest sequence of causes; -1 for rows that end no gap.
+        """
+        return self.each_unit(_path, data)
+
+    def current_causes(self, data: Events) -> Float[Array, "units states"]:
+        """The cause of the gap in progress.
+
+        Args:
+            data: The log.
+
+        Returns:
+            For each unit, the probability that each cause ends the gap now in progress.
+        """
+        return self.next_failure(data).weights
+
+    def next_failure(self, data: Events) -> Mixture:
+        """When each unit will fail next.
+
+        Args:
+            data: The log.
+
+        Returns:
+            For each unit, the law of the time from the end of its record to its next failure.
+        """
+        return self.each_unit(_next_failure, data)
+
+
+def _row_differences(model: MarkovSwitching) -> Float[Array, "states-1 states-1"]:
+    return jnp.diff(model.transition[:, :-1], axis=0)
+
+
+def _in_place(model: MarkovSwitching, rows: EventRows, layout: Layout) -> Gaps:
+    return Gaps.of(rows, layout, logs=True, compact=False)
+
+
+def _filtered(model: MarkovSwitching, rows: EventRows, layout: Layout) -> Float[Array, "rows states"]:
+    gaps = _in_place(model, rows, layout)
+    return jnp.where(gaps.has(USED)[:, None], model._chain(gaps).filtered().filtered, 0.0)
+
+
+def _smoothed(model: MarkovSwitching, rows: EventRows, layout: Layout) -> Float[Array, "rows states"]:
+    return markov_smoother(*model._chain(_in_place(model, rows, layout)).arguments()).smoothed
+
+
+def _path(model: MarkovSwitching, rows: EventRows, layout: Layout) -> Int[Array, "rows"]:
+    return markov_path(*model._chain(_in_place(model, rows, layout)).arguments())
+
+
+def _next_failure(model: MarkovSwitching, rows: EventRows, layout: Layout) -> Mixture:
+    gaps = _in_place(model, rows, layout)
+    last = jnp.max(jnp.where(gaps.has(USED), jnp.arange(len(gaps.t)), -1))
+    filtered = model._chain(gaps).filtered().filtered[last]
+    new, failed = (last < 0) | (rows.kind[last] == REPLACE), gaps.has(FAILED)[last]
+    weights = jnp.where(new, model.initial, jnp.where(failed, filtered @ model.transition, filtered))
+    return Mixture(weights, model.lifetime, jnp.where(new | failed, 0.0, gaps.t[last]))

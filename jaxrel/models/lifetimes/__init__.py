@@ -1,0 +1,1 @@
+"""Models of parts that fail once, built from lifetime laws."""

@@ -1,0 +1,422 @@
+"""Parts that carry several modes of failure, the first of which to strike ends them."""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from ...arrays import Numbers, Scalar
+from ...data import Data, Lifetimes
+from ...data.groups import Groups
+from ...data.lifetimes import LifeRows
+from ...data.table import Layout, evolve, is_traced, refuse
+from ...errors import InputError, check_choice, check_count, check_limit
+from ...laws.distribution import Result, unit_exponentials
+from ...laws.families import Weibull
+from ...laws.law import Law, check_law, lives_in_words
+from ...laws.lives import Lives, tally_lives, watch, why_unbounded
+from ...solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
+from ...solvers.space import Domain, Space, Values
+from ..base.maxima import in_order
+from ..base.narration import Description, Findings, Proposal, Sentence
+from ..base.plans import LifePlan
+from ..base.sample import Age, Summable, Tally, location_and_spread, time_sums
+from . import masking
+from .composite import Composite, kept_modes, listed_count, one_of, spread_out
+from .series import Series
+
+FEWEST = 2  # failures that name a mode alone, without which it is left out
+
+
+class CompetingModes(Composite):
+    """R(t) = Π R_j(t), with a law for each mode. A failure's cause may be one mode, a set of candidates such as
+    "seal|bearing", or blank.
+
+    Args:
+        lifetime: A law whose parameters are arrays over the modes, in alphabetical order; Weibull by default. Or, where
+            families differ, a law for each mode by name.
+        causes: The modes' names or their number; by default as the data show, and 2 if they record none.
+    """
+
+    name: ClassVar[str] = "competing-modes"
+    purpose: ClassVar[str] = "Several modes of failure"
+    leaves_out: ClassVar[bool] = True
+    usual_forms: ClassVar[tuple[str, ...]] = ()
+
+    lifetime: Law | tuple[Law, ...]
+    causes: int | None = eqx.field(static=True, default=None)
+    # The rest are settled when the model meets data.
+    names: tuple[str, ...] = eqx.field(static=True, default=(), repr=False)
+    sets: masking.Sets = eqx.field(static=True, default=(), repr=False)
+    hidden: bool = eqx.field(static=True, default=False, repr=False)  # no failure has a cause
+    inspected: bool = eqx.field(static=True, default=True, repr=False)  # failures may lie in intervals
+
+    def __init__(
+        self, lifetime: Law | Mapping[str, Law] | None = None, causes: int | Sequence[str] | None = None
+    ) -> None:
+        self.sets, self.hidden, self.inspected = (), False, True
+        if isinstance(lifetime, Mapping):
+            if causes is not None:
+                raise InputError("laws by name say what the causes are; leave out causes")
+            laws = {str(name): law for name, law in lifetime.items()}
+            self.names = masking.alphabetical(list(laws))
+            self.lifetime = tuple(laws[name] for name in self.names)
+        else:
+            self.lifetime = Weibull() if lifetime is None else lifetime
+            self.names = tuple(map(str, causes)) if isinstance(causes, list | tuple) else ()
+        for law in self.lifetime if isinstance(self.lifetime, tuple) else [self.lifetime]:
+            check_law(law)
+        count = len(self.names) if self.names or isinstance(self.lifetime, tuple) else causes
+        self.causes = listed_count(self.lifetime) if count is None else count  # type: ignore[arg-type, assignment]
+        if self.causes is not None:
+            check_count("causes", self.causes)
+            check_limit("causes", self.causes)
+
+    # ---- parameters
+
+    def _own(self) -> dict[str, Domain]:
+        return dict.fromkeys(self.names, Domain.POSITIVE) if isinstance(self.lifetime, tuple) else super()._own()
+
+    def _field(self, name: str) -> Any:
+        return self.lifetime[self.names.index(name)] if isinstance(self.lifetime, tuple) else self.lifetime
+
+    def _with_fields(self, fields: Mapping[str, object]) -> Self:
+        return evolve(self, lifetime=tuple(fields.values()) if isinstance(self.lifetime, tuple) else fields["lifetime"])
+
+    def shape_of(self, name: str) -> tuple[int, ...] | None:
+        return () if isinstance(self.lifetime, tuple) else None if self.causes is None else (self.causes,)
+
+    def arguments(self) -> dict[str, object]:
+        if isinstance(self.lifetime, tuple):
+            return {"lifetime": dict(zip(self.names, self.lifetime, strict=True))}
+        return {"lifetime": self.lifetime, "causes": self.names or self.causes}
+
+    def mode_names(self) -> tuple[str, ...]:
+        return self.names or tuple(map(str, range(self.causes or 0)))
+
+    def mode(self, name: str | int) -> Law:
+        """The law of one mode, as if there were no other.
+
+        Args:
+            name: Its name.
+
+        Returns:
+            The law.
+        """
+        check_choice("the mode", str(name), self.mode_names())
+        return self._laws()[self.mode_names().index(str(name))]
+
+    def _laws(self) -> list[Law]:
+        if isinstance(self.lifetime, tuple):
+            return list(self.lifetime)
+        return [one_of(self.lifetime, n) for n in range(self.causes or 1)]
+
+    def _by_mode(self, space: Space, each: Sequence[Values]) -> Values:
+        """From values for each mode's law to the model's."""
+        if not isinstance(self.lifetime, tuple):
+            return space.lift("lifetime", jax.tree.map(lambda *leaves: jnp.stack(leaves), *each))
+        return {key: v for name, own in zip(self.names, each, strict=True) for key, v in space.lift(name, own).items()}
+
+    def _of_parts(self, space: Space, method: str, *arguments: object) -> Array:
+        """For each mode, what its law's `method` says of its part of the `space`."""
+        found = [getattr(self._field(name), method)(*arguments, space.part(name)) for name in self._own()]
+        return jnp.broadcast_to(jnp.hstack(found), self.causes or 1)
+
+    def meet(self, data: Data) -> tuple[Self, Data]:
+        model, data = super().meet(data)
+        assert isinstance(data, Lifetimes)
+        model = evolve(model, inspected=data.upper is not None)
+        if data.cause is not None and data.labels.causes:
+            names = self.names or masking.modes_in(data)
+            if len(names) != (self.causes or len(names)):
+                raise InputError(f"the data have the modes {', '.join(names)}, but the model has {self.causes}")
+            data, sets = masking.recoded(data, names)
+            model = evolve(model, names=names, causes=len(names), sets=sets)
+        if data.cause is not None and is_traced(data.cause):
+            if model.causes is None:
+                raise InputError("under a JAX transformation the number of causes must be given: causes=")
+            return evolve(model, hidden=False), data
+        most = -1 if data.cause is None else int(np.max(data.cause))
+        model = evolve(model, causes=model.causes or (most + 1 if most >= 0 else 2), hidden=most < 0)
+        check_limit("causes", count := model.causes or 0, "Merge some, or ignore them with cause=None (--cause none).")
+        if data.cause is not None:
+            refuse(data.cause >= count + len(model.sets), data.place, f"the cause is none of the model's {count}")
+        return model, data
+
+    # ---- the law
+
+    def _series(self) -> Series:
+        return Series.of(self._laws())
+
+    def cumulative_hazard_at(self, age: Age) -> Result:
+        return self._series().cumulative_hazard_at(age)
+
+    def log_hazard(self, age: Age) -> Result:
+        return self._series().log_hazard(age)
+
+    def log_anchor(self) -> Float[Array, "..."]:
+        return self._series().log_anchor()
+
+    def setting(self, covariates: Mapping[str, Numbers | str], without: Sequence[str]) -> Float[np.ndarray, "numbers"]:
+        super().setting(covariates, ())
+        return kept_modes(self.mode_names(), without)
+
+    def life_in(self, setting: Float[Array, "numbers"]) -> Series:
+        series = self._series()
+        return evolve(series, present=[each & (setting[n] > 0) for n, each in enumerate(series.present)])
+
+    def ended_by(self, age: Scalar) -> Float[Array, "modes"]:
+        return self.risks(jnp.zeros_like(age), age[None])[:, 0]
+
+    def risks(self, age: Scalar, ahead: Float[Array, "times"]) -> Float[Array, "kinds times"]:
+        return self._series().risks(age, ahead)
+
+    def sample_failure(
+        self, key: Array, age: Scalar, log_factor: Scalar | None = None
+    ) -> tuple[Scalar, Int[Array, ""]]:
+        lives = self._series().lives(age, unit_exponentials(key, (self.causes or 1,)))
+        return lives.min(), lives.argmin().astype(jnp.int32)
+
+    # ---- likelihood
+
+    def prepare(self, rows: LifeRows, layout: Layout) -> Lives:
+        return Lives.of(rows if self.inspected else rows._replace(upper=None))
+
+    @property
+    def integrates(self) -> bool:
+        return self.inspected
+
+    def _allowed(self, lives: Lives) -> list[Bool[Array, "*rows"]]:
+        """For each mode, the failures that it may have caused."""
+        if lives.cause is None:
+            return [lives.failed] * (self.causes or 1)
+        codes = [np.flatnonzero(each[:-1]).tolist() for each in masking.membership(self.causes or 1, self.sets).T]
+        return [
+            lives.failed & functools.reduce(jnp.logical_or, [lives.cause == c for c in own], lives.cause < 0)
+            for own in codes
+        ]
+
+    def block_loglik(self, block: Lives) -> Scalar:
+        series = self._series()
+        terms = series.log_rows(block, self._allowed(block))
+        if block.entry is not None:
+            terms += series.cumulative_hazard_where(block.entry, block.entry.t > 0)
+        return jnp.sum(block.weight * terms)
+
+    def tally(self, block: Lives) -> Tally:
+        whole, allowed = tally_lives(block, block.weight), jnp.stack(self._allowed(block))
+        shared = block.weight * allowed / jnp.maximum(allowed.sum(axis=0), 1)
+        own = jax.vmap(lambda failures: time_sums(block.typical, failures, failures))(shared)
+        alone = allowed & (allowed.sum(axis=0) == 1)
+        named = jax.vmap(lambda failed: tally_lives(block._replace(failed=failed), block.weight))(alone)
+        sums = {f"own {name}": value for name, value in own.items()} | {"named": named.sums["failures"]}
+        return Tally(whole.sums | sums, whole.peaks | {"own minus_dead": named.peaks["minus_dead"]})
+
+    def _too_few(self, tally: Tally, space: Space) -> Bool[Array, "modes"]:
+        free = np.hstack(
+            [
+                np.any(
+                    [s.mask.reshape(*(self.shape_of(n) or (1,)), -1).any(axis=1) for s in space.part(n).slots], axis=0
+                )
+                for n in self._own()
+            ]
+        )
+        at_one_age = (tally.peaks["alive"] <= -tally.peaks["own minus_dead"]) & self._of_parts(space, "can_sharpen")
+        return free & ((tally.sums["named"] < FEWEST) | at_one_age) & (not self.hidden)
+
+    def left_out(self, tally: Tally, space: Space) -> dict[str, Bool[Array, "..."]]:
+        flags = zip(self._too_few(tally, space), self._laws(), strict=True)
+        return self._by_mode(
+            space,
+            [
+                jax.tree.map(functools.partial(jnp.full_like, fill_value=few, dtype=bool), law.values())
+                for few, law in flags
+            ],
+        )
+
+    def estimability(self, tally: Tally, space: Space) -> Int[Array, ""]:
+        if not space.size:
+            return jnp.array(RUNNING)
+        scant = tally.sums["failures"] < space.size if self.hidden else self._too_few(tally, space).all()
+        at_zero = (tally.peaks["minus_dead"] == 0) & (not all(law.memoryless for law in self._laws()))
+        return jnp.where(scant, TOO_LITTLE_DATA, jnp.where(at_zero, UNBOUNDED, RUNNING))
+
+    def _start_at(self, tally: Tally, space: Space, shifts: Array, widths: Array) -> Values:
+        sums = {name: tally.sums[f"own {name}"] for name in ("failures", "time", "log", "square")}
+        location, spread = location_and_spread(sums | {"exposure": tally.sums["exposure"]})
+        location, spread = jnp.where(
+            sums["failures"] > 0, jnp.array([location + shifts * spread, spread * widths]), 1.0
+        )
+        return self._by_mode(space, [law.guess(location[n], spread[n]) for n, law in enumerate(self._laws())])
+
+    def start(self, tally: Tally, space: Space) -> Values:
+        count = self.causes or 1
+        widths = jnp.geomspace(1.3, 0.3, count) if self.hidden else jnp.ones(count)
+        return self._start_at(tally, space, (widths - 1) / 2, widths)
+
+    def scattered_start(self, tally: Tally, space: Space, uniform: Float[Array, "free"]) -> Values:
+        shift, width = spread_out(uniform, 2, self.causes or 1)
+        return self._start_at(tally, space, 1.5 * shift - 0.75, 0.15 * 12**width)
+
+    def default_starts(self) -> int:
+        return 8 if self.hidden else max(law.default_starts() for law in map(self._field, self._own()))
+
+    def can_spike(self, space: Space) -> bool:
+        return self.hidden and any(np.any(self._field(name).can_sharpen(space.part(name))) for name in self._own())
+
+    def runaway(self, space: Space) -> Bool[Array, ""]:
+        return jnp.any(jnp.array([self._field(name).closing_in(space.part(name)) for name in self._own()]))
+
+    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
+        def of_block(lives: Lives) -> Float[Array, "modes"]:
+            return jax.nn.softmax(self._series().log_shares(lives), axis=0) @ (lives.weight * lives.failed)
+
+        owned = sample.total(of_block)
+        each = zip(self._own(), owned if isinstance(self.lifetime, tuple) else [owned], strict=True)
+        return jnp.any(jnp.array([self._field(name).closed_in(own, space.part(name)) for name, own in each]))
+
+    def canonical(self, tally: Tally | None, space: Space) -> Self:
+        """Returns modes that no cause in the `tally` tells apart in the order in which they first strike, if `space`
+        allows."""
+        if isinstance(self.lifetime, tuple) or not (self.hidden or tally is None):
+            return self
+        return in_order(self, self.lifetime.inverse_cumulative_hazard(jnp.asarray(0.01)), None, space)
+
+    def in_order(self) -> Self:
+        return self.canonical(None, self.skeleton().space())
+
+    def candidates(self, data: Lifetimes) -> Bool[np.ndarray, "rows modes"]:
+        cause = np.full(data.size, -1) if data.cause is None else data.cause
+        return masking.membership(self.causes or 1, self.sets)[cause] & data.failed[:, None]
+
+    def causes_by_chance(self, data: Lifetimes) -> tuple[float, int]:
+        return masking.at_fixed_shares(data, self.causes or 1, self.sets), (self.causes or 1) - 1
+
+    def log_responsibility(self, row: LifeRows) -> Float[Array, "modes"]:
+        lives = self.prepare(row, Layout(1))
+        return jnp.where(jnp.stack(self._allowed(lives)), self._series().log_shares(lives), -jnp.inf)
+
+    # ---- simulation
+
+    def design(  # type: ignore[override]
+        self, parts: int = 100, until: Numbers | None = None, entry: Numbers | None = None, recorded: float = 1.0
+    ) -> LifePlan:
+        """The arguments of `simulate`.
+
+        Args:
+            parts: How many lives.
+            until: The age at which they are censored: one number, or one for each part.
+            entry: The age from which they are watched, likewise.
+            recorded: The share of failures whose cause is recorded. The others are blank.
+
+        Returns:
+            The plan.
+        """
+        if not 0 <= recorded <= 1:
+            raise InputError(f"recorded must lie between 0 and 1, not {recorded!r}")
+        masks = np.append(np.zeros(len(self.sets)), 1 - recorded)
+        return LifePlan.of(parts, until, entry)._replace(recorded=np.full(parts, float(recorded)), masks=masks)
+
+    def design_like(self, data: Lifetimes) -> LifePlan:
+        masks = None if data.cause is None else masking.mask_chances(data, self.causes or 1, self.sets)
+        return LifePlan.like(data)._replace(masks=masks)
+
+    def draw(self, key: Array, plan: LifePlan, capacity: int) -> LifeRows:
+        entry, (lives, uniforms) = (
+            jnp.zeros(plan.until.shape) if plan.entry is None else jnp.asarray(plan.entry),
+            jax.random.split(key),
+        )
+        life, mode = jax.vmap(self.sample_failure)(jax.random.split(lives, len(entry)), entry)
+        rows, count = watch(life, plan), self.causes or 1
+        if plan.masks is None:
+            return rows
+        chances = jnp.asarray(masking.membership(count, self.sets)[count:].T)[mode] * plan.masks[None]
+        mask = jnp.sum(jnp.cumsum(chances, axis=1) <= jax.random.uniform(uniforms, (len(entry), 1)), axis=1)
+        cause = jnp.where(mask > len(self.sets), mode, jnp.where(mask == len(self.sets), -1, count + mask))
+        return rows._replace(cause=jnp.where(rows.failed, cause, -1).astype(jnp.int8))
+
+    def simulate(self, key: Array | int, *args: object, like: Data | None = None, **design: object) -> Data:
+        data = super().simulate(key, *args, like=like, **design)
+        return evolve(data, labels=evolve(data.labels, causes=self.names)) if self.names and like is None else data
+
+    # ---- in words
+
+    @classmethod
+    def proposals(cls, data: Data) -> Iterator[Proposal]:
+        assert isinstance(data, Lifetimes)
+        if data.cause is not None and (len(masking.modes_in(data)) or data.cause.max() + 1) > 1:
+            yield Proposal(cls(), "a Weibull life for each recorded mode", cls.name, ("wear", "causes"))
+        elif data.cause is None:
+            yield Proposal(cls(), "early failures, and then wear-out", cls.name, ("wear", "causes"))
+
+    def describe(self) -> Description:
+        slots, names = self.skeleton().slots(), self.mode_names()
+        if isinstance(self.lifetime, tuple):
+            labels = {slot.name: f"{slot.path[-1]}[{slot.path[0]}]" for slot in slots}
+        else:
+            labels = {f"{slot.name}[{n}]": f"{slot.name}[{name}]" for slot in slots for n, name in enumerate(names)}
+        families = list(dict.fromkeys(self._field(name).name for name in self._own()))
+        paper = families[0] if len(families) == 1 else "weibull"
+        return Description(
+            self.name, f"{self.name} ({' and '.join(families)} lives)", labels, reads_causes=True, paper=paper
+        )
+
+    def _findings_by_mode(self, findings: Findings) -> list[Findings]:
+        if isinstance(self.lifetime, tuple):
+            return [findings.part(name) for name in self.names]
+        own = findings.part("lifetime")
+        picked = (jax.tree.map(lambda v, n=n: v[n], (own.stderr, own.intervals)) for n in range(self.causes or 1))
+        return [own._replace(stderr=stderr, intervals=intervals) for stderr, intervals in picked]
+
+    def _absent(self) -> Bool[np.ndarray, "modes *groups"]:
+        return np.array([np.isnan(np.broadcast_arrays(*law.values().values())).any(axis=0) for law in self._laws()])
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        if self.hidden:
+            yield Sentence.on(
+                "causes", True, f"The hazard has the shape of {self.causes} modes, though no cause is on record."
+            )
+        elif (present := np.array(self.mode_names())[~self._absent()]).size > 1:
+            yield Sentence.on("causes", True, f"Each mode has a life of its own: {', '.join(present)}.")
+        each = zip(self.mode_names(), self._laws(), self._findings_by_mode(findings), self._absent(), strict=True)
+        for name, law, own, absent in each:
+            yield from () if absent else law.trend(own, f"hazard of mode {name}")
+        yield lives_in_words(findings)
+
+    def notes(self, findings: Findings) -> Iterator[str]:
+        data, names = findings.data, np.array(self.mode_names())
+        assert isinstance(data, Lifetimes)
+        if self.hidden:
+            yield (
+                "No failure has a recorded cause, so the modes are told apart only by the shape of the hazard. They "
+                "are numbered in the order in which they first strike."
+            )
+        if findings.status == "unbounded":
+            at_zero = np.any(data.failed & (data.unit_ends() == 0))
+            yield (
+                why_unbounded(data)
+                if at_zero
+                else "A mode's law closes in on one age, or never strikes: fit fewer modes."
+            )
+        if findings.status != "converged":
+            return
+        possible = self.candidates(data)
+        named = data.counts @ (possible & (possible.sum(axis=1) == 1)[:, None])
+        for name, count in zip(names[self._absent()], named[self._absent()], strict=True):
+            yield (
+                f"Mode {name} has too few failures of its own to estimate ({count:g}), so it is left out. They count "
+                "as survivors of the other modes, and the life of the whole part comes out a little long."
+            )
+        if not self.hidden and (possible.sum(axis=1) > 1).any():
+            yield "Some causes are masked. That is taken to be equally likely whichever of the candidates struck."
+
+    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray]:
+        assert isinstance(findings.data, Lifetimes)
+        masked = groups.reduce(self.candidates(findings.data).sum(axis=1), np.maximum) > 1
+        return [masked, np.where(self._absent().any(axis=0), np.arange(groups.size), -1)]

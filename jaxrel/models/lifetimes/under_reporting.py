@@ -1,0 +1,468 @@
+"""Failures that never reach the database (Kim and Lie, "Estimating Parameters of Field Lifetime Data Distribution
+Using the Failure Reporting Probability")."""
+
+from collections.abc import Iterator
+from typing import ClassVar, Literal, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from ...arrays import Amount, Given, Numbers, Scalar
+from ...data import Data, Lifetimes
+from ...data.groups import Groups
+from ...data.kinds import START
+from ...data.lifetimes import LifeRows
+from ...data.packing import doubled, with_every_column
+from ...data.table import Layout, checked_amount, evolve, is_traced, refuse
+from ...errors import InputError, check_count, check_limit
+from ...kernels.logspace import log_one_minus_exp, safe_log
+from ...laws.distribution import unit_exponentials
+from ...laws.families import Weibull
+from ...laws.law import Law, check_law, lives_in_words
+from ...laws.lives import Lives, tally_lives, watch, why_unbounded
+from ...laws.mixture import Mixture
+from ...solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
+from ...solvers.newton import newton_step, value_gradient_hessian
+from ...solvers.space import Domain, Space, Values
+from ..base.heterogeneity import Columns, Policy, Residuals, refuse_pm_times
+from ..base.maxima import in_order
+from ..base.model import Model
+from ..base.narration import Curve, Description, Findings, Proposal
+from ..base.parameters import Parametric, Value, as_parameter, parameter
+from ..base.plans import LifePlan
+from ..base.precision import precise
+from ..base.sample import Age, Summable, Tally, location_and_spread
+
+PerCause = Float[Array, "causes rows"]
+
+
+class Forecast(NamedTuple):
+    """Expected failures among the parts with no report so far; one entry per cause if there are several."""
+
+    reported: Float[Array, "*causes"]
+    total: Float[Array, "*causes"]
+
+
+class UnderReporting(Model):
+    """A part fails from cause j with probability `share[j]`, and that failure is reported with probability
+    `reporting[j]`. A row that has not `failed` is a part with no report by that age.
+
+    Args:
+        lifetime: The law of a true life; Weibull by default.
+        reporting: With several causes a single number holds for all; so does the estimate, unless `share` is given.
+        share: The share of parts that each cause will end.
+        causes: How many; by default as the given parameters or the data show.
+    """
+
+    name: ClassVar[str] = "under-reporting"
+    reads: ClassVar[type[Data]] = Lifetimes
+    purpose: ClassVar[str] = "Failures that go unreported"
+    usual_forms: ClassVar[tuple[str, ...]] = ()
+
+    lifetime: Law
+    reporting: Value = parameter(Domain.PROBABILITY)
+    share: Value = parameter(Domain.SIMPLEX)
+    causes: int | None = eqx.field(static=True, default=None)
+    common: bool = eqx.field(static=True, default=True, repr=False)  # one reporting probability for all causes
+
+    def __init__(
+        self, lifetime: Law | None = None, reporting: Given = None, share: Given = None, causes: int | None = None
+    ) -> None:
+        self.lifetime = Weibull() if lifetime is None else lifetime
+        check_law(self.lifetime)
+        self.reporting, self.share = as_parameter(reporting), as_parameter(share)
+        alone = {slot.name: len(slot.shape) for slot in self.lifetime.skeleton().slots()}
+        shown = {"share": self.share, "reporting": self.reporting} | self.lifetime.values()
+        lengths = [
+            len(v)
+            for n, v in shown.items()
+            if np.ndim(np.array(v, object) if isinstance(v, tuple) else v) > alone.get(n, 0)
+        ]
+        self.causes = causes if causes is not None else next(iter(lengths), None)
+        if self.causes is not None:
+            check_count("causes", self.causes)
+            check_limit("causes", self.causes)
+        listed = isinstance(self.reporting, tuple) or np.ndim(self.reporting) > 0
+        self.common = not listed and (self.reporting is not None or self.share is None)
+        if self.share is not None and not isinstance(self.share, tuple) and np.ndim(self.share) == 0:
+            raise InputError(f"share must list one value for each cause, and they must sum to 1; got {share!r}")
+        if self.causes == 1:
+            if self.share is not None and not is_traced(self.share) and list(self.share) not in ([1.0], [None]):
+                raise InputError(f"share must sum to 1, but is {share!r}")
+            self.share, self.reporting = as_parameter(None), self.reporting[0] if listed else self.reporting
+
+    # ---- parameters
+
+    @property
+    def several(self) -> bool:
+        """Whether there is more than one cause."""
+        return (self.causes or 1) > 1
+
+    def _own(self) -> dict[str, Domain]:
+        return {name: domain for name, domain in super()._own().items() if self.several or name != "share"}
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        return (self.causes or 1,) if self.several and not (name == "reporting" and self.common) else ()
+
+    def default_starts(self) -> int:
+        return 8 if self.several else self.lifetime.default_starts()
+
+    def bind(self, data: Data) -> Self:
+        super().bind(data)
+        if data.cause is None or self.causes == 1:
+            return evolve(self, causes=self.causes or 1)
+        if is_traced(data.cause):
+            if self.causes is None:
+                raise InputError("under a JAX transformation the number of causes must be given: causes=")
+            return self
+        causes = self.causes or max(len(data.labels.causes), int(np.max(data.cause)) + 1, 1)
+        check_limit("causes", causes, "Ignore them with cause=None (--cause none).")
+        refuse(np.asarray(data.cause) >= causes, data.place, f"the data have more causes than the model's {causes}")
+        return evolve(self, causes=causes)
+
+    def _by_cause(self) -> tuple[Law, Float[Array, "causes 1"], Float[Array, "causes 1"]]:
+        """The law, shares and reporting probabilities, with causes on a first axis that broadcasts against rows."""
+        law = jax.tree.map(lambda leaf: (leaf if self.several else leaf[None])[:, None], self.lifetime)
+        share = self.share if self.several else jnp.ones(1)
+        return law, share[:, None], jnp.broadcast_to(self.reporting, share.shape)[:, None]
+
+    # ---- likelihood
+
+    def prepare(self, rows: LifeRows, layout: Layout) -> Lives:
+        return Lives.of(rows if self.several else rows._replace(cause=None))
+
+    def _paths(self, lives: Lives) -> tuple[PerCause, Float[Array, "rows"], Float[Array, "rows"]]:
+        """A row's likelihood is exp(shift) times the sum of its paths and its chance of never being reported."""
+        law, share, reporting = self._by_cause()
+        logs = law.log_rows(lives)
+        if lives.cause is not None:
+            allowed = ~lives.failed | (lives.cause < 0) | (lives.cause == jnp.arange(len(share))[:, None])
+            logs = jnp.where(allowed, logs, -jnp.inf)
+        never = jnp.where(lives.failed, 0.0, jnp.sum(share * (1 - reporting)))
+        shift = lax.stop_gradient(jnp.where(never > 0, 0.0, jnp.max(logs, axis=0)))
+        return share * reporting * jnp.exp(logs - shift), never, shift
+
+    def _log_rows(self, lives: Lives) -> Float[Array, "rows"]:
+        paths, never, shift = self._paths(lives)
+        return safe_log(paths.sum(axis=0) + never) + shift
+
+    def _log_silence(self, age: Age) -> Float[Array, "rows"]:
+        """log P(no report by this age)."""
+        return self._log_rows(Lives(age.t, jnp.zeros_like(age.t, bool), age, None, None, None))
+
+    def block_loglik(self, block: Lives) -> Scalar:
+        terms = self._log_rows(block)
+        return jnp.sum(block.weight * (terms if block.entry is None else terms - self._log_silence(block.entry)))
+
+    def tally(self, block: Lives) -> Tally:
+        causes = jnp.arange(self.causes or 1)[:, None]
+        named = block.failed & (False if block.cause is None else block.cause == causes)
+        unnamed = block.failed if block.cause is None else block.failed & (block.cause < 0)
+        weights = jnp.broadcast_to(block.weight * (named + unnamed / len(causes)), (len(causes), len(block.weight)))
+        sums, peaks = jax.vmap(tally_lives, (None, 0))(block, weights)
+        whole = tally_lives(block, block.weight)
+        sums = {f"own {name}": value for name, value in sums.items()} | whole.sums
+        sums["named"] = jnp.sum(jnp.broadcast_to(block.weight * named, weights.shape), axis=1)
+        return Tally(sums, peaks | {"any alive": whole.peaks["alive"]})
+
+    def estimability(self, tally: Tally, space: Space) -> Int[Array, ""]:
+        # Silent parts need not be alive, so only the reports can keep a law from closing in on one age.
+        certain = (not self.several and not any(space["reporting"].free)) & (self.reporting == 1)
+        peaks = tally.peaks | {"alive": jnp.where(certain, tally.peaks["any alive"], tally.peaks["alive"])}
+        peaks["alive"] = jnp.where(peaks["alive"] == 0, jnp.minimum(tally.peaks["any alive"], 1e-30), peaks["alive"])
+        unbounded = jnp.any(self.lifetime.degenerate(Tally(tally.sums, peaks), space.part("lifetime")))
+        enough = jnp.all(tally.sums["own failures"] > 0) | (space.size == 0)
+        return jnp.where(enough, jnp.where(unbounded & (space.size > 0), UNBOUNDED, RUNNING), TOO_LITTLE_DATA)
+
+    def start(self, tally: Tally, space: Space) -> Values:
+        sums, count = tally.sums, self.causes or 1
+        own = {name: sums[f"own {name}"] for name in ("failures", "time", "log", "square")}
+        seen = sums["failures"] / sums["observations"]
+        reporting = jnp.where(space["reporting"].mask, jnp.minimum(1.3 * seen, 0.9 - 0.1 * (1 - seen)), self.reporting)
+        # Of the silent parts, as many count as survivors as the reporting probability leaves unexplained.
+        waiting = jnp.clip((jnp.mean(reporting) - seen) / jnp.maximum(1 - seen, 1e-9), 0.0, 1.0)
+        survivors = waiting * jnp.maximum(sums["exposure"] - sums["time"], 0.0) * own["failures"] / sums["failures"]
+        location, spread = location_and_spread(own | {"exposure": own["time"] + survivors})
+        if not self.several:
+            return space.lift("lifetime", self.lifetime.guess(location[0], spread[0])) | {"reporting": reporting}
+        location = location + jnp.where(sums["named"] > 0, 0.0, spread * np.linspace(-0.7, 0.7, count))
+        laws = space.lift("lifetime", jax.vmap(self.lifetime.guess)(location, spread))
+        return laws | {"reporting": reporting, "share": own["failures"]}
+
+    # ---- EM
+
+    def em(self, space: Space, layout: Layout) -> Literal["on request"] | None:
+        return None if START in layout.kinds else "on request"
+
+    def _fates(self, lives: Lives) -> tuple[PerCause, PerCause, PerCause]:
+        """Expected parts of each cause in each row that were reported, failed silently, and still work.
+
+        Silent failures divide in proportion to share * (1 - reporting) * F. The paper divides them by share alone,
+        which is biased when reporting differs between causes.
+        """
+        law, share, reporting = self._by_cause()
+        paths, _, _ = self._paths(lives)
+        cum_hazard = law.cumulative_hazard_where(lives.time, ~lives.failed & (lives.time.t > 0))
+        log_silence = jnp.where(lives.failed, 0.0, self._log_rows(lives))
+        silent = jnp.exp(safe_log(share * (1 - reporting) * -jnp.expm1(-cum_hazard)) - log_silence)
+        working = jnp.where(lives.failed, 0.0, share * jnp.exp(-cum_hazard - log_silence))
+        reported = jnp.where(lives.failed, paths / jnp.where(lives.failed, paths.sum(axis=0), 1.0), 0.0)
+        return lives.weight * reported, lives.weight * silent, lives.weight * working
+
+    def statistics(self, block: Lives, space: Space) -> tuple[Scalar, tuple]:
+        reported, silent, working = self._fates(block)
+        part, values = space.part("lifetime"), self.lifetime.values()
+
+        def expected_loglik(x: Array) -> Scalar:
+            logs = (
+                evolve(self, lifetime=self.lifetime.with_values(part.decode(x, values)))._by_cause()[0].log_rows(block)
+            )
+            dead = log_one_minus_exp(jnp.where(silent > 0, -logs, 1.0))
+            return jnp.sum((reported + working) * logs + silent * dead)
+
+        slopes = value_gradient_hessian(expected_loglik, part.encode(values))[1:] if part.size else None
+        return self.block_loglik(block), (reported.sum(axis=1), silent.sum(axis=1), working.sum(axis=1), slopes)
+
+    def maximize(self, statistics: tuple, space: Space) -> Values:
+        reported, silent, working, slopes = statistics
+        values, part = self.lifetime.values(), space.part("lifetime")
+        if part.size:
+            values = part.decode(part.encode(values) + newton_step(slopes[0], -slopes[1], jnp.asarray(0.3))[0], values)
+        failed = reported + silent
+        reporting = reported / failed if space["reporting"].shape else reported.sum() / failed.sum()
+        return space.lift("lifetime", values) | {"reporting": reporting, "share": failed + working}
+
+    # ---- after solving
+
+    def can_spike(self, space: Space) -> bool:
+        return self.several and bool(np.any(self.lifetime.can_sharpen(space.part("lifetime"))))
+
+    def runaway(self, space: Space) -> Bool[Array, ""]:
+        return self.several & self.lifetime.closing_in(space.part("lifetime"))
+
+    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
+        def reports(lives: Lives) -> tuple[Array, Array]:
+            return self._fates(lives)[0].sum(axis=1), self.tally(lives).sums["named"]
+
+        owned, named = sample.total(reports)
+        return self.lifetime.closed_in(jnp.where(named >= 2, jnp.inf, owned), space.part("lifetime"))
+
+    def canonical(self, tally: Tally, space: Space) -> Self:
+        return in_order(self, self.lifetime.expected_life(), tally.sums["named"], space) if self.several else self
+
+    def in_order(self) -> Self:
+        return in_order(self, self.lifetime.expected_life(), None, self.skeleton().space()) if self.several else self
+
+    # ---- among other models
+
+    def restated(self, other: Parametric) -> Self | None:
+        if isinstance(other, Law) and not self.several:
+            return evolve(self, lifetime=other, reporting=np.float64(1))
+        small = super().restated(other)
+        return evolve(small, causes=self.causes) if small and (small.causes or 1) == (self.causes or 1) else None
+
+    def held_by_default(self) -> tuple[str, ...]:
+        return ("share",)  # only the products of share and reporting can be estimated
+
+    # ---- in words
+
+    @classmethod
+    def proposals(cls, data: Data) -> Iterator[Proposal]:
+        if isinstance(data, Lifetimes) and not data.failed.all():
+            title = "a Weibull life, with parts that never fail or are never reported"
+            yield Proposal(cls(causes=1), title, f"{cls.name} --causes 1", ("wear",), 2.0)
+
+    def describe(self) -> Description:
+        title, paper = f"{self.name} ({self.lifetime.name} lives)", "weibull" if self.several else self.lifetime.name
+        return Description(self.name, title, profiled=("reporting",), reads_causes=self.causes != 1, paper=paper)
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        assert isinstance(findings.data, Lifetimes)
+        silent = f"{np.sum(self.silent_failures(findings.data)):,.0f} failures have gone unreported so far."
+        if not self.several and findings.space["reporting"].size:
+            yield (
+                f"A failure is reported with probability {findings.shown('reporting')}, and about {silent} Or else "
+                "only that share of the parts can ever fail, and what follows is of those."
+            )
+        else:
+            yield f"About {silent}"
+        yield from () if self.several else self.lifetime.trend(findings.part("lifetime"))
+        yield lives_in_words(findings)
+
+    def reported_by(self, age: Numbers) -> Curve:
+        shares = self.reporting * self.lifetime.cdf(np.asarray(age)[..., None])
+        return np.sum(shares * (self.share if self.several else 1.0), axis=-1)
+
+    def notes(self, findings: Findings) -> Iterator[str]:
+        data, space = findings.data, findings.space
+        assert isinstance(data, Lifetimes)
+        if findings.status == "unbounded":
+            yield why_unbounded(data)
+        if findings.status != "converged":
+            return
+        if self.several and data.labels.causes:
+            yield "Causes are, in order: " + ", ".join(data.labels.causes)
+        if not any(space["reporting"].free):
+            return
+        if not self.several:
+            yield (
+                "The data fit a limited failure population equally well: they cannot tell failures that go unreported "
+                "from parts that will never fail."
+            )
+        elif self.common and space["share"].size:
+            yield (
+                "Only the products of share and reporting can be told from the data, so one reporting probability was "
+                "assumed for all causes. Give the shares to estimate one for each."
+            )
+        elif space["share"].size + space["reporting"].size > (self.causes or 1):
+            yield "The data cannot separate share from reporting here, only their products. Give more of either."
+        reached = np.min(self.lifetime.cdf(np.max(data.time)))
+        if reached < 0.7 or np.any(self.reporting == 1):
+            yield (
+                f"By the oldest part's age only {reached:.0%} of lives have ended" if reached < 0.7 else
+                "The reports show no sign of levelling off"
+            ) + ", so the data can hardly separate reporting from scale. Give reporting if it is known."  # fmt: skip
+
+    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray]:
+        oldest = groups.reduce(np.asarray(findings.data.time), np.maximum)  # type: ignore[union-attr]
+        reached = np.reshape(self.lifetime.cdf(oldest[:, None] if self.several else oldest), (groups.size, -1)).min(
+            axis=1
+        )
+        certain = np.reshape(self.reporting == 1, (groups.size, -1)).any(axis=1)
+        return [np.where(reached < 0.7, np.round(100 * reached), -1), np.asarray(certain)]
+
+    def residuals(self, block: Lives) -> Residuals:
+        before = 0.0 if block.entry is None else self._log_silence(block.entry)
+        return before - self._log_silence(block.typical), block.failed, block.weight
+
+    # ---- simulation
+
+    def design(self, parts: int = 1000, until: Numbers | None = None, recorded: float = 1.0) -> LifePlan:
+        """The arguments of `simulate`.
+
+        Args:
+            parts: How many lives.
+            until: The age to which they are watched: one number, or one for each part.
+            recorded: The share of reports that name a cause.
+
+        Returns:
+            The plan.
+        """
+        if until is None:
+            raise InputError("give until, the age to which parts are watched")
+        if not 0 <= recorded <= 1:
+            raise InputError(f"recorded must lie between 0 and 1, not {recorded!r}")
+        return LifePlan.of(parts, until)._replace(recorded=np.full(parts, float(recorded)))
+
+    def design_like(self, data: Lifetimes) -> LifePlan:
+        plan = LifePlan.like(data)._replace(failures=None)
+        # An unreported part has to be censored somewhere, so none is watched beyond the data.
+        return plan._replace(until=np.minimum(plan.until, np.max(data.time if data.upper is None else data.upper)))
+
+    def draw(self, key: Array, plan: LifePlan, capacity: int) -> LifeRows:
+        law, share, reporting = self._by_cause()
+        lives, uniforms = jax.random.split(key)
+        uniform = jax.random.uniform(uniforms, (2, len(plan.until)))
+        before = jnp.zeros_like(uniform[:1]) if plan.entry is None else law.cumulative_hazard_by(plan.entry)
+        life = law.inverse_cumulative_hazard(before + unit_exponentials(lives, (1, len(plan.until))))
+        # Given no report by its entry, a part is either due to be reported under some cause, or never will be.
+        due = jnp.cumsum(share * reporting * jnp.exp(-before), axis=0)
+        cause = jnp.sum(due <= uniform[0] * (due[-1] + jnp.sum(share * (1 - reporting))), axis=0)
+        life = jnp.sum(jnp.where(cause == jnp.arange(len(share))[:, None], life, 0.0), axis=0)
+        rows = watch(jnp.where(cause < len(share), life, jnp.inf), plan)
+        if not self.several or plan.recorded is None:
+            return rows
+        return rows._replace(cause=jnp.where(rows.failed & (uniform[1] < plan.recorded), cause, -1).astype(jnp.int8))
+
+    # ---- for users
+
+    def life(self) -> Law | Mixture:
+        """Returns the law of the true life, reported or not."""
+        return Mixture(self.share, self.lifetime, np.zeros(())) if self.several else self.lifetime
+
+    def policy(self) -> Policy:
+        return super().policy() if self.several else self.lifetime.policy()
+
+    def outlook(self, data: Lifetimes, horizon: Amount, pm_times: Numbers) -> Columns:
+        refuse_pm_times(self, pm_times)
+        counts = (data.counts * ~data.failed, self.silent_failures(data), *self.forecast(data, horizon))
+        names = ("unreported_parts", "silent_failures", "expected_reports", "expected_failures")
+        return {name: np.sum(each) for name, each in zip(names, counts, strict=True)}
+
+    def kinds(self) -> tuple[str, ...]:
+        return *([f"cause {n}" for n in range(self.causes or 1)] if self.several else ["reported"]), "silent"
+
+    @property
+    def hides_failures(self) -> bool:
+        return True
+
+    def _still_working(self, age: Scalar) -> tuple[Law, Float[Array, "causes 1"], Array, Array]:
+        """The laws; the chance that a part with no report works and has each cause; its hazard spent; reporting."""
+        law, share, reporting = self._by_cause()
+        cum_hazard = law.cumulative_hazard_by(age[None])
+        return (
+            law,
+            jnp.exp(
+                safe_log(share) - cum_hazard - self._log_silence(Age.where(age > 0, age[None])._replace(t=age[None]))
+            ),
+            cum_hazard,
+            reporting,
+        )
+
+    def risks(self, age: Scalar, ahead: Float[Array, "times"]) -> Float[Array, "kinds times"]:
+        law, working, cum_hazard, reporting = self._still_working(age)
+        failing = working * -jnp.expm1(cum_hazard - law.cumulative_hazard_by(age + ahead))
+        return jnp.concatenate([failing * reporting, jnp.sum(failing * (1 - reporting), axis=0, keepdims=True)])
+
+    def risk(self, age: Scalar, ahead: Float[Array, "times"], log_factor: Scalar) -> Float[Array, "times"]:
+        return self.risks(age, ahead)[:-1].sum(axis=0)
+
+    def sample_failure(
+        self, key: Array, age: Scalar, log_factor: Scalar | None = None
+    ) -> tuple[Scalar, Int[Array, ""]]:
+        (law, working, cum_hazard, reporting), uniform = self._still_working(age), jax.random.uniform(key, (3,))
+        cause = jnp.sum(jnp.cumsum(working) <= uniform[0]).astype(jnp.int32)  # past the last, it has already failed
+        life = jnp.append(law.inverse_cumulative_hazard(cum_hazard - jnp.log1p(-uniform[1])), jnp.inf)[cause]
+        return life, jnp.where(uniform[2] < jnp.append(reporting, 0.0)[cause], cause, len(working))
+
+    def silent_failures(self, data: Lifetimes) -> Float[Array, "*causes"]:
+        """The failures so far that were never reported.
+
+        Args:
+            data: The parts.
+
+        Returns:
+            Their expected number, by cause if there are several.
+        """
+        places = np.arange(doubled(data.size, 1024))  # so that small tables share one program
+        rows = with_every_column(data.rows_at(np.minimum(places, data.size - 1), places < data.size))
+        return _expected(self.bind(data), rows, 0.0)[0]
+
+    def forecast(self, data: Lifetimes, horizon: Numbers) -> Forecast:
+        """The failures to expect among the parts with no report.
+
+        Args:
+            data: The parts.
+            horizon: How much further each of them ages.
+
+        Returns:
+            Those that will be `reported`, and the `total`.
+        """
+        rows = data.rows_at(np.arange(data.size), np.ones(data.size, bool))
+        return _expected(self.bind(data), rows, checked_amount("horizon", horizon))[1]
+
+
+@precise
+def _expected(model: UnderReporting, rows: LifeRows, horizon: Scalar) -> tuple[Array, Forecast]:
+    model = model.completed()
+    lives = model.prepare(rows, Layout(len(rows.time)))
+    law, _, reporting = model._by_cause()
+    _, silent, working = model._fates(lives)
+    ahead = law.cumulative_hazard_by(lives.time.t + horizon) - law.cumulative_hazard_by(lives.time.t)
+    total = jnp.sum(jnp.where(working > 0, working * -jnp.expm1(-ahead), 0.0), axis=1)
+    results = silent.sum(axis=1), Forecast(total * reporting[:, 0], total)
+    return results if model.several else jax.tree.map(lambda each: each[0], results)

@@ -1,0 +1,1 @@
+"""Models of repairable units whose state follows from their events."""

@@ -1,0 +1,203 @@
+"""Random paths of a process: whole histories under a plan, and the failures to expect from a state."""
+
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from ...arrays import Scalar
+from ...data.events import EventRows
+from ...data.kinds import FAILURE, PAD, PM, REPLACE, START
+from ...errors import LIMITS
+from ...kernels.streams import stream_of, uniform_at
+from ...laws.distribution import Distribution, unit_exponentials
+from ..base.forecasting import Routine, Schedule
+from ..base.plans import EventPlan
+
+T = TypeVar("T")
+State = tuple[Any, Scalar]  # a model's own memory, and the effective age
+PATHS = 2048  # for an expectation that has no formula
+MOST_EVENTS = 100_000  # on one such path
+MOST_AHEAD = LIMITS["failures of one unit in a simulated forecast"]
+
+
+class Dynamics(Protocol):
+    """See `Process`."""
+
+    @property
+    def minimal(self) -> bool: ...
+
+    def law_in(self, memory: object, /) -> Distribution: ...
+
+    def fresh(self, luck: Scalar, /) -> State: ...
+
+    def after(self, memory: object, age: Scalar, kind: Int[Array, ""], luck: Scalar, /) -> State: ...
+
+    def cause_in(self, memory: object, /) -> Int[Array, ""] | int: ...
+
+
+class FilteredState(NamedTuple):
+    """The states that a unit may be in."""
+
+    memory: object  # each array with a leading axis of states
+    age: Float[Array, "states"]
+    chance: Float[Array, "states"]
+
+
+class Progress(NamedTuple):
+    state: State
+    stop: Int[Array, ""]  # the next one in the plan
+    elapsed: Scalar  # since the last one
+
+
+def choose(condition: Bool[Array, ""], first: T, second: T) -> T:
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
+
+
+def pick(chances: Float[Array, "states"], luck: Scalar) -> Int[Array, ""]:
+    return jnp.sum(jnp.cumsum(chances)[:-1] <= luck).astype(jnp.int32)
+
+
+def _next_event(
+    model: Dynamics, at: Progress, gaps: Array, kinds: Array, cum_hazard: Scalar, luck: Scalar
+) -> tuple[Progress, EventRows]:
+    """The failure that comes once this much hazard is `cum_hazard`, or the plan's next stop if that is sooner."""
+    memory, age = at.state
+    law, planned, left = model.law_in(memory), kinds[at.stop], jnp.maximum(gaps[at.stop] - at.elapsed, 0.0)
+    wait = jnp.maximum(law.inverse_cumulative_hazard(law.cumulative_hazard_by(age) + cum_hazard) - age, 0.0)
+    early = (planned != FAILURE) & (planned != START) & (wait < left)
+    kind = jnp.where(early, FAILURE, planned).astype(jnp.int8)
+    gap = jnp.where(kind == FAILURE, wait, left)
+    state, stop = model.after(memory, age + gap, kind, luck), at.stop + (~early & (planned != PAD))
+    return Progress(state, stop, jnp.where(early, at.elapsed + gap, 0.0)), EventRows(gap, kind)
+
+
+def draw(model: Dynamics, key: Array, plan: EventPlan, capacity: int) -> EventRows:
+    def unit(plan: EventPlan, cum_hazard: Float[Array, "rows"], luck: Float[Array, "rows+1 _"]) -> EventRows:
+        gaps, kinds = jnp.append(plan.gap, 0.0), jnp.append(plan.kind, jnp.int8(PAD))
+
+        def step(at: Progress, draws: tuple[Scalar, Array]) -> tuple[Progress, EventRows]:
+            onward, row = _next_event(model, at, gaps, kinds, draws[0], draws[1][0])
+            if plan.recorded is None:
+                return onward, row
+            recorded = (row.kind == FAILURE) & (draws[1][1] < plan.recorded)
+            return onward, row._replace(cause=jnp.where(recorded, model.cause_in(at.state[0]), -1).astype(jnp.int8))
+
+        first = Progress(model.fresh(luck[0, 0]), jnp.int32(0), jnp.zeros_like(gaps[0]))
+        last, rows = lax.scan(step, first, (cum_hazard, luck[1:]))
+        unfinished = (kinds[last.stop] != PAD) & (jnp.arange(len(cum_hazard)) == len(cum_hazard) - 1)
+        return rows._replace(gap=jnp.where(unfinished, jnp.nan, rows.gap))
+
+    # Steps lead the random arrays, so a larger capacity extends the same histories.
+    waits, uniforms = jax.random.split(key)
+    cum_hazard = unit_exponentials(waits, (capacity, len(plan.gap)))
+    cum_hazard = cum_hazard if plan.factor is None else cum_hazard / plan.factor[None]
+    luck = jax.random.uniform(uniforms, (capacity + 1, len(plan.gap), 1 if plan.recorded is None else 2))
+    return jax.vmap(unit, (0, 1, 1))(plan._replace(covariates=None), cum_hazard, luck)
+
+
+def failures_ahead(model: Dynamics, now: FilteredState, horizon: Scalar, pm_times: Float[Array, "pms"]) -> Scalar:
+    """Exact for a Poisson process. Otherwise the hazard spent on seeded paths, which is smooth in the horizon."""
+    if model.minimal:
+        law = model.law_in(None)
+        return (law.cumulative_hazard_by(now.age + horizon) - law.cumulative_hazard_by(now.age)) @ now.chance
+    gaps = jnp.diff(jnp.sort(jnp.minimum(pm_times, horizon)), prepend=0.0, append=horizon)
+    kinds = jnp.full(len(gaps), PM, jnp.int8)
+
+    def path(number: Array) -> Scalar:
+        def step(carry: tuple[Progress, Scalar, Array]) -> tuple[Progress, Scalar, Array]:
+            at, total, events = carry
+            wait, luck = jax.random.split(jax.random.fold_in(jax.random.key(number), events))
+            onward, row = _next_event(model, at, gaps, kinds, unit_exponentials(wait, ()), jax.random.uniform(luck))
+            law, age = model.law_in(at.state[0]), at.state[1]
+            return onward, total + law.cumulative_hazard_by(age + row.gap) - law.cumulative_hazard_by(age), events + 1
+
+        chosen, zero = pick(now.chance, (number + 0.5) / PATHS), jnp.zeros_like(gaps[0])
+        first = Progress(jax.tree.map(lambda leaf: leaf[chosen], (now.memory, now.age)), jnp.int32(0), zero)
+        _, total, events = lax.while_loop(
+            lambda carry: (carry[0].stop < len(gaps)) & (carry[2] < MOST_EVENTS), step, (first, zero, jnp.int32(0))
+        )
+        return jnp.where(events < MOST_EVENTS, total, jnp.nan)
+
+    return jax.vmap(path)(jnp.arange(PATHS)).mean()
+
+
+def wait_for_act(intervals: Float[Array, "quantiles"], lapse: Scalar, since: Scalar, luck: Scalar) -> Scalar:
+    """The time to a planned act, given that it has not come `since` the last. One that is overdue is done at once."""
+    passed, size = jnp.sum(intervals <= since), len(intervals)
+    drawn = intervals[jnp.minimum(passed + (luck * (size - passed)).astype(int), size - 1)]
+    return jnp.where(since > lapse, jnp.inf, jnp.maximum(drawn - since, 0.0))
+
+
+class _Ahead(NamedTuple):
+    state: State
+    clock: Scalar
+    budget: Scalar  # the hazard that is left before the next failure
+    failures: Int[Array, ""]
+    stop: Int[Array, ""]  # the next in the schedule
+    acts: Int[Array, ""]  # planned ones so far, at stops or by routine
+    due: Float[Array, "2"]  # the routine's next PM and replacement
+    over: Bool[Array, ""]
+    seen: Float[Array, "kinds times"]
+    cum_hazard: Float[Array, "kinds times"]
+    done: Float[Array, "2 times"]  # by routine
+
+
+def sample_path(model: Dynamics, now: FilteredState, key: Array, schedule: Schedule, kinds: int) -> tuple[Array, Array]:
+    """Each failure and each planned act has its own random numbers, so two schedules can share them."""
+    edges, stops, acts = schedule.edges, jnp.append(schedule.stops, jnp.inf), jnp.append(schedule.acts, jnp.int8(PAD))
+    stream, routine = stream_of(key), schedule.routine
+
+    def uniforms(number: Array | int) -> tuple[Scalar, Scalar]:
+        return uniform_at(stream, 2 * number), -jnp.log1p(-uniform_at(stream, 2 * number + 1))
+
+    def spare_lucks(number: Array | int) -> Float[Array, "4"]:
+        return uniform_at(~stream, 4 * number + jnp.arange(4))
+
+    def by_routine(routine: Routine, at: _Ahead, kind: Array, number: Array, planned: Bool[Array, "2"]) -> _Ahead:
+        """Once an event of this `kind` is over: replace or retire a failed unit, and set the clocks that restart."""
+        luck = spare_lucks(number)
+        renewed = (kind == FAILURE) & (luck[2] < routine.renewing)
+        state = choose(renewed, model.after(*at.state, jnp.int8(REPLACE), luck[3]), at.state)
+        waits = routine.intervals[jnp.arange(2), (luck[:2] * routine.intervals.shape[1]).astype(int)]
+        due = jnp.where(jnp.stack([kind == PM, renewed | (kind == REPLACE)]), at.clock + waits, at.due)
+        over = at.over | ((kind == FAILURE) & (1 - luck[2] < routine.retiring))
+        done = at.done + (planned[:, None] & (at.clock < edges)[None])
+        return at._replace(state=state, due=due, over=over, done=done)
+
+    def step(at: _Ahead) -> _Ahead:
+        next_act = stops[at.stop] if routine is None else jnp.minimum(stops[at.stop], at.due.min())
+        (memory, age), left = at.state, jnp.maximum(jnp.minimum(next_act, edges[-1]) - at.clock, 0.0)
+        law, own = model.law_in(memory), (jnp.arange(kinds) == model.cause_in(memory))[:, None]
+        before = law.cumulative_hazard_by(age)
+        reached = law.cumulative_hazard_by(age + jnp.append(jnp.clip(edges - at.clock, 0, left), left)) - before
+        fails, at_a_stop = at.budget < reached[-1], stops[at.stop] <= next_act
+        gap = jnp.where(fails, jnp.clip(law.inverse_cumulative_hazard(before + at.budget) - age, 0, left), left)
+        number = jnp.where(fails, 2 * at.failures + 2, 2 * at.acts + 1)
+        luck, budget = uniforms(number)
+        act = jnp.where(at_a_stop, acts[at.stop], jnp.where(at.due[0] < at.due[1], PM, REPLACE).astype(jnp.int8))
+        kind, ends = jnp.where(fails, jnp.int8(FAILURE), act), ~(next_act < edges[-1])
+        onward = at._replace(
+            state=model.after(memory, age + gap, kind, luck),
+            clock=at.clock + gap,
+            budget=jnp.where(fails, budget, at.budget - reached[-1]),
+            failures=at.failures + fails,
+            stop=at.stop + (~fails & at_a_stop),
+            acts=at.acts + ~fails,
+            over=jnp.where(fails, at.failures >= MOST_AHEAD, ends),
+            seen=at.seen + own * (fails & (at.budget < reached[:-1]))[None],
+            cum_hazard=at.cum_hazard + own * jnp.minimum(reached[:-1], at.budget)[None],
+        )
+        planned = (kind == jnp.array([PM, REPLACE])) & ~at_a_stop & ~ends
+        return onward if routine is None else by_routine(routine, onward, kind, number, planned)
+
+    (luck, budget), none, zero = uniforms(0), jnp.zeros((kinds, len(edges))), jnp.int32(0)
+    state = jax.tree.map(lambda leaf: leaf[pick(now.chance, luck)], (now.memory, now.age))
+    due = jnp.full(2, jnp.inf) if routine is None else jax.vmap(wait_for_act)(*routine[:3], spare_lucks(0)[:2])
+    done = jnp.zeros((0 if routine is None else 2, len(edges)))
+    first = _Ahead(state, 0 * budget, budget, zero, zero, zero, due, jnp.array(False), none, none, done)
+    last = lax.while_loop(lambda at: ~at.over, step, first)
+    cum_hazard = jnp.where(last.failures > MOST_AHEAD, jnp.inf, last.cum_hazard)
+    return jnp.concatenate([last.seen, last.done]), jnp.concatenate([cum_hazard, last.done])

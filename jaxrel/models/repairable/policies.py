@@ -1,0 +1,54 @@
+"""Overhauls that make a unit new: the plan that any process has."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from ...arrays import Scalar
+from ...laws.distribution import Distribution
+from ..base.heterogeneity import Policy
+from ..base.sample import Age
+from .paths import FilteredState, failures_ahead
+
+
+def final_hazard(law: Distribution) -> Scalar:
+    """The limit of the hazard at great ages."""
+    far = law.log_anchor() + jnp.array([20.0, 30.0])
+    near, last = law.log_hazard(Age(jnp.exp(far), far))
+    steady = jnp.where(last < near - 1e-6, 0.0, jnp.exp(last))
+    return jnp.where((last > near + 1e-6) | ~(last < jnp.inf), jnp.inf, steady)
+
+
+class Overhaul(Policy):
+    model: Any  # a `Process`, which stands above this module
+
+    def failures(self, interval: Scalar) -> Scalar:
+        """In one period, in the long run."""
+        memory, age = jax.vmap(self.model.fresh)((jnp.arange(64) + 0.5) / 64 if self.approximate else jnp.full(1, 0.5))
+        return failures_ahead(
+            self.model, FilteredState(memory, age, jnp.full(len(age), 1 / len(age))), interval, jnp.zeros(0)
+        )
+
+    def cost_rate(self, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar) -> Scalar:
+        return (planned_cost + failure_cost * self.failures(interval)) / interval
+
+    def rate_without(self) -> Scalar:
+        if self.model.minimal:
+            return final_hazard(self.model.life())
+        long = self.candidates(2)[-1]
+        return (self.failures(2 * long) - self.failures(long)) / long
+
+    def rests_on_the_tail(self) -> Bool[Array, ""] | bool:
+        return self.model.minimal
+
+    def candidates(self, count: int) -> Float[Array, "count"]:
+        return self.model.life().inverse_cumulative_hazard(
+            jnp.geomspace(1e-13, 100.0 if self.approximate else 1e6, count)
+        )
+
+    @property
+    def approximate(self) -> bool:
+        return not self.model.minimal

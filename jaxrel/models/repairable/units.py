@@ -1,0 +1,58 @@
+"""A function of one unit's history, for every unit of a log."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from ...arrays import Numbers
+from ...data import Events
+from ...data.events import EventRows
+from ...data.packing import padded, traced_layout, traced_stack, unit_blocks
+from ...data.table import Layout, library_of
+from ...errors import InputError
+from ..base.model import Model
+from ..base.precision import precise_with
+from ..base.sample import each_block
+
+T = TypeVar("T")
+
+
+def each_unit(model: Model, function: Callable[..., T], data: Events, **arguments: Numbers) -> T:
+    """See `Process.each_unit`."""
+    batched, (model, met) = _has_units(model, data), model.meet(data)
+    layout = traced_layout(met, model.known_extents(met), apart=True)
+    return _each_unit(model, met, arguments, function, layout, batched)
+
+
+def each_padded_unit(model: Model, function: Callable[..., T], data: Events, **arguments: Numbers) -> T:
+    """The same, with any axis of rows or states left padded. Logs of about one size then share a program."""
+    if library_of(model, data) is not np:
+        return each_unit(model, function, data, **arguments)
+    batched, (model, met) = _has_units(model, data), model.meet(data)
+    assert isinstance(met, Events)
+    rows, layout = unit_blocks(met, model.known_extents(met))
+    if batched:
+        model = padded(model, 0, len(rows.gap))
+    found = _each_unit(model, rows, arguments, function, layout, batched)
+    return jax.tree.map(lambda leaf: leaf[: data.size], found)
+
+
+def _has_units(model: Model, data: Events) -> bool:
+    values, shapes = model.values(), model.skeleton().space()
+    batched = any(np.ndim(value) > len(shapes[name].shape) for name, value in values.items())
+    if batched and any(len(value) != data.size for value in values.values()):
+        raise InputError(f"the model's parameters must have one entry for each of the {data.size} units")
+    return batched
+
+
+@precise_with("function", "layout", "batched")
+def _each_unit(
+    model: Model, data: Events | EventRows, extra: dict, function: Callable, layout: Layout, batched: bool
+) -> Any:
+    stack = traced_stack(data, layout) if isinstance(data, Events) else data
+    if batched:
+        return each_block(lambda pair: function(*pair, layout, **extra), (model, stack))
+    model = model.completed()
+    return each_block(lambda rows: function(model, rows, layout, **extra), stack)

@@ -1,0 +1,346 @@
+"""Covariates that stretch a model's time scale: an accelerated life."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ...arrays import Amount, Given, Numbers, Scalar
+from ...data import Data, Lifetimes, Rows
+from ...data.lifetimes import LifeRows
+from ...data.table import Layout, as_array, evolve, library_of
+from ...errors import InputError
+from ...solvers.space import Domain, Slot, Space, Values
+from ..base.forecasting import Unwrapped
+from ..base.heterogeneity import Columns, Compensator, ConditionalTerms, Life, Residuals, Unequal
+from ..base.model import Model
+from ..base.narration import Description, Findings, shown
+from ..base.parameters import Parametric, Value, as_parameter, numbers_and_gaps, parameter
+from ..base.plans import EventPlan, LifePlan, Plan
+from ..base.sample import Raw, Tally
+from .wrapper import Wrapper
+
+MOST_LEVELS = 100
+ENDLESS = 64.0  # a log life this much longer stands in for an infinite one
+
+Term = tuple[str, str | None]  # a column, and for a text column one of its values
+
+
+class Regression(Wrapper):
+    """`base` with every time multiplied by exp(coefficient · (x - reference)), where x are the named columns.
+
+    The `reference` is the covariates' mean, so the base parameters describe the average unit whatever the columns'
+    offset or units. A text column gets a coefficient for each value but the alphabetically first that
+    has failures.
+
+    Args:
+        base: A lifetime law, or a model of ageing units.
+        covariates: The names of the columns.
+        coefficient: One for each term: the change in log life per unit of it.
+    """
+
+    name: ClassVar[str] = "regression"
+    purpose: ClassVar[str] = "What lengthens life, and what shortens it"
+
+    coefficient: Value = parameter(Domain.REAL)
+    covariates: tuple[str, ...] = eqx.field(static=True, default=())
+    # For each covariate, its values if it is text. Settled, like the next two, when the model first meets data.
+    levels: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True, default=(), repr=False)
+    reference: tuple[float, ...] = eqx.field(static=True, default=())
+    spread: tuple[float, ...] = eqx.field(static=True, default=(), repr=False)
+    # A solver's step in each coefficient; and 1 or -1 for an infinite one: nothing failed off its reference.
+    steps: tuple[float, ...] = eqx.field(static=True, default=(), repr=False)
+    endless: tuple[int, ...] = eqx.field(static=True, default=(), repr=False)
+
+    def __init__(self, base: Model, covariates: str | Sequence[str], coefficient: Given = None) -> None:
+        if not (isinstance(base, Model) and base.takes_covariates) or any(slot.derived for slot in base.slots()):
+            raise InputError("covariates need a lifetime law without change points to find, or a model of ageing units")
+        self.base, self.coefficient = base, as_parameter(coefficient)
+        self.covariates = (covariates,) if isinstance(covariates, str) else tuple(covariates)
+        self.levels, self.reference, self.spread, self.steps, self.endless = (), (), (), (), ()
+        if not self.covariates:
+            raise InputError("covariates must name at least one column")
+
+    @property
+    def terms(self) -> list[Term]:
+        """Each coefficient's column, and for a text column its value."""
+        return [(name, level) for name, levels in self.levels for level in (levels[1:] or (None,))]
+
+    @property
+    def term_names(self) -> list[str]:
+        """The same as text, such as "site=north"."""
+        return [name if level is None else f"{name}={level}" for name, level in self.terms]
+
+    def shape_of(self, name: str) -> tuple[int, ...] | None:
+        return () if name == "base" else (len(self.terms),) if self.terms else None
+
+    def slots(self, leading: tuple[int, ...] | None = ()) -> tuple[Slot, ...]:
+        *others, coefficient = super().slots(leading)
+        return (
+            *others,
+            dataclasses.replace(coefficient, units=self.steps or tuple(1 / s for s in self.spread) or None),
+        )
+
+    def at(self, **covariates: Numbers | str) -> Model:
+        """The plain model of one unit.
+
+        Args:
+            **covariates: Its values, by column. Those left out stay at the reference.
+
+        Returns:
+            The base, stretched.
+        """
+        self.require_filled()
+        log_factor: Amount = sum(self._finite()[n] * x for n, x in enumerate(self._offsets(covariates)))
+        return self.base.stretched(library_of(log_factor).exp(log_factor))
+
+    def _offsets(self, covariates: Mapping[str, Numbers | str]) -> Iterator[Amount]:
+        """Each term's distance from the reference."""
+        for name in covariates.keys() - set(self.covariates):
+            raise InputError(f"{name!r} is not a covariate; they are {', '.join(self.covariates)}")
+        for (name, level), reference in zip(self.terms, self.reference, strict=True):
+            if name not in covariates:
+                yield 0.0
+            elif level is None:
+                yield as_array(name, covariates[name]) - reference
+            elif str(covariates[name]) in dict(self.levels)[name]:
+                yield float(str(covariates[name]) == level) - reference
+            else:
+                raise InputError(f"{name} must be one of {', '.join(dict(self.levels)[name])}")
+
+    def setting(self, covariates: Mapping[str, Numbers | str], without: Sequence[str]) -> Float[np.ndarray, "numbers"]:
+        offsets = list(self._offsets(covariates))
+        if any(np.ndim(each) or not np.isfinite(each) for each in offsets):
+            raise InputError(f"each covariate takes one finite value here, not {dict(covariates)}")
+        return np.append(np.array(offsets), self.base.setting({}, without))
+
+    def life_in(self, setting: Float[Array, "numbers"]) -> Life:
+        offsets, inner = jnp.split(setting, [len(self.terms)])
+        return self.base.life_in(inner).scale_time(jnp.exp(jnp.minimum(offsets @ self._finite(), ENDLESS)))
+
+    def log_responsibility(self, row: LifeRows) -> Float[Array, "modes"]:
+        return self.base.log_responsibility(row.rescaled(jnp.exp(-self._log_factor(row))))
+
+    # ---- meeting the data
+
+    def meet(self, data: Data) -> tuple[Self, Data]:
+        model, data = super().meet(data)
+        if self.terms and data.covariates is not None and not data.labels.columns:
+            return model, data
+        model = evolve(model, levels=self.levels or tuple((name, _levels(data, name)) for name in self.covariates))
+        for name, levels in model.levels:
+            codes, values, _ = data.labels.column(name)
+            for unknown in set(values[np.unique(codes)].tolist()) - set(levels) if levels else ():
+                raise InputError(f"covariate {name!r} has the value {unknown!r}, which the model was not fitted to")
+        matrix = np.stack([_values(data, *term) for term in model.terms], axis=1)
+        if not self.terms:
+            model = model._centred(matrix, data)
+        return model, evolve(data, covariates=matrix - np.array(model.reference))
+
+    def _centred(self, matrix: Float[np.ndarray, "units terms"], data: Data) -> Self:
+        mean = np.average(matrix, axis=0, weights=data.counts)
+        spread = np.sqrt(np.average((matrix - mean) ** 2, axis=0, weights=data.counts))
+        _check_independent(matrix, mean, spread, self.term_names)
+        failing, low, high = matrix[_failures(data) > 0], matrix.min(axis=0), matrix.max(axis=0)
+        endless = 1 * np.all(failing == low, axis=0) - 1 * np.all(failing == high, axis=0)
+        endless = endless * numbers_and_gaps(self.coefficient)[1]
+        away = np.abs(matrix - np.where(endless > 0, low, high))
+        telling = np.all((away == 0) | (endless == 0), axis=1)  # the others will never fail, and so say nothing more
+        reference = np.average(matrix[telling], axis=0, weights=data.counts[telling])
+        reference = np.select([endless > 0, endless < 0], [low, high], reference)
+        # Steps that span half the range let a solver see any other coefficient run away.
+        steps = np.where(endless, endless * ENDLESS / np.where(away > 0, away, np.inf).min(axis=0), 0.5 / (high - low))
+        settled = {"reference": reference, "spread": spread, "steps": steps, "endless": endless}
+        return evolve(self, **{name: tuple(each.tolist()) for name, each in settled.items()})
+
+    def _finite(self) -> Float[Array, "*batch terms"]:
+        """The coefficients, with the infinite ones as large as makes no difference."""
+        most = np.where(self.endless, np.abs(self.steps), np.inf) if any(self.endless) else np.inf
+        return (
+            library_of(self.coefficient).clip(self.coefficient, -most, most) if any(self.endless) else self.coefficient
+        )
+
+    def canonical(self, tally: Tally, space: Space) -> Self:
+        infinite = jnp.where(np.array(self.endless or 0) != 0, jnp.inf * jnp.sign(self.coefficient), self.coefficient)
+        return evolve(super().canonical(tally, space), coefficient=infinite)
+
+    # ---- the base model, on rescaled rows
+
+    def _log_factor(self, table: Rows | Plan | Data) -> Float[Array, "*rows"]:
+        assert table.covariates is not None
+        xp = library_of(table.covariates, self.coefficient)
+        total = xp.sum(table.covariates * self._finite(), axis=-1)
+        return xp.minimum(total, ENDLESS) if any(self.endless) else total
+
+    def _rescaled(self, block: Raw) -> Rows:
+        return block.rows.rescaled(jnp.exp(-self._log_factor(block.rows)))
+
+    def prepare(self, rows: Rows, layout: Layout) -> Raw:
+        return Raw(rows, layout, self.breadth)
+
+    prepare_residuals = prepare
+
+    surveys = Wrapper.surveys  # the base's starts suit the wrapper too
+
+    def block_loglik(self, block: Raw) -> Scalar:
+        loglik = self.base.block_loglik(self.base.prepare(self._rescaled(block), block.layout))
+        return loglik - jnp.sum(block.rows.densities * self._log_factor(block.rows))
+
+    def own_start(self) -> Values:
+        return {"coefficient": jnp.asarray(np.where(self.endless or 0, self.steps or 0, np.zeros(len(self.terms))) / 2)}
+
+    def residuals(self, block: Raw) -> Residuals:
+        return self.base.residuals(self.base.prepare_residuals(self._rescaled(block), block.layout))
+
+    def compensator(self, block: Raw) -> Compensator:
+        return self.base.compensator(self.base.prepare_residuals(self._rescaled(block), block.layout))
+
+    def plan(self, *args: object, **design: object) -> Plan:
+        raise InputError("a regression takes its covariates from data: simulate it with like=")
+
+    def design_like(self, data: Data) -> Plan:
+        plan = self.base.design_like(data)
+        if isinstance(plan, LifePlan) and plan.inspections is not None:
+            raise InputError(
+                "interval-censored data with covariates cannot be simulated; use profile or Wald intervals"
+            )
+        return plan
+
+    def draw(self, key: Array, plan: Plan, capacity: int) -> Rows:
+        factor = jnp.exp(self._log_factor(plan))
+        if isinstance(plan, EventPlan):
+            factor = factor[:, None]
+            return self.base.draw(key, plan._replace(gap=plan.gap / factor), capacity).rescaled(factor)
+        entry = None if plan.entry is None else plan.entry / factor
+        return self.base.draw(key, plan._replace(until=plan.until / factor, entry=entry), capacity).rescaled(factor)
+
+    def outlook(self, data: Data, horizon: Amount, pm_times: Numbers) -> Columns:
+        if (frail := self.frailty()) is not None:
+            return frail.outlook(data, horizon, pm_times)
+        if isinstance(data, Lifetimes):
+            factor = np.exp(self._log_factor(data))
+            return self.base.outlook(evolve(data, time=data.time / factor, covariates=None), horizon / factor, pm_times)
+        return self.of_units(data).outlook(evolve(data, covariates=None), horizon, pm_times)
+
+    def own(self, rows: Rows, layout: Layout) -> Unwrapped:
+        inner = self.base.own(self._rescaled(Raw(rows, layout)), layout)
+        return inner._replace(log_stretch=inner.log_stretch + self._log_factor(rows))
+
+    def of_units(self, data: Data) -> Unequal:
+        if (frail := self.frailty()) is not None:
+            return frail.of_units(data)
+        return self.base.of_units(data).stretched(np.exp(self._log_factor(self.meet(data)[1])))
+
+    @property
+    def takes_frailty(self) -> bool:
+        return self.base.takes_frailty
+
+    def conditional_terms(self, rows: Rows, layout: Layout, by_row: bool = False) -> ConditionalTerms:
+        inner = self.base.conditional_terms(self._rescaled(Raw(rows, layout)), layout, by_row)
+        return inner._replace(rest=inner.rest - jnp.sum(rows.densities * self._log_factor(rows)))
+
+    # ---- among other models, and in words
+
+    def restated(self, other: Parametric) -> Self | None:
+        """Returns `other` with a coefficient of zero for each term that it lacks."""
+        held: dict[Term, float | None] = {}
+        if isinstance(other, Regression):
+            numbers, free = np.broadcast_arrays(*numbers_and_gaps(other.coefficient), np.empty(len(other.terms)))[:2]
+            held, other = dict(zip(other.terms, np.where(free, np.array(None), numbers), strict=True)), other.base
+        if not isinstance(other, Model) or held.keys() - set(self.terms):
+            return None
+        return self.around(other).holding(coefficient=[held.get(term, 0.0) for term in self.terms])
+
+    def describe(self) -> Description:
+        labels = {f"coefficient[{n}]": f"coefficient[{name}]" for n, name in enumerate(self.term_names)}
+        inner, reference = self.base.describe(), dict(zip(self.term_names, self.reference, strict=True))
+        columns = inner.columns + self.covariates
+        return inner._replace(labels={**inner.labels, **labels}, covariates=reference, columns=columns)
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        yield from super().sentences(findings)
+        if isinstance(findings.data, Lifetimes):
+            tenth, half = (shown(age, 4) for age in self._fleet_lives(findings.data, np.array([0.1, 0.5])))
+            yield f"Of a fleet with these parts' mix of covariates, a tenth fail by about {tenth}, and half by {half}."
+
+    def _fleet_lives(self, data: Lifetimes, shares: Float[np.ndarray, "shares"]) -> list[float]:
+        from scipy import optimize
+
+        factors, which = np.unique(np.round(self._log_factor(data), 3), return_inverse=True)
+        weights, cum_hazard = np.bincount(which, data.counts) / data.counts.sum(), self.life().cumulative_hazard
+
+        def excess(log_age: float, share: float) -> float:
+            return weights @ -np.expm1(-cum_hazard(np.exp(log_age - factors))) - share
+
+        ends = np.log(self.life().quantile(shares))[:, None] + [factors[0] - 1, factors[-1] + 1]
+        roots = np.array(
+            [optimize.brentq(excess, *each, args=(share,)) for share, each in zip(shares, ends, strict=True)]
+        )
+        return np.where(roots - ends[:, 0] > ENDLESS / 2, np.inf, np.exp(roots)).tolist()
+
+    def notes(self, findings: Findings) -> Iterator[str]:
+        for name in np.array(self.term_names)[np.flatnonzero(self.endless)] if findings.status == "converged" else ():
+            yield (
+                f"Nothing has failed {'with' if '=' in name else 'beyond one value of'} {name}, so its coefficient has "
+                "no finite estimate, only a bound. The other estimates are those of the rest."
+            )
+        if findings.status == "unbounded":
+            spared = ", ".join(_spared_levels(findings.data, self.levels))
+            cause = f"nothing has failed with {spared}." if spared else "is there a value at which nothing has failed?"
+            yield f"A coefficient may be infinite: {cause}"
+        yield from super().notes(findings)
+        at = ", ".join(f"{name} at {x:.4g}" for name, x in zip(self.term_names, self.reference, strict=True))
+        yield "Each coefficient is the change in log life per unit of its covariate."
+        yield f"The other parameters hold for {at}."
+
+
+def _levels(data: Data, name: str) -> tuple[str, ...]:
+    codes, values, _ = data.labels.column(name)
+    levels = sorted(values[np.unique(codes)].tolist())
+    if len(levels) == 1:
+        raise InputError(f"covariate {name!r} is constant, so its effect cannot be told from the scale")
+    if values.dtype.kind not in "UO":
+        return ()
+    words = [level for level in levels if not level.lstrip("+-").replace(".", "").replace(",", "").isdigit()]
+    if 2 * len(words) < len(levels) and len(levels) > 2:
+        odd = f"such as {words[0]!r}" if words else "or its decimal mark is unclear (decimal=)"
+        raise InputError(f"covariate {name!r} holds numbers, but also text, {odd}")
+    if len(levels) > MOST_LEVELS:
+        raise InputError(f"covariate {name!r} is text with {len(levels)} values; at most {MOST_LEVELS} can be fitted")
+    # Others are measured from the first level, so it must be one whose life can be told.
+    first = min(values[codes[_failures(data) > 0]].tolist(), default=levels[0])
+    return (first, *(level for level in levels if level != first))
+
+
+def _failures(data: Data) -> Float[np.ndarray, "units"]:
+    return data.counts * np.asarray(data.failed) if isinstance(data, Lifetimes) else data.failures
+
+
+def _spared_levels(data: Data, covariates: tuple[tuple[str, tuple[str, ...]], ...]) -> Iterator[str]:
+    for name in (name for name, levels in covariates if levels and name in data.labels.columns):
+        codes, values, _ = data.labels.column(name)
+        yield from (f"{name}={values[code]}" for code in np.setdiff1d(codes, codes[_failures(data) > 0]))
+
+
+def _values(data: Data, name: str, level: str | None) -> Float[np.ndarray, "units"]:
+    codes, values, _ = data.labels.column(name)
+    if level is not None:
+        return (values == level)[codes].astype(float)
+    if values.dtype.kind in "UO" or not np.all(np.isfinite(values[codes])):
+        raise InputError(f"covariate {name!r} must hold finite numbers")
+    return values[codes].astype(float)
+
+
+def _check_independent(matrix: np.ndarray, reference: np.ndarray, spread: np.ndarray, names: list[str]) -> None:
+    for name in np.array(names)[spread == 0]:
+        raise InputError(f"covariate {str(name)!r} is constant, so its effect cannot be told from the scale")
+    standard = (matrix - reference) / spread
+    sizes, directions = np.linalg.eigh(standard.T @ standard / len(matrix))
+    if sizes[0] < 1e-11:
+        involved = [name for name, weight in zip(names, directions[:, 0], strict=True) if abs(weight) > 1e-4]
+        raise InputError(f"covariates {', '.join(map(repr, involved))} are collinear; leave one out")

@@ -1,0 +1,114 @@
+"""Pictures of beliefs and decisions."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..arrays import Numbers
+from ..decisions.maintenance import best_interval, cost_rate
+from ..decisions.posterior import PowerLawPosterior
+from ..decisions.repair import Repair
+from ..errors import InputError
+from ..models.base.model import Model
+from ..models.base.narration import shown
+from ..results.result import Fit
+from .style import DATA, FITTED, MARKED, age_label, axes
+
+
+def _require_one(value: Numbers, what: str) -> None:
+    if np.ndim(value):
+        raise InputError(f"this figure needs one {what}, not a fleet's")
+
+
+def belief(prior: PowerLawPosterior, posterior: PowerLawPosterior | None = None, ax: Axes | None = None) -> Axes:
+    """The density of the shape before and after the data.
+
+    Args:
+        prior: The belief before.
+        posterior: The belief after.
+        ax: Where to draw; new axes by default.
+
+    Returns:
+        The axes.
+    """
+    ax = axes(ax, "Belief about the shape", "shape (above 1, the system deteriorates)", "density")
+    drawn: list[tuple] = [
+        (each, *style)
+        for each, *style in ((prior, "prior", DATA), (posterior, "posterior", FITTED))
+        if each is not None
+    ]
+    for each, _, _ in drawn:
+        _require_one(each.belief.count, "posterior")
+    ends = np.array([(each.shape_mean, each.shape_sd) for each, _, _ in drawn]) @ [[1, 1], [-4.5, 4.5]]
+    b = np.linspace(max(ends.min(), 1e-3), ends.max(), 600)
+    for each, label, colour in drawn:
+        ax.plot(b, each.shape_pdf(b), color=colour, label=label)
+        ax.fill_between(b, each.shape_pdf(b), color=colour, alpha=0.12)
+    ax.legend(frameon=False)
+    return ax
+
+
+def loss(repair: Repair, before: Repair | None = None, ax: Axes | None = None) -> Axes:
+    """Expected loss against the thoroughness of the repair, beside the same `before` the data.
+
+    Args:
+        repair: A decision.
+        before: The one that the prior alone gives.
+        ax: Where to draw; new axes by default.
+
+    Returns:
+        The axes.
+    """
+    ax, reduction = axes(ax, "Expected loss", "cut in the rate of failures", "loss"), np.linspace(0, 1, 201)
+    for each, label, colour in (
+        (before, "before the data", DATA),
+        (repair, "after the data" if before else "loss", FITTED),
+    ):
+        if each is not None:
+            _require_one(each.loss, "decision")
+            ax.plot(reduction, each.loss_at(reduction), color=colour, label=f"{label}: best at {each.reduction:.2f}")
+            ax.plot(each.reduction, each.loss, "o", color=colour)
+    ax.legend(frameon=False)
+    return ax
+
+
+def cost(
+    source: Model | Fit, planned_cost: float, failure_cost: float, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """The long-run cost rate against the interval between planned acts, for a model or a fit.
+
+    Args:
+        source: A filled model, or a fit.
+        planned_cost: The cost of one planned act.
+        failure_cost: The cost of one failure.
+        level: Of the intervals or bands.
+        ax: Where to draw; new axes by default.
+
+    Returns:
+        The axes.
+    """
+    plan = best_interval(source, planned_cost, failure_cost, level)
+    _require_one(plan.interval, "model")
+    model = source.model if isinstance(source, Fit) else source
+    centre = plan.interval if np.isfinite(plan.interval) else model.life().quantile(0.63)
+    intervals = centre * np.linspace(0.2, 4, 120)
+    ax = axes(
+        ax,
+        "Long-run cost" + ": planned work never pays" * bool(plan.never),
+        age_label(source.data, "interval") if isinstance(source, Fit) else "interval",
+        "cost per unit of time",
+    )
+    ax.plot(intervals, cost_rate(source, intervals, planned_cost, failure_cost), color=FITTED)
+    if plan.never:
+        ax.axhline(float(plan.cost_rate), color=MARKED, linestyle="--", label="never")
+    else:
+        ax.plot(plan.interval, plan.cost_rate, "o", color=MARKED, label=f"best: {shown(float(plan.interval), 3)}")
+    if plan.lower is not None and plan.upper is not None and plan.lower < intervals[-1]:
+        ax.axvspan(
+            float(plan.lower),
+            min(float(plan.upper), float(intervals[-1])),
+            color=MARKED,
+            alpha=0.1,
+            label=f"{level:.0%} interval",
+        )
+    ax.legend(frameon=False)
+    return ax

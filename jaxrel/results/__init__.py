@@ -1,0 +1,1 @@
+"""The front door: `fit`, and all that its result answers."""

@@ -1,0 +1,1 @@
+"""What `Fit.forecast` and `Fit.backtest` return, and how it is put together."""

@@ -1,0 +1,76 @@
+"""Putting a forecast together: from the fit's data or newer ones, and tried on the past if that is asked for."""
+
+import dataclasses
+
+import numpy as np
+
+from ...data import Data
+from ...errors import InputError, check_count, check_limit
+from ...forecasting.basis import Basis
+from ...forecasting.group import GroupForecast
+from ...forecasting.scenario import AS_BEFORE, Scenario
+from ...forecasting.swings import LIKELIER
+from ..answers import Answers
+from . import newer
+from .assumptions import MOST_NAMED
+from .backtest import Backtest, backtest
+from .forecast import Forecast
+from .request import ForecastRequest
+
+
+def _tried(fit: Answers, basis: Basis, asked: ForecastRequest, cuts: int) -> tuple[Basis, Backtest | None]:
+    """A record that allows no back-test still has its forecast."""
+    if not len(basis.draws.values) or not fit.data.in_service.any():
+        return basis, None
+    try:
+        past = backtest(fit, basis.horizon, asked, cuts, shorten=True)
+        today = GroupForecast(basis, Scenario(basis.horizon, plan=AS_BEFORE))
+        return basis.corrected(past._correction(today)), past
+    except InputError as error:
+        return basis.noting(f"The forecast could not be tried on the past: {str(error).split(';')[0]}."), None
+
+
+def _on_newer_data(fit: Answers, basis: Basis, data: Data | None, level: float) -> tuple[Basis, Backtest | None]:
+    if data is None:
+        nothing = basis.draws._replace(values=basis.draws.values[:0], notes=("The newer data have no such group.",))
+        return dataclasses.replace(basis, draws=nothing), None
+    past = newer.since(fit, basis, data, level)
+    basis = dataclasses.replace(basis, fitted=newer.moved_to(basis.fitted, data))
+    if past is not None and not np.isnan(past.forecast.expected) and not past.held:
+        basis = basis.noting("What has happened since the fit was outside its range. Fit the newer data afresh.")
+    return basis, past
+
+
+def forecast(fit: Answers, scenario: Scenario, asked: ForecastRequest, data: Data | None, cuts: int | None) -> Forecast:
+    asked.check()
+    if cuts is not None:
+        check_count("cuts", cuts)
+        check_limit("cuts", cuts)
+        if fit.by is not None or not scenario.in_age:
+            why = (
+                "is of one group; choose it with fits[name] (--where)"
+                if fit.by
+                else "needs a horizon in the ages' unit"
+            )
+            raise InputError(f"cuts: a back-test {why}")
+    data = None if data is None else newer.comparable(fit, data)
+    parts, unknown = ([None] * len(fit), []) if data is None else newer.by_group(fit, data)
+    if data is not None and fit.by is not None and np.ndim(scenario.usage):
+        raise InputError("with newer data by group, usage must be one number or a column")
+    groups, past, since = [], None, []
+    for n, each in enumerate([fit] if fit.by is None else fit):
+        scenario.check(fit._fitted.model, fit._fitted.values[n][fit._space.estimated])
+        basis = asked.basis(each, scenario.horizon)
+        if scenario.plan == AS_BEFORE or cuts is not None:
+            basis = dataclasses.replace(basis, needed=LIKELIER)
+        if data is not None:
+            basis, happened = _on_newer_data(each, basis, parts[n], asked.level)
+            since.append(happened)
+        if cuts is not None:
+            basis, past = _tried(each if data is None else type(fit)(basis.fitted, None), basis, asked, cuts)
+        if unknown:
+            names = ", ".join(unknown[:MOST_NAMED]) + " and others" * (len(unknown) > MOST_NAMED)
+            basis = basis.noting(f"The fit has no estimates for these new groups, which are left out: {names}.")
+        members = fit._fitted.groups.members(np.array([n])) if data is None else np.arange(data.size)
+        groups.append(GroupForecast(basis, scenario.of_units(members, (fit.data if data is None else data).size)))
+    return Forecast(fit, groups, scenario, asked.level, data, past, since)

@@ -1,0 +1,62 @@
+"""Tables of what each unit, or each group of parts, can expect."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import TypeVar, cast
+
+import jax
+import numpy as np
+import polars as pl
+
+from ..arrays import Numbers
+from ..data import Events, Lifetimes
+from ..data.packing import of_like_length
+from ..data.table import Index, checked_amount
+from ..errors import InputError
+from ..models.base.model import Model
+from .estimates import Estimates
+
+T = TypeVar("T")
+
+
+def unit_by_unit(data: Events, function: Callable[[Index, Events], T]) -> T:
+    """`function` of some units and their log, gathered."""
+    pieces = of_like_length(np.diff(data.offsets))
+    order, found = np.argsort(np.concatenate(pieces)), [function(units, data.take(units)) for units in pieces]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *found)
+
+
+def _of_parts(fit: Estimates, horizon: float, pm_times: np.ndarray) -> dict:
+    """Parts that were taken out age no further, and none is at risk past its warranty."""
+    model, parts = fit.model, cast(Lifetimes, fit.data)
+    present, cover = parts.in_service, parts.labels.warranty
+    if cover is None and np.all(present | parts.failed):
+        return dict(model.outlook(parts, horizon, pm_times))
+    ahead = present * np.clip((np.inf if cover is None else cover) - parts.time, 0, horizon)
+    found = dict(model.outlook(parts, ahead, pm_times))
+    return found | ({"working_parts": parts.counts @ present} if "working_parts" in found else {})
+
+
+def predict(fit: Estimates, horizon: float, pm_times: Numbers) -> pl.DataFrame:
+    if checked_amount("horizon", horizon).ndim:
+        raise InputError("horizon must be one time")
+    pm_times, data = checked_amount("pm_times", pm_times), fit._fitted.data
+    if isinstance(data, Lifetimes):
+        rows = [{"group": each.group} | _of_parts(each, horizon, pm_times) for each in fit]
+        return pl.DataFrame(rows, schema_overrides={"group": pl.String})
+    columns = unit_by_unit(data, lambda units, log: OrderedDict(fit._unit_model(units).outlook(log, horizon, pm_times)))
+    present = data.in_service
+    return pl.DataFrame({"unit": data.units, **columns} | ({} if present.all() else {"in_service": present}))
+
+
+def unit_models(fit: Estimates) -> Model:
+    if not isinstance(data := fit._fitted.data, Events):
+        raise InputError("unit_models needs a fit to Events")
+    found = []
+
+    def values(units: Index, log: Events) -> dict:
+        found.append(fit._unit_model(units).of_units(log))
+        return found[-1].values()
+
+    gathered = unit_by_unit(data, values)
+    return cast(Model, found[0].with_values(gathered))

@@ -1,0 +1,1 @@
+"""The saved format, and what makes two runs the same."""

@@ -1,0 +1,200 @@
+"""A fit in words and plain tables, for `Fit.summary`, the command line and the report."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from ..data import Events
+from ..errors import printable
+from ..inference.bounds import Request
+from ..inference.held import special_case
+from ..inference.information import on_boundary
+from ..models.base.narration import Findings, Interval, shown
+from .answers import Answers
+from .estimates import Estimates
+from .factors import factors
+from .notes import BOUNDARY
+
+MOST_ROWS, WORST = 60, 10
+
+
+class Grid(NamedTuple):
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+
+
+def as_text(grid: Grid) -> str:
+    def width(text: str) -> int:
+        return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
+
+    cells = [[shown(cell) for cell in row] for row in [grid.header, *grid.rows]]
+    widths = [max(map(width, column)) for column in zip(*cells, strict=True)]
+    lines = [
+        "  ".join(
+            c + " " * (w - width(c)) if n == 0 else " " * (w - width(c)) + c
+            for n, (c, w) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in cells
+    ]
+    return "\n".join(
+        [*([printable(grid.title)] if grid.title else []), lines[0], "  ".join("-" * w for w in widths), *lines[1:]]
+    )
+
+
+def frame_grid(title: str, frame: pl.DataFrame, most: int = MOST_ROWS) -> Grid:
+    more = [[f"({frame.height - most:,} more)"] + [""] * (frame.width - 1)] if frame.height > most else []
+    return Grid(title, frame.columns, [*frame.head(most).rows(), *more])
+
+
+def headline(fit: Estimates) -> str:
+    name, data = fit._description.title, fit.data
+    size = (
+        f"{data.size:,} unit{'s' * (data.size > 1)}"
+        if isinstance(data, Events)
+        else f"{data.counts.sum() / min(data.labels.copies, len(fit)):,.0f} parts"
+    )
+    scope = f" by {fit.by}" if fit.by is not None else "" if fit.group is None else f" to {fit.group}"
+    unit = f"; times in {data.labels.age_unit}" if data.labels.age_unit else ""
+    return f"{name} fit{scope}: {size}, {np.sum(fit.failures):,.0f} failures{unit}"
+
+
+def estimate_grid(fit: Estimates, level: float, method: str) -> Grid:
+    space, values = fit._space, fit._fitted.values[0]
+    limits, methods, failed = fit._errors.of_parameters(space.estimated, Request(level, method))
+    method = str(methods[0])
+    errors = (fit._errors.robust_stderr if method == "robust" else fit._errors.stderr)[0]
+    remarks = np.select([~space.estimated, on_boundary(space, values)], ["given", "boundary"], "")
+    rows = [
+        [label, values[n], *([None] * 3 if remarks[n] == "given" else [errors[n], *limits[0, n]]), remarks[n]]
+        for n, label in enumerate(fit.labels)
+    ]
+    lost = "" if failed is None or not failed[0] else f" ({failed[0]} replications had no fit)"
+    title = (
+        f"{fit.status}; log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.2f}; {level * 100:g}% {method} intervals{lost}"
+    )
+    return Grid(
+        title
+        if np.isfinite(fit.loglik)
+        else f"{fit.status}" + f"; {level * 100:g}% one-sided bound" * (method == "weibayes"),
+        ["parameter", "estimate", "std. error", "lower", "upper", ""],
+        rows,
+    )
+
+
+def group_grid(fit: Estimates, most: int = MOST_ROWS) -> Grid:
+    frame = (
+        fit.to_frame(stderr=False)
+        .drop("aic", "bic")
+        .rename({"group": str(fit.by) if fit.by not in fit.labels + ["status", "failures", "loglik"] else "group"})
+    )
+    given = [label for label, estimated in zip(fit.labels, fit._space.estimated, strict=True) if not estimated]
+    grid = frame_grid("", frame.drop({*given, *fit._description.implied}), most)
+    return grid._replace(rows=[[*row[:3], _fixed(row[3]), *(shown(cell, 4) for cell in row[4:])] for row in grid.rows])
+
+
+def _fixed(value: object) -> object:
+    return f"{value:.4f}" if isinstance(value, float) and np.isfinite(value) else value
+
+
+def usual_grid(fit: Estimates) -> Grid | None:
+    """The fit beside the assumptions that are usually made."""
+    cases = [case for case in fit._fitted.model.special_cases().values() if case.usual]
+    cases = [case for case in cases if case.about is None or fit.data.holds(case.about)]
+    if not (cases and fit.status == "converged"):
+        return None
+    fits = {"this fit": fit} | {case.title: Estimates(special_case(fit._fitted, case.model), None) for case in cases}
+    labels = fit.labels if all(each.labels == fit.labels for each in fits.values()) else []
+    rows = [
+        [name, _fixed(each.loglik), f"{each.aic:.2f}", *each._fitted.values[0, : len(labels)]]
+        for name, each in fits.items()
+    ]
+    return Grid("Beside the usual assumptions", ["", "loglik", "AIC", *labels], rows)
+
+
+def factor_grid(fit: Estimates, level: float, most: int = WORST) -> Grid | None:
+    if fit._fitted.model.frailty() is None or fit.status != "converged":
+        return None
+    title = f"The worst first: each one's rate of failures over the average one's, with {level * 100:g}% intervals"
+    grid = frame_grid(title, factors(fit, level), most)
+    return grid._replace(rows=[[*row[:2], *(shown(cell, 3) for cell in row[2:])] for row in grid.rows])
+
+
+def mode_grid(fit: Answers, level: float, method: str) -> Grid | None:
+    if not fit._description.reads_causes or not fit._fitted.model.mode_names() or fit.status != "converged":
+        return None
+    oldest = float(fit.data.unit_ends().max())
+    table = fit.mode_shares(oldest, level, method).select("mode", "estimate", "lower", "upper")
+    title = f"The share of parts that each mode ends by age {shown(oldest, 4)}, with {level * 100:g}% intervals"
+    return Grid(
+        title,
+        table.columns,
+        [[mode, *(f"{cell:.1%}" for cell in cells)] for mode, *cells in table.rows() if cells[0] > 0],
+    )
+
+
+def findings(fit: Answers, level: float = 0.95, method: str = "auto") -> Iterator[str]:
+    """What the estimates mean, in sentences."""
+    if fit.by is not None:
+        counts = Counter(map(str, fit.status))
+        yield (
+            f"Of {len(fit):,} groups: "
+            + ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
+            + "."
+        )
+        return
+    if fit.status == "converged":
+        limits, params = fit.confint(level, method), fit.params
+        intervals = {name: Interval(params[name], *np.moveaxis(ends, -1, 0)) for name, ends in limits.items()}
+        found = Findings(
+            "converged", fit.data, fit._space, fit.stderr, intervals, lambda p: fit.b_life(p, level, method)
+        )
+        yield from fit.model.sentences(found)
+    elif fit.failures == 0 and (b10 := fit.b_life(10, level, method)).method == "weibayes":
+        yield (
+            f"Nothing has failed, so life has only a lower bound (Weibayes). With {level * 100:g}% confidence, nine "
+            f"parts in ten last beyond age {shown(float(b10.lower), 4)}. That rests on the law's shape being known."
+        )
+
+
+def cautions(fit: Estimates, most: int = MOST_ROWS) -> list[str]:
+    """The notes; for a fit by group, those of the first `most` groups, with like ones gathered."""
+    if fit.by is None:
+        return list(fit._notes.distinct[0])
+    head = fit if len(fit) <= most else fit._some(np.arange(most), fit.by)
+    gathered: dict[str, list[str]] = {}
+    for name, notes in zip(head.groups or [], head._notes.by_group(), strict=True):
+        for note in notes[: len(notes) - len(fit.data.labels.cautions)]:
+            gathered.setdefault(f"{BOUNDARY}: some estimates." if note.startswith(BOUNDARY) else note, []).append(name)
+    own = [f"{', '.join(names[:8])}{' and others' * (len(names) > 8)}: {note}" for note, names in gathered.items()]
+    rest = f"The notes above are of the first {most:,} groups. Every group's are in `notes`, and in --json."
+    return [*own, *[rest] * (bool(own) and len(head) < len(fit)), *fit.data.labels.cautions]
+
+
+def grids(fit: Answers, level: float, method: str) -> list[Grid]:
+    if fit.by is not None:
+        return [group_grid(fit)]
+    return [
+        grid
+        for grid in (
+            estimate_grid(fit, level, method),
+            usual_grid(fit),
+            factor_grid(fit, level),
+            mode_grid(fit, level, method),
+        )
+        if grid is not None
+    ]
+
+
+def summarize(fit: Answers, level: float = 0.95, method: str = "auto", notes: bool = True) -> str:
+    parts = [
+        printable(headline(fit)),
+        *map(as_text, grids(fit, level, method)),
+        "\n".join(map(printable, findings(fit, level, method))),
+    ]
+    parts += ["\n".join(f"Note: {printable(note)}" for note in cautions(fit))] if notes else []
+    return "\n\n".join(part for part in parts if part)

@@ -1,0 +1,1 @@
+"""Choosing between fits: nested tests, the number of hidden states, and rankings."""

@@ -1,0 +1,104 @@
+"""Ranking models that need not be nested."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..data import Data, without_causes
+from ..errors import InputError, check_count
+from ..inference.goodness import goodness_of_fit
+from ..models.base.model import Model
+from ..results.fit import fit, named_models
+from ..results.result import Fit
+
+if TYPE_CHECKING:
+    import polars as pl
+
+CAUSES_IGNORED = "Recorded causes were ignored, because some of the candidates do not describe them."
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """`table` has a row for each group and candidate, best AIC first. `fits` lacks the candidates that were refused."""
+
+    table: "pl.DataFrame"
+    fits: dict[str, Fit]
+
+    @property
+    def best(self) -> Fit:
+        """The converged candidate with the lowest AIC, when the data were pooled."""
+        if self.table["group"].null_count() == 0 or self.table["status"][0] != "converged":
+            raise InputError("there is no single best fit: see the table")
+        return self.fits[self.table["model"][0]]
+
+    def to_frame(self) -> "pl.DataFrame":
+        """Returns the table."""
+        return self.table
+
+
+def _row(found: Fit, notes: list[str]) -> "pl.DataFrame":
+    import polars as pl
+
+    frame = found.to_frame(stderr=False).select(
+        "group", "status", "loglik", "aic", "bic", df=pl.Series(np.atleast_1d(found.df))
+    )
+    return frame.with_columns(note=pl.lit(" ".join(notes) or None, pl.String))
+
+
+def compare(
+    models: Model | Sequence[Model] | Mapping[str, Model],
+    data: Data,
+    *,
+    by: str | None = None,
+    replications: int = 199,
+    seed: int = 0,
+    **options: Any,
+) -> Comparison:
+    """Rank candidates by AIC and BIC.
+
+    Likelihoods rank only if they are of the same observations, so recorded causes count only if every candidate
+    describes them.
+
+    Args:
+        models: The candidates: one, a list, or a dict by name.
+        data: `Events` or `Lifetimes`.
+        by: A column, for a ranking in each of its groups.
+        replications: Of the bootstrap behind `fit_p`, a check on the residuals: small means that the model misses
+            something, however it ranks. 0 skips it.
+        seed: Of the starts and the bootstrap.
+        **options: For `fit`.
+
+    Returns:
+        The `table`, the `fits` and the `best` of them.
+    """
+    import polars as pl
+
+    candidates, fits, frames, errors = named_models("compare", models), {}, [], []
+    check_count("replications", replications, least=0)
+    suited = [each for each in candidates.values() if isinstance(data, each.reads)]
+    unlabelled = bool(suited) and data.cause is not None and len({m.describe().reads_causes for m in suited}) > 1
+    if unlabelled:
+        data = without_causes(data)
+    for name, model in candidates.items():
+        frame = pl.DataFrame({"group": pl.Series([None], dtype=pl.String), "status": "refused"})
+        try:
+            fits[name] = fit(model, data, by=by, seed=seed, **options)
+            frame = _row(fits[name], [CAUSES_IGNORED] * (unlabelled and model.describe().reads_causes))
+            if replications:
+                frame = frame.with_columns(fit_p=goodness_of_fit(fits[name]._fitted, replications, seed).p_value)
+        except Exception as error:  # a user's own law can fail in any way
+            errors.append(error)
+            frame = frame.with_columns(note=pl.lit(str(error) if isinstance(error, InputError) else repr(error)))
+        frames.append(frame.with_columns(model=pl.lit(name), order=pl.int_range(pl.len())))
+    if not fits:
+        raise errors[0]
+    blank = pl.DataFrame(schema={"fit_p": pl.Float64, "note": pl.String})
+    table = pl.concat([*frames, blank], how="diagonal_relaxed").fill_nan(None)
+    ranked = {name: pl.when(pl.col("status") == "converged").then(name) for name in ("aic", "bic")}
+    table = table.with_columns(
+        (value - value.min().over("order")).alias(f"delta_{name}") for name, value in ranked.items()
+    )
+    columns = ["group", "model", "status", "df", "loglik", "aic", "delta_aic", "bic", "delta_bic", "fit_p", "note"]
+    return Comparison(table.sort("order", "delta_aic", nulls_last=True, maintain_order=True).select(columns), fits)
