@@ -143,7 +143,7 @@ def state_count() -> None:
     _, sources = next(fitted_sources(selection.fits[1]._fitted, np.array([0])))
     replications = replicate(sources, np.zeros(compared, int), np.arange(compared), 0)[0]
     model = jaxrel.MarkovSwitching()
-    problem, draws = Problem.of(model), Settings(model.default_starts()).draws(5)
+    problem, draws = Problem.of(model), Settings(model.maxima().default_starts()).draws(5)
     with jax.enable_x64(True):
         chains = [
             problem.space.unflatten(np.asarray(problem.values(0.1 + 0.8 * np.nan_to_num(u, nan=0.5), np.ones(8))))

@@ -21,7 +21,7 @@ def fleet() -> None:
     def ours() -> jaxrel.Fit:
         return jaxrel.fit(VirtualAge(), data, by="unit")
 
-    (first, fits), count = timed(ours), VirtualAge().default_starts()
+    (first, fits), count = timed(ours), VirtualAge().maxima().default_starts()
     seconds, shares = timed(ours, 3)[0], 0.1 + 0.8 * Settings(count).draws(4)[2:, 2:]
     starts = np.vstack([[0.5, 0.5], [1e-3, 1e-3], shares**2 / (shares**2 + (1 - shares) ** 2)])
     figure("jaxrel", seconds, f"s ({first:.1f} s with compilation)")

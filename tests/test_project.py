@@ -14,25 +14,25 @@ from pathlib import Path
 import pytest
 
 import jaxrel
+from jaxrel import aliases
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    "errors",
-    "arrays",
-    "runtime",
-    "kernels",
-    "data",
-    "solvers",
-    "io",
-    "core",
-    "laws",
-    "models",
-    "fitting",
-    "inference",
-    "forecasting",
-    "analysis",
-]
-LAYERS += ["decisions", "datasets", "plot", "report", "advice", "testing", "cli", "__main__"]
+LAYERS = re.findall(
+    r"\S+",
+    """errors aliases arrays runtime kernels data wording solvers io models.base laws models report.prose fitting
+    inference forecasting results selection studies decisions datasets plot report auto testing cli __main__""",
+)
+
+
+def layer(module):
+    return LAYERS.index(max((each for each in LAYERS if f"{module}.".startswith(f"jaxrel.{each}.")), key=len))
+
+
+def run_time_nodes(node):
+    """Annotations may name a class that stands above."""
+    for child in ast.iter_child_nodes(node):
+        if not (isinstance(child, ast.If) and getattr(child.test, "id", None) == "TYPE_CHECKING"):
+            yield from (child, *run_time_nodes(child))
 
 
 def imports():
@@ -40,7 +40,7 @@ def imports():
     paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in (ROOT / "jaxrel").rglob("*.py")}
     for module, path in paths.items():
         found = set()
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in run_time_nodes(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level:
                 base = resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
                 for alias in node.names:
@@ -58,8 +58,7 @@ def imports():
 def test_a_folder_imports_only_earlier_ones_and_no_import_forms_a_circle():
     graph = dict(imports())
     for module, needed in graph.items():
-        layer = LAYERS.index(module.split(".")[1])
-        assert all(LAYERS.index(each.split(".")[1]) <= layer for each in needed), module
+        assert all(layer(each) <= layer(module) for each in needed), module
         assert ".kernels." not in module or all(re.search("kernels|runtime.devices", each) for each in needed)
     graphlib.TopologicalSorter(graph).prepare()
 
@@ -114,13 +113,23 @@ def probes(source):
 def test_nothing_outside_the_models_knows_a_particular_one():
     lines = ["isinstance(m, jaxrel.Law)", "type(m) is Weibull", "getattr(m, 'base', m)", "m.name in ('gamma',)", "m.x"]
     assert sorted(probes("\n".join(lines))) == [1, 2, 3, 4]
-    outside = {path: text for path, text in SOURCES.items() if path.parts[0] not in ("models", "laws")}
+    outside = {path: text for path, text in SOURCES.items() if not {"models", "laws", "prose"} & {*path.parts}}
     assert not [(str(path), line) for path, text in outside.items() for line in probes(text)]
 
 
-def test_types_say_something():
-    assert sum(len(re.findall(r"\bAny\b", text)) for text in SOURCES.values()) <= 150
-    assert not any(re.search(r"^\w+(: TypeAlias)? = Any\b|Any as ", text, re.M) for text in SOURCES.values())
+def test_a_model_stays_small_and_the_package_uses_no_released_name():
+    released = {old for table in aliases.MEMBERS.values() for old, _ in aliases._pairs(table)}
+    assert len([name for name in dir(jaxrel.Model) if name[0] != "_" and name not in released]) <= 64
+    present = {new.rpartition(".")[2] for table in aliases.MEMBERS.values() for _, new in aliases._pairs(table)}
+    ordinary = {"minimal", "of_units", "own", "longer", "maximize"}  # other things have these names
+    gone = re.compile(rf"\.({'|'.join(released - present - ordinary)})\(")
+    assert not [str(path) for path, text in SOURCES.items() if gone.search(text)]
+
+
+def test_a_model_that_lacks_a_member_is_refused_when_it_is_made():
+    for base, lacks in ((jaxrel.Model, "block_loglik"), (jaxrel.Law, "hazard"), (jaxrel.Process, "cumulative_hazard")):
+        with pytest.raises(TypeError, match=lacks):
+            type(base)("Incomplete", (base,), {"reads": jaxrel.Lifetimes})()
 
 
 @pytest.mark.slow

@@ -267,7 +267,7 @@ class Analysis:
         if ahead is not None:
             figures, tables = figures[:3] + answers.forecast_figures(ahead)[:1], tables + ahead._grids(most=MOST_ROWS)
             drawings[1:1] = answers.forecast_drawings(ahead)
-        elif isinstance(self.data, Events) and self.data.size > 1 and best._fitted.model.frailty() is None:
+        elif isinstance(self.data, Events) and self.data.size > 1 and not best._fitted.has_frailty:
             units = pl.DataFrame(
                 {"unit": self.data.units.tolist(), "age": self.data.unit_ends(), "failures": self.data.failures}
             )

@@ -44,7 +44,7 @@ class Trial(NamedTuple):
         loglik, df, failures = fitted.arrays["loglik"] + self.causes[0], own + self.causes[1], fitted.arrays["failures"]
         sound = fitted.converged & ((own <= 2) | (failures >= FAILURES_EACH * own))
         sound &= failures >= self.proposal.fewest
-        sound &= ~(self.model.leaves_out & np.isnan(fitted.values).any(axis=1))
+        sound &= ~(self.model.maxima().leaves_out & np.isnan(fitted.values).any(axis=1))
         score = df * np.maximum(PRICE, np.log(np.maximum(failures, 1))) - 2 * loglik + self.proposal.handicap
         return loglik, 1.0 * df, np.where(sound, score, np.inf)
 
@@ -72,7 +72,7 @@ def proposals(data: Data, extra: Sequence[Model | type[Model]]) -> list[Proposal
 
 def _trial(proposal: Proposal, data: Data, options: dict) -> Trial:
     model = cast(Model, proposal.model)
-    if data.cause is not None and not model.ranks_with_causes:
+    if data.cause is not None and not model.failure_modes().ranks_with_causes:
         ignored = " --cause none" * model.describe().reads_causes
         data, proposal = without_causes(data), proposal._replace(flags=proposal.flags + ignored)
     try:
@@ -91,7 +91,7 @@ def _on_equal_terms(trials: list[Trial]) -> list[Trial]:
         assert modal.fit is not None
         fitted = modal.fit._fitted
         each = [
-            fitted.model.causes_by_chance(cast(Lifetimes, fitted.data_of(np.array([g]), False)))
+            fitted.model.failure_modes().causes_by_chance(cast(Lifetimes, fitted.data_of(np.array([g]), False)))
             for g in range(len(modal.fit))
         ]
         causes = np.array([loglik for loglik, _ in each]), each[0][1]
@@ -109,7 +109,13 @@ def _with_frailty(best: Trial, data: Data, options: dict) -> list[Trial]:
     _, title, flags, topics, handicap, _ = best.proposal
     tried = set(topics) <= {"wear"}  # a constant rate and a power law are proposed with frailty anyway
     large = isinstance(data, Events) and (data.longest > LONGEST_INTEGRATED or data.rows > MOST_INTEGRATED)
-    if best.fit is None or best.fit.status != "converged" or not best.model.takes_frailty or tried or large:
+    if (
+        best.fit is None
+        or best.fit.status != "converged"
+        or not best.model.unit_heterogeneity().takes_frailty
+        or tried
+        or large
+    ):
         return []
     if not best.fit._diagnostics.unlike[0]:
         return []

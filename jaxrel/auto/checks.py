@@ -6,7 +6,7 @@ import numpy as np
 
 from ..data import Data, Events, failures_in
 from ..data.kinds import FAILURE, START
-from ..models.base.narration import shown, unit_of
+from ..wording import shown, unit_of
 
 NEIGHBOURS, SILENCE = 10, 9.0  # a gap must be this much longer than chance allows, in the failures that it lacks
 

@@ -9,12 +9,13 @@ import numpy as np
 from ..data import Data, Events, Lifetimes
 from ..data.kinds import FAILURE, PM
 from ..forecasting.scenario import AS_BEFORE
-from ..models.base.narration import Proposal, Sentence, roughly, unit_of, with_range
+from ..models.base.narration import Proposal, Sentence
 from ..models.lifetimes.masking import modes_in
 from ..report.fits import check_of_fit
 from ..report.page import Finding
 from ..results.result import Fit
 from ..results.summary import findings
+from ..wording import roughly, unit_of, with_range
 from .candidates import PRICE
 
 QUESTIONS = {

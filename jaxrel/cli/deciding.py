@@ -144,7 +144,12 @@ def _plan(
     columns = {name: np.atleast_1d(values) for name, values in plan._asdict().items()}
     frame = fit.to_frame(stderr=False).select("group", "status").hstack(pl.DataFrame(columns))
     heading = f"{plan_in_words(fit, plan, level)}\n{plan.note}".strip()
-    if fit.by is None and fit.status == "converged" and fit.model.frailty() is not None and fit.data.batch is None:
+    if (
+        fit.by is None
+        and fit.status == "converged"
+        and fit.model.unit_heterogeneity().frailty() is not None
+        and fit.data.batch is None
+    ):
         own = best_interval(fit.unit_models(), planned_cost, failure_cost)
         units = pl.DataFrame({"unit": fit.data.units} | dict(zip(own._fields[:3], own[:3], strict=True)))  # type: ignore[union-attr]
         frame = pl.concat([frame, units.sort("interval")], how="diagonal").select("unit", pl.exclude("unit"))

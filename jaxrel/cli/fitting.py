@@ -83,7 +83,7 @@ def fit(
     data = reading.read(files, built.reads is jaxrel.Events, [by, structure.shared, *(columns or [])])
     settings: dict = {"by": by, "starts": starts, "tol": tol, "max_steps": max_steps, "seed": seed}
     settings["covariates"] = columns
-    long = by is not None and data.rows * (starts or built.default_starts()) > LONG_RUN
+    long = by is not None and data.rows * (starts or built.maxima().default_starts()) > LONG_RUN
     with resuming.folder(long, built, data, data.labels.columns, settings, running.dtype, running.chunk) as checkpoint:
         with running.options("fitting") as options:
             result = jaxrel.fit(built, data, checkpoint=checkpoint, **settings, **options)

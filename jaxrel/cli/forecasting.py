@@ -96,7 +96,7 @@ def _fit_of(
 def _versus(ahead: "Forecast", changes: list[str]) -> tuple[dict, str]:
     import numpy as np
 
-    from ..models.base.narration import with_range
+    from ..wording import with_range
 
     found = ahead.versus(**dict(_keyword(*pair("versus", each)) for each in changes))
     if ahead.fit.by is not None:

@@ -24,15 +24,17 @@ FORMS = (*SIZES, "lifetime", "memory", "harm", "late_start")
 
 def _built_in() -> dict[str, str]:
     """Each model's module, by name. Importing them all would make `--help` wait for JAX."""
+    root = Path(__file__).parents[2]
     paths = [
-        path for folder in ("models", "laws") for path in sorted((Path(__file__).parents[1] / folder).glob("*.py"))
+        *sorted(root.glob("jaxrel/models/*/*.py"), key=lambda path: path.name),
+        *sorted(root.glob("jaxrel/laws/*.py")),
     ]
     declared = re.compile(r'^    name: ClassVar\[str\] = "(.+)"$', re.MULTILINE)
-    found = {name: path for path in paths for name in declared.findall(path.read_text("utf-8"))}
     return {
-        name: f"jaxrel.{path.parent.name}.{path.stem}"
-        for name, path in found.items()
-        if "(Wrapper):" not in path.read_text("utf-8")  # a wrapper is asked for by a flag
+        name: ".".join(path.relative_to(root).with_suffix("").parts)
+        for path in paths
+        for name in declared.findall(path.read_text("utf-8"))
+        if path.parent.name != "wrappers"  # those are asked for by flags
     }
 
 

@@ -51,7 +51,7 @@ def fit_json(fit: "Fit", level: float, method: str) -> str:
     about = fit._description
     head = {"model": about.name} | ({} if about.covariates is None else {"covariates": dict(about.covariates)})
     fits = fits_json(fit, level, method)
-    if fit._fitted.model.frailty() is not None:
+    if fit._fitted.has_frailty:
         fits += f', "factors": {fit.factors(level).write_json()}'
     if not fits.isascii():
         fits = re.sub(r"[^\0-~]+", lambda found: json.dumps(found[0])[1:-1], fits)

@@ -18,8 +18,8 @@ from ..inference.information import on_boundary
 from ..inference.quantities import entry_links
 from ..inference.wald import shifted
 from ..laws.nonparametric import normal_point
-from ..models.base.heterogeneity import Policy
 from ..models.base.model import Model
+from ..models.base.policy import Policy
 from ..models.base.precision import precise
 from ..results.result import Fit
 from ..solvers.implicit import differentiable_maximum

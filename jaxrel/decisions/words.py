@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..data import Lifetimes
-from ..models.base.narration import rounded, shown, unit_of
 from ..results.result import Fit
+from ..wording import rounded, shown, unit_of
 from .maintenance import Plan
 
 ACTS = {"pm": "Do a PM every", "overhaul": "Overhaul every", "replacement": "Replace at age"}

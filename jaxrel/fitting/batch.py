@@ -219,7 +219,7 @@ class Batch:
 
         They are read off one step of the fit's own Newton program, so that nothing more is compiled.
         """
-        solver, (count, free) = Newton(self.problem.skeleton.drift_fails), x.shape
+        solver, (count, free) = Newton(self.problem.maxima.drift_fails), x.shape
         size, one_step = _state_size(self.problem, solver), np.array([-np.inf, 2, 1, *np.zeros(free)])
         work = np.zeros((count, size + given.shape[1]))
         work[:, STATUS], work[:, POINT : POINT + free], work[:, size:] = PASSED_ON, x, given

@@ -1,8 +1,7 @@
-"""Work on a model that has its own solution on the host, where there is nothing to pack or to compile."""
+"""Work on a model that has a closed form, where there is nothing to pack or to compile."""
 
-import functools
 from collections.abc import Callable
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -11,23 +10,26 @@ from ..data import Data
 from ..data.groups import Groups
 from ..data.packing import LARGE
 from ..data.table import NO_LABELS, Index, evolve
+from ..models.base.accelerators import ClosedForm, OnPowerSums
 from ..models.base.model import Model
 from ..runtime.devices import target
 from ..runtime.jobs import Arrays, Job, Resources, run_jobs
+from ..solvers.power_sums import PowerSums
 from .batch import Batch
 from .problem import Problem
 from .waves import Task
 
-DIRECT_ROWS = 1 << 19  # that are worked on at a time
+WORKING_ROWS = 1 << 19  # that are worked on at a time
 
 
-def goes_directly(model: Model, problem: Problem, data: Data, groups: Groups, resources: Resources) -> bool:
-    # A direct solution works on a group in one piece, where the general path can share it out.
+def closed_form_for(model: Model, data: Data, groups: Groups, resources: Resources) -> ClosedForm | None:
+    # It works on a group in one piece, where the solvers can share one out.
     shared = groups.size == 1 and data.rows > LARGE and (resources.on_dask or len(target().devices) > 1)
-    return not shared and resources.dtype == "float64" and problem.as_shipped and model.solves_directly(data)
+    form = model.closed_form()
+    return form if not shared and resources.dtype == "float64" and form.applies(data) else None
 
 
-def map_directly(
+def map_runs(
     work: Callable[[Data, Index, Arrays], Arrays],
     data: Data,
     groups: Groups,
@@ -37,8 +39,8 @@ def map_directly(
 ) -> Arrays:
     """`work` on runs of groups, given their bounds and inputs. `passes` is its cost against that of a fit."""
     data = jax.tree.map(np.asarray, evolve(data, labels=NO_LABELS))
-    shares = resources.slots if 4 * passes * data.rows > DIRECT_ROWS and resources.store is None else 1
-    count = max(-(-data.rows // (DIRECT_ROWS * shares)) * shares, -(-groups.size // (resources.chunk or groups.size)))
+    shares = resources.slots if 4 * passes * data.rows > WORKING_ROWS and resources.store is None else 1
+    count = max(-(-data.rows // (WORKING_ROWS * shares)) * shares, -(-groups.size // (resources.chunk or groups.size)))
 
     def job(chosen: Index) -> Job:
         def arguments() -> tuple:
@@ -52,26 +54,18 @@ def map_directly(
     return {name: np.concatenate([parts[n][name] for n in range(len(jobs))]) for name in parts[0]}
 
 
-class DirectBatch:
+class _SumsBatch(NamedTuple):
     """Stands in for a `Batch` in a task that asks only for derivatives."""
 
-    def __init__(self, problem: Problem, data: Data, bounds: Index) -> None:
-        self.problem, self.groups, self.function = (
-            problem,
-            len(bounds) - 1,
-            problem.skeleton._power_sums(data, bounds).derivatives,
-        )  # type: ignore[attr-defined]
+    problem: Problem
+    groups: int
+    sums: PowerSums
 
     def derivatives(self, groups: Index, x: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.function(groups, x)
+        return self.sums.derivatives(groups, x)
 
 
-def _with_derivatives(task: Task, problem: Problem, data: Data, bounds: Index, inputs: Arrays) -> Arrays:
+def on_power_sums(task: Task, problem: Problem, model: Model, data: Data, bounds: Index, inputs: Arrays) -> Arrays:
+    sums = cast(OnPowerSums, model.closed_form()).sums(data, bounds)
     with jax.enable_x64(True):
-        return task(cast(Batch, DirectBatch(problem, data, bounds)), inputs)
-
-
-def map_derivatives(
-    task: Task, problem: Problem, data: Data, groups: Groups, inputs: Arrays, resources: Resources
-) -> Arrays:
-    return map_directly(functools.partial(_with_derivatives, task, problem), data, groups, inputs, resources, passes=16)
+        return task(cast(Batch, _SumsBatch(problem, len(bounds) - 1, sums)), inputs)

@@ -14,7 +14,8 @@ from ..arrays import Numbers
 from ..data import Data
 from ..data.packing import traced_layout
 from ..data.table import Layout
-from ..models.base.model import Model, checked_weights, traced_sample
+from ..models.base.likelihood import checked_weights, traced_sample
+from ..models.base.model import Model
 from ..models.base.precision import dynamic
 from ..runtime.compiling import jit
 from ..solvers.driver import CONVERGED, MAX_STEPS, STATUS_WORDS, Scalar, State, run, take_over
@@ -72,7 +73,7 @@ def estimate(
     model, data = model.meet(data)
     model.require_smooth()
     problem = Problem.of(model)
-    settings = Settings(model.default_starts() if starts is None else starts, tol, max_steps, seed)
+    settings = Settings(model.maxima().default_starts() if starts is None else starts, tol, max_steps, seed)
     layout = traced_layout(data, model.known_extents(data))
     warm = None if start is None else problem.start_from(start)
     inputs = (problem.given(model), dynamic(data), checked_weights(weights, data))

@@ -16,7 +16,7 @@ from ..runtime.jobs import Arrays, Resources
 from ..runtime.program import program
 from ..solvers.driver import CONVERGED, MAX_STEPS, RUNNING, UNBOUNDED
 from .batch import LOGLIK, POINT, STATUS, STEPS, Batch
-from .closed_forms import goes_directly, map_directly
+from .closed_forms import closed_form_for, map_runs
 from .problem import Problem, Settings, best_start
 from .starts import Starts
 from .waves import map_groups
@@ -26,7 +26,7 @@ SAMPLE_ROWS = 16_000  # on which the starts of a large pooled fit are screened
 
 def _begin(problem: Problem, draws: Array, sample: Sample, lane: Arrays) -> tuple:
     found = problem.begin(sample, lane["given"], draws, lane.get("warm"))  # type: ignore[arg-type]
-    return *found, problem.leaving_out(lane["given"], found[0]) if problem.skeleton.leaves_out else None  # type: ignore[arg-type]
+    return *found, problem.leaving_out(lane["given"], found[0]) if problem.maxima.leaves_out else None  # type: ignore[arg-type]
 
 
 def _conclude(problem: Problem, _: None, sample: Sample | None, lane: tuple) -> tuple:
@@ -38,12 +38,15 @@ def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
     problem, each = batch.problem, np.arange(batch.groups)
     draws = settings.draws(problem.space.size)
     tally, status, points, logliks, given = batch.map(
-        program(_begin, problem, whole=problem.skeleton.surveys and draws.size > 0), draws, each, inputs
+        program(_begin, problem, whole=problem.skeleton.start_screening().available and draws.size > 0),
+        draws,
+        each,
+        inputs,
     )
     inputs = inputs if given is None else inputs | {"given": np.where(np.isnan(given), np.nan, inputs["given"])}
     states = np.zeros((batch.groups, settings.starts, POINT + problem.space.size))
     states[..., STATUS], states[..., POINT:] = status[:, None], points
-    spikes = problem.skeleton.can_spike(problem.space)
+    spikes = problem.maxima.can_spike(problem.space)
 
     def conclude(groups: Index, starts: Index) -> tuple[np.ndarray, np.ndarray]:
         lane = (states[groups, starts], inputs["given"][groups], jax.tree.map(lambda leaf: leaf[groups], tally))
@@ -81,7 +84,7 @@ def fit_groups(
 
     `model` has met the data. `warm` replaces the first start and `given` the fixed values, for all groups or each.
     """
-    found = model.search(data, groups) if given is None else None
+    found = model.maxima().search(data, groups) if given is None else None
     model = model if found is None else found[0]
     problem = Problem.of(model)
     if found is not None:
@@ -93,8 +96,8 @@ def fit_groups(
     shape = (groups.size, problem.space.entries)
     inputs = {name: np.broadcast_to(np.asarray(values, float), shape) for name, values in inputs.items()}
     plain = settings.starts == 1 and settings.method == "auto" and settings.max_steps >= 100
-    if plain and goes_directly(model, problem, data, groups, resources):
-        return model, _fit_directly(problem, data, groups, inputs, settings, resources)
+    if plain and closed_form_for(model, data, groups, resources):
+        return model, _fit_in_closed_form(problem, data, groups, inputs, settings, resources)
     if groups.size == 1 and settings.adaptive and settings.starts > 4 and data.rows > 8 * SAMPLE_ROWS:
         return model, _fit_after_screening(problem, data, groups, inputs, settings, resources)
     return model, _fit_by_steps(problem, data, groups, inputs, settings, resources)
@@ -133,17 +136,14 @@ def _fit_after_screening(
 
 
 def _solve_part(model: Model, data: Data, bounds: Index, _: Arrays) -> Arrays:
-    return model.solve_directly(data, bounds)
+    return model.closed_form().solve(data, bounds)
 
 
-def _fit_directly(
+def _fit_in_closed_form(
     problem: Problem, data: Data, groups: Groups, inputs: Arrays, settings: Settings, resources: Resources
 ) -> Arrays:
-    """By the model's own solution. Groups that it leaves open take the general path, which finds their status."""
-    arrays = map_directly(functools.partial(_solve_part, problem.skeleton), data, groups, {}, resources)
-    if arrays["values"].shape[1] < problem.space.entries:  # the rest were given
-        free, arrays["values"] = arrays["values"], inputs["given"].copy()
-        arrays["values"][:, problem.space.estimated] = free
+    """Groups that it leaves open take the general path, which finds their status."""
+    arrays = map_runs(functools.partial(_solve_part, problem.skeleton), data, groups, {}, resources)
     if len(left := np.flatnonzero(arrays["status"] == RUNNING)):
         rest, quiet = (
             Groups(np.append(0, groups.sizes[left].cumsum())),

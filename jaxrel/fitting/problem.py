@@ -17,6 +17,7 @@ from ..data import Rows
 from ..data.table import Layout, library_of
 from ..errors import InputError, check_count, check_limit
 from ..kernels.fusing import fused
+from ..models.base.maxima import Maxima
 from ..models.base.model import Model
 from ..models.base.overrides import is_as_shipped
 from ..models.base.sample import Sample, Summable, Tally
@@ -109,15 +110,12 @@ class Problem:
     @property
     def has_edges(self) -> bool:
         """Whether an estimate may be left out, or vanish, and so have no finite coordinates."""
-        return self.skeleton.leaves_out or bool(self.space.vanishing.any())
+        return self.maxima.leaves_out or bool(self.space.vanishing.any())
 
-    @property
-    def has_second_start(self) -> bool:
-        return any(
-            type(part).second_start is not Model.second_start
-            for part in self.skeleton.parts()
-            if isinstance(part, Model)
-        )
+    @cached_property
+    def maxima(self) -> Maxima:
+        """For what does not depend on the parameters."""
+        return self.skeleton.maxima()
 
     def given(self, model: Model) -> Float[np.ndarray, "entries"]:
         given = model.given()
@@ -138,13 +136,13 @@ class Problem:
     def model(self, x: Coordinates, given: Flat) -> Model:
         held = self.space.unflatten(given)
         values = self.space.decode(x, held)
-        if self.skeleton.leaves_out:
+        if self.maxima.leaves_out:
             values = {name: jnp.where(jnp.isnan(held[name]), jnp.nan, value) for name, value in values.items()}
         return self.skeleton.filled(values)
 
     def leaving_out(self, given: Flat, tally: Tally) -> Flat:
         """`given`, with NaN for what these data cannot estimate."""
-        absent, held = self.holding(given).left_out(tally, self.space), self.space.unflatten(given)
+        absent, held = self.holding(given).maxima().left_out(tally, self.space), self.space.unflatten(given)
         gone = {name: jnp.where(flags & self.space[name].mask, jnp.nan, held[name]) for name, flags in absent.items()}
         return self.space.flatten(held | gone)
 
@@ -159,7 +157,7 @@ class Problem:
         x = self.coordinates(values)
         movable = self.space.movable(x) & jnp.isfinite(x)
         if self.space.vanishing.any():
-            x = self.space.encode(self.holding(values).off_zero().values())
+            x = self.space.encode(self.holding(values).maxima().off_zero().values())
         return jnp.where(jnp.isfinite(x), x, 0.5), movable
 
     def prepare(self, stacks: tuple[Rows, ...], layouts: tuple[Layout, ...]) -> Sample:
@@ -168,9 +166,10 @@ class Problem:
 
     def solvers(self, layout: Layout, method: str, polish: bool = False) -> list[Solver]:
         """The solvers to try in turn. With `polish`, Newton steps finish every lane."""
-        skeleton = self.skeleton
-        newton = Newton(skeleton.drift_fails, 3, 7) if skeleton.surveys else Newton(skeleton.drift_fails)
-        em = skeleton.em(self.space, layout)
+        skeleton, newton = self.skeleton, Newton(self.maxima.drift_fails)
+        if skeleton.start_screening().available:  # its starts are near their maxima
+            newton = dataclasses.replace(newton, round=3, first_round=7)
+        em = skeleton.em_algorithm().role(self.space, layout)
         if not self.space.size:
             return [Evaluation()]
         if method == "em" and em is None:
@@ -187,21 +186,21 @@ class Problem:
     ) -> tuple[Tally, Int[Array, ""], Float[Array, "starts free"], Float[Array, "starts"]]:
         """The tally, the status before any step, the starting points, and about how high each lies, or NaN."""
         model = self.holding(given)
-        tally = sample.tally(model.tally)
+        tally, maxima = sample.tally(model.tally), model.maxima()
         status = model.estimability(tally, self.space)
         status = jnp.where(jnp.isfinite(tally.sums["exposure"]), status, NON_FINITE)
         x = self.space.encode(model.start(tally, self.space))
         span = np.where(self.space.half_open, 0.4, 0.8).astype(x.dtype)[None]
         scattered = jnp.where(self.space.bounded[None], 0.1 + span * draws, x[None] + 3 * (draws - 0.5))
-        if self.space.size and model.scattered_start(tally, self.space, draws[0]) is not None:
+        if self.space.size and maxima.scattered_start(tally, self.space, draws[0]) is not None:
             scattered = jax.vmap(
-                lambda uniform: self.space.encode(model.scattered_start(tally, self.space, uniform) or {})
+                lambda uniform: self.space.encode(maxima.scattered_start(tally, self.space, uniform) or {})
             )(draws)
-        if (second := model.second_start(tally, self.space)) is not None:
+        if (second := maxima.second_start(tally, self.space)) is not None:
             scattered = jnp.where(jnp.arange(len(draws))[:, None] == 1, self.space.encode(second)[None], scattered)
         points = jnp.where(jnp.isnan(draws), x[None], scattered)
         logliks = jnp.full(len(draws), jnp.nan, x.dtype)
-        if self.space.size and model.surveys:
+        if self.space.size and model.start_screening().available:
             points, logliks = self._screened(points, given, sample)
         if warm is not None:
             near = self.space.nudge(self.coordinates(warm), 0.03)
@@ -213,16 +212,16 @@ class Problem:
     def _screened(self, points: Float[Array, "starts free"], given: Flat, sample: Summable) -> tuple[Array, Array]:
         def improved(x: Coordinates, sums: Array) -> tuple[Coordinates, Scalar]:
             model = self.model(x, given)
-            values, loglik = model.surveyed_start(sums, self.space)
+            values, loglik = model.start_screening().improved(sums, self.space)
             better = self.space.encode(model.values() | values)
             return jnp.where(jnp.isfinite(better).all(), better, x), loglik
 
-        def survey(block: object) -> Array:
+        def of_block(block: object) -> Array:
             # On a CPU the lanes fill the vectors, and a short axis of starts beside them would only get in the way.
             together = len(points) if target().accelerator else None
-            return lax.map(lambda x: self.model(x, given).survey(block), points, batch_size=together)
+            return lax.map(lambda x: self.model(x, given).start_screening().sums(block), points, batch_size=together)
 
-        sums = sample.total(survey)
+        sums = sample.total(of_block)
         return jax.vmap(improved)(points, sums)
 
     def loglik(self, x: Coordinates, given: Flat, sample: Summable) -> Scalar:
@@ -238,9 +237,9 @@ class Problem:
 
     def objective(self, sample: Summable, given: Flat, tol: Scalar) -> Objective:
         def em_step(x: Coordinates) -> tuple[Scalar, Coordinates]:
-            model = self.model(x, given)
-            loglik, statistics = sample.total(fused(lambda block: model.statistics(block, self.space)))
-            return loglik, self.space.encode(model.maximize(statistics, self.space))
+            em = self.model(x, given).em_algorithm()
+            loglik, statistics = sample.total(fused(lambda block: em.e_step(block, self.space)))
+            return loglik, self.space.encode(em.m_step(statistics, self.space))
 
         return Objective(
             self.space,
@@ -248,7 +247,7 @@ class Problem:
             value=lambda x: self.loglik(x, given, sample),
             derivatives=lambda x: self.derivatives(x, given, sample),
             em_step=em_step,
-            runaway=lambda x: self.model(x, given).runaway(self.space),
+            runaway=lambda x: self.model(x, given).maxima().runaway(self.space),
         )
 
     def conclude(
@@ -259,10 +258,10 @@ class Problem:
         snapped = self.space.snap(x, 1e-3 / jnp.maximum(tally.sums["observations"], 10))
         # On a boundary the others may no longer settle a derived parameter, which then keeps its value from inside.
         model = self.model(snapped, self.values(x, given) if any(s.derived for s in self.space.slots) else given)
-        if sample is not None and model.can_spike(self.space):
+        if sample is not None and model.maxima().can_spike(self.space):
             ended = (status <= MAX_STEPS) | (status == NON_FINITE)
-            status = jnp.where(model.is_spike(sample, self.space) & ended, UNBOUNDED, status)
-        return self.space.flatten(model.canonical(tally, self.space).values()), status
+            status = jnp.where(model.maxima().is_spike(sample, self.space) & ended, UNBOUNDED, status)
+        return self.space.flatten(model.maxima().canonical(tally, self.space).values()), status
 
     def blank(self, values: A, status: A) -> A:
         """NaN in place of the estimates of a fit that has none."""

@@ -109,7 +109,7 @@ class Starts:
     ) -> Bool[np.ndarray, "groups"]:
         """Where a model has surveyed its starts. Returns the groups that this settles."""
         failures, second = tally.sums["failures"][:, None], np.arange(logliks.shape[1]) == 1
-        second &= self.batch.problem.has_second_start
+        second &= self.batch.problem.maxima.has_second_start
         known = np.isfinite(logliks).all(axis=1, keepdims=True)
         # The second start may stand on its maximum, while the others are only somewhere near theirs.
         chosen = known & (
@@ -129,7 +129,7 @@ class Starts:
         on_a_spike: Callable[[Index, Index], np.ndarray] | None,
     ) -> None:
         """`on_a_spike` tells which of these groups' starts ended on a spike, for a model that has any."""
-        shape, count = self.states.shape[:2], AGREEING + self.batch.problem.has_second_start
+        shape, count = self.states.shape[:2], AGREEING + self.batch.problem.maxima.has_second_start
         heat = HEAT * max(self.batch.problem.space.size, 5) // 5
         if not self.settings.adaptive or shape[1] <= count + 1 or self.settings.max_steps <= heat:
             return self.optimize(np.ones(shape, bool))

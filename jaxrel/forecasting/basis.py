@@ -46,7 +46,7 @@ class Basis:
     def pms_matter(self) -> bool:
         """Whether the fit knows what a PM does."""
         estimates = self.fitted.values[0][self.fitted.problem.space.estimated]
-        return self.fitted.model.takes_pm and not np.isnan(estimates).any()
+        return self.fitted.model.forecasting().takes_pm and not np.isnan(estimates).any()
 
     @cached_property
     def periods(self) -> Periods | None:

@@ -83,12 +83,12 @@ def _reweighted(fitted: Fitted, values: np.ndarray, gains: np.ndarray) -> np.nda
 def _by_refits(errors: Uncertainty, count: int, seed: int) -> Draws:
     fitted = errors.fitted
     _, sources = next(fitted_sources(fitted, np.zeros(1, int)))
-    weighted = isinstance(fitted.data, Lifetimes) and not fitted.model.can_spike(errors.space)
+    weighted = isinstance(fitted.data, Lifetimes) and not fitted.model.maxima().can_spike(errors.space)
     weighted &= bool(np.isfinite(fitted.values).all())
     refit = functools.partial(_refit, fitted.model, fitted.settings, weighted)
     found = measured(refit, sources, np.zeros(1, int), range(count), seed, fitted.resources)[0]
     values, gains = found[found[:, -1] > 0, :-2], found[found[:, -1] > 0, -2]
-    if not fitted.model.leaves_out:  # an effect that a refit's own data did not show
+    if not fitted.model.maxima().leaves_out:  # an effect that a refit's own data did not show
         values = np.where(np.isnan(values), fitted.values, values)
     if len(values) < FEWEST * count:
         why = f"Only {len(values):,} of {count:,} refits had an estimate: there is too little data for a forecast."

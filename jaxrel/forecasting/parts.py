@@ -39,7 +39,7 @@ class Block(NamedTuple):
 
 def _own(problem: Problem, block: Block, values: Array) -> tuple[Unwrapped, Array, Array, Array, Array]:
     """With each row's age and edges on the plain model's clock, and the nodes and chances of its batch's factor."""
-    own = problem.holding(values).own(block.rows, Layout(len(block.counts), joined=True))
+    own = problem.holding(values).forecasting().unwrapped(block.rows, Layout(len(block.counts), joined=True))
     clock, none = (own.rows[0], block.edges * jnp.exp(-own.log_stretch)[:, None]), jnp.zeros((len(block.counts), 1))
     if own.factors is None:
         return own, *clock, none, none + 1
@@ -59,8 +59,12 @@ def _drawn(block: Block, nodes: Array, chances: Array, key: Array) -> Array:
 def _risks(
     own: Unwrapped, ages: Array, edges: Array, log_factor: Array, by_kind: bool
 ) -> Float[Array, "rows series times"]:
-    total = jax.vmap(own.model.risk)(ages, edges, log_factor)[:, None]
-    return jnp.concatenate([total, jax.vmap(own.model.risks)(ages, edges)], axis=1) if by_kind else total
+    total = jax.vmap(own.model.forecasting().failure_probability)(ages, edges, log_factor)[:, None]
+    return (
+        jnp.concatenate([total, jax.vmap(own.model.forecasting().cumulative_incidence)(ages, edges)], axis=1)
+        if by_kind
+        else total
+    )
 
 
 def _each_row(problem: Problem, by_kind: bool, block: Block, _: None, values: Array) -> Array:
@@ -111,15 +115,17 @@ def _paths(problem: Problem, replace: bool, planned: bool, shared: tuple, _: Non
     (block, row_of, renewal, seed), (values, number) = shared, lane
     own, ages, edges, nodes, chances = _own(problem, block, values)
     factors, lives = jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
-    log_factor, kinds = _drawn(block, nodes, chances, factors), len(own.model.kinds()) or 1
-    recorded, (intervals, lapse, renewing, refilling) = kinds - own.model.hides_failures, renewal
+    log_factor, kinds = _drawn(block, nodes, chances, factors), len(own.model.forecasting().kinds()) or 1
+    recorded, (intervals, lapse, renewing, refilling) = kinds - own.model.forecasting().hides_failures, renewal
 
     def part(index: Array, row: Array) -> tuple[Array, Array, Array]:
         key, ahead = jax.random.fold_in(lives, index), jnp.where(row < 0, 0.0, edges[row])
         stream, pace = stream_of(key), jnp.exp(-own.log_stretch[row])
 
         def step(at: _Place) -> _Place:
-            life, kind = own.model.sample_failure(jax.random.fold_in(key, at.number), at.age, log_factor[row])
+            life, kind = own.model.forecasting().sample_failure(
+                jax.random.fold_in(key, at.number), at.age, log_factor[row]
+            )
             wait, uniform = jnp.fmax(life - at.age, 0.0), uniform_at(stream, 2 * at.number + jnp.arange(2))
             stay = pace * wait_for_act(intervals, lapse, at.age / pace, uniform[0]) if planned else jnp.inf
             fails, clock = wait <= stay, at.clock + jnp.minimum(wait, stay)
@@ -195,7 +201,7 @@ class Parts:
         """About how many parts follow each other in one place, where that is many."""
         service, model = self.service, self.problem.skeleton
         running, ages = service.running(np.array([service.horizon]))[:, 0], service.data.unit_ends()
-        if not self.replace or model.hides_failures or running.max() <= 10 * ages.mean():
+        if not self.replace or model.forecasting().hides_failures or running.max() <= 10 * ages.mean():
             return 1.0
         life = np.fmin(self.problem.holding(self.estimates).life().mean(), service.upkeep.replacements.intervals.mean())
         check_work(running.max() / life, service.counts @ running / life, service)
@@ -217,7 +223,7 @@ class Parts:
         return self._over(function, shared, values, self.places * max(block.edges.shape[1], int(self._lives_each)))
 
     def _series(self, by_kind: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return with_total(by_kind, times, self.problem.skeleton.hides_failures)
+        return with_total(by_kind, times, self.problem.skeleton.forecasting().hides_failures)
 
     def outcomes(
         self, values: np.ndarray, times: np.ndarray, by_kind: bool = False, simulated: bool = False

@@ -111,10 +111,10 @@ class Scenario:
         return self.pm_from == "last" or (self.pm_from is None and self.plan == AS_BEFORE)
 
     def check(self, model: Model, values: np.ndarray) -> None:
-        if not model.forecasts:
+        if not model.forecasting().available:
             raise InputError(f"{model.name} makes no forecasts; subclass Process or Law")
         any_pm = len(self._calendar()) or (self.from_last and self.pm_every is not None)
-        if any_pm and not model.takes_pm:
+        if any_pm and not model.forecasting().takes_pm:
             raise InputError(
                 f"a PM plan needs a model of maintenance such as brown-proschan, not {model.describe().name}"
             )

@@ -47,8 +47,8 @@ def _poisson(problem: Problem, layout: Layout, shared: tuple, _: None, lane: tup
     (values, numbers, seed, _), (rows, schedule, unit) = shared, lane
 
     def of_draw(values: Array, number: Array) -> tuple[Array, Array, Array]:
-        model, own_rows, log_stretch, factors = problem.holding(values).own(rows, layout)
-        means = model.poisson_means(own_rows, layout, schedule.edges * jnp.exp(-log_stretch[0]))
+        model, own_rows, log_stretch, factors = problem.holding(values).forecasting().unwrapped(rows, layout)
+        means = model.forecasting().poisson_means(own_rows, layout, schedule.edges * jnp.exp(-log_stretch[0]))
         if factors is None:
             return means, means, -jnp.expm1(-means[-1])
         uniform = jax.random.uniform(jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), unit), number))
@@ -64,11 +64,13 @@ def _paths(problem: Problem, layout: Layout, shared: tuple, _: None, lane: tuple
     key = jax.random.fold_in(jax.random.key(seed), unit)
 
     def of_draw(values: Array, number: Array) -> tuple[Array, Array]:
-        model, own_rows, log_stretch, factors = problem.holding(values).own(rows, layout)
-        factors = factors if estimates is None else problem.holding(estimates).own(rows, layout).factors
+        model, own_rows, log_stretch, factors = problem.holding(values).forecasting().unwrapped(rows, layout)
+        factors = (
+            factors if estimates is None else problem.holding(estimates).forecasting().unwrapped(rows, layout).factors
+        )
         pace, keys = jnp.exp(-log_stretch[0]), jax.random.split(jax.random.fold_in(key, number), 1 + PATHS)
         log_factor = _drawn_factor(factors, jax.random.uniform(keys[0]))
-        return model.futures(keys[1:], own_rows, layout, schedule.rescaled(pace), log_factor)
+        return model.forecasting().sample_paths(keys[1:], own_rows, layout, schedule.rescaled(pace), log_factor)
 
     return jax.vmap(of_draw)(values, numbers)
 
@@ -79,8 +81,15 @@ class Units:
     def __init__(self, fitted: Fitted, service: Service, seed: int, effort: float = 1.0) -> None:
         self.problem, self.service, self.estimates, self.seed = fitted.problem, service, fitted.values[0], seed
         self.threads, self.effort = fitted.resources.workers or cores(), effort
-        self.exact = self.problem.skeleton.minimal and not np.isfinite(service.stops).any() and service.upkeep.idle
-        self.kinds, self.large = len(self.problem.skeleton.kinds()) or 1, len(service.counts) > LARGE_FLEET
+        self.exact = (
+            self.problem.skeleton.forecasting().is_poisson
+            and not np.isfinite(service.stops).any()
+            and service.upkeep.idle
+        )
+        self.kinds, self.large = (
+            len(self.problem.skeleton.forecasting().kinds()) or 1,
+            len(service.counts) > LARGE_FLEET,
+        )
         self.layouts: list[Layout] = []  # those of other engines, whose programs this one is to share
 
     @functools.cached_property

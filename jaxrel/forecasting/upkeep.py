@@ -204,7 +204,7 @@ def upkeep_of_parts(parts: Lifetimes) -> Upkeep:
 def with_new_units(upkeep: Upkeep, size: int) -> Upkeep:
     """Units beyond those of the record keep the fleet's calendar."""
 
-    def scale_time(cadence: Cadence) -> Cadence:
+    def longer(cadence: Cadence) -> Cadence:
         if not isinstance(cadence.scale, np.ndarray):
             return cadence
         return cadence._replace(scale=np.pad(cadence.scale, (0, size - len(cadence.scale)), constant_values=1.0))

@@ -224,7 +224,7 @@ def likelihood_ratio(null: Arrays, alternative: Arrays, spikes: bool = False) ->
 
 
 def _ranked(null: Fitted, alternative: Fitted, tie_break: Diagnostic | None) -> np.ndarray:
-    ratio = likelihood_ratio(null.arrays, alternative.arrays, bool(alternative.model.mode_names()))
+    ratio = likelihood_ratio(null.arrays, alternative.arrays, bool(alternative.model.failure_modes().names()))
     return ratio if tie_break is None else np.where(ratio == 0, -1 / (1 + np.abs(null.diagnostic(tie_break))), ratio)
 
 

@@ -30,7 +30,7 @@ Limits = Float[np.ndarray, "groups arguments 2"]
 def can_calibrate(model: Model) -> bool:
     """A bootstrap is no guide where hidden states can swap places, or a truth on a boundary would be simulated."""
     space = model.space()
-    return not space.bounded.any() and model.drift_fails and not model.can_spike(space)
+    return not space.bounded.any() and model.maxima().drift_fails and not model.maxima().can_spike(space)
 
 
 class Request(NamedTuple):
@@ -101,7 +101,7 @@ class Uncertainty:
         if fitted.model.integrates:  # with so many failures a profile takes minutes, so a boundary counts as known
             absent |= information.on_boundary(space, values) & (fitted.arrays["failures"] > MOST_INTEGRATED)[:, None]
         regular = (each >= WALD_FROM) & np.all((errors <= WALD_ERROR) | ~space.estimated | absent, axis=1)
-        regular &= fitted.model.regular
+        regular &= fitted.model.maxima().regular
         few = (each < CALIBRATED_BELOW) & (fitted.groups.reduce(fitted.data.counts) <= MOST_SIMULATED)
         few &= can_calibrate(fitted.model)
         few &= np.isfinite(values).all(axis=1)

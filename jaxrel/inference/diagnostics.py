@@ -78,7 +78,7 @@ def _frailty_explains_more(fitted: Fitted) -> Bool[np.ndarray, "groups"]:
 def _unlike_units(fitted: Fitted) -> Bool[np.ndarray, "groups"]:
     found = np.zeros(fitted.groups.size, bool)
     pooled = np.flatnonzero(fitted.converged & (fitted.groups.sizes > 1))
-    if isinstance(fitted.data, Events) and len(pooled) and fitted.model.frailty() is None:
+    if isinstance(fitted.data, Events) and len(pooled) and not fitted.has_frailty:
         some = fitted if len(pooled) == len(found) else fitted.select(pooled, labelled=False)
         found[pooled] = _frailty_explains_more(some)
         with contextlib.suppress(NotImplementedError):  # a user's own model need not have residuals

@@ -11,10 +11,11 @@ from ..data import Data
 from ..data.groups import Groups
 from ..data.table import Index, Layout
 from ..fitting.batch import Batch
-from ..fitting.closed_forms import DIRECT_ROWS, goes_directly, map_derivatives
+from ..fitting.closed_forms import WORKING_ROWS, closed_form_for, map_runs, on_power_sums
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Flat, Problem, Settings
 from ..fitting.waves import Task, map_groups
+from ..models.base.accelerators import OnPowerSums
 from ..models.base.model import Model
 from ..models.base.sample import Sample
 from ..runtime.jobs import Arrays, Resources
@@ -57,6 +58,10 @@ class Fitted:
     def converged(self) -> np.ndarray:
         return self.arrays["status"] == CONVERGED
 
+    @property
+    def has_frailty(self) -> bool:
+        return self.model.unit_heterogeneity().frailty() is not None
+
     def map(self, task: Task, lanes: int = 1, problem: Problem | None = None, **inputs: np.ndarray) -> Arrays:
         """Run a task on every group's data, with its estimates as the input "values"."""
         resources = self.resources.lasting()
@@ -65,12 +70,12 @@ class Fitted:
         )
 
     def map_derivatives(self, task: Task, lanes: int = 1, **inputs: np.ndarray) -> Arrays:
-        """As `map`, for a task that asks its batch for nothing but derivatives."""
-        resources, direct = self.resources.lasting(), hasattr(self.model, "_power_sums")
-        direct = direct and self.groups.sizes.max() <= DIRECT_ROWS
-        if not (direct and goes_directly(self.model, self.problem, self.data, self.groups, resources)):
+        """As `map`, for a task that asks its batch for nothing but derivatives. Power sums may give those."""
+        resources, form = self.resources.lasting(), closed_form_for(self.model, self.data, self.groups, self.resources)
+        if not isinstance(form, OnPowerSums) or self.groups.sizes.max() > WORKING_ROWS:
             return self.map(task, lanes, None, **inputs)
-        return map_derivatives(task, self.problem, self.data, self.groups, {"values": self.values, **inputs}, resources)
+        work = partial(on_power_sums, task, self.problem, self.model)
+        return map_runs(work, self.data, self.groups, {"values": self.values, **inputs}, resources, passes=16)
 
     def here(self) -> "Fitted":
         """The same, doing any further work in this process and in silence."""
@@ -85,7 +90,7 @@ class Fitted:
     def refitted(self, model: Model) -> "Fitted":
         """A special case of the model on the same groups, with no more starts than it needs."""
         model = model.meet(self.data)[0]
-        settings = replace(self.settings, starts=min(self.settings.starts, model.default_starts()))
+        settings = replace(self.settings, starts=min(self.settings.starts, model.maxima().default_starts()))
         model, arrays = fit_groups(model, self.data, self.groups, settings, self.resources.lasting())
         return replace(self, model=model, arrays=arrays, settings=settings)
 

@@ -30,7 +30,7 @@ def _hold_batch(held: np.ndarray, tol: float, several: bool, batch: Batch, input
     ]
     states, groups = np.zeros((batch.groups, len(points), POINT + problem.space.size)), np.arange(batch.groups)
     states[..., STATUS], states[..., POINT:] = PASSED_ON, np.stack(points, axis=1)
-    lanes, solver = np.repeat(groups, len(points)), Newton(problem.skeleton.drift_fails)
+    lanes, solver = np.repeat(groups, len(points)), Newton(problem.maxima.drift_fails)
     states = batch.solve([solver], lanes, states.reshape(len(lanes), -1), start[lanes], tol, 200, held).reshape(
         states.shape
     )
@@ -46,13 +46,15 @@ def _hold_batch(held: np.ndarray, tol: float, several: bool, batch: Batch, input
 def special_case(fitted: Fitted, model: Model) -> Fitted:
     """`model` on the same groups. Unless hidden states could swap places, it compiles nothing."""
     whole, case = fitted.problem, Problem.of(model)
-    simple = not model.can_spike(case.space) and not any(
+    simple = not model.maxima().can_spike(case.space) and not any(
         slot.domain is Domain.SIMPLEX or slot.derived or slot.vanishes for slot in whole.space.slots
     )
     if not (simple and case.structure == whole.structure and whole.space.size):
         return fitted.refitted(model)
     free, given = case.space.estimated, case.given(model)
-    task = functools.partial(_hold_batch, ~free[whole.space.estimated], fitted.settings.tol, model.default_starts() > 1)
+    task = functools.partial(
+        _hold_batch, ~free[whole.space.estimated], fitted.settings.tol, model.maxima().default_starts() > 1
+    )
     found = fitted.map(task, start=np.where(free, fitted.values, given))
     if np.any(found["status"] != CONVERGED) or np.any(free & ~whole.space.estimated):
         return fitted.refitted(model)
@@ -66,7 +68,7 @@ def _at_the_edge_batch(tol: float, batch: Batch, inputs: Arrays) -> Arrays:
     x, movable, _ = local_coordinates(batch.problem, values)
     states = np.column_stack([np.zeros((batch.groups, POINT)), x])
     states[:, STATUS] = PASSED_ON
-    solver, held = Newton(batch.problem.skeleton.drift_fails), space.bounded & ~movable.any(axis=0)
+    solver, held = Newton(batch.problem.maxima.drift_fails), space.bounded & ~movable.any(axis=0)
     states = batch.solve([solver], np.arange(batch.groups), states, values, tol, 200, held)
     return {"loglik": np.where(states[:, STATUS] <= MAX_STEPS, states[:, LOGLIK], np.nan)}
 

@@ -10,7 +10,7 @@ from ..data import Data
 from ..data.packing import traced_layout
 from ..data.table import Layout
 from ..fitting.problem import Flat, Problem
-from ..models.base.model import unit_terms
+from ..models.base.likelihood import unit_terms
 from ..models.base.precision import dynamic
 from ..runtime.compiling import jit
 from .fitted import Fitted

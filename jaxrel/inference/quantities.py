@@ -111,7 +111,7 @@ class ModeShare(Quantity):
     width: ClassVar[int] = 2
 
     def position(self, model: Model, space: Space, argument: Array) -> Scalar:
-        shares = model.ended_by(argument[1])
+        shares = model.failure_modes().ended_by(argument[1])
         own = jnp.arange(len(shares)) == argument[0]
         rest = jnp.where(own, 0.0, shares).sum() + (
             0.0 if self.of_failures else jnp.exp(-model.life().cumulative_hazard_by(argument[1]))
@@ -134,7 +134,7 @@ class Responsibility(Quantity):
 
     def position(self, model: Model, space: Space, argument: Array) -> Scalar:
         mode, time, upper, failed, cause = argument[:5]
-        logs = model.log_responsibility(
+        logs = model.failure_modes().log_responsibility(
             LifeRows(time, failed > 0, jnp.ones_like(time), upper, None, cause.astype(int), argument[5:])
         )
         own = jnp.arange(len(logs)) == mode

@@ -10,10 +10,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
+from ..aliases import keep_released_members
 from ..arrays import Amount, EitherArray
 from ..kernels.frailty import log1p_ratio
 from ..kernels.logspace import log_one_minus_exp, safe_log
 from ..kernels.roots import bisect
+from ..models.base.overrides import owner
 from ..models.base.precision import as_key, precise, precise_with
 from ..models.base.sample import Age
 
@@ -27,17 +29,23 @@ _WEIGHTS = _NODES * (1 + np.exp(-_STEPS)) * np.exp(-_NODES) / 16
 
 
 class Distribution(eqx.Module):
-    """A law on t >= 0. A subclass writes `cumulative_hazard(t)`, or its twin `spent(age)`; the rest follows.
+    """A law on t >= 0. A subclass writes `cumulative_hazard(t)` or `cumulative_hazard_at(age)`; the rest follows.
 
     Parameters and times broadcast by NumPy's rules.
     """
+
+    def __init_subclass__(cls, **kwargs: object) -> None:
+        super().__init_subclass__(**kwargs)
+        keep_released_members(cls)
+
+    def __check_init__(self) -> None:
+        if all(owner(type(self), name) is Distribution for name in ("cumulative_hazard", "cumulative_hazard_at")):
+            raise TypeError(f"{type(self).__name__} must define cumulative_hazard(self, t)")
 
     # ---- at positive, finite ages, on JAX arrays
 
     def cumulative_hazard_at(self, age: Age) -> Result:
         """Returns the cumulative hazard at each `age`."""
-        if type(self).cumulative_hazard is Distribution.cumulative_hazard:
-            raise NotImplementedError(f"{type(self).__name__} must define cumulative_hazard(self, t)")
         return self.cumulative_hazard(age.t)
 
     def log_hazard(self, age: Age) -> Result:
@@ -53,7 +61,7 @@ class Distribution(eqx.Module):
         return 0.0
 
     def inverse_cumulative_hazard(self, cum_hazard: Result) -> Result:
-        """Returns the age by which this much hazard is `cum_hazard`. Newton steps after bisection carry derivatives."""
+        """Returns the age t at which H(t) = `cum_hazard`. Newton steps after bisection carry derivatives."""
         frozen, target = lax.stop_gradient((self, cum_hazard))
         reach = 0.98 * float(np.log(jnp.finfo(target.dtype).max))
         low = jnp.zeros_like(frozen.cumulative_hazard_at(Age.of(jnp.ones_like(target)))) - reach
@@ -251,6 +259,9 @@ class Distribution(eqx.Module):
     @precise_with("shape")
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:
         return self.inverse_cumulative_hazard(unit_exponentials(as_key(key), shape + self.batch_shape()))
+
+
+keep_released_members(Distribution)
 
 
 class Averaged(Distribution):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, nn
 from jax.scipy import special
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ..arrays import Amount, Scalar
 from ..data import Data, Lifetimes
@@ -17,14 +17,14 @@ from ..data.groups import Groups
 from ..data.table import library_of
 from ..kernels.logspace import log_one_minus_exp
 from ..kernels.special import inverse_gamma_hazard, log_gamma_tails, log_normal_tail
-from ..models.base.narration import FOR_A_CONSTANT, Findings, Proposal, Sentence
+from ..models.base.accelerators import ClosedForm
+from ..models.base.narration import FOR_A_CONSTANT, Proposal
 from ..models.base.parameters import Parametric, Value, parameter
 from ..models.base.sample import Age
-from ..solvers.power_sums import PowerSums
 from ..solvers.space import Space, Values
-from . import weibull_sums
 from .distribution import Result
 from .law import Law
+from .weibull_sums import WeibullSums
 
 EULER = 0.5772156649015329
 
@@ -116,16 +116,6 @@ class _AroundExponential(_ShapeScale):
             return self.with_values({"shape": np.float64(1), "scale": jax.tree.map(lambda rate: 1 / rate, other.rate)})
         return super().restated(other)
 
-    def trend(self, findings: Findings, subject: str = "hazard") -> Iterator[str]:
-        _, lower, upper = findings.intervals["shape"]
-        if np.isfinite(lower + upper):
-            trend = "rises with" if lower > 1 else "falls with" if upper < 1 else "shows no clear change with"
-            verdict = True if lower > 1 else False if upper < 1 else None
-            yield Sentence.on("wear", verdict, f"The {subject} {trend} age: the shape is {findings.shown('shape')}.")
-
-    def hardly_ages(self, findings: Findings) -> np.ndarray:
-        return np.abs(self.shape - 1) < np.fmax(0.2, 2 * findings.stderr["shape"])
-
 
 class Weibull(_AroundExponential):
     """H(t) = (t / scale) ** shape."""
@@ -166,16 +156,8 @@ class Weibull(_AroundExponential):
             return None
         return self.with_values({"scale": _least_scale(data, groups, float(self.shape), risk)})
 
-    def solves_directly(self, data: Data) -> bool:
-        if not isinstance(data, Lifetimes) or self.shape is not None or self.scale is not None:
-            return False
-        return data.upper is None or not data.intervals.any()
-
-    def solve_directly(self, data: Lifetimes, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
-        return weibull_sums.solution(data, bounds)
-
-    def _power_sums(self, data: Lifetimes, bounds: Int[np.ndarray, "groups+1"]) -> PowerSums:
-        return weibull_sums.power_sums(data, bounds)
+    def closed_form(self) -> ClosedForm:
+        return WeibullSums(self)
 
     def measures(self, age: Age, used: Array, failed: Array) -> list[Array]:
         cum_hazard, z = self.cumulative_hazard_where(age, used), age.log - jnp.log(self.scale)

@@ -1,7 +1,6 @@
 """A lifetime law as a model of censored, truncated and counted lives."""
 
 import itertools
-from collections.abc import Iterator
 from typing import ClassVar, Self
 
 import jax
@@ -12,22 +11,25 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import Amount, Numbers, Scalar
 from ..data import Data, Lifetimes
-from ..data.groups import Groups
 from ..data.lifetimes import LifeRows
 from ..data.table import Layout, evolve
 from ..errors import InputError, check_count
 from ..kernels.logspace import log_one_minus_exp
-from ..models.base.heterogeneity import ConditionalTerms, Policy, Residuals
+from ..models.base.heterogeneity import ConditionalTerms, Heterogeneity
+from ..models.base.maxima import Maxima
 from ..models.base.model import Model
-from ..models.base.narration import Description, Findings, shown, unit_of, with_range
+from ..models.base.narration import Description
+from ..models.base.overrides import overridden_since, owner
 from ..models.base.parameters import Value, parameter
 from ..models.base.plans import LifePlan
+from ..models.base.policy import Policy
+from ..models.base.records import Residuals
 from ..models.base.sample import Age, Tally, location_and_spread
 from ..models.base.scaling import stretched_parameters
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ..solvers.space import Domain, Slot, Space, Values
 from .distribution import Distribution, ScaledTime, integrate_survival, unit_exponentials
-from .lives import Lives, tally_lives, watch, why_unbounded
+from .lives import Lives, tally_lives, watch
 
 
 class Law(Distribution, Model):
@@ -39,11 +41,10 @@ class Law(Distribution, Model):
 
     reads: ClassVar[type[Data]] = Lifetimes
     takes_covariates: ClassVar[bool] = True
-    purpose: ClassVar[str] = "How long the parts last"
     memoryless: ClassVar[bool] = False
     goes_inside: ClassVar[bool] = True  # whether it can be another model's `lifetime`
     has_m_step: ClassVar[bool] = False
-    _definition: ClassVar[tuple[str, ...]] = ("block_loglik", "log_rows", "cumulative_hazard_at", "log_hazard")
+    _likelihood: ClassVar[tuple[str, ...]] = ("block_loglik", "log_rows", "cumulative_hazard_at", "log_hazard")
     bounds_without_failures: ClassVar[bool] = False  # whether it has `shortest_life`
     sharpness: ClassVar[str | None] = None  # the parameter that can squeeze the law onto one point
 
@@ -95,14 +96,6 @@ class Law(Distribution, Model):
         """Returns better values for what is free in `space`, from weighted `sums` of the measures."""
         raise NotImplementedError
 
-    def trend(self, findings: Findings, subject: str = "hazard") -> Iterator[str]:
-        """Yields a sentence on how the `subject` changes with age, if the `findings` show it."""
-        return iter(())
-
-    def hardly_ages(self, findings: Findings) -> np.ndarray | bool:
-        """Returns whether, by these `findings`, the hazard may well be constant."""
-        return self.memoryless
-
     # ---- as a model
 
     def life(self) -> Self:
@@ -122,34 +115,17 @@ class Law(Distribution, Model):
     def policy(self) -> Policy:
         return Replacement(self)
 
-    @property
-    def takes_frailty(self) -> bool:
-        return self.goes_inside and type(self).block_loglik is Law.block_loglik and type(self).draw is Law.draw
+    def maxima(self) -> Maxima:
+        return LawMaxima(self)
+
+    def unit_heterogeneity(self) -> Heterogeneity:
+        return SharedFactors(self)
 
     def scale_hazard(self, log_factor: Amount) -> "Law":
         return evolve(object.__new__(ScaledHazard), law=self, log_factor=log_factor)
 
-    def conditional_terms(self, rows: LifeRows, layout: Layout, by_row: bool = False) -> ConditionalTerms:
-        assert rows.batches is not None
-        first, count, weight = rows.batches
-        lives = Lives.of(rows._replace(weight=count))
-
-        def terms(log_factor: Float[Array, "rows"]) -> tuple[Array, Array]:
-            law = Law.scale_hazard(self, log_factor)
-            before = 0.0 if lives.entry is None else law.cumulative_hazard_where(lives.entry, lives.entry.t > 0)
-            return count * (law.log_rows(lives) + before), count * law.residuals(lives)[0]
-
-        return ConditionalTerms(first, count * lives.failed, weight, terms, plain=lives.upper is None)
-
     def describe(self) -> Description:
         return Description(self.name, self.name, paper=self.name)
-
-    def sentences(self, findings: Findings) -> Iterator[str]:
-        yield from self.trend(findings)
-        yield lives_in_words(findings)
-
-    def default_starts(self) -> int:
-        return 6 if type(self).guess is Law.guess else 1
 
     def bind(self, data: Data) -> Self:
         for slot, alone in zip(self.slots(), self._template(), strict=True):
@@ -203,31 +179,6 @@ class Law(Distribution, Model):
         """Returns the age by which the cumulative hazard is 1."""
         return np.asarray(self.quantile(1 - np.exp(-1)))[()]
 
-    def notes(self, findings: Findings) -> Iterator[str]:
-        data = findings.data
-        assert isinstance(data, Lifetimes)
-        if findings.status == "unbounded":
-            yield why_unbounded(data)
-        if (
-            self.bounds_without_failures
-            and self.sharpness
-            and findings.space[self.sharpness].size
-            and not data.counts[data.failed].any()
-        ):
-            yield f"With no failure, give the {self.sharpness} to get a lower bound on life (--fix {self.sharpness}=)."
-        if findings.status == "converged" and 2 * data.counts[data.failed].sum() < data.counts.sum():
-            last = np.max(data.time if data.upper is None else data.upper)
-            if (scale := self.characteristic_life()) > 20 * last:
-                yield (
-                    f"The scale ({shown(scale, 3)}) is far beyond the data, which end at {shown(last, 4)}: the law "
-                    "is an extrapolation past that age. If most parts will never fail, or failures go unreported, try "
-                    "under-reporting."
-                )
-
-    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray] | None:
-        scale = self.characteristic_life()
-        return [np.where(scale > 20 * groups.reduce(findings.data.unit_ends(), np.maximum), np.arange(groups.size), -1)]
-
     def residuals(self, block: Lives) -> Residuals:
         cum_hazard = self.cumulative_hazard_where(block.typical, block.typical.t > 0)
         if block.entry is not None:
@@ -269,12 +220,41 @@ class Law(Distribution, Model):
         )
 
 
+class LawMaxima(Maxima[Law]):
+    def default_starts(self) -> int:
+        return 6 if owner(type(self.model), "guess") is Law else 1  # the general guess is rough
+
+
+class SharedFactors(Heterogeneity[Law]):
+    """Batches of parts, each with a factor on its hazard."""
+
+    @property
+    def takes_frailty(self) -> bool:  # type: ignore[override]
+        return self.model.goes_inside and not overridden_since(
+            type(self.model), "unit_heterogeneity", ("block_loglik", "draw")
+        )
+
+    def conditional_terms(self, rows: LifeRows, layout: Layout, by_row: bool = False) -> ConditionalTerms:
+        assert rows.batches is not None
+        first, count, weight = rows.batches
+        lives = Lives.of(rows._replace(weight=count))
+
+        def terms(log_factor: Float[Array, "rows"]) -> tuple[Array, Array]:
+            law = Law.scale_hazard(self.model, log_factor)
+            before = 0.0 if lives.entry is None else law.cumulative_hazard_where(lives.entry, lives.entry.t > 0)
+            return count * (law.log_rows(lives) + before), count * law.residuals(lives)[0]
+
+        return ConditionalTerms(first, count * lives.failed, weight, terms, plain=lives.upper is None)
+
+
 class Stretched(ScaledTime, Law):
     """A `law` on a time scale that is `factor` times as long."""
 
 
 class ScaledHazard(Law):
     """A `law` with its hazard multiplied by exp(`log_factor`)."""
+
+    name = "Hastened"  # as saved fits know it
 
     law: Law
     log_factor: Value = parameter(Domain.REAL)
@@ -327,7 +307,7 @@ def check_law(lifetime: object) -> None:
 def closest_trial(
     model: Model, location: Scalar, spread: Scalar, ages: Float[Array, "ages"], cum_hazard: Float[Array, "ages"]
 ) -> Values:
-    """Try each parameter as a pure number, a time and a rate, for a life with about this hazard `cum_hazard` by `ages`."""
+    """Try each parameter as a pure number, a time and a rate, for a life with about this `cum_hazard` at `ages`."""
     time = jnp.exp(location)
     options = {
         Domain.POSITIVE: [jnp.ones_like(time), time, 1 / time, 1 / spread],
@@ -346,17 +326,3 @@ def closest_trial(
         return jnp.nan_to_num(jnp.sum(errors**2), nan=jnp.inf)
 
     return named(table[jnp.argmin(jax.vmap(misfit)(table))])
-
-
-def lives_in_words(findings: Findings) -> str:
-    assert findings.b_lives is not None
-    lives = findings.b_lives([10.0, 50.0])
-    b10, median = (with_range(each, unit=unit_of(findings.data)) for each in zip(*lives, strict=True))
-    parts = "parts" if findings.data.covariates is None else "parts with average covariates"
-    return f"A tenth of {parts} fail by age {b10}, and half by {median}.{extrapolated(lives.estimate, findings.data)}"
-
-
-def extrapolated(lives: Float[np.ndarray, "2"], data: Data) -> str:
-    beyond = int(np.sum(lives > (oldest := data.unit_ends().max())))
-    which = ("", "The second is an extrapolation", "Both are extrapolations")[beyond]
-    return f" {which}: the oldest part seen is {shown(oldest, 4)}{unit_of(data)}." if beyond else ""

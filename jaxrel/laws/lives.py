@@ -8,7 +8,6 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..arrays import EitherArray
-from ..data import Lifetimes
 from ..data.lifetimes import LifeRows
 from ..data.table import library_of
 from ..models.base.plans import LifePlan
@@ -79,16 +78,3 @@ def watch(life: Float[EitherArray, "*copies parts"], plan: LifePlan) -> LifeRows
         upper = xp.where(hidden & failed, found, time)
     entry = None if plan.entry is None else xp.broadcast_to(plan.entry, time.shape)
     return LifeRows(time, failed, xp.broadcast_to(1.0, time.shape), upper, entry)  # type: ignore[arg-type]
-
-
-def why_unbounded(data: Lifetimes) -> str:
-    at_zero = np.asarray(data.failed) & ~data.intervals & (np.asarray(data.time) == 0) & (data.counts > 0)
-    if at_zero.any():
-        return (
-            f"The failure at time 0 ({data.place(int(np.argmax(at_zero)))}) makes the likelihood unbounded. Give it "
-            "as an interval from 0 to the clock's resolution, or leave out parts that were dead on arrival."
-        )
-    return (
-        "The likelihood has no maximum: it keeps rising as the law closes in on one age or spreads without limit. "
-        "Failures at two or more distinct ages, or a fixed shape, would settle it."
-    )

@@ -15,7 +15,8 @@ from ..data import Data, Lifetimes
 from ..data.groups import Groups
 from ..data.table import evolve, numpy_unless_traced
 from ..errors import LIMITS, InputError, check_count, check_level, check_limit
-from ..models.base.narration import Findings, Proposal
+from ..models.base.maxima import Maxima
+from ..models.base.narration import Proposal
 from ..models.base.parameters import Value, as_parameter, parameter
 from ..models.base.sample import Age, Tally
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
@@ -163,38 +164,6 @@ class PiecewiseWeibull(Law):
 
     # ---- as a model
 
-    def default_starts(self) -> int:
-        return 1
-
-    def search(self, data: Data, groups: Groups) -> tuple[Self, Values, Values] | None:
-        if self.change_points is not None:
-            return None
-        assert isinstance(data, Lifetimes)
-        found = [self._find(data, groups, group) for group in range(groups.size)]
-        count = max([self.pieces or 1, *(len(each.shape) for each in found if each is not None)])
-        values = {"change_points": np.full((groups.size, count - 1), np.inf)}
-        values |= {name: np.ones((groups.size, count)) for name in ("shape", "scale")}
-        for group, each in enumerate(found):
-            for name, table in values.items():
-                chosen = np.full(table.shape[1], np.nan) if each is None else getattr(each, name)
-                table[group, : len(chosen)] = chosen
-        return evolve(self, pieces=count), values, values  # type: ignore[return-value]
-
-    def _find(self, data: Lifetimes, groups: Groups, group: int) -> Pieces | None:
-        part = data if groups.size == 1 else data.take(groups.members(np.array([group])))
-        search = Search(part, self.min_failures) if part.counts.any() else None
-        distinct, needed = 0 if search is None else len(search.distinct), (self.pieces or 0) * self.min_failures
-        if distinct < needed and groups.size == 1:
-            raise InputError(
-                f"{self.pieces} pieces need {needed} distinct failure times ({self.min_failures} each), but the data "
-                f"have {distinct}"
-            )
-        if search is None or distinct < max(needed, 1):
-            return None
-        if self.pieces is None and distinct < 2 * self.min_failures:
-            return Pieces(np.nan, np.empty(0), np.ones(1), search.time[-1:])
-        return search.chosen(MOST_CHOSEN) if self.pieces is None else search.best(self.pieces)
-
     def guess(self, location: Scalar, spread: Scalar) -> Values:
         return {"shape": jnp.ones(self.pieces or 1), "scale": jnp.full(self.pieces or 1, jnp.exp(location + 0.5))}
 
@@ -218,12 +187,11 @@ class PiecewiseWeibull(Law):
         unbounded = one_age | (tally.peaks["minus_dead"] == 0)
         return jnp.where(jnp.any(empty), TOO_LITTLE_DATA, jnp.where(unbounded, UNBOUNDED, RUNNING))
 
-    def canonical(self, tally: Tally, space: Space) -> Self:
-        unused = self._pieces()[1] == jnp.inf
-        return self.with_values({name: jnp.where(unused, jnp.nan, getattr(self, name)) for name in ("shape", "scale")})
-
     def held_by_default(self) -> tuple[str, ...]:
         return ("change_points",)
+
+    def maxima(self) -> Maxima:
+        return ChangePointMaxima(self)
 
     @classmethod
     def proposals(cls, data: Data) -> Iterator[Proposal]:
@@ -231,24 +199,42 @@ class PiecewiseWeibull(Law):
             title = "a hazard that changes course at one age"
             yield Proposal(cls(2), title, f"{cls.name} --pieces 2", ("wear",), FOR_THE_SEARCH)
 
-    def trend(self, findings: Findings, subject: str = "hazard") -> Iterator[str]:
-        if (self.pieces or 0) > 1:
-            first, *later = ("rises" if shape > 1 else "falls" for shape in self.shape[np.isfinite(self.shape)])
-            changes = (
-                f", then from age {age:.4g} {word}" for age, word in zip(self.change_points, later, strict=False)
-            )
-            yield f"The {subject} {first}{''.join(changes)}."
 
-    def note_keys(self, findings: Findings, groups: Groups) -> None:
-        return None
+class ChangePointMaxima(Maxima[PiecewiseWeibull]):
+    def search(self, data: Data, groups: Groups) -> tuple[PiecewiseWeibull, Values, Values] | None:
+        model = self.model
+        if model.change_points is not None:
+            return None
+        assert isinstance(data, Lifetimes)
+        found = [self._find(data, groups, group) for group in range(groups.size)]
+        count = max([model.pieces or 1, *(len(each.shape) for each in found if each is not None)])
+        values = {"change_points": np.full((groups.size, count - 1), np.inf)}
+        values |= {name: np.ones((groups.size, count)) for name in ("shape", "scale")}
+        for group, each in enumerate(found):
+            for name, table in values.items():
+                chosen = np.full(table.shape[1], np.nan) if each is None else getattr(each, name)
+                table[group, : len(chosen)] = chosen
+        return evolve(model, pieces=count), values, values  # type: ignore[return-value]
 
-    def notes(self, findings: Findings) -> Iterator[str]:
-        yield from super().notes(findings)
-        if findings.status == "too_little_data":
-            yield "Every piece needs failures in it. Use fewer pieces, or other change points."
-        if findings.status == "converged" and findings.space["change_points"].derived:
-            count = 1 + int(np.sum(np.isfinite(self.change_points)))
-            yield (
-                f"The hazard has {count} piece{'s' * (count > 1)}. Standard errors and intervals take the pieces and "
-                "their change points as known: they allow for neither the search nor the choice, and so are too narrow."
+    def _find(self, data: Lifetimes, groups: Groups, group: int) -> Pieces | None:
+        model = self.model
+        part = data if groups.size == 1 else data.take(groups.members(np.array([group])))
+        search = Search(part, model.min_failures) if part.counts.any() else None
+        distinct, needed = 0 if search is None else len(search.distinct), (model.pieces or 0) * model.min_failures
+        if distinct < needed and groups.size == 1:
+            raise InputError(
+                f"{model.pieces} pieces need {needed} distinct failure times ({model.min_failures} each), but the data "
+                f"have {distinct}"
             )
+        if search is None or distinct < max(needed, 1):
+            return None
+        if model.pieces is None and distinct < 2 * model.min_failures:
+            return Pieces(np.nan, np.empty(0), np.ones(1), search.time[-1:])
+        return search.chosen(MOST_CHOSEN) if model.pieces is None else search.best(model.pieces)
+
+    def canonical(self, tally: Tally, space: Space) -> PiecewiseWeibull:
+        model = self.model
+        unused = model._pieces()[1] == jnp.inf
+        return model.with_values(
+            {name: jnp.where(unused, jnp.nan, getattr(model, name)) for name in ("shape", "scale")}
+        )

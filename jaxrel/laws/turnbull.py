@@ -58,9 +58,8 @@ class _Likelihood(NamedTuple):
             if np.all(np.where(jumps > 1e-12, np.abs(excess), excess) < 1e-7):
                 return np.where(jumps > 1e-12, jumps, 0.0)
             slope = -np.diff(pull - self.survived, append=0.0)
-            curvature = np.maximum(
-                sum(np.bincount(end, curvature, count + 1) for end in (self.first, self.stop))[1:], 1e-12
-            )  # type: ignore[index]
+            at_ends = np.bincount(self.first, curvature, count + 1) + np.bincount(self.stop, curvature, count + 1)
+            curvature = np.maximum(at_ends[1:], 1e-12)
             target = np.maximum(isotonic_regression(np.cumsum(jumps) + slope / curvature, weights=curvature).x, 0.0)
             step, floor = np.diff(target, prepend=0.0) - jumps, self.value(jumps)
             floor -= 1e-14 * abs(floor)

@@ -9,8 +9,8 @@ from ..decisions.posterior import PowerLawPosterior
 from ..decisions.repair import Repair
 from ..errors import InputError
 from ..models.base.model import Model
-from ..models.base.narration import shown
 from ..results.result import Fit
+from ..wording import shown
 from .style import DATA, FITTED, MARKED, age_label, axes
 
 

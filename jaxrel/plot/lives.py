@@ -54,7 +54,7 @@ def _curve(fit: Fit, what: str, t: np.ndarray, level: float, method: str, withou
 
 
 def _hides_failures(fit: Fit) -> bool:
-    return fit.model.reported_by(1.0) is not None
+    return fit.model.forecasting().reported_by(1.0) is not None
 
 
 def _label(fit: Fit, level: float, method: str) -> str:
@@ -72,8 +72,8 @@ class _Line(NamedTuple):
 
 def _by_mode(fit: Fit) -> Iterator[_Line]:
     """Failures from other modes are survivors, and a masked one is shared among its candidates."""
-    data, names, table = _lives(fit), fit._fitted.model.mode_names(), fit.probable_causes(method="wald")
-    shares = 1.0 * fit._fitted.model.candidates(data)
+    data, names, table = _lives(fit), fit._fitted.model.failure_modes().names(), fit.probable_causes(method="wald")
+    shares = 1.0 * fit._fitted.model.failure_modes().candidates(data)
     shares[table["row"], [names.index(name) for name in table["mode"]]] = table["estimate"].fill_nan(0)
     shares[shares < 0.01] = 0.0  # such points would lie far off the paper
     twice = data.take(np.tile(np.arange(data.size), 2), labelled=False)
@@ -91,7 +91,7 @@ def _lines(fit: Fit) -> list[_Line]:
         if not 0 < len(chosen := np.flatnonzero(fit._fitted.converged)) <= MOST_LINES:
             raise InputError(f"this figure needs from 1 to {MOST_LINES} groups with a fit; choose one with fits[name]")
         return [_Line(each.group, each, _lives(each)) for each in map(fit._one, chosen.tolist())]
-    modal = single(fit)._description.reads_causes and len(fit._fitted.model.mode_names()) > 1
+    modal = single(fit)._description.reads_causes and len(fit._fitted.model.failure_modes().names()) > 1
     return list(_by_mode(fit)) if modal else [_Line(None, fit, _lives(fit))]
 
 
@@ -122,7 +122,7 @@ def probability(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, method
         t = np.geomspace(curve.time[keep][0] / 1.5, curve.last_time * 1.2, POINTS)
         style: dict = {"color": DATA, "label": estimate} if name is None else {"color": colour}
         ax.plot(curve.time[keep], heights[-1], "os^D"[n % 4], markersize=3.5, **style)
-        if (reported := own.model.reported_by(t)) is not None:
+        if (reported := own.model.forecasting().reported_by(t)) is not None:
             ax.plot(t, paper(reported), color=colour, label=text(name or "fit to the reported failures"))
             continue
         shares = np.clip(-np.expm1(-_curve(own, "cumulative_hazard", t, level, method, without)), 1e-12, 1 - 1e-12)
@@ -160,7 +160,7 @@ def survival(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, method: s
     ax.fill_between(steps, lower, upper, step="post", color=DATA, alpha=0.1, linewidth=0)
     ax.step(steps, estimate, where="post", color=DATA, linewidth=1, label=name)
     band(ax, t, np.exp(-_curve(fit, "cumulative_hazard", t, level, method)), _label(fit, level, method))
-    if (reported := fit.model.reported_by(t)) is not None:
+    if (reported := fit.model.forecasting().reported_by(t)) is not None:
         ax.plot(t, 1 - reported, "--", color=MARKED, label="share with no report")
     ax.legend(frameon=False)
     return ax

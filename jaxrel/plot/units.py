@@ -13,13 +13,13 @@ from ..errors import InputError
 from ..inference.replication import copies_of_log
 from ..laws import recurrence
 from ..models.base.model import Model
-from ..models.base.narration import shown
 from ..results.result import Fit
+from ..wording import shown
 from .style import COLOURS, DATA, age_label, axes, band, single, text
 
 
 def _count_since(model: Model, t: np.ndarray) -> Array | None:
-    counts = model.mean_count(t)
+    counts = model.forecasting().mean_function(t)
     return None if counts is None else counts - counts[0]
 
 
@@ -56,7 +56,7 @@ def mean_cumulative(
     ax.step(t, estimate, where="post", color=DATA, linewidth=1, label="data" + f", {level:.0%} band" * (data.size > 1))
     t = np.linspace(curve.first_time, curve.last_time, 40)
     converged = isinstance(source, Fit) and source.by is None and source.status == "converged" and not costs
-    if isinstance(source, Fit) and converged and source.model.mean_count(t) is not None:
+    if isinstance(source, Fit) and converged and source.model.forecasting().mean_function(t) is not None:
         band(
             ax,
             t,
@@ -122,7 +122,7 @@ def timeline(fit: Fit, unit: object = None, ax: Axes | None = None) -> Axes:
         raise InputError(f"there is no unit {str(unit)!r}")
     data = cast(Events, fit._fitted.data).take(found[:1])
     model = single(fit if fit.by is None else fit._one(int(fit._fitted.groups.of_units()[found[0]]))).model
-    if (story := model.timeline(data)) is None:
+    if (story := model.narrator().timeline(data)) is None:
         raise InputError("a timeline needs a model with something hidden, such as markov-switching, without covariates")
     age, kind, below = data.ages(), data.kind, np.zeros(())
     ax = axes(ax, f"Unit {data.units[0]}: {story.title}", age_label(data), story.measure)

@@ -8,12 +8,12 @@ import polars as pl
 
 from ..data import Data
 from ..decisions.maintenance import Plan
-from ..models.base.narration import shown, unit_of
 from ..results.forecasts.backtest import Backtest
 from ..results.forecasts.forecast import Forecast
 from ..results.result import Fit
 from ..results.summary import cautions, findings, frame_grid
 from ..selection.comparison import Comparison
+from ..wording import shown, unit_of
 from .fits import drawings, estimate_grids, fit_page
 from .page import MOST_ROWS, Drawing, Finding, Key, Page
 

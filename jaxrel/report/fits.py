@@ -10,9 +10,9 @@ from ..data import Lifetimes
 from ..data.kinds import START
 from ..inference.bounds import Request
 from ..inference.goodness import MISFIT, misfit_chance
-from ..models.base.narration import roughly, rounded, unit_of
 from ..results.result import Fit
 from ..results.summary import Grid, cautions, factor_grid, findings, group_grid, mode_grid, usual_grid
+from ..wording import roughly, rounded, unit_of
 from .page import MOST_ROWS, Drawing, Finding, Key, Page
 
 MOST_BOUNDED = 500  # groups
@@ -50,7 +50,7 @@ def key_figures(fit: Fit, level: float, method: str) -> Iterator[Key]:
     for entry, label in enumerate(fit.labels):
         if label in fit._description.headlines and fit._space.estimated[entry] and np.isfinite(values[entry]):
             yield Key.of(fit._description.headlines[label], [values[entry], *limits[entry]])
-    if fit._fitted.model.frailty() is not None:
+    if fit._fitted.has_frailty:
         name, _, *factor = fit.factors(level).row(0)
         yield Key.of(f"The worst unit, {name}, over the average", factor, " times")
     if fit.failures:
@@ -136,7 +136,7 @@ def fit_page(fit: Fit, level: float = 0.95, method: str = "auto") -> Page:
     alone = "Only this model was tried, and another may tell a different story. jaxrel analyze compares them."
     usual = usual_grid(fit) if fit.by is None else None
     return Page(
-        fit._fitted.model.purpose or fit._description.title,
+        fit._fitted.model.narrator().purpose or fit._description.title,
         fit.data,
         [Finding("What the model finds", "", said)],
         list(key_figures(fit, level, method)),

@@ -15,11 +15,11 @@ from .. import __version__
 from ..arrays import Numbers
 from ..data import Data, Events, failures_in
 from ..errors import InputError
-from ..models.base.narration import rounded
 from ..results.display import templates
 from ..results.summary import Grid, frame_grid
 from ..runtime.devices import carried
 from ..runtime.files import write_atomically
+from ..wording import rounded
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -136,7 +136,7 @@ class Answers(Estimates):
         return self._of_life("mean", np.zeros(()), Request(level, method, side, replications), age, covariates, without)
 
     def _modes(self) -> np.ndarray:
-        if not (names := self._fitted.model.mode_names()):
+        if not (names := self._fitted.model.failure_modes().names()):
             raise InputError(f"{self._description.name} has no modes; see competing-modes and mixed-population")
         return np.array(names)
 
@@ -191,7 +191,7 @@ class Answers(Estimates):
                 for n, each in enumerate(self)
             )
             return pl.concat(table.with_columns(row=rows[table["row"].to_numpy()]) for table, rows in tables)
-        possible = self._fitted.model.candidates(data)
+        possible = self._fitted.model.failure_modes().candidates(data)
         row, mode = np.nonzero(possible & (possible.sum(axis=1) > 1)[:, None])
         covariates = np.zeros((data.size, 0)) if data.covariates is None else data.covariates
         cause = np.full(data.size, -1) if data.cause is None else data.cause

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import printable
-from ..models.base.narration import shown
+from ..wording import shown
 from .summary import Grid
 
 if TYPE_CHECKING:

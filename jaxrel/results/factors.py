@@ -41,8 +41,9 @@ def log_quantiles(found: Factors, shares: list[float]) -> Float[np.ndarray, "uni
 
 def _measures(fit: Estimates, values: np.ndarray, shares: list[float]) -> Float[np.ndarray, "units 2+shares"]:
     """At these parameters: each unit's failures, the log of its mean factor, and log quantiles."""
-    model, data = fit._fitted.model.with_values(fit._space.unflatten(values)).frailty(), fit._fitted.data
+    model = fit._fitted.model.with_values(fit._space.unflatten(values)).unit_heterogeneity().frailty()
     assert model is not None
+    data, factors = fit._fitted.data, model.unit_heterogeneity().factors
 
     def measured(found: Factors) -> np.ndarray:
         pieces = (Factors(*(v[n : n + WORKING_UNITS] for v in found)) for n in range(0, len(found[0]), WORKING_UNITS))
@@ -50,8 +51,8 @@ def _measures(fit: Estimates, values: np.ndarray, shares: list[float]) -> Float[
         return np.column_stack([found.failures, np.log(found.moment(1)), *ends])
 
     if isinstance(data, Events):
-        return unit_by_unit(data, lambda _, log: measured(model.factors(log)))
-    return measured(model.factors(data))
+        return unit_by_unit(data, lambda _, log: measured(factors(log)))
+    return measured(factors(data))
 
 
 def _of_one_group(fit: Estimates, level: float) -> pl.DataFrame:
@@ -91,7 +92,7 @@ def _of_one_group(fit: Estimates, level: float) -> pl.DataFrame:
 
 def factors(fit: Estimates, level: float) -> pl.DataFrame:
     check_level(level)
-    if fit._fitted.model.frailty() is None:
+    if not fit._fitted.has_frailty:
         raise InputError(
             f"this {fit._description.name} fit takes all units to be alike; fit Frailty(model) (--frailty)"
         )

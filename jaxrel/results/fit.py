@@ -103,7 +103,7 @@ def fit(
     model, data = model.meet(mode_by_mode(data, by) if isinstance(data, Lifetimes) else data)
     groups, names = group_by(data, by)
     settings = Settings(
-        model.default_starts() if starts is None else starts, tol, max_steps, seed, method, starts is None
+        model.maxima().default_starts() if starts is None else starts, tol, max_steps, seed, method, starts is None
     )
     store = checkpoint_in(checkpoint, (model, data, groups, settings, start, dtype, chunk), (model,))
     resources = Resources(workers, executor, chunk, dtype, progress, store)

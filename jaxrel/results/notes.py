@@ -52,7 +52,9 @@ def notes_on(fitted: Fitted, labels: list[str], covariance: Covariance, diagnost
         status = STATUS_WORDS[fitted.arrays["status"][group]]
         model = fitted.model.with_values(space.unflatten(fitted.values[group]))
         found = [STATUS_NOTES[status]] if status in STATUS_NOTES else []
-        found += model.notes(Findings(status, fitted.data_of(np.array([group])), space, space.unflatten(stderr[group])))
+        found += model.narrator().notes(
+            Findings(status, fitted.data_of(np.array([group])), space, space.unflatten(stderr[group]))
+        )
         if status == "converged" and space.size and (count := fitted.arrays["failures"][group]) < FEW_FAILURES:
             few = "is only 1 failure" if count == 1 else f"are only {count:g} failures"
             found.append(f"There {few}, so the estimates are rough: go by their bounds.")
@@ -67,7 +69,7 @@ def notes_on(fitted: Fitted, labels: list[str], covariance: Covariance, diagnost
     count, keys = fitted.groups.size, None
     if count > 100 and fitted.problem.portable:
         findings = Findings("converged", fitted.data, space, space.unflatten(stderr))
-        keys = fitted.model.with_values(space.unflatten(fitted.values)).note_keys(findings, fitted.groups)
+        keys = fitted.model.with_values(space.unflatten(fitted.values)).narrator().note_keys(findings, fitted.groups)
     if keys is None:
         return Notes([notes(group) for group in range(count)], np.arange(count))
     status, few = fitted.arrays["status"], np.minimum(fitted.arrays["failures"], FEW_FAILURES)

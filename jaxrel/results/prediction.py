@@ -31,9 +31,9 @@ def _of_parts(fit: Estimates, horizon: float, pm_times: np.ndarray) -> dict:
     model, parts = fit.model, cast(Lifetimes, fit.data)
     present, cover = parts.in_service, parts.labels.warranty
     if cover is None and np.all(present | parts.failed):
-        return dict(model.outlook(parts, horizon, pm_times))
+        return dict(model.forecasting().predict(parts, horizon, pm_times))
     ahead = present * np.clip((np.inf if cover is None else cover) - parts.time, 0, horizon)
-    found = dict(model.outlook(parts, ahead, pm_times))
+    found = dict(model.forecasting().predict(parts, ahead, pm_times))
     return found | ({"working_parts": parts.counts @ present} if "working_parts" in found else {})
 
 
@@ -44,7 +44,9 @@ def predict(fit: Estimates, horizon: float, pm_times: Numbers) -> pl.DataFrame:
     if isinstance(data, Lifetimes):
         rows = [{"group": each.group} | _of_parts(each, horizon, pm_times) for each in fit]
         return pl.DataFrame(rows, schema_overrides={"group": pl.String})
-    columns = unit_by_unit(data, lambda units, log: OrderedDict(fit._unit_model(units).outlook(log, horizon, pm_times)))
+    columns = unit_by_unit(
+        data, lambda units, log: OrderedDict(fit._unit_model(units).forecasting().predict(log, horizon, pm_times))
+    )
     present = data.in_service
     return pl.DataFrame({"unit": data.units, **columns} | ({} if present.all() else {"in_service": present}))
 
@@ -55,7 +57,7 @@ def unit_models(fit: Estimates) -> Model:
     found = []
 
     def values(units: Index, log: Events) -> dict:
-        found.append(fit._unit_model(units).of_units(log))
+        found.append(fit._unit_model(units).unit_heterogeneity().unit_models(log))
         return found[-1].values()
 
     gathered = unit_by_unit(data, values)

@@ -13,7 +13,8 @@ from ..errors import printable
 from ..inference.bounds import Request
 from ..inference.held import special_case
 from ..inference.information import on_boundary
-from ..models.base.narration import Findings, Interval, shown
+from ..models.base.narration import Findings, Interval
+from ..wording import shown
 from .answers import Answers
 from .estimates import Estimates
 from .factors import factors
@@ -117,7 +118,7 @@ def usual_grid(fit: Estimates) -> Grid | None:
 
 
 def factor_grid(fit: Estimates, level: float, most: int = WORST) -> Grid | None:
-    if fit._fitted.model.frailty() is None or fit.status != "converged":
+    if not fit._fitted.has_frailty or fit.status != "converged":
         return None
     title = f"The worst first: each one's rate of failures over the average one's, with {level * 100:g}% intervals"
     grid = frame_grid(title, factors(fit, level), most)
@@ -125,7 +126,7 @@ def factor_grid(fit: Estimates, level: float, most: int = WORST) -> Grid | None:
 
 
 def mode_grid(fit: Answers, level: float, method: str) -> Grid | None:
-    if not fit._description.reads_causes or not fit._fitted.model.mode_names() or fit.status != "converged":
+    if not fit._description.reads_causes or not fit._fitted.model.failure_modes().names() or fit.status != "converged":
         return None
     oldest = float(fit.data.unit_ends().max())
     table = fit.mode_shares(oldest, level, method).select("mode", "estimate", "lower", "upper")
@@ -153,7 +154,7 @@ def findings(fit: Answers, level: float = 0.95, method: str = "auto") -> Iterato
         found = Findings(
             "converged", fit.data, fit._space, fit.stderr, intervals, lambda p: fit.b_life(p, level, method)
         )
-        yield from fit.model.sentences(found)
+        yield from fit.model.narrator().sentences(found)
     elif fit.failures == 0 and (b10 := fit.b_life(10, level, method)).method == "weibayes":
         yield (
             f"Nothing has failed, so life has only a lower bound (Weibayes). With {level * 100:g}% confidence, nine "

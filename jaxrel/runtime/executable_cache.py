@@ -60,10 +60,10 @@ class ExecutableCache:
         try:
             code, arguments, results = serialize(executable.compiled)
             content = pickle.dumps((code, arguments.num_leaves, results, executable.bytes))
-            if self.writable:
+            if self.writable and pickle.loads(content)[2] == results:
                 write_atomically(path, hashlib.sha256(content).digest() + content)
         except InputError as error:
             self.writable = False
             self.complain(self.folder.parent, error)
-        except (ValueError, RuntimeError, pickle.PicklingError):
-            pass  # not every one can be serialised
+        except (AttributeError, ValueError, RuntimeError, pickle.PicklingError):
+            pass  # not every one can be serialised, nor results that hold Equinox's modules

@@ -6,23 +6,27 @@ import enum
 import functools
 import hashlib
 import importlib.util
-import marshal
 import os
 import platform
 import re
 import sys
-from collections.abc import Iterator
+import sysconfig
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType
 
 import jax
 import numpy as np
 
-PACKAGE = "jaxrel"
+Names = tuple[str, ...]
 LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy")
-TRUSTED = {PACKAGE, *LIBRARIES, "jaxtyping", "polars", *sys.stdlib_module_names} - {"unittest"}
-PLAIN = (type(None), int, float, str, enum.Enum, np.dtype, np.generic)
-REGISTRIES = ("CLASSES",)  # they fill as modules are imported, and no program depends on them
+TRUSTED = {*LIBRARIES, "jaxtyping", "polars", *sys.stdlib_module_names} - {"unittest"}
+INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+PLAIN = (type(None), str, bytes, int, float, complex, enum.Enum, np.dtype, np.generic)
+WRAPPERS: dict[type, tuple[str, ...]] = {functools.partial: ("func", "args", "keywords"), property: ("fget",)}
+WRAPPERS |= {MethodType: ("__func__", "__self__"), functools.cached_property: ("func",)}
+IDLE_MEMBERS = re.compile("__(?!call__|.*init__)|_abc_")
 IDLE_SETTINGS = re.compile("cache|log_|logging|traceback|pallas|mosaic|default_device|transfer|timeout")
 
 
@@ -64,67 +68,108 @@ def settings_stamp() -> str:
 
 
 @functools.cache
-def _bytecode(code: CodeType) -> str:
-    return hashlib.sha256(marshal.dumps(code, 2)).hexdigest()  # later formats depend on reference counts
+def _bytecode(code: CodeType) -> tuple[str, Names]:
+    """What it does, whatever its comments and its place in a file; and the names that it uses."""
+    inner = [_bytecode(each) for each in code.co_consts if isinstance(each, CodeType)]
+    constants = _CodeReader().read([each for each in code.co_consts if not isinstance(each, CodeType)])
+    names = (*code.co_names, *(name for _, used in inner for name in used))
+    return digest(code.co_code, names, constants, inner), names
 
 
-class _LoadedCode:
-    """Reads the package as it is in memory, which a patch or an upgrade can part from its files."""
+class _CodeReader:
+    """Follows classes and functions through all that they refer to, as they are in memory, where a patch or an upgrade
+    can part them from their files. A library counts by its version.
 
-    def __init__(self) -> None:
-        self.met: dict[ModuleType | type, None] = {}  # ours, in the order met
+    Users' code is `Unknown`, unless the packages that are theirs even where installed are named.
+    """
 
-    def _owned(self, module: str | None) -> bool:
-        if (top := str(module).partition(".")[0]) not in TRUSTED:
+    def __init__(self, users: Collection[str] | None = None) -> None:
+        self.users = users
+        self._library = functools.cache(self._library_of)
+
+    def _library_of(self, module: str | None) -> str | None:
+        top = sys.modules.get(name := (module or "").partition(".")[0])
+        if self.users is None and name not in TRUSTED and name != "jaxrel":
             raise Unknown
-        if top == PACKAGE and not hasattr(sys.modules[str(module)], "__path__"):
-            self.met[sys.modules[str(module)]] = None
-        return top == PACKAGE
+        installed = name in TRUSTED or str(getattr(top, "__file__", "")).startswith(INSTALLED)
+        theirs = name in (*(self.users or ()), "__main__", "jaxrel")
+        return f"{module} {getattr(top, '__version__', '')}" if installed and not theirs else None
 
-    def name(self, value: object, argument: bool = False) -> object:
-        """An `argument` must be known in full. A module's other objects, such as locks, count by their types."""
-        if isinstance(value, FunctionType):
-            ours, inner = self._owned(value.__globals__.get("__name__")), getattr(value, "__wrapped__", None)
-            if argument and (value.__closure__ and inner is None or not ours):
-                raise Unknown
-            return ours and _bytecode(value.__code__), value.__qualname__, self.name((value.__defaults__, inner))
-        if isinstance(value, type | ModuleType):
-            place = value.__module__ if isinstance(value, type) else value.__name__
-            if self._owned(place) and isinstance(value, type):
-                self.met |= dict.fromkeys(each for each in value.__mro__ if self._owned(each.__module__))
-            return place, value.__name__
-        if isinstance(value, PLAIN):
-            return value
-        if isinstance(value, tuple | list | frozenset | dict):
-            entries = [self.name(each, argument) for each in (value.items() if isinstance(value, dict) else value)]
-            return sorted(map(repr, entries)) if isinstance(value, frozenset) else entries
-        if isinstance(value, np.ndarray):
-            return value.shape, value.tobytes()
+    def read(self, root: object) -> list[object]:
+        found: list[object] = []
+        waiting: list[tuple[object, Names]] = [(root, ())]  # each with the names that the referring code uses
+        seen: dict[int, tuple[int, object]] = {}  # each object is kept, so that its id is not used again
+        while waiting:
+            value, names = waiting.pop()
+            if isinstance(value, PLAIN):
+                found.append(value)
+            elif id(value) in seen:
+                found.append(seen[id(value)][0])
+            else:
+                if not isinstance(value, tuple | frozenset | ModuleType):  # equal constants may or may not be one
+                    seen[id(value)] = len(found), value
+                parts, names = self._referred(value, names)
+                found.append(len(parts))
+                waiting += [(part, names) for part in parts]
+        return found
+
+    def _referred(self, value: object, names: Names) -> tuple[tuple, Names]:
+        if isinstance(value, FunctionType) and not self._library(value.__globals__.get("__name__")):
+            code, names = _bytecode(value.__code__)
+            cells = [cell.cell_contents for cell in value.__closure__ or () if "empty" not in repr(cell)[-8:]]
+            used = [value.__globals__[name] for name in names if name in value.__globals__]
+            return (code, value.__defaults__, value.__kwdefaults__, *cells, *used), names
+        if isinstance(value, ModuleType):
+            used = [] if (library := self._library(value.__name__)) else [name for name in names if name in vars(value)]
+            return (library, *(vars(value)[name] for name in used)), tuple(
+                n for n in names if n not in used
+            ) if used else ()
+        return value if isinstance(value, tuple) else self._parts(value), ()
+
+    def _parts(self, value: object) -> tuple:
+        if isinstance(value, type):
+            own = {} if (library := self._library(value.__module__)) else vars(value)
+            members = {name: each for name, each in own.items() if not IDLE_MEMBERS.match(name)}
+            return value.__qualname__, library, members, value.__bases__ if own else ()
+        if isinstance(value, np.ndarray | jax.Array):
+            return value.shape, digest(value.tolist() if value.dtype == object else np.asarray(value).tobytes())
+        if isinstance(value, set | frozenset):
+            return tuple(sorted(repr(self.read(each)) for each in value))
+        if isinstance(value, Mapping | list):
+            return tuple(value.items() if isinstance(value, Mapping) else value)
         if isinstance(value, jax.tree_util.PyTreeDef):
-            kind, fixed = value.node_data() or (None, None)
-            return self.name(kind), repr(fixed), self.name(value.children())
-        if argument and dataclasses.is_dataclass(value):
-            fields = [getattr(value, each.name) for each in dataclasses.fields(value) if each.compare]
-            return self.name(type(value)), self.name(fields, argument)
-        if argument:
-            raise Unknown
-        inner = next((getattr(value, n) for n in ("fget", "func", "__wrapped__") if n in dir(value)), None)
-        return self.name((type(value), inner))
+            return value.node_data(), value.children()
+        for kind, attributes in WRAPPERS.items():
+            if isinstance(value, kind):
+                return tuple(getattr(value, name) for name in attributes)
+        if hasattr(value, "__wrapped__"):
+            return (value.__wrapped__,)
+        if dataclasses.is_dataclass(value):
+            return type(value), *(getattr(value, each.name, None) for each in dataclasses.fields(value) if each.compare)
+        if type(value).__module__.startswith(("jaxrel.", "_thread")):  # stores and locks, whose state is no input
+            return (type(value),)
+        if self._library(type(value).__module__):
+            return (ADDRESS.sub("", repr(value)),)
+        return type(value), vars(value) if "__dict__" in dir(value) else None
 
-    def members(self) -> Iterator[object]:
-        """Of every module and class that was met, and that those refer to."""
-        done = 0
-        while owners := list(self.met)[done:]:
-            done += len(owners)
-            for name, value in (each for owner in owners for each in list(vars(owner).items())):
-                if name == "__call__" or not (name.startswith(("__", "_abc")) or name in REGISTRIES):
-                    yield name, self.name(value)
+
+def code_stamp(code: object, users: Collection[str]) -> str:
+    """Changes with jaxrel, with its libraries, and with this `code`, of which these packages are the `users`' own."""
+    return digest(package_stamp(), _CodeReader(users).read(code))
+
+
+def _is_transparent(value: object) -> bool:
+    """Whether a static argument can be read in full. A library's object may hold more than it prints."""
+    if isinstance(value, tuple | frozenset):
+        return all(map(_is_transparent, value))
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return all(_is_transparent(getattr(value, each.name)) for each in dataclasses.fields(value))
+    ours = isinstance(value, FunctionType) and str(value.__module__).startswith("jaxrel.")
+    return ours or isinstance(value, (*PLAIN, type, jax.tree_util.PyTreeDef))
 
 
 def call_stamp(*parts: object) -> str | None:
     """For a function with its static arguments and shapes; None if any of them is not the package's own."""
-    code = _LoadedCode()
     with contextlib.suppress(Unknown):
-        named = code.name(parts, argument=True)
-        return None if " at 0x" in repr(named) else digest(named, list(code.members()), settings_stamp())
+        return digest(_CodeReader().read(parts), settings_stamp()) if _is_transparent(parts) else None
     return None

@@ -240,7 +240,7 @@ class Selection:
         """Cautions that the causes found may be spurious: a list, or one list per group."""
         states = np.atleast_1d(self.states)
         notes = [self.fits[k]._diagnostics.in_words(group) if k else [] for group, k in enumerate(states)]
-        if self.fits[1]._fitted.model.frailty() is None:
+        if not self.fits[1]._fitted.has_frailty:
             for group in np.flatnonzero((states > 1) & self.fits[1]._diagnostics.unlike):
                 notes[group] = notes[group] or [COULD_BE_UNITS]
         return self.fits[1]._shaped(notes)

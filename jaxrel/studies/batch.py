@@ -96,7 +96,7 @@ def _fit(protocol: Protocol, model: Model, data: Data, groups: Groups, numbers: 
     model, resources = model.meet(data)[0], Resources(workers=1, dtype=protocol.dtype)
     warm = _start_at_truth(protocol.truth, model) if protocol.from_truth else None
     settings = Settings(
-        protocol.starts or (model.default_starts() if warm is None else 1),
+        protocol.starts or (model.maxima().default_starts() if warm is None else 1),
         seed=protocol.seed,
         adaptive=not protocol.starts,
     )

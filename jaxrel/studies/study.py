@@ -47,7 +47,7 @@ def _grid(designs: Design | Sequence[Design]) -> list[Design]:
 def _as_reported(truth: Model, hidden: bool) -> Model:
     """The truth with every parameter at its full shape, and hidden causes in the order in which fits report them."""
     with jax.enable_x64(True):
-        return on_the_host(truth.completed().in_order() if hidden else truth.completed())
+        return on_the_host(truth.completed().maxima().in_order() if hidden else truth.completed())
 
 
 def _set_up(truth: Model, models: dict[str, Model], design: Design) -> tuple[Model, dict[str, Model], Plan]:

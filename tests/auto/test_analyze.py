@@ -14,8 +14,8 @@ import pytest
 import jaxrel
 from jaxrel import Events, Lifetimes, Weibull
 from jaxrel.auto.checks import data_checks
-from jaxrel.models.base.narration import rounded
 from jaxrel.report.fits import fit_page
+from jaxrel.wording import rounded
 
 PUMPS = [jaxrel.datasets.path("simulated_orders"), "--register", jaxrel.datasets.path("simulated_assets")]
 PUMPS += ["--start", "2021-01-01", "--end", "2025-12-31"]

@@ -77,19 +77,15 @@ jaxrel.cli.main(sys.argv[1:])
 
 def test_the_cache_still_works_after_an_upgrade(shell):
     script = """
-import functools, jax, numpy as np
-from jaxrel.core.executables import Cache
-from jaxrel.fitting.cache import use_compilation_cache
-from jaxrel.fitting.program import Program
+import jax, jaxrel
+from jaxrel.runtime import compiling, executable_cache
 
-def lane(shared, data, x):
-    return jax.numpy.sin(x) + 1
-
-use_compilation_cache()
-for Cache.shelf.stamp in (lambda: "old", lambda: "new", lambda: "new"):
-    for whole in (False, True):
-        jax.clear_caches()
-        print(Program(functools.partial(lane), whole)(None, None, np.zeros(4)).sum())
+jaxrel.use_compilation_cache()
+for executable_cache.package_stamp in (lambda: "old", lambda: "new", lambda: "new"):
+    jax.clear_caches()
+    compiling.PROGRAMS.kept.clear()
+    print(round(1 / jaxrel.fit(jaxrel.Exponential(), jaxrel.Lifetimes([3.0, 5.0])).params["rate"], 6))
+    print(jaxrel.Exponential(2.0).cumulative_hazard(2.0))
 """
     assert subprocess.check_output([sys.executable, "-c", script], env=shell, text=True).split() == ["4.0"] * 6
 

@@ -18,7 +18,7 @@ from jaxrel.fitting.problem import Problem
 from jaxrel.kernels import markov_smoother
 from jaxrel.kernels.fusing import fused
 from jaxrel.kernels.triton_rules import RULES
-from jaxrel.models.base.model import traced_sample
+from jaxrel.models.base.likelihood import traced_sample
 from jaxrel.runtime.devices import target, targeting
 from jaxrel.runtime.program import Program, Resident
 
@@ -44,7 +44,9 @@ def step_and_derivatives(model, data, points):
 
     def work(x):
         objective = problem.objective(traced_sample(model, data, layout), problem.given(model), 1e-8)
-        return objective.em_step(x) if model.em(problem.space, layout) else (), objective.derivatives(x)
+        return objective.em_step(x) if model.em_algorithm().role(problem.space, layout) else (), objective.derivatives(
+            x
+        )
 
     traced = jax.jit(jax.vmap(work)).trace(points)
     return traced.lower().compile()(points), {each.primitive.name for each in traced.jaxpr.eqns}

@@ -99,7 +99,7 @@ def test_a_checkpoint_is_not_resumed_by_other_code(tmp_path, monkeypatch):
     for other in (lambda: fit(LAW.replace("2.0,", "3.0,")), lambda: study(lambda params: params["scale"])):
         with pytest.raises(InputError, match="your own code"):
             other()
-    monkeypatch.setattr("jaxrel.results.saving.identity.package_stamp", lambda: "a later release")
+    monkeypatch.setattr("jaxrel.runtime.identity.package_stamp", lambda: "a later release")
     with pytest.raises(InputError, match="another version of jaxrel"):
         fit(LAW)
 
@@ -126,7 +126,7 @@ def test_an_unusable_cache_folder_does_not_end_a_run(cli, cached):
 
 
 def test_old_checkpoints_and_programs_are_pruned(cli, cached, monkeypatch):
-    folders = {days: cache_folder.cache_folder("checkpoints") / f"run{days}" for days in (1, 40)}
+    folders = {days: cache_folder.cache_folder("checkpoints") / f"{days:032}" for days in (1, 40)}
     for days, folder in folders.items():
         folder.mkdir()
         (folder / "0-0.piece").write_bytes(b"")

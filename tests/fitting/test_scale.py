@@ -64,8 +64,8 @@ def answers(model, data, options, **more):
 
 ON_FOUR_DEVICES = """
 import json, jax, jaxrel, numpy as np
-from jaxrel.fitting.program import Program, Resident
-from jaxrel.kernels.target import target, targeting
+from jaxrel.runtime.program import Program, Resident
+from jaxrel.runtime.devices import target, targeting
 from test_scale import CHAIN, LIVES, answers, pooled_cases
 
 found, run = {}, Program.__call__
@@ -216,7 +216,7 @@ def test_a_killed_command_resumes_and_other_checkpoints_are_refused(cli, tmp_pat
 def test_finished_pieces_are_not_computed_again(undisturbed, tmp_path, monkeypatch):
     jaxrel.fit(Weibull(), LIVES, by="group", chunk=50, checkpoint=tmp_path)
     monkeypatch.setattr("jaxrel.fitting.waves._run_wave", None)
-    monkeypatch.setattr("jaxrel.laws.weibull_sums.solution", None)
+    monkeypatch.setattr("jaxrel.laws.weibull_sums.WeibullSums.solve", None)
     assert_allclose(jaxrel.fit(Weibull(), LIVES, by="group", chunk=50, checkpoint=tmp_path).loglik, undisturbed.loglik)
     with pytest.raises(InputError, match="other data"):
         jaxrel.fit(Weibull(), Lifetimes(2 * LIVES.time.reshape(200, 16)), by="group", chunk=50, checkpoint=tmp_path)

@@ -129,7 +129,7 @@ def test_the_exact_law_of_parts_is_that_of_their_paths(model, x64):
     fit = jaxrel.fit(model, PARTS)
     ahead, predicted = fit.forecast(40, refits=4000), fit.predict(40)
     assert ahead.expected == pytest.approx(
-        predicted["expected_reports" if model.hides_failures else "expected_failures"][0], 1e-4
+        predicted["expected_reports" if model.forecasting().hides_failures else "expected_failures"][0], 1e-4
     )
     own = ahead._groups[0]
     paths = own.engine.outcomes(own.draws.values, own.end, simulated=True)

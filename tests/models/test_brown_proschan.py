@@ -13,7 +13,7 @@ from jaxrel import BrownProschan, Events, InputError, LogNormal, PowerLaw, Weibu
 from jaxrel.data.packing import traced_layout
 from jaxrel.fitting.problem import Problem
 from jaxrel.inference.goodness import misfit_after_pm
-from jaxrel.models.base.model import traced_sample
+from jaxrel.models.base.likelihood import traced_sample
 
 GAPS = [0.4, 0.3, 0.9, 0.2, 0.0, 0.7, 0.5, 0.6, 0.3, 0.8, 0.4]
 EVENTS = ["failure", "pm", "pm", "failure", "pm", "failure", "replace", "pm", "failure", "pm", "end"]

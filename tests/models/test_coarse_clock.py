@@ -87,7 +87,7 @@ def test_repairs_that_matter_are_recovered_from_gaps_of_a_few_ticks(truth):
 @pytest.mark.parametrize("rate", [1e-5, 0.7, 30.0])
 def test_the_exponential_closed_form(rate, x64):
     ticks, density = ExponentialTicks.of(jnp.asarray(rate), 0.5), stats.expon(scale=1 / rate).pdf
-    for t, log, mean in ((0, ticks.brief, ticks.brief_mean), (1, ticks.scale_time - rate, 1 + ticks.longer_excess)):
+    for t, log, mean in ((0, ticks.brief, ticks.brief_mean), (1, ticks.longer - rate, 1 + ticks.longer_excess)):
         mass = under_triangle(density, t, 0.5)
         assert_allclose([np.exp(log), mean], [mass, under_triangle(lambda x: x * density(x), t, 0.5) / mass], rtol=1e-7)
 

@@ -13,7 +13,7 @@ from jaxrel import Events, Exponential, Weibull
 from jaxrel.data.packing import traced_layout
 from jaxrel.data.table import Column, evolve
 from jaxrel.fitting.problem import Problem
-from jaxrel.models.base.model import traced_sample
+from jaxrel.models.base.likelihood import traced_sample
 from jaxrel.runtime.devices import target, targeting
 from jaxrel.testing import check_model
 

@@ -73,7 +73,7 @@ def test_over_brown_proschan_it_matches_enumeration(x64, law, peer, perfect_repa
             oracles.shares(each) @ ((1 + n * variance) / (1 + cum_hazard * variance))
             for each, (_, cum_hazard), n in zip(logs, paths, log.failures, strict=True)
         ]
-        assert_allclose(model.factors(log).moment(1), means, rtol=1e-5)
+        assert_allclose(model.unit_heterogeneity().factors(log).moment(1), means, rtol=1e-5)
 
 
 def test_the_slope_at_variance_zero_is_the_score(x64):

@@ -14,7 +14,7 @@ from jaxrel import BrownProschan, Events, InputError, VirtualAge, Weibull
 from jaxrel.data.packing import traced_layout
 from jaxrel.fitting.problem import Problem
 from jaxrel.kernels.logspace import quick_log
-from jaxrel.models.base.model import traced_sample
+from jaxrel.models.base.likelihood import traced_sample
 
 MEMORIES = [("all", "all"), ("last", "last"), ("last", "all"), ("all", "last")]
 LAW = stats.weibull_min(2.5, scale=3.0)

@@ -1,1 +1,1 @@
-"""The contract between models and the engine."""
+"""The contract between models and the engine: `Model`, and the capabilities that one may have."""

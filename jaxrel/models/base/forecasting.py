@@ -1,25 +1,34 @@
 """What forecasts ask of a model: what each unit is like by its history, and its chances from now on."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from ...arrays import Scalar
+from ...arrays import Amount, Numbers, Scalar
 from ...data import Lifetimes, Rows
 from ...data.table import Layout
+from ...errors import InputError
+from .capability import Capability
 from .heterogeneity import Factors
-from .modes import Modal
+from .parameters import Parametric
+
+if TYPE_CHECKING:
+    from .model import Model
+
+M = TypeVar("M", bound="Model", covariant=True)
 
 Times = Float[Array, "times"]
+Columns = dict[str, Float[np.ndarray, "*units"]]
 
 
 class Unwrapped(NamedTuple):
     """A block as the model under all wrappers sees it."""
 
-    model: "Prospects"
+    model: "Model"
     rows: Rows
     log_stretch: Float[Array, "rows"]  # of time, by covariates
     factors: Factors | None = None  # in the row that opens each unit or batch
@@ -50,39 +59,36 @@ class Schedule(NamedTuple):
         return Schedule(self.edges * factor, self.stops * factor, self.acts, routine)
 
 
-class Prospects(Modal):
-    """`Law` and `Process` supply all of this."""
+class Forecasting(Capability[M]):
+    """As it stands, it serves parts whose lives follow the model's `life`."""
+
+    hides_failures: bool = False  # whether the last of `kinds` goes unreported
+    is_poisson: bool = False  # whether repairs and PMs change nothing
+    takes_pm: bool = False  # whether a PM can change what happens
 
     @property
-    def forecasts(self) -> bool:
-        """Whether the model has `sample_failure` for parts, or `futures` for repairable units."""
-        return self.reads is Lifetimes
+    def available(self) -> bool:
+        """Whether there is `sample_failure` for parts, or `sample_paths` for repairable units."""
+        return self.model.reads is Lifetimes
 
     def kinds(self) -> tuple[str, ...]:
         """Returns the kinds of failure that a forecast counts apart, if there are several."""
-        return self.mode_names()
+        return self.model.failure_modes().names()
 
-    @property
-    def hides_failures(self) -> bool:
-        """Whether the last of `kinds` goes unreported."""
-        return False
-
-    def own(self, rows: Rows, layout: Layout) -> Unwrapped:
+    def unwrapped(self, rows: Rows, layout: Layout) -> Unwrapped:
         """Returns what covariates and frailty make of each of the `rows`, in this `layout`."""
-        return Unwrapped(self, rows, jnp.zeros_like(rows[0]))
+        return Unwrapped(self.model, rows, jnp.zeros_like(rows[0]))
 
-    # ---- parts
-
-    def risk(self, age: Scalar, ahead: Times, log_factor: Scalar) -> Times:
+    def failure_probability(self, age: Scalar, ahead: Times, log_factor: Scalar) -> Times:
         """Returns the chance that a part with no failure on record at `age` has one within each time `ahead`, with
         this `log_factor` on its hazard."""
-        life = self.life()
+        life = self.model.life()
         return -jnp.expm1(
             (life.cumulative_hazard_by(age) - life.cumulative_hazard_by(age + ahead)) * jnp.exp(log_factor)
         )
 
-    def risks(self, age: Scalar, ahead: Times) -> Float[Array, "kinds times"]:
-        """Returns the same for each of `kinds`, from this `age` and within each time `ahead`."""
+    def cumulative_incidence(self, age: Scalar, ahead: Times) -> Float[Array, "kinds times"]:
+        """Returns the chance of a failure of each of `kinds`, from this `age` and within each time `ahead`."""
         raise NotImplementedError
 
     def sample_failure(
@@ -90,31 +96,43 @@ class Prospects(Modal):
     ) -> tuple[Scalar, Int[Array, ""]]:
         """Returns, from `key`, the age at which such a part of this `age` and `log_factor` fails, and the kind."""
         life, cum_hazard = (
-            self.life(),
+            self.model.life(),
             jax.random.exponential(key) * jnp.exp(0.0 if log_factor is None else -log_factor),
         )
         return life.inverse_cumulative_hazard(life.cumulative_hazard_by(age) + cum_hazard), jnp.int32(0)
 
-    # ---- repairable units
-
-    @property
-    def minimal(self) -> bool:
-        """Whether repairs and PMs change nothing, so that failures are a Poisson process."""
-        return False
-
-    @property
-    def takes_pm(self) -> bool:
-        """Whether a PM can change what happens."""
-        return False
-
     def poisson_means(self, rows: Rows, layout: Layout, edges: Times) -> Times:
-        """For `minimal`, returns the failures that one unit expects by the `edges`, after `rows` in this `layout`."""
+        """For `is_poisson`, returns one unit's expected failures by the `edges`, after `rows` in this `layout`."""
         raise NotImplementedError
 
-    def futures(
+    def sample_paths(
         self, keys: Array, rows: Rows, layout: Layout, schedule: Schedule, log_factor: Scalar | None
     ) -> tuple[Float[Array, "paths kinds times"], Float[Array, "paths kinds times"]]:
-        """Returns one unit's failures on a path for each of the `keys`, and the hazard spent on it. The unit has these
+        """Returns one unit's failures on a path for each of the `keys`, and its compensator there. The unit has these
         `rows` in this `layout`, this `schedule` ahead, and this `log_factor` on its rate. If the schedule has a
         routine, two more kinds count its PMs and its planned replacements."""
         raise NotImplementedError
+
+    def predict(self, data: Any, horizon: Amount, pm_times: Numbers) -> Columns:
+        """Returns the columns of `Fit.predict` for `data`: a value for each unit, or one for all parts, over the
+        coming `horizon` with a PM at each of `pm_times`."""
+        model = self.model
+        refuse_pm_times(model, pm_times)
+        if not isinstance(data, Lifetimes):
+            raise InputError(f"{model.name} makes no predictions; subclass Process")
+        waiting, cum_hazard = data.counts * ~data.failed, model.life().cumulative_hazard
+        chances = -np.expm1(cum_hazard(data.time) - cum_hazard(data.time + horizon))
+        return {"working_parts": waiting.sum(), "expected_failures": np.sum(waiting * chances)}
+
+    def mean_function(self, age: Numbers) -> Float[Array, "*ages"] | None:
+        """Returns a new unit's expected failures by each `age`, if maintenance has no bearing on them."""
+        return None
+
+    def reported_by(self, age: Numbers) -> Float[np.ndarray, "*ages"] | None:
+        """Where failures go unseen, returns the share of parts with a failure on record by each `age`."""
+        return None
+
+
+def refuse_pm_times(model: Parametric, pm_times: Numbers) -> None:
+    if np.size(pm_times):
+        raise InputError(f"pm_times applies only to a model of maintenance such as brown-proschan, not {model.name}")

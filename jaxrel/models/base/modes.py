@@ -7,13 +7,15 @@ from jaxtyping import Bool, Float
 from ...arrays import Scalar
 from ...data import Lifetimes
 from ...data.lifetimes import LifeRows
-from .heterogeneity import Outlook
+from .capability import Capability, M
 
 
-class Modal(Outlook):
+class FailureModes(Capability[M]):
     """Parts that fail in one of several modes, or that belong to one of several populations."""
 
-    def mode_names(self) -> tuple[str, ...]:
+    ranks_with_causes: bool = False  # whether it has `causes_by_chance`
+
+    def names(self) -> tuple[str, ...]:
         """Returns their names, or none."""
         return ()
 
@@ -25,16 +27,11 @@ class Modal(Outlook):
         """Returns those to which each row of `data` may belong."""
         raise NotImplementedError
 
-    @property
-    def ranks_with_causes(self) -> bool:
-        """Whether the model has `causes_by_chance`."""
-        return type(self).causes_by_chance is not Modal.causes_by_chance
+    def log_responsibility(self, row: LifeRows) -> Float[Array, "modes"]:
+        """Returns the log of the chance that one `row` belongs to each, but for a constant."""
+        raise NotImplementedError
 
     def causes_by_chance(self, data: Lifetimes) -> tuple[float, int]:
         """Returns the log-likelihood of the causes in `data` if they had nothing to do with age, and its parameters.
         With these added, a model that ignores causes can be ranked beside this one."""
-        raise NotImplementedError
-
-    def log_responsibility(self, row: LifeRows) -> Float[Array, "modes"]:
-        """Returns the log chance that one `row` belongs to each, but for a constant."""
         raise NotImplementedError

@@ -1,17 +1,17 @@
 """What summaries, figures and reports ask of a model: sentences, cautions and pictures, as plain records."""
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
-from ...arrays import Numbers
 from ...data import Data, Events
 from ...data.groups import Groups
-from ...errors import printable
 from ...solvers.space import Space
+from ...wording import with_range
+from .capability import Capability, M
 from .parameters import Parametric
 
 Curve = Float[np.ndarray, "points"]
@@ -92,21 +92,10 @@ class Timeline(NamedTuple):
     lines: Sequence[Trace] = ()  # unlike the others, these are not probabilities
 
 
-class Describing(Parametric):
-    """A model in words and pictures."""
+class Narrator(Capability[M]):
+    """A fit in words and pictures. Those of the package's own models are in `report.prose`."""
 
-    usual_forms: ClassVar[tuple[str, ...]] = ("",)  # the settings with which `jaxrel compare` tries it unasked
-
-    purpose: ClassVar[str] = ""  # the title of a report
-
-    @classmethod
-    def proposals(cls, data: Data) -> Iterator["Proposal"]:
-        """Yields the forms of this model that `analyze` should try on `data` of the kind that it reads."""
-        return iter(())
-
-    def describe(self) -> Description:
-        """Returns the model's names, and how to show it."""
-        return Description(self.name, self.name)
+    purpose: str = ""  # the title of a report
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         """Yields what the estimates mean, given the `findings` of a converged fit."""
@@ -125,55 +114,16 @@ class Describing(Parametric):
         """Returns the hidden story of one `unit`, if the model has one to tell."""
         return None
 
-    def reported_by(self, age: Numbers) -> Curve | None:
-        """Where failures go unseen, returns the share of parts with a failure on record by each `age`."""
-        return None
+    def trend(self, findings: Findings, subject: str = "hazard") -> Iterator[str]:
+        """For a law, yields a sentence on how the `subject` changes with age, if the `findings` show it."""
+        return iter(())
 
-    def mean_count(self, age: Numbers) -> Float[Array, "*ages"] | None:
-        """Returns a new unit's expected failures by each `age`, if maintenance has no bearing on them."""
-        return None
-
-
-def shown(value: object, digits: int = 5) -> str:
-    if not isinstance(value, float | np.floating):
-        return "-" if value is None else printable(str(value))
-    if np.isnan(value):
-        return "-"
-    return f"{value:,.0f}" if 10**digits - 0.5 <= abs(float(value)) < 1e12 else f"{value:.{digits}g}"
+    def hardly_ages(self, findings: Findings) -> np.ndarray | bool:
+        """For a law, returns whether by these `findings` the hazard may well be constant."""
+        return False
 
 
-def roughly(value: float) -> str:
-    """To two digits."""
-    return shown(float(f"{value:.2g}"), 3)
-
-
-def rounded(found: Sequence[Numbers]) -> list[str]:
-    """An estimate and its bounds, to the digits that the nearer bound supports."""
-    numbers = np.array(found, float)
-    reach = np.abs(numbers[1:] - numbers[0])
-    reach = reach[(reach > 0) & np.isfinite(reach)]
-
-    def one(value: float) -> str:
-        if not len(reach) or value == 0 or not np.isfinite(value):
-            return shown(value, 4).replace("inf", "infinity")
-        size = int(np.floor(np.log10(abs(value))))
-        step = max(reach.min(), abs(value - numbers[0]) / 10)
-        digits = int(np.clip(size - np.floor(np.log10(step / 3)) + 1, 2, 9))
-        if not -6 < size < 12:
-            return f"{value:.{digits - 1}e}"
-        return f"{round(value, digits - size - 1):,.{max(digits - size - 1, 0)}f}"
-
-    return [one(value) for value in numbers]
-
-
-def with_range(found: Sequence[Numbers], form: str | None = None, unit: str = "") -> str:
-    estimate, lower, upper = rounded(found) if form is None else (form.format(each) for each in np.array(found, float))
-    return estimate + unit if np.isnan(found[1]) or lower == upper else f"{estimate}{unit} ({lower} to {upper})"
-
-
-def unit_of(data: Data) -> str:
-    """What follows an age in a sentence."""
-    return f" {unit}" if (unit := data.labels.age_unit) else ""
+narrator_of = functools.singledispatch(lambda model: Narrator(model))
 
 
 class Sentence(str):
@@ -205,7 +155,7 @@ class Proposal(NamedTuple):
             ranges would be narrow only for want of evidence.
     """
 
-    model: "Describing"
+    model: Parametric
     title: str
     flags: str
     topics: tuple[str, ...] = ()

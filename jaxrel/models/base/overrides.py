@@ -1,7 +1,8 @@
 """What a subclass has changed of its parent's mathematics.
 
 An accelerator, such as an EM step, is for the likelihood of the class that defines it. A subclass that changes the
-likelihood loses it, as one that defines `__eq__` loses `__hash__`. To keep it, name it again: `em = Parent.em`.
+likelihood loses it, as one that defines `__eq__` loses `__hash__`. To keep it, name it again:
+`em_algorithm = Parent.em_algorithm`.
 """
 
 import dataclasses
@@ -9,8 +10,13 @@ import functools
 import warnings
 from collections.abc import Iterable
 
+from ...aliases import overridden_hooks
+
+ACCELERATORS = ("local_loglik", "closed_form", "em_algorithm", "has_m_step", "start_screening")
 # A subclass may change these, and still be fitted and simulated as its parent is.
-INERT = frozenset(("name", "purpose", "describe", "sentences", "notes", "timeline", "special_cases", "proposals"))
+INERT = frozenset(
+    ("name", "describe", "special_cases", "proposals", "narrator", "purpose", "sentences", "notes", "timeline")
+)
 
 
 def owner(kind: type, member: str) -> type:
@@ -25,11 +31,12 @@ def overridden_since(kind: type, member: str, others: Iterable[str]) -> list[str
     return [name for name in others if hasattr(kind, name) and owner(kind, name) not in base.__mro__]
 
 
-def drop_accelerators(kind: type, accelerators: Iterable[str], definition: Iterable[str]) -> None:
-    """Each that was written for another `definition` of the likelihood goes back to its first, general form."""
-    for name in (name for name in accelerators if hasattr(kind, name)):
+def drop_accelerators(kind: type, likelihood: Iterable[str]) -> None:
+    """Each that was written for other members of the `likelihood` goes back to its first, general form."""
+    for name in (name for name in ACCELERATORS if hasattr(kind, name)):
         general = next(each for each in reversed(kind.__mro__) if name in vars(each))
-        if owner(kind, name) is not general and overridden_since(kind, name, definition):
+        rewritten = vars(kind).keys() & overridden_hooks(kind, name).values()
+        if owner(kind, name) is not general and overridden_since(kind, name, likelihood) and not rewritten:
             setattr(kind, name, vars(general)[name])
 
 

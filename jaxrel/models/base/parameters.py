@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from ...aliases import keep_released_members
 from ...arrays import Given
 from ...data.table import as_array, evolve, is_traced, numpy_unless_traced
 from ...errors import InputError
@@ -112,6 +113,7 @@ class Parametric(eqx.Module):
         if "name" not in cls.__dict__:
             cls.name = cls.__name__
         CLASSES[cls.name] = cls
+        keep_released_members(cls)
 
     def __new__(cls, *args: object, **kwargs: object) -> Self:
         ours = cls.__module__.startswith("jaxrel.")

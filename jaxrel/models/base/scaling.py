@@ -32,7 +32,7 @@ def _changes(structure: jax.tree_util.PyTreeDef) -> tuple[Change, ...] | None:
     generator = np.random.default_rng(0)
     values, ages = generator.uniform(0.4, 0.9, len(slots)), np.geomspace(0.2, 5, 7)
 
-    def cumulative_hazard_at(values: np.ndarray, ages: np.ndarray) -> jax.Array:
+    def cum_hazard(values: np.ndarray, ages: np.ndarray) -> jax.Array:
         named = {slot.name: jnp.full(slot.shape, values[n]) for n, slot in enumerate(slots)}
         return model.with_values(named).life().cumulative_hazard_at(Age.of(jnp.asarray(ages)))
 

@@ -1,6 +1,7 @@
 """From a model's drawn rows to a table."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +17,11 @@ from ...data.packing import round_up
 from ...data.table import evolve, is_traced
 from ...errors import InputError, check_count, check_limit
 from ...runtime.compiling import jit
-from .heterogeneity import Simulator
 from .plans import EventPlan, LifePlan, Plan
 from .precision import dynamic, under_transformation
+
+if TYPE_CHECKING:
+    from .model import Model
 
 
 def first_capacity(plan: Plan) -> int:
@@ -80,11 +83,11 @@ def assemble(rows: Rows, plan: Plan, resolution: float | None = None) -> Data:
 
 
 @jit
-def _draw(model: Simulator, key: Array, plan: Plan, capacity: int) -> Rows:
+def _draw(model: "Model", key: Array, plan: Plan, capacity: int) -> Rows:
     return model.completed().draw(key, plan, capacity)
 
 
-def simulate(model: Simulator, key: Array | int, args: tuple, design: dict, like: Data | None) -> Data:
+def simulate(model: "Model", key: Array | int, args: tuple, design: dict, like: Data | None) -> Data:
     if isinstance(key, int | np.integer):
         with jax.enable_x64(jax.enable_x64.value or not under_transformation()):
             return simulate(model, jax.random.key(key), args, design, like)

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from ...arrays import Amount, Given, Numbers, Scalar
 from ...data import Data, Events
@@ -24,16 +24,21 @@ from ...laws.families import Weibull
 from ...laws.law import Law, check_law
 from ...solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ...solvers.space import Domain, Space, Values
-from ..base.heterogeneity import Columns, Compensator, ConditionalTerms, Policy
-from ..base.narration import Description, Findings, Proposal, Timeline, Trace
+from ..base.accelerators import EMAlgorithm
+from ..base.forecasting import Columns, Forecasting
+from ..base.heterogeneity import ConditionalTerms, Heterogeneity
+from ..base.maxima import Maxima
+from ..base.narration import Description, Proposal
 from ..base.parameters import Parametric, Value, as_parameter, parameter
+from ..base.policy import Policy
 from ..base.precision import under_transformation
+from ..base.records import Compensator
 from ..base.sample import Tally
 from ..repairable import histories
-from ..repairable.maintenance import Maintenance, checked_plan, is_zero
+from ..repairable.maintenance import EffectMaxima, Maintenance, checked_plan, is_zero
 from ..repairable.paths import FilteredState, State
 from ..repairable.power_law import PowerLaw
-from ..repairable.process import CLOSED_FORMS
+from ..repairable.process import CLOSED_FORMS, UnitFactors, UnitForecasting
 from ..repairable.units import each_padded_unit, each_unit
 from . import age_tables, hidden_ages, renewal_counts
 from .age_tables import Periods
@@ -153,25 +158,6 @@ class BrownProschan(Maintenance):
             terms = age_tables.filter_periods(self.lifetime, self._chances, block.periods).term * block.periods.weight
         return jnp.sum(terms) * self.consistency()
 
-    def conditional_terms(self, rows: EventRows, layout: Layout, by_row: bool = False) -> ConditionalTerms:
-        age_rows, opens = self._age_rows(rows, layout), histories.opens_unit(rows)
-        if by_row or not self._tabulates(layout):
-
-            def of_rows(log_factor: Float[Array, "rows"]) -> tuple[Array, Array]:
-                filtered = hidden_ages.forward_filter(self.lifetime, self._chances, age_rows, log_factor)
-                return filtered.term * self.consistency(), filtered.cum_hazard
-
-            return ConditionalTerms(opens, age_rows.failed.astype(rows.gap.dtype), rows.weight, of_rows, plain=False)
-        periods, (first_row, _, used) = Periods.of(age_rows, layout), age_tables.bounds(age_rows, layout)
-
-        def at_nodes(log_factor: Float[Array, "periods nodes"]) -> Float[Array, "periods nodes"]:
-            assert isinstance(self.lifetime, Weibull)
-            return age_tables.terms_at_nodes(self.lifetime, self._chances, periods, log_factor) * self.consistency()
-
-        return ConditionalTerms(
-            opens[first_row] & used, periods.failures, periods.weight, None, False, at_nodes=at_nodes
-        )
-
     def tally(self, block: Block) -> Tally:
         return block.tally
 
@@ -189,31 +175,6 @@ class BrownProschan(Maintenance):
         law = self.lifetime.guess(location, jnp.asarray(0.64))
         return space.lift("lifetime", law) | dict.fromkeys(CHANCES, jnp.asarray(0.5))
 
-    def second_start(self, tally: Tally, space: Space) -> Values:
-        """Returns the start in `space`, for this `tally`, at which nothing ever renews. That maximum is narrow, and
-        starts with any real chance of a renewal find others.
-        """
-        location = jnp.log(tally.sums["exposure"] / tally.sums["failures"])
-        never = dict.fromkeys(CHANCES, jnp.asarray(1e-6))
-        return space.lift("lifetime", self.lifetime.guess(location, jnp.asarray(1.2))) | never
-
-    def em(self, space: Space, layout: Layout) -> Literal["warm"] | None:
-        return "warm" if self._tabulates(layout) else None
-
-    def statistics(self, block: Block, space: Space) -> tuple[Scalar, age_tables.Expected]:
-        assert block.periods is not None and isinstance(self.lifetime, Weibull)
-        return age_tables.expected_sums(self.lifetime, self._chances, block.periods)
-
-    def maximize(self, statistics: age_tables.Expected, space: Space) -> Values:
-        sums, counts = statistics
-        values = space.lift("lifetime", self.lifetime.m_step(jnp.stack(sums), space.part("lifetime")))
-        for name, old, (renewals, chances) in zip(CHANCES, self._chances, counts, strict=True):
-            values[name] = jnp.where(chances > 0, jnp.minimum(renewals / chances, 1.0), old)
-        return values
-
-    def runaway(self, space: Space) -> Bool[Array, ""]:
-        return self.lifetime.closing_in(space.part("lifetime"))
-
     @classmethod
     def proposals(cls, data: Data) -> Iterator[Proposal]:
         (late, flag), pms = cls._assumed_start(data), data.holds(PM)
@@ -228,19 +189,6 @@ class BrownProschan(Maintenance):
         plain = Description(self.name, f"{self.name} ({self.lifetime.name} lives)", profiled=("perfect_pm",))
         chances = {name: f"Chance that a{event[1:]} renews" for name, event in CHANCES.items()}
         return plain._replace(headlines={**plain.headlines, **chances})
-
-    def sentences(self, findings: Findings) -> Iterator[str]:
-        for name, event in CHANCES.items():
-            if findings.space[name].size and np.isfinite(self.values()[name]):
-                text = f"{event} makes the unit as good as new with probability {findings.shown(name, '{:.2f}')}."
-                yield self._on_effect(name, findings, text)
-        yield from self.lifetime.trend(findings.part("lifetime"))
-
-    def timeline(self, unit: Events) -> Timeline:
-        age, chance = unit.ages(), np.asarray(self.smooth(unit))[0]
-        events = [("PM", PM, 0), ("replacement", REPLACE, 2), *[("repair", FAILURE, 1)] * bool(self.perfect_repair > 0)]
-        pins = [Trace(name, age[unit.kind == kind], chance[unit.kind == kind], colour) for name, kind, colour in events]
-        return Timeline("what renewed it", "probability of a renewal", pins=pins)
 
     # ---- among other models
 
@@ -274,12 +222,20 @@ class BrownProschan(Maintenance):
         cum_hazard = hidden_ages.forward_filter(self.lifetime, self._chances, block).cum_hazard * block.weight
         return Compensator(cum_hazard, block.failed, block.ends, block.opening == BY_PM, block.opening == CERTAIN)
 
-    def outlook(self, data: Events, horizon: Amount, pm_times: Numbers) -> Columns:
-        age, failures = self.current_age(data).mean(), self.expected_failures(data, horizon, pm_times)
-        return {"effective_age": np.asarray(age), "expected_failures": np.asarray(failures)}
-
     def policy(self) -> Policy:
         return renewal_counts.PeriodicPM(self.settled())
+
+    def em_algorithm(self) -> EMAlgorithm:
+        return RenewalEM(self)
+
+    def maxima(self) -> Maxima:
+        return RenewalMaxima(self)
+
+    def unit_heterogeneity(self) -> Heterogeneity:
+        return RenewalFactors(self)
+
+    def forecasting(self) -> Forecasting:
+        return RenewalForecasting(self)
 
     # ---- for users
 
@@ -335,6 +291,63 @@ class BrownProschan(Maintenance):
             return renewal_counts.refined(estimate, np.array(True), 0.0)
         lives = np.nan_to_num(horizon * self.perfect_repair / self.lifetime.characteristic_life(), posinf=0)
         return renewal_counts.refined(estimate, ~np.isnan(self.perfect_repair), np.max(lives))
+
+
+class RenewalEM(EMAlgorithm[BrownProschan]):
+    def role(self, space: Space, layout: Layout) -> Literal["warm"] | None:
+        return "warm" if self.model._tabulates(layout) else None
+
+    def e_step(self, block: Block, space: Space) -> tuple[Scalar, age_tables.Expected]:
+        model = self.model
+        assert block.periods is not None and isinstance(model.lifetime, Weibull)
+        return age_tables.expected_sums(model.lifetime, model._chances, block.periods)
+
+    def m_step(self, statistics: age_tables.Expected, space: Space) -> Values:
+        sums, counts = statistics
+        values = space.lift("lifetime", self.model.lifetime.m_step(jnp.stack(sums), space.part("lifetime")))
+        for name, old, (renewals, chances) in zip(CHANCES, self.model._chances, counts, strict=True):
+            values[name] = jnp.where(chances > 0, jnp.minimum(renewals / chances, 1.0), old)
+        return values
+
+
+class RenewalMaxima(EffectMaxima[BrownProschan]):
+    def second_start(self, tally: Tally, space: Space) -> Values:
+        """Returns the start in `space`, for this `tally`, at which nothing ever renews. That maximum is narrow, and
+        starts with any real chance of a renewal find others.
+        """
+        location = jnp.log(tally.sums["exposure"] / tally.sums["failures"])
+        never = dict.fromkeys(CHANCES, jnp.asarray(1e-6))
+        return space.lift("lifetime", self.model.lifetime.guess(location, jnp.asarray(1.2))) | never
+
+
+class RenewalFactors(UnitFactors[BrownProschan]):
+    hides_state = True
+
+    def conditional_terms(self, rows: EventRows, layout: Layout, by_row: bool = False) -> ConditionalTerms:
+        model = self.model
+        age_rows, opens = model._age_rows(rows, layout), histories.opens_unit(rows)
+        if by_row or not model._tabulates(layout):
+
+            def of_rows(log_factor: Float[Array, "rows"]) -> tuple[Array, Array]:
+                filtered = hidden_ages.forward_filter(model.lifetime, model._chances, age_rows, log_factor)
+                return filtered.term * model.consistency(), filtered.cum_hazard
+
+            return ConditionalTerms(opens, age_rows.failed.astype(rows.gap.dtype), rows.weight, of_rows, plain=False)
+        periods, (first_row, _, used) = Periods.of(age_rows, layout), age_tables.bounds(age_rows, layout)
+
+        def at_nodes(log_factor: Float[Array, "periods nodes"]) -> Float[Array, "periods nodes"]:
+            assert isinstance(model.lifetime, Weibull)
+            return age_tables.terms_at_nodes(model.lifetime, model._chances, periods, log_factor) * model.consistency()
+
+        return ConditionalTerms(
+            opens[first_row] & used, periods.failures, periods.weight, None, False, at_nodes=at_nodes
+        )
+
+
+class RenewalForecasting(UnitForecasting[BrownProschan]):
+    def predict(self, data: Events, horizon: Amount, pm_times: Numbers) -> Columns:
+        age, failures = self.model.current_age(data).mean(), self.model.expected_failures(data, horizon, pm_times)
+        return {"effective_age": np.asarray(age), "expected_failures": np.asarray(failures)}
 
 
 def _renewals(model: BrownProschan, rows: EventRows, layout: Layout) -> Float[Array, "rows"]:

@@ -10,12 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from ...arrays import Amount, Given, Numbers, Scalar
 from ...data import Data, Events
 from ...data.events import EventRows
-from ...data.groups import Groups
 from ...data.kinds import FAILURE, PM, REPLACE
 from ...data.table import Layout, evolve, is_traced, library_of, refuse
 from ...errors import InputError, check_count, check_limit
@@ -24,20 +23,24 @@ from ...kernels.markov_scaled import Expected
 from ...laws.families import Exponential, Weibull
 from ...laws.law import Law, check_law
 from ...laws.mixture import Mixture
-from ...report.prose import markov_switching
 from ...solvers.driver import RUNNING, UNBOUNDED
 from ...solvers.space import Domain, Slot, Space, Values
+from ..base.accelerators import EMAlgorithm
 from ..base.cases import SpecialCase
-from ..base.heterogeneity import Columns, Compensator, ConditionalTerms, Outlook, Policy, Residuals, refuse_pm_times
-from ..base.maxima import in_order
-from ..base.narration import Description, Findings, Proposal, Sentence, Timeline, shown, unit_of
+from ..base.forecasting import Columns, Forecasting, refuse_pm_times
+from ..base.heterogeneity import ConditionalTerms, Heterogeneity
+from ..base.maxima import Maxima, MixtureMaxima
+from ..base.model import Model
+from ..base.narration import Description, Proposal
 from ..base.parameters import Parametric, Value, as_parameter, parameter
 from ..base.plans import EventPlan
+from ..base.policy import Policy
 from ..base.precision import precise
-from ..base.sample import Age, Summable, Tally, location_and_spread, time_sums
+from ..base.records import Compensator, Residuals
+from ..base.sample import Age, Tally, location_and_spread, time_sums
 from ..repairable import histories
 from ..repairable.paths import FilteredState, State, pick
-from ..repairable.process import CLOSED_FORMS, Process
+from ..repairable.process import CLOSED_FORMS, Process, UnitFactors, UnitForecasting
 from .markov_gaps import AGED, FAILED, USED, Gaps
 from .markov_steps import Chain
 
@@ -55,9 +58,7 @@ class MarkovSwitching(Process):
     name: ClassVar[str] = "markov-switching"
     _closed_forms: ClassVar[Mapping[str, tuple[str, ...]]] = CLOSED_FORMS
     usual_forms: ClassVar[tuple[str, ...]] = ("states=1", "")
-    purpose: ClassVar[str] = "Causes of failure that nobody recorded"
     takes_covariates: ClassVar[bool] = False
-    drift_fails: ClassVar[bool] = False  # a cause whose rate falls to zero is an estimate on the boundary
 
     states: int = eqx.field(static=True)
     lifetime: Law
@@ -113,9 +114,6 @@ class MarkovSwitching(Process):
         words |= {"initial": "stationary"} if self.stationary else {}
         return super().arguments() | words
 
-    def default_starts(self) -> int:
-        return 12 * min(self.states, 4) if self.states > 1 else self.lifetime.default_starts()
-
     def check_log(self, data: Events) -> None:
         if data.cause is not None and not is_traced(data.cause):
             names = data.labels.causes
@@ -167,51 +165,6 @@ class MarkovSwitching(Process):
         values = space.lift("lifetime", jax.vmap(self.lifetime.guess, (0, None))(places, spread / self.states**0.4))
         return values | {"transition": jnp.ones((self.states, self.states)), "initial": jnp.ones(self.states)}
 
-    # ---- EM
-
-    def em(self, space: Space, layout: Layout) -> Literal["final", "warm"] | None:
-        # On a coarse clock only the exponential law has an M step.
-        if not self.lifetime.has_m_step or (
-            layout.resolution is not None and not isinstance(self.lifetime, Exponential)
-        ):
-            return None
-        return "warm" if self.stationary else "final"
-
-    def statistics(self, block: Gaps, space: Space) -> tuple[Scalar, Expected]:
-        expected = self._chain(block).expected(all(space["initial"].free) and not self.independent)
-        return expected.log_likelihood, expected
-
-    def maximize(self, statistics: Expected, space: Space) -> Values:
-        starts, moves = statistics.starts, statistics.moves
-        laws = self.lifetime.m_step(statistics.measures, space.part("lifetime"))
-        # A state that is never visited keeps its parameters.
-        visited = statistics.measures[:, 0] > jnp.finfo(starts.dtype).tiny ** 0.5
-        laws = {name: jnp.where(visited, value, self.lifetime.values()[name]) for name, value in laws.items()}
-        chain = {"transition": moves, "initial": starts + moves.sum(axis=0) if self.independent else starts}
-        return space.lift("lifetime", laws) | chain
-
-    # ---- after solving
-
-    def can_spike(self, space: Space) -> bool:
-        return self.states > 1 and bool(np.any(self.lifetime.can_sharpen(space.part("lifetime"))))
-
-    def runaway(self, space: Space) -> Bool[Array, ""]:
-        return self.lifetime.closing_in(space.part("lifetime"))
-
-    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
-        def owned(gaps: Gaps) -> Float[Array, "states"]:
-            return jnp.sum(markov_smoother(*self._chain(gaps).arguments()).smoothed * gaps.has(FAILED)[:, None], axis=0)
-
-        return self.lifetime.closed_in(sample.total(owned), space.part("lifetime"))
-
-    def canonical(self, tally: Tally, space: Space) -> Self:
-        return in_order(self, self.lifetime.expected_life(), tally.sums.get("named"), space)
-
-    def in_order(self) -> Self:
-        return in_order(self, self.lifetime.expected_life(), None, self.skeleton().space())
-
-    # ---- in words
-
     @classmethod
     def proposals(cls, data: Data) -> Iterator[Proposal]:
         yield Proposal(cls(), "two hidden causes of failure", cls.name, ("causes",))
@@ -230,26 +183,6 @@ class MarkovSwitching(Process):
             reads_causes=True,
             trend_misleads=True,
         )
-
-    def sentences(self, findings: Findings) -> Iterator[str]:
-        said = markov_switching.causes(findings.data, self.lifetime, self.stationary_weights(), self.transition)
-        if self.states > 1:
-            yield from (Sentence.on("causes", True, each) for each in said)
-            return
-        yield f"The mean time between failures is {shown(float(self.lifetime.mean()[0]), 3)}{unit_of(findings.data)}."
-        own = findings.part("lifetime")
-        yield from self.lifetime.part(0).trend(own._replace(intervals=jax.tree.map(lambda v: v[0], own.intervals)))
-
-    def notes(self, findings: Findings) -> Iterator[str]:
-        return markov_switching.notes(findings, self.lifetime, self.transition)
-
-    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray]:
-        tick = findings.data.resolution
-        brief = np.zeros(()) if tick is None else np.min(self.lifetime.mean(), axis=-1) < tick / 2
-        return [groups.holding(findings.data, PM), brief]
-
-    def timeline(self, unit: Events) -> Timeline:
-        return markov_switching.timeline(unit, self.lifetime, np.asarray(self.smooth(unit))[0])
 
     # ---- among other models
 
@@ -281,16 +214,6 @@ class MarkovSwitching(Process):
 
     def compensator(self, block: tuple[EventRows, Gaps]) -> Compensator:
         return histories.compensator(block[0], self.residuals(block)[0])
-
-    def conditional_terms(self, rows: EventRows, layout: Layout, by_row: bool = False) -> ConditionalTerms:
-        gaps = _in_place(self, rows, layout)
-
-        def terms(log_factor: Float[Array, "rows"]) -> tuple[Array, Array]:
-            return Chain.of(self.initial, self.transition, self.lifetime, gaps, log_factor).terms()
-
-        return ConditionalTerms(
-            histories.opens_unit(rows), gaps.has(FAILED).astype(gaps.t.dtype), rows.weight, terms, False
-        )
 
     def scale_hazard(self, log_factor: Amount) -> Self:
         each = library_of(log_factor).expand_dims(log_factor, -1) + np.zeros(self.states, np.float32)
@@ -330,22 +253,20 @@ class MarkovSwitching(Process):
         law = _next_failure(self, rows, layout)
         return FilteredState(jnp.arange(self.states, dtype=jnp.int32), jnp.full(self.states, law.age), law.weights)
 
-    def outlook(self, data: Events, horizon: Amount, pm_times: Numbers) -> Columns:
-        refuse_pm_times(self, pm_times)
-        law = self.next_failure(data)
-        columns = {"chance_of_failure": law.cdf(horizon), "mean_time_to_failure": law.mean()}
-        columns |= {f"cause[{state}]": law.weights[:, state] for state in range(self.states)}
-        return {name: np.asarray(values) for name, values in columns.items()}
-
-    def kinds(self) -> tuple[str, ...]:
-        return tuple(f"cause {state}" for state in range(self.states)) * (self.states > 1)
-
-    @property
-    def takes_pm(self) -> bool:
-        return False
-
     def policy(self) -> Policy:
-        return Outlook.policy(self)  # no event here is planned
+        return Model.policy(self)  # no event here is planned
+
+    def em_algorithm(self) -> EMAlgorithm:
+        return BaumWelch(self)
+
+    def maxima(self) -> Maxima:
+        return CauseMaxima(self)
+
+    def unit_heterogeneity(self) -> Heterogeneity:
+        return CauseFactors(self)
+
+    def forecasting(self) -> Forecasting:
+        return CauseForecasting(self)
 
     # ---- for users
 
@@ -437,6 +358,77 @@ class MarkovSwitching(Process):
             For each unit, the law of the time from the end of its record to its next failure.
         """
         return self.each_unit(_next_failure, data)
+
+
+class BaumWelch(EMAlgorithm[MarkovSwitching]):
+    def role(self, space: Space, layout: Layout) -> Literal["final", "warm"] | None:
+        model = self.model
+        # On a coarse clock only the exponential law has an M step.
+        if not model.lifetime.has_m_step or (
+            layout.resolution is not None and not isinstance(model.lifetime, Exponential)
+        ):
+            return None
+        return "warm" if model.stationary else "final"
+
+    def e_step(self, block: Gaps, space: Space) -> tuple[Scalar, Expected]:
+        expected = self.model._chain(block).expected(all(space["initial"].free) and not self.model.independent)
+        return expected.log_likelihood, expected
+
+    def m_step(self, statistics: Expected, space: Space) -> Values:
+        model = self.model
+        starts, moves = statistics.starts, statistics.moves
+        laws = model.lifetime.m_step(statistics.measures, space.part("lifetime"))
+        # A state that is never visited keeps its parameters.
+        visited = statistics.measures[:, 0] > jnp.finfo(starts.dtype).tiny ** 0.5
+        laws = {name: jnp.where(visited, value, model.lifetime.values()[name]) for name, value in laws.items()}
+        chain = {"transition": moves, "initial": starts + moves.sum(axis=0) if model.independent else starts}
+        return space.lift("lifetime", laws) | chain
+
+
+class CauseMaxima(MixtureMaxima[MarkovSwitching]):
+    drift_fails = False  # a cause whose rate falls to zero is an estimate on the boundary
+
+    @property
+    def several(self) -> bool:  # type: ignore[override]
+        return self.model.states > 1
+
+    def default_starts(self) -> int:
+        model = self.model
+        return 12 * min(model.states, 4) if model.states > 1 else model.lifetime.maxima().default_starts()
+
+    def responsibilities(self, gaps: Gaps) -> Float[Array, "states"]:
+        smoothed = markov_smoother(*self.model._chain(gaps).arguments()).smoothed
+        return jnp.sum(smoothed * gaps.has(FAILED)[:, None], axis=0)
+
+
+class CauseFactors(UnitFactors[MarkovSwitching]):
+    hides_state = True
+
+    def conditional_terms(self, rows: EventRows, layout: Layout, by_row: bool = False) -> ConditionalTerms:
+        model = self.model
+        gaps = _in_place(model, rows, layout)
+
+        def terms(log_factor: Float[Array, "rows"]) -> tuple[Array, Array]:
+            return Chain.of(model.initial, model.transition, model.lifetime, gaps, log_factor).terms()
+
+        return ConditionalTerms(
+            histories.opens_unit(rows), gaps.has(FAILED).astype(gaps.t.dtype), rows.weight, terms, False
+        )
+
+
+class CauseForecasting(UnitForecasting[MarkovSwitching]):
+    takes_pm = False
+
+    def predict(self, data: Events, horizon: Amount, pm_times: Numbers) -> Columns:
+        model = self.model
+        refuse_pm_times(model, pm_times)
+        law = model.next_failure(data)
+        columns = {"chance_of_failure": law.cdf(horizon), "mean_time_to_failure": law.mean()}
+        columns |= {f"cause[{state}]": law.weights[:, state] for state in range(model.states)}
+        return {name: np.asarray(values) for name, values in columns.items()}
+
+    def kinds(self) -> tuple[str, ...]:
+        return tuple(f"cause {state}" for state in range(self.model.states)) * (self.model.states > 1)
 
 
 def _row_differences(model: MarkovSwitching) -> Float[Array, "states-1 states-1"]:

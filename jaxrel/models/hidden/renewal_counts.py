@@ -14,7 +14,7 @@ from ...data.table import is_traced
 from ...errors import check_limit
 from ...laws.distribution import expected_age
 from ...laws.law import Law
-from ..base.heterogeneity import Policy
+from ..base.policy import Policy
 from ..base.sample import Age
 from ..repairable.paths import FilteredState
 from ..repairable.policies import Overhaul, final_hazard

@@ -13,18 +13,19 @@ from jaxtyping import Bool, Float, Int
 
 from ...arrays import Numbers, Scalar
 from ...data import Data, Lifetimes
-from ...data.groups import Groups
 from ...data.lifetimes import LifeRows
 from ...data.table import Layout, evolve, is_traced, refuse
 from ...errors import InputError, check_choice, check_count, check_limit
 from ...laws.distribution import Result, unit_exponentials
 from ...laws.families import Weibull
-from ...laws.law import Law, check_law, lives_in_words
-from ...laws.lives import Lives, tally_lives, watch, why_unbounded
+from ...laws.law import Law, check_law
+from ...laws.lives import Lives, tally_lives, watch
 from ...solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ...solvers.space import Domain, Space, Values
-from ..base.maxima import in_order
-from ..base.narration import Description, Findings, Proposal, Sentence
+from ..base.forecasting import Forecasting
+from ..base.maxima import Maxima, MixtureMaxima
+from ..base.modes import FailureModes
+from ..base.narration import Description, Proposal
 from ..base.plans import LifePlan
 from ..base.sample import Age, Summable, Tally, location_and_spread, time_sums
 from . import masking
@@ -45,8 +46,6 @@ class CompetingModes(Composite):
     """
 
     name: ClassVar[str] = "competing-modes"
-    purpose: ClassVar[str] = "Several modes of failure"
-    leaves_out: ClassVar[bool] = True
     usual_forms: ClassVar[tuple[str, ...]] = ()
 
     lifetime: Law | tuple[Law, ...]
@@ -97,7 +96,7 @@ class CompetingModes(Composite):
             return {"lifetime": dict(zip(self.names, self.lifetime, strict=True))}
         return {"lifetime": self.lifetime, "causes": self.names or self.causes}
 
-    def mode_names(self) -> tuple[str, ...]:
+    def _names(self) -> tuple[str, ...]:
         return self.names or tuple(map(str, range(self.causes or 0)))
 
     def mode(self, name: str | int) -> Law:
@@ -109,8 +108,8 @@ class CompetingModes(Composite):
         Returns:
             The law.
         """
-        check_choice("the mode", str(name), self.mode_names())
-        return self._laws()[self.mode_names().index(str(name))]
+        check_choice("the mode", str(name), self._names())
+        return self._laws()[self._names().index(str(name))]
 
     def _laws(self) -> list[Law]:
         if isinstance(self.lifetime, tuple):
@@ -165,23 +164,11 @@ class CompetingModes(Composite):
 
     def setting(self, covariates: Mapping[str, Numbers | str], without: Sequence[str]) -> Float[np.ndarray, "numbers"]:
         super().setting(covariates, ())
-        return kept_modes(self.mode_names(), without)
+        return kept_modes(self._names(), without)
 
     def life_in(self, setting: Float[Array, "numbers"]) -> Series:
         series = self._series()
         return evolve(series, present=[each & (setting[n] > 0) for n, each in enumerate(series.present)])
-
-    def ended_by(self, age: Scalar) -> Float[Array, "modes"]:
-        return self.risks(jnp.zeros_like(age), age[None])[:, 0]
-
-    def risks(self, age: Scalar, ahead: Float[Array, "times"]) -> Float[Array, "kinds times"]:
-        return self._series().risks(age, ahead)
-
-    def sample_failure(
-        self, key: Array, age: Scalar, log_factor: Scalar | None = None
-    ) -> tuple[Scalar, Int[Array, ""]]:
-        lives = self._series().lives(age, unit_exponentials(key, (self.causes or 1,)))
-        return lives.min(), lives.argmin().astype(jnp.int32)
 
     # ---- likelihood
 
@@ -230,16 +217,6 @@ class CompetingModes(Composite):
         at_one_age = (tally.peaks["alive"] <= -tally.peaks["own minus_dead"]) & self._of_parts(space, "can_sharpen")
         return free & ((tally.sums["named"] < FEWEST) | at_one_age) & (not self.hidden)
 
-    def left_out(self, tally: Tally, space: Space) -> dict[str, Bool[Array, "..."]]:
-        flags = zip(self._too_few(tally, space), self._laws(), strict=True)
-        return self._by_mode(
-            space,
-            [
-                jax.tree.map(functools.partial(jnp.full_like, fill_value=few, dtype=bool), law.values())
-                for few, law in flags
-            ],
-        )
-
     def estimability(self, tally: Tally, space: Space) -> Int[Array, ""]:
         if not space.size:
             return jnp.array(RUNNING)
@@ -259,48 +236,6 @@ class CompetingModes(Composite):
         count = self.causes or 1
         widths = jnp.geomspace(1.3, 0.3, count) if self.hidden else jnp.ones(count)
         return self._start_at(tally, space, (widths - 1) / 2, widths)
-
-    def scattered_start(self, tally: Tally, space: Space, uniform: Float[Array, "free"]) -> Values:
-        shift, width = spread_out(uniform, 2, self.causes or 1)
-        return self._start_at(tally, space, 1.5 * shift - 0.75, 0.15 * 12**width)
-
-    def default_starts(self) -> int:
-        return 8 if self.hidden else max(law.default_starts() for law in map(self._field, self._own()))
-
-    def can_spike(self, space: Space) -> bool:
-        return self.hidden and any(np.any(self._field(name).can_sharpen(space.part(name))) for name in self._own())
-
-    def runaway(self, space: Space) -> Bool[Array, ""]:
-        return jnp.any(jnp.array([self._field(name).closing_in(space.part(name)) for name in self._own()]))
-
-    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
-        def of_block(lives: Lives) -> Float[Array, "modes"]:
-            return jax.nn.softmax(self._series().log_shares(lives), axis=0) @ (lives.weight * lives.failed)
-
-        owned = sample.total(of_block)
-        each = zip(self._own(), owned if isinstance(self.lifetime, tuple) else [owned], strict=True)
-        return jnp.any(jnp.array([self._field(name).closed_in(own, space.part(name)) for name, own in each]))
-
-    def canonical(self, tally: Tally | None, space: Space) -> Self:
-        """Returns modes that no cause in the `tally` tells apart in the order in which they first strike, if `space`
-        allows."""
-        if isinstance(self.lifetime, tuple) or not (self.hidden or tally is None):
-            return self
-        return in_order(self, self.lifetime.inverse_cumulative_hazard(jnp.asarray(0.01)), None, space)
-
-    def in_order(self) -> Self:
-        return self.canonical(None, self.skeleton().space())
-
-    def candidates(self, data: Lifetimes) -> Bool[np.ndarray, "rows modes"]:
-        cause = np.full(data.size, -1) if data.cause is None else data.cause
-        return masking.membership(self.causes or 1, self.sets)[cause] & data.failed[:, None]
-
-    def causes_by_chance(self, data: Lifetimes) -> tuple[float, int]:
-        return masking.at_fixed_shares(data, self.causes or 1, self.sets), (self.causes or 1) - 1
-
-    def log_responsibility(self, row: LifeRows) -> Float[Array, "modes"]:
-        lives = self.prepare(row, Layout(1))
-        return jnp.where(jnp.stack(self._allowed(lives)), self._series().log_shares(lives), -jnp.inf)
 
     # ---- simulation
 
@@ -332,7 +267,7 @@ class CompetingModes(Composite):
             jnp.zeros(plan.until.shape) if plan.entry is None else jnp.asarray(plan.entry),
             jax.random.split(key),
         )
-        life, mode = jax.vmap(self.sample_failure)(jax.random.split(lives, len(entry)), entry)
+        life, mode = jax.vmap(self.forecasting().sample_failure)(jax.random.split(lives, len(entry)), entry)
         rows, count = watch(life, plan), self.causes or 1
         if plan.masks is None:
             return rows
@@ -356,7 +291,7 @@ class CompetingModes(Composite):
             yield Proposal(cls(), "early failures, and then wear-out", cls.name, ("wear", "causes"))
 
     def describe(self) -> Description:
-        slots, names = self.skeleton().slots(), self.mode_names()
+        slots, names = self.skeleton().slots(), self._names()
         if isinstance(self.lifetime, tuple):
             labels = {slot.name: f"{slot.path[-1]}[{slot.path[0]}]" for slot in slots}
         else:
@@ -367,56 +302,97 @@ class CompetingModes(Composite):
             self.name, f"{self.name} ({' and '.join(families)} lives)", labels, reads_causes=True, paper=paper
         )
 
-    def _findings_by_mode(self, findings: Findings) -> list[Findings]:
-        if isinstance(self.lifetime, tuple):
-            return [findings.part(name) for name in self.names]
-        own = findings.part("lifetime")
-        picked = (jax.tree.map(lambda v, n=n: v[n], (own.stderr, own.intervals)) for n in range(self.causes or 1))
-        return [own._replace(stderr=stderr, intervals=intervals) for stderr, intervals in picked]
+    def maxima(self) -> Maxima:
+        return CompetingMaxima(self)
 
-    def _absent(self) -> Bool[np.ndarray, "modes *groups"]:
-        return np.array([np.isnan(np.broadcast_arrays(*law.values().values())).any(axis=0) for law in self._laws()])
+    def failure_modes(self) -> FailureModes:
+        return Causes(self)
 
-    def sentences(self, findings: Findings) -> Iterator[str]:
-        if self.hidden:
-            yield Sentence.on(
-                "causes", True, f"The hazard has the shape of {self.causes} modes, though no cause is on record."
-            )
-        elif (present := np.array(self.mode_names())[~self._absent()]).size > 1:
-            yield Sentence.on("causes", True, f"Each mode has a life of its own: {', '.join(present)}.")
-        each = zip(self.mode_names(), self._laws(), self._findings_by_mode(findings), self._absent(), strict=True)
-        for name, law, own, absent in each:
-            yield from () if absent else law.trend(own, f"hazard of mode {name}")
-        yield lives_in_words(findings)
+    def forecasting(self) -> Forecasting:
+        return FirstFailure(self)
 
-    def notes(self, findings: Findings) -> Iterator[str]:
-        data, names = findings.data, np.array(self.mode_names())
-        assert isinstance(data, Lifetimes)
-        if self.hidden:
-            yield (
-                "No failure has a recorded cause, so the modes are told apart only by the shape of the hazard. They "
-                "are numbered in the order in which they first strike."
-            )
-        if findings.status == "unbounded":
-            at_zero = np.any(data.failed & (data.unit_ends() == 0))
-            yield (
-                why_unbounded(data)
-                if at_zero
-                else "A mode's law closes in on one age, or never strikes: fit fewer modes."
-            )
-        if findings.status != "converged":
-            return
-        possible = self.candidates(data)
-        named = data.counts @ (possible & (possible.sum(axis=1) == 1)[:, None])
-        for name, count in zip(names[self._absent()], named[self._absent()], strict=True):
-            yield (
-                f"Mode {name} has too few failures of its own to estimate ({count:g}), so it is left out. They count "
-                "as survivors of the other modes, and the life of the whole part comes out a little long."
-            )
-        if not self.hidden and (possible.sum(axis=1) > 1).any():
-            yield "Some causes are masked. That is taken to be equally likely whichever of the candidates struck."
 
-    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray]:
-        assert isinstance(findings.data, Lifetimes)
-        masked = groups.reduce(self.candidates(findings.data).sum(axis=1), np.maximum) > 1
-        return [masked, np.where(self._absent().any(axis=0), np.arange(groups.size), -1)]
+class CompetingMaxima(MixtureMaxima[CompetingModes]):
+    leaves_out = True
+
+    @property
+    def several(self) -> bool:  # type: ignore[override]
+        return not isinstance(self.model.lifetime, tuple)  # laws by name keep their places
+
+    def default_starts(self) -> int:
+        model = self.model
+        return 8 if model.hidden else max(law.maxima().default_starts() for law in map(model._field, model._own()))
+
+    def scattered_start(self, tally: Tally, space: Space, uniform: Float[Array, "free"]) -> Values:
+        shift, width = spread_out(uniform, 2, self.model.causes or 1)
+        return self.model._start_at(tally, space, 1.5 * shift - 0.75, 0.15 * 12**width)
+
+    def left_out(self, tally: Tally, space: Space) -> dict[str, Bool[Array, "..."]]:
+        model = self.model
+        flags = zip(model._too_few(tally, space), model._laws(), strict=True)
+        return model._by_mode(
+            space,
+            [
+                jax.tree.map(functools.partial(jnp.full_like, fill_value=few, dtype=bool), law.values())
+                for few, law in flags
+            ],
+        )
+
+    def can_spike(self, space: Space) -> bool:
+        model = self.model
+        return model.hidden and any(np.any(model._field(name).can_sharpen(space.part(name))) for name in model._own())
+
+    def runaway(self, space: Space) -> Bool[Array, ""]:
+        return jnp.any(jnp.array([self.model._field(name).closing_in(space.part(name)) for name in self.model._own()]))
+
+    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
+        model = self.model
+
+        def of_block(lives: Lives) -> Float[Array, "modes"]:
+            return jax.nn.softmax(model._series().log_shares(lives), axis=0) @ (lives.weight * lives.failed)
+
+        owned = sample.total(of_block)
+        each = zip(model._own(), owned if isinstance(model.lifetime, tuple) else [owned], strict=True)
+        return jnp.any(jnp.array([model._field(name).closed_in(own, space.part(name)) for name, own in each]))
+
+    def typical_lives(self) -> Float[Array, "modes"]:
+        return self.model.lifetime.inverse_cumulative_hazard(jnp.asarray(0.01))
+
+    def canonical(self, tally: Tally, space: Space) -> CompetingModes:
+        """Returns modes that no cause in the `tally` tells apart in the order in which they first strike, if `space`
+        allows."""
+        return self.relabelled(None, space) if self.model.hidden else self.model
+
+
+class Causes(FailureModes[CompetingModes]):
+    ranks_with_causes = True
+
+    def names(self) -> tuple[str, ...]:
+        return self.model._names()
+
+    def ended_by(self, age: Scalar) -> Float[Array, "modes"]:
+        return self.model._series().cumulative_incidence(jnp.zeros_like(age), age[None])[:, 0]
+
+    def candidates(self, data: Lifetimes) -> Bool[np.ndarray, "rows modes"]:
+        cause = np.full(data.size, -1) if data.cause is None else data.cause
+        return masking.membership(self.model.causes or 1, self.model.sets)[cause] & data.failed[:, None]
+
+    def causes_by_chance(self, data: Lifetimes) -> tuple[float, int]:
+        model = self.model
+        return masking.at_fixed_shares(data, model.causes or 1, model.sets), (model.causes or 1) - 1
+
+    def log_responsibility(self, row: LifeRows) -> Float[Array, "modes"]:
+        model = self.model
+        lives = model.prepare(row, Layout(1))
+        return jnp.where(jnp.stack(model._allowed(lives)), model._series().log_shares(lives), -jnp.inf)
+
+
+class FirstFailure(Forecasting[CompetingModes]):
+    def cumulative_incidence(self, age: Scalar, ahead: Float[Array, "times"]) -> Float[Array, "kinds times"]:
+        return self.model._series().cumulative_incidence(age, ahead)
+
+    def sample_failure(
+        self, key: Array, age: Scalar, log_factor: Scalar | None = None
+    ) -> tuple[Scalar, Int[Array, ""]]:
+        lives = self.model._series().lives(age, unit_exponentials(key, (self.model.causes or 1,)))
+        return lives.min(), lives.argmin().astype(jnp.int32)

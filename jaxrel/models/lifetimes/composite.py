@@ -12,8 +12,7 @@ from ...arrays import Amount
 from ...data import Data
 from ...errors import InputError, check_choice
 from ...laws.law import Law
-from ..base.accelerators import Likelihood
-from ..base.heterogeneity import Outlook
+from ..base.model import Model
 from ..base.parameters import Value
 
 
@@ -25,10 +24,10 @@ class Composite(Law):
         return False
 
     def bind(self, data: Data) -> Self:
-        return Likelihood.bind(self, data)  # type: ignore[return-value]
+        return Model.bind(self, data)  # type: ignore[return-value]
 
     def stretched(self, factor: Amount) -> Self:
-        return Outlook.stretched(self, factor)  # type: ignore[return-value]
+        return Model.stretched(self, factor)  # type: ignore[return-value]
 
 
 def _depths(law: Law) -> dict[str, int]:

@@ -12,7 +12,6 @@ from jaxtyping import Bool, Float, Int
 
 from ...arrays import Given, Numbers, Scalar
 from ...data import Data, Lifetimes
-from ...data.groups import Groups
 from ...data.kinds import START
 from ...data.lifetimes import LifeRows
 from ...data.table import Layout, evolve
@@ -20,17 +19,21 @@ from ...errors import check_count, check_limit
 from ...kernels.logspace import safe_log
 from ...laws.distribution import Result, unit_exponentials
 from ...laws.families import Weibull
-from ...laws.law import Law, check_law, lives_in_words
-from ...laws.lives import Lives, watch, why_unbounded
+from ...laws.law import Law, check_law
+from ...laws.lives import Lives, watch
 from ...laws.mixture import Mixture
 from ...solvers.driver import RUNNING, UNBOUNDED
 from ...solvers.space import Domain, Space, Values
+from ..base.accelerators import EMAlgorithm
 from ..base.cases import SpecialCase
-from ..base.maxima import in_order
-from ..base.narration import Description, Findings, Interval, Proposal, Sentence, roughly, unit_of, with_range
+from ..base.forecasting import Forecasting
+from ..base.maxima import Maxima, MixtureMaxima
+from ..base.model import Model
+from ..base.modes import FailureModes
+from ..base.narration import Description, Proposal
 from ..base.parameters import Parametric, Value, as_parameter, parameter
 from ..base.plans import LifePlan
-from ..base.sample import Age, Summable, Tally, location_and_spread
+from ..base.sample import Age, Tally, location_and_spread
 from ..repairable.paths import pick
 from .composite import Composite, kept_modes, listed_count, log_failures, one_of, spread_out
 
@@ -46,8 +49,6 @@ class MixedPopulation(Composite):
     """
 
     name: ClassVar[str] = "mixed-population"
-    purpose: ClassVar[str] = "Weak and strong parts in one lot"
-    drift_fails: ClassVar[bool] = False  # a population that never fails is an estimate on the boundary
 
     components: int = eqx.field(static=True)
     lifetime: Law
@@ -91,7 +92,7 @@ class MixedPopulation(Composite):
 
     def setting(self, covariates: Mapping[str, Numbers | str], without: Sequence[str]) -> Float[np.ndarray, "numbers"]:
         super().setting(covariates, ())
-        return kept_modes(self.mode_names(), without)
+        return kept_modes(self.failure_modes().names(), without)
 
     def life_in(self, setting: Float[Array, "numbers"]) -> Self:
         return evolve(self, share=self.share * setting / (self.share @ setting))
@@ -113,7 +114,7 @@ class MixedPopulation(Composite):
         return jnp.sum(block.weight * terms)
 
     def estimability(self, tally: Tally, space: Space) -> Int[Array, ""]:
-        status, inner = super(Law, self).estimability(tally, space), space.part("lifetime")
+        status, inner = Model.estimability(self, tally, space), space.part("lifetime")
         hopeless = jnp.any(self.lifetime.degenerate(tally, inner)) & (inner.size > 0)
         return jnp.where((status == RUNNING) & hopeless, UNBOUNDED, status)
 
@@ -128,90 +129,9 @@ class MixedPopulation(Composite):
         seen = tally.sums["failures"] / tally.sums["observations"]
         return self._start_at(tally, space, jnp.linspace(-0.9, 0.6, len(ones)), 0.7 * ones, ones.at[-1].set(1.5 / seen))
 
-    def scattered_start(self, tally: Tally, space: Space, uniform: Float[Array, "free"]) -> Values:
-        place, width, share = spread_out(uniform, 3, self.components)
-        places, seen = 3 * jnp.sort(place) - 1.8, tally.sums["failures"] / tally.sums["observations"]
-        return self._start_at(tally, space, places, 0.25 * 5**width, (0.1 + share).at[-1].divide(seen))
-
-    def default_starts(self) -> int:
-        return 8 * self.components
-
-    def em(self, space: Space, layout: Layout) -> Literal["warm"] | None:
-        """Returns EM only for a `layout` of many fits, which repay its compiling, whatever the `space`."""
-        return "warm" if self.lifetime.has_m_step and not layout.common and START not in layout.kinds else None
-
-    def statistics(self, block: Lives, space: Space) -> tuple[Scalar, tuple[Array, Array]]:
-        logs = self._log_each(block)
-        shift = logs.max(axis=0)
-        paths = self.share[:, None] * jnp.exp(logs - shift[None])
-        owned, age = paths * (block.weight / paths.sum(axis=0))[None], block.typical  # near enough for a start
-        sums = [
-            [jnp.sum(own * each) for each in law.measures(age, age.t > 0, block.failed)]
-            for own, law in zip(owned, self._laws(), strict=True)
-        ]
-        return jnp.sum(block.weight * (jnp.log(paths.sum(axis=0)) + shift)), (owned.sum(axis=1), jnp.array(sums))
-
-    def maximize(self, statistics: tuple[Array, Array], space: Space) -> Values:
-        return space.lift("lifetime", self.lifetime.m_step(statistics[1], space.part("lifetime"))) | {
-            "share": statistics[0]
-        }
-
-    def can_spike(self, space: Space) -> bool:
-        return bool(np.any(self.lifetime.can_sharpen(space.part("lifetime"))))
-
-    def runaway(self, space: Space) -> Bool[Array, ""]:
-        return self.lifetime.closing_in(space.part("lifetime"))
-
-    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
-        def owned(lives: Lives) -> Float[Array, "components"]:
-            chances = jax.nn.softmax(safe_log(self.share)[:, None] + self._log_each(lives), axis=0)
-            return chances @ (lives.weight * lives.failed)
-
-        return self.lifetime.closed_in(sample.total(owned), space.part("lifetime"))
-
-    def canonical(self, tally: Tally | None, space: Space) -> Self:
-        return in_order(self, self.lifetime.inverse_cumulative_hazard(jnp.log(2.0)), None, space)
-
-    def in_order(self) -> Self:
-        return self.canonical(None, self.skeleton().space())
-
-    # ---- the populations
-
-    def mode_names(self) -> tuple[str, ...]:
-        middle = ["middle"] if self.components == 3 else [f"middle {n}" for n in range(1, self.components - 1)]
-        return "weak", *middle, "strong"
-
-    def ended_by(self, age: Scalar) -> Float[Array, "modes"]:
-        return self.share * -jnp.expm1(-jnp.stack([law.cumulative_hazard_by(age) for law in self._laws()]))
-
-    def candidates(self, data: Lifetimes) -> Bool[np.ndarray, "rows modes"]:
-        return np.ones((data.size, self.components), bool)
-
-    def log_responsibility(self, row: LifeRows) -> Float[Array, "modes"]:
-        return safe_log(self.share) + self._log_each(Lives.of(row))
-
-    def sample_failure(
-        self, key: Array, age: Scalar, log_factor: Scalar | None = None
-    ) -> tuple[Scalar, Int[Array, ""]]:
-        laws, (first, second) = self._laws(), jax.random.split(key)
-        before = jnp.stack([law.cumulative_hazard_by(age) for law in laws])
-        own, cum_hazard = (
-            pick(jax.nn.softmax(safe_log(self.share) - before), jax.random.uniform(first)),
-            unit_exponentials(second, ()),
-        )
-        return jnp.stack([law.inverse_cumulative_hazard(before[n] + cum_hazard) for n, law in enumerate(laws)])[
-            own
-        ], own
-
-    def risks(self, age: Scalar, ahead: Float[Array, "times"]) -> Float[Array, "kinds times"]:
-        before, after = (
-            jnp.stack([law.cumulative_hazard_by(t) for law in self._laws()]) for t in (age[None], age + ahead)
-        )
-        return jax.nn.softmax(safe_log(self.share)[:, None] - before, axis=0) * -jnp.expm1(before - after)
-
     def draw(self, key: Array, plan: LifePlan, capacity: int) -> LifeRows:
         entry = jnp.zeros(plan.until.shape) if plan.entry is None else jnp.asarray(plan.entry)
-        return watch(jax.vmap(self.sample_failure)(jax.random.split(key, len(entry)), entry)[0], plan)
+        return watch(jax.vmap(self.forecasting().sample_failure)(jax.random.split(key, len(entry)), entry)[0], plan)
 
     # ---- among other models, and in words
 
@@ -237,30 +157,94 @@ class MixedPopulation(Composite):
         owners = {f"{name}[{n}]": f"share[{n}]" for name in self.lifetime.values() for n in range(self.components)}
         return Description(self.name, title, implied=implied, paper=self.lifetime.name, rests_on=owners)
 
-    def sentences(self, findings: Findings) -> Iterator[str]:
-        medians = np.broadcast_to(self.lifetime.quantile(0.5), self.components)
-        weakest, strongest = np.argsort(medians, kind="stable")[[0, -1]]  # what is given can keep them out of order
-        share = Interval(*(each[weakest] for each in findings.intervals["share"]))
-        weak, strong = (roughly(each) + unit_of(findings.data) for each in medians[[weakest, strongest]])
-        lives = f"half of those fail by about age {weak}, against {strong} for the strong"
-        yield Sentence.on("causes", True, f"{with_range(share, '{:.1%}')} of the parts are weak: {lives}.")
-        yield lives_in_words(findings)
+    def em_algorithm(self) -> EMAlgorithm:
+        return PopulationEM(self)
 
-    def _barely_seen(self, oldest: np.ndarray) -> np.ndarray:
-        return np.asarray(one_of(self.lifetime, -1).cdf(oldest)) < 0.01
+    def maxima(self) -> Maxima:
+        return PopulationMaxima(self)
 
-    def notes(self, findings: Findings) -> Iterator[str]:
-        data = findings.data
-        assert isinstance(data, Lifetimes)
-        ages = np.unique(data.unit_ends()[data.failed])
-        if findings.status == "unbounded" and (len(ages) < 2 or ages[0] == 0):
-            yield why_unbounded(data)
-        elif findings.status == "unbounded":
-            yield "Every solution was a spike on a few close failures, so these data show no further population."
-        if findings.status == "converged" and findings.space["share"].size:
-            yield "A mixture always fits better than one law: see population_test (jaxrel test populations)."
-        if findings.status == "converged" and self._barely_seen(data.unit_ends().max()):
-            yield "Hardly any strong part has failed, so their law is unknown. If they never do, see under-reporting."
+    def failure_modes(self) -> FailureModes:
+        return Populations(self)
 
-    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray]:
-        return [self._barely_seen(groups.reduce(findings.data.unit_ends(), np.maximum))]
+    def forecasting(self) -> Forecasting:
+        return PopulationForecasting(self)
+
+
+class PopulationEM(EMAlgorithm[MixedPopulation]):
+    def role(self, space: Space, layout: Layout) -> Literal["warm"] | None:
+        """Returns EM only for a `layout` of many fits, which repay its compiling, whatever the `space`."""
+        return "warm" if self.model.lifetime.has_m_step and not layout.common and START not in layout.kinds else None
+
+    def e_step(self, block: Lives, space: Space) -> tuple[Scalar, tuple[Array, Array]]:
+        model = self.model
+        logs = model._log_each(block)
+        shift = logs.max(axis=0)
+        paths = model.share[:, None] * jnp.exp(logs - shift[None])
+        owned, age = paths * (block.weight / paths.sum(axis=0))[None], block.typical  # near enough for a start
+        sums = [
+            [jnp.sum(own * each) for each in law.measures(age, age.t > 0, block.failed)]
+            for own, law in zip(owned, model._laws(), strict=True)
+        ]
+        return jnp.sum(block.weight * (jnp.log(paths.sum(axis=0)) + shift)), (owned.sum(axis=1), jnp.array(sums))
+
+    def m_step(self, statistics: tuple[Array, Array], space: Space) -> Values:
+        return space.lift("lifetime", self.model.lifetime.m_step(statistics[1], space.part("lifetime"))) | {
+            "share": statistics[0]
+        }
+
+
+class PopulationMaxima(MixtureMaxima[MixedPopulation]):
+    drift_fails = False  # a population that never fails is an estimate on the boundary
+
+    def default_starts(self) -> int:
+        return 8 * self.model.components
+
+    def scattered_start(self, tally: Tally, space: Space, uniform: Float[Array, "free"]) -> Values:
+        place, width, share = spread_out(uniform, 3, self.model.components)
+        places, seen = 3 * jnp.sort(place) - 1.8, tally.sums["failures"] / tally.sums["observations"]
+        return self.model._start_at(tally, space, places, 0.25 * 5**width, (0.1 + share).at[-1].divide(seen))
+
+    def responsibilities(self, lives: Lives) -> Float[Array, "components"]:
+        chances = jax.nn.softmax(safe_log(self.model.share)[:, None] + self.model._log_each(lives), axis=0)
+        return chances @ (lives.weight * lives.failed)
+
+    def typical_lives(self) -> Float[Array, "components"]:
+        return self.model.lifetime.inverse_cumulative_hazard(jnp.log(2.0))
+
+
+class Populations(FailureModes[MixedPopulation]):
+    def names(self) -> tuple[str, ...]:
+        middle = (
+            ["middle"] if self.model.components == 3 else [f"middle {n}" for n in range(1, self.model.components - 1)]
+        )
+        return "weak", *middle, "strong"
+
+    def ended_by(self, age: Scalar) -> Float[Array, "modes"]:
+        return self.model.share * -jnp.expm1(-jnp.stack([law.cumulative_hazard_by(age) for law in self.model._laws()]))
+
+    def candidates(self, data: Lifetimes) -> Bool[np.ndarray, "rows modes"]:
+        return np.ones((data.size, self.model.components), bool)
+
+    def log_responsibility(self, row: LifeRows) -> Float[Array, "modes"]:
+        return safe_log(self.model.share) + self.model._log_each(Lives.of(row))
+
+
+class PopulationForecasting(Forecasting[MixedPopulation]):
+    def sample_failure(
+        self, key: Array, age: Scalar, log_factor: Scalar | None = None
+    ) -> tuple[Scalar, Int[Array, ""]]:
+        laws, (first, second) = self.model._laws(), jax.random.split(key)
+        before = jnp.stack([law.cumulative_hazard_by(age) for law in laws])
+        own, cum_hazard = (
+            pick(jax.nn.softmax(safe_log(self.model.share) - before), jax.random.uniform(first)),
+            unit_exponentials(second, ()),
+        )
+        return jnp.stack([law.inverse_cumulative_hazard(before[n] + cum_hazard) for n, law in enumerate(laws)])[
+            own
+        ], own
+
+    def cumulative_incidence(self, age: Scalar, ahead: Float[Array, "times"]) -> Float[Array, "kinds times"]:
+        before, after = (
+            jnp.stack([law.cumulative_hazard_by(t) for law in self.model._laws()]) for t in (age[None], age + ahead)
+        )
+        return jax.nn.softmax(safe_log(self.model.share)[:, None] - before, axis=0) * -jnp.expm1(before - after)

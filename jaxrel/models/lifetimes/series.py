@@ -96,7 +96,7 @@ class Series(Distribution):
         within = jnp.where(inside, self.cumulative_hazard_where(lives.upper, inside) - cum_hazard, 1.0)
         return terms + jnp.where(inside, log_one_minus_exp(within), 0.0)
 
-    def risks(self, age: Scalar, ahead: Float[Array, "times"]) -> Float[Array, "modes times"]:
+    def cumulative_incidence(self, age: Scalar, ahead: Float[Array, "times"]) -> Float[Array, "modes times"]:
         """The chance that each mode ends a part of this `age` within each time `ahead`."""
         before = self.cumulative_hazard_by(age)
         last = lax.stop_gradient(self.lives(age, jnp.full(len(self.laws), 36.0)).min())

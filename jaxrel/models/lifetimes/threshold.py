@@ -10,15 +10,16 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ...arrays import Amount, Given, Scalar
-from ...data import Data, Lifetimes
+from ...data import Data
 from ...data.table import evolve
 from ...laws.distribution import Result
 from ...laws.families import Weibull
-from ...laws.law import Law, check_law, lives_in_words
+from ...laws.law import Law, check_law
 from ...laws.lives import Lives
 from ...solvers.space import Domain, Slot, Space, Values
 from ..base.cases import SpecialCase
-from ..base.narration import Description, Findings, Proposal, shown, unit_of, with_range
+from ..base.maxima import Maxima
+from ..base.narration import Description, Proposal
 from ..base.parameters import Parametric, Value, as_parameter, parameter
 from ..base.sample import Age, Summable, Tally, location_and_spread
 from .composite import Composite
@@ -36,7 +37,6 @@ class Threshold(Composite):
     """
 
     name: ClassVar[str] = "threshold"
-    regular: ClassVar[bool] = False
 
     lifetime: Law
     threshold: Value = parameter(Domain.NON_NEGATIVE)
@@ -115,34 +115,6 @@ class Threshold(Composite):
     def start(self, tally: Tally, space: Space) -> Values:
         return self._start_at(tally, space, 0.25)
 
-    def scattered_start(self, tally: Tally, space: Space, uniform: Float[Array, "free"]) -> Values:
-        return self._start_at(tally, space, 0.02 * 200 ** uniform[0])
-
-    def default_starts(self) -> int:
-        return 1 if type(self.lifetime) is Weibull or self.threshold is not None else 4
-
-    def can_spike(self, space: Space) -> bool:
-        return bool(space["threshold"].size)
-
-    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
-        # Inspections bound the likelihood, but a law may only near that bound, by one jump just after one of them.
-        early, late = (self.lifetime.cumulative_hazard_by(self.threshold * each) for each in (JUST_AFTER, 1.0))
-        jumps = (self.threshold > 0) & (early > late / 2)
-
-        def touching(lives: Lives) -> Array:
-            inspected = jnp.abs(lives.time.t - self.threshold) < JUST_AFTER * self.threshold
-            return jnp.sum(lives.exact & (lives.time.t * (1 - TOUCHING) < self.threshold) | jumps & inspected)
-
-        return sample.total(touching) > 0
-
-    def canonical(self, tally: Tally, space: Space) -> Self:
-        gone = space["threshold"].mask & (self.threshold < -NEGLIGIBLE * tally.peaks["minus_dead"])
-        return evolve(self, threshold=jnp.where(gone, 0.0, self.threshold))
-
-    def off_zero(self) -> Self:
-        least = 1e-3 * NEGLIGIBLE * self.lifetime.inverse_cumulative_hazard(jnp.asarray(1e-3))
-        return evolve(self, threshold=jnp.where(self.threshold == 0, least, self.threshold))
-
     # ---- among other models, and in words
 
     def special_cases(self) -> dict[str, SpecialCase[Self]]:
@@ -161,33 +133,40 @@ class Threshold(Composite):
         title = f"{self.lifetime.name} with a threshold"
         return Description(self.name, title, profiled=("threshold",), paper=self.lifetime.name)
 
-    def sentences(self, findings: Findings) -> Iterator[str]:
-        if findings.space["threshold"].size and self.threshold > 0:
-            doubt = " The data allow for no threshold at all." * (not findings.intervals["threshold"].lower > 0)
-            age = with_range(findings.intervals["threshold"], unit=unit_of(findings.data))
-            yield f"No part fails before age {age}.{doubt}"
-        yield from self.lifetime.trend(findings.part("lifetime"))
-        yield lives_in_words(findings)
+    def maxima(self) -> Maxima:
+        return ThresholdMaxima(self)
 
-    def notes(self, findings: Findings) -> Iterator[str]:
-        data, free = findings.data, findings.space["threshold"].size
-        assert isinstance(data, Lifetimes)
-        ages = np.unique(data.unit_ends()[data.failed & (data.counts > 0)])
-        if findings.status == "unbounded" and free and len(ages) and not np.any(data.failed & ~data.intervals):
-            yield (
-                "The likelihood has no maximum: these inspections are best explained by a jump in failures at one "
-                f"age. Fit {self.lifetime.name} without a threshold."
-            )
-            return
-        if findings.status == "unbounded" and free and len(ages) > 1 and ages[0] > 0:
-            yield (
-                "There is no interior maximum: the likelihood keeps rising as the threshold nears the first failure, "
-                f"at {shown(ages[0])}. Fit {self.lifetime.name} without a threshold, give the threshold, or give the "
-                "clock's resolution."
-            )
-            return
-        if findings.status == "converged" and free and self.threshold == 0:
-            yield "There is no interior maximum: the data are best described with no threshold."
-        if findings.status == "non_finite" and not free and len(ages) and ages[0] <= self.threshold:
-            yield f"The first failure, at {shown(ages[0])}, is not after the threshold."
-        yield from super().notes(findings)
+
+class ThresholdMaxima(Maxima[Threshold]):
+    regular = False
+
+    def default_starts(self) -> int:
+        return 1 if type(self.model.lifetime) is Weibull or self.model.threshold is not None else 4
+
+    def scattered_start(self, tally: Tally, space: Space, uniform: Float[Array, "free"]) -> Values:
+        return self.model._start_at(tally, space, 0.02 * 200 ** uniform[0])
+
+    def can_spike(self, space: Space) -> bool:
+        return bool(space["threshold"].size)
+
+    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
+        model = self.model
+        # Inspections bound the likelihood, but a law may only near that bound, by one jump just after one of them.
+        early, late = (model.lifetime.cumulative_hazard_by(model.threshold * each) for each in (JUST_AFTER, 1.0))
+        jumps = (model.threshold > 0) & (early > late / 2)
+
+        def touching(lives: Lives) -> Array:
+            inspected = jnp.abs(lives.time.t - model.threshold) < JUST_AFTER * model.threshold
+            return jnp.sum(lives.exact & (lives.time.t * (1 - TOUCHING) < model.threshold) | jumps & inspected)
+
+        return sample.total(touching) > 0
+
+    def canonical(self, tally: Tally, space: Space) -> Threshold:
+        model = self.model
+        gone = space["threshold"].mask & (model.threshold < -NEGLIGIBLE * tally.peaks["minus_dead"])
+        return evolve(model, threshold=jnp.where(gone, 0.0, model.threshold))
+
+    def off_zero(self) -> Threshold:
+        model = self.model
+        least = 1e-3 * NEGLIGIBLE * model.lifetime.inverse_cumulative_hazard(jnp.asarray(1e-3))
+        return evolve(model, threshold=jnp.where(model.threshold == 0, least, model.threshold))

@@ -13,7 +13,6 @@ from jaxtyping import Bool, Float, Int
 
 from ...arrays import Amount, Given, Numbers, Scalar
 from ...data import Data, Lifetimes
-from ...data.groups import Groups
 from ...data.kinds import START
 from ...data.lifetimes import LifeRows
 from ...data.packing import doubled, with_every_column
@@ -22,19 +21,22 @@ from ...errors import InputError, check_count, check_limit
 from ...kernels.logspace import log_one_minus_exp, safe_log
 from ...laws.distribution import unit_exponentials
 from ...laws.families import Weibull
-from ...laws.law import Law, check_law, lives_in_words
-from ...laws.lives import Lives, tally_lives, watch, why_unbounded
+from ...laws.law import Law, check_law
+from ...laws.lives import Lives, tally_lives, watch
 from ...laws.mixture import Mixture
 from ...solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ...solvers.newton import newton_step, value_gradient_hessian
 from ...solvers.space import Domain, Space, Values
-from ..base.heterogeneity import Columns, Policy, Residuals, refuse_pm_times
-from ..base.maxima import in_order
+from ..base.accelerators import EMAlgorithm
+from ..base.forecasting import Columns, Forecasting, refuse_pm_times
+from ..base.maxima import Maxima, MixtureMaxima
 from ..base.model import Model
-from ..base.narration import Curve, Description, Findings, Proposal
+from ..base.narration import Curve, Description, Proposal
 from ..base.parameters import Parametric, Value, as_parameter, parameter
 from ..base.plans import LifePlan
+from ..base.policy import Policy
 from ..base.precision import precise
+from ..base.records import Residuals
 from ..base.sample import Age, Summable, Tally, location_and_spread
 
 PerCause = Float[Array, "causes rows"]
@@ -60,7 +62,6 @@ class UnderReporting(Model):
 
     name: ClassVar[str] = "under-reporting"
     reads: ClassVar[type[Data]] = Lifetimes
-    purpose: ClassVar[str] = "Failures that go unreported"
     usual_forms: ClassVar[tuple[str, ...]] = ()
 
     lifetime: Law
@@ -107,9 +108,6 @@ class UnderReporting(Model):
 
     def shape_of(self, name: str) -> tuple[int, ...]:
         return (self.causes or 1,) if self.several and not (name == "reporting" and self.common) else ()
-
-    def default_starts(self) -> int:
-        return 8 if self.several else self.lifetime.default_starts()
 
     def bind(self, data: Data) -> Self:
         super().bind(data)
@@ -193,12 +191,7 @@ class UnderReporting(Model):
         laws = space.lift("lifetime", jax.vmap(self.lifetime.guess)(location, spread))
         return laws | {"reporting": reporting, "share": own["failures"]}
 
-    # ---- EM
-
-    def em(self, space: Space, layout: Layout) -> Literal["on request"] | None:
-        return None if START in layout.kinds else "on request"
-
-    def _fates(self, lives: Lives) -> tuple[PerCause, PerCause, PerCause]:
+    def _expected_parts(self, lives: Lives) -> tuple[PerCause, PerCause, PerCause]:
         """Expected parts of each cause in each row that were reported, failed silently, and still work.
 
         Silent failures divide in proportion to share * (1 - reporting) * F. The paper divides them by share alone,
@@ -213,50 +206,6 @@ class UnderReporting(Model):
         reported = jnp.where(lives.failed, paths / jnp.where(lives.failed, paths.sum(axis=0), 1.0), 0.0)
         return lives.weight * reported, lives.weight * silent, lives.weight * working
 
-    def statistics(self, block: Lives, space: Space) -> tuple[Scalar, tuple]:
-        reported, silent, working = self._fates(block)
-        part, values = space.part("lifetime"), self.lifetime.values()
-
-        def expected_loglik(x: Array) -> Scalar:
-            logs = (
-                evolve(self, lifetime=self.lifetime.with_values(part.decode(x, values)))._by_cause()[0].log_rows(block)
-            )
-            dead = log_one_minus_exp(jnp.where(silent > 0, -logs, 1.0))
-            return jnp.sum((reported + working) * logs + silent * dead)
-
-        slopes = value_gradient_hessian(expected_loglik, part.encode(values))[1:] if part.size else None
-        return self.block_loglik(block), (reported.sum(axis=1), silent.sum(axis=1), working.sum(axis=1), slopes)
-
-    def maximize(self, statistics: tuple, space: Space) -> Values:
-        reported, silent, working, slopes = statistics
-        values, part = self.lifetime.values(), space.part("lifetime")
-        if part.size:
-            values = part.decode(part.encode(values) + newton_step(slopes[0], -slopes[1], jnp.asarray(0.3))[0], values)
-        failed = reported + silent
-        reporting = reported / failed if space["reporting"].shape else reported.sum() / failed.sum()
-        return space.lift("lifetime", values) | {"reporting": reporting, "share": failed + working}
-
-    # ---- after solving
-
-    def can_spike(self, space: Space) -> bool:
-        return self.several and bool(np.any(self.lifetime.can_sharpen(space.part("lifetime"))))
-
-    def runaway(self, space: Space) -> Bool[Array, ""]:
-        return self.several & self.lifetime.closing_in(space.part("lifetime"))
-
-    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
-        def reports(lives: Lives) -> tuple[Array, Array]:
-            return self._fates(lives)[0].sum(axis=1), self.tally(lives).sums["named"]
-
-        owned, named = sample.total(reports)
-        return self.lifetime.closed_in(jnp.where(named >= 2, jnp.inf, owned), space.part("lifetime"))
-
-    def canonical(self, tally: Tally, space: Space) -> Self:
-        return in_order(self, self.lifetime.expected_life(), tally.sums["named"], space) if self.several else self
-
-    def in_order(self) -> Self:
-        return in_order(self, self.lifetime.expected_life(), None, self.skeleton().space()) if self.several else self
-
     # ---- among other models
 
     def restated(self, other: Parametric) -> Self | None:
@@ -268,8 +217,6 @@ class UnderReporting(Model):
     def held_by_default(self) -> tuple[str, ...]:
         return ("share",)  # only the products of share and reporting can be estimated
 
-    # ---- in words
-
     @classmethod
     def proposals(cls, data: Data) -> Iterator[Proposal]:
         if isinstance(data, Lifetimes) and not data.failed.all():
@@ -279,61 +226,6 @@ class UnderReporting(Model):
     def describe(self) -> Description:
         title, paper = f"{self.name} ({self.lifetime.name} lives)", "weibull" if self.several else self.lifetime.name
         return Description(self.name, title, profiled=("reporting",), reads_causes=self.causes != 1, paper=paper)
-
-    def sentences(self, findings: Findings) -> Iterator[str]:
-        assert isinstance(findings.data, Lifetimes)
-        silent = f"{np.sum(self.silent_failures(findings.data)):,.0f} failures have gone unreported so far."
-        if not self.several and findings.space["reporting"].size:
-            yield (
-                f"A failure is reported with probability {findings.shown('reporting')}, and about {silent} Or else "
-                "only that share of the parts can ever fail, and what follows is of those."
-            )
-        else:
-            yield f"About {silent}"
-        yield from () if self.several else self.lifetime.trend(findings.part("lifetime"))
-        yield lives_in_words(findings)
-
-    def reported_by(self, age: Numbers) -> Curve:
-        shares = self.reporting * self.lifetime.cdf(np.asarray(age)[..., None])
-        return np.sum(shares * (self.share if self.several else 1.0), axis=-1)
-
-    def notes(self, findings: Findings) -> Iterator[str]:
-        data, space = findings.data, findings.space
-        assert isinstance(data, Lifetimes)
-        if findings.status == "unbounded":
-            yield why_unbounded(data)
-        if findings.status != "converged":
-            return
-        if self.several and data.labels.causes:
-            yield "Causes are, in order: " + ", ".join(data.labels.causes)
-        if not any(space["reporting"].free):
-            return
-        if not self.several:
-            yield (
-                "The data fit a limited failure population equally well: they cannot tell failures that go unreported "
-                "from parts that will never fail."
-            )
-        elif self.common and space["share"].size:
-            yield (
-                "Only the products of share and reporting can be told from the data, so one reporting probability was "
-                "assumed for all causes. Give the shares to estimate one for each."
-            )
-        elif space["share"].size + space["reporting"].size > (self.causes or 1):
-            yield "The data cannot separate share from reporting here, only their products. Give more of either."
-        reached = np.min(self.lifetime.cdf(np.max(data.time)))
-        if reached < 0.7 or np.any(self.reporting == 1):
-            yield (
-                f"By the oldest part's age only {reached:.0%} of lives have ended" if reached < 0.7 else
-                "The reports show no sign of levelling off"
-            ) + ", so the data can hardly separate reporting from scale. Give reporting if it is known."  # fmt: skip
-
-    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray]:
-        oldest = groups.reduce(np.asarray(findings.data.time), np.maximum)  # type: ignore[union-attr]
-        reached = np.reshape(self.lifetime.cdf(oldest[:, None] if self.several else oldest), (groups.size, -1)).min(
-            axis=1
-        )
-        certain = np.reshape(self.reporting == 1, (groups.size, -1)).any(axis=1)
-        return [np.where(reached < 0.7, np.round(100 * reached), -1), np.asarray(certain)]
 
     def residuals(self, block: Lives) -> Residuals:
         before = 0.0 if block.entry is None else self._log_silence(block.entry)
@@ -387,47 +279,14 @@ class UnderReporting(Model):
     def policy(self) -> Policy:
         return super().policy() if self.several else self.lifetime.policy()
 
-    def outlook(self, data: Lifetimes, horizon: Amount, pm_times: Numbers) -> Columns:
-        refuse_pm_times(self, pm_times)
-        counts = (data.counts * ~data.failed, self.silent_failures(data), *self.forecast(data, horizon))
-        names = ("unreported_parts", "silent_failures", "expected_reports", "expected_failures")
-        return {name: np.sum(each) for name, each in zip(names, counts, strict=True)}
+    def em_algorithm(self) -> EMAlgorithm:
+        return ReportingEM(self)
 
-    def kinds(self) -> tuple[str, ...]:
-        return *([f"cause {n}" for n in range(self.causes or 1)] if self.several else ["reported"]), "silent"
+    def maxima(self) -> Maxima:
+        return ReportingMaxima(self)
 
-    @property
-    def hides_failures(self) -> bool:
-        return True
-
-    def _still_working(self, age: Scalar) -> tuple[Law, Float[Array, "causes 1"], Array, Array]:
-        """The laws; the chance that a part with no report works and has each cause; its hazard spent; reporting."""
-        law, share, reporting = self._by_cause()
-        cum_hazard = law.cumulative_hazard_by(age[None])
-        return (
-            law,
-            jnp.exp(
-                safe_log(share) - cum_hazard - self._log_silence(Age.where(age > 0, age[None])._replace(t=age[None]))
-            ),
-            cum_hazard,
-            reporting,
-        )
-
-    def risks(self, age: Scalar, ahead: Float[Array, "times"]) -> Float[Array, "kinds times"]:
-        law, working, cum_hazard, reporting = self._still_working(age)
-        failing = working * -jnp.expm1(cum_hazard - law.cumulative_hazard_by(age + ahead))
-        return jnp.concatenate([failing * reporting, jnp.sum(failing * (1 - reporting), axis=0, keepdims=True)])
-
-    def risk(self, age: Scalar, ahead: Float[Array, "times"], log_factor: Scalar) -> Float[Array, "times"]:
-        return self.risks(age, ahead)[:-1].sum(axis=0)
-
-    def sample_failure(
-        self, key: Array, age: Scalar, log_factor: Scalar | None = None
-    ) -> tuple[Scalar, Int[Array, ""]]:
-        (law, working, cum_hazard, reporting), uniform = self._still_working(age), jax.random.uniform(key, (3,))
-        cause = jnp.sum(jnp.cumsum(working) <= uniform[0]).astype(jnp.int32)  # past the last, it has already failed
-        life = jnp.append(law.inverse_cumulative_hazard(cum_hazard - jnp.log1p(-uniform[1])), jnp.inf)[cause]
-        return life, jnp.where(uniform[2] < jnp.append(reporting, 0.0)[cause], cause, len(working))
+    def forecasting(self) -> Forecasting:
+        return ReportForecasting(self)
 
     def silent_failures(self, data: Lifetimes) -> Float[Array, "*causes"]:
         """The failures so far that were never reported.
@@ -456,12 +315,116 @@ class UnderReporting(Model):
         return _expected(self.bind(data), rows, checked_amount("horizon", horizon))[1]
 
 
+class ReportingEM(EMAlgorithm[UnderReporting]):
+    def role(self, space: Space, layout: Layout) -> Literal["on request"] | None:
+        return None if START in layout.kinds else "on request"
+
+    def e_step(self, block: Lives, space: Space) -> tuple[Scalar, tuple]:
+        model = self.model
+        reported, silent, working = model._expected_parts(block)
+        part, values = space.part("lifetime"), model.lifetime.values()
+
+        def expected_loglik(x: Array) -> Scalar:
+            logs = (
+                evolve(model, lifetime=model.lifetime.with_values(part.decode(x, values)))
+                ._by_cause()[0]
+                .log_rows(block)
+            )
+            dead = log_one_minus_exp(jnp.where(silent > 0, -logs, 1.0))
+            return jnp.sum((reported + working) * logs + silent * dead)
+
+        slopes = value_gradient_hessian(expected_loglik, part.encode(values))[1:] if part.size else None
+        return model.block_loglik(block), (reported.sum(axis=1), silent.sum(axis=1), working.sum(axis=1), slopes)
+
+    def m_step(self, statistics: tuple, space: Space) -> Values:
+        reported, silent, working, slopes = statistics
+        values, part = self.model.lifetime.values(), space.part("lifetime")
+        if part.size:
+            values = part.decode(part.encode(values) + newton_step(slopes[0], -slopes[1], jnp.asarray(0.3))[0], values)
+        failed = reported + silent
+        reporting = reported / failed if space["reporting"].shape else reported.sum() / failed.sum()
+        return space.lift("lifetime", values) | {"reporting": reporting, "share": failed + working}
+
+
+class ReportingMaxima(MixtureMaxima[UnderReporting]):
+    @property
+    def several(self) -> bool:  # type: ignore[override]
+        return self.model.several
+
+    def default_starts(self) -> int:
+        return 8 if self.model.several else self.model.lifetime.maxima().default_starts()
+
+    def runaway(self, space: Space) -> Bool[Array, ""]:
+        return self.several & super().runaway(space)
+
+    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
+        def reports(lives: Lives) -> tuple[Array, Array]:
+            return self.model._expected_parts(lives)[0].sum(axis=1), self.model.tally(lives).sums["named"]
+
+        owned, named = sample.total(reports)
+        return self.model.lifetime.closed_in(jnp.where(named >= 2, jnp.inf, owned), space.part("lifetime"))
+
+
+class ReportForecasting(Forecasting[UnderReporting]):
+    hides_failures = True
+
+    def kinds(self) -> tuple[str, ...]:
+        return *(
+            [f"cause {n}" for n in range(self.model.causes or 1)] if self.model.several else ["reported"]
+        ), "silent"
+
+    def _still_working(self, age: Scalar) -> tuple[Law, Float[Array, "causes 1"], Array, Array]:
+        """The laws; the chance that a part with no report works and has each cause; its hazard spent; reporting."""
+        law, share, reporting = self.model._by_cause()
+        cum_hazard = law.cumulative_hazard_by(age[None])
+        return (
+            law,
+            jnp.exp(
+                safe_log(share)
+                - cum_hazard
+                - self.model._log_silence(Age.where(age > 0, age[None])._replace(t=age[None]))
+            ),
+            cum_hazard,
+            reporting,
+        )
+
+    def cumulative_incidence(self, age: Scalar, ahead: Float[Array, "times"]) -> Float[Array, "kinds times"]:
+        law, working, cum_hazard, reporting = self._still_working(age)
+        failing = working * -jnp.expm1(cum_hazard - law.cumulative_hazard_by(age + ahead))
+        return jnp.concatenate([failing * reporting, jnp.sum(failing * (1 - reporting), axis=0, keepdims=True)])
+
+    def failure_probability(
+        self, age: Scalar, ahead: Float[Array, "times"], log_factor: Scalar
+    ) -> Float[Array, "times"]:
+        return self.cumulative_incidence(age, ahead)[:-1].sum(axis=0)
+
+    def sample_failure(
+        self, key: Array, age: Scalar, log_factor: Scalar | None = None
+    ) -> tuple[Scalar, Int[Array, ""]]:
+        (law, working, cum_hazard, reporting), uniform = self._still_working(age), jax.random.uniform(key, (3,))
+        cause = jnp.sum(jnp.cumsum(working) <= uniform[0]).astype(jnp.int32)  # past the last, it has already failed
+        life = jnp.append(law.inverse_cumulative_hazard(cum_hazard - jnp.log1p(-uniform[1])), jnp.inf)[cause]
+        return life, jnp.where(uniform[2] < jnp.append(reporting, 0.0)[cause], cause, len(working))
+
+    def predict(self, data: Lifetimes, horizon: Amount, pm_times: Numbers) -> Columns:
+        model = self.model
+        refuse_pm_times(model, pm_times)
+        counts = (data.counts * ~data.failed, model.silent_failures(data), *model.forecast(data, horizon))
+        names = ("unreported_parts", "silent_failures", "expected_reports", "expected_failures")
+        return {name: np.sum(each) for name, each in zip(names, counts, strict=True)}
+
+    def reported_by(self, age: Numbers) -> Curve:
+        model = self.model
+        shares = model.reporting * model.lifetime.cdf(np.asarray(age)[..., None])
+        return np.sum(shares * (model.share if model.several else 1.0), axis=-1)
+
+
 @precise
 def _expected(model: UnderReporting, rows: LifeRows, horizon: Scalar) -> tuple[Array, Forecast]:
     model = model.completed()
     lives = model.prepare(rows, Layout(len(rows.time)))
     law, _, reporting = model._by_cause()
-    _, silent, working = model._fates(lives)
+    _, silent, working = model._expected_parts(lives)
     ahead = law.cumulative_hazard_by(lives.time.t + horizon) - law.cumulative_hazard_by(lives.time.t)
     total = jnp.sum(jnp.where(working > 0, working * -jnp.expm1(-ahead), 0.0), axis=1)
     results = silent.sum(axis=1), Forecast(total * reporting[:, 0], total)

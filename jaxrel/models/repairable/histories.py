@@ -12,7 +12,7 @@ from ...data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ...data.table import UNDATED, is_traced, refuse
 from ...errors import InputError
 from ...kernels.runs import running_sum
-from ..base.heterogeneity import Compensator, Residuals
+from ..base.records import Compensator, Residuals
 
 
 def opens_unit(rows: EventRows) -> Bool[Array, "rows"]:

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from ...arrays import Scalar
 from ...laws.distribution import Distribution
-from ..base.heterogeneity import Policy
+from ..base.policy import Policy
 from ..base.sample import Age
 from .paths import FilteredState, failures_ahead
 

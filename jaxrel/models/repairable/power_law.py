@@ -11,15 +11,15 @@ from jaxtyping import Bool, Float, Int
 from ...arrays import Amount, Numbers, Scalar
 from ...data import Data, Events
 from ...data.events import EventRows
-from ...data.groups import Groups
-from ...data.kinds import FAILURE, PAD, PM, REPLACE, START
+from ...data.kinds import FAILURE, PAD, REPLACE, START
 from ...data.table import Layout
 from ...kernels.runs import running_sum
 from ...laws.families import Weibull
 from ...laws.ticks import log_mean_rate
 from ...solvers.power_sums import PowerSums, UnitSums
 from ...solvers.space import Space, Values
-from ..base.narration import FOR_A_CONSTANT, Findings, Proposal, unit_of, with_range
+from ..base.accelerators import Bounds, ClosedForm, OnPowerSums
+from ..base.narration import FOR_A_CONSTANT, Proposal
 from ..base.parameters import Value, parameter
 from ..base.plans import EventPlan
 from ..base.sample import Age, Tally
@@ -125,14 +125,10 @@ class PowerLaw(Process):
         dead_by = t if block.tick is None else jnp.maximum(t, block.tick / 3)
         return Tally(sums, {"alive": t.max(), "minus_dead": jnp.max(jnp.where(block.failed, -dead_by, -jnp.inf))})
 
-    def solves_directly(self, data: Data) -> bool:
-        return data.resolution is None and self.shape is None and self.scale is None
+    def closed_form(self) -> ClosedForm:
+        return PowerLawSums(self)
 
-    def solve_directly(self, data: Events, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
-        return self._power_sums(data, bounds).maximum()
-
-    def _power_sums(self, data: Events, bounds: Int[np.ndarray, "groups+1"]) -> PowerSums:
-        return unit_sums(data).by_group(bounds)
+    unit_heterogeneity = Process.unit_heterogeneity  # its terms are those of this likelihood
 
     def estimability(self, tally: Tally, space: Space) -> Int[Array, ""]:
         return self.life().estimability(tally, space)
@@ -143,21 +139,6 @@ class PowerLaw(Process):
             "shape": shape,
             "scale": oldest * (tally.sums["exposure"] / oldest / tally.sums["failures"]) ** (1 / shape),
         }
-
-    def notes(self, findings: Findings) -> Iterator[str]:
-        if findings.status == "unbounded":
-            yield "The likelihood has no maximum: the failures all fall at one end of the observation. Fix the shape."
-        if findings.status == "converged" and findings.data.holds(PM):
-            yield "This model takes PM to change nothing. See brown-proschan."
-
-    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray]:
-        return [groups.holding(findings.data, PM)]
-
-    def sentences(self, findings: Findings) -> Iterator[str]:
-        yield from self.life().trend(findings, "rate of failures")
-        if not findings.space["shape"].size and self.shape == 1:
-            gap = with_range(findings.intervals["scale"], unit=unit_of(findings.data))
-            yield f"The mean time between failures is {gap}."
 
     @classmethod
     def proposals(cls, data: Data) -> Iterator[Proposal]:
@@ -181,3 +162,11 @@ class PowerLaw(Process):
             The plan.
         """
         return EventPlan.until(units, failures, until)
+
+
+class PowerLawSums(OnPowerSums[PowerLaw]):
+    def applies(self, data: Data) -> bool:
+        return data.resolution is None and super().applies(data)
+
+    def sums(self, data: Events, bounds: Bounds) -> PowerSums:
+        return unit_sums(data).by_group(bounds)

@@ -1,6 +1,6 @@
 """A repairable unit as a process: its state, the law of its next failure, and its state after an event."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from ...aliases import overridden_hooks
 from ...arrays import Amount, Numbers, Scalar
 from ...data import Data, Events
 from ...data.events import EventRows
@@ -20,12 +21,15 @@ from ...laws.distribution import Distribution, Result
 from ...laws.law import Law, closest_trial
 from ...laws.ticks import log_mean_rate, log_wait_density
 from ...solvers.space import Domain, Space, Values
-from ..base.forecasting import Schedule, Times
-from ..base.heterogeneity import Columns, Compensator, ConditionalTerms, Policy, Residuals, refuse_pm_times
+from ..base.forecasting import Columns, Forecasting, Schedule, Times, refuse_pm_times
+from ..base.heterogeneity import ConditionalTerms, Heterogeneity
+from ..base.maxima import Maxima
 from ..base.model import Model
-from ..base.narration import Findings, unit_of, with_range
+from ..base.overrides import overridden_since, owner
 from ..base.parameters import Value, parameter
 from ..base.plans import EventPlan
+from ..base.policy import Policy
+from ..base.records import Compensator, Residuals
 from ..base.sample import Age, Tally
 from ..base.scaling import stretched_parameters
 from . import histories, paths
@@ -35,6 +39,7 @@ from .policies import Overhaul
 from .units import each_padded_unit, each_unit
 
 T = TypeVar("T")
+P = TypeVar("P", bound="Process", covariant=True)
 
 # For a model whose likelihood and law are written out, and do not follow from its process.
 CLOSED_FORMS = {"block_loglik": ("law_in", "fresh", "after"), "law_in": ("cumulative_hazard",)}
@@ -57,9 +62,12 @@ class Process(Model):
 
     reads: ClassVar[type[Data]] = Events
     takes_covariates: ClassVar[bool] = True
-    purpose: ClassVar[str] = "How often the units fail"
-    _definition: ClassVar[tuple[str, ...]] = ("block_loglik", "law_in", "fresh", "after")
+    _likelihood: ClassVar[tuple[str, ...]] = ("block_loglik", "law_in", "fresh", "after")
     _draws_no_luck: ClassVar[bool] = True  # holds only for the `fresh` and `after` of the class that says so
+
+    def __check_init__(self) -> None:
+        if all(owner(type(self), name) is Process for name in ("cumulative_hazard", "law_in", "block_loglik")):
+            raise TypeError(f"{type(self).__name__} must define cumulative_hazard(self, age, memory)")
 
     # ---- the process
 
@@ -68,7 +76,7 @@ class Process(Model):
         raise NotImplementedError(f"{type(self).__name__} must define cumulative_hazard(self, age, memory)")
 
     def law_in(self, memory: Any, /) -> Distribution:
-        """Returns the same for this `memory` as a law. The next failure follows it, given the age reached."""
+        """Returns the law whose hazard is the intensity of a unit with this `memory`, at each effective age."""
         return _OwnLaw(self, memory)
 
     def fresh(self, luck: Scalar, /) -> State:
@@ -181,9 +189,6 @@ class Process(Model):
         cum_hazard = count * jnp.array([0.1, 0.4, 1.0])
         return closest_trial(self, jnp.log(mean_gap), jnp.ones_like(mean_gap), mean_gap * cum_hazard, cum_hazard)
 
-    def default_starts(self) -> int:
-        return 6 if type(self).start is Process.start else 1
-
     # ---- simulation and residuals
 
     def design(
@@ -233,23 +238,6 @@ class Process(Model):
     def residuals(self, block: Any) -> Residuals:
         return histories.residuals(self.compensator(block))
 
-    # ---- units that differ
-
-    @property
-    def takes_frailty(self) -> bool:
-        kind = type(self)
-        return kind.draw is Process.draw and (
-            kind.conditional_terms is not Process.conditional_terms or not self.hides_state
-        )
-
-    @property
-    def hides_state(self) -> bool:
-        return type(self).filtered_state is not Process.filtered_state
-
-    def conditional_terms(self, rows: EventRows, layout: Layout, by_row: bool = False) -> ConditionalTerms:
-        failures, plain = (rows.kind == FAILURE).astype(rows.gap.dtype), not self._by_waits(rows)
-        return ConditionalTerms(histories.opens_unit(rows), failures, rows.weight, self._terms(rows), plain)
-
     def scale_hazard(self, log_factor: Amount) -> "Process":
         return evolve(object.__new__(_ScaledProcess), process=self, log_factor=log_factor)
 
@@ -267,32 +255,6 @@ class Process(Model):
         """
         return each_unit(self, function, data, **arguments)
 
-    def outlook(self, data: Events, horizon: Amount, pm_times: Numbers) -> Columns:
-        if self.minimal:
-            refuse_pm_times(self, pm_times)
-        pm_times = np.reshape(pm_times, -1)
-        age, failures = each_padded_unit(self, outlook_of_unit, data, horizon=horizon, pm_times=pm_times)
-        return {"age" if self.minimal else "effective_age": np.asarray(age), "expected_failures": np.asarray(failures)}
-
-    @property
-    def forecasts(self) -> bool:
-        return True
-
-    @property
-    def takes_pm(self) -> bool:
-        return not self.minimal
-
-    def poisson_means(self, rows: Any, layout: Layout, edges: Times) -> Times:
-        law, age = self.law_in(None), self.filtered_state(rows, layout).age[0]
-        return law.cumulative_hazard_by(age + edges) - law.cumulative_hazard_by(age)
-
-    def futures(
-        self, keys: Array, rows: Any, layout: Layout, schedule: Schedule, log_factor: Scalar | None
-    ) -> tuple[Array, Array]:
-        model = self if log_factor is None else self.scale_hazard(log_factor)
-        now, kinds = model.filtered_state(rows, layout), len(self.kinds()) or 1
-        return jax.vmap(lambda key: paths.sample_path(model, now, key, schedule, kinds))(keys)
-
     def stretched(self, factor: Amount) -> Self:
         if any(isinstance(part, Law) for part in self.parts()):
             return super().stretched(factor)
@@ -303,14 +265,67 @@ class Process(Model):
     def policy(self) -> Policy:
         return Overhaul(self)
 
-    def mean_count(self, age: Numbers) -> Float[Array, "*ages"] | None:
-        return self.life().cumulative_hazard(age) if self.minimal else None
+    def maxima(self) -> Maxima:
+        return ProcessMaxima(self)
 
-    def sentences(self, findings: Findings) -> Iterator[str]:
-        assert findings.b_lives is not None
-        units = "new units" if findings.data.covariates is None else "new units with average covariates"
-        median = [each[0] for each in findings.b_lives([50.0])]
-        yield f"Half of {units} fail by age {with_range(median, unit=unit_of(findings.data))}."
+    def unit_heterogeneity(self) -> Heterogeneity:
+        return UnitFactors(self)
+
+    def forecasting(self) -> Forecasting:
+        return UnitForecasting(self)
+
+
+class ProcessMaxima(Maxima[Process]):
+    def default_starts(self) -> int:
+        return 6 if owner(type(self.model), "start") is Process else 1  # the general start is rough
+
+
+class UnitFactors(Heterogeneity[P]):
+    """A factor on each unit's intensity."""
+
+    @property
+    def takes_frailty(self) -> bool:  # type: ignore[override]
+        kind = type(self.model)
+        rewritten = "conditional_terms" in overridden_hooks(kind, "unit_heterogeneity")
+        return not overridden_since(kind, "unit_heterogeneity", ["draw", *["filtered_state"] * (not rewritten)])
+
+    def conditional_terms(self, rows: EventRows, layout: Layout, by_row: bool = False) -> ConditionalTerms:
+        failures, plain = (rows.kind == FAILURE).astype(rows.gap.dtype), not self.model._by_waits(rows)
+        return ConditionalTerms(histories.opens_unit(rows), failures, rows.weight, self.model._terms(rows), plain)
+
+
+class UnitForecasting(Forecasting[P]):
+    available = True
+
+    @property
+    def is_poisson(self) -> bool:  # type: ignore[override]
+        return self.model.minimal
+
+    @property
+    def takes_pm(self) -> bool:  # type: ignore[override]
+        return not self.model.minimal
+
+    def predict(self, data: Events, horizon: Amount, pm_times: Numbers) -> Columns:
+        model = self.model
+        if model.minimal:
+            refuse_pm_times(model, pm_times)
+        pm_times = np.reshape(pm_times, -1)
+        age, failures = each_padded_unit(model, expected_of_unit, data, horizon=horizon, pm_times=pm_times)
+        return {"age" if model.minimal else "effective_age": np.asarray(age), "expected_failures": np.asarray(failures)}
+
+    def poisson_means(self, rows: Any, layout: Layout, edges: Times) -> Times:
+        law, age = self.model.law_in(None), self.model.filtered_state(rows, layout).age[0]
+        return law.cumulative_hazard_by(age + edges) - law.cumulative_hazard_by(age)
+
+    def sample_paths(
+        self, keys: Array, rows: Any, layout: Layout, schedule: Schedule, log_factor: Scalar | None
+    ) -> tuple[Array, Array]:
+        model = self.model if log_factor is None else self.model.scale_hazard(log_factor)
+        now, kinds = model.filtered_state(rows, layout), len(self.kinds()) or 1
+        return jax.vmap(lambda key: paths.sample_path(model, now, key, schedule, kinds))(keys)
+
+    def mean_function(self, age: Numbers) -> Float[Array, "*ages"] | None:
+        return self.model.life().cumulative_hazard(age) if self.model.minimal else None
 
 
 class _OwnLaw(Distribution):
@@ -344,7 +359,7 @@ class _ScaledProcess(Process):
         self.process.check_log(data)
 
 
-def outlook_of_unit(
+def expected_of_unit(
     model: Process, rows: EventRows, layout: Layout, horizon: Scalar, pm_times: Array
 ) -> tuple[Array, Array]:
     now = model.filtered_state(rows, layout)

@@ -23,21 +23,23 @@ from ...laws.law import Law, check_law
 from ...runtime.devices import target
 from ...solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ...solvers.space import Domain, Space, Values
+from ..base.accelerators import StartScreening
 from ..base.cases import SpecialCase
-from ..base.heterogeneity import Policy
-from ..base.narration import Description, Findings, Proposal, Timeline, Trace
+from ..base.maxima import Maxima
+from ..base.narration import Description, Proposal
 from ..base.parameters import Parametric, Value, as_parameter, parameter
+from ..base.policy import Policy
 from ..base.sample import Tally
 from .histories import event_before
-from .maintenance import Maintenance, checked_plan
+from .maintenance import EffectMaxima, Maintenance, checked_plan
 from .partial_pm import OverhaulInstead, PartialPM
 from .paths import State
 from .power_law import PowerLaw
-from .process import outlook_of_unit
+from .process import Process, expected_of_unit
 
 ACTS = {"repair_effect": FAILURE, "pm_effect": PM}
 MOST_HARM = 10.0  # an estimate that multiplies the age by more is on its way to infinity
-MEMORIES = {"all": "the unit's virtual age", "last": "the age gained since the action before"}
+MEMORIES = ("all", "last")
 
 
 class VirtualAge(Maintenance):
@@ -77,7 +79,7 @@ class VirtualAge(Maintenance):
         check_law(self.lifetime)
         self.repair_effect, self.pm_effect = as_parameter(repair_effect), as_parameter(pm_effect)
         pair = tuple(memory) if isinstance(memory, list | tuple) else (memory, memory)
-        if len(pair) != 2 or not all(each in tuple(MEMORIES) for each in pair):
+        if len(pair) != 2 or not all(each in MEMORIES for each in pair):
             raise InputError(f'memory must be "all", "last", or a pair of those for repairs and PMs; got {memory!r}')
         self.memory = pair[0] if pair[0] == pair[1] else pair
         for name in (name for name in ACTS if vars(self)[name] is not None and not is_traced(vars(self)[name])):
@@ -149,32 +151,6 @@ class VirtualAge(Maintenance):
         law = self.lifetime.guess(jnp.log(tally.sums["exposure"] / tally.sums["failures"]), jnp.asarray(0.64))
         return space.lift("lifetime", law) | dict.fromkeys(ACTS, jnp.asarray(0.5))
 
-    def second_start(self, tally: Tally, space: Space) -> Values:
-        """Returns the start in `space`, for this `tally`, at which nothing has any effect. Over a long history even a
-        small one adds up, so that maximum is narrow.
-        """
-        return self.start(tally, space) | dict.fromkeys(ACTS, jnp.asarray(1e-6))
-
-    @property
-    def surveys(self) -> bool:
-        return True
-
-    def survey(self, block: tuple[EventRows, History]) -> Float[Array, "sums"]:
-        return screening_sums(block[1], jnp.exp(self.lifetime.log_anchor()), *self._actions(block[1]))
-
-    def surveyed_start(self, sums: Float[Array, "sums"], space: Space) -> tuple[Values, Scalar]:
-        law, weibull = self.lifetime, type(self.lifetime) is Weibull
-        shape, log_scale, loglik = best_weibull(
-            sums, law.values()["shape"] if weibull and not space["shape"].size else None
-        )
-        values = law.guess(law.log_anchor() + log_scale - EULER / shape, np.pi / 6**0.5 / shape)
-        loglik -= sums[0] * law.log_anchor()
-        return space.lift("lifetime", values), loglik * (1.0 if weibull and space["scale"].size else np.nan)
-
-    def runaway(self, space: Space) -> Bool[Array, ""]:
-        sharp = self.lifetime.closing_in(space.part("lifetime"))
-        return sharp | jnp.any(jnp.array([bool(space[name].size) & (vars(self)[name] < -MOST_HARM) for name in ACTS]))
-
     # ---- among other models, and in words
 
     def special_cases(self) -> dict[str, SpecialCase[Self]]:
@@ -210,23 +186,17 @@ class VirtualAge(Maintenance):
         shares = {"repair_effect": "Share of age that a repair removes", "pm_effect": "Share of age that a PM removes"}
         return plain._replace(allows_harm=self.harm, headlines={**plain.headlines, **shares})
 
-    def sentences(self, findings: Findings) -> Iterator[str]:
-        for name, who, reach in zip(ACTS, ("A repair", "A PM"), self.memories, strict=True):
-            if findings.space[name].size and np.isfinite(self.values()[name]):
-                harm = " That is harm: it adds age." * bool(findings.intervals[name].upper < 0)
-                text = f"{who} takes away {findings.shown(name, '{:.1%}')} of {MEMORIES[reach]}.{harm}"
-                yield self._on_effect(name, findings, text)
-        yield from self.lifetime.trend(findings.part("lifetime"))
-
-    def timeline(self, unit: Events) -> Timeline:
-        opening, age = np.append(self.each_unit(_opening_ages, unit)[0], self.current_age(unit)), unit.ages()
-        virtual = np.column_stack([opening[:-1], opening[:-1] + unit.gap]).ravel()
-        line = Trace("virtual age", np.append(0.0, np.repeat(age, 2)), np.append(virtual, opening[-1]), 0)
-        return Timeline("its virtual age", "virtual age", lines=[line])
-
     def policy(self) -> Policy:
         unknown = not is_traced(self.pm_effect) and self.pm_effect is not None and np.isnan(self.pm_effect).all()
         return OverhaulInstead(self) if self.memories[1] == "last" or unknown else PartialPM(self)
+
+    def maxima(self) -> Maxima:
+        return VirtualAgeMaxima(self)
+
+    def start_screening(self) -> StartScreening:
+        return WeibullScreening(self)
+
+    unit_heterogeneity = Process.unit_heterogeneity  # its terms are those of this likelihood
 
     # ---- for users
 
@@ -253,8 +223,34 @@ class VirtualAge(Maintenance):
             The mean for each unit.
         """
         horizon, pm_times = checked_plan(horizon, pm_times)
-        return self.each_unit(outlook_of_unit, data, horizon=horizon, pm_times=pm_times)[1]
+        return self.each_unit(expected_of_unit, data, horizon=horizon, pm_times=pm_times)[1]
 
 
-def _opening_ages(model: VirtualAge, rows: EventRows, layout: Layout) -> Float[Array, "rows"]:
-    return model._states(rows)[1][1]
+class VirtualAgeMaxima(EffectMaxima[VirtualAge]):
+    def second_start(self, tally: Tally, space: Space) -> Values:
+        """Returns the start in `space`, for this `tally`, at which nothing has any effect. Over a long history even a
+        small one adds up, so that maximum is narrow.
+        """
+        return self.model.start(tally, space) | dict.fromkeys(ACTS, jnp.asarray(1e-6))
+
+    def runaway(self, space: Space) -> Bool[Array, ""]:
+        harmful = [bool(space[name].size) & (vars(self.model)[name] < -MOST_HARM) for name in ACTS]
+        return super().runaway(space) | jnp.any(jnp.array(harmful))
+
+
+class WeibullScreening(StartScreening[VirtualAge]):
+    """At given effects the virtual ages are known, and so nearly is the best Weibull law for them."""
+
+    available = True
+
+    def sums(self, block: tuple[EventRows, History]) -> Float[Array, "sums"]:
+        return screening_sums(block[1], jnp.exp(self.model.lifetime.log_anchor()), *self.model._actions(block[1]))
+
+    def improved(self, sums: Float[Array, "sums"], space: Space) -> tuple[Values, Scalar]:
+        law, weibull = self.model.lifetime, type(self.model.lifetime) is Weibull
+        shape, log_scale, loglik = best_weibull(
+            sums, law.values()["shape"] if weibull and not space["shape"].size else None
+        )
+        values = law.guess(law.log_anchor() + log_scale - EULER / shape, np.pi / 6**0.5 / shape)
+        loglik -= sums[0] * law.log_anchor()
+        return space.lift("lifetime", values), loglik * (1.0 if weibull and space["scale"].size else np.nan)

@@ -1,5 +1,6 @@
 """Units that differ (Lawless, "Regression Methods for Poisson Process Data")."""
 
+import warnings
 from collections.abc import Iterator
 from typing import ClassVar, Self, cast
 
@@ -8,33 +9,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
-from scipy import special
+from jaxtyping import Bool, Float
 
 from ...arrays import Amount, Given, Numbers, Scalar
 from ...data import Data, Events, Lifetimes, Rows
 from ...data.events import EventRows
-from ...data.groups import Groups
 from ...data.packing import traced_layout, traced_stack
 from ...data.table import Layout, evolve
 from ...errors import InputError, check_count
 from ...kernels.frailty import Span, few_nodes, least_variance, log1p_ratio
 from ...solvers.frailty_sums import frailty_maximum
 from ...solvers.space import Domain, Space, Values
+from ..base.accelerators import Bounds, ClosedForm, StartScreening
 from ..base.cases import SpecialCase
-from ..base.forecasting import Unwrapped
-from ..base.heterogeneity import Columns, Compensator, ConditionalTerms, Factors, Life, Policy, Residuals
+from ..base.forecasting import Columns, Forecasting, Unwrapped
+from ..base.heterogeneity import ConditionalTerms, Factors, Heterogeneity
+from ..base.maxima import Maxima
 from ..base.model import Model
-from ..base.narration import Description, Findings, Proposal, Sentence, Timeline
+from ..base.narration import Description, Proposal
+from ..base.overrides import is_as_shipped, overridden_since
 from ..base.parameters import Parametric, Value, as_parameter, parameter
 from ..base.plans import LifePlan, Plan
+from ..base.policy import Policy
 from ..base.precision import precise, precise_with
+from ..base.records import Compensator, Life, Residuals
 from ..base.sample import Raw
 from ..repairable import histories
 from ..repairable.power_law import PowerLaw, unit_sums
 from ..repairable.units import each_padded_unit
 from .marginal import MarginalLikelihood
-from .wrapper import Wrapper
+from .wrapper import WrappedForecasting, WrappedHeterogeneity, WrappedMaxima, WrappedScreening, Wrapper
 
 FEWEST_NODES, MOST_NODES = 32, 256
 
@@ -51,16 +55,17 @@ class Frailty(Wrapper):
     """
 
     name: ClassVar[str] = "frailty"
-    purpose: ClassVar[str] = "Units that differ"
 
     variance: Value = parameter(Domain.NON_NEGATIVE)
     shared: str | None = eqx.field(static=True, default=None)
     nodes: int = eqx.field(static=True, default=FEWEST_NODES, repr=False)
 
     def __init__(self, base: Model, variance: Given = None, shared: str | None = None) -> None:
-        if not (isinstance(base, Model) and base.takes_frailty):
+        if not (isinstance(base, Model) and base.unit_heterogeneity().takes_frailty):
             raise InputError(f"frailty needs a lifetime law or a model of repairable units that has none, not {base!r}")
         base.require_smooth()
+        if overridden_since(type(base), "unit_heterogeneity", ["block_loglik"]):
+            warnings.warn(f"Frailty does not call {base.name}'s own block_loglik, and so ignores it.", stacklevel=3)
         if base.reads is Lifetimes and not isinstance(shared, str):
             raise InputError("parts fail once, so name the column of batches that share a factor: shared= (--shared)")
         if base.reads is Events and shared is not None:
@@ -89,48 +94,32 @@ class Frailty(Wrapper):
 
     # ---- likelihood
 
-    def prepare(self, rows: Rows, layout: Layout) -> Raw:
-        return Raw(rows, layout, self.breadth)
-
-    prepare_residuals = prepare
-
     def _marginal(self, block: Raw, by_row: bool = False) -> MarginalLikelihood:
         def frozen() -> ConditionalTerms:
             base, rows = lax.stop_gradient((self.base, block.rows))
-            return base.conditional_terms(rows, block.layout, by_row)
+            return base.unit_heterogeneity().conditional_terms(rows, block.layout, by_row)
 
-        terms = self.base.conditional_terms(block.rows, block.layout, by_row)
+        terms = self.base.unit_heterogeneity().conditional_terms(block.rows, block.layout, by_row)
         return MarginalLikelihood(terms, frozen, self.variance, self.nodes, block.layout.width)
-
-    surveys = Wrapper.surveys  # the base's starts suit the wrapper too
 
     def block_loglik(self, block: Raw) -> Scalar:
         return self._marginal(block).loglik()
 
     @property
     def integrates(self) -> bool:
-        return self.base.hides_state
+        return self.base.unit_heterogeneity().hides_state
 
     def own_start(self) -> Values:
         return {"variance": jnp.asarray(0.3)}
-
-    def runaway(self, space: Space) -> Bool[Array, ""]:
-        return super().runaway(space) | (bool(space["variance"].size) & (self.variance > 1e4))
-
-    def solves_directly(self, data: Data) -> bool:
-        return isinstance(self.base, PowerLaw) and self.variance is None and self.base.solves_directly(data)
-
-    def solve_directly(self, data: Events, bounds: Int[np.ndarray, "groups+1"]) -> dict[str, np.ndarray]:
-        return frailty_maximum(unit_sums(data), bounds)
 
     # ---- simulation and residuals
 
     def plan(self, *args: object, **design: object) -> Plan:
         """Returns the base's plan for these `args` and this `design`, which for parts also has a `batch_size`."""
         if self.shared is None:
-            return super().plan(*args, **design)
+            return self.base.plan(*args, **design)
         check_count("batch_size", size := cast(int, design.pop("batch_size", 5)))
-        plan = cast(LifePlan, super().plan(*args, **design))
+        plan = cast(LifePlan, self.base.plan(*args, **design))
         return plan._replace(batch=np.arange(len(plan.until)) // size)
 
     def draw(self, key: Array, plan: Plan, capacity: int) -> Rows:
@@ -151,59 +140,13 @@ class Frailty(Wrapper):
         cum_hazard, failed, weight = self.base.residuals(self.base.prepare_residuals(block.rows, block.layout))
         return cum_hazard * log1p_ratio(self.variance * cum_hazard), failed, weight
 
-    # ---- each unit's own factor
-
-    def frailty(self) -> Self:
-        return self
-
-    def factors(self, data: Data) -> Factors:
-        if isinstance(data, Events):
-            return each_padded_unit(self, _first_factor, data)
-        model, parts = self.meet(data)
-        opens, found = _batch_factors(model, parts, traced_layout(parts, None))
-        return Factors(*(each[opens] for each in found))
-
-    def own(self, rows: Rows, layout: Layout) -> Unwrapped:
-        marginal = self._marginal(Raw(rows, layout))
-        factors = marginal.factors() if layout.joined else marginal.factors_of_one_unit()
-        return self.base.own(rows, layout)._replace(factors=factors)
-
-    def _by_row(self, data: Data) -> Factors:
-        """For parts, each row has its batch's."""
-        found, batch = self.factors(data), self.meet(data)[1].batch
-        return found if batch is None else Factors(*(v[np.unique(batch, return_inverse=True)[1]] for v in found))
-
-    def of_units(self, data: Data) -> Self:
-        """Returns, for each unit in `data`, a frailty model again: with the mean and the variance of its own factor."""
-        found = self._by_row(data)
-        mean = found.moment(1)
-        own = self.base.of_units(data).scale_hazard(np.log(mean))
-        return evolve(self, base=own, variance=np.maximum(found.moment(2) / mean**2 - 1, 0.0))
-
-    def outlook(self, data: Data, horizon: Amount, pm_times: Numbers) -> Columns:
-        found, average = self._by_row(data), self.base.of_units(data)
-        nodes, data = zip(*_few_nodes(found.log_factor, found.log_chance), strict=True), evolve(data, covariates=None)
-
-        def weighted(log_factor: np.ndarray, chance: np.ndarray) -> Columns:
-            model = average.scale_hazard(log_factor)
-            if isinstance(data, Lifetimes):
-                return model.outlook(evolve(data, count=data.counts * chance), horizon, pm_times)
-            return {name: chance * values for name, values in model.outlook(data, horizon, pm_times).items()}
-
-        parts = [weighted(*each) for each in nodes]
-        columns = {name: np.sum([part[name] for part in parts], axis=0) for name in parts[0]}
-        if isinstance(data, Lifetimes):
-            return columns | {"working_parts": (data.counts * ~data.failed).sum()}
-        return {"factor": found.moment(1)} | columns
+    # ---- answers
 
     def life(self) -> Life:
         return self.base.life().averaged(self.variance)
 
     def life_in(self, setting: Float[Array, "numbers"]) -> Life:
         return self.base.life_in(setting).averaged(self.variance)
-
-    def mean_count(self, age: Numbers) -> Float[Array, "*ages"] | None:
-        return self.base.mean_count(age)
 
     def policy(self) -> Policy:
         inner = self.base.policy()
@@ -217,7 +160,7 @@ class Frailty(Wrapper):
     def restated(self, other: Parametric) -> Self | None:
         if not isinstance(other, Model):
             return None
-        frail = cast(Self | None, other.frailty())
+        frail = cast(Self | None, other.unit_heterogeneity().frailty())
         return self.around(other).holding(variance=0.0) if frail is None else frail
 
     @classmethod
@@ -233,33 +176,86 @@ class Frailty(Wrapper):
             title=f"{inner.title} with frailty", columns=columns, profiled=profiled, shared=self.shared
         )
 
-    def sentences(self, findings: Findings) -> Iterator[str]:
-        yield from super().sentences(findings)
-        who, variance = "Units" if self.shared is None else "Batches", findings.shown("variance")
-        if not findings.intervals["variance"].lower > 0:
-            alike = f"{who} show no clear difference from one another: the variance of their factors is {variance}."
-            yield Sentence.on("units", None, alike)
-            return
-        best, worst = special.gammaincinv(1 / self.variance, np.array([0.1, 0.9])) * self.variance
-        yield Sentence.on(
-            "units",
-            True,
-            f"{who} differ: the variance of their factors is {variance}. The worst tenth fail at least {worst:.2g} "
-            f"times as often as the average, and the best tenth at most {best:.2g} times.",
-        )
+    def closed_form(self) -> ClosedForm:
+        return GammaPowerLaw(self)
 
-    def notes(self, findings: Findings) -> Iterator[str]:
-        yield from super().notes(findings)
-        batch = findings.data.batch
-        if findings.space["variance"].size and (findings.data.size if batch is None else len(np.unique(batch))) == 1:
-            yield f"One {self.shared or 'unit'} cannot show that they differ: pool several to estimate the variance."
+    def maxima(self) -> Maxima:
+        return VarianceMaxima(self)
 
-    def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray] | None:
-        keys = super().note_keys(findings, groups)
-        return None if keys is None or self.shared is not None else [*keys, groups.sizes == 1]
+    def start_screening(self) -> StartScreening:
+        return WrappedScreening(self)
 
-    def timeline(self, unit: Events) -> Timeline | None:
-        return jax.tree.map(lambda leaf: leaf[0], self.of_units(unit).base).timeline(unit)
+    def unit_heterogeneity(self) -> Heterogeneity:
+        return OwnFactors(self)
+
+    def forecasting(self) -> Forecasting:
+        return FrailtyForecasting(self)
+
+
+class GammaPowerLaw(ClosedForm[Frailty]):
+    def applies(self, data: Data) -> bool:
+        free = is_as_shipped(type(self.model)) and self.model.variance is None
+        return free and isinstance(base := self.model.base, PowerLaw) and base.closed_form().applies(data)
+
+    def solve(self, data: Events, bounds: Bounds) -> dict[str, np.ndarray]:
+        return frailty_maximum(unit_sums(data), bounds)
+
+
+class VarianceMaxima(WrappedMaxima[Frailty]):
+    def runaway(self, space: Space) -> Bool[Array, ""]:
+        return super().runaway(space) | (bool(space["variance"].size) & (self.model.variance > 1e4))
+
+
+class OwnFactors(WrappedHeterogeneity[Frailty]):
+    def frailty(self) -> Frailty:
+        return self.model
+
+    def factors(self, data: Data) -> Factors:
+        if isinstance(data, Events):
+            return each_padded_unit(self.model, _first_factor, data)
+        model, parts = self.model.meet(data)
+        opens, found = _batch_factors(model, parts, traced_layout(parts, None))
+        return Factors(*(each[opens] for each in found))
+
+    def by_row(self, data: Data) -> Factors:
+        """For parts, each row has its batch's."""
+        found, batch = self.factors(data), self.model.meet(data)[1].batch
+        return found if batch is None else Factors(*(v[np.unique(batch, return_inverse=True)[1]] for v in found))
+
+    def unit_models(self, data: Data) -> Frailty:
+        """Returns, for each unit in `data`, a frailty model again: with the mean and the variance of its own factor."""
+        found = self.by_row(data)
+        mean = found.moment(1)
+        own = self.model.base.unit_heterogeneity().unit_models(data).scale_hazard(np.log(mean))
+        return evolve(self.model, base=own, variance=np.maximum(found.moment(2) / mean**2 - 1, 0.0))
+
+
+class FrailtyForecasting(WrappedForecasting[Frailty]):
+    def unwrapped(self, rows: Rows, layout: Layout) -> Unwrapped:
+        marginal = self.model._marginal(Raw(rows, layout))
+        factors = marginal.factors() if layout.joined else marginal.factors_of_one_unit()
+        return self.inner.unwrapped(rows, layout)._replace(factors=factors)
+
+    def predict(self, data: Data, horizon: Amount, pm_times: Numbers) -> Columns:
+        found, average = OwnFactors(self.model).by_row(data), self.model.base.unit_heterogeneity().unit_models(data)
+        nodes, data = zip(*_few_nodes(found.log_factor, found.log_chance), strict=True), evolve(data, covariates=None)
+
+        def weighted(log_factor: np.ndarray, chance: np.ndarray) -> Columns:
+            model = average.scale_hazard(log_factor)
+            if isinstance(data, Lifetimes):
+                return model.forecasting().predict(evolve(data, count=data.counts * chance), horizon, pm_times)
+            return {
+                name: chance * values for name, values in model.forecasting().predict(data, horizon, pm_times).items()
+            }
+
+        parts = [weighted(*each) for each in nodes]
+        columns = {name: np.sum([part[name] for part in parts], axis=0) for name in parts[0]}
+        if isinstance(data, Lifetimes):
+            return columns | {"working_parts": (data.counts * ~data.failed).sum()}
+        return {"factor": found.moment(1)} | columns
+
+    def mean_function(self, age: Numbers) -> Float[Array, "*ages"] | None:
+        return self.inner.mean_function(age)
 
 
 def _first_factor(model: Frailty, rows: Rows, layout: Layout) -> Factors:

@@ -16,14 +16,19 @@ from ...data.lifetimes import LifeRows
 from ...data.table import Layout, as_array, evolve, library_of
 from ...errors import InputError
 from ...solvers.space import Domain, Slot, Space, Values
-from ..base.forecasting import Unwrapped
-from ..base.heterogeneity import Columns, Compensator, ConditionalTerms, Life, Residuals, Unequal
+from ..base.accelerators import StartScreening
+from ..base.capability import forwarded
+from ..base.forecasting import Columns, Forecasting, Unwrapped
+from ..base.heterogeneity import ConditionalTerms, Heterogeneity
+from ..base.maxima import Maxima
 from ..base.model import Model
-from ..base.narration import Description, Findings, shown
+from ..base.modes import FailureModes
+from ..base.narration import Description
 from ..base.parameters import Parametric, Value, as_parameter, numbers_and_gaps, parameter
 from ..base.plans import EventPlan, LifePlan, Plan
+from ..base.records import Compensator, Life, Residuals
 from ..base.sample import Raw, Tally
-from .wrapper import Wrapper
+from .wrapper import WrappedForecasting, WrappedHeterogeneity, WrappedMaxima, WrappedScreening, Wrapper
 
 MOST_LEVELS = 100
 ENDLESS = 64.0  # a log life this much longer stands in for an infinite one
@@ -45,7 +50,6 @@ class Regression(Wrapper):
     """
 
     name: ClassVar[str] = "regression"
-    purpose: ClassVar[str] = "What lengthens life, and what shortens it"
 
     coefficient: Value = parameter(Domain.REAL)
     covariates: tuple[str, ...] = eqx.field(static=True, default=())
@@ -123,9 +127,6 @@ class Regression(Wrapper):
         offsets, inner = jnp.split(setting, [len(self.terms)])
         return self.base.life_in(inner).scale_time(jnp.exp(jnp.minimum(offsets @ self._finite(), ENDLESS)))
 
-    def log_responsibility(self, row: LifeRows) -> Float[Array, "modes"]:
-        return self.base.log_responsibility(row.rescaled(jnp.exp(-self._log_factor(row))))
-
     # ---- meeting the data
 
     def meet(self, data: Data) -> tuple[Self, Data]:
@@ -165,10 +166,6 @@ class Regression(Wrapper):
             library_of(self.coefficient).clip(self.coefficient, -most, most) if any(self.endless) else self.coefficient
         )
 
-    def canonical(self, tally: Tally, space: Space) -> Self:
-        infinite = jnp.where(np.array(self.endless or 0) != 0, jnp.inf * jnp.sign(self.coefficient), self.coefficient)
-        return evolve(super().canonical(tally, space), coefficient=infinite)
-
     # ---- the base model, on rescaled rows
 
     def _log_factor(self, table: Rows | Plan | Data) -> Float[Array, "*rows"]:
@@ -179,13 +176,6 @@ class Regression(Wrapper):
 
     def _rescaled(self, block: Raw) -> Rows:
         return block.rows.rescaled(jnp.exp(-self._log_factor(block.rows)))
-
-    def prepare(self, rows: Rows, layout: Layout) -> Raw:
-        return Raw(rows, layout, self.breadth)
-
-    prepare_residuals = prepare
-
-    surveys = Wrapper.surveys  # the base's starts suit the wrapper too
 
     def block_loglik(self, block: Raw) -> Scalar:
         loglik = self.base.block_loglik(self.base.prepare(self._rescaled(block), block.layout))
@@ -219,31 +209,6 @@ class Regression(Wrapper):
         entry = None if plan.entry is None else plan.entry / factor
         return self.base.draw(key, plan._replace(until=plan.until / factor, entry=entry), capacity).rescaled(factor)
 
-    def outlook(self, data: Data, horizon: Amount, pm_times: Numbers) -> Columns:
-        if (frail := self.frailty()) is not None:
-            return frail.outlook(data, horizon, pm_times)
-        if isinstance(data, Lifetimes):
-            factor = np.exp(self._log_factor(data))
-            return self.base.outlook(evolve(data, time=data.time / factor, covariates=None), horizon / factor, pm_times)
-        return self.of_units(data).outlook(evolve(data, covariates=None), horizon, pm_times)
-
-    def own(self, rows: Rows, layout: Layout) -> Unwrapped:
-        inner = self.base.own(self._rescaled(Raw(rows, layout)), layout)
-        return inner._replace(log_stretch=inner.log_stretch + self._log_factor(rows))
-
-    def of_units(self, data: Data) -> Unequal:
-        if (frail := self.frailty()) is not None:
-            return frail.of_units(data)
-        return self.base.of_units(data).stretched(np.exp(self._log_factor(self.meet(data)[1])))
-
-    @property
-    def takes_frailty(self) -> bool:
-        return self.base.takes_frailty
-
-    def conditional_terms(self, rows: Rows, layout: Layout, by_row: bool = False) -> ConditionalTerms:
-        inner = self.base.conditional_terms(self._rescaled(Raw(rows, layout)), layout, by_row)
-        return inner._replace(rest=inner.rest - jnp.sum(rows.densities * self._log_factor(rows)))
-
     # ---- among other models, and in words
 
     def restated(self, other: Parametric) -> Self | None:
@@ -262,41 +227,70 @@ class Regression(Wrapper):
         columns = inner.columns + self.covariates
         return inner._replace(labels={**inner.labels, **labels}, covariates=reference, columns=columns)
 
-    def sentences(self, findings: Findings) -> Iterator[str]:
-        yield from super().sentences(findings)
-        if isinstance(findings.data, Lifetimes):
-            tenth, half = (shown(age, 4) for age in self._fleet_lives(findings.data, np.array([0.1, 0.5])))
-            yield f"Of a fleet with these parts' mix of covariates, a tenth fail by about {tenth}, and half by {half}."
+    def maxima(self) -> Maxima:
+        return CoefficientMaxima(self)
 
-    def _fleet_lives(self, data: Lifetimes, shares: Float[np.ndarray, "shares"]) -> list[float]:
-        from scipy import optimize
+    def start_screening(self) -> StartScreening:
+        return WrappedScreening(self)
 
-        factors, which = np.unique(np.round(self._log_factor(data), 3), return_inverse=True)
-        weights, cum_hazard = np.bincount(which, data.counts) / data.counts.sum(), self.life().cumulative_hazard
+    def failure_modes(self) -> FailureModes:
+        return StretchedModes(self)
 
-        def excess(log_age: float, share: float) -> float:
-            return weights @ -np.expm1(-cum_hazard(np.exp(log_age - factors))) - share
+    def unit_heterogeneity(self) -> Heterogeneity:
+        return Covariates(self)
 
-        ends = np.log(self.life().quantile(shares))[:, None] + [factors[0] - 1, factors[-1] + 1]
-        roots = np.array(
-            [optimize.brentq(excess, *each, args=(share,)) for share, each in zip(shares, ends, strict=True)]
-        )
-        return np.where(roots - ends[:, 0] > ENDLESS / 2, np.inf, np.exp(roots)).tolist()
+    def forecasting(self) -> Forecasting:
+        return StretchedForecasting(self)
 
-    def notes(self, findings: Findings) -> Iterator[str]:
-        for name in np.array(self.term_names)[np.flatnonzero(self.endless)] if findings.status == "converged" else ():
-            yield (
-                f"Nothing has failed {'with' if '=' in name else 'beyond one value of'} {name}, so its coefficient has "
-                "no finite estimate, only a bound. The other estimates are those of the rest."
+
+class CoefficientMaxima(WrappedMaxima[Regression]):
+    def canonical(self, tally: Tally, space: Space) -> Regression:
+        endless, found = np.array(self.model.endless or 0) != 0, self.model.coefficient
+        return evolve(super().canonical(tally, space), coefficient=jnp.where(endless, jnp.inf * jnp.sign(found), found))
+
+
+class StretchedModes(FailureModes[Regression]):
+    names, ended_by, candidates = map(forwarded, ("names", "ended_by", "candidates"))
+
+    @property
+    def inner(self) -> FailureModes:
+        return self.model.base.failure_modes()
+
+    def log_responsibility(self, row: LifeRows) -> Float[Array, "modes"]:
+        return self.inner.log_responsibility(row.rescaled(jnp.exp(-self.model._log_factor(row))))
+
+
+class Covariates(WrappedHeterogeneity[Regression]):
+    takes_frailty = forwarded("takes_frailty")
+
+    def unit_models(self, data: Data) -> Model:
+        if (frail := self.frailty()) is not None:
+            return frail.unit_heterogeneity().unit_models(data)
+        return self.inner.unit_models(data).stretched(np.exp(self.model._log_factor(self.model.meet(data)[1])))
+
+    def conditional_terms(self, rows: Rows, layout: Layout, by_row: bool = False) -> ConditionalTerms:
+        model = self.model
+        inner = self.inner.conditional_terms(model._rescaled(Raw(rows, layout)), layout, by_row)
+        return inner._replace(rest=inner.rest - jnp.sum(rows.densities * model._log_factor(rows)))
+
+
+class StretchedForecasting(WrappedForecasting[Regression]):
+    def predict(self, data: Data, horizon: Amount, pm_times: Numbers) -> Columns:
+        model = self.model
+        if (frail := model.unit_heterogeneity().frailty()) is not None:
+            return frail.forecasting().predict(data, horizon, pm_times)
+        if isinstance(data, Lifetimes):
+            factor = np.exp(model._log_factor(data))
+            return self.inner.predict(
+                evolve(data, time=data.time / factor, covariates=None), horizon / factor, pm_times
             )
-        if findings.status == "unbounded":
-            spared = ", ".join(_spared_levels(findings.data, self.levels))
-            cause = f"nothing has failed with {spared}." if spared else "is there a value at which nothing has failed?"
-            yield f"A coefficient may be infinite: {cause}"
-        yield from super().notes(findings)
-        at = ", ".join(f"{name} at {x:.4g}" for name, x in zip(self.term_names, self.reference, strict=True))
-        yield "Each coefficient is the change in log life per unit of its covariate."
-        yield f"The other parameters hold for {at}."
+        each = Covariates(model).unit_models(data)
+        return each.forecasting().predict(evolve(data, covariates=None), horizon, pm_times)
+
+    def unwrapped(self, rows: Rows, layout: Layout) -> Unwrapped:
+        model = self.model
+        inner = self.inner.unwrapped(model._rescaled(Raw(rows, layout)), layout)
+        return inner._replace(log_stretch=inner.log_stretch + model._log_factor(rows))
 
 
 def _levels(data: Data, name: str) -> tuple[str, ...]:
@@ -319,12 +313,6 @@ def _levels(data: Data, name: str) -> tuple[str, ...]:
 
 def _failures(data: Data) -> Float[np.ndarray, "units"]:
     return data.counts * np.asarray(data.failed) if isinstance(data, Lifetimes) else data.failures
-
-
-def _spared_levels(data: Data, covariates: tuple[tuple[str, tuple[str, ...]], ...]) -> Iterator[str]:
-    for name in (name for name, levels in covariates if levels and name in data.labels.columns):
-        codes, values, _ = data.labels.column(name)
-        yield from (f"{name}={values[code]}" for code in np.setdiff1d(codes, codes[_failures(data) > 0]))
 
 
 def _values(data: Data, name: str, level: str | None) -> Float[np.ndarray, "units"]:

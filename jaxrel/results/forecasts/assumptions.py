@@ -13,7 +13,7 @@ from ...forecasting.scenario import AS_BEFORE
 from ...forecasting.swings import CLEAR
 from ...forecasting.upkeep import NEVER, Cadence, since_last
 from ...io.cells.table import counted
-from ...models.base.narration import shown, unit_of
+from ...wording import shown, unit_of
 
 MOST_NAMED = 8
 MUCH = 1.25  # the ratio from which a forecast differs much from the period before, if chance does not explain it

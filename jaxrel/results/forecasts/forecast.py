@@ -15,7 +15,8 @@ from ...errors import InputError, check_choice, check_count, check_limit, printa
 from ...forecasting.group import Difference, GroupForecast
 from ...forecasting.recent import recent
 from ...forecasting.scenario import Scenario
-from ...models.base.narration import Interval, shown, with_range
+from ...models.base.narration import Interval
+from ...wording import shown, with_range
 from ..answers import Answers
 from ..display import as_html
 from ..estimates import PerGroup
@@ -196,7 +197,7 @@ class Forecast:
     def modes(self) -> tuple[str, ...]:
         """The kinds of failure that `by_mode` counts."""
         names = dict(enumerate(self.fit.data.labels.causes))
-        kinds = self.fit._fitted.model.kinds()
+        kinds = self.fit._fitted.model.forecasting().kinds()
         return tuple(names.get(n, kind) if kind == f"cause {n}" else kind for n, kind in enumerate(kinds))
 
     def by_mode(self, periods: int = 1) -> pl.DataFrame:
@@ -273,7 +274,7 @@ class Forecast:
         if not group.service.counts.any():
             noun = "unit" if isinstance(self._data, Events) else "part"
             return [f"No {noun} is still in service, so none can fail. For new ones, give shipments= (--shipments)."]
-        what = "reported failures" if self.fit._fitted.model.hides_failures else "failures"
+        what = "reported failures" if self.fit._fitted.model.forecasting().hides_failures else "failures"
         said = [
             f"{period}, expect {shown(self.expected, 3)} {what}: from {self.lower:,.0f} to {self.upper:,.0f}, with a "
             f"chance of {self.level:.0%}.",

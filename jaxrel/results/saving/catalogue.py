@@ -9,7 +9,7 @@ from ...models.base.parameters import CLASSES, Parametric
 
 def _import_all() -> None:
     for package in (laws, models):
-        for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             importlib.import_module(module.name)
 
 

@@ -1,0 +1,46 @@
+"""Planned work, as `best_interval` needs it."""
+
+import equinox as eqx
+from jax import Array
+from jaxtyping import Bool, Float
+
+from ...arrays import Scalar
+from .parameters import Parametric
+
+
+class Policy(eqx.Module):
+    """Planned work at a fixed interval, and what it costs in the long run."""
+
+    model: Parametric
+
+    def cost_rate(self, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar) -> Scalar:
+        raise NotImplementedError
+
+    def rate_without(self) -> Scalar:
+        """Failures per unit of time if the work is never done."""
+        raise NotImplementedError
+
+    def candidates(self, count: int) -> Float[Array, "count"]:
+        """Rising intervals that span those at which the work could matter."""
+        raise NotImplementedError
+
+    def rests_on_the_tail(self) -> Bool[Array, ""] | bool:
+        """Whether that rate is the hazard's limit at infinite age, of which no data can speak."""
+        return False
+
+    def refinements(self) -> list["Policy"]:
+        """The same on other grids, to try in turn where `cost_rate` is NaN."""
+        return []
+
+    @property
+    def note(self) -> str:
+        """What users should know of the planned work, if it is not the obvious one."""
+        return ""
+
+    def useless(self) -> Bool[Array, ""] | bool:
+        return False
+
+    @property
+    def approximate(self) -> bool:
+        """Whether `cost_rate` is a costly approximation, and not a formula."""
+        return False
