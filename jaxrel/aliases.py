@@ -6,7 +6,7 @@ Nothing in the package uses a released name. A program may import them, call the
 import functools
 import importlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
@@ -110,7 +110,7 @@ def keep_released_members(kind: type) -> None:
         if capability and owner is kind:
             setattr(kind, old, _forward(_interface(kind, capability), capability, new))
         elif not capability:
-            latest = next(vars(each) for each in kind.__mro__ if old in vars(each) or new in vars(each))
+            latest: Mapping = next((vars(each) for each in kind.__mro__ if {old, new} & vars(each).keys()), {})
             for name in (old, new) if (old in latest) != (new in latest) else ():
                 setattr(kind, name, latest.get(new, latest.get(old)))
 
