@@ -28,4 +28,4 @@ def described() -> Target:
     jax.devices("cpu")
     text = f'platform_name: "CUDA" gpu_device_info {{ {" ".join(f"{name}: {v}" for name, v in CARD.items())} }}'
     card = get_topology_desc("a100", "cuda", target_config=text, topology="1x1x1").devices[0]
-    return Target((card,), accelerator=True, memory=MEMORY * 3 // 4, kernels=True)
+    return Target((card,), accelerator=True, memory=MEMORY * 3 // 4)

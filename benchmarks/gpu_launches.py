@@ -74,7 +74,7 @@ def _report(name: str, model: jaxrel.Model, data: jaxrel.Events | jaxrel.Lifetim
             for step, (function, shared, size) in work.items():
                 arguments = functools.partial(_arguments, shared, batch.sample, wanted, size + space.entries)
                 seconds, width = timed(functools.partial(function.width_within_memory, arguments, wanted))
-                compiled, needed = function.executable(*arguments(width))
+                compiled, needed, _ = function.executable(*arguments(width))
                 words = f"launches for {width:,} lanes; compiled in {seconds:.0f} s"
                 figure(f"{name}, {step}", launches(compiled.as_text()), words, at_most=most.get(step))
                 figure("    memory", needed / 1e9, "GB", at_most=card.memory / 1e9)
@@ -88,10 +88,9 @@ def _arguments(shared: object, sample: Sample, groups: int, size: int, width: in
 def markov() -> None:
     """100 gaps a unit. A step of Newton's method is the Hessian and all that is done with it."""
     card, log = described(), CHAIN.simulate(0, failures=100)
-    _report("2 states, by plain scans", MarkovSwitching(), log, card._replace(kernels=False))
-    _report("2 states", MarkovSwitching(), log, card, EM=10, Newton=200, Hessian=200)
+    _report("2 states", MarkovSwitching(), log, card, EM=60, Newton=150, Hessian=150)
     for law in (Weibull(), LogNormal(), Gamma()):
-        _report(f"2 {law.name} states", MarkovSwitching(2, law), log, card, EM=10, Newton=200)
+        _report(f"2 {law.name} states", MarkovSwitching(2, law), log, card)
     _report("a history of 100,000 gaps", MarkovSwitching(), CHAIN.simulate(0, failures=100_000), card)
 
 

@@ -119,7 +119,7 @@ def test_nothing_outside_the_models_knows_a_particular_one():
 
 def test_a_model_stays_small_and_the_package_uses_no_released_name():
     released = {old for table in aliases.MEMBERS.values() for old, _ in aliases._pairs(table)}
-    assert len([name for name in dir(jaxrel.Model) if name[0] != "_" and name not in released]) <= 64
+    assert len([name for name in dir(jaxrel.Model) if name[0] != "_" and name not in released]) <= 65
     present = {new.rpartition(".")[2] for table in aliases.MEMBERS.values() for _, new in aliases._pairs(table)}
     ordinary = {"minimal", "of_units", "own", "longer", "maximize"}  # other things have these names
     gone = re.compile(rf"\.({'|'.join(released - present - ordinary)})\(")

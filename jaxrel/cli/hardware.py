@@ -83,5 +83,5 @@ def check_gpu(
     table, kind = pl.DataFrame(rows), card.devices[0].device_kind
     output.table(table, "checks", f"{units:,} simulated groups, on {len(card.devices)} × {kind}:", device=kind)
     if (table["share_agreeing"] < AGREEING).any():
-        say("The answers differ. JAXREL_PLAIN=1 runs without jaxrel's own kernels.")
+        say("The answers differ.")
         raise typer.Exit(1)

@@ -23,7 +23,7 @@ from ..runtime.program import SMALL, WHOLE, Program, Resident, dealt, on_devices
 from ..solvers.driver import PASSED_ON, RUNNING, Objective, Solver, State, one_step, run, take_over
 from ..solvers.em import AcceleratedEM
 from ..solvers.newton import Newton
-from .problem import Problem, fused_if_em
+from .problem import Problem
 
 T = TypeVar("T")
 Piece = TypeVar("Piece")
@@ -80,14 +80,11 @@ def _resumed(problem: Problem, solver: Solver, shared: Array, sample: Summable, 
 
 
 def advance(problem: Problem, solver: Solver, shared: Array, sample: Summable, lane: Array) -> Array:
-    def one_round() -> Array:
-        light = isinstance(solver, AcceleratedEM) and not target().accelerator
-        own = sample.for_a_loop() if light and isinstance(sample, Sample) else sample
-        objective, state = _resumed(problem, solver, shared, own, lane)
-        max_steps, steps = shared[1:3].astype(jnp.int32)
-        return ravel_pytree(run(solver, objective, state, state.steps + steps, max_steps))[0]
-
-    return fused_if_em(solver, one_round)()
+    light = isinstance(solver, AcceleratedEM) and not target().accelerator
+    sample = sample.for_a_loop() if light and isinstance(sample, Sample) else sample
+    objective, state = _resumed(problem, solver, shared, sample, lane)
+    max_steps, steps = shared[1:3].astype(jnp.int32)
+    return ravel_pytree(run(solver, objective, state, state.steps + steps, max_steps))[0]
 
 
 def advance_once(problem: Problem, solver: Solver, shared: Array, sample: Summable, lane: Array) -> Array:

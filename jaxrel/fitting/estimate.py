@@ -1,6 +1,5 @@
 """Maximum likelihood as a pure, differentiable function."""
 
-import functools
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
@@ -20,7 +19,7 @@ from ..models.base.precision import dynamic
 from ..runtime.compiling import jit
 from ..solvers.driver import CONVERGED, MAX_STEPS, STATUS_WORDS, Scalar, State, run, take_over
 from ..solvers.implicit import differentiable_maximum
-from .problem import Flat, Problem, Settings, best_start, fused_if_em
+from .problem import Flat, Problem, Settings, best_start
 
 M = TypeVar("M", bound=Model)
 
@@ -92,7 +91,7 @@ def _solve(problem: Problem, settings: Settings, layout: Layout, inputs: tuple, 
         state = State(status, jnp.int32(0), jnp.array(-jnp.inf, float), x, None)
         for solver in problem.solvers(layout, settings.method, polish=True):
             state = take_over(solver, state._replace(memory=solver.memory(state.x)))
-            state = fused_if_em(solver, functools.partial(run, solver, objective))(state, limit, limit)
+            state = run(solver, objective, state, limit, limit)
         return *problem.conclude(state.x, state.status, given, tally, sample), state.loglik
 
     if settings.starts == 1:

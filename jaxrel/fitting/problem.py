@@ -1,10 +1,8 @@
 """One maximisation, as pure functions of one lane's arrays. `estimate` and the scheduler both run these."""
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +14,6 @@ from ..arrays import A
 from ..data import Rows
 from ..data.table import Layout, library_of
 from ..errors import InputError, check_count, check_limit
-from ..kernels.fusing import fused
 from ..models.base.maxima import Maxima
 from ..models.base.model import Model
 from ..models.base.overrides import is_as_shipped
@@ -40,7 +37,6 @@ from ..solvers.newton import Newton, value_gradient_hessian
 from ..solvers.space import Coordinates, Space
 
 Flat = Float[Array, "entries"]  # every parameter, fixed or free, in the order of `Space.labels`
-T = TypeVar("T")
 MANY_PARAMETERS, USUAL_STARTS = 12, 24
 
 
@@ -238,7 +234,7 @@ class Problem:
     def objective(self, sample: Summable, given: Flat, tol: Scalar) -> Objective:
         def em_step(x: Coordinates) -> tuple[Scalar, Coordinates]:
             em = self.model(x, given).em_algorithm()
-            loglik, statistics = sample.total(fused(lambda block: em.e_step(block, self.space)))
+            loglik, statistics = sample.total(lambda block: em.e_step(block, self.space))
             return loglik, self.space.encode(em.m_step(statistics, self.space))
 
         return Objective(
@@ -276,11 +272,6 @@ class Problem:
 def _shared(problem: Problem) -> Problem:
     """The first of all equal problems, so that what it has worked out about itself is kept."""
     return problem
-
-
-def fused_if_em(solver: Solver, function: Callable[..., T]) -> Callable[..., T]:
-    """A whole round of EM can be one kernel. Newton's method has a kernel of its own for the Hessian."""
-    return fused(function) if isinstance(solver, AcceleratedEM) else function
 
 
 def best_start(loglik: A, status: A) -> A:

@@ -42,20 +42,6 @@ def _settled(log_emission: PerState, mask: Flags | None, restart: Flags | None) 
     return jnp.where(mask[:, None], log_emission, 0.0), mask, restart
 
 
-def forward_step(
-    log_initial: Initial,
-    log_transition: Transition,
-    predicted: Initial,
-    emission: Initial,
-    observed: Array,
-    fresh: Array,
-) -> tuple[Initial, tuple[Initial, Array]]:
-    """The log law of the next state; and that of this one, with the step's term of the log-likelihood."""
-    predicted = jnp.where(fresh, log_initial, predicted)
-    filtered, term = log_normalize(predicted + emission)
-    return jnp.where(observed, log_sum(filtered[:, None] + log_transition), predicted), (filtered, term)
-
-
 def markov_filter(
     initial: Initial,
     transition: Transition,
@@ -65,7 +51,7 @@ def markov_filter(
     *,
     parallel: bool = False,
 ) -> Filtered:
-    """P(state at n | observations up to n), and the log-likelihood.
+    """The forward recursion: P(state at n | observations up to n), and the log-likelihood.
 
     `parallel` uses an associative scan: `states` times the work at logarithmic depth, for one very long history on an
     accelerator.
@@ -85,14 +71,20 @@ def markov_filter(
     log_initial = safe_log(initial).astype(log_emission.dtype)
     log_transition = safe_log(transition).astype(log_emission.dtype)
 
-    def step(predicted: Initial, row: tuple[Array, Array, Array]) -> tuple[Initial, tuple[Initial, Array]]:
-        return forward_step(log_initial, log_transition, predicted, *row)
+    def forward_step(predicted: Initial, row: tuple[Array, Array, Array]) -> tuple[Initial, tuple[Initial, Array]]:
+        """One step of the forward recursion: the log law of the next state; and that of this one, with its term."""
+        emission, observed, fresh = row
+        predicted = jnp.where(fresh, log_initial, predicted)
+        filtered, term = log_normalize(predicted + emission)
+        return jnp.where(observed, log_sum(filtered[:, None] + log_transition), predicted), (filtered, term)
 
     rows = (log_emission, mask, restart)
     if parallel:
-        _, (log_filtered, terms) = jax.vmap(step)(_predict_in_parallel(log_initial, log_transition, *rows), rows)
+        _, (log_filtered, terms) = jax.vmap(forward_step)(
+            _predict_in_parallel(log_initial, log_transition, *rows), rows
+        )
     else:
-        _, (log_filtered, terms) = lax.scan(step, log_initial, rows)
+        _, (log_filtered, terms) = lax.scan(forward_step, log_initial, rows)
     terms = jnp.where(mask, terms, 0.0)
     return Filtered(jnp.sum(terms), log_filtered, terms)
 
@@ -123,7 +115,7 @@ def markov_smoother(
     *,
     parallel: bool = False,
 ) -> Smoothed:
-    """P(state at n | all observations), and the same for neighbouring pairs of states.
+    """The forward-backward recursions: P(state at n | all observations), and the same for neighbouring pairs.
 
     Args:
         initial: The law of the first state.

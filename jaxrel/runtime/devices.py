@@ -19,7 +19,6 @@ class Target(NamedTuple):
     devices: tuple[jax.Device, ...]
     accelerator: bool
     memory: int  # bytes on each device
-    kernels: bool = False  # whether recursions go into Triton kernels
 
     @property
     def call_bytes(self) -> int:
@@ -34,27 +33,16 @@ class Target(NamedTuple):
 _CHOSEN: contextvars.ContextVar[Target | None] = contextvars.ContextVar("target", default=None)
 
 
-def plain() -> bool:
-    """JAXREL_PLAIN=1 turns off all that is experimental in JAX."""
-    return bool(os.environ.get("JAXREL_PLAIN"))
-
-
 def _host_memory() -> int:
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 16 << 30
 
 
 @functools.cache
-def _found(default: "jax.Device | str | None", plain: bool) -> Target:
+def target_of(default: "jax.Device | str | None") -> Target:
     devices = (default,) if isinstance(default, jax.Device) else tuple(jax.local_devices(backend=default))
-    if (first := devices[0]).platform == "cpu":
+    if devices[0].platform == "cpu":
         return Target(devices, False, _host_memory())
-    capability = str(getattr(first, "compute_capability", "")).partition(".")[0]
-    triton = capability.isdigit() and int(capability) >= 8  # NVIDIA's, from Ampere on
-    return Target(devices, True, (first.memory_stats() or {}).get("bytes_limit", 8 << 30), triton and not plain)
-
-
-def target_of(device: "jax.Device | str | None") -> Target:
-    return _found(device, plain())
+    return Target(devices, True, (devices[0].memory_stats() or {}).get("bytes_limit", 8 << 30))
 
 
 def target() -> Target:
@@ -64,7 +52,7 @@ def target() -> Target:
 
 @contextlib.contextmanager
 def targeting(chosen: Target) -> Iterator[None]:
-    """Compile for a device that is only described; or take a GPU's paths on a CPU, which interprets kernels."""
+    """Compile for a device that is only described; or take a GPU's paths on a CPU."""
     token = _CHOSEN.set(chosen)
     try:
         yield

@@ -5,7 +5,6 @@ import functools
 import math
 import re
 import threading
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,7 +17,7 @@ from jaxtyping import Int
 
 from ..errors import InputError
 from .compiling import Lower, executable
-from .devices import target, targeting
+from .devices import target
 from .executable_cache import Executable
 from .microbatches import Microbatches, MicrobatchShape, end_to_end, map_microbatches, runs_of
 from .stopping import stop_if_abandoned
@@ -133,14 +132,7 @@ class Program:
             if not re.search(r"stablehlo\.(scatter|custom_call|sort)", unit.as_text()):
                 with contextlib.suppress(jax.errors.JaxRuntimeError):
                     return Executable.of(unit.compile(compiler_options()))
-        try:
-            return Executable.of(lower(lambda *args: (function(*args),)).compile(compiler_options()))
-        except (NotImplementedError, jax.errors.JaxRuntimeError) as error:
-            if not target().kernels:
-                raise
-            warnings.warn(f"A GPU kernel did not compile, so the slower plain loop is used: {error}", stacklevel=2)
-        with targeting(target()._replace(kernels=False)):
-            return self._build(lower)
+        return Executable.of(lower(lambda *args: (function(*args),)).compile(compiler_options()))
 
 
 @functools.lru_cache(maxsize=256)

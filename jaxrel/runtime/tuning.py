@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from .devices import plain, target
+from .devices import target
 
 T = TypeVar("T")
 Options = dict
@@ -23,7 +23,7 @@ _WANTED: Options = {
 
 
 def tuned() -> bool:
-    return not target().accelerator and not plain()
+    return not target().accelerator and not os.environ.get("JAXREL_PLAIN")
 
 
 @functools.cache

@@ -13,7 +13,6 @@ from jaxtyping import Float
 
 from ..arrays import A
 from ..data.table import library_of
-from ..kernels.fusing import fused
 from ..runtime.devices import target
 from .driver import CONVERGED, MAX_STEPS, NON_FINITE, RUNNING, UNBOUNDED, Objective, Scalar, State, rounding
 from .space import Coordinates, Space
@@ -21,20 +20,13 @@ from .space import Coordinates, Space
 Matrix = Float[Array, "free free"]
 BOUNDED_STEP = 0.15  # a probability's coordinate spans only [0, 1], so it moves less than a logarithm
 LOW_CUTOFF, HIGH_CUTOFF = 0.1, 0.6  # of the actual reduction over the predicted: the region shrinks, or grows
-FORWARD_MODE_SIZE, COLUMNS = 4, 32
-KERNEL_SIZE = 6  # a kernel that factors a larger matrix takes too long to compile
+FORWARD_MODE_SIZE, COLUMNS, UNROLLED_SIZE = 4, 32, 12
 
 
 def value_gradient_hessian(
     f: Callable[[Coordinates], Scalar], x: Coordinates, forward: bool = True
 ) -> tuple[Scalar, Coordinates, Matrix]:
     """Few parameters may use `forward` mode twice, which keeps nothing from one step of a scan to the next."""
-
-    if target().kernels:
-        from ..kernels.triton import derivatives_by_pairs
-
-        if (found := derivatives_by_pairs(f, x)) is not None:
-            return found
 
     def gradient(x: Coordinates) -> tuple[Coordinates, tuple[Scalar, Coordinates]]:
         if forward and len(x) <= FORWARD_MODE_SIZE:
@@ -73,7 +65,7 @@ def _modified_cholesky(matrix: Float[A, "free free *lanes"]) -> tuple[A, A, A]:
         return rest, inverse, xp.where(here, pivot, pivots), xp.where(here, raw, raws)
 
     first = matrix, (index[:, None] == index[None]) + xp.zeros_like(matrix), matrix[0], matrix[0]
-    if xp is np:
+    if xp is np or (target().accelerator and size <= UNROLLED_SIZE):  # a GPU would launch kernels for each turn
         _, inverse, pivots, raws = functools.reduce(eliminate, range(size), first)
     else:
         _, inverse, pivots, raws = lax.fori_loop(0, size, lambda j, carry: eliminate(carry, j), first)
@@ -159,9 +151,7 @@ class Newton:
         kept = (state.x, state.loglik, memory.gradient, memory.hessian)
         x, loglik, gradient, hessian = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), tried, kept)
 
-        step, predicted_reduction = (fused(newton_step) if len(x) <= KERNEL_SIZE else newton_step)(
-            gradient * unit, -hessian * unit[:, None] * unit[None, :], radius
-        )
+        step, predicted_reduction = newton_step(gradient * unit, -hessian * unit[:, None] * unit[None, :], radius)
         tol = objective.tol + rounding(loglik)
         # Long steps that gain nothing lead to a supremum at infinity.
         outward = jnp.where(space.bounded | space.vanishing, 0.0, jnp.abs(step))

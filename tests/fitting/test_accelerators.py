@@ -1,4 +1,4 @@
-"""A GPU's paths, taken on the CPU, where Pallas interprets the kernels. The CPU's own path is the reference."""
+"""A GPU's paths, taken on the CPU. The CPU's own path is the reference."""
 
 import json
 import re
@@ -16,8 +16,8 @@ from jaxrel import BrownProschan, Events, Exponential, Gamma, InputError, LogNor
 from jaxrel.data.packing import traced_layout
 from jaxrel.fitting.problem import Problem
 from jaxrel.kernels import markov_smoother
-from jaxrel.kernels.fusing import fused
-from jaxrel.kernels.triton_rules import RULES
+from jaxrel.kernels.logspace import safe_log
+from jaxrel.kernels.markov_pairwise import pairwise_log_likelihood
 from jaxrel.models.base.likelihood import traced_sample
 from jaxrel.runtime.devices import target, targeting
 from jaxrel.runtime.program import Program, Resident
@@ -27,7 +27,7 @@ SMOOTHER = jax.jit(markov_smoother, static_argnames="parallel")
 
 
 def like_a_gpu(**changes):
-    return targeting(target()._replace(**{"accelerator": True, "kernels": True} | changes))
+    return targeting(target()._replace(**{"accelerator": True} | changes))
 
 
 def ragged_and_censored(units, longest):
@@ -49,7 +49,7 @@ def step_and_derivatives(model, data, points):
         )
 
     traced = jax.jit(jax.vmap(work)).trace(points)
-    return traced.lower().compile()(points), {each.primitive.name for each in traced.jaxpr.eqns}
+    return traced.lower().compile()(points), str(traced.jaxpr)
 
 
 @pytest.mark.slow
@@ -65,26 +65,29 @@ def step_and_derivatives(model, data, points):
     ],
     ids=repr,
 )
-def test_kernels_give_the_step_and_the_derivatives_of_the_plain_scan(model, x64):
+def test_a_gpus_path_gives_the_step_and_the_derivatives_of_the_plain_scan(model, x64):
     maintained = BrownProschan(Weibull(2, 1), 0.5).simulate(0, units=3, pms=4, failures_per_pm=2)
     data = ragged_and_censored(5, 12) if isinstance(model, MarkovSwitching) else maintained
     points = np.random.default_rng(1).uniform(0.1, 0.9, (7, model.space().size))
     plain, program = step_and_derivatives(model, data, points)
     with like_a_gpu():
-        found, with_kernels = step_and_derivatives(model, data, points)
-    assert "jaxrel_kernel" in with_kernels - program
+        found, on_a_gpu = step_and_derivatives(model, data, points)
+    assert "scan[" in program and (
+        "scan[" not in on_a_gpu or model.name != "markov-switching" or "gamma" in model.lifetime.name
+    )
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-8, atol=1e-9), found, plain)
 
 
-def test_a_lane_that_underflows_is_handed_on_and_scored_exactly(x64):
+@pytest.mark.parametrize("accelerator", [False, True])
+def test_a_lane_that_would_underflow_is_scored_exactly_or_handed_on(accelerator, x64):
     gaps = np.array([1e-3, 900.0, 1e-3, 2000.0, 1e-3, 1e-3])
     model = MarkovSwitching(transition=[[1.0, 0.0], [0.0, 1.0]], initial=[0.5, 0.5])
     rates = np.array([[1e-300, 1.0], [0.002, 0.003]])
-    with like_a_gpu():
+    with like_a_gpu(accelerator=accelerator):
         ((by_em, _), (loglik, _, _)), _ = step_and_derivatives(model, Events.from_gaps(gaps), np.log(rates))
     exact = [special.logsumexp(len(gaps) * np.log(each) - each * gaps.sum(), b=0.5) for each in rates]
     assert_allclose(loglik, exact)
-    assert np.isnan(by_em[0]) and np.isclose(by_em[1], exact[1])
+    assert_allclose(by_em, [exact[0] if accelerator else np.nan, exact[1]])
 
 
 @pytest.mark.slow
@@ -117,24 +120,6 @@ def test_estimate_keeps_its_gradient_and_float32():
     assert_allclose([value, slope @ gaps], rate(gaps) * np.array([1, -1]), rtol=2e-3)  # a rate scales against time
 
 
-def test_special_functions_in_kernels(x64):
-    x, positive = np.linspace(-6, 12, 400), np.geomspace(1e-6, 1e7, 400)
-    assert_allclose(RULES["erfc"](jnp.asarray(x)), special.erfc(x), rtol=1e-13)
-    assert_allclose(RULES["lgamma"](jnp.asarray(positive)), special.gammaln(positive), rtol=1e-13, atol=1e-13)
-    assert_allclose(RULES["digamma"](jnp.asarray(positive)), special.digamma(positive), rtol=1e-13, atol=1e-14)
-    assert_allclose(RULES["polygamma"](1, jnp.asarray(positive)), special.polygamma(1, positive), rtol=1e-13)
-    halves = jnp.arange(-9, 10) / 2
-    assert np.all(RULES["round"](halves) == np.round(halves)) and np.isnan(RULES["max"](halves, halves * np.nan)).all()
-
-
-def test_what_cannot_be_a_kernel_runs_as_it_is():
-    def running(x):
-        return jax.lax.scan(lambda total, each: (total + each, total), 0.0, jnp.sort(x))[1]
-
-    with like_a_gpu():
-        assert fused(running)(jnp.array([3.0, 1.0, 2.0])).tolist() == [0, 1, 3]
-
-
 @pytest.mark.parametrize("seed", range(3))
 def test_the_associative_smoother_is_the_sequential_one(seed, x64):
     rng = np.random.default_rng(seed)
@@ -142,6 +127,17 @@ def test_the_associative_smoother_is_the_sequential_one(seed, x64):
     flags = (rng.random(33) < 0.7, rng.random(33) < 0.2)
     for found, plain in zip(*(SMOOTHER(*chain, *flags, parallel=each) for each in (True, False)), strict=True):
         assert_allclose(found, plain, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_pairwise_product_is_the_forward_recursion_on_extreme_input(seed, x64):
+    rng = np.random.default_rng(seed)
+    chain = [rng.dirichlet(np.ones(3)), rng.dirichlet(np.ones(3), 3), 300 * rng.normal(size=(33, 3)) ** 7]
+    chain[1][0], chain[2][5, 1] = [0.0, 1.0, 0.0], -np.inf
+    flags = np.arange(33) < 29, (rng.random(33) < 0.2) & (np.arange(33) < 29)
+    found = jax.jit(jax.value_and_grad(pairwise_log_likelihood, (1, 2)))(*map(safe_log, chain[:2]), chain[2], *flags)
+    loglik, smoothed, pairs = SMOOTHER(*chain, *flags)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-7), found, (loglik, (pairs.sum(axis=0), smoothed)))
 
 
 def test_em_on_a_long_history_has_no_loop_over_it(x64):
@@ -154,7 +150,7 @@ def test_em_on_a_long_history_has_no_loop_over_it(x64):
 
     with like_a_gpu():
         traced = jax.jit(lambda x: step(x)).trace(point[0, :4])
-    assert not re.search(r"scan\[|while\[|jaxrel_kernel", str(traced.jaxpr))
+    assert not re.search(r"scan\[|while\[", str(traced.jaxpr))
     jax.tree.map(assert_allclose, traced.lower().compile()(point[0, :4]), step(point[0, :4]))
 
 
@@ -168,7 +164,7 @@ def test_calls_stay_within_the_memory_allowed(accelerator, monkeypatch):
     )
     jaxrel.fit(Weibull(), data, by="group", method="newton", chunk=1100, workers=1)
     memory, needs[:] = 4 * max(needs) + (4 << 20) * accelerator, []
-    with like_a_gpu(accelerator=accelerator, kernels=False, memory=memory):
+    with like_a_gpu(accelerator=accelerator, memory=memory):
         fits = jaxrel.fit(Weibull(), data, by="group", method="newton", workers=1)
         assert max(needs) <= target().call_bytes
     assert_allclose(fits.loglik, plain.loglik)
@@ -191,7 +187,7 @@ def test_the_gpu_check_says_when_there_is_none(cli):
 
 @pytest.mark.slow
 def test_the_gpu_check_compares_and_times(cli, monkeypatch):
-    with like_a_gpu(kernels=False):
+    with like_a_gpu():
         checks = json.loads(cli("check-gpu", "--units", 3, "--json").out)["checks"]
         assert [each["share_agreeing"] for each in checks] == [1, 1, 1] and all(each["ratio"] > 0 for each in checks)
         monkeypatch.setattr("jaxrel.cli.hardware._agreeing", lambda *_: 0.9)

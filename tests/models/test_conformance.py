@@ -104,10 +104,8 @@ def test_fit_and_hessian_lower_for_cuda_in_float32_without_callbacks(case):
         values = problem.space.flatten(jaxrel.estimate(model, traced, starts=1).model.values())
         return problem.derivatives(problem.coordinates(values), values, traced_sample(model, traced, layout))[2]
 
-    # Later versions of JAX build Triton kernels as they lower them, which needs CUDA's compiler.
-    with targeting(target()._replace(accelerator=True, kernels=jax.__version__.startswith("0.10."))):
+    with targeting(target()._replace(accelerator=True)):
         lowered = jax.jit(work).trace(getattr(data, field).astype(np.float32)).lower(lowering_platforms=("cuda",))
-        assert "xla.gpu.triton" in lowered.as_text() or not target().kernels  # Newton's step has one, if nothing else
     assert not re.search(r"custom_call @\S*callback", lowered.as_text()) and lowered.out_info.dtype == np.float32
 
 

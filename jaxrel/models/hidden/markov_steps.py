@@ -2,14 +2,15 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from ...arrays import Scalar
-from ...kernels.fusing import fused
 from ...kernels.logspace import log_sum, safe_log
-from ...kernels.markov import Filtered, Initial, Transition, forward_step, markov_filter, markov_smoother
+from ...kernels.markov import Filtered, Initial, Transition, markov_filter, markov_smoother
+from ...kernels.markov_pairwise import pairwise_log_likelihood
 from ...kernels.markov_scaled import Expected, Step, expected_counts
 from ...laws.families import Exponential
 from ...laws.law import Law
@@ -18,7 +19,6 @@ from ...runtime.devices import target
 from .markov_gaps import AGED, BRIEF, FAILED, FRESH, LINKS, RESTARTS, USED, Gaps
 
 UNROLLED_STATES = 6  # beyond this XLA compiles the unrolled recursion too slowly, and EM runs in log space
-PARALLEL_LENGTH = 4096  # from this length on, an accelerator takes a history by associative scan
 
 
 class Cause(NamedTuple):
@@ -75,19 +75,15 @@ class Chain(NamedTuple):
 
         return cls(initial, transition, list(map(cause, range(len(transition)))), gaps)
 
-    @property
-    def parallel(self) -> bool:
-        return target().accelerator and len(self.gaps.t) >= PARALLEL_LENGTH
-
-    def _emissions(self, gaps: Gaps) -> Float[Array, "*rows states"]:
-        return jnp.stack([cause.emission(gaps) for cause in self.causes], axis=-1)
+    def _emissions(self) -> Float[Array, "rows states"]:
+        return jnp.stack([cause.emission(self.gaps) for cause in self.causes], axis=-1)
 
     def arguments(self) -> tuple:
         """Of the log-space kernels."""
-        return self.initial, self.transition, self._emissions(self.gaps), self.gaps.has(USED), self.gaps.has(FRESH)
+        return self.initial, self.transition, self._emissions(), self.gaps.has(USED), self.gaps.has(FRESH)
 
     def filtered(self) -> Filtered:
-        return markov_filter(*self.arguments(), parallel=self.parallel)
+        return markov_filter(*self.arguments(), parallel=target().accelerator)
 
     def terms(self) -> tuple[Float[Array, "rows"], Float[Array, "rows"]]:
         """Each gap's log-likelihood given the past, and -log P(it lasts so long | the past)."""
@@ -98,26 +94,22 @@ class Chain(NamedTuple):
         cum_hazard = jnp.stack([cause.law.cumulative_hazard_by(gaps.t) for cause in self.causes], axis=-1)
         return filtered.log_terms, jnp.where(gaps.has(USED), -log_sum(safe_log(predicted) - cum_hazard, axis=1), 0.0)
 
+    def _logs(self) -> tuple[Initial, Transition, Float[Array, "rows states"]]:
+        return safe_log(self.initial), safe_log(self.transition), self._emissions()
+
     def loglik(self) -> Scalar:
-        if not target().kernels or self.parallel:
+        if not target().accelerator or self.gaps.weight is not None:
             return jnp.sum(self.gaps.weighted(self.filtered().log_terms))
-        logs = safe_log(self.initial), safe_log(self.transition)
+        (initial, transition, emissions), used = self._logs(), self.gaps.has(USED)
+        # What all states share is taken out, or its square would cancel in the Hessian and cost digits.
+        shared = jnp.where(used, jnp.nan_to_num(emissions.max(axis=1), neginf=0.0), 0.0)
+        rest = emissions - shared[:, None]
+        return shared.sum() + pairwise_log_likelihood(initial, transition, rest, used, self.gaps.has(FRESH))
 
-        def step(carry: tuple[Initial, Scalar], gap: Gaps) -> tuple[tuple[Initial, Scalar], None]:
-            """A thread reads each gap as it comes, so that nothing as long as the history is ever stored."""
-            used = gap.has(USED)
-            predicted, (_, term) = forward_step(
-                *logs, carry[0], jnp.where(used, self._emissions(gap), 0.0), used, gap.has(FRESH)
-            )
-            return (predicted, carry[1] + gap.weighted(jnp.where(used, term, 0.0))), None
-
-        return lax.scan(step, (logs[0], jnp.zeros_like(logs[0][0])), self.gaps)[0][1]
-
-    def _expected_in_log_space(self) -> Expected:
-        loglik, smoothed, pairs = markov_smoother(*self.arguments(), parallel=self.parallel)
+    def _from_smoothed(self, loglik: Scalar, moves: Transition, smoothed: Float[Array, "rows states"]) -> Expected:
         measures = jnp.array([cause.measures(self.gaps) for cause in self.causes])
         starts = jnp.sum(jnp.where(self.gaps.has(FRESH)[:, None], smoothed, 0.0), axis=0)
-        return Expected(loglik, starts, pairs.sum(axis=0), (measures * smoothed.T[:, None]).sum(axis=-1))
+        return Expected(loglik, starts, moves, (measures * smoothed.T[:, None]).sum(axis=-1))
 
     def _read(self, gap: Gaps) -> Step:
         emission = [cause.emission(gap, exact=False) for cause in self.causes]
@@ -127,14 +119,13 @@ class Chain(NamedTuple):
     def expected(self, free_start: bool) -> Expected:
         """The E step. With `free_start`, a lone history begins in whichever state is likeliest."""
         gaps = self.gaps
-        if self.parallel or (len(self.causes) > UNROLLED_STATES and not target().kernels):
-            return self._expected_in_log_space()
-        vertex = free_start and gaps.layout.lone and not gaps.restarts
+        vertex = bool(free_start and gaps.layout.lone and not gaps.restarts)
         alone = ~jnp.any(gaps.has(RESTARTS)) if free_start and gaps.layout.lone is None else None
-
-        def counts() -> Expected:
-            initial = None if vertex else self.initial
-            return expected_counts(initial, self.transition, gaps, self._read, alone, gaps.used)
-
-        many = len(self.causes) > UNROLLED_STATES
-        return fused(counts, self._expected_in_log_space if many else counts)()
+        if target().accelerator:
+            flags = gaps.has(USED), gaps.has(FRESH), vertex if alone is None else alone
+            loglik, (moves, smoothed) = jax.value_and_grad(pairwise_log_likelihood, (1, 2))(*self._logs(), *flags)
+            return self._from_smoothed(loglik, moves, smoothed)
+        if len(self.causes) > UNROLLED_STATES:
+            loglik, smoothed, pairs = markov_smoother(*self.arguments())
+            return self._from_smoothed(loglik, pairs.sum(axis=0), smoothed)
+        return expected_counts(None if vertex else self.initial, self.transition, gaps, self._read, alone, gaps.used)
