@@ -63,15 +63,14 @@ def on(model: str, name: str, flags: str = "") -> str:
 def fit() -> None:
     """`jaxrel fit` with the default bounds; each file after the first of a model is of another size"""
     in_turn(
-        Row("brown-proschan on the engines, first run ever", on("brown-proschan", "offroad_engines"), 5),
-        Row("the same again", on("brown-proschan", "offroad_engines"), 2),
-        Row("then on the valve seats", on("brown-proschan", "valve_seats"), 2),
+        Row("brown-proschan on the engines, first run ever", on("brown-proschan", "offroad_engines"), 6),
+        Row("the same again", on("brown-proschan", "offroad_engines"), 2.5),
+        Row("then on the valve seats", on("brown-proschan", "valve_seats"), 2.5),
         Row("the valve seats with the first report", on("brown-proschan", "valve_seats", REPORT)),
-        Row("then the engines with a report", on("brown-proschan", "offroad_engines", REPORT), 4),
+        Row("then the engines with a report", on("brown-proschan", "offroad_engines", REPORT)),
         Row("weibull on the alloy, first run", on("weibull", "alloy")),
-        Row("then the armature bars, with profile bounds", on("weibull", "armature_bars"), 2),
-        Row("then the shock absorbers, with calibrated bounds", on("weibull", "shock_absorbers"), 2),
-        rounds=3,
+        Row("then the armature bars, with profile bounds", on("weibull", "armature_bars"), 2.5),
+        Row("then the shock absorbers, with calibrated bounds", on("weibull", "shock_absorbers"), 2.5),
     )
 
 
@@ -81,14 +80,14 @@ def others() -> None:
         first, *later = LIVES if model in OF_LIVES else LOGS
         later = [name for name in later if (model, name) != ("piecewise-weibull", "heat_exchanger")]  # it is refused
         rows = [Row(f"{model} on {first}, first run", on(model, first))]
-        rows += [Row(f"{model}, then on {name}", on(model, name), 2) for name in later]
+        rows += [Row(f"{model}, then on {name}", on(model, name), 2.5) for name in later]
         rows += [Row(f"{model}, the first report", on(model, first, REPORT))]
-        in_turn(*rows, Row(f"{model}, then a report on {later[1]}", on(model, later[1], REPORT), 4))
+        in_turn(*rows, Row(f"{model}, then a report on {later[1]}", on(model, later[1], REPORT)))
 
 
 def select() -> None:
     """`jaxrel select` on the Proschan file by unit"""
-    in_turn(Row("first run", f"select {PROSCHAN}", 15), Row("later runs", f"select {PROSCHAN}", 5))
+    in_turn(Row("first run", f"select {PROSCHAN}"), Row("later runs", f"select {PROSCHAN}"))
 
 
 if __name__ == "__main__":

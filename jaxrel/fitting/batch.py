@@ -4,14 +4,14 @@ import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from ..data import Events
 from ..data.packing import doubled, padded
@@ -124,7 +124,7 @@ class Batch:
         self._widths: dict[tuple[Program, int], int] = {}
         self.sample = self._prepared(stacks)
 
-    def _prepared(self, stacks: tuple) -> Any:
+    def _prepared(self, stacks: tuple) -> PyTree:
         """Each group's sample, as one tree. Residuals are taken once, so their program prepares its own blocks."""
         common = self.layouts[0].common
         prepare = program(prepare_lane, self.problem, self.layouts, whole=self.cells <= SMALL and not common)
@@ -138,12 +138,12 @@ class Batch:
     def solvers(self, method: str) -> list[Solver]:
         return self.problem.solvers(self.layouts[0], method)
 
-    def _take(self, tree: object, index: Index) -> object:
+    def _take(self, tree: PyTree, index: Index) -> PyTree:
         if index.shape == (1,):
             return jax.tree.map(lambda leaf: leaf[index[0] : index[0] + 1], tree)
         return jax.tree.map(lambda leaf: leaf.take(index, axis=0), tree)
 
-    def _width_for(self, function: Program, shared: object, data: object, lanes: object, width: int) -> int:
+    def _width_for(self, function: Program, shared: PyTree, data: PyTree, lanes: PyTree, width: int) -> int:
         """At most `width`: what fits in memory and, on an accelerator, is not mostly padding."""
         devices, count = len(target().devices), len(jax.tree.leaves(lanes)[0])
 
@@ -158,12 +158,12 @@ class Batch:
             self._widths[key] = function.width_within_memory(arguments, width)
         return self._widths[key]
 
-    def map(self, function: Program, shared: object, groups: Index | None, lanes: object, width: int = 0) -> Any:
+    def map(self, function: Program, shared: PyTree, groups: Index | None, lanes: PyTree, width: int = 0) -> PyTree:
         """`function` on each lane, with the sample of its group (or with None, if `groups` is None)."""
         count, data = len(jax.tree.leaves(lanes)[0]), None if groups is None else self.sample
         width = self._width_for(function, shared, data, lanes, width or self.width)
 
-        def chunk(start: int) -> object:
+        def chunk(start: int) -> PyTree:
             real = min(width, count - start)
             if not target().resident:
                 index = np.minimum(np.arange(start, start + width), count - 1)
@@ -183,13 +183,13 @@ class Batch:
             return end_to_end(list(map(work, pieces)))
         return end_to_end(list(thread_pool(self.threads).map(carried(work), pieces)))
 
-    def _map_light(self, function: Program, shared: object, groups: Index, lanes: np.ndarray, width: int) -> np.ndarray:
+    def _map_light(self, function: Program, shared: PyTree, groups: Index, lanes: np.ndarray, width: int) -> np.ndarray:
         """As `map`, for work that takes so little time a lane that a call should hold several chunks."""
 
-        def take(places: np.ndarray) -> tuple[object, np.ndarray]:
+        def take(places: np.ndarray) -> tuple[PyTree, np.ndarray]:
             return self._take(self.sample, groups[places]), lanes[places]
 
-        def shapes(places: np.ndarray) -> tuple[object, np.ndarray]:
+        def shapes(places: np.ndarray) -> tuple[PyTree, np.ndarray]:
             both = self.sample, lanes
             return jax.tree.map(lambda v: jax.ShapeDtypeStruct((*places.shape, *v.shape[1:]), v.dtype), both)
 

@@ -6,10 +6,11 @@ such a sum, and then once more here, with the parts' sums added up in place of t
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..data.table import Index, Layout
 from ..models.base.sample import Sample, Tally
@@ -23,6 +24,8 @@ from ..solvers.lbfgs import LimitedMemoryBFGS
 from .batch import Batch, advance_once, prepare_lane, thread_pool
 from .problem import Problem
 
+T = TypeVar("T")
+
 
 class _SumNeeded(Exception):
     """Raised while tracing, with this part's share of the next sum."""
@@ -34,7 +37,7 @@ class _KnownSums:
     def __init__(self, known: tuple[Tally, ...], part: Sample | None) -> None:
         self.known, self.part = list(known), part
 
-    def total(self, function: Callable) -> object:
+    def total(self, function: Callable) -> PyTree:
         if self.known:
             return self.known.pop(0).sums
         raise _SumNeeded(self.part and Tally(self.part.total(function), {}))
@@ -45,7 +48,7 @@ class _KnownSums:
         raise _SumNeeded(self.part and self.part.tally(function))
 
 
-def _replay(function: Callable, *arguments: Any) -> tuple[Tally | None, object]:
+def _replay(function: Callable, *arguments: Any) -> tuple[Tally | None, PyTree]:
     """(this part's share of the next sum, None), or (None, the result) once no more sums are wanted."""
     *static, shared, part, (lane, known) = arguments
     try:
@@ -67,7 +70,7 @@ def _prepared(problem: Problem, layouts: tuple[Layout, ...], x64: bool, stacks: 
         return jax.device_put(sample, on_devices(SPLIT)) if target().resident else sample
 
 
-def _shares(function: functools.partial, x64: bool, shared: object, lanes: tuple, parts: Sample) -> Tally:
+def _shares(function: functools.partial, x64: bool, shared: PyTree, lanes: tuple, parts: Sample) -> Tally:
     """For each lane, the share of each of these parts: there is one for each device here."""
     replaying, devices = _replaying(function), len(target().devices)
     with jax.enable_x64(x64):
@@ -78,7 +81,7 @@ def _shares(function: functools.partial, x64: bool, shared: object, lanes: tuple
     return jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *found) or Tally({}, {})
 
 
-def _on_first_device(function: Callable, argument: object) -> object:
+def _on_first_device(function: Callable[[PyTree], T], argument: PyTree) -> T:
     with jax.default_device(target().devices[0]):
         return function(argument)
 
@@ -114,7 +117,7 @@ class PooledBatch(Batch):
             lambda: cluster.client.gather([cluster.apply(work, part) for part in self.sample]), scatter_again
         )
 
-    def map(self, function: Program, shared: object, groups: Index | None, lanes: object, width: int = 0) -> Any:
+    def map(self, function: Program, shared: PyTree, groups: Index | None, lanes: PyTree, width: int = 0) -> PyTree:
         if groups is None:
             return super().map(function, shared, None, lanes)
         lane_function, known, result = function.function, list[Tally](), None
@@ -128,7 +131,7 @@ class PooledBatch(Batch):
             result = super().map(_replaying(lane_function), shared, None, (lanes, tuple(known)))[1]
         return result
 
-    def _map_light(self, function: Program, shared: object, groups: Index, lanes: np.ndarray, width: int) -> np.ndarray:
+    def _map_light(self, function: Program, shared: PyTree, groups: Index, lanes: np.ndarray, width: int) -> np.ndarray:
         return self.map(function, shared, groups, lanes)
 
     def solvers(self, method: str) -> list[Solver]:

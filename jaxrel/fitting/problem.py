@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from ..arrays import A
 from ..data import Rows
@@ -212,7 +212,7 @@ class Problem:
             better = self.space.encode(model.values() | values)
             return jnp.where(jnp.isfinite(better).all(), better, x), loglik
 
-        def of_block(block: object) -> Array:
+        def of_block(block: PyTree) -> Array:
             # On a CPU the lanes fill the vectors, and a short axis of starts beside them would only get in the way.
             together = len(points) if target().accelerator else None
             return lax.map(lambda x: self.model(x, given).start_screening().sums(block), points, batch_size=together)
@@ -224,7 +224,7 @@ class Problem:
         return sample.total(self.model(x, given).block_loglik)
 
     def derivatives(self, x: Coordinates, given: Flat, sample: Summable) -> tuple[Scalar, Coordinates, Array]:
-        def of_block(block: object) -> tuple[Scalar, Coordinates, Array]:
+        def of_block(block: PyTree) -> tuple[Scalar, Coordinates, Array]:
             return value_gradient_hessian(
                 lambda x: self.model(x, given).local_loglik(block), x, not self.skeleton.integrates
             )

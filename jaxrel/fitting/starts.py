@@ -1,4 +1,4 @@
-"""Climbing from several starts. By default the first few settle a group if they agree, and the rest race if not."""
+"""Multistart optimisation. By default the first few starts settle a group if they agree; if not, the rest race."""
 
 from collections.abc import Callable
 
@@ -17,12 +17,12 @@ SKIPPED = TOO_LITTLE_DATA + 16  # ranks below every status, for a start that was
 AGREEING, ALIKE = 3, 0.01  # so many starts must end this near the best
 LATE = 50  # steps; more than EM takes where it only starts Newton's method
 FAR_BELOW = 3.0  # a start on which EM has settled so far below another is not polished
-GLANCE = 14  # the steps after which a start that is that near may stop
-LATER_GLANCES = (25, 39)  # where EM goes all the way, the last digits take most of its steps
+FIRST_CHECK = 14  # the steps after which a start that is that near may stop
+LATER_CHECKS = (25, 39)  # where EM goes all the way, the last digits take most of its steps
 AMPLE = 12  # failures per parameter. With fewer, a likelihood often has maxima that few starts find.
 FLAT = 8.0  # a likelihood that gains less than this over a constant rate has such maxima too
-RIVAL, NARROW = 0.02, 0.15  # per failure: how far below the highest a surveyed start, and the second, is still climbed
-HEAT = 22  # the steps, for every five parameters, after which the lower half of the racing starts is dropped
+RIVAL, NARROW = 0.02, 0.15  # per failure: how far below the highest a screened start, and the second, is still run
+RACE_STEPS = 22  # the steps, for every five parameters, after which the lower half of the racing starts is dropped
 
 
 class Starts:
@@ -38,7 +38,7 @@ class Starts:
         steps: int | None = None,
         solvers: list[Solver] | None = None,
     ) -> None:
-        """To the top; or only until the step count is `steps`, ready to go on."""
+        """To convergence; or only until the step count is `steps`, ready to go on."""
         chosen = chosen & (self.states[..., STATUS] == PASSED_ON)
         if not len(groups := np.nonzero(chosen)[0]):
             return
@@ -65,15 +65,15 @@ class Starts:
         self.optimize(chosen, solvers=self.solvers[1:])
 
     def _confirm(self, chosen: Bool[np.ndarray, "groups starts"]) -> None:
-        """The leader goes to the top. The others only have to show that they are heading for its maximum."""
-        self.optimize(chosen, GLANCE)
+        """The highest start runs to convergence. The others only have to be heading for its maximum."""
+        self.optimize(chosen, FIRST_CHECK)
         leader = np.arange(chosen.shape[1]) == np.argmax(self._logliks(chosen), axis=1, keepdims=True)
         self._finish(leader)
         logliks, status = self._logliks(chosen), self.states[..., STATUS]
         top = np.where(status[leader] == CONVERGED, logliks[leader], np.inf)[:, None]
         self._count_as_finished(chosen, top, ALIKE)
-        to_the_top = isinstance(first := self.solvers[0], AcceleratedEM) and first.final
-        for steps in LATER_GLANCES if to_the_top and self.settings.max_steps > LATER_GLANCES[-1] else ():
+        em_is_final = isinstance(first := self.solvers[0], AcceleratedEM) and first.final
+        for steps in LATER_CHECKS if em_is_final and self.settings.max_steps > LATER_CHECKS[-1] else ():
             self.optimize(chosen, steps)
             self._count_as_finished(chosen, top, ALIKE)
         self._finish(chosen)
@@ -107,7 +107,7 @@ class Starts:
     def _optimize_the_highest(
         self, tally: Tally, logliks: Float[np.ndarray, "groups starts"]
     ) -> Bool[np.ndarray, "groups"]:
-        """Where a model has surveyed its starts. Returns the groups that this settles."""
+        """Where a model has screened its starts. Returns the groups that this settles."""
         failures, second = tally.sums["failures"][:, None], np.arange(logliks.shape[1]) == 1
         second &= self.batch.problem.maxima.has_second_start
         known = np.isfinite(logliks).all(axis=1, keepdims=True)
@@ -130,8 +130,8 @@ class Starts:
     ) -> None:
         """`on_a_spike` tells which of these groups' starts ended on a spike, for a model that has any."""
         shape, count = self.states.shape[:2], AGREEING + self.batch.problem.maxima.has_second_start
-        heat = HEAT * max(self.batch.problem.space.size, 5) // 5
-        if not self.settings.adaptive or shape[1] <= count + 1 or self.settings.max_steps <= heat:
+        race_steps = RACE_STEPS * max(self.batch.problem.space.size, 5) // 5
+        if not self.settings.adaptive or shape[1] <= count + 1 or self.settings.max_steps <= race_steps:
             return self.optimize(np.ones(shape, bool))
         if on_a_spike is None and np.isfinite(logliks).any():
             status, settled = self.states[..., STATUS], self._optimize_the_highest(tally, logliks)
@@ -146,7 +146,7 @@ class Starts:
             )
         others = ~first & unsettled[:, None]
         if shape[1] > 12:
-            self.optimize(racing := others & may_race[:, None], heat)
+            self.optimize(racing := others & may_race[:, None], race_steps)
             places = np.argsort(np.argsort(-self._logliks(racing), axis=1, kind="stable"), axis=1)
             others &= ~racing | (places < (shape[1] - count) // 2)
         (self._finish if on_a_spike is None else self.optimize)(others)

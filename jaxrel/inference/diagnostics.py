@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from ..data import Events
 from ..data.calendar import as_recorded
@@ -50,7 +50,7 @@ def _normal_score(sums: Float[Array, "4"]) -> Array:
 
 
 def _score(model: Model, sample: Sample) -> Array:
-    def sums(block: object) -> Float[Array, "4"]:
+    def sums(block: PyTree) -> Float[Array, "4"]:
         cum_hazard, failed, ends, _, _ = model.compensator(block)
         opens = jnp.append(True, ends[:-1])
         seen, expected = running_sum(failed.astype(cum_hazard.dtype), opens), running_sum(cum_hazard, opens)

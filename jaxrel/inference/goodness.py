@@ -6,7 +6,7 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 from scipy import special
 
 from ..data import Lifetimes
@@ -24,7 +24,7 @@ EDGES = np.array([0.0, 0.08, 0.25, 0.5, 0.9, 1.5, 2.3, np.inf])  # for residuals
 
 
 def _statistic(model: Model, sample: Sample) -> Array:
-    def moments(block: object) -> tuple[Array, Array]:
+    def moments(block: PyTree) -> tuple[Array, Array]:
         cum_hazard, _, weight = model.residuals(block)
         return jnp.sum(weight * cum_hazard), jnp.sum(weight * cum_hazard**2)
 
@@ -32,7 +32,7 @@ def _statistic(model: Model, sample: Sample) -> Array:
     first, second = sample.total(moments)
     edges = (EDGES * second / first / 2)[:, None]
 
-    def bands(block: object) -> tuple[Array, Array]:
+    def bands(block: PyTree) -> tuple[Array, Array]:
         cum_hazard, failed, weight = model.residuals(block)
         seen = jnp.sum(weight * failed * ((cum_hazard >= edges[:-1]) & (cum_hazard < edges[1:])), axis=1)
         return seen, jnp.diff(jnp.sum(weight * jnp.minimum(cum_hazard, edges), axis=1))
@@ -41,7 +41,7 @@ def _statistic(model: Model, sample: Sample) -> Array:
     return jnp.sum((seen - expected) ** 2 / (expected + 0.5))
 
 
-def excess_after_pm(model: Model, block: object) -> Float[Array, "2"]:
+def excess_after_pm(model: Model, block: PyTree) -> Float[Array, "2"]:
     """Failures seen less failures expected soon after PMs, and the variance of that if the model holds.
 
     A moment counts exp(-u), where u is the failures expected since the PM. On that clock failures are a unit Poisson

@@ -76,7 +76,7 @@ def _at_the_edge_batch(tol: float, batch: Batch, inputs: Arrays) -> Arrays:
 def roots_at_the_ends(fitted: Fitted) -> Float[np.ndarray, "groups entries 2"]:
     """The likelihood ratio's root at each end of a parameter's range, where a share that vanishes shows it; else NaN.
 
-    A walk along the profile would be slow there, and can be caught by a spike on its way.
+    Following the profile would be slow there, and can be caught by a spike on its way.
     """
     space, rests_on = fitted.problem.space, fitted.model.describe().rests_on
     roots, labels, tol = np.full((*fitted.values.shape, 2), np.nan), space.labels, fitted.settings.tol

@@ -48,15 +48,18 @@ def invert(
         return factor @ factor.transpose(0, 2, 1)
 
 
+def observed_information(
+    batch: Batch, x: Float[np.ndarray, "groups free"], movable: Bool[np.ndarray, "groups free"], values: np.ndarray
+) -> Float[np.ndarray, "groups free free"]:
+    """Minus the Hessian of each group's log-likelihood at `x`; the identity in coordinates that cannot move."""
+    loglik, _, hessian = batch.derivatives(np.arange(batch.groups), x, values)
+    information = np.where(movable[:, None] & movable[..., None], -hessian, np.eye(x.shape[1], dtype=x.dtype))
+    return np.where(np.isfinite(loglik)[:, None, None], information, np.nan).astype(x.dtype)
+
+
 def _covariance_batch(batch: Batch, inputs: Arrays) -> Arrays:
     x, movable, jacobian = local_coordinates(batch.problem, inputs["values"])
-    loglik, _, hessian = batch.derivatives(np.arange(batch.groups), x, inputs["values"])
-    information = np.where(movable[:, None] & movable[..., None], -hessian, np.eye(x.shape[1], dtype=x.dtype))
-    return {
-        "covariance": invert(
-            np.where(np.isfinite(loglik)[:, None, None], information, np.nan).astype(x.dtype), jacobian
-        )
-    }
+    return {"covariance": invert(observed_information(batch, x, movable, inputs["values"]), jacobian)}
 
 
 def covariance(fitted: Fitted) -> Covariance:

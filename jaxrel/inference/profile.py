@@ -15,9 +15,9 @@ from .information import FLAT, local_coordinates
 from .quantities import BOUNDED, Arguments, OfLife, Parameters, Quantity, expand
 
 ROUNDS, CREEPING = 40, 20  # the second counts the steps of one landing
-STIFFNESS = 30.0  # of the pull, against the likelihood's own curvature
+STIFFNESS = 30.0  # of the penalty, against the likelihood's own curvature
 FAR = 60.0  # a logarithm this far from the estimate counts as infinite
-MOST_EFFORT = 1e6  # a quantity that so many times the usual pull cannot move has reached the end of its range
+MOST_EFFORT = 1e6  # a quantity that so many times the usual penalty cannot move has reached the end of its range
 
 
 class ProfileLikelihood:
@@ -86,20 +86,20 @@ class LikelihoodRatioLimits:
         )
         self.inside, self.outside = np.zeros(count), np.full(count, np.inf)  # the bracket
         self.wanted, self.effort = np.minimum(threshold * profile.spread, self.room), np.ones(count)
-        self.force = threshold**2 / np.maximum(self.wanted, 1e-300)  # the profile's slope, as expected there
+        self.multiplier = threshold**2 / np.maximum(self.wanted, 1e-300)  # the profile's slope, as expected there
         self.answer = np.select([~np.isfinite(self.centre), self.room < 1e-9], [0.0, np.inf], np.nan)
 
     def _penalty(self, lanes: Lanes) -> Penalty:
         wanted, threshold, effort = self.wanted[lanes], self.threshold[lanes], self.effort[lanes]
         stiffness = STIFFNESS * effort * (threshold / wanted) ** 2
-        # A pull stops short of its target by the force over the stiffness, so it aims past by that much.
-        lead = np.minimum(self.force[lanes] / stiffness, wanted / 3) + 0.05 * wanted * (wanted == self.room[lanes])
+        # A penalty stops short of its target by the multiplier over the stiffness, so it aims past by that much.
+        lead = np.minimum(self.multiplier[lanes] / stiffness, wanted / 3) + 0.05 * wanted * (wanted == self.room[lanes])
         target = self.centre[lanes] + self.direction[lanes] * (wanted + lead)
-        return Penalty(target, stiffness, effort * np.maximum(threshold**2 / wanted, self.force[lanes]))
+        return Penalty(target, stiffness, effort * np.maximum(threshold**2 / wanted, self.multiplier[lanes]))
 
     def _round(self, lanes: Lanes) -> None:
         def will_do(some: Lanes, point: Point, steps: int) -> np.ndarray:
-            """Any point well inside shows that the limit lies beyond it, and flat ridges take long to climb."""
+            """Any point well inside shows that the limit lies beyond it, and flat ridges take many steps."""
             own = lanes[some]
             gained = self.direction[own] * (point.position - self.centre[own]) - self.inside[own]
             far = gained > (0.8 if steps < CREEPING else 0.0) * (self.wanted[own] - self.inside[own])
@@ -107,18 +107,20 @@ class LikelihoodRatioLimits:
 
         solution = self.profile.visit(lanes, self.start.take(lanes), self._penalty(lanes), will_do=will_do)
         threshold = self.threshold[lanes]
-        distance, force = self.direction[lanes] * np.array([solution.position - self.centre[lanes], solution.force])
+        distance, multiplier = self.direction[lanes] * np.array(
+            [solution.position - self.centre[lanes], solution.multiplier]
+        )
         root, inside, outside = self.profile.root(lanes, solution), self.inside[lanes], self.outside[lanes]
 
         within = root < threshold
         stuck = within & ~(distance - inside > 1e-3 * (self.wanted[lanes] - inside))
-        # Where the profile bends the wrong way, a soft pull slips past its target, and cannot come back from there.
+        # Where the profile is convex, a soft penalty slips past its target, and cannot come back from there.
         slipped = ~within & (self.wanted[lanes] < 0.99 * outside) & (distance > outside - 1e-3 * (outside - inside))
         inside = np.where(within, np.fmax(distance, inside), inside)
         # A point that seemed outside, but is inside when reached from nearer by, had been found on a lower ridge.
         refuted = within & (inside > 0.97 * outside) & (root < 0.9 * threshold)
         outside = np.select([refuted, within], [np.inf, outside], np.fmin(distance, outside))
-        newton, furthest = distance + (threshold - root) * root / force, 3 * np.maximum(inside, self.wanted[lanes])
+        newton, furthest = distance + (threshold - root) * root / multiplier, 3 * np.maximum(inside, self.wanted[lanes])
         sound = (newton >= inside) & (newton <= outside) & (newton < furthest) & ~stuck & ~slipped
         sound &= root > 0.02 * threshold  # where the profile is level, Newton's step is 0 over 0
 
@@ -145,12 +147,12 @@ class LikelihoodRatioLimits:
         self.wanted[lanes] = np.clip(wanted, 1e-300, self.room[lanes])
         effort = np.where(stuck | slipped, 100, 1 / 3) * self.effort[lanes]  # a steep profile will need it again
         self.effort[lanes] = np.clip(effort, 1, MOST_EFFORT)
-        self.inside[lanes], self.outside[lanes], self.force[lanes] = (
+        self.inside[lanes], self.outside[lanes], self.multiplier[lanes] = (
             inside,
             outside,
-            np.where(stuck | slipped, 0, np.fmax(force, 0)),
+            np.where(stuck | slipped, 0, np.fmax(multiplier, 0)),
         )
-        onward = within | (sound & (root < 1.3 * threshold))  # from far outside, a walk back may end on another ridge
+        onward = within | (sound & (root < 1.3 * threshold))  # from far outside, the way back may end on another ridge
         self.start.put(lanes[onward], solution.point.take(onward))
         self.last_inside.put(lanes[within], solution.point.take(within))
         self.start.put(lanes[slipped], self.last_inside.take(lanes[slipped]))
@@ -201,11 +203,11 @@ def _roots_batch(quantity: Quantity, arguments: Arguments, batch: Batch, inputs:
     profile, target = ProfileLikelihood(batch, inputs, quantity, arguments, which), inputs["targets"][which]
     lanes, point, away = np.arange(len(target)), profile.origin, target - profile.origin.position
     reach = np.maximum(np.abs(away) / 3, np.minimum(profile.spread, 2 * np.abs(away)) + 1e-12)
-    stiffness, force = STIFFNESS / reach**2, away / reach**2
-    for _ in range(2):  # the second pull makes up for what the first fell short
-        penalty = Penalty(target + force / stiffness, stiffness, np.abs(force) + 1e-300)
-        point, _, _, force = solution = profile.visit(lanes, point, penalty, tol=3e-3)
-    fall = profile.top - solution.loglik + force * (target - solution.position)
+    stiffness, multiplier = STIFFNESS / reach**2, away / reach**2
+    for _ in range(2):  # the second penalty makes up for what the first fell short
+        penalty = Penalty(target + multiplier / stiffness, stiffness, np.abs(multiplier) + 1e-300)
+        point, _, _, multiplier = solution = profile.visit(lanes, point, penalty, tol=3e-3)
+    fall = profile.top - solution.loglik + multiplier * (target - solution.position)
     roots[which] = -np.sign(away) * np.sqrt(2 * np.maximum(fall, 0.0))
     return {"roots": roots}
 

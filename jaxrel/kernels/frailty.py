@@ -37,7 +37,7 @@ def _stirling_error(inverse: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def log_marginal(failures: PerUnit, cum_hazard: PerUnit, variance: Variance) -> PerUnit:
-    """log E z**failures exp(-z spent)."""
+    """log E[z**failures exp(-z H)], for a frailty z and a cumulative hazard H."""
     x, ratio = failures * variance, log1p_ratio(failures * variance)
     rising = (failures - 0.5) * x * ratio + failures * (ratio - 1)
     rising += _stirling_error(variance / (1 + x)) - _stirling_error(variance)

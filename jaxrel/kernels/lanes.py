@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jaxtyping import Int
+from jaxtyping import Int, PyTree
 
 from ..runtime.devices import target
 
 T = TypeVar("T")
 Carry = TypeVar("Carry")
 Rows = TypeVar("Rows")
-UNROLL = 2  # with two steps a turn, XLA need not copy the carry
+UNROLL = 2  # with two steps an iteration, XLA need not copy the carry
 
 
 def lanes_last(function: Callable[..., T]) -> Callable[..., T]:
@@ -26,7 +26,7 @@ def lanes_last(function: Callable[..., T]) -> Callable[..., T]:
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
-    def rule(size: int, batched: list, *arguments: object) -> tuple[T, object]:
+    def rule(size: int, batched: list, *arguments: PyTree) -> tuple[T, PyTree]:
         def last(leaf: jax.Array, has_lanes: bool) -> jax.Array:
             return jnp.moveaxis(leaf, 0, -1) if has_lanes else jnp.broadcast_to(leaf[..., None], (*leaf.shape, size))
 
@@ -62,27 +62,27 @@ def scan_used(
 
 def _loop(step: Callable, reverse: bool) -> Callable:
     @custom_vmap
-    def loop(constants: list, carry: object, rows: object, used: Int[Array, ""]) -> tuple:
-        turns = (used + UNROLL - 1) // UNROLL
+    def loop(constants: list, carry: PyTree, rows: PyTree, used: Int[Array, ""]) -> tuple:
+        iterations = (used + UNROLL - 1) // UNROLL
         kept = jax.eval_shape(step, constants, carry, jax.tree.map(lambda leaf: leaf[0], rows))[1]
         length = len(jax.tree.leaves(rows)[0])
 
-        def one(at: Int[Array, ""], carry: object, outputs: object) -> tuple:
+        def one(at: Int[Array, ""], carry: PyTree, outputs: PyTree) -> tuple:
             where = {"index": at, "axis": 0, "allow_negative_indices": False}
             row = jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, keepdims=False, **where), rows)
             carry, found = step(constants, carry, row)
             return carry, jax.tree.map(lambda *both: lax.dynamic_update_index_in_dim(*both, **where), outputs, found)
 
-        def turn(number: Int[Array, ""], state: tuple) -> tuple:
+        def iteration(number: Int[Array, ""], state: tuple) -> tuple:
             for at in (UNROLL * number + n for n in range(UNROLL)):
-                state = one(UNROLL * turns - 1 - at if reverse else at, *state)
+                state = one(UNROLL * iterations - 1 - at if reverse else at, *state)
             return state
 
         outputs = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), kept)
-        return lax.fori_loop(0, turns, turn, (carry, outputs))
+        return lax.fori_loop(0, iterations, iteration, (carry, outputs))
 
     @loop.def_vmap
-    def rule(size: int, batched: list, constants: list, carry: object, rows: object, used: Array) -> tuple:
+    def rule(size: int, batched: list, constants: list, carry: PyTree, rows: PyTree, used: Array) -> tuple:
         fixed, _, varying, _ = jax.tree.map(lambda has_lanes: 0 if has_lanes else None, list(batched))
         carry = jax.tree.map(lambda v, own: v if own else jnp.broadcast_to(v, (size, *v.shape)), carry, batched[1])
         rows = jax.tree.map(lambda v, own: jnp.swapaxes(v, 0, 1) if own else v, rows, batched[2])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy import special
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from ..runtime.devices import target
 from .lanes import scan_used
@@ -55,8 +55,8 @@ def _orders(most: int) -> list[tuple[int, int]]:
     return [(i, j) for i in range(most + 1) for j in range(most + 1 - i)]
 
 
-def _added(add: Callable, first: T, terms: object, enough: Int[Array, ""]) -> T:
-    """On an accelerator `scan_used` would take two terms a turn, and so double a kernel whose size is limited."""
+def _added(add: Callable, first: T, terms: PyTree, enough: Int[Array, ""]) -> T:
+    """On an accelerator `scan_used` would take two terms an iteration, and so double the code."""
     return (lax.scan(add, first, terms) if target().accelerator else scan_used(add, first, terms, enough))[0]
 
 

@@ -12,7 +12,7 @@ from .logspace import hazard_between, quick_log
 
 Rows = Float[Array, "rows"]
 Value = Float[Array, ""]
-SURVEYED = 2.0 ** np.arange(-1, 4)  # shapes whose powers need no exponential
+SCREENED_SHAPES = 2.0 ** np.arange(-1, 4)  # shapes whose powers need no exponential
 
 
 class History(NamedTuple):
@@ -30,7 +30,7 @@ class Jet(NamedTuple):
 
     value: Value
     slopes: list[Value]
-    bends: list[Value]
+    hessian: list[Value]
 
 
 def pairs(count: int) -> list[tuple[int, int]]:
@@ -45,11 +45,11 @@ def _after(start: Jet, row: History, effects: list[Value], whole: tuple[bool, ..
     kept = 1 - sum(cut * effect for cut, effect in zip(cuts, effects, strict=True))
     value = end - sum(each * effect for each, effect in zip(taken, effects, strict=True))
     slopes = [kept * slope - each for slope, each in zip(start.slopes, taken, strict=False)]
-    bends = [
+    hessian = [
         kept * curvature - cuts[i] * start.slopes[j] - cuts[j] * start.slopes[i]
-        for curvature, (i, j) in zip(start.bends, pairs(len(slopes)), strict=True)
+        for curvature, (i, j) in zip(start.hessian, pairs(len(slopes)), strict=True)
     ]
-    return jax.tree.map(lambda leaf: leaf * row.goes_on, Jet(value, slopes, bends))
+    return jax.tree.map(lambda leaf: leaf * row.goes_on, Jet(value, slopes, hessian))
 
 
 class Sums(NamedTuple):
@@ -59,7 +59,7 @@ class Sums(NamedTuple):
     cum_hazard: list[Value]  # Σ H z**n for n to 2
     slopes: list[Value]  # Σ H dz
     crossed: list[Value]  # Σ H z dz
-    bends: list[Value]  # Σ H (d²z + shape dz dz)
+    hessian: list[Value]  # Σ H (d²z + shape dz dz)
 
 
 def _sums(whole: tuple[bool, ...], history: History, shape: Value, scale: Value, effects: list[Value]) -> Sums:
@@ -74,11 +74,12 @@ def _sums(whole: tuple[bool, ...], history: History, shape: Value, scale: Value,
             cum_hazard = jnp.where(age > 0, weight * jnp.exp(shape * z), 0.0)
             slopes = [each * inverse for each in start.slopes]
             products = [slopes[i] * slopes[j] for i, j in pairs(count)]
-            bends = [each * inverse - product for each, product in zip(start.bends, products, strict=True)]
-            curved = [curvature + shape * product for curvature, product in zip(bends, products, strict=True)]
+            hessian = [each * inverse - product for each, product in zip(start.hessian, products, strict=True)]
+            curved = [curvature + shape * product for curvature, product in zip(hessian, products, strict=True)]
             parts = [1.0, z, z * z], slopes, [z * each for each in slopes], curved
             return Sums(
-                Jet(jnp.where(age > 0, z, jnp.nan), slopes, bends), *jax.tree.map(lambda v: cum_hazard * v, parts)
+                Jet(jnp.where(age > 0, z, jnp.nan), slopes, hessian),
+                *jax.tree.map(lambda v: cum_hazard * v, parts),
             )
 
         before, after = at(start.value), at(start.value + row.gap)
@@ -89,7 +90,7 @@ def _sums(whole: tuple[bool, ...], history: History, shape: Value, scale: Value,
 
     zero = jnp.zeros_like(history.gap[0])
     jet = Jet(zero, [zero] * count, [zero] * len(pairs(count)))
-    return lax.scan(step, (jet, Sums(jet, [zero] * 3, jet.slopes, jet.slopes, jet.bends)), history)[0][1]
+    return lax.scan(step, (jet, Sums(jet, [zero] * 3, jet.slopes, jet.slopes, jet.hessian)), history)[0][1]
 
 
 def local_loglik(
@@ -98,32 +99,32 @@ def local_loglik(
     """The log-likelihood to second order about these parameters, from one pass that autodiff never enters."""
     at_shape, at_scale, at_effects = lax.stop_gradient((shape, scale, effects))
     sums = _sums(whole, lax.stop_gradient(history), at_shape, at_scale, at_effects)
-    steeper, longer = shape - at_shape, jnp.log(scale / at_scale)
+    shape_step, scale_step = shape - at_shape, jnp.log(scale / at_scale)
     moves = [effect - at for effect, at in zip(effects, at_effects, strict=True)]
     squares = [moves[i] * moves[j] * (0.5 if i == j else 1.0) for i, j in pairs(len(moves))]
 
     def dot(changes: list[Value], terms: list[Value]) -> Value:
         return sum((change * term for change, term in zip(changes, terms, strict=True)), jnp.zeros_like(shape))
 
-    logs = sums.logs.value + dot(moves, sums.logs.slopes) + dot(squares, sums.logs.bends) - failures * longer
+    logs = sums.logs.value + dot(moves, sums.logs.slopes) + dot(squares, sums.logs.hessian) - failures * scale_step
     cum_hazard = (
         sums.cum_hazard[0]
-        + steeper * (sums.cum_hazard[1] + steeper * sums.cum_hazard[2] / 2)
+        + shape_step * (sums.cum_hazard[1] + shape_step * sums.cum_hazard[2] / 2)
         + shape * dot(moves, sums.slopes)
     )
-    cum_hazard += at_shape * (steeper * dot(moves, sums.crossed) + dot(squares, sums.bends))
-    return failures * jnp.log(shape / scale) + (shape - 1) * logs - cum_hazard * jnp.exp(-shape * longer)
+    cum_hazard += at_shape * (shape_step * dot(moves, sums.crossed) + dot(squares, sums.hessian))
+    return failures * jnp.log(shape / scale) + (shape - 1) * logs - cum_hazard * jnp.exp(-shape * scale_step)
 
 
 def screening_sums(history: History, unit: Value, effects: list[Value], whole: tuple[bool, ...]) -> Float[Array, "7"]:
-    """With ages in this `unit`: the failures, the sum of their log ages, and the hazard spent at five shapes."""
+    """With ages in this `unit`: the failures, the sum of their log ages, and the cumulative hazard at five shapes."""
 
     def step(carry: tuple[Jet, list[Value]], row: History) -> tuple[tuple[Jet, list[Value]], None]:
         (start, sums), weight = carry, 1.0 if row.weight is None else row.weight
         end = (start.value + row.gap) * rate
         terms = [row.acts[0], row.acts[0] * quick_log(jnp.where(end > 0, end, 1.0))]
         powers = jnp.sqrt(start.value * rate), jnp.sqrt(end)
-        for _ in SURVEYED:
+        for _ in SCREENED_SHAPES:
             terms, powers = [*terms, powers[1] - powers[0]], (powers[0] ** 2, powers[1] ** 2)
         return (
             _after(start, row, effects, whole),
@@ -140,8 +141,8 @@ def best_weibull(sums: Float[Array, "7"], shape: Value | None) -> tuple[Value, V
     shapes = jnp.asarray(np.geomspace(0.4, 10, 32), sums.dtype) if shape is None else shape[None]
     # The best log scale is smooth in the log shape, so a polynomial goes through the five.
     terms = (
-        jnp.asarray(np.linalg.inv(np.vander(np.log(SURVEYED))), sums.dtype)
-        * (jnp.log(sums[2:] / failures) / SURVEYED.astype(sums.dtype))[None]
+        jnp.asarray(np.linalg.inv(np.vander(np.log(SCREENED_SHAPES))), sums.dtype)
+        * (jnp.log(sums[2:] / failures) / SCREENED_SHAPES.astype(sums.dtype))[None]
     )
     log_scales = jnp.polyval(terms.sum(axis=1), jnp.log(shapes), unroll=5)
     heights = failures * (jnp.log(shapes) - shapes * log_scales - 1) + (shapes - 1) * logs

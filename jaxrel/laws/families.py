@@ -266,7 +266,7 @@ class LogNormal(Law):
     def inverse_cumulative_hazard(self, cum_hazard: Result) -> Result:
         early = cum_hazard < 0.7
         z = special.ndtri(jnp.where(early, -jnp.expm1(-cum_hazard), jnp.exp(-jnp.minimum(cum_hazard, 60.0))))
-        # Where exp(-spent) would underflow, Newton steps from the tail's leading term take over.
+        # Where exp(-H) would underflow, Newton steps from the tail's leading term take over.
         far = jnp.sqrt(2 * jnp.maximum(cum_hazard, 60.0))
         for _ in range(4):
             log_tail, log_hazard = log_normal_tail(far)

@@ -17,7 +17,7 @@ from ..data.table import evolve, numpy_unless_traced
 from ..errors import LIMITS, InputError, check_count, check_level, check_limit
 from ..models.base.maxima import Maxima
 from ..models.base.narration import Proposal
-from ..models.base.parameters import Value, as_parameter, parameter
+from ..models.base.parameters import Argument, Value, as_parameter, parameter
 from ..models.base.sample import Age, Tally
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ..solvers.space import Slot, Space, Values
@@ -109,7 +109,7 @@ class PiecewiseWeibull(Law):
             points = dataclasses.replace(points, free=(False,) * len(points.free), derived=True, searched=True)
         return (points, *rest)
 
-    def arguments(self) -> dict[str, object]:
+    def arguments(self) -> dict[str, Argument]:
         return super().arguments() | ({} if self.min_failures == 5 else {"min_failures": self.min_failures})
 
     def require_filled(self) -> None:

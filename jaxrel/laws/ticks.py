@@ -34,7 +34,7 @@ def _over_the_tick(
     exact: Callable[[Age], Result],
     since: Result | None = None,
 ) -> Result:
-    """`log_chance(hazard spent before a tick, hazard spent in it)`, averaged; `exact` for a negligible tick."""
+    """`log_chance(H before a tick, the rise of H in it)`, averaged; `exact` for a negligible tick."""
     t = jnp.where(used, t, lax.stop_gradient(jnp.exp(law.log_anchor())))
     fine = ~used | (t > float(jnp.finfo(t.dtype).eps) ** -0.25 * tick)
     tick = jnp.where(fine, t / 100, tick)

@@ -15,6 +15,7 @@ import jax
 from jax._src import config
 from jax.dtypes import canonicalize_dtype
 from jax.stages import Lowered
+from jaxtyping import PyTree
 
 from .devices import target
 from .executable_cache import Executable, ExecutableCache
@@ -54,13 +55,13 @@ class _Fixed(tuple):
     """The leaves that are not arrays, with the tree's structure."""
 
 
-def _parted(tree: object) -> tuple[list, _Fixed]:
+def _parted(tree: PyTree) -> tuple[list, _Fixed]:
     leaves, structure = jax.tree.flatten(tree)
     fixed = (None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
     return [leaf for leaf in leaves if eqx.is_array(leaf)], _Fixed((structure, *fixed))
 
 
-def _joined(arrays: list, fixed: _Fixed) -> Any:
+def _joined(arrays: list, fixed: _Fixed) -> PyTree:
     (structure, *leaves), remaining = fixed, iter(arrays)
     return jax.tree.unflatten(structure, [next(remaining) if leaf is None else leaf[1] for leaf in leaves])
 
@@ -82,7 +83,7 @@ def jit(function: Callable[..., T], options: Callable[[], dict | None] = lambda:
     """As Equinox's `filter_jit`; but each shape has a function of its own, which takes its code along when dropped."""
 
     @functools.wraps(function)
-    def call(*args: object, **kwargs: object) -> T:
+    def call(*args: PyTree, **kwargs: PyTree) -> T:
         arrays, fixed = _parted((args, kwargs))
         chosen = options()
         key = (function, fixed, _shapes(arrays), target(), chosen is None)
@@ -132,7 +133,7 @@ def executable(
 def ahead_of_time(function: Callable[..., T], otherwise: Callable[..., T]) -> Callable[..., T]:
     """`function` of NumPy arrays. With the cache on disk, a later process need not trace it again."""
 
-    def call(**arguments: object) -> T:
+    def call(**arguments: PyTree) -> T:
         if ExecutableCache.in_use is None:
             return otherwise(**arguments)
         arrays, fixed = _parted(((), arguments))

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.stages import Compiled
+from jaxtyping import PyTree
 
 from ..errors import InputError
 from .files import write_atomically
@@ -23,7 +24,7 @@ class Executable(NamedTuple):
     bytes: int  # that a call needs on each device
     results: jax.tree_util.PyTreeDef | None = None  # if `compiled` takes and gives flat lists
 
-    def __call__(self, *arguments: object) -> Any:
+    def __call__(self, *arguments: PyTree) -> Any:
         if self.results is None:
             return self.compiled(*arguments)[0]
         return jax.tree.unflatten(self.results, self.compiled(*jax.tree.leaves(arguments)))[0]
@@ -40,7 +41,7 @@ class ExecutableCache:
     def __init__(self, folder: Path, complain: Callable[[Path, Exception], None]) -> None:
         self.folder, self.complain, self.writable = folder, complain, True
 
-    def path(self, *call: object) -> Path | None:
+    def path(self, *call: PyTree) -> Path | None:
         """Where the executable of this `call` belongs; None if it cannot be told from a changed one."""
         stamp = call_stamp(*call)
         return stamp and self.folder / digest(stamp, package_stamp(), machine_stamp())  # type: ignore[return-value]

@@ -6,26 +6,26 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, PyTree
 
 T = TypeVar("T")
 Index = Int[np.ndarray, "lanes"]
 MICROBATCHES, MICROBATCH_WIDTH = 16, 32  # the usual chunks in a call, and lanes in each
-Take = Callable[[Int[np.ndarray, "room width"]], tuple[object, object]]  # the data and the lanes at these places
+Take = Callable[[Int[np.ndarray, "room width"]], tuple[PyTree, PyTree]]  # the data and the lanes at these places
 
 
 class Microbatches(NamedTuple):
     """In place of what lanes share, where a call holds several chunks on a first axis and works on `used` of them."""
 
-    shared: object
+    shared: PyTree
     used: Int[np.ndarray, ""]
 
 
-def map_microbatches(function: Callable, batches: Microbatches, *chunks: object) -> object:
+def map_microbatches(function: Callable, batches: Microbatches, *chunks: PyTree) -> PyTree:
     def chunk(number: int) -> tuple:
         return batches.shared, *jax.tree.map(lambda leaf: leaf[number], chunks)
 
-    def work(number: int, results: object) -> object:
+    def work(number: int, results: PyTree) -> PyTree:
         found = function(*chunk(number))
         return jax.tree.map(lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, number, 0), results, found)
 
@@ -45,11 +45,11 @@ class MicrobatchShape(NamedTuple):
     def size(self) -> int:
         return self.room * self.width
 
-    def arguments(self, shared: object, take: Take, lanes: Index) -> tuple[Microbatches, object, object]:
+    def arguments(self, shared: PyTree, take: Take, lanes: Index) -> tuple[Microbatches, PyTree, PyTree]:
         places = lanes[np.minimum(np.arange(self.size), len(lanes) - 1)].reshape(self)
         return Microbatches(shared, np.asarray(-(-len(lanes) // self.width))), *take(places)
 
-    def call(self, function: Callable[..., T], shared: object, take: Take, lanes: Index) -> T:
+    def call(self, function: Callable[..., T], shared: PyTree, take: Take, lanes: Index) -> T:
         found = function(*self.arguments(shared, take, lanes))
         return jax.tree.map(lambda leaf: leaf.reshape(self.size, *leaf.shape[2:])[: len(lanes)], found)
 

@@ -6,14 +6,14 @@ import math
 import re
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.dtypes import canonicalize_dtype
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
-from jaxtyping import Int
+from jaxtyping import Int, PyTree
 
 from ..errors import InputError
 from .compiling import Lower, executable
@@ -38,11 +38,11 @@ def dealt(count: int, width: int) -> Int[np.ndarray, "count"]:
 class Resident(NamedTuple):
     """Data that stay on every device, and which of them each lane is to work on."""
 
-    data: object
+    data: PyTree
     groups: Int[np.ndarray, "lanes"]
 
 
-def _each_lane(function: Callable, shared: object, data: object, lane: object) -> object:
+def _each_lane(function: Callable, shared: PyTree, data: PyTree, lane: PyTree) -> PyTree:
     if isinstance(chosen := data, Resident):
         data = jax.tree.map(lambda leaf: leaf.at[chosen.groups].get(mode="promise_in_bounds"), chosen.data)
     if len(jax.tree.leaves((data, lane))[0]) == 1:
@@ -53,7 +53,7 @@ def _each_lane(function: Callable, shared: object, data: object, lane: object) -
     return jax.vmap(function, (None, -1, 0))(shared, data, lane)
 
 
-def _division(data: object) -> tuple:
+def _division(data: PyTree) -> tuple:
     return WHOLE, Resident(WHOLE, SPLIT) if isinstance(data, Resident) else SPLIT, SPLIT  # type: ignore[arg-type]
 
 
@@ -69,7 +69,7 @@ def on_devices(division: PartitionSpec) -> Sharding:
 def lanewise(function: Callable) -> Callable:
     """`function(shared, data, lane)` over the first axis of `data` and `lane`, split across the target's devices."""
 
-    def chunk(shared: object, data: object, lane: object) -> object:
+    def chunk(shared: PyTree, data: PyTree, lane: PyTree) -> PyTree:
         each = functools.partial(_each_lane, function)
         if isinstance(shared, Microbatches):
             return map_microbatches(jax.jit(each), shared, data, lane)
@@ -83,7 +83,7 @@ def lanewise(function: Callable) -> Callable:
 def _placed(arguments: tuple) -> tuple:
     """The arguments' shapes, each where the target will hold it."""
 
-    def part(division: PartitionSpec, tree: object) -> object:
+    def part(division: PartitionSpec, tree: PyTree) -> PyTree:
         sharding = on_devices(division)
         return jax.tree.map(
             lambda v: jax.ShapeDtypeStruct(v.shape, canonicalize_dtype(v.dtype), sharding=sharding), tree
@@ -99,13 +99,13 @@ class Program:
         self.function, self.whole = function, whole
         self.compiling = threading.Lock()
 
-    def __call__(self, shared: object, data: object, lane: object) -> Any:
+    def __call__(self, shared: PyTree, data: PyTree, lane: PyTree) -> PyTree:
         executable = self.executable(shared, data, lane)
         with _ONE_AT_A_TIME if target().resident else contextlib.nullcontext():
             stop_if_abandoned()
             return jax.tree.map(np.asarray, executable(shared, data, lane))
 
-    def executable(self, *arguments: object) -> Executable:
+    def executable(self, *arguments: PyTree) -> Executable:
         call = self.function.func, *self.function.args, self.whole
         return executable(call, _placed(arguments) if target().resident else arguments, self._build, self.compiling)
 
@@ -121,7 +121,7 @@ class Program:
             )
         return width
 
-    def within_memory(self, *arguments: object) -> bool:
+    def within_memory(self, *arguments: PyTree) -> bool:
         return self.executable(*arguments).bytes <= target().call_bytes
 
     def _build(self, lower: Lower) -> Executable:
@@ -136,12 +136,12 @@ class Program:
 
 
 @functools.lru_cache(maxsize=256)
-def program(function: Callable, *static: object, whole: bool = False) -> Program:
+def program(function: Callable, *static: PyTree, whole: bool = False) -> Program:
     """The shared `Program` for `function(*static, shared, data, lane)`."""
     return Program(functools.partial(function, *static), whole)
 
 
-def map_lanes(function: Program, lanes: np.ndarray) -> Any:
+def map_lanes(function: Program, lanes: np.ndarray) -> PyTree:
     """`function` of each row, for work that needs no data. One shape serves all small jobs, so it compiles once."""
 
     def take(places: np.ndarray) -> tuple[None, np.ndarray]:

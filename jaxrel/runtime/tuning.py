@@ -8,6 +8,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import PyTree
 
 from .devices import target
 
@@ -53,7 +54,7 @@ def as_one_unit(function: Callable[..., T]) -> Callable[..., tuple[T, list]]:
     an argument goes unused.
     """
 
-    def touching_all(*arguments: object) -> tuple[T, list]:
+    def touching_all(*arguments: PyTree) -> tuple[T, list]:
         return function(*arguments), [leaf[(0,) * leaf.ndim] for leaf in jax.tree.leaves(arguments)]
 
     return lambda *args: set_xla_metadata(jax.jit(touching_all)(*args), xla_cpu_small_call="true", inlineable="false")

@@ -3,12 +3,12 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from ..arrays import Scalar
 from .space import Coordinates, Space
@@ -23,7 +23,7 @@ class State(NamedTuple):
     steps: Int[Array, ""]
     loglik: Scalar
     x: Coordinates  # the best point so far
-    memory: Any  # the solver's own
+    memory: PyTree  # the solver's own
 
 
 class Objective(NamedTuple):
@@ -48,7 +48,7 @@ class Solver(Protocol):
 
     def __hash__(self) -> int: ...
 
-    def memory(self, x: Coordinates) -> object: ...
+    def memory(self, x: Coordinates) -> PyTree: ...
 
     def memory_size(self, free: int) -> int: ...
 

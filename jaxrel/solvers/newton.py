@@ -65,7 +65,7 @@ def _modified_cholesky(matrix: Float[A, "free free *lanes"]) -> tuple[A, A, A]:
         return rest, inverse, xp.where(here, pivot, pivots), xp.where(here, raw, raws)
 
     first = matrix, (index[:, None] == index[None]) + xp.zeros_like(matrix), matrix[0], matrix[0]
-    if xp is np or (target().accelerator and size <= UNROLLED_SIZE):  # a GPU would launch kernels for each turn
+    if xp is np or (target().accelerator and size <= UNROLLED_SIZE):  # a GPU would launch kernels for each iteration
         _, inverse, pivots, raws = functools.reduce(eliminate, range(size), first)
     else:
         _, inverse, pivots, raws = lax.fori_loop(0, size, lambda j, carry: eliminate(carry, j), first)

@@ -1,7 +1,7 @@
 """Points on a profile likelihood, found on the host for many lanes at once.
 
-Maximising the log-likelihood less a quadratic pull of some quantity towards a target lands exactly on that quantity's
-profile, however stiff the pull. The steps are NumPy, so the only compiled code is that which the fit already has.
+Maximising the log-likelihood less a penalty, stiffness × (quantity - target)² / 2, lands exactly on that quantity's
+profile, whatever the stiffness. The steps are NumPy, so the only compiled code is that which the fit already has.
 """
 
 from collections.abc import Callable
@@ -44,7 +44,7 @@ WillDo = Callable[[Lanes, Point, int], Bool[np.ndarray, "lanes"]]
 class Penalty(NamedTuple):
     target: Scalars
     stiffness: Scalars
-    usual: Scalars  # about the force that will be left at the end
+    usual: Scalars  # about the multiplier that will be left at the end
 
     def take(self, lanes: np.ndarray) -> "Penalty":
         return Penalty(*(each[lanes] for each in self))
@@ -57,20 +57,20 @@ class PenalizedMaximum(NamedTuple):
     point: Point  # the last that was evaluated
     position: Scalars  # these are one more step on
     loglik: Scalars
-    force: Scalars  # the rate at which the profile falls as the position rises; NaN off the profile
+    multiplier: Scalars  # Lagrange's: the rate at which the profile falls as the position rises; NaN off the profile
 
 
 def _next_step(
     point: Point, penalty: Penalty, unit: np.ndarray, radius: Scalars, first: bool
 ) -> tuple[Vectors, Scalars]:
-    force = penalty.stiffness * (penalty.target - point.position)
-    # Far from the target the force is much greater than it will be, and would bend the step for nothing.
-    lasting = np.clip(force, *(np.array([[-1.0], [1.0]]) * penalty.usual * (1 if first else 8)))
-    spring = (
+    multiplier = penalty.stiffness * (penalty.target - point.position)
+    # Far from the target the multiplier is much greater than it will be, and would distort the step for nothing.
+    lasting = np.clip(multiplier, *(np.array([[-1.0], [1.0]]) * penalty.usual * (1 if first else 8)))
+    penalty_hessian = (
         penalty.stiffness[:, None, None] * point.position_gradient[:, :, None] * point.position_gradient[:, None, :]
     )
-    curvature = spring - point.hessian - lasting[:, None, None] * point.position_hessian
-    gradient = point.gradient + force[:, None] * point.position_gradient
+    curvature = penalty_hessian - point.hessian - lasting[:, None, None] * point.position_hessian
+    gradient = point.gradient + multiplier[:, None] * point.position_gradient
     scaled = (gradient * unit).T, np.ascontiguousarray((curvature * np.outer(unit, unit)).transpose(1, 2, 0))
     step, predicted_reduction = newton_step(*scaled, radius)
     return step.T * unit, predicted_reduction
@@ -89,7 +89,7 @@ def maximize_penalized(
     tol: float,
     will_do: WillDo | None = None,
 ) -> PenalizedMaximum:
-    """Trust-region Newton steps from `start`, until one promises less than `tol`. `unit` scales the coordinates.
+    """Trust-region Newton steps from `start`, in coordinates scaled by `unit`, until the predicted reduction is `tol`.
 
     A slow lane also ends, short of the profile, at a point that `will_do` after so many steps.
     """
@@ -132,7 +132,7 @@ def maximize_penalized(
 
 
 def maximize(derivatives: Callable[[Lanes, Vectors], tuple[Scalars, Vectors, Matrices]], x: Vectors) -> Point:
-    """The same steps without a pull, from `x` to the last digit that the log-likelihood has."""
+    """The same steps without a penalty, from `x` to the last digit that the log-likelihood has."""
 
     def evaluate(lanes: Lanes, x: Vectors) -> Point:
         loglik, gradient, hessian = derivatives(lanes, x)

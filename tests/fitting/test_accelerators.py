@@ -72,9 +72,8 @@ def test_a_gpus_path_gives_the_step_and_the_derivatives_of_the_plain_scan(model,
     plain, program = step_and_derivatives(model, data, points)
     with like_a_gpu():
         found, on_a_gpu = step_and_derivatives(model, data, points)
-    assert "scan[" in program and (
-        "scan[" not in on_a_gpu or model.name != "markov-switching" or "gamma" in model.lifetime.name
-    )
+    loops_elsewhere = isinstance(model, BrownProschan) or isinstance(model.lifetime, Gamma)
+    assert "scan[" in program and (loops_elsewhere or "scan[" not in on_a_gpu)
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-8, atol=1e-9), found, plain)
 
 

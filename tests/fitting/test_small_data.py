@@ -109,9 +109,10 @@ def test_other_tables_share_the_programs_of_the_first():
     with compilations() as seen:
         assert "calibrated" in jaxrel.fit(LogNormal(), truth.simulate(0, parts=12)).summary() and seen
     with compilations() as seen:
-        fits = [jaxrel.fit(LogNormal(), each) for each in others]
-        assert [each.b_life(10).method for each in fits[:2]] == ["calibrated", "wald"]
-        assert np.isfinite(fits[2].confint(method="profile")["mu"]).all() and not seen
+        fits = [jaxrel.fit(LogNormal(), each) for each in others[:2]]
+        assert [each.b_life(10).method for each in fits] == ["calibrated", "wald"] and not seen
+        assert np.isfinite(jaxrel.fit(LogNormal(), others[2]).confint(method="profile")["mu"]).all()
+        assert len(seen) == 1  # late entries change only the program that prepares the rows
 
 
 @pytest.mark.slow

@@ -163,3 +163,12 @@ for _ in range(2):
 def test_a_forked_worker_fits_or_says_what_to_do(shell):
     before, after = subprocess.check_output([sys.executable, "-c", FORKED], env=shell, text=True).splitlines()
     assert before == "converged" and "get_context('spawn')" in after
+
+
+def test_frailty_says_that_it_ignores_an_overridden_likelihood():
+    class Tempered(jaxrel.PowerLaw):
+        def block_loglik(self, block):
+            return super().block_loglik(block) / 2
+
+    with pytest.warns(UserWarning, match="does not call Tempered's own block_loglik"):
+        jaxrel.Frailty(Tempered())

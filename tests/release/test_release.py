@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import pytest
 import surface
+from jaxrel.core.model import Model
+from jaxrel.core.plans import LifePlan
+from jaxrel.core.sample import Tally
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import jaxrel
-from jaxrel.core.model import Model
-from jaxrel.core.plans import LifePlan
-from jaxrel.core.sample import Tally
 from jaxrel.data.lifetimes import LifeRows
 
 PINS = {path.stem: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("*.json"))}

@@ -41,7 +41,7 @@ class Maxima(Capability[M]):
         return None
 
     def runaway(self, space: Space) -> Bool[Array, ""]:
-        """Returns a cheap sign that a solver is climbing a spike in this `space`."""
+        """Returns a cheap sign that a solver is heading up a spike in this `space`."""
         return jnp.array(False)
 
     def can_spike(self, space: Space) -> bool:

@@ -3,15 +3,15 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from ...aliases import keep_released_members
 from ...arrays import Given
@@ -21,6 +21,8 @@ from ...solvers.space import Domain, Path, Slot, Space, Values, names_of, rename
 
 # A parameter as formulas see it. Until a model is filled, its field may hold None, or tuples of numbers and None.
 Value = Float[Array, "..."]
+
+Argument: TypeAlias = "Parametric | Mapping[str, Parametric] | Given | str | Sequence[str]"  # of a constructor
 
 CLASSES: dict[str, type["Parametric"]] = {}  # by name, for saved fits and the command line
 
@@ -115,7 +117,7 @@ class Parametric(eqx.Module):
         CLASSES[cls.name] = cls
         keep_released_members(cls)
 
-    def __new__(cls, *args: object, **kwargs: object) -> Self:
+    def __new__(cls, *args: PyTree, **kwargs: PyTree) -> Self:
         ours = cls.__module__.startswith("jaxrel.")
         return super().__new__(cls if ours else _whole(cls, tuple(each.name for each in dataclasses.fields(cls))))
 
@@ -140,7 +142,7 @@ class Parametric(eqx.Module):
         """With `_own` and `_with_fields`, this lets a model hold any number of named parts."""
         return getattr(self, name)
 
-    def _with_fields(self, fields: Mapping[str, object]) -> Self:
+    def _with_fields(self, fields: Mapping[str, Argument]) -> Self:
         return evolve(self, **fields)
 
     def _walk(self, above: Path = ()) -> Iterator[tuple[Path, "Parametric", Value]]:
@@ -206,7 +208,7 @@ class Parametric(eqx.Module):
         return self._with_paths({path: values[name] for path, name in names.items() if name in values}, ())
 
     def _with_paths(self, values: Mapping[Path, Given], above: Path) -> Self:
-        def new(path: Path, old: object) -> object:
+        def new(path: Path, old: Argument) -> Argument:
             return old._with_paths(values, path) if isinstance(old, Parametric) else values.get(path, old)
 
         return self._with_fields({name: new((*above, name), self._field(name)) for name in self._own()})
@@ -258,12 +260,12 @@ class Parametric(eqx.Module):
         for slot in (slot for slot in self.slots(None) if slot.searched):
             raise InputError(f"{slot.name} must be given here; only `fit` on the law by itself can find them")
 
-    def arguments(self) -> dict[str, object]:
+    def arguments(self) -> dict[str, Argument]:
         """Returns all that defines the model, as it is printed."""
         return {each.name: getattr(self, each.name) for each in dataclasses.fields(self) if each.repr}
 
     def __repr__(self) -> str:
-        def shown(value: object) -> str:
+        def shown(value: Argument) -> str:
             if not isinstance(value, np.ndarray | np.generic | jax.Array) or is_traced(value):
                 return repr(value)
             text = np.array2string(np.asarray(value), separator=", ", formatter={"float_kind": "{:.6g}".format})

@@ -3,11 +3,12 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import find_top_trace
+from jaxtyping import PyTree
 
 from ...data import Data
 from ...data.table import NO_LABELS, as_array, evolve
@@ -30,7 +31,7 @@ def to_numpy(tree: T) -> T:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf, tree)
 
 
-def dynamic(value: Any) -> Any:
+def dynamic(value: PyTree) -> PyTree:
     """`value` in the form that compiles once: numbers as arrays, and tables without their labels."""
     if isinstance(value, Data):
         return evolve(value, labels=NO_LABELS)
@@ -51,7 +52,7 @@ def compiled(function: Function[T], static: tuple[str, ...] = (), host_float64: 
     signature, on_host = inspect.signature(function), ahead_of_time(function, outermost)
 
     @functools.wraps(function)
-    def call(*args: object, **kwargs: object) -> T:
+    def call(*args: PyTree, **kwargs: PyTree) -> T:
         refuse_after_fork()
         arguments = signature.bind(*args, **kwargs).arguments
         arguments = {name: value if name in static else dynamic(value) for name, value in arguments.items()}

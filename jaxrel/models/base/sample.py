@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from ...data import Rows
 from ...data.table import Layout
@@ -75,26 +75,26 @@ class Summable(Protocol):
 class Lone(NamedTuple):
     """One block, as a `Summable`."""
 
-    block: object
+    block: PyTree
 
     def total(self, function: Callable[[Block], Result]) -> Result:
         return function(self.block)  # type: ignore[arg-type]
 
 
 class Sample(NamedTuple):
-    stacks: tuple[object, ...]
+    stacks: tuple[PyTree, ...]
 
     @classmethod
     def of(
-        cls, prepare: Callable[[Block, Layout], object], stacks: tuple[Block, ...], layouts: tuple[Layout, ...]
+        cls, prepare: Callable[[Block, Layout], PyTree], stacks: tuple[Block, ...], layouts: tuple[Layout, ...]
     ) -> "Sample":
-        def one(stack: Block, layout: Layout) -> object:
+        def one(stack: Block, layout: Layout) -> PyTree:
             return each_block(lambda rows: prepare(rows, layout), stack)
 
         return cls(tuple(map(one, stacks, layouts)))
 
     def for_a_loop(self) -> Summable:
-        """A lone block is taken from its stack now, or XLA would copy it in every turn."""
+        """A lone block is taken from its stack now, or XLA would copy it in every iteration."""
         if len(self.stacks) > 1 or len(jax.tree.leaves(self.stacks)[0]) > 1:
             return self
         # Under `vmap`, a reduction leaves the lanes last, where an index would bring them to the front.

@@ -50,7 +50,7 @@ def log_chances(opening: Int[Array, "..."], chances: Chances) -> tuple[Array, Ar
 
 
 def _carried(values: Float[Array, "ages ..."], opening: Int[Array, "..."]) -> Float[Array, "ages ..."]:
-    """Ages, or hazards spent, across an opening. States that cannot occur copy one that can, so all stay finite."""
+    """Ages, or cumulative hazards, across an opening. Impossible states copy a possible one, so all stay finite."""
     return jnp.where(opening == NOTHING, values, jnp.where(opening == CERTAIN, 0.0, older(values, 0.0)))
 
 

@@ -18,8 +18,7 @@ from ...data.events import EventRows
 from ...data.kinds import FAILURE, PM, REPLACE
 from ...data.table import Layout, evolve, is_traced, library_of, refuse
 from ...errors import InputError, check_count, check_limit
-from ...kernels.markov import long_run, markov_path, markov_smoother
-from ...kernels.markov_scaled import Expected
+from ...kernels.markov import long_run
 from ...laws.families import Exponential, Weibull
 from ...laws.law import Law, check_law
 from ...laws.mixture import Mixture
@@ -27,12 +26,12 @@ from ...solvers.driver import RUNNING, UNBOUNDED
 from ...solvers.space import Domain, Slot, Space, Values
 from ..base.accelerators import EMAlgorithm
 from ..base.cases import SpecialCase
-from ..base.forecasting import Columns, Forecasting, refuse_pm_times
-from ..base.heterogeneity import ConditionalTerms, Heterogeneity
-from ..base.maxima import Maxima, MixtureMaxima
+from ..base.forecasting import Forecasting
+from ..base.heterogeneity import Heterogeneity
+from ..base.maxima import Maxima
 from ..base.model import Model
 from ..base.narration import Description, Proposal
-from ..base.parameters import Parametric, Value, as_parameter, parameter
+from ..base.parameters import Argument, Parametric, Value, as_parameter, parameter
 from ..base.plans import EventPlan
 from ..base.policy import Policy
 from ..base.precision import precise
@@ -40,7 +39,17 @@ from ..base.records import Compensator, Residuals
 from ..base.sample import Age, Tally, location_and_spread, time_sums
 from ..repairable import histories
 from ..repairable.paths import FilteredState, State, pick
-from ..repairable.process import CLOSED_FORMS, Process, UnitFactors, UnitForecasting
+from ..repairable.process import CLOSED_FORMS, Process
+from .baum_welch import BaumWelch, CauseMaxima
+from .markov_causes import (
+    CauseFactors,
+    CauseForecasting,
+    filtered_causes,
+    gaps_by_row,
+    next_failure_law,
+    smoothed_causes,
+    viterbi_path,
+)
 from .markov_gaps import AGED, FAILED, USED, Gaps
 from .markov_steps import Chain
 
@@ -109,7 +118,7 @@ class MarkovSwitching(Process):
             return {"initial": held / held.sum() @ long_run(jnp.asarray(self.transition))}
         return {"transition": jnp.tile(self.initial, (self.states, 1))} if self.independent else {}
 
-    def arguments(self) -> dict[str, object]:
+    def arguments(self) -> dict[str, Argument]:
         words = {"transition": "independent"} if self.independent else {}
         words |= {"initial": "stationary"} if self.stationary else {}
         return super().arguments() | words
@@ -206,7 +215,7 @@ class MarkovSwitching(Process):
     # ---- the process
 
     def prepare_residuals(self, rows: EventRows, layout: Layout) -> tuple[EventRows, Gaps]:
-        return rows, _in_place(self, rows, layout)
+        return rows, gaps_by_row(self, rows, layout)
 
     def residuals(self, block: tuple[EventRows, Gaps]) -> Residuals:
         gaps = block[1]
@@ -250,7 +259,7 @@ class MarkovSwitching(Process):
         return jnp.where(renewed, pick(chances, luck), cause), jnp.where(renewed, 0.0, age)
 
     def filtered_state(self, rows: EventRows, layout: Layout) -> FilteredState:
-        law = _next_failure(self, rows, layout)
+        law = next_failure_law(self, rows, layout)
         return FilteredState(jnp.arange(self.states, dtype=jnp.int32), jnp.full(self.states, law.age), law.weights)
 
     def policy(self) -> Policy:
@@ -313,7 +322,7 @@ class MarkovSwitching(Process):
         Returns:
             P(cause of the gap that each row ends | the unit's history so far); zero for rows that end no gap.
         """
-        return self.each_unit(_filtered, data)
+        return self.each_unit(filtered_causes, data)
 
     def smooth(self, data: Events) -> Float[Array, "units rows states"]:
         """The cause of each gap, with hindsight.
@@ -324,7 +333,7 @@ class MarkovSwitching(Process):
         Returns:
             P(cause of the gap that each row ends | the unit's whole history); zero for rows that end no gap.
         """
-        return self.each_unit(_smoothed, data)
+        return self.each_unit(smoothed_causes, data)
 
     def most_likely_causes(self, data: Events) -> Int[Array, "units rows"]:
         """The causes as one sequence.
@@ -335,7 +344,7 @@ class MarkovSwitching(Process):
         Returns:
             The likeliest sequence of causes; -1 for rows that end no gap.
         """
-        return self.each_unit(_path, data)
+        return self.each_unit(viterbi_path, data)
 
     def current_causes(self, data: Events) -> Float[Array, "units states"]:
         """The cause of the gap in progress.
@@ -357,105 +366,8 @@ class MarkovSwitching(Process):
         Returns:
             For each unit, the law of the time from the end of its record to its next failure.
         """
-        return self.each_unit(_next_failure, data)
-
-
-class BaumWelch(EMAlgorithm[MarkovSwitching]):
-    def role(self, space: Space, layout: Layout) -> Literal["final", "warm"] | None:
-        model = self.model
-        # On a coarse clock only the exponential law has an M step.
-        if not model.lifetime.has_m_step or (
-            layout.resolution is not None and not isinstance(model.lifetime, Exponential)
-        ):
-            return None
-        return "warm" if model.stationary else "final"
-
-    def e_step(self, block: Gaps, space: Space) -> tuple[Scalar, Expected]:
-        expected = self.model._chain(block).expected(all(space["initial"].free) and not self.model.independent)
-        return expected.log_likelihood, expected
-
-    def m_step(self, statistics: Expected, space: Space) -> Values:
-        model = self.model
-        starts, moves = statistics.starts, statistics.moves
-        laws = model.lifetime.m_step(statistics.measures, space.part("lifetime"))
-        # A state that is never visited keeps its parameters.
-        visited = statistics.measures[:, 0] > jnp.finfo(starts.dtype).tiny ** 0.5
-        laws = {name: jnp.where(visited, value, model.lifetime.values()[name]) for name, value in laws.items()}
-        chain = {"transition": moves, "initial": starts + moves.sum(axis=0) if model.independent else starts}
-        return space.lift("lifetime", laws) | chain
-
-
-class CauseMaxima(MixtureMaxima[MarkovSwitching]):
-    drift_fails = False  # a cause whose rate falls to zero is an estimate on the boundary
-
-    @property
-    def several(self) -> bool:  # type: ignore[override]
-        return self.model.states > 1
-
-    def default_starts(self) -> int:
-        model = self.model
-        return 12 * min(model.states, 4) if model.states > 1 else model.lifetime.maxima().default_starts()
-
-    def responsibilities(self, gaps: Gaps) -> Float[Array, "states"]:
-        smoothed = markov_smoother(*self.model._chain(gaps).arguments()).smoothed
-        return jnp.sum(smoothed * gaps.has(FAILED)[:, None], axis=0)
-
-
-class CauseFactors(UnitFactors[MarkovSwitching]):
-    hides_state = True
-
-    def conditional_terms(self, rows: EventRows, layout: Layout, by_row: bool = False) -> ConditionalTerms:
-        model = self.model
-        gaps = _in_place(model, rows, layout)
-
-        def terms(log_factor: Float[Array, "rows"]) -> tuple[Array, Array]:
-            return Chain.of(model.initial, model.transition, model.lifetime, gaps, log_factor).terms()
-
-        return ConditionalTerms(
-            histories.opens_unit(rows), gaps.has(FAILED).astype(gaps.t.dtype), rows.weight, terms, False
-        )
-
-
-class CauseForecasting(UnitForecasting[MarkovSwitching]):
-    takes_pm = False
-
-    def predict(self, data: Events, horizon: Amount, pm_times: Numbers) -> Columns:
-        model = self.model
-        refuse_pm_times(model, pm_times)
-        law = model.next_failure(data)
-        columns = {"chance_of_failure": law.cdf(horizon), "mean_time_to_failure": law.mean()}
-        columns |= {f"cause[{state}]": law.weights[:, state] for state in range(model.states)}
-        return {name: np.asarray(values) for name, values in columns.items()}
-
-    def kinds(self) -> tuple[str, ...]:
-        return tuple(f"cause {state}" for state in range(self.model.states)) * (self.model.states > 1)
+        return self.each_unit(next_failure_law, data)
 
 
 def _row_differences(model: MarkovSwitching) -> Float[Array, "states-1 states-1"]:
     return jnp.diff(model.transition[:, :-1], axis=0)
-
-
-def _in_place(model: MarkovSwitching, rows: EventRows, layout: Layout) -> Gaps:
-    return Gaps.of(rows, layout, logs=True, compact=False)
-
-
-def _filtered(model: MarkovSwitching, rows: EventRows, layout: Layout) -> Float[Array, "rows states"]:
-    gaps = _in_place(model, rows, layout)
-    return jnp.where(gaps.has(USED)[:, None], model._chain(gaps).filtered().filtered, 0.0)
-
-
-def _smoothed(model: MarkovSwitching, rows: EventRows, layout: Layout) -> Float[Array, "rows states"]:
-    return markov_smoother(*model._chain(_in_place(model, rows, layout)).arguments()).smoothed
-
-
-def _path(model: MarkovSwitching, rows: EventRows, layout: Layout) -> Int[Array, "rows"]:
-    return markov_path(*model._chain(_in_place(model, rows, layout)).arguments())
-
-
-def _next_failure(model: MarkovSwitching, rows: EventRows, layout: Layout) -> Mixture:
-    gaps = _in_place(model, rows, layout)
-    last = jnp.max(jnp.where(gaps.has(USED), jnp.arange(len(gaps.t)), -1))
-    filtered = model._chain(gaps).filtered().filtered[last]
-    new, failed = (last < 0) | (rows.kind[last] == REPLACE), gaps.has(FAILED)[last]
-    weights = jnp.where(new, model.initial, jnp.where(failed, filtered @ model.transition, filtered))
-    return Mixture(weights, model.lifetime, jnp.where(new | failed, 0.0, gaps.t[last]))

@@ -26,6 +26,7 @@ from ..base.forecasting import Forecasting
 from ..base.maxima import Maxima, MixtureMaxima
 from ..base.modes import FailureModes
 from ..base.narration import Description, Proposal
+from ..base.parameters import Argument
 from ..base.plans import LifePlan
 from ..base.sample import Age, Summable, Tally, location_and_spread, time_sums
 from . import masking
@@ -85,13 +86,13 @@ class CompetingModes(Composite):
     def _field(self, name: str) -> Any:
         return self.lifetime[self.names.index(name)] if isinstance(self.lifetime, tuple) else self.lifetime
 
-    def _with_fields(self, fields: Mapping[str, object]) -> Self:
+    def _with_fields(self, fields: Mapping[str, Argument]) -> Self:
         return evolve(self, lifetime=tuple(fields.values()) if isinstance(self.lifetime, tuple) else fields["lifetime"])
 
     def shape_of(self, name: str) -> tuple[int, ...] | None:
         return () if isinstance(self.lifetime, tuple) else None if self.causes is None else (self.causes,)
 
-    def arguments(self) -> dict[str, object]:
+    def arguments(self) -> dict[str, Argument]:
         if isinstance(self.lifetime, tuple):
             return {"lifetime": dict(zip(self.names, self.lifetime, strict=True))}
         return {"lifetime": self.lifetime, "causes": self.names or self.causes}

@@ -2,51 +2,43 @@
 Using the Failure Reporting Probability")."""
 
 from collections.abc import Iterator
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from ...arrays import Amount, Given, Numbers, Scalar
+from ...arrays import Given, Numbers, Scalar
 from ...data import Data, Lifetimes
-from ...data.kinds import START
 from ...data.lifetimes import LifeRows
 from ...data.packing import doubled, with_every_column
 from ...data.table import Layout, checked_amount, evolve, is_traced, refuse
 from ...errors import InputError, check_count, check_limit
-from ...kernels.logspace import log_one_minus_exp, safe_log
+from ...kernels.logspace import safe_log
 from ...laws.distribution import unit_exponentials
 from ...laws.families import Weibull
 from ...laws.law import Law, check_law
 from ...laws.lives import Lives, tally_lives, watch
 from ...laws.mixture import Mixture
 from ...solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
-from ...solvers.newton import newton_step, value_gradient_hessian
 from ...solvers.space import Domain, Space, Values
 from ..base.accelerators import EMAlgorithm
-from ..base.forecasting import Columns, Forecasting, refuse_pm_times
-from ..base.maxima import Maxima, MixtureMaxima
+from ..base.forecasting import Forecasting
+from ..base.maxima import Maxima
 from ..base.model import Model
-from ..base.narration import Curve, Description, Proposal
+from ..base.narration import Description, Proposal
 from ..base.parameters import Parametric, Value, as_parameter, parameter
 from ..base.plans import LifePlan
 from ..base.policy import Policy
-from ..base.precision import precise
 from ..base.records import Residuals
-from ..base.sample import Age, Summable, Tally, location_and_spread
+from ..base.sample import Age, Tally, location_and_spread
+from .reporting_em import ReportingEM, ReportingMaxima
+from .reporting_forecasts import Forecast, ReportForecasting, expected_failures
 
 PerCause = Float[Array, "causes rows"]
-
-
-class Forecast(NamedTuple):
-    """Expected failures among the parts with no report so far; one entry per cause if there are several."""
-
-    reported: Float[Array, "*causes"]
-    total: Float[Array, "*causes"]
 
 
 class UnderReporting(Model):
@@ -299,7 +291,7 @@ class UnderReporting(Model):
         """
         places = np.arange(doubled(data.size, 1024))  # so that small tables share one program
         rows = with_every_column(data.rows_at(np.minimum(places, data.size - 1), places < data.size))
-        return _expected(self.bind(data), rows, 0.0)[0]
+        return expected_failures(self.bind(data), rows, 0.0)[0]
 
     def forecast(self, data: Lifetimes, horizon: Numbers) -> Forecast:
         """The failures to expect among the parts with no report.
@@ -312,120 +304,4 @@ class UnderReporting(Model):
             Those that will be `reported`, and the `total`.
         """
         rows = data.rows_at(np.arange(data.size), np.ones(data.size, bool))
-        return _expected(self.bind(data), rows, checked_amount("horizon", horizon))[1]
-
-
-class ReportingEM(EMAlgorithm[UnderReporting]):
-    def role(self, space: Space, layout: Layout) -> Literal["on request"] | None:
-        return None if START in layout.kinds else "on request"
-
-    def e_step(self, block: Lives, space: Space) -> tuple[Scalar, tuple]:
-        model = self.model
-        reported, silent, working = model._expected_parts(block)
-        part, values = space.part("lifetime"), model.lifetime.values()
-
-        def expected_loglik(x: Array) -> Scalar:
-            logs = (
-                evolve(model, lifetime=model.lifetime.with_values(part.decode(x, values)))
-                ._by_cause()[0]
-                .log_rows(block)
-            )
-            dead = log_one_minus_exp(jnp.where(silent > 0, -logs, 1.0))
-            return jnp.sum((reported + working) * logs + silent * dead)
-
-        slopes = value_gradient_hessian(expected_loglik, part.encode(values))[1:] if part.size else None
-        return model.block_loglik(block), (reported.sum(axis=1), silent.sum(axis=1), working.sum(axis=1), slopes)
-
-    def m_step(self, statistics: tuple, space: Space) -> Values:
-        reported, silent, working, slopes = statistics
-        values, part = self.model.lifetime.values(), space.part("lifetime")
-        if part.size:
-            values = part.decode(part.encode(values) + newton_step(slopes[0], -slopes[1], jnp.asarray(0.3))[0], values)
-        failed = reported + silent
-        reporting = reported / failed if space["reporting"].shape else reported.sum() / failed.sum()
-        return space.lift("lifetime", values) | {"reporting": reporting, "share": failed + working}
-
-
-class ReportingMaxima(MixtureMaxima[UnderReporting]):
-    @property
-    def several(self) -> bool:  # type: ignore[override]
-        return self.model.several
-
-    def default_starts(self) -> int:
-        return 8 if self.model.several else self.model.lifetime.maxima().default_starts()
-
-    def runaway(self, space: Space) -> Bool[Array, ""]:
-        return self.several & super().runaway(space)
-
-    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
-        def reports(lives: Lives) -> tuple[Array, Array]:
-            return self.model._expected_parts(lives)[0].sum(axis=1), self.model.tally(lives).sums["named"]
-
-        owned, named = sample.total(reports)
-        return self.model.lifetime.closed_in(jnp.where(named >= 2, jnp.inf, owned), space.part("lifetime"))
-
-
-class ReportForecasting(Forecasting[UnderReporting]):
-    hides_failures = True
-
-    def kinds(self) -> tuple[str, ...]:
-        return *(
-            [f"cause {n}" for n in range(self.model.causes or 1)] if self.model.several else ["reported"]
-        ), "silent"
-
-    def _still_working(self, age: Scalar) -> tuple[Law, Float[Array, "causes 1"], Array, Array]:
-        """The laws; the chance that a part with no report works and has each cause; its hazard spent; reporting."""
-        law, share, reporting = self.model._by_cause()
-        cum_hazard = law.cumulative_hazard_by(age[None])
-        return (
-            law,
-            jnp.exp(
-                safe_log(share)
-                - cum_hazard
-                - self.model._log_silence(Age.where(age > 0, age[None])._replace(t=age[None]))
-            ),
-            cum_hazard,
-            reporting,
-        )
-
-    def cumulative_incidence(self, age: Scalar, ahead: Float[Array, "times"]) -> Float[Array, "kinds times"]:
-        law, working, cum_hazard, reporting = self._still_working(age)
-        failing = working * -jnp.expm1(cum_hazard - law.cumulative_hazard_by(age + ahead))
-        return jnp.concatenate([failing * reporting, jnp.sum(failing * (1 - reporting), axis=0, keepdims=True)])
-
-    def failure_probability(
-        self, age: Scalar, ahead: Float[Array, "times"], log_factor: Scalar
-    ) -> Float[Array, "times"]:
-        return self.cumulative_incidence(age, ahead)[:-1].sum(axis=0)
-
-    def sample_failure(
-        self, key: Array, age: Scalar, log_factor: Scalar | None = None
-    ) -> tuple[Scalar, Int[Array, ""]]:
-        (law, working, cum_hazard, reporting), uniform = self._still_working(age), jax.random.uniform(key, (3,))
-        cause = jnp.sum(jnp.cumsum(working) <= uniform[0]).astype(jnp.int32)  # past the last, it has already failed
-        life = jnp.append(law.inverse_cumulative_hazard(cum_hazard - jnp.log1p(-uniform[1])), jnp.inf)[cause]
-        return life, jnp.where(uniform[2] < jnp.append(reporting, 0.0)[cause], cause, len(working))
-
-    def predict(self, data: Lifetimes, horizon: Amount, pm_times: Numbers) -> Columns:
-        model = self.model
-        refuse_pm_times(model, pm_times)
-        counts = (data.counts * ~data.failed, model.silent_failures(data), *model.forecast(data, horizon))
-        names = ("unreported_parts", "silent_failures", "expected_reports", "expected_failures")
-        return {name: np.sum(each) for name, each in zip(names, counts, strict=True)}
-
-    def reported_by(self, age: Numbers) -> Curve:
-        model = self.model
-        shares = model.reporting * model.lifetime.cdf(np.asarray(age)[..., None])
-        return np.sum(shares * (model.share if model.several else 1.0), axis=-1)
-
-
-@precise
-def _expected(model: UnderReporting, rows: LifeRows, horizon: Scalar) -> tuple[Array, Forecast]:
-    model = model.completed()
-    lives = model.prepare(rows, Layout(len(rows.time)))
-    law, _, reporting = model._by_cause()
-    _, silent, working = model._expected_parts(lives)
-    ahead = law.cumulative_hazard_by(lives.time.t + horizon) - law.cumulative_hazard_by(lives.time.t)
-    total = jnp.sum(jnp.where(working > 0, working * -jnp.expm1(-ahead), 0.0), axis=1)
-    results = silent.sum(axis=1), Forecast(total * reporting[:, 0], total)
-    return results if model.several else jax.tree.map(lambda each: each[0], results)
+        return expected_failures(self.bind(data), rows, checked_amount("horizon", horizon))[1]

@@ -6,7 +6,7 @@ from typing import ClassVar, Self, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool
+from jaxtyping import Bool, PyTree
 
 from ...arrays import Amount, Numbers
 from ...data import Data, Events
@@ -18,7 +18,7 @@ from ...laws.law import Law
 from ...solvers.space import Space
 from ..base.cases import SpecialCase
 from ..base.maxima import Maxima
-from ..base.parameters import Value
+from ..base.parameters import Argument, Value
 from ..base.sample import Tally
 from . import histories
 from .process import CLOSED_FORMS, Process
@@ -54,7 +54,7 @@ class Maintenance(Process):
     def _late_start(self) -> str | None:
         return vars(self)["late_start"]
 
-    def arguments(self) -> dict[str, object]:
+    def arguments(self) -> dict[str, Argument]:
         return {name: value for name, value in super().arguments().items() if name != "late_start" or value}
 
     def meet(self, data: Data) -> tuple[Self, Data]:
@@ -74,7 +74,7 @@ class Maintenance(Process):
                 unless_replaced=True,
             )
 
-    def law_in(self, memory: object, /) -> Law:
+    def law_in(self, memory: PyTree, /) -> Law:
         return self.lifetime
 
     def scale_hazard(self, log_factor: Amount) -> Self:

@@ -1,11 +1,11 @@
 """Random paths of a process: whole histories under a plan, and the failures to expect from a state."""
 
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from ...arrays import Scalar
 from ...data.events import EventRows
@@ -17,7 +17,7 @@ from ..base.forecasting import Routine, Schedule
 from ..base.plans import EventPlan
 
 T = TypeVar("T")
-State = tuple[Any, Scalar]  # a model's own memory, and the effective age
+State = tuple[PyTree, Scalar]  # a model's own memory, and the effective age
 PATHS = 2048  # for an expectation that has no formula
 MOST_EVENTS = 100_000  # on one such path
 MOST_AHEAD = LIMITS["failures of one unit in a simulated forecast"]
@@ -29,19 +29,19 @@ class Dynamics(Protocol):
     @property
     def minimal(self) -> bool: ...
 
-    def law_in(self, memory: object, /) -> Distribution: ...
+    def law_in(self, memory: PyTree, /) -> Distribution: ...
 
     def fresh(self, luck: Scalar, /) -> State: ...
 
-    def after(self, memory: object, age: Scalar, kind: Int[Array, ""], luck: Scalar, /) -> State: ...
+    def after(self, memory: PyTree, age: Scalar, kind: Int[Array, ""], luck: Scalar, /) -> State: ...
 
-    def cause_in(self, memory: object, /) -> Int[Array, ""] | int: ...
+    def cause_in(self, memory: PyTree, /) -> Int[Array, ""] | int: ...
 
 
 class FilteredState(NamedTuple):
     """The states that a unit may be in."""
 
-    memory: object  # each array with a leading axis of states
+    memory: PyTree  # each array with a leading axis of states
     age: Float[Array, "states"]
     chance: Float[Array, "states"]
 
@@ -63,7 +63,7 @@ def pick(chances: Float[Array, "states"], luck: Scalar) -> Int[Array, ""]:
 def _next_event(
     model: Dynamics, at: Progress, gaps: Array, kinds: Array, cum_hazard: Scalar, luck: Scalar
 ) -> tuple[Progress, EventRows]:
-    """The failure that comes once this much hazard is `cum_hazard`, or the plan's next stop if that is sooner."""
+    """The failure that comes once H has risen by `cum_hazard`, or the plan's next stop if that is sooner."""
     memory, age = at.state
     law, planned, left = model.law_in(memory), kinds[at.stop], jnp.maximum(gaps[at.stop] - at.elapsed, 0.0)
     wait = jnp.maximum(law.inverse_cumulative_hazard(law.cumulative_hazard_by(age) + cum_hazard) - age, 0.0)
@@ -99,7 +99,7 @@ def draw(model: Dynamics, key: Array, plan: EventPlan, capacity: int) -> EventRo
 
 
 def failures_ahead(model: Dynamics, now: FilteredState, horizon: Scalar, pm_times: Float[Array, "pms"]) -> Scalar:
-    """Exact for a Poisson process. Otherwise the hazard spent on seeded paths, which is smooth in the horizon."""
+    """Exact for a Poisson process. Otherwise the cumulative hazard along seeded paths: smooth in the horizon."""
     if model.minimal:
         law = model.law_in(None)
         return (law.cumulative_hazard_by(now.age + horizon) - law.cumulative_hazard_by(now.age)) @ now.chance

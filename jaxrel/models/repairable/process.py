@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from ...aliases import overridden_hooks
 from ...arrays import Amount, Numbers, Scalar
@@ -71,11 +71,11 @@ class Process(Model):
 
     # ---- the process
 
-    def cumulative_hazard(self, age: Result, memory: Any) -> Result:
+    def cumulative_hazard(self, age: Result, memory: PyTree) -> Result:
         """Returns the failures that a unit with this `memory` would expect by `age`, if no event changed its state."""
         raise NotImplementedError(f"{type(self).__name__} must define cumulative_hazard(self, age, memory)")
 
-    def law_in(self, memory: Any, /) -> Distribution:
+    def law_in(self, memory: PyTree, /) -> Distribution:
         """Returns the law whose hazard is the intensity of a unit with this `memory`, at each effective age."""
         return _OwnLaw(self, memory)
 
@@ -83,7 +83,7 @@ class Process(Model):
         """Returns the memory and age of a new unit. `luck` is uniform on (0, 1)."""
         return None, 0 * luck
 
-    def after(self, memory: Any, age: Scalar, kind: Int[Array, ""], luck: Scalar, /) -> State:
+    def after(self, memory: PyTree, age: Scalar, kind: Int[Array, ""], luck: Scalar, /) -> State:
         """Returns the `memory` and `age` after an event of this `kind`, such as `jaxrel.PM`, with this `luck`.
 
         By default a replacement makes the unit new, and nothing else changes it.
@@ -100,7 +100,7 @@ class Process(Model):
         """Whether repairs and PMs change nothing, so that failures are a Poisson process."""
         return type(self).after is Process.after and type(self).fresh is Process.fresh
 
-    def cause_in(self, memory: Any, /) -> Int[Array, ""] | int:
+    def cause_in(self, memory: PyTree, /) -> Int[Array, ""] | int:
         """Returns the cause that is recorded for a failure in this `memory`."""
         return 0
 
@@ -152,7 +152,7 @@ class Process(Model):
         return rows.tick is not None and not self.minimal
 
     def _terms(self, rows: EventRows) -> Callable[[Float[Array, "rows"]], tuple[Array, Array]]:
-        """As an `ConditionalTerms` has them."""
+        """Each row's log-likelihood and cumulative hazard, as a function of the log of a factor on its rate."""
         (cum_hazard, log_hazard), failed = self._row_terms(rows), rows.kind == FAILURE
         states = self._states(rows)[1] if self._by_waits(rows) else None
 
@@ -229,7 +229,7 @@ class Process(Model):
     def draw(self, key: Array, plan: EventPlan, capacity: int) -> EventRows:
         return paths.draw(self, key, plan, capacity)
 
-    def prepare_residuals(self, rows: EventRows, layout: Layout) -> object:
+    def prepare_residuals(self, rows: EventRows, layout: Layout) -> PyTree:
         return rows
 
     def compensator(self, block: Any) -> Compensator:
@@ -330,7 +330,7 @@ class UnitForecasting(Forecasting[P]):
 
 class _OwnLaw(Distribution):
     process: Process
-    memory: object
+    memory: PyTree
 
     def cumulative_hazard_at(self, age: Age) -> Result:
         return self.process.cumulative_hazard(age.t, self.memory)
@@ -342,13 +342,13 @@ class _ScaledProcess(Process):
     process: Process
     log_factor: Value = parameter(Domain.REAL)
 
-    def cumulative_hazard(self, age: Result, memory: object) -> Result:
+    def cumulative_hazard(self, age: Result, memory: PyTree) -> Result:
         return self.process.law_in(memory).cumulative_hazard_at(Age.of(age)) * jnp.exp(self.log_factor)
 
     def fresh(self, luck: Scalar, /) -> State:
         return self.process.fresh(luck)
 
-    def after(self, memory: object, age: Scalar, kind: Int[Array, ""], luck: Scalar, /) -> State:
+    def after(self, memory: PyTree, age: Scalar, kind: Int[Array, ""], luck: Scalar, /) -> State:
         return self.process.after(memory, age, kind, luck)
 
     @property

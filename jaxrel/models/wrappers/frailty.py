@@ -28,7 +28,7 @@ from ..base.maxima import Maxima
 from ..base.model import Model
 from ..base.narration import Description, Proposal
 from ..base.overrides import is_as_shipped, overridden_since
-from ..base.parameters import Parametric, Value, as_parameter, parameter
+from ..base.parameters import Argument, Parametric, Value, as_parameter, parameter
 from ..base.plans import LifePlan, Plan
 from ..base.policy import Policy
 from ..base.precision import precise, precise_with
@@ -77,7 +77,7 @@ class Frailty(Wrapper):
         """As for the base."""
         return self.base.takes_covariates
 
-    def arguments(self) -> dict[str, object]:
+    def arguments(self) -> dict[str, Argument]:
         return {name: value for name, value in super().arguments().items() if name != "shared" or value}
 
     def bind(self, data: Data) -> Self:
