@@ -1,32 +1,47 @@
-"""The command line. Nothing here imports JAX until a command runs, so `--help` is quick."""
+"""The command line. Nothing here imports JAX until a command runs, and `--help` and `inspect` never do."""
 
 import contextlib
 import gc
-import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
-from typing import Annotated, Any
+from collections.abc import Callable
+from typing import Annotated
 
 import typer
 
 from .. import __version__
 from ..errors import InputError
+from . import analyzing, deciding, examples, fitting, forecasting, hardware, inspecting, selecting, simulating, testing
 from .help import Grouped
 from .models import PLUGGED_IN, plug_in
 from .options import ARGUMENTS
-from .parsing import Commands
 from .terminal import say
 
 INTERRUPTED = 130
-# Each command's module. Making them all ready would cost a small fit a tenth of its time.
-COMMANDS = {"analyze": "analyzing", "fit": "fitting", "forecast": "forecasting", "predict": "fitting"}
-COMMANDS |= {"select": "selecting", "test": "testing", "compare": "selecting", "decide": "deciding"}
-COMMANDS |= {"simulate": "simulating", "study": "simulating", "examples": "examples", "demo": "simulating"}
-COMMANDS |= {"inspect": "inspecting", "check-gpu": "hardware"}
+COMMANDS: list[Callable[..., None]] = [
+    analyzing.analyze,
+    fitting.fit,
+    forecasting.forecast,
+    fitting.predict,
+    selecting.select,
+    testing.test,
+    selecting.compare,
+    deciding.decide,
+    simulating.simulate,
+    simulating.study,
+    examples.examples,
+    simulating.demo,
+    inspecting.inspect,
+    hardware.check_gpu,
+]
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in COMMANDS:
+    app.command(cls=Grouped)(command)
 
 
+@app.callback(invoke_without_command=True)
 def about(
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
     plugin: Annotated[
@@ -40,22 +55,6 @@ def about(
     plug_in(plugin or [])
 
 
-def _application(names: Iterable[str]) -> typer.Typer:
-    plain: dict = {"add_completion": False, "pretty_exceptions_enable": False, "rich_markup_mode": None}
-    app = typer.Typer(cls=Commands, no_args_is_help=True, **plain)
-    app.callback(invoke_without_command=True)(about)
-    for name in names:
-        module = importlib.import_module(f".{COMMANDS[name]}", __name__)
-        app.command(name, cls=Grouped)(getattr(module, name.replace("-", "_")))
-    return app
-
-
-def __getattr__(name: str) -> typer.Typer:
-    if name != "app":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return _application(COMMANDS)
-
-
 def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
@@ -63,23 +62,24 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
-            _application(COMMANDS.keys() & ARGUMENTS[:1] or COMMANDS)(arguments, prog_name="jaxrel")
+            app(arguments, prog_name="jaxrel")
     except InputError as error:
         say(f"jaxrel: {error}")
         sys.exit(2)
 
 
 def run() -> None:
-    """`main` as a whole process. A short one would spend a third of its time collecting garbage and tearing down."""
+    """The entry point. It puts off garbage collection and skips Python's teardown: a third of a short run's time."""
     gc.set_threshold(2_000_000, 20, 20)
-    code: Any = 0
+    interrupted = False
     try:
         main()
     except SystemExit as ended:
-        tidy = any(name in sys.modules for name in ("distributed", "coverage", "cProfile")) or PLUGGED_IN
-        if (code := ended.code or 0) != INTERRUPTED and (code or tidy):  # an interrupt does not wait for threads
+        interrupted = ended.code == INTERRUPTED  # then do not wait for threads
+        needs_teardown = any(name in sys.modules for name in ("distributed", "coverage", "cProfile")) or PLUGGED_IN
+        if not interrupted and (ended.code or needs_teardown):
             raise
     with contextlib.suppress(BrokenPipeError):
         sys.stdout.flush()
     sys.stderr.flush()
-    os._exit(code)
+    os._exit(INTERRUPTED if interrupted else 0)

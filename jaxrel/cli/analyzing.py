@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import jaxrel
+
 from ..errors import printable
 from .models import PLUGGED_IN
-from .options import By, Files, Level, Output, Report, Seed, command_line, gathered
+from .options import By, Files, Level, Output, PlannedCost, Report, Seed, command_line, gathered
 from .reading import Reading
 from .records import fits_json, grounds_of
 from .running import Running
@@ -31,9 +33,7 @@ def analyze(
     by: By = None,
     horizon: Annotated[float | None, typer.Option(help="Forecast the failures in this coming period.")] = None,
     cuts: Annotated[int, typer.Option(help="Try that forecast at so many earlier dates; 0 for none.")] = 8,
-    planned_cost: Annotated[
-        float | None, typer.Option(help="The cost of one PM, overhaul or planned replacement.")
-    ] = None,
+    planned_cost: PlannedCost = None,
     failure_cost: Annotated[
         float | None, typer.Option(help="The cost of one failure. With both, there is a plan.")
     ] = None,
@@ -46,27 +46,18 @@ def analyze(
     running: Running,
 ) -> None:
     """Start here: check a file, find the model that suits it, and answer in plain words."""
-    import jaxrel
-
     output.check(report, sources=reading.paths(files))
     data = reading.read(files, reading.shows_a_log(files), [by], cautions=False)
-    asked: dict = {
-        "by": by,
-        "horizon": horizon,
-        "cuts": cuts,
-        "planned_cost": planned_cost,
-        "failure_cost": failure_cost,
-    }
+    asked: dict = {"by": by, "horizon": horizon, "cuts": cuts, "level": level, "seed": seed}
+    costs: dict = {"planned_cost": planned_cost, "failure_cost": failure_cost}
     with running.options("fitting candidates") as options:
-        found = jaxrel.analyze(data, extra=list(PLUGGED_IN.values()), level=level, seed=seed, **asked, **options)
+        found = jaxrel.analyze(data, extra=list(PLUGGED_IN.values()), **asked, **costs, **options)
         found._asked = found._asked._replace(source=reading.as_flags(files))
-        groups = found._detailed
-        text = "\n\n".join(
-            [found.summary(), *(f"== {printable(name)}: {own.summary(False)}" for name, own in groups.items())]
-        )
-        record = _record(found, level) | (
-            {"groups": {n: _record(own, level) for n, own in groups.items()}} if by else {}
-        )
+        groups = [f"== {printable(name)}: {own.summary(False)}" for name, own in found._detailed.items()]
+        text = "\n\n".join([found.summary(), *groups])
+        record = _record(found, level)
+        if by:
+            record["groups"] = {name: _record(own, level) for name, own in found._detailed.items()}
         if report is not None:
             found._page().write(report, command_line())
     output.emit(lambda: found.table, lambda: record, lambda: text)

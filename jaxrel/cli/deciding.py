@@ -6,20 +6,34 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+import numpy as np
+import polars as pl
 import typer
+
+import jaxrel
 
 from ..errors import InputError, check_choice, printable
 from ..runtime.cache_folder import use_compilation_cache
 from .fitting import show_notes
 from .models import Structure
-from .options import By, Files, Level, Output, Report, command_line, flag, gathered, numbers
+from .options import (
+    By,
+    Files,
+    Level,
+    Output,
+    PlannedCost,
+    Report,
+    as_flag,
+    command_line,
+    flag,
+    gathered,
+    numbers,
+    refuse_flags,
+)
 from .reading import Reading
 
 if TYPE_CHECKING:
-    from ..data import Events
-    from ..decisions.prior import PowerLawPrior
     from ..decisions.repair import Decision
-    from ..results.result import Fit
 
 POLICIES = {"pm": "brown-proschan", "overhaul": "power-law", "replacement": "weibull"}
 
@@ -40,9 +54,7 @@ class RepairQuestion:
         "Prior: an expert's ranges for the count by age 1, and by --now.", metavar="LOW,HIGH;LOW,HIGH"
     )
 
-    def belief(self, reading: Reading) -> "PowerLawPrior":
-        from ..decisions.prior import PowerLawPrior
-
+    def belief(self, reading: Reading) -> "jaxrel.PowerLawPrior":
         moments = {name: getattr(self, name) for name in ("count_mean", "shape_mean", "shape_sd")}
         ways = [any(value is not None for value in moments.values()), self.prior, self.sister, self.ranges]
         if sum(map(bool, ways)) != 1:
@@ -50,20 +62,22 @@ class RepairQuestion:
                 "give one prior: --count-mean with --shape-mean and --shape-sd; or --prior; --sister; or --ranges"
             )
         if self.sister:
-            return PowerLawPrior.from_history(dataclasses.replace(reading, register=None).read_log([self.sister]))
+            return jaxrel.PowerLawPrior.from_history(
+                dataclasses.replace(reading, register=None).read_log([self.sister])
+            )
         if self.prior:
             if self.prior.count(",") != 2:
                 raise InputError("--prior takes three numbers: M,Y,S")
-            return PowerLawPrior(*numbers("--prior", self.prior))
+            return jaxrel.PowerLawPrior(*numbers("--prior", self.prior))
         if self.ranges:
             if self.ranges.count(";") != 1 or self.now is None:
                 raise InputError("--ranges takes LOW,HIGH;LOW,HIGH, and needs --now")
-            return PowerLawPrior.from_ranges(*numbers("--ranges", self.ranges), age=self.now)  # type: ignore[misc]
-        return PowerLawPrior.from_moments(**_required(**moments), round_m=self.round_m)
+            return jaxrel.PowerLawPrior.from_ranges(*numbers("--ranges", self.ranges), age=self.now)  # type: ignore[misc]
+        return jaxrel.PowerLawPrior.from_moments(**_required(**moments), round_m=self.round_m)
 
 
 def _required(**flags: float | None) -> dict:
-    if missing := [f"--{name.replace('_', '-')}" for name, value in flags.items() if value is None]:
+    if missing := [as_flag(name) for name, value in flags.items() if value is None]:
         raise InputError(f"this decision needs {', '.join(missing)}")
     return flags
 
@@ -77,7 +91,7 @@ def _advice(decision: "Decision") -> str:
 
 
 def _repair(
-    data: "Events",
+    data: "jaxrel.Events",
     by: str | None,
     failure_cost: float,
     question: RepairQuestion,
@@ -85,8 +99,6 @@ def _repair(
     output: Output,
     report: Path | None,
 ) -> None:
-    import polars as pl
-
     if data.labels.time_unit and reading.time_unit is None:
         raise InputError("the log has dates, and a prior belongs to one time unit: state it with --time-unit")
     asked = _required(
@@ -99,26 +111,23 @@ def _repair(
     heading = [f"Ages and the prior are in {unit}. Replacement is planned at age {question.replacement:g}."]
     if by is None:
         heading += [f"Before the data: {_advice(before)}", f"After the data: {_advice(after)}"]
-        frames = [
-            each.to_frame(risk=True).with_columns(evidence=pl.lit(name))
-            for name, each in (("prior", before), ("posterior", after))
-        ]
-        frame = pl.concat(frames).select("evidence", pl.exclude("evidence"))
+        stages = {"prior": before, "posterior": after}
+        frames = [each.to_frame(risk=True).select(pl.lit(n).alias("evidence"), pl.all()) for n, each in stages.items()]
+        frame = pl.concat(frames)
     else:
         frame = after.to_frame(risk=after.loss.size <= 1000)
         earlier = pl.DataFrame({"group": after.labels.units, "prior_reduction": before.reduction + 0 * after.loss})
         frame = frame.join(earlier, on="group", maintain_order="left")
-        worth = frame["reduction"].gt(0).sum()
-        heading += [
-            f"More than a minimal repair pays for {worth:,} of {frame.height:,}; "
-            f"{printable(frame['group'][0])} saves most."
-        ]
+        worth, first = frame["reduction"].gt(0).sum(), printable(frame["group"][0])
+        heading += [f"More than a minimal repair pays for {worth:,} of {frame.height:,}; {first} saves most."]
     if report is not None:
-        from .. import plot
         from ..report.page import MOST_ROWS, Finding, Page
         from ..results.summary import frame_grid
 
-        drawings = [partial(plot.loss, after, before), partial(plot.belief, prior, prior.update(data, by))]
+        drawings = [
+            partial(jaxrel.plot.loss, after, before),
+            partial(jaxrel.plot.belief, prior, prior.update(data, by)),
+        ]
         Page(
             "How thorough a repair to make",
             data,
@@ -132,34 +141,31 @@ def _repair(
 
 
 def _plan(
-    fit: "Fit", policy: str, planned_cost: float, failure_cost: float, level: float, output: Output, report: Path | None
+    fit: "jaxrel.Fit",
+    policy: str,
+    planned_cost: float,
+    failure_cost: float,
+    level: float,
+    output: Output,
+    report: Path | None,
 ) -> None:
-    import numpy as np
-    import polars as pl
-
-    from ..decisions.maintenance import best_interval
     from ..decisions.words import plan_in_words
 
-    plan = best_interval(fit, planned_cost, failure_cost, level)
+    plan = jaxrel.best_interval(fit, planned_cost, failure_cost, level)
     columns = {name: np.atleast_1d(values) for name, values in plan._asdict().items()}
     frame = fit.to_frame(stderr=False).select("group", "status").hstack(pl.DataFrame(columns))
     heading = f"{plan_in_words(fit, plan, level)}\n{plan.note}".strip()
-    if (
-        fit.by is None
-        and fit.status == "converged"
-        and fit.model.unit_heterogeneity().frailty() is not None
-        and fit.data.batch is None
-    ):
-        own = best_interval(fit.unit_models(), planned_cost, failure_cost)
+    pooled = fit.by is None and fit.status == "converged"
+    if pooled and fit.model.unit_heterogeneity().frailty() is not None and fit.data.batch is None:
+        own = jaxrel.best_interval(fit.unit_models(), planned_cost, failure_cost)
         units = pl.DataFrame({"unit": fit.data.units} | dict(zip(own._fields[:3], own[:3], strict=True)))  # type: ignore[union-attr]
         frame = pl.concat([frame, units.sort("interval")], how="diagonal").select("unit", pl.exclude("unit"))
         heading += "\nThat is one interval for the whole fleet. Below it is each unit's own, given its history."
     if report is not None:
         from ..report.answers import plan_page
 
-        plan_page(fit, plan, (planned_cost, failure_cost), level, heading.replace("\n", " "), frame).write(
-            report, command_line()
-        )
+        page = plan_page(fit, plan, (planned_cost, failure_cost), level, heading.replace("\n", " "), frame)
+        page.write(report, command_line())
     output.table(frame, "decisions", heading, policy=policy, time_unit=fit.data.labels.time_unit, note=plan.note)
     show_notes(fit, fit.data.labels.cautions)
 
@@ -171,9 +177,7 @@ def decide(
         str, typer.Option(help="repair (how thorough?), pm or overhaul (how often?), or replacement (at what age?).")
     ] = "repair",
     failure_cost: Annotated[float | None, typer.Option(help="The cost of one failure.")] = None,
-    planned_cost: Annotated[
-        float | None, typer.Option(help="The cost of one PM, overhaul or planned replacement.")
-    ] = None,
+    planned_cost: PlannedCost = None,
     model: Annotated[str | None, typer.Option(help="Another model than the policy's own, such as virtual-age.")] = None,
     by: By = None,
     level: Level = 0.95,
@@ -185,29 +189,21 @@ def decide(
     reading: Reading,
 ) -> None:
     """Choose a repair from a prior and a log, or an interval for planned work from a fit."""
-    import jaxrel
-
     check_choice("--policy", policy, ("repair", *POLICIES))
     output.check(report, sources=reading.paths(files))
     unused = vars(structure) | {"planned_cost": planned_cost, "model": model} if policy == "repair" else vars(question)
-    for name in (name for name, value in unused.items() if value not in (None, False, [])):
-        raise InputError(f"--{name.replace('_', '-')} does not apply to --policy {policy}")
+    refuse_flags((name for name, value in unused.items() if value not in (None, False, [])), f"--policy {policy}")
     use_compilation_cache()
     if policy == "repair":
         cost = _required(failure_cost=failure_cost)["failure_cost"]
         return _repair(reading.read_log(files, [by]), by, cost, question, reading, output, report)
     costs = _required(planned_cost=planned_cost, failure_cost=failure_cost)
-    if policy == "replacement":
-        built = (
-            structure.build(model)
-            if model
-            else dataclasses.replace(structure, lifetime=None).build(structure.lifetime or "weibull")
-        )
+    if policy == "replacement" and not model:  # then --lifetime names the model itself
+        built = dataclasses.replace(structure, lifetime=None).build(structure.lifetime or POLICIES[policy])
     else:
         built = structure.build(model or POLICIES[policy])
-    if (policy == "replacement") == (built.reads is jaxrel.Events) or (policy == "pm") != (
-        "useless" in built.special_cases()
-    ):
+    repairable, has_pm = built.reads is jaxrel.Events, "useless" in built.special_cases()
+    if repairable == (policy == "replacement") or has_pm != (policy == "pm"):
         raise InputError(f"--policy {policy} does not suit the model {model}")
-    fit = jaxrel.fit(built, reading.read(files, built.reads is jaxrel.Events, [by, structure.shared]), by=by)
+    fit = jaxrel.fit(built, reading.read(files, repairable, [by, structure.shared]), by=by)
     return _plan(fit, policy, **costs, level=level, output=output, report=report)

@@ -7,12 +7,11 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError, printable
+from ..runtime.files import write_atomically
 
 
 def examples(folder: Annotated[Path, typer.Argument(help="Where to put them.")] = Path("examples")) -> None:
     """Write the data sets that come with jaxrel into a folder, to try the other commands on."""
-    from ..runtime.files import write_atomically
-
     shipped = (resources.files("jaxrel") / "datasets").iterdir()
     files = {folder / each.name: each.read_bytes() for each in shipped if each.name.endswith(".csv")}
     try:

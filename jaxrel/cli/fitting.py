@@ -1,10 +1,15 @@
 """`jaxrel fit` and `jaxrel predict`."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
+import numpy as np
+import polars as pl
 import typer
+
+import jaxrel
 
 from ..errors import InputError, check_choice, check_level
 from ..runtime.cache_folder import use_compilation_cache
@@ -15,16 +20,13 @@ from .records import fit_json
 from .running import Resuming, Running
 from .terminal import say
 
-if TYPE_CHECKING:
-    from ..results.result import Fit
-
 LONG_RUN = 1_000_000  # rows times starts from which a fit by group keeps a checkpoint unasked
 LARGE_FLEET = 1000
 SAVED = ".jaxrel"
 
 
-def method_for_a_fleet(fit: "Fit", method: str) -> str:
-    """Unasked, a large fleet's table of results is not kept waiting for bounds that cost many times its fits."""
+def method_for_a_fleet(fit: "jaxrel.Fit", method: str) -> str:
+    """For a large fleet, "auto" means Wald bounds, because the better ones cost many times as much as the fits."""
     if method != "auto" or len(fit) <= LARGE_FLEET or not (rough := int((fit._errors.best_method != "wald").sum())):
         return method
     say(
@@ -34,14 +36,7 @@ def method_for_a_fleet(fit: "Fit", method: str) -> str:
     return "wald"
 
 
-def show_fit(fit: "Fit", output: Output, level: float, method: str, said: Sequence[str]) -> None:
-    from ..results.summary import summarize
-
-    output.emit(fit.to_frame, lambda: fit_json(fit, level, method), lambda: summarize(fit, level, method, notes=False))
-    show_notes(fit, said)
-
-
-def show_notes(fit: "Fit", said: Sequence[str]) -> None:
+def show_notes(fit: "jaxrel.Fit", said: Sequence[str]) -> None:
     from ..results.summary import cautions
 
     for note in cautions(fit):
@@ -73,7 +68,7 @@ def fit(
     resuming: Resuming,
 ) -> None:
     """Fit a model to a maintenance log or a table of lifetimes."""
-    import jaxrel
+    from ..results.summary import summarize
 
     output.check(report, save, suffixes=(SAVED,), sources=reading.paths(files))
     check_level(level)
@@ -90,15 +85,17 @@ def fit(
             if output.json or output.out or save or by is None:
                 result.stderr  # noqa: B018  (while the cluster and the progress bar are still there)
         result = result._detached()
-        if output.json or report or (output.out and output.out.suffix.lower() == ".json"):
+        if output.json or report or output.suffix == ".json":
             interval = method_for_a_fleet(result, interval)
-        for path in filter(None, (save, output.out if output.out and output.out.suffix.lower() == SAVED else None)):
+        for path in filter(None, (save, output.out if output.suffix == SAVED else None)):
             result.save(path)
         if report is not None:
             from ..report.fits import fit_page
 
             fit_page(result, level, interval).write(report, command_line())
-        show_fit(result, output, level, interval, data.labels.cautions)
+        text = partial(summarize, result, level, interval, notes=False)
+        output.emit(result.to_frame, partial(fit_json, result, level, interval), text)
+        show_notes(result, data.labels.cautions)
 
 
 @gathered
@@ -133,11 +130,6 @@ def predict(
     output: Output,
 ) -> None:
     """Answer from a saved fit. With no question, give B1, B10 and B50."""
-    import numpy as np
-    import polars as pl
-
-    import jaxrel
-
     output.check(sources=[str(saved)])
     use_compilation_cache()
     result = jaxrel.load(saved)
@@ -147,24 +139,15 @@ def predict(
             "--horizon, --shares and --causes each give a table of their own; ask the rest in another call"
         )
     if shares or causes:
-        table = (
-            result.mode_shares(numbers("--shares", shares), level, interval)
-            if shares
-            else result.probable_causes(level, interval)
-        )
-        return output.table(table, "predictions", f"With {level:.0%} intervals:", level=level)
+        of_modes = partial(result.mode_shares, numbers("--shares", shares)) if shares else result.probable_causes
+        return output.table(of_modes(level, interval), "predictions", f"With {level:.0%} intervals:", level=level)
     if horizon is not None:
-        times = np.atleast_1d(numbers("--pm-times", pm_times)) if pm_times else ()
-        return output.table(
-            result.predict(horizon, times), "predictions", f"In the coming {horizon:g}:", horizon=horizon
-        )
+        table = result.predict(horizon, np.atleast_1d(numbers("--pm-times", pm_times)) if pm_times else ())
+        return output.table(table, "predictions", f"In the coming {horizon:g}:", horizon=horizon)
     if pm_times:
         raise InputError("--pm-times needs --horizon")
-    part: dict = {
-        "age": age,
-        "covariates": dict(pair("covariate", v) for v in covariate or []),
-        "without": without or (),
-    }
+    covariates = dict(pair("covariate", each) for each in covariate or [])
+    part: dict = {"age": age, "covariates": covariates, "without": without or ()}
     said = [f"from age {age:g}"] if age is not None else []
     said += [*(f"at {each}" for each in covariate or []), *(f"without {each}" for each in without or [])]
     frames, names = [], pl.Series(result.groups or [None], dtype=pl.String)
@@ -179,13 +162,7 @@ def predict(
             found = {key: np.reshape(values, -1) for key, values in bounds._asdict().items()}
             found["method"] = np.repeat(bounds.method, len(points))
             group = names.gather(np.repeat(np.arange(len(names)), len(points)))
-            frames.append(
-                pl.DataFrame({"group": group, "quantity": quantity, "at": np.tile(points, len(names))} | found)
-            )
-    return output.table(
-        pl.concat(frames),
-        "predictions",
-        f"With {level:.0%} {'intervals' if side == 'both' else side + ' bounds'}{''.join(', ' + s for s in said)}:",
-        level=level,
-        side=side,
-    )
+            asked = {"group": group, "quantity": quantity, "at": np.tile(points, len(names))}
+            frames.append(pl.DataFrame(asked | found))
+    heading = ", ".join([f"With {level:.0%} {'intervals' if side == 'both' else side + ' bounds'}", *said])
+    return output.table(pl.concat(frames), "predictions", f"{heading}:", level=level, side=side)

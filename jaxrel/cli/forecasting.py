@@ -1,13 +1,18 @@
 """`jaxrel forecast`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated
 
+import numpy as np
 import typer
 
+import jaxrel
+
+from ..data.cover import claims_stop_at, within_warranty
 from ..errors import InputError, check_count
 from .models import Structure, is_model
-from .options import By, Output, Report, Seed, command_line, flag, gathered, numbers, pair
+from .options import By, Output, Report, Seed, command_line, flag, gathered, given_flags, numbers, pair, refuse_flags
 from .reading import Reading
 from .records import grounds_of
 from .running import Running
@@ -16,7 +21,9 @@ from .terminal import say
 if TYPE_CHECKING:
     from ..data import Data
     from ..results.forecasts.forecast import Forecast
-    from ..results.result import Fit
+
+
+PlanValue = str | float | Sequence[float] | dict | None
 
 
 @dataclass
@@ -37,12 +44,11 @@ class Planning:
     planned_cost: float | None = flag("The cost of one PM or planned replacement.")
 
     def keywords(self) -> dict:
-        return dict(
-            _keyword(name, value) for name, value in vars(self).items() if value is not None and value is not False
-        )
+        return dict(_keyword(name, value) for name, value in given_flags(vars(self)).items())
 
 
-def _keyword(name: str, value: object) -> tuple[str, object]:
+def _keyword(name: str, value: str | float) -> tuple[str, PlanValue]:
+    """A flag of `Planning`, or a change given with --versus, as a keyword argument of `Fit.forecast`."""
     name = {"failure_cost": "cost", "planned_cost": "pm_cost"}.get(name := name.replace("-", "_"), name)
     if not isinstance(value, str):
         return name, value
@@ -63,12 +69,9 @@ def _keyword(name: str, value: object) -> tuple[str, object]:
 
 
 def _read(files: list[str], events: bool, reading: Reading, used: list[str | None]) -> "Data":
-    """`--warranty` may be a cover that is only thought of. It bears on the fit only if claims really stop there."""
-    from ..data import Lifetimes
-    from ..data.cover import claims_stop_at, within_warranty
-
+    """`--warranty` may be hypothetical, so the data are censored at that age only if their claims do stop there."""
     data, age = replace(reading, warranty=None).read(files, events, used, cautions=False), reading.warranty
-    if age and isinstance(data, Lifetimes) and data.labels.reach is not None and claims_stop_at(data, age):
+    if age and isinstance(data, jaxrel.Lifetimes) and data.labels.reach is not None and claims_stop_at(data, age):
         say(f"Claims stop at age {age:g}, so the fit takes no part to be at risk past it.")
         return within_warranty(data, age)
     return data
@@ -76,13 +79,10 @@ def _read(files: list[str], events: bool, reading: Reading, used: list[str | Non
 
 def _fit_of(
     source: list[str], by: str | None, covariates: str | None, structure: Structure, reading: Reading, options: dict
-) -> "Fit":
-    import jaxrel
-
+) -> "jaxrel.Fit":
     if len(source) == 1 and not is_model(source[0]):
         given = vars(structure) | vars(replace(reading, warranty=None)) | {"by": by, "covariates": covariates}
-        for name in (name for name, value in given.items() if value):
-            raise InputError(f"--{name.replace('_', '-')} does not apply to a saved fit")
+        refuse_flags((name for name, value in given.items() if value), "a saved fit")
         return jaxrel.load(source[0])
     if len(source) == 1:
         raise InputError("give a saved fit, or a model and a file")
@@ -94,17 +94,13 @@ def _fit_of(
 
 
 def _versus(ahead: "Forecast", changes: list[str]) -> tuple[dict, str]:
-    import numpy as np
-
     from ..wording import with_range
 
     found = ahead.versus(**dict(_keyword(*pair("versus", each)) for each in changes))
+    opening = f"With {' and '.join(changes)}, failures change by"
     if ahead.fit.by is not None:
-        return (
-            found._asdict(),
-            f"With {' and '.join(changes)}, failures change by {np.nansum(found.expected):+,.1f} in all.",
-        )
-    text = "With {}, failures change by {:+,.1f} ({:+,.0f} to {:+,.0f})".format(" and ".join(changes), *found[:3])
+        return found._asdict(), f"{opening} {np.nansum(found.expected):+,.1f} in all."
+    text = "{} {:+,.1f} ({:+,.0f} to {:+,.0f})".format(opening, *found[:3])
     cost = f", and the cost by {with_range(list(found.cost))}"
     return found._asdict(), f"{text}{cost * bool(np.isfinite(found.cost[0]))}."
 
@@ -146,7 +142,6 @@ def forecast(
     running: Running,
 ) -> None:
     """How many will fail, which units, and how many spares to hold. --out writes the units, or the periods if asked."""
-    from ..data import Events
     from ..report.answers import TRIED, forecast_page
     from ..report.page import Finding
 
@@ -159,24 +154,21 @@ def forecast(
     with running.options("fitting") as options:
         fit = _fit_of(source, by, covariates, structure, Reading() if data else reading, options | {"seed": seed})
         used = [fit.by, *fit._description.columns]
-        newer = _read(data, isinstance(fit.data, Events), reading, used) if data else None
+        newer = _read(data, isinstance(fit.data, jaxrel.Events), reading, used) if data else None
         plan: dict = planning.keywords() | {"warranty": reading.warranty}
         ahead, extras = fit.forecast(horizon, level, data=newer, cuts=cuts or None, **plan, **how), []
         past = fit.backtest(horizon, level, **how) if backtest else None
     tables = {"forecasts": ahead.to_frame(service), "units": ahead.units}
-    tables |= ({"periods": ahead.by_period(periods)} if periods else {}) | (
-        {"modes": ahead.by_mode()} if ahead.modes else {}
-    )
+    tables |= {"periods": ahead.by_period(periods)} if periods else {}
+    tables |= {"modes": ahead.by_mode()} if ahead.modes else {}
     record: dict = {"horizon": horizon, "level": level, "service": service, "notes": ahead._cautions()}
     record |= grounds_of(ahead)
     if versus:
         record["versus"], text = _versus(ahead, versus)
         extras.append(Finding("What would the other plan change?", "", text))
     if past is not None:
-        record["backtest"] = past.forecast.to_frame(service).to_dicts()[0] | {
-            "actual": past.actual,
-            "notes": past.forecast.notes,
-        }
+        outcome = {"actual": past.actual, "notes": past.forecast.notes}
+        record["backtest"] = past.forecast.to_frame(service).to_dicts()[0] | outcome
         extras.append(Finding(TRIED, "", " ".join([past.summary(), *past.forecast._groups[0].draws.notes])))
     if report is not None:
         forecast_page(ahead, service, periods, extras, past).write(report, command_line())

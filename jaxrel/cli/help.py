@@ -1,17 +1,16 @@
 """`--help`, with a command's flags in groups."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from typer.core import TyperCommand
 
 from .models import Structure
 from .options import Output
-from .parsing import PlainValues
 from .reading import Reading
 from .running import Resuming, Running
 
 if TYPE_CHECKING:
-    from typer._click import Context
+    from typer._click import Context, HelpFormatter
 
 GROUPS = {
     "Data": {*Reading.__annotations__, "by"},
@@ -21,8 +20,8 @@ GROUPS = {
 }
 
 
-class Grouped(PlainValues, TyperCommand):
-    def format_options(self, ctx: "Context", formatter: Any) -> None:
+class Grouped(TyperCommand):
+    def format_options(self, ctx: "Context", formatter: "HelpFormatter") -> None:
         sections: dict[str, list] = {name: [] for name in ("Arguments", "Options", *GROUPS)}
         for parameter in self.get_params(ctx):
             if (record := parameter.get_help_record(ctx)) is not None:

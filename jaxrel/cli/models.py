@@ -11,13 +11,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import jaxrel
+
 from ..errors import InputError, check_choice
-from .options import flag, numbers, pair
+from .options import flag, given_flags, numbers, pair, refuse_flags
 
 if TYPE_CHECKING:
     from ..data import Data
-    from ..models.base.model import Model
 
+Setting = str | float | list | None  # of a parameter; None leaves it to be estimated
 SIZES = ("states", "causes", "pieces", "components")
 FORMS = (*SIZES, "lifetime", "memory", "harm", "late_start")
 
@@ -25,14 +27,12 @@ FORMS = (*SIZES, "lifetime", "memory", "harm", "late_start")
 def _built_in() -> dict[str, str]:
     """Each model's module, by name. Importing them all would make `--help` wait for JAX."""
     root = Path(__file__).parents[2]
-    paths = [
-        *sorted(root.glob("jaxrel/models/*/*.py"), key=lambda path: path.name),
-        *sorted(root.glob("jaxrel/laws/*.py")),
-    ]
+    models = sorted(root.glob("jaxrel/models/*/*.py"), key=lambda path: path.name)
+    laws = sorted(root.glob("jaxrel/laws/*.py"))
     declared = re.compile(r'^    name: ClassVar\[str\] = "(.+)"$', re.MULTILINE)
     return {
         name: ".".join(path.relative_to(root).with_suffix("").parts)
-        for path in paths
+        for path in models + laws
         for name in declared.findall(path.read_text("utf-8"))
         if path.parent.name != "wrappers"  # those are asked for by flags
     }
@@ -41,15 +41,13 @@ def _built_in() -> dict[str, str]:
 MODELS = _built_in()
 FAMILIES = [name for name, module in MODELS.items() if module.endswith(".families")]
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help=f"One of: {', '.join(MODELS)}.")]
-PLUGGED_IN: dict[str, type["Model"]] = {}
+PLUGGED_IN: dict[str, type["jaxrel.Model"]] = {}
 
 
 def plug_in(sources: list[str]) -> None:
     """Import users' files or modules, so that the models in them go by their names."""
     PLUGGED_IN.clear()
     for source in sources:
-        from ..models.base.model import Model
-
         path = Path(source)
         spec = importlib.util.spec_from_file_location(f"plugin_{path.stem}", path) if path.is_file() else None
         if spec is None and (not source.replace(".", "").isidentifier() or path.suffix == ".py"):
@@ -63,7 +61,7 @@ def plug_in(sources: list[str]) -> None:
             except ModuleNotFoundError as error:
                 raise InputError(f"--plugin {source}: {error}") from None
         own = [each for each in vars(module).values() if inspect.isclass(each) and each.__module__ == module.__name__]
-        PLUGGED_IN.update({_plain(kind.name): kind for kind in own if issubclass(kind, Model)})
+        PLUGGED_IN.update({_plain(kind.name): kind for kind in own if issubclass(kind, jaxrel.Model)})
 
 
 def _plain(name: str) -> str:
@@ -74,7 +72,7 @@ def is_model(name: str) -> bool:
     return _plain(name) in MODELS | PLUGGED_IN
 
 
-def class_of(name: str, what: str = "MODEL") -> type["Model"]:
+def class_of(name: str, what: str = "MODEL") -> type["jaxrel.Model"]:
     from ..models.base.parameters import CLASSES
 
     check_choice(what, name := _plain(name), (*(MODELS if what == "MODEL" else FAMILIES), *PLUGGED_IN))
@@ -84,8 +82,8 @@ def class_of(name: str, what: str = "MODEL") -> type["Model"]:
     return CLASSES[name]  # type: ignore[return-value]
 
 
-def _value(argument: inspect.Parameter | None, name: str, text: str) -> object:
-    """A word, which the model will judge; a whole number, where its signature asks for one; otherwise numbers."""
+def _value(argument: inspect.Parameter | None, name: str, text: str) -> Setting:
+    """The value in --fix NAME=VALUE: a word, an int if the model's `argument` is one, or else numbers."""
     if re.fullmatch("[a-z-]{3,}", text) and text not in ("null", "inf", "nan"):
         return text
     if argument is not None and argument.annotation in (int, int | None) and text.isdigit():
@@ -113,27 +111,24 @@ class Structure:
     frailty: bool = flag("Give each unit a hidden factor of its own on its rate of failures.", False)
     shared: str | None = flag("Frailty for parts: the column of batches that share a factor.", metavar="COLUMN")
 
-    def build(self, name: str) -> "Model":
+    def build(self, name: str) -> "jaxrel.Model":
         if not (self.frailty or self.shared):
             return self._base(name)
-        from ..models.wrappers.frailty import Frailty
-
         own = [each for each in self.fix or [] if pair("fix", each)[0] == "variance"]
         variance = numbers("variance", pair("fix", own[-1])[1]) if own else None
         base = replace(self, fix=[each for each in self.fix or [] if each not in own])._base(name)
-        return Frailty(base, variance, self.shared)
+        return jaxrel.Frailty(base, variance, self.shared)
 
-    def _base(self, name: str) -> "Model":
+    def _base(self, name: str) -> "jaxrel.Model":
         kind = class_of(name)
         takes = dict(list(inspect.signature(kind.__init__).parameters.items())[1:])
-        values: dict[str, object] = dict.fromkeys(each.replace("-", "_") for each in self.free or [])
+        values: dict[str, Setting] = dict.fromkeys(each.replace("-", "_") for each in self.free or [])
         for key, text in (pair("fix", each) for each in self.fix or []):
             values[key.replace("-", "_")] = _value(takes.get(key.replace("-", "_")), key, text)
-        structure = {key: value for key in FORMS if (value := vars(self)[key]) is not None and value is not False}
+        structure = given_flags({key: vars(self)[key] for key in FORMS})
         if "," in (self.memory or ""):
             structure["memory"] = structure["memory"].split(",")
-        for key in structure.keys() - takes.keys():
-            raise InputError(f"--{key.replace('_', '-')} does not apply to {kind.name}")
+        refuse_flags(structure.keys() - takes.keys(), kind.name)
         known = [key for key in takes if key not in FORMS]
         if "=" in (self.lifetime or ""):
             by_mode = (pair("lifetime", each) for each in (self.lifetime or "").split(","))
@@ -148,7 +143,7 @@ class Structure:
         return kind(**structure, **values)
 
 
-def candidate(text: str) -> "Model":
+def candidate(text: str) -> "jaxrel.Model":
     """A name with settings after colons, as in markov-switching:states=3 or power-law:frailty."""
     name, *settings = text.split(":")
     structure = Structure(fix=[])

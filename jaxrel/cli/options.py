@@ -4,18 +4,19 @@ import dataclasses
 import functools
 import inspect
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any, TypeVar
 
+import polars as pl
 import typer
 
 from ..errors import InputError, check_choice, printable
+from ..io.output import TABLE_SUFFIXES, strict_json, write_table
+from ..runtime.files import write_atomically
 
-if TYPE_CHECKING:
-    import polars as pl
-
+T = TypeVar("T")
 ARGUMENTS: list[str] = []  # of the command that is running
 Files = Annotated[
     list[str],
@@ -33,15 +34,32 @@ Level = Annotated[float, typer.Option(help="The level of intervals.")]
 METHODS = ("auto", "wald", "profile", "calibrated", "bootstrap", "robust")
 Method = Annotated[str, typer.Option(help=f"How bounds are found: {', '.join(METHODS)}.")]
 Seed = Annotated[int, typer.Option(help="The seed of random numbers.")]
+PlannedCost = Annotated[float | None, typer.Option(help="The cost of one PM, overhaul or planned replacement.")]
 Replications = Annotated[int, typer.Option(help="How many data sets to simulate.")]
 
 
-def flag(help: str, default: object = None, metavar: str | None = None) -> Any:
+def flag(help: str, default: bool | str | None = None, metavar: str | None = None) -> Any:
+    """A dataclass field that `gathered` turns into a command-line option."""
     return dataclasses.field(default=default, metadata={"help": help, "metavar": metavar})
 
 
+def as_flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def given_flags(flags: Mapping[str, T | None]) -> dict[str, T]:
+    """Those that the user set. Zero counts as set."""
+    return {name: value for name, value in flags.items() if value not in (None, []) and value is not False}
+
+
+def refuse_flags(names: Iterable[str], context: str) -> None:
+    """Raise for the first of these flags, if there is one."""
+    for name in names:
+        raise InputError(f"{as_flag(name)} does not apply to {context}")
+
+
 def command_line() -> str:
-    """For a report to quote."""
+    """The running command as it was typed, for a report to quote."""
     return shlex.join(["jaxrel", *ARGUMENTS])
 
 
@@ -51,7 +69,7 @@ def gathered(command: Callable[..., None]) -> Callable[..., None]:
     groups: dict = {name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)}
     parameters = [p for name, p in own.items() if name not in groups]
     for field in (field for group in groups.values() for field in dataclasses.fields(group)):
-        option = typer.Option(f"--{field.name.replace('_', '-')}", **field.metadata)
+        option = typer.Option(as_flag(field.name), **field.metadata)
         annotation = Annotated[field.type, option]  # type: ignore[name-defined]
         parameters.append(
             inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=annotation)
@@ -77,18 +95,18 @@ def pair(name: str, text: str) -> tuple[str, str]:
     return key.strip(), value.strip()
 
 
+def _number(text: str) -> float | None:
+    return None if text in ("?", "null", "None") else float(text)
+
+
 def numbers(name: str, text: str) -> Any:
     """A number; "1,2" for a list; "1,2;3,4" for a matrix; "?" for an entry to estimate. Brackets are optional."""
     plain = text.replace(" ", "").replace("],[", ";").replace("[", "").replace("]", "")
     try:
-        rows = [
-            [None if cell in ("?", "null", "None") else float(cell) for cell in row.split(",")]
-            for row in plain.split(";")
-        ]
+        rows = [[_number(cell) for cell in row.split(",")] for row in plain.split(";")]
     except ValueError:
-        raise InputError(
-            f"{name} must be a number, a list such as 0.1,0.01 or rows such as '0.9,0.1;0.2,0.8'; got {text!r}"
-        ) from None
+        forms = "a number, a list such as 0.1,0.01 or rows such as '0.9,0.1;0.2,0.8'"
+        raise InputError(f"{name} must be {forms}; got {text!r}") from None
     return rows if len(rows) > 1 else rows[0] if len(rows[0]) > 1 or "[" in text else rows[0][0]
 
 
@@ -97,32 +115,34 @@ class Output:
     json: bool = flag("Print strict JSON in place of tables.", False)
     out: Path | None = flag("Also write the result to a .csv, .tsv, .xlsx, .parquet or .json file.", metavar="FILE")
 
-    def check(self, *others: Path | None, suffixes: tuple[str, ...] = (), sources: Sequence[str] = ()) -> None:
-        """Before the work, not after it."""
-        from ..io.output import TABLE_SUFFIXES
+    @property
+    def suffix(self) -> str | None:
+        return None if self.out is None else self.out.suffix.lower()
 
+    def check(self, *others: Path | None, suffixes: tuple[str, ...] = (), sources: Sequence[str] = ()) -> None:
+        """Refuse paths that cannot be written, or that are among the `sources`, before any work is done."""
         if self.out is not None:
-            check_choice(f"the ending of {self.out}", self.out.suffix.lower(), TABLE_SUFFIXES + suffixes)
+            check_choice(f"the ending of {self.out}", self.suffix, TABLE_SUFFIXES + suffixes)
         for path in filter(None, (self.out, *others)):
-            if not path.parent.is_dir() or path.is_dir():
-                raise InputError(
-                    f"cannot write {path}: {'it is a folder' if path.is_dir() else 'its folder does not exist'}"
-                )
+            if path.is_dir():
+                raise InputError(f"cannot write {path}: it is a folder")
+            if not path.parent.is_dir():
+                raise InputError(f"cannot write {path}: its folder does not exist")
             if path.resolve() in (Path(source).resolve() for source in sources):
                 raise InputError(f"{path} is the input file; write the result elsewhere")
 
-    def emit(self, frame: Callable[[], "pl.DataFrame"], record: Callable[[], object], text: Callable[[], str]) -> None:
-        from ..io.output import TABLE_SUFFIXES, strict_json, write_table
-        from ..runtime.files import write_atomically
-
+    def emit(
+        self, frame: Callable[[], pl.DataFrame], record: Callable[[], dict | str], text: Callable[[], str]
+    ) -> None:
+        """Print the result and write it to `out`. Only the forms that are needed are computed."""
         encoded = functools.cache(lambda: found if isinstance(found := record(), str) else strict_json(found))
-        if self.out is not None and self.out.suffix.lower() == ".json":
+        if self.out is not None and self.suffix == ".json":
             write_atomically(self.out, encoded().encode())
-        elif self.out is not None and self.out.suffix.lower() in TABLE_SUFFIXES:
+        elif self.out is not None and self.suffix in TABLE_SUFFIXES:
             write_table(frame(), self.out)
         print(encoded() if self.json else text())
 
-    def table(self, frame: "pl.DataFrame", key: str, heading: str = "", apart: str = "", **record: object) -> None:
+    def table(self, frame: pl.DataFrame, key: str, heading: str = "", apart: str = "", **record: object) -> None:
         """The column `apart` holds sentences, which are printed under the table."""
         from ..results.summary import as_text, frame_grid
 

@@ -7,16 +7,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
+import jaxrel
+
+from ..data.table import evolve
 from ..errors import InputError
-from .options import flag, pair
+from ..io.cells.intake import Dialect, read_table
+from ..io.evidence.kind import is_event_log
+from ..io.options import ROLES, Options
+from ..io.readings import what_it_reads
+from ..io.roles.vocabulary import recognizer
+from .options import as_flag, flag, given_flags, pair, refuse_flags
 from .terminal import say
 
 if TYPE_CHECKING:
     from ..data import Data
-    from ..data.events import Events
-    from ..io.cells.intake import Dialect
-    from ..io.cells.table import Table
-
 _OF_ONE_KIND = re.compile(r"(failure|pm|replace|install|start|end)=(.+)")
 _ONLY_FOR_LOGS = ("gap", "event", "order", "register", "cost", "unmatched", "merge_within")
 _ONLY_FOR_LIVES = ("failed", "censored", "lower", "upper", "removed")
@@ -80,8 +84,7 @@ class Reading:
         return [kind_and_path(file)[1] for file in files] + [path for path in (self.register, self.reading) if path]
 
     def _keywords(self) -> dict:
-        given = {name: value for name, value in vars(self).items() if value not in (None, []) and value is not False}
-        given = {name: None if value == "none" else value for name, value in given.items()}
+        given: dict = {name: None if value == "none" else value for name, value in given_flags(vars(self)).items()}
         if self.codes:
             # A word may itself hold a comma, but a meaning cannot.
             entries = (each for text in self.codes for each in re.findall(r"[^=]*=[^,]*,?|[^=]+$", text))
@@ -93,22 +96,8 @@ class Reading:
             given["where"] = where
         return given
 
-    def _table(self, file: str) -> "Table":
-        from ..io.cells.intake import read_table
-        from ..io.roles.vocabulary import recognizer
-
-        given = self._keywords()
-        return read_table(file, recognizer([*given.values(), *given.get("where", ())]), self._dialect())
-
-    def _dialect(self) -> "Dialect":
-        from ..io.cells.intake import Dialect
-
-        return Dialect(self.encoding, self.delimiter, self.sheet, self.decimal, self.date_order)
-
     def _told_kind(self, files: Sequence[str]) -> bool | None:
         """Whether the files are a log, if the flags alone say."""
-        from ..io.readings import what_it_reads
-
         if self.reading:
             return what_it_reads(self.reading) == "events"
         if len(files) > 1 or kind_and_path(files[0])[0] or any(vars(self)[n] is not None for n in _ONLY_FOR_LOGS):
@@ -118,34 +107,29 @@ class Reading:
         return False if self.entry and not self.layout else True if self.unit else None
 
     def sources(self, files: Sequence[str], events: bool, leaning: bool = False) -> tuple[Any, bool, dict]:
-        """What a reader takes; whether that is the reader of logs; and its keywords."""
-        from ..io.evidence.kind import is_event_log
-        from ..io.options import ROLES, Options
-
+        """The source to give a reader, whether that reader is `read_events`, and its keyword arguments."""
         given, table = self._keywords(), None
         if (log := events or self._told_kind(files)) is None:
-            log = is_event_log(table := self._table(files[0]), given, self._dialect(), leaning)
+            dialect = Dialect(self.encoding, self.delimiter, self.sheet, self.decimal, self.date_order)
+            table = read_table(files[0], recognizer([*given.values(), *given.get("where", ())]), dialect)
+            log = is_event_log(table, given, dialect, leaning)
         reads = "events" if log else "lifetimes"
-        for name in sorted(given.keys() - {"reading", *ROLES[reads], *Options.keywords(reads)}):
-            kind = "an event log" if log else "a table of lifetimes"
-            why = "what this model reads" if log == events else "how the other options have these files read"
-            raise InputError(f"--{name.replace('_', '-')} does not apply to {kind}, which is {why}")
+        kind = "an event log" if log else "a table of lifetimes"
+        why = "what this model reads" if log == events else "how the other options have these files read"
+        foreign = given.keys() - {"reading", *ROLES[reads], *Options.keywords(reads)}
+        refuse_flags(sorted(foreign), f"{kind}, which is {why}")
         if len(files) > 1 and not log:
             raise InputError("a table of lifetimes is one file")
         sources = [{kind: path} if kind else path for kind, path in map(kind_and_path, files)]
         return table or (sources if log else files[0]), log, given
 
-    def read_log(self, files: Sequence[str], used: Sequence[str | None] = ()) -> "Events":
-        return cast("Events", self.read(files, True, used))
+    def read_log(self, files: Sequence[str], used: Sequence[str | None] = ()) -> "jaxrel.Events":
+        return cast("jaxrel.Events", self.read(files, True, used))
 
     def read(
         self, files: Sequence[str], events: bool, used: Sequence[str | None] = (), cautions: bool = True
     ) -> "Data":
         """The files as a log, or as lives. `used` names the columns for groups and covariates."""
-        import jaxrel
-
-        from ..data.table import evolve
-
         source, log, given = self.sources(files, events)
         data = (jaxrel.read_events if log else jaxrel.read_lifetimes)(source, **given)
         data = data.lifetimes() if isinstance(data, jaxrel.Events) and not events else data
@@ -168,7 +152,7 @@ class Reading:
     def as_flags(self, files: Sequence[str]) -> str:
         """The files and these flags, as they are typed."""
         words = list(files)
-        for name, value in vars(self).items():
-            for each in value if isinstance(value, list) else [value] * (value is not None and value is not False):
-                words += [f"--{name.replace('_', '-')}", *[str(each)] * (each is not True)]
+        for name, value in given_flags(vars(self)).items():
+            for each in value if isinstance(value, list) else [value]:
+                words += [as_flag(name)] if each is True else [as_flag(name), str(each)]
         return shlex.join(words)

@@ -4,18 +4,17 @@ import json
 import re
 from typing import TYPE_CHECKING
 
+import numpy as np
+import polars as pl
+
+import jaxrel
+
 if TYPE_CHECKING:
-    import numpy as np
-    import polars as pl
-
     from ..results.forecasts.forecast import Forecast, Record
-    from ..results.result import Fit
 
 
-def _by_parameter(fit: "Fit", flat: "np.ndarray") -> "pl.Series":
+def _by_parameter(fit: "jaxrel.Fit", flat: np.ndarray) -> pl.Series:
     """From shape (groups, entries, ...) to a struct of the parameters, each in its own shape."""
-    import polars as pl
-
     columns, used = {}, 0
     for slot in fit._space.slots:
         part, used = flat[:, used : used + len(slot.free)], used + len(slot.free)
@@ -24,11 +23,8 @@ def _by_parameter(fit: "Fit", flat: "np.ndarray") -> "pl.Series":
     return pl.DataFrame(columns).to_struct()
 
 
-def fits_json(fit: "Fit", level: float | None = None, method: str = "auto") -> str:
+def fits_json(fit: "jaxrel.Fit", level: float | None = None, method: str = "auto") -> str:
     """A list with an entry for each group; with bounds, if there is a `level`."""
-    import numpy as np
-    import polars as pl
-
     from ..inference.bounds import Request
     from ..inference.information import on_boundary
     from ..solvers.driver import STATUS_WORDS
@@ -46,7 +42,7 @@ def fits_json(fit: "Fit", level: float | None = None, method: str = "auto") -> s
     return pl.DataFrame(heads | columns).write_json()
 
 
-def fit_json(fit: "Fit", level: float, method: str) -> str:
+def fit_json(fit: "jaxrel.Fit", level: float, method: str) -> str:
     """What `jaxrel fit --json` prints. It is ASCII, so that no terminal obeys or garbles a name in it."""
     about = fit._description
     head = {"model": about.name} | ({} if about.covariates is None else {"covariates": dict(about.covariates)})

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import InputError
+from ..io.checkpoint import Unasked, discard_checkpoint
 from ..runtime.cache_folder import cache_folder, unused, use_compilation_cache
 from .options import flag
 from .terminal import progress, say
@@ -29,14 +30,8 @@ class Running:
         use_compilation_cache()
         with contextlib.ExitStack() as stack:
             executor = None if self.scheduler is None else stack.enter_context(_connect(self.scheduler))
-            bar = stack.enter_context(progress(what))
-            yield {
-                "workers": self.workers,
-                "executor": executor,
-                "dtype": self.dtype,
-                "chunk": self.chunk,
-                "progress": bar,
-            }
+            settings = {"workers": self.workers, "dtype": self.dtype, "chunk": self.chunk}
+            yield settings | {"executor": executor, "progress": stack.enter_context(progress(what))}
 
 
 def _connect(address: str) -> "Client":
@@ -59,7 +54,6 @@ class Resuming:
     @contextlib.contextmanager
     def folder(self, long: bool, models: object, *inputs: object) -> Iterator[os.PathLike | None]:
         """The checkpoint outlives an interrupt, a kill or an error, and goes once the results are written."""
-        from ..io.checkpoint import Unasked, discard_checkpoint
         from ..results.saving.identity import code_stamp, fingerprint
 
         folder: os.PathLike | None = self.checkpoint

@@ -4,7 +4,11 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+import numpy as np
+import polars as pl
 import typer
+
+import jaxrel
 
 from .models import candidate, class_of, is_model, usual_candidates
 from .options import By, Files, Output, Replications, Report, Seed, command_line, gathered
@@ -20,8 +24,6 @@ if TYPE_CHECKING:
 def _chosen(selection: "Selection", level: float, replications: int, seed: int, whole: bool) -> list[dict]:
     """For each group: its number of causes, its fit, and whether a plain mixture would do. Unless `whole`, the fit
     is only its parameters, which spares working out their errors."""
-    import numpy as np
-
     from ..selection.tests import enough_to_accept, independence_test
 
     states = np.atleast_1d(selection.states)
@@ -31,21 +33,14 @@ def _chosen(selection: "Selection", level: float, replications: int, seed: int, 
         fit = every._some(groups, every.by)
         p_values = np.full(len(groups), np.nan)
         if k > 1:
-            method, enough = (
-                "wald" if selection.method == "wald" else "bootstrap",
-                enough_to_accept(level, replications),
-            )
-            p_values[:] = independence_test(
-                fit, method=method, replications=replications, seed=seed, enough=enough
-            ).p_value
+            method = "wald" if selection.method == "wald" else "bootstrap"
+            enough = enough_to_accept(level, replications)
+            test = independence_test(fit, method=method, replications=replications, seed=seed, enough=enough)
+            p_values[:] = test.p_value
         records = json.loads(fits_json(fit)) if whole else [{"params": each.params} for each in fit]
         for group, record, p in zip(groups, records, p_values, strict=True):
             tests = [
-                {
-                    "states": n,
-                    "statistic": np.atleast_1d(test.statistic)[group],
-                    "p_value": np.atleast_1d(test.p_value)[group],
-                }
+                {"states": n} | {name: np.atleast_1d(getattr(test, name))[group] for name in ("statistic", "p_value")}
                 for n, test in selection.tests.items()
                 if n <= k + 1
             ]
@@ -79,10 +74,6 @@ def select(
     running: Running,
 ) -> None:
     """Find the number of hidden causes, their rates, and whether a plain mixture would do."""
-    import polars as pl
-
-    import jaxrel
-
     from ..results.summary import as_text, frame_grid
 
     output.check(sources=reading.paths(files))
@@ -90,32 +81,23 @@ def select(
     data = reading.read_log(files, [by])
     with running.options("testing") as options:
         settings: dict = {"by": by, "method": method, "level": level, "max_states": max_states, "lifetime": law}
-        selection = jaxrel.select_states(
-            data, frailty=frailty, replications=replications, seed=seed, **settings, **options
-        )
+        settings |= {"frailty": frailty, "replications": replications, "seed": seed}
+        selection = jaxrel.select_states(data, **settings, **options)
         entries = _chosen(selection, level, replications, seed, output.json or output.out is not None)
-    frame = selection.to_frame().with_columns(
-        *(
-            pl.Series(name, [", ".join(f"{v:.4g}" for v in each["params"][name]) for each in entries])
-            for name in law.values()
-        ),
+    frame = selection.to_frame()
+    for name in law.values():
+        estimates = [", ".join(f"{value:.4g}" for value in each["params"][name]) for each in entries]
+        frame = frame.with_columns(pl.Series(name, estimates))
+    verdicts = [{True: "yes", False: "no", None: None}[each["mixture_would_do"]] for each in entries]
+    frame = frame.with_columns(
         pl.Series("independence p", [each["independence_p"] for each in entries]),
-        pl.Series(
-            "mixture would do",
-            [{True: "yes", False: "no", None: None}[each["mixture_would_do"]] for each in entries],
-            pl.String,
-        ),
+        pl.Series("mixture would do", verdicts, pl.String),
     )
     heading = f"Number of causes by {method}" + (f" at level {level:g}" if method != "bic" else "")
     heading += " (the published test, which raises many false alarms)" * (method == "wald")
-    shown = frame.select(
-        name for name in frame.columns if not name.startswith("p " if method == "bic" else "statistic")
-    )
-    output.emit(
-        lambda: frame,
-        lambda: {"method": method, "level": level, "fits": entries},
-        lambda: as_text(frame_grid(heading, shown)),
-    )
+    shown = frame.drop(pl.selectors.starts_with("p " if method == "bic" else "statistic"))
+    record = {"method": method, "level": level, "fits": entries}
+    output.emit(lambda: frame, lambda: record, lambda: as_text(frame_grid(heading, shown)))
     for note in dict.fromkeys(note for each in entries for note in each["cautions"]):
         names = [name for name, each in zip(selection.groups or [], entries, strict=False) if note in each["cautions"]]
         say(f"Note: {', '.join(names[:8])}{' and others' * (len(names) > 8)}{': ' * bool(names)}{note}")
@@ -141,8 +123,6 @@ def compare(
     A candidate may carry settings after colons, as in markov-switching:states=3, brown-proschan:perfect_pm=1 or
     power-law:frailty.
     """
-    import jaxrel
-
     files = [file, *filter(_is_file, models or [])]
     models = [text for text in models or [] if text not in files]
     output.check(report, sources=reading.paths(files))

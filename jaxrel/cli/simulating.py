@@ -3,18 +3,19 @@
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
+import numpy as np
 import typer
 
+import jaxrel
+
 from ..errors import InputError
+from ..io.output import delimited, write_table
 from .models import ModelName, Structure, candidate
-from .options import Level, Output, Replications, Seed, flag, gathered, numbers
+from .options import Level, Output, Replications, Seed, as_flag, flag, gathered, given_flags, numbers
 from .running import Resuming, Running
 from .terminal import say
-
-if TYPE_CHECKING:
-    from ..models.base.model import Model
 
 LONG_STUDY = 200  # replications from which a study keeps a checkpoint unasked
 
@@ -35,18 +36,17 @@ class Design:
 
     def grid(self) -> dict[str, list]:
         grid = {}
-        for name, text in vars(self).items():
-            if text is not None:
-                values = numbers(f"--{name.replace('_', '-')}", f"[{text}]")
-                whole = [
-                    int(v) if isinstance(v, float) and v.is_integer() and name not in ("until", "recorded") else v
-                    for v in values
-                ]
-                grid[name] = [tuple(values)] if name == "pm_times" else whole
+        for name, text in given_flags(vars(self)).items():
+            values = numbers(as_flag(name), f"[{text}]")
+            if name == "pm_times":
+                values = [tuple(values)]
+            elif name not in ("until", "recorded"):  # the rest are counts
+                values = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values]
+            grid[name] = values
         return grid
 
 
-def _truth(model: str, structure: Structure) -> "Model":
+def _truth(model: str, structure: Structure) -> "jaxrel.Model":
     truth = structure.build(model)
     try:
         truth.require_filled()
@@ -65,8 +65,6 @@ def simulate(
     design: Design,
 ) -> None:
     """Write simulated data that `jaxrel fit` reads. Give every parameter with --fix."""
-    from ..io.output import delimited, write_table
-
     Output(out=out).check()
     truth, grid = _truth(model, structure), design.grid()
     for name in (name for name, values in grid.items() if len(values) > 1):
@@ -100,21 +98,17 @@ def study(
     resuming: Resuming,
 ) -> None:
     """Measure bias, spread and coverage by simulation. Give the truth with --fix; lists in the design make a grid."""
-    import jaxrel
-
     output.check()
     truth, grid = _truth(model, structure), design.grid()
     models = {text: candidate(text) for text in fit} if fit else None
     settings: dict = {"replications": replications, "interval": None if interval == "none" else interval}
     settings |= {"level": level, "starts": starts, "from_truth": from_truth, "seed": seed}
-    with resuming.folder(
-        replications >= LONG_STUDY, (truth, models), grid, settings, running.dtype, running.chunk
-    ) as checkpoint:
+    long = replications >= LONG_STUDY
+    with resuming.folder(long, (truth, models), grid, settings, running.dtype, running.chunk) as checkpoint:
         with running.options("simulating and fitting") as options:
             table = jaxrel.study(truth, grid, models, checkpoint=checkpoint, **settings, **options)
-        output.table(
-            table, "rows", f"{replications:,} simulated data sets for each design, from {truth}", model=truth.name
-        )
+        heading = f"{replications:,} simulated data sets for each design, from {truth}"
+        output.table(table, "rows", heading, model=truth.name)
 
 
 @gathered
@@ -126,15 +120,10 @@ def demo(
     running: Running,
 ) -> None:
     """Simulate a fleet with two hidden causes of failure, fit every unit, and show what was found and how fast."""
-    import numpy as np
-
-    import jaxrel
-
     from ..results.summary import Grid, as_text, findings
 
-    truth = jaxrel.MarkovSwitching(
-        2, jaxrel.Exponential().holding(rate=[0.1, 0.01]), [[0.1, 0.9], [0.9, 0.1]], [0.5, 0.5]
-    )
+    law = jaxrel.Exponential().holding(rate=[0.1, 0.01])
+    truth = jaxrel.MarkovSwitching(2, law, [[0.1, 0.9], [0.9, 0.1]], [0.5, 0.5])
     seconds = []
     with running.options("fitting") as options:
         fleet = truth.simulate(seed, units=units, failures=failures)

@@ -2,7 +2,11 @@
 
 from typing import TYPE_CHECKING, Annotated, cast
 
+import numpy as np
+import polars as pl
 import typer
+
+import jaxrel
 
 from ..errors import InputError, check_choice
 from .fitting import show_notes
@@ -12,7 +16,6 @@ from .reading import Reading
 from .running import Running
 
 if TYPE_CHECKING:
-    from ..data import Events
     from ..inference.wald import TestResult
 
 NULLS = {
@@ -32,16 +35,13 @@ MODELS = {
 }
 
 
-def _trends(data: "Events", by: str | None, method: str) -> tuple[list, "TestResult"]:
-    import numpy as np
-
+def _trends(data: "jaxrel.Events", by: str | None, method: str) -> tuple[list, "TestResult"]:
     from ..data.groups import group_by
-    from ..inference.trend import trend_test
     from ..inference.wald import TestResult
 
     def one(group: int) -> tuple:
         try:
-            found = trend_test(data.take(groups.members(np.array([group]))), method)
+            found = jaxrel.trend_test(data.take(groups.members(np.array([group]))), method)
         except InputError as error:
             if by is None:
                 raise
@@ -76,11 +76,6 @@ def test(
     running: Running,
 ) -> None:
     """Does PM work? Do repairs? Does a cause depend on the one before? Is a lot mixed? Is there a trend?"""
-    import numpy as np
-    import polars as pl
-
-    import jaxrel
-
     check_choice("the test", question, ("pm", "repair", "independence", "populations", "trend"))
     output.check(sources=reading.paths(files))
     unused: dict = {"method": method} if question in ("pm", "repair") else {"null": null}
@@ -90,19 +85,18 @@ def test(
         raise InputError(f"--{name} does not apply to the {question} test")
     data = reading.read(files, question != "populations", [by])
     if question == "trend":
-        names, result = _trends(cast("Events", data), by, method or "laplace")
+        names, result = _trends(cast("jaxrel.Events", data), by, method or "laplace")
     else:
         with running.options("testing") as options:
             fit = jaxrel.fit(structure.build(model or MODELS[question]), data, by=by, seed=seed, **options)
+            bootstrap: dict = {"replications": replications, "seed": seed}
             if question in ("pm", "repair"):
                 of_effect = jaxrel.pm_test if question == "pm" else jaxrel.repair_test
-                result = of_effect(fit, null or "useless", replications=replications, seed=seed)
+                result = of_effect(fit, null or "useless", **bootstrap)
             elif question == "populations":
-                result = jaxrel.population_test(fit, replications=replications, seed=seed)
+                result = jaxrel.population_test(fit, **bootstrap)
             else:
-                result = jaxrel.independence_test(
-                    fit, method=method or "bootstrap", replications=replications, seed=seed
-                )
+                result = jaxrel.independence_test(fit, method=method or "bootstrap", **bootstrap)
             said = [] if result.note is None or by else fit._diagnostics.in_words(0)  # these stand beside the p-value
             show_notes(fit, [*data.labels.cautions, *said])
         names = fit.groups or [None]  # type: ignore[list-item]

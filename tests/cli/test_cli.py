@@ -63,18 +63,6 @@ def test_proschan_as_a_user_runs_it_and_again_from_the_cache(reference, shell, t
     assert first == second and any((tmp_path / "cache" / "compiled").iterdir())
 
 
-def test_plain_flags_need_no_validator(shell, tmp_path):
-    script = """
-import atexit, sys, jaxrel.cli
-atexit.register(lambda: print("pydantic" in sys.modules))
-jaxrel.cli.main(sys.argv[1:])
-"""
-    (path := tmp_path / "lives.csv").write_text("time\n" + "\n".join(map(str, range(1, 80))))
-    flags = ["fit", "weibull", path, "--interval", "wald", "--out", tmp_path / "fit.csv", "--json"]
-    assert subprocess.check_output([sys.executable, "-c", script, *flags], env=shell, text=True).endswith("False\n")
-    assert (tmp_path / "fit.csv").exists()
-
-
 def test_the_cache_still_works_after_an_upgrade(shell):
     script = """
 import jax, jaxrel
