@@ -12,7 +12,7 @@ from ..errors import InputError, check_limit
 from .events import Events
 from .kinds import PM, REPLACE, START
 from .lifetimes import Lifetimes
-from .table import Index, evolve, is_traced, ranges
+from .table import Index, evolve, is_traced, ranges, with_labels
 
 D = TypeVar("D", bound=Events | Lifetimes)
 
@@ -38,15 +38,10 @@ def _with_rows(
     data: Events, source: Index, added: Int[np.ndarray, "units"], gap: np.ndarray, kind: np.ndarray
 ) -> Events:
     offsets = data.offsets + np.append(0, np.cumsum(added))
-    changes = {
-        "gap": gap,
-        "kind": kind,
-        "offsets": offsets,
-        "cause": None if data.cause is None else data.cause[source],
-    }
+    cause = None if data.cause is None else data.cause[source]
     own = {name: each[source] for name in ("lines", "costs") if (each := vars(data.labels)[name]) is not None}
-    labels = evolve(data.labels, **own) if own else data.labels
-    return evolve(data, **changes, longest=max(int(np.diff(offsets).max()), 1), labels=labels)
+    log = evolve(data, gap=gap, kind=kind, offsets=offsets, cause=cause, longest=max(int(np.diff(offsets).max()), 1))
+    return with_labels(log, **own) if own else log
 
 
 def with_earlier_pms(data: Events) -> Events:

@@ -3,15 +3,24 @@
 from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ..errors import InputError
 from .plain_lifetimes import BaseLifetimes
-from .table import evolve, refuse
+from .table import evolve, refuse, with_cautions, with_labels
 
 Parts = TypeVar("Parts", bound=BaseLifetimes)
 STOPPED = 0.2  # claims that fall below this share of their earlier rate have stopped
 EVIDENT = 12  # claims that must be missing before that is said unasked
 NO_COVER_GIVEN = "Claims stop at age"  # how the caution begins
+
+
+def censored(parts: Parts, rows: Bool[np.ndarray, "rows"], age: Float[np.ndarray, "rows"] | float) -> Parts:
+    """With the parts in these `rows` as survivors at this `age`."""
+    failed = parts.failed & ~rows
+    upper = None if parts.upper is None else np.where(rows, age, parts.upper)
+    cause = None if parts.cause is None else np.where(failed, parts.cause, np.int8(-1))
+    return evolve(parts, time=np.where(rows, age, parts.time), failed=failed, upper=upper, cause=cause)
 
 
 def within_warranty(parts: Parts, warranty: float) -> Parts:
@@ -28,21 +37,12 @@ def within_warranty(parts: Parts, warranty: float) -> Parts:
             f"{claims:,.0f} failures came after the end of the warranty, at age {warranty:g}. They count as parts "
             "that worked until then."
         )
-    time, failed = np.where(past, warranty, parts.time), parts.failed & ~past
-    labels = evolve(
-        labels,
+    covered = with_labels(
+        censored(parts, past, warranty),
         warranty=float(warranty),
-        retired=~parts.in_service & ~failed,
+        retired=~parts.in_service & (past | ~parts.failed),
         reading=f"{labels.reading} No part is at risk of a claim past age {warranty:g}.".strip(),
         cautions=tuple(cautions),
-    )
-    covered = evolve(
-        parts,
-        time=time,
-        failed=failed,
-        upper=None if parts.upper is None else np.where(past, warranty, parts.upper),
-        cause=None if parts.cause is None else np.where(failed, parts.cause, np.int8(-1)),
-        labels=labels,
     )
     if parts.entry is None or np.all(parts.entry < warranty):
         return covered
@@ -52,7 +52,7 @@ def within_warranty(parts: Parts, warranty: float) -> Parts:
 
 
 def _claims_past(parts: BaseLifetimes, age: float) -> tuple[float, float]:
-    """Those seen past this age, and those due if the rate of the quarter before it had gone on."""
+    """The claims seen past this age, and the number expected at the rate seen between 0.75 * age and age."""
     ends, entry = parts.unit_ends(), 0.0 if parts.entry is None else parts.entry
 
     def between(low: float, high: float) -> tuple[float, float]:
@@ -79,5 +79,5 @@ def doubt_cover(chart: Parts) -> Parts:
                 f"warranty ends there, give warranty={age:g} (--warranty); without it, lives come out long, and "
                 "forecasts wrong."
             )
-            return evolve(chart, labels=evolve(chart.labels, cautions=(*chart.labels.cautions, caution)))
+            return with_cautions(chart, caution)
     return chart

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .clock import DAY, TIME_UNITS
+from .cover import censored
 from .events import Events
 from .kinds import END, FAILURE, PAD, START
 from .lifetimes import Lifetimes
-from .table import NO_LABELS, Index, evolve, ranges
+from .table import Index, evolve, ranges, with_labels
 
 D = TypeVar("D", Events, Lifetimes)
 Ages = Float[np.ndarray, "units"]
@@ -42,7 +43,7 @@ def is_after(age: np.ndarray, moment: np.ndarray) -> Bool[np.ndarray, "..."]:
 
 
 def entry_ages(data: Events | Lifetimes) -> Ages:
-    """From which each was watched."""
+    """The age from which each unit or part was watched."""
     if isinstance(data, Events):
         return data.unit_sums(np.where(data.kind == START, data.gap, 0.0))
     return np.zeros(data.size) if data.entry is None else np.asarray(data.entry)
@@ -81,35 +82,21 @@ def truncated(data: D, units: Index, ages: Ages, labelled: bool = False) -> D:
     """These `units`, which may repeat, each up to its age. A log's shorter record is carried on to that age."""
     if isinstance(data, Lifetimes):
         parts = data.take(units, labelled)
-        later = is_after(parts.unit_ends(), ages)
-        time, failed = np.where(later, np.minimum(parts.time, ages), parts.time), parts.failed & ~later
-        upper = None if parts.upper is None else np.where(later, time, parts.upper)
-        cause = None if parts.cause is None else np.where(failed, parts.cause, np.int8(-1))
-        return evolve(parts, time=time, failed=failed, upper=upper, cause=cause)
+        return censored(parts, is_after(parts.unit_ends(), ages), np.minimum(parts.time, ages))
     events = np.flatnonzero((data.kind != PAD) & (data.kind != END))
     unit, age = data.unit_of_rows()[events], data.ages()[events]
     first = np.searchsorted(unit, units)
     # Complex numbers sort by their real part first, so one search serves all units.
     sizes = np.searchsorted(unit + 1j * age, units + 1j * ages * (1 + ROUNDING), side="right") - first
-    offsets = np.append(0, np.cumsum(sizes + 1))
-    rows, ends = np.append(events, 0)[ranges(first, sizes + 1)], offsets[1:] - 1
-    gap, kind = data.gap[rows].astype(float), data.kind[rows]
+    log = data._gathered(units, np.append(events, 0)[ranges(first, sizes + 1)], sizes + 1, labelled)
+    gap, kind, ends = log.gap.astype(float), log.kind, log.offsets[1:] - 1
     gap[ends], kind[ends] = np.maximum(ages - np.where(sizes > 0, np.append(age, 0)[first + sizes - 1], 0), 0), END
-    return evolve(
-        data,
-        gap=gap,
-        kind=kind,
-        offsets=offsets,
-        cause=None if data.cause is None else np.where(kind == END, np.int8(-1), data.cause[rows]),
-        covariates=None if data.covariates is None else data.covariates[units],
-        longest=int(sizes.max()) + 1,
-        kinds=data.kinds | {END},
-        labels=data.labels.take(units, rows) if labelled else NO_LABELS,
-    )
+    cause = None if log.cause is None else np.where(kind == END, np.int8(-1), log.cause)
+    return evolve(log, gap=gap, kind=kind, cause=cause, kinds=log.kinds | {END})
 
 
 def as_it_stood(data: D, units: Index, ages: Ages) -> D:
-    """The same with its labels, which tell nothing of what came later."""
+    """`truncated`, with labels that hold only what was known at those ages."""
     ends, labels = watched_until(data)[units], data.labels
     before, over = truncated(data, units, np.minimum(ages, ends), labelled=True), ~is_after(ends, ages)
     if isinstance(data, Lifetimes):
@@ -118,11 +105,11 @@ def as_it_stood(data: D, units: Index, ages: Ages) -> D:
         retired = over & (False if labels.retired is None else labels.retired[units])
     known = {"reach": None if labels.reach is None else ages, "retired": retired, "unlisted": None}
     known["replaced"] = None if labels.replaced is None else labels.replaced[units] & over
-    return evolve(before, labels=evolve(before.labels, **known))
+    return with_labels(before, **known)
 
 
 def date_before(data: Events | Lifetimes, ago: float) -> float | None:
-    """As `Labels.today`, so much earlier."""
+    """The date that is `ago` before `Labels.today`, in microseconds since 1970."""
     today, unit = data.labels.today, data.labels.time_unit
     if today is None or unit is None:
         return None

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,6 +23,7 @@ from .table import (
     Index,
     Labels,
     as_array,
+    broadcast_flat,
     check_amounts,
     code_causes,
     evolve,
@@ -151,7 +151,7 @@ class Events(BaseEvents, eqx.Module):
 
         kind = np.full(gap.size, FAILURE, np.int8)
         if events is not None:
-            words = _shaped_like("events", np.asarray(events), shape)
+            words = broadcast_flat("events", np.asarray(events), "gaps", shape)
             refuse(~np.isin(words, EVENT_WORDS[1:]), place, f"the event is none of {EVENT_WORDS[1:]}", words)
             kind = np.select([words == word for word in EVENT_WORDS], list(np.arange(len(EVENT_WORDS), dtype=np.int8)))
         kinds = frozenset(k for k in range(START, END + 1) if np.any(kind == k))
@@ -174,7 +174,7 @@ class Events(BaseEvents, eqx.Module):
             refuse(later & (kind != PAD) & (np.roll(kind, 1) == END), place, "an event after its unit's end")
         cause, names = (None, ()) if causes is None else code_causes(causes)
         if cause is not None:
-            cause = _shaped_like("causes", cause, shape)
+            cause = broadcast_flat("causes", cause, "gaps", shape)
         kept = {name: Column.of(values) for name, values in (columns or {}).items()}
         for name, column in kept.items():
             if len(column.codes) != len(sizes):
@@ -200,7 +200,10 @@ class Events(BaseEvents, eqx.Module):
         """
         offsets = np.asarray(self.offsets)
         lengths = offsets[units + 1] - offsets[units]
-        rows = ranges(offsets[units], lengths)
+        return self._gathered(units, ranges(offsets[units], lengths), lengths, labelled)
+
+    def _gathered(self, units: Index, rows: Index, lengths: Index, labelled: bool) -> "Events":
+        """A log of these `units`, made of these `rows`, of which each unit has so many as `lengths` says."""
         return evolve(
             self,
             gap=self.gap[rows],
@@ -243,9 +246,7 @@ class Events(BaseEvents, eqx.Module):
         Returns:
             The lives.
         """
-        labels = evolve(self.labels, units=self.units, retired=~self.in_service)
-        gap, kind, cause = jax.tree.map(np.asarray, (self.gap, self.kind, self.cause))
-        return first_failures(gap, kind, self.unit_of_rows(), cause, labels, self.resolution)
+        return first_failures(self)
 
     def to_frame(self) -> "pl.DataFrame":
         """Returns the table that `read_events` reads back: unit, time, event, and cause if any is recorded."""
@@ -259,10 +260,3 @@ class Events(BaseEvents, eqx.Module):
 
     def __repr__(self) -> str:
         return f"Events({self.size:,} units, {len(self.gap):,} rows)"
-
-
-def _shaped_like(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    try:
-        return numpy_unless_traced(values).broadcast_to(values, shape).reshape(-1)
-    except ValueError:
-        raise InputError(f"{name} has shape {values.shape}, but gaps has shape {shape}") from None

@@ -9,7 +9,7 @@ from jaxtyping import Int
 from ..errors import InputError
 from .events import Events
 from .lifetimes import Lifetimes
-from .table import NO_LABELS, WINDOWS_OF, Column, Index, evolve, plain_name, ranges, value_names
+from .table import NO_LABELS, WINDOWS_OF, Column, Index, evolve, plain_name, ranges, value_names, with_labels
 
 
 class Groups(NamedTuple):
@@ -102,7 +102,7 @@ def mode_by_mode(parts: Lifetimes, by: str | None) -> Lifetimes:
     if np.all(cause >= 0) and not failed.all():
         caution = f"Survivors have a {name} too, so it was taken as a kind of part: each was fitted to its own rows."
         kinds = {by: Column(cause, np.array(labels.causes or range(127))), **labels.columns}
-        return evolve(parts, labels=evolve(labels, columns=kinds, cautions=(*labels.cautions, caution)))
+        return with_labels(parts, columns=kinds, cautions=(*labels.cautions, caution))
     modes, first = np.unique(np.where(failed, cause, -1), return_index=True)
     modes = modes[np.argsort(first)]
     modes = modes[modes >= 0]
@@ -119,17 +119,7 @@ def mode_by_mode(parts: Lifetimes, by: str | None) -> Lifetimes:
     own = np.tile(failed, len(modes)) & (np.tile(cause, len(modes)) == mode)
     column = Column(mode, np.array(labels.causes or range(127)))
     columns = {**copies.labels.columns, name: column, by: column}
-    return evolve(
-        copies,
-        failed=own,
-        cause=None,
-        upper=None if copies.upper is None else np.where(own, copies.upper, copies.time),
-        labels=evolve(
-            copies.labels,
-            columns=columns,
-            causes=(),
-            cautions=tuple(cautions),
-            copies=len(modes),
-            retired=~copies.in_service & ~own,  # a part that another mode ended is gone
-        ),
-    )
+    upper = None if copies.upper is None else np.where(own, copies.upper, copies.time)
+    retired = ~copies.in_service & ~own  # a part that another mode ended is gone
+    split = evolve(copies, failed=own, cause=None, upper=upper)
+    return with_labels(split, columns=columns, causes=(), cautions=tuple(cautions), copies=len(modes), retired=retired)

@@ -1,6 +1,7 @@
 """Lives of parts that fail once: exact, censored on either side or to an interval, with counts and late entry."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -19,6 +20,7 @@ from .table import (
     Column,
     Labels,
     as_array,
+    broadcast_flat,
     code_causes,
     evolve,
     is_traced,
@@ -107,21 +109,13 @@ class Lifetimes(BaseLifetimes, eqx.Module):
         time_unit: str | None = None,
     ) -> None:
         if (time_unit := unit_of_durations(time_unit, time, upper, entry)) is not None:
-            time, upper, entry = (
-                in_unit(time, time_unit),
-                *(t if t is None else in_unit(t, time_unit) for t in (upper, entry)),
-            )
+            time = in_unit(time, time_unit)
+            upper, entry = (t if t is None else in_unit(t, time_unit) for t in (upper, entry))
             labels = evolve(labels, time_unit=time_unit)
         time = as_array("time", time)
         if time.size == 0 or time.ndim > 2:
             raise InputError(f"time must be a non-empty array of shape (rows,) or (groups, rows), not {time.shape}")
-
-        def column(name: str, values: Numbers) -> np.ndarray:
-            try:
-                return numpy_unless_traced(values).broadcast_to(values, time.shape).reshape(-1)
-            except ValueError:
-                raise InputError(f"{name} has shape {np.shape(values)}, but time has shape {time.shape}") from None
-
+        column = partial(broadcast_flat, like="time", shape=time.shape)
         flags = column("failed", failed if getattr(failed, "dtype", None) == np.bool_ else as_array("failed", failed))
         if flags.dtype != np.bool_:
             refuse((flags != 0) & (flags != 1), labels.place, "failed must be 0 or 1", flags)
@@ -134,9 +128,8 @@ class Lifetimes(BaseLifetimes, eqx.Module):
         self.cause = None if codes is None else column("cause", codes)
         kept = {name: Column.of(column(name, unpadded(values))) for name, values in (columns or {}).items()}
         if time.ndim == 2 and not is_traced(time):
-            kept.setdefault(
-                "group", Column(np.repeat(np.arange(len(time), dtype=np.int32), time.shape[1]), np.arange(len(time)))
-            )
+            codes = np.repeat(np.arange(len(time), dtype=np.int32), time.shape[1])
+            kept.setdefault("group", Column(codes, np.arange(len(time))))
         self.labels = evolve(labels, columns=kept, causes=names) if kept or names else labels
         self._settle()
 

@@ -1,4 +1,4 @@
-"""What a log can tell without JAX, which the readers do not load."""
+"""The methods of `Events` that need no JAX, and a log without JAX for the readers to build."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""What a table of lives can tell without JAX, which the readers do not load."""
+"""The methods of `Lifetimes` that need no JAX, and a table without JAX for the readers to build."""
 
 from dataclasses import dataclass
 from typing import Self

@@ -1,34 +1,32 @@
 """The lives of parts, cut from the histories of the units that held them."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from ..errors import InputError
 from .kinds import FAILURE, PAD, REPLACE, START
 from .lifetimes import Lifetimes
 from .table import SAME_DAY, Column, Index, Labels, evolve, running_sums
 
+if TYPE_CHECKING:
+    from .events import Events
 
-def first_failures(
-    gap: Float[np.ndarray, "rows"],
-    kind: Int[np.ndarray, "rows"],
-    unit: Index,
-    cause: Int[np.ndarray, "rows"] | None,
-    labels: Labels,
-    resolution: float | None,
-) -> Lifetimes:
+
+def first_failures(log: "Events") -> Lifetimes:
     """See `Events.lifetimes`."""
-    assert labels.units is not None and labels.retired is not None
-    rows = np.flatnonzero(kind != PAD)
-    kind, unit = kind[rows], unit[rows]
+    labels = evolve(log.labels, units=log.units, retired=~log.in_service)
+    rows = np.flatnonzero(np.asarray(log.kind) != PAD)
+    kind, unit = np.asarray(log.kind)[rows], log.unit_of_rows()[rows]
     opens_unit = np.diff(unit, prepend=-1) != 0
     opens = np.flatnonzero(opens_unit | (np.roll(kind, 1) == REPLACE))
     edges = np.append(opens, len(rows))
-    age = running_sums(gap[rows].astype(float), edges)
+    age = running_sums(np.asarray(log.gap, float)[rows], edges)
     failures = np.append(np.flatnonzero(kind == FAILURE), len(rows))
     last = np.minimum(failures[np.searchsorted(failures, opens)], edges[1:] - 1)
     failed, entry = kind[last] == FAILURE, np.where(kind[opens] == START, age[opens], 0.0)
-    used = np.full(len(labels.units), labels.undated is not None) if labels.used is None else labels.used
+    used = np.full(log.size, labels.undated is not None) if labels.used is None else labels.used
     known = ~(opens_unit[opens] & used[unit[opens]]) & (failed | (age[last] > entry))
     if not known.any():
         raise InputError(
@@ -49,14 +47,14 @@ def first_failures(
             "with one state."
         )
     own = labels.take(unit[last], rows[last])
-    columns = {**own.columns, "unit": Column(unit[last], labels.units)}
+    columns = {**own.columns, "unit": Column(unit[last], log.units)}
+    cause = None if log.cause is None else np.where(failed, np.asarray(log.cause)[rows[last]], -1)
     if cause is not None:
-        cause = np.where(failed, cause[rows[last]], -1)
         columns[labels.cause_column or "cause"] = Column(cause, np.array(labels.causes or range(127)))
     own = evolve(own, units=None, undated=None, used=None, **standing)
     own = evolve(own, columns=columns, reading=reading.strip(), cautions=tuple(cautions))
     late = entry if entry.any() else None
-    return Lifetimes.on_a_clock(age[last], failed, entry=late, cause=cause, labels=own, resolution=resolution)
+    return Lifetimes.on_a_clock(age[last], failed, entry=late, cause=cause, labels=own, resolution=log.resolution)
 
 
 def _standing(
@@ -67,7 +65,7 @@ def _standing(
     known: Bool[np.ndarray, "spells"],
     failed: Bool[np.ndarray, "spells"],
 ) -> dict[str, np.ndarray | None]:
-    """Where the `known` lives stand today, as fields of `Labels`. A spell runs from one renewal to the next."""
+    """The present state of the `known` lives, as fields of `Labels`. A spell runs from one renewal to the next."""
     assert labels.retired is not None
     firsts = np.flatnonzero(np.diff(unit, prepend=-1))
     born = running_sums(length, np.append(firsts, len(unit))) - length

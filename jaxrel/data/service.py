@@ -26,7 +26,7 @@ def ended_early(ago: PerUnit, span: float, day: float) -> Bool[np.ndarray, "unit
 
 
 def last_busy_day(days: Int[np.ndarray, "rows"]) -> int | None:
-    """Of a log with events on these `days`, if only a few stray rows come long after it: mistyped, or entered late."""
+    """The last day of regular activity, if only a few of these `days` come long after it (mistyped or late rows)."""
     days = np.unique(days)
     gaps, found = np.diff(days), None
     for strays in range(1, min(MOST_STRAYS, len(gaps) - 1) + 1):

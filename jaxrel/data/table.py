@@ -16,9 +16,14 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 
 if TYPE_CHECKING:
+    from jaxtyping import PyTree
+
     from ..arrays import Numbers
+    from .plain_events import BaseEvents
+    from .plain_lifetimes import BaseLifetimes
 
 T = TypeVar("T")
+L = TypeVar("L", bound="BaseEvents | BaseLifetimes")
 Index = Int[np.ndarray, "..."]
 
 
@@ -29,7 +34,7 @@ def texts(values: Sequence[str]) -> np.ndarray:
     return np.array(values, str if even else object)
 
 
-def unpadded(values: object) -> np.ndarray:
+def unpadded(values: "Numbers | Sequence[str]") -> np.ndarray:
     """`np.asarray`, except that it does not pad a list of text."""
     is_text = isinstance(values, list | tuple) and any(isinstance(each, str) for each in values)
     return np.array(values, object) if is_text else np.asarray(values)
@@ -96,7 +101,7 @@ class Labels:
         )
 
     def using(self, *names: str | None) -> "Labels":
-        """Without the word that these columns went unused, now that they are groups or covariates."""
+        """A copy without the notes that these columns were not used, for when they serve as groups or covariates."""
         wanted = {plain_name(name) for name in names if isinstance(name, str)}
         openings = tuple(unused_column(name) for name in self.columns if plain_name(name) in wanted)
         kept = tuple(caution for caution in self.cautions if not caution.startswith(openings))
@@ -110,9 +115,8 @@ class Labels:
         return self if same else dataclasses.replace(self, cautions=kept, reading=reading)
 
     def column(self, name: str) -> Column:
-        matches = [key for key in self.columns if key == name] or [
-            key for key in self.columns if plain_name(key) == plain_name(name)
-        ]
+        alike = (key for key in self.columns if plain_name(key) == plain_name(name))
+        matches = [name] if name in self.columns else list(alike)
         if not matches:
             raise InputError(f"there is no column {name!r}; the data have: {', '.join(['unit', *self.columns])}")
         column = self.columns[matches[0]]
@@ -157,7 +161,7 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\W_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
 
-def _holds(kind: str, trees: object) -> bool:
+def _holds(kind: str, trees: "PyTree") -> bool:
     """Whether any leaf is a JAX "array", or a "tracer". None is until JAX has been loaded."""
     if "jax" not in sys.modules:
         return False
@@ -167,16 +171,16 @@ def _holds(kind: str, trees: object) -> bool:
     return any(isinstance(leaf, wanted) for leaf in jax.tree.leaves(trees))
 
 
-def is_traced(*trees: object) -> bool:
+def is_traced(*trees: "PyTree") -> bool:
     return _holds("tracer", trees)
 
 
-def numpy_unless_traced(*trees: object) -> ModuleType:
+def numpy_unless_traced(*trees: "PyTree") -> ModuleType:
     """The array library for input: NumPy keeps float64, whatever JAX's setting."""
     return sys.modules["jax.numpy"] if is_traced(*trees) else np
 
 
-def library_of(*trees: object) -> ModuleType:
+def library_of(*trees: "PyTree") -> ModuleType:
     """The array library for a result that should be of the same kind as these arrays."""
     return sys.modules["jax.numpy"] if _holds("array", trees) else np
 
@@ -238,11 +242,9 @@ def value_names(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind == "O":
         return texts(list(map(str, values)))
     whole = values.dtype.kind == "f" and np.all(values == np.round(values))
-    return (
-        np.array(list(map(str, values.astype(np.int64).tolist())), str)
-        if whole or values.dtype.kind == "i"
-        else values.astype(str)
-    )
+    if whole or values.dtype.kind == "i":
+        return np.array(list(map(str, values.astype(np.int64).tolist())), str)
+    return values.astype(str)
 
 
 def evolve(module: T, **changes: object) -> T:
@@ -251,6 +253,23 @@ def evolve(module: T, **changes: object) -> T:
     for each in dataclasses.fields(module):  # type: ignore[arg-type]
         object.__setattr__(copy, each.name, changes[each.name] if each.name in changes else getattr(module, each.name))
     return copy
+
+
+def with_labels(data: L, **changes: object) -> L:
+    """A copy of a table with these fields of its labels changed."""
+    return evolve(data, labels=evolve(data.labels, **changes))
+
+
+def with_cautions(data: L, *cautions: str) -> L:
+    return with_labels(data, cautions=(*data.labels.cautions, *cautions))
+
+
+def broadcast_flat(name: str, values: "Numbers", like: str, shape: tuple[int, ...]) -> np.ndarray:
+    """The argument `name`, broadcast to the `shape` of the argument `like`, and flattened."""
+    try:
+        return numpy_unless_traced(values).broadcast_to(values, shape).reshape(-1)
+    except ValueError:
+        raise InputError(f"{name} has shape {np.shape(values)}, but {like} has shape {shape}") from None
 
 
 def ranges(starts: Index, lengths: Index) -> Index:

@@ -1,4 +1,4 @@
-"""A reading, laid open for its user to check."""
+"""The report of `jaxrel inspect`: how files were read, as a record and as text."""
 
 from collections.abc import Iterator
 
@@ -31,10 +31,10 @@ LAYOUTS = {
 
 def _runs(lines: np.ndarray) -> list[list[int]]:
     """The first and last of each run of neighbouring rows."""
+    if not len(lines):
+        return []
     breaks = np.flatnonzero(np.diff(lines) != 1)
-    return (
-        np.column_stack([lines[np.append(0, breaks + 1)], lines[np.append(breaks, -1)]]).tolist() if len(lines) else []
-    )
+    return np.column_stack([lines[np.append(0, breaks + 1)], lines[np.append(breaks, -1)]]).tolist()
 
 
 def _file(roles: Roles, layout: str) -> dict:
@@ -104,13 +104,12 @@ def _of_lives(parts: PlainLifetimes) -> dict:
         place = {"unit": name, "row": None if labels.lines is None else int(labels.lines[row])}
         ages = {"lower": float(parts.time[row]), "upper": float(ends[row]), "entry": float(entry[row])}
         lives.append({**place, "parts": float(parts.counts[row]), "failed": bool(parts.failed[row]), **ages})
+    unlisted = 0 if labels.unlisted is None else labels.unlisted[:, 0].sum()
     return {
         "parts": float(parts.counts.sum()),
         "failures": float(parts.counts @ parts.failed),
         "window": _window(labels, entry, ends),
-        "in_service": float(
-            parts.counts @ parts.in_service + (0 if labels.unlisted is None else labels.unlisted[:, 0].sum())
-        ),
+        "in_service": float(parts.counts @ parts.in_service + unlisted),
         "lives": lives,
     }
 
@@ -132,11 +131,8 @@ def _listed(words: list[str]) -> str:
 def _file_text(file: dict) -> Iterator[str]:
     yield f"{file['name']}: {LAYOUTS[file['layout']]}; {counted(file['rows'], 'row')}"
     returns = [each["name"] for each in file["columns"] if each["role"] == "returns"]
-    rows = [
-        (each["name"], each["role"] or "not used", each["reason"])
-        for each in file["columns"]
-        if each["role"] != "returns"
-    ]
+    others = [each for each in file["columns"] if each["role"] != "returns"]
+    rows = [(each["name"], each["role"] or "not used", each["reason"]) for each in others]
     rows += [(f"{returns[0]} to {returns[-1]}", "returns", "each names a month")] if returns else []
     widths = [max(len(row[n]) for row in rows) for n in range(2)]
     yield from (f"  {name:{widths[0]}}  {role:{widths[1]}}  {reason}" for name, role, reason in rows)
@@ -157,11 +153,8 @@ def _history_text(history: dict) -> Iterator[str]:
 
 
 def _life_text(life: dict) -> str:
-    ages = (
-        f"at age {life['upper']:g}"
-        if life["lower"] == life["upper"]
-        else f"between {life['lower']:g} and {life['upper']:g}"
-    )
+    lower, upper = life["lower"], life["upper"]
+    ages = f"at age {upper:g}" if lower == upper else f"between {lower:g} and {upper:g}"
     parts = f"{life['parts']:,.6g} " + ("failed" if life["failed"] else "still worked")
     name = f" ({life['unit']})" * (life["unit"] is not None)
     return f"  row {life['row']}{name}: {parts} {ages}" + f", watched from {life['entry']:g}" * bool(life["entry"])

@@ -1,4 +1,4 @@
-"""What the user said of how to read, by keyword or in a saved reading."""
+"""The readers' options, from keywords or from a saved reading."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -16,19 +16,8 @@ from .roles.vocabulary import AUTO, recognizer
 from .tables.window import When
 
 LOG_ROLES = ("unit", "time", "gap", "entry", "event", "cause", "order", "count", "cost", "installed", "retired")
-LIFE_ROLES = (
-    "time",
-    "failed",
-    "censored",
-    "lower",
-    "upper",
-    "count",
-    "entry",
-    "cause",
-    "installed",
-    "removed",
-    "retired",
-)
+LIFE_DATES = ("installed", "removed", "retired")
+LIFE_ROLES = ("time", "failed", "censored", "lower", "upper", "count", "entry", "cause", *LIFE_DATES)
 ROLES = {"events": LOG_ROLES, "lifetimes": LIFE_ROLES}
 LAYOUTS = {"events": ("intervals",), "lifetimes": ("nevada", "inspections", "inspected-once", "exposure", "intervals")}
 ONLY_FOR = {"events": ("register", "unmatched", "merge_within"), "lifetimes": ("exact_months", "warranty")}
@@ -41,13 +30,13 @@ class SavedTable:
     columns: list[str]
     roles: dict[str, str | None]
     holds: str | None = None  # the one kind of event in it
-    codes: Codes | None = None  # that its values showed
+    codes: Codes | None = None  # the meanings of its flags, as inferred from their values
 
     def lacks_and_adds(self, table: Table, layout: str | None) -> tuple[list[str], list[str]]:
-        """A warranty chart gains a column every month."""
-        then, now = (
-            [n for n in each if not (layout == "nevada" and is_period(n))] for each in (self.columns, table.columns)
-        )
+        """The saved columns that `table` lacks, and those that it adds. A warranty chart's months do not count."""
+        then, now = self.columns, list(table.columns)
+        if layout == "nevada":
+            then, now = ([name for name in names if not is_period(name)] for names in (then, now))
         return [name for name in then if name not in now], [name for name in now if name not in then]
 
 
@@ -93,7 +82,7 @@ class Options:
 
     @classmethod
     def keywords(cls, reads: str) -> list[str]:
-        """Those that name no column."""
+        """The names of a reader's options, other than those that choose a column."""
         names = [each.name for each in dataclasses.fields(cls)]
         others = [name for kind, own in ONLY_FOR.items() if kind != reads for name in own]
         return [name for name in names[names.index("layout") : names.index("saved")] if name not in others]
@@ -116,20 +105,15 @@ class Options:
         """The first of the `choices` that has this table's columns. Without one, the table is refused."""
         if not choices:
             return None
-        ranked = sorted(
-            choices,
-            key=lambda each: (
-                sum(map(len, each.lacks_and_adds(table, self.layout))),
-                holds is not None and each.holds != holds,
-            ),
-        )
-        lacks, adds = ranked[0].lacks_and_adds(table, self.layout)
-        if lacks or adds:
-            said = [
-                f"{verb} {', '.join(map(repr, names))}" for verb, names in (("lacks", lacks), ("adds", adds)) if names
-            ]
+
+        def distance(saved: SavedTable) -> tuple[int, bool]:
+            return sum(map(len, saved.lacks_and_adds(table, self.layout))), holds is not None and saved.holds != holds
+
+        nearest = min(choices, key=distance)
+        changes = zip(("lacks", "adds"), nearest.lacks_and_adds(table, self.layout), strict=True)
+        if said := [f"{verb} {', '.join(map(repr, names))}" for verb, names in changes if names]:
             raise InputError(
                 f"the columns of {table.name} have changed since {self.saved} was saved: it {' and '.join(said)}. Edit "
                 f"the columns there, or save a new reading with jaxrel inspect."
             )
-        return ranked[0]
+        return nearest

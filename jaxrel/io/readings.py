@@ -4,7 +4,7 @@ import datetime as dt
 import json
 import os
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from types import UnionType
 from typing import NamedTuple
@@ -31,8 +31,7 @@ class Read(NamedTuple):
     options: Options
     files: list[Roles]
     register: Roles | None = None
-    remarks: tuple[str, ...] = ()  # of all files together
-    holds: tuple[str | None, ...] = (None,)  # the one kind of event in each file
+    remarks: Sequence[str] = ()  # of all files together
 
 
 def _loaded(path: "str | os.PathLike[str]") -> dict:
@@ -79,24 +78,19 @@ def _table(entries: object, roles: tuple[str, ...], where: str, **more: type) ->
 def options_of(reads: str, keywords: dict) -> Options:
     """From a reader's keywords. Those that are given take the place of a saved reading's."""
     roles = {r: keywords[r] for r in ROLES[reads] if keywords.get(r, AUTO) != AUTO and (r != "cost" or keywords[r])}
-    given = {
-        name: value
-        for name in Options.keywords(reads)
-        if (value := keywords.get(name)) is not None and value is not False
-    }
+    given = {name: keywords[name] for name in Options.keywords(reads) if name in keywords}
+    given = {name: value for name, value in given.items() if value is not None and value is not False}
     if (path := keywords.get("reading")) is None:
         return Options(reads, roles, **given)
     saved, name = _loaded(path), Path(path).name
     if saved.pop("reads") != reads:
-        other = (
-            "a table of lives, and this needs a log" if reads == "events" else "a log; use read_events(...).lifetimes()"
-        )
-        raise InputError(f"{name} is the reading of {other}")
+        if reads == "events":
+            raise InputError(f"{name} is the reading of a table of lives, and this needs a log")
+        raise InputError(f"{name} is the reading of a log; use read_events(...).lifetimes()")
     known = {key: _TYPES.get(key, str) for key in (*Options.keywords(reads), *ROLES[reads])} | {"files": list}
     _checked(saved, known | ({"register": dict} if reads == "events" else {}), name)
-    files = tuple(
-        _table(each, ROLES[reads], f"[[files]] of {name}", holds=str, codes=dict) for each in saved.pop("files", ())
-    )
+    entries = saved.pop("files", ())
+    files = tuple(_table(each, ROLES[reads], f"[[files]] of {name}", holds=str, codes=dict) for each in entries)
     assets = None
     if (register := saved.pop("register", None)) is not None:
         assets = _table(register, OF_REGISTER, f"[register] of {name}", path=str)
@@ -104,9 +98,8 @@ def options_of(reads: str, keywords: dict) -> Options:
             saved["register"] = Path(path).expanduser().parent / register["path"]
         elif "register" not in given:
             raise InputError(f"{name} was saved with a register; give one with register= (--register)")
-    roles = {
-        role: None if (value := saved.pop(role)) == NONE else value for role in ROLES[reads] if role in saved
-    } | roles
+    saved_roles = {role: saved.pop(role) for role in ROLES[reads] if role in saved}
+    roles = {role: None if column == NONE else column for role, column in saved_roles.items()} | roles
     stale = "end" in saved and "end" not in given
     return Options(reads, roles, **(saved | given), saved=name, files=files, assets=assets, end_is_saved=stale)
 
@@ -117,9 +110,8 @@ def _toml(value: object) -> str:
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(_toml, value)) + "]"
     # JSON's strings, numbers and flags are TOML's too.
-    return json.dumps(value if isinstance(value, bool | int | float) else str(value), ensure_ascii=False).replace(
-        "\x7f", "\\u007f"
-    )
+    scalar = value if isinstance(value, bool | int | float) else str(value)
+    return json.dumps(scalar, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def _table_lines(roles: Roles, names: tuple[str, ...]) -> Iterator[str]:
@@ -132,7 +124,7 @@ def _table_lines(roles: Roles, names: tuple[str, ...]) -> Iterator[str]:
 
 
 def as_toml(read: Read, folder: Path) -> str:
-    """For a file in this folder."""
+    """The text of a saved reading that will be written in `folder`."""
     options, tables = read.options, [each.table for each in (*read.files, read.register) if each]
     values = {name: getattr(options, name) for name in Options.keywords(options.reads) if name != "register"}
     values["layout"] = read.files[0].layout if read.files[0].layout in LAYOUTS[options.reads] else None
@@ -147,15 +139,14 @@ def as_toml(read: Read, folder: Path) -> str:
         *(f"{name} = {_toml(value)}" for name, value in values.items() if value is not None and value is not False),
     ]
     apart = OF_REGISTER[1:] if read.register else ()
-    for roles, holds in zip(read.files, read.holds, strict=True):
-        lines += ["", "[[files]]", *[f'holds = "{holds}"'] * bool(holds)]
+    for roles in read.files:
+        lines += ["", "[[files]]", *[f'holds = "{roles.holds}"'] * bool(roles.holds)]
         lines += _table_lines(roles, tuple(role for role in ROLES[options.reads] if role not in apart))
         lines += [f"codes = {_toml(roles.codes)}"] * bool(roles.codes)
     if read.register is not None:
         lines += ["", "[register]"]
         if isinstance(options.register, str | os.PathLike) and options.register != "-":
-            lines.append(
-                f"path = {_toml(Path(os.path.relpath(Path(options.register).expanduser(), folder)).as_posix())}"
-            )
+            relative = Path(os.path.relpath(Path(options.register).expanduser(), folder))
+            lines.append(f"path = {_toml(relative.as_posix())}")
         lines += _table_lines(read.register, OF_REGISTER)
     return "\n".join([*lines, ""])

@@ -10,17 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from jaxtyping import Float
 
 from ...data.clock import DAY
 from ...errors import InputError, check_choice
 from .intake import Dialect
 from .numbers import blanked, read_numbers
 from .placeholders import without_placeholders
-from .table import Table, as_text
+from .table import Moments, Numbers, Table, as_text
 from .zones import on_one_clock
-
-Moments = Float[np.ndarray, "rows"]  # microseconds since 1970, with NaN for blanks
 
 ORDERS = ("dmy", "mdy", "ymd")
 DAY_NUMBERS = (10_000, 80_000)  # the range in which a number can be a spreadsheet's date
@@ -122,11 +119,11 @@ def looks_like_dates(column: pl.Series) -> bool:
     return column.dtype == pl.String and 2 * sum(dated) > len(sample)
 
 
-def are_day_numbers(values: Float[np.ndarray, "rows"]) -> bool:
+def are_day_numbers(values: Numbers) -> bool:
     return bool(np.all(~(values <= DAY_NUMBERS[0]) & ~(values >= DAY_NUMBERS[1])))
 
 
-def unix_tick(values: Float[np.ndarray, "rows"]) -> float | None:
+def unix_tick(values: Numbers) -> float | None:
     """In microseconds, if these can be Unix time in seconds or in a thousandth, millionth or billionth of them."""
     values = values[values > 0] if np.mean(values == 0) < 0.1 else values  # a few zeros are placeholders
     values = values[~np.isnan(values)]
@@ -171,19 +168,15 @@ def is_clock(column: pl.Series) -> bool:
         return bool((column.dt.total_hours() < 24).all())
     if column.dtype != pl.String or column.null_count() == len(column):
         return column.dtype == pl.Time
-    return bool((" " + column.head(1).fill_null("0:00")).str.contains(f"^{_PLAIN_CLOCK}").all()) and bool(
-        (" " + column).str.contains(f"^{_PLAIN_CLOCK}").all()
-    )
+    first = column.head(1).fill_null("0:00")  # tried alone, because most columns fail at once
+    return all((" " + cells).str.contains(f"^{_PLAIN_CLOCK}").all() for cells in (first, column))
 
 
 def clock_times(column: pl.Series) -> Moments:
     """Microseconds since midnight, from times of day or text that ends in one; zero for the rest."""
     if column.dtype != pl.String:
-        return (
-            (column.cast(pl.Int64) / 1e3 if column.dtype == pl.Time else column.dt.total_microseconds())
-            .fill_null(0)
-            .to_numpy()
-        )
+        microseconds = column.cast(pl.Int64) / 1e3 if column.dtype == pl.Time else column.dt.total_microseconds()
+        return microseconds.fill_null(0).to_numpy()
     hour, minute, second, half = (" " + column).str.extract_groups(_PLAIN_CLOCK).struct.unnest()
     hours, minutes, seconds = (each.cast(pl.Float64).fill_null(0).to_numpy() for each in (hour, minute, second))
     hours = np.where(half.is_null().to_numpy(), hours, hours % 12 + 12 * half.eq_missing("P").to_numpy())
@@ -191,7 +184,7 @@ def clock_times(column: pl.Series) -> Moments:
 
 
 def _days_and_clock_times(column: pl.Series) -> tuple[pl.Series, Moments | float]:
-    """Days repeat, so they can be read one by one; moments do not."""
+    """Split off the times of day. The days that remain repeat, so each distinct one is parsed only once."""
     if not column.str.contains(":", literal=True).any():
         return column, 0.0
     if found := re.search(r" \d\d:\d\d(:\d\d)?$", str(column.drop_nulls().first())):
@@ -244,7 +237,7 @@ class _Dates:
         return InputError(f"{where}{self.name} is {str(self.table.columns[self.name][row])!r}, {cause}")
 
     def moments(self, shown: set[str]) -> Moments:
-        """`shown` holds the orders that other columns cannot do without."""
+        """`shown` has the orders of day and month that other columns require."""
         borrowed = len(shown) == 1 and shown <= self.readings.keys()
         first, *others = shown if borrowed else self.readings
         for other in others:

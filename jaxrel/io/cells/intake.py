@@ -28,7 +28,7 @@ INVISIBLE = " \t\r\n\u00a0\u200b\u200e\u200f\u2009\u202f\u3000\ufeff"
 
 
 class Dialect(NamedTuple):
-    """What the user said of how the files are written. None leaves it to be told from each file."""
+    """The options that say how files are written. None means to detect it from each file."""
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -37,7 +37,7 @@ class Dialect(NamedTuple):
     date_order: str | None = None
 
 
-def _bytes(source: object) -> tuple[bytes, str]:
+def _bytes(source: str | os.PathLike[str] | IO[bytes] | IO[str]) -> tuple[bytes, str]:
     if isinstance(source, str) and source == "-":
         source = sys.stdin.buffer
     if hasattr(source, "read"):
@@ -65,7 +65,7 @@ def _bytes(source: object) -> tuple[bytes, str]:
     return raw, name
 
 
-def _is_pandas(source: object) -> "TypeGuard[pd.DataFrame]":
+def _is_pandas(source: Source) -> "TypeGuard[pd.DataFrame]":
     return hasattr(source, "iloc") and hasattr(source, "columns")
 
 
@@ -140,9 +140,8 @@ def _may_need_trimming(raw: bytes, delimiter: str, headed: bool) -> bool:
         return False
     text = np.frombuffer(raw, np.uint8)[rows_at:]
     spaces = np.flatnonzero(text[:-1] == ord(" "))
-    return b" " in (raw[rows_at : rows_at + 1], raw[-1:]) or bool(
-        np.isin(text[spaces - 1], edges).any() or np.isin(text[spaces + 1], edges).any()
-    )
+    beside_edge = np.isin(text[spaces - 1], edges).any() or np.isin(text[spaces + 1], edges).any()
+    return bool(beside_edge) or b" " in (raw[rows_at : rows_at + 1], raw[-1:])
 
 
 def _trimmed(table: Table) -> Table:

@@ -5,10 +5,10 @@ import polars as pl
 from jaxtyping import Float
 
 from ...data.clock import TIME_UNITS
-from ...data.table import refuse
+from ...data.table import check_amounts
 from ...errors import InputError, check_choice
 from .measures import time_unit_in
-from .table import Table
+from .table import Numbers, Table
 
 MISSING = ["na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", "?", ".", "<na>", "nat"]
 _DURATION = r"^(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?$|^(\d+) days?$"
@@ -39,16 +39,15 @@ def durations(table: Table, name: str) -> pl.Series | None:
     if found.null_count() == len(found):
         return None
     unread = (text.is_not_null() & found.is_null()).to_numpy()
-    refuse(unread, table.place, f"{name} is not a duration, as the column's other cells are", column)
+    table.refuse(unread, f"{name} is not a duration, as the column's other cells are", column)
     return found
 
 
 def duration_unit(table: Table, names: list[str], time_unit: str | None) -> str | None:
     """The unit for these columns if any holds durations: `time_unit`, or the one in its header, or days."""
-    for name in (name for name in names if durations(table, name) is not None):
+    if name := next((name for name in names if durations(table, name) is not None), None):
         time_unit = time_unit or time_unit_in(table.measures.get(name, name)) or "days"
         table.remarks.append(f"durations in {time_unit}")
-        break
     return time_unit
 
 
@@ -102,7 +101,7 @@ def _decimal_mark(table: Table, texts: dict[str, pl.Series]) -> str:
 
 def read_numbers(
     table: Table, names: list[str], decimal: str | None, time_unit: str | None = None
-) -> dict[str, Float[np.ndarray, "rows"]]:
+) -> dict[str, Numbers]:
     """These columns as floats, with NaN for blanks. Durations need a `time_unit`."""
     check_choice("decimal", decimal, (None, ".", ","))
     numbers, texts, exact = {}, {}, {}
@@ -126,10 +125,20 @@ def read_numbers(
             valid = ~text.str.contains(group, literal=True) | text.str.contains(_grouped(group) + rf"(?:[{mark}]\d*)?$")
             value = text.str.replace_all(group, "", literal=True).str.replace(",", ".").cast(pl.Float64, strict=False)
             bad = text.is_not_null() & (value.is_null() | ~valid)
-            refuse(bad.fill_null(False).to_numpy(), table.place, f"{name} is not a number", table.columns[name])
+            table.refuse(bad.fill_null(False).to_numpy(), f"{name} is not a number", table.columns[name])
             numbers[name] = value
         if mark == "," and "decimal commas" not in table.remarks:
             table.remarks.append("decimal commas")
             table.settled["decimal"] = mark
     numbers |= {name: values.fill_null(numbers[name]) for name, values in exact.items()}
     return {name: values.to_numpy() for name, values in numbers.items()}
+
+
+def read_counts(table: Table, names: list[str], decimal: str | None) -> Float[np.ndarray, "rows columns"]:
+    """These columns as numbers that are finite and not negative, with NaN for blanks."""
+    for name in names:
+        table.refuse_faults(name)
+    numbers = read_numbers(table, names, decimal)
+    for name, values in numbers.items():
+        check_amounts(f"the count under {name}", np.where(np.isnan(values), 0.0, values), table.place)
+    return np.column_stack(list(numbers.values()))

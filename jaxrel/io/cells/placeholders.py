@@ -3,12 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
 
 from ...data.clock import DAY
-from .table import Table, counted
+from .table import Moments, Table, counted
 
-Moments = Float[np.ndarray, "rows"]
 YEAR = 365.25 * DAY
 POSSIBLE = np.array(["1755", "2900"], "datetime64[us]").astype(float)
 APART = 20 * YEAR  # from every other date, for a day at the turn of a year to be a placeholder
@@ -23,7 +21,7 @@ def _is_round(day: float) -> bool:
 
 
 def _bounds(dates: Moments) -> tuple[float, float]:
-    """Those of the real dates."""
+    """The earliest and latest of the dates that are not placeholders."""
     dates = dates[(dates > POSSIBLE[0]) & (dates < POSSIBLE[1])]
     while len(dates):
         for sign, edge in ((1, dates.min()), (-1, dates.max())):

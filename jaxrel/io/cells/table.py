@@ -5,9 +5,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
+from ...data.table import refuse
 from ...errors import InputError
+
+# Arrays with an entry for each row.
+Numbers = Float[np.ndarray, "rows"]
+Integers = Int[np.ndarray, "rows"]
+Mask = Bool[np.ndarray, "rows"]
+Moments = Float[np.ndarray, "rows"]  # microseconds since 1970, with NaN for blanks
 
 
 @dataclass
@@ -19,7 +26,7 @@ class Table:
     """
 
     columns: dict[str, pl.Series]
-    lines: Int[np.ndarray, "rows"]
+    lines: Integers
     name: str
     delimiter: str | None = None
     remarks: list[str] = field(default_factory=list)  # how it was read
@@ -40,7 +47,11 @@ class Table:
         name = next((name for stop, name in self.parts if row < stop), self.name)
         return f"{name}, row {self.lines[row]}"
 
-    def keep(self, rows: Bool[np.ndarray, "rows"]) -> "Table":
+    def refuse(self, bad: Mask, cause: str, values: pl.Series | np.ndarray | None = None) -> None:
+        """Raise an error that names the first `bad` row, if there is one, and shows its entry in `values`."""
+        refuse(bad, self.place, cause, values)
+
+    def keep(self, rows: Mask) -> "Table":
         """These rows. Remarks and cautions stay shared."""
         if rows.all():
             return self
@@ -52,7 +63,7 @@ class Table:
         return replace(self, columns=columns, lines=self.lines[rows], typed=typed, faults=faults)
 
     def aside(self) -> "Table":
-        """To try a reading on, without its remarks."""
+        """A copy with its own empty remarks and cautions, on which a reading can be tried."""
         return replace(self, remarks=[], cautions=[], settled={})
 
     def refuse_faults(self, name: str, harmless: Sequence[str] = ()) -> None:

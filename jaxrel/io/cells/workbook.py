@@ -115,10 +115,8 @@ def _sheet(title: str, cells: pl.DataFrame, grid: Grid, recognize: Recognizer) -
         line = rows.setdefault(row, [])
         line += [""] * (column - len(line)) + [text or ""]
     position, (known, _) = find_header(list(rows.values()), recognize)
-    header, row = (
-        ([], min(rows) - 1) if position == NO_HEADER else (list(rows.values())[position], list(rows)[position])
-    )
-    return Sheet(title, cells, header, row, known > 0, sum(rows_of_data(list(rows.values()))) > 2, grid)
+    row = min(rows) - 1 if position == NO_HEADER else list(rows)[position]
+    return Sheet(title, cells, rows.get(row, []), row, known > 0, sum(rows_of_data(list(rows.values()))) > 2, grid)
 
 
 def _choose_sheet(raw: bytes, name: str, wanted: str | None, recognize: Recognizer) -> Sheet:

@@ -4,12 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
-from jaxtyping import Float
 
 from ...data.clock import DAY
-from .table import Table
+from .table import Moments, Table
 
-Moments = Float[np.ndarray, "rows"]
 _ZONE = r"(?i):\d\d(?:[.,]\d+)?\s*(?:[ap]\.?m\.?)?\s*(?:z|utc|gmt|(?:utc|gmt)?\s*([+-])(\d\d):?(\d\d)?)$"
 
 

@@ -1,6 +1,6 @@
 """Readings that succeed and are probably wrong. Each caution names the option that would settle it.
 
-Where no name speaks for a reading, such a doubt is a refusal.
+If the roles were guessed from values alone, with no column name to support them, such a doubt is an error.
 """
 
 import re
@@ -8,13 +8,13 @@ from collections.abc import Iterable
 
 import numpy as np
 import polars as pl
-from jaxtyping import Bool, Float
 
 from ...data.table import unused_column
 from ...errors import InputError
 from ..cells.dates import is_clock, looks_like_dates
 from ..cells.measures import time_unit_in
 from ..cells.numbers import blanked
+from ..cells.table import Mask, Numbers
 from ..roles.finding import Roles, option, words_in
 from ..roles.meanings import USUAL_KINDS
 from ..roles.values import marks_survivor
@@ -66,7 +66,7 @@ def _doubt_count(roles: Roles, seen: Seen) -> None:
         )
 
 
-def doubt_life_columns(roles: Roles, seen: Seen, failed: Bool[np.ndarray, "rows"] | None) -> None:
+def doubt_life_columns(roles: Roles, seen: Seen, failed: Mask | None) -> None:
     """Unused columns of a table of lives that would probably change the answer. `failed` is what any flags say."""
     unflagged = failed is None and _open(roles, "failed", "censored") and not {"lower", "upper"} <= roles.found.keys()
     if "removed" in roles.found and seen[roles.found["removed"]].cells.has_nulls():  # a blank date marks a survivor
@@ -95,9 +95,8 @@ def doubt_life_columns(roles: Roles, seen: Seen, failed: Bool[np.ndarray, "rows"
         elif seen[name].numbers is None:
             continue
         elif name in roles.candidates("lower", "upper") and _open(roles, "lower", "upper"):
-            _doubt(
-                roles, name, "If failures lie in intervals, name both bounds with lower= and upper= (--lower, --upper)"
-            )
+            guess = "If failures lie in intervals, name both bounds with lower= and upper= (--lower, --upper)"
+            _doubt(roles, name, guess)
         elif may_be_entry(roles, seen, name):
             _doubt(roles, name, f"If it is the age from which a part was watched, give {option('entry', name)}")
         elif may_be_age(roles, seen, name):
@@ -121,9 +120,8 @@ def _doubt_values(roles: Roles, seen: Seen, name: str) -> None:
         _doubt(roles, name, f"If it is the date that matters, give {option(role, name)}")
     elif values.amounts and not seen[roles.found["time"]].dated and varies(values, units):
         if not values.numbers_rows(units):
-            _doubt(
-                roles, name, f"If it holds the ages or the gaps, give {option('time', name)} or {option('gap', name)}"
-            )
+            options = f"{option('time', name)} or {option('gap', name)}"
+            _doubt(roles, name, f"If it holds the ages or the gaps, give {options}")
     elif values.plain and is_clock(values.cells):
         _doubt(roles, name, "If it is each row's time of day, name it 'time', and the column of days 'date'")
 
@@ -179,7 +177,7 @@ def doubt_measures(roles: Roles, names: Iterable[str]) -> None:
         roles.table.cautions.append(f"The columns seem to be in different units, {listed}, but were read as in one.")
 
 
-def doubt_modes(roles: Roles, failed: Bool[np.ndarray, "rows"], flagged: bool) -> None:
+def doubt_modes(roles: Roles, failed: Mask, flagged: bool) -> None:
     if (name := roles.found.get("cause")) is None:
         return
     table, modes = roles.table, roles.table.columns[name]
@@ -197,9 +195,7 @@ def doubt_modes(roles: Roles, failed: Bool[np.ndarray, "rows"], flagged: bool) -
         )
 
 
-def doubt_direction(
-    roles: Roles, time: Float[np.ndarray, "rows"], failed: Bool[np.ndarray, "rows"], counts: Float[np.ndarray, "rows"]
-) -> None:
+def doubt_direction(roles: Roles, time: Numbers, failed: Mask, counts: Numbers) -> None:
     """A test that stops at one age leaves its survivors there, not its failures. And survivors have no mode."""
     role = "censored" if "censored" in roles.found else "failed"
     if (name := roles.found.get(role)) is None or failed.all() or not failed.any():
@@ -216,15 +212,10 @@ def doubt_direction(
         modeless = bool(np.all(named != failed))
     if not (heaped or modeless):
         return
-    why = (
-        "only its survivors have a mode"
-        if modeless
-        else f"{at_last:,.0f} of its {everyone:,.0f} failures are at the greatest age"
-    )
-    message = (
-        f"{name!r} looks reversed: read as {role}, {why}. If it means the opposite, give "
-        f"{option('failed' if role == 'censored' else 'censored', name)}"
-    )
-    if roles.asked.get(role) == "auto" and (modeless or at_last == everyone):
+    heap = f"{at_last:,.0f} of its {everyone:,.0f} failures are at the greatest age"
+    why = "only its survivors have a mode" if modeless else heap
+    opposite = option("failed" if role == "censored" else "censored", name)
+    message = f"{name!r} looks reversed: read as {role}, {why}. If it means the opposite, give {opposite}"
+    if roles.asked.get(role) == AUTO and (modeless or at_last == everyone):
         raise InputError(f"{roles.table.name}: {message}; if not, confirm it with {option(role, name)}.")
     roles.table.cautions.append(f"The column {message}.")

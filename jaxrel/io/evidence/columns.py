@@ -6,25 +6,29 @@ from functools import cached_property
 
 import numpy as np
 import polars as pl
-from jaxtyping import Float, Int
 
 from ...errors import InputError
 from ..cells.dates import looks_like_dates, read_dates, unix_tick
 from ..cells.intake import Dialect
 from ..cells.numbers import blanked, read_numbers
-from ..cells.table import Table
+from ..cells.table import Integers, Numbers, Table
 from ..roles.finding import words_in
 from ..roles.values import distinct_names
 from ..roles.vocabulary import NO, YES
 
-Numbers = Float[np.ndarray, "rows"]
-Codes = Int[np.ndarray, "rows"]
 SAMPLE = 10_000  # rows; the evidence costs no more for a longer file
 _NUMBER = r"^(?:=\"|')?[-+−]?[.,]?\d[\d.,:'’_\s]*(?:[eE][-+]?\d+| ?days?[\d.,: ]*)?\"?$|^(?i:[-+]?inf)"
 
 
+def counts_up_within(units: Integers, numbers: Numbers) -> bool:
+    """Whether each unit's numbers are consecutive, as 1, 2, 3 are."""
+    order = np.lexsort((numbers, units))
+    within = np.diff(units[order]) == 0
+    return bool(within.sum() > 1 and np.all(np.diff(numbers[order])[within] == 1))
+
+
 class Values:
-    """Of a column's first rows."""
+    """Facts about the values in a column's first rows, each computed on demand."""
 
     def __init__(self, table: Table, name: str, dialect: Dialect) -> None:
         self.name, self.cells, self.dialect = name, blanked(table.columns[name].head(SAMPLE)), dialect
@@ -32,11 +36,11 @@ class Values:
         self.plain = not (self.cells.dtype.is_nested() or self.cells.dtype in (pl.Object, pl.Binary))
 
     def _alone(self, cells: pl.Series) -> Table:
-        return replace(self._table, columns={self.name: cells}, remarks=[], cautions=[], settled={})
+        return replace(self._table.aside(), columns={self.name: cells})
 
     @cached_property
     def words(self) -> set[str]:
-        """None if there are so many that they are no codes."""
+        """Its distinct values as codes; empty if there are too many for them to be codes."""
         return words_in(self.cells) - {""} if self.plain and self.cells.head(200).n_unique() <= 40 else set()
 
     @cached_property
@@ -45,7 +49,7 @@ class Values:
 
     @cached_property
     def numbers(self) -> Numbers | None:
-        """A few cells that are none do not count against a column: they are for its reader to refuse."""
+        """None unless most cells are numbers. The few others are NaN here, and the reader refuses them later."""
         cells = self.cells
         if not self.plain or cells.null_count() == len(cells) or cells.dtype == pl.Boolean or self.dated:
             return None
@@ -84,7 +88,7 @@ class Values:
         return self.moments if self.dated else self.numbers
 
     @cached_property
-    def codes(self) -> Codes:
+    def codes(self) -> Integers:
         """Equal for equal values; -1 where blank."""
         return distinct_names(self.cells, [])[0] if self.plain else np.full(len(self.cells), -1)
 
@@ -99,19 +103,19 @@ class Values:
     @cached_property
     def whole(self) -> bool:
         """Whole numbers from zero up."""
-        numbers = None if self.numbers is None else self.numbers[~np.isnan(self.numbers)]
-        return numbers is not None and bool(
-            np.all((numbers == np.round(numbers)) & (numbers >= 0) & (numbers < np.inf))
-        )
+        if self.numbers is None:
+            return False
+        numbers = self.numbers[~np.isnan(self.numbers)]
+        return bool(np.all((numbers == np.round(numbers)) & (numbers >= 0) & (numbers < np.inf)))
 
     @property
     def mostly_ones(self) -> bool:
-        """As a count of parts or failures in a row is."""
+        """Whether it is whole and often 1, like a count of parts or failures per row."""
         return self.whole and not self.flags and bool(np.mean(self.counts == 1) >= 0.4)
 
     @property
     def counts_up(self) -> bool:
-        """By one, from each row to the next."""
+        """Whether it rises by one from each row to the next."""
         return len(self.cells) > 4 and bool(np.all(np.diff(self.counts) == 1))
 
     @property
@@ -130,17 +134,12 @@ class Values:
             return False
         return 1 < self.levels < len(self.cells)
 
-    def numbers_rows(self, units: Codes | None = None) -> bool:
+    def numbers_rows(self, units: Integers | None = None) -> bool:
         """Whether it goes 1, 2, 3 through the table, or in each unit."""
         if not self.whole or self.numbers is None or len(self.numbers) < 3:
             return False
-        if np.all(np.diff(np.sort(self.numbers)) == 1):
-            return True
-        if units is None:
-            return False
-        order = np.lexsort((self.numbers, units))
-        within = np.diff(units[order]) == 0
-        return bool(within.sum() > 1 and np.all(np.diff(self.numbers[order])[within] == 1))
+        through_table = bool(np.all(np.diff(np.sort(self.numbers)) == 1))
+        return through_table or (units is not None and counts_up_within(units, self.numbers))
 
 
 class Seen(dict[str, Values]):
@@ -152,7 +151,7 @@ class Seen(dict[str, Values]):
     def __missing__(self, name: str) -> Values:
         return self.setdefault(name, Values(self.table, name, self.dialect))
 
-    def units(self, name: str | None) -> Codes:
+    def units(self, name: str | None) -> Integers:
         return np.zeros(self.rows, int) if name is None else self[name].codes
 
     def text_first(self, names: list[str]) -> list[str]:

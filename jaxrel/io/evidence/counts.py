@@ -13,7 +13,7 @@ from ..cells.intake import TOTALS, Dialect
 from ..cells.table import Table, as_text
 from ..roles.finding import BY_NAME, Roles, option
 from ..roles.vocabulary import AUTO, hints_at
-from .columns import Seen
+from .columns import Seen, Values
 from .structure import are_bounds
 
 BAND = r"^[\[(]?\s*(\d+(?:\.\d+)?)\s*(?:-|–|—|,|to)\s*<?\s*(\d+(?:\.\d+)?)\s*[\])]?$"  # "0-1", "[5, 10)"
@@ -36,38 +36,31 @@ def is_period(name: str) -> bool:
 
 def _hinted(roles: Roles, seen: Seen, vocabulary: str) -> list[str]:
     """Unclaimed columns of whole numbers whose names say, or else suggest, this."""
-    suggested = [
-        n for n in roles.unclaimed() if hints_at(vocabulary, n) and seen[n].whole and n not in roles.candidates("time")
-    ]
-    return roles.candidates(vocabulary) or suggested
+    suggested = [name for name in roles.unclaimed() if hints_at(vocabulary, name) and seen[name].whole]
+    return roles.candidates(vocabulary) or [name for name in suggested if name not in roles.candidates("time")]
 
 
 def may_be_counts(roles: Roles, seen: Seen) -> bool:
     """A short table of numbers, with ages that rise and two more columns that could be counts."""
     numbers = [name for name in roles.table.columns if seen[name].numbers is not None]
-    counts = [
-        name for name in numbers if seen[name].whole and not seen[name].flags and 2 * seen[name].levels > seen.rows
-    ]
+    whole = [name for name in numbers if seen[name].whole and not seen[name].flags]
+    counts = {name for name in whole if 2 * seen[name].levels > seen.rows}
     rising = [name for name in numbers if np.all(np.diff(seen[name].counts) > 0)]
-    return 3 < seen.rows <= 200 and len(numbers) > 2 and any(len({*counts} - {name}) > 1 for name in rising)
+    return 3 < seen.rows <= 200 and len(numbers) > 2 and any(len(counts - {name}) > 1 for name in rising)
 
 
-def _names_bands(seen: Seen, name: str) -> bool:
-    return (
-        seen[name].numbers is None and seen[name].plain and as_text(seen[name].cells).head(2).str.contains(BAND).all()
-    )
+def _names_bands(values: Values) -> bool:
+    return values.numbers is None and values.plain and as_text(values.cells).head(2).str.contains(BAND).all()
 
 
 def suggested_layout(table: Table, firmly: bool = False) -> str | None:
-    """With `firmly`, only if other counts stand beside those of failures."""
+    """The layout of counts that the table looks like, if any. `firmly` requires other counts beside the failures."""
     if sum(map(is_month, table.columns)) > 1:
         return None if firmly else "nevada"
     roles, seen = Roles(table, {}), Seen(table, Dialect())
-    banded = [name for name in table.columns if 2 < seen.rows <= 200 and _names_bands(seen, name)]
-    if (
-        any(seen[name].levels == seen.rows for name in banded)
-        and sum(seen[n].numbers is not None for n in table.columns) > 1
-    ):
+    banded = [name for name in table.columns if 2 < seen.rows <= 200 and _names_bands(seen[name])]
+    one_row_each = any(seen[name].levels == seen.rows for name in banded)
+    if one_row_each and sum(seen[name].numbers is not None for name in table.columns) > 1:
         return "exposure"
     for name in _hinted(roles, seen, "found failed")[:1]:
         if seen[name].whole and not seen[name].flags and len(table.columns) > 1:
@@ -75,11 +68,8 @@ def suggested_layout(table: Table, firmly: bool = False) -> str | None:
             if any("expos" in each.lower() for each in roles.unclaimed()):
                 return "exposure"
             others = any(_hinted(roles, seen, each) for each in ("withdrawn", "working", "at risk"))
-            return (
-                "inspections"
-                if others or (not firmly and name in Roles(table, {}).candidates("found failed"))
-                else None
-            )
+            if others or (not firmly and name in Roles(table, {}).candidates("found failed")):
+                return "inspections"
     return None
 
 
@@ -94,8 +84,8 @@ def suggesting_layouts(table: Table) -> Iterator[None]:
             raise
         once = f", or with {option('layout', 'inspected-once')} if each row has other parts" * (layout == "inspections")
         raise InputError(
-            f"{str(error).rstrip('.')}. It looks like {_LOOKS[layout]}: read it as lifetimes with layout={layout!r} "
-            f"(--layout {layout}){once}."
+            f"{str(error).rstrip('.')}. It looks like {_LOOKS[layout]}: read it as lifetimes with "
+            f"{option('layout', layout)}{once}."
         ) from None
 
 
@@ -121,10 +111,6 @@ def find_chart_columns(roles: Roles, seen: Seen) -> list[str]:
     return periods
 
 
-def _counts_left(roles: Roles, seen: Seen) -> list[str]:
-    return [n for n in roles.unclaimed() if seen[n].whole and not seen[n].numbers_rows() and seen[n].levels > 1]
-
-
 def _find_by_hint(roles: Roles, seen: Seen, role: str, *vocabularies: str) -> str | None:
     if role not in roles.found and roles.asked.get(role, AUTO) == AUTO:
         names = roles.candidates(*vocabularies)[:1] or [n for each in vocabularies for n in _hinted(roles, seen, each)]
@@ -134,7 +120,7 @@ def _find_by_hint(roles: Roles, seen: Seen, role: str, *vocabularies: str) -> st
 
 
 def _find_age(roles: Roles, seen: Seen) -> None:
-    """Once the counts that have names are known."""
+    """Find the column of ages at inspection, among those left once the named counts are claimed."""
     numbers = [name for name in roles.unclaimed() if seen[name].numbers is not None]
     rising = [n for n in numbers if np.all(np.diff(seen[n].counts) > 0)]
     hinted = [name for name in numbers if hints_at("age", name)]
@@ -156,11 +142,8 @@ def find_inspection_columns(roles: Roles, seen: Seen) -> None:
     if (failed := _find_by_hint(roles, seen, "failed", "found failed")) is None:
         raise _no_failures(roles)
     _find_age(roles, seen)
-    left = [
-        name
-        for name in _counts_left(roles, seen)
-        if 2 * seen[name].levels > seen.rows or np.any(seen[name].numbers == 0)
-    ]
+    whole = [n for n in roles.unclaimed() if seen[n].whole and not seen[n].numbers_rows() and seen[n].levels > 1]
+    left = [name for name in whole if 2 * seen[name].levels > seen.rows or np.any(seen[name].numbers == 0)]
     if "at risk" in roles.found or not roles.wants("censored") or len(left) != 1:
         return
     order = np.argsort(seen[roles.found["time"]].counts)
@@ -224,7 +207,7 @@ def _find_bands(roles: Roles, seen: Seen) -> None:
         chained = len(lower) > 1 and np.isin(upper, lower).mean() >= 0.5 and np.all(lower < upper)
         if are_bounds(lower, upper) and (chained or (hints_at("opens", first) and hints_at("closes", last))):
             pairs.append((first, last))
-    worded = [name for name in roles.unclaimed() if _names_bands(seen, name)]
+    worded = [name for name in roles.unclaimed() if _names_bands(seen[name])]
     if len(pairs) == 1:
         roles.take("lower", pairs[0][0], "each band starts where another stops")
         roles.take("upper", pairs[0][1], "the bands' other end")

@@ -1,7 +1,5 @@
 """Telling an event log from a table of lives."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from ...data.kinds import END, FAILURE
@@ -22,14 +20,13 @@ _OF_LIVES = ("time", "lower", "upper", "installed", "removed", "retired", "entry
 _OF_LOGS = ("unit", "time", "gap", "entry", "event", "cause")
 
 
-def _tried(table: Table, seen: Seen, named: Mapping[str, object], as_log: bool) -> Roles | None:
-    roles = Roles(table.aside(), {role: named.get(role, AUTO) for role in (_OF_LOGS if as_log else _OF_LIVES)})  # type: ignore[misc]
-    layout, codes = named.get("layout"), named.get("codes")
+def _tried(table: Table, seen: Seen, named: dict, as_log: bool) -> Roles | None:
+    roles = Roles(table.aside(), {role: named.get(role, AUTO) for role in (_OF_LOGS if as_log else _OF_LIVES)})
     try:
         if as_log:
-            find_log_columns(roles, seen, layout, codes, None, False)  # type: ignore[arg-type]
+            find_log_columns(roles, seen, named.get("layout"), named.get("codes"), None)
         else:
-            find_life_columns(roles, seen, layout, None)  # type: ignore[arg-type]
+            find_life_columns(roles, seen, named.get("layout"), None)
     except InputError:
         return None
     return roles
@@ -76,7 +73,7 @@ def _leans_to_a_log(names: Roles, lives: Roles | None) -> bool:
     return bool(names.candidates("gap")) or (_repeats_a_unit(names) and not flagged and not spelled)
 
 
-def is_event_log(table: Table, named: Mapping[str, object], dialect: Dialect, leaning: bool = False) -> bool:
+def is_event_log(table: Table, named: dict, dialect: Dialect, leaning: bool = False) -> bool:
     """Whether reading the rows as lives would be a mistake. `named` has the user's options.
 
     With `leaning`, a table in which units repeat, with no flag of failure, is a log too.
@@ -101,4 +98,4 @@ def is_event_log(table: Table, named: Mapping[str, object], dialect: Dialect, le
             return True
         if log is not None and "time" in log.found and seen[log.found["time"]].dated:
             return lives is None or "unit" in log.found
-    return log is not None and _has_histories(log, seen, named.get("codes"), named_as_lives)  # type: ignore[arg-type]
+    return log is not None and _has_histories(log, seen, named.get("codes"), named_as_lives)

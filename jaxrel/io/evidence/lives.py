@@ -78,12 +78,9 @@ def _by_values(roles: Roles, named: Roles, seen: Seen) -> Iterator[Candidate]:
     lasts = [named.found[role] for role in sorted(_LEAVING & named.found.keys())][:1] or dates * roles.wants("removed")
     for first, last in itertools.product(firsts, lasts):
         born, gone = seen[first].moments, seen[last].moments
-        if (
-            first != last
-            and born is not None
-            and gone is not None
-            and np.mean(gone < born) <= 0.05 < np.mean(gone > born)
-        ):
+        if first == last or born is None or gone is None:
+            continue
+        if np.mean(gone < born) <= 0.05 < np.mean(gone > born):
             found = {"installed": (first, "its dates come first")}
             found |= {} if _LEAVING & named.found.keys() else {"removed": (last, "its dates come second")}
             pairs.append(Candidate("dates", found | known, scores.DATES))

@@ -31,9 +31,8 @@ class ClockEvidence:
             spelled = scores.OWN_NAME_WITH_UNIT if "time" in spellings(name) else scores.USUAL_NAME
             yield Candidate("events", {"time": (name, BY_NAME)}, scores.OWN_NAME if key(name) == "time" else spelled)
         for name in roles.candidates("gap") if roles.wants("gap") else ():
-            yield Candidate(
-                "gaps", {"gap": (name, BY_NAME)}, scores.GAP_NAME + scores.HINT * ("gap" in spellings(name))
-            )
+            score = scores.GAP_NAME + scores.HINT * ("gap" in spellings(name))
+            yield Candidate("gaps", {"gap": (name, BY_NAME)}, score)
         for name in roles.candidates("measure") if roles.wants("time") else ():
             yield Candidate("events", {"time": (name, BY_NAME)}, scores.MEASURE_NAME)
 
@@ -59,7 +58,7 @@ class ClockEvidence:
         own = None if name is None else seen[name].numbers
         if own is not None and np.bincount((units := self.unit_codes(name)) + 1).max() > 2 and is_constant(units, own):
             return candidate._replace(score=scores.CONTRADICTED)
-        for other in others if name is not None else ():
+        for other in others:
             clock = other.column("time")
             if name is None or clock is None or name in other.columns().values() or other.score < scores.DATES:
                 continue
@@ -81,11 +80,10 @@ class ClockEvidence:
 
     def clocks(self, layout: str | None) -> list[Candidate]:
         roles, seen = self.roles, self.seen
-        flagged = "event" in roles.found or any(
-            len(seen[name].words) == 2 or seen[name].flags for name in roles.unclaimed()
-        )
-        found = list(spells(roles, seen, layout == "intervals" or "entry" in roles.found, flagged))
-        if layout == "intervals" or "entry" in roles.found:
+        has_flags = (len(seen[name].words) == 2 or seen[name].flags for name in roles.unclaimed())
+        asked_for_spells = layout == "intervals" or "entry" in roles.found
+        found = list(spells(roles, seen, asked_for_spells, "event" in roles.found or any(has_flags)))
+        if asked_for_spells:
             return found
         for role in {"time", "gap"} & roles.found.keys():
             asked = Candidate("events" if role == "time" else "gaps", {role: (roles.found[role], ASKED)}, scores.ASKED)
@@ -95,11 +93,8 @@ class ClockEvidence:
         spoken_for |= {*roles.candidates("installed", "retired", "unit", "events in a row", "order")}
         rest = [name for name in roles.unclaimed() if name not in spoken_for] if roles.wants("time") else []
         dates = [Candidate("events", {"time": (n, "it holds dates")}, scores.DATES) for n in rest if seen[n].dated]
-        witnesses = [
-            *found,
-            *(each for each in named + dates if each.layout == "events" and seen[each.roles["time"][0]].dated),
-        ]
-        found += [self._tested(each, witnesses) for each in named + dates]
+        dated = [each for each in named + dates if each.layout == "events" and seen[each.roles["time"][0]].dated]
+        found += [self._tested(each, found + dated) for each in named + dates]
         return found if any(each.score > scores.RISING for each in found) else [*found, *self._unnamed_numbers(rest)]
 
 
@@ -124,13 +119,11 @@ def _find_mixed_events(roles: Roles, seen: Seen) -> None:
             return
 
 
-def find_log_columns(
-    roles: Roles, seen: Seen, layout: str | None, codes: Codes | None, registered: Registered, one_kind: bool
-) -> bool:
-    """True if the time's name, such as "hours", could mean gaps too."""
+def find_log_columns(roles: Roles, seen: Seen, layout: str | None, codes: Codes | None, registered: Registered) -> bool:
+    """Fill a log's roles. Returns whether the name of its time column, such as "hours", could mean gaps too."""
     if {"time", "gap"} <= roles.found.keys():
         raise InputError("give either time or gap, not both")
-    if one_kind:
+    if roles.holds is not None:
         roles.asked = {role: name for role, name in roles.asked.items() if role != "event"}
     elif find_event_column(roles, codes) is None:
         _find_mixed_events(roles, seen)

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..cells.table import Integers
 from ..roles.finding import Roles
 from ..roles.vocabulary import hints_at
 from . import scores
-from .columns import Codes, Seen
+from .columns import Seen
 from .scores import Candidate
 from .structure import are_bounds, links
 
@@ -21,11 +22,8 @@ def _pairs(roles: Roles, seen: Seen, free: list[str]) -> Iterator[tuple[str, str
     for start, stop in itertools.product(starts, stops):
         if start != stop and seen[start].dated == seen[stop].dated and not seen[stop].flags:
             first, last = seen[start].scale, seen[stop].scale
-            if (
-                {"entry", "time"} <= roles.found.keys()
-                or not (first is None or last is None)
-                and are_bounds(first, last)
-            ):
+            bounding = first is not None and last is not None and are_bounds(first, last)
+            if bounding or {"entry", "time"} <= roles.found.keys():
                 yield start, stop
 
 
@@ -63,9 +61,7 @@ def spells(roles: Roles, seen: Seen, asked: bool, flagged: bool) -> Iterator[Can
                 score += scores.ASKED if "time" in roles.found else scores.CHAIN
         elif asked or (hinted == 2 and flagged and not dated and not bounds and (count >= 0 or not listed)):
             score, why = scores.BOUNDS, "the two bound each row's spell"
-        elif (
-            hinted == 2 and dated and count >= 0 and {start, stop}.isdisjoint(roles.candidates("installed", "retired"))
-        ):
+        elif hinted == 2 and dated and count >= 0 and not {start, stop} & {*roles.candidates("installed", "retired")}:
             score, why, hinted = scores.DATES, "the two bound each row's spell", 0  # or the length of a job
         else:
             continue
@@ -77,7 +73,7 @@ def spells(roles: Roles, seen: Seen, asked: bool, flagged: bool) -> Iterator[Can
         yield Candidate("intervals", found, score + scores.HINT * hinted)
 
 
-def windows_of_spells(roles: Roles, seen: Seen) -> Codes:
+def windows_of_spells(roles: Roles, seen: Seen) -> Integers:
     """A code for each run of spells with no pause."""
     units, start, stop = seen.units(roles.found.get("unit")), *(seen[roles.found[r]].scale for r in ("entry", "time"))
     if start is None or stop is None:

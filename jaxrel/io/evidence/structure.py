@@ -1,29 +1,28 @@
 """How columns stand to each other, within the units that a third may name."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from .columns import Codes, Numbers
+from ..cells.table import Integers, Mask, Numbers
 
-Mask = Bool[np.ndarray, "rows"]
 BY_CHANCE = 1 / 200  # an order that shuffled rows would have more often than this shows nothing
 FEWEST_STEPS = 4
 
 
-def _steps(units: Codes, values: Numbers, by: Numbers | None = None) -> Float[np.ndarray, "steps"]:
+def _steps(units: Integers, values: Numbers, by: Numbers | None = None) -> Float[np.ndarray, "steps"]:
     """From each row to its unit's next, in the file's order or that of `by`."""
     order = np.argsort(units, kind="stable") if by is None else np.lexsort((values, by, units))
     steps = np.diff(values[order])[np.diff(units[order]) == 0]
     return steps[~np.isnan(steps)]
 
 
-def in_order(units: Codes, values: Numbers) -> bool:
+def in_order(units: Integers, values: Numbers) -> bool:
     """Oldest first or newest first."""
     steps = _steps(units, values)
     return bool(np.all(steps >= 0) or np.all(steps <= 0))
 
 
-def rises(units: Codes, values: Numbers) -> bool:
+def rises(units: Integers, values: Numbers) -> bool:
     """In order, and over more rows than chance would put so."""
     if not in_order(units, values):
         return False
@@ -31,19 +30,19 @@ def rises(units: Codes, values: Numbers) -> bool:
     return sum(np.log(np.arange(1, min(size, 10) + 1)).sum() for size in sizes[:50]) > -np.log(BY_CHANCE)
 
 
-def is_constant(units: Codes, values: Numbers) -> bool:
+def is_constant(units: Integers, values: Numbers) -> bool:
     """Within each unit, as an install date or a covariate is."""
     steps = _steps(units, values)
     return len(steps) >= FEWEST_STEPS and not steps.any()
 
 
-def falls_behind(units: Codes, values: Numbers, clock: Numbers) -> bool:
+def falls_behind(units: Integers, values: Numbers, clock: Numbers) -> bool:
     """Whether `values` cannot be ages if `clock` is the time: they often fall, or never move."""
     steps = _steps(units, values, clock)
     return len(steps) >= FEWEST_STEPS and bool(np.mean(steps < 0) > 0.2 or not steps.any())
 
 
-def share_closed(units: Codes, clock: Numbers, ended: Mask, started: Mask) -> float:
+def share_closed(units: Integers, clock: Numbers, ended: Mask, started: Mask) -> float:
     """The share of units whose last row is an end. -1 if anything but a new start ever follows an end."""
     order = np.lexsort((ended, clock, units))
     last, ended = np.append(np.diff(units[order]) != 0, True), ended[order]
@@ -56,7 +55,7 @@ def are_bounds(start: Numbers, stop: Numbers) -> bool:
     return bool(np.mean(np.isnan(start) | (start > stop)) <= 0.05 and np.mean(start < stop) >= 0.5)
 
 
-def links(units: Codes, start: Numbers, stop: Numbers) -> int:
+def links(units: Integers, start: Numbers, stop: Numbers) -> int:
     """How many spells begin where their unit's last one stopped. -1 if spells overlap."""
     order = np.lexsort((stop, start, units))
     pauses = (start[order][1:] - stop[order][:-1])[np.diff(units[order]) == 0]

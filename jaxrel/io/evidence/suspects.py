@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 import polars as pl
-from jaxtyping import Bool
 
 from ...data.table import plain_name
+from ..cells.table import Mask
 from ..roles.finding import BY_NAME, Roles
 from ..roles.vocabulary import AUTO, hints_at, words_of
 from .columns import SAMPLE, Seen, Values
@@ -34,9 +34,8 @@ def may_be_count(roles: Roles, seen: Seen, name: str, units: np.ndarray | None =
         return moves and (values.mostly_ones or roles.unnamed)
     if roles.unnamed:
         return True
-    others = pl.DataFrame(
-        [column.head(SAMPLE) for key, column in roles.table.columns.items() if key != name and seen[key].plain]
-    )
+    plain = [column for key, column in roles.table.columns.items() if key != name and seen[key].plain]
+    others = pl.DataFrame(plain).head(SAMPLE)
     tallied = seen.rows >= FEWEST and not others.is_duplicated().any() and not roles.candidates("unit")
     ages = seen[roles.found.get("time") or roles.found.get("lower") or name].numbers
     steps = np.diff(np.unique(ages)) if ages is not None else np.zeros(0)
@@ -71,7 +70,7 @@ def may_be_age(roles: Roles, seen: Seen, name: str) -> bool:
     return bool(named and other and not years and seen.rows >= FEWEST and 2 * seen[name].levels > seen.rows)
 
 
-def may_hold_histories(roles: Roles, seen: Seen, name: str, failed: Bool[np.ndarray, "rows"] | None) -> bool:
+def may_hold_histories(roles: Roles, seen: Seen, name: str, failed: Mask | None) -> bool:
     """Whether the rows could be the events of the units that this column names."""
     if not seen[name].repeats or roles.layout == "intervals":
         return False

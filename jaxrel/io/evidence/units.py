@@ -8,16 +8,16 @@ import polars as pl
 
 from ...data.kinds import END, START
 from ..cells.measures import is_measure
-from ..cells.table import as_text
+from ..cells.table import Mask, Numbers, as_text
 from ..roles.finding import ASKED, BY_NAME, Roles
 from ..roles.meanings import Codes, kinds_of_words
 from ..roles.values import distinct, name_keys
 from ..roles.vocabulary import YES, code, key, spellings
 from . import scores
-from .columns import SAMPLE, Numbers, Seen
+from .columns import SAMPLE, Seen
 from .scores import Candidate, best
 from .spells import windows_of_spells
-from .structure import Mask, in_order, rises, share_closed
+from .structure import in_order, rises, share_closed
 
 Registered = Callable[[], pl.Series] | None  # gives the keys of a register's cells
 FEW_UNITS = 50
@@ -66,10 +66,8 @@ class UnitEvidence:
     def _has_histories(self, name: str) -> bool:
         """Where most values stand in one row only, their "last rows" show little."""
         values = self.seen[name]
-        several, together = (
-            np.sum(np.bincount(values.codes) > 1),
-            np.count_nonzero(np.diff(values.codes)) < values.levels,
-        )
+        several = np.sum(np.bincount(values.codes) > 1)
+        together = np.count_nonzero(np.diff(values.codes)) < values.levels
         return bool(2 * several >= values.levels or (several >= FEWEST_ENDS and (values.numbers is None or together)))
 
     def _as_unit(self, name: str, clock: Numbers, ordered: bool, rivalled: bool) -> tuple[float, str] | None:
@@ -82,9 +80,8 @@ class UnitEvidence:
         if one_unit or not seen[name].repeats or self._closed(name, clock, words) < 0 or not self._has_histories(name):
             return None
         closed = self._closed(name, clock, ends)
-        if (closed >= NEARLY_ALL and (words or seen[name].levels >= FEWEST_ENDS)) or (
-            closed > 0 and words and not rivalled
-        ):
+        nearly_all = closed >= NEARLY_ALL and (words or seen[name].levels >= FEWEST_ENDS)
+        if nearly_all or (closed > 0 and words and not rivalled):
             return scores.ENDS, "each of its values has its own end row"
         if ordered and 2 * seen[name].levels <= seen.rows and rises(units, clock) and not in_order(0 * units, clock):
             return scores.RESTARTS, "the times start again with each of its values"
@@ -113,7 +110,7 @@ class UnitEvidence:
                 yield Candidate("", {"unit": (name, found[1])}, found[0])
 
     def unit(self, clock: str | None) -> Candidate | None:
-        """If this column is the time; None stands for gaps."""
+        """The likeliest column of units, given that `clock` is the column of times; None for a log of gaps."""
         if not self.roles.wants("unit"):
             name = self.roles.found.get("unit")
             return None if name is None else Candidate("", {"unit": (name, ASKED)}, scores.ASKED)

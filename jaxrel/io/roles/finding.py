@@ -11,10 +11,11 @@ from ..cells.table import Table, as_text
 from .vocabulary import AUTO, KEYS, UNUSED, code, key, spellings
 
 ASKED, BY_NAME, BY_WORDS = "it was asked for", "its name says so", "its words say so"
+_SHARED_ROLES = ("where ", "returns ", "totals ")  # several columns may play these, each as "role column"
 
 
 def option(role: str, name: str | None) -> str:
-    """As a keyword, and as a flag."""
+    """An option as messages show it: `time='age' (--time)`."""
     return f"{role}={name!r} (--{role}{f' {name}' * (role == 'layout')})"
 
 
@@ -38,16 +39,16 @@ class Roles:
 
     def __init__(self, table: Table, asked: Mapping[str, str | None]) -> None:
         self.table, self.asked = table, asked
-        self.found = {
-            role: self._named(role, name) for role, name in asked.items() if name and name not in (AUTO, UNUSED)
-        }
+        named = {role: name for role, name in asked.items() if name and name not in (AUTO, UNUSED)}
+        self.found = {role: self._named(role, name) for role, name in named.items()}
         self.reasons = dict.fromkeys(self.found, ASKED)
         self.layout, self.rows_used = "", table.lines
-        self.codes: dict[str, str] = {}  # what the values showed a column's flags to mean
-        self.unnamed = False  # no name speaks for this reading, so a doubt about it is a refusal
+        self.holds: str | None = None  # in a file of one kind of event, that kind
+        self.codes: dict[str, str] = {}  # the meanings of a column's flags, as inferred from its values
+        self.unnamed = False  # the roles were guessed from values alone, so a doubt is an error and not a caution
 
     def copy(self) -> "Roles":
-        """To try a reading on."""
+        """A copy on which roles can be tried without changing these."""
         other = copy.copy(self)
         other.found, other.reasons = dict(self.found), dict(self.reasons)
         return other
@@ -91,7 +92,7 @@ class Roles:
             names = [name for name in names if holding is None or holding(self.table.columns[name])]
             exact = [n for n in names if key(n) == role] or [n for n in names if role in spellings(n)]
             if only and len(exact or names) > 1:
-                raise self.torn(role, names)
+                raise self.ambiguous(role, names)
             if names:
                 self.take(role, (exact or names)[0], BY_NAME)
         return self.found.get(role)
@@ -109,12 +110,12 @@ class Roles:
         names = [n for n in names if not (named and columns[n].has_nulls())]
         names = [n for n in named if n in names][:1] or [n for n in names if len(words_in(columns[n])) > 1] or names
         if len({tuple(columns[name].head(1000).str.slice(0, 1).str.to_lowercase()) for name in names}) > 1:
-            raise self.torn(role, names)
+            raise self.ambiguous(role, names)
         if names:
             self.take(role, names[0], BY_WORDS)
         return self.found.get(role)
 
-    def torn(self, role: str, names: Collection[str]) -> InputError:
+    def ambiguous(self, role: str, names: Collection[str]) -> InputError:
         return InputError(f"{self.table.name}: {role} could be {' or '.join(names)}; choose with {role}= (--{role})")
 
     def refuse_faults(self) -> None:
@@ -124,20 +125,14 @@ class Roles:
     def missing(self, what: str) -> InputError:
         return InputError(f"{self.table.name} has no {what}; its columns are {', '.join(self.table.columns)}")
 
-    def played(self) -> dict[str, str]:
-        """The roles that one column plays by itself."""
-        return {r: name for r, name in self.found.items() if not r.startswith(("where ", "returns ", "totals "))}
-
-    def describe(self) -> str:
-        def said(role: str, name: str) -> str:
-            reason = self.reasons.get(role, BY_NAME)
-            why = "" if reason in (ASKED, BY_NAME, BY_WORDS) else f" ({reason})"
-            return role if name == role else f"{role} from {name!r}{why}"
-
-        return ", ".join(said(*each) for each in self.played().items())
+    def _explained(self, role: str) -> str:
+        name, reason = self.found[role], self.reasons.get(role, BY_NAME)
+        why = "" if reason in (ASKED, BY_NAME, BY_WORDS) else f" ({reason})"
+        return role if name == role else f"{role} from {name!r}{why}"
 
     def line(self, summary: str, *remarks: str) -> str:
         """How the table was read, in a line."""
+        played = ", ".join(self._explained(role) for role in self.found if not role.startswith(_SHARED_ROLES))
         unused = [f"not used: {', '.join(self.unclaimed())}"] if self.unclaimed() else []
-        parts = [summary, self.describe(), *dict.fromkeys([*self.table.remarks, *remarks]), *unused]
+        parts = [summary, played, *dict.fromkeys([*self.table.remarks, *remarks]), *unused]
         return f"Read {self.table.name}: {'; '.join(filter(None, parts))}."

@@ -4,18 +4,16 @@ import re
 from collections.abc import Iterable, Mapping
 
 import numpy as np
-from jaxtyping import Bool, Int
 
 from ...data.kinds import END, EVENT_WORDS, FAILURE, PAD
-from ...data.table import plain_name, refuse
+from ...data.table import plain_name
 from ...errors import InputError, check_choice
-from ..cells.table import counted
+from ..cells.table import Integers, Mask, counted
 from .finding import BY_WORDS, Roles, words_in
 from .values import distinct, marks_survivor
 from .vocabulary import EVENTS, FAILED_WORDS, NO, SIDES, SURVIVED_WORDS, SURVIVOR_MODES, YES, code
 
 Codes = Mapping[str, str]
-Mask = Bool[np.ndarray, "rows"]
 
 INSTALL, IGNORE, UNKNOWN = PAD, -1, -2  # an install sorts first, and leaves no row behind
 KINDS = {"ignore": IGNORE} | {name: INSTALL if name == "install" else EVENT_WORDS.index(name) for name in EVENTS}
@@ -61,7 +59,7 @@ def kinds_of_words(words: Iterable[str], codes: Codes | None) -> list[int]:
     return [(USUAL_KINDS | own).get(code(word), own.get("*", UNKNOWN)) for word in words]
 
 
-def read_kinds(roles: Roles, codes: Codes | None, wanted: Mask) -> Int[np.ndarray, "rows"]:
+def read_kinds(roles: Roles, codes: Codes | None, wanted: Mask) -> Integers:
     """Each row's kind of event. Only the `wanted` rows must have a word that is known."""
     table, own, name = roles.table, _own_codes(codes, KINDS), find_event_column(roles, codes)
     if name is None:
@@ -81,12 +79,8 @@ def read_kinds(roles: Roles, codes: Codes | None, wanted: Mask) -> Int[np.ndarra
     kind = np.array([*meanings, blank], np.int8).take(index)
     if UNKNOWN in meanings:
         advice = "translate it with codes= (--codes WORD=failure,WORD=pm,WORD=ignore; * stands for all other words)"
-        refuse(
-            (kind == UNKNOWN) & wanted,
-            table.place,
-            f"{name} is none of {', '.join(EVENTS)}; {advice}",
-            table.columns[name],
-        )
+        cause = f"{name} is none of {', '.join(EVENTS)}; {advice}"
+        table.refuse((kind == UNKNOWN) & wanted, cause, table.columns[name])
     read = [(word, k) for word, k in zip(words.tolist(), meanings, strict=True) if k != UNKNOWN]
     shown = [f"{word!r} = {NAMES[k]}" for word, k in read if word.lower() != NAMES[k]]
     table.remarks += shown[:20] + [f"and {counted(len(shown) - 20, 'more word')}"] * (len(shown) > 20)
@@ -138,7 +132,7 @@ def _find_modes(roles: Roles) -> str | None:
     return None
 
 
-def read_states(roles: Roles, codes: Codes | None) -> Int[np.ndarray, "rows"] | None:
+def read_states(roles: Roles, codes: Codes | None) -> Integers | None:
     """What each row's flag, or failing that its mode, says of the part. None if the table has neither."""
     table, (role, name) = roles.table, find_flag_column(roles, codes)
     own = _own_codes(codes, {"failure": FAILED, "end": CENSORED, "ignore": IGNORE})
@@ -159,11 +153,6 @@ def read_states(roles: Roles, codes: Codes | None) -> Int[np.ndarray, "rows"] | 
     meanings = [meaning.get(word, own.get("*", UNKNOWN)) for word in plain]
     states = np.array([*meanings, own.get("", BLANK)], np.int8)[index]
     advice = "translate it with codes= (--codes WORD=failure,WORD=end,WORD=ignore)"
-    refuse(
-        states == UNKNOWN,
-        table.place,
-        f"{name} is not a flag such as 1/0, yes/no or F/S; {advice}",
-        table.columns[name],
-    )
+    table.refuse(states == UNKNOWN, f"{name} is not a flag such as 1/0, yes/no or F/S; {advice}", table.columns[name])
     table.remarks.append(", ".join(f"{w} = {_STATES[m]}" for w, m in sorted(zip(words, meanings, strict=True))[:20]))
     return np.where((states == BLANK) & survivors, np.int8(CENSORED), states)

@@ -1,32 +1,33 @@
 """`where=`: the rows whose cells match."""
 
+import datetime as dt
 import re
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import polars as pl
-from jaxtyping import Bool
 
 from ...errors import InputError
-from ..cells.table import Table
-from .finding import column_named
+from ..cells.table import Mask, Table
+from .finding import Roles, column_named
 from .values import distinct, name_keys
 
 MOST_VALUES = 200  # in a column that rows could be chosen by
-Where = Mapping[str, object]  # for each column, the value to keep, or a list of them
+Value = str | float | dt.date | None
+Where = Mapping[str, Value | Iterable[Value]]  # for each column, the value to keep, or a list of them
 
 
 def _keys(values: Iterable[str]) -> pl.Series:
     return name_keys(pl.Series(list(values), dtype=pl.String).str.strip_chars())
 
 
-def _listed(wanted: object) -> list[str]:
-    many = isinstance(wanted, Iterable) and not isinstance(wanted, str)
-    return ["" if each is None else str(each) for each in (wanted if many else [wanted])]  # type: ignore[attr-defined]
+def _listed(wanted: Value | Iterable[Value]) -> list[str]:
+    values = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+    return ["" if each is None else str(each) for each in values]
 
 
-def matches(table: Table, where: Where | None) -> dict[str, Bool[np.ndarray, "rows"]]:
+def matches(table: Table, where: Where | None) -> dict[str, Mask]:
     """For each column of `where` that this table has, the rows that match."""
     found = {}
     for asked, wanted in (where or {}).items():
@@ -35,6 +36,11 @@ def matches(table: Table, where: Where | None) -> dict[str, Bool[np.ndarray, "ro
             index, values = distinct(table.columns[name])
             found[name] = _keys([*values, ""]).is_in(_keys(_listed(wanted)).to_list()).to_numpy()[index]
     return found
+
+
+def claim_filters(roles: Roles, where: Where | None) -> None:
+    """Mark the columns of `where` as used, if they have no other role."""
+    roles.found |= {f"where {name}": name for name in matches(roles.table, where) if name in roles.unclaimed()}
 
 
 def _resplit(tables: Sequence[Table], where: Where) -> Where:
@@ -50,7 +56,7 @@ def _resplit(tables: Sequence[Table], where: Where) -> Where:
 
 
 def checked_where(tables: Sequence[Table], where: Where | None) -> Where | None:
-    """A column or a value that no file has is surely a slip."""
+    """Refuse a column or a value that no file has: it is most likely mistyped."""
     if where is not None and not isinstance(where, Mapping):
         raise InputError(f"where must be a dict such as {{'site': 'north'}}, not {where!r}")
     where = where and _resplit(tables, where)
@@ -66,7 +72,7 @@ def checked_where(tables: Sequence[Table], where: Where | None) -> Where | None:
     return where
 
 
-def selected(table: Table, where: Where | None) -> Bool[np.ndarray, "rows"]:
+def selected(table: Table, where: Where | None) -> Mask:
     found = matches(table, where)
     kept = np.all([np.ones(table.height, bool), *found.values()], axis=0)
     if found:

@@ -2,15 +2,15 @@
 
 import numpy as np
 import polars as pl
-from jaxtyping import Bool, Int, Shaped
+from jaxtyping import Shaped
 
 from ...data.table import Column, texts
 from ...errors import InputError
 from ..cells.numbers import MISSING, read_numbers
-from ..cells.table import Table, as_text
+from ..cells.table import Integers, Mask, Table, as_text
 from .vocabulary import SURVIVOR_MODES, code
 
-Coded = tuple[Int[np.ndarray, "rows"], Shaped[np.ndarray, "distinct"]]
+Coded = tuple[Integers, Shaped[np.ndarray, "distinct"]]
 
 
 def distinct(column: pl.Series) -> Coded:
@@ -46,13 +46,13 @@ def distinct_names(column: pl.Series, remarks: list[str]) -> Coded:
     return np.append(merged, -1)[codes], names
 
 
-def marks_survivor(column: pl.Series) -> Bool[np.ndarray, "rows"]:
+def marks_survivor(column: pl.Series) -> Mask:
     """The rows whose mode is a word such as "Suspended"."""
     index, words = distinct(column)
     return np.array([*(code(word) in SURVIVOR_MODES for word in words), False])[index]
 
 
-def read_causes(column: pl.Series, remarks: list[str]) -> tuple[Int[np.ndarray, "rows"], tuple[str, ...]]:
+def read_causes(column: pl.Series, remarks: list[str]) -> tuple[Integers, tuple[str, ...]]:
     """Causes in alphabetical order. Words for "not known", and for "no failure", count as blank."""
     codes, values = distinct_names(column, remarks)
     keys = [value.lower() for value in values]

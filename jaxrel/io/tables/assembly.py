@@ -6,8 +6,8 @@ from jaxtyping import Int
 
 from ...data.kinds import END, FAILURE, START
 from ...data.plain_events import PlainEvents
-from ...data.table import WINDOWS_OF, Column, Labels, evolve, texts
-from ..cells.table import Table, counted
+from ...data.table import WINDOWS_OF, Column, Labels, texts, with_cautions, with_labels
+from ..cells.table import Integers, Table, counted
 from ..evidence.cautions import doubt_log_columns, doubt_register_columns
 from ..roles.meanings import INSTALL, NAMES
 from ..roles.values import read_causes, read_column
@@ -24,12 +24,11 @@ def assembled(fleet: Fleet, watch: Watch) -> PlainEvents:
     for file, rows in zip(fleet.files, np.split(used, np.cumsum([f.table.height for f in fleet.files])), strict=False):
         file.roles.rows_used = file.table.lines[rows]
     if fleet.dated:
-        log = with_calendar(log, watch.history, watch.retired_on, fleet.window, fleet.unit_length, watch.open_ended)
-    labels = log.labels
-    if WINDOWS_OF in labels.columns:  # only a unit's last window can be in service
-        earlier = np.diff(labels.columns[WINDOWS_OF].codes, append=-1) == 0
-        labels = evolve(labels, retired=earlier if labels.retired is None else earlier | labels.retired)
-    return evolve(log, labels=evolve(labels, cautions=(*labels.cautions, *implausible_log(log))))
+        log = with_calendar(log, fleet, watch)
+    if WINDOWS_OF in log.labels.columns:  # only a unit's last window can be in service
+        earlier = np.diff(log.labels.columns[WINDOWS_OF].codes, append=-1) == 0
+        log = with_labels(log, retired=earlier if log.labels.retired is None else earlier | log.labels.retired)
+    return with_cautions(log, *implausible_log(log))
 
 
 def _window_names(fleet: Fleet, owner: Int[np.ndarray, "windows"]) -> np.ndarray:
@@ -52,14 +51,8 @@ def _table(fleet: Fleet, watch: Watch) -> PlainEvents:
     gaps = np.diff(history.moment, prepend=0.0)
     gaps /= fleet.unit_length
     gaps[firsts] = 0.0 if fleet.dated else np.where(kind[firsts] == INSTALL, 0.0, history.moment[firsts])
-    exact = fleet.files[0].gaps
-    if (
-        exact is not None
-        and len(fleet.files) == 1
-        and len(exact) == len(gaps)
-        and _untouched(fleet)
-        and len(watch.owner) == len(fleet.names)
-    ):
+    exact = fleet.files[0].gaps  # as given, free of the rounding in sums and differences
+    if exact is not None and len(exact) == len(gaps) and len(watch.owner) == len(fleet.names) and _untouched(fleet):
         gaps = exact
     unknown = (kind[firsts] != INSTALL) & fleet.dated
     if unknown.any():
@@ -91,16 +84,16 @@ def _table(fleet: Fleet, watch: Watch) -> PlainEvents:
     if np.any(np.diff(owners) == 0):
         columns[WINDOWS_OF] = Column(owners, fleet.names)
     labels = Labels(
-        names,
-        columns,
-        causes,
-        np.append(fleet.table.lines, np.int32(-1))[rows],
-        _reading(fleet, kind, len(np.unique(owners)) if WINDOWS_OF in columns else len(owners)),
-        fleet.time_unit,
-        str(names[np.argmax(undated)]) if undated.any() else None,
-        _all_cautions(fleet),
-        unknown | watch.failed_before[units],
-        fleet.roles.found.get("cause"),
+        units=names,
+        columns=columns,
+        causes=causes,
+        lines=np.append(fleet.table.lines, np.int32(-1))[rows],
+        reading=_reading(fleet, kind, len(np.unique(owners)) if WINDOWS_OF in columns else len(owners)),
+        time_unit=fleet.time_unit,
+        undated=str(names[np.argmax(undated)]) if undated.any() else None,
+        cautions=_all_cautions(fleet),
+        used=unknown | watch.failed_before[units],
+        cause_column=fleet.roles.found.get("cause"),
         measure=fleet.files[0].roles.age_unit(),
         costs=None if fleet.costs is None else np.append(fleet.costs, 0.0)[rows] / _sharing(fleet, rows),
     )
@@ -108,14 +101,15 @@ def _table(fleet: Fleet, watch: Watch) -> PlainEvents:
     return PlainEvents(gaps[kept], kind[kept], offsets, cause_codes, resolution, labels)
 
 
-def _sharing(fleet: Fleet, rows: Int[np.ndarray, "rows"]) -> np.ndarray | int:
+def _sharing(fleet: Fleet, rows: Integers) -> np.ndarray | int:
     """A row that stands for several failures has one cost for them all."""
     return 1 if fleet.counts is None else np.append(np.maximum(fleet.counts, 1), 1)[rows]
 
 
 def _untouched(fleet: Fleet) -> bool:
+    """Whether the log is one file, and no option has added, moved or merged its rows."""
     plain = fleet.register is None and fleet.counts is None and not fleet.window.given and not fleet.unit_dates
-    return plain and fleet.options.merge_within is None
+    return plain and len(fleet.files) == 1 and fleet.options.merge_within is None
 
 
 def _columns(fleet: Fleet, units: Int[np.ndarray, "units"]) -> dict[str, Column]:
@@ -127,9 +121,8 @@ def _columns(fleet: Fleet, units: Int[np.ndarray, "units"]) -> dict[str, Column]
     if fleet.register is not None:
         table, found = fleet.register.table, fleet.register.roles.found
         claimed = {found.get(role) for role in ("unit", *UNIT_DATES)}
-        columns |= {
-            n: read_column(table, n, fleet.dialect.decimal, fleet.time_unit) for n in table.columns if n not in claimed
-        }
+        unclaimed = [name for name in table.columns if name not in claimed]
+        columns |= {name: read_column(table, name, fleet.dialect.decimal, fleet.time_unit) for name in unclaimed}
         columns[found["unit"]] = own
     columns |= {file.roles.found["unit"]: own for file in fleet.files if "unit" in file.roles.found}
     return {name: column._replace(codes=column.codes[units]) for name, column in columns.items()}
@@ -151,7 +144,7 @@ def _per_unit(fleet: Fleet, name: str) -> Column:
     return Column(shared, column.values)
 
 
-def _reading(fleet: Fleet, kind: Int[np.ndarray, "rows"], units: int) -> str:
+def _reading(fleet: Fleet, kind: Integers, units: int) -> str:
     kind = kind if fleet.dated or np.any(fleet.kind == INSTALL) else kind[kind != INSTALL]  # windows add their own
     counts = ", ".join(f"{n:,} {NAMES[k]}" for k in range(END + 1) if (n := np.count_nonzero(kind == k)))
     summary = f"{len(kind):,} rows ({counts}) of {counted(units, 'unit')}"

@@ -6,10 +6,10 @@ from ...data.clock import DAY
 from ...data.kinds import END, FAILURE, PM, REPLACE
 from ...data.plain_events import PlainEvents
 from ...data.service import ended_early, last_busy_day
-from ...data.table import evolve
+from ...data.table import with_cautions, with_labels
 from ..cells.table import counted
-from .history import History, PerUnit
-from .window import Window
+from .fleet import Fleet, Watch
+from .history import History
 
 
 def _before_strays(history: History, today: float) -> tuple[float, tuple[str, ...]]:
@@ -26,20 +26,18 @@ def _before_strays(history: History, today: float) -> tuple[float, tuple[str, ..
     )
 
 
-def with_calendar(
-    log: PlainEvents, history: History, retired_on: PerUnit, window: Window, unit_length: float, open_ended: bool
-) -> PlainEvents:
-    """`history` has the log's rows on the calendar, and `retired_on` the dates of a register."""
+def with_calendar(log: PlainEvents, fleet: Fleet, watch: Watch) -> PlainEvents:
+    """The log with `today`, `reach` and `retired` in its labels."""
+    history, window = watch.history, fleet.window
     firsts = np.flatnonzero(history.opens)
     lasts = np.append(firsts[1:], len(history.unit)) - 1
-    retired_on = retired_on[history.unit[firsts]]
+    retired_on = watch.retired_on[history.unit[firsts]]
     if not np.isnan(window.end.age):  # each record ends on another day, so there is no one today
-        return evolve(log, labels=evolve(log.labels, retired=retired_on <= history.moment[lasts]))
+        return with_labels(log, retired=retired_on <= history.moment[lasts])
     today = float(np.fmax(window.end.moment, history.moment.max()))
-    today, doubts = _before_strays(history, today) if open_ended else (today, ())
+    today, doubts = _before_strays(history, today) if watch.open_ended else (today, ())
     ago, retired = today - history.moment[lasts], retired_on <= today
     ended = ~retired & (history.kind[lasts] == END)
     retired[ended] = ended_early(ago[ended], today - history.moment[firsts].min(), DAY)
-    reach = log.unit_ends() + ago / unit_length
-    known = evolve(log.labels, today=today, reach=reach, retired=retired, cautions=(*log.labels.cautions, *doubts))
-    return evolve(log, labels=known)
+    reach = log.unit_ends() + ago / fleet.unit_length
+    return with_cautions(with_labels(log, today=today, reach=reach, retired=retired), *doubts)

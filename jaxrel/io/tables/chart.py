@@ -1,41 +1,33 @@
 """Warranty (Nevada) charts: a row for each month's shipments, and a column for each month's returns."""
 
+import itertools
 import re
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 from jaxtyping import Bool, Float, Int
 
-from ...data.table import refuse
+from ...data.clock import TIME_UNITS
 from ...errors import InputError
 from ..cells.dates import ORDERS, Month, read_month
 from ..cells.intake import Dialect
-from ..cells.table import Table, as_text, counted
+from ..cells.numbers import read_counts
+from ..cells.table import Integers, Table, as_text, counted
 from ..evidence.columns import Seen
 from ..evidence.counts import find_chart_columns, is_month
+from ..options import Options
 from ..roles.finding import Roles
-from .counted import Counted, read_counts
+from .lives import Lives
+from .window import as_date
 
-Numbers = Float[np.ndarray, "rows"]
 TO_COME = "still to come"
 DUE = 5  # returns; months that should have had so many, and are blank, are still to come
 
 
-class Lots(NamedTuple):
-    """Where the lots of a warranty chart stand at its end."""
-
-    ages: Numbers  # in months
-    just_shipped: float  # parts of the last month, which have not been watched yet
-    today: float | None  # as in `Labels`
-
-
 def _month_numbers(texts: list[str], dialect: Dialect, first: int | None = None) -> Int[np.ndarray, "months"] | None:
     """Months since the year 0. One without a year is the first such from the month before it (or `first`) onwards."""
-    readings = [
-        [read_month(text, order) for text in texts]
-        for order in ([dialect.date_order] if dialect.date_order else ORDERS)
-    ]
+    orders = [dialect.date_order] if dialect.date_order else ORDERS
+    readings = [[read_month(text, order) for text in texts] for order in orders]
     whole = [[month for month in months if month] for months in readings if None not in months]
     if not whole:
         return None
@@ -55,14 +47,14 @@ def _month_numbers(texts: list[str], dialect: Dialect, first: int | None = None)
 
 def _chart_ages(
     table: Table, shipment: str, periods: list[str], returns: Float[np.ndarray, "rows periods"], dialect: Dialect
-) -> tuple[Int[np.ndarray, "rows periods"], Int[np.ndarray, "rows"], int | None]:
+) -> tuple[Int[np.ndarray, "rows periods"], Integers, int | None]:
     """The months from shipment to each column, and to the end of the chart; and that month, if it has a number."""
     labels, filled = as_text(table.columns[shipment]), ~np.isnan(returns)
-    refuse(labels.is_null().to_numpy(), table.place, f"{shipment} is missing")
+    table.refuse(labels.is_null().to_numpy(), f"{shipment} is missing")
     shipped, named = _month_numbers(labels.to_list(), dialect), all(map(is_month, periods))
     if named:
         bad = np.array([not is_month(label) for label in labels])
-        refuse(bad, table.place, f"{shipment} is not a month", labels)
+        table.refuse(bad, f"{shipment} is not a month", labels)
         columns = None if shipped is None else _month_numbers(periods, dialect, int(shipped.min()))
         if shipped is None or columns is None:
             raise InputError(f"{table.name}: the months are written in more than one order; give date_order=")
@@ -70,9 +62,8 @@ def _chart_ages(
             shipped += 12 * ((columns.min() - shipped.min()) // 12)
     else:
         if any(map(is_month, periods)):
-            raise InputError(
-                f"{table.name}: some columns of returns are months and some are numbers: {', '.join(periods)}"
-            )
+            listed = ", ".join(periods)
+            raise InputError(f"{table.name}: some columns of returns are months and some are numbers: {listed}")
         columns = np.array([int(re.findall(r"\d+", name)[0]) for name in periods])
     for n in np.flatnonzero(np.diff(np.sort(columns)) != 1)[:1]:
         one, two = (periods[each] for each in np.argsort(columns, kind="stable")[n : n + 2])
@@ -91,9 +82,7 @@ def _chart_ages(
     return columns[None, :] - shipped[:, None], columns.max() - shipped, int(columns.max())
 
 
-def _lot_ages(
-    last_filled: Int[np.ndarray, "rows"], shipped: Int[np.ndarray, "rows"] | None
-) -> tuple[Int[np.ndarray, "rows"], int | None]:
+def _lot_ages(last_filled: Integers, shipped: Integers | None) -> tuple[Integers, int | None]:
     """A blank may stand for no returns, so each lot is as old as the latest calendar month of any makes it."""
     if shipped is None or len(set(last_filled)) == 1:
         return last_filled, None
@@ -151,18 +140,15 @@ def _is_a_triangle(returns: Float[np.ndarray, "rows periods"]) -> bool:
     return bool(np.isnan(returns[:, 0]).any() and np.ptp(np.argmax(~np.isnan(returns), axis=1)) > 1)
 
 
-def _as_it_stands(
+def _filled_part(
     roles: Roles, periods: list[str], dialect: Dialect, end: float
 ) -> tuple[list[str], Float[np.ndarray, "rows 1+periods"]]:
-    """The columns of returns and the counts, without the months and the lots that a template keeps ready."""
-    table, counts = roles.table, read_counts(roles.table, [roles.found["count"], *periods], dialect)
+    """The columns of returns and the counts, without a template's blank future months and lots."""
+    table, counts = roles.table, read_counts(roles.table, [roles.found["count"], *periods], dialect.decimal)
     roles.found |= {f"returns {name}": name for name in periods}
     if not np.isnan(end):
         kept = _months_up_to(table, periods, dialect, end)
-        periods, counts = (
-            [name for name, own in zip(periods, kept, strict=True) if own],
-            counts[:, np.append(True, kept)],
-        )
+        periods, counts = list(itertools.compress(periods, kept)), counts[:, np.append(True, kept)]
         later = _month_numbers(as_text(table.columns[roles.found["time"]]).fill_null("").to_list(), dialect)
         if later is not None and later.min() >= 12_000:
             roles.table, counts = (table := table.keep(shipped := later <= _month_of(end))), counts[shipped]
@@ -179,40 +165,32 @@ def _as_it_stands(
     return periods, counts
 
 
-def read_nevada(roles: Roles, seen: Seen, exact_months: bool, end: float) -> tuple[Counted, Lots]:
-    """Ages are in months. `end` is the moment of the export, or NaN."""
-    dialect = seen.dialect
-    periods, counts = _as_it_stands(roles, find_chart_columns(roles, seen), dialect, end)
+def read_nevada(roles: Roles, seen: Seen, options: Options) -> Lives:
+    """Interval-censored lives from each month's returns, and each lot's survivors."""
+    dialect, exact_months, end = seen.dialect, options.exact_months, as_date(options.end, seen.dialect)
+    periods, counts = _filled_part(roles, find_chart_columns(roles, seen), dialect, end)
     table, shipment, quantity = roles.table, roles.found["time"], roles.found["count"]
     shipped, returns = counts[:, 0], np.nan_to_num(counts[:, 1:])
-    refuse(np.isnan(shipped), table.place, f"{quantity} is missing")
+    table.refuse(np.isnan(shipped), f"{quantity} is missing")
     age, reach, month = _chart_ages(table, shipment, periods, counts[:, 1:], dialect)
     last = np.minimum(reach, age[~np.isnan(counts[:, 1:])].max(initial=0)) if np.all(age == age[0]) else reach
-    refuse(np.any((age < 0) & (returns > 0), axis=1), table.place, "the lot has returns before its month of shipment")
+    table.refuse(np.any((age < 0) & (returns > 0), axis=1), "the lot has returns before its month of shipment")
     survivors = shipped - returns.sum(axis=1)
-    refuse(
-        survivors < 0,
-        table.place,
-        "the lot has more returns than were shipped; a cell is one month's returns, not a running total",
+    table.refuse(
+        survivors < 0, "the lot has more returns than were shipped; a cell is one month's returns, not a running total"
     )
+    inexact = "at an age in (k - 1, k], or at k with exact_months=True (--exact-months)"
     table.remarks.append(
-        f"a warranty chart with returns from {periods[0]} to {periods[-1]}; "
-        "a return k months after the month of shipment "
-        + (
-            "is at age k exactly"
-            if exact_months
-            else "is at an age in (k - 1, k], or at k with exact_months=True (--exact-months)"
-        )
+        f"a warranty chart with returns from {periods[0]} to {periods[-1]}; a return k months after the month of "
+        f"shipment is {'at age k exactly' if exact_months else inexact}"
     )
     if early := returns[age == 0].sum():
         table.cautions.append(
             f"{counted(early, 'return')} came in the month of shipment. They count in the first month of age, except "
             "in a lot shipped in the chart's last month, which is left out."
         )
-    if (
-        np.all(np.diff(returns[last > 2], axis=1)[age[last > 2, 1:] <= last[last > 2, None]] >= 0)
-        and np.sum(age > 1) > 12
-    ):
+    steps = np.diff(returns[last > 2], axis=1)[age[last > 2, 1:] <= last[last > 2, None]]
+    if np.all(steps >= 0) and np.sum(age > 1) > 12:
         table.cautions.append(
             "Returns never fall from one month to the next. If they are running totals, take differences."
         )
@@ -224,12 +202,18 @@ def read_nevada(roles: Roles, seen: Seen, exact_months: bool, end: float) -> tup
         )
     lots, months = np.nonzero((returns > 0) & (last > 0)[:, None])
     ages, rows = np.maximum(age[lots, months], 1.0), np.append(lots, np.arange(len(last)))
-    found = Counted(
-        np.append(ages - (not exact_months), last),
-        np.append(ages, last),
-        np.arange(len(rows)) < len(lots),
-        np.append(returns[lots, months], survivors * (last > 0)),
-        rows,
-        entry[rows] if entry.any() else None,
-    )
-    return found.nonzero(), Lots(1.0 * reach, float(survivors[reach == 0].sum()), _last_day_of(month))
+    time_unit = options.time_unit or "months"
+    length = TIME_UNITS["months"] / TIME_UNITS[time_unit]
+    lives = Lives(
+        time=length * np.append(ages - (not exact_months), last),
+        failed=np.arange(len(rows)) < len(lots),
+        row=rows,
+        upper=None if exact_months else length * np.append(ages, last),
+        parts=np.append(returns[lots, months], survivors * (last > 0)),
+        entry=length * entry[rows] if entry.any() else None,
+        reach=length * reach[rows],
+        retired=np.zeros(len(rows), bool),
+    ).nonzero()
+    unlisted = np.zeros((len(lives.row), 2))
+    unlisted[-1:, 0] = just_shipped = survivors[reach == 0].sum()
+    return lives._replace(unlisted=unlisted if just_shipped else None, today=_last_day_of(month), time_unit=time_unit)

@@ -2,20 +2,19 @@
 
 import numpy as np
 import polars as pl
-from jaxtyping import Bool, Float
 
 from ...data.clock import DAY
 from ...data.kinds import END, FAILURE, START
 from ...data.table import SAME_DAY
 from ..cells.dates import shown_date
-from ..cells.table import Table, counted
+from ..cells.table import Mask, Numbers, Table, counted
 from ..roles.meanings import INSTALL
 from .history import History, PerUnit
 
 SURPRISING = 5  # failures expected in a stretch of time that has none
 
 
-def repeats(table: Table, rows: np.ndarray) -> Bool[np.ndarray, "rows"]:
+def repeats(table: Table, rows: np.ndarray) -> Mask:
     """Which of these rows repeat an earlier one of them in every column."""
     frame = pl.DataFrame({name: column for name, column in table.columns.items() if column.dtype != pl.Object})[rows]
     return ~frame.select(pl.struct(pl.all()).is_first_distinct()).to_series().to_numpy()
@@ -76,7 +75,7 @@ def doubt_first_row(history: History, installed: PerUnit, retired: PerUnit, caut
 
 
 def doubt_same_days(
-    history: History, moments: Float[np.ndarray, "rows"], day: float, resolution: float | None, cautions: list[str]
+    history: History, moments: Numbers, day: float, resolution: float | None, cautions: list[str]
 ) -> None:
     """`day` is its length in the unit of ages."""
     unit, moment, kind, _ = history

@@ -1,10 +1,11 @@
 """From the files of a log, with any register and window, to the rows that were watched."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from ...data.clock import DAY, TIME_UNITS
 from ...data.kinds import END, FAILURE
@@ -13,7 +14,7 @@ from ...errors import InputError
 from ..cells.dates import clock_times, looks_like_dates, shown_date
 from ..cells.intake import Dialect
 from ..cells.numbers import read_numbers
-from ..cells.table import as_text, counted
+from ..cells.table import Numbers, as_text, counted
 from ..options import Options
 from ..roles.finding import Roles
 from ..roles.meanings import INSTALL
@@ -28,7 +29,6 @@ from .rewriting import follow_ups, from_spells, split_windows, with_renewals, wi
 from .stacking import all_dated, joined, stacked_roles
 from .window import Edge, When, as_age, read_dates_and_window
 
-Numbers = Float[np.ndarray, "rows"]
 UNIT_DATES = ("installed", "retired")
 
 
@@ -39,7 +39,7 @@ class Watch(NamedTuple):
     owner: Int[np.ndarray, "windows"]
     failed_before: Bool[np.ndarray, "windows"]  # the part in place at the start is known to have failed already
     retired_on: PerUnit
-    open_ended: bool
+    open_ended: bool  # neither the user nor any row says when the log ends
 
 
 class Fleet:
@@ -47,37 +47,35 @@ class Fleet:
 
     def __init__(self, files: list[LogFile], register: Register | None, options: Options) -> None:
         self.files, self.register, self.options = files, register, options
-        dialect, time_unit, self.dialect = options.dialect, options.time_unit, options.dialect
+        time_unit, self.dialect = options.time_unit, options.dialect
         self.remarks, self.cautions = list[str](), list[str]()
-        self.dated = all_dated(files, dialect, time_unit)
+        self.dated = all_dated(files, time_unit)
         self.time_unit = time_unit or ("days" if self.dated else None)
         self.unit_length = TIME_UNITS[self.time_unit] if self.dated and self.time_unit else 1.0
-        self.spelled = "entry" in files[0].roles.found
-        if any(("entry" in file.roles.found) != self.spelled for file in files):
+        self.has_spells = "entry" in files[0].roles.found
+        if any(("entry" in file.roles.found) != self.has_spells for file in files):
             raise InputError(
                 "some files have a row for each spell, and others for each event, so they cannot be one log"
             )
-        counts = [file.read_counts(dialect) for file in files]
+        counts = [file.read_counts() for file in files]
         self.counts = None
         if any(each is not None for each in counts):
-            self.counts = joined(
-                [np.ones(len(f.kind), int) if n is None else n for f, n in zip(files, counts, strict=True)]
-            )
-        self.costs = (
-            joined([f.read_costs(dialect) for f in files]) if any("cost" in f.roles.found for f in files) else None
-        )
+            filled = [np.ones(len(f.kind), int) if n is None else n for f, n in zip(files, counts, strict=True)]
+            self.counts = joined(filled)
+        self.costs = joined([f.read_costs() for f in files]) if any("cost" in f.roles.found for f in files) else None
         self.roles = stacked_roles(files)
         self.table, self.kind = self.roles.table, joined([file.kind for file in files])
-        self._read_clock(options.start, options.end)
+        self._read_clock()
         self._read_units()
 
-    def _read_clock(self, start: When | None, end: When | None) -> None:
+    def _read_clock(self) -> None:
+        start, end = self.options.start, self.options.end
         owners = [file.roles for file in self.files] if self.register is None else [self.register.roles]
         extra = [(roles, role) for roles in owners for role in UNIT_DATES if role in roles.found]
-        starts = [(file.roles, "entry") for file in self.files] * self.spelled
+        starts = [(file.roles, "entry") for file in self.files] * self.has_spells
         if not self.dated:
             self.window = read_dates_and_window([], start, end, self.dialect, self.time_unit)[1]
-            self.moment = joined([file.read_ages(self.dialect, self.time_unit) for file in self.files])
+            self.moment = joined([file.read_ages(self.time_unit) for file in self.files])
             values = [_as_ages(roles, role, self.dialect, self.time_unit) for roles, role in extra + starts]
         else:
             clocks = [(file.roles, "time") for file in self.files]
@@ -103,13 +101,13 @@ class Fleet:
 
     def _check_dates(self, file: LogFile, moments: Numbers) -> None:
         """An end or a stop may have no date, while the unit runs on."""
-        if not self.spelled and (lacking := np.isnan(moments) & (file.kind != END)).any():
+        if not self.has_spells and (lacking := np.isnan(moments) & (file.kind != END)).any():
             check_dated(file.table, file.roles.found["time"], lacking, self.options.undated)
 
     def _read_units(self) -> None:
         table, name = self.table, self.roles.found.get("unit")
         if name is not None:
-            refuse(table.columns[name].is_null().to_numpy(), table.place, f"{name} is missing")
+            table.refuse(table.columns[name].is_null().to_numpy(), f"{name} is missing")
         if self.register is None:
             silent = [as_text(file.silent).drop_nulls() for file in self.files if file.silent is not None]
             self.unit, self.names = unit_codes(self.roles, pl.concat(silent) if silent and self.window.given else None)
@@ -124,10 +122,8 @@ class Fleet:
             others = f"{', '.join(map(repr, names[1:6]))}{' and others' * (len(names) > 6)}"
             if self.options.unmatched != "drop":
                 cause = f"asset {names[0]!r} is not in the register, {self.register.table.name}"
-                advice = (
-                    ". If it lists only today's assets, leave such rows out with unmatched='drop' (--unmatched drop)"
-                )
-                refuse(missing, table.place, cause + f" (nor {others})" * bool(others) + advice)
+                advice = "If it lists only today's assets, leave such rows out with unmatched='drop' (--unmatched drop)"
+                table.refuse(missing, cause + f" (nor {others})" * bool(others) + f". {advice}")
             self.cautions.append(
                 f"Left out: {counted(missing.sum(), 'row')} of {counted(len(names), 'asset')} not in the register "
                 f"({names[0]!r}{', ' * bool(others)}{others}). If those left service because they failed often, the "
@@ -146,7 +142,7 @@ class Fleet:
     def _events(self) -> History:
         """The table's rows as events, in order."""
         rows = History(self.unit, self.moment, self.kind, np.arange(len(self.kind), dtype=np.int32))
-        drop, kept = self.options.drop_duplicates, (self.unit >= 0) & (~np.isnan(self.moment) | self.spelled)
+        drop, kept = self.options.drop_duplicates, (self.unit >= 0) & (~np.isnan(self.moment) | self.has_spells)
         history = rows if kept.all() else rows.take(kept)
         history = history.take(in_log_order(*history[:3]))
         if len(self.files) > 1 and any("gap" in file.roles.found for file in self.files):
@@ -182,7 +178,7 @@ class Fleet:
 
     def watched(self) -> Watch:
         history, count = without_abutting(self._events()), len(self.names)
-        history.check_order(lambda row: self._place(history, row))
+        history.check_order(partial(self._place, history))
         installed, retired = np.full((2, count), np.nan)
         windowed, assumed_end = self.window.given or self.register is not None or bool(self.unit_dates), False
         if windowed:
@@ -190,15 +186,8 @@ class Fleet:
             assumed_end = self._settle_window(history, installed, retired)
         history, owner, failed_before = split_windows(history, installed if self.dated else np.zeros(count))
         if windowed:
-            history, failed = watch(
-                history,
-                installed[owner],
-                retired[owner],
-                self.window,
-                self.unit_length,
-                lambda unit: f"unit {self.names[owner[unit]]}",
-                self.remarks,
-            )
+            installs, retirements, names = installed[owner], retired[owner], self.names[owner]
+            history, failed = watch(history, installs, retirements, self.window, self.unit_length, names, self.remarks)
             failed_before |= failed
         if self.dated and self.options.undated == "drop":
             history = self._without_undated(history, owner)
@@ -209,10 +198,8 @@ class Fleet:
         if not assumed_end:
             completeness.doubt_last_rows(history, self.dated, self.cautions)
         if self.dated:
-            moments = self.moment[~np.isnan(self.moment)]
-            completeness.doubt_same_days(
-                history, moments, DAY / self.unit_length, self.options.resolution, self.cautions
-            )
+            moments, day = self.moment[~np.isnan(self.moment)], DAY / self.unit_length
+            completeness.doubt_same_days(history, moments, day, self.options.resolution, self.cautions)
         open_ended = assumed_end or not (self.window.end.given or np.any(history.kind == END))
         return Watch(history, owner, failed_before, retired[owner], open_ended)
 
@@ -230,19 +217,14 @@ class Fleet:
         last = np.zeros(len(self.names), int)
         last[self.unit] = file
         cause = "the unit is in another file too, and gaps cannot say how their events interleave; give ages or dates"
-        refuse((last[self.unit] != file) & (self.unit >= 0), self.table.place, cause)
+        self.table.refuse((last[self.unit] != file) & (self.unit >= 0), cause)
 
     def _why_empty(self, history: History) -> str:
         if len(history.kind):
-            return (
-                f"{self.table.name} has only install rows; say how long the units were watched, with end rows or end="
-            )
-        said = [
-            remark
-            for file in self.files
-            for remark in file.table.remarks
-            if "left out" in remark or "ignored" in remark
-        ]
+            advice = "say how long the units were watched, with end rows or end="
+            return f"{self.table.name} has only install rows; {advice}"
+        remarks = [remark for file in self.files for remark in file.table.remarks]
+        said = [remark for remark in remarks if "left out" in remark or "ignored" in remark]
         return f"{self.table.name} has no rows left to read: {'; '.join(said + self.remarks)}"
 
     def _lives_of_units(self, history: History) -> tuple[PerUnit, PerUnit]:
@@ -251,21 +233,16 @@ class Fleet:
         for role, values in self.unit_dates.items():
             if self.register is None:
                 dates[role][self.unit[~np.isnan(values)]] = values[~np.isnan(values)]
-                refuse(
-                    np.abs(values - dates[role][self.unit]) > 0, self.table.place, f"the unit has another {role} date"
-                )
+                self.table.refuse(np.abs(values - dates[role][self.unit]) > 0, f"the unit has another {role} date")
             else:
                 dates[role] = values.copy()
         installed, retired = dates["installed"] if self.dated else np.zeros(len(self.names)), dates["retired"]
-
-        def place(row: int) -> str:
-            return self._place(history, row)
-
+        place = partial(self._place, history)
         if self.dated and "retired" in self.unit_dates:  # a unit may be worked on during the day on which it is retired
             last = history.moments_of(history.moment < retired[history.unit] + DAY, len(retired))
             retired = np.where(last > retired, last, retired)
         if self.register is not None:
-            refuse(retired < installed, self.register.table.place, "the asset is retired before it is installed")
+            self.register.table.refuse(retired < installed, "the asset is retired before it is installed")
         outside = (history.moment < self.window.start.moment) | (history.moment > self.window.end.moment)
         since = history.moment - installed[history.unit]
         refuse((since < 0) & ~outside, place, "the event is before its unit was installed")

@@ -7,30 +7,30 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...data.kinds import END, FAILURE, REPLACE, START
+from ...data.service import PerUnit
 from ...data.table import Index, refuse
 from ...errors import InputError, check_limit
-from ..cells.table import counted
+from ..cells.table import Integers, Mask, Numbers, counted
 from ..roles.meanings import INSTALL
 from .ordering import in_log_order
 from .window import Window
 
-PerUnit = Float[np.ndarray, "units"]
 Place = Callable[[int], str]
 
 
 class History(NamedTuple):
     """Sorted by unit, moment and kind."""
 
-    unit: Int[np.ndarray, "rows"]
-    moment: Float[np.ndarray, "rows"]
-    kind: Int[np.ndarray, "rows"]
-    row: Int[np.ndarray, "rows"]  # of the table; -1 for a row that was added
+    unit: Integers
+    moment: Numbers
+    kind: Integers
+    row: Integers  # of the table; -1 for a row that was added
 
-    def take(self, rows: Index | Bool[np.ndarray, "rows"] | slice) -> "History":
+    def take(self, rows: Index | Mask | slice) -> "History":
         return History(*(each[rows] for each in self))
 
     @property
-    def opens(self) -> Bool[np.ndarray, "rows"]:
+    def opens(self) -> Mask:
         """The rows that are their units' first."""
         return np.append(True, self.unit[1:] != self.unit[:-1])[: len(self.unit)]
 
@@ -38,11 +38,8 @@ class History(NamedTuple):
         later, kind, before = ~self.opens, self.kind, np.roll(self.kind, 1)
         refuse(later & (before == END) & (kind != START), place, "an event after the unit's end, with no new start")
         refuse(later & (kind == INSTALL), place, "install is not the unit's first event (a later one is a replace)")
-        refuse(
-            later & (kind == START) & (before != INSTALL) & (before != END),
-            place,
-            "start comes after other events of the unit",
-        )
+        misplaced = later & (kind == START) & (before != INSTALL) & (before != END)
+        refuse(misplaced, place, "start comes after other events of the unit")
 
     def of_unknown_age(self) -> Bool[np.ndarray, "units"]:
         """On a calendar: the units whose records open with neither an install nor a replacement."""
@@ -56,7 +53,7 @@ class History(NamedTuple):
         whole = History(*map(np.concatenate, zip(self, added, strict=True)))
         return whole.take(in_log_order(*whole[:3]))
 
-    def moments_of(self, rows: Bool[np.ndarray, "rows"], units: int) -> PerUnit:
+    def moments_of(self, rows: Mask, units: int) -> PerUnit:
         """For each unit, the moment of the last of these rows; NaN if it has none."""
         found = np.full(units, np.nan)
         chosen = np.flatnonzero(rows)
@@ -77,37 +74,29 @@ class History(NamedTuple):
 OPENING = END + 1  # a unit's first row, when it stands for no event
 
 
-class Watched(NamedTuple):
-    history: History
-    failed_before: Bool[np.ndarray, "units"]  # the part in place at the start is known to have failed already
-
-
 def watch(
     history: History,
     installed: PerUnit,
     retired: PerUnit,
     window: Window,
     unit_length: float,
-    name_of: Place,
+    names: np.ndarray,
     remarks: list[str],
-) -> Watched:
+) -> tuple[History, Bool[np.ndarray, "units"]]:
     """The rows inside the window, with an install, start and end for each unit as far as they are known.
 
-    A replacement before the start leaves no row, but its unit's age then counts from it.
+    A replacement before the start leaves no row, but its unit's age then counts from it. The second result
+    marks the units whose part in place at the start is known to have failed already.
     """
     count, kind = len(installed), history.kind
     born = np.where(np.isnan(own := history.moments_of(kind == INSTALL, count)), installed, own)
     if not np.isnan([edge.age for edge in window.edges]).all() and np.isnan(born).any():
-        raise InputError(
-            f"{name_of(int(np.argmax(np.isnan(born))))} has no install date, so the window must be in dates"
-        )
+        raise InputError(f"unit {names[np.argmax(np.isnan(born))]} has no install date, so the window must be in dates")
     opens = np.fmax(history.moments_of(kind == START, count), window.start.at(born, unit_length))
     closes = np.fmin(np.fmin(history.moments_of(kind == END, count), retired), window.end.at(born, unit_length))
     happening = (kind != INSTALL) & (kind != START) & (kind != END)
-    early, late = (
-        happening & (history.moment < opens[history.unit]),
-        happening & (history.moment > closes[history.unit]),
-    )
+    early = happening & (history.moment < opens[history.unit])
+    late = happening & (history.moment > closes[history.unit])
     if window.given:
         remarks.append(f"window {window}: {counted(early.sum(), 'row')} before it and {late.sum():,} after it left out")
     renewed = history.moments_of(early & (kind == REPLACE), count)
@@ -127,7 +116,7 @@ def watch(
     }
     if late_entries := np.count_nonzero(added[START][0] & added[INSTALL][0]):
         remarks.append(f"{counted(late_entries, 'unit')} entering late")
-    return Watched(_with_added(events, sizes, added), ~np.isnan(failed) & ~(failed <= renewed))
+    return _with_added(events, sizes, added), ~np.isnan(failed) & ~(failed <= renewed)
 
 
 def _with_added(

@@ -4,25 +4,31 @@ import re
 
 import numpy as np
 import polars as pl
-from jaxtyping import Bool, Int
+from jaxtyping import Float
 
 from ...data.clock import TIME_UNITS
 from ...data.table import check_amounts, plain_name, refuse
 from ...errors import InputError
 from ..cells.measures import time_unit_in
-from ..cells.numbers import duration_unit, read_numbers
-from ..cells.table import as_text
+from ..cells.numbers import duration_unit, read_counts, read_numbers
+from ..cells.table import Integers, Mask, Numbers, as_text
 from ..evidence.columns import Seen
 from ..evidence.counts import BAND, find_exposure_columns, find_inspection_columns, find_sample_columns
 from ..roles.finding import Roles, option
 from ..roles.values import distinct
 from ..roles.vocabulary import hints_at
-from .counted import Counted, Numbers, read_counts
+from .lives import Lives
 
 ONCE = option("layout", "inspected-once")
 
 
-def _inspection_order(roles: Roles, ages: Numbers) -> tuple[Int[np.ndarray, "rows"], Bool[np.ndarray, "rows"]]:
+def _cohorts(lower: Numbers, upper: Numbers, found: Numbers, working: Numbers, rows: Integers) -> Lives:
+    """Two lives for each of the table's `rows`: those `found` failed in (lower, upper], and those `working` after."""
+    failed = np.repeat([True, False], len(rows))
+    return Lives(np.append(lower, upper), failed, np.tile(rows, 2), np.tile(upper, 2), np.append(found, working))
+
+
+def _inspection_order(roles: Roles, ages: Numbers) -> tuple[Integers, Mask]:
     """The rows by group and age, and which of those begin a group: a set of parts with its own inspections."""
     table, groups = roles.table, np.zeros(len(ages), int)
     if np.any(np.diff(ages) <= 0) and np.any(np.diff(ages) >= 0):
@@ -41,7 +47,7 @@ def _inspection_order(roles: Roles, ages: Numbers) -> tuple[Int[np.ndarray, "row
     return order, opens
 
 
-def _removals(roles: Roles, counts: dict[str, Numbers], found: Numbers, opens: Bool[np.ndarray, "rows"]) -> Numbers:
+def _removals(roles: Roles, counts: dict[str, Numbers], found: Numbers, opens: Mask) -> Numbers:
     """The working parts that leave at each inspection, from a column of removals or of those left."""
     closes = np.roll(opens, -1)
 
@@ -65,7 +71,7 @@ def _removals(roles: Roles, counts: dict[str, Numbers], found: Numbers, opens: B
 
 
 def _read_ages(roles: Roles, seen: Seen, role: str, time_unit: str | None) -> tuple[Numbers, str | None]:
-    """And their unit, if it is known."""
+    """The ages in the column with this role, and their unit if it is known."""
     table, name = roles.table, roles.found[role]
     table.refuse_faults(name)
     time_unit = duration_unit(table, [name], time_unit)
@@ -74,13 +80,13 @@ def _read_ages(roles: Roles, seen: Seen, role: str, time_unit: str | None) -> tu
     return ages, time_unit or time_unit_in(table.measures.get(name, name))
 
 
-def read_inspections(roles: Roles, seen: Seen, time_unit: str | None) -> tuple[Counted, str | None]:
-    """The counts, and the unit of their ages if it is known."""
+def read_inspections(roles: Roles, seen: Seen, time_unit: str | None) -> Lives:
+    """One set of parts, inspected repeatedly: a part that is found failed did so since the inspection before."""
     find_inspection_columns(roles, seen)
-    table, dialect, (ages, time_unit) = roles.table, seen.dialect, _read_ages(roles, seen, "time", time_unit)
+    table, (ages, time_unit) = roles.table, _read_ages(roles, seen, "time", time_unit)
     order, opens = _inspection_order(roles, ages)
     names = {role: roles.found[role] for role in ("failed", "censored", "at risk") if role in roles.found}
-    counts = dict(zip(names, np.nan_to_num(read_counts(table, list(names.values()), dialect))[order].T, strict=True))
+    counts = dict(zip(names, _named_counts(roles, seen, *names)[:, order], strict=True))
     ages, found = ages[order], counts["failed"]
     if re.search(r"\bcum|total", plain_name(names["failed"])):
         table.remarks.append(f"{names['failed']} is a running total")
@@ -91,11 +97,8 @@ def read_inspections(roles: Roles, seen: Seen, time_unit: str | None) -> tuple[C
         return table.place(order[n])
 
     refuse(found < 0, place, "the running total of failures falls")
-    refuse(
-        removed < 0,
-        place,
-        f"more parts are inspected next than are left; for a new sample at each age, give {ONCE}",
-    )
+    advice = f"for a new sample at each age, give {ONCE}"
+    refuse(removed < 0, place, f"more parts are inspected next than are left; {advice}")
     refuse((ages == 0) & (found > 0), place, "parts are found failed at age zero")
     left = removed[~np.roll(opens, -1)].sum()
     if left and "censored" not in names and "risk" not in names.get("at risk", "risk").lower():
@@ -108,29 +111,25 @@ def read_inspections(roles: Roles, seen: Seen, time_unit: str | None) -> tuple[C
             f"The column {name!r} was not used. If it counts survivors, give censored={name!r} (--censored)."
         )
     table.remarks.append("a part found failed did so since the inspection before")
-    lower, failed = np.where(opens, 0.0, np.roll(ages, 1)), np.arange(2 * len(ages)) < len(ages)
-    counted_ = Counted(np.append(lower, ages), np.tile(ages, 2), failed, np.append(found, removed), np.tile(order, 2))
-    return counted_.nonzero(), time_unit
+    lower = np.where(opens, 0.0, np.roll(ages, 1))
+    return _cohorts(lower, ages, found, removed, order)._replace(time_unit=time_unit).nonzero()
 
 
-def _named_counts(roles: Roles, seen: Seen, *wanted: str) -> list[Numbers]:
-    """A blank is none."""
-    return list(np.nan_to_num(read_counts(roles.table, [roles.found[role] for role in wanted], seen.dialect)).T)
+def _named_counts(roles: Roles, seen: Seen, *wanted: str) -> Float[np.ndarray, "roles rows"]:
+    """The counts in the columns with these roles. A blank is zero."""
+    return np.nan_to_num(read_counts(roles.table, [roles.found[role] for role in wanted], seen.dialect.decimal)).T
 
 
-def read_samples(roles: Roles, seen: Seen, time_unit: str | None) -> tuple[Counted, str | None]:
+def read_samples(roles: Roles, seen: Seen, time_unit: str | None) -> Lives:
     """Current-status data: a part that is found failed did so at any time before."""
     find_sample_columns(roles, seen)
     table, (ages, time_unit) = roles.table, _read_ages(roles, seen, "time", time_unit)
     found, others = _named_counts(roles, seen, "failed", "censored" if "censored" in roles.found else "count")
     working = others if "censored" in roles.found else others - found
-    refuse(working < 0, table.place, "more parts are found failed than were inspected")
-    refuse((ages == 0) & (found > 0), table.place, "parts are found failed at age zero")
+    table.refuse(working < 0, "more parts are found failed than were inspected")
+    table.refuse((ages == 0) & (found > 0), "parts are found failed at age zero")
     table.remarks.append("each row has other parts, and one found failed did so at any age before")
-    failed, rows = np.arange(2 * len(ages)) < len(ages), np.tile(np.arange(len(ages)), 2)
-    return Counted(
-        np.append(0 * ages, ages), np.tile(ages, 2), failed, np.append(found, working), rows
-    ).nonzero(), time_unit
+    return _cohorts(0 * ages, ages, found, working, np.arange(len(ages)))._replace(time_unit=time_unit).nonzero()
 
 
 def _read_bands(roles: Roles, seen: Seen, time_unit: str | None) -> tuple[Numbers, Numbers, str | None]:
@@ -138,7 +137,7 @@ def _read_bands(roles: Roles, seen: Seen, time_unit: str | None) -> tuple[Number
     name = roles.found[given[0]]
     if given == ["time"] and seen[name].numbers is None:
         ends = as_text(table.columns[name]).str.extract_groups(BAND).struct.unnest().cast(pl.Float64).to_numpy().T
-        refuse(np.isnan(ends[0]), table.place, f"{name} is not a band with two ends, such as 5-10", table.columns[name])
+        table.refuse(np.isnan(ends[0]), f"{name} is not a band with two ends, such as 5-10", table.columns[name])
         return ends[0], ends[1], time_unit or time_unit_in(table.measures.get(name, name))
     ages, time_unit = _read_ages(roles, seen, given[0], time_unit)
     if len(given) > 1:
@@ -155,7 +154,7 @@ def _read_bands(roles: Roles, seen: Seen, time_unit: str | None) -> tuple[Number
     return ages, np.append(edges, 2 * edges[-1] - edges[-2])[np.searchsorted(edges, ages) + 1], time_unit
 
 
-def read_exposure(roles: Roles, seen: Seen, time_unit: str | None) -> tuple[Counted, str | None]:
+def read_exposure(roles: Roles, seen: Seen, time_unit: str | None) -> Lives:
     """Each band's failures are a Poisson count, with its mean hazard.
 
     It becomes a cohort that enters at the band's start, with as many survivors as give the same estimate of its
@@ -163,30 +162,24 @@ def read_exposure(roles: Roles, seen: Seen, time_unit: str | None) -> tuple[Coun
     """
     find_exposure_columns(roles, seen)
     table, (lower, upper, time_unit) = roles.table, _read_bands(roles, seen, time_unit)
-    if (
-        len(edges := np.unique([lower, upper])) > 2
-        and len(edges) == 2 * len(np.unique(lower))
-        and np.all(np.diff(edges)[1::2] == 1)
-    ):
+    edges = np.unique([lower, upper])
+    if len(edges) > 2 and len(edges) == 2 * len(np.unique(lower)) and np.all(np.diff(edges)[1::2] == 1):
         upper = upper + 1
         table.remarks.append("each band takes in the whole of its last age, as 0-9 does")
     found, exposure = _named_counts(roles, seen, "failed", "count")
     if (own := time_unit_in(roles.found["count"])) and time_unit and own != time_unit:
         exposure = exposure * TIME_UNITS[own] / TIME_UNITS[time_unit]
         table.remarks.append(f"exposure turned from {own} to {time_unit}")
-    refuse(upper <= lower, table.place, "the band does not end after it starts")
-    refuse((found > 0) & (exposure == 0), table.place, "the band has failures, but no exposure")
+    table.refuse(upper <= lower, "the band does not end after it starts")
+    table.refuse((found > 0) & (exposure == 0), "the band has failures, but no exposure")
     at_risk = exposure / (upper - lower)
     with np.errstate(all="ignore"):
         survivors = np.where(found > 0, found / np.expm1(found / at_risk), at_risk)
-    refuse(
+    table.refuse(
         found > 2 * at_risk,
-        table.place,
         "the failures are over twice the mean number at risk; is the exposure in the unit of the ages?",
     )
     table.remarks.append(f"an exposure of {exposure.sum():,.6g}; each band's failures are a Poisson count")
-    failed, rows = np.arange(2 * len(lower)) < len(lower), np.tile(np.arange(len(lower)), 2)
-    cohorts = Counted(
-        np.append(lower, upper), np.tile(upper, 2), failed, np.append(found, survivors), rows, np.tile(lower, 2)
-    )
-    return cohorts.nonzero(), time_unit
+    cohorts = _cohorts(lower, upper, found, survivors, np.arange(len(lower)))
+    retired = np.ones(2 * len(lower), bool)  # they stand for past exposure, not for parts in service
+    return cohorts._replace(entry=np.tile(lower, 2), retired=retired, time_unit=time_unit).nonzero()

@@ -38,16 +38,11 @@ def _roles(table: Table, options: Options, saved: SavedTable | None, tables: lis
     """Of several files, only those that have a named column need use it."""
     asked = options.asked(saved) | ({} if kind is None else {"event": AUTO})
     for role, name in asked.items():
-        if (
-            name
-            and name != UNUSED
-            and not column_named(table, name)
-            and any(column_named(other, name) for other in tables)
-        ):
+        if name and name != UNUSED and not column_named(table, name) and any(column_named(t, name) for t in tables):
             asked[role] = AUTO
     of_assets = ("installed", "retired") if options.register is not None else ()
     roles = Roles(table, {role: name for role, name in asked.items() if role not in of_assets})
-    roles.codes = dict(saved.codes or {}) if saved else {}
+    roles.holds, roles.codes = kind, dict(saved.codes or {}) if saved else {}
     return roles
 
 
@@ -61,25 +56,17 @@ def parse_log(source: Sources, options: Options) -> Read:
         assets = read_table(options.register, options.recognizer, dialect._replace(sheet=None))
     options = replace(options, where=checked_where([*tables, *filter(None, [assets])], options.where))
     doubt_unfiltered(tables, options.where)
-    files, holds = [], []
+    files = []
     for n, (table, (kind, _)) in enumerate(zip(tables, sources, strict=True)):
         saved = options.saved_like(table, options.files[n:] + options.files[:n], kind)
-        holds.append(kind or (saved.holds if saved else None))
         with suggesting_layouts(table):
-            roles = _roles(table, options, saved, tables, holds[-1])
-            file = LogFile.of(roles, holds[-1], options, None if assets is None else register_keys(assets))
+            roles = _roles(table, options, saved, tables, kind or (saved.holds if saved else None))
+            file = LogFile.of(roles, options, None if assets is None else register_keys(assets))
         clocks = [roles.found[role] for role in ("time", "gap", "entry") if role in roles.found]
         time_unit = duration_unit(table, clocks, time_unit)
-        file.select(dialect, time_unit)
+        file.select(time_unit)
         files.append(file)
     register = None if assets is None else Register.of(assets, files[0].roles, options)
     fleet = Fleet(files, register, replace(options, time_unit=time_unit))
     data = assembled(fleet, fleet.watched())
-    return Read(
-        data,
-        options,
-        [each.roles for each in files],
-        register.roles if register else None,
-        tuple(fleet.remarks),
-        tuple(holds),
-    )
+    return Read(data, options, [each.roles for each in files], register.roles if register else None, fleet.remarks)

@@ -1,30 +1,29 @@
 """One file of a log: its roles, each row's kind of event, and the rows that are wanted."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from jaxtyping import Float, Int
 
 from ...data.kinds import END, FAILURE, START
-from ...data.table import check_amounts, plain_name, refuse, running_sums
+from ...data.table import check_amounts, plain_name, running_sums
 from ...errors import InputError
 from ..cells.dates import are_day_numbers, looks_like_dates
 from ..cells.intake import Dialect, refuse_totals
 from ..cells.measures import age_unit_in
 from ..cells.numbers import blanked, durations, read_numbers
-from ..cells.table import Table, as_text, counted
-from ..evidence.columns import Seen
+from ..cells.table import Integers, Mask, Numbers, Table, as_text, counted
+from ..evidence.columns import Seen, counts_up_within
 from ..evidence.logs import find_log_columns, is_unix_time
+from ..evidence.units import Registered
 from ..options import Options
 from ..roles.finding import ASKED, BY_NAME, Roles, option
-from ..roles.meanings import IGNORE, INSTALL, KINDS, Mask, read_kinds
+from ..roles.meanings import IGNORE, INSTALL, KINDS, read_kinds
 from ..roles.selection import matches
 from ..roles.values import distinct_names
 from .ordering import by_unit
 
-Numbers = Float[np.ndarray, "rows"]
 RECENT_DAYS = (29_000, 55_000)  # from 1979 to 2050, as day numbers
 
 
@@ -32,8 +31,8 @@ RECENT_DAYS = (29_000, 55_000)  # from 1979 to 2050, as day numbers
 class LogFile:
     roles: Roles  # its table holds only the rows that are wanted
     seen: Seen  # in all of its rows
-    kind: Int[np.ndarray, "rows"]
-    silent: pl.Series | None  # units that were seen to exist in rows that are not wanted
+    kind: Integers
+    silent: pl.Series | None  # the units named in rows that are not wanted, which still belong to the fleet
     vague: bool  # whether the name of its time column, such as "hours", could also mean gaps
     shows_dates: bool  # in any row, wanted or not
     ages: Numbers | None = None  # of a file of gaps
@@ -44,27 +43,25 @@ class LogFile:
         return self.roles.table
 
     @classmethod
-    def of(
-        cls, roles: Roles, only: str | None, options: Options, registered: Callable[[], pl.Series] | None
-    ) -> "LogFile":
-        """`only` is the kind of every row, for a file of one kind of event. `select` must follow."""
+    def of(cls, roles: Roles, options: Options, registered: Registered) -> "LogFile":
+        """Find the roles and each row's kind of event. `select` must follow."""
         table, seen, saved_codes = roles.table, Seen(roles.table, options.dialect), roles.codes
         refuse_totals(table)
         codes = options.codes or saved_codes or None
-        vague = find_log_columns(roles, seen, options.layout, codes, registered, only is not None)
+        vague = find_log_columns(roles, seen, options.layout, codes, registered)
         roles.codes = {} if options.codes else saved_codes or roles.codes
         if "unit" not in roles.found:
             table.remarks.append("no unit column, so all rows are one unit")
         tests = matches(table, options.where)
         blank = {name: table.columns[name].is_null().to_numpy() for name in tests}
         possible = np.all([np.ones(table.height, bool), *(tests[name] | blank[name] for name in tests)], axis=0)
-        if only is None:
+        if roles.holds is None:
             kind = read_kinds(roles, codes or roles.codes, possible)
             if "entry" in roles.found:  # the spell was watched, whatever ended it
                 kind[kind == IGNORE] = END
         else:
-            kind = np.full(table.height, KINDS[only], np.int8)
-            table.remarks.append(f"every row is {only}")
+            kind = np.full(table.height, KINDS[roles.holds], np.int8)
+            table.remarks.append(f"every row is {roles.holds}")
         roles.found |= {f"where {name}": name for name in tests if name in roles.unclaimed()}
         wanted, alive = _matching(roles, tests, kind, registered is not None)
         if ignored := np.count_nonzero(wanted & (kind == IGNORE)):
@@ -75,16 +72,19 @@ class LogFile:
         dated = clock is not None and (looks_like_dates(table.columns[clock]) or is_unix_time(clock, seen))
         return cls(roles, seen, np.where(wanted, kind, np.int8(IGNORE)), silent, vague, dated)
 
-    def select(self, dialect: Dialect, time_unit: str | None) -> None:
+    def select(self, time_unit: str | None) -> None:
         """Drop unwanted rows. A gap runs from the row before, wanted or not, so gaps are summed first."""
         wanted = self.kind != IGNORE
         if "gap" in self.roles.found:
-            ages, gaps = _read_gaps(self.roles, self.kind, dialect, time_unit)
+            ages, gaps = _read_gaps(self.roles, self.kind, self.seen.dialect, time_unit)
             self.ages, self.gaps = ages[wanted], gaps if wanted.all() else None
         self.roles.table, self.kind = self.table.keep(wanted), self.kind if wanted.all() else self.kind[wanted]
         self.roles.refuse_faults()
 
-    def is_dated(self, dialect: Dialect, time_unit: str | None) -> bool:
+    def _numbers(self, name: str, time_unit: str | None = None) -> Numbers:
+        return read_numbers(self.table, [name], self.seen.dialect.decimal, time_unit)[name]
+
+    def is_dated(self, time_unit: str | None) -> bool:
         if (name := self.roles.found.get("time")) is None:
             return False
         if self.shows_dates or looks_like_dates(self.table.columns[name]):
@@ -92,7 +92,7 @@ class LogFile:
         head = self.table.keep(np.arange(self.table.height) < 1000) if self.table.height > 1000 else self.table
         if durations(head, name) is not None or not head.columns[name].cast(str).str.contains(r"^\d{5}\b").all():
             return False
-        if not are_day_numbers(read_numbers(self.table, [name], dialect.decimal)[name]):
+        if not are_day_numbers(self._numbers(name)):
             return False
         if name in Roles(self.table, {}).candidates("date") or "date" in plain_name(name).split():
             return True
@@ -109,21 +109,21 @@ class LogFile:
             )
         return False
 
-    def read_ages(self, dialect: Dialect, time_unit: str | None) -> Numbers:
+    def read_ages(self, time_unit: str | None) -> Numbers:
         if self.ages is not None:
             return self.ages
         name = self.roles.found["time"]
-        ages = read_numbers(self.table, [name], dialect.decimal, time_unit)[name]
+        ages = self._numbers(name, time_unit)
         running = np.isnan(ages) & ("entry" in self.roles.found)  # a spell with no stop goes on to the end
         check_amounts(name, np.where(running, 0.0, ages) if running.any() else ages, self.table.place)
         if self.vague and len(ages):
             _refuse_if_gaps(self.table, name, unit_codes(self.roles)[0], ages)
         return ages
 
-    def read_costs(self, dialect: Dialect) -> Numbers:
+    def read_costs(self) -> Numbers:
         if (name := self.roles.found.get("cost")) is None:
             return np.zeros(self.table.height)
-        costs = read_numbers(self.table, [name], dialect.decimal)[name]
+        costs = self._numbers(name)
         if blanks := np.count_nonzero(np.isnan(costs) & (self.kind == FAILURE)):
             self.table.cautions.append(f"The {name} is blank for {counted(blanks, 'failure')}, and was taken as 0.")
         costs = np.where(np.isnan(costs), 0.0, costs)
@@ -132,35 +132,32 @@ class LogFile:
             self.table.remarks.append(f"{counted(credits, 'negative cost')} taken as credit")
         return costs
 
-    def read_counts(self, dialect: Dialect) -> Int[np.ndarray, "rows"] | None:
+    def read_counts(self) -> Integers | None:
         """How many failures each row stands for; 1 for the other rows."""
         table, roles, failed = self.table, self.roles, self.kind == FAILURE
         guessed = roles.wants("count")
         if (name := roles.find("count", "events in a row", holding=_holds_numbers)) is None:
             return None
-        if (
-            "entry" in roles.found
-            and (not guessed or np.any(self.seen[name].counts > 1))
-            and "event" not in roles.found
-        ):
+        unflagged_spells = "entry" in roles.found and "event" not in roles.found
+        if unflagged_spells and (not guessed or np.any(self.seen[name].counts > 1)):
             raise InputError(
                 f"{table.name}: {name} counts failures within spells, but a log needs the time of each. For numbers "
                 "failed by band of age, read lifetimes with layout='exposure' or 'inspections' (--layout)."
             )
         table.refuse_faults(name)
-        counts = np.where(failed, read_numbers(table, [name], dialect.decimal)[name], 1.0)
-        if guessed and _is_running_number(counts[failed], unit_codes(roles)[0][failed]):
+        counts = np.where(failed, self._numbers(name), 1.0)
+        if guessed and counts_up_within(unit_codes(roles)[0][failed], counts[failed]):  # it numbers the failures
             del roles.found["count"]
             return None
         if blanks := np.count_nonzero(np.isnan(counts)):
             table.remarks.append(f"{counted(blanks, 'blank count')} = 1")
         counts = np.where(np.isnan(counts), 1.0, counts)
         check_amounts(name, counts, table.place)
-        refuse(counts != np.round(counts), table.place, f"{name} is not a whole number of failures", counts)
+        table.refuse(counts != np.round(counts), f"{name} is not a whole number of failures", counts)
         return np.minimum(counts, 2**40).astype(np.int64)
 
 
-def unit_codes(roles: Roles, name_after: pl.Series | None = None) -> tuple[Int[np.ndarray, "rows"], np.ndarray]:
+def unit_codes(roles: Roles, name_after: pl.Series | None = None) -> tuple[Integers, np.ndarray]:
     """Each row's unit, and the units' names. `name_after` adds units that have no row."""
     table, name = roles.table, roles.found.get("unit")
     if name is None:
@@ -177,16 +174,7 @@ def _holds_numbers(column: pl.Series) -> bool:
     return bool(blanked(column.head(200)).drop_nulls().cast(str).str.contains(r"^[-+\d., ]+(?i:e[-+]?\d+)?$").all())
 
 
-def _is_running_number(counts: Numbers, units: Int[np.ndarray, "rows"]) -> bool:
-    """A "count" that goes 1, 2, 3 in each unit numbers the failures."""
-    order = np.lexsort((counts, units))
-    within = np.diff(units[order]) == 0
-    return bool(within.sum() > 1 and np.all(np.diff(counts[order])[within] == 1))
-
-
-def _matching(
-    roles: Roles, tests: Mapping[str, Mask], kind: Int[np.ndarray, "rows"], registered: bool
-) -> tuple[Mask, Mask]:
+def _matching(roles: Roles, tests: Mapping[str, Mask], kind: Integers, registered: bool) -> tuple[Mask, Mask]:
     """The rows that `where` keeps; and the rows whose unit belongs to the fleet, whether or not they are kept.
 
     A column describes either the unit, as a site does, or the row, as a component does.
@@ -217,24 +205,22 @@ def _matching(
     return wanted, alive
 
 
-def _read_gaps(
-    roles: Roles, kind: Int[np.ndarray, "rows"], dialect: Dialect, time_unit: str | None
-) -> tuple[Numbers, Numbers]:
+def _read_gaps(roles: Roles, kind: Integers, dialect: Dialect, time_unit: str | None) -> tuple[Numbers, Numbers]:
     """Each row's age, and the gaps in the order of units and time."""
     table, name, order = roles.table, roles.found["gap"], roles.find("order")
     numbers = read_numbers(table, [name] if order is None else [name, order], dialect.decimal, time_unit)
     gaps = np.where(np.isin(kind, (INSTALL, IGNORE)) & np.isnan(numbers[name]), 0.0, numbers[name])
     check_amounts(name, gaps, table.place)
-    refuse((kind == INSTALL) & (gaps > 0), table.place, "an install row is age zero, so its gap must be 0", gaps)
+    table.refuse((kind == INSTALL) & (gaps > 0), "an install row is age zero, so its gap must be 0", gaps)
     if order is not None:
-        refuse(np.isnan(numbers[order]), table.place, f"{order} is missing")
+        table.refuse(np.isnan(numbers[order]), f"{order} is missing")
     units = unit_codes(roles)[0] + 1
     rows, ages = by_unit(units, None if order is None else numbers[order]), np.empty(len(gaps))
     ages[rows] = running_sums(gaps[rows], np.append(0, np.cumsum(np.bincount(units))))
     return ages, gaps[rows]
 
 
-def _refuse_if_gaps(table: Table, name: str, units: Int[np.ndarray, "rows"], times: Numbers) -> None:
+def _refuse_if_gaps(table: Table, name: str, units: Integers, times: Numbers) -> None:
     rows = by_unit(units + 1)
     falls = (np.diff(times[rows]) < 0) & (np.diff(units[rows]) == 0)
     if falls.any():

@@ -8,10 +8,10 @@ from ...data.clock import DAY, TIME_UNITS
 from ...data.cover import doubt_cover, within_warranty
 from ...data.plain_lifetimes import PlainLifetimes
 from ...data.service import followed_in_place, followed_that_day
-from ...data.table import Column, Labels, evolve
+from ...data.table import Column, Labels, with_cautions, with_labels
 from ...errors import InputError
 from ..cells.header import Recognizer
-from ..cells.intake import Dialect, Source, read_table, refuse_totals, totals_mark
+from ..cells.intake import Source, read_table, refuse_totals, totals_mark
 from ..cells.table import Table, as_text, counted
 from ..evidence.cautions import doubt_direction, doubt_life_columns, doubt_modes
 from ..evidence.columns import Seen
@@ -21,7 +21,7 @@ from ..options import Options
 from ..readings import Read
 from ..roles.finding import Roles
 from ..roles.meanings import CENSORED, IGNORE, read_states
-from ..roles.selection import Where, checked_where, matches, selected
+from ..roles.selection import Where, checked_where, claim_filters, selected
 from ..roles.values import read_causes, read_column
 from .chart import TO_COME, read_nevada
 from .completeness import repeats, report_repeats
@@ -49,25 +49,21 @@ def parse_lives(source: Source, options: Options) -> Read:
         if unused := [*sorted(roles.found.keys() - _COUNTS[layout]), *["codes"] * bool(options.codes)]:
             raise InputError(f"{unused[0]} does not apply to layout={layout!r}")
         roles.layout = layout
-        lives, time_unit = _from_counts(roles, options)
+        lives = _from_counts(roles, options)
     else:
         with suggesting_layouts(table):
             refuse_totals(table)
             roles = Roles(_rows_to_read(table, where, options.drop_duplicates), asked)
-            lives, time_unit = _from_rows(roles, options)
+            lives = _from_rows(roles, options)
     if "installed" not in roles.found:
         end = options.end if layout != "nevada" or np.isnan(as_date(options.end, dialect)) else None
-        window = read_dates_and_window([], options.start, end, dialect, time_unit)[1]
+        window = read_dates_and_window([], options.start, end, dialect, lives.time_unit)[1]
         lives = within(lives, window, table, window.start.age, window.end.age)
-    others = roles.unclaimed() + [
-        name for role, name in roles.found.items() if role.startswith("where") or role == "unit"
-    ]
-    parts = _assemble(roles, lives, others, dialect, time_unit, options.resolution)
-    cautions = implausible_lives(parts, layout in _COUNTS)
-    parts = evolve(parts, labels=evolve(parts.labels, cautions=(*parts.labels.cautions, *cautions)))
+    parts = _assemble(roles, lives, options)
+    parts = with_cautions(parts, *implausible_lives(parts, layout in _COUNTS))
     if layout == "nevada":
         lots = Column.of(as_text(roles.table.columns[roles.found["time"]]).gather(lives.row).to_list())
-        parts = evolve(parts, labels=evolve(parts.labels, columns={"unit": lots, **parts.labels.columns}))
+        parts = with_labels(parts, columns={"unit": lots, **parts.labels.columns})
     if options.warranty is not None:
         parts = within_warranty(parts, options.warranty)
     elif layout == "nevada" and not any(TO_COME in caution for caution in table.cautions):
@@ -91,9 +87,8 @@ def _without_totals(table: Table) -> Table:
 def _rows_to_read(table: Table, where: Where | None, drop_duplicates: bool) -> Table:
     table = table.keep(selected(table, where))
     # Equal lives are common, so rows are suspect only if they also name the same part.
-    if drop_duplicates or any(
-        table.columns[name].is_duplicated().any() for name in Roles(table, {}).candidates("unit")
-    ):
+    units = Roles(table, {}).candidates("unit")
+    if drop_duplicates or any(table.columns[name].is_duplicated().any() for name in units):
         repeated = repeats(table, np.arange(table.height))
         report_repeats(table, np.flatnonzero(repeated), drop_duplicates, table.remarks, table.cautions)
         table = table.keep(~repeated) if drop_duplicates else table
@@ -102,36 +97,18 @@ def _rows_to_read(table: Table, where: Where | None, drop_duplicates: bool) -> T
     return table
 
 
-def _claim_where(roles: Roles, where: Where | None) -> None:
-    roles.found |= {f"where {name}": name for name in matches(roles.table, where) if name in roles.unclaimed()}
-
-
-def _from_counts(roles: Roles, options: Options) -> tuple[Lives, str | None]:
-    seen, exact_months = Seen(roles.table, options.dialect), options.exact_months
+def _from_counts(roles: Roles, options: Options) -> Lives:
+    seen = Seen(roles.table, options.dialect)
     readers = {"inspections": read_inspections, "inspected-once": read_samples, "exposure": read_exposure}
-    if options.layout in readers:
-        found, time_unit = readers[options.layout](roles, seen, options.time_unit)
-        _claim_where(roles, options.where)
-        past = np.ones(len(found.row), bool) if options.layout == "exposure" else None  # time at risk is no parts today
-        return Lives(
-            found.lower, found.failed, found.row, found.upper, found.parts, found.entry, retired=past
-        ), time_unit
-    (found, lots), time_unit = (
-        read_nevada(roles, seen, exact_months, as_date(options.end, options.dialect)),
-        options.time_unit or "months",
-    )
-    _claim_where(roles, options.where)
-    month = TIME_UNITS["months"] / TIME_UNITS[time_unit]
-    upper, entry = None if exact_months else month * found.upper, None if found.entry is None else month * found.entry
-    lives = Lives(month * found.lower, found.failed, found.row, upper, found.parts, entry, month * lots.ages[found.row])
-    unlisted = np.zeros((len(found.row), 2))
-    unlisted[-1:, 0] = lots.just_shipped
-    return lives._replace(
-        retired=np.zeros(len(found.row), bool), unlisted=unlisted if lots.just_shipped else None, today=lots.today
-    ), time_unit
+    if roles.layout in readers:
+        lives = readers[roles.layout](roles, seen, options.time_unit)
+    else:
+        lives = read_nevada(roles, seen, options)
+    claim_filters(roles, options.where)
+    return lives
 
 
-def _from_rows(roles: Roles, options: Options) -> tuple[Lives, str | None]:
+def _from_rows(roles: Roles, options: Options) -> Lives:
     dialect, time_unit, seen = options.dialect, options.time_unit, Seen(roles.table, options.dialect)
     find_life_columns(roles, seen, options.layout, options.codes)
     roles.find("count", holding=lambda column: not seen[column.name].counts_up), roles.find("entry")
@@ -141,7 +118,7 @@ def _from_rows(roles: Roles, options: Options) -> tuple[Lives, str | None]:
         roles.table.cautions.append(f"Each row was read as one failure. {IF_COUNTS}")
     if unflagged and suggested_layout(roles.table, firmly=True):
         raise roles.missing("flag of failure")
-    _claim_where(roles, options.where)
+    claim_filters(roles, options.where)
     doubt_life_columns(roles, seen, None if states is None else states != CENSORED)
     if states is not None and (ignored := states == IGNORE).any():
         roles.table.remarks.append(f"{counted(ignored.sum(), 'row')} ignored")
@@ -149,69 +126,59 @@ def _from_rows(roles: Roles, options: Options) -> tuple[Lives, str | None]:
     if not roles.table.height:
         raise InputError(f"{roles.table.name} has no rows left to read: the codes ignore them all")
     if "installed" in roles.found:
-        return lives_from_dates(roles, states, options), time_unit or "days"
+        return lives_from_dates(roles, states, options)
     if states is None and "lower" not in roles.found:
         roles.table.remarks.append("no failed or censored column, so every row is a failure")
-    lives, time_unit = lives_from_ages(roles, states, dialect, time_unit)
+    lives = lives_from_ages(roles, states, dialect, time_unit)
     if roles.layout == "intervals":
-        return as_spells(roles, lives), time_unit
+        return as_spells(roles, lives)
     if lives.upper is None:
-        doubt_direction(
-            roles, lives.time, lives.failed, np.ones(len(lives.row)) if lives.parts is None else lives.parts
-        )
+        counts = np.ones(len(lives.row)) if lives.parts is None else lives.parts
+        doubt_direction(roles, lives.time, lives.failed, counts)
         doubt_modes(roles, lives.failed, bool({"failed", "censored"} & roles.found.keys()))
-    return lives, time_unit
+    return lives
 
 
-def _assemble(
-    roles: Roles, lives: Lives, others: list[str], dialect: Dialect, time_unit: str | None, resolution: float | None
-) -> PlainLifetimes:
-    table, cause = roles.table, roles.found.get("cause")
+def _assemble(roles: Roles, lives: Lives, options: Options) -> PlainLifetimes:
+    table, cause, time_unit, resolution = roles.table, roles.found.get("cause"), lives.time_unit, options.resolution
     if not len(lives.row):
         raise InputError(f"{table.name} has no lives left to read: {'; '.join(table.remarks)}")
     rows = slice(None) if np.array_equal(lives.row, np.arange(table.height)) else lives.row
     recorded, causes = (None, ()) if cause is None else read_causes(table.columns[cause], table.remarks)
-    columns = {
-        name: read_column(table, name, dialect.decimal, time_unit) for name in others + [cause or ""] * bool(causes)
-    }
+    kept = roles.unclaimed() + [name for role, name in roles.found.items() if role.startswith(("where", "unit"))]
+    kept += [cause] if cause and causes else []
+    columns = {name: read_column(table, name, options.decimal, time_unit) for name in kept}
     columns = {name: column._replace(codes=column.codes[rows]) for name, column in columns.items()}
     if units := [name for name in (roles.found.get("unit"), *Roles(table, {}).candidates("unit")) if name in columns]:
         columns.setdefault("unit", columns[units[0]])
     counts = np.ones(len(lives.row)) if lives.parts is None else np.nan_to_num(lives.parts, posinf=0)
     failed, censored = counts[lives.failed].sum(), counts[~lives.failed].sum()
-    summary = f"{table.height:,} rows, {failed:,.0f} failed" + f" and {censored:,.0f} censored" * (
-        roles.layout != "exposure"
-    )
-    labels = Labels(
-        None,
-        columns,
-        causes,
-        table.lines[rows],
-        roles.line(summary),
-        time_unit,
-        reach=lives.reach,
-        measure=roles.age_unit(),
-        today=lives.today,
-        retired=lives.retired,
-        unlisted=lives.unlisted,
-    )
+    survivors = "" if roles.layout == "exposure" else f" and {censored:,.0f} censored"
+    replaced = None
     if "installed" in roles.found and lives.reach is not None and lives.retired is not None:
         day, places = DAY / TIME_UNITS[time_unit or "days"], columns.get("unit")
         if places is not None and len(places.values) < len(places.codes):
             replaced = followed_in_place(places.codes, lives.time, lives.reach, day)
         else:
             replaced = followed_that_day(lives.time, lives.reach, lives.failed | lives.retired, day)
-        labels = evolve(labels, replaced=replaced if replaced.any() else None)
+    labels = Labels(
+        columns=columns,
+        causes=causes,
+        lines=table.lines[rows],
+        reading=roles.line(f"{table.height:,} rows, {failed:,.0f} failed{survivors}"),
+        time_unit=time_unit,
+        cautions=tuple(dict.fromkeys(table.cautions)),
+        cause_column=cause,
+        reach=lives.reach,
+        measure=roles.age_unit(),
+        today=lives.today,
+        retired=lives.retired,
+        replaced=replaced if replaced is not None and replaced.any() else None,
+        unlisted=lives.unlisted,
+    )
+    codes = recorded[rows] if causes and recorded is not None else None
+    optional: dict = {"count": lives.parts, "entry": lives.entry, "upper": lives.upper, "cause": codes}
     try:
-        return PlainLifetimes.on_a_clock(
-            lives.time,
-            lives.failed,
-            lives.parts,
-            entry=lives.entry,
-            cause=recorded[rows] if causes and recorded is not None else None,
-            upper=lives.upper,
-            labels=evolve(labels, cautions=tuple(dict.fromkeys(table.cautions)), cause_column=cause),
-            resolution=resolution,
-        )
+        return PlainLifetimes.on_a_clock(lives.time, lives.failed, **optional, labels=labels, resolution=resolution)
     except InputError as error:
         raise InputError(f"{table.name}, {error}") from None

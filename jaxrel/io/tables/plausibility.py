@@ -3,16 +3,16 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ...data.clock import TIME_UNITS
 from ...data.kinds import FAILURE, PM, REPLACE
 from ...data.plain_events import PlainEvents
 from ...data.plain_lifetimes import PlainLifetimes
-from ...data.table import Labels, refuse
+from ...data.table import Labels
 from ...errors import InputError
 from ..cells.dates import shown_date
-from ..cells.table import Table, counted
+from ..cells.table import Mask, Numbers, Table, counted
 from ..options import Options
 from .window import Window
 
@@ -23,12 +23,12 @@ MANY = 5  # parts; of fewer, it is no surprise that all have failed
 MOST_STRAYS = 0.02  # of the rows; or one
 
 
-def check_dated(table: Table, name: str, lacking: Bool[np.ndarray, "rows"], undated: str | None) -> None:
+def check_dated(table: Table, name: str, lacking: Mask, undated: str | None) -> None:
     """Rows that are `lacking` their date are refused, unless the user has them left out."""
     if undated != "drop":
         cell = table.columns[name][int(np.argmax(lacking))] if lacking.any() else None
         what = "is missing" if cell is None else f"is missing: {cell} is a placeholder"
-        refuse(lacking, table.place, f"{name} {what}. To leave such rows out, give undated='drop' (--undated drop)")
+        table.refuse(lacking, f"{name} {what}. To leave such rows out, give undated='drop' (--undated drop)")
     elif lacking.any():
         first = table.place(int(np.argmax(lacking)))
         table.cautions.append(
@@ -36,9 +36,7 @@ def check_dated(table: Table, name: str, lacking: Bool[np.ndarray, "rows"], unda
         )
 
 
-def doubt_stray_dates(
-    moments: Float[np.ndarray, "rows"], place: Callable[[int], str], window: Window, cautions: list[str]
-) -> None:
+def doubt_stray_dates(moments: Numbers, place: Callable[[int], str], window: Window, cautions: list[str]) -> None:
     """A mistyped year lies far from the rest, and would stretch the time in which nothing failed."""
     known = moments[~np.isnan(moments)] if np.isnan(moments).any() else moments
     if len(known) < 4 or np.ptp(known) < ASTRAY * YEAR:
@@ -77,7 +75,7 @@ def doubt_last_date(failed_on: Float[np.ndarray, "failures"], cautions: list[str
         )
 
 
-def doubt_saved_end(options: Options, later: Bool[np.ndarray, "rows"], cautions: list[str]) -> None:
+def doubt_saved_end(options: Options, later: Mask, cautions: list[str]) -> None:
     if options.end_is_saved and later.any():
         cautions.append(
             f"The end, {options.end}, is the one saved in {options.saved}, and {counted(later.sum(), 'row')} after "

@@ -6,17 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from jaxtyping import Bool, Int
+from jaxtyping import Bool
 
-from ...data.table import refuse
 from ...errors import InputError
 from ..cells.dates import looks_like_dates
-from ..cells.table import Table, as_text, counted
+from ..cells.table import Integers, Table, as_text, counted
 from ..evidence.columns import Seen
 from ..evidence.lives import find_register_dates
 from ..options import Options
 from ..roles.finding import Roles, column_named
-from ..roles.selection import matches, selected
+from ..roles.selection import claim_filters, selected
 from ..roles.values import name_keys
 from ..roles.vocabulary import AUTO, UNUSED, recognizer
 
@@ -28,16 +27,12 @@ def _not_flags(column: pl.Series) -> bool:
 
 
 def register_keys(table: Table) -> Callable[[], pl.Series]:
-    """Those of every cell that could name an asset. Most logs say which column has their units, and never ask."""
+    """A function for the `name_keys` of every cell that could name an asset. It is lazy, as few logs need them."""
 
     @functools.cache
     def keys() -> pl.Series:
-        plain = [
-            c
-            for c in table.columns.values()
-            if (c.dtype == pl.String or c.dtype.is_numeric()) and not looks_like_dates(c)
-        ]
-        names = [name_keys(as_text(column)) for column in plain if column.n_unique() > 0.9 * len(column)]
+        plain = [column for column in table.columns.values() if column.dtype == pl.String or column.dtype.is_numeric()]
+        names = [name_keys(as_text(c)) for c in plain if not looks_like_dates(c) and c.n_unique() > 0.9 * len(c)]
         return pl.concat([pl.Series(dtype=pl.String), *names])
 
     return keys
@@ -86,14 +81,14 @@ class Register:
         if not recognizer([])(list(table.columns)):
             find_register_dates(roles, Seen(table, options.dialect))
         roles.refuse_faults()
-        refuse(table.columns[roles.found["unit"]].is_null().to_numpy(), table.place, "the asset's name is missing")
+        table.refuse(table.columns[roles.found["unit"]].is_null().to_numpy(), "the asset's name is missing")
         _refuse_footer(table, roles.found["unit"])
         roles.table = table = _listed_once(table, roles.found["unit"])
-        roles.found |= {f"where {name}": name for name in matches(table, where) if name in roles.unclaimed()}
+        claim_filters(roles, where)
         roles.rows_used = table.lines[wanted := selected(table, where)]
         return cls(roles, as_text(table.columns[roles.found["unit"]]), wanted)
 
-    def positions(self, units: pl.Series) -> Int[np.ndarray, "rows"]:
+    def positions(self, units: pl.Series) -> Integers:
         """Where each of these names stands in the register; -1 if it does not."""
         units = as_text(units)
         found = _lookup(units, self.names)
@@ -102,7 +97,7 @@ class Register:
         return found
 
 
-def _lookup(values: pl.Series, keys: pl.Series) -> Int[np.ndarray, "rows"]:
+def _lookup(values: pl.Series, keys: pl.Series) -> Integers:
     left, right = values.to_frame("key").with_row_index("row"), keys.to_frame("key").with_row_index("position")
     pairs = left.lazy().join(right.lazy(), on="key").select("row", "position").collect()
     found = np.full(len(values), -1, np.int32)

@@ -5,6 +5,7 @@ from jaxtyping import Bool, Float, Int
 
 from ...data.kinds import END, FAILURE, REPLACE, START
 from ...data.table import Index, refuse
+from ..cells.table import Mask
 from ..roles.meanings import INSTALL, RENEWING
 from .history import History, PerUnit, Place
 
@@ -47,7 +48,7 @@ def with_renewals(history: History) -> History:
     return failures.with_rows(history.unit[both], history.moment[both], REPLACE)
 
 
-def follow_ups(history: History, failed: Bool[np.ndarray, "rows"], within: float) -> tuple[Index, Index]:
+def follow_ups(history: History, failed: Mask, within: float) -> tuple[Index, Index]:
     """The failures that come so soon after their unit's last, with no renewal between; and the first of each run."""
     rows, part = np.flatnonzero(failed), np.cumsum(history.opens | (history.kind == REPLACE))
     soon = np.append(False, (np.diff(part[rows]) == 0) & (np.diff(history.moment[rows]) <= within * (1 + 1e-9)))
@@ -79,7 +80,7 @@ def split_windows(
     if not resumes.any():
         return history, owner, failed_before
 
-    def latest(marked: Bool[np.ndarray, "rows"]) -> Index:
+    def latest(marked: Mask) -> Index:
         return np.maximum.accumulate(np.where(marked, np.arange(len(marked)), -1))[resumes]
 
     window, renewal = history.unit + np.cumsum(resumes), latest(np.isin(history.kind, (INSTALL, REPLACE)))

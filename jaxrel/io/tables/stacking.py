@@ -3,7 +3,6 @@
 import numpy as np
 
 from ...errors import InputError
-from ..cells.intake import Dialect
 from ..cells.table import Table, stacked
 from ..roles.finding import Roles
 from .log_file import LogFile
@@ -15,8 +14,8 @@ def joined(arrays: list[np.ndarray]) -> np.ndarray:
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
-def all_dated(files: list[LogFile], dialect: Dialect, time_unit: str | None) -> bool:
-    dated = {file.is_dated(dialect, time_unit): file.table.name for file in files if file.table.height}
+def all_dated(files: list[LogFile], time_unit: str | None) -> bool:
+    dated = {file.is_dated(time_unit): file.table.name for file in files if file.table.height}
     if len(dated) > 1:
         raise InputError(f"{dated[True]} has dates and {dated[False]} has ages, so they cannot be one log")
     return any(dated) if dated else files[0].shows_dates
@@ -26,9 +25,8 @@ def stacked_roles(files: list[LogFile]) -> Roles:
     if len(files) == 1:
         return files[0].roles
     if len({"unit" in file.roles.found for file in files}) > 1:
-        raise next(f for f in files if "unit" not in f.roles.found).roles.missing(
-            "unit column, as the other files have"
-        )
+        lacking = next(file for file in files if "unit" not in file.roles.found)
+        raise lacking.roles.missing("unit column, as the other files have")
     titles = {role: f.roles.found[role] for f in reversed(files) for role in _SHARED if role in f.roles.found}
     tables = []
     for file in files:

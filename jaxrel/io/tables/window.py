@@ -11,9 +11,9 @@ from jaxtyping import Float
 
 from ...data.clock import DAY, in_unit
 from ...errors import InputError
-from ..cells.dates import Moments, looks_like_dates, read_dates, shown_date
+from ..cells.dates import looks_like_dates, read_dates, shown_date
 from ..cells.intake import Dialect
-from ..cells.table import Table
+from ..cells.table import Moments, Table
 
 When = str | float | dt.date | dt.timedelta | np.datetime64 | np.timedelta64  # a date or an age
 
@@ -67,14 +67,14 @@ def as_age(value: When, time_unit: str | None) -> float:
 
 
 def as_date(value: When | None, dialect: Dialect) -> float:
-    """NaN for anything else."""
+    """A date in microseconds since 1970; NaN for anything else."""
     if value is None or not looks_like_dates(cell := pl.Series([str(value)])):
         return np.nan
     return float(read_dates([(Table({"end": cell}, np.zeros(1, int), ""), "end")], dialect)[0][0])
 
 
 def _age(name: str, value: When, time_unit: str | None) -> float | None:
-    """None for a date."""
+    """The age given as the option `name`; None if it is a date."""
     if isinstance(value, dt.date | np.datetime64) or looks_like_dates(pl.Series([str(value)])):
         return None
     if not 0 <= (age := as_age(value, time_unit)) < np.inf:
