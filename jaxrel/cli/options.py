@@ -13,7 +13,7 @@ import polars as pl
 import typer
 
 from ..errors import InputError, check_choice, printable
-from ..io.output import TABLE_SUFFIXES, strict_json, write_table
+from ..io.output import TABLE_SUFFIXES, Json, strict_json, write_table
 from ..runtime.files import write_atomically
 
 T = TypeVar("T")
@@ -76,7 +76,7 @@ def gathered(command: Callable[..., None]) -> Callable[..., None]:
         )
 
     @functools.wraps(command)
-    def run(**flags: object) -> None:
+    def run(**flags: str | float | Path | list[str] | None) -> None:
         made = {
             name: group(**{f.name: flags.pop(f.name) for f in dataclasses.fields(group)})
             for name, group in groups.items()
@@ -142,7 +142,7 @@ class Output:
             write_table(frame(), self.out)
         print(encoded() if self.json else text())
 
-    def table(self, frame: pl.DataFrame, key: str, heading: str = "", apart: str = "", **record: object) -> None:
+    def table(self, frame: pl.DataFrame, key: str, heading: str = "", apart: str = "", **record: Json) -> None:
         """The column `apart` holds sentences, which are printed under the table."""
         from ..results.summary import as_text, frame_grid
 

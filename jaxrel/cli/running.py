@@ -15,6 +15,7 @@ from .terminal import progress, say
 
 if TYPE_CHECKING:
     from distributed import Client
+    from jaxtyping import PyTree
 
 
 @dataclass
@@ -52,7 +53,7 @@ class Resuming:
     )
 
     @contextlib.contextmanager
-    def folder(self, long: bool, models: object, *inputs: object) -> Iterator[os.PathLike | None]:
+    def folder(self, long: bool, models: "PyTree", *inputs: "PyTree") -> Iterator[os.PathLike | None]:
         """The checkpoint outlives an interrupt, a kill or an error, and goes once the results are written."""
         from ..results.saving.identity import code_stamp, fingerprint
 

@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 import polars as pl
@@ -77,7 +77,7 @@ def select(
     from ..results.summary import as_text, frame_grid
 
     output.check(sources=reading.paths(files))
-    law: Any = class_of(lifetime or "exponential", "--lifetime")()
+    law = class_of(lifetime or "exponential", "--lifetime")()
     data = reading.read_log(files, [by])
     with running.options("testing") as options:
         settings: dict = {"by": by, "method": method, "level": level, "max_states": max_states, "lifetime": law}

@@ -39,7 +39,7 @@ def _durations(values: object) -> np.ndarray | None:
     return array if array.dtype.kind == "m" else array.astype("timedelta64[us]")
 
 
-def unit_of_durations(time_unit: str | None, *arrays: object) -> str | None:
+def unit_of_durations(time_unit: str | None, *arrays: "Numbers | None") -> str | None:
     """`time_unit` if it is given. Else the first durations' own unit, or days if that is a fraction of a second."""
     check_choice("time_unit", time_unit, (None, *TIME_UNITS))
     durations = next((each for each in map(_durations, arrays) if each is not None), None)

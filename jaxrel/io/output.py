@@ -12,12 +12,13 @@ import polars as pl
 from ..errors import InputError
 from ..runtime.files import write_atomically
 
+Json = dict | list | str | float | None
 TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx", ".json")
 WORKBOOK_ROWS = 1_048_575
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
 
 
-def plain(value: object) -> object:
+def plain(value: Json | tuple | np.ndarray | np.generic) -> Json:
     """Lists, dicts and numbers that strict JSON can hold: null stands for NaN and infinity."""
     if isinstance(value, dict):
         return {str(key): plain(each) for key, each in value.items()}
@@ -28,7 +29,7 @@ def plain(value: object) -> object:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def strict_json(value: object) -> str:
+def strict_json(value: dict | list) -> str:
     return json.dumps(plain(value), allow_nan=False)
 
 

@@ -118,7 +118,7 @@ def key(text: str) -> str:
     return plain_name(text).replace(" ", "")
 
 
-def code(word: object) -> str:
+def code(word: str | float) -> str:
     """A word or code in one spelling: 1.0, 01 and 1 are the same, and so are "P.M." and "p m"."""
     if whole := re.fullmatch(r"\+?(-?)0*(\d+)(?:[.,]0*)?", text := str(word).strip()):
         return whole[1] + whole[2]
