@@ -50,23 +50,20 @@ class Trial(NamedTuple):
 
 
 def proposals(data: Data, extra: Sequence[Model | type[Model]]) -> list[Proposal]:
-    kinds = [kind for kind in built_in() if issubclass(kind, Model) and "proposals" in vars(kind)]
-    found = [
-        each
-        for kind in kinds
-        if kind.reads is type(data) or isinstance(kind.reads, property)
-        for each in kind.proposals(data)
-    ]
+    """The candidates for these data: those that the built-in models propose, and then the user's."""
+    found: list[Proposal] = []
+    for kind in built_in():
+        if not issubclass(kind, Model) or kind is Model or "proposals" not in vars(kind):
+            continue
+        if kind.reads is type(data) or isinstance(kind.reads, property):
+            found += kind.proposals(data)
     for own in extra:
         if not (isinstance(own, Model) or (isinstance(own, type) and issubclass(own, Model))):
             raise InputError(f"extra takes models such as jaxrel.Gamma(), not {own!r}")
-        offered = list(own.proposals(data)) if isinstance(own, type) and own.reads is type(data) else []
-        model = None if offered else own() if isinstance(own, type) else own
-        found += (
-            offered
-            if model is None
-            else [Proposal(model, model.describe().title, model.name)] * isinstance(data, model.reads)
-        )
+        if isinstance(own, type) and own.reads is type(data) and (offered := list(own.proposals(data))):
+            found += offered
+        elif isinstance(data, (model := own() if isinstance(own, type) else own).reads):
+            found.append(Proposal(model, model.describe().title, model.name))
     return found
 
 
