@@ -8,6 +8,7 @@ import numpy as np
 
 from ..data import Data, Events, Lifetimes
 from ..data.kinds import FAILURE, PM
+from ..errors import InputError
 from ..forecasting.scenario import AS_BEFORE
 from ..models.base.narration import Proposal, Sentence
 from ..models.lifetimes.masking import modes_in
@@ -59,10 +60,28 @@ def _course_of_hazard(fit: Fit) -> tuple[bool | None, str]:
     return False, f"{span} falls."
 
 
+def _hazard_varies(fit: Fit) -> bool:
+    try:
+        hazard = fit.model.life().hazard(fit.data.unit_ends().max() * np.array([0.1, 0.5, 1.0]))
+    except InputError:  # a user's own model need not have a law of life
+        return False
+    return not np.allclose(hazard, hazard[0], atol=0)
+
+
+def _with_actual_topics(entry: Entry, data: Data) -> Entry:
+    """A user's law declares no topics, yet may wear out; and a group without PMs shows nothing about them."""
+    topics = entry.proposal.topics
+    if isinstance(data, Events) and not np.any(data.kind == PM):
+        topics = tuple(each for each in topics if each != "pm")
+    elif isinstance(data, Lifetimes) and not topics and _hazard_varies(entry.fit):
+        topics = ("wear",)
+    return entry._replace(proposal=entry.proposal._replace(topics=topics))
+
+
 class Verdicts:
     def __init__(self, data: Data, entries: list[Entry], level: float, source: str) -> None:
         self.data, self.level, self.source = data, level, source
-        self.entries = sorted(entries, key=lambda each: each.score)
+        self.entries = sorted((_with_actual_topics(each, data) for each in entries), key=lambda each: each.score)
 
     @property
     def best(self) -> Entry:
@@ -144,7 +163,7 @@ class Verdicts:
         )
 
     def _why_unknown(self, topic: str) -> str:
-        if topic == "pm" and not self.data.holds(PM):
+        if topic == "pm" and isinstance(self.data, Events) and not np.any(self.data.kind == PM):
             return "The log has no PMs."
         if topic == "units" and self.data.size < 3:
             return "There are too few units."
@@ -152,14 +171,15 @@ class Verdicts:
 
     def _on_causes(self) -> Finding:
         """The best model may do without causes that the file records, or that its own hazard suggests."""
-        found, recorded = self.on("causes"), modes_in(self.data)
+        found, cause = self.on("causes"), self.data.cause
+        recorded = len(modes_in(self.data)) or (0 if cause is None else len(np.unique(cause[cause >= 0])))
         lives = isinstance(self.data, Lifetimes) and found.answer == UNSEEN
-        if lives and len(recorded) < 2 and BATHTUB in _course_of_hazard(self.best.fit)[1]:
+        if lives and recorded < 2 and BATHTUB in _course_of_hazard(self.best.fit)[1]:
             text = "A hazard that falls and then rises often has two, though no model with several causes fits better."
             return found._replace(answer="Perhaps.", text=text)
-        if len(recorded) < 2 or self.best.fit.data.cause is not None:
+        if recorded < 2 or self.best.fit.data.cause is not None:
             return found
-        listed = f"The failures have {len(recorded):,} recorded causes"
+        listed = f"The failures have {recorded:,} recorded causes"
         if "causes" in self.best.proposal.topics:
             return found._replace(text=f"{found.text} {listed}, which this model does not use.")
         own = [each for each in self.entries if each.fit.data.cause is not None]
