@@ -3,7 +3,7 @@
 import os
 import shlex
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -25,11 +25,11 @@ from ..results.display import as_html
 from ..results.fit import check_host_call
 from ..results.forecasts.forecast import Forecast
 from ..results.result import Fit
-from ..results.summary import Grid, as_text, cautions, frame_grid
+from ..results.summary import Grid, as_text, cautions, first_names, frame_grid, notes_as_text
 from ..runtime.jobs import Progress
 from .candidates import FAILURES_EACH, PRICE, Trial, run_trials
 from .checks import data_checks
-from .verdicts import UNKNOWN, Entry, Verdicts
+from .verdicts import UNKNOWN, WHICH_MODEL, Entry, Verdicts, command_for
 
 MOST_DETAILED = 20
 OUT_OF_THE_RUNNING = {
@@ -49,7 +49,7 @@ METHOD = (
 )
 
 
-class ForecastRequest(NamedTuple):
+class AnalysisRequest(NamedTuple):
     horizon: float | None
     costs: tuple[float, float] | None  # of planned work, and of a failure
     level: float
@@ -62,7 +62,7 @@ class Analysis:
     """The candidates, the best of them, and what it says. With `by`, `found[name]` is one group's own `Analysis`."""
 
     def __init__(
-        self, data: Data, trials: list[Trial], asked: ForecastRequest, by: str | None, group: int | None = None
+        self, data: Data, trials: list[Trial], asked: AnalysisRequest, by: str | None, group: int | None = None
     ) -> None:
         self._whole, self._trials, self._asked, self._by, self._group = data, trials, asked, by, group
         self._groups, self._names = group_by(data, by)
@@ -80,7 +80,7 @@ class Analysis:
         own = self._whole.take(self._groups.members(np.array([self._group])))
         return evolve(own, labels=evolve(own.labels, copies=1))
 
-    def __getitem__(self, name: object) -> "Analysis":
+    def __getitem__(self, name: Hashable) -> "Analysis":
         if self._names is None or str(name) not in self._names:
             raise KeyError(f"there is no group {str(name)!r}")
         flags = ["--by", self._by or ""] if self._whole.labels.copies > 1 else ["--where", f"{self._by}={name}"]
@@ -119,12 +119,9 @@ class Analysis:
             status = np.full(len(df), "not fitted") if trial.fit is None else np.atleast_1d(trial.fit.status)
             columns = {"group": groups, "model": trial.proposal.title, "status": status, "df": df, "loglik": loglik}
             columns |= {"score": np.subtract(score, least, np.full(len(df), np.nan), where=np.isfinite(score))}
-            notes = [
-                trial.note or OUT_OF_THE_RUNNING[s] * bool(out) for s, out in zip(status, np.isinf(score), strict=True)
-            ]
-            frames.append(
-                pl.DataFrame(columns | {"flags": trial.proposal.flags, "note": notes, "order": np.arange(len(df))})
-            )
+            reasons = [OUT_OF_THE_RUNNING.get(each, "") for each in np.where(np.isinf(score), status, "")]
+            columns |= {"flags": trial.proposal.flags, "note": [trial.note or each for each in reasons]}
+            frames.append(pl.DataFrame(columns).with_columns(order=pl.int_range(pl.len())))
         table = pl.concat(frames).fill_nan(None).sort("order", "score", nulls_last=True, maintain_order=True)
         return (table if self._group is None else table.filter(order=self._group)).drop("order").cast({"df": int})
 
@@ -147,23 +144,20 @@ class Analysis:
         return best_interval(self.best, *self._asked.costs, self._asked.level)
 
     def _outlook(self) -> Iterator[Finding]:
-        verdicts = self._verdicts
+        """The findings on the forecast and the plan, if they were asked for."""
+        verdicts, asked = self._verdicts, self._asked
         if (ahead := self.forecast) is not None:
-            flags = f"--horizon {ahead.horizon:g} --plan {AS_BEFORE}" + f" --cuts {self._asked.cuts}" * bool(
-                self._asked.cuts
-            )
-            command = verdicts.command(
-                verdicts.best, "forecast", flags + f" --seed {self._asked.seed}" * bool(self._asked.seed)
-            )
+            flags = f"--horizon {ahead.horizon:g} --plan {AS_BEFORE}"
+            flags += f" --cuts {asked.cuts}" if asked.cuts else ""
+            flags += f" --seed {asked.seed}" if asked.seed else ""
+            command = verdicts.command(verdicts.best, "forecast", flags)
             yield Finding("What should we expect next?", "", " ".join(ahead._sentences()), command)
-        if self._asked.costs is not None and self.plan is None:
+        if asked.costs is not None and self.plan is None:
             yield Finding("What should we do?", UNKNOWN, "In the best model no planned work changes what happens.")
-        elif self._asked.costs is not None and self.plan is not None:
-            flags = "--policy {} --planned-cost {:g} --failure-cost {:g}".format(
-                policy_of(self.best), *self._asked.costs
-            )
-            command = f"jaxrel decide {self._asked.source} --model {verdicts.best.proposal.flags} {flags}"
-            text = f"{plan_in_words(self.best, self.plan, self._asked.level)} {self.plan.note}"
+        elif asked.costs is not None and self.plan is not None:
+            flags = "--policy {} --planned-cost {:g} --failure-cost {:g}".format(policy_of(self.best), *asked.costs)
+            command = f"jaxrel decide {asked.source} --model {verdicts.best.proposal.flags} {flags}"
+            text = f"{plan_in_words(self.best, self.plan, asked.level)} {self.plan.note}"
             yield Finding("What should we do?", "", text.strip(), command)
         if ahead is not None:
             yield from answers.forecast_grounds(ahead)
@@ -171,40 +165,32 @@ class Analysis:
     @cached_property
     def _chosen(self) -> pl.DataFrame:
         first = self.table.unique("group", keep="first", maintain_order=True)
-        return first.select(
-            "group", pl.when(pl.col("score").is_not_null()).then("model").otherwise(pl.lit("no estimate")), "flags"
-        )
+        model = pl.when(pl.col("score").is_not_null()).then("model").otherwise(pl.lit("no estimate"))
+        return first.select("group", model, "flags")
 
     @cached_property
     def findings(self) -> list[Finding]:
         """Each has a `question`, an `answer` in a word or two, the `text` behind it, and a `command`."""
         if self._several:
-            counts = self._chosen.group_by("model", maintain_order=True).agg(
-                pl.len(), pl.first("flags"), pl.col("group").head(8)
-            )
-            return [
-                Finding(
-                    f"{count:,} of {self._groups.size:,} groups:",
-                    f"{title}.",
-                    ", ".join(names) + " and others" * (count > 8),
-                    self._by_command(flags),
-                )
-                for title, count, flags, names in counts.sort("len", descending=True, maintain_order=True).rows()
-            ]
+            return list(self._tally())
         if not (verdicts := self._verdicts).entries:
             why = "No candidate could be estimated from these data. The cautions and the table of candidates say why."
-            return [Finding("Which model describes the data?", "None.", why)]
+            return [Finding(WHICH_MODEL, "None.", why)]
         return [*verdicts.topics(), *self._outlook(), verdicts.on_the_model(), verdicts.on_rivals(self._asked.horizon)]
 
-    def _by_command(self, flags: str) -> str:
-        name, _, rest = flags.partition(" ")
-        return f"jaxrel fit {name} {self._asked.source} --by {shlex.quote(self._by or '')} {rest}".strip()
+    def _tally(self) -> Iterator[Finding]:
+        """For each model, the groups that chose it; the commonest first."""
+        source = f"{self._asked.source} --by {shlex.quote(self._by or '')}"
+        counts = self._chosen.group_by("model", maintain_order=True).agg(pl.len(), pl.first("flags"), "group")
+        for title, count, flags, names in counts.sort("len", descending=True, maintain_order=True).rows():
+            share = f"{count:,} of {self._groups.size:,} groups:"
+            yield Finding(share, f"{title}.", first_names(names), command_for(flags, source))
 
     @cached_property
     def cautions(self) -> list[str]:
         """About the data, and about the best fit."""
         own = cautions(self.best) if self._verdicts.entries else []
-        misfit = [self._verdicts.check[1]] if self._verdicts.entries and self._verdicts.check[0] is False else []
+        misfit = [self._verdicts.check[1]] if self._verdicts.misfits else []
         ahead = () if self.forecast is None else self.forecast._notes[0]
         # A model's advice to try another is answered by the table of candidates.
         own = [note.partition(" Compare it with")[0] for note in own]
@@ -222,44 +208,25 @@ class Analysis:
         wrap = partial(textwrap.fill, width=100, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False)
         parts = [scope_of(self.data)]
         for question, answer, text, command in self.findings:
-            lines = [
-                printable(f"{question} {answer}".strip()),
-                wrap(printable(text)),
-                f"  $ {printable(command)}" * bool(command),
-            ]
+            lines = [printable(f"{question} {answer}".strip()), wrap(printable(text))]
+            lines.append(f"  $ {printable(command)}" if command else "")
             parts.append("\n".join(filter(None, lines)))
-        parts += [
-            "\n".join(f"Note: {printable(note)}" for note in self.cautions),
-            as_text(self._candidates(40)) * candidates,
-        ]
+        parts += [notes_as_text(self.cautions), as_text(self._candidates(40)) if candidates else ""]
         return "\n\n".join(filter(None, parts))
 
     def _page(self) -> Page:
         from .. import plot
 
-        level, title = (
-            self._asked.level,
-            "What the maintenance log says" if isinstance(self.data, Events) else "What the parts' lives say",
-        )
-        page = Page(
-            title,
-            self.data,
-            self.findings,
-            cautions=self.cautions,
-            method=[METHOD],
-            workings=[self._candidates(MOST_ROWS)],
-        )
+        level, candidates = self._asked.level, self._candidates(MOST_ROWS)
+        title = "What the maintenance log says" if isinstance(self.data, Events) else "What the parts' lives say"
+        page = Page(title, self.data, self.findings, cautions=self.cautions, method=[METHOD], workings=[candidates])
         if self._several:
-            own = [
-                f._replace(question=f"{name}: {f.question}")
-                for name, each in self._detailed.items()
-                for f in each.findings
-            ]
-            said = [
-                f"{name}: {c}" for name, each in self._detailed.items() for c in each.cautions if c not in self.cautions
-            ]
+            found, said = list(self.findings), list(self.cautions)
+            for name, group in self._detailed.items():
+                found += [each._replace(question=f"{name}: {each.question}") for each in group.findings]
+                said += [f"{name}: {each}" for each in group.cautions if each not in self.cautions]
             chosen = frame_grid("Each group's best model", self._chosen.drop("flags"), MOST_ROWS)
-            return page._replace(findings=[*self.findings, *own], cautions=[*self.cautions, *said], tables=[chosen])
+            return page._replace(findings=found, cautions=said, tables=[chosen])
         if not self._verdicts.entries:
             return page
         best, ahead, figures = self.best, self.forecast, list(fits.key_figures(self.best, level, "auto"))
@@ -268,25 +235,15 @@ class Analysis:
             figures, tables = figures[:3] + answers.forecast_figures(ahead)[:1], tables + ahead._grids(most=MOST_ROWS)
             drawings[1:1] = answers.forecast_drawings(ahead)
         elif isinstance(self.data, Events) and self.data.size > 1 and not best._fitted.has_frailty:
-            units = pl.DataFrame(
-                {"unit": self.data.units.tolist(), "age": self.data.unit_ends(), "failures": self.data.failures}
-            )
-            tables.append(
-                frame_grid("The units", units.sort("failures", descending=True, maintain_order=True), MOST_ROWS)
-            )
+            columns = {"unit": self.data.units.tolist(), "age": self.data.unit_ends(), "failures": self.data.failures}
+            units = pl.DataFrame(columns).sort("failures", descending=True, maintain_order=True)
+            tables.append(frame_grid("The units", units, MOST_ROWS))
         if self.plan is not None and self._asked.costs is not None:
             figures += answers.plan_figures(best, self.plan)
             drawings.append(partial(plot.cost, best, *self._asked.costs, level))
-        return page._replace(
-            figures=figures,
-            drawings=drawings,
-            tables=tables,
-            method=[
-                METHOD,
-                f"The chosen model is {best._description.title}. The level of intervals is {level * 100:g}%.",
-            ],
-            workings=[*page.workings, *fits.estimate_grids(best, level, "auto")],
-        )
+        method = [METHOD, f"The chosen model is {best._description.title}. The level of intervals is {level * 100:g}%."]
+        workings = [candidates, *fits.estimate_grids(best, level, "auto")]
+        return page._replace(figures=figures, drawings=drawings, tables=tables, method=method, workings=workings)
 
     def report(self, path: str | os.PathLike) -> None:
         """Write one self-contained page.
@@ -345,13 +302,11 @@ def analyze(
         Scenario(horizon)
     check_count("cuts", cuts, least=0)
     check_limit("cuts", cuts)
-    costs = (
-        None
-        if planned_cost is None
-        else (one_amount("planned_cost", planned_cost), one_amount("failure_cost", failure_cost))
-    )
+    costs = None
+    if planned_cost is not None:
+        costs = one_amount("planned_cost", planned_cost), one_amount("failure_cost", failure_cost)
     data = evolve(data, labels=data.labels.using(by))
     data = mode_by_mode(data, by) if isinstance(data, Lifetimes) else data
-    group_by(data, by)
+    group_by(data, by)  # refuses a bad column before any fitting
     trials = run_trials(data, extra, progress, options | {"by": by, "seed": seed})
-    return Analysis(data, trials, ForecastRequest(horizon, costs, level, seed, cuts or None), by)
+    return Analysis(data, trials, AnalysisRequest(horizon, costs, level, seed, cuts or None), by)

@@ -30,11 +30,15 @@ class Trial(NamedTuple):
     proposal: Proposal
     fit: Fit | None
     note: str = ""
-    causes: tuple[PerGroup | float, int] = (0.0, 0)  # see `causes_by_chance`
+    causes: tuple[PerGroup | float, int] = (0.0, 0)  # the log-likelihood and parameters of causes at fixed shares
 
     @property
     def model(self) -> Model:
         return cast(Model, self.proposal.model)
+
+    @property
+    def uses_causes(self) -> bool:
+        return self.fit is not None and self.fit.data.cause is not None
 
     def measures(self, groups: int) -> tuple[PerGroup, PerGroup, PerGroup]:
         """The log-likelihood, the parameters, and the score: lower is better, and infinite is out of the running."""
@@ -84,16 +88,12 @@ def _trial(proposal: Proposal, data: Data, options: dict) -> Trial:
 
 def _on_equal_terms(trials: list[Trial]) -> list[Trial]:
     """Where one candidate describes the recorded causes, the others take them to fall by chance."""
-    for modal in (each for each in trials if each.fit is not None and each.fit.data.cause is not None):
-        assert modal.fit is not None
-        fitted = modal.fit._fitted
-        each = [
-            fitted.model.failure_modes().causes_by_chance(cast(Lifetimes, fitted.data_of(np.array([g]), False)))
-            for g in range(len(modal.fit))
-        ]
-        causes = np.array([loglik for loglik, _ in each]), each[0][1]
-        return [t if t.fit is not None and t.fit.data.cause is not None else t._replace(causes=causes) for t in trials]
-    return trials
+    modal = next((each.fit for each in trials if each.uses_causes), None)
+    if modal is None:
+        return trials
+    groups = [cast(Lifetimes, modal._fitted.data_of(np.array([g]), labelled=False)) for g in range(len(modal))]
+    logliks, dfs = zip(*map(modal._fitted.model.failure_modes().causes_by_chance, groups), strict=True)
+    return [each if each.uses_causes else each._replace(causes=(np.array(logliks), dfs[0])) for each in trials]
 
 
 def _best(trials: list[Trial]) -> Trial:
@@ -101,24 +101,19 @@ def _best(trials: list[Trial]) -> Trial:
 
 
 def _with_frailty(best: Trial, data: Data, options: dict) -> list[Trial]:
-    """If the best so far leaves differences between units unexplained. Every step is slow, so there are two starts:
-    the usual first, and that fit."""
+    """The best candidate with frailty added, if it leaves differences between units unexplained.
+
+    Every step is slow, so there are only two starts: the usual first one, and that candidate's estimates.
+    """
     _, title, flags, topics, handicap, _ = best.proposal
     tried = set(topics) <= {"wear"}  # a constant rate and a power law are proposed with frailty anyway
     large = isinstance(data, Events) and (data.longest > LONGEST_INTEGRATED or data.rows > MOST_INTEGRATED)
-    if (
-        best.fit is None
-        or best.fit.status != "converged"
-        or not best.model.unit_heterogeneity().takes_frailty
-        or tried
-        or large
-    ):
+    if best.fit is None or best.fit.status != "converged" or tried or large:
         return []
-    if not best.fit._diagnostics.unlike[0]:
+    if not (best.model.unit_heterogeneity().takes_frailty and best.fit._diagnostics.unlike[0]):
         return []
-    wider = Proposal(
-        Frailty(best.model), f"{title}, in units that differ", f"{flags} --frailty", (*topics, "units"), handicap
-    )
+    title, flags = f"{title}, in units that differ", f"{flags} --frailty"
+    wider = Proposal(Frailty(best.model), title, flags, (*topics, "units"), handicap)
     known = {name: np.nan_to_num(value, nan=0.5) for name, value in best.fit.params.items()}
     start = Frailty(best.model, 0.3).with_values(known)
     once = options | {"starts": 1, "max_steps": 40}

@@ -12,7 +12,10 @@ NEIGHBOURS, SILENCE = 10, 9.0  # a gap must be this much longer than chance allo
 
 
 def _silence(log: Events) -> Iterator[str]:
-    """Records are lined up at their ends, as those of one export are."""
+    """A caution if the whole fleet has a stretch without failures that is too long for chance.
+
+    Records are lined up at their ends, as those of one export are.
+    """
     ends, failed = log.unit_ends(), log.kind == FAILURE
     ago = np.unique((ends[log.unit_of_rows()] - log.ages())[failed])
     if len(ago) <= 2 * NEIGHBOURS + 2:

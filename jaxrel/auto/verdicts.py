@@ -26,7 +26,9 @@ QUESTIONS = {
     "causes": ("Is more than one cause at work?", "several causes"),
     "units": ("Do the units differ, and which are worst?", "differences between units"),
 }
-ANSWERS = {True: "Yes.", False: "No.", None: "Unclear."}
+YES, NO, UNCLEAR = "Yes.", "No.", "Unclear."
+ANSWERS = {True: YES, False: NO, None: UNCLEAR}  # by the verdict of a sentence
+WHICH_MODEL = "Which model describes the data?"
 BATHTUB = "first falls, as weak parts fail, and then rises"
 UNKNOWN, UNSEEN = "The data cannot tell.", "No sign of it."
 
@@ -42,6 +44,7 @@ class Entry(NamedTuple):
 
 
 def _course_of_hazard(fit: Fit) -> tuple[bool | None, str]:
+    """Whether the fitted hazard shows wear over the ages at which failures were seen; and a sentence on its shape."""
     data = fit.data
     failures = data.unit_ends()[data.failed] if isinstance(data, Lifetimes) else data.ages()[data.kind == FAILURE]
     first, last = np.quantile(failures[failures > 0], [0.03, 0.97])
@@ -71,14 +74,28 @@ def _hazard_varies(fit: Fit) -> bool:
 def _with_actual_topics(entry: Entry, data: Data) -> Entry:
     """A user's law declares no topics, yet may wear out; and a group without PMs shows nothing about them."""
     topics = entry.proposal.topics
-    if isinstance(data, Events) and not np.any(data.kind == PM):
+    if isinstance(data, Events) and not data.holds(PM):
         topics = tuple(each for each in topics if each != "pm")
     elif isinstance(data, Lifetimes) and not topics and _hazard_varies(entry.fit):
         topics = ("wear",)
     return entry._replace(proposal=entry.proposal._replace(topics=topics))
 
 
+def _only_in(entry: Entry, other: Entry) -> list[str]:
+    """In words, what one candidate allows for and the other does not."""
+    topics = set(entry.proposal.topics) - set(other.proposal.topics)
+    return [feature for topic, (_, feature) in QUESTIONS.items() if topic in topics]
+
+
+def command_for(model: str, source: str, verb: str = "fit", more: str = "") -> str:
+    """The command line for a `model`, given as its name and then its flags."""
+    name, _, flags = model.partition(" ")
+    return " ".join(filter(None, ["jaxrel", verb, name, source, flags, more]))
+
+
 class Verdicts:
+    """Answers from a comparison of the best candidate with those that do, or do not, allow for each topic."""
+
     def __init__(self, data: Data, entries: list[Entry], level: float, source: str) -> None:
         self.data, self.level, self.source = data, level, source
         self.entries = sorted((_with_actual_topics(each, data) for each in entries), key=lambda each: each.score)
@@ -88,8 +105,7 @@ class Verdicts:
         return self.entries[0]
 
     def command(self, entry: Entry, verb: str = "fit", more: str = "") -> str:
-        name, _, flags = entry.proposal.flags.partition(" ")
-        return " ".join(filter(None, ["jaxrel", verb, name, self.source, flags, more]))
+        return command_for(entry.proposal.flags, self.source, verb, more)
 
     @cached_property
     def sentences(self) -> list[str]:
@@ -100,6 +116,11 @@ class Verdicts:
         return check_of_fit(self.best.fit)
 
     @property
+    def misfits(self) -> bool:
+        """Whether there is a best model, and it fails the check on its residuals."""
+        return bool(self.entries) and self.check[0] is False
+
+    @property
     def rivals(self) -> list[Entry]:
         """Those whose score is close, and those that Akaike's milder criterion would prefer."""
         best = self.best
@@ -107,7 +128,8 @@ class Verdicts:
             e for e in self.entries[1:] if e.score < best.score + PRICE / 2 or e.loglik - e.df > best.loglik - best.df
         ]
 
-    def _allowed(self, topic: str) -> tuple[str, str]:
+    def _from_best(self, topic: str) -> tuple[str, str]:
+        """The answer and its text by the best model's own estimates, where that model allows for the topic."""
         said = [each for each in self.sentences if isinstance(each, Sentence) and each.topic == topic]
         verdicts, text = {each.verdict for each in said}, " ".join(said)
         if not said and topic == "wear":
@@ -117,12 +139,11 @@ class Verdicts:
             verdicts, text = {True}, f"The best model has {self.best.proposal.title}."
         if topic == "units" and verdicts == {True}:
             worst = self.best.fit.factors(self.level).head(3).rows()
-            text += (
-                f" Worst are {'; '.join(f'{name}, at {with_range(own)} times the average' for name, _, *own in worst)}."
-            )
-        return ANSWERS[verdicts.pop()] if len(verdicts) == 1 else "In part." if True in verdicts else ANSWERS[
-            None
-        ], text
+            listed = "; ".join(f"{name}, at {with_range(own)} times the average" for name, _, *own in worst)
+            text += f" Worst are {listed}."
+        if len(verdicts) > 1:
+            return "In part." if True in verdicts else UNCLEAR, text
+        return ANSWERS[verdicts.pop()], text
 
     def on(self, topic: str) -> Finding:
         question, feature = QUESTIONS[topic]
@@ -130,40 +151,36 @@ class Verdicts:
         if topic == "units" and self.best.fit._diagnostics.unlike[0] and not (allowing and allowing[0] is self.best):
             text = "The best model takes them to be alike, but their failures vary more than that allows."
             return Finding(question, "Probably.", text, self.command(self.best, more="--frailty"))
-        if topic == "repair" and not any(
-            set(each.proposal.topics) & {"wear", topic} == {"wear"} for each in self.entries
-        ):
+        topics = [each.proposal.topics for each in self.entries]
+        if topic == "repair" and not any("wear" in each and "repair" not in each for each in topics):
             allowing = []  # renewal would only be assumed
         if not allowing:
             return Finding(question, UNKNOWN, self._why_unknown(topic))
         own, command = allowing[0], self.command(allowing[0])
         if own is self.best:
-            answer, text = self._allowed(topic)
+            answer, text = self._from_best(topic)
             if topic == "wear" and own.fit._diagnostics.trend[0]:
-                answer, text = (
-                    ANSWERS[None],
-                    f"{text} That is the age since a repair; over the years, the gaps show a trend.",
-                )
+                answer = UNCLEAR
+                text += " That is the age since a repair; over the years, the gaps show a trend."
             doubting = [each.df for each in self.rivals if topic not in each.proposal.topics]
-            if doubting and answer == ANSWERS[True]:
+            if doubting and answer == YES:
                 answer = "Perhaps." if min(doubting) <= own.df else "Probably."
                 text += f" But a model without {feature} is about as good."
             return Finding(question, answer, text, command)
         if topic == "wear" and self.best.fit._diagnostics.trend[0]:
             text = f"The best model has no place for {feature}, but the gaps show a trend."
-            return Finding(question, ANSWERS[None], text, command)
+            return Finding(question, UNCLEAR, text, command)
         if own in self.rivals and own.df > self.best.df:
             text = f"Allowing for {feature} improves the fit, but too little to be sure."
             return Finding(question, "Not clearly.", text, command)
         if own.score < self.best.score + PRICE / 2:
-            return Finding(question, ANSWERS[None], f"A model with {feature} is about as good as the best.", command)
+            return Finding(question, UNCLEAR, f"A model with {feature} is about as good as the best.", command)
         few = " With so few failures, only a strong effect would show." * int(self.best.fit.failures < 50)
-        return Finding(
-            question, UNSEEN, f"No model with {feature} fits clearly better than the best without.{few}", command
-        )
+        text = f"No model with {feature} fits clearly better than the best without.{few}"
+        return Finding(question, UNSEEN, text, command)
 
     def _why_unknown(self, topic: str) -> str:
-        if topic == "pm" and isinstance(self.data, Events) and not np.any(self.data.kind == PM):
+        if topic == "pm" and not self.data.holds(PM):
             return "The log has no PMs."
         if topic == "units" and self.data.size < 3:
             return "There are too few units."
@@ -197,53 +214,39 @@ class Verdicts:
 
     def on_the_model(self) -> Finding:
         general = " ".join(each for each in self.sentences if not isinstance(each, Sentence))
-        title = self.best.proposal.title
-        answer = f"{title[0].upper()}{title[1:]}." if self.check[0] is not False else "None fits well."
-        nearest = f"The nearest is: {title}. " * (self.check[0] is False)
-        return Finding(
-            "Which model describes the data?",
-            answer,
-            f"{nearest}{self.check[1]} {general}".strip(),
-            self.command(self.best),
-        )
+        title, text = self.best.proposal.title, f"{self.check[1]} {general}".strip()
+        answer = f"{title[0].upper()}{title[1:]}."
+        if self.misfits:
+            answer, text = "None fits well.", f"The nearest is: {title}. {text}"
+        return Finding(WHICH_MODEL, answer, text, self.command(self.best))
 
     def on_rivals(self, horizon: float | None) -> Finding:
         question, best = "Would another model change the answer?", self.best
-        if not self.rivals and self.check[0] is False:
-            return Finding(
-                question, "It could.", "The other candidates fit worse still, but the right model is not among them."
-            )
+        lives = isinstance(self.data, Lifetimes)
+        if not self.rivals and self.misfits:
+            text = "The other candidates fit worse still, but the right model is not among them."
+            return Finding(question, "It could.", text)
+        if len(self.entries) == 1:
+            return Finding(question, UNKNOWN, "No other could be estimated.")
         if not self.rivals:
-            alone = "Every other candidate in the running fits clearly worse, or no better for its extra parameters."
-            return (
-                Finding(question, ANSWERS[False], alone)
-                if self.entries[1:]
-                else Finding(question, UNKNOWN, "No other could be estimated.")
-            )
+            text = "Every other candidate in the running fits clearly worse, or no better for its extra parameters."
+            return Finding(question, NO, text)
 
         def figure(entry: Entry) -> float:
             if horizon is not None:
                 return float(entry.fit.forecast(horizon, plan=AS_BEFORE, uncertainty="none", refits=1).expected)
-            return float(entry.fit.b_life(10 if isinstance(self.data, Lifetimes) else 50, method="wald").estimate)
+            return float(entry.fit.b_life(10 if lives else 50, method="wald").estimate)
 
-        what = (
-            "the failures to come"
-            if horizon
-            else "the age by which a tenth fail"
-            if isinstance(self.data, Lifetimes)
-            else "the median time to a first failure"
-        )
+        life = "the age by which a tenth fail" if lives else "the median time to a first failure"
+        what = "the failures to come" if horizon else life
         texts, changes, own, unit = [], False, figure(best), "" if horizon else unit_of(self.data)
         for rival in self.rivals[:2]:
-            added, dropped = (
-                [QUESTIONS[t][1] for t in QUESTIONS if t in a.proposal.topics and t not in b.proposal.topics]
-                for a, b in ((rival, best), (best, rival))
-            )
+            added, dropped = _only_in(rival, best), _only_in(best, rival)
             pairs = (("allows for", added), ("does without", dropped))
             differs, its = [f"{verb} {' and '.join(each)}" for verb, each in pairs if each], figure(rival)
             changes |= bool(dropped) or not 0.8 < its / own < 1.25
             differs.append(f"puts {what} at {roughly(its)}{unit}, against {roughly(own)}")
             texts.append(f"About as good: {rival.proposal.title}. That {', and '.join(differs)}.")
-        if self.check[0] is False:
+        if self.misfits:
             changes, texts = True, [*texts, "The right model is not among the candidates."]
         return Finding(question, "It could." if changes else "Hardly.", " ".join(texts), self.command(self.rivals[0]))

@@ -8,7 +8,8 @@ if TYPE_CHECKING:
     import numpy as np
     import polars as pl
 
-    from ..results.forecasts.forecast import Forecast, Record
+    from ..results.forecasts.backtest import Backtest
+    from ..results.forecasts.forecast import Forecast
     from ..results.result import Fit
 
 
@@ -61,7 +62,7 @@ def fit_json(fit: "Fit", level: float, method: str) -> str:
 def grounds_of(ahead: "Forecast") -> dict:
     """What a forecast assumes, and how it compares with the past."""
 
-    def outcome(past: "Record | None") -> dict | None:
+    def outcome(past: "Backtest | None") -> dict | None:
         return None if past is None else {"horizon": past.forecast.horizon} | past.table.drop("naive").to_dicts()[0]
 
     record: dict = {"assumptions": ahead.assumptions, "recent": ahead.recent}

@@ -130,7 +130,7 @@ def demo(
 
     import jaxrel
 
-    from ..results.summary import Grid, as_text, findings
+    from ..results.summary import Cell, Grid, as_text, findings
 
     truth = jaxrel.MarkovSwitching(
         2, jaxrel.Exponential().holding(rate=[0.1, 0.01]), [[0.1, 0.9], [0.9, 0.1]], [0.5, 0.5]
@@ -146,7 +146,9 @@ def demo(
     print(*findings(fits), end="\n\n")
     table = fits.to_frame(stderr=False).filter(status="converged")
     true = {"rate[0]": 0.1, "rate[1]": 0.01, "transition[0,0]": 0.1, "transition[1,1]": 0.1}
-    rows = [[name, value, *np.quantile(table[name], [0.5, 0.05, 0.95])] for name, value in true.items() if table.height]
+    rows: list[list[Cell]] = []
+    for name, value in true.items() if table.height else ():
+        rows.append([name, value, *np.quantile(table[name], [0.5, 0.05, 0.95])])
     print(as_text(Grid("", ["parameter", "truth", "median", "5% of units", "95% of units"], rows)))
     print(
         f"\n{units:,} fits took {seconds[1]:.2f} s: {units / seconds[1]:,.0f} a second "

@@ -49,11 +49,11 @@ class Belief(NamedTuple):
         start, stop = (jnp.where(self.log_start < self.log_stop, each, -jnp.inf) for each in self[2:])
         if len(stop) > 4:
             return jax.vmap(self._growth, (None, 0, 0))(b, start, stop).sum(axis=0)
-        return sum(
-            (self._growth(b, start[n], stop[n]) for n in range(1, len(stop))), jnp.exp(b * (stop[0] - self.log_oldest))
-        )
+        of_prior = jnp.exp(b * (stop[0] - self.log_oldest))
+        return sum((self._growth(b, start[n], stop[n]) for n in range(1, len(stop))), of_prior)
 
     def log_exposure(self, b: Float[Array, "..."]) -> Float[Array, "..."]:
+        """log D(b)."""
         return b * self.log_oldest + jnp.log(self._exposure(b))
 
     def log_density(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -64,7 +64,7 @@ class Belief(NamedTuple):
         """The log of the age from which the expected count is infinite."""
         return (self.count + 1) * self.log_oldest - self.log_sum
 
-    def log_unit(self, u: Array, start: Scalar, stop: Scalar) -> Array:
+    def log_scale(self, u: Array, start: Scalar, stop: Scalar) -> Array:
         """Given b, the mean count from start to stop is Gamma(count) times the exponential of this."""
         return _log_growth(jnp.exp(u), safe_log(start), jnp.log(stop)) - self.log_exposure(jnp.exp(u))
 
@@ -78,12 +78,8 @@ class Belief(NamedTuple):
 
         def ridge(b: Scalar) -> Scalar:  # the integrand at the best c, which is order / D(b)
             mean = power * _log_growth(b, safe_log(start), jnp.log(stop))
-            return (
-                order * (jnp.log(order) - self.log_exposure(b) - 1)
-                + (self.count - 1) * jnp.log(b)
-                + b * self.log_sum
-                + mean
-            )
+            of_c = order * (jnp.log(order) - self.log_exposure(b) - 1)
+            return of_c + (self.count - 1) * jnp.log(b) + b * self.log_sum + mean
 
         slope = jax.grad(ridge)
         b = jnp.exp(quadrature.find_span(lambda u: ridge(jnp.exp(u)), self.count).peak)
@@ -92,28 +88,27 @@ class Belief(NamedTuple):
 
     def expected_failures(self, start: Scalar, stop: Scalar, method: str = "quadrature") -> Scalar:
         finite = (stop > start) & (jnp.log(stop) < self.log_horizon())
-        window = (
-            jnp.where(finite, start, 0.0),
-            jnp.where(finite, stop, jnp.exp(jnp.minimum(self.log_horizon() - 1, 0.0))),
-        )
+        harmless = jnp.exp(jnp.minimum(self.log_horizon() - 1, 0.0))  # an age by which the count is finite
+        window = jnp.where(finite, start, 0.0), jnp.where(finite, stop, harmless)
         if method == "laplace":
             mean = jnp.exp(self.laplace(1.0, *window) - self.laplace(0.0, *window))
         else:
-            mean = self.count * self.mean_of(lambda u: self.log_unit(u, *window))
+            mean = self.count * self.mean_of(lambda u: self.log_scale(u, *window))
         return jnp.where(finite, mean, jnp.where(stop > start, jnp.inf, jnp.where(stop == start, 0.0, jnp.nan)))
 
     def quick_failures(self, start: Scalar, stop: Scalar) -> tuple[Scalar, Array]:
         """`expected_failures` at a tenth of the cost, and whether the posterior is regular enough for that to hold."""
         frozen = lax.stop_gradient(self)
 
+        def score(u: Scalar) -> Scalar:
+            return jax.jvp(frozen.log_density, (u,), (jnp.ones_like(u),))[1]
+
         def newton(u: Scalar, _: None) -> tuple[Scalar, Scalar]:
-            slope, curvature = jax.jvp(
-                lambda u: jax.jvp(frozen.log_density, (u,), (jnp.ones_like(u),))[1], (u,), (jnp.ones_like(u),)
-            )
+            slope, curvature = jax.jvp(score, (u,), (jnp.ones_like(u),))
             return u + jnp.clip(slope / jnp.maximum(-curvature, 1.0), -1.0, 1.0), jnp.maximum(-curvature, 16.0)
 
         guess = jnp.log(frozen.count / (frozen.count * frozen.log_oldest - frozen.log_sum))
-        peak, bends = lax.scan(newton, jnp.minimum(guess, 2.0), length=3)
+        peak, precisions = lax.scan(newton, jnp.minimum(guess, 2.0), length=3)
         regular = (stop > start) & (jnp.log(stop) < jnp.minimum(frozen.log_horizon(), frozen.log_oldest + 8))
         window = [jnp.where(regular, safe_log(each), -jnp.inf) for each in (start, stop)]
 
@@ -121,13 +116,13 @@ class Belief(NamedTuple):
             b = jnp.exp(u)
             return self._growth(jnp.minimum(b, 10.0), *window) / self._exposure(b)  # the cap only prevents overflow
 
-        mean, sound = quadrature.quick_mean(self.log_density, unit, peak, bends[-1] ** -0.5)
-        return self.count * mean, sound & regular & (peak + 9 * bends[-1] ** -0.5 < math.log(10))
+        mean, sound = quadrature.quick_mean(self.log_density, unit, peak, precisions[-1] ** -0.5)
+        return self.count * mean, sound & regular & (peak + 9 * precisions[-1] ** -0.5 < math.log(10))
 
     def mixture(self, start: Scalar, stop: Scalar) -> tuple[Float[Array, "nodes"], Float[Array, "nodes"]]:
         """The mean count from start to stop as a mixture of Gamma(count) laws: their weights and log scales."""
         u, log_shares = quadrature.nodes(self.log_density, quadrature.find_span(self.log_density, self.count), FINE)
-        return jax.nn.softmax(log_shares), self.log_unit(u, start, stop)
+        return jax.nn.softmax(log_shares), self.log_scale(u, start, stop)
 
     def shape_quantile(self, p: Float[Array, "..."]) -> Float[Array, "..."]:
         return jnp.exp(quadrature.quantiles(self.log_density, quadrature.find_span(self.log_density, self.count), p))

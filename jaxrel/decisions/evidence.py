@@ -28,9 +28,8 @@ def evidence(data: Events, by: str | None) -> tuple[Belief, np.ndarray, np.ndarr
     oldest = np.zeros(groups.size)
     latest = np.append(unit[1:] != unit[:-1], True)
     np.maximum.at(oldest, owner[latest], stop[latest])
-    count, log_sum = (
-        groups.reduce(data.unit_sums(each)) for each in (failed * 1.0, np.log(np.where(failed, age, 1.0)))
-    )
+    count = groups.reduce(data.unit_sums(failed * 1.0))
+    log_sum = groups.reduce(data.unit_sums(np.log(np.where(failed, age, 1.0))))
     with np.errstate(divide="ignore"):
         found = Belief._make((count, log_sum, *np.log(windows)))
     return (Belief(*(leaf[0] for leaf in found)), oldest[0], None) if by is None else (found, oldest, names)

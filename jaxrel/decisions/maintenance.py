@@ -23,9 +23,9 @@ from ..models.base.policy import Policy
 from ..models.base.precision import precise
 from ..results.result import Fit
 from ..solvers.implicit import differentiable_maximum
+from .belief import Batch
 
 T = TypeVar("T")
-Batch = Float[Array, "*batch"]
 Grid = Float[Array, "candidates"]  # of log intervals
 CANDIDATES = 40
 
@@ -101,9 +101,8 @@ def _best(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> Best:
 
     never = lax.stop_gradient(policy.useless() | ((rate(best) >= worthwhile) & ~despite_tail))
     # Beside an interval that the policy cannot price, a better one may lie.
-    unknown = (
-        ~jnp.asarray(policy.useless()) & jnp.isinf(rates(best + jnp.array([-0.1, 0.0, 0.1]))).any() & policy.approximate
-    )
+    unpriced = jnp.isinf(rates(best + jnp.array([-0.1, 0.0, 0.1]))).any()
+    unknown = ~jnp.asarray(policy.useless()) & unpriced & policy.approximate
     unknown &= ~never | (coarse.min() > idle * 1.01)
     best = jnp.where(never, grid[len(grid) // 2], best)  # any finite point, so that derivatives stay finite
     best = differentiable_maximum(lambda x: jax.jacfwd(rate)(x[0])[None], best[None], ~never[None])[0]
@@ -120,9 +119,8 @@ def _refined(answer: Callable[[Policy], T], policy: Policy, key: Callable[[T], B
     found = answer(policy)
     if is_traced(found) or not policy.refinements():
         return found
-    lacking = functools.reduce(
-        np.logical_or, (np.isnan(each) for each in policy.model.values().values() if np.ndim(each) < 2)
-    )
+    unestimated = (np.isnan(each) for each in policy.model.values().values() if np.ndim(each) < 2)
+    lacking = functools.reduce(np.logical_or, unestimated)
     for finer in policy.refinements():
         if np.any(failed := np.asarray(np.isnan(key(found)) & ~lacking)):
             found = jax.tree.map(functools.partial(_where, failed), answer(finer), found)
@@ -228,9 +226,8 @@ def best_interval(source: Model | Fit, planned_cost: Numbers, failure_cost: Numb
         intervals = np.vstack([at_edge, plan.interval * np.exp(normal_point(level) * np.outer([-1, 1], spread))])
     good = source._fitted.converged & ~np.isnan(np.reshape(plan.cost_rate, -1))
     known = good & ~np.isnan(source._errors.covariance).any(axis=(1, 2))
-    lower, upper = np.where(
-        known, [np.fmin.reduce(intervals), np.where(np.isnan(intervals), np.inf, intervals).max(axis=0)], np.nan
-    )
+    lower = np.where(known, np.fmin.reduce(intervals), np.nan)
+    upper = np.where(known, np.where(np.isnan(intervals), np.inf, intervals).max(axis=0), np.nan)
     interval, rate = np.where(good, np.reshape(plan[:2], (2, -1)), np.nan)
     result = Plan(*map(source._shaped, (interval, rate, good & plan.never, lower, upper)))
     result.note = plan.plan(policy).note

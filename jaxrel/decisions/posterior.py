@@ -54,9 +54,8 @@ class PowerLawPosterior(eqx.Module):
         batch = np.broadcast_shapes(np.shape(old.count), np.shape(new.count))
 
         def joined(first: Array, second: Array) -> Array:
-            return xp.concatenate(
-                [xp.broadcast_to(each, (*batch, each.shape[-1])) for each in (first, second)], axis=-1
-            )
+            windows = [xp.broadcast_to(each, (*batch, each.shape[-1])) for each in (first, second)]
+            return xp.concatenate(windows, axis=-1)
 
         belief = Belief(old.count + new.count, old.log_sum + new.log_sum, *map(joined, old[2:], new[2:]))
         return PowerLawPosterior(belief, age, self.labels if names is None else Labels(names))
@@ -254,11 +253,8 @@ def _predictive(belief: Belief, start: Batch, stop: Batch, counts: Array) -> Arr
         weights, log_scales = belief.mixture(start, stop)
         n, k = belief.count, counts[..., None]
         ways = special.gammaln(n + k) - special.gammaln(n) - special.gammaln(k + 1)
-        return jnp.where(
-            counts == jnp.floor(counts),
-            jnp.exp(ways + k * log_scales - (n + k) * jax.nn.softplus(log_scales)) @ weights,
-            0.0,
-        )
+        negative_binomial = jnp.exp(ways + k * log_scales - (n + k) * jax.nn.softplus(log_scales))
+        return jnp.where(counts == jnp.floor(counts), negative_binomial @ weights, 0.0)
 
     return each(one, belief, start, stop, chunk=16)
 
@@ -268,9 +264,7 @@ def _sample(belief: Belief, key: Array, size: int) -> dict[str, Array]:
     def one(belief: Belief, number: Scalar) -> dict[str, Array]:
         shapes, counts = jax.random.split(jax.random.fold_in(as_key(key), number.astype(int)))
         b = belief.shape_quantile(jax.random.uniform(shapes, (size,)))
-        return {
-            "shape": b,
-            "count": jnp.exp(jax.random.loggamma(counts, belief.count, (size,)) - belief.log_exposure(b)),
-        }
+        c = jnp.exp(jax.random.loggamma(counts, belief.count, (size,)) - belief.log_exposure(b))
+        return {"shape": b, "count": c}
 
     return each(one, belief, jnp.arange(jnp.size(belief.count)).reshape(jnp.shape(belief.count)), chunk=16)

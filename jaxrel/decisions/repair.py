@@ -5,12 +5,12 @@ that cost plus failure_cost * (1 - ρ) * the expected failures until planned rep
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import polars as pl
 from jax import Array, lax
 from jax.scipy import special
 from jaxtyping import Bool, Float
@@ -24,11 +24,8 @@ from ..solvers.implicit import differentiable_maximum
 from .belief import Batch, Belief, each
 from .quadrature import Scalar
 
-if TYPE_CHECKING:
-    import polars as pl
-
 Cost = Callable[[Float[Array, ""]], Float[Array, ""]]
-ForecastRequest = Float[np.ndarray, "*batch"]
+Input = Float[np.ndarray, "*batch"]  # an argument, as the caller gave it
 GRID = 512
 
 
@@ -42,10 +39,10 @@ class Repair(eqx.Module):
     loss: Batch
     saving: Batch
     tie: Bool[Array, "*batch"]
-    expected_failures: ForecastRequest
-    failure_cost: ForecastRequest
-    replacement_cost: ForecastRequest | None
-    exponent: ForecastRequest | None
+    expected_failures: Input
+    failure_cost: Input
+    replacement_cost: Input | None
+    exponent: Input | None
     cost: Cost | None = eqx.field(static=True, default=None)
 
     def loss_at(self, reduction: Numbers) -> Batch:
@@ -73,6 +70,7 @@ def _power(base: Batch, exponent: Batch) -> Batch:
 
 @precise
 def _closed_form(failures: Batch, failure_cost: Batch, replacement_cost: Batch, exponent: Batch) -> tuple:
+    """Minimises stake · (1 - ρ) + price · ρ**k. Inside (0, 1) that gives ρ = (stake / (k · price))**(1 / (k - 1))."""
     stake, price, k = jnp.broadcast_arrays(failure_cost * failures, replacement_cost, exponent)
     interior = (k > 1) & (stake > 0) & (stake < k * price)
     ratio = jnp.where(interior, stake, 0.5) / jnp.where(interior, k * price, 1.0)
@@ -105,9 +103,8 @@ def _numerical(failures: Batch, failure_cost: Batch, cost: Cost) -> tuple:
         return best, least, losses[0] - least, tie
 
     stakes = jnp.asarray(failure_cost * failures)
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(stakes.shape), lax.map(one, stakes.reshape(-1), batch_size=min(stakes.size, 1024))
-    )
+    found = lax.map(one, stakes.reshape(-1), batch_size=min(stakes.size, 1024))
+    return jax.tree.map(lambda leaf: leaf.reshape(stakes.shape), found)
 
 
 def best_repair(
@@ -130,19 +127,15 @@ def best_repair(
     Returns:
         The repair.
     """
-    failures, failure_cost = (
-        checked_amount("expected_failures", expected_failures),
-        checked_amount("failure_cost", failure_cost),
-    )
+    failures = checked_amount("expected_failures", expected_failures)
+    failure_cost = checked_amount("failure_cost", failure_cost)
     if (cost is None) != (replacement_cost is not None) or (cost is None) != (exponent is not None):
         raise InputError("give replacement_cost and exponent, or else a cost function")
     if cost is not None:
         reduction, loss, saving, tie = _numerical(failures, failure_cost, cost)
         return Repair(reduction, loss, saving, tie, failures, failure_cost, None, None, cost)
-    replacement_cost, exponent = (
-        checked_amount("replacement_cost", replacement_cost),
-        checked_amount("exponent", exponent),
-    )
+    replacement_cost = checked_amount("replacement_cost", replacement_cost)
+    exponent = checked_amount("exponent", exponent)
     if not is_traced(exponent) and np.any(exponent == 0):
         raise InputError("exponent must be positive")
     inputs = (failures, failure_cost, replacement_cost, exponent)
@@ -155,8 +148,8 @@ class Decision(Repair):
 
     belief: Belief = eqx.field(kw_only=True)
     labels: Labels = eqx.field(kw_only=True, static=True)
-    now: ForecastRequest = eqx.field(kw_only=True)
-    replacement: ForecastRequest = eqx.field(kw_only=True)
+    now: Input = eqx.field(kw_only=True)
+    replacement: Input = eqx.field(kw_only=True)
 
     def _risk(self) -> tuple[Batch, Batch]:
         inputs = (self.now, self.replacement, self.failure_cost, self.replacement_cost, self.exponent, self.reduction)
@@ -178,7 +171,7 @@ class Decision(Repair):
         """
         return library_of(self.loss).maximum(self.loss - self._risk()[1], 0.0)
 
-    def to_frame(self, risk: bool = False) -> "pl.DataFrame":
+    def to_frame(self, risk: bool = False) -> pl.DataFrame:
         """The decisions as a table.
 
         Args:
@@ -187,37 +180,31 @@ class Decision(Repair):
         Returns:
             A row for each unit, the greatest saving first.
         """
-        import polars as pl
-
         columns = {name: getattr(self, name) for name in ("now", "expected_failures", "reduction", "loss", "saving")}
         if risk:
-            columns |= {
-                "chance_other_better": self.chance_other_better(),
-                "value_of_information": self.value_of_information(),
-            }
+            columns["chance_other_better"] = self.chance_other_better()
+            columns["value_of_information"] = self.value_of_information()
         columns = {name: np.broadcast_to(values, np.shape(self.loss)).reshape(-1) for name, values in columns.items()}
         units = self.labels.units
-        names = pl.Series(
-            [None] * np.size(self.loss) if units is None else np.broadcast_to(units, np.shape(self.loss)).ravel(),
-            dtype=pl.String,
-        )
-        return pl.DataFrame({"group": names} | columns).sort("saving", descending=True, maintain_order=True)
+        names = [None] * np.size(self.loss) if units is None else np.broadcast_to(units, np.shape(self.loss)).ravel()
+        table = pl.DataFrame({"group": pl.Series(names, dtype=pl.String)} | columns)
+        return table.sort("saving", descending=True, maintain_order=True)
 
 
 @precise
 def _risk(
     belief: Belief, now: Batch, due: Batch, failure_cost: Batch, price: Batch, exponent: Batch, reduction: Batch
 ) -> tuple:
+    """The chance that ρ = 0 or ρ = 1 beats this `reduction`; and the expected loss with perfect information."""
+
     def one(
         belief: Belief, now: Scalar, due: Scalar, failure_cost: Scalar, price: Scalar, k: Scalar, rho: Scalar
     ) -> tuple:
         trivial = (due <= now) | (failure_cost == 0) | (price == 0)
         weights, log_scales = belief.mixture(now, jnp.where(due > now, due, now + 1))
         # Given b, the stake over the price of replacing is Gamma(n) times exp(log_scales).
-        n, log_scales = (
-            belief.count,
-            log_scales + jnp.log(jnp.where(trivial, 1.0, failure_cost) / jnp.where(trivial, 1.0, price)),
-        )
+        log_scales += jnp.log(jnp.where(trivial, 1.0, failure_cost) / jnp.where(trivial, 1.0, price))
+        n = belief.count
 
         def below(limit: Scalar, order: Scalar | float = 0.0) -> Scalar:
             """E[(ratio / limit)**order; ratio < limit]."""
@@ -230,8 +217,7 @@ def _risk(
         replacing_wins = 1 - below((1 - _power(jnp.where(part, rho, 0.0), k)) / (1 - jnp.where(part, rho, 0.0)))
         limit, order = jnp.maximum(k, 1.0), k / jnp.where(k > 1, k - 1, 1.0)
         informed = 1 - below(limit) + limit * below(limit, 1.0) - (limit - 1) * below(limit, order)
-        return jnp.where(trivial, 0.0, some * minimal_wins + part * replacing_wins), jnp.where(
-            trivial, 0.0, price * informed
-        )
+        other_wins = some * minimal_wins + part * replacing_wins
+        return jnp.where(trivial, 0.0, other_wins), jnp.where(trivial, 0.0, price * informed)
 
     return each(one, belief, now, due, failure_cost, price, exponent, reduction, chunk=64)

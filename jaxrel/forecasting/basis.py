@@ -1,4 +1,4 @@
-"""What a group's forecasts rest on, whatever the plan."""
+"""What all of a group's forecasts share, whatever the plan: the fit, draws of its parameters, and period effects."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,9 +11,9 @@ from ..inference.fitted import Fitted
 from .correction import Correction
 from .draws import Draws
 from .fleet import Fleet
+from .period_effects import CLEAR, PeriodEffects
 from .periods import Periods, periods_of
 from .scenario import Service
-from .swings import CLEAR, Swings
 
 Factors = Float[np.ndarray, "draws times"]
 SAMPLE = 256  # units, whose running time stands for the fleet's
@@ -33,7 +33,7 @@ class Basis:
         return replace(self, draws=self.draws._replace(notes=(*self.draws.notes, *notes)))
 
     def corrected(self, correction: Correction | None) -> "Basis":
-        """What has been worked out already does not depend on the correction, and is kept."""
+        """A copy with this correction. It keeps the cached properties, none of which depends on that."""
         copy = replace(self)
         vars(copy).update(vars(self), correction=correction)
         return copy
@@ -59,22 +59,22 @@ class Basis:
             vars(each)["periods"] = found
 
     @cached_property
-    def swings(self) -> Swings | None:
-        """A model that is taken as known is taken as the whole truth."""
+    def period_effects(self) -> PeriodEffects | None:
+        """None if the estimates are taken as known, or if the record cannot be divided into periods."""
         if self.draws.method == "none" or not len(self.draws.values):
             return None
-        return None if self.periods is None else Swings(self.periods, self.fleet.revised, self.needed)
+        return None if self.periods is None else PeriodEffects(self.periods, self.fleet.revised, self.needed)
 
     def factors(
         self, service: Service, times: Float[np.ndarray, "times"], elasticity: float, corrected: bool = True
     ) -> tuple[Factors, Factors] | None:
-        """On the model's count: from now to each time, and from the time before it."""
-        units = np.flatnonzero(service.running(np.array([service.horizon]))[:, 0] > 0)
+        """Draws of the factor on the model's count from now to each time; and on that in each period between times."""
+        units = np.flatnonzero(service.exposure > 0)
         correction = self.correction.factors[:, None] if corrected and self.correction is not None else None
-        if self.swings is None or not len(units):
+        if self.period_effects is None or not len(units):
             return None if correction is None else (np.tile(correction, len(times)),) * 2
-        cells, running = self._running_by_cell(self.swings, service, units[:: -(-len(units) // SAMPLE)], times)
-        hazard = self.swings.paths(cells, self.seed)
+        cells, running = self._running_by_cell(self.period_effects, service, units[:: -(-len(units) // SAMPLE)], times)
+        hazard = self.period_effects.paths(cells, self.seed)
         paths = hazard**elasticity  # and rescaled, so that a factor with a mean of 1 leaves the model's mean as it is
         paths *= hazard.mean(axis=0) ** elasticity / np.maximum(paths.mean(axis=0), 1e-300)
         paths *= 1.0 if correction is None else correction
@@ -86,17 +86,17 @@ class Basis:
         return averaged(running), averaged(np.maximum(np.diff(running, axis=0, prepend=0.0), 0))
 
     def _running_by_cell(
-        self, swings: Swings, service: Service, units: np.ndarray, times: np.ndarray
+        self, effects: PeriodEffects, service: Service, units: np.ndarray, times: np.ndarray
     ) -> tuple[Float[np.ndarray, "cells+1"], Float[np.ndarray, "times cells"]]:
         """Cells of the calendar to come, or of age; and the units' running time in each, up to each of the `times`."""
         some = service._replace(**{name: getattr(service, name)[units] for name in ("usage", "delay", "room")})
         running, counts = some.running(times), service.counts[units]
         if self.fleet.dated:
-            cells = swings.cells(0.0, service.horizon)
+            cells = effects.cells(0.0, service.horizon)
             to_edges = some.running(cells[1:])
         else:
             ages = service.data.unit_ends()[units]
-            cells = swings.cells(ages.min(), np.max(ages + some.running(np.array([service.horizon]))[:, 0]))
+            cells = effects.cells(ages.min(), np.max(ages + some.exposure))
             to_edges = np.maximum(cells[1:] - ages[:, None], 0)
         to_edges[:, -1] = np.inf
         return cells, np.diff([counts @ np.minimum(to_edges, each[:, None]) for each in running.T], prepend=0.0)

@@ -1,4 +1,4 @@
-"""What a forecast's own past errors say of it: whether it leans one way, whether its range is too narrow, and whether
+"""What a forecast's own past errors say of it: whether it is biased, whether its range is too narrow, and whether
 the last period's rate would have done better."""
 
 import itertools
@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from .counts import CountLaw
-from .swings import DRAWS
+from .period_effects import DRAWS
 
 # Standard deviations of the log of a factor on the count, with their prior chances: of one that all cuts share, and of
 # one that each has to itself.
-LEAN = {0.0: 0.7, 0.2: 0.2, 0.4: 0.1}
+BIAS = {0.0: 0.7, 0.2: 0.2, 0.4: 0.1}
 SCATTER = {0.0: 0.9, 0.2: 0.05, 0.4: 0.035, 0.8: 0.01, 1.6: 0.005}
 ANSCOMBE = 3 / 8  # with this added, the root of a Poisson count has a steady variance
 POISSON = 1 / 4  # that variance
@@ -21,14 +21,14 @@ CLAIMED_CUTS = 3  # what each rule claims of its own error counts as so many cut
 
 
 class Correction(NamedTuple):
-    lean: Float[np.ndarray, "draws"]  # a factor, by the forecast's own errors
+    bias: Float[np.ndarray, "draws"]  # a factor that undoes the bias of past forecasts
     weight: float = 0.0  # that is then given to the last period's rate
     carried_on: float = np.nan  # the count at that rate
-    own: float = np.nan  # and the model's, as before and with its lean
+    own: float = np.nan  # the model's count, with maintenance as before and without that bias
 
     @property
-    def pull(self) -> float:
-        """The factor that comes of that weight."""
+    def shrinkage(self) -> float:
+        """The factor that makes the forecast a weighted mean of the two: 1 - weight + weight · carried_on / own."""
         return 1 - self.weight + self.weight * self.carried_on / self.own if self.weight else 1.0
 
     @property
@@ -38,17 +38,17 @@ class Correction(NamedTuple):
 
     @property
     def factors(self) -> Float[np.ndarray, "draws"]:
-        return self.lean * self.pull
+        return self.bias * self.shrinkage
 
 
-class Miss(NamedTuple):
-    """Of one forecast: the root of the count over that foreseen, less one; and the variance that it claimed."""
+class Residual(NamedTuple):
+    """One past forecast's relative error, √(actual + 3/8) / E √(count + 3/8) - 1, and the variance that it claimed."""
 
     error: float
     variance: float
 
     @classmethod
-    def of(cls, law: CountLaw, actual: float, since_learnt: float) -> "Miss":
+    def of(cls, law: CountLaw, actual: float, since_learnt: float) -> "Residual":
         """The variance that has been `since_learnt` is in today's range already, so it must not be added twice."""
         roots = np.sqrt(law.counts + ANSCOMBE)
         mean = np.average(roots, weights=law.chances)
@@ -56,26 +56,24 @@ class Miss(NamedTuple):
         return cls(float(np.sqrt(actual + ANSCOMBE) / mean - 1), float(variance / mean**2 + since_learnt))
 
 
-def lean(misses: list[Miss], overlap: float, seed: int) -> Float[np.ndarray, "draws"]:
-    """Draws of a factor on the next forecast, from a random-effects model of the misses with a grid for a prior.
+def draw_bias(residuals: list[Residual], overlap: float, seed: int) -> Float[np.ndarray, "draws"]:
+    """Draws of a factor on the next forecast, from a random-effects model of the residuals with a grid for a prior.
 
     Periods that `overlap` so many times share their failures, so each counts for that much less.
     """
-    error, claimed = np.array(misses).T
-    grid = list(itertools.product(LEAN.items(), SCATTER.items()))
+    error, claimed = np.array(residuals).T
+    grid = list(itertools.product(BIAS.items(), SCATTER.items()))
     shared, scatter = (np.array([(each[n][0] / 2) ** 2 for each in grid]) for n in range(2))
     variance = claimed + scatter[:, None]
-    precision, pull = (np.sum(each / variance, axis=1) / overlap for each in (1.0, error))
-    left = shared / (1 + shared * precision)  # the lean's variance, given the misses
-    logs = (
-        -np.sum(np.log(variance) + error**2 / variance, axis=1) / overlap
-        - np.log1p(shared * precision)
-        + left * pull**2
-    )
+    precision, score = (np.sum(each / variance, axis=1) / overlap for each in (1.0, error))
+    posterior_variance = shared / (1 + shared * precision)  # of the shared bias
+    deviance = np.sum(np.log(variance) + error**2 / variance, axis=1) / overlap
+    logs = -deviance - np.log1p(shared * precision) + posterior_variance * score**2  # 2 log marginal likelihood
     weights = np.array([each[0][1] * each[1][1] for each in grid]) * np.exp((logs - logs.max()) / 2)
     weights, generator = weights / weights.sum(), np.random.default_rng([seed, 2])
     chosen = np.searchsorted(np.cumsum(weights), (generator.permutation(DRAWS // 2) + 0.5) / (DRAWS // 2))
-    mean, noise = (left * pull)[chosen], np.sqrt(left + scatter)[chosen] * generator.standard_normal(DRAWS // 2)
+    mean = (posterior_variance * score)[chosen]
+    noise = np.sqrt(posterior_variance + scatter)[chosen] * generator.standard_normal(DRAWS // 2)
     factors = np.maximum(1 + np.column_stack([mean + noise, mean - noise]).ravel(), 0) ** 2
     return factors / factors.mean() * (1 + mean.mean()) ** 2
 

@@ -58,7 +58,8 @@ def _logliks(batch: Batch, inputs: Arrays) -> Arrays:
 
 
 def _refit(model: Model, settings: Settings, weighted: bool, replications: Replications) -> np.ndarray:
-    """From the values that made the data. Two more columns have the gain over those, and whether it converged."""
+    """Estimates for each replication, from a start at the truth. Two more columns have the gain in log-likelihood over
+    the truth, and whether the fit converged."""
     data, groups, truth, resources = replications.data, replications.groups, replications.truth, replications.resources
     settings = dataclasses.replace(settings, starts=1, adaptive=False)
     found = fit_groups(model, data, groups, settings, resources, warm=truth, given=truth)[1]

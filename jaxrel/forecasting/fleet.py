@@ -17,6 +17,7 @@ class Fleet:
 
     def __init__(self, data: Data) -> None:
         self.data, self.dated = data, data.labels.reach is not None
+        self.noun = "unit" if isinstance(data, Events) else "part"
         self._in_service, self._recorded, self._watched = data.in_service, data.unit_ends(), watched_until(data)
 
     @cached_property
@@ -71,9 +72,8 @@ class Fleet:
             return data.units
         if (column := data.labels.columns.get("unit")) is not None and column.codes.min() >= 0:
             return value_names(column.values)[column.codes]
-        return np.char.add(
-            "row ", (np.arange(data.size) if data.labels.lines is None else data.labels.lines).astype(str)
-        )
+        lines = np.arange(data.size) if data.labels.lines is None else data.labels.lines
+        return np.char.add("row ", lines.astype(str))
 
     @cached_property
     def holders(self) -> np.ndarray:
@@ -91,10 +91,8 @@ class Fleet:
         count, failed = data.count, data.failed
         if unlisted is not None and len(new := self.holders):
             time, failed = np.append(time, unlisted[new, 1]), np.append(failed, np.zeros(len(new), bool))
-            count, data = (
-                np.append(data.counts, unlisted[new, 0]),
-                data.take(np.append(np.arange(data.size), new), False),
-            )
+            count = np.append(data.counts, unlisted[new, 0])
+            data = data.take(np.append(np.arange(data.size), new), labelled=False)
         return evolve(
             data,
             time=time,

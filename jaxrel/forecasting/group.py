@@ -42,10 +42,8 @@ class Difference(NamedTuple):
 class GroupForecast:
     def __init__(self, basis: Basis, scenario: Scenario, service: Service | None = None) -> None:
         self.basis, self.fitted, self.draws, self.scenario = basis, basis.fitted, basis.draws, scenario
-        self.service, self.known = (
-            service or scenario.service(basis.fleet, basis.pms_matter),
-            len(basis.draws.values) > 0,
-        )
+        self.service = service or scenario.service(basis.fleet, basis.pms_matter)
+        self.known = len(basis.draws.values) > 0  # whether the data allow a forecast
         engine = Units if isinstance(self.fitted.data, Events) else Parts
         self.engine: Units | Parts = engine(self.fitted, self.service, basis.seed, basis.effort)
         self.end = np.array([float(scenario.horizon)])
@@ -70,11 +68,11 @@ class GroupForecast:
 
     @property
     def factor(self) -> float:
-        """The forecast over the model's own."""
+        """The mean factor that period effects and any correction put on the model's expected count."""
         return 1.0 if self._factors is None else float(self._factors.mean())
 
     @property
-    def swing(self) -> float:
+    def period_variance(self) -> float:
         """The relative variance that good and bad periods give to the root of the count."""
         roots = np.ones(1) if self._factors is None else np.sqrt(self._factors)
         return float(roots.var() / max(roots.mean() ** 2, 1e-300))
@@ -124,9 +122,8 @@ class GroupForecast:
         service, each, chance = self.service, self.model_expected.each, self.model_expected.chance
         chance = chance if self.factor == 1 else 1 - (1 - chance) ** self.factor
         table = pl.DataFrame({"unit": pl.Series(service.names.tolist(), dtype=pl.String), "parts": service.counts})
-        table = table.with_columns(
-            age=service.data.unit_ends(), chance=chance, expected=each * service.counts * self.factor
-        )
+        expected = each * service.counts * self.factor
+        table = table.with_columns(age=service.data.unit_ends(), chance=chance, expected=expected)
         if isinstance(service.data, Events) and service.data.holds(REPLACE):
             table = table.with_columns(since_new=since_last(service.data)[:, 1])
         table, log = table.filter(service.counts > 0), isinstance(service.data, Events)

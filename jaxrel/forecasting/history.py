@@ -41,7 +41,8 @@ class Cut(NamedTuple):
     work: Work | None = None
     notes: tuple[str, ...] = ()
 
-    def told(self, service: Service) -> Service:
+    def applied_to(self, service: Service) -> Service:
+        """The service, given what is known of the time after the cut: how long units were watched, and any work."""
         if self.watched is None:
             return service
         watched = np.pad(self.watched, (0, len(service.counts) - len(self.watched)))
@@ -50,9 +51,8 @@ class Cut(NamedTuple):
             return service._replace(upkeep=Upkeep())
         if self.work is None:
             return service
-        return service._replace(
-            stops=self.work.stops, acts=self.work.acts, upkeep=Upkeep(renewing=service.upkeep.renewing)
-        )
+        upkeep = Upkeep(renewing=service.upkeep.renewing)
+        return service._replace(stops=self.work.stops, acts=self.work.acts, upkeep=upkeep)
 
 
 def work_after(log: Events, units: Index, ages: Ages) -> Work:
@@ -60,9 +60,8 @@ def work_after(log: Events, units: Index, ages: Ages) -> Work:
     position = np.full(log.size, -1)
     position[units[units >= 0]] = np.flatnonzero(units >= 0)
     owner, age = position[log.unit_of_rows()], log.ages()
-    rows = np.flatnonzero(
-        (owner >= 0) & is_after(age, ages[owner]) & np.isin(log.kind, (PM, REPLACE)) & ~corrective(log)
-    )
+    planned = np.isin(log.kind, (PM, REPLACE)) & ~corrective(log)
+    rows = np.flatnonzero((owner >= 0) & is_after(age, ages[owner]) & planned)
     rows = rows[np.argsort(owner[rows], kind="stable")]
     place = np.arange(len(rows)) - np.searchsorted(owner[rows], owner[rows])
     stops = np.full((len(units), place.max(initial=-1) + 1), np.inf)
@@ -87,12 +86,13 @@ class History:
         self.tick = tick_of(self.moments) if self.dated and isinstance(data, Lifetimes) else 0.0
 
     def on_ticks(self, time: float, rounding: np.ufunc = np.rint) -> float:
-        """A chart can be cut only between its months."""
+        """The time rounded to whole ticks, at least one: a monthly chart can be cut only between its months."""
         return self.tick * max(float(rounding(round(time / self.tick, 6))), 1) if self.tick else time
 
     def as_it_stood(self, cuts: list[Cut]) -> Data:
-        """One after another."""
-        return as_it_stood(self.data, *(np.concatenate(each) for each in zip(*(c[2:4] for c in cuts), strict=True)))  # type: ignore[type-var]
+        """The record as it was at each cut, one after another in one table."""
+        units, ages = np.concatenate([cut.units for cut in cuts]), np.concatenate([cut.ages for cut in cuts])
+        return as_it_stood(self.data, units, ages)  # type: ignore[type-var]
 
     def _last_looks(self, ages: Ages) -> Ages:
         """A part is known to work only up to its last inspection."""
@@ -100,18 +100,14 @@ class History:
         if self.dated or isinstance(data, Events) or not data.intervals.any():
             return ages
         looks = np.unique([0.0, *data.time[data.intervals], *self.ends[data.intervals]])
-        return np.maximum(
-            looks[np.searchsorted(looks, np.maximum(ages, 0) * (1 + 1e-12), side="right") - 1], self.entry
-        )
+        latest = np.searchsorted(looks, np.maximum(ages, 0) * (1 + 1e-12), side="right") - 1
+        return np.maximum(looks[latest], self.entry)
 
     def _watched(self, first: Ages, last: Ages) -> Ages:
-        """A part that failed would have been watched on."""
-        data = self.data
-        ends = (
-            np.where(data.failed & is_after(self.ends, first), last, self.ends)
-            if isinstance(data, Lifetimes)
-            else self.ends
-        )
+        """Each unit's watched time between these ages. A part that failed in between counts until `last`."""
+        ends = self.ends
+        if isinstance(self.data, Lifetimes):
+            ends = np.where(self.data.failed & is_after(ends, first), last, ends)
         return np.maximum(np.minimum(ends, last) - np.maximum(first, self.entry), 0)
 
     def _followed(self, present: np.ndarray, ages: Ages) -> np.ndarray:
@@ -145,7 +141,7 @@ class History:
         return Cut(moment, self.by_age, units, ages[units], times, after.counts, float(naive), told, None, notes)
 
     def last_period(self, horizon: float) -> Cut:
-        """With the work that was done in it."""
+        """The cut one horizon ago, with the planned work that has been done since."""
         cut = self.cut(-self.on_ticks(horizon, np.ceil), horizon)
         if isinstance(self.data, Lifetimes):
             return cut

@@ -23,7 +23,11 @@ FAR = 100  # times the longest record
 
 
 class Outcomes(NamedTuple):
-    """By each time: for each draw, the chance in each class of `trials`; or, without those, each future's count."""
+    """The failures up to each time, for each draw of the parameters.
+
+    With `trials`, the count is Σ Binomial(trials, cumulative) over the classes. Without, `cumulative` is a simulated
+    count.
+    """
 
     cumulative: Float[np.ndarray, "draws series times *classes"]
     trials: Float[np.ndarray, "classes"] | None = None
@@ -58,7 +62,7 @@ class Expected(NamedTuple):
 def check_work(each: float, total: float, service: Service) -> None:
     """Refuse a simulation in which one unit has `each` failures, and the fleet `total` events, if it would not end."""
     check_limit("failures of one unit in a simulated forecast", each, "Shorten the horizon.")
-    if service.running(np.array([service.horizon])).max() > FAR * service.data.unit_ends().max():
+    if service.exposure.max() > FAR * service.data.unit_ends().max():
         check_limit("events in a forecast far beyond the record", total, "Shorten the horizon.")
 
 

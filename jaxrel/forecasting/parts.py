@@ -37,46 +37,48 @@ class Block(NamedTuple):
     edges: Float[np.ndarray, "rows times"]
 
 
-def _own(problem: Problem, block: Block, values: Array) -> tuple[Unwrapped, Array, Array, Array, Array]:
-    """With each row's age and edges on the plain model's clock, and the nodes and chances of its batch's factor."""
+def _unwrap(problem: Problem, block: Block, values: Array) -> tuple[Unwrapped, Array, Array, Array, Array]:
+    """The model without covariates or frailty; each row's age and period ends on that model's time scale; and the
+    posterior of its batch's log frailty, as nodes and their chances."""
     own = problem.holding(values).forecasting().unwrapped(block.rows, Layout(len(block.counts), joined=True))
     clock, none = (own.rows[0], block.edges * jnp.exp(-own.log_stretch)[:, None]), jnp.zeros((len(block.counts), 1))
     if own.factors is None:
         return own, *clock, none, none + 1
-    return own, *clock, own.factors.log_factor[_openers(block)], jnp.exp(own.factors.log_chance)[_openers(block)]  # type: ignore[return-value]
+    first = _first_of_batch(block)
+    return own, *clock, own.factors.log_factor[first], jnp.exp(own.factors.log_chance)[first]  # type: ignore[return-value]
 
 
-def _openers(block: Block) -> Array:
+def _first_of_batch(block: Block) -> Array:
+    """For each row, the first row of its batch, whose frailty it shares."""
     places = jnp.arange(len(block.counts))
     return places if block.rows.batches is None else lax.cummax(jnp.where(block.rows.batches.first, places, 0))
 
 
-def _drawn(block: Block, nodes: Array, chances: Array, key: Array) -> Array:
-    uniforms = jax.vmap(lambda row: jax.random.uniform(jax.random.fold_in(key, row)))(_openers(block))
+def _draw_log_factors(block: Block, nodes: Array, chances: Array, key: Array) -> Array:
+    uniforms = jax.vmap(lambda row: jax.random.uniform(jax.random.fold_in(key, row)))(_first_of_batch(block))
     return jax.vmap(lambda nodes, chances, uniform: nodes[pick(chances, uniform)])(nodes, chances, uniforms)
 
 
 def _risks(
     own: Unwrapped, ages: Array, edges: Array, log_factor: Array, by_kind: bool
 ) -> Float[Array, "rows series times"]:
-    total = jax.vmap(own.model.forecasting().failure_probability)(ages, edges, log_factor)[:, None]
-    return (
-        jnp.concatenate([total, jax.vmap(own.model.forecasting().cumulative_incidence)(ages, edges)], axis=1)
-        if by_kind
-        else total
-    )
+    forecasting = own.model.forecasting()
+    total = jax.vmap(forecasting.failure_probability)(ages, edges, log_factor)[:, None]
+    if not by_kind:
+        return total
+    return jnp.concatenate([total, jax.vmap(forecasting.cumulative_incidence)(ages, edges)], axis=1)
 
 
 def _each_row(problem: Problem, by_kind: bool, block: Block, _: None, values: Array) -> Array:
-    own, ages, edges, nodes, chances = _own(problem, block, values)
+    own, ages, edges, nodes, chances = _unwrap(problem, block, values)
     risks = jax.vmap(lambda log_factor: _risks(own, ages, edges, log_factor, by_kind), 1, -1)(nodes)
     return jnp.where(block.counts[:, None, None] > 0, jnp.sum(risks * chances[:, None, None], axis=-1), 0.0)
 
 
 def _each_class(problem: Problem, by_kind: bool, shared: tuple, _: None, lane: tuple) -> Array:
     (block, classes, seed), (values, number) = shared, lane
-    own, ages, edges, nodes, chances = _own(problem, block, values)
-    log_factor = _drawn(block, nodes, chances, jax.random.fold_in(jax.random.key(seed), number))
+    own, ages, edges, nodes, chances = _unwrap(problem, block, values)
+    log_factor = _draw_log_factors(block, nodes, chances, jax.random.fold_in(jax.random.key(seed), number))
     counts = block.counts[:, None, None]
     # Parameters that rule out a part's survival so far give NaN: it fails at once.
     risks = jnp.nan_to_num(_risks(own, ages, edges, log_factor, by_kind), nan=1.0)
@@ -113,19 +115,18 @@ class _Place(NamedTuple):
 
 def _paths(problem: Problem, replace: bool, planned: bool, shared: tuple, _: None, lane: tuple) -> SamplePath:
     (block, row_of, renewal, seed), (values, number) = shared, lane
-    own, ages, edges, nodes, chances = _own(problem, block, values)
+    own, ages, edges, nodes, chances = _unwrap(problem, block, values)
     factors, lives = jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
-    log_factor, kinds = _drawn(block, nodes, chances, factors), len(own.model.forecasting().kinds()) or 1
-    recorded, (intervals, lapse, renewing, refilling) = kinds - own.model.forecasting().hides_failures, renewal
+    forecasting = own.model.forecasting()
+    log_factor, kinds = _draw_log_factors(block, nodes, chances, factors), len(forecasting.kinds()) or 1
+    recorded, (intervals, lapse, renewing, refilling) = kinds - forecasting.hides_failures, renewal
 
     def part(index: Array, row: Array) -> tuple[Array, Array, Array]:
         key, ahead = jax.random.fold_in(lives, index), jnp.where(row < 0, 0.0, edges[row])
         stream, pace = stream_of(key), jnp.exp(-own.log_stretch[row])
 
         def step(at: _Place) -> _Place:
-            life, kind = own.model.forecasting().sample_failure(
-                jax.random.fold_in(key, at.number), at.age, log_factor[row]
-            )
+            life, kind = forecasting.sample_failure(jax.random.fold_in(key, at.number), at.age, log_factor[row])
             wait, uniform = jnp.fmax(life - at.age, 0.0), uniform_at(stream, 2 * at.number + jnp.arange(2))
             stay = pace * wait_for_act(intervals, lapse, at.age / pace, uniform[0]) if planned else jnp.inf
             fails, clock = wait <= stay, at.clock + jnp.minimum(wait, stay)
@@ -145,9 +146,8 @@ def _paths(problem: Problem, replace: bool, planned: bool, shared: tuple, _: Non
 
     seen, later, removed = jax.vmap(part)(jnp.arange(len(row_of)), row_of)
     failing = by_row(1.0 * seen[:, :recorded, -1].any(axis=1))
-    return SamplePath(
-        seen.sum(axis=0), later.sum(axis=0), by_row(later[:, :recorded, -1].sum(axis=1)), failing, removed.sum()
-    )
+    later_by_row = by_row(later[:, :recorded, -1].sum(axis=1))
+    return SamplePath(seen.sum(axis=0), later.sum(axis=0), later_by_row, failing, removed.sum())
 
 
 class Parts:
@@ -182,12 +182,10 @@ class Parts:
         return Block(found, np.bincount(self.place, self.service.counts, self.size), edges)  # type: ignore[arg-type]
 
     def _over(self, function: Program, shared: tuple, values: np.ndarray, cells: int) -> Iterator:
-        width, draws = (
-            int(np.clip(CELLS >> cells.bit_length(), 1, 256)),
-            (values, np.arange(len(values), dtype=np.uint32)),
-        )
+        width = int(np.clip(CELLS >> cells.bit_length(), 1, 256))
+        draws = values, np.arange(len(values), dtype=np.uint32)
 
-        def call(start: int) -> object:
+        def call(start: int) -> np.ndarray | SamplePath:
             found = function((*shared, np.asarray(self.seed)), None, padded(draws, start, width))
             return jax.tree.map(lambda leaf: leaf[: len(values) - start], found)
 
@@ -200,7 +198,7 @@ class Parts:
     def _lives_each(self) -> float:
         """About how many parts follow each other in one place, where that is many."""
         service, model = self.service, self.problem.skeleton
-        running, ages = service.running(np.array([service.horizon]))[:, 0], service.data.unit_ends()
+        running, ages = service.exposure, service.data.unit_ends()
         if not self.replace or model.forecasting().hides_failures or running.max() <= 10 * ages.mean():
             return 1.0
         life = np.fmin(self.problem.holding(self.estimates).life().mean(), service.upkeep.replacements.intervals.mean())
@@ -213,10 +211,8 @@ class Parts:
         futures = np.clip(MOST_PATHS // self.places, FEWEST_FUTURES, max(FUTURES, len(values))) * self.effort
         if self._lives_each > 1:
             futures = min(futures, STEPS / self.places / self._lives_each)
-        renewal = Renewal(
-            upkeep.replacements.intervals,
-            *map(np.asarray, (upkeep.replacements.lapse, upkeep.renewing, upkeep.refilling)),
-        )
+        numbers = upkeep.replacements.lapse, upkeep.renewing, upkeep.refilling
+        renewal = Renewal(upkeep.replacements.intervals, *map(np.asarray, numbers))
         shared = block, np.pad(row_of, (0, self.places - parts), constant_values=-1), renewal
         values = np.resize(values, (max(int(futures), FEWEST_FUTURES // 4), values.shape[1]))
         function = program(_paths, self.problem, self.replace, upkeep.planned)
@@ -236,12 +232,9 @@ class Parts:
             even = np.arcsin(np.sqrt(np.clip(self._at_the_estimates(block, False)[:, 0, -1], 0, 1)))
             classes = ((CLASSES - 1) * even / (even.max() or 1)).astype(int)
         trials, function = np.bincount(classes, block.counts, CLASSES), program(_each_class, self.problem, by_kind)
-        sums = np.concatenate(
-            list(self._over(function, (block, classes), values, block.edges.size * (1 + 31 * by_kind)))
-        )
-        return Outcomes(
-            np.moveaxis(sums[:, trials > 0, :, : len(times)], 1, -1) / trials[trials > 0], trials[trials > 0]
-        )
+        cells, used = block.edges.size * (1 + 31 * by_kind), trials > 0
+        sums = np.concatenate(list(self._over(function, (block, classes), values, cells)))
+        return Outcomes(np.moveaxis(sums[:, used, :, : len(times)], 1, -1) / trials[used], trials[used])
 
     def expected(self, times: np.ndarray, by_kind: bool = False) -> Expected:
         block = self._block(times)

@@ -18,7 +18,7 @@ from ..data.cuts import Ages, entry_ages, is_after, tick_of, truncated
 from ..data.groups import Groups
 from ..inference.fitted import Fitted
 from ..models.base.model import Model
-from ..models.base.sample import Sample
+from ..models.base.sample import Block, Sample
 from .fleet import Fleet
 
 Moments = Float[np.ndarray, "moments units"]
@@ -40,7 +40,7 @@ def origins(fleet: Fleet) -> Ages:
 
 
 def _compensator(model: Model, sample: Sample) -> Array:
-    def of_block(block: object) -> Array:
+    def of_block(block: Block) -> Array:
         cum_hazard, _, weight = model.residuals(block)
         return jnp.sum(jnp.where(weight > 0, weight * cum_hazard, 0.0))
 
@@ -84,7 +84,7 @@ def _lengths_back(span: float, horizon: float, failures: float, most: int) -> Fl
 
 
 def _divided(fleet: Fleet, horizon: float) -> tuple[Periods, Moments] | None:
-    """With nothing expected yet; and the units' ages at the end of each period."""
+    """The record's periods, with `expected` still zero; and the units' ages at the end of each."""
     data, origin, (unit, age, count) = fleet.data, origins(fleet), fleet.failures
     if not (fleet.dated or isinstance(data, Events)) or count.sum() < (1 if fleet.revised else FEWEST * FAILURES_EACH):
         return None
@@ -106,9 +106,8 @@ def periods_of(fitted: Fitted, fleets: Sequence[Fleet], horizon: float) -> list[
     """Of each of the fit's groups. None for lives without dates, and where the record has too little to divide."""
     divided = [_divided(fleet, horizon) for fleet in fleets]
     moments = [each[1] if each else np.zeros((0, fleet.data.size)) for each, fleet in zip(divided, fleets, strict=True)]
-    return [
-        each[0]._replace(expected=np.maximum(np.diff(total, prepend=0.0), 0))
-        if each and np.isfinite(total).all() and total[-1] > 0
-        else None
-        for each, total in zip(divided, expected_by(fitted, fleets, moments), strict=True)
-    ]
+    found: list[Periods | None] = [None] * len(fleets)
+    for n, (each, total) in enumerate(zip(divided, expected_by(fitted, fleets, moments), strict=True)):
+        if each and np.isfinite(total).all() and total[-1] > 0:
+            found[n] = each[0]._replace(expected=np.maximum(np.diff(total, prepend=0.0), 0))
+    return found

@@ -17,7 +17,7 @@ class Recent(NamedTuple):
     covered: float = 1.0  # the share of the period that the record spans
 
 
-class Steps(NamedTuple):
+class Decomposition(NamedTuple):
     """From the recent count to the forecast. In a log, all but the first are of the units that are still in service."""
 
     gone: float  # failures on the others
@@ -54,10 +54,10 @@ def carried_on(ahead: GroupForecast) -> float:
     old = np.pad(known, (0, len(service.counts) - len(known)))
     rate = failures.counts @ known[failures.unit] / (ran @ known)
     own = ahead.factor * ahead.model_expected.each
-    return float(service.counts @ np.where(old, rate * service.running(ahead.end)[:, 0], own))
+    return float(service.counts @ np.where(old, rate * service.exposure, own))
 
 
-def steps(ahead: GroupForecast) -> Steps:
+def decompose(ahead: GroupForecast) -> Decomposition:
     fleet, service, period = ahead.basis.fleet, ahead.service, _period(ahead)
     assert period is not None
     log = isinstance(fleet.data, Events)
@@ -65,5 +65,5 @@ def steps(ahead: GroupForecast) -> Steps:
     failures, ages = fleet.failures.between(*period), np.where(kept, np.array(period), -np.inf)
     seen, foreseen = failures.counts @ kept[failures.unit], np.diff(expected_by(ahead.fitted, [fleet], [ages])[0])[0]
     lost = 0.0 if log or service.upkeep.renewing else ahead.model_expected.chance / 2  # on average, halfway through
-    will_run = service.counts @ (service.running(ahead.end)[:, 0] * (1 - lost))
-    return Steps(failures.counts.sum() - seen, seen, foreseen, fleet.watched(*period) @ kept, will_run)
+    will_run = service.counts @ (service.exposure * (1 - lost))
+    return Decomposition(failures.counts.sum() - seen, seen, foreseen, fleet.watched(*period) @ kept, will_run)

@@ -20,7 +20,7 @@ from .upkeep import NEVER, Cadence, PerUnit, Upkeep, since_last, with_new_units
 AS_BEFORE = "as-before"
 
 
-def one_amount(name: str, value: object) -> float:
+def one_amount(name: str, value: Numbers | None) -> float:
     if (amount := checked_amount(name, value)).ndim:
         raise InputError(f"{name} must be one number")
     return float(amount)
@@ -41,7 +41,13 @@ class Service(NamedTuple):
     horizon: float
 
     def running(self, times: Float[np.ndarray, "times"]) -> Float[np.ndarray, "units times"]:
+        """Each unit's running time up to each of the `times`: min(usage · (time - delay), room)."""
         return np.minimum(self.usage[:, None] * np.maximum(times - self.delay[:, None], 0), self.room[:, None])
+
+    @property
+    def exposure(self) -> PerUnit:
+        """Each unit's running time up to the horizon."""
+        return self.running(np.array([self.horizon]))[:, 0]
 
 
 @dataclass(frozen=True)
@@ -94,9 +100,8 @@ class Scenario:
     def _arrivals(self) -> tuple[np.ndarray, np.ndarray]:
         listed = list(self.shipments.values()) if isinstance(self.shipments, Mapping) else self.shipments
         counts = checked_amount("shipments", listed)
-        check_limit(
-            "shipments or periods in a forecast", counts.size if counts.ndim else self.horizon, "Give their times."
-        )
+        periods = counts.size if counts.ndim else self.horizon
+        check_limit("shipments or periods in a forecast", periods, "Give their times.")
         counts = counts.reshape(-1) if counts.ndim else np.full(int(np.ceil(self.horizon)), counts)
         times = list(self.shipments) if isinstance(self.shipments, Mapping) else range(len(counts))
         times = checked_amount("the time of a shipment", times)

@@ -37,9 +37,9 @@ UNIT_FUTURES = 1 << 19  # in all, between those bounds; a mean takes a quarter a
 
 
 def _drawn_factor(factors: Factors | None, uniform: Array) -> Array | None:
-    return (
-        None if factors is None else jnp.asarray(factors.log_factor)[0, pick(jnp.exp(factors.log_chance[0]), uniform)]
-    )
+    if factors is None:
+        return None
+    return jnp.asarray(factors.log_factor)[0, pick(jnp.exp(factors.log_chance[0]), uniform)]
 
 
 def _poisson(problem: Problem, layout: Layout, shared: tuple, _: None, lane: tuple) -> tuple[Array, Array, Array]:
@@ -65,9 +65,8 @@ def _paths(problem: Problem, layout: Layout, shared: tuple, _: None, lane: tuple
 
     def of_draw(values: Array, number: Array) -> tuple[Array, Array]:
         model, own_rows, log_stretch, factors = problem.holding(values).forecasting().unwrapped(rows, layout)
-        factors = (
-            factors if estimates is None else problem.holding(estimates).forecasting().unwrapped(rows, layout).factors
-        )
+        if estimates is not None:
+            factors = problem.holding(estimates).forecasting().unwrapped(rows, layout).factors
         pace, keys = jnp.exp(-log_stretch[0]), jax.random.split(jax.random.fold_in(key, number), 1 + PATHS)
         log_factor = _drawn_factor(factors, jax.random.uniform(keys[0]))
         return model.forecasting().sample_paths(keys[1:], own_rows, layout, schedule.rescaled(pace), log_factor)
@@ -81,20 +80,15 @@ class Units:
     def __init__(self, fitted: Fitted, service: Service, seed: int, effort: float = 1.0) -> None:
         self.problem, self.service, self.estimates, self.seed = fitted.problem, service, fitted.values[0], seed
         self.threads, self.effort = fitted.resources.workers or cores(), effort
-        self.exact = (
-            self.problem.skeleton.forecasting().is_poisson
-            and not np.isfinite(service.stops).any()
-            and service.upkeep.idle
-        )
-        self.kinds, self.large = (
-            len(self.problem.skeleton.forecasting().kinds()) or 1,
-            len(service.counts) > LARGE_FLEET,
-        )
+        forecasting = self.problem.skeleton.forecasting()
+        self.exact = forecasting.is_poisson and not np.isfinite(service.stops).any() and service.upkeep.idle
+        self.kinds = len(forecasting.kinds()) or 1
+        self.large = len(service.counts) > LARGE_FLEET
         self.layouts: list[Layout] = []  # those of other engines, whose programs this one is to share
 
     @functools.cached_property
     def _active(self) -> Index:
-        return np.flatnonzero(self.service.running(np.array([self.service.horizon]))[:, 0] > 0)
+        return np.flatnonzero(self.service.exposure > 0)
 
     @functools.cached_property
     def _since(self) -> np.ndarray:
@@ -120,7 +114,7 @@ class Units:
                 each.layouts = [dataclasses.replace(layouts[0], **sizes)]
 
     def _packed(self, pieces: Iterable[tuple[Index, Events, Layout]]) -> Iterator[Packed]:
-        """With schedules that have no edges yet."""
+        """Each piece's padded rows and its schedule, whose period ends `_calls` fills in."""
         service = self.service
         spare = (0, 0), (0, doubled(service.stops.shape[1], 8) - service.stops.shape[1])
         for units, log, own in pieces:
@@ -157,11 +151,8 @@ class Units:
     def _call(
         self, function: Callable, values: np.ndarray, lanes: tuple[EventRows, Schedule, Index], width: int, start: int
     ) -> tuple:
-        draws, lane, seed = (
-            (values, np.arange(len(values), dtype=np.uint32)),
-            padded(lanes, start, width),
-            np.asarray(self.seed),
-        )
+        draws = values, np.arange(len(values), dtype=np.uint32)
+        lane, seed = padded(lanes, start, width), np.asarray(self.seed)
         # Integrating each unit's factor anew for every draw takes minutes, and in a fleet this large changes little.
         once = self.estimates if self.problem.skeleton.integrates and len(self._active) > INTEGRATED_UNITS else None
         parts = [function((*padded(draws, n, DRAWS), seed, once), None, lane) for n in range(0, len(values), DRAWS)]
@@ -175,9 +166,9 @@ class Units:
     def _draws(self) -> int:
         """How many draws of the parameters to follow. A trial on a few units tells if their paths are long."""
         service, usual = self.service, self.effort * max(min(self._affordable, FUTURES), LARGE_FLEET_FUTURES) / PATHS
-        horizon, ages = np.array([service.horizon]), service.data.unit_ends()
-        running, acts = service.running(horizon)[:, 0], np.isfinite(service.stops).sum()
-        if len(self._active) and running.max() > ages.max():  # or else they are about as long as the records
+        horizon, acts = np.array([service.horizon]), np.isfinite(service.stops).sum()
+        # Paths that run for no longer than the records are about as long as those.
+        if len(self._active) and service.exposure.max() > service.data.unit_ends().max():
             some = self._active[:: -(-len(self._active) // UNITS)]
             found = self._calls(_paths, np.tile(self.estimates, (DRAWS, 1)), horizon, some)
             seen = np.concatenate([each[..., -1] for _, (each, _) in found])
@@ -191,9 +182,8 @@ class Units:
     ) -> Outcomes:
         if self.exact and not simulated:
             values = values[: LARGE_FLEET_FUTURES if self.large else None]
-            means = sum(
-                (found[0].sum(axis=0) for _, found in self._calls(_poisson, values, times)), np.zeros((len(values), 1))
-            )
+            sums = (found[0].sum(axis=0) for _, found in self._calls(_poisson, values, times))
+            means = sum(sums, np.zeros((len(values), 1)))
             return Outcomes((means[:, None, : len(times), None] + 0 * times[:, None]) / ENDLESS, np.array([ENDLESS]))
         everyone = self._draws * PATHS >= FUTURES
         values = np.resize(values, (max(self._draws, len(values) * everyone), values.shape[1]))
@@ -217,7 +207,7 @@ class Units:
             found.each[units] = cum_hazard[..., -1].sum(axis=-1).mean(axis=(1, 2))
             found.chance[units] = np.mean(seen[..., -1].any(axis=-1), axis=(1, 2))
             planned = planned + both[0][..., self.kinds :, -1].mean(axis=(1, 2)).sum(axis=0)
-            # The score of a factor on the hazard is the count less the hazard spent, which gives the mean's slope.
+            # The score of a factor on the hazard is the count less the cumulative hazard, which gives the mean's slope.
             count, hazard = (each[..., -1].sum(axis=-1).reshape(len(units), -1) for each in (seen, cum_hazard))
             slope += np.mean((hazard - hazard.mean(axis=1, keepdims=True)) * (count - hazard), axis=1).sum()
         found = found._replace(elasticity=float(np.clip(1 + slope / max(found.each.sum(), 1e-300), 0, 2)))

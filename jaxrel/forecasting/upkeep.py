@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy import special
 
 from ..data import Events, Lifetimes
 from ..data.kinds import FAILURE, PM, REPLACE, START
@@ -23,11 +24,11 @@ SOON, CULLING_SHOWN = 0.25, 0.02  # of the mean time between failures; and the l
 
 
 class Cadence(NamedTuple):
-    """One kind of planned act."""
+    """The law of the time between planned acts of one kind, as a table of quantiles."""
 
     intervals: Float[np.ndarray, "quantiles"]  # equally likely and in order; infinite for never
     scale: PerUnit | float = 1.0  # each unit's intervals over those
-    lapse: float = np.inf
+    lapse: float = np.inf  # a unit that has waited longer has had these acts given up
 
     @classmethod
     def fixed(cls, interval: float) -> "Cadence":
@@ -161,14 +162,12 @@ def _retiring(log: Events) -> float:
         return 0.0
     if not len(failures := np.flatnonzero(log.kind == FAILURE)):
         return 0.0
-    from scipy.special import bdtrc
-
     unit, age, watched = log.unit_of_rows()[failures], log.ages()[failures], np.sum(log.gap * (log.kind != START))
     last, soon = np.diff(unit, append=-1) != 0, SOON * watched / len(failures)
     waits = np.where(last, log.unit_ends()[unit], np.roll(age, -1)) - age
     by_chance, retired = np.minimum(waits, soon).sum() / watched, int(log.labels.retired.sum())
     prompt = int(np.sum(last & log.labels.retired[unit] & (waits <= soon)))
-    if not prompt or bdtrc(prompt - 1, retired, by_chance) > CULLING_SHOWN:
+    if not prompt or special.bdtrc(prompt - 1, retired, by_chance) > CULLING_SHOWN:
         return 0.0
     return float((prompt - by_chance * retired) / (1 - by_chance) / len(failures))
 

@@ -56,7 +56,10 @@ def _length(rate: float, horizon: float) -> int:
 
 
 def _merge(first: Survival, second: Survival, share: float, length: int) -> Survival:
-    """The table of the product of two survival functions, when the first has this `share` of the merged clock."""
+    """P(L > n) for the minimum of two lives: E first[K] · second[n - K], with K ~ Binomial(n, share).
+
+    `share` is the first one's part of the sum of the two rates.
+    """
     tables = [np.pad(each, (0, round_up(max(len(each), 64)) - len(each)), mode="edge") for each in (first, second)]
     return np.asarray(_binomial_mean(*tables, np.arange(float(length)), share))
 
@@ -129,7 +132,7 @@ def _system(parts: list[PhaseType], horizon: float, root: S, branch: Callable[[i
     work = sum(len(levels[i]) * _merge_cost(p.rate / rates[i], lengths[i]) for i, p in enumerate(parts[:-1]))
     check_limit("terms in one operation", work, ADVICE)
 
-    tables: dict[object, Survival] = {}
+    tables: dict[S, Survival] = {}
     for i in reversed(range(len(parts))):
         alive, later, tables = parts[i].survival_table(), tables, {}
         for state in levels[i]:

@@ -1,9 +1,9 @@
 """Estimates that assume no family: Kaplan-Meier and Nelson-Aalen."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+import polars as pl
 from jaxtyping import Float
 from scipy import special
 
@@ -12,9 +12,6 @@ from ..data import Lifetimes
 from ..data.table import refuse
 from ..errors import InputError, check_level
 from ..models.base.narration import Interval
-
-if TYPE_CHECKING:
-    import polars as pl
 
 Steps = Float[np.ndarray, "steps"]
 Heights = Float[np.ndarray, "*times"]
@@ -68,10 +65,8 @@ class StepCurve:
         lower, upper = (self._at(values, t, self.origin) + self._unseen(t) for values in (self.lower, self.upper))
         return Interval(self(t), lower, upper)
 
-    def to_frame(self) -> "pl.DataFrame":
+    def to_frame(self) -> pl.DataFrame:
         """Returns a row for each step."""
-        import polars as pl
-
         return pl.DataFrame({name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)})
 
 
@@ -103,15 +98,15 @@ class EmpiricalLaw(StepCurve):
 
 
 def normal_point(level: float) -> float:
+    """The z with P(|Z| < z) = level, for a standard normal Z."""
     check_level(level)
     return special.ndtri((1 + level) / 2)
 
 
-def _weight_before(
-    times: np.ndarray, weights: np.ndarray, at: np.ndarray, side: Literal["left", "right"] = "left"
-) -> Steps:
+def _weight_before(times: np.ndarray, weights: np.ndarray, at: np.ndarray) -> Steps:
+    """For each age in `at`, the total weight of the `times` that are less."""
     order = np.argsort(times)
-    return np.append(0.0, np.cumsum(weights[order]))[np.searchsorted(times[order], at, side=side)]
+    return np.append(0.0, np.cumsum(weights[order]))[np.searchsorted(times[order], at)]
 
 
 def risk_table(data: Lifetimes) -> tuple[Steps, Steps, Steps]:
@@ -128,7 +123,7 @@ def risk_table(data: Lifetimes) -> tuple[Steps, Steps, Steps]:
     return steps, np.maximum(at_risk, failures), failures
 
 
-def _first_entry(data: Lifetimes) -> float:
+def first_entry(data: Lifetimes) -> float:
     return 0.0 if data.entry is None else float(np.min(data.entry))
 
 
@@ -152,9 +147,8 @@ def kaplan_meier(data: Lifetimes, level: float = 0.95) -> EmpiricalLaw:
         stderr = np.where(alive, survival * spread, 0.0)
     # Once the estimate is zero the formula has nothing to say, and the last upper bound still holds.
     upper = np.where(alive, upper, upper[alive][-1] if alive.any() else 1.0)
-    return EmpiricalLaw(
-        time, at_risk, failures, survival, stderr, lower, upper, float(np.max(data.time)), 1.0, _first_entry(data)
-    )
+    last = float(np.max(data.time))
+    return EmpiricalLaw(time, at_risk, failures, survival, stderr, lower, upper, last, 1.0, first_entry(data))
 
 
 def kim_yoon(data: Lifetimes) -> EmpiricalLaw:
@@ -170,7 +164,8 @@ def kim_yoon(data: Lifetimes) -> EmpiricalLaw:
     return EmpiricalLaw(time, at_risk, failures, survival, none, none, none, float(np.max(data.time)), 1.0)
 
 
-def rising(time: Steps, at_risk: Steps, failures: Steps, variance: Steps, level: float, last: float) -> StepCurve:
+def cumulative(time: Steps, at_risk: Steps, failures: Steps, variance: Steps, level: float, last: float) -> StepCurve:
+    """The curve Σ failures / at_risk, with a normal band on the log scale."""
     total, stderr = np.cumsum(failures / at_risk), np.sqrt(variance)
     factor = np.exp(normal_point(level) * stderr / total)
     return StepCurve(time, at_risk, failures, total, stderr, total / factor, total * factor, last)
@@ -188,9 +183,7 @@ def nelson_aalen(data: Lifetimes, level: float = 0.95) -> StepCurve:
     """
     time, at_risk, failures = risk_table(data)
     low, high = at_risk - failures + 1, at_risk + 1
-    steps, variance = (
-        special.digamma(high) - special.digamma(low),
-        special.polygamma(1, low) - special.polygamma(1, high),
-    )
-    curve = rising(time, failures / steps, failures, np.cumsum(variance), level, float(np.max(data.time)))
-    return replace(curve, at_risk=at_risk, first_time=_first_entry(data))
+    steps = special.digamma(high) - special.digamma(low)  # Σ 1 / n, for n from low to at_risk
+    variance = special.polygamma(1, low) - special.polygamma(1, high)  # Σ 1 / n²
+    curve = cumulative(time, failures / steps, failures, np.cumsum(variance), level, float(np.max(data.time)))
+    return replace(curve, at_risk=at_risk, first_time=first_entry(data))

@@ -26,10 +26,6 @@ NEGLIGIBLE = 1e-9  # mass that may be missing, from rounding, without making the
 AFFORDABLE_STAGES = 200_000
 
 
-def _mean_of(table: Array, x: Result) -> Result:
-    return poisson_mean(table, x.reshape(-1)).reshape(x.shape)
-
-
 class Survives(Protocol):
     """A law of this package or of SciPy."""
 
@@ -130,6 +126,11 @@ class PhaseType(eqx.Module):
         xp = library_of(self.stages)
         return xp.append(xp.cumsum(self.stages[:0:-1])[::-1], 0.0) + self.missing
 
+    def _poisson_mean(self, table: Array | np.ndarray, t: Times) -> Result:
+        """E table[N], where N ~ Poisson(rate · t) is the number of stages that end by age t."""
+        mean = self.rate * jnp.asarray(t)
+        return poisson_mean(jnp.asarray(table), mean.reshape(-1)).reshape(mean.shape)
+
     @precise
     def cdf(self, t: Times) -> Result:
         """The share failed.
@@ -140,9 +141,7 @@ class PhaseType(eqx.Module):
         Returns:
             The probability of failing by each age.
         """
-        return jnp.where(
-            jnp.less(t, 0), 0.0, jnp.minimum(_mean_of(jnp.cumsum(self.stages), self.rate * jnp.asarray(t)), 1.0)
-        )
+        return jnp.where(jnp.less(t, 0), 0.0, jnp.minimum(self._poisson_mean(jnp.cumsum(self.stages), t), 1.0))
 
     @precise
     def sf(self, t: Times) -> Result:
@@ -154,11 +153,7 @@ class PhaseType(eqx.Module):
         Returns:
             The probability of lasting beyond each age.
         """
-        return jnp.where(
-            jnp.less(t, 0),
-            1.0,
-            jnp.minimum(_mean_of(jnp.asarray(self.survival_table()), self.rate * jnp.asarray(t)), 1.0),
-        )
+        return jnp.where(jnp.less(t, 0), 1.0, jnp.minimum(self._poisson_mean(self.survival_table(), t), 1.0))
 
     @precise
     def pdf(self, t: Times) -> Result:
@@ -170,9 +165,7 @@ class PhaseType(eqx.Module):
         Returns:
             f(t).
         """
-        return jnp.where(
-            jnp.less(t, 0), 0.0, self.rate * _mean_of(jnp.asarray(self.stages[1:]), self.rate * jnp.asarray(t))
-        )
+        return jnp.where(jnp.less(t, 0), 0.0, self.rate * self._poisson_mean(self.stages[1:], t))
 
     def hazard(self, t: Times) -> Result:
         """The hazard.
@@ -301,16 +294,14 @@ class _Source:
 
         if self.tail is None:
             return evaluate(self.law)
-        return np.where(
-            t > self.typical, self.left * evaluate(self.tail) / self.tail.sf(self.typical), evaluate(self.law)
-        )
+        continued = self.left * evaluate(self.tail) / self.tail.sf(self.typical)
+        return np.where(t > self.typical, continued, evaluate(self.law))
 
     def length(self, rate: float, most_cut: float) -> tuple[int, float]:
         """The number of stages, and the tail's mass that is lumped into the last: as little as is affordable."""
         cut, end = 0.0, self.typical
-        for cut in (
-            (1e-12, 1e-9, most_cut**0.5 * 1e-9**0.5, most_cut) if not self.steps or self.tail is not None else ()
-        ):
+        unbounded = not self.steps or self.tail is not None
+        for cut in (1e-12, 1e-9, most_cut**0.5 * 1e-9**0.5, most_cut) if unbounded else ():
             share = cut if self.tail is None else min(cut / self.left, 1.0) * self.tail.sf(self.typical)
             end = max(self._quantile(self.law if self.tail is None else self.tail, 1 - max(share, 1e-15)), self.typical)
             if end * rate <= AFFORDABLE_STAGES:

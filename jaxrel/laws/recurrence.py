@@ -11,7 +11,7 @@ from ..data import Events
 from ..data.kinds import FAILURE, START
 from ..data.table import UNDATED, checked_amount
 from ..errors import InputError
-from .nonparametric import StepCurve, Steps, normal_point, rising
+from .nonparametric import StepCurve, Steps, cumulative, normal_point
 
 
 class Windows(NamedTuple):
@@ -77,7 +77,7 @@ def mean_cumulative(data: Events, level: float = 0.95, *, costs: Numbers | bool 
     scores = running(first, drift[first]) + running(step, jump) - running(stop, final)
     squares = running(first, drift[first] ** 2) + running(step, jump * (2 * before + jump)) - running(stop, final**2)
     variance = squares - 2 * drift[1:] * scores + at_risk * drift[1:] ** 2 + running(stop, (final - drift[stop]) ** 2)
-    curve = rising(time, at_risk * 1.0, sums, np.maximum(variance, 0.0), level, float(end.max()))
+    curve = cumulative(time, at_risk * 1.0, sums, np.maximum(variance, 0.0), level, float(end.max()))
     # One unit says nothing about the spread between units.
     unknown = np.where(np.maximum.accumulate(at_risk) > 1, 0.0, np.nan)
     bands = {name: vars(curve)[name] + unknown for name in ("stderr", "lower", "upper")}
@@ -119,11 +119,9 @@ def mean_cumulative_difference(first: Events, second: Events, level: float = 0.9
             f"the fleets are watched from different ages ({one.first_time:g} and {other.first_time:g}), so their "
             "counts cannot be compared; read both with one start="
         )
-    if first.labels.time_unit != second.labels.time_unit and None not in (
-        first.labels.time_unit,
-        second.labels.time_unit,
-    ):
-        raise InputError(f"one log is in {first.labels.time_unit}, and the other in {second.labels.time_unit}")
+    units = first.labels.time_unit, second.labels.time_unit
+    if None not in units and units[0] != units[1]:
+        raise InputError(f"one log is in {units[0]}, and the other in {units[1]}")
     time, last = np.union1d(one.time, other.time), min(one.last_time, other.last_time)
     time, windows = time[time <= last], [Windows.of(each) for each in (first, second)]
     at_risk = sum(np.searchsorted(np.sort(w.start), time) - np.searchsorted(np.sort(w.end), time) for w in windows)

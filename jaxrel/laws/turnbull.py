@@ -13,13 +13,13 @@ from jaxtyping import Float
 from ..data import Lifetimes
 from ..data.table import Index
 from ..errors import InputError
-from .nonparametric import EmpiricalLaw, normal_point
+from .nonparametric import EmpiricalLaw, first_entry, normal_point
 
 Jumps = Float[np.ndarray, "atoms"]
 MOST_ROUNDS, MOST_BANDED = 5000, 2000
 
 
-def _spread(first: Index, stop: Index, amounts: np.ndarray, count: int) -> Jumps:
+def _range_sums(first: Index, stop: Index, amounts: np.ndarray, count: int) -> Jumps:
     """For each atom, the sum of the amounts whose range holds it."""
     return np.cumsum(np.bincount(first, amounts, count + 1) - np.bincount(stop, amounts, count + 1))[:-1]
 
@@ -36,40 +36,43 @@ class _Likelihood(NamedTuple):
         total = np.append(0.0, np.cumsum(jumps))
         return total[self.stop] - total[self.first]
 
-    def value(self, jumps: Jumps) -> float:
+    def loglik(self, jumps: Jumps) -> float:
+        """Σ weight log(1 - exp(-jumps within the interval)) - Σ survived · jump."""
         return self.weight @ np.log(-np.expm1(-self.within(jumps))) - self.survived @ jumps
 
-    def pulls(self, jumps: Jumps) -> tuple[Jumps, Float[np.ndarray, "failures"]]:
-        """The failures' slope in each jump, and each failure's curvature."""
+    def derivatives(self, jumps: Jumps) -> tuple[Jumps, Float[np.ndarray, "failures"]]:
+        """The gradient of the failures' log-likelihood in the jumps; and minus each failure's second derivative."""
         odds = 1 / np.expm1(self.within(jumps))
-        return _spread(self.first, self.stop, self.weight * odds, len(jumps)), self.weight * odds * (1 + odds)
+        return _range_sums(self.first, self.stop, self.weight * odds, len(jumps)), self.weight * odds * (1 + odds)
 
     def maximum(self) -> Jumps:
         """EM steps, between those of the iterative convex minorant (Wellner and Zhan), which finds the zeros."""
         from scipy.optimize import isotonic_regression
 
         count = len(self.survived)
-        inside = _spread(self.first, self.stop, self.weight, count)
-        jumps = _spread(self.first, self.stop, self.weight / (self.stop - self.first), count) / (self.survived + inside)
+        inside = _range_sums(self.first, self.stop, self.weight, count)
+        shared = _range_sums(self.first, self.stop, self.weight / (self.stop - self.first), count)
+        jumps = shared / (self.survived + inside)
         for _ in range(MOST_ROUNDS):
-            jumps = jumps * (self.pulls(jumps)[0] + inside) / (self.survived + inside)
-            pull, curvature = self.pulls(jumps)
-            excess = pull / self.survived - 1
+            jumps = jumps * (self.derivatives(jumps)[0] + inside) / (self.survived + inside)
+            score, curvature = self.derivatives(jumps)
+            excess = score / self.survived - 1
             if np.all(np.where(jumps > 1e-12, np.abs(excess), excess) < 1e-7):
                 return np.where(jumps > 1e-12, jumps, 0.0)
-            slope = -np.diff(pull - self.survived, append=0.0)
+            slope = -np.diff(score - self.survived, append=0.0)
             at_ends = np.bincount(self.first, curvature, count + 1) + np.bincount(self.stop, curvature, count + 1)
             curvature = np.maximum(at_ends[1:], 1e-12)
             target = np.maximum(isotonic_regression(np.cumsum(jumps) + slope / curvature, weights=curvature).x, 0.0)
-            step, floor = np.diff(target, prepend=0.0) - jumps, self.value(jumps)
+            step, floor = np.diff(target, prepend=0.0) - jumps, self.loglik(jumps)
             floor -= 1e-14 * abs(floor)
-            jumps = next((t for n in range(12) if self.value(t := np.maximum(jumps + step / 2**n, 0)) >= floor), jumps)
+            halved = (np.maximum(jumps + step / 2**n, 0) for n in range(12))
+            jumps = next((each for each in halved if self.loglik(each) >= floor), jumps)
         warnings.warn("Turnbull's estimate had not quite settled at its step limit", stacklevel=3)
         return jumps
 
     def variance(self, jumps: Jumps) -> Jumps:
         """Of the cumulative hazard, from the information in the jumps that are not zero."""
-        place, curvature = np.append(0, np.cumsum(jumps > 0)), self.pulls(jumps)[1]
+        place, curvature = np.append(0, np.cumsum(jumps > 0)), self.derivatives(jumps)[1]
         first, stop, count = place[self.first], place[self.stop], place[-1]
         if np.all(stop - first == 1):
             return np.append(0.0, np.cumsum(1 / np.bincount(first, curvature, count)))[place[1:]]
@@ -105,14 +108,14 @@ def turnbull(data: Lifetimes, level: float = 0.95) -> EmpiricalLaw:
     ends = np.unique(np.concatenate([lower, upper[failed], entry[entry > 0]]))
     atoms = ends[1:][(ends[:-1] % 3 != 1) & (ends[1:] % 3 == 1)]
     entered, first, stop = (np.searchsorted(atoms, each, side="right") for each in (entry, lower, upper))
-    survived = _spread(entered, first, weight, len(atoms))
+    survived = _range_sums(entered, first, weight, len(atoms))
     first, stop, weight = first[failed], stop[failed], weight[failed]
 
     # An atom that no part is known to have passed takes all that is left, and explains every failure that holds it.
-    final = (survived < 1e-9 * weight.sum()) & (_spread(first, stop, np.ones(len(first)), len(atoms)) > 0.5)
+    final = (survived < 1e-9 * weight.sum()) & (_range_sums(first, stop, np.ones(len(first)), len(atoms)) > 0.5)
     finals = np.append(0, np.cumsum(final))
     others = finals[stop] == finals[first]
-    free = _spread(first[others], stop[others], np.ones(others.sum()), len(atoms)) > 0.5
+    free = _range_sums(first[others], stop[others], np.ones(others.sum()), len(atoms)) > 0.5
     place, jumps, variance = np.append(0, np.cumsum(free)), np.where(final, np.inf, 0.0), np.zeros(len(atoms))
     if free.any():
         likelihood = _Likelihood(place[first[others]], place[stop[others]], weight[others], survived[free])
@@ -126,11 +129,8 @@ def turnbull(data: Lifetimes, level: float = 0.95) -> EmpiricalLaw:
     # Past an atom that takes all, later entrants begin anew.
     total = np.append(0.0, np.cumsum(np.where(final, 0.0, jumps)))
     chance = np.where(others, -np.expm1(total[first] - total[stop]), 1.0)
-    at_risk = np.exp(-total[:-1]) * _spread(first, stop, weight / chance * np.exp(total[first]), len(atoms))
+    at_risk = np.exp(-total[:-1]) * _range_sums(first, stop, weight / chance * np.exp(total[first]), len(atoms))
     columns = (at_risk, at_risk * -np.expm1(-jumps), survival, survival * np.sqrt(variance), below, above)
-    first_time = 0.0 if data.entry is None else float(np.min(data.entry))
     at_risk, failures, survival, stderr, below, above = (each[steps] for each in columns)
-    last = float(data.unit_ends().max())
-    return EmpiricalLaw(
-        ages[atoms[steps] // 3], at_risk, failures, survival, stderr, below, above, last, 1.0, first_time
-    )
+    time, last = ages[atoms[steps] // 3], float(data.unit_ends().max())
+    return EmpiricalLaw(time, at_risk, failures, survival, stderr, below, above, last, 1.0, first_entry(data))

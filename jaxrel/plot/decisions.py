@@ -31,11 +31,9 @@ def belief(prior: PowerLawPosterior, posterior: PowerLawPosterior | None = None,
         The axes.
     """
     ax = axes(ax, "Belief about the shape", "shape (above 1, the system deteriorates)", "density")
-    drawn: list[tuple] = [
-        (each, *style)
-        for each, *style in ((prior, "prior", DATA), (posterior, "posterior", FITTED))
-        if each is not None
-    ]
+    drawn = [(prior, "prior", DATA)]
+    if posterior is not None:
+        drawn.append((posterior, "posterior", FITTED))
     for each, _, _ in drawn:
         _require_one(each.belief.count, "posterior")
     ends = np.array([(each.shape_mean, each.shape_sd) for each, _, _ in drawn]) @ [[1, 1], [-4.5, 4.5]]
@@ -59,10 +57,8 @@ def loss(repair: Repair, before: Repair | None = None, ax: Axes | None = None) -
         The axes.
     """
     ax, reduction = axes(ax, "Expected loss", "cut in the rate of failures", "loss"), np.linspace(0, 1, 201)
-    for each, label, colour in (
-        (before, "before the data", DATA),
-        (repair, "after the data" if before else "loss", FITTED),
-    ):
+    after = "after the data" if before else "loss"
+    for each, label, colour in ((before, "before the data", DATA), (repair, after, FITTED)):
         if each is not None:
             _require_one(each.loss, "decision")
             ax.plot(reduction, each.loss_at(reduction), color=colour, label=f"{label}: best at {each.reduction:.2f}")
@@ -91,24 +87,16 @@ def cost(
     model = source.model if isinstance(source, Fit) else source
     centre = plan.interval if np.isfinite(plan.interval) else model.life().quantile(0.63)
     intervals = centre * np.linspace(0.2, 4, 120)
-    ax = axes(
-        ax,
-        "Long-run cost" + ": planned work never pays" * bool(plan.never),
-        age_label(source.data, "interval") if isinstance(source, Fit) else "interval",
-        "cost per unit of time",
-    )
+    title = "Long-run cost: planned work never pays" if plan.never else "Long-run cost"
+    x_label = age_label(source.data, "interval") if isinstance(source, Fit) else "interval"
+    ax = axes(ax, title, x_label, "cost per unit of time")
     ax.plot(intervals, cost_rate(source, intervals, planned_cost, failure_cost), color=FITTED)
     if plan.never:
         ax.axhline(float(plan.cost_rate), color=MARKED, linestyle="--", label="never")
     else:
         ax.plot(plan.interval, plan.cost_rate, "o", color=MARKED, label=f"best: {shown(float(plan.interval), 3)}")
     if plan.lower is not None and plan.upper is not None and plan.lower < intervals[-1]:
-        ax.axvspan(
-            float(plan.lower),
-            min(float(plan.upper), float(intervals[-1])),
-            color=MARKED,
-            alpha=0.1,
-            label=f"{level:.0%} interval",
-        )
+        upper = min(float(plan.upper), float(intervals[-1]))
+        ax.axvspan(float(plan.lower), upper, color=MARKED, alpha=0.1, label=f"{level:.0%} interval")
     ax.legend(frameon=False)
     return ax

@@ -37,30 +37,20 @@ def forecast(source: Forecast | Backtest, periods: int = 12, ax: Axes | None = N
         raise InputError("this figure needs the forecast of one group that has one")
     (times, counts), table = _history(ahead._groups[0].fitted.data), ahead.by_period(periods)
     now = "time from the cut" if isinstance(source, Backtest) else "time from now"
-    ax = axes(
-        ax,
-        "Failures so far, and to come",
-        age_label(ahead.fit.data, now) if ahead._scenario.in_age else now,
-        "failures in the fleet",
-    )
-    shown = np.flatnonzero(times >= -4 * ahead.horizon)
-    shown = np.unique(
-        [max(shown[0] - 1, 0) if len(shown) else len(times) - 1, *shown[:: len(shown) // 1000 + 1], len(times) - 1]
-    )
+    x_label = age_label(ahead.fit.data, now) if ahead._scenario.in_age else now
+    ax = axes(ax, "Failures so far, and to come", x_label, "failures in the fleet")
     if ahead._scenario.in_age:
-        ax.step(
-            np.append(np.maximum(times[shown], -4 * ahead.horizon), 0),
-            np.append(counts[shown], counts[-1]),
-            where="post",
-            color=DATA,
-            linewidth=1,
-        )
+        start, last = -4 * ahead.horizon, len(times) - 1
+        recent = np.flatnonzero(times >= start)
+        first = max(recent[0] - 1, 0) if len(recent) else last
+        shown = np.unique([first, *recent[:: len(recent) // 1000 + 1], last])
+        x, y = np.append(np.maximum(times[shown], start), 0), np.append(counts[shown], counts[-1])
+        ax.step(x, y, where="post", color=DATA, linewidth=1)
     ax.plot(0, counts[-1], "o", color=DATA, label="so far")
-    t, *curves = (
-        np.append(0, table[name]) for name in ("end", "cumulative_expected", "cumulative_lower", "cumulative_upper")
-    )
-    ax.fill_between(t, counts[-1] + curves[1], counts[-1] + curves[2], color=FITTED, alpha=0.2, linewidth=0)
-    ax.plot(t, counts[-1] + curves[0], color=FITTED, label=f"expected, with a {ahead.level:.0%} range")
+    t = np.append(0, table["end"])
+    mean, low, high = (counts[-1] + np.append(0, table[f"cumulative_{n}"]) for n in ("expected", "lower", "upper"))
+    ax.fill_between(t, low, high, color=FITTED, alpha=0.2, linewidth=0)
+    ax.plot(t, mean, color=FITTED, label=f"expected, with a {ahead.level:.0%} range")
     if isinstance(source, Backtest):
         order = np.argsort(source.times)
         total = counts[-1] + np.cumsum([0, *source.counts[order], 0])
@@ -82,12 +72,9 @@ def backtest(source: Backtest, ax: Axes | None = None) -> Axes:
     table, ahead = source.table, source.forecast
     tried, dated = table.drop_nulls("held"), "date" in table.columns
     word = "age at the cut" if source._cut.by_age else "time of the cut, from today"
-    ax = axes(
-        ax,
-        f"Tried on the past: held {tried['held'].sum()} of {tried.height}",
-        "date of the cut" if dated else age_label(ahead.fit.data, word),
-        f"failures in the next {length_of(ahead.horizon, ahead.fit.data)}",
-    )
+    title = f"Tried on the past: held {tried['held'].sum()} of {tried.height}"
+    x_label = "date of the cut" if dated else age_label(ahead.fit.data, word)
+    ax = axes(ax, title, x_label, f"failures in the next {length_of(ahead.horizon, ahead.fit.data)}")
     x, missed = table["cut"].to_numpy(), ~table["held"].fill_null(True).to_numpy()
     ax.vlines(x, table["lower"], table["upper"], color=FITTED, alpha=0.3, linewidth=min(10, 120 / len(x)))
     ax.plot(x, table["expected"], "_", color=FITTED, markersize=12, label=f"expected, with a {ahead.level:.0%} range")

@@ -36,20 +36,17 @@ def _curve(fit: Fit, what: str, t: np.ndarray, level: float, method: str, withou
     """The estimate with its bounds. Costly bounds are found at a few ages, and their ratios to it interpolated."""
 
     def bounds(ages: np.ndarray, method: str) -> np.ndarray:
-        return np.array(
-            fit._of_life(what, ages, Request(level, method, simulated_at=SIMULATED_POINTS), None, None, without)
-        )
+        request = Request(level, method, simulated_at=SIMULATED_POINTS)
+        return np.array(fit._of_life(what, ages, request, None, None, without))
 
     if (fit._errors.best_method[0] if method == "auto" else method) in ("wald", "robust"):
         return bounds(t, method)
-    knots = np.unique(
-        [*np.geomspace(t[t > 0][0], t[-1], BOUND_POINTS // 2), *np.linspace(t[-1] / 8, t[-1], BOUND_POINTS)]
-    )
+    early, late = np.geomspace(t[t > 0][0], t[-1], BOUND_POINTS // 2), np.linspace(t[-1] / 8, t[-1], BOUND_POINTS)
+    knots = np.union1d(early, late)
     with np.errstate(all="ignore"):
         found = np.log(bounds(knots, method))
-        ratios = [
-            np.interp(np.log(t), np.log(knots), np.clip(np.nan_to_num(each - found[0]), -50, 50)) for each in found
-        ]
+        log_ratios = np.clip(np.nan_to_num(found - found[0]), -50, 50)
+        ratios = [np.interp(np.log(t), np.log(knots), each) for each in log_ratios]
     return bounds(t, "wald")[0] * np.exp(ratios)
 
 
@@ -126,13 +123,8 @@ def probability(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, method
             ax.plot(t, paper(reported), color=colour, label=text(name or "fit to the reported failures"))
             continue
         shares = np.clip(-np.expm1(-_curve(own, "cumulative_hazard", t, level, method, without)), 1e-12, 1 - 1e-12)
-        band(
-            ax,
-            t,
-            paper(shares if len(lines) < 5 else shares[[0, 0, 0]]),
-            text(name or _label(own, level, method)),
-            colour,
-        )
+        drawn = shares if len(lines) < 5 else shares[[0, 0, 0]]  # many bands would hide each other
+        band(ax, t, paper(drawn), text(name or _label(own, level, method)), colour)
     ticks = np.array([1e-6, 1e-5, 1e-4, 3e-4, 0.001, 0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.95, 0.999])
     ax.set_yticks(paper(ticks), [f"{100 * p:g}%" for p in ticks])
     ax.set_ylim(min(map(np.min, heights)) - 0.7, max(map(np.max, heights)) + 0.7)

@@ -14,7 +14,7 @@ MOST_NAMED = 40
 
 
 def _entry(fit: Fit, label: str | None) -> int:
-    estimated = np.array(fit.labels)[fit._space.estimated].tolist()
+    estimated = fit._estimated_labels
     if not estimated:
         raise InputError("the fit has no estimated parameter to draw")
     check_choice("label", label or estimated[0], tuple(estimated))
@@ -78,11 +78,8 @@ def fleet(
         limits = np.clip(limits, values[good[0]] / 30, values[good[-1]] * 30) if logged else limits
         ax.hlines(range(len(good)), limits[:, 0], limits[:, 1], color=FITTED, alpha=0.6)
         ax.plot(values[good], range(len(good)), "o", color=FITTED)
-        ax.set_yticks(
-            range(len(good)),
-            [text(name[:30]) for name in np.array(fits.groups)[good]],
-            fontsize=min(10, 220 / len(good)),
-        )
+        names = [text(name[:30]) for name in np.array(fits.groups)[good]]
+        ax.set_yticks(range(len(good)), names, fontsize=min(10, 220 / len(good)))
     if logged:
         log_x(ax)
     return ax
@@ -102,10 +99,8 @@ def factors(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
     table = single(fit).factors(level)
     worst = table.head(MOST_NAMED // 2).reverse()
     title = f"The worst {worst.height} of {table.height:,}" if worst.height < table.height else "The worst first"
-    ax, places = (
-        axes(ax, f"{title}, with {level:.0%} intervals", "rate of failures over the average", ""),
-        range(len(worst)),
-    )
+    ax = axes(ax, f"{title}, with {level:.0%} intervals", "rate of failures over the average", "")
+    places = range(len(worst))
     ax.hlines(places, worst["lower"], worst["upper"], color=FITTED, alpha=0.6)
     ax.plot(worst["factor"], places, "o", color=FITTED)
     ax.axvline(1, color=DATA, linewidth=0.8)

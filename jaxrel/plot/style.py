@@ -16,14 +16,14 @@ FITTED, MARKED, DATA = COLOURS[0], COLOURS[1], "#333333"
 SIZE = (6.4, 4.0)
 
 
-def text(label: object) -> str:
+def text(label: str) -> str:
     """Users' text, which Matplotlib must not read as mathematics or as a hidden legend entry."""
     return printable(str(label)).replace("$", r"\$").replace("_", "\u200b_", str(label).startswith("_"))
 
 
 def axes(ax: Axes | None, title: str, x: str, y: str) -> Axes:
     if ax is None:
-        from matplotlib import pyplot
+        from matplotlib import pyplot  # only here, since it chooses a back end
 
         ax = pyplot.subplots(figsize=SIZE, layout="constrained")[1]
     ax.set_title(text(title), loc="left")
@@ -55,8 +55,5 @@ def log_x(ax: Axes) -> None:
     ax.set_xscale("log")
     low, high = ax.get_xlim()
     ticks = MaxNLocator(6) if high < 4 * low else LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))
-    ax.xaxis.set(
-        major_locator=ticks,
-        major_formatter=FuncFormatter(lambda value, _: f"{value:,.0f}" if 1e3 <= value < 1e9 else f"{value:g}"),
-    )
-    ax.xaxis.set_minor_formatter(NullFormatter())
+    plain = FuncFormatter(lambda value, _: f"{value:,.0f}" if 1e3 <= value < 1e9 else f"{value:g}")
+    ax.xaxis.set(major_locator=ticks, major_formatter=plain, minor_formatter=NullFormatter())

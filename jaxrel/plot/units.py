@@ -1,5 +1,6 @@
 """Pictures of repairable units."""
 
+from collections.abc import Hashable
 from typing import cast
 
 import numpy as np
@@ -55,16 +56,12 @@ def mean_cumulative(
     ax.fill_between(t, lower, upper, step="post", color=DATA, alpha=0.12, linewidth=0)
     ax.step(t, estimate, where="post", color=DATA, linewidth=1, label="data" + f", {level:.0%} band" * (data.size > 1))
     t = np.linspace(curve.first_time, curve.last_time, 40)
-    converged = isinstance(source, Fit) and source.by is None and source.status == "converged" and not costs
-    if isinstance(source, Fit) and converged and source.model.forecasting().mean_function(t) is not None:
-        band(
-            ax,
-            t,
-            source.interval(lambda model: _count_since(model, t), level, "log", method=method),
-            "the model",
-        )
-    elif isinstance(source, Fit) and converged:
-        ax.plot(t, _simulated_mean(source, t), color=COLOURS[0], label="the model, under the same maintenance")
+    if isinstance(source, Fit) and source.by is None and source.status == "converged" and not costs:
+        if source.model.forecasting().mean_function(t) is None:
+            ax.plot(t, _simulated_mean(source, t), color=COLOURS[0], label="the model, under the same maintenance")
+        else:
+            bounds = source.interval(lambda model: _count_since(model, t), level, "log", method=method)
+            band(ax, t, bounds, "the model")
     ax.legend(frameon=False)
     return ax
 
@@ -85,12 +82,8 @@ def fleet_difference(
         The axes.
     """
     curve = recurrence.mean_cumulative_difference(first, second, level, costs=costs)
-    ax = axes(
-        ax,
-        f"The first fleet less the second, with a {level:.0%} band",
-        age_label(first),
-        f"{'cost' if costs else 'failures'} per unit",
-    )
+    title = f"The first fleet less the second, with a {level:.0%} band"
+    ax = axes(ax, title, age_label(first), "cost per unit" if costs else "failures per unit")
     t = np.concatenate([[curve.first_time], curve.time[:: max(1, len(curve.time) // 1000)], [curve.last_time]])
     estimate, lower, upper = curve.interval(t)
     ax.fill_between(t, lower, upper, step="post", color=COLOURS[0], alpha=0.18, linewidth=0)
@@ -99,7 +92,7 @@ def fleet_difference(
     return ax
 
 
-def timeline(fit: Fit, unit: object = None, ax: Axes | None = None) -> Axes:
+def timeline(fit: Fit, unit: Hashable = None, ax: Axes | None = None) -> Axes:
     """One unit's history (default: the one with most events), with its hidden causes, the outcomes of its PMs, or
     its virtual age.
 
@@ -113,15 +106,14 @@ def timeline(fit: Fit, unit: object = None, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(fit.data, Events):
         raise InputError("a timeline needs a fit to Events")
-    found = (
-        np.flatnonzero(fit.data.units == str(unit))
-        if unit is not None
-        else np.argsort(-np.diff(fit.data.offsets), kind="stable")
-    )
-    if not len(found):
+    if unit is None:
+        position = int(np.argmax(np.diff(fit.data.offsets)))
+    elif str(unit) in fit.data.units:
+        position = fit.data.units.tolist().index(str(unit))
+    else:
         raise InputError(f"there is no unit {str(unit)!r}")
-    data = cast(Events, fit._fitted.data).take(found[:1])
-    model = single(fit if fit.by is None else fit._one(int(fit._fitted.groups.of_units()[found[0]]))).model
+    data = cast(Events, fit._fitted.data).take(np.array([position]))
+    model = single(fit if fit.by is None else fit._one(int(fit._fitted.groups.of_units()[position]))).model
     if (story := model.narrator().timeline(data)) is None:
         raise InputError("a timeline needs a model with something hidden, such as markov-switching, without covariates")
     age, kind, below = data.ages(), data.kind, np.zeros(())

@@ -15,24 +15,19 @@ from ..results.summary import cautions, findings, frame_grid
 from ..selection.comparison import Comparison
 from ..wording import shown, unit_of
 from .fits import drawings, estimate_grids, fit_page
-from .page import MOST_ROWS, Drawing, Finding, Key, Page
+from .page import MOST_ROWS, Drawing, Finding, KeyFigure, Page
 
 TRIED = "Would it have been right before?"
 
 
-def forecast_figures(ahead: Forecast, service: float = 0.95) -> list[Key]:
+def forecast_figures(ahead: Forecast, service: float = 0.95) -> list[KeyFigure]:
     if ahead.fit.by is not None or np.isnan(ahead.expected):
         return []
     period = f"Failures in the coming {shown(float(ahead.horizon))}{unit_of(ahead.fit.data) * ahead._scenario.in_age}"
     past = f"; {ahead.recent:,.0f} in the period just past" * int(np.isfinite(ahead.recent))
-    return [
-        Key(
-            period,
-            shown(ahead.expected, 3),
-            f"{ahead.lower:,.0f} to {ahead.upper:,.0f} ({ahead.level:.0%} range){past}",
-        ),
-        Key("Spares to hold", f"{ahead.stock(service):,.0f}", f"enough with a chance of {service * 100:g}%"),
-    ]
+    spread = f"{ahead.lower:,.0f} to {ahead.upper:,.0f} ({ahead.level:.0%} range){past}"
+    spares = KeyFigure("Spares to hold", f"{ahead.stock(service):,.0f}", f"enough with a chance of {service * 100:g}%")
+    return [KeyFigure(period, shown(ahead.expected, 3), spread), spares]
 
 
 def forecast_grounds(ahead: Forecast) -> list[Finding]:
@@ -45,7 +40,7 @@ def forecast_drawings(ahead: Forecast) -> list[Drawing]:
     from .. import plot
 
     drawn: list[Drawing] = [partial(plot.forecast, ahead)]
-    return drawn if ahead.backtest is None else [*drawn, partial(plot.backtest, cast(Backtest, ahead.backtest))]
+    return drawn if ahead.backtest is None else [*drawn, partial(plot.backtest, ahead.backtest)]
 
 
 def forecast_page(
@@ -71,35 +66,31 @@ def forecast_page(
 
 def comparison_page(found: Comparison, data: Data) -> Page:
     table = found.table.select(c.name for c in found.table if c.null_count() < len(c))
-    ranking = frame_grid(
-        "The candidates, best AIC first. A small fit_p means that a model misses something.", table, MOST_ROWS
-    )
+    title = "The candidates, best AIC first. A small fit_p means that a model misses something."
+    ranking = frame_grid(title, table, MOST_ROWS)
     ranked = found.table.filter(pl.col("delta_aic") == 0).unique("group", keep="first")
     page = Page("Which model fits best", data, cautions=data.labels.cautions, tables=[ranking])
     page = page._replace(method=["Each candidate was fitted by maximum likelihood, and ranked by Akaike's criterion."])
     if ranked["group"].null_count() == 0:
         wins = ", ".join(f"{name} in {count:,}" for name, count in ranked["model"].value_counts(sort=True).rows())
-        return page._replace(
-            findings=[Finding("Which fits best?", "", f"By group: {wins}." if wins else "None has an estimate.")]
-        )
+        said = f"By group: {wins}." if wins else "None has an estimate."
+        return page._replace(findings=[Finding("Which fits best?", "", said)])
     best, close = found.best, found.table.filter(pl.col("delta_aic").is_between(0, 2))["model"].to_list()[1:]
     rivals = f"About as good: {', '.join(close)}." if close else "Every other is more than 2 behind in AIC."
     misses = (ranked["fit_p"][0] or 1) < 0.05
+    meaning = Finding("What it finds", "", " ".join(findings(best)))
     return page._replace(
-        findings=[
-            Finding("Which fits best?", ranked["model"][0], rivals),
-            Finding("What it finds", "", " ".join(findings(best))),
-        ],
+        findings=[Finding("Which fits best?", ranked["model"][0], rivals), meaning],
         drawings=list(drawings(best, 0.95, "auto", brief=True)),
         cautions=[*["Even the best misses something in the data: see its fit_p."] * misses, *cautions(best)],
         workings=estimate_grids(best, 0.95, "auto"),
     )
 
 
-def plan_figures(fit: Fit, plan: Plan) -> list[Key]:
+def plan_figures(fit: Fit, plan: Plan) -> list[KeyFigure]:
     if fit.by is not None or not np.isfinite(plan.interval):
         return []
-    return [Key.of("The best interval", [plan.interval, plan.lower, plan.upper], unit_of(fit.data))]  # type: ignore[list-item]
+    return [KeyFigure.of("The best interval", [plan.interval, plan.lower, plan.upper], unit_of(fit.data))]  # type: ignore[list-item]
 
 
 def plan_page(fit: Fit, plan: Plan, costs: tuple[float, float], level: float, said: str, table: pl.DataFrame) -> Page:
@@ -107,14 +98,12 @@ def plan_page(fit: Fit, plan: Plan, costs: tuple[float, float], level: float, sa
 
     page = fit_page(fit, level)
     priced = "Planned work costs {}, and a failure {}. The plan costs least in the long run.".format(*map(shown, costs))
+    costs_drawn = [partial(plot.cost, fit, *costs, level)] if fit.by is None and fit.status == "converged" else []
     return page._replace(
         title="How often to act",
         findings=[Finding("What should we do?", "", said), *page.findings],
         figures=[*plan_figures(fit, plan), *page.figures],
-        drawings=[
-            *[partial(plot.cost, fit, *costs, level)] * (fit.status == "converged" if fit.by is None else 0),
-            page.drawings[0],
-        ],
+        drawings=[*costs_drawn, page.drawings[0]],
         tables=[frame_grid("Plans", table, MOST_ROWS)] * (table.height > 1),
         method=[*page.method, priced],
     )

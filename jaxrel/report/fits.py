@@ -13,13 +13,13 @@ from ..inference.goodness import MISFIT, misfit_chance
 from ..results.result import Fit
 from ..results.summary import Grid, cautions, factor_grid, findings, group_grid, mode_grid, usual_grid
 from ..wording import roughly, rounded, unit_of
-from .page import MOST_ROWS, Drawing, Finding, Key, Page
+from .page import MOST_ROWS, Drawing, Finding, KeyFigure, Page
 
 MOST_BOUNDED = 500  # groups
 
 
 def drawings(fit: Fit, level: float, method: str, brief: bool = False) -> Iterator[Drawing]:
-    """The first is the model over the data."""
+    """The figures that may apply to a fit. The first shows the model over the data."""
     from .. import plot
 
     if isinstance(fit.data, Lifetimes):
@@ -28,34 +28,31 @@ def drawings(fit: Fit, level: float, method: str, brief: bool = False) -> Iterat
     else:
         yield from (partial(plot.mean_cumulative, fit, level, method=method), partial(plot.timeline, fit))
     if fit.by is not None:
-        estimated = np.array(fit.labels)[fit._space.estimated].tolist()
-        yield from (partial(plot.fleet, fit, label, level, method=method) for label in estimated[:2])
+        yield from (partial(plot.fleet, fit, label, level, method=method) for label in fit._estimated_labels[:2])
     yield partial(plot.factors, fit, level)
     profiled = [] if brief else [name for name in fit._description.profiled if name in fit.labels]
     yield from (partial(plot.profile, fit, name, level) for name in profiled)
 
 
-def key_figures(fit: Fit, level: float, method: str) -> Iterator[Key]:
+def key_figures(fit: Fit, level: float, method: str) -> Iterator[KeyFigure]:
     if fit.by is not None or fit.status != "converged":
         return
     unit, values = unit_of(fit.data), fit._fitted.values[0]
     if isinstance(fit.data, Lifetimes):
         lives = zip(*fit.b_life([10.0, 50.0], level, method), strict=True)
-        yield from (
-            Key.of(f"{share} of the parts fail by", life, unit)
-            for share, life in zip(("A tenth", "Half"), lives, strict=True)
-        )
+        for share, life in zip(("A tenth", "Half"), lives, strict=True):
+            yield KeyFigure.of(f"{share} of the parts fail by", life, unit)
         return
     limits = fit._limits(level, method)[0]
     for entry, label in enumerate(fit.labels):
         if label in fit._description.headlines and fit._space.estimated[entry] and np.isfinite(values[entry]):
-            yield Key.of(fit._description.headlines[label], [values[entry], *limits[entry]])
+            yield KeyFigure.of(fit._description.headlines[label], [values[entry], *limits[entry]])
     if fit._fitted.has_frailty:
         name, _, *factor = fit.factors(level).row(0)
-        yield Key.of(f"The worst unit, {name}, over the average", factor, " times")
+        yield KeyFigure.of(f"The worst unit, {name}, over the average", factor, " times")
     if fit.failures:
         watched = np.sum(np.asarray(fit.data.gap) * (fit.data.kind != START))
-        yield Key("Running time per failure so far", roughly(watched / fit.failures) + unit)
+        yield KeyFigure("Running time per failure so far", roughly(watched / fit.failures) + unit)
 
 
 def estimate_grids(fit: Fit, level: float, method: str) -> list[Grid]:

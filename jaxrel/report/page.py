@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
+from markupsafe import Markup
 
 from .. import __version__
 from ..arrays import Numbers
@@ -41,13 +42,15 @@ class Finding(NamedTuple):
         return " ".join(filter(None, self[:3]))
 
 
-class Key(NamedTuple):
+class KeyFigure(NamedTuple):
+    """A key figure, shown large at the top of a page."""
+
     label: str
     value: str
     range: str = ""
 
     @classmethod
-    def of(cls, label: str, found: Sequence[Numbers], unit: str = "") -> "Key":
+    def of(cls, label: str, found: Sequence[Numbers], unit: str = "") -> "KeyFigure":
         estimate, lower, upper = rounded(found)
         return cls(label, estimate + unit, "" if lower == upper else f"{lower} to {upper}")
 
@@ -56,7 +59,7 @@ class Page(NamedTuple):
     title: str
     data: Data
     findings: Sequence[Finding] = ()
-    figures: Sequence[Key] = ()
+    figures: Sequence[KeyFigure] = ()
     drawings: Sequence[Drawing] = ()
     cautions: Sequence[str] = ()
     tables: Sequence[Grid] = ()
@@ -68,17 +71,14 @@ class Page(NamedTuple):
         return scope_of(self.data)
 
     def write(self, path: str | os.PathLike, command: str = "") -> None:
-        from markupsafe import Markup
-
         environment = templates()
         assert environment.loader is not None
         script = environment.loader.get_source(environment, "sort.js")[0]
+        first_rows = self.data.take(np.arange(min(self.data.size, 4))).to_frame().head(4)
         text = environment.get_template("page.html").render(
             page=self,
             images=_images(self.drawings),
-            first_rows=frame_grid(
-                "The first rows", self.data.take(np.arange(min(self.data.size, 4))).to_frame().head(4)
-            ),
+            first_rows=frame_grid("The first rows", first_rows),
             command=command,
             version=__version__,
             script=Markup(script),

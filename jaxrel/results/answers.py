@@ -1,9 +1,9 @@
 """What a fit says of lives and of modes, with bounds."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+import polars as pl
 
 from ..arrays import Numbers
 from ..data import Lifetimes
@@ -12,9 +12,6 @@ from ..errors import InputError
 from ..inference.bounds import Request
 from ..inference.quantities import ModeShare, OfLife, Responsibility
 from .estimates import Bounds, Estimates
-
-if TYPE_CHECKING:
-    import polars as pl
 
 MANY_CHANCES = 64  # distinct ones, past which "auto" stands for Wald bounds on their logits
 
@@ -140,19 +137,17 @@ class Answers(Estimates):
             raise InputError(f"{self._description.name} has no modes; see competing-modes and mixed-population")
         return np.array(names)
 
-    def _table(self, bounds: Bounds, **columns: np.ndarray) -> "pl.DataFrame":
+    def _table(self, bounds: Bounds, **columns: np.ndarray) -> pl.DataFrame:
         """A row for each group and each entry of the `columns`."""
-        import polars as pl
-
         count = np.size(bounds.estimate) // len(self)
-        names = pl.Series(self.groups or [self.group], dtype=pl.String).gather(np.repeat(np.arange(len(self)), count))
+        names = self._group_column().gather(np.repeat(np.arange(len(self)), count))
         found = {key: np.reshape(values, -1) for key, values in bounds._asdict().items()}
         heads = {key: np.tile(np.reshape(values, -1), len(self)) for key, values in columns.items()}
         return pl.DataFrame({"group": names} | heads | found | {"method": np.repeat(bounds.method, count)})
 
     def mode_shares(
         self, t: Numbers = np.inf, level: float = 0.95, method: str = "auto", *, of_failures: bool = False
-    ) -> "pl.DataFrame":
+    ) -> pl.DataFrame:
         """The share of parts that each mode, or population, has ended by each age.
 
         Args:
@@ -171,7 +166,7 @@ class Answers(Estimates):
         bounds = self._bounds(ModeShare(of_failures), np.column_stack([mode, age]), Request(level, method))
         return self._table(bounds, mode=names[mode], age=age)
 
-    def probable_causes(self, level: float = 0.95, method: str = "auto") -> "pl.DataFrame":
+    def probable_causes(self, level: float = 0.95, method: str = "auto") -> pl.DataFrame:
         """The chance of each candidate mode for a masked failure; or, in a mixed lot, that a part is weak.
 
         Args:
@@ -181,16 +176,14 @@ class Answers(Estimates):
         Returns:
             A row for each `row` of the data that is in doubt, and each of its candidates.
         """
-        import polars as pl
-
         names, data = self._modes(), self._fitted.data
         assert isinstance(data, Lifetimes)
         if self.by is not None:
-            tables = (
-                (each.probable_causes(level, method), self._fitted.groups.members(np.array([n])))
-                for n, each in enumerate(self)
-            )
-            return pl.concat(table.with_columns(row=rows[table["row"].to_numpy()]) for table, rows in tables)
+            tables = []
+            for n, each in enumerate(self):
+                table, rows = each.probable_causes(level, method), self._fitted.groups.members(np.array([n]))
+                tables.append(table.with_columns(row=rows[table["row"].to_numpy()]))
+            return pl.concat(tables)
         possible = self._fitted.model.failure_modes().candidates(data)
         row, mode = np.nonzero(possible & (possible.sum(axis=1) > 1)[:, None])
         covariates = np.zeros((data.size, 0)) if data.covariates is None else data.covariates
@@ -198,11 +191,8 @@ class Answers(Estimates):
         rows = np.column_stack([data.time, data.unit_ends(), data.failed, cause, covariates])
         distinct, which = np.unique(np.column_stack([mode, rows[row]]), axis=0, return_inverse=True)
         request = Request(level, "wald" if method == "auto" and len(distinct) > MANY_CHANCES else method)
-        found = (
-            self._bounds(Responsibility(covariates.shape[1]), distinct, request)
-            if len(row)
-            else Bounds(*np.zeros((3, 0)))
-        )
+        quantity = Responsibility(covariates.shape[1])
+        found = self._bounds(quantity, distinct, request) if len(row) else Bounds(*np.zeros((3, 0)))
         bounds = Bounds(*(each[which.reshape(-1)] for each in found))
         bounds.method = found.method
         return self._table(bounds, row=row, age=data.unit_ends()[row], failed=data.failed[row], mode=names[mode])

@@ -2,30 +2,25 @@
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
+import jinja2
 import numpy as np
 
 from ..errors import printable
 from ..wording import shown
-from .summary import Grid
-
-if TYPE_CHECKING:
-    import jinja2
+from .summary import Cell, Grid
 
 
-def _order(cell: object) -> object:
+def _order(cell: Cell) -> str:
     """What a cell sorts by, if it is a number."""
-    cell = cell[0] if isinstance(cell, tuple) else cell
-    if not isinstance(cell, int | float | np.number) or np.isnan(cell):
+    value = cell[0] if isinstance(cell, tuple) else cell
+    if not isinstance(value, int | float | np.number) or np.isnan(value):
         return ""
-    return f"{np.clip(float(cell), -1e300, 1e300):.9g}"
+    return f"{np.clip(float(value), -1e300, 1e300):.9g}"
 
 
 @functools.cache
-def templates() -> "jinja2.Environment":
-    import jinja2
-
+def templates() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,
@@ -40,8 +35,5 @@ def templates() -> "jinja2.Environment":
 
 
 def as_html(title: str, sentences: Sequence[str], grids: Sequence[Grid], cautions: Sequence[str]) -> str:
-    return (
-        templates()
-        .get_template("notebook.html")
-        .render(title=title, sentences=sentences, grids=grids, cautions=cautions)
-    )
+    template = templates().get_template("notebook.html")
+    return template.render(title=title, sentences=sentences, grids=grids, cautions=cautions)

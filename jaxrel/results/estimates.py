@@ -1,12 +1,13 @@
 """The numbers of a fit, with names: estimates, their uncertainty, and groups."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
+import polars as pl
 from jaxtyping import Float, Shaped
 
 from ..arrays import Numbers
@@ -24,9 +25,6 @@ from ..models.base.model import Model
 from ..models.base.narration import Description, Interval
 from ..solvers.driver import STATUS_WORDS
 from .notes import Notes, notes_on
-
-if TYPE_CHECKING:
-    import polars as pl
 
 PerGroup = Shaped[np.ndarray, "*groups"]  # one value for a pooled fit
 Named = dict[str, np.ndarray]
@@ -54,7 +52,11 @@ class Estimates:
         self._factors: dict[float, pl.DataFrame] = {}  # by level
 
     def _shaped(self, values: np.ndarray | list) -> Any:
+        """One value for each group, without that axis if the fit is pooled."""
         return values if self.by is not None else values[0]
+
+    def _shaped_words(self, words: np.ndarray) -> PerGroup | str:
+        return words if self.by is not None else str(words[0])
 
     def _named(self, flat: Float[np.ndarray, "groups entries"]) -> Named:
         return {name: self._shaped(values) for name, values in self._space.unflatten(flat).items()}
@@ -97,8 +99,7 @@ class Estimates:
     @property
     def status(self) -> PerGroup | str:
         """One of "converged", "max_steps", "too_little_data", "unbounded" and "non_finite"."""
-        words = np.array(STATUS_WORDS)[self._fitted.arrays["status"]]
-        return words if self.by is not None else str(words[0])
+        return self._shaped_words(np.array(STATUS_WORDS)[self._fitted.arrays["status"]])
 
     @property
     def steps(self) -> PerGroup:
@@ -159,15 +160,11 @@ class Estimates:
         """Returns, for each unit (first axis), about how much the estimates would fall if it were left out."""
         return self._space.unflatten(self._errors.influence.copy())
 
-    def _methods(self, methods: np.ndarray) -> PerGroup | str:
-        return methods if self.by is not None else str(methods[0])
-
     def _limits(
         self, level: float, method: str, wanted: np.ndarray | None = None
     ) -> Float[np.ndarray, "groups entries 2"]:
-        return self._errors.of_parameters(
-            self._space.estimated if wanted is None else wanted, Request(level, method)
-        ).limits
+        wanted = self._space.estimated if wanted is None else wanted
+        return self._errors.of_parameters(wanted, Request(level, method)).limits
 
     def _bounds(self, quantity: Quantity, arguments: np.ndarray, request: Request) -> Bounds:
         each = arguments.shape[-1:] if quantity.width else ()
@@ -175,7 +172,7 @@ class Estimates:
         found = self._errors.of(quantity, flat, request)
         columns = (self._errors.estimates(quantity, flat), found.limits[..., 0], found.limits[..., 1])
         bounds = Bounds(*(self._shaped(each.reshape(shape).copy()) for each in columns))
-        bounds.method = self._methods(found.method)
+        bounds.method = self._shaped_words(found.method)
         return bounds
 
     def confint(
@@ -211,7 +208,7 @@ class Estimates:
         limits, methods, failed = self._errors.of_parameters(wanted, Request(level, method, side, replications, seed))
         lower, upper = self._named(limits[..., 0]), self._named(limits[..., 1])
         result = Limits({name: np.stack([lower[name], upper[name]], axis=-1) for name in chosen})
-        result.failed, result.method = None if failed is None else self._shaped(failed), self._methods(methods)
+        result.failed, result.method = None if failed is None else self._shaped(failed), self._shaped_words(methods)
         return result
 
     def profile(self, label: str, values: Numbers | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -224,7 +221,7 @@ class Estimates:
         Returns:
             The values reached, and the log-likelihood at each.
         """
-        check_choice("label", label, tuple(np.array(self.labels)[self._space.estimated].tolist()))
+        check_choice("label", label, tuple(self._estimated_labels))
         if self.by is not None or self.status != "converged":
             raise InputError("a profile needs one converged fit; choose a group with fits[name]")
         entry = self.labels.index(label)
@@ -279,9 +276,8 @@ class Estimates:
         Returns:
             The statistic and its p-value; NaN if the restriction touches a boundary estimate.
         """
-        return self._shaped_test(
-            wald.wald_test(self._fitted.problem, restriction, self._fitted.values, self._errors.covariance)
-        )
+        result = wald.wald_test(self._fitted.problem, restriction, self._fitted.values, self._errors.covariance)
+        return self._shaped_test(result)
 
     def _shaped_test(self, result: wald.TestResult) -> wald.TestResult:
         arrays = {name: self._shaped(value) for name, value in vars(result).items() if isinstance(value, np.ndarray)}
@@ -293,8 +289,7 @@ class Estimates:
 
     @cached_property
     def _notes(self) -> Notes:
-        diagnostics = self._diagnostics
-        return notes_on(self._fitted, self.labels, self._errors.covariance, diagnostics)
+        return notes_on(self._fitted, self.labels, self._errors.covariance, self._diagnostics)
 
     @cached_property
     def notes(self) -> list[str] | list[list[str]]:
@@ -317,7 +312,7 @@ class Estimates:
     def _one(self, position: int) -> Self:
         return self._some(np.array([position]), None)
 
-    def __getitem__(self, name: object) -> Self:
+    def __getitem__(self, name: Hashable) -> Self:
         if str(name) not in self._positions:
             known = "this fit is pooled" if self.by is None else f"they begin {', '.join(list(self._positions)[:5])}"
             raise KeyError(f"there is no group {str(name)!r}; {known}")
@@ -331,13 +326,21 @@ class Estimates:
         """The name of the one group that `fits[name]` picked."""
         return None if self.by is not None or self._fitted.names is None else str(self._fitted.names[0])
 
+    def _group_column(self) -> pl.Series:
+        """The groups' names; one null for a pooled fit."""
+        return pl.Series([None] if self._fitted.names is None else self._fitted.names, dtype=pl.String)
+
+    @property
+    def _estimated_labels(self) -> list[str]:
+        return [label for label, estimated in zip(self.labels, self._space.estimated, strict=True) if estimated]
+
     def _unit_model(self, units: np.ndarray) -> Model:
         if self.by is None:
             return self.model
         groups = self._fitted.groups.of_units()[units]
         return jax.tree.map(lambda leaf: leaf[groups], self.model)
 
-    def to_frame(self, stderr: bool = True) -> "pl.DataFrame":
+    def to_frame(self, stderr: bool = True) -> pl.DataFrame:
         """The estimates as a table.
 
         Args:
@@ -346,11 +349,7 @@ class Estimates:
         Returns:
             A Polars frame with a row for each group.
         """
-        import polars as pl
-
-        columns: dict = {
-            "group": pl.Series(self._fitted.names if self._fitted.names is not None else [None], dtype=pl.String)
-        }
+        columns: dict = {"group": self._group_column()}
         columns |= {name: np.atleast_1d(getattr(self, name)) for name in ("status", "failures", "loglik", "aic", "bic")}
         for entry, label in enumerate(self.labels):
             columns[label] = self._fitted.values[:, entry]

@@ -72,18 +72,16 @@ def _of_one_group(fit: Estimates, level: float) -> pl.DataFrame:
     if np.all(ends == 0) and (edge := on_boundary(space, values[None])[0]).any():
         # A variance estimated at 0 is no more certain for that: its upper limit stands in.
         entry = space.each_entry(lambda slot: slot.domain is Domain.NON_NEGATIVE)
-        ends = _measures(
-            fit, np.where(edge & entry, np.minimum(fit._limits(level, "profile", entry)[0, :, 1], 100), values), tails
-        )[:, 2:]
+        upper = np.minimum(fit._limits(level, "profile", entry)[0, :, 1], 100)
+        ends = _measures(fit, np.where(edge & entry, upper, values), tails)[:, 2:]
         ends = np.column_stack([np.minimum(ends[:, 0], 0), np.maximum(ends[:, 1], 0)])
     else:
         covariance = np.nan_to_num(fit._errors.covariance[0])
         errors = np.sqrt(np.diag(covariance))
         sizes, directions = np.linalg.eigh(covariance / np.outer(*[np.where(errors > 0, errors, 1.0)] * 2))
         for change in (errors[:, None] * directions[:, sizes > 1e-9] * np.sqrt(sizes[sizes > 1e-9])).T:
-            moved += (
-                10 * (_measures(fit, shifted(values, change / 10, entry_links(space)), [])[:, 1] - found[:, 1])
-            ) ** 2
+            nearby = _measures(fit, shifted(values, change / 10, entry_links(space)), [])
+            moved += (10 * (nearby[:, 1] - found[:, 1])) ** 2  # the delta method, by finite differences
     reach = np.sqrt((ends - found[:, 1:2]) ** 2 + special.ndtri(tails[1]) ** 2 * moved[:, None])
     factor, lower, upper = np.exp(found[:, 1] + np.array([0 * moved, -reach[:, 0], reach[:, 1]]))
     table = table.with_columns(failures=found[:, 0], factor=factor, lower=lower, upper=upper)

@@ -102,9 +102,8 @@ def fit(
         data = evolve(data, labels=data.labels.using(by, *model.describe().columns))
     model, data = model.meet(mode_by_mode(data, by) if isinstance(data, Lifetimes) else data)
     groups, names = group_by(data, by)
-    settings = Settings(
-        model.maxima().default_starts() if starts is None else starts, tol, max_steps, seed, method, starts is None
-    )
+    most_starts = model.maxima().default_starts() if starts is None else starts
+    settings = Settings(most_starts, tol, max_steps, seed, method, adaptive=starts is None)
     store = checkpoint_in(checkpoint, (model, data, groups, settings, start, dtype, chunk), (model,))
     resources = Resources(workers, executor, chunk, dtype, progress, store)
     warm = None if start is None else Problem.of(model).start_from(on_the_host(start))

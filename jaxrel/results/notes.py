@@ -52,9 +52,8 @@ def notes_on(fitted: Fitted, labels: list[str], covariance: Covariance, diagnost
         status = STATUS_WORDS[fitted.arrays["status"][group]]
         model = fitted.model.with_values(space.unflatten(fitted.values[group]))
         found = [STATUS_NOTES[status]] if status in STATUS_NOTES else []
-        found += model.narrator().notes(
-            Findings(status, fitted.data_of(np.array([group])), space, space.unflatten(stderr[group]))
-        )
+        findings = Findings(status, fitted.data_of(np.array([group])), space, space.unflatten(stderr[group]))
+        found += model.narrator().notes(findings)
         if status == "converged" and space.size and (count := fitted.arrays["failures"][group]) < FEW_FAILURES:
             few = "is only 1 failure" if count == 1 else f"are only {count:g} failures"
             found.append(f"There {few}, so the estimates are rough: go by their bounds.")
@@ -73,12 +72,8 @@ def notes_on(fitted: Fitted, labels: list[str], covariance: Covariance, diagnost
     if keys is None:
         return Notes([notes(group) for group in range(count)], np.arange(count))
     status, few = fitted.arrays["status"], np.minimum(fitted.arrays["failures"], FEW_FAILURES)
-    keys += [
-        np.where(np.isin(status, (CONVERGED, TOO_LITTLE_DATA)), -1 - status, np.arange(count)),
-        few,
-        harmful,
-        *diagnostics,
-    ]
+    outcome = np.where(np.isin(status, (CONVERGED, TOO_LITTLE_DATA)), -1 - status, np.arange(count))
+    keys += [outcome, few, harmful, *diagnostics]
     kind = np.zeros(count, int)
     for key in (each for each in (*keys, *edge.T, *singular.T) if np.any(each != np.ravel(each)[0])):
         kind = np.unique(kind * count + np.unique(key, return_inverse=True)[1], return_inverse=True)[1]

@@ -1,8 +1,10 @@
 """A fit in words and plain tables, for `Fit.summary`, the command line and the report."""
 
+import operator
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +22,14 @@ from .estimates import Estimates
 from .factors import factors
 from .notes import BOUNDARY
 
-MOST_ROWS, WORST = 60, 10
+MOST_ROWS, WORST, MOST_NAMED = 60, 10, 8
+Cell = str | float | np.number | np.ndarray | tuple[str, str] | None  # a pair is shown on two lines
 
 
 class Grid(NamedTuple):
     title: str
     header: Sequence[str]
-    rows: Sequence[Sequence[object]]
+    rows: Sequence[Sequence[Cell]]
 
 
 def as_text(grid: Grid) -> str:
@@ -35,16 +38,23 @@ def as_text(grid: Grid) -> str:
 
     cells = [[shown(cell) for cell in row] for row in [grid.header, *grid.rows]]
     widths = [max(map(width, column)) for column in zip(*cells, strict=True)]
-    lines = [
-        "  ".join(
-            c + " " * (w - width(c)) if n == 0 else " " * (w - width(c)) + c
-            for n, (c, w) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in cells
-    ]
-    return "\n".join(
-        [*([printable(grid.title)] if grid.title else []), lines[0], "  ".join("-" * w for w in widths), *lines[1:]]
-    )
+
+    def line(row: list[str]) -> str:
+        """The first column is aligned to the left, and the others to the right."""
+        spaces = [" " * (most - width(cell)) for cell, most in zip(row, widths, strict=True)]
+        return "  ".join([row[0] + spaces[0], *map(operator.add, spaces[1:], row[1:])])
+
+    header, *rows = map(line, cells)
+    table = "\n".join([header, "  ".join("-" * most for most in widths), *rows])
+    return f"{printable(grid.title)}\n{table}" if grid.title else table
+
+
+def notes_as_text(notes: Sequence[str]) -> str:
+    return "\n".join(f"Note: {printable(note)}" for note in notes)
+
+
+def first_names(names: Sequence[str]) -> str:
+    return ", ".join(names[:MOST_NAMED]) + " and others" * (len(names) > MOST_NAMED)
 
 
 def frame_grid(title: str, frame: pl.DataFrame, most: int = MOST_ROWS) -> Grid:
@@ -54,11 +64,10 @@ def frame_grid(title: str, frame: pl.DataFrame, most: int = MOST_ROWS) -> Grid:
 
 def headline(fit: Estimates) -> str:
     name, data = fit._description.title, fit.data
-    size = (
-        f"{data.size:,} unit{'s' * (data.size > 1)}"
-        if isinstance(data, Events)
-        else f"{data.counts.sum() / min(data.labels.copies, len(fit)):,.0f} parts"
-    )
+    if isinstance(data, Events):
+        size = f"{data.size:,} unit{'s' * (data.size > 1)}"
+    else:
+        size = f"{data.counts.sum() / min(data.labels.copies, len(fit)):,.0f} parts"
     scope = f" by {fit.by}" if fit.by is not None else "" if fit.group is None else f" to {fit.group}"
     unit = f"; times in {data.labels.age_unit}" if data.labels.age_unit else ""
     return f"{name} fit{scope}: {size}, {np.sum(fit.failures):,.0f} failures{unit}"
@@ -75,30 +84,23 @@ def estimate_grid(fit: Estimates, level: float, method: str) -> Grid:
         for n, label in enumerate(fit.labels)
     ]
     lost = "" if failed is None or not failed[0] else f" ({failed[0]} replications had no fit)"
-    title = (
-        f"{fit.status}; log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.2f}; {level * 100:g}% {method} intervals{lost}"
-    )
-    return Grid(
-        title
-        if np.isfinite(fit.loglik)
-        else f"{fit.status}" + f"; {level * 100:g}% one-sided bound" * (method == "weibayes"),
-        ["parameter", "estimate", "std. error", "lower", "upper", ""],
-        rows,
-    )
+    if np.isfinite(fit.loglik):
+        title = f"; log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.2f}; {level * 100:g}% {method} intervals{lost}"
+    else:
+        title = f"; {level * 100:g}% one-sided bound" * (method == "weibayes")
+    return Grid(f"{fit.status}{title}", ["parameter", "estimate", "std. error", "lower", "upper", ""], rows)
 
 
 def group_grid(fit: Estimates, most: int = MOST_ROWS) -> Grid:
-    frame = (
-        fit.to_frame(stderr=False)
-        .drop("aic", "bic")
-        .rename({"group": str(fit.by) if fit.by not in fit.labels + ["status", "failures", "loglik"] else "group"})
-    )
-    given = [label for label, estimated in zip(fit.labels, fit._space.estimated, strict=True) if not estimated]
+    heading = "group" if fit.by in (*fit.labels, "status", "failures", "loglik") else str(fit.by)
+    frame = fit.to_frame(stderr=False).drop("aic", "bic").rename({"group": heading})
+    given = set(fit.labels) - set(fit._estimated_labels)
     grid = frame_grid("", frame.drop({*given, *fit._description.implied}), most)
     return grid._replace(rows=[[*row[:3], _fixed(row[3]), *(shown(cell, 4) for cell in row[4:])] for row in grid.rows])
 
 
-def _fixed(value: object) -> object:
+def _fixed(value: Cell) -> Cell:
+    """A log-likelihood to four decimals."""
     return f"{value:.4f}" if isinstance(value, float) and np.isfinite(value) else value
 
 
@@ -131,29 +133,20 @@ def mode_grid(fit: Answers, level: float, method: str) -> Grid | None:
     oldest = float(fit.data.unit_ends().max())
     table = fit.mode_shares(oldest, level, method).select("mode", "estimate", "lower", "upper")
     title = f"The share of parts that each mode ends by age {shown(oldest, 4)}, with {level * 100:g}% intervals"
-    return Grid(
-        title,
-        table.columns,
-        [[mode, *(f"{cell:.1%}" for cell in cells)] for mode, *cells in table.rows() if cells[0] > 0],
-    )
+    rows = [[mode, *(f"{cell:.1%}" for cell in cells)] for mode, *cells in table.rows() if cells[0] > 0]
+    return Grid(title, table.columns, rows)
 
 
 def findings(fit: Answers, level: float = 0.95, method: str = "auto") -> Iterator[str]:
     """What the estimates mean, in sentences."""
     if fit.by is not None:
-        counts = Counter(map(str, fit.status))
-        yield (
-            f"Of {len(fit):,} groups: "
-            + ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
-            + "."
-        )
-        return
-    if fit.status == "converged":
+        counts = ", ".join(f"{count:,} {status}" for status, count in Counter(map(str, fit.status)).most_common())
+        yield f"Of {len(fit):,} groups: {counts}."
+    elif fit.status == "converged":
         limits, params = fit.confint(level, method), fit.params
         intervals = {name: Interval(params[name], *np.moveaxis(ends, -1, 0)) for name, ends in limits.items()}
-        found = Findings(
-            "converged", fit.data, fit._space, fit.stderr, intervals, lambda p: fit.b_life(p, level, method)
-        )
+        b_lives = partial(fit.b_life, level=level, method=method)
+        found = Findings("converged", fit.data, fit._space, fit.stderr, intervals, b_lives)
         yield from fit.model.narrator().sentences(found)
     elif fit.failures == 0 and (b10 := fit.b_life(10, level, method)).method == "weibayes":
         yield (
@@ -162,40 +155,30 @@ def findings(fit: Answers, level: float = 0.95, method: str = "auto") -> Iterato
         )
 
 
-def cautions(fit: Estimates, most: int = MOST_ROWS) -> list[str]:
-    """The notes; for a fit by group, those of the first `most` groups, with like ones gathered."""
+def cautions(fit: Estimates) -> list[str]:
+    """The notes; for a fit by group, those of the first `MOST_ROWS` groups, with like ones gathered."""
     if fit.by is None:
         return list(fit._notes.distinct[0])
-    head = fit if len(fit) <= most else fit._some(np.arange(most), fit.by)
+    head = fit if len(fit) <= MOST_ROWS else fit._some(np.arange(MOST_ROWS), fit.by)
     gathered: dict[str, list[str]] = {}
     for name, notes in zip(head.groups or [], head._notes.by_group(), strict=True):
         for note in notes[: len(notes) - len(fit.data.labels.cautions)]:
             gathered.setdefault(f"{BOUNDARY}: some estimates." if note.startswith(BOUNDARY) else note, []).append(name)
-    own = [f"{', '.join(names[:8])}{' and others' * (len(names) > 8)}: {note}" for note, names in gathered.items()]
-    rest = f"The notes above are of the first {most:,} groups. Every group's are in `notes`, and in --json."
+    own = [f"{first_names(names)}: {note}" for note, names in gathered.items()]
+    rest = f"The notes above are of the first {MOST_ROWS:,} groups. Every group's are in `notes`, and in --json."
     return [*own, *[rest] * (bool(own) and len(head) < len(fit)), *fit.data.labels.cautions]
 
 
 def grids(fit: Answers, level: float, method: str) -> list[Grid]:
     if fit.by is not None:
         return [group_grid(fit)]
-    return [
-        grid
-        for grid in (
-            estimate_grid(fit, level, method),
-            usual_grid(fit),
-            factor_grid(fit, level),
-            mode_grid(fit, level, method),
-        )
-        if grid is not None
-    ]
+    estimates = estimate_grid(fit, level, method)
+    return [estimates, *filter(None, [usual_grid(fit), factor_grid(fit, level), mode_grid(fit, level, method)])]
 
 
 def summarize(fit: Answers, level: float = 0.95, method: str = "auto", notes: bool = True) -> str:
-    parts = [
-        printable(headline(fit)),
-        *map(as_text, grids(fit, level, method)),
-        "\n".join(map(printable, findings(fit, level, method))),
-    ]
-    parts += ["\n".join(f"Note: {printable(note)}" for note in cautions(fit))] if notes else []
-    return "\n\n".join(part for part in parts if part)
+    parts = [printable(headline(fit)), *map(as_text, grids(fit, level, method))]
+    parts.append("\n".join(map(printable, findings(fit, level, method))))
+    if notes:
+        parts.append(notes_as_text(cautions(fit)))
+    return "\n\n".join(filter(None, parts))

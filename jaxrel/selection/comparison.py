@@ -2,9 +2,10 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import polars as pl
 
 from ..data import Data, without_causes
 from ..errors import InputError, check_count
@@ -13,9 +14,6 @@ from ..models.base.model import Model
 from ..results.fit import fit, named_models
 from ..results.result import Fit
 
-if TYPE_CHECKING:
-    import polars as pl
-
 CAUSES_IGNORED = "Recorded causes were ignored, because some of the candidates do not describe them."
 
 
@@ -23,7 +21,7 @@ CAUSES_IGNORED = "Recorded causes were ignored, because some of the candidates d
 class Comparison:
     """`table` has a row for each group and candidate, best AIC first. `fits` lacks the candidates that were refused."""
 
-    table: "pl.DataFrame"
+    table: pl.DataFrame
     fits: dict[str, Fit]
 
     @property
@@ -33,18 +31,14 @@ class Comparison:
             raise InputError("there is no single best fit: see the table")
         return self.fits[self.table["model"][0]]
 
-    def to_frame(self) -> "pl.DataFrame":
+    def to_frame(self) -> pl.DataFrame:
         """Returns the table."""
         return self.table
 
 
-def _row(found: Fit, notes: list[str]) -> "pl.DataFrame":
-    import polars as pl
-
-    frame = found.to_frame(stderr=False).select(
-        "group", "status", "loglik", "aic", "bic", df=pl.Series(np.atleast_1d(found.df))
-    )
-    return frame.with_columns(note=pl.lit(" ".join(notes) or None, pl.String))
+def _rows(found: Fit, note: str | None) -> pl.DataFrame:
+    frame = found.to_frame(stderr=False).select("group", "status", "loglik", "aic", "bic")
+    return frame.with_columns(df=pl.Series(np.atleast_1d(found.df)), note=pl.lit(note, pl.String))
 
 
 def compare(
@@ -73,8 +67,6 @@ def compare(
     Returns:
         The `table`, the `fits` and the `best` of them.
     """
-    import polars as pl
-
     candidates, fits, frames, errors = named_models("compare", models), {}, [], []
     check_count("replications", replications, least=0)
     suited = [each for each in candidates.values() if isinstance(data, each.reads)]
@@ -85,7 +77,7 @@ def compare(
         frame = pl.DataFrame({"group": pl.Series([None], dtype=pl.String), "status": "refused"})
         try:
             fits[name] = fit(model, data, by=by, seed=seed, **options)
-            frame = _row(fits[name], [CAUSES_IGNORED] * (unlabelled and model.describe().reads_causes))
+            frame = _rows(fits[name], CAUSES_IGNORED if unlabelled and model.describe().reads_causes else None)
             if replications:
                 frame = frame.with_columns(fit_p=goodness_of_fit(fits[name]._fitted, replications, seed).p_value)
         except Exception as error:  # a user's own law can fail in any way
@@ -96,9 +88,8 @@ def compare(
         raise errors[0]
     blank = pl.DataFrame(schema={"fit_p": pl.Float64, "note": pl.String})
     table = pl.concat([*frames, blank], how="diagonal_relaxed").fill_nan(None)
-    ranked = {name: pl.when(pl.col("status") == "converged").then(name) for name in ("aic", "bic")}
-    table = table.with_columns(
-        (value - value.min().over("order")).alias(f"delta_{name}") for name, value in ranked.items()
-    )
+    for name in ("aic", "bic"):
+        criterion = pl.when(pl.col("status") == "converged").then(name)
+        table = table.with_columns((criterion - criterion.min().over("order")).alias(f"delta_{name}"))
     columns = ["group", "model", "status", "df", "loglik", "aic", "delta_aic", "bic", "delta_bic", "fit_p", "note"]
     return Comparison(table.sort("order", "delta_aic", nulls_last=True, maintain_order=True).select(columns), fits)

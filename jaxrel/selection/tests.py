@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+import polars as pl
+from jaxtyping import Bool, Int
 from scipy import special
 
-from ..data import Data, Events
+from ..data import Events
 from ..data.table import evolve
 from ..errors import InputError, check_choice, check_count, check_level, check_limit
 from ..inference.bootstrap import likelihood_ratio_test
@@ -23,9 +24,6 @@ from ..models.wrappers.frailty import Frailty
 from ..results.fit import fit
 from ..results.result import Fit
 from ..results.saving.identity import fingerprint
-
-if TYPE_CHECKING:
-    import polars as pl
 
 COULD_BE_UNITS = (
     "With one cause, the units differ more than chance allows. The further causes may stand for that, and be spurious: "
@@ -45,10 +43,6 @@ def check_nested(null: Model, alternative: Model) -> None:
         raise InputError(
             f"the models are not nested: {null} is not a special case of {alternative}.{hint} See compare."
         )
-
-
-def _bare(data: Data) -> Data:
-    return evolve(data, covariates=None, batch=None)
 
 
 def _with_diagnostics(fit: Fit, result: TestResult) -> TestResult:
@@ -76,7 +70,8 @@ def lr_test(
     """
     _check_fits("lr_test", null, alternative)
     small, large = null._fitted, alternative._fitted
-    if len({fingerprint(_bare(each.data), each._fitted.groups) for each in (null, alternative)}) > 1:
+    one, other = (evolve(each.data, covariates=None, batch=None) for each in (null, alternative))
+    if fingerprint(one, small.groups) != fingerprint(other, large.groups):
         raise InputError("the two fits are of different data, or of different groups")
     check_nested(small.model, large.model)
     if large.data.covariates is not None or large.data.batch is not None or large.data.rows != small.data.rows:
@@ -146,9 +141,8 @@ def pm_test(
     """
     _check_fits("pm_test", fit)
     check_choice("null", null, ("useless", "perfect"))
-    title, held = _held_at(
-        fit, null, "the PM tests need a fit that estimates the effect of PM, such as brown-proschan's perfect_pm"
-    )
+    refusal = "the PM tests need a fit that estimates the effect of PM, such as brown-proschan's perfect_pm"
+    title, held = _held_at(fit, null, refusal)
     tie_break = misfit_after_pm if break_ties else None
     result = likelihood_ratio_test(held, fit._fitted, replications, seed, enough, tie_break)
     excess = np.where(np.isnan(held.arrays["loglik"]), np.nan, held.diagnostic(misfit_after_pm))
@@ -204,8 +198,12 @@ def _held_at(fit: Fit, name: str, refusal: str) -> tuple[str, Fitted]:
         raise InputError(refusal)
     held = fit._fitted.refitted(case.model)
     tested = fit._space.estimated & ~held.problem.space.estimated
-    loglik = np.where(np.isnan(fit._fitted.values[:, tested]).any(axis=1), np.nan, held.arrays["loglik"])
-    return case.title, dataclasses.replace(held, arrays=held.arrays | {"loglik": loglik})
+    return case.title, _skipping(held, np.isnan(fit._fitted.values[:, tested]).any(axis=1))
+
+
+def _skipping(null: Fitted, groups: Bool[np.ndarray, "groups"]) -> Fitted:
+    """With a log-likelihood of NaN in these groups, so that the bootstrap passes them over."""
+    return dataclasses.replace(null, arrays=null.arrays | {"loglik": np.where(groups, np.nan, null.arrays["loglik"])})
 
 
 def _in_words(null: str, excess: float) -> str:
@@ -245,16 +243,12 @@ class Selection:
                 notes[group] = notes[group] or [COULD_BE_UNITS]
         return self.fits[1]._shaped(notes)
 
-    def to_frame(self) -> "pl.DataFrame":
+    def to_frame(self) -> pl.DataFrame:
         """Returns a row for each group, with its tests."""
-        import polars as pl
-
         columns = {"group": pl.Series(self.groups or [None], dtype=pl.String), "states": np.atleast_1d(self.states)}
         for k, test in self.tests.items():
-            columns |= {
-                f"statistic {k - 1} v {k}": np.atleast_1d(test.statistic),
-                f"p {k - 1} v {k}": np.atleast_1d(test.p_value),
-            }
+            columns[f"statistic {k - 1} v {k}"] = np.atleast_1d(test.statistic)
+            columns[f"p {k - 1} v {k}"] = np.atleast_1d(test.p_value)
         return pl.DataFrame(columns)
 
 
@@ -277,10 +271,7 @@ def _step_up(
     if method == "wald":
         statistic = np.where(going, published_statistic(large), np.nan)
         return TestResult(method, statistic, special.chdtrc(1, statistic), np.ones(len(going), int))
-    null = dataclasses.replace(
-        small._fitted, arrays=small._fitted.arrays | {"loglik": np.where(going, small.loglik, np.nan)}
-    )
-    return likelihood_ratio_test(null, large._fitted, replications, seed, enough)
+    return likelihood_ratio_test(_skipping(small._fitted, ~going), large._fitted, replications, seed, enough)
 
 
 def select_states(

@@ -95,11 +95,8 @@ def _start_at_truth(truth: Model, model: Model) -> np.ndarray | None:
 def _fit(protocol: Protocol, model: Model, data: Data, groups: Groups, numbers: range) -> Fit:
     model, resources = model.meet(data)[0], Resources(workers=1, dtype=protocol.dtype)
     warm = _start_at_truth(protocol.truth, model) if protocol.from_truth else None
-    settings = Settings(
-        protocol.starts or (model.maxima().default_starts() if warm is None else 1),
-        seed=protocol.seed,
-        adaptive=not protocol.starts,
-    )
+    starts = protocol.starts or (model.maxima().default_starts() if warm is None else 1)
+    settings = Settings(starts, seed=protocol.seed, adaptive=not protocol.starts)
     model, arrays = fit_groups(model, data, groups, settings, resources, warm)
     return Fit(Fitted(model, data, groups, np.array(numbers).astype(str), arrays, settings, resources), "replication")
 

@@ -5,11 +5,12 @@ import itertools
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+import polars as pl
 
+from ..arrays import Numbers
 from ..data import Data, Events
 from ..errors import InputError, check_choice, check_level
 from ..fitting.problem import Problem
@@ -23,15 +24,13 @@ from ..results.saving.identity import checkpoint_in, fingerprint
 from ..runtime.jobs import Arrays, Job, Progress, Resources, run_jobs
 from .batch import Protocol, Quantity, Sums, add_batch, columns, run_batch
 
-if TYPE_CHECKING:
-    import polars as pl
-
-Design = Mapping[str, object]  # the arguments of `simulate`
+Argument = Numbers | Data | str | None
+Design = Mapping[str, Argument]  # the arguments of `simulate`
 MOST_IN_BATCH, KEPT_PIECES = 8192, 16
 
 
 def _grid(designs: Design | Sequence[Design]) -> list[Design]:
-    def options(name: str, value: object) -> Sequence:
+    def options(name: str, value: Argument) -> Sequence:
         if name == "pm_times" and not (isinstance(value, list) and any(map(np.ndim, value))):
             return [value]  # a list of numbers is one calendar
         return value if isinstance(value, list | range) else [value]
@@ -87,16 +86,14 @@ def _jobs(key: int, protocol: Protocol, sources: Sources, replications: int, res
         yield Job(f"{key}-{start}", len(numbers), run_batch, functools.partial(tuple, (protocol, sources, numbers)))
 
 
-def _table(design: Design, models: Sequence[str], total: Arrays, replications: int) -> Iterator["pl.DataFrame"]:
-    import polars as pl
-
+def _table(design: Design, models: Sequence[str], total: Arrays, replications: int) -> Iterator[pl.DataFrame]:
     for n, name in enumerate(models):
         heads = {key: _described(value) for key, value in design.items()} | {"model": name}
         measures = columns(Sums(*total[f"sums{n}"]), total[f"truth{n}"], replications)
         yield pl.DataFrame(heads | {"parameter": total[f"labels{n}"]} | measures).filter(total[f"shown{n}"])
 
 
-def _described(value: object) -> object:
+def _described(value: Argument) -> Argument:
     if isinstance(value, Data):
         return f"{value.size:,} {'units' if isinstance(value, Events) else 'rows'}"
     return value if np.asarray(value).ndim == 0 else str(np.asarray(value).tolist())
@@ -121,7 +118,7 @@ def study(
     chunk: int | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress: Progress | None = None,
-) -> "pl.DataFrame":
+) -> pl.DataFrame:
     """Simulate from a known truth, fit, and measure bias, spread and coverage.
 
     Failed fits are counted and left out; so are missing intervals, from `coverage`.
@@ -148,8 +145,6 @@ def study(
     Returns:
         A row for each design, model and parameter. Columns ending in `_mcse` are Monte Carlo errors.
     """
-    import polars as pl
-
     check_host_call("study", truth)
     truth.require_filled()
     check_replications(replications, seed)

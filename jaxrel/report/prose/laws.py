@@ -70,9 +70,8 @@ class PiecewiseWeibullNarrator(LawNarrator[PiecewiseWeibull]):
         model = self.model
         if (model.pieces or 0) > 1:
             first, *later = ("rises" if shape > 1 else "falls" for shape in model.shape[np.isfinite(model.shape)])
-            changes = (
-                f", then from age {age:.4g} {word}" for age, word in zip(model.change_points, later, strict=False)
-            )
+            turns = zip(model.change_points, later, strict=False)
+            changes = (f", then from age {age:.4g} {word}" for age, word in turns)
             yield f"The {subject} {first}{''.join(changes)}."
 
     def note_keys(self, findings: Findings, groups: Groups) -> None:

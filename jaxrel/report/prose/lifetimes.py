@@ -31,16 +31,14 @@ class CompetingModesNarrator(LawNarrator[CompetingModes]):
         return [own._replace(stderr=stderr, intervals=intervals) for stderr, intervals in picked]
 
     def _absent(self) -> Bool[np.ndarray, "modes *groups"]:
-        return np.array(
-            [np.isnan(np.broadcast_arrays(*law.values().values())).any(axis=0) for law in self.model._laws()]
-        )
+        values = (np.broadcast_arrays(*law.values().values()) for law in self.model._laws())
+        return np.array([np.isnan(each).any(axis=0) for each in values])
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         model = self.model
         if model.hidden:
-            yield Sentence.on(
-                "causes", True, f"The hazard has the shape of {model.causes} modes, though no cause is on record."
-            )
+            text = f"The hazard has the shape of {model.causes} modes, though no cause is on record."
+            yield Sentence.on("causes", True, text)
         elif (present := np.array(model._names())[~self._absent()]).size > 1:
             yield Sentence.on("causes", True, f"Each mode has a life of its own: {', '.join(present)}.")
         each = zip(model._names(), model._laws(), self._findings_by_mode(findings), self._absent(), strict=True)
@@ -59,11 +57,8 @@ class CompetingModesNarrator(LawNarrator[CompetingModes]):
             )
         if findings.status == "unbounded":
             at_zero = np.any(data.failed & (data.unit_ends() == 0))
-            yield (
-                why_unbounded(data)
-                if at_zero
-                else "A mode's law closes in on one age, or never strikes: fit fewer modes."
-            )
+            degenerate = "A mode's law closes in on one age, or never strikes: fit fewer modes."
+            yield why_unbounded(data) if at_zero else degenerate
         if findings.status != "converged":
             return
         possible = model.failure_modes().candidates(data)
@@ -194,16 +189,14 @@ class UnderReportingNarrator(Narrator[UnderReporting]):
             yield "The data cannot separate share from reporting here, only their products. Give more of either."
         reached = np.min(model.lifetime.cdf(np.max(data.time)))
         if reached < 0.7 or np.any(model.reporting == 1):
-            yield (
-                f"By the oldest part's age only {reached:.0%} of lives have ended" if reached < 0.7 else
-                "The reports show no sign of levelling off"
-            ) + ", so the data can hardly separate reporting from scale. Give reporting if it is known."  # fmt: skip
+            young = f"By the oldest part's age only {reached:.0%} of lives have ended"
+            why = young if reached < 0.7 else "The reports show no sign of levelling off"
+            yield f"{why}, so the data can hardly separate reporting from scale. Give reporting if it is known."
 
     def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray]:
         model = self.model
         oldest = groups.reduce(np.asarray(findings.data.time), np.maximum)  # type: ignore[union-attr]
-        reached = np.reshape(model.lifetime.cdf(oldest[:, None] if model.several else oldest), (groups.size, -1)).min(
-            axis=1
-        )
+        ended = model.lifetime.cdf(oldest[:, None] if model.several else oldest)
+        reached = np.reshape(ended, (groups.size, -1)).min(axis=1)
         certain = np.reshape(model.reporting == 1, (groups.size, -1)).any(axis=1)
         return [np.where(reached < 0.7, np.round(100 * reached), -1), np.asarray(certain)]

@@ -29,9 +29,8 @@ class MarkovSwitchingNarrator(ProcessNarrator[MarkovSwitching]):
             return
         yield f"The mean time between failures is {shown(float(model.lifetime.mean()[0]), 3)}{unit_of(findings.data)}."
         own = findings.part("lifetime")
-        yield from (
-            model.lifetime.part(0).narrator().trend(own._replace(intervals=jax.tree.map(lambda v: v[0], own.intervals)))
-        )
+        own = own._replace(intervals=jax.tree.map(lambda v: v[0], own.intervals))
+        yield from model.lifetime.part(0).narrator().trend(own)
 
     def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray]:
         tick = findings.data.resolution
@@ -75,10 +74,8 @@ class MarkovSwitchingNarrator(ProcessNarrator[MarkovSwitching]):
     def timeline(self, unit: Events) -> Timeline:
         lifetime, chances = self.model.lifetime, np.asarray(self.model.smooth(unit))[0]
         age, ends = unit.ages(), np.flatnonzero(chances.sum(axis=1) > 0)
-        edges, names = (
-            np.append(age[0] * (unit.kind[0] == START), age[ends]),
-            _names(unit, chances.shape[1], "cause {}"),
-        )
+        edges = np.append(age[0] * (unit.kind[0] == START), age[ends])
+        names = _names(unit, chances.shape[1], "cause {}")
         labels = [f"{name} (mean life {shown(mean, 3)})" for name, mean in zip(names, lifetime.mean(), strict=True)]
         bands = [Trace(label, edges, chances[ends, state], state) for state, label in enumerate(labels)]
         return Timeline("the cause of each gap", "probability", bands)

@@ -122,12 +122,9 @@ class VirtualAgeNarrator(MaintenanceNarrator[VirtualAge]):
         yield from model.lifetime.narrator().trend(findings.part("lifetime"))
 
     def timeline(self, unit: Events) -> Timeline:
-        opening, age = (
-            np.append(self.model.each_unit(_opening_ages, unit)[0], self.model.current_age(unit)),
-            unit.ages(),
-        )
+        opening = np.append(self.model.each_unit(_opening_ages, unit)[0], self.model.current_age(unit))
         virtual = np.column_stack([opening[:-1], opening[:-1] + unit.gap]).ravel()
-        line = Trace("virtual age", np.append(0.0, np.repeat(age, 2)), np.append(virtual, opening[-1]), 0)
+        line = Trace("virtual age", np.append(0.0, np.repeat(unit.ages(), 2)), np.append(virtual, opening[-1]), 0)
         return Timeline("its virtual age", "virtual age", lines=[line])
 
 
@@ -149,10 +146,8 @@ class BrownProschanNarrator(MaintenanceNarrator[BrownProschan]):
 
     def timeline(self, unit: Events) -> Timeline:
         age, chance = unit.ages(), np.asarray(self.model.smooth(unit))[0]
-        events = [
-            ("PM", PM, 0),
-            ("replacement", REPLACE, 2),
-            *[("repair", FAILURE, 1)] * bool(self.model.perfect_repair > 0),
-        ]
+        events = [("PM", PM, 0), ("replacement", REPLACE, 2)]
+        if self.model.perfect_repair > 0:
+            events.append(("repair", FAILURE, 1))
         pins = [Trace(name, age[unit.kind == kind], chance[unit.kind == kind], colour) for name, kind, colour in events]
         return Timeline("what renewed it", "probability of a renewal", pins=pins)

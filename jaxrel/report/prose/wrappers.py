@@ -48,9 +48,8 @@ class RegressionNarrator(WrapperNarrator[Regression]):
             return weights @ -np.expm1(-cum_hazard(np.exp(log_age - factors))) - share
 
         ends = np.log(model.life().quantile(shares))[:, None] + [factors[0] - 1, factors[-1] + 1]
-        roots = np.array(
-            [optimize.brentq(excess, *each, args=(share,)) for share, each in zip(shares, ends, strict=True)]
-        )
+        brackets = zip(shares, ends, strict=True)
+        roots = np.array([optimize.brentq(excess, low, high, args=(share,)) for share, (low, high) in brackets])
         return np.where(roots - ends[:, 0] > ENDLESS / 2, np.inf, np.exp(roots)).tolist()
 
     def notes(self, findings: Findings) -> Iterator[str]:

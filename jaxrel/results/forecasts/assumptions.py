@@ -8,14 +8,14 @@ import numpy as np
 from ...data import Data, Events
 from ...data.kinds import FAILURE, PM
 from ...forecasting.group import GroupForecast
-from ...forecasting.recent import Recent, steps
+from ...forecasting.period_effects import CLEAR
+from ...forecasting.recent import Recent, decompose
 from ...forecasting.scenario import AS_BEFORE
-from ...forecasting.swings import CLEAR
 from ...forecasting.upkeep import NEVER, Cadence, since_last
 from ...io.cells.table import counted
 from ...wording import shown, unit_of
+from ..summary import MOST_NAMED
 
-MOST_NAMED = 8
 MUCH = 1.25  # the ratio from which a forecast differs much from the period before, if chance does not explain it
 
 
@@ -29,16 +29,12 @@ def length_of(time: float, data: Data) -> str:
     return text + (unit_of(data).removesuffix("s") if text == "1" and data.labels.time_unit else unit_of(data))
 
 
-def _noun(ahead: GroupForecast) -> str:
-    return "unit" if isinstance(ahead.fitted.data, Events) else "part"
-
-
 def _listed(names: list[str]) -> str:
     return ", ".join(names[:MOST_NAMED]) + f" and {len(names) - MOST_NAMED:,} more" * (len(names) > MOST_NAMED)
 
 
 def _who(ahead: GroupForecast) -> Iterator[str]:
-    fleet, noun, count = ahead.basis.fleet, _noun(ahead), ahead.in_service
+    fleet, noun, count = ahead.basis.fleet, ahead.basis.fleet.noun, ahead.in_service
     data, present = fleet.data, f"{counted(count, noun)} {'is' if count == 1 else 'are'} in service"
     if data.labels.today is not None:
         yield f"The forecast starts at the end of the record, {day_of(data.labels.today)}, when {present}."
@@ -87,7 +83,7 @@ def _pms(ahead: GroupForecast) -> Iterator[str]:
 
 
 def _replacements(ahead: GroupForecast) -> Iterator[str]:
-    upkeep, scenario, noun = ahead.service.upkeep, ahead.scenario, _noun(ahead)
+    upkeep, scenario, noun = ahead.service.upkeep, ahead.scenario, ahead.basis.fleet.noun
     total = f": about {ahead.planned[1]:,.0f} in all" * ahead.known
     if scenario.replace_at is not None:
         age = length_of(scenario.replace_at, ahead.fitted.data)
@@ -110,49 +106,47 @@ def _replacements(ahead: GroupForecast) -> Iterator[str]:
 
 
 def _use(ahead: GroupForecast) -> Iterator[str]:
-    service, scenario, data, noun = ahead.service, ahead.scenario, ahead.fitted.data, _noun(ahead)
+    service, scenario, data, noun = ahead.service, ahead.scenario, ahead.fitted.data, ahead.basis.fleet.noun
     if (cover := scenario.cover(data)) is not None:
         past = f"; {counted(service.counts @ (service.room == 0), noun)} of those in service are past it"
         yield f"Failures count only up to the end of the warranty, at an age of {length_of(cover, data)}{past}."
     if not scenario.in_age:
         usage = np.average(service.usage, weights=service.counts if service.counts.any() else None)
         idle = service.counts @ (service.usage == 0)
-        yield (
-            f"On average a {noun} gains an age of {length_of(usage, data)} in one unit of the horizon"
-            + f", and {idle:,.0f} stand idle" * bool(idle)
-            + "."
-        )
+        standing = f", and {idle:,.0f} stand idle" if idle else ""
+        yield f"On average a {noun} gains an age of {length_of(usage, data)} in one unit of the horizon{standing}."
     added = service.counts.sum() - ahead.in_service
     joins = f"{counted(added, f'new {noun}')} join as shipped" if added else f"No {noun} is added"
     yield f"{joins}, and none is retired." if service.upkeep.refilling and not service.upkeep.retiring else f"{joins}."
 
 
 def _level(ahead: GroupForecast) -> Iterator[str]:
-    swings, correction, model = ahead.basis.swings, ahead.basis.correction, ahead.model_expected.total[0, 0]
-    lean, pull = (1.0, 1.0) if correction is None else (correction.lean.mean(), correction.pull)
+    effects, correction, model = ahead.basis.period_effects, ahead.basis.correction, ahead.model_expected.total[0, 0]
+    bias, shrinkage = (1.0, 1.0) if correction is None else (correction.bias.mean(), correction.shrinkage)
     periods = "periods" if ahead.basis.fleet.dated else "ages"
-    if swings is not None and swings.evidence > CLEAR:
-        season = ", partly with the season" * swings.seasonal
+    if effects is not None and effects.evidence > CLEAR:
+        season = ", partly with the season" * effects.seasonal
         yield f"The whole fleet has good and bad {periods}{season}. The range allows for that."
     causes = []
-    if swings is not None and abs(np.log(own := ahead.factor / lean / pull)) > 0.005:
-        why = (
-            "the time that units were really in service, which is not that of the fit"
-            if swings.revised
-            else "the failures seen, against those it expected"
-        )
-        why = "the fleet's level, in which the recent past counts most" if swings.followed else why
+    if effects is not None and abs(np.log(own := ahead.factor / bias / shrinkage)) > 0.005:
+        if effects.followed:
+            why = "the fleet's level, in which the recent past counts most"
+        elif effects.revised:
+            why = "the time that units were really in service, which is not that of the fit"
+        else:
+            why = "the failures seen, against those it expected"
         causes.append(f"by {own:.2f} for {why}")
-    if abs(np.log(lean)) > 0.005:
-        causes.append(f"by {lean:.2f} because in the back-test it came out too {'high' if lean < 1 else 'low'}")
-    if model > 0 and (causes or pull != 1):
+    if abs(np.log(bias)) > 0.005:
+        causes.append(f"by {bias:.2f} because in the back-test it came out too {'high' if bias < 1 else 'low'}")
+    if model > 0 and (causes or shrinkage != 1):
         multiplied = f" That is multiplied {', and '.join(causes)}." * bool(causes)
         yield f"The model alone expects {shown(model, 3)} failures.{multiplied}"
-    if correction is not None and pull != 1:
+    if correction is not None and shrinkage != 1:
         yield (
             f"If all went on as before, the model would expect {shown(correction.own, 3)}, and the rate of the period "
             f"just past would give {shown(correction.carried_on, 3)}. By the back-test, in which the latest cuts count "
-            f"most, that rate gets {correction.weight:.0%} of the weight, which multiplies the forecast by {pull:.2f}."
+            f"most, that rate gets {correction.weight:.0%} of the weight, which multiplies the forecast by "
+            f"{shrinkage:.2f}."
         )
 
 
@@ -215,8 +209,8 @@ def _end_at_failures(data: Data) -> bool:
 
 def _reasons(ahead: GroupForecast, ratio: float) -> Iterator[str]:
     """Those steps from the recent count to the forecast that make up much of their `ratio`."""
-    gone, seen, foreseen, ran, will_run = steps(ahead)
-    data, noun, model = ahead.fitted.data, _noun(ahead), ahead.model_expected.total[0, 0]
+    gone, seen, foreseen, ran, will_run = decompose(ahead)
+    data, noun, model = ahead.fitted.data, ahead.basis.fleet.noun, ahead.model_expected.total[0, 0]
 
     def matters(top: float, bottom: float) -> bool:
         return bool(np.log(top / bottom) / np.log(ratio) > 0.25)
@@ -230,8 +224,8 @@ def _reasons(ahead: GroupForecast, ratio: float) -> Iterator[str]:
         planned = ahead.scenario.sets_pms or ahead.scenario.replace_at is not None
         stopped = " and ".join(dropped_work(ahead))
         yield f"{rate}, " + (f"as the {stopped} stop" if stopped else "at their ages" + " and by this plan" * planned)
-    # The pull towards that period's rate says nothing of what was usual in it.
-    foreseen *= ahead.factor / (1.0 if ahead.basis.correction is None else ahead.basis.correction.pull)
+    # The shrinkage towards that period's rate says nothing of what was usual in it.
+    foreseen *= ahead.factor / (1.0 if ahead.basis.correction is None else ahead.basis.correction.shrinkage)
     if foreseen > 0 and matters(foreseen + 0.5, seen + 0.5):
         if ratio < 1 and not ahead.basis.fleet.dated and _end_at_failures(data):
             yield "most records end at a failure, which swells the count of their last stretch"
@@ -248,13 +242,12 @@ def beside_recent(ahead: GroupForecast, past: Recent) -> str:
     if past.covered < 0.95:
         said = f"The whole record spans only {past.covered:.0%} of that period, and has {past.failures:,.0f} failures."
         return said if past.covered >= 0.01 else "The whole record spans under 1% of that period."
-    where = f"In the last {length} of each record" if isinstance(data, Events) and not ahead.basis.fleet.dated else ""
-    said = (
-        f"{where or f'In the {length} just past'} there {'was' if past.failures == 1 else 'were'} {past.failures:,.0f}."
-    )
+    undated_log = isinstance(data, Events) and not ahead.basis.fleet.dated
+    when = f"In the last {length} of each record" if undated_log else f"In the {length} just past"
+    said = f"{when} there {'was' if past.failures == 1 else 'were'} {past.failures:,.0f}."
     if not ahead.known:
         return said
-    expected = ahead.count(0.9)[0]
+    expected = ahead.expected
     ratio = (expected + 0.5) / (past.failures + 0.5)
     if 1 / MUCH < ratio < MUCH:
         return said

@@ -14,12 +14,12 @@ from ...data.table import evolve
 from ...errors import InputError, check_count, check_limit
 from ...fitting.fleet import fit_groups
 from ...forecasting.basis import Basis
-from ...forecasting.correction import Correction, Miss, lean, weight_of_last_period
+from ...forecasting.correction import Correction, Residual, draw_bias, weight_of_last_period
 from ...forecasting.group import GroupForecast
 from ...forecasting.history import Cut, History
+from ...forecasting.period_effects import LIKELIER
 from ...forecasting.recent import carried_on
 from ...forecasting.scenario import AS_BEFORE, Scenario
-from ...forecasting.swings import LIKELIER
 from ...inference.fitted import Fitted
 from ..answers import Answers
 from .assumptions import day_of, length_of
@@ -79,13 +79,14 @@ class Backtest:
         step = np.ptp([each._cut.moment for each in tried]) / max(len(tried) - 1, 1)
         overlap = float(np.clip(self.forecast.horizon / step, 1, len(tried))) if step else len(tried)
         groups = [(each.forecast._groups[0], each.actual) for each in tried]
-        misses = [Miss.of(then.law, actual, max(today.swing - then.swing, 0)) for then, actual in groups]
-        found = Correction(lean(misses, overlap, today.basis.seed))
+        variance = today.period_variance
+        residuals = [Residual.of(then.law, actual, max(variance - then.period_variance, 0)) for then, actual in groups]
+        found = Correction(draw_bias(residuals, overlap, today.basis.seed))
         if not isinstance(today.fitted.data, Events) or not today.expected > 0 or np.isnan(rival := carried_on(today)):
             return found
         counts = np.array([(then.expected, carried_on(then), actual) for then, actual in groups])
         weight = weight_of_last_period(counts[np.isfinite(counts).all(axis=1)], today.law)
-        return Correction(found.lean, weight, rival, today.expected * found.lean.mean())
+        return Correction(found.bias, weight, rival, today.expected * found.bias.mean())
 
     def by_period(self, periods: int) -> pl.DataFrame:
         """The forecast's table, with what happened.
@@ -132,10 +133,10 @@ class Backtest:
 
 
 def forecast_at(fit: Answers, basis: Basis, cut: Cut, level: float) -> Forecast:
-    """Of what follows a cut. What is known of that is told to it: how long units were watched, and any work done."""
+    """The forecast of the period after a cut, with maintenance as before unless the cut knows what was done."""
     scenario = Scenario(basis.horizon, plan=AS_BEFORE)
     basis = basis.noting(*cut.notes)
-    service = cut.told(scenario.service(basis.fleet, basis.pms_matter))
+    service = cut.applied_to(scenario.service(basis.fleet, basis.pms_matter))
     return Forecast(fit, [GroupForecast(basis, scenario, service)], scenario, level)
 
 

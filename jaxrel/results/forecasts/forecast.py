@@ -5,12 +5,12 @@ import functools
 import re
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
-from ...data import Data, Events
+from ...data import Data
 from ...errors import InputError, check_choice, check_count, check_limit, printable
 from ...forecasting.group import Difference, GroupForecast
 from ...forecasting.recent import recent
@@ -20,31 +20,16 @@ from ...wording import shown, with_range
 from ..answers import Answers
 from ..display import as_html
 from ..estimates import PerGroup
-from ..summary import WORST, Grid, as_text, cautions, frame_grid
+from ..summary import WORST, Grid, as_text, cautions, frame_grid, notes_as_text
 from . import assumptions as words
+
+if TYPE_CHECKING:
+    from .backtest import Backtest
 
 HOW = {
     "refits": "The range allows for the errors of the estimates, from refits of simulated data.",
     "normal": "The range allows for the errors of the estimates, from their normal law.",
 }
-
-
-class Record(Protocol):
-    """A back-test, as a forecast knows it."""
-
-    @property
-    def forecast(self) -> "Forecast": ...
-
-    @property
-    def actual(self) -> float: ...
-
-    @property
-    def held(self) -> bool: ...
-
-    @property
-    def table(self) -> pl.DataFrame: ...
-
-    def summary(self) -> str: ...
 
 
 class Forecast:
@@ -61,14 +46,14 @@ class Forecast:
         scenario: Scenario,
         level: float,
         newer: Data | None = None,
-        backtest: Record | None = None,
-        since: Sequence[Record | None] = (),
+        backtest: "Backtest | None" = None,
+        since: Sequence["Backtest | None"] = (),
     ) -> None:
         self.fit, self._groups, self._scenario, self.level = fit, groups, scenario, level
         self.horizon, self._newer, self._backtest, self._since = scenario.horizon, newer, backtest, list(since)
         self._counted = functools.cache(self._count_periods)
 
-    def _each(self, function: Callable[[GroupForecast], object]) -> Any:
+    def _each(self, function: Callable[[GroupForecast], np.ndarray | float | str]) -> Any:
         return self.fit._shaped(np.array([function(group) for group in self._groups]))
 
     def _tables(self, function: Callable[[GroupForecast], pl.DataFrame]) -> pl.DataFrame:
@@ -133,12 +118,12 @@ class Forecast:
         return self._each(lambda group: recent(group).failures)
 
     @property
-    def backtest(self) -> Record | None:
+    def backtest(self) -> "Backtest | None":
         """With `cuts`, the back-test that this forecast was corrected by, if the record allowed one."""
         return self._backtest
 
     @property
-    def since(self) -> Record | list[Record | None] | None:
+    def since(self) -> "Backtest | list[Backtest | None] | None":
         """With newer `data`, the fit's forecast of the time since its own data ended, beside what happened in it."""
         return self.fit._shaped(self._since) if self._since else None
 
@@ -255,8 +240,8 @@ class Forecast:
             columns |= dict(zip(("cost", "cost_lower", "cost_upper"), self.cost, strict=True))
         columns |= {"method": self.method, "failed_refits": self.failed}
         columns |= {"in_service": self._each(lambda group: group.in_service), "recent": self.recent}
-        names = pl.Series(self.fit.groups or [self.fit.group], dtype=pl.String)
-        return pl.DataFrame({"group": names} | {name: np.atleast_1d(values) for name, values in columns.items()})
+        columns = {name: np.atleast_1d(values) for name, values in columns.items()}
+        return pl.DataFrame({"group": self.fit._group_column()} | columns)
 
     def _sentences(self, service: float = 0.95) -> list[str]:
         """The answer; then the period just past, and any trial on the past."""
@@ -264,15 +249,13 @@ class Forecast:
         period, group = f"In the coming {length}", self._groups[0]
         if self.fit.by is not None:
             known = ~np.isnan(self.expected)
-            said = [
-                f"{period}, the groups that have a forecast expect {self.expected[known].sum():,.1f} failures in all."
-            ]
-            past = self.recent[known].sum()
+            total, past = self.expected[known].sum(), self.recent[known].sum()
+            said = [f"{period}, the groups that have a forecast expect {total:,.1f} failures in all."]
             return said + [f"In the period just past they had {past:,.0f}."] * int(np.isfinite(past)) + self._trials()
         if not group.known:
             return list(group.draws.notes)
         if not group.service.counts.any():
-            noun = "unit" if isinstance(self._data, Events) else "part"
+            noun = group.basis.fleet.noun
             return [f"No {noun} is still in service, so none can fail. For new ones, give shipments= (--shipments)."]
         what = "reported failures" if self.fit._fitted.model.forecasting().hides_failures else "failures"
         said = [
@@ -295,9 +278,8 @@ class Forecast:
         if not tried:
             return ["The newer data do not show a period since the fit, so it could not be checked against them."]
         if self.fit.by is not None:
-            return [
-                f"Since the fit, the count was within its range in {sum(e.held for e in tried)} of {len(tried)} groups."
-            ]
+            held = sum(each.held for each in tried)
+            return [f"Since the fit, the count was within its range in {held} of {len(tried)} groups."]
         past, ahead = tried[0], tried[0].forecast
         return [
             f"In the {words.length_of(ahead.horizon, self._data)} since the fit, those that were then in service had "
@@ -330,14 +312,13 @@ class Forecast:
         return said
 
     def _cautions(self) -> list[str]:
-        own = dict.fromkeys(note for each in self._notes for note in each)
+        answered = self.fit.by is not None or self._groups[0].known
+        own = [note for each in self._notes for note in each]
         inherited = cautions(self.fit)
         if self._newer is not None:  # what was doubted in the older file is no longer news
             inherited = [each for each in inherited if each not in self.fit.data.labels.cautions]
             inherited += self._newer.labels.cautions
-        return list(
-            dict.fromkeys([*own, *inherited] if self.fit.by is not None or self._groups[0].known else inherited)
-        )
+        return list(dict.fromkeys([*own, *inherited] if answered else inherited))
 
     def _grids(self, service: float = 0.95, periods: int | None = None, most: int = WORST) -> list[Grid]:
         if not any(group.known for group in self._groups):
@@ -361,8 +342,7 @@ class Forecast:
         Returns:
             The text.
         """
-        notes = "\n".join(f"Note: {printable(note)}" for note in self._cautions())
-        return "\n\n".join(filter(None, [self._text(service, periods), notes]))
+        return "\n\n".join(filter(None, [self._text(service, periods), notes_as_text(self._cautions())]))
 
     def _text(self, service: float, periods: int | None, more: Sequence[str] = ()) -> str:
         said = "\n".join(filter(None, [*self._sentences(service), self._on_the_past(), *more]))
@@ -371,12 +351,8 @@ class Forecast:
         return "\n\n".join(filter(None, [said, f"It assumes:{assumed}" * bool(assumed), *grids]))
 
     def _repr_html_(self) -> str:
-        return as_html(
-            "Forecast",
-            [*self._sentences(), *filter(None, [self._on_the_past()]), *self._assumed()],
-            self._grids(),
-            self._cautions(),
-        )
+        sentences = [*self._sentences(), *filter(None, [self._on_the_past()]), *self._assumed()]
+        return as_html("Forecast", sentences, self._grids(), self._cautions())
 
     def __repr__(self) -> str:
         return f"Forecast({self._sentences()[0]})"

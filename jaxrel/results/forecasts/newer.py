@@ -35,11 +35,9 @@ def comparable(fit: Answers, newer: Data) -> Data:
     old = fit.data
     if not isinstance(newer, type(old)):
         raise InputError(f"data must be {type(old).__name__}, as the fit's were, not {type(newer).__name__}")
-    units = old.labels.age_unit, newer.labels.age_unit
-    if None not in units and units[0] != units[1]:
-        raise InputError(
-            "the fit has ages in {}, but the newer data in {}; give time_unit= (--time-unit)".format(*units)
-        )
+    was, now = old.labels.age_unit, newer.labels.age_unit
+    if None not in (was, now) and was != now:
+        raise InputError(f"the fit has ages in {was}, but the newer data in {now}; give time_unit= (--time-unit)")
     if None not in (old.labels.today, newer.labels.today) and newer.labels.today < old.labels.today:  # type: ignore[operator]
         raise InputError("the data end before those of the fit do; to forecast from an earlier date, see backtest")
     newer = evolve(newer, labels=newer.labels.using(fit.by, *fit._description.columns))
@@ -106,7 +104,6 @@ def since(fit: Answers, basis: Basis, newer: Data, level: float) -> Backtest | N
         if not np.any(history.origin - horizon > history.entry):
             return None
         cut = history.cut(-horizon, horizon)
-        basis = dataclasses.replace(
-            basis, fitted=moved_to(basis.fitted, dated_back(history.as_it_stood([cut]), newer, cut))
-        )
+        earlier = dated_back(history.as_it_stood([cut]), newer, cut)
+        basis = dataclasses.replace(basis, fitted=moved_to(basis.fitted, earlier))
     return Backtest._of(forecast_at(fit, dataclasses.replace(basis, horizon=horizon), cut, level), cut)

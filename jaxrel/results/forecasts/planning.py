@@ -8,11 +8,11 @@ from ...data import Data
 from ...errors import InputError, check_count, check_limit
 from ...forecasting.basis import Basis
 from ...forecasting.group import GroupForecast
+from ...forecasting.period_effects import LIKELIER
 from ...forecasting.scenario import AS_BEFORE, Scenario
-from ...forecasting.swings import LIKELIER
 from ..answers import Answers
+from ..summary import first_names
 from . import newer
-from .assumptions import MOST_NAMED
 from .backtest import Backtest, backtest
 from .forecast import Forecast
 from .request import ForecastRequest
@@ -46,13 +46,10 @@ def forecast(fit: Answers, scenario: Scenario, asked: ForecastRequest, data: Dat
     if cuts is not None:
         check_count("cuts", cuts)
         check_limit("cuts", cuts)
-        if fit.by is not None or not scenario.in_age:
-            why = (
-                "is of one group; choose it with fits[name] (--where)"
-                if fit.by
-                else "needs a horizon in the ages' unit"
-            )
-            raise InputError(f"cuts: a back-test {why}")
+        if fit.by is not None:
+            raise InputError("cuts: a back-test is of one group; choose it with fits[name] (--where)")
+        if not scenario.in_age:
+            raise InputError("cuts: a back-test needs a horizon in the ages' unit")
     data = None if data is None else newer.comparable(fit, data)
     parts, unknown = ([None] * len(fit), []) if data is None else newer.by_group(fit, data)
     if data is not None and fit.by is not None and np.ndim(scenario.usage):
@@ -69,7 +66,7 @@ def forecast(fit: Answers, scenario: Scenario, asked: ForecastRequest, data: Dat
         if cuts is not None:
             basis, past = _tried(each if data is None else type(fit)(basis.fitted, None), basis, asked, cuts)
         if unknown:
-            names = ", ".join(unknown[:MOST_NAMED]) + " and others" * (len(unknown) > MOST_NAMED)
+            names = first_names(unknown)
             basis = basis.noting(f"The fit has no estimates for these new groups, which are left out: {names}.")
         members = fit._fitted.groups.members(np.array([n])) if data is None else np.arange(data.size)
         groups.append(GroupForecast(basis, scenario.of_units(members, (fit.data if data is None else data).size)))

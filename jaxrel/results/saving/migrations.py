@@ -5,6 +5,7 @@ To change the format, add a step to `STEPS`, and keep a file of the old version 
 
 from collections.abc import Callable
 
+Json = dict[str, "Json"] | list["Json"] | str | float | None
 Record = dict  # one node of a header, with "record" or "model", and "fields"
 
 
@@ -21,7 +22,7 @@ STEPS: dict[int, Callable[[Record], Record]] = {1: _to_version_2}  # by the vers
 VERSION = max(STEPS) + 1
 
 
-def _everywhere(step: Callable[[Record], Record], node: object) -> object:
+def _everywhere(step: Callable[[Record], Record], node: Json) -> Json:
     if isinstance(node, list):
         return [_everywhere(step, each) for each in node]
     if not isinstance(node, dict):
@@ -30,7 +31,7 @@ def _everywhere(step: Callable[[Record], Record], node: object) -> object:
     return step(inner) if inner.keys() in ({"record", "fields"}, {"model", "fields"}) else inner
 
 
-def upgraded(content: object, version: int) -> object:
+def upgraded(content: Json, version: int) -> Json:
     for older in range(version, VERSION):
         content = _everywhere(STEPS[older], content)
     return content

@@ -46,7 +46,7 @@ def _averaged(kernels: list[Callable[[Lags], Lags]], rows: np.ndarray, columns: 
     return -np.diff(np.diff(values, axis=1), axis=2) / np.outer(np.diff(rows), np.diff(columns))
 
 
-class Swings:
+class PeriodEffects:
     """`revised` says that the fit took other time as watched than the periods do, so that its level needs mending.
     The evidence that is `needed` to depart from the model's own mean is a Bayes factor."""
 
@@ -116,7 +116,7 @@ class Swings:
         return bool(self.weights @ (self.variances[:, -1] > 0) > 0.75)
 
     def cells(self, first: float, last: float) -> Float[np.ndarray, "cells+1"]:
-        """Edges that cover this stretch. None is narrower than the latest period, since shorter swings are unknown."""
+        """Edges that cover this stretch. None is narrower than the latest period, since shorter changes are unknown."""
         count = int(np.clip((last - first) // self.width, 1, MOST_CELLS))
         return np.linspace(first, min(max(last, first + self.width), first + 1e3 * self.span), count + 1)
 
