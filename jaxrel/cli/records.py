@@ -10,7 +10,8 @@ import polars as pl
 import jaxrel
 
 if TYPE_CHECKING:
-    from ..results.forecasts.forecast import Forecast, Record
+    from ..results.forecasts.backtest import Backtest
+    from ..results.forecasts.forecast import Forecast
 
 
 def _by_parameter(fit: "jaxrel.Fit", flat: np.ndarray) -> pl.Series:
@@ -57,7 +58,7 @@ def fit_json(fit: "jaxrel.Fit", level: float, method: str) -> str:
 def grounds_of(ahead: "Forecast") -> dict:
     """What a forecast assumes, and how it compares with the past."""
 
-    def outcome(past: "Record | None") -> dict | None:
+    def outcome(past: "Backtest | None") -> dict | None:
         return None if past is None else {"horizon": past.forecast.horizon} | past.table.drop("naive").to_dicts()[0]
 
     record: dict = {"assumptions": ahead.assumptions, "recent": ahead.recent}
