@@ -13,7 +13,6 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, PyTree
 
-from ..data import Events
 from ..data.packing import doubled, padded
 from ..data.table import Index, Layout
 from ..models.base.sample import Sample, Summable
@@ -206,9 +205,9 @@ class Batch:
         return NARROWEST * NARROWER if target().accelerator else self.width // (NARROWER if narrow else 1)
 
     def _advancing(self, solver: Solver) -> Program:
-        # A common layout is long for the sake of others: only a recursion over its rows gains from being one unit.
-        recursive, short = self.problem.skeleton.reads is Events, self.width > 1 and self.cells <= SMALL
-        whole = isinstance(solver, AcceleratedEM) or (recursive if self.layouts[0].common else short)
+        # A loop compiled as one unit runs sooner but compiles on one core, which a small job would not repay.
+        short = self.width > 1 and self.cells <= SMALL and not self.layouts[0].common
+        whole = isinstance(solver, AcceleratedEM) or short
         return program(advance, self.problem, solver, whole=whole)
 
     def derivatives(self, groups: Index, x: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

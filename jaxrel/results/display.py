@@ -2,13 +2,16 @@
 
 import functools
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-import jinja2
 import numpy as np
 
 from ..errors import printable
 from ..wording import shown
 from .summary import Cell, Grid
+
+if TYPE_CHECKING:
+    import jinja2
 
 
 def _order(cell: Cell) -> str:
@@ -20,7 +23,9 @@ def _order(cell: Cell) -> str:
 
 
 @functools.cache
-def templates() -> jinja2.Environment:
+def templates() -> "jinja2.Environment":
+    import jinja2  # most commands show no HTML
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,

@@ -55,8 +55,8 @@ def bounds(
 ) -> tuple[Int[Array, "periods"], Int[Array, "periods"], Bool[Array, "periods"]]:
     """Each period's first and last rows, and whether it is more than padding."""
     period_of_row, periods = jnp.cumsum(age_rows.opening != NOTHING) - 1, jnp.arange(layout.steps)
-    first, after = (jnp.searchsorted(period_of_row, periods, side=side) for side in ("left", "right"))
-    return first, after - 1, periods <= period_of_row[-1]
+    edges = jnp.searchsorted(period_of_row, jnp.arange(layout.steps + 1))
+    return edges[:-1], edges[1:] - 1, periods <= period_of_row[-1]
 
 
 class Periods(NamedTuple):
