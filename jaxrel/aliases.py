@@ -27,7 +27,7 @@ MODULES = {
     "fitting": {"runtime": "cache>cache_folder scheduler>jobs"},
     "models": {
         "models.lifetimes": "competing_modes mixed_population threshold under_reporting",
-        "models.repairable": "histories maintenance paths policies power_law process virtual_age",
+        "models.repairable": "histories maintenance paths paths>expected policies power_law process virtual_age",
         "models.hidden": "brown_proschan markov_switching",
         "models.wrappers": "frailty regression wrapper",
     },

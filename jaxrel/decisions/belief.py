@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from ..kernels import loops
 from ..kernels.logspace import safe_log
 from . import quadrature
 from .quadrature import Scalar
@@ -83,7 +84,7 @@ class Belief(NamedTuple):
 
         slope = jax.grad(ridge)
         b = jnp.exp(quadrature.find_span(lambda u: ridge(jnp.exp(u)), self.count).peak)
-        b = lax.scan(lambda b, _: (b - slope(b) / jax.grad(slope)(b), None), b, length=3)[0]
+        b = loops.scan(lambda b, _: (b - slope(b) / jax.grad(slope)(b), None), b, length=3)[0]
         return ridge(b) + jnp.log(order) / 2 - self.log_exposure(b) - jnp.log(-jax.grad(slope)(b)) / 2
 
     def expected_failures(self, start: Scalar, stop: Scalar, method: str = "quadrature") -> Scalar:
@@ -108,7 +109,7 @@ class Belief(NamedTuple):
             return u + jnp.clip(slope / jnp.maximum(-curvature, 1.0), -1.0, 1.0), jnp.maximum(-curvature, 16.0)
 
         guess = jnp.log(frozen.count / (frozen.count * frozen.log_oldest - frozen.log_sum))
-        peak, precisions = lax.scan(newton, jnp.minimum(guess, 2.0), length=3)
+        peak, precisions = loops.scan(newton, jnp.minimum(guess, 2.0), length=3)
         regular = (stop > start) & (jnp.log(stop) < jnp.minimum(frozen.log_horizon(), frozen.log_oldest + 8))
         window = [jnp.where(regular, safe_log(each), -jnp.inf) for each in (start, stop)]
 

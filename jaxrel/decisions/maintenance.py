@@ -17,12 +17,14 @@ from ..errors import InputError
 from ..inference.information import on_boundary
 from ..inference.quantities import entry_links
 from ..inference.wald import shifted
+from ..kernels import loops
 from ..laws.nonparametric import normal_point
 from ..models.base.model import Model
+from ..models.base.pinned import with_pinned_slopes
 from ..models.base.policy import Policy
 from ..models.base.precision import precise
 from ..results.result import Fit
-from ..solvers.implicit import differentiable_maximum
+from ..solvers.implicit import differentiable_maximum, gate
 from .belief import Batch
 
 T = TypeVar("T")
@@ -78,33 +80,51 @@ def _minimum(rate: Callable[[Scalar], Scalar], rates: Callable[[Grid], Grid], gr
         slope, curvature = jax.jvp(jax.jacfwd(rate), (at,), (jnp.ones_like(at),))
         return jnp.where((curvature > 0) & (jnp.abs(slope) < 1e-2 * curvature), at - slope / curvature, at), None
 
-    finest = lax.scan(lambda grid, _: (around(grid, jnp.argmin(rates(grid))), None), around(grid, best), length=2)[0]
-    return lax.stop_gradient(lax.scan(newton, finest[CANDIDATES // 2], length=2)[0])
+    finest = loops.scan(lambda grid, _: (around(grid, jnp.argmin(rates(grid))), None), around(grid, best), length=2)[0]
+    return loops.scan(newton, finest[CANDIDATES // 2], length=2)[0]
 
 
-def _best(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> Best:
+def _idle_rate(policy: Policy, failure_cost: Scalar) -> Scalar:
+    return jnp.where(failure_cost > 0, failure_cost * policy.rate_without(), 0.0)
+
+
+def _search(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> tuple[Scalar, Array, Array, Array]:
+    """The best log interval; and whether that is `never`, is unknown, or is the best `despite_tail`."""
+
     def rate(log_interval: Scalar) -> Scalar:
         return policy.cost_rate(jnp.exp(log_interval), planned_cost, failure_cost)
 
     def rates(grid: Grid) -> Grid:
         found = lax.map(rate, grid, batch_size=None if policy.approximate else len(grid))
-        return lax.stop_gradient(jnp.nan_to_num(found, nan=jnp.inf, posinf=jnp.inf))
+        return jnp.nan_to_num(found, nan=jnp.inf, posinf=jnp.inf)
 
-    grid = lax.stop_gradient(jnp.log(policy.candidates(CANDIDATES * (1 if policy.approximate else 3))))
+    grid = jnp.log(policy.candidates(CANDIDATES * (1 if policy.approximate else 3)))
     grid = jnp.minimum(grid, 0.5 * math.log(jnp.finfo(grid.dtype).max))
-    coarse, idle = rates(grid), jnp.where(failure_cost > 0, failure_cost * policy.rate_without(), 0.0)
+    coarse, idle = rates(grid), _idle_rate(policy, failure_cost)
     worthwhile = idle * (1 - (1e-4 if policy.approximate else 1e-9))
     rises = (coarse[1:] > coarse[:-1] * (1 + 1e-7)) & (coarse[1:] < jnp.inf)
     first_dip = jnp.argmax(rises)
     despite_tail = policy.rests_on_the_tail() & rises.any() & (coarse.min() >= worthwhile) & (coarse[first_dip] > idle)
     best = _minimum(rate, rates, grid, jnp.where(despite_tail, first_dip, jnp.argmin(coarse)))
 
-    never = lax.stop_gradient(policy.useless() | ((rate(best) >= worthwhile) & ~despite_tail))
+    never = policy.useless() | ((rate(best) >= worthwhile) & ~despite_tail)
     # Beside an interval that the policy cannot price, a better one may lie.
     unpriced = jnp.isinf(rates(best + jnp.array([-0.1, 0.0, 0.1]))).any()
     unknown = ~jnp.asarray(policy.useless()) & unpriced & policy.approximate
     unknown &= ~never | (coarse.min() > idle * 1.01)
     best = jnp.where(never, grid[len(grid) // 2], best)  # any finite point, so that derivatives stay finite
+    return best, never, unknown, despite_tail
+
+
+def _best(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> Best:
+    best, never, unknown, despite_tail = _search(*lax.stop_gradient((policy, planned_cost, failure_cost)))
+    # The branch that is not taken may be infinite, and then its zero share of a gradient would be NaN.
+    acting = gate(~never, (policy, planned_cost, failure_cost))
+    idle = _idle_rate(*gate(never, (policy, failure_cost)))
+
+    def rate(log_interval: Scalar) -> Scalar:
+        return acting[0].cost_rate(jnp.exp(log_interval), *acting[1:])
+
     best = differentiable_maximum(lambda x: jax.jacfwd(rate)(x[0])[None], best[None], ~never[None])[0]
     interval = jnp.where(never, jnp.inf, jnp.exp(best)) + jnp.where(unknown, jnp.nan, 0.0)
     return Best(interval, jnp.where(never, idle, rate(best)), never & ~unknown, despite_tail & ~never)
@@ -183,6 +203,7 @@ def _checked(
     return policy, checked_amount("planned_cost", planned_cost), checked_amount("failure_cost", failure_cost)
 
 
+@with_pinned_slopes
 def cost_rate(source: Model | Fit, interval: Numbers, planned_cost: Numbers, failure_cost: Numbers) -> Batch:
     """The long-run cost of planned work: a PM for a model of maintenance, an overhaul to new for another process, and
     for a lifetime law a replacement at that age (a failure also replaces the part).
@@ -201,6 +222,7 @@ def cost_rate(source: Model | Fit, interval: Numbers, planned_cost: Numbers, fai
     return _refined(lambda each: _rates(each, interval, *costs), policy, lambda rates: rates)
 
 
+@with_pinned_slopes
 def best_interval(source: Model | Fit, planned_cost: Numbers, failure_cost: Numbers, level: float = 0.95) -> Plan:
     """The interval with the least `cost_rate`. For a filled model this is pure and differentiable.
 

@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float
 from ..arrays import Numbers
 from ..data.table import Labels, as_array, checked_amount, is_traced, library_of
 from ..errors import InputError
+from ..kernels import loops
 from ..kernels.logspace import safe_log
 from ..models.base.precision import precise, precise_with
 from ..solvers.implicit import differentiable_maximum
@@ -92,7 +93,7 @@ def _numerical(failures: Batch, failure_cost: Batch, cost: Cost) -> tuple:
 
         grid = jnp.arange(GRID + 1) / GRID
         losses = jax.vmap(loss)(grid)
-        best = lax.stop_gradient(lax.scan(zoom, grid[jnp.nanargmin(losses)], 0.125 ** jnp.arange(10) / GRID)[0])
+        best = lax.stop_gradient(loops.scan(zoom, grid[jnp.nanargmin(losses)], 0.125 ** jnp.arange(10) / GRID)[0])
         # At an end or a kink the best repair does not move with the stake.
         inner = jnp.clip(best, 1e-9, 1 - 1e-9)
         smooth = (inner == best) & (jnp.abs(jax.grad(loss)(inner)) < 1e-4 * stake)

@@ -14,6 +14,7 @@ from ..arrays import A
 from ..data import Rows
 from ..data.table import Layout, library_of
 from ..errors import InputError, check_count, check_limit
+from ..kernels.log_prob import interior
 from ..models.base.maxima import Maxima
 from ..models.base.model import Model
 from ..models.base.overrides import is_as_shipped
@@ -223,6 +224,7 @@ class Problem:
     def loglik(self, x: Coordinates, given: Flat, sample: Summable) -> Scalar:
         return sample.total(self.model(x, given).block_loglik)
 
+    @interior()
     def derivatives(self, x: Coordinates, given: Flat, sample: Summable) -> tuple[Scalar, Coordinates, Array]:
         def of_block(block: PyTree) -> tuple[Scalar, Coordinates, Array]:
             return value_gradient_hessian(
@@ -232,6 +234,7 @@ class Problem:
         return sample.total(of_block)
 
     def objective(self, sample: Summable, given: Flat, tol: Scalar) -> Objective:
+        @interior()
         def em_step(x: Coordinates) -> tuple[Scalar, Coordinates]:
             em = self.model(x, given).em_algorithm()
             loglik, statistics = sample.total(lambda block: em.e_step(block, self.space))
@@ -240,7 +243,7 @@ class Problem:
         return Objective(
             self.space,
             tol,
-            value=lambda x: self.loglik(x, given, sample),
+            value=interior()(lambda x: self.loglik(x, given, sample)),
             derivatives=lambda x: self.derivatives(x, given, sample),
             em_step=em_step,
             runaway=lambda x: self.model(x, given).maxima().runaway(self.space),

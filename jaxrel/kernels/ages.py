@@ -8,11 +8,13 @@ the longest run of periods without a certain renewal.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float
 
-from .logspace import log_normalize, safe_log
+from . import loops
+from .log_prob import LogProb
 from .markov import Filtered
 
 Table = Float[Array, "periods ages"]
@@ -29,14 +31,14 @@ def older(values: Ages, newest: Float[Array, "..."] | float) -> Ages:
     return jnp.concatenate([jnp.broadcast_to(newest, values.shape[1:]).astype(values.dtype)[None], values[:-1]])
 
 
-def renew(log_filtered: Ages, log_chance: Float[Array, "..."], log_miss: Float[Array, "..."]) -> Ages:
-    """The log law of the state in the next period."""
-    return older(log_filtered + log_miss[None], log_chance)
+def renew(filtered: LogProb, chance: LogProb, miss: LogProb) -> LogProb:
+    """The law of the state in the next period."""
+    return jax.tree.map(older, filtered.times(miss.at(None)), chance)
 
 
-def observe(log_prior: Ages, log_period: Ages) -> tuple[Ages, Float[Array, "..."]]:
-    """Bayes' rule. States that cannot occur may hold any value in `log_period`."""
-    return log_normalize(log_prior + jnp.where(log_prior == -jnp.inf, 0.0, log_period))
+def observe(prior: LogProb, log_period: Ages) -> tuple[LogProb, Float[Array, "..."]]:
+    """Bayes' rule, and the log-likelihood's term. States that cannot occur may hold any value in `log_period`."""
+    return prior.times_exp(jnp.where(prior.log == -jnp.inf, 0.0, log_period)).normalized()
 
 
 def smooth_back(later: Ages, filtered: Ages) -> Ages:
@@ -57,18 +59,24 @@ def age_filter(
     Returns:
         That, and the log-likelihood.
     """
-    log_period = jnp.asarray(log_period)
+    filtered, terms = _forward_recursion(jnp.asarray(log_period), renewal, mask)
+    return Filtered(jnp.sum(terms), filtered.plain, terms)
+
+
+def _forward_recursion(
+    log_period: Table, renewal: Float[Array, "periods"], mask: Bool[Array, "periods"] | None
+) -> tuple[LogProb, Float[Array, "periods"]]:
     mask = jnp.ones(len(log_period), bool) if mask is None else jnp.asarray(mask, bool)
     certain = (jnp.arange(len(log_period)) == 0) | ~mask
     chance = jnp.where(certain, 1.0, renewal).astype(log_period.dtype)
 
-    def step(log_filtered: Ages, row: tuple) -> tuple[Ages, tuple]:
-        log_filtered, term = observe(renew(log_filtered, row[1], row[2]), row[0])
-        return log_filtered, (log_filtered, term)
+    def step(filtered: LogProb, row: tuple) -> tuple[LogProb, tuple]:
+        filtered, term = observe(renew(filtered, row[1], row[2]), row[0])
+        return filtered, (filtered, term)
 
-    rows: tuple = (jnp.where(mask[:, None], log_period, 0.0), safe_log(chance), safe_log(1 - chance))
-    _, (log_filtered, terms) = lax.scan(step, jnp.zeros_like(log_period[0]), rows)
-    return Filtered(jnp.sum(terms), log_filtered, terms)
+    miss = LogProb.of(1 - chance).times_exp(jnp.where(certain, -jnp.inf, 0.0))
+    rows = (jnp.where(mask[:, None], log_period, 0.0), LogProb.of(chance), miss)
+    return loops.scan(step, LogProb.from_log(jnp.zeros_like(log_period[0])), rows)[1]
 
 
 def age_smoother(
@@ -84,14 +92,14 @@ def age_smoother(
     Returns:
         That, and the log-likelihood.
     """
-    forward = age_filter(log_period, renewal, mask)
+    forward, terms = _forward_recursion(jnp.asarray(log_period), renewal, mask)
 
     def step(later: Ages, filtered: Ages) -> tuple[Ages, Ages]:
         smoothed = smooth_back(later, filtered)
         return smoothed, smoothed
 
-    beyond = older(jnp.zeros_like(forward.log_filtered[0]), 1.0)
-    _, smoothed = lax.scan(step, beyond, forward.filtered, reverse=True)
+    beyond = older(jnp.zeros_like(forward.log[0]), 1.0)
+    _, smoothed = loops.scan(step, beyond, forward.exp(), reverse=True)
     if mask is not None:
         smoothed = jnp.where(jnp.asarray(mask, bool)[:, None], smoothed, 0.0)
-    return SmoothedAges(forward.log_likelihood, smoothed)
+    return SmoothedAges(jnp.sum(terms), smoothed)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from . import loops
 from .logspace import log_sum
 
 PerUnit = Float[Array, "units"]
@@ -112,7 +113,7 @@ def adapted_span(
         below, above = (share(jnp.maximum(jnp.argmax(each, axis=0) - 1, 0) * step) for each in (kept, kept[::-1]))
         return Span(span.low + below, span.high - above, span.knee), None
 
-    return lax.scan(narrow, Span.holding(failures, failures, cum_hazard, variance), length=PASSES)[0]
+    return loops.scan(narrow, Span.holding(failures, failures, cum_hazard, variance), length=PASSES)[0]
 
 
 def few_nodes(log_factor: Float[Array, "nodes"], log_weight: Float[Array, "nodes"]) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Int, PyTree
 
 from ..runtime.devices import target
+from . import loops
 
 T = TypeVar("T")
 Carry = TypeVar("Carry")
@@ -48,8 +49,8 @@ def scan_used(
     Under `vmap` every lane runs as far as the longest, so that one program serves histories of any length at their
     own cost.
     """
-    if target().accelerator or len(jax.tree.leaves(rows)[0]) % UNROLL:
-        return lax.scan(step, carry, rows, reverse=reverse, unroll=UNROLL)
+    if target().accelerator or loops.in_shard_map() or len(jax.tree.leaves(rows)[0]) % UNROLL:
+        return loops.scan(step, carry, rows, reverse=reverse, unroll=UNROLL)
     closed, shapes = jax.make_jaxpr(step, return_shape=True)(carry, jax.tree.map(lambda leaf: leaf[0], rows))
 
     def explicit(constants: list, carry: Carry, row: Rows) -> tuple[Carry, T]:

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from . import loops
+from .log_prob import LogProb
 from .logspace import log_normalize, log_sum, safe_log
 
 Initial = Float[Array, "states"]
@@ -67,43 +69,59 @@ def markov_filter(
     Returns:
         The filtered probabilities, and the log-likelihood with its terms.
     """
+    filtered, terms = forward_recursion(initial, transition, log_emission, mask, restart, parallel)
+    return Filtered(jnp.sum(terms), filtered.plain, terms)
+
+
+def forward_recursion(
+    initial: Initial,
+    transition: Transition,
+    log_emission: PerState,
+    mask: Flags | None,
+    restart: Flags | None,
+    parallel: bool,
+    log_tilt: Float[Array, "steps states states"] | None = None,
+) -> tuple[LogProb, Float[Array, "steps"]]:
+    """The filtered laws and the likelihood's terms. `log_tilt` is added to the log transitions out of each step."""
     log_emission, mask, restart = _settled(log_emission, mask, restart)
-    log_initial = safe_log(initial).astype(log_emission.dtype)
-    log_transition = safe_log(transition).astype(log_emission.dtype)
+    first, moves = (LogProb.of(jnp.asarray(each, log_emission.dtype)) for each in (initial, transition))
 
-    def forward_step(predicted: Initial, row: tuple[Array, Array, Array]) -> tuple[Initial, tuple[Initial, Array]]:
-        """One step of the forward recursion: the log law of the next state; and that of this one, with its term."""
-        emission, observed, fresh = row
-        predicted = jnp.where(fresh, log_initial, predicted)
-        filtered, term = log_normalize(predicted + emission)
-        return jnp.where(observed, log_sum(filtered[:, None] + log_transition), predicted), (filtered, term)
+    def step(predicted: LogProb, row: tuple) -> tuple[LogProb, tuple[LogProb, Array]]:
+        emission, observed, fresh, tilt = row
+        predicted = first.where(fresh, predicted)
+        filtered, term = predicted.times_exp(emission).normalized()
+        onward = filtered.at(slice(None), None).times(moves if tilt is None else moves.times_exp(tilt)).sum()
+        return onward.where(observed, predicted), (filtered, term)
 
-    rows = (log_emission, mask, restart)
+    rows = (log_emission, mask, restart, log_tilt)
     if parallel:
-        _, (log_filtered, terms) = jax.vmap(forward_step)(
-            _predict_in_parallel(log_initial, log_transition, *rows), rows
-        )
+        _, (filtered, terms) = jax.vmap(step)(_predict_in_parallel(first, moves, *rows), rows)
     else:
-        _, (log_filtered, terms) = lax.scan(forward_step, log_initial, rows)
-    terms = jnp.where(mask, terms, 0.0)
-    return Filtered(jnp.sum(terms), log_filtered, terms)
+        _, (filtered, terms) = loops.scan(step, first, rows)
+    return filtered, jnp.where(mask, terms, 0.0)
+
+
+def matrix_product(a: LogProb, b: LogProb) -> tuple[LogProb, Float[Array, "matrices"]]:
+    """Of two stacks of matrices, and the log of what each product was divided by to keep long ones accurate."""
+    each = slice(None)
+    product = a.at(each, each, each, None).times(b.at(each, None)).sum(axis=2)
+    top = lax.stop_gradient(jnp.nan_to_num(product.plain.max(axis=(1, 2)), neginf=0.0))
+    return product.times_exp(-top[:, None, None]), top
 
 
 def _predict_in_parallel(
-    log_initial: Initial, log_transition: Transition, log_emission: PerState, mask: Flags, restart: Flags
-) -> PerState:
-    def product(a: Array, b: Array) -> Array:
-        joined = log_sum(a[:, :, :, None] + b[:, None, :, :], axis=2)
-        # Only ratios matter, and shifting keeps long products accurate.
-        top = lax.stop_gradient(jnp.max(joined, axis=(1, 2), keepdims=True))
-        return joined - jnp.where(jnp.isfinite(top), top, 0.0)
+    first: LogProb, moves: LogProb, log_emission: PerState, mask: Flags, restart: Flags, log_tilt: Array | None
+) -> LogProb:
+    stay = LogProb.from_log(safe_log(jnp.eye(log_emission.shape[1], dtype=log_emission.dtype)))
 
-    stay = safe_log(jnp.eye(len(log_initial), dtype=log_emission.dtype))
-    moves = log_emission[:, :, None] + jnp.where(mask[:, None, None], log_transition[None], stay[None])
-    fresh = log_sum(log_initial[None, :, None] + moves, axis=1)[:, None, :]
-    moves = jnp.where(restart.at[0].set(True)[:, None, None], fresh, moves)
-    after, _ = jax.vmap(log_normalize)(lax.associative_scan(product, moves)[:-1, 0])
-    return jnp.concatenate([log_initial[None], after])
+    def matrix(emission: Initial, observed: Array, fresh: Array, tilt: Transition | None) -> LogProb:
+        own = (moves if tilt is None else moves.times_exp(tilt)).where(observed, stay).times_exp(emission[:, None])
+        return first.at(slice(None), None).times(own).sum().at(None).where(fresh, own)
+
+    matrices = jax.vmap(matrix)(log_emission, mask, restart.at[0].set(True), log_tilt)
+    products = lax.associative_scan(lambda a, b: matrix_product(a, b)[0], matrices)
+    after, _ = products.at(slice(-1), 0).normalized(axis=1)
+    return jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), first, after)
 
 
 def markov_smoother(
@@ -128,45 +146,19 @@ def markov_smoother(
     Returns:
         Both, and the log-likelihood.
     """
-    log_emission, mask, restart = _settled(log_emission, mask, restart)
-    forward = markov_filter(initial, transition, log_emission, mask, restart, parallel=parallel)
-    log_transition = safe_log(transition).astype(log_emission.dtype)
+    log_emission = _settled(log_emission, mask, restart)[0]
 
-    def step(carry: tuple[Initial, Array], row: tuple[Array, Array, Array]) -> tuple[tuple, tuple]:
-        later, linked = carry
-        log_filtered, observed, fresh = row
-        # P(this state | next state, past) is a probability, so leaving log space here loses nothing.
-        backward, _ = log_normalize(log_filtered[:, None] + log_transition)
-        pair = jnp.where(linked & observed, jnp.exp(backward) * later[None, :], 0.0)
-        smoothed = jnp.where(linked, pair.sum(axis=1), jnp.exp(log_filtered))
-        carry = jnp.where(observed, smoothed, later), (linked | observed) & ~fresh
-        return carry, (jnp.where(observed, smoothed, 0.0), pair)
+    def loglik(log_emission: PerState, log_tilt: Array) -> Float[Array, ""]:
+        return forward_recursion(initial, transition, log_emission, mask, restart, parallel, log_tilt)[1].sum()
 
-    last = (jnp.zeros(log_emission.shape[1], log_emission.dtype), jnp.array(False))
-    rows = (forward.log_filtered, mask, restart)
-    if parallel:
-        _, (smoothed, pairs) = jax.vmap(step)(_look_back_in_parallel(log_transition, *rows), rows)
-    else:
-        _, (smoothed, pairs) = lax.scan(step, last, rows, reverse=True)
-    return Smoothed(forward.log_likelihood, smoothed, pairs[:-1])
-
-
-def _look_back_in_parallel(
-    log_transition: Transition, log_filtered: PerState, mask: Flags, restart: Flags
-) -> tuple[PerState, Flags]:
-    """For each step, the smoothed law of the next observed one, and whether that is of the same history."""
-    steps, states = log_filtered.shape
-
-    def next_where(flags: Flags) -> Int[Array, "steps"]:
-        positions = jnp.append(jnp.where(flags, jnp.arange(steps), steps)[1:], steps)
-        return lax.associative_scan(jnp.minimum, positions, reverse=True)
-
-    linked = next_where(mask) < next_where(restart)
-    backward = jnp.exp(jax.vmap(log_normalize)(log_filtered[:, :, None] + log_transition[None])[0])
-    backward = jnp.where(linked[:, None, None], backward, jnp.exp(log_filtered)[:, :, None])
-    backward = jnp.where(mask[:, None, None], backward, jnp.eye(states, dtype=backward.dtype)[None])
-    products = lax.associative_scan(lambda b, a: (a[..., None] * b[:, None]).sum(axis=2), backward, reverse=True)
-    return jnp.roll(products[:, :, 0], -1, axis=0), linked
+    # The backward recursion is reverse-mode differentiation of the forward one: a posterior chance is the slope of
+    # the log-likelihood in the logarithm of the matching factor.
+    steps, states = log_emission.shape
+    no_tilt = loops.varying_with(
+        jnp.zeros((steps, states, states), log_emission.dtype), initial, transition, log_emission
+    )
+    value, (smoothed, pairs) = jax.value_and_grad(loglik, (0, 1))(loops.varying_with(log_emission, no_tilt), no_tilt)
+    return Smoothed(value, smoothed, pairs[:-1])
 
 
 def markov_path(
@@ -188,23 +180,38 @@ def markov_path(
     Returns:
         A state for each step.
     """
+    return trace_back(initial, transition, log_emission, mask, restart, None)
+
+
+def trace_back(
+    initial: Initial,
+    transition: Transition,
+    log_emission: PerState,
+    mask: Flags | None,
+    restart: Flags | None,
+    key: Array | None,
+) -> Int[Array, "steps"]:
+    """The Viterbi path; or, with a `key`, a draw of the path by forward filtering and backward sampling."""
     log_emission, mask, restart = _settled(log_emission, mask, restart)
     log_initial = safe_log(initial).astype(log_emission.dtype)
     log_transition = safe_log(transition).astype(log_emission.dtype)
+    over_paths = jnp.max if key is None else log_sum
 
     def forward(reach: Initial, row: tuple[Array, Array, Array]) -> tuple[Initial, Initial]:
         emission, observed, fresh = row
         reach = jnp.where(fresh, log_initial, reach)
         score, _ = log_normalize(reach + emission)
-        return jnp.where(observed, jnp.max(score[:, None] + log_transition, axis=0), reach), score
+        return jnp.where(observed, over_paths(score[:, None] + log_transition, axis=0), reach), score
 
     def backward(later: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         score, observed, fresh = row
         state = jnp.argmax(score + jnp.where(later >= 0, log_transition[:, later], 0.0)).astype(jnp.int32)
         return jnp.where(fresh, -1, jnp.where(observed, state, later)), jnp.where(observed, state, -1)
 
-    _, scores = lax.scan(forward, log_initial, (log_emission, mask, restart))
-    return lax.scan(backward, jnp.int32(-1), (scores, mask, restart), reverse=True)[1]
+    _, scores = loops.scan(forward, log_initial, (log_emission, mask, restart))
+    if key is not None:  # the highest of log chances with Gumbel noise is a draw from them
+        scores += jax.random.gumbel(key, scores.shape, scores.dtype)
+    return loops.scan(backward, jnp.int32(-1), (scores, mask, restart), reverse=True)[1]
 
 
 def long_run(transition: Transition) -> Transition:
@@ -216,4 +223,4 @@ def long_run(transition: Transition) -> Transition:
 
     # The lazy chain has the same long-run shares and no period; a linear solve would fail on a reducible chain.
     lazy = (transition + jnp.eye(len(transition), dtype=transition.dtype)) / 2
-    return lax.scan(square, lazy, length=56)[0]
+    return loops.scan(square, lazy, length=56)[0]

@@ -4,38 +4,39 @@ A `scan` launches its kernels once for every step. Multiplying neighbours pairwi
 of the length, for `states` times the work. It is done in log space, so nothing underflows.
 """
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float
 
-from .logspace import log_sum, safe_log
-from .markov import Flags, Initial, PerState, Transition
+from .log_prob import LogProb
+from .logspace import safe_log
+from .markov import Flags, PerState, matrix_product
 
 
 def pairwise_log_likelihood(
-    log_initial: Initial,
-    log_transition: Transition,
+    initial: LogProb,
+    transition: LogProb,
     log_emission: PerState,
     mask: Flags,
     restart: Flags,
     likeliest_start: Bool[Array, ""] | bool = False,
 ) -> Float[Array, ""]:
-    """Its gradient in the emissions is the smoothed law of each state, and in the transitions the expected moves.
+    """Its gradient in the emissions is the smoothed law of each state, and in the log transitions the expected moves.
 
     Skipped steps may only trail the others. With `likeliest_start`, the first state is the likeliest one.
     """
     steps, states = log_emission.shape
-    stay = safe_log(jnp.eye(states, dtype=log_emission.dtype))[None]
-    moves = jnp.where(restart[:, None, None], log_initial[None, None], log_transition[None])
-    moves = jnp.where((mask & (jnp.arange(steps) > 0))[:, None, None], moves, stay)
-    matrices = moves + jnp.where(mask[:, None], log_emission, 0.0)[:, None]
-    matrices = jnp.concatenate([matrices, stay.repeat((1 << (steps - 1).bit_length()) - steps, axis=0)])
-    shifts = jnp.zeros(len(matrices), matrices.dtype)
-    while len(matrices) > 1:
-        matrices = log_sum(matrices[0::2, :, :, None] + matrices[1::2, None], axis=2)
-        # Only ratios matter, and shifting keeps long products accurate.
-        top = lax.stop_gradient(jnp.nan_to_num(matrices.max(axis=(1, 2)), neginf=0.0))
-        matrices, shifts = matrices - top[:, None, None], shifts[0::2] + shifts[1::2] + top
-    from_each = log_sum(matrices[0], axis=1)
-    best = jnp.where(jnp.arange(states) == jnp.argmax(from_each), 0.0, -jnp.inf)
-    return log_sum(jnp.where(likeliest_start, best, log_initial) + from_each) + shifts[0]
+    stay = LogProb.from_log(safe_log(jnp.eye(states, dtype=log_emission.dtype))[None])
+    moves = initial.at(None, None).where(restart[:, None, None], transition.at(None))
+    moves = moves.where((mask & (jnp.arange(steps) > 0))[:, None, None], stay)
+    matrices = moves.times_exp(jnp.where(mask[:, None], log_emission, 0.0)[:, None])
+    spare = (1 << (steps - 1).bit_length()) - steps
+    matrices = jax.tree.map(lambda own, idle: jnp.concatenate([own, idle.repeat(spare, axis=0)]), matrices, stay)
+    shifts = jnp.zeros(steps + spare, log_emission.dtype)
+    while len(shifts) > 1:
+        matrices, top = matrix_product(matrices.at(slice(0, None, 2)), matrices.at(slice(1, None, 2)))
+        shifts = shifts[0::2] + shifts[1::2] + top
+    from_each = matrices.at(0).sum(axis=1)
+    best = LogProb.from_log(jnp.where(jnp.arange(states) == jnp.argmax(from_each.plain), 0.0, -jnp.inf))
+    return best.where(likeliest_start, initial).times(from_each).sum().plain + shifts[0]

@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float
+
+from . import loops
 
 Points = Float[Array, "*points"]
 
@@ -16,4 +18,4 @@ def bisect(holds: Callable[[Points], Bool[Array, "*points"]], low: Points, width
     def halve(low: Points, step: Array) -> tuple[Points, None]:
         return jnp.where(holds(low + step), low + step, low), None
 
-    return lax.scan(halve, low, jnp.asarray(width * 0.5 ** np.arange(1, steps + 1), low.dtype))[0]
+    return loops.scan(halve, low, jnp.asarray(width * 0.5 ** np.arange(1, steps + 1), low.dtype))[0]

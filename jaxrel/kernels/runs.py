@@ -1,8 +1,10 @@
 """Sums over runs of rows."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float
+
+from . import loops
 
 
 def running_sum(
@@ -14,7 +16,7 @@ def running_sum(
         total = jnp.where(row[1], 0.0, total) + row[0]
         return total, total
 
-    return lax.scan(step, jnp.zeros_like(values[0]), (values, reset), reverse=reverse)[1]
+    return loops.scan(step, jnp.zeros_like(values[0]), (values, reset), reverse=reverse)[1]
 
 
 def run_totals(values: Float[Array, "rows"], opens: Bool[Array, "rows"]) -> Float[Array, "rows"]:

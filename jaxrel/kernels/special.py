@@ -13,6 +13,7 @@ from jax.scipy import special
 from jaxtyping import Float, Int, PyTree
 
 from ..runtime.devices import target
+from . import loops
 from .lanes import scan_used
 from .logspace import log_one_minus_exp, safe_log
 
@@ -57,7 +58,7 @@ def _orders(most: int) -> list[tuple[int, int]]:
 
 def _added(add: Callable, first: T, terms: PyTree, enough: Int[Array, ""]) -> T:
     """On an accelerator `scan_used` would take two terms an iteration, and so double the code."""
-    return (lax.scan(add, first, terms) if target().accelerator else scan_used(add, first, terms, enough))[0]
+    return (loops.scan(add, first, terms) if target().accelerator else scan_used(add, first, terms, enough))[0]
 
 
 def _by_quadrature(most: int, shape: Tail, x: Tail, span: Tail, nodes: tuple[Array, Array]) -> Derivatives:
@@ -149,6 +150,6 @@ def inverse_gamma_hazard(shape: Tail, cum_hazard: Tail) -> Tail:
     z = jnp.sign(log_share + goal) * jnp.sqrt(-1.6 * (tail + jnp.log(4 - 4 * jnp.exp(tail))) + 1e-9)  # about Pólya's
     cube = 1 - 1 / (9 * k) + z / (3 * jnp.sqrt(k))  # Wilson and Hilferty's
     first = jnp.maximum((log_share + special.gammaln(k + 1)) / k, jnp.log(k) + 3 * safe_log(jnp.maximum(cube, 0.0)))
-    near = lax.fori_loop(0, 6, lambda _, log_x: step(log_x, k, goal), first)
-    found = jnp.exp(lax.fori_loop(0, 2, lambda _, log_x: step(log_x, shape, target), near))
+    near = loops.fori_loop(0, 6, lambda _, log_x: step(log_x, k, goal), first)
+    found = jnp.exp(loops.fori_loop(0, 2, lambda _, log_x: step(log_x, shape, target), near))
     return jnp.where(inside, found, jnp.where(cum_hazard < 0, 0.0, cum_hazard))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from . import loops
 from .logspace import hazard_between, quick_log
 
 Rows = Float[Array, "rows"]
@@ -90,7 +91,7 @@ def _sums(whole: tuple[bool, ...], history: History, shape: Value, scale: Value,
 
     zero = jnp.zeros_like(history.gap[0])
     jet = Jet(zero, [zero] * count, [zero] * len(pairs(count)))
-    return lax.scan(step, (jet, Sums(jet, [zero] * 3, jet.slopes, jet.slopes, jet.hessian)), history)[0][1]
+    return loops.scan(step, (jet, Sums(jet, [zero] * 3, jet.slopes, jet.slopes, jet.hessian)), history)[0][1]
 
 
 def local_loglik(
@@ -132,7 +133,7 @@ def screening_sums(history: History, unit: Value, effects: list[Value], whole: t
         ), None
 
     zero, rate = jnp.zeros_like(history.gap[0]), 1 / unit
-    return jnp.stack(lax.scan(step, (Jet(zero, [], []), [zero] * 7), history)[0][1])
+    return jnp.stack(loops.scan(step, (Jet(zero, [], []), [zero] * 7), history)[0][1])
 
 
 def best_weibull(sums: Float[Array, "7"], shape: Value | None) -> tuple[Value, Value, Value]:

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from . import loops
+
 Points = Float[Array, "points"]
 Places = Int[Array, "points"]
 Table = Float[Array, "stages"]  # its last value holds for every later index
@@ -39,7 +41,7 @@ def _outwards(mode: Points, width: Array, odds: Callable[[Points], tuple[Points,
         return up, down, total + up * value(centre + n) + down * value(centre - n), weight + up + down
 
     ones = jnp.ones_like(mode)
-    _, _, total, weight = lax.fori_loop(
+    _, _, total, weight = loops.fori_loop(
         1, jnp.max(width).astype(jnp.int32) + 1, step, (ones, ones, value(centre), ones)
     )
     return total / weight

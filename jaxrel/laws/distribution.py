@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 
 from ..aliases import keep_released_members
 from ..arrays import Amount, EitherArray
+from ..kernels import loops
 from ..kernels.frailty import log1p_ratio
 from ..kernels.logspace import log_one_minus_exp, safe_log
 from ..kernels.roots import bisect
@@ -73,7 +74,7 @@ class Distribution(eqx.Module):
             return jnp.where(jnp.abs(step) < 1e-3, log - step, log), None
 
         log = bisect(lambda log: frozen.cumulative_hazard_at(Age(jnp.exp(log), log)) < target, low, 2 * reach, 56)
-        return jnp.where(log > reach - 1, jnp.inf, jnp.exp(lax.scan(polish, log, length=2)[0]))
+        return jnp.where(log > reach - 1, jnp.inf, jnp.exp(loops.scan(polish, log, length=2)[0]))
 
     def masked(self, age: Age, used: Bool[Array, "*times"]) -> Age:
         """Returns a harmless `age` where it is not `used`, for `where` does not shield a branch from `grad`."""

@@ -1,12 +1,12 @@
 """The law of a life whose cause is uncertain."""
 
 import jax.numpy as jnp
-from jax import Array, nn
+from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from ..data.table import evolve
-from ..kernels.logspace import log_sum, safe_log
+from ..kernels.log_prob import LogProb, log_mean, posterior
 from ..models.base.sample import Age
 from .distribution import Distribution, Result
 
@@ -27,12 +27,12 @@ class Mixture(Distribution):
         cum_hazard = self.parts.cumulative_hazard_at(later) - before
         failed = jnp.sum(self.weights * -jnp.expm1(-cum_hazard), axis=-1)
         early = -jnp.log1p(-jnp.minimum(failed, 0.5))
-        return jnp.where(failed < 0.5, early, -log_sum(safe_log(self.weights) - cum_hazard, axis=-1))
+        return jnp.where(failed < 0.5, early, -log_mean(self.weights, -cum_hazard, axis=-1))
 
     def log_hazard(self, age: Age) -> Result:
         later, before = self._logs(age)
-        alive = nn.log_softmax(safe_log(self.weights) + before - self.parts.cumulative_hazard_at(later), axis=-1)
-        return log_sum(alive + self.parts.log_hazard(later), axis=-1)
+        alive, _ = LogProb.of(self.weights).times_exp(before - self.parts.cumulative_hazard_at(later)).normalized(-1)
+        return alive.times_exp(self.parts.log_hazard(later)).sum(-1).plain
 
     def averaged(self, variance: Float[Array, "..."]) -> "Mixture":
         return evolve(self, parts=self.parts.averaged(variance[..., None]))
@@ -41,7 +41,7 @@ class Mixture(Distribution):
         before, after = (
             self.parts.cumulative_hazard_by(jnp.asarray(each)[..., None]) for each in (self.age, self.age + age)
         )
-        return evolve(self, weights=nn.softmax(safe_log(self.weights) + before - after, axis=-1), age=self.age + age)
+        return evolve(self, weights=posterior(self.weights, before - after, axis=-1), age=self.age + age)
 
     def expected_life(self) -> Float[Array, "*batch"]:
         if getattr(self.parts, "memoryless", False):
@@ -52,4 +52,5 @@ class Mixture(Distribution):
             Distribution.expected_life(evolve(self, weights=jnp.zeros_like(self.weights) + jnp.eye(count)[j]))
             for j in range(count)
         ]
-        return jnp.sum(jnp.where(self.weights > 0, self.weights * jnp.stack(means, axis=-1), 0.0), axis=-1)
+        each = jnp.stack(means, axis=-1)
+        return jnp.sum(self.weights * jnp.where((self.weights > 0) | jnp.isfinite(each), each, 0.0), axis=-1)

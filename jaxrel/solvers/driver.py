@@ -7,10 +7,11 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
 from ..arrays import Scalar
+from ..kernels import loops
 from .space import Coordinates, Space
 
 CONVERGED, MAX_STEPS, TOO_LITTLE_DATA, UNBOUNDED, NON_FINITE = range(5)
@@ -96,4 +97,4 @@ def one_step(solver: Solver, objective: Objective, state: State, max_steps: Int[
 def run(solver: Solver, objective: Objective, state: State, until: Int[Array, ""], max_steps: Int[Array, ""]) -> State:
     """Step until the solver stops or the step count reaches `until`."""
     step = functools.partial(one_step, solver, objective, max_steps=max_steps)
-    return lax.while_loop(lambda state: (state.status == RUNNING) & (state.steps < until), step, state)
+    return loops.while_loop(lambda state: (state.status == RUNNING) & (state.steps < until), step, state)

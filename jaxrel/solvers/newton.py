@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from ..arrays import A
 from ..data.table import library_of
+from ..kernels import loops
 from ..runtime.devices import target
 from .driver import CONVERGED, MAX_STEPS, NON_FINITE, RUNNING, UNBOUNDED, Objective, Scalar, State, rounding
 from .space import Coordinates, Space
@@ -68,7 +69,7 @@ def _modified_cholesky(matrix: Float[A, "free free *lanes"]) -> tuple[A, A, A]:
     if xp is np or (target().accelerator and size <= UNROLLED_SIZE):  # a GPU would launch kernels for each iteration
         _, inverse, pivots, raws = functools.reduce(eliminate, range(size), first)
     else:
-        _, inverse, pivots, raws = lax.fori_loop(0, size, lambda j, carry: eliminate(carry, j), first)
+        _, inverse, pivots, raws = loops.fori_loop(0, size, lambda j, carry: eliminate(carry, j), first)
     return inverse, pivots, xp.where(xp.abs(raws) < floor, 0.0, raws)
 
 

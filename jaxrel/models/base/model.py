@@ -29,6 +29,7 @@ from .maxima import Maxima
 from .modes import FailureModes
 from .narration import Description, Narrator, Proposal, narrator_of
 from .overrides import drop_accelerators, warn_of_ignored_hooks
+from .pinned import with_pinned_slopes
 from .plans import Plan
 from .policy import Policy
 from .records import Compensator, Life, Residuals
@@ -242,6 +243,7 @@ class Model(SpecialCases):
 
     # ---- for users
 
+    @with_pinned_slopes
     def log_likelihood(self, data: Data, weights: Numbers | None = None) -> Scalar:
         """The log-likelihood of a filled model. Pure.
 
@@ -257,6 +259,7 @@ class Model(SpecialCases):
         layout = traced_layout(data, model.known_extents(data))
         return log_likelihood(model, data, checked_weights(weights, data), layout)
 
+    @with_pinned_slopes
     def unit_log_likelihood(self, data: Data) -> Float[Array, "units"]:
         """Each unit's share of `log_likelihood`. Pure.
 

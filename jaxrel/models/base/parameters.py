@@ -159,6 +159,16 @@ class Parametric(eqx.Module):
         for name in self._own():
             yield from part.parts() if isinstance(part := self._field(name), Parametric) else ()
 
+    def _pinned(self) -> list[Value]:
+        """Its own parameters whose value its structure takes for granted; see `pinned`."""
+        return []
+
+    def _unpinned(self) -> Self:
+        parts = {name: self._field(name) for name in self._own()}
+        return self._with_fields(
+            {name: part._unpinned() for name, part in parts.items() if isinstance(part, Parametric)}
+        )
+
     def shape_of(self, name: str) -> tuple[int, ...] | None:
         """Returns the shape of the parameter `name`, or the leading one of that part's; None if not yet known."""
         return ()

@@ -12,9 +12,11 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from ...data.table import Layout
+from ...kernels import loops
 from ...kernels.ages import observe
 from ...kernels.lanes import lanes_last
-from ...kernels.logspace import binary_scale, log_normalize, safe_log
+from ...kernels.log_prob import LogProb, interior
+from ...kernels.logspace import binary_scale, safe_log
 from ...laws.families import Weibull
 from .hidden_ages import BY_PM, BY_REPAIR, CERTAIN, NOTHING, AgeRows, Chances, log_chances
 
@@ -47,7 +49,7 @@ def _through_rows(age_rows: AgeRows, newest: Int[Array, "rows"]) -> SoFar:
 
     ones = age_rows.ages + 1
     first = SoFar(age_rows.ages, ones, binary_scale(ones)[1], jnp.zeros((), ones.dtype))
-    return lax.scan(step, first, (age_rows.gap, age_rows.failed, age_rows.opening, newest))[1]
+    return loops.scan(step, first, (age_rows.gap, age_rows.failed, age_rows.opening, newest))[1]
 
 
 def bounds(
@@ -99,7 +101,7 @@ def _is_column(column: Int[Array, ""], like: Row) -> Bool[Array, "ages ..."]:
 
 class Filtered(NamedTuple):
     term: Float[Array, "periods ..."]  # of the log-likelihood
-    log_chance: Table  # of each state, given the periods so far
+    chance: LogProb  # of each state, given the periods so far
     cum_hazard: Table  # the cumulative hazard at the period's end
 
 
@@ -107,17 +109,18 @@ def filter_periods(law: Weibull, chances: Chances, periods: Periods) -> Filtered
     """Arrays may end in axes of lanes."""
     log_scale, log_level = jnp.log(law.scale), jnp.log(law.shape) - law.shape * jnp.log(law.scale)
 
-    def step(previous: tuple[Row, Row], row: tuple) -> tuple[tuple[Row, Row], Filtered]:
-        (log_chance, cum_hazard), (period, column, (log_renewed, log_kept)) = previous, row
+    def step(previous: tuple[LogProb, Row], row: tuple) -> tuple[tuple[LogProb, Row], Filtered]:
+        (chance, cum_hazard), (period, column, (hit, miss)) = previous, row
         aged, renewed = period.log_end > -jnp.inf, _is_column(column, cum_hazard)
         hazard_before = jnp.where(renewed, 0.0, cum_hazard)
         cum_hazard = jnp.where(aged, jnp.exp(law.shape * (jnp.where(aged, period.log_end, log_scale) - log_scale)), 0.0)
-        prior = jnp.where(renewed, log_renewed, log_chance + log_kept)
-        log_chance, term = observe(prior, hazard_before - cum_hazard + (law.shape - 1) * period.log_ages)
-        return (log_chance, cum_hazard), Filtered(term + period.failures * log_level, log_chance, cum_hazard)
+        prior = hit.where(renewed, chance.times(miss))
+        chance, term = observe(prior, hazard_before - cum_hazard + (law.shape - 1) * period.log_ages)
+        return (chance, cum_hazard), Filtered(term + period.failures * log_level, chance, cum_hazard)
 
     zeros = jnp.zeros_like(periods.log_ages[0])
-    return lax.scan(step, (zeros, zeros), (periods, periods.newest, log_chances(periods.opening, chances)))[1]
+    rows = (periods, periods.newest, log_chances(periods.opening, chances))
+    return loops.scan(step, (LogProb.from_log(zeros), zeros), rows)[1]
 
 
 def terms_at_nodes(
@@ -127,19 +130,19 @@ def terms_at_nodes(
     aged, log_scale = periods.log_end > -jnp.inf, jnp.log(law.scale)
     cum_hazard = jnp.where(aged, jnp.exp(law.shape * (jnp.where(aged, periods.log_end, log_scale) - log_scale)), 0.0)
     renewed = periods.newest[:, None] == jnp.arange(cum_hazard.shape[1])[None]
-    log_renewed, log_kept = (each[:, None] for each in log_chances(periods.opening, chances))
-    own = jnp.where(renewed, log_renewed, log_kept) + (law.shape - 1) * periods.log_ages
-
-    def step(log_chance: Row, row: tuple) -> tuple[Row, Array]:
-        renewed, own, hazard, factor = row
-        return log_normalize(
-            jnp.where(renewed[:, None], 0.0, log_chance) + own[:, None] - hazard[:, None] * factor[None]
-        )
-
-    possible = jnp.where(renewed, log_renewed, log_kept) > -jnp.inf
+    hit, miss = (each.at(slice(None), None) for each in log_chances(periods.opening, chances))
+    own = hit.where(renewed, miss)
+    possible = own.log > -jnp.inf
+    own = own.times_exp(jnp.where(possible, (law.shape - 1) * periods.log_ages, 0.0))
     hazard = jnp.where(possible, cum_hazard - jnp.where(renewed, 0.0, jnp.roll(cum_hazard, 1, axis=0)), 0.0)
-    rows = renewed, jnp.where(possible, own, -jnp.inf), hazard, jnp.exp(log_factor)
-    terms = lax.scan(step, jnp.zeros((cum_hazard.shape[1], log_factor.shape[1]), cum_hazard.dtype), rows)[1]
+    certain = LogProb.from_log(jnp.zeros((cum_hazard.shape[1], log_factor.shape[1]), cum_hazard.dtype))
+
+    def step(chance: LogProb, row: tuple) -> tuple[LogProb, Array]:
+        renewed, own, hazard, factor = row
+        prior = certain.where(renewed[:, None], chance).times(own.at(slice(None), None))
+        return prior.times_exp(-hazard[:, None] * factor[None]).normalized()
+
+    terms = loops.scan(step, certain, (renewed, own, hazard, jnp.exp(log_factor)))[1]
     return terms + periods.failures[:, None] * (log_factor + jnp.log(law.shape) - law.shape * log_scale)
 
 
@@ -149,13 +152,14 @@ class Expected(NamedTuple):
 
 
 @lanes_last
+@interior()
 def expected_sums(law: Weibull, chances: Chances, periods: Periods) -> tuple[Array, Expected]:
     """The E step, and the log-likelihood."""
     filtered, log_scale = filter_periods(law, chances, periods), jnp.log(law.scale)
 
     def step(later: tuple, row: tuple) -> tuple[tuple, Array]:
         (lives_on, next_renewed, sums), (period, column, at_end) = later, row
-        ends_here = next_renewed * jnp.exp(at_end.log_chance)
+        ends_here = next_renewed * at_end.chance.exp()
         smoothed = lives_on + ends_here
         # Differences of H telescope over a life, leaving H at its end times the chance that it ends there.
         cum_hazard, z = ends_here * at_end.cum_hazard, jnp.where(at_end.cum_hazard > 0, period.log_end - log_scale, 0.0)
@@ -164,7 +168,7 @@ def expected_sums(law: Weibull, chances: Chances, periods: Periods) -> tuple[Arr
 
     zeros = jnp.zeros_like(filtered.cum_hazard[0])
     beyond_the_end = (zeros, zeros[0] + 1, (zeros,) * 4)
-    (_, _, sums), renewed = lax.scan(step, beyond_the_end, (periods, periods.newest, filtered), reverse=True)
+    (_, _, sums), renewed = loops.scan(step, beyond_the_end, (periods, periods.newest, filtered), reverse=True)
     log_ages, *moments = (each.sum(axis=0) for each in sums)
     failures, openings = periods.failures.sum(axis=0), [periods.opening == by for by in (BY_PM, BY_REPAIR)]
     renewals = [(jnp.where(each, renewed, 0.0).sum(axis=0), each.sum(axis=0, dtype=float)) for each in openings]

@@ -30,6 +30,7 @@ from ..base.heterogeneity import ConditionalTerms, Heterogeneity
 from ..base.maxima import Maxima
 from ..base.narration import Description, Proposal
 from ..base.parameters import Parametric, Value, as_parameter, parameter
+from ..base.pinned import with_pinned_slopes
 from ..base.policy import Policy
 from ..base.precision import under_transformation
 from ..base.records import Compensator
@@ -103,6 +104,12 @@ class BrownProschan(Maintenance):
     def settled(self) -> Self:
         """Returns the model without a hidden state for repairs that are known to be minimal."""
         return self if is_traced(self.perfect_repair) else evolve(self, repairs_renew=not is_zero(self.perfect_repair))
+
+    def _pinned(self) -> list[Value]:
+        return [] if self.repairs_renew else [self.perfect_repair]
+
+    def _unpinned(self) -> Self:
+        return evolve(self, repairs_renew=True)
 
     def holding(self, **values: Given) -> Self:
         held = super().holding(**values)
@@ -212,7 +219,7 @@ class BrownProschan(Maintenance):
     def filtered_state(self, rows: EventRows, layout: Layout) -> FilteredState:
         filtered = hidden_ages.forward_filter(self.lifetime, self._chances, self._age_rows(rows, layout))
         renewal = self._renewal(rows.kind[jnp.maximum(jnp.sum(rows.kind != PAD) - 1, 0)])
-        chances = jnp.append(renewal, (1 - renewal) * jnp.exp(filtered.log_filtered[-1]))
+        chances = jnp.append(renewal, (1 - renewal) * filtered.filtered.at(-1).exp())
         return FilteredState(None, jnp.append(0.0, filtered.ages[-1]), chances)
 
     def prepare_residuals(self, rows: EventRows, layout: Layout) -> AgeRows:
@@ -269,6 +276,7 @@ class BrownProschan(Maintenance):
         """
         return EffectiveAge(*self.each_unit(BrownProschan.filtered_state, data)[1:])
 
+    @with_pinned_slopes
     def expected_failures(self, data: Events, horizon: Numbers, pm_times: Numbers = ()) -> Float[Array, "units"]:
         """The failures to expect under a PM plan.
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ...data import Events
@@ -13,8 +13,9 @@ from ...data.events import EventRows
 from ...data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ...data.packing import Extents
 from ...data.table import Layout
+from ...kernels import loops
 from ...kernels.ages import observe, older, renew, smooth_back
-from ...kernels.logspace import log_sum, safe_log
+from ...kernels.log_prob import LogProb
 from ...laws.law import Law
 from ...laws.ticks import log_mean_rate, log_wait_density
 from ..base.sample import Age
@@ -41,12 +42,15 @@ def extents(data: Events, repairs_renew: bool) -> Extents:
     return Extents(steps, width)
 
 
-def log_chances(opening: Int[Array, "..."], chances: Chances) -> tuple[Array, Array]:
-    hit, miss = ([safe_log(f(p)) for p in chances] for f in (lambda p: p, lambda p: 1 - p))
-    return (
-        jnp.where(opening == BY_PM, hit[0], jnp.where(opening == BY_REPAIR, hit[1], 0.0)),
-        jnp.where(opening == BY_PM, miss[0], jnp.where(opening == BY_REPAIR, miss[1], -jnp.inf)),
-    )
+def log_chances(opening: Int[Array, "..."], chances: Chances) -> tuple[LogProb, LogProb]:
+    """Of a renewal at each opening, and of none."""
+
+    def chosen(by_pm: LogProb, by_repair: LogProb, otherwise: float) -> LogProb:
+        certain = LogProb.from_log(jnp.full_like(by_pm.log, otherwise))
+        return by_pm.where(opening == BY_PM, by_repair.where(opening == BY_REPAIR, certain))
+
+    pm, repair = chances
+    return chosen(LogProb.of(pm), LogProb.of(repair), 0.0), chosen(LogProb.of(1 - pm), LogProb.of(1 - repair), -jnp.inf)
 
 
 def _carried(values: Float[Array, "ages ..."], opening: Int[Array, "..."]) -> Float[Array, "ages ..."]:
@@ -85,17 +89,23 @@ class FilterOutput(NamedTuple):
 
     term: Float[Array, "rows"]
     cum_hazard: Float[Array, "rows"]  # -log P(no failure during the row | the past)
-    log_filtered: Float[Array, "rows ages"]
+    filtered: LogProb  # rows by ages
     ages: Float[Array, "rows ages"]
 
 
 def forward_filter(
-    law: Law, chances: Chances, age_rows: AgeRows, log_factor: Float[Array, "rows"] | None = None
+    law: Law,
+    chances: Chances,
+    age_rows: AgeRows,
+    log_factor: Float[Array, "rows"] | None = None,
+    viterbi: bool = False,
 ) -> FilterOutput:
+    """With `viterbi`, each state holds the chance of its likeliest path, over that of the likeliest of all."""
+
     def step(carry: tuple, row: tuple) -> tuple[tuple, FilterOutput]:
-        log_filtered, ages, cum_hazard = carry
+        filtered, ages, cum_hazard = carry
         gap, failed, opening, watched, clock, own = row
-        prior = jnp.where(opening == NOTHING, log_filtered, renew(log_filtered, *log_chances(opening, chances)))
+        prior = filtered.where(opening == NOTHING, renew(filtered, *log_chances(opening, chances)))
         opening_ages, before = _carried(ages, opening), _carried(cum_hazard, opening)
         ages, by_waits = opening_ages + gap, clock is not None and clock[1] is None
         aged = ages != 0
@@ -113,12 +123,13 @@ def forward_filter(
             waited = jnp.broadcast_to(failed, ages.shape)
             wait = log_wait_density(law, opening_ages, gap, clock[0], waited, 0.0 if own is None else own)
             terms = jnp.where(failed, wait, -hazard)
-        log_filtered, term = observe(prior, terms)
-        return (log_filtered, ages, cum_hazard), FilterOutput(term, -log_sum(prior - hazard), log_filtered, ages)
+        filtered, term = observe(prior, terms)
+        filtered = filtered.times_exp(-filtered.plain.max()) if viterbi else filtered
+        return (filtered, ages, cum_hazard), FilterOutput(term, -prior.times_exp(-hazard).sum().plain, filtered, ages)
 
-    first = (older(age_rows.ages - jnp.inf, 0.0), age_rows.ages, age_rows.ages)
+    first = (LogProb.from_log(older(age_rows.ages - jnp.inf, 0.0)), age_rows.ages, age_rows.ages)
     rows = (age_rows.gap, age_rows.failed, age_rows.opening, age_rows.watched, age_rows.clock, log_factor)
-    return lax.scan(jax.checkpoint(step, prevent_cse=False), first, rows)[1]
+    return loops.scan(jax.checkpoint(step, prevent_cse=False), first, rows)[1]
 
 
 def renewed_before(age_rows: AgeRows, filtered: FilterOutput) -> Float[Array, "rows"]:
@@ -126,8 +137,23 @@ def renewed_before(age_rows: AgeRows, filtered: FilterOutput) -> Float[Array, "r
 
     def step(carry: tuple, row: tuple) -> tuple[tuple, Array]:
         later, opening = carry
-        smoothed = jnp.where(opening == NOTHING, later, smooth_back(later, jnp.exp(row[0])))
+        smoothed = jnp.where(opening == NOTHING, later, smooth_back(later, row[0]))
         return (smoothed, row[1]), smoothed[0]
 
     last = (older(age_rows.ages, 1.0), jnp.int8(CERTAIN))
-    return lax.scan(step, last, (filtered.log_filtered, age_rows.opening), reverse=True)[1]
+    return loops.scan(step, last, (filtered.filtered.exp(), age_rows.opening), reverse=True)[1]
+
+
+def trace_back(
+    age_rows: AgeRows, filtered: FilterOutput, noise: Float[Array, "rows ages"] | float
+) -> Bool[Array, "rows"]:
+    """Whether the unit was renewed just before each row: on the likeliest path, from Viterbi's recursion and no
+    `noise`; or on a random one, from the filter and Gumbel noise."""
+
+    def step(later: Int[Array, ""], row: tuple) -> tuple[Array, Array]:
+        scores, opening = row
+        state = jnp.where(later < 0, jnp.argmax(scores), later)  # a renewal cuts the past off from the future
+        return state - (opening != NOTHING), (state == 0) & (opening != NOTHING)
+
+    rows = (filtered.filtered.plain + noise, age_rows.opening)
+    return loops.scan(step, jnp.asarray(-1, int), rows, reverse=True)[1]

@@ -61,7 +61,7 @@ def gaps_by_row(model: "MarkovSwitching", rows: EventRows, layout: Layout) -> Ga
 
 def filtered_causes(model: "MarkovSwitching", rows: EventRows, layout: Layout) -> Float[Array, "rows states"]:
     gaps = gaps_by_row(model, rows, layout)
-    return jnp.where(gaps.has(USED)[:, None], model._chain(gaps).filtered().filtered, 0.0)
+    return jnp.where(gaps.has(USED)[:, None], model._chain(gaps).filtered()[0], 0.0)
 
 
 def smoothed_causes(model: "MarkovSwitching", rows: EventRows, layout: Layout) -> Float[Array, "rows states"]:
@@ -75,7 +75,7 @@ def viterbi_path(model: "MarkovSwitching", rows: EventRows, layout: Layout) -> I
 def next_failure_law(model: "MarkovSwitching", rows: EventRows, layout: Layout) -> Mixture:
     gaps = gaps_by_row(model, rows, layout)
     last = jnp.max(jnp.where(gaps.has(USED), jnp.arange(len(gaps.t)), -1))
-    filtered = model._chain(gaps).filtered().filtered[last]
+    filtered = model._chain(gaps).filtered()[0][last]
     new, failed = (last < 0) | (rows.kind[last] == REPLACE), gaps.has(FAILED)[last]
     weights = jnp.where(new, model.initial, jnp.where(failed, filtered @ model.transition, filtered))
     return Mixture(weights, model.lifetime, jnp.where(new | failed, 0.0, gaps.t[last]))

@@ -4,12 +4,13 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ...data.events import EventRows
 from ...data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ...data.table import Layout
+from ...kernels import loops
 from ...kernels.runs import running_sum
 from ..base.sample import Age
 from ..repairable.histories import closes_unit, opens_unit
@@ -58,7 +59,7 @@ class Gaps:
         if holes:
             used = used & (kind != START) & ((kind != PM) | closes_unit(rows))
             t = running_sum(t, opens_unit(rows) | jnp.append(False, kind[:-1] != PM))
-            _, fresh = lax.scan(
+            _, fresh = loops.scan(
                 lambda due, row: ((due | row[0]) & ~row[1], due | row[0]), jnp.array(False), (fresh, used)
             )
         brief = failed & (t < (layout.resolution or 0.0) / 2)

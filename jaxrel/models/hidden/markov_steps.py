@@ -8,8 +8,8 @@ from jax import Array
 from jaxtyping import Float
 
 from ...arrays import Scalar
-from ...kernels.logspace import log_sum, safe_log
-from ...kernels.markov import Filtered, Initial, Transition, markov_filter, markov_smoother
+from ...kernels.log_prob import LogProb, log_mean
+from ...kernels.markov import Initial, Transition, forward_recursion, markov_smoother
 from ...kernels.markov_pairwise import pairwise_log_likelihood
 from ...kernels.markov_scaled import Expected, Step, expected_counts
 from ...laws.families import Exponential
@@ -82,24 +82,26 @@ class Chain(NamedTuple):
         """Of the log-space kernels."""
         return self.initial, self.transition, self._emissions(), self.gaps.has(USED), self.gaps.has(FRESH)
 
-    def filtered(self) -> Filtered:
-        return markov_filter(*self.arguments(), parallel=target().accelerator)
+    def filtered(self) -> tuple[Float[Array, "rows states"], Float[Array, "rows"]]:
+        """The law of each gap's cause given the gaps up to it, and the likelihood's terms."""
+        filtered, terms = forward_recursion(*self.arguments(), parallel=target().accelerator)
+        return filtered.exp(), terms
 
     def terms(self) -> tuple[Float[Array, "rows"], Float[Array, "rows"]]:
         """Each gap's log-likelihood given the past, and -log P(it lasts so long | the past)."""
-        gaps, filtered = self.gaps, self.filtered()
-        onward = jnp.where(gaps.has(USED)[:, None], filtered.filtered @ self.transition, filtered.filtered)
+        gaps, (filtered, terms) = self.gaps, self.filtered()
+        onward = jnp.where(gaps.has(USED)[:, None], filtered @ self.transition, filtered)
         predicted = jnp.concatenate([self.initial[None], onward[:-1]])
         predicted = jnp.where(gaps.has(FRESH)[:, None], self.initial[None], predicted)
         cum_hazard = jnp.stack([cause.law.cumulative_hazard_by(gaps.t) for cause in self.causes], axis=-1)
-        return filtered.log_terms, jnp.where(gaps.has(USED), -log_sum(safe_log(predicted) - cum_hazard, axis=1), 0.0)
+        return terms, jnp.where(gaps.has(USED), -log_mean(predicted, -cum_hazard, axis=1), 0.0)
 
-    def _logs(self) -> tuple[Initial, Transition, Float[Array, "rows states"]]:
-        return safe_log(self.initial), safe_log(self.transition), self._emissions()
+    def _logs(self) -> tuple[LogProb, LogProb, Float[Array, "rows states"]]:
+        return LogProb.of(self.initial), LogProb.of(self.transition), self._emissions()
 
     def loglik(self) -> Scalar:
         if not target().accelerator or self.gaps.weight is not None:
-            return jnp.sum(self.gaps.weighted(self.filtered().log_terms))
+            return jnp.sum(self.gaps.weighted(self.filtered()[1]))
         (initial, transition, emissions), used = self._logs(), self.gaps.has(USED)
         # What all states share is taken out, or its square would cancel in the Hessian and cost digits.
         likeliest = jnp.arange(len(initial)) == jnp.argmax(emissions, axis=1, keepdims=True)
@@ -125,7 +127,7 @@ class Chain(NamedTuple):
         if target().accelerator:
             flags = gaps.has(USED), gaps.has(FRESH), vertex if alone is None else alone
             loglik, (moves, smoothed) = jax.value_and_grad(pairwise_log_likelihood, (1, 2))(*self._logs(), *flags)
-            return self._from_smoothed(loglik, moves, smoothed)
+            return self._from_smoothed(loglik, moves.log, smoothed)
         if len(self.causes) > UNROLLED_STATES:
             loglik, smoothed, pairs = markov_smoother(*self.arguments())
             return self._from_smoothed(loglik, pairs.sum(axis=0), smoothed)

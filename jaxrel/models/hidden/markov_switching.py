@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, Int
 
 from ...arrays import Amount, Given, Numbers, Scalar
@@ -18,6 +18,7 @@ from ...data.events import EventRows
 from ...data.kinds import FAILURE, PM, REPLACE
 from ...data.table import Layout, evolve, is_traced, library_of, refuse
 from ...errors import InputError, check_count, check_limit
+from ...kernels import loops
 from ...kernels.markov import long_run
 from ...laws.families import Exponential, Weibull
 from ...laws.law import Law, check_law
@@ -308,7 +309,7 @@ class MarkovSwitching(Process):
             return (weights, power / power.sum(axis=1, keepdims=True), left // 2), None
 
         first = jnp.broadcast_to(model.initial, (*n.shape, self.states))
-        (weights, _, _), _ = lax.scan(double, (first, model.transition, n), length=53)
+        (weights, _, _), _ = loops.scan(double, (first, model.transition, n), length=53)
         weights = jnp.where((n == jnp.inf)[..., None], self.stationary_weights(), weights)
         valid = (n >= 0) & (n == jnp.floor(n))
         return Mixture(jnp.where(valid[..., None], weights, jnp.nan), model.lifetime, jnp.zeros_like(n))

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 from ...arrays import Scalar
 from ...data.table import is_traced
 from ...errors import check_limit
+from ...kernels import loops
 from ...laws.distribution import expected_age
 from ...laws.law import Law
 from ..base.policy import Policy
@@ -63,7 +64,9 @@ def _follow(
         lost, mass = jnp.sum(mass * (by_repair | by_pm)), jnp.where(by_repair | by_pm, 0.0, mass)
         births = jnp.select([by_repair, by_pm], [(start + stop) / 2, stop], births)
         cum_hazard = law.cumulative_hazard_by(stop - births)
-        hazard = jnp.where(mass > 0, cum_hazard - hazard_before, 0.0)
+        hazard = cum_hazard - hazard_before
+        # An empty cohort may fill at the least change of a chance that is 0, so it counts wherever it is finite.
+        hazard = jnp.where((mass > 0) | (jnp.isfinite(hazard) & ~by_repair & ~by_pm), hazard, 0.0)
         failures = jnp.sum(mass * _until_renewed(hazard, perfect_repair))
         mass = mass * jnp.exp(-perfect_repair * hazard) + by_repair * perfect_repair * failures
         # Units renewed within the step fail again in the rest of it.
@@ -72,7 +75,7 @@ def _follow(
 
     births, mass = (jnp.concatenate([each, jnp.zeros(2 * memory)]) for each in (-now.age, now.chance))
     rows = (jnp.arange(len(stops)) % memory, starts, stops, renewal)
-    failures, lost = lax.scan(step, (births, mass, law.cumulative_hazard_by(-births)), rows)[1]
+    failures, lost = loops.scan(step, (births, mass, law.cumulative_hazard_by(-births)), rows)[1]
     return failures.sum(), lost.sum()
 
 
@@ -165,6 +168,8 @@ class PeriodicPM(Overhaul):
         frozen = lax.stop_gradient((law, chances, interval))
         rough = _with_renewing_repair(*frozen, 2 * self.phases // 3, self.periods)[0]
         sound = (jnp.abs(rough - renewing) <= TOLERANCE * renewing) & (lost <= TOLERANCE / 10)
+        # Where repairs are minimal the formula is exact, but only the table has a slope in their chance.
+        minimal = jnp.where(sound, renewing + lax.stop_gradient(minimal - renewing), minimal)
         return jnp.where(chances[1] == 0, minimal, renewing + jnp.where(sound, 0.0, jnp.nan))
 
     def refinements(self) -> list[Policy]:

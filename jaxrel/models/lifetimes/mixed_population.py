@@ -16,6 +16,7 @@ from ...data.kinds import START
 from ...data.lifetimes import LifeRows
 from ...data.table import Layout, evolve
 from ...errors import check_count, check_limit
+from ...kernels.log_prob import posterior
 from ...kernels.logspace import safe_log
 from ...laws.distribution import Result, unit_exponentials
 from ...laws.families import Weibull
@@ -247,4 +248,4 @@ class PopulationForecasting(Forecasting[MixedPopulation]):
         before, after = (
             jnp.stack([law.cumulative_hazard_by(t) for law in self.model._laws()]) for t in (age[None], age + ahead)
         )
-        return jax.nn.softmax(safe_log(self.model.share)[:, None] - before, axis=0) * -jnp.expm1(before - after)
+        return posterior(self.model.share[:, None], -before) * -jnp.expm1(before - after)

@@ -17,6 +17,7 @@ from ...data.lifetimes import LifeRows
 from ...data.packing import doubled, with_every_column
 from ...data.table import Layout, checked_amount, evolve, is_traced, refuse
 from ...errors import InputError, check_count, check_limit
+from ...kernels.log_prob import bounded_exp
 from ...kernels.logspace import safe_log
 from ...laws.distribution import unit_exponentials
 from ...laws.families import Weibull
@@ -134,7 +135,7 @@ class UnderReporting(Model):
             logs = jnp.where(allowed, logs, -jnp.inf)
         never = jnp.where(lives.failed, 0.0, jnp.sum(share * (1 - reporting)))
         shift = lax.stop_gradient(jnp.where(never > 0, 0.0, jnp.max(logs, axis=0)))
-        return share * reporting * jnp.exp(logs - shift), never, shift
+        return share * reporting * jnp.exp(logs - shift), never * bounded_exp(-shift), shift
 
     def _log_rows(self, lives: Lives) -> Float[Array, "rows"]:
         paths, never, shift = self._paths(lives)

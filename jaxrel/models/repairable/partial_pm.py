@@ -2,17 +2,22 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool
 
 from ...arrays import Scalar
 from ...data.kinds import FAILURE, PM
+from ...kernels import loops
 from ...kernels.roots import bisect
+from ...solvers.differences import Stencil, with_wide_differences
+from ...solvers.implicit import gate
 from ..base.sample import Age
+from .expected import parameter_stencils
 from .policies import Overhaul, final_hazard
 
-PATHS, EVENTS, SETTLING = 256, 256, 64
-STEP = 0.1  # in log interval, over which slopes are taken: a path's own would miss the events that change places
+PATHS, EVENTS, SETTLING = 256, 256, 32
+STEP = 0.1  # in log interval, over which slopes and curvatures are taken
 
 
 class OverhaulInstead(Overhaul):
@@ -40,22 +45,38 @@ class PartialPM(Overhaul):
 
         return jnp.exp(bisect(grows, jnp.zeros_like(interval) + law.log_anchor() - 40, 50.0, 24))
 
-    def _simulated_rate(self, interval: Scalar) -> Scalar:
+    def _on_paths(self, interval: Scalar) -> Scalar:
+        """Each failure has its own random number, and the hazard left of it carries over a PM. So paths at nearby
+        parameters stay close, even where a failure and a PM change places."""
         model, law, share = self.model, self.model.lifetime, (jnp.arange(PATHS) + 0.5) / PATHS
+        uniform = jax.random.uniform(jax.random.key(0), (EVENTS + 1, PATHS // 2))
+        budgets = -jnp.log(jnp.clip(jnp.hstack([uniform, 1 - uniform]), 1e-7, 1 - 1e-7))
 
-        def step(carry: tuple, number: Array) -> tuple[tuple, tuple[Scalar, Scalar]]:
-            memory, age, left = carry
-            luck = jax.random.uniform(jax.random.fold_in(jax.random.key(0), number), (PATHS // 2,))
-            luck = jnp.clip(jnp.concatenate([luck, 1 - luck]), 1e-7, 1 - 1e-7)
+        def step(carry: tuple, _: None) -> tuple[tuple, tuple[Scalar, Scalar]]:
+            memory, age, left, budget, failures = carry
             before = law.cumulative_hazard_by(age)
-            wait = jnp.maximum(law.inverse_cumulative_hazard(before - jnp.log(luck)) - age, 0.0)
-            gap, kind = jnp.minimum(wait, left), jnp.where(wait < left, FAILURE, PM)
-            onward = (*model.after(memory, age + gap, kind, luck), jnp.where(wait < left, left - gap, interval))
-            return onward, (jnp.sum(law.cumulative_hazard_by(age + gap) - before), gap.sum())
+            wait = jnp.maximum(law.inverse_cumulative_hazard(before + budget) - age, 0.0)
+            gap, fails = jnp.minimum(wait, left), wait < left
+            cum_hazard, failures = law.cumulative_hazard_by(age + gap) - before, failures + fails
+            budget = jnp.where(fails, budgets[failures, jnp.arange(PATHS)], jnp.maximum(budget - cum_hazard, 0.0))
+            state = model.after(memory, age + gap, jnp.where(fails, FAILURE, PM), share)
+            return (*state, jnp.where(fails, left - gap, interval), budget, failures), (cum_hazard.sum(), gap.sum())
 
-        age = self._balanced_age(lax.stop_gradient(interval)) + 0 * share
-        cum_hazard, time = lax.scan(step, (age, age, share * interval), jnp.arange(EVENTS))[1]
-        return cum_hazard[SETTLING:].sum() / time[SETTLING:].sum()
+        age = self._balanced_age(interval) + 0 * share
+        first = (age, age, share * interval, budgets[0], jnp.zeros(PATHS, int))
+        cum_hazard, time = loops.scan(step, first, length=EVENTS)[1]
+        # A window with soft edges hardly feels an event that moves across them.
+        window = np.append(np.zeros(SETTLING), np.hanning(EVENTS - SETTLING)).astype(time.dtype)
+        return (window @ cum_hazard) / (window @ time)
+
+    def _simulated_rate(self, interval: Scalar) -> Scalar:
+        """With derivatives in the parameters, but none in the interval."""
+        skeleton, interval = self.model.skeleton(), lax.stop_gradient(interval)
+        return with_wide_differences(
+            lambda inputs: PartialPM(skeleton.with_values(inputs[0]))._on_paths(inputs[1]),
+            (self.model.values(), interval),
+            (parameter_stencils(self.model), Stencil(interval)),
+        )
 
     def _repairs_hold_the_age(self) -> Bool[Array, ""]:
         return self.model.repair_effect > 0 if self.model.memories[0] == "all" else self.model.repair_effect == 1
@@ -65,12 +86,20 @@ class PartialPM(Overhaul):
         law, effect, at = self.model.lifetime, self.model.pm_effect, lax.stop_gradient(interval)
         oldest = interval / jnp.where(effect > 0, effect, 1.0)
         exact = law.cumulative_hazard_by(oldest) - law.cumulative_hazard_by(oldest - interval)
-        low, middle, high = jnp.log(jax.vmap(self._simulated_rate)(at * jnp.exp(jnp.array([-STEP, 0.0, STEP]))))
-        steps = jnp.log(interval / at) / STEP
-        simulated = interval * jnp.exp(middle + steps * (high - low + steps * (high + low - 2 * middle)) / 2)
+        idle, values = self.model.repair_effect == 0, self.model.values()
+        # Where repairs do nothing, the paths give only the slope in their effect.
+        policy = PartialPM(self.model.with_values(gate(~idle, values) | {"repair_effect": values["repair_effect"]}))
+        logs = jnp.log(jax.vmap(policy._simulated_rate)(at * jnp.exp(jnp.array([-STEP, 0.0, STEP]))))
+
+        def interpolated(low: Scalar, middle: Scalar, high: Scalar) -> Scalar:
+            steps = jnp.log(interval / at) / STEP
+            return interval * jnp.exp(middle + steps * (high - low + steps * (high + low - 2 * middle)) / 2)
+
+        simulated = interpolated(*logs)
+        exact += jnp.nan_to_num(simulated - interpolated(*lax.stop_gradient(logs)))
         settles = (effect > 0) | self._repairs_hold_the_age()
         endless = lax.stop_gradient(final_hazard(law) * interval)
-        return jnp.where(settles, jnp.where(self.model.repair_effect == 0, exact, simulated), endless)
+        return jnp.where(settles, jnp.where(idle, exact, simulated), endless)
 
     def rate_without(self) -> Scalar:
         never = 1e12 * lax.stop_gradient(self.candidates(2)[-1])

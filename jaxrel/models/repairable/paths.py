@@ -1,25 +1,25 @@
-"""Random paths of a process: whole histories under a plan, and the failures to expect from a state."""
+"""Random paths of a process: whole histories under a plan, and futures from a state."""
 
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
 from ...arrays import Scalar
 from ...data.events import EventRows
 from ...data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ...errors import LIMITS
+from ...kernels import loops
 from ...kernels.streams import stream_of, uniform_at
 from ...laws.distribution import Distribution, unit_exponentials
+from ...solvers.space import Slot, Values
 from ..base.forecasting import Routine, Schedule
 from ..base.plans import EventPlan
 
 T = TypeVar("T")
 State = tuple[PyTree, Scalar]  # a model's own memory, and the effective age
-PATHS = 2048  # for an expectation that has no formula
-MOST_EVENTS = 100_000  # on one such path
 MOST_AHEAD = LIMITS["failures of one unit in a simulated forecast"]
 
 
@@ -28,6 +28,14 @@ class Dynamics(Protocol):
 
     @property
     def minimal(self) -> bool: ...
+
+    def skeleton(self) -> Self: ...
+
+    def slots(self) -> tuple[Slot, ...]: ...
+
+    def values(self) -> Values: ...
+
+    def with_values(self, values: Values) -> Self: ...
 
     def law_in(self, memory: PyTree, /) -> Distribution: ...
 
@@ -86,7 +94,7 @@ def draw(model: Dynamics, key: Array, plan: EventPlan, capacity: int) -> EventRo
             return onward, row._replace(cause=jnp.where(recorded, model.cause_in(at.state[0]), -1).astype(jnp.int8))
 
         first = Progress(model.fresh(luck[0, 0]), jnp.int32(0), jnp.zeros_like(gaps[0]))
-        last, rows = lax.scan(step, first, (cum_hazard, luck[1:]))
+        last, rows = loops.scan(step, first, (cum_hazard, luck[1:]))
         unfinished = (kinds[last.stop] != PAD) & (jnp.arange(len(cum_hazard)) == len(cum_hazard) - 1)
         return rows._replace(gap=jnp.where(unfinished, jnp.nan, rows.gap))
 
@@ -96,32 +104,6 @@ def draw(model: Dynamics, key: Array, plan: EventPlan, capacity: int) -> EventRo
     cum_hazard = cum_hazard if plan.factor is None else cum_hazard / plan.factor[None]
     luck = jax.random.uniform(uniforms, (capacity + 1, len(plan.gap), 1 if plan.recorded is None else 2))
     return jax.vmap(unit, (0, 1, 1))(plan._replace(covariates=None), cum_hazard, luck)
-
-
-def failures_ahead(model: Dynamics, now: FilteredState, horizon: Scalar, pm_times: Float[Array, "pms"]) -> Scalar:
-    """Exact for a Poisson process. Otherwise the cumulative hazard along seeded paths: smooth in the horizon."""
-    if model.minimal:
-        law = model.law_in(None)
-        return (law.cumulative_hazard_by(now.age + horizon) - law.cumulative_hazard_by(now.age)) @ now.chance
-    gaps = jnp.diff(jnp.sort(jnp.minimum(pm_times, horizon)), prepend=0.0, append=horizon)
-    kinds = jnp.full(len(gaps), PM, jnp.int8)
-
-    def path(number: Array) -> Scalar:
-        def step(carry: tuple[Progress, Scalar, Array]) -> tuple[Progress, Scalar, Array]:
-            at, total, events = carry
-            wait, luck = jax.random.split(jax.random.fold_in(jax.random.key(number), events))
-            onward, row = _next_event(model, at, gaps, kinds, unit_exponentials(wait, ()), jax.random.uniform(luck))
-            law, age = model.law_in(at.state[0]), at.state[1]
-            return onward, total + law.cumulative_hazard_by(age + row.gap) - law.cumulative_hazard_by(age), events + 1
-
-        chosen, zero = pick(now.chance, (number + 0.5) / PATHS), jnp.zeros_like(gaps[0])
-        first = Progress(jax.tree.map(lambda leaf: leaf[chosen], (now.memory, now.age)), jnp.int32(0), zero)
-        _, total, events = lax.while_loop(
-            lambda carry: (carry[0].stop < len(gaps)) & (carry[2] < MOST_EVENTS), step, (first, zero, jnp.int32(0))
-        )
-        return jnp.where(events < MOST_EVENTS, total, jnp.nan)
-
-    return jax.vmap(path)(jnp.arange(PATHS)).mean()
 
 
 def wait_for_act(intervals: Float[Array, "quantiles"], lapse: Scalar, since: Scalar, luck: Scalar) -> Scalar:
@@ -145,7 +127,9 @@ class _Ahead(NamedTuple):
     done: Float[Array, "2 times"]  # by routine
 
 
-def sample_path(model: Dynamics, now: FilteredState, key: Array, schedule: Schedule, kinds: int) -> tuple[Array, Array]:
+def sample_path(
+    model: Dynamics, now: FilteredState, key: Array, schedule: Schedule, kinds: int, most: int = MOST_AHEAD
+) -> tuple[Array, Array]:
     """Each failure and each planned act has its own random numbers, so two schedules can share them."""
     edges, stops, acts = schedule.edges, jnp.append(schedule.stops, jnp.inf), jnp.append(schedule.acts, jnp.int8(PAD))
     stream, routine = stream_of(key), schedule.routine
@@ -170,7 +154,7 @@ def sample_path(model: Dynamics, now: FilteredState, key: Array, schedule: Sched
     def step(at: _Ahead) -> _Ahead:
         next_act = stops[at.stop] if routine is None else jnp.minimum(stops[at.stop], at.due.min())
         (memory, age), left = at.state, jnp.maximum(jnp.minimum(next_act, edges[-1]) - at.clock, 0.0)
-        law, own = model.law_in(memory), (jnp.arange(kinds) == model.cause_in(memory))[:, None]
+        law, own = model.law_in(memory), ((jnp.arange(kinds) == model.cause_in(memory)) | (kinds == 1))[:, None]
         before = law.cumulative_hazard_by(age)
         reached = law.cumulative_hazard_by(age + jnp.append(jnp.clip(edges - at.clock, 0, left), left)) - before
         fails, at_a_stop = at.budget < reached[-1], stops[at.stop] <= next_act
@@ -186,7 +170,7 @@ def sample_path(model: Dynamics, now: FilteredState, key: Array, schedule: Sched
             failures=at.failures + fails,
             stop=at.stop + (~fails & at_a_stop),
             acts=at.acts + ~fails,
-            over=jnp.where(fails, at.failures >= MOST_AHEAD, ends),
+            over=jnp.where(fails, at.failures >= most, ends),
             seen=at.seen + own * (fails & (at.budget < reached[:-1]))[None],
             cum_hazard=at.cum_hazard + own * jnp.minimum(reached[:-1], at.budget)[None],
         )
@@ -198,6 +182,6 @@ def sample_path(model: Dynamics, now: FilteredState, key: Array, schedule: Sched
     due = jnp.full(2, jnp.inf) if routine is None else jax.vmap(wait_for_act)(*routine[:3], spare_lucks(0)[:2])
     done = jnp.zeros((0 if routine is None else 2, len(edges)))
     first = _Ahead(state, 0 * budget, budget, zero, zero, zero, due, jnp.array(False), none, none, done)
-    last = lax.while_loop(lambda at: ~at.over, step, first)
-    cum_hazard = jnp.where(last.failures > MOST_AHEAD, jnp.inf, last.cum_hazard)
+    last = loops.while_loop(lambda at: ~at.over, step, first)
+    cum_hazard = jnp.where(last.failures > most, jnp.inf, last.cum_hazard)
     return jnp.concatenate([last.seen, last.done]), jnp.concatenate([cum_hazard, last.done])

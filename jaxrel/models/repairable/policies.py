@@ -11,7 +11,8 @@ from ...arrays import Scalar
 from ...laws.distribution import Distribution
 from ..base.policy import Policy
 from ..base.sample import Age
-from .paths import FilteredState, failures_ahead
+from .expected import failures_ahead
+from .paths import FilteredState
 
 
 def final_hazard(law: Distribution) -> Scalar:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
 from ...aliases import overridden_hooks
@@ -16,6 +16,7 @@ from ...data.events import EventRows
 from ...data.kinds import FAILURE, PAD, REPLACE, START
 from ...data.table import Layout, evolve
 from ...errors import InputError
+from ...kernels import loops
 from ...kernels.logspace import hazard_between
 from ...laws.distribution import Distribution, Result
 from ...laws.law import Law, closest_trial
@@ -33,6 +34,7 @@ from ..base.records import Compensator, Residuals
 from ..base.sample import Age, Tally
 from ..base.scaling import stretched_parameters
 from . import histories, paths
+from .expected import failures_ahead
 from .luck import refuse_luck
 from .paths import FilteredState, State
 from .policies import Overhaul
@@ -130,7 +132,7 @@ class Process(Model):
             memory, age = state = paths.choose(opens, new, state)
             return paths.choose(kind == PAD, state, self.after(memory, age + gap, kind, luck)), state
 
-        return lax.scan(step, new, (rows.gap, rows.kind, histories.opens_unit(rows)))
+        return loops.scan(step, new, (rows.gap, rows.kind, histories.opens_unit(rows)))
 
     def _row_terms(self, rows: EventRows) -> RowTerms:
         def one(state: State, gap: Scalar, failed: Bool[Array, ""], tick: Scalar | None) -> RowTerms:
@@ -363,4 +365,4 @@ def expected_of_unit(
     model: Process, rows: EventRows, layout: Layout, horizon: Scalar, pm_times: Array
 ) -> tuple[Array, Array]:
     now = model.filtered_state(rows, layout)
-    return now.age @ now.chance, paths.failures_ahead(model, now, horizon, pm_times)
+    return now.age @ now.chance, failures_ahead(model, now, horizon, pm_times)

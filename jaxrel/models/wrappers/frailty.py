@@ -288,11 +288,15 @@ class AveragePolicy(Policy):
         return evolve(self.form, model=self.model.base.scale_hazard(log_factor))
 
     def _mean(self, name: str, *arguments: Scalar) -> Scalar:
-        spread, none = jnp.maximum(self.model.variance, least_variance(self.model.variance)), jnp.zeros(1)
+        variance, none = self.model.variance, jnp.zeros(1)
+        spread = jnp.maximum(variance, 10 * least_variance(variance))
         nodes = Span.holding(none, none, none, lax.stop_gradient(spread)).nodes(FEWEST_NODES, spread)
         log_factor, chance = few_nodes(nodes.log_factor[:, 0], nodes.log_weight[:, 0])
-        log_factor = jnp.where(self.model.variance > 0, log_factor, 0.0)
-        return chance @ jax.vmap(lambda own: getattr(self._at(own), name)(*arguments))(log_factor)
+        each = jax.vmap(lambda own: getattr(self._at(own), name)(*arguments))(jnp.append(0.0, log_factor))
+        alike, mixed = each[0], chance @ each[1:]
+        # Below the least spread that the nodes can have, it is a straight line in the variance.
+        change = jnp.where(jnp.isfinite(alike), mixed - alike, 0.0)
+        return jnp.where(variance < spread, alike + change * variance / spread, mixed)
 
     def cost_rate(self, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar) -> Scalar:
         return self._mean("cost_rate", interval, planned_cost, failure_cost)
