@@ -24,7 +24,7 @@ MODULES = {
         "studies": "study",
     },
     "advice": {"auto": "analysis>analyze"},
-    "fitting": {"runtime": "cache>cache_folder scheduler>jobs"},
+    "fitting": {"runtime": "cache>cache_folder scheduler>jobs", "inference": "estimate"},
     "models": {
         "models.lifetimes": "competing_modes mixed_population threshold under_reporting",
         "models.repairable": "histories maintenance paths paths>expected policies power_law process virtual_age",

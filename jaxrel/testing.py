@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from .data import Data, Events
 from .data.packing import traced_layout, traced_stack
 from .errors import InputError
-from .fitting.estimate import estimate
+from .inference.estimate import estimate
 from .models.base.model import Model
 from .models.base.precision import dynamic
 from .results.fit import fit

@@ -14,11 +14,11 @@ from ..models.base.model import Model
 from ..models.base.sample import Sample
 from ..runtime.jobs import Arrays, Resources
 from ..runtime.program import program
-from ..solvers.driver import CONVERGED, MAX_STEPS, RUNNING, UNBOUNDED
+from ..solvers.driver import CONVERGED, MAX_STEPS, PASSED_ON, RUNNING, UNBOUNDED
 from .batch import LOGLIK, POINT, STATUS, STEPS, Batch
 from .closed_forms import closed_form_for, map_runs
 from .problem import Problem, Settings, best_start
-from .starts import Starts
+from .starts import Race, Rules, Run
 from .waves import map_groups
 
 SAMPLE_ROWS = 16_000  # on which the starts of a large pooled fit are screened
@@ -30,10 +30,19 @@ def _begin(problem: Problem, draws: Array, sample: Sample, lane: Arrays) -> tupl
 
 
 def _conclude(problem: Problem, _: None, sample: Sample | None, lane: tuple) -> tuple:
-    state, given, tally = lane
-    return problem.conclude(state[POINT:], state[STATUS].astype(int), given, tally, sample)
+    return problem.conclude(*lane, sample)
 
 
+def _run(batch: Batch, run: Run, race: Race, given: np.ndarray, tol: float) -> None:
+    """It changes the race in place."""
+    chosen = np.nonzero(race.chosen & (race.status == PASSED_ON))
+    states = np.column_stack([each[chosen] for each in race[:4]])
+    ended = batch.solve(list(run.solvers), chosen[0], states, given[chosen[0]], tol, run.until)
+    race.status[chosen] = np.where(run.pauses & (ended[:, STATUS] == MAX_STEPS), PASSED_ON, ended[:, STATUS])
+    race.steps[chosen], race.loglik[chosen], race.x[chosen] = ended[:, STEPS], ended[:, LOGLIK], ended[:, POINT:]
+
+
+@np.errstate(all="ignore")
 def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
     problem, each = batch.problem, np.arange(batch.groups)
     draws = settings.draws(problem.space.size)
@@ -44,28 +53,34 @@ def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
         inputs,
     )
     inputs = inputs if given is None else inputs | {"given": np.where(np.isnan(given), np.nan, inputs["given"])}
-    states = np.zeros((batch.groups, settings.starts, POINT + problem.space.size))
-    states[..., STATUS], states[..., POINT:] = status[:, None], points
-    spikes = problem.maxima.can_spike(problem.space)
+    race, spikes = Race.of(status, np.array(points, float)), problem.maxima.can_spike(problem.space)
 
-    def conclude(groups: Index, starts: Index) -> tuple[np.ndarray, np.ndarray]:
-        lane = (states[groups, starts], inputs["given"][groups], jax.tree.map(lambda leaf: leaf[groups], tally))
+    def conclude(race: Race, groups: Index, starts: Index) -> tuple[np.ndarray, np.ndarray]:
+        own = jax.tree.map(lambda leaf: leaf[groups], (inputs["given"], tally))
+        lane = (race.x[groups, starts], race.status[groups, starts], *own)
         return batch.map(program(_conclude, problem), None, groups if spikes else None, lane)
 
-    def on_a_spike(groups: Index, starts: Index) -> np.ndarray:
-        return conclude(groups, starts)[1] == UNBOUNDED
+    def on_a_spike(race: Race) -> np.ndarray:
+        found = race.chosen.copy()
+        found[race.chosen] = conclude(race, *np.nonzero(race.chosen))[1] == UNBOUNDED
+        return found
 
-    Starts(batch, settings, states, inputs["given"]).run(tally, logliks, on_a_spike if spikes else None)
+    solvers = tuple(batch.solvers(settings.method))
+    for stage in Rules(problem, settings, solvers, tally, logliks, on_a_spike if spikes else None).stages():
+        if isinstance(stage, Run):
+            _run(batch, stage, race, inputs["given"], settings.tol)
+        else:
+            race = stage(race)
     # Only a model that can spike has to look at every start's solution before choosing.
-    if spikes and len((solved := np.nonzero(states[..., STATUS] <= MAX_STEPS))[0]):
-        states[solved[0], solved[1], STATUS] = conclude(*solved)[1]
-    best = best_start(states[..., LOGLIK], states[..., STATUS])
-    (values, status), states = conclude(each, best), states[each, best]
+    if spikes and len((solved := np.nonzero(race.status <= MAX_STEPS))[0]):
+        race.status[solved] = conclude(race, *solved)[1]
+    best = best_start(race.loglik, race.status)
+    values, status = conclude(race, each, best)
     return {
         "values": problem.blank(np.where(problem.space.estimated, values, inputs["given"]), status),
-        "loglik": np.where(status <= MAX_STEPS, states[:, LOGLIK], np.nan),
+        "loglik": np.where(status <= MAX_STEPS, race.loglik[each, best], np.nan),
         "status": status.astype(np.int8),
-        "steps": states[:, STEPS].astype(np.int32),
+        "steps": race.steps[each, best],
         "failures": tally.sums["failures"],
         "observations": tally.sums["observations"].astype(float),
     }

@@ -127,6 +127,16 @@ class Problem:
             raise InputError(f"start must be a filled model of the same kind and size as the one fitted, not {start}")
         return self.given(start)
 
+    @property
+    def held(self) -> list[str]:
+        """The parameters that were given whole."""
+        return [slot.name for slot in self.space.slots if not (any(slot.free) or slot.derived)]
+
+    def as_estimated(self, values: Flat) -> Model:
+        """The model with these values, through which only the estimates pass derivatives."""
+        named = self.space.unflatten(values)
+        return self.skeleton.with_values(named | {name: lax.stop_gradient(named[name]) for name in self.held})
+
     def holding(self, values: Flat) -> Model:
         return self.skeleton.filled(self.space.unflatten(values))
 
@@ -161,8 +171,8 @@ class Problem:
         model = self.skeleton
         return Sample.of(model.prepare_residuals if self.for_residuals else model.prepare, stacks, layouts)
 
-    def solvers(self, layout: Layout, method: str, polish: bool = False) -> list[Solver]:
-        """The solvers to try in turn. With `polish`, Newton steps finish every lane."""
+    def solvers(self, layout: Layout, method: str) -> list[Solver]:
+        """The solvers to try in turn."""
         skeleton, newton = self.skeleton, Newton(self.maxima.drift_fails)
         if skeleton.start_screening().available:  # its starts are near their maxima
             newton = dataclasses.replace(newton, round=3, first_round=7)
@@ -175,7 +185,7 @@ class Problem:
             # Most lanes need four cycles of EM and one Newton step, and should not wait for the few that need more.
             return [AcceleratedEM(budget=45, final=False, first_round=11), dataclasses.replace(newton, first_round=1)]
         if method == "em" or (method == "auto" and em == "final"):
-            return [AcceleratedEM(budget=1000, final=not polish), newton]
+            return [AcceleratedEM(budget=1000, final=True), newton]
         return [LimitedMemoryBFGS(), newton] if self.space.size > MANY_PARAMETERS else [newton]
 
     def begin(

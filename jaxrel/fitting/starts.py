@@ -1,18 +1,25 @@
-"""Multistart optimisation. By default the first few starts settle a group if they agree; if not, the rest race."""
+"""Multistart optimisation. By default the first few starts settle a group if they agree; if not, the rest race.
+
+The rules are a list of stages, on NumPy or JAX arrays whose last axis is the starts. `fit` follows it on the host, and
+`estimate` inside a trace.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from ..data.table import Index
+from ..arrays import EitherArray
+from ..data.table import library_of
 from ..models.base.sample import Tally
 from ..solvers.driver import CONVERGED, MAX_STEPS, PASSED_ON, TOO_LITTLE_DATA, Solver
 from ..solvers.em import AcceleratedEM
-from .batch import LOGLIK, STATUS, STEPS, Batch
-from .problem import Settings
+from .problem import Problem, Settings
 
-States = Float[np.ndarray, "groups starts 3+free"]
+Flags = Bool[EitherArray, "*groups starts"]
+Logliks = Float[EitherArray, "*groups starts"]
 SKIPPED = TOO_LITTLE_DATA + 16  # ranks below every status, for a start that was not finished
 AGREEING, ALIKE = 3, 0.01  # so many starts must end this near the best
 LATE = 50  # steps; more than EM takes where it only starts Newton's method
@@ -25,130 +32,167 @@ RIVAL, NARROW = 0.02, 0.15  # per failure: how far below the highest a screened 
 RACE_STEPS = 22  # the steps, for every five parameters, after which the lower half of the racing starts is dropped
 
 
-class Starts:
-    def __init__(
-        self, batch: Batch, settings: Settings, states: States, given: Float[np.ndarray, "groups entries"]
-    ) -> None:
-        self.batch, self.settings, self.states, self.given = batch, settings, states, given
-        self.solvers = batch.solvers(settings.method)
+class Race(NamedTuple):
+    status: Int[EitherArray, "*groups starts"]
+    steps: Int[EitherArray, "*groups starts"]
+    loglik: Logliks
+    x: Float[EitherArray, "*groups starts free"]
+    chosen: Flags  # for the next run
+    waiting: Flags  # for a later one
+    top: Float[EitherArray, "*groups 1"]  # the maximum that the leader reached
 
-    def optimize(
-        self,
-        chosen: Bool[np.ndarray, "groups starts"],
-        steps: int | None = None,
-        solvers: list[Solver] | None = None,
-    ) -> None:
-        """To convergence; or only until the step count is `steps`, ready to go on."""
-        chosen = chosen & (self.states[..., STATUS] == PASSED_ON)
-        if not len(groups := np.nonzero(chosen)[0]):
-            return
-        limit, solvers = (
-            (self.settings.max_steps, solvers or self.solvers) if steps is None else (steps, self.solvers[:1])
+    @classmethod
+    def of(cls, status: Int[EitherArray, "*groups"], x: Float[EitherArray, "*groups starts free"]) -> "Race":
+        xp = library_of(x)
+        zeros = xp.zeros(x.shape[:-1], x.dtype)
+        return cls(
+            status[..., None] + zeros.astype("int32"),
+            zeros.astype("int32"),
+            zeros,
+            x,
+            zeros == 0,
+            zeros > 0,
+            zeros[..., :1],
         )
-        ended = self.batch.solve(solvers, groups, self.states[chosen], self.given[groups], self.settings.tol, limit)
-        if steps is not None:
-            ended[ended[:, STATUS] == MAX_STEPS, STATUS] = PASSED_ON
-        self.states[chosen] = ended
 
-    def _finish(self, chosen: Bool[np.ndarray, "groups starts"]) -> None:
-        """As `optimize`; but a start that the first solver gave up on, late and below a finished one, is dropped."""
-        self.optimize(chosen, self.settings.max_steps)
-        status, steps = self.states[..., STATUS], self.states[..., STEPS]
-        best = self._logliks(status == CONVERGED).max(axis=1, keepdims=True)
-        beaten = chosen & (status == PASSED_ON) & (steps > LATE) & (self._logliks(chosen) < best + 1e-4)
+    def choosing(self, starts: Flags) -> "Race":
+        return self._replace(chosen=library_of(self.status).broadcast_to(starts, self.status.shape))
+
+    def ending(self, starts: Flags | bool, status: int) -> "Race":
+        """Those of these starts that are unfinished get this status."""
+        unfinished = starts & (self.status == PASSED_ON)
+        return self._replace(status=library_of(self.status).where(unfinished, status, self.status))
+
+    def logliks(self, starts: Flags) -> Logliks:
+        """-inf for the other starts, and for those that failed."""
+        alive = starts & ((self.status <= MAX_STEPS) | (self.status == PASSED_ON)) & (self.loglik > -np.inf)
+        return library_of(self.status).where(alive, self.loglik, -np.inf)
+
+    def agreeing(self, top: Float[EitherArray, "*groups 1"], within: float) -> "Race":
+        """Chosen starts this near a maximum count as finished. They are kept just below, so that it is reported."""
+        xp, logliks = library_of(self.status), self.logliks(self.chosen)
+        near = (logliks > top - within) & (logliks < top + 1e-9) & (self.status == PASSED_ON)
+        return self.ending(near, CONVERGED)._replace(
+            loglik=xp.where(near, xp.minimum(logliks, top - 2e-7), self.loglik)
+        )
+
+
+class Run(NamedTuple):
+    """A stage in which these `solvers` work in turn on the chosen starts that are unfinished."""
+
+    solvers: tuple[Solver, ...]
+    until: int  # the step count
+    pauses: bool = False  # whether a start that reaches it can go on later
+
+
+Stage = Run | Callable[[Race], Race]
+
+
+def _highest(logliks: Logliks) -> Float[EitherArray, "*groups 1"]:
+    return logliks.max(axis=-1, keepdims=True)
+
+
+@dataclass
+class Rules:
+    problem: Problem
+    settings: Settings
+    solvers: tuple[Solver, ...]
+    tally: Tally
+    screened: Logliks  # about how high each start lies, or NaN
+    on_a_spike: Callable[[Race], Flags] | None  # which of the chosen starts ended on one, for a model that has any
+
+    @property
+    def xp(self) -> Any:
+        return library_of(self.screened)
+
+    @property
+    def first(self) -> Bool[np.ndarray, "starts"]:
+        return np.arange(self.settings.starts) < AGREEING + self.problem.maxima.has_second_start
+
+    def stages(self) -> list[Stage]:
+        in_full = Run(self.solvers, self.settings.max_steps)
+        race_steps = RACE_STEPS * max(self.problem.space.size, 5) // 5
+        if not self.settings.adaptive or np.sum(~self.first) <= 1 or self.settings.max_steps <= race_steps:
+            return [in_full]
+        stages: list[Stage] = []
+        if self.on_a_spike is None and self.problem.skeleton.start_screening().available:
+            stages += [self._choose_the_highest, in_full, self._settle_the_highest]
+        stages += [lambda race: race.choosing(self.first), *([in_full] if self.on_a_spike else self._confirm())]
+        stages += [self._choose_the_others]
+        if self.settings.starts > 12 and self.on_a_spike is None:  # a start on its way up a spike would win any race
+            stages += [self._briefly(race_steps), self._drop_the_lower_half]
+        stages += [lambda race: race.choosing(race.chosen | race.waiting)]
+        return [*stages, *([in_full] if self.on_a_spike else self._finish()), lambda race: race.ending(True, SKIPPED)]
+
+    def _briefly(self, steps: int) -> Run:
+        return Run(self.solvers[:1], steps, pauses=True)
+
+    def _finish(self) -> list[Stage]:
+        most = self.settings.max_steps
+        return [self._briefly(most), self._drop_the_beaten, Run(self.solvers[1:] or self.solvers, most)]
+
+    def _drop_the_beaten(self, race: Race) -> Race:
+        """A start that the first solver gave up on, late and below a finished one, goes no further."""
+        best, logliks = _highest(race.logliks(race.status == CONVERGED)), race.logliks(race.chosen)
+        beaten = race.chosen & (race.steps > LATE) & (logliks < best + 1e-4)
         if isinstance(first := self.solvers[0], AcceleratedEM) and not first.final:
-            logliks = self._logliks(chosen)
-            beaten |= np.isfinite(logliks) & (logliks < best - FAR_BELOW) & (steps < first.budget)
-        self._count_as_finished(chosen, best, 1e-9)
-        status[beaten & (status == PASSED_ON)] = SKIPPED
-        status[chosen & (status == PASSED_ON) & (steps >= self.settings.max_steps)] = MAX_STEPS
-        self.optimize(chosen, solvers=self.solvers[1:])
+            beaten |= (logliks > -np.inf) & (logliks < best - FAR_BELOW) & (race.steps < first.budget)
+        race = race.agreeing(best, 1e-9).ending(beaten, SKIPPED)
+        return race.ending(race.chosen & (race.steps >= self.settings.max_steps), MAX_STEPS)
 
-    def _confirm(self, chosen: Bool[np.ndarray, "groups starts"]) -> None:
-        """The highest start runs to convergence. The others only have to be heading for its maximum."""
-        self.optimize(chosen, FIRST_CHECK)
-        leader = np.arange(chosen.shape[1]) == np.argmax(self._logliks(chosen), axis=1, keepdims=True)
-        self._finish(leader)
-        logliks, status = self._logliks(chosen), self.states[..., STATUS]
-        top = np.where(status[leader] == CONVERGED, logliks[leader], np.inf)[:, None]
-        self._count_as_finished(chosen, top, ALIKE)
+    def _confirm(self) -> list[Stage]:
+        """The highest of the first starts runs to convergence. The others only have to be heading for its maximum."""
+
+        def choose_the_leader(race: Race) -> Race:
+            return race.choosing(np.arange(self.settings.starts) == race.logliks(race.chosen).argmax(-1, keepdims=True))
+
+        def note_the_top(race: Race) -> Race:
+            top = _highest(race.logliks(race.chosen & (race.status == CONVERGED)))
+            return race._replace(top=self.xp.where(top > -np.inf, top, np.inf)).choosing(self.first)
+
+        def compare(race: Race) -> Race:
+            return race.agreeing(race.top, ALIKE)
+
+        stages = [self._briefly(FIRST_CHECK), choose_the_leader, *self._finish(), note_the_top, compare]
         em_is_final = isinstance(first := self.solvers[0], AcceleratedEM) and first.final
         for steps in LATER_CHECKS if em_is_final and self.settings.max_steps > LATER_CHECKS[-1] else ():
-            self.optimize(chosen, steps)
-            self._count_as_finished(chosen, top, ALIKE)
-        self._finish(chosen)
+            stages += [self._briefly(steps), compare]
+        return [*stages, *self._finish()]
 
-    def _count_as_finished(self, chosen: np.ndarray, top: Float[np.ndarray, "groups 1"], within: float) -> None:
-        """Starts this near a maximum agree with it. They are kept just below, so that it is the one reported."""
-        logliks, status = self._logliks(chosen), self.states[..., STATUS]
-        near = (logliks > top - within) & (logliks < top + 1e-9) & (status == PASSED_ON)
-        status[near], self.states[..., LOGLIK][near] = CONVERGED, np.minimum(logliks, top - 2e-7)[near]
+    def _flat_and_scant(self, logliks: Logliks) -> tuple[Flags, Flags]:
+        failures, exposure = (self.tally.sums[name][..., None] for name in ("failures", "exposure"))
+        flat = _highest(logliks) - failures * (self.xp.log(failures / exposure) - 1) < FLAT
+        return flat, failures < AMPLE * self.problem.space.size
 
-    def _logliks(self, chosen: Bool[np.ndarray, "groups starts"]) -> Float[np.ndarray, "groups starts"]:
-        alive = chosen & np.isin(self.states[..., STATUS], (CONVERGED, MAX_STEPS, PASSED_ON))
-        return np.where(alive, np.nan_to_num(self.states[..., LOGLIK], nan=-np.inf, neginf=-np.inf), -np.inf)
-
-    @np.errstate(all="ignore")
-    def _flat_and_scant(self, logliks: np.ndarray, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
-        failures = np.asarray(tally.sums["failures"])
-        flat = logliks.max(axis=1) - failures * (np.log(failures / tally.sums["exposure"]) - 1) < FLAT
-        return flat, failures < AMPLE * self.batch.problem.space.size
-
-    def _verdict(
-        self, first: np.ndarray, tally: Tally
-    ) -> tuple[Bool[np.ndarray, "groups"], Bool[np.ndarray, "groups"]]:
-        """Which groups need the other starts, and in which those may race."""
-        logliks = self._logliks(first)
-        near = (logliks > logliks.max(axis=1, keepdims=True) - ALIKE) & (self.states[..., STATUS] == CONVERGED)
-        flat, scant = self._flat_and_scant(logliks, tally)
+    def _choose_the_others(self, race: Race) -> Race:
+        """Where the first starts leave a doubt. They race, or else wait to be run in full."""
+        logliks = race.logliks(self.first)
+        near = (logliks > _highest(logliks) - ALIKE) & (race.status == CONVERGED)
+        flat, scant = self._flat_and_scant(logliks)
+        unsettled = (near.sum(axis=-1, keepdims=True) < AGREEING) | flat | scant
+        if self.on_a_spike is not None:
+            unsettled |= self.on_a_spike(race).any(axis=-1, keepdims=True)
         # On a long history with a flat likelihood, the first steps say little of where a start will end.
-        return (near.sum(axis=1) < AGREEING) | flat | scant, scant | ~flat
+        others, may_race = ~self.first & unsettled, scant | ~flat
+        return race._replace(chosen=others & may_race, waiting=others & ~may_race)
 
-    def _optimize_the_highest(
-        self, tally: Tally, logliks: Float[np.ndarray, "groups starts"]
-    ) -> Bool[np.ndarray, "groups"]:
-        """Where a model has screened its starts. Returns the groups that this settles."""
-        failures, second = tally.sums["failures"][:, None], np.arange(logliks.shape[1]) == 1
-        second &= self.batch.problem.maxima.has_second_start
-        known = np.isfinite(logliks).all(axis=1, keepdims=True)
-        # The second start may stand on its maximum, while the others are only somewhere near theirs.
-        chosen = known & (
-            logliks >= logliks[:, ~second].max(axis=1, keepdims=True) - failures * np.where(second, NARROW, RIVAL)
-        )
-        self.optimize(chosen)
-        reached, status = self._logliks(chosen), self.states[..., STATUS]
-        agreed = np.all(
-            ~chosen | second | ((reached > reached.max(axis=1, keepdims=True) - ALIKE) & (status == CONVERGED)), axis=1
-        )
-        return known[:, 0] & agreed & ~np.logical_or(*self._flat_and_scant(reached, tally))
+    def _drop_the_lower_half(self, race: Race) -> Race:
+        places = self.xp.argsort(self.xp.argsort(-race.logliks(race.chosen), axis=-1, stable=True), axis=-1)
+        return race.choosing(race.chosen & (places < np.sum(~self.first) // 2))
 
-    def run(
-        self,
-        tally: Tally,
-        logliks: Float[np.ndarray, "groups starts"],
-        on_a_spike: Callable[[Index, Index], np.ndarray] | None,
-    ) -> None:
-        """`on_a_spike` tells which of these groups' starts ended on a spike, for a model that has any."""
-        shape, count = self.states.shape[:2], AGREEING + self.batch.problem.maxima.has_second_start
-        race_steps = RACE_STEPS * max(self.batch.problem.space.size, 5) // 5
-        if not self.settings.adaptive or shape[1] <= count + 1 or self.settings.max_steps <= race_steps:
-            return self.optimize(np.ones(shape, bool))
-        if on_a_spike is None and np.isfinite(logliks).any():
-            status, settled = self.states[..., STATUS], self._optimize_the_highest(tally, logliks)
-            status[settled[:, None] & (status == PASSED_ON)] = SKIPPED
-        first = np.broadcast_to(np.arange(shape[1]) < count, shape)
-        (self._confirm if on_a_spike is None else self.optimize)(first)
-        unsettled, may_race = self._verdict(first, tally)
-        if on_a_spike is not None:  # a start on its way up a spike would win any race
-            unsettled, may_race = (
-                unsettled | on_a_spike(*np.nonzero(first)).reshape(-1, count).any(axis=1),
-                np.zeros(shape[0], bool),
-            )
-        others = ~first & unsettled[:, None]
-        if shape[1] > 12:
-            self.optimize(racing := others & may_race[:, None], race_steps)
-            places = np.argsort(np.argsort(-self._logliks(racing), axis=1, kind="stable"), axis=1)
-            others &= ~racing | (places < (shape[1] - count) // 2)
-        (self._finish if on_a_spike is None else self.optimize)(others)
-        self.states[..., STATUS] = np.where(self.states[..., STATUS] == PASSED_ON, SKIPPED, self.states[..., STATUS])
-        return None
+    @property
+    def _second(self) -> Bool[np.ndarray, "starts"]:
+        return (np.arange(self.settings.starts) == 1) & self.problem.maxima.has_second_start
+
+    def _choose_the_highest(self, race: Race) -> Race:
+        """Of screened starts. The second may stand on its maximum, while the others are only near theirs."""
+        margin = self.tally.sums["failures"][..., None] * np.where(self._second, NARROW, RIVAL)
+        known = self.xp.isfinite(self.screened).all(axis=-1, keepdims=True)
+        return race.choosing(known & (self.screened >= _highest(self.screened[..., ~self._second]) - margin))
+
+    def _settle_the_highest(self, race: Race) -> Race:
+        reached = race.logliks(race.chosen)
+        at_the_top = (reached > _highest(reached) - ALIKE) & (race.status == CONVERGED)
+        agreed = (~race.chosen | self._second | at_the_top).all(axis=-1, keepdims=True)
+        flat, scant = self._flat_and_scant(reached)
+        return race.ending(race.chosen.any(axis=-1, keepdims=True) & agreed & ~flat & ~scant, SKIPPED)

@@ -6,6 +6,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from ..arrays import A
+from ..data.table import library_of
 from ..fitting.batch import Batch
 from ..fitting.problem import Flat, Problem
 from ..runtime.jobs import Arrays
@@ -30,40 +32,61 @@ def local_coordinates(
     return map_lanes(program(_local_coordinates, problem), values)
 
 
+def constant(values: A) -> A:
+    return values if isinstance(values, np.ndarray) else jax.lax.stop_gradient(values)
+
+
+def inverse_form(
+    matrix: Float[A, "*groups n n"],
+    directions: Float[A, "*groups n n"],
+    kept: Bool[A, "*groups n"],
+    rows: Float[A, "*groups m n"],
+) -> Float[A, "*groups m m"]:
+    """rows × matrix⁻¹ × rows', within those of its eigenvectors, the `directions`, that are `kept`.
+
+    Derivatives do not pass through the eigenvectors, which have none where two eigenvalues are equal.
+    """
+    xp = library_of(matrix, rows)
+    nearly_diagonal = xp.where(
+        kept[..., None] & kept[..., None, :], directions.mT @ matrix @ directions, xp.eye(kept.shape[-1])
+    )
+    loadings = xp.where(kept[..., None, :], rows @ directions, 0.0)
+    found = loadings @ xp.linalg.solve(nearly_diagonal, loadings.mT)
+    return (found + found.mT) / 2
+
+
+@np.errstate(over="ignore", invalid="ignore")
 def invert(
-    information: Float[np.ndarray, "groups free free"], jacobian: Float[np.ndarray, "groups entries free"]
-) -> Covariance:
+    information: Float[A, "*groups free free"], jacobian: Float[A, "*groups entries free"]
+) -> Float[A, "*groups entries entries"]:
     """J I⁻¹ J', with NaN in the rows and columns of the parameters that a flat direction moves."""
-    rounding = 1e3 * np.finfo(information.dtype).eps
-    usable = np.isfinite(information).all(axis=(1, 2)) & np.isfinite(jacobian).all(axis=(1, 2))
-    information = np.where(usable[:, None, None], information, np.eye(information.shape[-1])).astype(float)
-    sizes, directions = np.linalg.eigh(information)
-    flat = (sizes < np.maximum(FLAT, rounding * sizes[:, -1:]))[:, None, :]
-    with np.errstate(over="ignore", invalid="ignore"):
-        loadings = np.where(usable[:, None, None], jacobian, 0.0) @ directions
-        factor = np.where(flat, 0.0, loadings) / np.sqrt(np.maximum(sizes, FLAT))[:, None, :]
-        adrift = np.sum(np.where(flat, loadings, 0.0) ** 2, axis=-1)
-        unknown = (adrift / FLAT > np.sum(factor**2, axis=-1)) | (adrift > 1e-4 * np.sum(loadings**2, axis=-1))
-        factor[unknown | ~usable[:, None]] = np.nan
-        return factor @ factor.transpose(0, 2, 1)
+    xp, rounding = library_of(information), 1e3 * np.finfo(information.dtype).eps
+    usable = (xp.isfinite(information).all(axis=(-2, -1)) & xp.isfinite(jacobian).all(axis=(-2, -1)))[..., None, None]
+    information = xp.where(usable, information, xp.eye(information.shape[-1])).astype(float)
+    jacobian, (sizes, directions) = xp.where(usable, jacobian, 0.0), xp.linalg.eigh(constant(information))
+    flat = sizes < xp.maximum(FLAT, rounding * sizes[..., -1:])
+    matrix, squares = inverse_form(information, directions, ~flat, jacobian), (jacobian @ directions) ** 2
+    adrift = xp.sum(xp.where(flat[..., None, :], squares, 0.0), axis=-1)
+    unknown = (adrift / FLAT > xp.diagonal(matrix, axis1=-2, axis2=-1)) | (adrift > 1e-4 * squares.sum(axis=-1))
+    return xp.where(unknown[..., None] | unknown[..., None, :] | ~usable, np.nan, matrix)
 
 
 def observed_information(
-    batch: Batch, x: Float[np.ndarray, "groups free"], movable: Bool[np.ndarray, "groups free"], values: np.ndarray
-) -> Float[np.ndarray, "groups free free"]:
-    """Minus the Hessian of each group's log-likelihood at `x`; the identity in coordinates that cannot move."""
-    loglik, _, hessian = batch.derivatives(np.arange(batch.groups), x, values)
-    information = np.where(movable[:, None] & movable[..., None], -hessian, np.eye(x.shape[1], dtype=x.dtype))
-    return np.where(np.isfinite(loglik)[:, None, None], information, np.nan).astype(x.dtype)
+    loglik: Float[A, "*groups"], hessian: Float[A, "*groups free free"], movable: Bool[A, "*groups free"]
+) -> Float[A, "*groups free free"]:
+    """Minus the Hessian of the log-likelihood; the identity in coordinates that cannot move."""
+    xp = library_of(hessian)
+    information = xp.where(movable[..., None] & movable[..., None, :], -hessian, xp.eye(movable.shape[-1]))
+    return xp.where(xp.isfinite(loglik)[..., None, None], information, np.nan).astype(hessian.dtype)
 
 
 def _covariance_batch(batch: Batch, inputs: Arrays) -> Arrays:
     x, movable, jacobian = local_coordinates(batch.problem, inputs["values"])
-    return {"covariance": invert(observed_information(batch, x, movable, inputs["values"]), jacobian)}
+    loglik, _, hessian = batch.derivatives(np.arange(batch.groups), x, inputs["values"])
+    return {"covariance": invert(observed_information(loglik, hessian.astype(x.dtype), movable), jacobian)}
 
 
 def covariance(fitted: Fitted) -> Covariance:
-    """Parameters that are fixed or on a boundary count as known. A fit that did not converge has NaN."""
     space = fitted.problem.space
     if "information" in fitted.arrays:  # a direct solution has it already, in the logarithms of the parameters
         matrix = invert(
@@ -73,19 +96,26 @@ def covariance(fitted: Fitted) -> Covariance:
         matrix = fitted.map_derivatives(_covariance_batch)["covariance"]
     else:
         matrix = np.zeros((fitted.groups.size, space.entries, space.entries))
-    matrix[~fitted.converged] = np.nan
-    known = ~space.estimated | (fitted.converged[:, None] & ~np.isfinite(fitted.values))
-    return np.where(known[..., None] | known[..., None, :], 0.0, matrix)
+    return as_reported(space, fitted.values, fitted.converged, matrix)
 
 
-def on_boundary(space: Space, values: Float[np.ndarray, "groups entries"]) -> Bool[np.ndarray, "groups entries"]:
-    found = np.isinf(values) & ~space.each_entry(lambda slot: slot.searched)
+def as_reported(space: Space, values: Float[A, "*groups entries"], converged: Bool[A, "*groups"], matrix: A) -> A:
+    """Parameters that are fixed or on a boundary count as known. A fit that did not converge has NaN."""
+    xp = library_of(matrix)
+    known = ~space.estimated | (converged[..., None] & ~xp.isfinite(values))
+    return xp.where(known[..., None] | known[..., None, :], 0.0, xp.where(converged[..., None, None], matrix, np.nan))
+
+
+def on_boundary(space: Space, values: Float[A, "*groups entries"]) -> Bool[A, "*groups entries"]:
+    found = library_of(values).isinf(values) & ~space.each_entry(lambda slot: slot.searched)
     for edge in (0, 1):
         found |= (values == edge) & space.each_entry(lambda slot: edge in EDGES.get(slot.domain, ()))  # noqa: B023
     return space.estimated & (found | ((values == 0) & space.each_entry(lambda slot: slot.vanishes)))
 
 
-def standard_errors(space: Space, values: Float[np.ndarray, "groups entries"], matrix: Covariance) -> np.ndarray:
+def standard_errors(space: Space, values: Float[A, "*groups entries"], matrix: A) -> Float[A, "*groups entries"]:
     """Zero for what was given; NaN on a boundary, and wherever the information is silent."""
-    errors = np.sqrt(np.diagonal(matrix, axis1=1, axis2=2))
-    return np.where(space.estimated, np.where((errors > 0) & ~on_boundary(space, values), errors, np.nan), 0.0)
+    xp = library_of(matrix)
+    variance = xp.diagonal(matrix, axis1=-2, axis2=-1)
+    known = (variance > 0) & ~on_boundary(space, values)
+    return xp.where(space.estimated, xp.where(known, xp.sqrt(xp.where(known, variance, 1.0)), np.nan), 0.0)

@@ -182,9 +182,7 @@ def _sloped(quantity: Quantity, problem: Problem, _: None, __: None, lane: Array
     given, as_given = numbers[size:], lane[-1] > 0
 
     def position(flat: Flat) -> tuple[Scalar, Scalar]:
-        values = problem.space.unflatten(flat)
-        held = {slot.name: values[slot.name] for slot in problem.space.slots if not (any(slot.free) or slot.derived)}
-        model = problem.skeleton.with_values(values | jax.lax.stop_gradient(held))
+        model = problem.as_estimated(flat)
         return (found := quantity.position(model, problem.space, argument)), found
 
     decoded, jacobian = jnp.zeros_like(given), jnp.zeros((len(given), 0), given.dtype)

@@ -1,25 +1,28 @@
 """Wald intervals and tests, and the delta method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from ..arrays import A
+from ..data.table import library_of
 from ..fitting.problem import Problem
 from ..solvers.space import Space
-from .information import Covariance
+from .information import Covariance, constant, inverse_form
 from .quantities import Function, OfModel, Table, entry_links, linearize
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class TestResult:
     """Each array has one entry per group for a fit by group. A test that could not be made has a NaN p-value."""
 
     __test__ = False  # not for pytest to collect
 
-    method: str
+    method: str = field(metadata={"static": True})
     statistic: Float[np.ndarray, "*groups"]
     p_value: Float[np.ndarray, "*groups"]
     df: Int[np.ndarray, "*groups"] | int | None = None
@@ -47,13 +50,14 @@ def wald_limits(
 
 
 def propagate(
-    jacobian: Float[np.ndarray, "groups outputs entries"], matrix: Covariance
-) -> tuple[np.ndarray, np.ndarray]:
+    jacobian: Float[A, "*groups outputs entries"], matrix: Float[A, "*groups entries entries"]
+) -> tuple[A, A]:
     """(J, Σ) such that J Σ J' is NaN only for outputs that depend on a parameter of unknown variance."""
-    variance = np.diagonal(matrix, axis1=1, axis2=2)[:, None, :]
-    jacobian = np.where(variance == 0, 0.0, jacobian)
-    unknown = np.any(np.isnan(variance) & (jacobian != 0), axis=-1, keepdims=True)
-    return np.where(unknown, np.nan, jacobian), np.nan_to_num(matrix)
+    xp = library_of(jacobian, matrix)
+    variance = xp.diagonal(matrix, axis1=-2, axis2=-1)[..., None, :]
+    jacobian = xp.where(variance == 0, 0.0, jacobian)
+    unknown = xp.any(xp.isnan(variance) & (jacobian != 0), axis=-1, keepdims=True)
+    return xp.where(unknown, np.nan, jacobian), xp.nan_to_num(matrix)
 
 
 def delta_errors(
@@ -64,21 +68,30 @@ def delta_errors(
         return np.sqrt(np.maximum(np.sum(slopes @ matrix * slopes, axis=-1), 0))
 
 
+def wald_statistic(
+    space: Space, excess: Float[A, "*groups outputs"], slopes: Float[A, "*groups outputs entries"], matrix: A
+) -> tuple[A, A, A]:
+    """h' (J Σ J')⁻¹ h; its p-value; and its degrees of freedom, as many as the restrictions have rank."""
+    xp, (jacobian, matrix) = library_of(slopes, matrix), propagate(slopes, matrix)
+    # A restriction on a boundary estimate has no normal approximation.
+    edge = space.estimated & (xp.diagonal(matrix, axis1=-2, axis2=-1) == 0)
+    usable = xp.all((xp.sum(jacobian @ matrix * jacobian, axis=-1) > 0) & xp.isfinite(excess), axis=-1)
+    usable = (usable & ~xp.any((slopes != 0) & edge[..., None, :], axis=(-2, -1)))[..., None]
+    jacobian = xp.where(usable[..., None], jacobian, 0.0)
+    variance = jacobian @ matrix @ jacobian.mT
+    spread = xp.sqrt(xp.where(usable, xp.diagonal(variance, axis1=-2, axis2=-1), 1.0))
+    correlation, scores = variance / spread[..., None] / spread[..., None, :], xp.where(usable, excess, 0.0) / spread
+    sizes, directions = xp.linalg.eigh(constant(correlation))
+    kept = sizes > max(1e-10, 100 * np.finfo(sizes.dtype).eps)
+    statistic = inverse_form(correlation, directions, kept, scores[..., None, :])[..., 0, 0]
+    usable = xp.all(usable & (kept | (xp.abs((scores[..., None, :] @ directions)[..., 0, :]) < 1e-4)), axis=-1)
+    df, tail = kept.sum(axis=-1), special.gammaincc if xp is np else jax.scipy.special.gammaincc
+    p_value = tail(xp.maximum(df, 1) / 2, xp.where(usable, statistic, 1.0) / 2)
+    return xp.where(usable, statistic, np.nan), xp.where(usable, p_value, np.nan), df
+
+
 def wald_test(problem: Problem, restriction: Function, values: Table, matrix: Covariance) -> TestResult:
-    """h' (J Σ J')⁻¹ h, with as many degrees of freedom as the restrictions have rank."""
     quantity = OfModel(restriction)
     with jax.enable_x64(True):
         excess, slopes = linearize(problem, quantity, np.arange(np.prod(quantity.shape(problem))), values)
-    jacobian, matrix = propagate(slopes, matrix)
-    variance = jacobian @ matrix @ jacobian.transpose(0, 2, 1)
-    spread = np.sqrt(np.diagonal(variance, axis1=1, axis2=2))
-    # A restriction on a boundary estimate has no normal approximation.
-    edge = problem.space.estimated & (np.diagonal(matrix, axis1=1, axis2=2) == 0)
-    usable = np.all((spread > 0) & np.isfinite(excess), axis=1) & ~np.any((slopes != 0) & edge[:, None, :], axis=(1, 2))
-    spread = np.where(usable[:, None], spread, 1.0)
-    correlation = np.where(usable[:, None, None], variance, 0.0) / spread[:, :, None] / spread[:, None, :]
-    sizes, directions = np.linalg.eigh(correlation)
-    scores, kept = np.einsum("gi,gij->gj", np.nan_to_num(excess / spread), directions), sizes > 1e-10
-    statistic = np.sum(np.where(kept, scores**2 / np.maximum(sizes, 1e-10), 0.0), axis=1)
-    statistic = np.where(usable & np.all(kept | (np.abs(scores) < 1e-4), axis=1), statistic, np.nan)
-    return TestResult("wald", statistic, special.chdtrc(kept.sum(axis=1), statistic), kept.sum(axis=1))
+    return TestResult("wald", *wald_statistic(problem.space, excess, slopes, matrix))
