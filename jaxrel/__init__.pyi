@@ -19,7 +19,7 @@ from .models.base.narration import Findings as Findings, Proposal as Proposal
 from .models.base.model import Model as Model
 from .models.base.parameters import parameter as parameter
 from .data.events import Events as Events
-from .data.kinds import FAILURE as FAILURE, PM as PM, REPLACE as REPLACE
+from .data.kinds import END as END, FAILURE as FAILURE, PM as PM, REPLACE as REPLACE
 from .data.lifetimes import Lifetimes as Lifetimes
 from .decisions.maintenance import best_interval as best_interval, cost_rate as cost_rate
 from .decisions.prior import PowerLawPrior as PowerLawPrior
@@ -65,6 +65,7 @@ from .models.hidden.markov_switching import MarkovSwitching as MarkovSwitching
 from .models.lifetimes.mixed_population import MixedPopulation as MixedPopulation
 from .models.repairable.power_law import PowerLaw as PowerLaw
 from .models.repairable.process import Process as Process
+from .models.wrappers.per_unit import PerUnit as PerUnit
 from .models.wrappers.regression import Regression as Regression
 from .models.lifetimes.threshold import Threshold as Threshold
 from .models.lifetimes.under_reporting import UnderReporting as UnderReporting

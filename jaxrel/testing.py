@@ -1,27 +1,33 @@
 """The checks that every model must pass, as a tool for your own."""
 
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Float, PyTree
 from numpy.testing import assert_allclose
 
 from .data import Data, Events
 from .data.packing import traced_layout, traced_stack
+from .decisions.maintenance import best_interval, cost_rate
 from .errors import InputError
 from .inference.estimate import estimate
+from .kernels.loops import varying_with
 from .models.base.model import Model
 from .models.base.precision import dynamic
 from .results.fit import fit
 from .results.result import Fit, load
+from .solvers.space import EDGES, Domain, Slot
 
-__all__ = ["check_model"]
+__all__ = ["check_derivatives", "check_model"]
+T = TypeVar("T", "_Trial", "_Derivatives")
 
 
 def _times(data: Data) -> Float[np.ndarray, "rows"]:
@@ -30,6 +36,11 @@ def _times(data: Data) -> Float[np.ndarray, "rows"]:
 
 def _with_times(data: Data, times: Float[np.ndarray | Array, "rows"]) -> Data:
     return eqx.tree_at(_times, data, times)
+
+
+def _jittered(data: Data, step: Array) -> Data:
+    times = _times(data)
+    return _with_times(data, times * (1 + step * np.random.default_rng(0).normal(size=len(times))))
 
 
 def _flat(model: Model) -> Float[Array, "entries"]:
@@ -130,6 +141,118 @@ class _Trial:
         assert np.isfinite(ahead[:, 1:].to_numpy()).all(), f"a prediction is not a number:\n{ahead}"
 
 
+def _on_each_boundary(slot: Slot, value: np.ndarray) -> Iterator[np.ndarray]:
+    """The value with its first entry on each end of its range."""
+    for edge in EDGES.get(slot.domain, ())[: 1 if slot.domain is Domain.SIMPLEX else 2]:
+        moved = np.array(value, float).reshape(-1)
+        if slot.domain is Domain.SIMPLEX:
+            moved[1] += moved[0]
+        moved[0] = edge
+        yield moved.reshape(value.shape)
+
+
+def _inward(slot: Slot, value: np.ndarray) -> np.ndarray:
+    """A direction in which the value can move, of about its own size."""
+    if slot.domain is Domain.SIMPLEX:
+        return 1 / value.shape[-1] + 0.2 * (np.eye(value.shape[-1])[0] - 1 / value.shape[-1]) - value
+    sizes = np.resize([1.0, 0.7], value.shape)
+    return sizes * (value if slot.domain is Domain.POSITIVE else np.where(slot.bounded & (value > 0.5), -1, 1))
+
+
+class _Derivatives:
+    """Each public method is a check."""
+
+    def __init__(self, truth: Model, held: Sequence[str], design: dict) -> None:
+        self.truth, self.data = truth.meet(truth.simulate(0, **design))
+        self.held, self.values = held, jax.tree.map(np.asarray, self.truth.completed().values())
+        pinned = [id(value) for part in self.truth.parts() for value in part._pinned()]
+        self.slots = [s for s in self.truth.slots() if not s.derived and id(self.truth.values()[s.name]) not in pinned]
+
+    def _compare(self, function: Callable[[dict, Array], Array], slots: list[Slot], others: int, rough: bool) -> None:
+        """`function` takes the values of these `slots`, and steps from 0 in so many `others`."""
+
+        def moved(steps: Array, at: dict, inward: dict) -> Array:
+            values = {slot.name: at[slot.name] + steps[n] * inward[slot.name] for n, slot in enumerate(slots)}
+            return jnp.atleast_1d(function(values, steps[len(slots) :]))
+
+        def both_modes(*point: PyTree) -> tuple[Array, Array, Array]:
+            value, linear = jax.linearize(lambda steps: moved(steps, *point[1:]), point[0])
+            back = jax.linear_transpose(linear, point[0])
+            inputs, outputs = (varying_with(jnp.eye(len(each)), point) for each in (point[0], value))
+            return value, jax.vmap(linear, out_axes=1)(inputs), jax.vmap(back)(outputs)[0]
+
+        places = {"at the truth": {slot.name: self.values[slot.name] for slot in slots}}
+        for slot, edge in ((s, edge) for s in slots for edge in _on_each_boundary(s, self.values[s.name])):
+            places[f"at {slot.name} = {edge.tolist()}"] = places["at the truth"] | {slot.name: edge}
+        size, alone, each = len(slots) + others, jax.jit(moved), PartitionSpec("points")
+        points = [(np.zeros(size), at, {s.name: _inward(s, at[s.name]) for s in slots}) for at in places.values()]
+        mesh = Mesh(np.array(jax.local_devices()[:1]), ("points",))
+        sharded = jax.jit(jax.shard_map(jax.vmap(both_modes), mesh=mesh, in_specs=each, out_specs=each))
+        found = jax.tree.map(np.asarray, sharded(*jax.tree.map(lambda *leaves: np.stack(leaves), *points)))
+        for place, (zero, *point), value, forward, reverse in zip(places, points, *found, strict=True):
+            assert_allclose(value, alone(zero, *point), rtol=1e-6, err_msg=f"under vmap and shard_map, {place}")
+            if not np.isfinite(value).all():
+                assert place != "at the truth" or not np.isnan(value).any(), f"it is {value} {place}"
+                continue
+            assert np.isfinite(forward).all() and np.isfinite(reverse).all(), f"a derivative is not finite {place}"
+            scale = np.abs(forward).max(axis=1, keepdims=True) + 1e-3 * np.abs(value[:, None]) + 1e-9
+            assert_allclose(reverse / scale, forward / scale, atol=1e-7, err_msg=f"reverse against forward, {place}")
+            # A mean over seeded paths is rough at a fine step; and a steep slope holds only over a short one.
+            steep = np.abs(forward / (1 + np.abs(value[:, None]))).max(axis=0)
+            steps = np.diag(np.full(size, 0.03) if rough else 1e-5 / np.maximum(steep / 10, 1))
+            near, far = (np.column_stack([alone(n * step, *point) - value for step in steps]) for n in (1, 2))
+            differences, within = (4 * near - far) / (2 * np.diag(steps)), 0.1 if rough else 1e-4
+            assert_allclose(forward / scale, differences / scale, atol=within, err_msg=f"against differences, {place}")
+
+    def log_likelihood(self) -> None:
+        # Away from the truth a slope grows with the data, until no finite step can follow it.
+        few = self.data.take(np.arange(min(self.data.size, 2 if isinstance(self.data, Events) else 16)))
+
+        def loglik(values: dict, steps: Array) -> Array:
+            return self.truth.filled(values).log_likelihood(_jittered(few, steps[0]))
+
+        self._compare(loglik, self.slots, 1, rough=False)
+
+    def estimate(self) -> None:
+        """With its standard errors: in the times, the weights, and a held parameter, with a boundary if any has."""
+        single = [slot for slot in self.slots if slot.bounded and not slot.shape]
+        slots = [*single, *(slot for slot in self.slots if slot.name in self.held)][:1]
+        model = self.truth.freed().holding(
+            **{name: self.values[name] for name in (*self.held, *(s.name for s in slots))}
+        )
+
+        def refit(values: dict, steps: Array) -> Array:
+            weights = 1 + steps[1] * np.random.default_rng(1).normal(size=self.data.size)
+            data = _jittered(self.data, steps[0])
+            found: Any = estimate(
+                model.with_values(values), data, weights=weights, starts=1, start=self.truth, errors=True
+            )
+            errors = jnp.concatenate([jnp.nan_to_num(each).reshape(-1) for each in found.stderr.values()])
+            return jnp.where(
+                found.converged, jnp.concatenate([_flat(found.model), errors, found.loglik[None]]), jnp.nan
+            )
+
+        self._compare(refit, slots, 2, rough=False)
+
+    def _of_plans(self, answer: Callable[[Model, Array, Array], Array]) -> None:
+        try:
+            rough = self.truth.policy().approximate
+        except InputError:
+            return
+        typical = self.truth.life().quantile(0.5)
+
+        def function(values: dict, steps: Array) -> Array:
+            return answer(self.truth.filled(values), typical * (1 + steps[0]), 6 * (1 + steps[1]))
+
+        self._compare(function, self.slots, 2, rough)
+
+    def cost_rate(self) -> None:
+        self._of_plans(lambda model, interval, cost: cost_rate(model, interval, 1.0, cost))
+
+    def best_interval(self) -> None:
+        self._of_plans(lambda model, _, cost: jnp.stack(best_interval(model, 1.0, cost)[:2]))
+
+
 def check_model(model: Model, *, held: Sequence[str] = (), skip: Sequence[str] = (), **design: object) -> Fit:
     """Simulate from a filled model, fit it, and check that the likelihood, the simulator and the answers agree.
 
@@ -150,12 +273,35 @@ def check_model(model: Model, *, held: Sequence[str] = (), skip: Sequence[str] =
     Raises:
         AssertionError: With every check that failed, and why.
     """
-    checks: dict[str, Callable] = {name: check for name, check in vars(_Trial).items() if not name.startswith("_")}
+    return _run(_Trial, model, held, skip, design).fit
+
+
+def check_derivatives(model: Model, *, held: Sequence[str] = (), skip: Sequence[str] = (), **design: object) -> None:
+    """Check a filled model's pure functions under `jit`, `vmap` and `shard_map`, and their forward and reverse
+    derivatives against finite differences: at its parameters, and with each in turn on a boundary of its range.
+
+    The checks are `log_likelihood`, `estimate`, `cost_rate` and `best_interval`. The last two pass for a model without
+    planned work.
+
+    Args:
+        model: The truth.
+        held: Parameters that `estimate` holds at the truth.
+        skip: Checks to leave out.
+        **design: For `model.simulate`.
+
+    Raises:
+        AssertionError: With every check that failed, and why.
+    """
+    _run(_Derivatives, model, held, skip, design)
+
+
+def _run(kind: type[T], model: Model, held: Sequence[str], skip: Sequence[str], design: dict) -> T:
+    checks: dict[str, Callable] = {name: check for name, check in vars(kind).items() if not name.startswith("_")}
     for name in set(skip) - set(checks):
         raise InputError(f"there is no check {name!r}; they are {', '.join(checks)}")
     failures: dict[str, Exception] = {}
     with jax.enable_x64(True):
-        trial = _Trial(model, held, design)
+        trial = kind(model, held, design)
         for name in (name for name in checks if name not in skip):
             try:
                 checks[name](trial)
@@ -164,4 +310,4 @@ def check_model(model: Model, *, held: Sequence[str] = (), skip: Sequence[str] =
     if failures:
         listed = "".join(f"\n- {name}: {type(error).__name__}: {error}" for name, error in failures.items())
         raise AssertionError(f"{model.name} fails {len(failures)} of the checks:{listed}") from [*failures.values()][0]
-    return trial.fit
+    return trial

@@ -1,17 +1,20 @@
 """Histories of repairable units, stored end to end so that a long unit costs the short ones nothing."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..arrays import EitherArray, Numbers
-from ..errors import InputError, check_limit
+from ..errors import InputError, check_count, check_limit
 from .clock import check_resolution, in_unit, unit_of_durations
+from .columns import as_arrays, split_columns
+from .export import register_for_export
 from .kinds import END, EVENT_WORDS, FAILURE, PAD, REPLACE, START
 from .kinds import PM as PM  # for models written against the first release
 from .lifetimes import Lifetimes
@@ -19,7 +22,6 @@ from .plain_events import BaseEvents
 from .renewals import first_failures
 from .table import (
     NO_LABELS,
-    Column,
     Index,
     Labels,
     as_array,
@@ -80,6 +82,8 @@ class Events(BaseEvents, eqx.Module):
     kinds: frozenset[int] = eqx.field(static=True)  # the kinds of event that may occur
     resolution: float | None = eqx.field(static=True)
     labels: Labels = eqx.field(static=True)
+    columns: Mapping[str, Float[np.ndarray, "units"]] | None = None  # of numbers, kept as arrays that may be traced
+    most_pms: int | None = eqx.field(static=True, default=None)  # with replacements, in a unit whose events are traced
     batch: ClassVar[None] = None  # units are independent
 
     def __init__(
@@ -101,6 +105,7 @@ class Events(BaseEvents, eqx.Module):
         self.gap, self.kind, self.offsets, self.cause, self.covariates = gap, kind, offsets, cause, None
         self.longest = max(int(np.max(np.diff(offsets))), 1)
         self.kinds, self.resolution, self.labels = kinds, resolution, labels
+        self.columns, self.most_pms = None, None
         check_limit("events in a unit", self.longest)
 
     @classmethod
@@ -120,7 +125,8 @@ class Events(BaseEvents, eqx.Module):
         Args:
             gaps: Of shape (units, n), (n,) for one unit, or a list of lists of any lengths.
             lengths: Entries past these are ignored.
-            events: The word that ends each gap, shaped like `gaps`; "failure" by default.
+            events: The word that ends each gap, or its code, such as `jaxrel.PM`; shaped like `gaps`. By default all
+                are failures.
             causes: The recorded cause of each: a state number or a name; -1 or None if hidden.
             resolution: The tick of the clock that the times were read from.
             columns: A value for each unit by name, for `by` and covariates.
@@ -151,10 +157,14 @@ class Events(BaseEvents, eqx.Module):
 
         kind = np.full(gap.size, FAILURE, np.int8)
         if events is not None:
-            words = broadcast_flat("events", np.asarray(events), "gaps", shape)
-            refuse(~np.isin(words, EVENT_WORDS[1:]), place, f"the event is none of {EVENT_WORDS[1:]}", words)
-            kind = np.select([words == word for word in EVENT_WORDS], list(np.arange(len(EVENT_WORDS), dtype=np.int8)))
-        kinds = frozenset(k for k in range(START, END + 1) if np.any(kind == k))
+            kind = broadcast_flat("events", numpy_unless_traced(events).asarray(events), "gaps", shape)
+            if kind.dtype.kind in "iuf":
+                refuse(~library_of(kind).isin(kind, np.arange(END + 1)), place, "this is the code of no event", kind)
+            else:
+                refuse(~np.isin(kind, EVENT_WORDS[1:]), place, f"the event is none of {EVENT_WORDS[1:]}", kind)
+                kind = np.select([kind == word for word in EVENT_WORDS], list(np.arange(END + 1, dtype=np.int8)))
+            kind = kind.astype(np.int8)
+        kinds = frozenset(k for k in range(START, END + 1) if is_traced(kind) or np.any(kind == k))
         gap = gap.reshape(-1)
         if lengths is not None:
             xp = numpy_unless_traced(lengths)
@@ -164,23 +174,119 @@ class Events(BaseEvents, eqx.Module):
             wrong = (lengths < 0) | (lengths > shape[1]) | (lengths != xp.floor(lengths))
             refuse(wrong, "lengths[{}]".format, f"not a whole number from 0 to {shape[1]}", lengths)
             used = (np.arange(shape[1])[None, :] < lengths[:, None]).reshape(-1)
-            kind = xp.where(used, kind, np.int8(PAD))
-            gap = numpy_unless_traced(gap, used).where(used, gap, 0.0)
+            kind = numpy_unless_traced(used, kind).where(used, kind, np.int8(PAD))
+        if lengths is not None or events is not None:
+            gap = numpy_unless_traced(gap, kind).where(kind != PAD, gap, 0.0)
         check_amounts("the gap", gap, place)
         if events is not None and not is_traced(kind):
             later = np.ones(len(kind), bool)
             later[offsets[:-1][sizes > 0]] = False
             refuse(later & (kind == START), place, "a start must be its unit's first event")
             refuse(later & (kind != PAD) & (np.roll(kind, 1) == END), place, "an event after its unit's end")
+            refuse(later & (kind != PAD) & (np.roll(kind, 1) == PAD), place, "an event after its unit's padding")
         cause, names = (None, ()) if causes is None else code_causes(causes)
         if cause is not None:
             cause = broadcast_flat("causes", cause, "gaps", shape)
-        kept = {name: Column.of(values) for name, values in (columns or {}).items()}
-        for name, column in kept.items():
-            if len(column.codes) != len(sizes):
-                raise InputError(f"column {name!r} has {len(column.codes)} values for {len(sizes)} units")
+        kept, traced = split_columns(columns)
+        for name, size in ({n: len(c.codes) for n, c in kept.items()} | {n: len(v) for n, v in traced.items()}).items():
+            if size != len(sizes):
+                raise InputError(f"column {name!r} has {size} values for {len(sizes)} units")
         labels = Labels(columns=kept, causes=names, time_unit=time_unit) if kept or names or time_unit else NO_LABELS
-        return cls(gap, kind, offsets, cause, kinds=kinds, resolution=resolution, labels=labels)
+        return evolve(
+            cls(gap, kind, offsets, cause, kinds=kinds, resolution=resolution, labels=labels), columns=traced or None
+        )
+
+    @classmethod
+    def padded(
+        cls,
+        gap: Float[np.ndarray, "units n"],
+        kind: Int[np.ndarray, "units n"],
+        lengths: Int[np.ndarray, "units"],
+        columns: Mapping[str, Numbers] | None = None,
+        *,
+        most_pms: int | None = None,
+    ) -> "Events":
+        """Units of unequal lengths, from arrays of one shape. Any of them may be traced, and logs of one shape share
+        a compiled program.
+
+        Args:
+            gap: The time before each event, of shape (units, n), or (n,) for one unit.
+            kind: Each event: `jaxrel.FAILURE`, `jaxrel.PM`, `jaxrel.REPLACE`, or `jaxrel.END` for the end of a record.
+            lengths: The events of each unit. Entries past these are ignored.
+            columns: A number for each unit by name, for covariates.
+            most_pms: The most PMs and replacements that a unit has. It makes `BrownProschan` much quicker where
+                `kind` is traced; a unit with more then has a log-likelihood of NaN.
+
+        Returns:
+            The log.
+        """
+        used = np.arange(np.shape(gap)[-1] if np.ndim(gap) else 0) < as_array("lengths", lengths)[..., None]
+        if not is_traced(kind, used) and np.shape(kind) == used.shape and np.asarray(kind).dtype.kind in "iuf":
+            kind = np.where(used, kind, PAD)  # the padding may hold anything
+        log = cls.from_gaps(gap, lengths, events=kind, columns=columns)
+        log = evolve(log, columns=as_arrays(log) or None, labels=NO_LABELS)
+        if most_pms is None:
+            return log
+        check_count("most_pms", most_pms, least=0)
+        excess = log._planned_acts() > most_pms
+        refuse(excess, "unit {}".format, f"it has over {most_pms} PMs and replacements")
+        gap = library_of(excess, log.gap).where(excess.repeat(log.longest), np.nan, log.gap)
+        return evolve(log, gap=gap, most_pms=most_pms)
+
+    def _planned_acts(self) -> Int[np.ndarray, "units"]:
+        """For units of one length."""
+        return ((self.kind == PM) | (self.kind == REPLACE)).reshape(self.size, -1).sum(axis=1)
+
+    def _at_its_largest(self) -> "Events | None":
+        """For traced events, a log whose recursions are at least as large; None if nothing bounds them."""
+        if self.most_pms is None:
+            return None
+        kind = np.where(np.arange(self.longest) < self.most_pms, PM, FAILURE).astype(np.int8)
+        return Events(
+            np.ones(self.size * self.longest), np.tile(kind, self.size), np.arange(self.size + 1) * self.longest
+        )
+
+    def batches(self, size: int, key: Array | int) -> Iterator["Events"]:
+        """One pass over the units in random order, for stochastic gradients. Every batch has one shape, so a jitted
+        step compiles once.
+
+        Args:
+            size: The units in a batch. The last is filled up with empty ones, which add nothing to a likelihood.
+            key: A JAX key or a seed, for the order.
+
+        Yields:
+            Logs padded to the longest unit. Their `columns` hold this log's as arrays, and "index": each unit's
+            position here, or -1 for an empty one.
+        """
+        check_count("size", size)
+        if is_traced(self, key):
+            raise InputError("batches are cut on the host; inside a trace, index your arrays and use Events.padded")
+        order = np.asarray(
+            jax.random.permutation(jax.random.key(key) if isinstance(key, int | np.integer) else key, self.size)
+        )
+        log, places = jax.tree.map(np.asarray, self), np.arange(self.longest)
+        columns = as_arrays(log) | {"index": np.arange(self.size)}
+        most_pms = int(log.unit_sums(np.isin(log.kind, (PM, REPLACE))).max())
+        for units in np.append(order, np.full(-self.size % size, -1)).reshape(-1, size):
+            used = (units >= 0)[:, None] & (places < np.diff(log.offsets)[units, None])
+            rows = log.rows_at(
+                np.where(used, log.offsets[units, None] + places, 0).reshape(-1), used.reshape(-1), False
+            )
+            batch = Events(
+                rows.gap,
+                rows.kind,
+                np.arange(size + 1) * self.longest,
+                rows.cause,
+                kinds=self.kinds,
+                resolution=self.resolution,
+            )  # type: ignore[arg-type]
+            own = {name: values[units] for name, values in columns.items()} | {"index": units}
+            yield evolve(
+                batch,
+                columns=own,
+                most_pms=most_pms,
+                covariates=None if log.covariates is None else log.covariates[units],
+            )
 
     def cut_at_replacements(self) -> tuple["Events", Int[np.ndarray, "lives"]]:
         """Returns the log with each life between replacements as a unit of its own, and the unit that held it."""
@@ -211,7 +317,9 @@ class Events(BaseEvents, eqx.Module):
             offsets=np.concatenate([[0], np.cumsum(lengths)]),
             cause=None if self.cause is None else self.cause[rows],
             covariates=None if self.covariates is None else self.covariates[units],
+            columns=jax.tree.map(lambda values: values[units], self.columns),
             longest=max(int(lengths.max()), 1),
+            most_pms=None,
             labels=self.labels.take(units, rows) if labelled else NO_LABELS,
         )
 
@@ -260,3 +368,6 @@ class Events(BaseEvents, eqx.Module):
 
     def __repr__(self) -> str:
         return f"Events({self.size:,} units, {len(self.gap):,} rows)"
+
+
+register_for_export(Events, lambda: Events.from_gaps(np.ones(1)))

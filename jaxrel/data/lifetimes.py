@@ -14,6 +14,8 @@ from jaxtyping import Bool, Float, Int
 from ..arrays import EitherArray, Numbers
 from ..errors import InputError
 from .clock import in_unit, unit_of_durations
+from .columns import split_columns
+from .export import register_for_export
 from .plain_lifetimes import BaseLifetimes
 from .table import (
     NO_LABELS,
@@ -92,6 +94,7 @@ class Lifetimes(BaseLifetimes, eqx.Module):
     covariates: Float[np.ndarray, "rows covariates"] | None
     labels: Labels = eqx.field(static=True)
     batch: Int[np.ndarray, "rows"] | None = None  # codes, once a model has said which parts are not independent
+    columns: Mapping[str, Float[np.ndarray, "rows"]] | None = None  # those that are traced
     longest: ClassVar[int] = 1  # rows in a unit
     resolution: ClassVar[None] = None  # a coarse clock shows as intervals
 
@@ -126,7 +129,9 @@ class Lifetimes(BaseLifetimes, eqx.Module):
         )
         codes, names = (None, ()) if cause is None else code_causes(cause)
         self.cause = None if codes is None else column("cause", codes)
-        kept = {name: Column.of(column(name, unpadded(values))) for name, values in (columns or {}).items()}
+        given = {name: as_array(name, v) if is_traced(v) else unpadded(v) for name, v in (columns or {}).items()}
+        kept, traced = split_columns({name: column(name, values) for name, values in given.items()})
+        self.columns = traced or None
         if time.ndim == 2 and not is_traced(time):
             codes = np.repeat(np.arange(len(time), dtype=np.int32), time.shape[1])
             kept.setdefault("group", Column(codes, np.arange(len(time))))
@@ -204,3 +209,6 @@ def _batch_means(weights: EitherArray, batch: Int[np.ndarray, "rows"]) -> Float[
     which = jnp.unique(batch, return_inverse=True, size=len(batch))[1]
     total, count = (jax.ops.segment_sum(each, which, len(batch))[which] for each in (weights, jnp.ones_like(weights)))
     return total / count
+
+
+register_for_export(Lifetimes, lambda: Lifetimes([1.0]))

@@ -117,6 +117,8 @@ class BaseLifetimes:
             A table of those, in that order.
         """
         taken = {name: values[units] for name in _PER_ROW if (values := getattr(self, name, None)) is not None}
+        if (columns := getattr(self, "columns", None)) is not None:
+            taken["columns"] = {name: values[units] for name, values in columns.items()}
         labels = evolve(self.labels.take(units, units), units=None) if labelled else NO_LABELS
         return evolve(self, labels=labels, **taken)
 

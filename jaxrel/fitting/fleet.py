@@ -30,7 +30,8 @@ def _begin(problem: Problem, draws: Array, sample: Sample, lane: Arrays) -> tupl
 
 
 def _conclude(problem: Problem, _: None, sample: Sample | None, lane: tuple) -> tuple:
-    return problem.conclude(*lane, sample)
+    x, status, given, tally = lane
+    return problem.conclude(x, status, given, tally, sample)
 
 
 def _run(batch: Batch, run: Run, race: Race, given: np.ndarray, tol: float) -> None:

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..arrays import EitherArray
 from ..data.table import library_of
 from ..models.base.sample import Tally
 from ..solvers.driver import CONVERGED, MAX_STEPS, PASSED_ON, TOO_LITTLE_DATA, Solver
 from ..solvers.em import AcceleratedEM
 from .problem import Problem, Settings
 
-Flags = Bool[EitherArray, "*groups starts"]
-Logliks = Float[EitherArray, "*groups starts"]
+Either = Any  # NumPy's array or JAX's, and the same throughout a race
+Flags = Bool[Either, "*groups starts"]
+Logliks = Float[Either, "*groups starts"]
 SKIPPED = TOO_LITTLE_DATA + 16  # ranks below every status, for a start that was not finished
 AGREEING, ALIKE = 3, 0.01  # so many starts must end this near the best
 LATE = 50  # steps; more than EM takes where it only starts Newton's method
@@ -33,16 +33,16 @@ RACE_STEPS = 22  # the steps, for every five parameters, after which the lower h
 
 
 class Race(NamedTuple):
-    status: Int[EitherArray, "*groups starts"]
-    steps: Int[EitherArray, "*groups starts"]
+    status: Int[Either, "*groups starts"]
+    steps: Int[Either, "*groups starts"]
     loglik: Logliks
-    x: Float[EitherArray, "*groups starts free"]
+    x: Float[Either, "*groups starts free"]
     chosen: Flags  # for the next run
     waiting: Flags  # for a later one
-    top: Float[EitherArray, "*groups 1"]  # the maximum that the leader reached
+    top: Float[Either, "*groups 1"]  # the maximum that the leader reached
 
     @classmethod
-    def of(cls, status: Int[EitherArray, "*groups"], x: Float[EitherArray, "*groups starts free"]) -> "Race":
+    def of(cls, status: Int[Either, "*groups"], x: Float[Either, "*groups starts free"]) -> "Race":
         xp = library_of(x)
         zeros = xp.zeros(x.shape[:-1], x.dtype)
         return cls(
@@ -68,7 +68,7 @@ class Race(NamedTuple):
         alive = starts & ((self.status <= MAX_STEPS) | (self.status == PASSED_ON)) & (self.loglik > -np.inf)
         return library_of(self.status).where(alive, self.loglik, -np.inf)
 
-    def agreeing(self, top: Float[EitherArray, "*groups 1"], within: float) -> "Race":
+    def agreeing(self, top: Float[Either, "*groups 1"], within: float) -> "Race":
         """Chosen starts this near a maximum count as finished. They are kept just below, so that it is reported."""
         xp, logliks = library_of(self.status), self.logliks(self.chosen)
         near = (logliks > top - within) & (logliks < top + 1e-9) & (self.status == PASSED_ON)
@@ -88,7 +88,7 @@ class Run(NamedTuple):
 Stage = Run | Callable[[Race], Race]
 
 
-def _highest(logliks: Logliks) -> Float[EitherArray, "*groups 1"]:
+def _highest(logliks: Logliks) -> Float[Either, "*groups 1"]:
     return logliks.max(axis=-1, keepdims=True)
 
 

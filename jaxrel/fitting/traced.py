@@ -39,9 +39,8 @@ def _follow(stages: list[Stage], solvers: tuple[Solver, ...], solve: Callable[..
         race = lax.switch(number, [functools.partial(apply, some) for some in rules[:-1]], race)
         for place, solver in enumerate(solvers):
             taken = race.chosen & (race.status == PASSED_ON) & working[place]
-            states = State(
-                jnp.where(taken, PASSED_ON, SKIPPED).astype(jnp.int32), *race[1:4], jax.vmap(solver.memory)(race.x)
-            )
+            status = jnp.where(taken, PASSED_ON, SKIPPED).astype(jnp.int32)
+            states = State(status, race.steps, race.loglik, race.x, jax.vmap(solver.memory)(race.x))
             ended = solve(solver, until, jax.vmap(functools.partial(take_over, solver))(states))
             status = jnp.where(pauses & (ended.status == MAX_STEPS), PASSED_ON, ended.status)
             race = Race(jnp.where(taken, status, race.status), *ended[1:4], *race[4:])

@@ -123,6 +123,8 @@ class GroupForecast:
         chance = chance if self.factor == 1 else 1 - (1 - chance) ** self.factor
         table = pl.DataFrame({"unit": pl.Series(service.names.tolist(), dtype=pl.String), "parts": service.counts})
         expected = each * service.counts * self.factor
+        if isinstance(service.data, Events):  # both are means over paths, and the chance is the noisier
+            chance = np.minimum(chance, expected)
         table = table.with_columns(age=service.data.unit_ends(), chance=chance, expected=expected)
         if isinstance(service.data, Events) and service.data.holds(REPLACE):
             table = table.with_columns(since_new=since_last(service.data)[:, 1])

@@ -136,10 +136,12 @@ def estimate(
     layout = traced_layout(data, model.known_extents(data))
     warm = None if start is None else jnp.asarray(problem.start_from(start))
     inputs = (problem.given(model), dynamic(data), checked_weights(weights, data))
-    filled, *found = _estimate(problem, settings, layout, inputs, warm, errors)
+    filled, loglik, status, covariance = _estimate(problem, settings, layout, inputs, warm, errors)
     # What was given comes back as it went in, and so takes no derivative from the other parameters.
     filled = filled.with_values({name: jnp.asarray(model.given()[name], float) for name in problem.held})
-    return EstimateWithErrors(filled, *found, problem) if errors else Estimate(filled, *found)
+    return (
+        EstimateWithErrors(filled, loglik, status, covariance, problem) if errors else Estimate(filled, loglik, status)
+    )
 
 
 @jit
@@ -164,7 +166,7 @@ def _estimate(
     loglik = jnp.where(good, problem.loglik(x, given, sample), jnp.where(status == MAX_STEPS, loglik, jnp.nan))
     model = problem.skeleton.with_values(space.unflatten(values))
     if not errors:
-        return model, loglik, status
+        return model, loglik, status, None
     matrix = jnp.zeros((space.entries, space.entries))
     if space.size:
         x, movable = jnp.where(jnp.isfinite(x), x, 0.5), movable & jnp.isfinite(x)

@@ -1,4 +1,4 @@
-"""The covariance of the estimates, from the observed Fisher information by autodiff."""
+"""The covariance of the estimates, from the observed information (minus the Hessian) by autodiff."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""Likelihood-ratio bounds on any quantity. Every parameter stays free, even one whose estimate is on a boundary."""
+"""Profile likelihood bounds on any quantity. Every parameter stays free, even one whose estimate is on a boundary."""
 
 import functools
 
@@ -21,7 +21,7 @@ MOST_EFFORT = 1e6  # a quantity that so many times the usual penalty cannot move
 
 
 class ProfileLikelihood:
-    """Lanes that each move one quantity of one group away from its estimate."""
+    """The profile likelihood max {loglik(θ) : g(θ) = ψ}, with a lane for each quantity g of each group."""
 
     def __init__(
         self, batch: Batch, inputs: Arrays, quantity: Quantity, arguments: Arguments, which: np.ndarray
@@ -44,7 +44,7 @@ class ProfileLikelihood:
         return Point(x, *(each.astype(float) for each in (*likelihood, *where)))
 
     def _spreads(self, information: np.ndarray, movable: np.ndarray) -> Scalars:
-        """Standard errors of the positions, within reason, as a first guess at the profile's width."""
+        """Delta-method standard errors of the quantities, clipped: a first guess at each profile's width."""
         usable = movable[:, :, None] & movable[:, None, :] & np.isfinite(information)
         sizes, directions = np.linalg.eigh(np.where(usable, information, np.eye(len(self.unit))))
         loadings = np.einsum("li,lij->lj", np.nan_to_num(self.origin.position_gradient), directions[self.group])

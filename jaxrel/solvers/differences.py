@@ -53,7 +53,7 @@ def with_wide_differences(function: Callable[[PyTree], Scalar], inputs: PyTree, 
     `stencils` has a `Stencil` for each array of `inputs`.
     """
     leaves, structure = jax.tree.flatten(inputs)
-    each = structure.flatten_up_to(lax.stop_gradient(stencils))
+    each = jax.tree.leaves(lax.stop_gradient(stencils), is_leaf=lambda part: isinstance(part, Stencil))
     grids = [(own.step + 0 * leaf, own.shift(leaf)) for own, leaf in zip(each, lax.stop_gradient(leaves), strict=True)]
 
     @jax.custom_jvp

@@ -1,4 +1,4 @@
-"""Points on a profile likelihood, found on the host for many lanes at once.
+"""The quadratic penalty method, by which points on a profile likelihood are found for many lanes at once.
 
 Maximising the log-likelihood less a penalty, stiffness × (quantity - target)² / 2, lands exactly on that quantity's
 profile, whatever the stiffness. The steps are NumPy, so the only compiled code is that which the fit already has.
@@ -44,7 +44,7 @@ WillDo = Callable[[Lanes, Point, int], Bool[np.ndarray, "lanes"]]
 class Penalty(NamedTuple):
     target: Scalars
     stiffness: Scalars
-    usual: Scalars  # about the multiplier that will be left at the end
+    usual: Scalars  # a guess at the size of the multiplier at the solution
 
     def take(self, lanes: np.ndarray) -> "Penalty":
         return Penalty(*(each[lanes] for each in self))

@@ -16,7 +16,7 @@ from jaxrel import BrownProschan, Events, Exponential, Gamma, InputError, LogNor
 from jaxrel.data.packing import traced_layout
 from jaxrel.fitting.problem import Problem
 from jaxrel.kernels import markov_smoother
-from jaxrel.kernels.logspace import safe_log
+from jaxrel.kernels.log_prob import LogProb
 from jaxrel.kernels.markov_pairwise import pairwise_log_likelihood
 from jaxrel.models.base.likelihood import traced_sample
 from jaxrel.runtime.devices import target, targeting
@@ -134,7 +134,8 @@ def test_the_pairwise_product_is_the_forward_recursion_on_extreme_input(seed, x6
     chain = [rng.dirichlet(np.ones(3)), rng.dirichlet(np.ones(3), 3), 300 * rng.normal(size=(33, 3)) ** 7]
     chain[1][0], chain[2][5, 1] = [0.0, 1.0, 0.0], -np.inf
     flags = np.arange(33) < 29, (rng.random(33) < 0.2) & (np.arange(33) < 29)
-    found = jax.jit(jax.value_and_grad(pairwise_log_likelihood, (1, 2)))(*map(safe_log, chain[:2]), chain[2], *flags)
+    found = jax.jit(jax.value_and_grad(pairwise_log_likelihood, (1, 2)))(*map(LogProb.of, chain[:2]), chain[2], *flags)
+    found = found[0], (found[1][0].log, found[1][1])
     loglik, smoothed, pairs = SMOOTHER(*chain, *flags)
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-7), found, (loglik, (pairs.sum(axis=0), smoothed)))
 

@@ -15,7 +15,7 @@ from jaxrel.data.table import Column, evolve
 from jaxrel.fitting.problem import Problem
 from jaxrel.models.base.likelihood import traced_sample
 from jaxrel.runtime.devices import target, targeting
-from jaxrel.testing import check_model
+from jaxrel.testing import check_derivatives, check_model
 
 CASES = {
     "weibull": (Weibull(2.0, 5.0), ["scale"], {"parts": 256, "until": 6.0}),
@@ -89,6 +89,26 @@ def test_conforms(case):
     truth, held, design = case
     fit = check_model(truth, held=held, **design)
     assert np.all(fit.params[held[0]] == truth.values()[held[0]])
+
+
+@pytest.mark.slow
+def test_pure_functions_have_their_derivatives_under_every_transformation(case):
+    truth, held, design = case
+    check_derivatives(truth, held=held, **design)
+
+
+class Floored(jaxrel.UnderReporting):
+    """It loses the slope of its reporting at 1."""
+
+    def block_loglik(self, block):
+        return jaxrel.UnderReporting.block_loglik(
+            evolve(self, reporting=jnp.where(self.reporting < 1, self.reporting, 1.0)), block
+        )
+
+
+def test_a_wrong_slope_on_a_boundary_is_seen():
+    with pytest.raises(AssertionError, match=r"against differences, at reporting = 1"):
+        check_derivatives(Floored(Weibull(3.0, 2.7), 0.5), skip=["estimate", "cost_rate", "best_interval"], until=5.0)
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxrel
 from jaxrel import BrownProschan, Events, Exponential, MarkovSwitching, PowerLaw, Process, Weibull
-from jaxrel.models.repairable import paths
+from jaxrel.models.repairable.expected import PATHS
 from jaxrel.models.repairable.process import expected_of_unit
 
 GAPS = [[1.0, 0.5, 0.3, 0.7, 0.2, 0.9], [0.4, 0.6, 0.1]]
@@ -58,14 +58,14 @@ def test_a_state_that_events_change(x64):
 def test_paths_agree_with_the_closed_forms_of_hidden_models():
     model = BrownProschan(Weibull(2.0, 1.0), 0.5, 0.3)
     by_paths = model.each_unit(expected_of_unit, LOG, horizon=3.0, pm_times=np.array([1.0, 2.0]))[1]
-    assert_allclose(by_paths, model.expected_failures(LOG, 3.0, [1.0, 2.0]), rtol=3 / np.sqrt(paths.PATHS))
+    assert_allclose(by_paths, model.expected_failures(LOG, 3.0, [1.0, 2.0]), rtol=3 / np.sqrt(PATHS))
     chain = MarkovSwitching(2, Exponential([3.0, 1.0]), [[0.0, 1.0], [1.0, 0.0]], [0.5, 0.5])
     fast = chain.current_causes(LOG)[:, 0]
     exact = 1.5 * 2.0 + 2 * (fast - 0.25) * (1 - np.exp(-8.0)) / 4  # a two-state chain in continuous time
     assert_allclose(
         chain.each_unit(expected_of_unit, LOG, horizon=2.0, pm_times=np.zeros(0))[1],
         exact,
-        rtol=3 / np.sqrt(paths.PATHS),
+        rtol=3 / np.sqrt(PATHS),
     )
 
 

@@ -56,7 +56,7 @@ class OnPowerSums(ClosedForm[M]):
     """For a Weibull hazard with a free shape and scale. The sums give profile likelihoods their derivatives too."""
 
     def sums(self, data: Any, bounds: Bounds) -> PowerSums:
-        """Returns those of each run of units in `data` between `bounds`."""
+        """Returns the power sums of each run of units in `data` between `bounds`."""
         raise NotImplementedError
 
     def applies(self, data: Data) -> bool:

@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 
 from ...arrays import Amount, Numbers, Scalar
 from ...data import Data, Events, Lifetimes, Rows
+from ...data.columns import with_columns_as_labels
 from ...data.groups import Groups
 from ...data.packing import Extents, traced_layout
 from ...data.table import Layout, evolve, is_traced
@@ -80,6 +81,7 @@ class Model(SpecialCases):
 
     def meet(self, data: Data) -> tuple[Self, Data]:
         """Returns the bound model, and `data` with whatever the model takes from their columns."""
+        data = with_columns_as_labels(data) if isinstance(data, Data) else data
         unbatched = isinstance(data, Lifetimes) and data.batch is not None
         return self.bind(data), evolve(data, batch=None) if unbatched else data
 
@@ -88,8 +90,11 @@ class Model(SpecialCases):
         return None
 
     def known_extents(self, data: Data) -> Extents | None:
-        """Returns `extents`, unless `data` are traced."""
-        return self.extents(data) if isinstance(data, Events) and not is_traced(data.kind, data.offsets) else None
+        """Returns `extents`; for traced `data`, a bound on them if there is one."""
+        if not isinstance(data, Events):
+            return None
+        known = data._at_its_largest() if is_traced(data.kind, data.offsets) else data
+        return None if known is None else self.extents(known)
 
     def prepare(self, rows: Any, layout: Layout) -> Any:
         """Returns the block: whatever can be worked out from `rows` in this `layout` before any parameter is known."""

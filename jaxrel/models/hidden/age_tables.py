@@ -111,7 +111,7 @@ def filter_periods(law: Weibull, chances: Chances, periods: Periods) -> Filtered
 
     def step(previous: tuple[LogProb, Row], row: tuple) -> tuple[tuple[LogProb, Row], Filtered]:
         (chance, cum_hazard), (period, column, (hit, miss)) = previous, row
-        aged, renewed = period.log_end > -jnp.inf, _is_column(column, cum_hazard)
+        aged, renewed = period.log_end != -jnp.inf, _is_column(column, cum_hazard)
         hazard_before = jnp.where(renewed, 0.0, cum_hazard)
         cum_hazard = jnp.where(aged, jnp.exp(law.shape * (jnp.where(aged, period.log_end, log_scale) - log_scale)), 0.0)
         prior = hit.where(renewed, chance.times(miss))
@@ -127,7 +127,7 @@ def terms_at_nodes(
     law: Weibull, chances: Chances, periods: Periods, log_factor: Float[Array, "periods nodes"]
 ) -> Float[Array, "periods nodes"]:
     """The same terms with each period's rate multiplied by each factor. All the factors share the hazards."""
-    aged, log_scale = periods.log_end > -jnp.inf, jnp.log(law.scale)
+    aged, log_scale = periods.log_end != -jnp.inf, jnp.log(law.scale)
     cum_hazard = jnp.where(aged, jnp.exp(law.shape * (jnp.where(aged, periods.log_end, log_scale) - log_scale)), 0.0)
     renewed = periods.newest[:, None] == jnp.arange(cum_hazard.shape[1])[None]
     hit, miss = (each.at(slice(None), None) for each in log_chances(periods.opening, chances))

@@ -13,7 +13,6 @@ from jaxtyping import Float, Int
 
 from ...arrays import Amount, Given, Numbers, Scalar
 from ...data import Data, Events
-from ...data.calendar import assumed_rows
 from ...data.events import EventRows
 from ...data.kinds import FAILURE, PAD, PM, REPLACE, START
 from ...data.packing import Extents
@@ -36,7 +35,9 @@ from ..base.precision import under_transformation
 from ..base.records import Compensator
 from ..base.sample import Tally
 from ..repairable import histories
+from ..repairable.filtering import HiddenStates
 from ..repairable.maintenance import EffectMaxima, Maintenance, checked_plan, is_zero
+from ..repairable.online import as_given
 from ..repairable.paths import FilteredState, State
 from ..repairable.power_law import PowerLaw
 from ..repairable.process import CLOSED_FORMS, UnitFactors, UnitForecasting
@@ -44,6 +45,7 @@ from ..repairable.units import each_padded_unit, each_unit
 from . import age_tables, hidden_ages, renewal_counts
 from .age_tables import Periods
 from .hidden_ages import BY_PM, BY_REPAIR, CERTAIN, NOTHING, AgeRows, Chances
+from .renewal_states import RenewalStates
 
 CHANCES = {"perfect_pm": "A PM", "perfect_repair": "A repair"}
 
@@ -241,6 +243,9 @@ class BrownProschan(Maintenance):
     def unit_heterogeneity(self) -> Heterogeneity:
         return RenewalFactors(self)
 
+    def hidden_states(self) -> HiddenStates:
+        return RenewalStates(self)
+
     def forecasting(self) -> Forecasting:
         return RenewalForecasting(self)
 
@@ -257,13 +262,8 @@ class BrownProschan(Maintenance):
         """
         met = self.meet(data)[1]
         each = each_padded_unit if data.size == 1 else each_unit  # as for a timeline, whatever the unit's length
-        chances = each(self, _renewals, data)[:, : met.longest]
-        if met.rows == data.rows:
-            return chances
         assert isinstance(met, Events)
-        columns = assumed_rows(met)[:, None] + np.arange(data.longest)
-        inside = columns < met.longest
-        return chances[np.arange(data.size)[:, None], columns * inside] * inside
+        return as_given(each(self, _renewals, data)[:, : met.longest], met, data)
 
     def current_age(self, data: Events) -> EffectiveAge:
         """How old each unit is in effect.

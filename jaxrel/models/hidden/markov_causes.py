@@ -7,16 +7,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from ...arrays import Amount, Numbers
+from ...arrays import Amount, Numbers, Scalar
 from ...data import Events
 from ...data.events import EventRows
-from ...data.kinds import REPLACE
+from ...data.kinds import END, FAILURE, PM, REPLACE, START
 from ...data.table import Layout
-from ...kernels.markov import markov_path, markov_smoother
+from ...kernels.log_prob import LogProb
+from ...kernels.markov import markov_smoother, trace_back
 from ...laws.mixture import Mixture
 from ..base.forecasting import Columns, refuse_pm_times
 from ..base.heterogeneity import ConditionalTerms
 from ..repairable import histories
+from ..repairable.filtering import Filter, ProcessStates
 from ..repairable.process import UnitFactors, UnitForecasting
 from .markov_gaps import FAILED, USED, Gaps
 from .markov_steps import Chain
@@ -38,6 +40,37 @@ class CauseFactors(UnitFactors["MarkovSwitching"]):
         return ConditionalTerms(
             histories.opens_unit(rows), gaps.has(FAILED).astype(gaps.t.dtype), rows.weight, terms, False
         )
+
+
+class CauseStates(ProcessStates["MarkovSwitching"]):
+    is_hidden = True
+
+    def first(self, layout: Layout) -> Filter:
+        return Filter.of(LogProb.of(self.model.initial), jnp.arange(self.model.states))
+
+    def _chain(self, rows: EventRows, layout: Layout, log_factor: Scalar | float | None) -> Chain:
+        model, each = self.model, None if log_factor is None else log_factor + jnp.zeros_like(rows.gap)
+        return Chain.of(model.initial, model.transition, model.lifetime, gaps_by_row(model, rows, layout), each)
+
+    def emissions(
+        self, state: Filter, row: EventRows, layout: Layout, log_factor: Scalar | float
+    ) -> Float[Array, "states"]:
+        """Of the whole gap so far, less what its earlier rows have told."""
+        kind, cause = jnp.where(row.kind == FAILURE, FAILURE, END)[None], None if row.cause is None else row.cause[None]
+        whole = EventRows(state.age[:1] + row.gap, kind, cause=cause)
+        found = self._chain(whole, Layout(1, resolution=layout.resolution), log_factor).arguments()[2][0]
+        told = self.model.lifetime.cumulative_hazard_by(state.age) * jnp.exp(log_factor)
+        return jnp.where(row.kind == START, 0.0, found + told)
+
+    def transition(self, state: Filter, kind: Array) -> Filter:
+        onward = state.chance.at(slice(None), None).times(LogProb.of(self.model.transition)).sum()
+        chance = LogProb.of(self.model.initial).where(kind == REPLACE, onward.where(kind == FAILURE, state.chance))
+        return state._replace(chance=chance, age=jnp.where((kind == PM) | (kind == END), state.age, 0.0))
+
+    def path(
+        self, rows: EventRows, layout: Layout, key: Array | None, log_factor: Scalar | None = None
+    ) -> Int[Array, "rows"]:
+        return trace_back(*self._chain(rows, layout, log_factor).arguments(), key)
 
 
 class CauseForecasting(UnitForecasting["MarkovSwitching"]):
@@ -66,10 +99,6 @@ def filtered_causes(model: "MarkovSwitching", rows: EventRows, layout: Layout) -
 
 def smoothed_causes(model: "MarkovSwitching", rows: EventRows, layout: Layout) -> Float[Array, "rows states"]:
     return markov_smoother(*model._chain(gaps_by_row(model, rows, layout)).arguments()).smoothed
-
-
-def viterbi_path(model: "MarkovSwitching", rows: EventRows, layout: Layout) -> Int[Array, "rows"]:
-    return markov_path(*model._chain(gaps_by_row(model, rows, layout)).arguments())
 
 
 def next_failure_law(model: "MarkovSwitching", rows: EventRows, layout: Layout) -> Mixture:

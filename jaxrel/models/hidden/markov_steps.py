@@ -78,7 +78,7 @@ class Chain(NamedTuple):
     def _emissions(self) -> Float[Array, "rows states"]:
         return jnp.stack([cause.emission(self.gaps) for cause in self.causes], axis=-1)
 
-    def arguments(self) -> tuple:
+    def arguments(self) -> tuple[Initial, Transition, Float[Array, "rows states"], Array, Array]:
         """Of the log-space kernels."""
         return self.initial, self.transition, self._emissions(), self.gaps.has(USED), self.gaps.has(FRESH)
 

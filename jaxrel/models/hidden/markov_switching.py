@@ -39,17 +39,18 @@ from ..base.precision import precise
 from ..base.records import Compensator, Residuals
 from ..base.sample import Age, Tally, location_and_spread, time_sums
 from ..repairable import histories
+from ..repairable.filtering import HiddenStates
 from ..repairable.paths import FilteredState, State, pick
 from ..repairable.process import CLOSED_FORMS, Process
 from .baum_welch import BaumWelch, CauseMaxima
 from .markov_causes import (
     CauseFactors,
     CauseForecasting,
+    CauseStates,
     filtered_causes,
     gaps_by_row,
     next_failure_law,
     smoothed_causes,
-    viterbi_path,
 )
 from .markov_gaps import AGED, FAILED, USED, Gaps
 from .markov_steps import Chain
@@ -275,6 +276,9 @@ class MarkovSwitching(Process):
     def unit_heterogeneity(self) -> Heterogeneity:
         return CauseFactors(self)
 
+    def hidden_states(self) -> HiddenStates:
+        return CauseStates(self)
+
     def forecasting(self) -> Forecasting:
         return CauseForecasting(self)
 
@@ -345,7 +349,7 @@ class MarkovSwitching(Process):
         Returns:
             The likeliest sequence of causes; -1 for rows that end no gap.
         """
-        return self.each_unit(viterbi_path, data)
+        return self.most_likely_path(data)
 
     def current_causes(self, data: Events) -> Float[Array, "units states"]:
         """The cause of the gap in progress.

@@ -11,7 +11,7 @@ from jaxtyping import Bool, PyTree
 from ...arrays import Amount, Numbers
 from ...data import Data, Events
 from ...data.calendar import with_earlier_pms
-from ...data.kinds import PM, START
+from ...data.kinds import PM, REPLACE, START
 from ...data.table import checked_amount, evolve, is_traced
 from ...errors import InputError
 from ...laws.law import Law
@@ -60,12 +60,21 @@ class Maintenance(Process):
     def meet(self, data: Data) -> tuple[Self, Data]:
         if self._late_start == "same-calendar" and isinstance(data, Events):
             data = with_earlier_pms(data)
+        if isinstance(data, Events) and is_traced(data.kind) and START in data.kinds and self._needs_early_start:
+            # What `check_log` would refuse becomes NaN, and the rest can take the path of a log with no late start.
+            late, replaced = data.kind == START, jnp.append((data.kind[1:] == REPLACE) & (data.gap[1:] == 0), False)
+            gap = jnp.where(late, jnp.where(replaced | (data.gap == 0), 0.0, jnp.nan), data.gap)
+            data = evolve(data, gap=gap, kinds=data.kinds - {START})
         return super().meet(data)
+
+    @property
+    def _needs_early_start(self) -> bool:
+        return self._late_start is None and not all(is_zero(vars(self)[name]) for name in self.effects)
 
     def check_log(self, data: Events) -> None:
         histories.refuse_unknown_age(data, self.name)
         histories.refuse_failure_at_zero(data)
-        if self._late_start is None and not all(is_zero(vars(self)[name]) for name in self.effects):
+        if self._needs_early_start:
             histories.refuse_late_start(
                 data,
                 "a late start hides the maintenance before it, so the unit's effective age is unknown. Say what to "

@@ -20,6 +20,7 @@ from ..base.plans import EventPlan
 
 T = TypeVar("T")
 State = tuple[PyTree, Scalar]  # a model's own memory, and the effective age
+EXPLODED = 32  # so many failures in no time mean a rate that has run away to infinity
 MOST_AHEAD = LIMITS["failures of one unit in a simulated forecast"]
 
 
@@ -118,6 +119,7 @@ class _Ahead(NamedTuple):
     clock: Scalar
     budget: Scalar  # the hazard that is left before the next failure
     failures: Int[Array, ""]
+    instant: Int[Array, ""]  # failures in a row that took no time
     stop: Int[Array, ""]  # the next in the schedule
     acts: Int[Array, ""]  # planned ones so far, at stops or by routine
     due: Float[Array, "2"]  # the routine's next PM and replacement
@@ -163,14 +165,17 @@ def sample_path(
         luck, budget = uniforms(number)
         act = jnp.where(at_a_stop, acts[at.stop], jnp.where(at.due[0] < at.due[1], PM, REPLACE).astype(jnp.int8))
         kind, ends = jnp.where(fails, jnp.int8(FAILURE), act), ~(next_act < edges[-1])
+        instant = (at.instant + 1) * (fails & (at.clock + gap == at.clock))
+        failures = jnp.where(instant < EXPLODED, at.failures + fails, most + 1)
         onward = at._replace(
             state=model.after(memory, age + gap, kind, luck),
             clock=at.clock + gap,
             budget=jnp.where(fails, budget, at.budget - reached[-1]),
-            failures=at.failures + fails,
+            failures=failures,
+            instant=instant,
             stop=at.stop + (~fails & at_a_stop),
             acts=at.acts + ~fails,
-            over=jnp.where(fails, at.failures >= most, ends),
+            over=jnp.where(fails, failures > most, ends),
             seen=at.seen + own * (fails & (at.budget < reached[:-1]))[None],
             cum_hazard=at.cum_hazard + own * jnp.minimum(reached[:-1], at.budget)[None],
         )
@@ -181,7 +186,7 @@ def sample_path(
     state = jax.tree.map(lambda leaf: leaf[pick(now.chance, luck)], (now.memory, now.age))
     due = jnp.full(2, jnp.inf) if routine is None else jax.vmap(wait_for_act)(*routine[:3], spare_lucks(0)[:2])
     done = jnp.zeros((0 if routine is None else 2, len(edges)))
-    first = _Ahead(state, 0 * budget, budget, zero, zero, zero, due, jnp.array(False), none, none, done)
+    first = _Ahead(state, 0 * budget, budget, zero, zero, zero, zero, due, jnp.array(False), none, none, done)
     last = loops.while_loop(lambda at: ~at.over, step, first)
     cum_hazard = jnp.where(last.failures > most, jnp.inf, last.cum_hazard)
     return jnp.concatenate([last.seen, last.done]), jnp.concatenate([cum_hazard, last.done])

@@ -1,5 +1,6 @@
 """A repairable unit as a process: its state, the law of its next failure, and its state after an event."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
@@ -35,7 +36,9 @@ from ..base.sample import Age, Tally
 from ..base.scaling import stretched_parameters
 from . import histories, paths
 from .expected import failures_ahead
+from .filtering import HiddenStates, ProcessStates
 from .luck import refuse_luck
+from .online import Online
 from .paths import FilteredState, State
 from .policies import Overhaul
 from .units import each_padded_unit, each_unit
@@ -54,7 +57,7 @@ class RowTerms(NamedTuple):
     log_hazard: Float[Array, "*rows"]  # at its failure; 0 if it has none
 
 
-class Process(Model):
+class Process(Model, Online):
     """A model of repairable units. A unit's state is its effective `age`, and a `memory`: any arrays that you need.
 
     Write `cumulative_hazard`, and `after` if events change the state. The likelihood, simulation, residuals,
@@ -273,6 +276,10 @@ class Process(Model):
     def unit_heterogeneity(self) -> Heterogeneity:
         return UnitFactors(self)
 
+    def hidden_states(self) -> HiddenStates:
+        """Returns its filter of one event at a time, and its hidden paths."""
+        return ProcessStates(self)
+
     def forecasting(self) -> Forecasting:
         return UnitForecasting(self)
 
@@ -313,6 +320,12 @@ class UnitForecasting(Forecasting[P]):
             refuse_pm_times(model, pm_times)
         pm_times = np.reshape(pm_times, -1)
         age, failures = each_padded_unit(model, expected_of_unit, data, horizon=horizon, pm_times=pm_times)
+        if np.any(lost := np.isnan(failures) & np.isfinite(age)):
+            warnings.warn(
+                f"On some paths the failures of {lost.sum():,} units run away within the horizon, so their expected "
+                "number is NaN. Use a shorter one.",
+                stacklevel=2,
+            )
         return {"age" if model.minimal else "effective_age": np.asarray(age), "expected_failures": np.asarray(failures)}
 
     def poisson_means(self, rows: Any, layout: Layout, edges: Times) -> Times:

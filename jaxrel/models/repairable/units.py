@@ -1,7 +1,7 @@
 """A function of one unit's history, for every unit of a log."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -19,9 +19,15 @@ from ..base.sample import each_block
 T = TypeVar("T")
 
 
-def each_unit(model: Model, function: Callable[..., T], data: Events, **arguments: Numbers) -> T:
+class Each(NamedTuple):
+    """An argument with an entry for each unit."""
+
+    values: Numbers
+
+
+def each_unit(model: Model, function: Callable[..., T], data: Events, **arguments: "Numbers | Each") -> T:
     """See `Process.each_unit`."""
-    batched, (model, met) = _has_units(model, data), model.meet(data)
+    batched, (model, met) = has_units(model, data.size), model.meet(data)
     layout = traced_layout(met, model.known_extents(met), apart=True)
     return _each_unit(model, met, arguments, function, layout, batched)
 
@@ -30,7 +36,7 @@ def each_padded_unit(model: Model, function: Callable[..., T], data: Events, **a
     """The same, with any axis of rows or states left padded. Logs of about one size then share a program."""
     if library_of(model, data) is not np:
         return each_unit(model, function, data, **arguments)
-    batched, (model, met) = _has_units(model, data), model.meet(data)
+    batched, (model, met) = has_units(model, data.size), model.meet(data)
     assert isinstance(met, Events)
     rows, layout = unit_blocks(met, model.known_extents(met))
     if batched:
@@ -39,11 +45,12 @@ def each_padded_unit(model: Model, function: Callable[..., T], data: Events, **a
     return jax.tree.map(lambda leaf: leaf[: data.size], found)
 
 
-def _has_units(model: Model, data: Events) -> bool:
+def has_units(model: Model, units: int) -> bool:
+    """Whether its parameters have a leading axis of these."""
     values, shapes = model.values(), model.skeleton().space()
     batched = any(np.ndim(value) > len(shapes[name].shape) for name, value in values.items())
-    if batched and any(len(value) != data.size for value in values.values()):
-        raise InputError(f"the model's parameters must have one entry for each of the {data.size} units")
+    if batched and any(np.shape(value)[:1] != (units,) for value in values.values()):
+        raise InputError(f"the model's parameters must have one entry for each of the {units} units")
     return batched
 
 
@@ -52,7 +59,8 @@ def _each_unit(
     model: Model, data: Events | EventRows, extra: dict, function: Callable, layout: Layout, batched: bool
 ) -> Any:
     stack = traced_stack(data, layout) if isinstance(data, Events) else data
+    own = {name: value.values for name, value in extra.items() if isinstance(value, Each)}
     if batched:
-        return each_block(lambda pair: function(*pair, layout, **extra), (model, stack))
+        return each_block(lambda each: function(*each[:2], layout, **extra | each[2]), (model, stack, own))
     model = model.completed()
-    return each_block(lambda rows: function(model, rows, layout, **extra), stack)
+    return each_block(lambda each: function(model, each[0], layout, **extra | each[1]), (stack, own))

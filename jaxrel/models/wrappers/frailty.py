@@ -35,8 +35,10 @@ from ..base.precision import precise, precise_with
 from ..base.records import Compensator, Life, Residuals
 from ..base.sample import Raw
 from ..repairable import histories
+from ..repairable.filtering import HiddenStates
 from ..repairable.power_law import PowerLaw, unit_sums
 from ..repairable.units import each_padded_unit
+from .factor_states import FactorStates
 from .marginal import MarginalLikelihood
 from .wrapper import WrappedForecasting, WrappedHeterogeneity, WrappedMaxima, WrappedScreening, Wrapper
 
@@ -187,6 +189,10 @@ class Frailty(Wrapper):
 
     def unit_heterogeneity(self) -> Heterogeneity:
         return OwnFactors(self)
+
+    def hidden_states(self) -> HiddenStates:
+        """Returns its filter of one event at a time, and its hidden paths."""
+        return FactorStates(self)
 
     def forecasting(self) -> Forecasting:
         return FrailtyForecasting(self)

@@ -2,16 +2,18 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from ...arrays import Amount, Given, Numbers, Scalar
 from ...data import Data, Lifetimes, Rows
+from ...data.columns import MOST_LEVELS, as_arrays
+from ...data.events import EventRows
 from ...data.lifetimes import LifeRows
 from ...data.table import Layout, as_array, evolve, library_of
 from ...errors import InputError
@@ -28,9 +30,9 @@ from ..base.parameters import Parametric, Value, as_parameter, numbers_and_gaps,
 from ..base.plans import EventPlan, LifePlan, Plan
 from ..base.records import Compensator, Life, Residuals
 from ..base.sample import Raw, Tally
+from ..repairable.filtering import HiddenStates
 from .wrapper import WrappedForecasting, WrappedHeterogeneity, WrappedMaxima, WrappedScreening, Wrapper
 
-MOST_LEVELS = 100
 ENDLESS = 64.0  # a log life this much longer stands in for an infinite one
 
 Term = tuple[str, str | None]  # a column, and for a text column one of its values
@@ -60,6 +62,9 @@ class Regression(Wrapper):
     # A solver's step in each coefficient; and 1 or -1 for an infinite one: nothing failed off its reference.
     steps: tuple[float, ...] = eqx.field(static=True, default=(), repr=False)
     endless: tuple[int, ...] = eqx.field(static=True, default=(), repr=False)
+    # Where the covariates were traced, so is their mean: it is then a given parameter, in place of `reference`.
+    traced_reference: Value = eqx.field(default=None, repr=False, metadata={"domain": Domain.REAL})
+    met_traced: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(self, base: Model, covariates: str | Sequence[str], coefficient: Given = None) -> None:
         if not (isinstance(base, Model) and base.takes_covariates) or any(slot.derived for slot in base.slots()):
@@ -67,6 +72,7 @@ class Regression(Wrapper):
         self.base, self.coefficient = base, as_parameter(coefficient)
         self.covariates = (covariates,) if isinstance(covariates, str) else tuple(covariates)
         self.levels, self.reference, self.spread, self.steps, self.endless = (), (), (), (), ()
+        self.traced_reference, self.met_traced = as_parameter(None), False
         if not self.covariates:
             raise InputError("covariates must name at least one column")
 
@@ -80,14 +86,21 @@ class Regression(Wrapper):
         """The same as text, such as "site=north"."""
         return [name if level is None else f"{name}={level}" for name, level in self.terms]
 
+    @property
+    def _origin(self) -> Sequence[float] | Value:
+        return self.traced_reference if self.met_traced else self.reference
+
+    def _own(self) -> dict[str, Domain]:
+        return {name: each for name, each in super()._own().items() if self.met_traced or name != "traced_reference"}
+
     def shape_of(self, name: str) -> tuple[int, ...] | None:
         return () if name == "base" else (len(self.terms),) if self.terms else None
 
     def slots(self, leading: tuple[int, ...] | None = ()) -> tuple[Slot, ...]:
-        *others, coefficient = super().slots(leading)
-        return (
-            *others,
-            dataclasses.replace(coefficient, units=self.steps or tuple(1 / s for s in self.spread) or None),
+        units = self.steps or tuple(1 / spread for spread in self.spread) or None
+        slots = super().slots(leading)
+        return tuple(
+            dataclasses.replace(slot, units=units) if slot.path == ("coefficient",) else slot for slot in slots
         )
 
     def at(self, **covariates: Numbers | str) -> Model:
@@ -107,7 +120,7 @@ class Regression(Wrapper):
         """Each term's distance from the reference."""
         for name in covariates.keys() - set(self.covariates):
             raise InputError(f"{name!r} is not a covariate; they are {', '.join(self.covariates)}")
-        for (name, level), reference in zip(self.terms, self.reference, strict=True):
+        for (name, level), reference in zip(self.terms, self._origin, strict=True):
             if name not in covariates:
                 yield 0.0
             elif level is None:
@@ -130,7 +143,10 @@ class Regression(Wrapper):
     # ---- meeting the data
 
     def meet(self, data: Data) -> tuple[Self, Data]:
+        arrays = as_arrays(data) if getattr(data, "columns", None) else {}
         model, data = super().meet(data)
+        if arrays and (self.terms or data.columns is not None):
+            return model._meet_arrays(data, arrays)
         if self.terms and data.covariates is not None and not data.labels.columns:
             return model, data
         model = evolve(model, levels=self.levels or tuple((name, _levels(data, name)) for name in self.covariates))
@@ -141,7 +157,22 @@ class Regression(Wrapper):
         matrix = np.stack([_values(data, *term) for term in model.terms], axis=1)
         if not self.terms:
             model = model._centred(matrix, data)
-        return model, evolve(data, covariates=matrix - np.array(model.reference))
+        return model, evolve(data, covariates=matrix - library_of(model._origin).asarray(model._origin))
+
+    def _meet_arrays(self, data: Data, arrays: Mapping[str, np.ndarray]) -> tuple[Self, Data]:
+        """For columns that may be traced, and so cannot be checked."""
+        model = evolve(self, levels=self.levels or tuple((name, ()) for name in self.covariates))
+        for name in (name for name in model.term_names if name not in arrays):
+            raise InputError(
+                f"there is no column of numbers {name!r}; the data have: {', '.join(arrays)}. For a text column, let "
+                "the model meet the whole table first: model.meet(data)"
+            )
+        xp = library_of(arrays)
+        matrix = xp.stack([arrays[name] for name in model.term_names], axis=1)
+        if not self.terms:
+            counts = data.count if isinstance(data, Lifetimes) else None
+            model = evolve(model, met_traced=True, traced_reference=xp.average(matrix, axis=0, weights=counts))
+        return model, evolve(data, covariates=matrix - library_of(model._origin).asarray(model._origin))
 
     def _centred(self, matrix: Float[np.ndarray, "units terms"], data: Data) -> Self:
         mean = np.average(matrix, axis=0, weights=data.counts)
@@ -174,7 +205,7 @@ class Regression(Wrapper):
         total = xp.sum(table.covariates * self._finite(), axis=-1)
         return xp.minimum(total, ENDLESS) if any(self.endless) else total
 
-    def _rescaled(self, block: Raw) -> Rows:
+    def _rescaled(self, block: Raw) -> Any:
         return block.rows.rescaled(jnp.exp(-self._log_factor(block.rows)))
 
     def block_loglik(self, block: Raw) -> Scalar:
@@ -223,7 +254,7 @@ class Regression(Wrapper):
 
     def describe(self) -> Description:
         labels = {f"coefficient[{n}]": f"coefficient[{name}]" for n, name in enumerate(self.term_names)}
-        inner, reference = self.base.describe(), dict(zip(self.term_names, self.reference, strict=True))
+        inner, reference = self.base.describe(), dict(zip(self.term_names, self._origin, strict=True))
         columns = inner.columns + self.covariates
         return inner._replace(labels={**inner.labels, **labels}, covariates=reference, columns=columns)
 
@@ -239,8 +270,31 @@ class Regression(Wrapper):
     def unit_heterogeneity(self) -> Heterogeneity:
         return Covariates(self)
 
+    def hidden_states(self) -> HiddenStates:
+        """Returns its filter of one event at a time, and its hidden paths."""
+        return StretchedStates(self)
+
     def forecasting(self) -> Forecasting:
         return StretchedForecasting(self)
+
+
+class StretchedStates(HiddenStates[Regression]):
+    """The base's, in the time of the average unit."""
+
+    is_hidden, is_plain, first, summary = map(forwarded, ("is_hidden", "is_plain", "first", "summary"))
+
+    @property
+    def inner(self) -> HiddenStates:
+        return self.model.base.hidden_states()  # type: ignore[attr-defined]
+
+    def update(
+        self, state: PyTree, row: EventRows, layout: Layout, log_factor: Scalar | float = 0.0
+    ) -> tuple[PyTree, Scalar]:
+        onward, term = self.inner.update(state, self.model._rescaled(Raw(row, layout)), layout, log_factor)
+        return onward, term - row.densities * self.model._log_factor(row)
+
+    def path(self, rows: EventRows, layout: Layout, key: Array | None, log_factor: Scalar | None = None) -> PyTree:
+        return self.inner.path(self.model._rescaled(Raw(rows, layout)), layout, key, log_factor)
 
 
 class CoefficientMaxima(WrappedMaxima[Regression]):

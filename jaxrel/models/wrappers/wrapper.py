@@ -24,12 +24,13 @@ from ..base.plans import Plan
 from ..base.policy import Policy
 from ..base.records import Life
 from ..base.sample import Raw, Summable, Tally
+from ..repairable.online import Online
 
 T = TypeVar("T")
 W = TypeVar("W", bound="Wrapper", covariant=True)
 
 
-class Wrapper(Model):
+class Wrapper(Model, Online):
     """A model with parameters of its own beside those of its `base`. Wrappers nest.
 
     Its blocks are raw rows, since the base must prepare them anew at each value of those parameters. An EM step or a

@@ -1,0 +1,178 @@
+"""Following units as their events come in, and the paths of their hidden states."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, PyTree
+
+from ...arrays import Numbers, Scalar
+from ...data import Events
+from ...data.calendar import assumed_rows
+from ...data.events import EventRows
+from ...data.kinds import END, PAD
+from ...data.table import Layout, as_array, checked_amount, library_of, refuse
+from ...errors import InputError, check_count
+from ...kernels import loops
+from ..base.precision import as_key, precise
+from .filtering import HiddenStates
+from .paths import choose
+from .units import Each, each_unit, has_units
+
+
+class Belief(eqx.Module):
+    """What is known of each unit now. It is a tree of arrays whose shapes `update` keeps, so it can be a loop's carry.
+
+    Attributes:
+        probabilities: Of each unit's states: the causes of the gap in progress; or its possible last renewals, the
+            latest first. A model with nothing hidden has one.
+        age: The effective age in each state. With covariates, it is in the time of the average unit.
+        merged: The probability that has had to share a state, once the `room` for renewals ran out. At 0 the belief
+            is exact.
+        factor: The mean of each unit's frailty; 1 without any.
+        factor_variance: Its variance.
+        loglik: Of each unit's events so far.
+    """
+
+    probabilities: Float[Array, "units states"]
+    age: Float[Array, "units states"]
+    merged: Float[Array, "units"]
+    factor: Float[Array, "units"]
+    factor_variance: Float[Array, "units"]
+    loglik: Float[Array, "units"]
+    _state: PyTree = eqx.field(repr=False)
+    _covariates: Float[Array, "units covariates"] | None = eqx.field(repr=False)
+    _resolution: float | None = eqx.field(static=True, repr=False)
+
+
+def _belief(model: Any, state: PyTree, loglik: Scalar, covariates: Array | None, resolution: float | None) -> Belief:
+    shown = (jnp.asarray(each, loglik.dtype) for each in model.hidden_states().summary(state))
+    return Belief(*shown, loglik, state, covariates, resolution)  # type: ignore[call-arg, arg-type]
+
+
+def filter_rows(states: HiddenStates, rows: EventRows, layout: Layout) -> tuple[PyTree, Scalar]:
+    """One unit's state after its rows, and their log-likelihood."""
+    state, terms = loops.scan(lambda state, row: _step(states, state, row, layout), states.first(layout), rows)
+    return state, terms.sum()
+
+
+def _step(states: HiddenStates, state: PyTree, row: EventRows, layout: Layout) -> tuple[PyTree, Scalar]:
+    return choose(row.kind == PAD, (state, 0 * row.gap), states.update(state, row, layout))
+
+
+@dataclasses.dataclass(frozen=True)
+class _FromLog:
+    room: int
+
+    def __call__(self, model: Any, rows: EventRows, layout: Layout) -> Belief:
+        model, layout = model.completed(), dataclasses.replace(layout, width=layout.width + 1 + self.room)
+        covariates = None if rows.covariates is None else rows.covariates[0]
+        return _belief(model, *filter_rows(model.hidden_states(), rows, layout), covariates, layout.resolution)
+
+
+@precise
+def _updated(model: Any, belief: Belief, event: dict[str, Array]) -> Belief:
+    def one(model: Any, belief: Belief, gap: Scalar, kind: Array, cause: Array | None) -> Belief:
+        model, tick = model.completed(), belief._resolution
+        row = EventRows(gap, kind, None, cause, None, belief._covariates, None if tick is None else tick + 0 * gap)
+        state, term = _step(model.hidden_states(), belief._state, row, Layout(1, resolution=tick))
+        return _belief(model, state, belief.loglik + term, belief._covariates, tick)
+
+    event = {name: jnp.broadcast_to(values, belief.loglik.shape) for name, values in event.items()}
+    gap, (kind, cause) = event["gap"], jax.tree.map(lambda v: v.astype(jnp.int8), (event["kind"], event.get("cause")))
+    return jax.vmap(one, (0 if has_units(model, len(gap)) else None, 0, 0, 0, 0))(model, belief, gap, kind, cause)
+
+
+def _likeliest(model: Any, rows: EventRows, layout: Layout) -> PyTree:
+    return model.completed().hidden_states().path(rows, layout, None)
+
+
+def _drawn(model: Any, rows: EventRows, layout: Layout, key: Array, unit: Scalar) -> PyTree:
+    return model.completed().hidden_states().path(rows, layout, jax.random.fold_in(as_key(key), unit.astype(int)))
+
+
+def as_given(values: Array, met: Events, log: Events) -> Array:
+    """A value for each row of a log that a model has `met`, without the rows that it assumed before a late start."""
+    if met.rows == log.rows or values.ndim < 2:
+        return values
+    columns = assumed_rows(met)[:, None] + np.arange(log.longest)
+    inside = columns < met.longest
+    return library_of(values).where(inside, values[np.arange(log.size)[:, None], columns * inside], False)
+
+
+class Online:
+    """The pure functions with which users follow repairable units."""
+
+    def _tracked(self) -> Any:
+        if self.reads is not Events:  # type: ignore[attr-defined]
+            raise InputError("only repairable units have a state to follow; this is a model of parts that fail once")
+        return self
+
+    def belief(self, log: Events, room: int = 32) -> Belief:
+        """What is known of each unit at the end of its record. Pure.
+
+        Args:
+            log: The events so far.
+            room: For `BrownProschan`, how many more possible renewals `update` can follow exactly. Past that, the two
+                oldest share a state; an event costs in proportion to the states.
+
+        Returns:
+            The belief.
+        """
+        check_count("room", room, least=0)
+        return each_unit(self._tracked(), _FromLog(room), log)
+
+    def update(self, belief: Belief, gap: Numbers, kind: Numbers, cause: Numbers | None = None) -> Belief:
+        """Take in one more event of each unit, at a cost that does not grow with its past. Pure.
+
+        Args:
+            belief: From `belief`, or from the update before.
+            gap: The time since the unit's last event: one number, or one for each unit.
+            kind: Likewise `jaxrel.FAILURE`, `jaxrel.PM` or `jaxrel.REPLACE`; `jaxrel.END` for time that has passed
+                without any; or 0 to leave a unit as it is.
+            cause: Likewise a failure's recorded cause, or -1.
+
+        Returns:
+            The new belief.
+        """
+        if not isinstance(belief, Belief):
+            raise InputError(f"update takes the result of model.belief(log), not {type(belief).__name__}")
+        event = {"gap": checked_amount("gap", gap), "kind": as_array("kind", kind)}
+        event |= {} if cause is None else {"cause": as_array("cause", cause)}
+        for name in (name for name, values in event.items() if values.shape not in ((), belief.loglik.shape)):
+            raise InputError(f"{name} must be one number, or one for each of the {len(belief.loglik)} units")
+        known = library_of(event["kind"]).isin(event["kind"], np.arange(END + 1))
+        refuse(~known, "kind[{}]".format, "this is the code of no event", event["kind"])
+        return _updated(self._tracked(), belief, event)
+
+    def most_likely_path(self, log: Events) -> PyTree:
+        """The likeliest sequence of hidden states, by Viterbi's recursion. Pure.
+
+        Args:
+            log: The events.
+
+        Returns:
+            For each unit and row: the cause of the gap that it ends (-1 if none), or whether its event was a renewal.
+            With frailty, a pair: the unit's `factor` at the mode of its logarithm, and the `path` given that.
+        """
+        return self._by_row(each_unit(self._tracked(), _likeliest, log), log)
+
+    def sample_paths(self, key: Array | int, log: Events) -> PyTree:
+        """One draw of each unit's hidden states, given its whole history. Pure; `vmap` over keys gives more.
+
+        Args:
+            key: A JAX key, or a whole number.
+            log: The events.
+
+        Returns:
+            As `most_likely_path`.
+        """
+        return self._by_row(each_unit(self._tracked(), _drawn, log, key=key, unit=Each(np.arange(log.size))), log)
+
+    def _by_row(self, paths: PyTree, log: Events) -> PyTree:
+        met = self._tracked().meet(log)[1]
+        return jax.tree.map(lambda values: as_given(values, met, log), paths)
