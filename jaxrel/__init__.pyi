@@ -27,6 +27,7 @@ from .decisions.repair import best_repair as best_repair
 from .errors import InputError as InputError
 from .runtime.cache_folder import use_compilation_cache as use_compilation_cache
 from .fitting.estimate import STATUS as STATUS, estimate as estimate, unconstrain as unconstrain
+from .inference.expected import expected_information as expected_information
 from .inference.trend import trend_test as trend_test
 from .io.tables.events import read_events as read_events
 from .io.tables.lifetimes import read_lifetimes as read_lifetimes

@@ -1,7 +1,7 @@
 """Many simulated data sets as one table, each a group of it, for bootstraps and studies."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple, cast
 
 import jax
@@ -13,7 +13,9 @@ from ..data.groups import Groups
 from ..data.kinds import PAD
 from ..data.packing import doubled
 from ..data.table import Index, evolve
+from ..errors import InputError
 from ..fitting.problem import Problem
+from ..models.base.model import Model
 from ..models.base.plans import EventPlan, LifePlan, Plan
 from ..models.base.simulation import assemble, first_capacity, with_room
 from ..runtime.devices import target
@@ -34,6 +36,14 @@ class Sources(NamedTuple):
     streams: Int[np.ndarray, "sources"]
     resolution: float | None = None
 
+    @classmethod
+    def of(cls, truth: Model, plan: Plan, stream: int = 0, resolution: float | None = None) -> "Sources":
+        """One filled model under one plan."""
+        problem = Problem.of(truth)
+        values = np.asarray(problem.given(truth), float)[None]
+        plans = jax.tree.map(lambda leaf: np.asarray(leaf)[None], plan)
+        return cls(problem, values, plans, np.array([stream]), resolution)
+
     @property
     def units(self) -> int:
         return self.plans[0].shape[1]
@@ -46,6 +56,16 @@ class Sources(NamedTuple):
     def take(self, index: Index) -> "Sources":
         plans = jax.tree.map(lambda leaf: leaf[index], self.plans)
         return self._replace(values=self.values[index], plans=plans, streams=self.streams[index])
+
+
+def planned(truth: Model, design: Mapping[str, object]) -> tuple[Model, Plan]:
+    """The truth as it stands for these arguments of `simulate`, and their plan."""
+    if not isinstance(like := design.get("like"), Data):
+        return truth, truth.plan(**design)
+    if len(design) > 1:
+        raise InputError("give either like or a design, not both")
+    truth, met = truth.meet(like)
+    return truth, truth.design_like(met)
 
 
 def _draw(problem: Problem, capacity: int, seed: jax.Array, _: None, lane: tuple) -> Rows:
