@@ -12,7 +12,19 @@ import typer
 
 from .. import __version__
 from ..errors import InputError
-from . import analyzing, deciding, examples, fitting, forecasting, hardware, inspecting, selecting, simulating, testing
+from . import (
+    analyzing,
+    deciding,
+    examples,
+    fitting,
+    forecasting,
+    hardware,
+    inspecting,
+    planning,
+    selecting,
+    simulating,
+    testing,
+)
 from .help import Grouped
 from .models import PLUGGED_IN, plug_in
 from .options import ARGUMENTS
@@ -28,6 +40,7 @@ COMMANDS: list[Callable[..., None]] = [
     testing.test,
     selecting.compare,
     deciding.decide,
+    planning.plan_test,
     simulating.simulate,
     simulating.study,
     examples.examples,

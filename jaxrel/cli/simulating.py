@@ -1,7 +1,8 @@
 """`jaxrel simulate`, `jaxrel study` and `jaxrel demo`."""
 
+import itertools
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -10,14 +11,15 @@ import typer
 
 import jaxrel
 
-from ..errors import InputError
+from ..errors import InputError, check_choice
 from ..io.output import delimited, write_table
 from .models import ModelName, Structure, candidate
-from .options import Level, Output, Replications, Seed, as_flag, flag, gathered, given_flags, numbers
+from .options import Level, Output, Replications, Seed, as_flag, flag, gathered, given_flags, numbers, pair
 from .running import Resuming, Running
 from .terminal import say
 
 LONG_STUDY = 200  # replications from which a study keeps a checkpoint unasked
+TESTS = {name: f"{name.removesuffix('s')}_test" for name in ("pm", "repair", "independence", "populations", "trend")}
 
 
 @dataclass
@@ -46,13 +48,22 @@ class Design:
         return grid
 
 
-def _truth(model: str, structure: Structure) -> "jaxrel.Model":
+def filled(model: str, structure: Structure) -> "jaxrel.Model":
     truth = structure.build(model)
     try:
         truth.require_filled()
     except InputError as error:
         raise InputError(f"{str(error).split(';')[0]}; give each true value with --fix NAME=VALUE") from None
     return truth
+
+
+def _truths(model: str, structure: Structure, vary: list[str]) -> dict[str, "jaxrel.Model"]:
+    """One for each combination of the values in --vary."""
+    axes = [[f"{key}={each.strip()}" for each in text.split(",")] for key, text in (pair("vary", v) for v in vary)]
+    return {
+        ", ".join(fixed): filled(model, replace(structure, fix=[*(structure.fix or []), *fixed]))
+        for fixed in itertools.product(*axes)
+    }
 
 
 @gathered
@@ -66,7 +77,7 @@ def simulate(
 ) -> None:
     """Write simulated data that `jaxrel fit` reads. Give every parameter with --fix."""
     Output(out=out).check()
-    truth, grid = _truth(model, structure), design.grid()
+    truth, grid = filled(model, structure), design.grid()
     for name in (name for name, values in grid.items() if len(values) > 1):
         raise InputError(f"--{name} takes one value here; lists are for `jaxrel study`")
     frame = truth.simulate(seed, **{name: values[0] for name, values in grid.items()}).to_frame()
@@ -90,6 +101,15 @@ def study(
     starts: Annotated[int | None, typer.Option(help="Starting points for each fit.")] = None,
     from_truth: Annotated[bool, typer.Option("--from-truth", help="Start each fit at the truth.")] = False,
     seed: Seed = 0,
+    vary: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=V,...", help="True values of a parameter, for a grid. Repeatable.")
+    ] = None,
+    quantity: Annotated[
+        list[str] | None, typer.Option(help="'b_life(10)', 'reliability(500)' or mean, to study too. Repeatable.")
+    ] = None,
+    test: Annotated[
+        list[str] | None, typer.Option(help=f"Measure the size or power of: {', '.join(TESTS)}. Repeatable.")
+    ] = None,
     *,
     structure: Structure,
     design: Design,
@@ -99,15 +119,21 @@ def study(
 ) -> None:
     """Measure bias, spread and coverage by simulation. Give the truth with --fix; lists in the design make a grid."""
     output.check()
-    truth, grid = _truth(model, structure), design.grid()
+    truths, grid = _truths(model, structure, vary or []), design.grid()
+    truth = next(iter(truths.values()))
+    for name in test or []:
+        check_choice("--test", name, tuple(TESTS))
+    tests = {name: getattr(jaxrel, TESTS[name]) for name in test or []}
     models = {text: candidate(text) for text in fit} if fit else None
     settings: dict = {"replications": replications, "interval": None if interval == "none" else interval}
-    settings |= {"level": level, "starts": starts, "from_truth": from_truth, "seed": seed}
+    settings |= {"level": level, "starts": starts, "from_truth": from_truth, "seed": seed, "quantities": quantity}
     long = replications >= LONG_STUDY
-    with resuming.folder(long, (truth, models), grid, settings, running.dtype, running.chunk) as checkpoint:
+    with resuming.folder(long, (truths, models), grid, settings, test, running.dtype, running.chunk) as checkpoint:
         with running.options("simulating and fitting") as options:
-            table = jaxrel.study(truth, grid, models, checkpoint=checkpoint, **settings, **options)
-        heading = f"{replications:,} simulated data sets for each design, from {truth}"
+            table = jaxrel.study(
+                truths if vary else truth, grid, models, tests=tests, checkpoint=checkpoint, **settings, **options
+            )
+        heading = f"{replications:,} simulated data sets for each design, from {truth.name if vary else truth}"
         output.table(table, "rows", heading, model=truth.name)
 
 

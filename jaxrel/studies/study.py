@@ -13,19 +13,21 @@ import polars as pl
 from ..arrays import Numbers
 from ..data import Data, Events
 from ..errors import InputError, check_choice, check_level
-from ..fitting.problem import Problem
 from ..inference.bootstrap import check_replications
 from ..inference.bounds import METHODS
-from ..inference.replication import Sources, stream_of
+from ..inference.replication import Sources, planned, stream_of
 from ..models.base.model import Model
 from ..models.base.plans import Plan
-from ..results.fit import check_host_call, named_models, on_the_host
+from ..results.fit import named_models, on_the_host
 from ..results.saving.identity import checkpoint_in, fingerprint
 from ..runtime.jobs import Arrays, Job, Progress, Resources, run_jobs
-from .batch import Protocol, Quantity, Sums, add_batch, columns, run_batch
+from . import rejections
+from .batch import Protocol, Sums, add_batch, columns, run_batch
+from .derived import Derived, named_quantities
 
 Argument = Numbers | Data | str | None
 Design = Mapping[str, Argument]  # the arguments of `simulate`
+Models = Model | Sequence[Model] | Mapping[str, Model]
 MOST_IN_BATCH, KEPT_PIECES = 8192, 16
 
 
@@ -43,21 +45,24 @@ def _grid(designs: Design | Sequence[Design]) -> list[Design]:
     return [dict(design) for design in designs]
 
 
-def _as_reported(truth: Model, hidden: bool) -> Model:
+def _named_designs(designs: Design | Sequence[Design] | Mapping[str, Design]) -> list[tuple[dict[str, str], Design]]:
+    """Each design, with the column that names it if it has a name."""
+    if isinstance(designs, Mapping) and designs and all(isinstance(each, Mapping) for each in designs.values()):
+        return [({"design": str(name)}, design) for name, each in designs.items() for design in _grid(each)]  # type: ignore[arg-type]
+    return [({}, design) for design in _grid(designs)]  # type: ignore[arg-type]
+
+
+def as_reported(truth: Model, plan: Plan) -> Model:
     """The truth with every parameter at its full shape, and hidden causes in the order in which fits report them."""
+    hidden = plan.recorded is None or not np.any(plan.recorded)
     with jax.enable_x64(True):
         return on_the_host(truth.completed().maxima().in_order() if hidden else truth.completed())
 
 
 def _set_up(truth: Model, models: dict[str, Model], design: Design) -> tuple[Model, dict[str, Model], Plan]:
     """The truth and the models as they stand for one design, and its plan."""
-    if not isinstance(like := design.get("like"), Data):
-        plan = truth.plan(**design)
-    elif len(design) > 1:
-        raise InputError("give either like or a design, not both")
-    else:
-        truth, met = truth.meet(like)
-        plan = truth.design_like(met)
+    truth, plan = planned(truth, design)
+    if isinstance(like := design.get("like"), Data):
         models = {name: each.meet(like)[0] if each.describe().columns else each for name, each in models.items()}
     for name, model in models.items():
         if model.describe().covariates not in (None, truth.describe().covariates):
@@ -69,16 +74,14 @@ def _set_up(truth: Model, models: dict[str, Model], design: Design) -> tuple[Mod
 
 
 def _sources(truth: Model, design: Design, plan: Plan) -> Sources:
-    problem, like = Problem.of(truth), design.get("like")
-    values, plans = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (problem.given(on_the_host(truth)), plan))
-    stream = stream_of(fingerprint(sorted(design.items())))
-    return Sources(problem, values, plans, np.array([stream]), like.resolution if isinstance(like, Data) else None)
+    like, stream = design.get("like"), stream_of(fingerprint(sorted(design.items())))
+    return Sources.of(on_the_host(truth), plan, stream, like.resolution if isinstance(like, Data) else None)
 
 
 def _jobs(key: int, protocol: Protocol, sources: Sources, replications: int, resources: Resources) -> Iterator[Job]:
     share = replications if replications < 256 else -(-replications // resources.slots)
     if resources.store:  # pieces that an interrupt can afford to lose, and that any number of workers will find again
-        simulated = protocol.interval in ("auto", "calibrated", "bootstrap")
+        simulated = protocol.interval in ("auto", "calibrated", "bootstrap") or bool(protocol.tests)
         share = max(-(-replications // KEPT_PIECES), 8 if simulated else 128)
     size = resources.chunk or min(sources.batch, MOST_IN_BATCH, share)
     for start in range(0, replications, size):
@@ -86,11 +89,23 @@ def _jobs(key: int, protocol: Protocol, sources: Sources, replications: int, res
         yield Job(f"{key}-{start}", len(numbers), run_batch, functools.partial(tuple, (protocol, sources, numbers)))
 
 
-def _table(design: Design, models: Sequence[str], total: Arrays, replications: int) -> Iterator[pl.DataFrame]:
-    for n, name in enumerate(models):
-        heads = {key: _described(value) for key, value in design.items()} | {"model": name}
+def _table(heads: dict[str, Argument], protocol: Protocol, total: Arrays, replications: int) -> Iterator[pl.DataFrame]:
+    def test_rows(place: int | str, model: str | None) -> Iterator[pl.DataFrame]:
+        for k, name in enumerate(protocol.tests):
+            if (key := f"sums{place}_{k}") in total:
+                answered, rejected = total[key].tolist()
+                if not answered and (reason := str(total[f"reason{k}"][0])) and model is None:
+                    raise InputError(f"the test {name!r} refused every data set: {reason}")
+                measures = rejections.columns(answered, rejected, replications)
+                yield pl.DataFrame([heads | {"model": model, "parameter": name} | measures])
+
+    for n, name in enumerate(protocol.models):
         measures = columns(Sums(*total[f"sums{n}"]), total[f"truth{n}"], replications)
-        yield pl.DataFrame(heads | {"parameter": total[f"labels{n}"]} | measures).filter(total[f"shown{n}"])
+        yield pl.DataFrame(heads | {"model": name, "parameter": total[f"labels{n}"]} | measures).filter(
+            total[f"shown{n}"]
+        )
+        yield from test_rows(n, name)
+    yield from test_rows("", None)
 
 
 def _described(value: Argument) -> Argument:
@@ -100,15 +115,16 @@ def _described(value: Argument) -> Argument:
 
 
 def study(
-    truth: Model,
-    designs: Design | Sequence[Design],
-    models: Model | Sequence[Model] | Mapping[str, Model] | None = None,
+    truth: Models,
+    designs: Design | Sequence[Design] | Mapping[str, Design],
+    models: Models | None = None,
     *,
     replications: int = 1000,
     interval: str | None = "wald",
     level: float = 0.95,
     bootstrap: int = 199,
-    quantities: Mapping[str, Quantity] | None = None,
+    quantities: Sequence[str] | Mapping[str, Derived] | None = None,
+    tests: Mapping[str, rejections.Test] | None = None,
     starts: int | None = None,
     from_truth: bool = False,
     seed: int = 0,
@@ -119,19 +135,23 @@ def study(
     checkpoint: str | os.PathLike | None = None,
     progress: Progress | None = None,
 ) -> pl.DataFrame:
-    """Simulate from a known truth, fit, and measure bias, spread and coverage.
+    """Simulate from a known truth, fit, and measure bias, spread and coverage, and the size or power of tests.
 
     Failed fits are counted and left out; so are missing intervals, from `coverage`.
 
     Args:
-        truth: A filled model.
-        designs: A list of arguments of `truth.simulate` (`like` too), or one dict whose list values form a grid.
-        models: What to fit; by default the truth with its parameters free.
+        truth: A filled model; or several, as a list or a dict by name.
+        designs: A list of arguments of `truth.simulate` (`like` too), or one dict whose list values form a grid;
+            or a dict of such dicts by name.
+        models: What to fit; by default each truth with its parameters free.
         replications: The data sets for each design.
         interval: A method of `confint`, or None.
-        level: Of the intervals.
+        level: Of the intervals. Tests reject at a p-value of 1 - level or less.
         bootstrap: Their replications, if they need any.
-        quantities: By name, functions of `params` to study too.
+        quantities: To study too: a list of "b_life(10)", "reliability(500)" or "mean"; or, by name, such texts, or
+            functions of `params` or of the model.
+        tests: By name, functions that return p-values or a `TestResult`. Each gets a fit with a group for each
+            replication; or one data set at a time, if its first argument is called `data` or `log`.
         starts: For each fit.
         from_truth: Whether fits start at the truth.
         seed: Of the simulation.
@@ -143,30 +163,35 @@ def study(
         progress: As for `fit`.
 
     Returns:
-        A row for each design, model and parameter. Columns ending in `_mcse` are Monte Carlo errors.
+        A row for each truth, design, model, and parameter, quantity or test.
+        Columns ending in `_mcse` are Monte Carlo errors.
     """
-    check_host_call("study", truth)
-    truth.require_filled()
+    truths = named_models("study", truth)
+    for each in truths.values():
+        each.require_filled()
     check_replications(replications, seed)
     check_level(level)
     check_choice("interval", interval, (None, *METHODS))
-    candidates = named_models("study", truth.freed() if models is None else models)
-    grid, quantities = _grid(designs), dict(quantities or {})
+    candidates = None if models is None else named_models("study", models)
+    grid, derived, tests = _named_designs(designs), named_quantities(quantities), rejections.named_tests(tests)
     options = (starts, from_truth, interval, level, bootstrap, seed, dtype)
-    identity = (truth, candidates, grid, list(quantities), replications, chunk, options)
-    store = checkpoint_in(checkpoint, identity, (truth, candidates, quantities))
+    texts = [(name, each if isinstance(each, str) else None) for name, each in derived.items()]
+    identity = (list(truths.items()), candidates, grid, texts, list(tests), replications, chunk, options)
+    store = checkpoint_in(checkpoint, identity, (truths, candidates, derived, tests))
     resources = Resources(workers, executor, chunk, dtype, progress, store)
 
+    cells: list[tuple[dict[str, Argument], Protocol]] = []
     jobs: list[tuple[int, Job]] = []
-    for position, design in enumerate(grid):
-        source, fitted, plan = _set_up(truth, candidates, design)
-        hidden = plan.recorded is None or not np.any(plan.recorded)
-        protocol = Protocol(_as_reported(source, hidden), fitted, quantities, *options)
-        batches = _jobs(position, protocol, _sources(source, design, plan), replications, resources)
-        jobs += [(position, job) for job in batches]
-    totals: list[Arrays] = [{} for _ in grid]
+    for (name, each), (title, design) in itertools.product(truths.items(), grid):
+        source, fitted, plan = _set_up(each, candidates or named_models("study", each.freed()), design)
+        protocol = Protocol(as_reported(source, plan), fitted, derived, tests, *options)
+        batches = _jobs(len(cells), protocol, _sources(source, design, plan), replications, resources)
+        jobs += [(len(cells), job) for job in batches]
+        heads: dict[str, Argument] = {} if isinstance(truth, Model) else {"true_model": str(name)}
+        cells.append((heads | title | {key: _described(value) for key, value in design.items()}, protocol))
+    totals: list[Arrays] = [{} for _ in cells]
     for finished, batch in run_jobs([job for _, job in jobs], resources):
         position = jobs[finished][0]
         totals[position] = add_batch(totals[position], batch)
-    tables = (_table(design, list(candidates), total, replications) for design, total in zip(grid, totals, strict=True))
+    tables = (_table(*cell, total, replications) for cell, total in zip(cells, totals, strict=True))
     return pl.concat(itertools.chain(*tables), how="diagonal_relaxed")
