@@ -13,6 +13,7 @@ from .selection.tests import (
 from .selection.comparison import compare as compare
 from .results.fit import fit as fit
 from .results.result import Fit as Fit, load as load
+from .studies.plans.plan import plan_test as plan_test
 from .studies.study import study as study
 from .models.base.cases import SpecialCase as SpecialCase
 from .models.base.narration import Findings as Findings, Proposal as Proposal
@@ -27,6 +28,7 @@ from .decisions.repair import best_repair as best_repair
 from .errors import InputError as InputError
 from .runtime.cache_folder import use_compilation_cache as use_compilation_cache
 from .inference.estimate import STATUS as STATUS, estimate as estimate, unconstrain as unconstrain
+from .inference.expected import expected_information as expected_information
 from .inference.trend import trend_test as trend_test
 from .io.tables.events import read_events as read_events
 from .io.tables.lifetimes import read_lifetimes as read_lifetimes
