@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-lowest lint docs benchmarks calibration tables gpu-check
+.PHONY: demo test test-all test-long test-lowest lint docs benchmarks calibration tables gpu-check
 
 demo: $(VENV)/has-base
 	$(BIN)/jaxrel analyze jaxrel/datasets/simulated_orders.csv --register jaxrel/datasets/simulated_assets.csv \
@@ -16,6 +16,10 @@ test: lint
 
 test-all: test docs
 	$(BIN)/pytest -n 2 -m slow
+
+# The derivatives of the models that share most of their code with one in test-all.
+test-long: $(VENV)/has-test
+	$(BIN)/pytest -n 2 -m long
 
 # The oldest versions that pyproject.toml allows, in an environment of their own.
 test-lowest: | $(BIN)/uv

@@ -1,15 +1,17 @@
-"""The cost of differentiating through `estimate`, on simulated data."""
+"""`estimate` inside a trace, on simulated data: the cost of its gradient, and of a batch."""
 
 import functools
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from harness import figure, run, timed
 from markov_peers import true_model
 
 import jaxrel
 
+UNITS = 1000
 CASES = {
     "weibull": (jaxrel.Weibull(), jaxrel.Weibull(2.0, 1.0), {"parts": 20_000, "until": 1.2}),
     "under-reporting": (
@@ -54,5 +56,32 @@ def value_and_gradient() -> None:
             )
 
 
+def _batch(name: str, design: dict) -> None:
+    model, truth, _ = CASES[name]
+    log = truth.simulate(0, units=UNITS, **design)
+    gaps, kinds = jax.numpy.asarray(log.gap.reshape(UNITS, -1)), log.kind[: log.longest]
+
+    def compiled(steps: int) -> Any:
+        def loglik(gaps: jax.Array) -> jax.Array:
+            return jaxrel.estimate(model, jaxrel.Events.from_gaps(gaps, events=kinds), max_steps=steps).loglik
+
+        return jax.jit(jax.vmap(loglik)).lower(gaps).compile()
+
+    compiling, program = timed(lambda: compiled(1500))
+    traced, found = timed(lambda: np.asarray(program(gaps)), 5)
+    host, fits = timed(lambda: jaxrel.fit(model, log, by="unit"), 5)
+    figure(f"{name}: ratio", traced / host, f"({traced:.2f} s, after {compiling:.0f} s of compilation)", at_most=5)
+    figure("share no more than 0.001 below the fit", np.mean(found >= fits.loglik - 1e-3), at_least=0.99)
+    usual, longer = (each.memory_analysis().temp_size_in_bytes for each in (program, compiled(150_000)))
+    figure("working memory with 100 times the steps allowed", longer / usual, f"of {usual / 1e6:.0f} MB", at_most=1.001)
+
+
+def batches() -> None:
+    """jit(vmap(estimate)) on 1,000 units against fit(by="unit"), both at their defaults and once compiled"""
+    jax.config.update("jax_enable_x64", True)
+    _batch("markov-switching", {"failures": 100})
+    _batch("brown-proschan", {"pms": 20, "failures_per_pm": 5})
+
+
 if __name__ == "__main__":
-    run(value_and_gradient)
+    run(value_and_gradient, batches)

@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from harness import figure, in_own_process, run, timed
-from jaxrel.fitting.stacked import StackedBatch
 from markov_peers import TOL, first_start, hmmlearn_fit, true_model
 
 import jaxrel
 from jaxrel.data.groups import Groups
 from jaxrel.data.packing import buckets, small_stacks
-from jaxrel.fitting.batch import LOGLIK, POINT, STATUS, STEPS
+from jaxrel.fitting.batch import LOGLIK, POINT, STATUS, STEPS, Batch
 from jaxrel.fitting.problem import Problem, Settings
 from jaxrel.inference.replication import fitted_sources, replicate
 from jaxrel.runtime.jobs import cores
@@ -109,7 +108,7 @@ def em_step() -> None:
                 seconds, results = timed(lambda: jax.block_until_ready([step(each) for each in chunks]), 4)  # noqa: B023
                 peers[seconds] = size
         problem, groups = Problem.of(jaxrel.MarkovSwitching(initial=truth.initial)), Groups.of_size(1, units)
-        batch = StackedBatch(
+        batch = Batch(
             problem,
             *small_stacks(data, groups.bounds, next(buckets(data, groups, None)).layout),
             threads=cores(),

@@ -1,5 +1,6 @@
 """The checks that every model must pass, as a tool for your own."""
 
+import functools
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -28,6 +29,7 @@ from .solvers.space import EDGES, Domain, Slot
 
 __all__ = ["check_derivatives", "check_model"]
 T = TypeVar("T", "_Trial", "_Derivatives")
+STEEPEST = 1e7  # of relative slopes: a step short enough to follow a steeper one is lost in rounding
 
 
 def _times(data: Data) -> Float[np.ndarray, "rows"]:
@@ -159,6 +161,26 @@ def _inward(slot: Slot, value: np.ndarray) -> np.ndarray:
     return sizes * (value if slot.domain is Domain.POSITIVE else np.where(slot.bounded & (value > 0.5), -1, 1))
 
 
+def _crosses_boundary(slot: Slot, value: np.ndarray, step: np.ndarray) -> bool:
+    return any(np.any(np.abs(value - edge) <= np.abs(step)) for edge in EDGES.get(slot.domain, ()))
+
+
+def _scale(slopes: np.ndarray, value: np.ndarray) -> np.ndarray:
+    return np.abs(slopes).max(axis=1, keepdims=True, initial=0) + 1e-3 * np.abs(value[:, None]) + 1e-9
+
+
+def _differences(function: Callable[[np.ndarray], Array], steps: np.ndarray, one_sided: list[bool]) -> np.ndarray:
+    """The Jacobian at zero, to second order. To one side, a parabola is fitted, which magnifies noise less."""
+    value, weights = function(0 * steps), np.linalg.pinv(np.vander(np.arange(5), 3))[1]
+    changes = [
+        sum(weights[n] * (function(n * step) - value) for n in range(1, 5))
+        if alone
+        else (function(step) - function(-step)) / 2
+        for step, alone in zip(np.diag(steps), one_sided, strict=True)
+    ]
+    return np.column_stack(changes) / steps
+
+
 class _Derivatives:
     """Each public method is a check."""
 
@@ -190,18 +212,28 @@ class _Derivatives:
         sharded = jax.jit(jax.shard_map(jax.vmap(both_modes), mesh=mesh, in_specs=each, out_specs=each))
         found = jax.tree.map(np.asarray, sharded(*jax.tree.map(lambda *leaves: np.stack(leaves), *points)))
         for place, (zero, *point), value, forward, reverse in zip(places, points, *found, strict=True):
-            assert_allclose(value, alone(zero, *point), rtol=1e-6, err_msg=f"under vmap and shard_map, {place}")
+            # Rounding can move one event of a seeded path across another.
+            assert_allclose(
+                value, alone(zero, *point), rtol=1e-3 if rough else 1e-6, err_msg=f"under vmap and shard_map, {place}"
+            )
             if not np.isfinite(value).all():
                 assert place != "at the truth" or not np.isnan(value).any(), f"it is {value} {place}"
                 continue
             assert np.isfinite(forward).all() and np.isfinite(reverse).all(), f"a derivative is not finite {place}"
-            scale = np.abs(forward).max(axis=1, keepdims=True) + 1e-3 * np.abs(value[:, None]) + 1e-9
+            scale = _scale(forward, value)
             assert_allclose(reverse / scale, forward / scale, atol=1e-7, err_msg=f"reverse against forward, {place}")
             # A mean over seeded paths is rough at a fine step; and a steep slope holds only over a short one.
             steep = np.abs(forward / (1 + np.abs(value[:, None]))).max(axis=0)
-            steps = np.diag(np.full(size, 0.03) if rough else 1e-5 / np.maximum(steep / 10, 1))
-            near, far = (np.column_stack([alone(n * step, *point) - value for step in steps]) for n in (1, 2))
-            differences, within = (4 * near - far) / (2 * np.diag(steps)), 0.1 if rough else 1e-4
+            steps = np.full(size, 0.03) if rough else 1e-5 / np.clip(steep / 10, 1, STEEPEST / 10)
+            at, inward = point
+            one_sided = [
+                _crosses_boundary(s, at[s.name], h * inward[s.name]) for s, h in zip(slots, steps, strict=False)
+            ]
+            differences = _differences(
+                functools.partial(alone, at=at, inward=inward), steps, one_sided + [False] * others
+            )
+            forward, differences = forward[:, steep < STEEPEST], differences[:, steep < STEEPEST]
+            scale, within = _scale(forward, value), 0.1 if rough else 1e-4
             assert_allclose(forward / scale, differences / scale, atol=within, err_msg=f"against differences, {place}")
 
     def log_likelihood(self) -> None:

@@ -69,8 +69,10 @@ class Best(NamedTuple):
         return plan
 
 
-def _minimum(rate: Callable[[Scalar], Scalar], rates: Callable[[Grid], Grid], grid: Grid, best: Array) -> Scalar:
-    """The minimum beside the `best` of the candidates, by finer grids around it and then by Newton steps."""
+def _minimum(
+    rate: Callable[[Scalar], Scalar], rates: Callable[[Grid], Grid], grid: Grid, best: Array, reach: float
+) -> Scalar:
+    """The minimum beside the `best` of the candidates, by finer grids and then by Newton steps within `reach`."""
 
     def around(grid: Grid, best: Array) -> Grid:
         best = jnp.clip(best, 1, len(grid) - 2)
@@ -78,7 +80,7 @@ def _minimum(rate: Callable[[Scalar], Scalar], rates: Callable[[Grid], Grid], gr
 
     def newton(at: Scalar, _: None) -> tuple[Scalar, None]:
         slope, curvature = jax.jvp(jax.jacfwd(rate), (at,), (jnp.ones_like(at),))
-        return jnp.where((curvature > 0) & (jnp.abs(slope) < 1e-2 * curvature), at - slope / curvature, at), None
+        return jnp.where((curvature > 0) & (jnp.abs(slope) < reach * curvature), at - slope / curvature, at), None
 
     finest = loops.scan(lambda grid, _: (around(grid, jnp.argmin(rates(grid))), None), around(grid, best), length=2)[0]
     return loops.scan(newton, finest[CANDIDATES // 2], length=2)[0]
@@ -105,7 +107,9 @@ def _search(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> tuple
     rises = (coarse[1:] > coarse[:-1] * (1 + 1e-7)) & (coarse[1:] < jnp.inf)
     first_dip = jnp.argmax(rises)
     despite_tail = policy.rests_on_the_tail() & rises.any() & (coarse.min() >= worthwhile) & (coarse[first_dip] > idle)
-    best = _minimum(rate, rates, grid, jnp.where(despite_tail, first_dip, jnp.argmin(coarse)))
+    # Noise can put the least of simulated rates some way from where their smoothed slope is zero.
+    reach = 0.2 if policy.approximate else 0.01
+    best = _minimum(rate, rates, grid, jnp.where(despite_tail, first_dip, jnp.argmin(coarse)), reach)
 
     never = policy.useless() | ((rate(best) >= worthwhile) & ~despite_tail)
     # Beside an interval that the policy cannot price, a better one may lie.
@@ -122,11 +126,17 @@ def _best(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> Best:
     acting = gate(~never, (policy, planned_cost, failure_cost))
     idle = _idle_rate(*gate(never, (policy, failure_cost)))
 
-    def rate(log_interval: Scalar) -> Scalar:
-        return acting[0].cost_rate(jnp.exp(log_interval), *acting[1:])
+    def rate(interval: Scalar) -> Scalar:
+        return acting[0].cost_rate(interval, *acting[1:])
 
-    best = differentiable_maximum(lambda x: jax.jacfwd(rate)(x[0])[None], best[None], ~never[None])[0]
-    interval = jnp.where(never, jnp.inf, jnp.exp(best)) + jnp.where(unknown, jnp.nan, 0.0)
+    slope = jax.jacfwd(lambda log_interval: rate(jnp.exp(log_interval)))
+    best = jnp.exp(differentiable_maximum(lambda x: slope(x[0])[None], best[None], ~never[None])[0])
+    if kinks := acting[0].kinks():
+        # A minimum in a corner has no zero slope to follow: it moves with the corner.
+        intervals = jnp.stack([best, *(jnp.where((kink > 0) & (kink < jnp.inf), kink, best) for kink in kinks)])
+        least = jnp.nanargmin(lax.stop_gradient(lax.map(rate, intervals)))
+        best = jnp.where(least > 0, intervals[least], best)
+    interval = jnp.where(never, jnp.inf, best) + jnp.where(unknown, jnp.nan, 0.0)
     return Best(interval, jnp.where(never, idle, rate(best)), never & ~unknown, despite_tail & ~never)
 
 

@@ -46,7 +46,7 @@ def log_marginal(failures: PerUnit, cum_hazard: PerUnit, variance: Variance) -> 
 
 
 def least_variance(like: Array) -> float:
-    """Quadrature needs a spread. Below this one, a likelihood is a straight line in the variance."""
+    """Quadrature needs a spread. Below this one, a likelihood is interpolated in the variance."""
     return 1e-6 if like.dtype == np.float64 else 1e-3
 
 
@@ -109,8 +109,11 @@ def adapted_span(
     def narrow(span: Span, _: None) -> tuple[Span, None]:
         log_factor, log_weight = span.nodes(count, variance)
         height, step = loglik(log_factor) + log_weight, (span.high - span.low) / (count - 1)
-        kept = height > height.max(axis=0, keepdims=True) - _depth(variance)
-        below, above = (share(jnp.maximum(jnp.argmax(each, axis=0) - 1, 0) * step) for each in (kept, kept[::-1]))
+        depth = (height.max(axis=0, keepdims=True) - height) / _depth(variance)
+        # The steep upper tail costs little to follow further. The slope in a chance of 0 lies there: it comes from
+        # paths with a renewal, which need a larger factor for the same failures.
+        kept = depth < 1, depth[::-1] < 1.6
+        below, above = (share(jnp.maximum(jnp.argmax(each, axis=0) - 1, 0) * step) for each in kept)
         return Span(span.low + below, span.high - above, span.knee), None
 
     return loops.scan(narrow, Span.holding(failures, failures, cum_hazard, variance), length=PASSES)[0]

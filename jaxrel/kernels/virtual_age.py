@@ -145,7 +145,7 @@ def best_weibull(sums: Float[Array, "7"], shape: Value | None) -> tuple[Value, V
         jnp.asarray(np.linalg.inv(np.vander(np.log(SCREENED_SHAPES))), sums.dtype)
         * (jnp.log(sums[2:] / failures) / SCREENED_SHAPES.astype(sums.dtype))[None]
     )
-    log_scales = jnp.polyval(terms.sum(axis=1), jnp.log(shapes), unroll=5)
+    log_scales = jnp.vander(jnp.log(shapes), len(terms)) @ terms.sum(axis=1)
     heights = failures * (jnp.log(shapes) - shapes * log_scales - 1) + (shapes - 1) * logs
     best = jnp.argmax(heights)
     return shapes[best], log_scales[best], heights[best]

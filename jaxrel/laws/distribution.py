@@ -1,5 +1,6 @@
 """Everything that follows from a cumulative hazard."""
 
+import itertools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -60,6 +61,10 @@ class Distribution(eqx.Module):
     def log_anchor(self) -> Float[Array, "..."] | float:
         """Returns the log of an age at which every formula is finite. Masked entries are evaluated there."""
         return 0.0
+
+    def kinks(self) -> list[Float[Array, "..."]]:
+        """Returns the rising ages at which the hazard is not smooth. Integrals are split there."""
+        return []
 
     def inverse_cumulative_hazard(self, cum_hazard: Result) -> Result:
         """Returns the age t at which H(t) = `cum_hazard`. Newton steps after bisection carry derivatives."""
@@ -279,6 +284,9 @@ class Averaged(Distribution):
     def log_anchor(self) -> Float[Array, "..."] | float:
         return self.law.log_anchor()
 
+    def kinks(self) -> list[Float[Array, "..."]]:
+        return self.law.kinks()
+
     def inverse_cumulative_hazard(self, cum_hazard: Result) -> Result:
         power = jnp.minimum(self.variance * cum_hazard, 0.8 * np.log(jnp.finfo(cum_hazard.dtype).max))
         small = power < 1e-5
@@ -298,6 +306,9 @@ class Remaining(Distribution):
 
     def log_anchor(self) -> Float[Array, "..."] | float:
         return self.law.log_anchor()
+
+    def kinks(self) -> list[Float[Array, "..."]]:
+        return [jnp.maximum(kink - self.age, 0.0) for kink in self.law.kinks()]
 
     def inverse_cumulative_hazard(self, cum_hazard: Result) -> Result:
         return jnp.maximum(
@@ -321,6 +332,9 @@ class ScaledTime(Distribution):
     def log_anchor(self) -> Float[Array, "..."]:
         return self.law.log_anchor() + jnp.log(self.factor)
 
+    def kinks(self) -> list[Float[Array, "..."]]:
+        return [kink * self.factor for kink in self.law.kinks()]
+
     def inverse_cumulative_hazard(self, cum_hazard: Result) -> Result:
         return self.law.inverse_cumulative_hazard(cum_hazard) * self.factor
 
@@ -331,29 +345,38 @@ class ScaledTime(Distribution):
         return ScaledTime(self.law.remaining(age / self.factor), self.factor)
 
 
+def _integrate_ages(law: Distribution, edges: list[Result], thinning: Amount = 1.0) -> Result | float:
+    """The integral of t(h / thinning) exp(-h) from h = 0, between rising cumulative hazards."""
+    limits, total = jnp.finfo(float), 0.0
+    used = float(limits.eps) < _NODES
+    for low, high in itertools.pairwise([0.0, *edges]):
+        width = jnp.clip(high - low, limits.tiny**0.5, 200.0)
+        shape = (-1,) + (1,) * width.ndim
+        nodes, weights = (jnp.asarray(each[used]).reshape(shape) for each in (_NODES, _WEIGHTS * np.exp(_NODES)))
+        # h = low + width (1 - exp(-u)) carries the nodes, which crowd both ends, onto the span.
+        h = low + width * -jnp.expm1(-nodes)
+        total += jnp.sum(weights * width * jnp.exp(-nodes - h) * law.inverse_cumulative_hazard(h / thinning), axis=0)
+    return total
+
+
 def expected_age(law: Distribution, thinning: Float[Array, ""] | float = 1.0) -> Float[Array, "..."]:
     """The mean life if only the share `thinning` of the hazard ends it."""
-    used = float(jnp.finfo(float).eps) < _NODES
-    shape = (-1,) + (1,) * len(law.batch_shape())
-    terms = jnp.asarray(_WEIGHTS[used]).reshape(shape) * law.inverse_cumulative_hazard(
-        jnp.asarray(_NODES[used]).reshape(shape) / thinning
-    )
+    at_kinks = (thinning * law.cumulative_hazard_by(jnp.where(kink < jnp.inf, kink, 0.0)) for kink in law.kinks())
+    edges = list(itertools.accumulate(at_kinks, jnp.maximum))
+    used, last = float(jnp.finfo(float).eps) < _NODES, edges[-1] if edges else 0.0
+    nodes, weights = (each[used].reshape((-1,) + (1,) * len(law.batch_shape())) for each in (_NODES, _WEIGHTS))
+    terms = jnp.asarray(weights) * law.inverse_cumulative_hazard((last + jnp.asarray(nodes)) / thinning)
     # A tail that has not died out by the last node is too heavy to have a mean.
-    return jnp.where(terms[-1] < 1e-6 * terms.sum(axis=0), terms.sum(axis=0), jnp.inf)
+    tail = jnp.where(terms[-1] < 1e-6 * terms.sum(axis=0), terms.sum(axis=0), jnp.inf)
+    return _integrate_ages(law, edges, thinning) + jnp.exp(-last) * tail
 
 
 def integrate_survival(law: Distribution, stop: Result) -> Result:
     """The mean of min(life, stop): stop R(stop) plus the integral of t(h) exp(-h) up to h = H(stop)."""
     finite = stop < jnp.inf
-    cum_hazard = jnp.where(finite, law.cumulative_hazard_by(jnp.where(finite, stop, 1.0)), 1.0)
-    shape = (-1,) + (1,) * cum_hazard.ndim
-    used = float(jnp.finfo(cum_hazard.dtype).eps) < _NODES
-    nodes, weights = (jnp.asarray(each[used]).reshape(shape) for each in (_NODES, _WEIGHTS * np.exp(_NODES)))
-    # h = top (1 - exp(-u)) carries the nodes, which crowd both ends, onto (0, top).
-    top = jnp.clip(cum_hazard, jnp.finfo(cum_hazard.dtype).tiny ** 0.5, 200.0)
-    h = top * -jnp.expm1(-nodes)
-    inside = jnp.sum(weights * top * jnp.exp(-nodes - h) * law.inverse_cumulative_hazard(h), axis=0)
-    return jnp.where(finite, inside + jnp.where(finite, stop, 0.0) * jnp.exp(-cum_hazard), law.expected_life())
+    stop = jnp.where(finite, stop, jnp.exp(lax.stop_gradient(law.log_anchor())))
+    edges = [law.cumulative_hazard_by(jnp.where(kink < stop, kink, stop)) for kink in [*law.kinks(), stop]]
+    return jnp.where(finite, _integrate_ages(law, edges) + stop * jnp.exp(-edges[-1]), law.expected_life())
 
 
 def unit_exponentials(key: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:

@@ -272,6 +272,9 @@ class ScaledHazard(Law):
     def log_anchor(self) -> Array | float:
         return self.law.log_anchor()
 
+    def kinks(self) -> list[Array]:
+        return self.law.kinks()
+
     def inverse_cumulative_hazard(self, cum_hazard: Array) -> Array:
         return self.law.inverse_cumulative_hazard(cum_hazard * jnp.exp(-self.log_factor))
 
@@ -294,6 +297,9 @@ class Replacement(Policy):
 
     def candidates(self, count: int) -> Float[Array, "count"]:
         return self.model.inverse_cumulative_hazard(jnp.geomspace(1e-13, 30.0, count))
+
+    def kinks(self) -> list[Scalar]:
+        return self.model.kinks()
 
 
 def check_law(lifetime: object) -> None:

@@ -133,6 +133,9 @@ class PiecewiseWeibull(Law):
         law, _, stops = self._pieces()
         return jnp.log(jnp.minimum(law.scale[..., 0], stops[..., 0]))
 
+    def kinks(self) -> list[Float[Array, "..."]]:
+        return list(jnp.unstack(jnp.asarray(self.change_points), axis=-1))
+
     def cumulative_hazard_at(self, age: Age) -> Result:
         law, starts, stops = self._pieces()
         t = age.t[..., None]

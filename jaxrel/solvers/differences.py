@@ -2,7 +2,7 @@
 
 Autodiff follows each path with its events in their order, so it misses the failures that cross a PM, and any other
 jump. Differences over a wide step, with the same random numbers at each point, see them (Glasserman and Yao, "Some
-Guidelines and Guarantees for Common Random Numbers"). Five points leave an error of the step's fourth power.
+Guidelines and Guarantees for Common Random Numbers"). Five central points leave an error of the step's fourth power.
 """
 
 from collections.abc import Callable
@@ -20,8 +20,9 @@ from ..arrays import Scalar
 from .space import Domain
 
 OFFSETS = np.arange(-2, 3)
-# Row 2 + s has the weights of the first derivative from the points at OFFSETS + s.
-WEIGHTS = np.array([np.linalg.inv(np.vander(OFFSETS + shift, increasing=True))[1] for shift in OFFSETS])
+# Row 2 + s has the weights of the first derivative from the points at OFFSETS + s. To one side, a polynomial through
+# all five would magnify their noise sixfold, so a lower one is fitted.
+WEIGHTS = np.array([np.linalg.pinv(np.vander(OFFSETS + s, 5 - abs(s), increasing=True))[1] for s in OFFSETS])
 STEP = 0.02
 
 

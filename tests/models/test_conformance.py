@@ -91,7 +91,11 @@ def test_conforms(case):
     assert np.all(fit.params[held[0]] == truth.values()[held[0]])
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(n, marks=pytest.mark.slow if n in CASES else pytest.mark.long) for n in CASES | FURTHER],
+    indirect=True,
+)
 def test_pure_functions_have_their_derivatives_under_every_transformation(case):
     truth, held, design = case
     check_derivatives(truth, held=held, **design)

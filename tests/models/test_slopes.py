@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from oracles import maintenance_outcomes
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxrel
 from jaxrel import BrownProschan, Events, VirtualAge, Weibull, best_interval, cost_rate
@@ -128,3 +128,35 @@ def test_failures_that_run_away_are_said_to():
 
     with pytest.warns(UserWarning, match="run away"):
         assert np.isnan(jaxrel.fit(Worsening(1.5), LOG).predict(5.0)["expected_failures"][0])
+
+
+def test_a_plan_on_a_threshold_moves_with_it():
+    def plan(values):
+        return jnp.stack(best_interval(jaxrel.Threshold(Weibull(0.8, values[1]), values[0]), 1.0, 20.0)[:2])
+
+    assert_allclose(plan(jnp.array([2.0, 3.0])), [2.0, 0.5], rtol=1e-12)
+    assert_allclose(jax.jacrev(plan)(jnp.array([2.0, 3.0])), [[1.0, 0.0], [-0.25, 0.0]], atol=1e-9)
+
+
+def test_costs_and_means_are_exact_across_a_change_point():
+    law = jaxrel.PiecewiseWeibull(2, [2.0], [0.7, 3.0], [6.0, 2.0])
+
+    def served(stop):
+        def survival(t):
+            return np.exp(-((min(t, 2) / 6) ** 0.7 + (max(t - 2, 0) / 2) ** 3))
+
+        return integrate.quad(survival, 0, stop, points=[2.0], epsabs=1e-12)[0]
+
+    assert_allclose(cost_rate(law, 3.0, 1.0, 6.0), (1 + 5 * law.cdf(3.0)) / served(3.0), rtol=1e-9)
+    assert_allclose(law.remaining(np.array(1.0)).mean(), (served(20.0) - served(1.0)) / law.sf(1.0), rtol=1e-9)
+
+
+@pytest.mark.parametrize(("shape", "sign"), [(0.5, 1), (1.0, 0)])
+def test_a_cost_has_an_infinite_slope_where_pms_do_nothing(shape, sign):
+    def cost(values):
+        return cost_rate(BrownProschan(Weibull(shape, 1.0), values[0]), values[1], 1.0, 6.0)
+
+    in_chance, in_interval = jax.grad(cost)(jnp.array([0.0, 2.0]))
+    assert np.sign(in_chance) == sign and (in_chance > 1e30 or not sign)
+    assert_allclose(in_interval, -0.25)
+    assert np.sign(np.round(cost(jnp.array([0.01, 2.0])) - cost(jnp.array([0.0, 2.0])), 4)) == sign

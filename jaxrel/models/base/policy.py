@@ -24,6 +24,10 @@ class Policy(eqx.Module):
         """Rising intervals that span those at which the work could matter."""
         raise NotImplementedError
 
+    def kinks(self) -> list[Scalar]:
+        """Intervals at which the cost rate has a corner."""
+        return []
+
     def rests_on_the_tail(self) -> Bool[Array, ""] | bool:
         """Whether that rate is the hazard's limit at infinite age, of which no data can speak."""
         return False

@@ -15,10 +15,11 @@ from ...errors import check_limit
 from ...kernels import loops
 from ...laws.distribution import expected_age
 from ...laws.law import Law
+from ...solvers.implicit import gate
 from ..base.policy import Policy
 from ..base.sample import Age
 from ..repairable.paths import FilteredState
-from ..repairable.policies import Overhaul, final_hazard
+from ..repairable.policies import Overhaul, final_failures, final_hazard
 from .hidden_ages import Chances
 
 TOLERANCE = 1e-3  # the most by which a grid may differ from one with two thirds of its steps
@@ -161,7 +162,9 @@ class PeriodicPM(Overhaul):
     def failures(self, interval: Scalar) -> Scalar:
         """NaN where the grid fails its own check."""
         law, chances = self.model.lifetime, (self.model.perfect_pm, self.model.perfect_repair)
+        renews = chances[0] > 0
         minimal = _with_minimal_repair(law, chances[0], interval)
+        minimal = jnp.where(renews, minimal, final_failures(gate(~renews, law), interval, chances[0]))
         if not self.model.repairs_renew:
             return minimal * self.model.consistency()
         renewing, lost = _with_renewing_repair(law, chances, interval, self.phases, self.periods)
@@ -191,6 +194,10 @@ class PeriodicPM(Overhaul):
         return self.model.lifetime.inverse_cumulative_hazard(
             jnp.geomspace(1e-13, 1e3 if self.approximate else 1e6, count)
         )
+
+    def kinks(self) -> list[Scalar]:
+        """A unit reaches a kink of its law just as a PM is due, after a few that did not work."""
+        return [kink / periods for kink in self.model.lifetime.kinks() for periods in range(1, 9)]
 
     def useless(self) -> Bool[Array, ""]:
         return self.model.perfect_pm == 0

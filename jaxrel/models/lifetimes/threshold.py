@@ -77,6 +77,9 @@ class Threshold(Composite):
     def log_anchor(self) -> Float[Array, "..."]:
         return jnp.log(self.threshold + jnp.exp(self.lifetime.log_anchor()))
 
+    def kinks(self) -> list[Float[Array, "..."]]:
+        return [self.threshold + kink for kink in [jnp.zeros(()), *self.lifetime.kinks()]]
+
     def inverse_cumulative_hazard(self, cum_hazard: Result) -> Result:
         return self.threshold + self.lifetime.inverse_cumulative_hazard(cum_hazard)
 

@@ -14,7 +14,7 @@ from ...solvers.differences import Stencil, with_wide_differences
 from ...solvers.implicit import gate
 from ..base.sample import Age
 from .expected import parameter_stencils
-from .policies import Overhaul, final_hazard
+from .policies import Overhaul, final_failures, final_hazard
 
 PATHS, EVENTS, SETTLING = 256, 256, 32
 STEP = 0.1  # in log interval, over which slopes and curvatures are taken
@@ -98,7 +98,7 @@ class PartialPM(Overhaul):
         simulated = interpolated(*logs)
         exact += jnp.nan_to_num(simulated - interpolated(*lax.stop_gradient(logs)))
         settles = (effect > 0) | self._repairs_hold_the_age()
-        endless = lax.stop_gradient(final_hazard(law) * interval)
+        endless = final_failures(gate(~settles, law), interval, effect)
         return jnp.where(settles, jnp.where(idle, exact, simulated), endless)
 
     def rate_without(self) -> Scalar:

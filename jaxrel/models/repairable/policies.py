@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from ...arrays import Scalar
@@ -15,12 +15,29 @@ from .expected import failures_ahead
 from .paths import FilteredState
 
 
+def _far_log_hazards(law: Distribution) -> Float[Array, "2"]:
+    far = law.log_anchor() + jnp.array([20.0, 30.0])
+    return law.log_hazard(Age(jnp.exp(far), far))
+
+
 def final_hazard(law: Distribution) -> Scalar:
     """The limit of the hazard at great ages."""
-    far = law.log_anchor() + jnp.array([20.0, 30.0])
-    near, last = law.log_hazard(Age(jnp.exp(far), far))
-    steady = jnp.where(last < near - 1e-6, 0.0, jnp.exp(last))
-    return jnp.where((last > near + 1e-6) | ~(last < jnp.inf), jnp.inf, steady)
+    near, last = _far_log_hazards(law)
+    rising = (last > near + 1e-6) | ~(last < jnp.inf)
+    steady = jnp.where(last < near - 1e-6, 0.0, jnp.exp(jnp.where(rising, 0.0, last)))
+    return jnp.where(rising, jnp.inf, steady)
+
+
+def final_failures(law: Distribution, interval: Scalar, pm_effect: Scalar) -> Scalar:
+    """In one interval, of a unit that nothing ever makes younger, since the `pm_effect` is 0.
+
+    The least effect would bring the unit back from an infinite age, so the slope in it is infinite unless the hazard
+    is constant. A huge one stands for that, since infinity would turn the other derivatives to NaN.
+    """
+    rate, (near, last) = final_hazard(law), lax.stop_gradient(_far_log_hazards(law))
+    slope = jnp.sign(jnp.nan_to_num(near - last)) * jnp.finfo(rate.dtype).max ** 0.25
+    finite = jnp.where(rate < jnp.inf, rate, 0.0) * interval + slope * (pm_effect - lax.stop_gradient(pm_effect))
+    return jnp.where(rate < jnp.inf, finite, jnp.inf)
 
 
 class Overhaul(Policy):
@@ -49,6 +66,9 @@ class Overhaul(Policy):
         return self.model.life().inverse_cumulative_hazard(
             jnp.geomspace(1e-13, 100.0 if self.approximate else 1e6, count)
         )
+
+    def kinks(self) -> list[Scalar]:
+        return [] if self.approximate else self.model.life().kinks()
 
     @property
     def approximate(self) -> bool:

@@ -313,6 +313,9 @@ class AveragePolicy(Policy):
     def candidates(self, count: int) -> Float[Array, "count"]:
         return self._at(0.0).candidates(count)
 
+    def kinks(self) -> list[Scalar]:
+        return self._at(0.0).kinks()
+
     def rests_on_the_tail(self) -> Bool[Array, ""] | bool:
         return self._at(0.0).rests_on_the_tail()
 

@@ -83,9 +83,12 @@ class MarginalLikelihood(NamedTuple):
             log_factor, log_weight = self._placed()
             found = self._logliks(terms, jnp.concatenate([alike[None], log_factor]))
             mixed = log_sum(found[1:] + log_weight)
-            each = jnp.where(
-                self.variance < self.spread, found[0] + (mixed - found[0]) * self.variance / self.spread, mixed
-            )
+            # Below the least spread, a parabola through no variance, half of that, and the whole.
+            narrower = jax.nn.log_softmax(log_weight + (log_factor - jnp.expm1(log_factor)) / self.spread, axis=0)
+            half, whole = log_sum(found[1:] + narrower) - found[0], mixed - found[0]
+            share = self.variance / self.spread
+            near_zero = found[0] + share * (4 * half - whole + share * (2 * whole - 4 * half))
+            each = jnp.where(self.variance < self.spread, near_zero, mixed)
         return terms.rest + jnp.sum(jnp.where(terms.opens, each, 0.0) * (1 if terms.weight is None else terms.weight))
 
     def factors(self) -> Factors:
