@@ -169,9 +169,11 @@ def _scale(slopes: np.ndarray, value: np.ndarray) -> np.ndarray:
     return np.abs(slopes).max(axis=1, keepdims=True, initial=0) + 1e-3 * np.abs(value[:, None]) + 1e-9
 
 
-def _differences(function: Callable[[np.ndarray], Array], steps: np.ndarray, one_sided: list[bool]) -> np.ndarray:
-    """The Jacobian at zero, to second order. To one side, a parabola is fitted, which magnifies noise less."""
-    value, weights = function(0 * steps), np.linalg.pinv(np.vander(np.arange(5), 3))[1]
+def _differences(
+    function: Callable[[np.ndarray], Array], steps: np.ndarray, one_sided: list[bool], degree: int
+) -> np.ndarray:
+    """The Jacobian at zero, to second order. To one side it is that of a fitted polynomial of this `degree`."""
+    value, weights = function(0 * steps), np.linalg.pinv(np.vander(np.arange(5), degree + 1))[-2]
     changes = [
         sum(weights[n] * (function(n * step) - value) for n in range(1, 5))
         if alone
@@ -224,13 +226,13 @@ class _Derivatives:
             assert_allclose(reverse / scale, forward / scale, atol=1e-7, err_msg=f"reverse against forward, {place}")
             # A mean over seeded paths is rough at a fine step; and a steep slope holds only over a short one.
             steep = np.abs(forward / (1 + np.abs(value[:, None]))).max(axis=0)
-            steps = np.full(size, 0.03) if rough else 1e-5 / np.clip(steep / 10, 1, STEEPEST / 10)
+            steps = 0.03 / np.clip(steep, 1, STEEPEST) if rough else 1e-5 / np.clip(steep / 10, 1, STEEPEST / 10)
             at, inward = point
             one_sided = [
                 _crosses_boundary(s, at[s.name], h * inward[s.name]) for s, h in zip(slots, steps, strict=False)
             ]
             differences = _differences(
-                functools.partial(alone, at=at, inward=inward), steps, one_sided + [False] * others
+                functools.partial(alone, at=at, inward=inward), steps, one_sided + [False] * others, 2 if rough else 3
             )
             forward, differences = forward[:, steep < STEEPEST], differences[:, steep < STEEPEST]
             scale, within = _scale(forward, value), 0.1 if rough else 1e-4

@@ -134,6 +134,7 @@ def study(
                 truths if vary else truth, grid, models, tests=tests, checkpoint=checkpoint, **settings, **options
             )
         heading = f"{replications:,} simulated data sets for each design, from {truth.name if vary else truth}"
+        heading += "" if interval == "none" else f"; coverage is of {interval} bounds (--interval)"
         output.table(table, "rows", heading, model=truth.name)
 
 

@@ -1,6 +1,6 @@
 """Histories of repairable units, stored end to end so that a long unit costs the short ones nothing."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -58,6 +58,25 @@ class EventRows(NamedTuple):
     def densities(self) -> Float[Array, "*rows"]:
         """How many times each row's likelihood has the dimension 1 / time."""
         return jnp.where(self.kind == FAILURE, 1.0 if self.weight is None else self.weight, 0.0)
+
+
+def _in_order(
+    gap: Float[np.ndarray, "rows"], kind: Int[np.ndarray, "rows"], firsts: Int[np.ndarray, "units"], place: Callable
+) -> tuple[Float[np.ndarray, "rows"], Int[np.ndarray, "rows"]]:
+    """Refuses an event that cannot be. A trace cannot, so there it becomes a failure at a time of NaN."""
+    xp, later = numpy_unless_traced(kind), np.ones(len(kind), bool)
+    later[firsts] = False
+    faults = {
+        "a start must be its unit's first event": later & (kind == START),
+        "an event after its unit's end": later & (kind != PAD) & (xp.roll(kind, 1) == END),
+        "an event after its unit's padding": later & (kind != PAD) & (xp.roll(kind, 1) == PAD),
+    }
+    for cause, rows in faults.items():
+        refuse(rows, place, cause)
+    if xp is np:
+        return gap, kind
+    bad = sum(faults.values(), (kind < PAD) | (kind > END))
+    return xp.where(bad, np.nan, gap), xp.where(bad, np.int8(FAILURE), kind)
 
 
 class Events(BaseEvents, eqx.Module):
@@ -178,12 +197,8 @@ class Events(BaseEvents, eqx.Module):
         if lengths is not None or events is not None:
             gap = numpy_unless_traced(gap, kind).where(kind != PAD, gap, 0.0)
         check_amounts("the gap", gap, place)
-        if events is not None and not is_traced(kind):
-            later = np.ones(len(kind), bool)
-            later[offsets[:-1][sizes > 0]] = False
-            refuse(later & (kind == START), place, "a start must be its unit's first event")
-            refuse(later & (kind != PAD) & (np.roll(kind, 1) == END), place, "an event after its unit's end")
-            refuse(later & (kind != PAD) & (np.roll(kind, 1) == PAD), place, "an event after its unit's padding")
+        if events is not None:
+            gap, kind = _in_order(gap, kind, offsets[:-1][sizes > 0], place)
         cause, names = (None, ()) if causes is None else code_causes(causes)
         if cause is not None:
             cause = broadcast_flat("causes", cause, "gaps", shape)
@@ -222,6 +237,8 @@ class Events(BaseEvents, eqx.Module):
         """
         used = np.arange(np.shape(gap)[-1] if np.ndim(gap) else 0) < as_array("lengths", lengths)[..., None]
         if not is_traced(kind, used) and np.shape(kind) == used.shape and np.asarray(kind).dtype.kind in "iuf":
+            unnamed = (used & (np.asarray(kind) == PAD)).reshape(-1, used.shape[-1]).any(axis=1)
+            refuse(unnamed, "unit {}".format, "0 is the code of no event; use jaxrel.FAILURE, PM, REPLACE and END")
             kind = np.where(used, kind, PAD)  # the padding may hold anything
         log = cls.from_gaps(gap, lengths, events=kind, columns=columns)
         log = evolve(log, columns=as_arrays(log) or None, labels=NO_LABELS)

@@ -44,7 +44,7 @@ def register_for_export(kind: type, example: Callable[[], PyTree]) -> None:
         return json.dumps(known, default=sorted).encode()
 
     def deserialize(content: bytes) -> Hashable:
-        facts = {name: frozenset(v) if isinstance(v, list) else v for name, v in json.loads(content).items()}
+        facts: dict = {name: frozenset(v) if isinstance(v, list) else v for name, v in json.loads(content).items()}
         facts["labels"] = _ExportedLabels(facts["labels"])
         return jax.tree.structure(evolve(example(), **facts)).node_data()[1]  # type: ignore[attr-defined]
 

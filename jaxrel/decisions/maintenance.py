@@ -120,24 +120,31 @@ def _search(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> tuple
     return best, never, unknown, despite_tail
 
 
+def _best_kink(policy: Policy, planned_cost: Scalar, failure_cost: Scalar, found: Scalar) -> tuple[Array, Scalar]:
+    """Whether a corner of the cost rate is as cheap as the interval that was `found`; and that corner. A minimum
+    there has no zero slope to follow, and moves with the corner."""
+    if not policy.kinks():
+        return jnp.array(False), found
+    kinks, (frozen, *costs) = jnp.stack(policy.kinks()), lax.stop_gradient((policy, planned_cost, failure_cost))
+    rates = lax.map(lambda interval: frozen.cost_rate(interval, *costs), lax.stop_gradient(jnp.append(kinks, found)))
+    least = jnp.nanargmin(jnp.where((kinks > 0) & (kinks < jnp.inf), rates[:-1], jnp.inf))
+    return (kinks[least] < jnp.inf) & (rates[least] <= rates[-1] * (1 + 1e-12)), kinks[least]
+
+
 def _best(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> Best:
     best, never, unknown, despite_tail = _search(*lax.stop_gradient((policy, planned_cost, failure_cost)))
     # The branch that is not taken may be infinite, and then its zero share of a gradient would be NaN.
     acting = gate(~never, (policy, planned_cost, failure_cost))
     idle = _idle_rate(*gate(never, (policy, failure_cost)))
 
-    def rate(interval: Scalar) -> Scalar:
-        return acting[0].cost_rate(interval, *acting[1:])
-
-    slope = jax.jacfwd(lambda log_interval: rate(jnp.exp(log_interval)))
-    best = jnp.exp(differentiable_maximum(lambda x: slope(x[0])[None], best[None], ~never[None])[0])
-    if kinks := acting[0].kinks():
-        # A minimum in a corner has no zero slope to follow: it moves with the corner.
-        intervals = jnp.stack([best, *(jnp.where((kink > 0) & (kink < jnp.inf), kink, best) for kink in kinks)])
-        least = jnp.nanargmin(lax.stop_gradient(lax.map(rate, intervals)))
-        best = jnp.where(least > 0, intervals[least], best)
+    cornered, kink = _best_kink(*acting, jnp.exp(best))
+    smooth = gate(~cornered, acting)
+    slope = jax.jacfwd(lambda log_interval: smooth[0].cost_rate(jnp.exp(log_interval), *smooth[1:]))
+    best = differentiable_maximum(lambda x: slope(x[0])[None], best[None], ~(never | cornered)[None])[0]
+    best = jnp.where(cornered, kink, jnp.exp(best))
     interval = jnp.where(never, jnp.inf, best) + jnp.where(unknown, jnp.nan, 0.0)
-    return Best(interval, jnp.where(never, idle, rate(best)), never & ~unknown, despite_tail & ~never)
+    rate = jnp.where(never, idle, acting[0].cost_rate(best, *acting[1:]))
+    return Best(interval, rate, never & ~unknown, despite_tail & ~never)
 
 
 def _where(chosen: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:

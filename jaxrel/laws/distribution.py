@@ -345,17 +345,18 @@ class ScaledTime(Distribution):
         return ScaledTime(self.law.remaining(age / self.factor), self.factor)
 
 
-def _integrate_ages(law: Distribution, edges: list[Result], thinning: Amount = 1.0) -> Result | float:
+def _integrate_ages(law: Distribution, edges: list[Result], thinning: Amount = 1.0) -> Result:
     """The integral of t(h / thinning) exp(-h) from h = 0, between rising cumulative hazards."""
-    limits, total = jnp.finfo(float), 0.0
+    limits, total, low = jnp.finfo(float), jnp.zeros(()), jnp.zeros(())
     used = float(limits.eps) < _NODES
-    for low, high in itertools.pairwise([0.0, *edges]):
+    for high in edges:
         width = jnp.clip(high - low, limits.tiny**0.5, 200.0)
         shape = (-1,) + (1,) * width.ndim
         nodes, weights = (jnp.asarray(each[used]).reshape(shape) for each in (_NODES, _WEIGHTS * np.exp(_NODES)))
         # h = low + width (1 - exp(-u)) carries the nodes, which crowd both ends, onto the span.
         h = low + width * -jnp.expm1(-nodes)
         total += jnp.sum(weights * width * jnp.exp(-nodes - h) * law.inverse_cumulative_hazard(h / thinning), axis=0)
+        low = high
     return total
 
 

@@ -22,7 +22,7 @@ from .space import Domain
 OFFSETS = np.arange(-2, 3)
 # Row 2 + s has the weights of the first derivative from the points at OFFSETS + s. To one side, a polynomial through
 # all five would magnify their noise sixfold, so a lower one is fitted.
-WEIGHTS = np.array([np.linalg.pinv(np.vander(OFFSETS + s, 5 - abs(s), increasing=True))[1] for s in OFFSETS])
+WEIGHTS = np.array([np.linalg.pinv(np.vander(OFFSETS + s, 5 - abs(s), increasing=True))[1] for s in range(-2, 3)])
 STEP = 0.02
 
 

@@ -169,6 +169,8 @@ def study(
     truths = named_models("study", truth)
     for each in truths.values():
         each.require_filled()
+        if each.broadcasts and any(np.ndim(value) for value in each.values().values()):
+            raise InputError("a truth is one model, and a study takes no arrays of laws; give several truths as a list")
     check_replications(replications, seed)
     check_level(level)
     check_choice("interval", interval, (None, *METHODS))

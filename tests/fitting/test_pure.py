@@ -175,3 +175,12 @@ def test_a_function_of_a_log_is_exported(tmp_path):
     loaded = [Events.from_gaps([[1.0], [2.0]], columns={"load": [1, load]}) for load in (2, 3)]
     with pytest.raises(ValueError, match="the columns that it was exported with"):
         exported(Regression(RENEWING, "load", 0.4).log_likelihood, loaded[0]).call(loaded[1])
+
+
+@pytest.mark.parametrize("model", [RENEWING, CHAIN, jaxrel.PowerLaw(2.0, 1.0)], ids=lambda m: m.name)
+def test_traced_events_that_cannot_be_are_nan(model):
+    kind = np.array([[2, 9, 2], [2, jaxrel.END, 2], [2, 0, 2], [2, 2, jaxrel.END]])
+    terms = jax.jit(jax.vmap(lambda kind: model.log_likelihood(Events.padded(np.ones(3), kind, 3))))(kind)
+    assert np.isnan(terms[:3]).all() and np.isfinite(terms[3])
+    with pytest.raises(InputError, match=r"use jaxrel\.FAILURE"):
+        Events.padded([[5.0, 6.0]], [[1, 0]], [2])

@@ -140,6 +140,10 @@ def test_bad_input_is_named():
     for arguments, words in (
         ((-1.0, END), "gap is negative"),
         ((1.0, 9), "no event"),
+        ((1.0, 1), "jaxrel.FAILURE"),
+        ((1.0, True), "jaxrel.FAILURE"),
+        ((1.0, "failure"), "jaxrel.FAILURE"),
+        ((1.0, FAILURE, [0, 2]), "unit 1: the cause is not below states"),
         (([1.0] * 3, PM), "each of the 2"),
     ):
         with pytest.raises(InputError, match=words):
@@ -148,3 +152,15 @@ def test_bad_input_is_named():
         MODELS["virtual-age"].most_likely_path(log_of())
     with pytest.raises(InputError, match="fail once"):
         Frailty(Exponential(1.0), 0.5, "lot").belief(log_of())
+    with pytest.raises(InputError, match="belief of markov"):
+        MODELS["virtual-age"].update(belief, 1.0, PM)
+    with pytest.raises(InputError, match="not Belief"):
+        MODELS["virtual-age"].expected_failures(belief, horizon=1.0)
+
+
+def test_a_bad_traced_event_spoils_its_unit_alone_and_for_good():
+    update = jax.jit(lambda *arguments: CHAIN.update(*arguments))
+    for gaps, kinds in (([-1.0, 1.0], [FAILURE, FAILURE]), ([1.0, 1.0], [1, FAILURE])):
+        later = update(update(CHAIN.belief(log_of()), jnp.array(gaps), jnp.array(kinds)), 1.0, FAILURE)
+        assert np.isnan(later.probabilities[0]).all() and np.isfinite(later.probabilities[1]).all()
+    assert "nan" in repr(later)

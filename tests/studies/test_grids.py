@@ -41,7 +41,8 @@ def test_size_and_power_over_named_grids():
     for (truth, design, name), row in rows.items():
         if name != "rate":
             n = designs[design]["parts"]
-            assert near(row, "rejection_rate", stats.gamma.cdf(truths[truth].rate * stats.gamma.ppf(0.05, n), n))
+            exact = stats.gamma.cdf(truths[truth].rate * stats.gamma.ppf(0.05, n), n)
+            assert abs(row["rejection_rate"] - exact) < 3.5 * np.sqrt(exact * (1 - exact) / row["fits"])
             assert abs(row["failed_share"] - 0.5 * (name == "data")) < 3.5 * np.sqrt(0.25 / 1500)
     assert len(rows) == 12 and rows["twice", "few", "rate"]["truth"] == 2
     alone = study(truths["twice"], designs["more"], chunk=400, **options)
@@ -107,6 +108,7 @@ def test_bad_input():
         "suits none": lambda: run(tests={"pm": jaxrel.pm_test}),
         "refused every data set": lambda: run(tests={"trend": jaxrel.trend_test}),
         "p-value between 0 and 1": lambda: run(tests={"one": lambda fit: 0.5}),
+        "arrays of laws": lambda: study(Weibull([1.0, 2.0], 1.0), {"parts": 8}),
         "must be b_life": lambda: run(quantities=["median"]),
         "none of the fitted": lambda: run(quantities={"q": lambda law: law.shape}),
         "no value for": lambda: study([Exponential(1.0), Exponential()], {"parts": 8}),

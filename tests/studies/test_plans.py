@@ -125,6 +125,15 @@ def test_bad_input():
             call()
 
 
+def test_a_demonstration_says_when_the_shape_is_idle_and_when_it_is_too_long():
+    fit = jaxrel.fit(Weibull(), LAW.simulate(0, parts=200))
+    exact, long = (
+        plan_test(fit, "b_life(10)", demonstrate=150, level=0.9, until=t, replications=0) for t in (150, 2000)
+    )
+    assert exact.parts == 22 and "for any shape" in exact.summary()
+    assert long.parts == 1 and "longer than" in long.summary() and "another shape" in long.summary()
+
+
 @pytest.mark.slow
 def test_the_command(cli, tmp_path):
     asked = ("--quantity", "b_life(10)", "--precision", 1.2, "--until", 1000, "--replications", 40)

@@ -14,14 +14,16 @@ from ...arrays import Numbers, Scalar
 from ...data import Events
 from ...data.calendar import assumed_rows
 from ...data.events import EventRows
-from ...data.kinds import END, PAD
-from ...data.table import Layout, as_array, checked_amount, library_of, refuse
+from ...data.kinds import END, FAILURE, PAD, PM, REPLACE
+from ...data.table import Layout, as_array, checked_amount, is_traced, library_of, refuse
 from ...errors import InputError, check_count
 from ...kernels import loops
 from ..base.precision import as_key, precise
 from .filtering import HiddenStates
 from .paths import choose
 from .units import Each, each_unit, has_units
+
+KINDS = np.array([PAD, FAILURE, PM, REPLACE, END])
 
 
 class Belief(eqx.Module):
@@ -47,11 +49,15 @@ class Belief(eqx.Module):
     _state: PyTree = eqx.field(repr=False)
     _covariates: Float[Array, "units covariates"] | None = eqx.field(repr=False)
     _resolution: float | None = eqx.field(static=True, repr=False)
+    _model_name: str = eqx.field(static=True, repr=False)
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self, short_arrays=False)
 
 
 def _belief(model: Any, state: PyTree, loglik: Scalar, covariates: Array | None, resolution: float | None) -> Belief:
     shown = (jnp.asarray(each, loglik.dtype) for each in model.hidden_states().summary(state))
-    return Belief(*shown, loglik, state, covariates, resolution)  # type: ignore[call-arg, arg-type]
+    return Belief(*shown, loglik, state, covariates, resolution, model.name)  # type: ignore[call-arg, arg-type]
 
 
 def filter_rows(states: HiddenStates, rows: EventRows, layout: Layout) -> tuple[PyTree, Scalar]:
@@ -80,7 +86,14 @@ def _updated(model: Any, belief: Belief, event: dict[str, Array]) -> Belief:
         model, tick = model.completed(), belief._resolution
         row = EventRows(gap, kind, None, cause, None, belief._covariates, None if tick is None else tick + 0 * gap)
         state, term = _step(model.hidden_states(), belief._state, row, Layout(1, resolution=tick))
-        return _belief(model, state, belief.loglik + term, belief._covariates, tick)
+        found = _belief(model, state, belief.loglik + term, belief._covariates, tick)
+        # What a trace cannot refuse.
+        spoilt = jnp.where((gap >= 0) & jnp.isin(kind, KINDS) & (term > -jnp.inf), 0.0, jnp.nan)
+        return eqx.tree_at(
+            lambda each: (each.probabilities, each.age, each.factor, each.loglik),
+            found,
+            replace_fn=lambda values: values + spoilt + 0 * belief.loglik,
+        )
 
     event = {name: jnp.broadcast_to(values, belief.loglik.shape) for name, values in event.items()}
     gap, (kind, cause) = event["gap"], jax.tree.map(lambda v: v.astype(jnp.int8), (event["kind"], event.get("cause")))
@@ -134,20 +147,30 @@ class Online:
             gap: The time since the unit's last event: one number, or one for each unit.
             kind: Likewise `jaxrel.FAILURE`, `jaxrel.PM` or `jaxrel.REPLACE`; `jaxrel.END` for time that has passed
                 without any; or 0 to leave a unit as it is.
-            cause: Likewise a failure's recorded cause, or -1.
+            cause: Likewise a failure's recorded cause, as the number of a state from 0; or -1.
 
         Returns:
-            The new belief.
+            The new belief. It is NaN for a unit whose event is impossible, or is bad and traced.
         """
         if not isinstance(belief, Belief):
             raise InputError(f"update takes the result of model.belief(log), not {type(belief).__name__}")
+        if belief._model_name != self._tracked().name:
+            raise InputError(f"this is a belief of {belief._model_name}, not of {self._tracked().name}")
+        if not is_traced(kind) and (np.asarray(kind).dtype.kind not in "iuf" or not np.isin(kind, KINDS).all()):
+            raise InputError(
+                f"kind must be jaxrel.FAILURE, PM, REPLACE or END, or 0; {str(kind)[:80]} is the code of no event"
+            )
+        if not is_traced(cause) and cause is not None and np.asarray(cause).dtype.kind not in "iu":
+            raise InputError("cause must be the number of a state, from 0, or -1 if none was recorded")
         event = {"gap": checked_amount("gap", gap), "kind": as_array("kind", kind)}
         event |= {} if cause is None else {"cause": as_array("cause", cause)}
         for name in (name for name, values in event.items() if values.shape not in ((), belief.loglik.shape)):
             raise InputError(f"{name} must be one number, or one for each of the {len(belief.loglik)} units")
-        known = library_of(event["kind"]).isin(event["kind"], np.arange(END + 1))
-        refuse(~known, "kind[{}]".format, "this is the code of no event", event["kind"])
-        return _updated(self._tracked(), belief, event)
+        found = _updated(self._tracked(), belief, event)
+        if cause is not None:
+            unknown = library_of(found).isnan(found.loglik) & (event["cause"] >= belief.probabilities.shape[-1])
+            refuse(unknown, "unit {}".format, "the cause is not below states")
+        return found
 
     def most_likely_path(self, log: Events) -> PyTree:
         """The likeliest sequence of hidden states, by Viterbi's recursion. Pure.

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ...arrays import Numbers
-from ...data import Events
+from ...data import Events, Lifetimes
 from ...data.events import EventRows
 from ...data.packing import padded, traced_layout, traced_stack, unit_blocks
 from ...data.table import Layout, library_of
@@ -27,6 +27,8 @@ class Each(NamedTuple):
 
 def each_unit(model: Model, function: Callable[..., T], data: Events, **arguments: "Numbers | Each") -> T:
     """See `Process.each_unit`."""
+    if not isinstance(data, Events | Lifetimes):
+        raise InputError(f"expected a log of Events, not {type(data).__name__}")
     batched, (model, met) = has_units(model, data.size), model.meet(data)
     layout = traced_layout(met, model.known_extents(met), apart=True)
     return _each_unit(model, met, arguments, function, layout, batched)

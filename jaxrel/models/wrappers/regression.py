@@ -15,7 +15,7 @@ from ...data import Data, Lifetimes, Rows
 from ...data.columns import MOST_LEVELS, as_arrays
 from ...data.events import EventRows
 from ...data.lifetimes import LifeRows
-from ...data.table import Layout, as_array, evolve, library_of
+from ...data.table import Layout, as_array, evolve, is_traced, library_of
 from ...errors import InputError
 from ...solvers.space import Domain, Slot, Space, Values
 from ..base.accelerators import StartScreening
@@ -175,6 +175,8 @@ class Regression(Wrapper):
         return model, evolve(data, covariates=matrix - library_of(model._origin).asarray(model._origin))
 
     def _centred(self, matrix: Float[np.ndarray, "units terms"], data: Data) -> Self:
+        if is_traced(data.counts):
+            raise InputError("traced counts cannot centre the covariates; first call model, _ = model.meet(data)")
         mean = np.average(matrix, axis=0, weights=data.counts)
         spread = np.sqrt(np.average((matrix - mean) ** 2, axis=0, weights=data.counts))
         _check_independent(matrix, mean, spread, self.term_names)
@@ -366,6 +368,8 @@ def _levels(data: Data, name: str) -> tuple[str, ...]:
 
 
 def _failures(data: Data) -> Float[np.ndarray, "units"]:
+    if is_traced(data.failed if isinstance(data, Lifetimes) else data.kind):
+        return np.ones(data.size)  # any may have failed
     return data.counts * np.asarray(data.failed) if isinstance(data, Lifetimes) else data.failures
 
 

@@ -81,7 +81,8 @@ def demonstration(
         sources, passed = Sources.of(model, model.plan(parts=parts, until=until)), functools.partial(_passed, failures)
         simulated = float(measured(passed, sources, np.zeros(1, int), range(replications), seed, Resources()).mean())
     assumptions = [f"Assumed: the shape of {model} is known, and only its time scale is in doubt."]
-    if target.is_reliability and until == target.argument[0]:
+    is_b_life = target.name.startswith("b_life(")
+    if until == (target.argument[0] if target.is_reliability else required if is_b_life else None):
         assumptions.append("The test ends at the age of the requirement, so the confidence holds for any shape.")
     else:
         assumptions.append("With another shape the confidence can be lower: try the least and the greatest likely.")

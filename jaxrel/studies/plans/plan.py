@@ -12,6 +12,7 @@ from ...inference.expected import is_exact
 from ...inference.quantities import Function
 from ...models.base.model import Model
 from ...results.fit import check_host_call
+from ...results.result import Fit
 from ..estimands import estimand
 from ..study import as_reported
 from .demonstration import demonstration
@@ -29,7 +30,11 @@ def _check_above(name: str, value: object, least: float) -> None:
         raise InputError(f"{name} must be one finite number above {least:g}, not {value!r}")
 
 
-def _checked_truth(model: Model) -> Model:
+def _checked_truth(model: Model | Fit) -> Model:
+    if isinstance(model, Fit):
+        if len(model) != 1 or model.status != "converged":
+            raise InputError("a plan starts from one converged fit, or from a filled model")
+        model = model.model
     check_host_call("plan_test", model)
     model.require_filled()
     if model.reads is not Lifetimes or not is_exact(model, plan := model.plan(parts=1, until=1.0)):
@@ -42,7 +47,7 @@ def _checked_truth(model: Model) -> Model:
 
 
 def plan_test(
-    model: Model,
+    model: Model | Fit,
     quantity: str | Function,
     precision: float | None = None,
     *,
@@ -63,7 +68,7 @@ def plan_test(
     most 5% have no estimate, and the bounds hold their level. With `demonstrate`, the plan is a test to be passed.
 
     Args:
-        model: A filled model of lives: the best guess of the truth.
+        model: A filled model of lives, or a fit: the best guess of the truth.
         quantity: A parameter's label, "b_life(10)", "reliability(500)", "mean", or a function of the model.
         precision: The upper bound over the estimate. For a probability it is that ratio of the odds, and for a real
             quantity the upper bound less the estimate. Leave it out to assess given `parts` and `until`.

@@ -157,6 +157,8 @@ class Demonstration:
         ]
         if self.value <= self.demonstrate:
             lines.append("The model itself does not exceed the requirement, so no test is likely to be passed.")
+        elif self.parts == self.failures + 1 and self.consumer_risk < (1 - self.level) / 2:
+            lines.append("The test is longer than even the fewest parts need. Give the parts, to find its duration.")
         elif self.pass_probability < 0.8:
             lines.append(
                 "Good parts often fail this test. A larger one that allows more failures is passed more often."
