@@ -95,10 +95,19 @@ def forward_recursion(
 
     rows = (log_emission, mask, restart, log_tilt)
     if parallel:
-        _, (filtered, terms) = jax.vmap(step)(_predict_in_parallel(first, moves, *rows), rows)
+        onward, (filtered, terms) = jax.vmap(step)(_predict_in_parallel(first, moves, *rows), rows)
+        # Those predictions were divided by their totals, which are 1 but have slopes in the transitions.
+        terms += _from_step_before(onward.sum(axis=1).plain, mask, restart)
     else:
         _, (filtered, terms) = loops.scan(step, first, rows)
     return filtered, jnp.where(mask, terms, 0.0)
+
+
+def _from_step_before(values: Float[Array, "steps"], mask: Flags, restart: Flags) -> Float[Array, "steps"]:
+    """The value at the last observed step before each, in the same history; 0 if there is none."""
+    before = jnp.append(-1, lax.cummax(jnp.where(mask, jnp.arange(len(mask)), -1))[:-1])
+    history = jnp.cumsum(restart)
+    return jnp.where((before >= 0) & (history[before] == history), values[before], 0.0)
 
 
 def matrix_product(a: LogProb, b: LogProb) -> tuple[LogProb, Float[Array, "matrices"]]:

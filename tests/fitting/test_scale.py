@@ -216,8 +216,9 @@ def test_a_killed_command_resumes_and_other_checkpoints_are_refused(cli, tmp_pat
 def test_finished_pieces_are_not_computed_again(undisturbed, tmp_path, monkeypatch):
     jaxrel.fit(Weibull(), LIVES, by="group", chunk=50, checkpoint=tmp_path)
     monkeypatch.setattr("jaxrel.fitting.waves._run_wave", None)
-    monkeypatch.setattr("jaxrel.laws.weibull_sums.WeibullSums.solve", None)
+    written = {piece: piece.stat().st_mtime_ns for piece in tmp_path.glob("*.piece")}
     assert_allclose(jaxrel.fit(Weibull(), LIVES, by="group", chunk=50, checkpoint=tmp_path).loglik, undisturbed.loglik)
+    assert len(written) == 4 and written == {piece: piece.stat().st_mtime_ns for piece in tmp_path.glob("*.piece")}
     with pytest.raises(InputError, match="other data"):
         jaxrel.fit(Weibull(), Lifetimes(2 * LIVES.time.reshape(200, 16)), by="group", chunk=50, checkpoint=tmp_path)
 

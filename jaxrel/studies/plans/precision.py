@@ -144,12 +144,12 @@ class Planner:
             )
         return max(1, math.ceil(needed))
 
-    def age_at(self, cum_hazard: float) -> float:
+    def age_when(self, cum_hazard: float) -> float:
         return float(self.truth.life().quantile(-math.expm1(-cum_hazard)))
 
     def duration_for(self, precision: float, parts: int) -> float:
         """A longer test only adds information, so bisection finds the shortest."""
-        if not (best := self.large_sample(parts, longest := self.age_at(LONGEST)).precision) <= precision:
+        if not (best := self.large_sample(parts, longest := self.age_when(LONGEST)).precision) <= precision:
             needed = self.parts_for(precision, longest)
             raise InputError(
                 f"a precision of {precision:g} cannot be reached with {parts:,} parts: even run to failure they give "
@@ -157,9 +157,9 @@ class Planner:
             )
         low, high = SHORTEST, LONGEST
         for _ in range(26):
-            enough = self.large_sample(parts, self.age_at(middle := math.sqrt(low * high))).precision <= precision
+            enough = self.large_sample(parts, self.age_when(middle := math.sqrt(low * high))).precision <= precision
             low, high = (low, middle) if enough else (middle, high)
-        return rounded_up(self.age_at(high), 4)
+        return rounded_up(self.age_when(high), 4)
 
     def simulate(self, parts: int, until: float | None) -> Simulated:
         check_simulable(parts)
@@ -202,7 +202,7 @@ class Planner:
         @functools.cache
         def tried(size: float) -> Simulated:
             if longer:
-                return self.simulate(first.parts, rounded_up(self.age_at(size), 4))
+                return self.simulate(first.parts, rounded_up(self.age_when(size), 4))
             return self.simulate(int(size), first.until)
 
         short = size = float(self.truth.life().cumulative_hazard(first.until)) if longer else first.parts  # type: ignore[arg-type]
