@@ -17,7 +17,7 @@ test: lint
 test-all: test docs
 	$(BIN)/pytest -n 2 -m slow
 
-# The derivatives of the models that share most of their code with one in test-all.
+# The derivative checks that take longest, or whose models share most of their code with one in test-all.
 test-long: $(VENV)/has-test
 	$(BIN)/pytest -n 2 -m long
 

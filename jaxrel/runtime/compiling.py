@@ -122,7 +122,7 @@ def executable(
         stop_if_abandoned()
         if (found := PROGRAMS.get(key)) is not None:
             return found
-        if not (cache and (path := cache.path(*call, repr(compiler_options())))):
+        if not (cache and (path := cache.path(*call, tuned()))):
             return PROGRAMS.put(key, build(lower))
         if (found := cache.get(path)) is None:
             with config.persistent_cache_min_compile_time_secs(math.inf):  # one cache is enough

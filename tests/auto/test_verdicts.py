@@ -12,6 +12,8 @@ from scipy import stats
 import jaxrel
 from jaxrel import Lifetimes
 
+pytestmark = pytest.mark.slow
+
 PARTS = 400
 SHARES = (np.arange(PARTS) + 0.5) / PARTS
 WEAR, PM, CAUSES, UNITS = "Is it wearing out?", "Do the PMs work?", "Is more than one cause", "Do the units differ"

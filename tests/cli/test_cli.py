@@ -63,6 +63,7 @@ def test_proschan_as_a_user_runs_it_and_again_from_the_cache(reference, shell, t
     assert first == second and any((tmp_path / "cache" / "compiled").iterdir())
 
 
+@pytest.mark.slow
 def test_the_cache_still_works_after_an_upgrade(shell):
     script = """
 import jax, jaxrel
@@ -78,6 +79,7 @@ for executable_cache.package_stamp in (lambda: "old", lambda: "new", lambda: "ne
     assert subprocess.check_output([sys.executable, "-c", script], env=shell, text=True).split() == ["4.0"] * 6
 
 
+@pytest.mark.slow
 def test_json_tables_saving_and_predicting(cli, fleet, tmp_path):
     saved, table = tmp_path / "fit.jaxrel", tmp_path / "fits.csv"
     found = strict(cli("fit", "markov-switching", fleet, "--by", "unit", "--json", "--save", saved).out)

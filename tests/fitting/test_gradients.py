@@ -31,6 +31,7 @@ def plant():
     return frame.assign(time=np.minimum(life, 70), failed=life < 70)
 
 
+@pytest.mark.slow
 def test_a_failed_lane_has_a_status_and_poisons_nothing(x64):
     times = np.array([[1.0, 2.0, 4.0], [3.0, 3.0, 3.0], [1.0, np.nan, 2.0], [2.0, 5.0, 7.0]])
 
@@ -126,6 +127,7 @@ def test_covariates_and_robust_errors_match_lifelines_in_any_units(plant):
     assert (test.p_value, test.df, test.failed) == (0.05, 2, 0)
 
 
+@pytest.mark.slow
 def test_a_study_on_the_datas_own_design_gives_the_spread_that_the_fit_reports(plant):
     data = jaxrel.read_lifetimes(plant)
     fit = jaxrel.fit(Weibull(), data, covariates=["heat", "site"])

@@ -59,6 +59,7 @@ def test_errors_and_wald_tests_in_a_trace_are_a_fits(model, data):
     assert_allclose([test.statistic, test.p_value, test.df], [expected.statistic, expected.p_value, 1], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_errors_have_derivatives_and_a_failed_lane_spoils_none():
     def answers(times):
         found = jaxrel.estimate(Exponential(), Lifetimes(times), errors=True)
@@ -107,6 +108,7 @@ def test_what_a_trace_cannot_refuse_is_nan_in_that_unit_alone():
         Events.padded(gap, kind, lengths, most_pms=3)
 
 
+@pytest.mark.slow
 def test_traced_columns_give_the_fit_of_concrete_ones():
     generator = np.random.default_rng(0)
     load = generator.normal(3, 1, 60)

@@ -80,9 +80,9 @@ def watched(self, shared, data, lane):
 Program.__call__ = watched
 found["by group"] = answers(jaxrel.Weibull(), LIVES, {"by": "group", "method": "newton", "workers": 1})
 found["pooled"] = [answers(*case) for case in pooled_cases()]
-with targeting(target()._replace(accelerator=True, kernels=True)):
+with targeting(target()._replace(accelerator=True)):
     log = CHAIN.simulate(0, units=9, failures=30)
-    found["kernels"] = jaxrel.fit(jaxrel.MarkovSwitching(), log, by="unit", starts=1).loglik.tolist()
+    found["gpu path"] = jaxrel.fit(jaxrel.MarkovSwitching(), log, by="unit", starts=1).loglik.tolist()
 print(json.dumps(found))
 """
 
@@ -99,9 +99,10 @@ def test_four_devices_get_even_shares_and_the_same_answers():
     for theirs, case in zip(found["pooled"], pooled_cases(), strict=True):
         assert_allclose(theirs, answers(*case), rtol=1e-5)
     alone = jaxrel.fit(MarkovSwitching(), CHAIN.simulate(0, units=9, failures=30), by="unit", starts=1)
-    assert_allclose(found["kernels"], alone.loglik, atol=1e-6)
+    assert_allclose(found["gpu path"], alone.loglik, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_threads_share_a_pooled_fit(monkeypatch):
     data, made = jaxrel.UnderReporting(Weibull(2, 1), 0.6).simulate(0, parts=40_000, until=2.0), []
     whole = jaxrel.fit(jaxrel.UnderReporting(), data, workers=1)

@@ -61,6 +61,7 @@ def test_usage_warranty_shipments_and_cost_for_parts():
     assert f"A stock of {ahead.stock(0.9):g}" in ahead.summary(0.9)
 
 
+@pytest.mark.slow
 def test_replaced_parts_of_constant_hazard_fail_as_a_poisson_process():
     ahead = jaxrel.fit(Exponential(0.02), PARTS).forecast(50, replace=True)
     assert ahead.expected == pytest.approx(190, abs=1) and ahead.units["expected"].sum() == pytest.approx(

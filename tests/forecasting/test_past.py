@@ -25,6 +25,7 @@ def poisson_width(ahead):
 
 
 @pytest.mark.parametrize("kind, model", [("culled", PowerLaw()), ("vanished", STEADY), ("maintained", BrownProschan())])
+@pytest.mark.slow
 def test_each_cut_is_the_forecast_of_an_export_made_that_day(kind, model):
     fleet = fleets.simulate(kind, 0)
     table = jaxrel.fit(model, log_of(fleet)).backtest(180, cuts=4, uncertainty="normal").table
@@ -176,6 +177,7 @@ def test_the_last_period_gets_the_weight_that_it_has_earned():
 
 
 @pytest.mark.parametrize("perfect_repair", [0.0, pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_parameter_without_an_estimate_does_not_spoil_the_refits(perfect_repair):
     log = jaxrel.PowerLaw(2, 100).simulate(0, units=4, until=300)
     ahead = jaxrel.fit(jaxrel.BrownProschan(perfect_repair=perfect_repair), log).forecast(50, refits=40)

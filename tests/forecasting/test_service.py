@@ -99,6 +99,7 @@ def test_the_excavators_that_still_work(reference):
     assert ahead.lower < 388 < ahead.expected < 551 < ahead.upper
 
 
+@pytest.mark.slow
 def test_a_unit_that_misses_its_planned_work_is_silent_and_failures_before_it_are_no_practice():
     rows = [row for unit in "abc" for row in every(unit, 100, 1500, "replace")]
     rows += [*every("gone", 100, 300, "replace"), *every("a", 100, 1500, first=50), ("b", 199, "failure")]
@@ -108,6 +109,7 @@ def test_a_unit_that_misses_its_planned_work_is_silent_and_failures_before_it_ar
     assert ahead.units["since_new"].to_list() == [20] * 3
 
 
+@pytest.mark.slow
 def test_replacements_show_by_their_dates_alone():
     generator, rows = np.random.default_rng(0), []
     for _ in range(30):
@@ -127,6 +129,7 @@ def test_sound_fleets_seldom_have_a_unit_called_silent():
     assert sum(log._silence().implausible.any() for log in logs) <= 4
 
 
+@pytest.mark.slow
 def test_parts_that_were_taken_out_are_not_at_risk():
     dates = {"installed": days([0, 0, 100, 200, 50]), "removed": days([80, 150, None, None, None])}
     parts = jaxrel.read_lifetimes(pl.DataFrame(dates | {"failed": [1, 0, 0, 0, 0], "lot": "x"}), end=days([300])[0])
@@ -157,6 +160,7 @@ def maintained():
         ({}, (170, 220)),
     ],
 )
+@pytest.mark.slow
 def test_maintenance_runs_from_each_units_own_clock(plan, spells):
     ahead = maintained().forecast(150, **plan)
     assert ahead.expected == pytest.approx(hazard(*spells) - hazard(20, 70), rel=0.02)
@@ -169,6 +173,7 @@ def test_as_before_says_what_goes_on_and_prices_it():
     assert ahead.cost.estimate == pytest.approx(30)
 
 
+@pytest.mark.slow
 def test_as_before_follows_the_latest_practice_and_each_units_own_interval():
     rows = [*every("a", 200, 1000, "pm"), *every("a", 40, 2000, "pm", 1040), ("a", 5, "failure")]
     assert jaxrel.fit(RENEWING, log_of(rows, 2010)).forecast(80, plan="as-before").expected == pytest.approx(
@@ -207,6 +212,7 @@ def test_units_go_on_being_retired_after_failures():
     assert jaxrel.fit(PowerLaw(1, 200), closed).forecast(600, plan="as-before").expected == pytest.approx(30)
 
 
+@pytest.mark.slow
 def test_a_variance_near_zero_has_sound_normal_draws():
     log = jaxrel.read_events(**fleets.simulate("culled", 1010).reading())
     table = jaxrel.fit(jaxrel.Frailty(PowerLaw()), log).backtest(180, cuts=8, uncertainty="normal").table
@@ -228,6 +234,7 @@ def test_the_count_of_renewing_units_grows_more_slowly_than_their_hazard():
     assert slope < 0.4 and ahead(1)._groups[0].model_expected.elasticity == pytest.approx(slope, abs=0.06)
 
 
+@pytest.mark.slow
 def test_parts_of_a_log_go_on_being_replaced_as_they_were():
     generator, rows, ages = np.random.default_rng(1), [], []
     for unit in range(40):

@@ -93,7 +93,10 @@ def test_conforms(case):
 
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(n, marks=pytest.mark.slow if n in CASES else pytest.mark.long) for n in CASES | FURTHER],
+    [
+        pytest.param(n, marks=pytest.mark.slow if n in CASES and n != "virtual-age" else pytest.mark.long)
+        for n in CASES | FURTHER
+    ],
     indirect=True,
 )
 def test_pure_functions_have_their_derivatives_under_every_transformation(case):

@@ -130,6 +130,7 @@ def test_failures_that_run_away_are_said_to():
         assert np.isnan(jaxrel.fit(Worsening(1.5), LOG).predict(5.0)["expected_failures"][0])
 
 
+@pytest.mark.slow
 def test_a_plan_on_a_threshold_moves_with_it():
     def plan(values):
         return jnp.stack(best_interval(jaxrel.Threshold(Weibull(0.8, values[1]), values[0]), 1.0, 20.0)[:2])

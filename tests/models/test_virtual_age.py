@@ -38,6 +38,7 @@ def test_likelihood_and_current_age_follow_the_definition(x64, memory, effects):
 
 
 @pytest.mark.parametrize("memory", MEMORIES)
+@pytest.mark.slow
 def test_the_kernels_derivatives_are_those_of_the_likelihood(x64, memory):
     gaps, words = histories(1)
     words[1][0] = "start"
@@ -72,6 +73,7 @@ def test_reference_fits(reference, name, settings, values, loglik):
     assert_allclose(fit.loglik, loglik, atol=2e-6)
 
 
+@pytest.mark.slow
 def test_halfbeak_from_any_seed_and_with_harm(reference):
     log = jaxrel.read_events(reference("halfbeak"))
     assert_allclose(jaxrel.fit(VirtualAge(), log, starts=1).loglik, -464.304883, atol=2e-6)  # the trap is real

@@ -104,7 +104,7 @@ class Chain(NamedTuple):
             return jnp.sum(self.gaps.weighted(self.filtered()[1]))
         (initial, transition, emissions), used = self._logs(), self.gaps.has(USED)
         # What all states share is taken out, or its square would cancel in the Hessian and cost digits.
-        likeliest = jnp.arange(len(initial)) == jnp.argmax(emissions, axis=1, keepdims=True)
+        likeliest = jnp.arange(emissions.shape[1]) == jnp.argmax(emissions, axis=1, keepdims=True)
         shared = jnp.sum(jnp.where(likeliest & used[:, None] & (emissions > -jnp.inf), emissions, 0.0), axis=1)
         rest = emissions - shared[:, None]
         return shared.sum() + pairwise_log_likelihood(initial, transition, rest, used, self.gaps.has(FRESH))
