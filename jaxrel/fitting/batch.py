@@ -126,7 +126,9 @@ class Batch:
     def _prepared(self, stacks: tuple) -> PyTree:
         """Each group's sample, as one tree. Residuals are taken once, so their program prepares its own blocks."""
         common = self.layouts[0].common
-        prepare = program(prepare_lane, self.problem, self.layouts, whole=self.cells <= SMALL and not common)
+        prepare = program(
+            prepare_lane, self.problem, self.layouts, whole=self.cells <= SMALL and not common, brief=common
+        )
         sample = stacks if self.problem.for_residuals else self.map(prepare, None, None, stacks)
         if not target().resident:
             return sample

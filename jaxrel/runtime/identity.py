@@ -76,6 +76,11 @@ def _bytecode(code: CodeType) -> tuple[str, Names]:
     return digest(code.co_code, names, constants, inner), names
 
 
+@functools.lru_cache(maxsize=512)
+def _is_plain(kind: type) -> bool:
+    return issubclass(kind, PLAIN)
+
+
 class _CodeReader:
     """Follows classes and functions through all that they refer to, as they are in memory, where a patch or an upgrade
     can part them from their files. A library counts by its version.
@@ -101,12 +106,12 @@ class _CodeReader:
         seen: dict[int, tuple[int, object]] = {}  # each object is kept, so that its id is not used again
         while waiting:
             value, names = waiting.pop()
-            if isinstance(value, PLAIN):
+            if _is_plain(type(value)):
                 found.append(value)
             elif id(value) in seen:
                 found.append(seen[id(value)][0])
             else:
-                if not isinstance(value, tuple | frozenset | ModuleType):  # equal constants may or may not be one
+                if not isinstance(value, (tuple, frozenset, ModuleType)):  # equal constants may or may not be one
                     seen[id(value)] = len(found), value
                 parts, names = self._referred(value, names)
                 found.append(len(parts))

@@ -95,8 +95,8 @@ def _placed(arguments: tuple) -> tuple:
 class Program:
     """A lane function, compiled once for each shape of its arguments however many threads ask."""
 
-    def __init__(self, function: functools.partial, whole: bool = False) -> None:
-        self.function, self.whole = function, whole
+    def __init__(self, function: functools.partial, whole: bool = False, brief: bool = False) -> None:
+        self.function, self.whole, self.brief = function, whole, brief
         self.compiling = threading.Lock()
 
     def __call__(self, shared: PyTree, data: PyTree, lane: PyTree) -> PyTree:
@@ -106,7 +106,7 @@ class Program:
             return jax.tree.map(np.asarray, executable(shared, data, lane))
 
     def executable(self, *arguments: PyTree) -> Executable:
-        call = self.function.func, *self.function.args, self.whole
+        call = self.function.func, *self.function.args, self.whole, self.brief
         return executable(call, _placed(arguments) if target().resident else arguments, self._build, self.compiling)
 
     def width_within_memory(self, arguments: Callable[[int], tuple], width: int) -> int:
@@ -132,13 +132,13 @@ class Program:
             if not re.search(r"stablehlo\.(scatter|custom_call|sort)", unit.as_text()):
                 with contextlib.suppress(jax.errors.JaxRuntimeError):
                     return Executable.of(unit.compile(compiler_options()))
-        return Executable.of(lower(lambda *args: (function(*args),)).compile(compiler_options()))
+        return Executable.of(lower(lambda *args: (function(*args),)).compile(compiler_options(self.brief)))
 
 
 @functools.lru_cache(maxsize=256)
-def program(function: Callable, *static: PyTree, whole: bool = False) -> Program:
+def program(function: Callable, *static: PyTree, whole: bool = False, brief: bool = False) -> Program:
     """The shared `Program` for `function(*static, shared, data, lane)`."""
-    return Program(functools.partial(function, *static), whole)
+    return Program(functools.partial(function, *static), whole, brief)
 
 
 def map_lanes(function: Program, lanes: np.ndarray) -> PyTree:

@@ -42,9 +42,12 @@ def _accepted() -> Options:
     return wanted if known(wanted) else {name: value for name, value in wanted.items() if known({name: value})}
 
 
-def compiler_options() -> Options | None:
-    """For a `jit` that is not inside another."""
-    return _accepted() if tuned() else None
+def compiler_options(brief: bool = False) -> Options | None:
+    """For a `jit` that is not inside another. A `brief` program runs for less time than it would take to optimise."""
+    if not tuned():
+        return None
+    level = "xla_backend_optimization_level"
+    return _accepted() | {level: 0} if brief and level in _accepted() else _accepted()
 
 
 def as_one_unit(function: Callable[..., T]) -> Callable[..., tuple[T, list]]:
