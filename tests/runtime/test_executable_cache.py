@@ -1,5 +1,6 @@
 """The cache of executables serves a program only to the code, the settings and the libraries that made it."""
 
+import importlib
 import importlib.util
 import os
 import platform
@@ -77,6 +78,7 @@ def test_the_hosts_name_does_not_matter(monkeypatch):
 
 
 def test_a_folder_without_an_owner_must_be_the_users_own(monkeypatch, tmp_path):
+    importlib.import_module("platformdirs")  # old versions of which need getuid
     monkeypatch.delattr(os, "getuid", raising=False)
     monkeypatch.setattr(Path, "home", lambda: tmp_path / "home")
     monkeypatch.setenv("JAXREL_CACHE_DIR", str(tmp_path / "home" / "cache"))
