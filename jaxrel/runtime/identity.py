@@ -106,7 +106,7 @@ class _CodeReader:
         seen: dict[int, tuple[int, object]] = {}  # each object is kept, so that its id is not used again
         while waiting:
             value, names = waiting.pop()
-            if _is_plain(type(value)):
+            if _is_plain(type(value)):  # type: ignore[arg-type]
                 found.append(value)
             elif id(value) in seen:
                 found.append(seen[id(value)][0])
