@@ -42,6 +42,15 @@ def test_a_model_built_with_minimal_repairs_has_a_slope_in_their_chance():
     assert_allclose(jax.grad(lambda model: cost_rate(model, 0.5, 1, 3))(model).perfect_repair, moved / 1e-5, rtol=1e-3)
 
 
+@pytest.mark.parametrize("perfect_pm", [0.03, 0.001])
+def test_the_slope_in_a_renewing_repair_where_pms_seldom_work(perfect_pm):
+    # With H(t) = t², a renewal saves 2 t s; so the slope is -4 E ∫ t² s du, from the moments of a geometric law.
+    slope = jax.grad(lambda model: cost_rate(model, 1.0, 0, 1))(BrownProschan(Weibull(2.0, 1.0), perfect_pm))
+    mean, square = (stats.geom(perfect_pm, -1).moment(n) for n in (1, 2))
+    exact = -4 * integrate.quad(lambda u: (square + 2 * mean * u + u**2) * (mean + 1 - u), 0, 1)[0]
+    assert_allclose(slope.perfect_repair, exact, rtol=1e-3)
+
+
 @pytest.mark.parametrize("parallel", [False, True])
 def test_the_kernels_keep_their_slopes_at_exact_zeros(parallel):
     emission = np.random.default_rng(0).normal(size=(5, 3))

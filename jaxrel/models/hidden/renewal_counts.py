@@ -131,6 +131,23 @@ def _with_minimal_repair(law: Law, p: Scalar, interval: Scalar) -> Scalar:
     return jnp.maximum(p, 1e-9) ** 2 * (terms[:PERIODS].sum() + integral + (terms[PERIODS] - terms[PERIODS - 1]) / 24)
 
 
+def _slope_in_repair(law: Law, p: Scalar, interval: Scalar, listed: int = 32, cells: int = 16) -> Scalar:
+    """Of the failures in a period, in the chance that a repair renews, where that is 0.
+
+    A renewal at age t, with s to go until a PM works, changes the failures by H(s) + H(t) - H(t + s). The whole
+    periods in t and in s are both geometric: the first few are `listed`, and the rest integrated.
+    """
+    decay = -jnp.log1p(-jnp.clip(p, 1e-9, 1 - 1e-6))
+    periods = jnp.append(jnp.arange(listed), listed - 0.5 + _TAIL_POINTS / decay)
+    chance = p * jnp.append(_spared(p, listed), jnp.exp(-decay * (listed - 0.5)) / decay * _TAIL_WEIGHTS)
+    phase = jnp.arange(cells + 1)[None] / cells
+    behind = law.cumulative_hazard_by((periods[:, None] + phase) * interval)
+    ahead = law.cumulative_hazard_by((periods[:, None] + 1 - 0.5 / cells - phase[:, :-1]) * interval)
+    both = law.cumulative_hazard_by((periods[:, None] + periods[None] + 1) * interval)
+    renewed = (chance @ jnp.diff(behind)) @ (chance @ ahead) + chance @ (behind[:, -1] ** 2 - behind[:, 0] ** 2) / 2
+    return renewed - (chance * (behind[:, -1] - behind[:, 0])) @ both @ chance
+
+
 def _with_renewing_repair(
     law: Law, chances: Chances, interval: Scalar, phases: int, periods: int
 ) -> tuple[Scalar, Scalar]:
@@ -171,8 +188,9 @@ class PeriodicPM(Overhaul):
         frozen = lax.stop_gradient((law, chances, interval))
         rough = _with_renewing_repair(*frozen, 2 * self.phases // 3, self.periods)[0]
         sound = (jnp.abs(rough - renewing) <= TOLERANCE * renewing) & (lost <= TOLERANCE / 10)
-        # Where repairs are minimal the formula is exact, but only the table has a slope in their chance.
-        minimal = jnp.where(sound, renewing + lax.stop_gradient(minimal - renewing), minimal)
+        # Where repairs are minimal the formula is exact, but has no slope in their chance.
+        sloped = minimal + chances[1] * jnp.nan_to_num(_slope_in_repair(frozen[0], frozen[1][0], frozen[2]))
+        minimal = jnp.where(sound, renewing + lax.stop_gradient(minimal - renewing), sloped)
         return jnp.where(chances[1] == 0, minimal, renewing + jnp.where(sound, 0.0, jnp.nan))
 
     def refinements(self) -> list[Policy]:
