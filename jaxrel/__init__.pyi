@@ -3,6 +3,7 @@
 from . import datasets as datasets, kernels as kernels, plot as plot, testing as testing
 from .auto.analyze import analyze as analyze
 from .selection.tests import (
+    equal_shape_test as equal_shape_test,
     independence_test as independence_test,
     lr_test as lr_test,
     pm_test as pm_test,

@@ -16,6 +16,8 @@ LIMITS = {
     "events in a forecast far beyond the record": 500_000,
     "failures in a forecast": 10_000_000_000_000,
     "cuts": 200,
+    "spells of covariates": 100_000_000,
+    "changes of covariates in a forecast": 2_000,
     "parts in a simulated forecast": 2_000_000,
     "shipments or periods in a forecast": 10_000,
     "starts": 10_000,

@@ -14,6 +14,7 @@ import jaxrel
 
 from ..errors import InputError, check_choice, printable
 from ..runtime.cache_folder import use_compilation_cache
+from .covariates import Stated, Terms, stated
 from .fitting import show_notes
 from .models import Structure
 from .options import (
@@ -148,23 +149,26 @@ def _plan(
     level: float,
     output: Output,
     report: Path | None,
+    covariates: dict,
 ) -> None:
     from ..decisions.words import plan_in_words
 
-    plan = jaxrel.best_interval(fit, planned_cost, failure_cost, level)
+    plan = jaxrel.best_interval(fit, planned_cost, failure_cost, level, covariates=covariates)
     columns = {name: np.atleast_1d(values) for name, values in plan._asdict().items()}
     frame = fit.to_frame(stderr=False).select("group", "status").hstack(pl.DataFrame(columns))
     heading = f"{plan_in_words(fit, plan, level)}\n{plan.note}".strip()
     pooled = fit.by is None and fit.status == "converged"
-    if pooled and fit.model.unit_heterogeneity().frailty() is not None and fit.data.batch is None:
+    differ = fit._fitted.has_frailty or fit._description.covariates is not None
+    if pooled and differ and isinstance(fit.data, jaxrel.Events) and not covariates:
         own = jaxrel.best_interval(fit.unit_models(), planned_cost, failure_cost)
         units = pl.DataFrame({"unit": fit.data.units} | dict(zip(own._fields[:3], own[:3], strict=True)))  # type: ignore[union-attr]
         frame = pl.concat([frame, units.sort("interval")], how="diagonal").select("unit", pl.exclude("unit"))
-        heading += "\nThat is one interval for the whole fleet. Below it is each unit's own, given its history."
+        heading += "\nThat is one interval for the whole fleet. Below it is each unit's own, given its history"
+        heading += "." if fit._description.covariates is None else ", if its covariates stay as they are today."
     if report is not None:
         from ..report.answers import plan_page
 
-        page = plan_page(fit, plan, (planned_cost, failure_cost), level, heading.replace("\n", " "), frame)
+        page = plan_page(fit, plan, (planned_cost, failure_cost), level, heading.replace("\n", " "), frame, covariates)
         page.write(report, command_line())
     output.table(frame, "decisions", heading, policy=policy, time_unit=fit.data.labels.time_unit, note=plan.note)
     show_notes(fit, fit.data.labels.cautions)
@@ -182,7 +186,9 @@ def decide(
     by: By = None,
     level: Level = 0.95,
     report: Report = None,
+    covariate: Stated = None,
     *,
+    terms: Terms,
     question: RepairQuestion,
     structure: Structure,
     output: Output,
@@ -191,6 +197,11 @@ def decide(
     """Choose a repair from a prior and a log, or an interval for planned work from a fit."""
     check_choice("--policy", policy, ("repair", *POLICIES))
     output.check(report, sources=reading.paths(files))
+    if policy == "repair" and (terms.covariates or terms.effect or covariate):
+        raise InputError(
+            "--policy repair rests on a prior for one kind of unit, so it takes no covariates. Decide for each kind "
+            "with --by COLUMN or --where; or use --policy pm, overhaul or replacement, which take --covariates."
+        )
     unused = vars(structure) | {"planned_cost": planned_cost, "model": model} if policy == "repair" else vars(question)
     refuse_flags((name for name, value in unused.items() if value not in (None, False, [])), f"--policy {policy}")
     use_compilation_cache()
@@ -205,5 +216,9 @@ def decide(
     repairable, has_pm = built.reads is jaxrel.Events, "useless" in built.special_cases()
     if repairable == (policy == "replacement") or has_pm != (policy == "pm"):
         raise InputError(f"--policy {policy} does not suit the model {model}")
-    fit = jaxrel.fit(built, reading.read(files, repairable, [by, structure.shared]), by=by)
-    return _plan(fit, policy, **costs, level=level, output=output, report=report)
+    fit = jaxrel.fit(
+        built, reading.read(files, repairable, [by, structure.shared, *terms.columns]), by=by, **terms.keywords()
+    )
+    return _plan(
+        fit, policy, **costs, level=level, output=output, report=report, covariates=stated("covariate", covariate)
+    )

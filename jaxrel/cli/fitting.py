@@ -13,8 +13,9 @@ import jaxrel
 
 from ..errors import InputError, check_choice, check_level
 from ..runtime.cache_folder import use_compilation_cache
+from .covariates import Stated, Terms, stated
 from .models import ModelName, Structure
-from .options import METHODS, By, Files, Level, Method, Output, Report, Seed, command_line, gathered, numbers, pair
+from .options import METHODS, By, Files, Level, Method, Output, Report, Seed, command_line, gathered, numbers
 from .reading import Reading
 from .records import fit_json
 from .running import Resuming, Running
@@ -49,9 +50,6 @@ def fit(
     model: ModelName,
     files: Files,
     by: By = None,
-    covariates: Annotated[
-        str | None, typer.Option(metavar="COLUMN,...", help="Columns that stretch the time scale.")
-    ] = None,
     report: Report = None,
     save: Annotated[Path | None, typer.Option(metavar="FILE.jaxrel", help="Save the fit, for predict.")] = None,
     interval: Method = "auto",
@@ -62,6 +60,7 @@ def fit(
     seed: Seed = 0,
     *,
     structure: Structure,
+    terms: Terms,
     output: Output,
     reading: Reading,
     running: Running,
@@ -74,12 +73,13 @@ def fit(
     check_level(level)
     check_choice("--interval", interval, METHODS)
     built = structure.build(model)
-    columns = None if covariates is None else [name.strip() for name in covariates.split(",")]
-    data = reading.read(files, built.reads is jaxrel.Events, [by, structure.shared, *(columns or [])])
+    data = reading.read(files, built.reads is jaxrel.Events, [by, structure.shared, *terms.columns])
     settings: dict = {"by": by, "starts": starts, "tol": tol, "max_steps": max_steps, "seed": seed}
-    settings["covariates"] = columns
+    settings |= terms.keywords()
     long = by is not None and data.rows * (starts or built.maxima().default_starts()) > LONG_RUN
-    with resuming.folder(long, built, data, data.labels.columns, settings, running.dtype, running.chunk) as checkpoint:
+    with resuming.folder(
+        long, built, data, (data.labels.columns, data.labels.conditions), settings, running.dtype, running.chunk
+    ) as checkpoint:
         with running.options("fitting") as options:
             result = jaxrel.fit(built, data, checkpoint=checkpoint, **settings, **options)
             if output.json or output.out or save or by is None:
@@ -114,9 +114,7 @@ def predict(
     side: Annotated[str, typer.Option(help="both; or lower or upper, for that bound alone.")] = "both",
     mean_life: Annotated[bool, typer.Option("--mean-life", help="The mean life.")] = False,
     age: Annotated[float | None, typer.Option(help="Count lives from this age, which a part has reached.")] = None,
-    covariate: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Answer for a part with this value. Repeatable.")
-    ] = None,
+    covariate: Stated = None,
     without: Annotated[
         list[str] | None, typer.Option(metavar="MODE", help="Answer with this mode designed out. Repeatable.")
     ] = None,
@@ -126,6 +124,11 @@ def predict(
     causes: Annotated[
         bool, typer.Option("--causes", help="The probable cause of each masked failure, or each part's population.")
     ] = False,
+    test: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="The acceleration factor of a test at this value, over --covariate."),
+    ] = None,
+    effects: Annotated[bool, typer.Option("--effects", help="What each covariate does, as ratios.")] = False,
     *,
     output: Output,
 ) -> None:
@@ -133,11 +136,14 @@ def predict(
     output.check(sources=[str(saved)])
     use_compilation_cache()
     result = jaxrel.load(saved)
-    of_lives = at or b_life or mean_life or age is not None or covariate or without
-    if sum(map(bool, (horizon is not None, shares, causes, of_lives))) > 1:
+    of_lives = at or b_life or mean_life or age is not None or covariate or without or test
+    if sum(map(bool, (horizon is not None, shares, causes, effects, of_lives))) > 1:
         raise InputError(
-            "--horizon, --shares and --causes each give a table of their own; ask the rest in another call"
+            "--horizon, --effects, --shares and --causes each give a table of their own; ask the rest in another call"
+            + ". For failures under other covariates, see jaxrel forecast" * bool(covariate and horizon is not None)
         )
+    if effects:
+        return output.table(result.effects(level, interval), "effects", f"With {level:.0%} intervals:", level=level)
     if shares or causes:
         of_modes = partial(result.mode_shares, numbers("--shares", shares)) if shares else result.probable_causes
         return output.table(of_modes(level, interval), "predictions", f"With {level:.0%} intervals:", level=level)
@@ -146,15 +152,20 @@ def predict(
         return output.table(table, "predictions", f"In the coming {horizon:g}:", horizon=horizon)
     if pm_times:
         raise InputError("--pm-times needs --horizon")
-    covariates = dict(pair("covariate", each) for each in covariate or [])
+    covariates = stated("covariate", covariate)
     part: dict = {"age": age, "covariates": covariates, "without": without or ()}
     said = [f"from age {age:g}"] if age is not None else []
     said += [*(f"at {each}" for each in covariate or []), *(f"without {each}" for each in without or [])]
     frames, names = [], pl.Series(result.groups or [None], dtype=pl.String)
     for quantity, text, answer in (
         ("reliability", at, result.reliability),
-        ("b_life", b_life or (not (at or mean_life) and "1,10,50"), result.b_life),
+        ("b_life", b_life or (not (at or mean_life or test) and "1,10,50"), result.b_life),
         ("mean_life", mean_life and "nan", lambda _, *asked, **part: result.mean_life(*asked, **part)),
+        (
+            "acceleration_factor",
+            test and "nan",
+            lambda _, *asked, **__: result.acceleration_factor(stated("test", test), covariates, *asked),
+        ),
     ):
         if text:
             points = np.atleast_1d(np.array(numbers(quantity, text), float))

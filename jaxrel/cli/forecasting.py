@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 import typer
@@ -11,6 +11,7 @@ import jaxrel
 
 from ..data.cover import claims_stop_at, within_warranty
 from ..errors import InputError, check_count
+from .covariates import Stated, Terms, stated
 from .models import Structure, is_model
 from .options import By, Output, Report, Seed, command_line, flag, gathered, given_flags, numbers, pair, refuse_flags
 from .reading import Reading
@@ -78,25 +79,33 @@ def _read(files: list[str], events: bool, reading: Reading, used: list[str | Non
 
 
 def _fit_of(
-    source: list[str], by: str | None, covariates: str | None, structure: Structure, reading: Reading, options: dict
+    source: list[str], by: str | None, terms: Terms, structure: Structure, reading: Reading, options: dict
 ) -> "jaxrel.Fit":
     if len(source) == 1 and not is_model(source[0]):
-        given = vars(structure) | vars(replace(reading, warranty=None)) | {"by": by, "covariates": covariates}
+        given = vars(structure) | vars(replace(reading, warranty=None)) | vars(terms) | {"by": by}
         refuse_flags((name for name, value in given.items() if value), "a saved fit")
         return jaxrel.load(source[0])
     if len(source) == 1:
         raise InputError("give a saved fit, or a model and a file")
     if source[0].endswith(".jaxrel"):
         raise InputError("give a saved fit's newer files with --data")
-    model, columns = structure.build(source[0]), [name.strip() for name in covariates.split(",")] if covariates else []
-    data = _read(source[1:], model.reads is jaxrel.Events, reading, [by, structure.shared, *columns])
-    return jaxrel.fit(model, data, by=by, covariates=columns, **options)
+    model = structure.build(source[0])
+    data = _read(source[1:], model.reads is jaxrel.Events, reading, [by, structure.shared, *terms.columns])
+    return jaxrel.fit(model, data, by=by, **terms.keywords(), **options)
 
 
 def _versus(ahead: "Forecast", changes: list[str]) -> tuple[dict, str]:
     from ..wording import with_range
 
-    found = ahead.versus(**dict(_keyword(*pair("versus", each)) for each in changes))
+    columns, others = ahead.fit._description.columns * (ahead.fit._description.covariates is not None), dict[str, Any]()
+    for each in changes:
+        if (name_and_value := pair("versus", each))[0] in columns and not hasattr(
+            Planning, name_and_value[0].replace("-", "_")
+        ):
+            others["covariates"] = others.get("covariates", ahead._scenario.covariates or {}) | stated("versus", [each])
+        else:
+            others |= dict([_keyword(*name_and_value)])
+    found = ahead.versus(**others)
     opening = f"With {' and '.join(changes)}, failures change by"
     if ahead.fit.by is not None:
         return found._asdict(), f"{opening} {np.nansum(found.expected):+,.1f} in all."
@@ -116,7 +125,9 @@ def forecast(
     periods: Annotated[int | None, typer.Option(help="Also give the counts in so many equal periods.")] = None,
     versus: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=VALUE", help="Compare a plan that differs, as in pm-every=50. Repeatable."),
+        typer.Option(
+            metavar="NAME=VALUE", help="Compare a plan that differs, as in pm-every=50, or a covariate. Repeatable."
+        ),
     ] = None,
     backtest: Annotated[
         bool, typer.Option("--backtest", help="Also forecast the last horizon from the data before it.")
@@ -131,12 +142,13 @@ def forecast(
     uncertainty: Annotated[str, typer.Option(help="auto, refits, normal or none.")] = "auto",
     refits: Annotated[int, typer.Option(help="How many data sets to simulate and fit.")] = 1000,
     by: By = None,
-    covariates: Annotated[str | None, typer.Option(metavar="COLUMN,...", help="As for fit.")] = None,
+    covariate: Stated = None,
     report: Report = None,
     seed: Seed = 0,
     *,
     planning: Planning,
     structure: Structure,
+    terms: Terms,
     output: Output,
     reading: Reading,
     running: Running,
@@ -152,10 +164,13 @@ def forecast(
         raise InputError("--data is for a saved fit; a model is fitted to the files that follow its name")
     how: dict = {"uncertainty": uncertainty, "refits": refits, "seed": seed}
     with running.options("fitting") as options:
-        fit = _fit_of(source, by, covariates, structure, Reading() if data else reading, options | {"seed": seed})
+        fit = _fit_of(source, by, terms, structure, Reading() if data else reading, options | {"seed": seed})
         used = [fit.by, *fit._description.columns]
         newer = _read(data, isinstance(fit.data, jaxrel.Events), reading, used) if data else None
-        plan: dict = planning.keywords() | {"warranty": reading.warranty}
+        plan: dict = planning.keywords() | {
+            "warranty": reading.warranty,
+            "covariates": stated("covariate", covariate) or None,
+        }
         ahead, extras = fit.forecast(horizon, level, data=newer, cuts=cuts or None, **plan, **how), []
         past = fit.backtest(horizon, level, **how) if backtest else None
     tables = {"forecasts": ahead.to_frame(service), "units": ahead.units}

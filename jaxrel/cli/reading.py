@@ -22,7 +22,7 @@ from .terminal import say
 if TYPE_CHECKING:
     from ..data import Data
 _OF_ONE_KIND = re.compile(r"(failure|pm|replace|install|start|end)=(.+)")
-_ONLY_FOR_LOGS = ("gap", "event", "order", "register", "cost", "unmatched", "merge_within")
+_ONLY_FOR_LOGS = ("gap", "event", "order", "register", "cost", "merge_within")
 _ONLY_FOR_LIVES = ("failed", "censored", "lower", "upper", "removed")
 
 
@@ -55,6 +55,7 @@ class Reading:
     removed: str | None = column("dates of failure or removal")
     retired: str | None = column("dates of leaving service without a failure")
     register: str | None = flag("The asset register to join to the log.", metavar="FILE")
+    conditions: str | None = flag("Readings by date or age, to join as covariates that change.", metavar="FILE")
     start: str | None = flag("The date or age from which the export is complete.", metavar="WHEN")
     end: str | None = flag("The date or age up to which everything was watched.", metavar="WHEN")
     where: list[str] | None = flag("Keep the rows with this value. Repeatable.", metavar="COLUMN=VALUE")
@@ -62,12 +63,14 @@ class Reading:
         "The file's own words, as in 1=failure,0=end,*=ignore. Repeatable.", metavar="WORD=EVENT,..."
     )
     drop_duplicates: bool = flag("Drop rows that repeat another in every column.", False)
-    unmatched: str | None = flag("drop: leave out the rows of assets that are not in the register.")
+    unmatched: str | None = flag(
+        "drop: leave out the rows of assets that are not in the register, and the time before a unit's first reading."
+    )
     undated: str | None = flag("drop: leave out units and parts with no install date, and rows with no date.")
     merge_within: float | None = flag("Merge a failure with its unit's last one, if it comes within this time.")
     layout: str | None = flag(
-        "intervals (a row for each spell); or, for counts, nevada (a warranty chart), inspections, inspected-once or "
-        "exposure."
+        "intervals (a row for each spell) or snapshots (one for each unit and day); or, for counts, nevada (a warranty "
+        "chart), inspections, inspected-once or exposure."
     )
     exact_months: bool = flag("In a warranty chart, a return k months after shipment is at age k exactly.", False)
     warranty: float | None = flag("The age at which cover ends: failures past it are not counted.")
@@ -81,7 +84,9 @@ class Reading:
 
     def paths(self, files: Sequence[str]) -> list[str]:
         """Everything that will be read."""
-        return [kind_and_path(file)[1] for file in files] + [path for path in (self.register, self.reading) if path]
+        return [kind_and_path(file)[1] for file in files] + [
+            path for path in (self.register, self.conditions, self.reading) if path
+        ]
 
     def _keywords(self) -> dict:
         given: dict = {name: None if value == "none" else value for name, value in given_flags(vars(self)).items()}
@@ -100,6 +105,8 @@ class Reading:
         """Whether the files are a log, if the flags alone say."""
         if self.reading:
             return what_it_reads(self.reading) == "events"
+        if self.layout == "snapshots":
+            return self.event is not None
         if len(files) > 1 or kind_and_path(files[0])[0] or any(vars(self)[n] is not None for n in _ONLY_FOR_LOGS):
             return True
         if any(vars(self)[name] for name in _ONLY_FOR_LIVES) or self.layout not in (None, "intervals"):
@@ -118,10 +125,10 @@ class Reading:
         why = "what this model reads" if log == events else "how the other options have these files read"
         foreign = given.keys() - {"reading", *ROLES[reads], *Options.keywords(reads)}
         refuse_flags(sorted(foreign), f"{kind}, which is {why}")
-        if len(files) > 1 and not log:
+        if (several := len(files) > 1) and not log and self.layout != "snapshots" and not self.reading:
             raise InputError("a table of lifetimes is one file")
         sources = [{kind: path} if kind else path for kind, path in map(kind_and_path, files)]
-        return table or (sources if log else files[0]), log, given
+        return table or (sources if log or several else files[0]), log, given
 
     def read_log(self, files: Sequence[str], used: Sequence[str | None] = ()) -> "jaxrel.Events":
         return cast("jaxrel.Events", self.read(files, True, used))
@@ -141,7 +148,7 @@ class Reading:
 
     def shows_a_log(self, files: Sequence[str]) -> bool:
         """For choosing candidates: a table in which units repeat, with no flag of failure, is taken as a log too."""
-        if self.unit and not self.reading:
+        if self.unit and not self.reading and self.layout != "snapshots":
             return True
         if files[0] == "-" and self._told_kind(files) is None:
             raise InputError(

@@ -45,11 +45,15 @@ def fits_json(fit: "jaxrel.Fit", level: float | None = None, method: str = "auto
 
 def fit_json(fit: "jaxrel.Fit", level: float, method: str) -> str:
     """What `jaxrel fit --json` prints. It is ASCII, so that no terminal obeys or garbles a name in it."""
+    from ..results.effects import has_effects
+
     about = fit._description
     head = {"model": about.name} | ({} if about.covariates is None else {"covariates": dict(about.covariates)})
     fits = fits_json(fit, level, method)
     if fit._fitted.has_frailty:
         fits += f', "factors": {fit.factors(level).write_json()}'
+    if fit.by is None and fit.status == "converged" and has_effects(fit):
+        fits += f', "effects": {fit.effects(level, method).write_json()}'
     if not fits.isascii():
         fits = re.sub(r"[^\0-~]+", lambda found: json.dumps(found[0])[1:-1], fits)
     return f'{json.dumps(head)[:-1]}, "fits": {fits}}}'

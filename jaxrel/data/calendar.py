@@ -1,6 +1,6 @@
-"""PMs that are assumed to have been done before a late start.
+"""Rows that a model adds to a log: where a covariate changes, and for PMs that are assumed before a late start.
 
-Each is a `start` row, whose time ages the unit unwatched, and then a `pm` row with no gap.
+Each such PM is a `start` row, whose time ages the unit unwatched, and then a `pm` row with no gap.
 """
 
 from typing import TypeVar
@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from ..errors import InputError, check_limit
 from .events import Events
-from .kinds import PM, REPLACE, START
+from .kinds import CHANGE, PM, REPLACE, START
 from .lifetimes import Lifetimes
 from .table import Index, evolve, is_traced, ranges, with_labels
 
@@ -34,7 +34,7 @@ def _intervals(data: Events, pms: Index) -> Float[np.ndarray, "units"]:
     return np.where(counts > 0, ordered[middle].mean(axis=0), np.median(between))
 
 
-def _with_rows(
+def with_rows(
     data: Events, source: Index, added: Int[np.ndarray, "units"], gap: np.ndarray, kind: np.ndarray
 ) -> Events:
     offsets = data.offsets + np.append(0, np.cumsum(added))
@@ -71,15 +71,26 @@ def with_earlier_pms(data: Events) -> Events:
     gap, kind = gap[source], kind[source]
     gap[rows] = np.where(place == 0, age, np.maximum(np.diff(age, prepend=0.0), 0.0))
     kind[rows] = np.where(place % 2, PM, START)
-    return _with_rows(data, source, added, gap, kind)
+    return with_rows(data, source, added, gap, kind)
+
+
+def without_changes(data: D) -> D:
+    if not isinstance(data, Events) or data.row_covariates is None or is_traced(data.gap, data.kind, data.offsets):
+        return data
+    changes = np.asarray(data.kind) == CHANGE
+    kept = np.flatnonzero(~changes)
+    gap = np.add.reduceat(np.asarray(data.gap), np.append(0, kept[:-1] + 1))
+    log = with_rows(data, kept, -data.unit_sums(changes), gap, np.asarray(data.kind)[kept])
+    return evolve(log, row_covariates=None, kinds=data.kinds - {CHANGE})  # type: ignore[return-value]
 
 
 def as_recorded(data: D) -> D:
-    """Without any assumed rows."""
+    """Without any added rows."""
+    data = without_changes(data)
     if not isinstance(data, Events) or not {START, PM} <= data.kinds or is_traced(data.gap, data.kind, data.offsets):
         return data
     if not (added := assumed_rows(data)).any():
         return data
     source = ranges(data.offsets[:-1] + added, np.diff(data.offsets) - added)
     gap = np.where(data.kind == START, data.ages(), data.gap)
-    return _with_rows(data, source, -added, gap[source], data.kind[source])  # type: ignore[return-value]
+    return with_rows(data, source, -added, gap[source], data.kind[source])  # type: ignore[return-value]

@@ -13,6 +13,7 @@ from .cover import censored
 from .events import Events
 from .kinds import END, FAILURE, PAD, START
 from .lifetimes import Lifetimes
+from .spells import origins
 from .table import Index, evolve, ranges, with_labels
 
 D = TypeVar("D", Events, Lifetimes)
@@ -92,6 +93,9 @@ def truncated(data: D, units: Index, ages: Ages, labelled: bool = False) -> D:
     gap, kind, ends = log.gap.astype(float), log.kind, log.offsets[1:] - 1
     gap[ends], kind[ends] = np.maximum(ages - np.where(sizes > 0, np.append(age, 0)[first + sizes - 1], 0), 0), END
     cause = None if log.cause is None else np.where(kind == END, np.int8(-1), log.cause)
+    if data.row_covariates is not None:  # the last stretch lies in the row after the last event, if there is one
+        after = np.where(sizes > 0, np.append(events, 0)[first + sizes - 1] + 1, data.offsets[units])
+        log.row_covariates[ends] = data.row_covariates[np.minimum(after, data.offsets[units + 1] - 1)]
     return evolve(log, gap=gap, kind=kind, cause=cause, kinds=log.kinds | {END})
 
 
@@ -99,13 +103,20 @@ def as_it_stood(data: D, units: Index, ages: Ages) -> D:
     """`truncated`, with labels that hold only what was known at those ages."""
     ends, labels = watched_until(data)[units], data.labels
     before, over = truncated(data, units, np.minimum(ages, ends), labelled=True), ~is_after(ends, ages)
+    resumes = (
+        None
+        if labels.resumes is None
+        else np.where(is_after(ages, labels.resumes[units]), labels.resumes[units], np.nan)
+    )
     if isinstance(data, Lifetimes):
-        retired = (~data.in_service & ~data.failed)[units] & over
+        retired = (~data.in_service & ~data.failed & ~labels.continued)[units] & over
+        retired |= False if resumes is None else ~np.isnan(resumes)
     else:
         retired = over & (False if labels.retired is None else labels.retired[units])
     known = {"reach": None if labels.reach is None else ages, "retired": retired, "unlisted": None}
     known["replaced"] = None if labels.replaced is None else labels.replaced[units] & over
-    return with_labels(before, **known)
+    origin = None if labels.today is None and labels.origin is None else origins(data)[units]
+    return with_labels(before, **known, resumes=resumes, origin=origin)
 
 
 def date_before(data: Events | Lifetimes, ago: float) -> float | None:

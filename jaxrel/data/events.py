@@ -103,6 +103,8 @@ class Events(BaseEvents, eqx.Module):
     labels: Labels = eqx.field(static=True)
     columns: Mapping[str, Float[np.ndarray, "units"]] | None = None  # of numbers, kept as arrays that may be traced
     most_pms: int | None = eqx.field(static=True, default=None)  # with replacements, in a unit whose events are traced
+    # Where covariates change, those in force during each row; `covariates` then has each unit's latest.
+    row_covariates: Float[np.ndarray, "rows covariates"] | None = None
     batch: ClassVar[None] = None  # units are independent
 
     def __init__(
@@ -124,7 +126,7 @@ class Events(BaseEvents, eqx.Module):
         self.gap, self.kind, self.offsets, self.cause, self.covariates = gap, kind, offsets, cause, None
         self.longest = max(int(np.max(np.diff(offsets))), 1)
         self.kinds, self.resolution, self.labels = kinds, resolution, labels
-        self.columns, self.most_pms = None, None
+        self.columns, self.most_pms, self.row_covariates = None, None, None
         check_limit("events in a unit", self.longest)
 
     @classmethod
@@ -303,6 +305,7 @@ class Events(BaseEvents, eqx.Module):
                 columns=own,
                 most_pms=most_pms,
                 covariates=None if log.covariates is None else log.covariates[units],
+                row_covariates=None if log.row_covariates is None else rows.covariates,
             )
 
     def cut_at_replacements(self) -> tuple["Events", Int[np.ndarray, "lives"]]:
@@ -334,6 +337,7 @@ class Events(BaseEvents, eqx.Module):
             offsets=np.concatenate([[0], np.cumsum(lengths)]),
             cause=None if self.cause is None else self.cause[rows],
             covariates=None if self.covariates is None else self.covariates[units],
+            row_covariates=None if self.row_covariates is None else self.row_covariates[rows],
             columns=jax.tree.map(lambda values: values[units], self.columns),
             longest=max(int(lengths.max()), 1),
             most_pms=None,
@@ -352,13 +356,14 @@ class Events(BaseEvents, eqx.Module):
             unit = xp.searchsorted(self.offsets, index, side="right") - 1
             unit = xp.minimum(unit, self.size - 1)
             first = used & (self.offsets[unit] == index) if joined else None
+        covariates, place = (self.covariates, unit) if self.row_covariates is None else (self.row_covariates, index)
         return EventRows(
             gap=xp.where(used, self.gap[index], 0.0),
             kind=xp.where(used, self.kind[index], np.int8(PAD)),
             first=first,
             cause=None if self.cause is None else xp.where(used, self.cause[index], np.int8(-1)),
             weight=None if weights is None else xp.asarray(weights)[unit],
-            covariates=None if self.covariates is None else xp.asarray(self.covariates)[unit],
+            covariates=None if covariates is None else xp.asarray(covariates)[place],
             tick=None if self.resolution is None else xp.full(index.shape, float(self.resolution)),
         )
 

@@ -47,9 +47,12 @@ class Groups(NamedTuple):
         if isinstance(data, Lifetimes):
             return evolve(jax.tree.map(lambda values: values[units], data), labels=NO_LABELS)
         offsets = data.offsets[units.start : units.stop + 1]
-        gap, kind, cause = jax.tree.map(lambda v: v[offsets[0] : offsets[-1]], (data.gap, data.kind, data.cause))
+        by_row = data.gap, data.kind, data.cause, data.row_covariates
+        gap, kind, cause, changing = jax.tree.map(lambda v: v[offsets[0] : offsets[-1]], by_row)
         part = Events(gap, kind, offsets - offsets[0], cause, kinds=data.kinds, resolution=data.resolution)
-        return evolve(part, covariates=None if data.covariates is None else data.covariates[units])
+        return evolve(
+            part, covariates=None if data.covariates is None else data.covariates[units], row_covariates=changing
+        )
 
     def holding(self, data: Events | Lifetimes, kind: int) -> np.ndarray:
         """Which groups have an event of this kind."""

@@ -17,6 +17,7 @@ from .clock import in_unit, unit_of_durations
 from .columns import split_columns
 from .export import register_for_export
 from .plain_lifetimes import BaseLifetimes
+from .spells import next_spells
 from .table import (
     NO_LABELS,
     Column,
@@ -55,6 +56,7 @@ class LifeRows(NamedTuple):
     cause: Int[Array, "*rows"] | None = None
     covariates: Float[Array, "*rows covariates"] | None = None
     batches: Batches | None = None
+    part: Int[Array, "*rows"] | None = None
 
     def rescaled(self, factor: Float[Array, "*rows"]) -> "LifeRows":
         time, upper, entry = jax.tree.map(lambda t: t * factor, (self.time, self.upper, self.entry))
@@ -83,6 +85,7 @@ class Lifetimes(BaseLifetimes, eqx.Module):
         columns: More values by name, for `by` and covariates.
         labels: Names, and how the table was read.
         time_unit: The unit in which durations become numbers.
+        unit: The part that each row is of, if a life may be in several spells, each from its `entry`.
     """
 
     time: Float[np.ndarray, "rows"]
@@ -95,6 +98,7 @@ class Lifetimes(BaseLifetimes, eqx.Module):
     labels: Labels = eqx.field(static=True)
     batch: Int[np.ndarray, "rows"] | None = None  # codes, once a model has said which parts are not independent
     columns: Mapping[str, Float[np.ndarray, "rows"]] | None = None  # those that are traced
+    part: Int[np.ndarray, "rows"] | None = None  # codes, where covariates change; a part's rows are then in order
     longest: ClassVar[int] = 1  # rows in a unit
     resolution: ClassVar[None] = None  # a coarse clock shows as intervals
 
@@ -110,6 +114,7 @@ class Lifetimes(BaseLifetimes, eqx.Module):
         columns: Mapping[str, Numbers] | None = None,
         labels: Labels = NO_LABELS,
         time_unit: str | None = None,
+        unit: Numbers | None = None,
     ) -> None:
         if (time_unit := unit_of_durations(time_unit, time, upper, entry)) is not None:
             time = in_unit(time, time_unit)
@@ -136,7 +141,15 @@ class Lifetimes(BaseLifetimes, eqx.Module):
             codes = np.repeat(np.arange(len(time), dtype=np.int32), time.shape[1])
             kept.setdefault("group", Column(codes, np.arange(len(time))))
         self.labels = evolve(labels, columns=kept, causes=names) if kept or names else labels
+        self.part = None
         self._settle()
+        if unit is not None:
+            if is_traced(unit, self.time, self.entry, self.failed) or self.entry is None:
+                raise InputError("unit= needs entry=, the start of each spell; and none of them may be traced")
+            parts = Column.of(column("unit", unpadded(unit)))
+            resumes = next_spells(parts.codes, self.entry, self.time, self.failed, labels.place)
+            spells = {"part": parts.codes, "resumes": resumes, "retired": ~np.isnan(resumes)}
+            self.labels = evolve(self.labels, columns={"unit": parts, **self.labels.columns}, **spells)
 
     @classmethod
     def from_intervals(
@@ -187,6 +200,8 @@ class Lifetimes(BaseLifetimes, eqx.Module):
             batches = Batches(first, weight, None if weights is None else weights[index])  # type: ignore[arg-type]
         columns = (self.time, self.failed, weights, self.upper, self.entry, self.cause, self.covariates)
         rows = LifeRows(*jax.tree.map(lambda values: values[index], columns))._replace(batches=batches)
+        if self.part is not None and self.batch is not None:
+            rows = rows._replace(part=xp.where(used, self.part[index], -1))
         return rows._replace(failed=rows.failed & used, weight=weight if weights is None else weight * rows.weight)
 
     def to_frame(self) -> "pl.DataFrame":

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from .clock import check_resolution
 from .table import NO_LABELS, Index, Labels, check_amounts, evolve, numpy_unless_traced, refuse
 
-_PER_ROW = ("time", "failed", "count", "entry", "cause", "upper", "covariates", "batch")
+_PER_ROW = ("time", "failed", "count", "entry", "cause", "upper", "covariates", "batch", "part")
 
 
 class BaseLifetimes:
@@ -119,7 +119,7 @@ class BaseLifetimes:
         taken = {name: values[units] for name in _PER_ROW if (values := getattr(self, name, None)) is not None}
         if (columns := getattr(self, "columns", None)) is not None:
             taken["columns"] = {name: values[units] for name, values in columns.items()}
-        labels = evolve(self.labels.take(units, units), units=None) if labelled else NO_LABELS
+        labels = self.labels.take(units, units, named=False) if labelled else NO_LABELS
         return evolve(self, labels=labels, **taken)
 
 
@@ -137,3 +137,8 @@ class PlainLifetimes(BaseLifetimes):
 
     def __post_init__(self) -> None:
         self._settle()
+
+
+def count_parts(parts: BaseLifetimes) -> float:
+    """A part with several rows counts once."""
+    return float(np.sum(parts.counts * ~parts.labels.continued))

@@ -78,6 +78,7 @@ def _standing(
     np.add.at(unlisted[:, 0], holder, 1)
     unlisted[holder, 1] = 0.0 if reach is None else np.maximum(reach - length, 0)[new]
     return {
+        "origin": None if labels.origin is None else (labels.origin[unit] + born)[known],
         "reach": None if reach is None else reach[known],
         "retired": (~failed & (replaced | labels.retired[unit]))[known],
         "replaced": replaced[known],

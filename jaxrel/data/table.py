@@ -59,7 +59,26 @@ class Column(NamedTuple):
         return cls(full, distinct)
 
 
-_PER_UNIT = ("used", "reach", "retired", "replaced", "unlisted")
+Cells = Float[np.ndarray, "rows"] | Column  # numbers, with NaN for blanks; or text
+
+
+def cells_at(cells: Cells, index: Index) -> Cells:
+    return cells._replace(codes=cells.codes[index]) if isinstance(cells, Column) else cells[index]
+
+
+class Conditions(NamedTuple):
+    """Columns that change. A reading holds from just after its time until the next, and blanks are already filled.
+
+    Series s has the readings `offsets[s]` to `offsets[s + 1]`, in order of time. Units may share one.
+    """
+
+    series: Int[np.ndarray, "units"]
+    offsets: Int[np.ndarray, "series+1"]
+    time: Float[np.ndarray, "readings"]  # on the clock of `Labels.origin`
+    columns: Mapping[str, Cells]
+
+
+_PER_UNIT = ("used", "reach", "retired", "replaced", "unlisted", "origin", "part", "resumes")
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,15 +104,25 @@ class Labels:
     replaced: Bool[np.ndarray, "units"] | None = None  # for lives, whether a new part took each one's place
     unlisted: Float[np.ndarray, "units 2"] | None = None  # parts too new to have a row: their number and age today
     warranty: float | None = None  # the age past which failures were not recorded
+    conditions: tuple[Conditions, ...] = ()
+    origin: Float[np.ndarray, "units"] | None = None  # the clock at age zero; for dates, the time since 1970
+    part: Int[np.ndarray, "units"] | None = None  # where a part's life may be in several rows, whose each is
+    resumes: Float[np.ndarray, "units"] | None = None  # the age at which that part's next row begins; NaN if none does
 
     @property
     def age_unit(self) -> str | None:
         return self.time_unit or self.measure
 
-    def take(self, units: Index, rows: Index) -> "Labels":
+    @property
+    def continued(self) -> Bool[np.ndarray, "units"] | np.bool_:
+        """The rows of parts that go on in a later row."""
+        return np.False_ if self.resumes is None else ~np.isnan(self.resumes)
+
+    def take(self, units: Index, rows: Index, named: bool = True) -> "Labels":
         return dataclasses.replace(
             self,
-            units=units.astype(str) if self.units is None else self.units[units],
+            units=None if not named else units.astype(str) if self.units is None else self.units[units],
+            conditions=tuple(each._replace(series=each.series[units]) for each in self.conditions),
             columns={name: column._replace(codes=column.codes[units]) for name, column in self.columns.items()},
             lines=None if self.lines is None else self.lines[rows],
             costs=None if self.costs is None else self.costs[rows],
@@ -103,7 +132,7 @@ class Labels:
     def using(self, *names: str | None) -> "Labels":
         """A copy without the notes that these columns were not used, for when they serve as groups or covariates."""
         wanted = {plain_name(name) for name in names if isinstance(name, str)}
-        openings = tuple(unused_column(name) for name in self.columns if plain_name(name) in wanted)
+        openings = tuple(unused_column(name) for name in self.column_names if plain_name(name) in wanted)
         kept = tuple(caution for caution in self.cautions if not caution.startswith(openings))
 
         def still_unused(listed: re.Match) -> str:
@@ -114,14 +143,27 @@ class Labels:
         same = (kept, reading) == (self.cautions, self.reading)
         return self if same else dataclasses.replace(self, cautions=kept, reading=reading)
 
+    @property
+    def column_names(self) -> list[str]:
+        return [*self.columns, *(name for each in self.conditions for name in each.columns)]
+
+    def spelling(self, name: str) -> str | None:
+        """The column that a user means by `name`."""
+        names = self.column_names
+        return name if name in names else next((key for key in names if plain_name(key) == plain_name(name)), None)
+
     def column(self, name: str) -> Column:
-        alike = (key for key in self.columns if plain_name(key) == plain_name(name))
-        matches = [name] if name in self.columns else list(alike)
-        if not matches:
-            raise InputError(f"there is no column {name!r}; the data have: {', '.join(['unit', *self.columns])}")
-        column = self.columns[matches[0]]
+        if (key := self.spelling(name)) is None:
+            known = ", ".join(dict.fromkeys(["unit", *self.column_names]))
+            raise InputError(f"there is no column {name!r}; the data have: {known}")
+        if key not in self.columns:
+            raise InputError(f"column {name!r} changes with time; it needs one value per unit")
+        column = self.columns[key]
         if column.varies_in is not None:
-            raise InputError(f"column {name!r} varies within unit {column.varies_in}; it needs one value per unit")
+            raise InputError(
+                f"column {name!r} varies within unit {column.varies_in}; it needs one value per unit. For a covariate "
+                "that changes, give its readings with conditions= (--conditions), or a row for each spell"
+            )
         if column.codes.min() < 0:
             unit = int(np.argmax(column.codes < 0))
             where = f"unit {self.units[unit]}" if self.units is not None else self.place(unit)

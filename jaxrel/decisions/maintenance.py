@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from ..arrays import Numbers, Scalar
+from ..data.spells import CALENDAR
 from ..data.table import checked_amount, evolve, is_traced
 from ..errors import InputError
 from ..inference.information import on_boundary
@@ -23,6 +24,8 @@ from ..models.base.model import Model
 from ..models.base.pinned import with_pinned_slopes
 from ..models.base.policy import Policy
 from ..models.base.precision import precise
+from ..models.wrappers.regression import regression_in
+from ..models.wrappers.stated import PolicyAt, Stated, far_outside, in_words
 from ..results.result import Fit
 from ..solvers.implicit import differentiable_maximum, gate
 from .belief import Batch
@@ -210,18 +213,26 @@ def _slopes_and_plans(policy: Policy, planned_cost: Batch, failure_cost: Batch) 
 
 
 def _checked(
-    source: Model | Fit, planned_cost: Numbers, failure_cost: Numbers
+    source: Model | Fit, planned_cost: Numbers, failure_cost: Numbers, covariates: Stated | None
 ) -> tuple[Policy, np.ndarray, np.ndarray]:
     model = source.model if isinstance(source, Fit) else source
     if not isinstance(model, Model):
         raise InputError(f"maintenance plans need a filled model or a fit, not {type(model).__name__}")
-    policy = model.policy()
+    one = source._one(0).model if covariates and isinstance(source, Fit) else model
+    policy = PolicyAt.of(model, one, covariates) if covariates else model.policy()
     policy.model.require_filled()
     return policy, checked_amount("planned_cost", planned_cost), checked_amount("failure_cost", failure_cost)
 
 
 @with_pinned_slopes
-def cost_rate(source: Model | Fit, interval: Numbers, planned_cost: Numbers, failure_cost: Numbers) -> Batch:
+def cost_rate(
+    source: Model | Fit,
+    interval: Numbers,
+    planned_cost: Numbers,
+    failure_cost: Numbers,
+    *,
+    covariates: Stated | None = None,
+) -> Batch:
     """The long-run cost of planned work: a PM for a model of maintenance, an overhaul to new for another process, and
     for a lifetime law a replacement at that age (a failure also replaces the part).
 
@@ -230,17 +241,25 @@ def cost_rate(source: Model | Fit, interval: Numbers, planned_cost: Numbers, fai
         interval: The time between planned acts.
         planned_cost: The cost of one.
         failure_cost: The cost of one failure.
+        covariates: A unit's values, as for `Regression.at`. By default it is the average unit.
 
     Returns:
         The cost per unit of time, broadcast over arguments and parameters.
     """
-    policy, *costs = _checked(source, planned_cost, failure_cost)
+    policy, *costs = _checked(source, planned_cost, failure_cost, covariates)
     interval = checked_amount("interval", interval)
     return _refined(lambda each: _rates(each, interval, *costs), policy, lambda rates: rates)
 
 
 @with_pinned_slopes
-def best_interval(source: Model | Fit, planned_cost: Numbers, failure_cost: Numbers, level: float = 0.95) -> Plan:
+def best_interval(
+    source: Model | Fit,
+    planned_cost: Numbers,
+    failure_cost: Numbers,
+    level: float = 0.95,
+    *,
+    covariates: Stated | None = None,
+) -> Plan:
     """The interval with the least `cost_rate`. For a filled model this is pure and differentiable.
 
     Args:
@@ -249,11 +268,12 @@ def best_interval(source: Model | Fit, planned_cost: Numbers, failure_cost: Numb
         failure_cost: The cost of one failure.
         level: Of a fit's bounds. They hold the delta-method interval, and the best intervals at points on the edge of
             the parameters' confidence region, where the answer may be "never".
+        covariates: A unit's values, as for `Regression.at`. By default it is the average unit.
 
     Returns:
         The plan.
     """
-    policy, *costs = _checked(source, planned_cost, failure_cost)
+    policy, *costs = _checked(source, planned_cost, failure_cost, covariates)
     if not isinstance(source, Fit):
         return _refined(lambda each: _plans(each, *costs), policy, lambda best: best.interval).plan(policy)
     slopes, plan = _refined(lambda each: _slopes_and_plans(each, *costs), policy, lambda both: both[1].interval)
@@ -269,8 +289,21 @@ def best_interval(source: Model | Fit, planned_cost: Numbers, failure_cost: Numb
     upper = np.where(known, np.where(np.isnan(intervals), np.inf, intervals).max(axis=0), np.nan)
     interval, rate = np.where(good, np.reshape(plan[:2], (2, -1)), np.nan)
     result = Plan(*map(source._shaped, (interval, rate, good & plan.never, lower, upper)))
-    result.note = plan.plan(policy).note
+    result.note = " ".join(filter(None, [plan.plan(policy).note, *_conditions(source, covariates or {})]))
     return result
+
+
+def _conditions(fit: Fit, covariates: Stated) -> list[str]:
+    if (regression := regression_in(fit._fitted.model)) is None:
+        return []
+    stated = regression._design.spelled(covariates)
+    left = ", ".join("date" if name == CALENDAR else name for name in regression._design.columns if name not in stated)
+    said = [*[in_words(covariates)] * bool(covariates), *[f"the data's average {left}"] * bool(left)]
+    advice = " For others, give covariates= (--covariate)." * (not covariates)
+    return [
+        f"The plan is for a unit with {', and '.join(said)}.{advice}",
+        *far_outside(regression, fit.data, covariates),
+    ]
 
 
 def _by_entry(fit: Fit, slopes: Policy) -> Float[np.ndarray, "groups entries"]:

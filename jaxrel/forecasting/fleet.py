@@ -39,7 +39,7 @@ class Fleet:
     def departed(self) -> Bool[np.ndarray, "units"]:
         """Retired or taken out, or with a record that ended early."""
         data = self.data
-        return ~self._in_service & ~(self.silent if isinstance(data, Events) else data.failed)
+        return ~self._in_service & ~(self.silent if isinstance(data, Events) else data.failed | data.labels.continued)
 
     def present(self, keep_silent: bool) -> Bool[np.ndarray, "units"]:
         return self._in_service | self.silent if keep_silent else self._in_service & ~self.silent
@@ -93,6 +93,8 @@ class Fleet:
             time, failed = np.append(time, unlisted[new, 1]), np.append(failed, np.zeros(len(new), bool))
             count = np.append(data.counts, unlisted[new, 0])
             data = data.take(np.append(np.arange(data.size), new), labelled=False)
+            if data.part is not None:  # they have no past in common with their holders
+                data.part[-len(new) :] = data.part.max() + 1 + np.arange(len(new))
         return evolve(
             data,
             time=time,

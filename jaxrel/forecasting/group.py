@@ -42,7 +42,7 @@ class Difference(NamedTuple):
 class GroupForecast:
     def __init__(self, basis: Basis, scenario: Scenario, service: Service | None = None) -> None:
         self.basis, self.fitted, self.draws, self.scenario = basis, basis.fitted, basis.draws, scenario
-        self.service = service or scenario.service(basis.fleet, basis.pms_matter)
+        self.service = service or scenario.service(basis.fleet, basis.fitted.model, basis.pms_matter)
         self.known = len(basis.draws.values) > 0  # whether the data allow a forecast
         engine = Units if isinstance(self.fitted.data, Events) else Parts
         self.engine: Units | Parts = engine(self.fitted, self.service, basis.seed, basis.effort)
@@ -119,16 +119,17 @@ class GroupForecast:
         return failures * cost + sum(self.planned) * self.scenario.pm_cost
 
     def units(self) -> pl.DataFrame:
-        service, each, chance = self.service, self.model_expected.each, self.model_expected.chance
+        service, shown = self.service, self.service.counts > 0
+        each, chance, counts = self.model_expected.each[shown], self.model_expected.chance[shown], service.counts[shown]
         chance = chance if self.factor == 1 else 1 - (1 - chance) ** self.factor
-        table = pl.DataFrame({"unit": pl.Series(service.names.tolist(), dtype=pl.String), "parts": service.counts})
-        expected = each * service.counts * self.factor
+        table = pl.DataFrame({"unit": pl.Series(service.names[shown].tolist(), dtype=pl.String), "parts": counts})
+        expected = each * counts * self.factor
         if isinstance(service.data, Events):  # both are means over paths, and the chance is the noisier
             chance = np.minimum(chance, expected)
-        table = table.with_columns(age=service.data.unit_ends(), chance=chance, expected=expected)
+        table = table.with_columns(age=service.data.unit_ends()[shown], chance=chance, expected=expected)
         if isinstance(service.data, Events) and service.data.holds(REPLACE):
-            table = table.with_columns(since_new=since_last(service.data)[:, 1])
-        table, log = table.filter(service.counts > 0), isinstance(service.data, Events)
+            table = table.with_columns(since_new=since_last(service.data)[shown, 1])
+        log = isinstance(service.data, Events)
         return table.drop(["parts"] * log).sort("expected" if log else "chance", descending=True, maintain_order=True)
 
     @jax.enable_x64(True)

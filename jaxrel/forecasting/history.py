@@ -77,6 +77,8 @@ class History:
         self.notes: tuple[str, ...] = ()
         if (origin := present_ages(data)) is None:
             assert isinstance(data, Lifetimes)
+            if np.any(data.labels.continued):
+                raise InputError("lives in spells can be cut at an earlier time only if they have dates")
             origin, self.notes = np.minimum(LifePlan.like(data).until, data.unit_ends().max()), (IMPUTED,)
             data = evolve(data.take(np.repeat(np.arange(data.size), data.counts.astype(int))), count=None)
         self.data, self.by_age, self.dated = data, by_age, data.labels.reach is not None
@@ -113,6 +115,8 @@ class History:
     def _followed(self, present: np.ndarray, ages: Ages) -> np.ndarray:
         """Whose failures count: those `present` at the cut, and any parts that took their places."""
         labels = self.data.labels
+        if labels.part is not None:
+            present = np.isin(labels.part, labels.part[present])
         if not self.dated or labels.replaced is None:
             return present
         if (column := labels.columns.get("unit")) is None or np.bincount(column.codes + 1).max() == 1:
@@ -132,7 +136,9 @@ class History:
         else:
             naive *= max(horizon / np.max(at - self.entry), 1)
         notes = self.notes
-        if (younger := self.data.counts @ ~self._followed(present, ages)) and isinstance(self.data, Events):
+        if (
+            younger := self.data.counts @ (~self._followed(present, ages) & ~self.data.labels.continued)
+        ) and isinstance(self.data, Events):
             notes += (f"{younger:,.0f} units with shorter records are left out.",)
         elif younger:
             notes += (f"{younger:,.0f} parts that were not yet watched at the cut are left out.",)

@@ -1,7 +1,7 @@
 """The coming failures of parts: sums of binomial counts; or, where replacements can fail too, seeded paths."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import jax
@@ -14,12 +14,14 @@ from ..arrays import Scalar
 from ..data import Lifetimes
 from ..data.lifetimes import LifeRows
 from ..data.packing import padded, round_up
-from ..data.table import Layout
+from ..data.table import Column, Index, Layout
 from ..errors import check_limit
 from ..fitting.problem import Problem
 from ..inference.fitted import Fitted
 from ..kernels.streams import stream_of, uniform_at
+from ..models.base.course import Course, CovariatePath
 from ..models.base.forecasting import Unwrapped
+from ..models.base.model import Model
 from ..models.repairable.paths import MOST_AHEAD, pick, wait_for_act
 from ..runtime.jobs import cores
 from ..runtime.program import Program, program
@@ -35,17 +37,22 @@ class Block(NamedTuple):
     rows: LifeRows
     counts: Float[np.ndarray, "rows"]  # of working parts
     edges: Float[np.ndarray, "rows times"]
+    path: CovariatePath | None
 
 
-def _unwrap(problem: Problem, block: Block, values: Array) -> tuple[Unwrapped, Array, Array, Array, Array]:
-    """The model without covariates or frailty; each row's age and period ends on that model's time scale; and the
-    posterior of its batch's log frailty, as nodes and their chances."""
-    own = problem.holding(values).forecasting().unwrapped(block.rows, Layout(len(block.counts), joined=True))
-    clock, none = (own.rows[0], block.edges * jnp.exp(-own.log_stretch)[:, None]), jnp.zeros((len(block.counts), 1))
+def _unwrap(problem: Problem, block: Block, values: Array) -> tuple[Unwrapped, Course, Array, Array]:
+    """The model without covariates or frailty, with rows on its time scale; what covariates will do to each row; and
+    the posterior of its batch's log frailty, as nodes and their chances."""
+    forecasting, none = problem.holding(values).forecasting(), jnp.zeros((len(block.counts), 1))
+    own = forecasting.unwrapped(block.rows, Layout(len(block.counts), joined=True))
+    if block.path is None:
+        course = Course(none, own.log_stretch[:, None], None if own.log_factor is None else own.log_factor[:, None])
+    else:
+        course = jax.vmap(forecasting.course)(block.path)
     if own.factors is None:
-        return own, *clock, none, none + 1
+        return own, course, none, none + 1
     first = _first_of_batch(block)
-    return own, *clock, own.factors.log_factor[first], jnp.exp(own.factors.log_chance)[first]  # type: ignore[return-value]
+    return own, course, own.factors.log_factor[first], jnp.exp(own.factors.log_chance)[first]  # type: ignore[return-value]
 
 
 def _first_of_batch(block: Block) -> Array:
@@ -59,29 +66,48 @@ def _draw_log_factors(block: Block, nodes: Array, chances: Array, key: Array) ->
     return jax.vmap(lambda nodes, chances, uniform: nodes[pick(chances, uniform)])(nodes, chances, uniforms)
 
 
+def _risk(model: Model, age: Scalar, edges: Array, course: Course, log_factor: Scalar) -> Float[Array, "times"]:
+    if course.log_factor is None:
+        return model.forecasting().failure_probability(age, course.exposure(edges), log_factor)
+    by = model.life().cumulative_hazard_by
+    return -jnp.expm1(-course.cumulative_hazard(lambda ahead: by(age + ahead) - by(age), edges) * jnp.exp(log_factor))
+
+
+def _incidence(model: Model, age: Scalar, edges: Array, course: Course) -> Float[Array, "kinds times"]:
+    if course.log_factor is None:
+        return model.forecasting().cumulative_incidence(age, course.exposure(edges))
+
+    def in_spell(start: Scalar, stop: Scalar, log_factor: Scalar) -> Array:
+        forecasting = model.scale_hazard(log_factor).forecasting()
+        return forecasting.cumulative_incidence(age + start, jnp.clip(edges, start, stop) - start)
+
+    starts = jnp.minimum(course.starts, edges[-1])
+    alive = 1 - _risk(model, age, starts, course, jnp.zeros(()))
+    return jnp.tensordot(alive, jax.vmap(in_spell)(starts, course.stops, course.log_factor), 1)
+
+
 def _risks(
-    own: Unwrapped, ages: Array, edges: Array, log_factor: Array, by_kind: bool
+    own: Unwrapped, edges: Array, course: Course, log_factor: Array, by_kind: bool
 ) -> Float[Array, "rows series times"]:
-    forecasting = own.model.forecasting()
-    total = jax.vmap(forecasting.failure_probability)(ages, edges, log_factor)[:, None]
+    total = jax.vmap(partial(_risk, own.model))(own.rows[0], edges, course, log_factor)[:, None]
     if not by_kind:
         return total
-    return jnp.concatenate([total, jax.vmap(forecasting.cumulative_incidence)(ages, edges)], axis=1)
+    return jnp.concatenate([total, jax.vmap(partial(_incidence, own.model))(own.rows[0], edges, course)], axis=1)
 
 
 def _each_row(problem: Problem, by_kind: bool, block: Block, _: None, values: Array) -> Array:
-    own, ages, edges, nodes, chances = _unwrap(problem, block, values)
-    risks = jax.vmap(lambda log_factor: _risks(own, ages, edges, log_factor, by_kind), 1, -1)(nodes)
+    own, course, nodes, chances = _unwrap(problem, block, values)
+    risks = jax.vmap(lambda log_factor: _risks(own, block.edges, course, log_factor, by_kind), 1, -1)(nodes)
     return jnp.where(block.counts[:, None, None] > 0, jnp.sum(risks * chances[:, None, None], axis=-1), 0.0)
 
 
 def _each_class(problem: Problem, by_kind: bool, shared: tuple, _: None, lane: tuple) -> Array:
     (block, classes, seed), (values, number) = shared, lane
-    own, ages, edges, nodes, chances = _unwrap(problem, block, values)
+    own, course, nodes, chances = _unwrap(problem, block, values)
     log_factor = _draw_log_factors(block, nodes, chances, jax.random.fold_in(jax.random.key(seed), number))
     counts = block.counts[:, None, None]
     # Parameters that rule out a part's survival so far give NaN: it fails at once.
-    risks = jnp.nan_to_num(_risks(own, ages, edges, log_factor, by_kind), nan=1.0)
+    risks = jnp.nan_to_num(_risks(own, block.edges, course, log_factor, by_kind), nan=1.0)
     return jax.ops.segment_sum(counts * risks, classes, CLASSES)
 
 
@@ -106,8 +132,10 @@ class _Place(NamedTuple):
     """One place for a part, as parts follow each other in it."""
 
     number: Array  # of the part
-    age: Scalar
+    spell: Array  # of the covariates' course
+    age: Scalar  # in effect
     clock: Scalar
+    due: Scalar  # the part's planned removal
     filled: Array
     seen: Float[Array, "kinds times"]
     removed: Scalar
@@ -115,29 +143,45 @@ class _Place(NamedTuple):
 
 def _paths(problem: Problem, replace: bool, planned: bool, shared: tuple, _: None, lane: tuple) -> SamplePath:
     (block, row_of, renewal, seed), (values, number) = shared, lane
-    own, ages, edges, nodes, chances = _unwrap(problem, block, values)
+    own, course, nodes, chances = _unwrap(problem, block, values)
     factors, lives = jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
     forecasting = own.model.forecasting()
     log_factor, kinds = _draw_log_factors(block, nodes, chances, factors), len(forecasting.kinds()) or 1
     recorded, (intervals, lapse, renewing, refilling) = kinds - forecasting.hides_failures, renewal
 
+    ages, spells = own.rows[0], course.starts.shape[1]
+
     def part(index: Array, row: Array) -> tuple[Array, Array, Array]:
-        key, ahead = jax.random.fold_in(lives, index), jnp.where(row < 0, 0.0, edges[row])
-        stream, pace = stream_of(key), jnp.exp(-own.log_stretch[row])
+        key, ahead = jax.random.fold_in(lives, index), jnp.where(row < 0, 0.0, block.edges[row])
+        stream, own_course = stream_of(key), jax.tree.map(lambda leaf: leaf[row], course)
+
+        def stay(number: Array, age: Scalar) -> Scalar:
+            return wait_for_act(intervals, lapse, age, uniform_at(stream, 2 * number)) if planned else jnp.inf + age
 
         def step(at: _Place) -> _Place:
-            life, kind = forecasting.sample_failure(jax.random.fold_in(key, at.number), at.age, log_factor[row])
-            wait, uniform = jnp.fmax(life - at.age, 0.0), uniform_at(stream, 2 * at.number + jnp.arange(2))
-            stay = pace * wait_for_act(intervals, lapse, at.age / pace, uniform[0]) if planned else jnp.inf
-            fails, clock = wait <= stay, at.clock + jnp.minimum(wait, stay)
+            pace, factor, change = own_course.in_spell(at.spell)
+            draw = jax.random.fold_in(key, at.number * spells + at.spell)
+            life, kind = forecasting.sample_failure(draw, at.age, log_factor[row] + jnp.log(factor))
+            failure = at.clock + jnp.fmax(life - at.age, 0.0) / pace
+            clock = jnp.minimum(failure, jnp.minimum(at.due, change))
+            fails, going = failure == clock, clock < ahead[-1]
+            ends = fails | (at.due == clock)
             seen = at.seen + ((jnp.arange(kinds) == kind)[:, None] & (fails & (clock < ahead))[None])
-            filled = jnp.where(fails, (kind < recorded) & (uniform[1] < renewing), refilling)
-            going = clock < ahead[-1]
-            filled &= going & (at.number < MOST_AHEAD)
-            return _Place(at.number + 1, 0 * at.age, clock, filled, seen, at.removed + (going & ~fails))
+            renewed = jnp.where(
+                fails, (kind < recorded) & (uniform_at(stream, 2 * at.number + 1) < renewing), refilling
+            )
+            filled = going & (at.number < MOST_AHEAD) & (~ends | renewed)
+            age, due = jnp.where(ends, 0.0, at.age + pace * (clock - at.clock)), clock + stay(at.number + 1, 0 * at.age)
+            removed = at.removed + (going & ends & ~fails)
+            return _Place(
+                at.number + ends, at.spell + ~ends, age, clock, jnp.where(ends, due, at.due), filled, seen, removed
+            )
 
-        zero = 0 * ages[row]
-        first = step(_Place(jnp.asarray(0), ages[row], zero, jnp.asarray(True), jnp.zeros((kinds, len(ahead))), zero))
+        zero, start, unseen = 0 * ages[row], jnp.asarray(0), jnp.zeros((kinds, len(ahead)))
+        first = step(
+            _Place(start, start, ages[row], zero, stay(start, block.rows.time[row]), jnp.asarray(True), unseen, zero)
+        )
+        first = lax.while_loop(lambda at: at.filled & (at.number == 0), step, first) if spells > 1 else first
         last = lax.while_loop(lambda at: at.filled, step, first) if replace else first
         return last.seen, last.seen - (0 if planned else first.seen), last.removed
 
@@ -150,6 +194,19 @@ def _paths(problem: Problem, replace: bool, planned: bool, shared: tuple, _: Non
     return SamplePath(seen.sum(axis=0), later.sum(axis=0), later_by_row, failing, removed.sum())
 
 
+def _distinct(data: Lifetimes, service: Service) -> tuple[Index, Index]:
+    """Rows that are alike are worked out once, and so are all that are not in service. Also each row's place."""
+    idle, rows = np.flatnonzero(service.counts <= 0)[:1], np.flatnonzero(service.counts > 0)
+    alike = [each[rows] for each in (data.time, service.usage, service.delay, data.covariates) if each is not None]
+    if service.outlook is not None:
+        latest = service.outlook.latest(rows).values()
+        alike += [each.codes if isinstance(each, Column) else np.nan_to_num(each, nan=np.inf) for each in latest]
+    _, first, which = np.unique(np.column_stack(alike), axis=0, return_index=True, return_inverse=True)
+    place = np.zeros(data.size, int)
+    place[rows] = len(idle) + which.reshape(-1)
+    return np.append(idle, rows[first]), place
+
+
 class Parts:
     """`effort` is the share of the usual number of futures."""
 
@@ -158,10 +215,8 @@ class Parts:
         self.threads, self.effort, upkeep = fitted.resources.workers or cores(), effort, service.upkeep
         self.replace = upkeep.renewing > 0 or (upkeep.planned and upkeep.refilling)
         data = cast(Lifetimes, service.data)
-        if data.batch is None:  # rows that are alike are worked out once, and failed ones not at all
-            alike = [data.time, service.usage, service.delay, *([] if data.covariates is None else data.covariates.T)]
-            keys = np.where(service.counts[:, None] > 0, np.column_stack(alike), -1.0)
-            _, self.chosen, self.place = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        if data.batch is None:
+            self.chosen, self.place = _distinct(data, service)
         else:
             self.chosen = np.argsort(data.batch, kind="stable")
             self.place = np.argsort(self.chosen)
@@ -177,9 +232,9 @@ class Parts:
 
     def _block(self, times: np.ndarray) -> Block:
         rows = padded(self.chosen, 0, self.size)
-        edges = in_dozens(self.service.running(times)[rows])
+        edges = in_dozens(self.service.running(times, rows))
         found = cast(Lifetimes, self.service.data).rows_at(rows, np.arange(self.size) < len(self.chosen))
-        return Block(found, np.bincount(self.place, self.service.counts, self.size), edges)  # type: ignore[arg-type]
+        return Block(found, np.bincount(self.place, self.service.counts, self.size), edges, self.service.path(rows))  # type: ignore[arg-type]
 
     def _over(self, function: Program, shared: tuple, values: np.ndarray, cells: int) -> Iterator:
         width = int(np.clip(CELLS >> cells.bit_length(), 1, 256))

@@ -13,11 +13,14 @@ from ..data import Data, Events, Lifetimes
 from ..data.kinds import END, PM
 from ..data.table import NO_LABELS, Index, checked_amount, evolve
 from ..errors import InputError, check_choice, check_limit
+from ..models.base.course import CovariatePath
 from ..models.base.model import Model
 from .fleet import Fleet
+from .outlook import Outlook, Stated, checked
 from .upkeep import NEVER, Cadence, PerUnit, Upkeep, since_last, with_new_units
 
 AS_BEFORE = "as-before"
+ALL = slice(None)
 
 
 def one_amount(name: str, value: Numbers | None) -> float:
@@ -39,10 +42,17 @@ class Service(NamedTuple):
     acts: Int[np.ndarray, "units stops"]
     upkeep: Upkeep
     horizon: float
+    outlook: Outlook | None = None
 
-    def running(self, times: Float[np.ndarray, "times"]) -> Float[np.ndarray, "units times"]:
+    def running(
+        self, times: Float[np.ndarray, "times"], units: Index | slice = ALL
+    ) -> Float[np.ndarray, "units times"]:
         """Each unit's running time up to each of the `times`: min(usage · (time - delay), room)."""
-        return np.minimum(self.usage[:, None] * np.maximum(times - self.delay[:, None], 0), self.room[:, None])
+        usage, delay, room = (each[units, None] for each in (self.usage, self.delay, self.room))
+        return np.minimum(usage * np.maximum(times - delay, 0), room)
+
+    def path(self, units: Index) -> CovariatePath | None:
+        return None if self.outlook is None else self.outlook.path(units, self.running(self.outlook.starts, units))
 
     @property
     def exposure(self) -> PerUnit:
@@ -67,6 +77,7 @@ class Scenario:
     pm_from: str | None = None
     replace_at: float | None = None
     keep_silent: bool = False
+    covariates: Stated | None = None
 
     def __post_init__(self) -> None:
         positive = ("horizon", "pm_every", "replace_at")
@@ -118,6 +129,7 @@ class Scenario:
     def check(self, model: Model, values: np.ndarray) -> None:
         if not model.forecasting().available:
             raise InputError(f"{model.name} makes no forecasts; subclass Process or Law")
+        checked(model, self.covariates or {})
         any_pm = len(self._calendar()) or (self.from_last and self.pm_every is not None)
         if any_pm and not model.forecasting().takes_pm:
             raise InputError(
@@ -165,7 +177,7 @@ class Scenario:
         waits = calendar - delay[:, None]
         return np.sort(np.where(waits >= 0, usage[:, None] * waits, np.inf), axis=1)
 
-    def service(self, fleet: Fleet, pms_matter: bool) -> Service:
+    def service(self, fleet: Fleet, model: Model, pms_matter: bool) -> Service:
         data, rows, new = fleet.today, np.append(np.arange(fleet.data.size), fleet.holders), len(fleet.holders)
         (times, shipped), usage, names = self._arrivals(), self.usage_of(fleet.data)[rows], fleet.names
         counts = np.round(data.counts) * np.append(fleet.present(self.keep_silent), np.ones(new, bool))
@@ -185,7 +197,10 @@ class Scenario:
             acts = self.horizon * np.max(usage / cadence.scale) / cadence.intervals.mean()
             check_limit("planned acts on one unit in a forecast", acts, "Shorten the horizon.")
         acts = np.broadcast_to(np.int8(PM), stops.shape)
-        return Service(data, names, counts, usage, delay, room, stops, acts, upkeep, float(self.horizon))
+        outlook = Outlook.of(
+            model, fleet.data, np.append(rows, np.full(len(times), -1)), self.covariates or {}, self.horizon
+        )
+        return Service(data, names, counts, usage, delay, room, stops, acts, upkeep, float(self.horizon), outlook)
 
 
 def _with_new(data: Data, counts: PerUnit) -> Data:
@@ -195,8 +210,10 @@ def _with_new(data: Data, counts: PerUnit) -> Data:
         return data
     longer = jax.tree.map(lambda leaf: np.concatenate([leaf, np.zeros((new, *leaf.shape[1:]), leaf.dtype)]), data)
     if isinstance(data, Lifetimes):
-        batch = None if data.batch is None else np.append(data.batch, data.batch.max() + 1 + np.arange(new))
-        return evolve(longer, count=np.append(data.counts, counts), batch=batch)
+        batch, part = jax.tree.map(
+            lambda codes: np.append(codes, codes.max() + 1 + np.arange(new)), (data.batch, data.part)
+        )
+        return evolve(longer, count=np.append(data.counts, counts), batch=batch, part=part)
     longer.kind[-new:], longer.offsets[-new:] = END, data.rows + 1 + np.arange(new)
     if longer.cause is not None:
         longer.cause[-new:] = -1

@@ -17,8 +17,10 @@ from ..data.table import Index, Layout
 from ..errors import check_limit
 from ..fitting.problem import Problem
 from ..inference.fitted import Fitted
-from ..models.base.forecasting import Schedule
+from ..models.base.course import Course, CovariatePath
+from ..models.base.forecasting import Schedule, Unwrapped
 from ..models.base.heterogeneity import Factors
+from ..models.base.model import Model
 from ..models.repairable.paths import pick
 from ..runtime.jobs import cores
 from ..runtime.program import program
@@ -42,13 +44,20 @@ def _drawn_factor(factors: Factors | None, uniform: Array) -> Array | None:
     return jnp.asarray(factors.log_factor)[0, pick(jnp.exp(factors.log_chance[0]), uniform)]
 
 
+def _course(model: Model, own: Unwrapped, path: CovariatePath | None) -> Course:
+    if path is not None:
+        return model.forecasting().course(path)._replace(past=own.log_factor)
+    return Course(jnp.zeros(1), own.log_stretch[:1], None if own.log_factor is None else own.log_factor[:1])
+
+
 def _poisson(problem: Problem, layout: Layout, shared: tuple, _: None, lane: tuple) -> tuple[Array, Array, Array]:
     """For each draw: the means at a drawn factor, and at the average one; and the chance of any failure."""
-    (values, numbers, seed, _), (rows, schedule, unit) = shared, lane
+    (values, numbers, seed, _), (rows, schedule, path, unit) = shared, lane
 
     def of_draw(values: Array, number: Array) -> tuple[Array, Array, Array]:
-        model, own_rows, log_stretch, factors = problem.holding(values).forecasting().unwrapped(rows, layout)
-        means = model.forecasting().poisson_means(own_rows, layout, schedule.edges * jnp.exp(-log_stretch[0]))
+        own = (model := problem.holding(values)).forecasting().unwrapped(rows, layout)
+        plain = functools.partial(own.model.forecasting().poisson_means, own.rows, layout)
+        means, factors = _course(model, own, path).cumulative_hazard(plain, schedule.edges), own.factors
         if factors is None:
             return means, means, -jnp.expm1(-means[-1])
         uniform = jax.random.uniform(jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), unit), number))
@@ -60,16 +69,23 @@ def _poisson(problem: Problem, layout: Layout, shared: tuple, _: None, lane: tup
 
 
 def _paths(problem: Problem, layout: Layout, shared: tuple, _: None, lane: tuple) -> tuple[Array, Array]:
-    (values, numbers, seed, estimates), (rows, schedule, unit) = shared, lane
+    (values, numbers, seed, estimates), (rows, schedule, path, unit) = shared, lane
     key = jax.random.fold_in(jax.random.key(seed), unit)
 
     def of_draw(values: Array, number: Array) -> tuple[Array, Array]:
-        model, own_rows, log_stretch, factors = problem.holding(values).forecasting().unwrapped(rows, layout)
-        if estimates is not None:
-            factors = problem.holding(estimates).forecasting().unwrapped(rows, layout).factors
-        pace, keys = jnp.exp(-log_stretch[0]), jax.random.split(jax.random.fold_in(key, number), 1 + PATHS)
-        log_factor = _drawn_factor(factors, jax.random.uniform(keys[0]))
-        return model.forecasting().sample_paths(keys[1:], own_rows, layout, schedule.rescaled(pace), log_factor)
+        own = (model := problem.holding(values)).forecasting().unwrapped(rows, layout)
+        factors = (
+            own.factors
+            if estimates is None
+            else problem.holding(estimates).forecasting().unwrapped(rows, layout).factors
+        )
+        course, keys = _course(model, own, path), jax.random.split(jax.random.fold_in(key, number), 1 + PATHS)
+        log_factor, ahead = _drawn_factor(factors, jax.random.uniform(keys[0])), schedule._replace(course=course)
+        if path is None:
+            ahead = schedule.rescaled(jnp.exp(-course.log_stretch[0]))
+            if course.log_factor is not None:
+                log_factor = course.log_factor[0] + (0.0 if log_factor is None else log_factor)
+        return own.model.forecasting().sample_paths(keys[1:], own.rows, layout, ahead, log_factor)
 
     return jax.vmap(of_draw)(values, numbers)
 
@@ -140,7 +156,10 @@ class Units:
         for units, rows, layout, schedule in packed:
             schedule = schedule._replace(edges=edges[units])  # type: ignore[arg-type]
             width = UNITS if layout.length * layout.width <= 4096 else 1
-            lanes, starts = (rows, schedule, units.astype(np.uint32)), range(0, len(units), width)
+            lanes, starts = (
+                (rows, schedule, self.service.path(units), units.astype(np.uint32)),
+                range(0, len(units), width),
+            )
             call = functools.partial(self._call, program(function, self.problem, layout), values, lanes, width)
             # Handing a call to a thread takes longer than a few Poisson means do.
             brief = function is _poisson and len(values) <= BRIEF
@@ -148,9 +167,7 @@ class Units:
             for start, found in zip(starts, calls, strict=True):
                 yield (some := units[start : start + width]), tuple(each[: len(some)] for each in found)
 
-    def _call(
-        self, function: Callable, values: np.ndarray, lanes: tuple[EventRows, Schedule, Index], width: int, start: int
-    ) -> tuple:
+    def _call(self, function: Callable, values: np.ndarray, lanes: tuple, width: int, start: int) -> tuple:
         draws = values, np.arange(len(values), dtype=np.uint32)
         lane, seed = padded(lanes, start, width), np.asarray(self.seed)
         # Integrating each unit's factor anew for every draw takes minutes, and in a fleet this large changes little.

@@ -8,6 +8,7 @@ from scipy import special
 
 from ..data import Events, Lifetimes
 from ..data.kinds import FAILURE, PM, REPLACE, START
+from ..data.plain_lifetimes import count_parts
 from ..data.table import Index
 from ..laws.nonparametric import risk_table
 from ..models.base.forecasting import Routine
@@ -187,9 +188,13 @@ def upkeep_of_units(log: Events) -> Upkeep:
 
 def upkeep_of_parts(parts: Lifetimes) -> Upkeep:
     """Where the table does not show parts being replaced, working ones go on being taken out, if that is common."""
-    removed, replaced, reach = ~parts.failed & ~parts.in_service, parts.labels.replaced, parts.labels.reach
+    removed, replaced, reach = (
+        ~parts.failed & ~parts.in_service & ~parts.labels.continued,
+        parts.labels.replaced,
+        parts.labels.reach,
+    )
     if replaced is None or not replaced.any():
-        if parts.counts @ removed < max(5, 0.02 * parts.counts.sum()):
+        if parts.counts @ removed < max(5, 0.02 * count_parts(parts)):
             return Upkeep()
         found = Upkeep(refilling=False)
     else:

@@ -104,6 +104,22 @@ class OfLife(Quantity):
 
 
 @dataclass(frozen=True)
+class LifeRatio(Quantity):
+    """The argument is a share, and two of the model's settings. It is the quantile in the first over the second."""
+
+    first: int
+    second: int
+
+    @property
+    def width(self) -> int:
+        return 1 + self.first + self.second
+
+    def position(self, model: Model, space: Space, argument: Array) -> Scalar:
+        one, other = (model.life_in(each).quantile(argument[0]) for each in jnp.split(argument[1:], [self.first]))
+        return jnp.log(one) - jnp.log(other)
+
+
+@dataclass(frozen=True)
 class ModeShare(Quantity):
     """The argument is a mode and an age. The share is of all parts, or `of_failures` by that age."""
 

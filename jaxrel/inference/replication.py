@@ -150,6 +150,9 @@ def copies_of_log(fitted: Fitted, copies: int, seed: int) -> Data:
     plan = cast(EventPlan, fitted.model.design_like(fitted.data))
     spare = (0, 0), (0, doubled(plan.gap.shape[1], 16) - plan.gap.shape[1])
     plan = plan._replace(gap=np.pad(plan.gap, spare), kind=np.pad(plan.kind, spare, constant_values=PAD))
+    plan = plan._replace(
+        stop_covariates=jax.tree.map(lambda leaf: np.pad(leaf, (*spare, (0, 0))), plan.stop_covariates)
+    )
     count, plans = len(plan.gap), jax.tree.map(lambda leaf: leaf[:, None], plan)
     values = np.broadcast_to(fitted.values, (count, fitted.values.shape[1]))
     sources = Sources(fitted.problem, values, plans, np.arange(count), fitted.data.resolution)

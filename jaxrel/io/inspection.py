@@ -7,7 +7,7 @@ import numpy as np
 from ..data.clock import TIME_UNITS
 from ..data.kinds import EVENT_WORDS, FAILURE, START
 from ..data.plain_events import PlainEvents
-from ..data.plain_lifetimes import PlainLifetimes
+from ..data.plain_lifetimes import PlainLifetimes, count_parts
 from ..data.table import WINDOWS_OF, Labels, value_names
 from .cells.dates import shown_date
 from .cells.table import counted
@@ -25,6 +25,8 @@ LAYOUTS = {
     "inspections": "counts at inspections of one set of parts",
     "inspected-once": "counts of parts that were inspected once each",
     "exposure": "failures and exposure by band of age",
+    "snapshots": "a row for each unit and day, or other period",
+    "conditions": "readings of columns that change",
     "register": "a register of assets",
 }
 
@@ -106,7 +108,7 @@ def _of_lives(parts: PlainLifetimes) -> dict:
         lives.append({**place, "parts": float(parts.counts[row]), "failed": bool(parts.failed[row]), **ages})
     unlisted = 0 if labels.unlisted is None else labels.unlisted[:, 0].sum()
     return {
-        "parts": float(parts.counts.sum()),
+        "parts": count_parts(parts),
         "failures": float(parts.counts @ parts.failed),
         "window": _window(labels, entry, ends),
         "in_service": float(parts.counts @ parts.in_service + unlisted),
@@ -118,6 +120,7 @@ def inspected(read: Read) -> dict:
     """What `jaxrel inspect --json` prints."""
     files = [_file(roles, roles.layout) for roles in read.files]
     files += [] if read.register is None else [_file(read.register, "register")]
+    files += [] if read.conditions is None else [_file(read.conditions, "conditions")]
     found = {"reads": read.options.reads, "layout": read.files[0].layout, "files": files}
     own = _of_log(read.data) if isinstance(read.data, PlainEvents) else _of_lives(read.data)
     remarks = [each for each in dict.fromkeys(read.remarks) if all(each not in file["remarks"] for file in files)]

@@ -17,10 +17,13 @@ from .tables.window import When
 
 LOG_ROLES = ("unit", "time", "gap", "entry", "event", "cause", "order", "count", "cost", "installed", "retired")
 LIFE_DATES = ("installed", "removed", "retired")
-LIFE_ROLES = ("time", "failed", "censored", "lower", "upper", "count", "entry", "cause", *LIFE_DATES)
+LIFE_ROLES = ("time", "failed", "censored", "lower", "upper", "count", "entry", "cause", *LIFE_DATES, "unit")
 ROLES = {"events": LOG_ROLES, "lifetimes": LIFE_ROLES}
-LAYOUTS = {"events": ("intervals",), "lifetimes": ("nevada", "inspections", "inspected-once", "exposure", "intervals")}
-ONLY_FOR = {"events": ("register", "unmatched", "merge_within"), "lifetimes": ("exact_months", "warranty")}
+LAYOUTS = {
+    "events": ("intervals", "snapshots"),
+    "lifetimes": ("nevada", "inspections", "inspected-once", "exposure", "intervals", "snapshots"),
+}
+ONLY_FOR = {"events": ("register", "merge_within"), "lifetimes": ("exact_months", "warranty")}
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class Options:
     layout: str | None = None
     codes: Codes | None = None
     register: "Source | None" = None
+    conditions: "Source | None" = None
     start: When | None = None
     end: When | None = None
     where: Where | None = None

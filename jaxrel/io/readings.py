@@ -32,6 +32,7 @@ class Read(NamedTuple):
     files: list[Roles]
     register: Roles | None = None
     remarks: Sequence[str] = ()  # of all files together
+    conditions: Roles | None = None
 
 
 def _loaded(path: "str | os.PathLike[str]") -> dict:
@@ -90,6 +91,8 @@ def options_of(reads: str, keywords: dict) -> Options:
     known = {key: _TYPES.get(key, str) for key in (*Options.keywords(reads), *ROLES[reads])} | {"files": list}
     _checked(saved, known | ({"register": dict} if reads == "events" else {}), name)
     entries = saved.pop("files", ())
+    if "conditions" in saved:
+        saved["conditions"] = Path(path).expanduser().parent / saved["conditions"]
     files = tuple(_table(each, ROLES[reads], f"[[files]] of {name}", holds=str, codes=dict) for each in entries)
     assets = None
     if (register := saved.pop("register", None)) is not None:
@@ -123,10 +126,17 @@ def _table_lines(roles: Roles, names: tuple[str, ...]) -> Iterator[str]:
         yield f"# No column plays: {', '.join(others)}"
 
 
+def _relative(source: object, folder: Path) -> str | None:
+    if not isinstance(source, str | os.PathLike) or source == "-":
+        return None
+    return Path(os.path.relpath(Path(source).expanduser(), folder)).as_posix()
+
+
 def as_toml(read: Read, folder: Path) -> str:
     """The text of a saved reading that will be written in `folder`."""
     options, tables = read.options, [each.table for each in (*read.files, read.register) if each]
     values = {name: getattr(options, name) for name in Options.keywords(options.reads) if name != "register"}
+    values["conditions"] = _relative(options.conditions, folder)
     values["layout"] = read.files[0].layout if read.files[0].layout in LAYOUTS[options.reads] else None
     for name in ("date_order", "decimal"):  # next month's cells may not show them
         if len(shown := {table.settled[name] for table in tables if name in table.settled}) == 1:
@@ -145,8 +155,7 @@ def as_toml(read: Read, folder: Path) -> str:
         lines += [f"codes = {_toml(roles.codes)}"] * bool(roles.codes)
     if read.register is not None:
         lines += ["", "[register]"]
-        if isinstance(options.register, str | os.PathLike) and options.register != "-":
-            relative = Path(os.path.relpath(Path(options.register).expanduser(), folder))
-            lines.append(f"path = {_toml(relative.as_posix())}")
+        if (relative := _relative(options.register, folder)) is not None:
+            lines.append(f"path = {_toml(relative)}")
         lines += _table_lines(read.register, OF_REGISTER)
     return "\n".join([*lines, ""])

@@ -234,15 +234,17 @@ class SharedFactors(Heterogeneity[Law]):
             type(self.model), "unit_heterogeneity", ("block_loglik", "draw")
         )
 
+    def log_rows(self, lives: Lives, log_factor: Float[Array, "rows"]) -> Float[Array, "rows"]:
+        return Law.scale_hazard(self.model, log_factor).log_rows(lives)
+
     def conditional_terms(self, rows: LifeRows, layout: Layout, by_row: bool = False) -> ConditionalTerms:
-        assert rows.batches is not None
-        first, count, weight = rows.batches
+        first, count, weight = rows.batches or (rows.weight != 0, rows.weight, None)
         lives = Lives.of(rows._replace(weight=count))
 
         def terms(log_factor: Float[Array, "rows"]) -> tuple[Array, Array]:
             law = Law.scale_hazard(self.model, log_factor)
             before = 0.0 if lives.entry is None else law.cumulative_hazard_where(lives.entry, lives.entry.t > 0)
-            return count * (law.log_rows(lives) + before), count * law.residuals(lives)[0]
+            return count * (self.log_rows(lives, log_factor) + before), count * law.residuals(lives)[0]
 
         return ConditionalTerms(first, count * lives.failed, weight, terms, plain=lives.upper is None)
 

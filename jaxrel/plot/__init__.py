@@ -1,5 +1,6 @@
 """Figures. Each function draws on `ax`, or on new Matplotlib axes, and returns the axes."""
 
+from .covariates import effects, life_stress
 from .decisions import belief, cost, loss
 from .forecasts import backtest, forecast
 from .lives import hazard, probability, survival
@@ -10,11 +11,13 @@ __all__ = [
     "backtest",
     "belief",
     "cost",
+    "effects",
     "factors",
     "fleet",
     "fleet_difference",
     "forecast",
     "hazard",
+    "life_stress",
     "loss",
     "mean_cumulative",
     "probability",

@@ -9,6 +9,7 @@ from ..decisions.posterior import PowerLawPosterior
 from ..decisions.repair import Repair
 from ..errors import InputError
 from ..models.base.model import Model
+from ..models.wrappers.stated import Stated, model_at
 from ..results.result import Fit
 from ..wording import shown
 from .style import DATA, FITTED, MARKED, age_label, axes
@@ -68,7 +69,13 @@ def loss(repair: Repair, before: Repair | None = None, ax: Axes | None = None) -
 
 
 def cost(
-    source: Model | Fit, planned_cost: float, failure_cost: float, level: float = 0.95, ax: Axes | None = None
+    source: Model | Fit,
+    planned_cost: float,
+    failure_cost: float,
+    level: float = 0.95,
+    ax: Axes | None = None,
+    *,
+    covariates: Stated | None = None,
 ) -> Axes:
     """The long-run cost rate against the interval between planned acts, for a model or a fit.
 
@@ -78,19 +85,21 @@ def cost(
         failure_cost: The cost of one failure.
         level: Of the intervals or bands.
         ax: Where to draw; new axes by default.
+        covariates: As for `best_interval`.
 
     Returns:
         The axes.
     """
-    plan = best_interval(source, planned_cost, failure_cost, level)
+    plan = best_interval(source, planned_cost, failure_cost, level, covariates=covariates)
     _require_one(plan.interval, "model")
     model = source.model if isinstance(source, Fit) else source
+    model = model_at(model, covariates) if covariates else model
     centre = plan.interval if np.isfinite(plan.interval) else model.life().quantile(0.63)
     intervals = centre * np.linspace(0.2, 4, 120)
     title = "Long-run cost: planned work never pays" if plan.never else "Long-run cost"
     x_label = age_label(source.data, "interval") if isinstance(source, Fit) else "interval"
     ax = axes(ax, title, x_label, "cost per unit of time")
-    ax.plot(intervals, cost_rate(source, intervals, planned_cost, failure_cost), color=FITTED)
+    ax.plot(intervals, cost_rate(source, intervals, planned_cost, failure_cost, covariates=covariates), color=FITTED)
     if plan.never:
         ax.axhline(float(plan.cost_rate), color=MARKED, linestyle="--", label="never")
     else:

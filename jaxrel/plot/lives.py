@@ -1,5 +1,6 @@
 """A fitted law over the data's own estimate."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, cast
 
@@ -11,8 +12,11 @@ from ..data import Lifetimes
 from ..data.table import evolve
 from ..errors import InputError
 from ..inference.bounds import Request
+from ..inference.levels import levels_in
 from ..laws.nonparametric import EmpiricalLaw, kaplan_meier, nelson_aalen
 from ..laws.turnbull import turnbull
+from ..models.wrappers.regression import regression_in
+from ..models.wrappers.stated import Stated, in_words
 from ..results.result import Fit
 from .style import COLOURS, DATA, MARKED, age_label, axes, band, log_x, single, text
 
@@ -32,12 +36,20 @@ def _thinned(curve: EmpiricalLaw) -> np.ndarray:
     return np.unique(np.linspace(0, len(curve.time) - 1, 600).astype(int))
 
 
-def _curve(fit: Fit, what: str, t: np.ndarray, level: float, method: str, without: tuple[str, ...] = ()) -> np.ndarray:
+def _curve(
+    fit: Fit,
+    what: str,
+    t: np.ndarray,
+    level: float,
+    method: str,
+    without: tuple[str, ...] = (),
+    at: Stated | None = None,
+) -> np.ndarray:
     """The estimate with its bounds. Costly bounds are found at a few ages, and their ratios to it interpolated."""
 
     def bounds(ages: np.ndarray, method: str) -> np.ndarray:
         request = Request(level, method, simulated_at=SIMULATED_POINTS)
-        return np.array(fit._of_life(what, ages, request, None, None, without))
+        return np.array(fit._of_life(what, ages, request, None, at, without))
 
     if (fit._errors.best_method[0] if method == "auto" else method) in ("wald", "robust"):
         return bounds(t, method)
@@ -65,6 +77,21 @@ class _Line(NamedTuple):
     fit: Fit
     data: Lifetimes
     without: tuple[str, ...] = ()
+    at: Stated | None = None  # covariates
+
+
+def _by_level(fit: Fit) -> list[_Line]:
+    """The levels that have failures, if the covariates take a few values."""
+    data, lines = _lives(fit), []
+    try:
+        level, names = levels_in(fit._fitted), regression_in(fit.model)._design.columns  # type: ignore[union-attr]
+        columns = {name: data.labels.column(name) for name in names}
+    except InputError:
+        return []
+    for rows in (np.flatnonzero(level == each) for each in np.unique(level[data.failed & (data.counts > 0)])):
+        at = {name: values[codes[rows[0]]] for name, (codes, values, _) in columns.items()}
+        lines.append(_Line(in_words(at), fit, data.take(rows), at=at))
+    return sorted(lines, key=lambda line: tuple((line.at or {}).values())) if len(lines) <= MOST_LINES else []
 
 
 def _by_mode(fit: Fit) -> Iterator[_Line]:
@@ -89,19 +116,26 @@ def _lines(fit: Fit) -> list[_Line]:
             raise InputError(f"this figure needs from 1 to {MOST_LINES} groups with a fit; choose one with fits[name]")
         return [_Line(each.group, each, _lives(each)) for each in map(fit._one, chosen.tolist())]
     modal = single(fit)._description.reads_causes and len(fit._fitted.model.failure_modes().names()) > 1
-    return list(_by_mode(fit)) if modal else [_Line(None, fit, _lives(fit))]
+    return list(_by_mode(fit)) if modal else _by_level(fit) or [_Line(None, fit, _lives(fit))]
 
 
-def probability(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, method: str = "auto") -> Axes:
+def _shares(cum_hazard: np.ndarray) -> np.ndarray:
+    return np.clip(-np.expm1(-cum_hazard), 1e-12, 1 - 1e-12)
+
+
+def probability(
+    fit: Fit, level: float = 0.95, ax: Axes | None = None, *, method: str = "auto", use: Stated | None = None
+) -> Axes:
     """A probability plot, on the family's own paper (Weibull paper for those that have none).
 
-    A fit by group, or of competing modes, has points and a line for each.
+    A fit by group, of competing modes, or with a few levels of its covariates, has points and a line for each.
 
     Args:
         fit: A converged fit.
         level: Of the intervals or bands.
         ax: Where to draw; new axes by default.
         method: Of the bounds, as for `Fit.confint`.
+        use: Covariates, by column, for which to draw one more line.
 
     Returns:
         The axes.
@@ -110,7 +144,7 @@ def probability(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, method
     paper = PAPERS.get(family, lambda p: np.log(-np.log1p(-p)))
     title = f"{family.capitalize() if family in PAPERS else 'Weibull'} probability plot"
     ax = axes(ax, title, age_label(fit.data), "share failed")
-    for n, (name, own, data, without) in enumerate(lines):
+    for n, (name, own, data, without, at) in enumerate(lines):
         (curve, estimate), colour = _points(data), COLOURS[n % 6]
         keep = _thinned(curve)[curve.time[_thinned(curve)] > 0]
         # An inspection tells the share failed by then; an exact failure lies halfway up its step.
@@ -122,9 +156,14 @@ def probability(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, method
         if (reported := own.model.forecasting().reported_by(t)) is not None:
             ax.plot(t, paper(reported), color=colour, label=text(name or "fit to the reported failures"))
             continue
-        shares = np.clip(-np.expm1(-_curve(own, "cumulative_hazard", t, level, method, without)), 1e-12, 1 - 1e-12)
-        drawn = shares if len(lines) < 5 else shares[[0, 0, 0]]  # many bands would hide each other
-        band(ax, t, paper(drawn), text(name or _label(own, level, method)), colour)
+        banded = len(lines) < 5  # many bands would hide each other
+        shares = _shares(_curve(own, "cumulative_hazard", t, level, method if banded else "wald", without, at))
+        band(ax, t, paper(shares if banded else shares[[0, 0, 0]]), text(name or _label(own, level, method)), colour)
+    if use:
+        with warnings.catch_warnings(action="ignore"):  # the figure shows how far it lies from the data
+            t = np.geomspace(*single(fit).b_life([0.3, 80], method="wald", covariates=use).estimate, POINTS)
+            shares = _shares(_curve(fit, "cumulative_hazard", t, level, method, (), use))
+        band(ax, t, paper(shares), text(f"{in_words(use)} (in use)"), DATA)
     ticks = np.array([1e-6, 1e-5, 1e-4, 3e-4, 0.001, 0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.95, 0.999])
     ax.set_yticks(paper(ticks), [f"{100 * p:g}%" for p in ticks])
     ax.set_ylim(min(map(np.min, heights)) - 0.7, max(map(np.max, heights)) + 0.7)

@@ -93,12 +93,24 @@ def plan_figures(fit: Fit, plan: Plan) -> list[KeyFigure]:
     return [KeyFigure.of("The best interval", [plan.interval, plan.lower, plan.upper], unit_of(fit.data))]  # type: ignore[list-item]
 
 
-def plan_page(fit: Fit, plan: Plan, costs: tuple[float, float], level: float, said: str, table: pl.DataFrame) -> Page:
+def plan_page(
+    fit: Fit,
+    plan: Plan,
+    costs: tuple[float, float],
+    level: float,
+    said: str,
+    table: pl.DataFrame,
+    covariates: dict | None = None,
+) -> Page:
     from .. import plot
 
     page = fit_page(fit, level)
     priced = "Planned work costs {}, and a failure {}. The plan costs least in the long run.".format(*map(shown, costs))
-    costs_drawn = [partial(plot.cost, fit, *costs, level)] if fit.by is None and fit.status == "converged" else []
+    costs_drawn = (
+        [partial(plot.cost, fit, *costs, level, covariates=covariates)]
+        if fit.by is None and fit.status == "converged"
+        else []
+    )
     return page._replace(
         title="How often to act",
         findings=[Finding("What should we do?", "", said), *page.findings],

@@ -11,7 +11,7 @@ from ..data.kinds import START
 from ..inference.bounds import Request
 from ..inference.goodness import MISFIT, misfit_chance
 from ..results.result import Fit
-from ..results.summary import Grid, cautions, factor_grid, findings, group_grid, mode_grid, usual_grid
+from ..results.summary import Grid, cautions, effect_grid, factor_grid, findings, group_grid, mode_grid, usual_grid
 from ..wording import roughly, rounded, unit_of
 from .page import MOST_ROWS, Drawing, Finding, KeyFigure, Page
 
@@ -29,6 +29,10 @@ def drawings(fit: Fit, level: float, method: str, brief: bool = False) -> Iterat
         yield from (partial(plot.mean_cumulative, fit, level, method=method), partial(plot.timeline, fit))
     if fit.by is not None:
         yield from (partial(plot.fleet, fit, label, level, method=method) for label in fit._estimated_labels[:2])
+    yield from (
+        partial(plot.life_stress, fit, level=level, method=method),
+        partial(plot.effects, fit, level, method=method),
+    )
     yield partial(plot.factors, fit, level)
     profiled = [] if brief else [name for name in fit._description.profiled if name in fit.labels]
     yield from (partial(plot.profile, fit, name, level) for name in profiled)
@@ -72,7 +76,8 @@ def estimate_grids(fit: Fit, level: float, method: str) -> list[Grid]:
 def unit_grids(fit: Fit, level: float, method: str) -> list[Grid]:
     if fit.by is not None:
         return [_with_intervals(fit, level, method)]
-    return [grid for grid in (factor_grid(fit, level, MOST_ROWS), mode_grid(fit, level, method)) if grid is not None]
+    grids = effect_grid(fit, level, method), factor_grid(fit, level, MOST_ROWS), mode_grid(fit, level, method)
+    return [grid for grid in grids if grid is not None]
 
 
 def _with_intervals(fit: Fit, level: float, method: str) -> Grid:

@@ -1,6 +1,7 @@
 """What a fit says of lives and of modes, with bounds."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
@@ -10,7 +11,9 @@ from ..data import Lifetimes
 from ..data.table import as_array, checked_amount
 from ..errors import InputError
 from ..inference.bounds import Request
-from ..inference.quantities import ModeShare, OfLife, Responsibility
+from ..inference.quantities import LifeRatio, ModeShare, OfLife, Responsibility
+from ..models.wrappers.stated import Stated, far_outside
+from .effects import effects
 from .estimates import Bounds, Estimates
 
 MANY_CHANCES = 64  # distinct ones, past which "auto" stands for Wald bounds on their logits
@@ -19,15 +22,22 @@ MANY_CHANCES = 64  # distinct ones, past which "auto" stands for Wald bounds on 
 class Answers(Estimates):
     """The part of `Fit` that summaries are made from."""
 
+    def _doubt(self, covariates: Stated | None) -> None:
+        if covariates:
+            self._fitted.model.setting(covariates, ())
+            for caution in far_outside(self._fitted.model, self._fitted.data, covariates):
+                warnings.warn(caution, stacklevel=4)
+
     def _of_life(
         self,
         what: str,
         points: np.ndarray,
         request: Request,
         age: Numbers | None,
-        covariates: Mapping[str, Numbers | str] | None,
+        covariates: Stated | None,
         without: str | Sequence[str],
     ) -> Bounds:
+        self._doubt(covariates)
         without = [without] if isinstance(without, str) else [str(each) for each in without]
         setting = self._fitted.model.setting(covariates or {}, without) if covariates or without else np.zeros(0)
         quantity = OfLife(what, age is not None, len(setting))
@@ -48,7 +58,7 @@ class Answers(Estimates):
         *,
         replications: int = 999,
         age: Numbers | None = None,
-        covariates: Mapping[str, Numbers | str] | None = None,
+        covariates: Stated | None = None,
         without: str | Sequence[str] = (),
     ) -> Bounds:
         """The probability that a life exceeds `t`; or, from an `age`, that it lasts `t` more.
@@ -60,7 +70,7 @@ class Answers(Estimates):
             side: As for `confint`.
             replications: As for `confint`.
             age: The age that a part has reached, from which its remaining life is counted.
-            covariates: A part's values, by column. Those left out stay at the reference.
+            covariates: A part's values by column, or paths, as for `Regression.at`.
             without: Modes that are designed out, or populations that are screened out.
 
         Returns:
@@ -81,7 +91,7 @@ class Answers(Estimates):
         *,
         replications: int = 999,
         age: Numbers | None = None,
-        covariates: Mapping[str, Numbers | str] | None = None,
+        covariates: Stated | None = None,
         without: str | Sequence[str] = (),
     ) -> Bounds:
         """The time by which `percent` of lives have ended: B10 by default.
@@ -93,7 +103,7 @@ class Answers(Estimates):
             side: As for `confint`.
             replications: As for `confint`.
             age: The age that a part has reached, from which its remaining life is counted.
-            covariates: A part's values, by column. Those left out stay at the reference.
+            covariates: A part's values by column, or paths, as for `Regression.at`.
             without: Modes that are designed out, or populations that are screened out.
 
         Returns:
@@ -113,7 +123,7 @@ class Answers(Estimates):
         *,
         replications: int = 999,
         age: Numbers | None = None,
-        covariates: Mapping[str, Numbers | str] | None = None,
+        covariates: Stated | None = None,
         without: str | Sequence[str] = (),
     ) -> Bounds:
         """The mean of the life that `b_life` refers to; or, from an `age`, of what remains of it.
@@ -124,13 +134,59 @@ class Answers(Estimates):
             side: As for `confint`.
             replications: As for `confint`.
             age: The age that a part has reached, from which its remaining life is counted.
-            covariates: A part's values, by column. Those left out stay at the reference.
+            covariates: A part's values by column, or paths, as for `Regression.at`.
             without: Modes that are designed out, or populations that are screened out.
 
         Returns:
             The estimate and its bounds.
         """
         return self._of_life("mean", np.zeros(()), Request(level, method, side, replications), age, covariates, without)
+
+    def acceleration_factor(
+        self,
+        test: Stated,
+        use: Stated,
+        level: float = 0.95,
+        method: str = "auto",
+        side: str = "both",
+        *,
+        percent: float = 10.0,
+    ) -> Bounds:
+        """How many times as long life is in `use` as in the `test`.
+
+        Args:
+            test: Covariates by column, as for `b_life`.
+            use: Likewise.
+            level: As for `confint`.
+            method: As for `confint`.
+            side: As for `confint`.
+            percent: The B-life that is compared. Under an effect on time, all give the same.
+
+        Returns:
+            The estimate and its bounds.
+        """
+        if not 0 < percent < 100:
+            raise InputError(f"percent must lie between 0 and 100, not {percent}")
+        if self._description.covariates is None:
+            raise InputError(f"this {self._description.name} fit has no covariates, and so no acceleration factor")
+        self._doubt(test), self._doubt(use)
+        settings = [self._fitted.model.setting(each, ()) for each in (use, test)]
+        quantity = LifeRatio(*map(len, settings))
+        return self._bounds(quantity, np.hstack([percent / 100, *settings]), Request(level, method, side))
+
+    def effects(self, level: float = 0.95, method: str = "auto") -> pl.DataFrame:
+        """What each covariate does, with the others held as they are.
+
+        Args:
+            level: As for `confint`.
+            method: As for `confint`. Where repairable units differ more than the model allows, "auto" is "robust".
+
+        Returns:
+            A row for each `term`, or each of its levels. For the `change` named, the `ratio` of lives or of hazards
+            has its bounds and a `p_value`; `term_p_value` tests all of a term's rows at once.
+        """
+        tables = [effects(each, level, method) for each in (self if self.by is not None else [self])]
+        return pl.concat(tables)
 
     def _modes(self) -> np.ndarray:
         if not (names := self._fitted.model.failure_modes().names()):
@@ -178,6 +234,8 @@ class Answers(Estimates):
         """
         names, data = self._modes(), self._fitted.data
         assert isinstance(data, Lifetimes)
+        if data.part is not None and data.batch is not None:
+            raise InputError('probable causes need covariates that do not change, or effect="hazard"')
         if self.by is not None:
             tables = []
             for n, each in enumerate(self):

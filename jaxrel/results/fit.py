@@ -60,6 +60,7 @@ def fit(
     *,
     by: str | None = None,
     covariates: str | Sequence[str] | None = None,
+    effect: str = "time",
     starts: int | None = None,
     start: Model | None = None,
     tol: float = 1e-8,
@@ -79,7 +80,8 @@ def fit(
         model: What is given is held, and the rest is estimated.
         data: `Events` or `Lifetimes`.
         by: "unit", or a column.
-        covariates: Columns that stretch the time scale; see `Regression`.
+        covariates: Columns, or terms such as "arrhenius(celsius)"; see `Regression`.
+        effect: Whether those act on "time" or on the "hazard".
         starts: How many starting points to run in full. By default they stop once the first few agree.
         start: A filled model that replaces the first of them.
         tol: The gain in log-likelihood at which a solver stops.
@@ -97,7 +99,9 @@ def fit(
         The estimates, with their uncertainty.
     """
     check_host_call("fit", model, *([] if start is None else [start]))
-    model = on_the_host(Regression(model, covariates) if covariates else model)
+    if effect != "time" and not covariates:
+        raise InputError("effect= (--effect) goes with covariates= (--covariates); a Regression has its own")
+    model = on_the_host(Regression(model, covariates, effect=effect) if covariates else model)
     if isinstance(data, Data):
         data = evolve(data, labels=data.labels.using(by, *model.describe().columns))
     model, data = model.meet(mode_by_mode(data, by) if isinstance(data, Lifetimes) else data)

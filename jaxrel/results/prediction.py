@@ -11,9 +11,15 @@ import polars as pl
 from ..arrays import Numbers
 from ..data import Events, Lifetimes
 from ..data.packing import of_like_length
+from ..data.spells import change_with_time
 from ..data.table import Index, checked_amount
 from ..errors import InputError
+from ..forecasting.basis import Basis
+from ..forecasting.draws import Draws
+from ..forecasting.group import GroupForecast
+from ..forecasting.scenario import Scenario
 from ..models.base.model import Model
+from ..models.wrappers.regression import regression_in
 from .estimates import Estimates
 
 T = TypeVar("T")
@@ -37,10 +43,38 @@ def _of_parts(fit: Estimates, horizon: float, pm_times: np.ndarray) -> dict:
     return found | ({"working_parts": parts.counts @ present} if "working_parts" in found else {})
 
 
+def _under_changes(fit: Estimates, horizon: float, pm_times: np.ndarray) -> pl.DataFrame:
+    """Covariates that change need the engine of forecasts. Here it takes the estimates as known."""
+    data, each, working = fit._fitted.data, np.zeros(fit._fitted.data.size), np.zeros(fit._fitted.data.size)
+    scenario = Scenario(horizon, pm_times, keep_silent=True)
+    for n, own in enumerate(fit):
+        scenario.check(own._fitted.model, own._fitted.values[0][fit._space.estimated])
+        draws = Draws(own._fitted.values[own._fitted.converged], "none")
+        ahead, members = (
+            GroupForecast(Basis(own._fitted, draws, horizon, 0), scenario),
+            fit._fitted.groups.members(np.array([n])),
+        )
+        working[members] = ahead.service.counts[: len(members)]
+        each[members] = ahead.model_expected.each[: len(members)] * working[members]
+    if isinstance(data, Lifetimes):
+        sums = {
+            "working_parts": fit._fitted.groups.reduce(working),
+            "expected_failures": fit._fitted.groups.reduce(each),
+        }
+        return pl.DataFrame({"group": fit._group_column()} | sums)
+    present = data.in_service
+    return pl.DataFrame(
+        {"unit": data.units, "expected_failures": each} | ({} if present.all() else {"in_service": present})
+    )
+
+
 def predict(fit: Estimates, horizon: float, pm_times: Numbers) -> pl.DataFrame:
     if checked_amount("horizon", horizon).ndim:
         raise InputError("horizon must be one time")
     pm_times, data = checked_amount("pm_times", pm_times), fit._fitted.data
+    model, in_spells = regression_in(fit._fitted.model), isinstance(data, Lifetimes) and data.part is not None
+    if model is not None and (in_spells or change_with_time(data, model._design.columns)):
+        return _under_changes(fit, horizon, pm_times)
     if isinstance(data, Lifetimes):
         rows = [{"group": each.group} | _of_parts(each, horizon, pm_times) for each in fit]
         return pl.DataFrame(rows, schema_overrides={"group": pl.String})

@@ -67,6 +67,7 @@ class Fit(Answers):
         warranty: float | None = None,
         cost: float | None = None,
         pm_cost: float = 0.0,
+        covariates: Mapping[str, float | str | Mapping[float, float | str]] | None = None,
         data: Data | None = None,
         cuts: int | None = None,
         uncertainty: str = "auto",
@@ -92,6 +93,8 @@ class Fit(Answers):
             warranty: The age past which failures are not counted; by default the data's own.
             cost: Of one failure.
             pm_cost: Of one PM or planned replacement.
+            covariates: By column, the value that every unit will have; or a path, by time from now, as in
+                `{"load": {30: 2, 60: 1}}`. Until then, and in other columns, each unit keeps its last reading.
             data: Newer data to forecast from, with this fit's estimates. `since` then checks the fit against them.
             cuts: Try the forecast at so many earlier dates, and widen or correct it by its errors there.
             uncertainty: "refits" of simulated data; the estimates' "normal" law; "none"; or "auto" for refits unless
@@ -116,6 +119,7 @@ class Fit(Answers):
             warranty=warranty,
             cost=cost,
             pm_cost=pm_cost,
+            covariates=covariates,
         )
         return planning.forecast(self, scenario, ForecastRequest(level, uncertainty, refits, seed), data, cuts)
 

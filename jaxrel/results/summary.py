@@ -11,13 +11,18 @@ import numpy as np
 import polars as pl
 
 from ..data import Events
-from ..errors import printable
+from ..data.plain_lifetimes import count_parts
+from ..errors import InputError, printable
 from ..inference.bounds import Request
 from ..inference.held import special_case
 from ..inference.information import on_boundary
+from ..inference.levels import level_tests
 from ..models.base.narration import Findings, Interval
+from ..models.wrappers.regression import regression_in
+from ..models.wrappers.terms import STRESSES
 from ..wording import shown
 from .answers import Answers
+from .effects import has_effects
 from .estimates import Estimates
 from .factors import factors
 from .notes import BOUNDARY
@@ -67,7 +72,7 @@ def headline(fit: Estimates) -> str:
     if isinstance(data, Events):
         size = f"{data.size:,} unit{'s' * (data.size > 1)}"
     else:
-        size = f"{data.counts.sum() / min(data.labels.copies, len(fit)):,.0f} parts"
+        size = f"{count_parts(data) / min(data.labels.copies, len(fit)):,.0f} parts"
     scope = f" by {fit.by}" if fit.by is not None else "" if fit.group is None else f" to {fit.group}"
     unit = f"; times in {data.labels.age_unit}" if data.labels.age_unit else ""
     return f"{name} fit{scope}: {size}, {np.sum(fit.failures):,.0f} failures{unit}"
@@ -137,6 +142,50 @@ def mode_grid(fit: Answers, level: float, method: str) -> Grid | None:
     return Grid(title, table.columns, rows)
 
 
+def effect_grid(fit: Answers, level: float, method: str) -> Grid | None:
+    if not has_effects(fit) or fit.status != "converged":
+        return None
+    table = fit.effects(level, method)
+    what = "life" if table["of"][0] == "life" else "the hazard"
+    title = f"What each change multiplies {what} by, with {level * 100:g}% {table['method'][0]} intervals"
+    joint = ["term_p_value"] * table["term"].is_duplicated().any()
+    grid = frame_grid(title, table.select("term", "change", "ratio", "lower", "upper", "p_value", *joint))
+    return grid._replace(
+        rows=[[*row[:2], *(shown(c, 4) for c in row[2:5]), *map(_chance, row[5:])] for row in grid.rows]
+    )
+
+
+def _chance(value: Cell) -> Cell:
+    return value if not isinstance(value, float) or np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _of_levels(fit: Answers) -> Iterator[str]:
+    """The two things that an accelerated test's answer rests on, where its data can check them."""
+    model = regression_in(fit._fitted.model)
+    if model is None or not any(each.function in STRESSES for each in model._design.variables):
+        return
+    try:
+        shape, relation = (float(each.p_value[0]) for each in level_tests(fit._fitted))
+    except InputError:
+        return
+    if shape < 0.05:
+        yield (
+            f"The shape differs between the levels (p = {shown(shape, 2)}), so parts may fail in another way at some. "
+            "Do not extrapolate before you have looked at the probability plot."
+        )
+    elif shape >= 0.05:
+        yield f"The shape may well be the same at each level (p = {shown(shape, 2)})."
+    if relation < 0.05:
+        yield (
+            f"The levels do not lie on the fitted relation (p = {shown(relation, 2)}), so lives beyond them are in "
+            "doubt."
+        )
+    elif relation >= 0.05:
+        yield f"The levels lie on the fitted relation, as far as they can show (p = {shown(relation, 2)})."
+    else:
+        yield "Too few levels have failures to check the relation between life and stress."
+
+
 def findings(fit: Answers, level: float = 0.95, method: str = "auto") -> Iterator[str]:
     """What the estimates mean, in sentences."""
     if fit.by is not None:
@@ -148,6 +197,7 @@ def findings(fit: Answers, level: float = 0.95, method: str = "auto") -> Iterato
         b_lives = partial(fit.b_life, level=level, method=method)
         found = Findings("converged", fit.data, fit._space, fit.stderr, intervals, b_lives)
         yield from fit.model.narrator().sentences(found)
+        yield from _of_levels(fit)
     elif fit.failures == 0 and (b10 := fit.b_life(10, level, method)).method == "weibayes":
         yield (
             f"Nothing has failed, so life has only a lower bound (Weibayes). With {level * 100:g}% confidence, nine "
@@ -173,7 +223,13 @@ def grids(fit: Answers, level: float, method: str) -> list[Grid]:
     if fit.by is not None:
         return [group_grid(fit)]
     estimates = estimate_grid(fit, level, method)
-    return [estimates, *filter(None, [usual_grid(fit), factor_grid(fit, level), mode_grid(fit, level, method)])]
+    return [
+        estimates,
+        *filter(
+            None,
+            [effect_grid(fit, level, method), usual_grid(fit), factor_grid(fit, level), mode_grid(fit, level, method)],
+        ),
+    ]
 
 
 def summarize(fit: Answers, level: float = 0.95, method: str = "auto", notes: bool = True) -> str:

@@ -9,12 +9,16 @@ import polars as pl
 from jaxtyping import Bool, Int
 from scipy import special
 
-from ..data import Events
+from ..data import Events, Lifetimes
+from ..data.calendar import as_recorded
+from ..data.groups import group_by
 from ..data.table import evolve
 from ..errors import InputError, check_choice, check_count, check_level, check_limit
 from ..inference.bootstrap import likelihood_ratio_test
+from ..inference.bounds import can_calibrate
 from ..inference.fitted import Fitted
 from ..inference.goodness import misfit_after_pm
+from ..inference.levels import level_tests
 from ..inference.wald import TestResult
 from ..laws.law import Law
 from ..models.base.model import Model
@@ -70,15 +74,42 @@ def lr_test(
     """
     _check_fits("lr_test", null, alternative)
     small, large = null._fitted, alternative._fitted
-    one, other = (evolve(each.data, covariates=None, batch=None) for each in (null, alternative))
+    if isinstance(small.data, Lifetimes) and isinstance(large.data, Lifetimes) and large.data.part is not None:
+        spells = large.model.meet(small.data)[1]  # its lives are cut where its covariates change
+        small = dataclasses.replace(small, data=spells, groups=group_by(spells, null.by)[0])
+    one, other = (evolve(as_recorded(each.data), covariates=None, batch=None) for each in (small, large))
     if fingerprint(one, small.groups) != fingerprint(other, large.groups):
         raise InputError("the two fits are of different data, or of different groups")
     check_nested(small.model, large.model)
     if large.data.covariates is not None or large.data.batch is not None or large.data.rows != small.data.rows:
         # In the larger model's form, the null's replications carry its covariates, batches and assumed PMs.
         small = large.refitted(large.model.restated(small.model) or small.model)
-    result = likelihood_ratio_test(small, large, replications, seed, enough)
-    return null._shaped_test(dataclasses.replace(result, df=np.atleast_1d(alternative.df - null.df)))
+    df = np.atleast_1d(alternative.df - null.df)
+    if isinstance(large.data, Lifetimes) and large.data.part is not None and can_calibrate(large.model):
+        # Such lives cannot be simulated, but with no boundary in the way the ratio has its usual law.
+        statistic = np.maximum(2 * (large.arrays["loglik"] - small.arrays["loglik"]), 0)
+        return null._shaped_test(TestResult("chi-square", statistic, special.chdtrc(df, statistic), df))
+    return null._shaped_test(
+        dataclasses.replace(likelihood_ratio_test(small, large, replications, seed, enough), df=df)
+    )
+
+
+def equal_shape_test(fit: Fit) -> TestResult:
+    """Is the shape the same at each level of the covariates, as a regression assumes?
+
+    It compares a law for each level with one shape and a scale for each. The p-value has Bartlett's correction.
+
+    Args:
+        fit: One fit of a lifetime law with covariates that take a few values, as in an accelerated test.
+
+    Returns:
+        The likelihood ratio and its p-value.
+    """
+    _check_fits("equal_shape_test", fit)
+    if fit.by is not None:
+        raise InputError("equal_shape_test is of one fit; choose a group with fits[name]")
+    found = level_tests(fit._fitted).shape
+    return fit._shaped_test(found)
 
 
 def independence_test(

@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 from jaxtyping import Shaped
 
-from ...data.table import Column, texts
+from ...data.table import Cells, Column, texts
 from ...errors import InputError
-from ..cells.numbers import MISSING, read_numbers
+from ..cells.numbers import MISSING, blanked, read_numbers
 from ..cells.table import Integers, Mask, Table, as_text
 from .vocabulary import SURVIVOR_MODES, code
 
@@ -68,19 +68,23 @@ def read_causes(column: pl.Series, remarks: list[str]) -> tuple[Integers, tuple[
 
 
 def read_column(table: Table, name: str, decimal: str | None, time_unit: str | None = None) -> Column:
+    cells = read_cells(table, name, decimal, time_unit)
+    return cells if isinstance(cells, Column) else Column.of(cells)
+
+
+def read_cells(table: Table, name: str, decimal: str | None, time_unit: str | None = None) -> Cells:
     """A column for `by` or for covariates: numbers if it plainly holds them, else text. 007 stays text."""
     column = table.columns[name]
     if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
         return Column(np.full(len(column), -1), np.empty(0, str))
     if column.dtype == pl.String:
-        numeric = (
-            column.head(100).str.contains(r"^[-+−.,\d]").any() and not column.str.contains(r"^0\d+$|^\d{16,}$").any()
-        )
+        first = blanked(column.drop_nulls().head(1000)).drop_nulls().head(100)
+        numeric = first.str.contains(r"^[-+−.,\d]").any() and not column.str.contains(r"^0\d+$|^\d{16,}$").any()
     else:
         numeric = not (column.dtype.is_integer() and (column.abs() > 2**53).any())
     if numeric:
         try:
-            return Column.of(read_numbers(table, [name], decimal, time_unit or "days")[name])
+            return read_numbers(table, [name], decimal, time_unit or "days")[name]
         except InputError:
             pass
     return Column(*distinct_names(column, table.remarks))

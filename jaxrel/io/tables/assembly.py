@@ -6,15 +6,16 @@ from jaxtyping import Int
 
 from ...data.kinds import END, FAILURE, START
 from ...data.plain_events import PlainEvents
-from ...data.table import WINDOWS_OF, Column, Labels, texts, with_cautions, with_labels
+from ...data.table import WINDOWS_OF, Column, Conditions, Labels, cells_at, texts, with_cautions, with_labels
 from ..cells.table import Integers, Table, counted
 from ..evidence.cautions import doubt_log_columns, doubt_register_columns
 from ..roles.meanings import INSTALL, NAMES
-from ..roles.values import read_causes, read_column
+from ..roles.values import read_causes, read_cells, read_column
 from .calendar import with_calendar
 from .fleet import UNIT_DATES, Fleet, Watch
 from .history import OPENING
 from .plausibility import implausible_log
+from .series import as_conditions
 
 
 def assembled(fleet: Fleet, watch: Watch) -> PlainEvents:
@@ -51,6 +52,7 @@ def _table(fleet: Fleet, watch: Watch) -> PlainEvents:
     gaps = np.diff(history.moment, prepend=0.0)
     gaps /= fleet.unit_length
     gaps[firsts] = 0.0 if fleet.dated else np.where(kind[firsts] == INSTALL, 0.0, history.moment[firsts])
+    origin = history.moment[firsts] / fleet.unit_length - gaps[firsts]
     exact = fleet.files[0].gaps  # as given, free of the rounding in sums and differences
     if exact is not None and len(exact) == len(gaps) and len(watch.owner) == len(fleet.names) and _untouched(fleet):
         gaps = exact
@@ -81,6 +83,8 @@ def _table(fleet: Fleet, watch: Watch) -> PlainEvents:
         modes = fleet.table.columns[fleet.roles.found["cause"]].set(pl.Series(~failures[:-1]), None)
         recorded, causes = read_causes(modes, fleet.remarks)
     columns = _columns(fleet, owners)
+    conditions = _by_spell(fleet, owners, [name for name, each in columns.items() if each.varies_in is not None])
+    columns = {name: each for name, each in columns.items() if not (conditions and each.varies_in)}
     if np.any(np.diff(owners) == 0):
         columns[WINDOWS_OF] = Column(owners, fleet.names)
     labels = Labels(
@@ -94,6 +98,8 @@ def _table(fleet: Fleet, watch: Watch) -> PlainEvents:
         cautions=_all_cautions(fleet),
         used=unknown | watch.failed_before[units],
         cause_column=fleet.roles.found.get("cause"),
+        conditions=conditions,
+        origin=origin if fleet.has_spells or fleet.options.conditions is not None else None,
         measure=fleet.files[0].roles.age_unit(),
         costs=None if fleet.costs is None else np.append(fleet.costs, 0.0)[rows] / _sharing(fleet, rows),
     )
@@ -126,6 +132,18 @@ def _columns(fleet: Fleet, units: Int[np.ndarray, "units"]) -> dict[str, Column]
         columns[found["unit"]] = own
     columns |= {file.roles.found["unit"]: own for file in fleet.files if "unit" in file.roles.found}
     return {name: column._replace(codes=column.codes[units]) for name, column in columns.items()}
+
+
+def _by_spell(fleet: Fleet, units: Int[np.ndarray, "units"], names: list[str]) -> tuple[Conditions, ...]:
+    """In a table of spells, a column that varies holds from the start of each."""
+    if fleet.opened is None or not names:
+        return ()
+    rows = np.flatnonzero((fleet.unit >= 0) & ~np.isnan(fleet.opened))
+    rows = rows[np.lexsort((fleet.moment[rows], fleet.opened[rows], fleet.unit[rows]))]
+    columns = {
+        name: cells_at(read_cells(fleet.table, name, fleet.dialect.decimal, fleet.time_unit), rows) for name in names
+    }
+    return (as_conditions(units, fleet.unit[rows], fleet.opened[rows] / fleet.unit_length, columns, []),)
 
 
 def _per_unit(fleet: Fleet, name: str) -> Column:

@@ -28,6 +28,7 @@ def read_events(
     codes: Codes | None = None,
     layout: str | None = None,
     register: "Source | None" = None,
+    conditions: "Source | None" = None,
     installed: str | None = AUTO,
     retired: str | None = AUTO,
     start: When | None = None,
@@ -54,7 +55,7 @@ def read_events(
         unit: The column of units' names.
         time: The column of ages or dates.
         gap: In place of `time`, the column of times since the unit's previous row.
-        entry: In a table of spells, the column of their starts; `time` is that of their stops.
+        entry: In a table of spells, the column of their starts; `time` is that of their stops. In snapshots, of ages.
         event: The column of event words.
         cause: The column of recorded causes.
         order: The column that orders gaps.
@@ -62,14 +63,18 @@ def read_events(
         cost: The column of each event's cost, for `mean_cumulative`. It is read only if it is named.
         codes: The log's own event words, as in `{"1": "failure", "Inspection": "ignore"}`; "*" is all other words.
         layout: "intervals" for a row for each spell, from a start to a stop. Spells that chain are found unasked.
+            "snapshots" for a row for each unit and day, or other period.
         register: A table with a row for each asset: its dates, and columns for `by` and covariates.
+        conditions: A table of readings, with a column of dates or ages, and one of units unless they hold for all. Each
+            serves as a covariate from its own time until the next.
         installed: The register's column of install dates; without a register, the log's, if it is named.
         retired: The same, for the dates on which assets left service.
         start: The date or age from which the log is complete. Older units enter late.
         end: The date or age up to which every unit was watched.
         where: Keeps the rows with these values, as in `{"site": ["north", "east"]}`, in each file that has the column.
         drop_duplicates: Whether to drop rows that repeat another in every column.
-        unmatched: "drop" leaves out the rows of assets that are not in the register, which are otherwise refused.
+        unmatched: "drop" leaves out the rows of assets that are not in the register, and the time before a unit's first
+            reading in `conditions`. Both are otherwise refused.
         undated: "drop" leaves out the units that have no install date, and the rows that have no date.
         merge_within: A failure that comes within so long of its unit's last one is a follow-up order, and joins it.
         time_unit: The unit in which dates and durations become ages; days by default.

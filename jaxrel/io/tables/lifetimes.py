@@ -1,6 +1,7 @@
 """Reading the lives of parts that fail once."""
 
 import os
+from collections.abc import Sequence
 
 from ...data import Lifetimes
 from ...data.plain_lifetimes import PlainLifetimes
@@ -14,7 +15,7 @@ from .window import When
 
 
 def read_lifetimes(
-    source: Source,
+    source: "Source | Sequence[Source]",
     *,
     time: str | None = AUTO,
     failed: str | None = AUTO,
@@ -27,6 +28,9 @@ def read_lifetimes(
     installed: str | None = AUTO,
     removed: str | None = AUTO,
     retired: str | None = AUTO,
+    unit: str | None = AUTO,
+    conditions: "Source | None" = None,
+    unmatched: str | None = None,
     codes: Codes | None = None,
     layout: str | None = None,
     exact_months: bool = False,
@@ -48,7 +52,8 @@ def read_lifetimes(
     """Read life data. Columns are found by their values and names; a keyword names one, and None ignores it.
 
     Args:
-        source: A path ("-" for standard input), an open file, or a pandas or Polars frame.
+        source: A path ("-" for standard input), an open file, or a pandas or Polars frame. Snapshots may be a
+            list of them.
         time: The column of ages at failure or when last seen working; in a layout, of months of shipment or ages at
             inspection.
         failed: The column of flags in which 1 or yes means failed; for inspections, of the numbers found failed.
@@ -61,10 +66,15 @@ def read_lifetimes(
         installed: In place of `time`, the column of install dates.
         removed: The column of dates of failure or removal, blank while running.
         retired: The column of dates on which parts left service without failing.
+        unit: The column of parts' names, which joins their spells, snapshots or readings.
+        conditions: A table of readings, with a column of dates or ages, and one of units unless they hold for all. Each
+            serves as a covariate from its own time until the next.
+        unmatched: "drop" leaves out the time before a part's first reading in `conditions`, which is otherwise refused.
         codes: The table's own flags, as in `{"Scrapped": "end", "Test": "ignore", "*": "failure"}`.
         layout: "nevada" for a warranty chart; "inspections" for numbers found failed at each inspection of one set of
             parts; "inspected-once" for a new sample at each age; "exposure" for failures and time at risk by band of
-            age; "intervals" for spells from `entry` to `time`.
+            age; "intervals" for spells from `entry` to `time`; "snapshots" for a row for each part and day, or other
+            period, with its age in `entry`.
         exact_months: Whether a return k months after shipment is at age k exactly, and not in (k - 1, k].
         warranty: The age at which cover ends. Older parts are not at risk of a claim, in the fit or in a forecast.
         start: The date or age from which failures were recorded. Older parts enter late.

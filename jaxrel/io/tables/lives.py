@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from ...data.clock import DAY, TIME_UNITS
 from ...data.service import ended_early
+from ...data.spells import next_spells
 from ...data.table import check_amounts, refuse
 from ...errors import InputError
 from ..cells.intake import Dialect
@@ -39,6 +40,8 @@ class Lives(NamedTuple):
     unlisted: Float[np.ndarray, "rows 2"] | None = None
     today: float | None = None
     time_unit: str | None = None
+    part: Integers | None = None
+    resumes: Numbers | None = None
 
     def take(self, rows: np.ndarray) -> "Lives":
         return Lives(*(each[rows] if isinstance(each, np.ndarray) else each for each in self))  # type: ignore[arg-type]
@@ -103,22 +106,11 @@ def as_spells(roles: Roles, lives: Lives) -> Lives:
     if name is None or lives.entry is None:
         return lives
     units = distinct_names(table.columns[name], table.remarks)[0]
-    order = np.lexsort((lives.time, lives.entry, units))
-    followed = np.append((np.diff(units[order]) == 0) & (units[order][1:] >= 0), False)
-
-    def place(n: int) -> str:
-        return table.place(order[n])
-
-    again = (
-        f"{name} fails and then goes on, so it is repaired. Read the table as a log, with unit=, event= and codes= in "
-        "place of failed= or censored= (--unit, --event, --codes WORD=failure,WORD=end)"
-    )
-    refuse(followed & lives.failed[order], place, again)
-    overlap = followed & (np.roll(lives.entry[order], -1) < lives.time[order] * (1 - 1e-9))
-    refuse(overlap, place, "the part's next spell starts before this one stops")
-    if followed.any():
-        table.remarks.append(f"{counted(np.sum(~followed), 'part')} in {len(order):,} spells")
-    return lives._replace(retired=followed[np.argsort(order)])
+    resumes = next_spells(units, lives.entry, lives.time, lives.failed, table.place)
+    if not (followed := ~np.isnan(resumes)).any():
+        return lives._replace(retired=followed)
+    table.remarks.append(f"{counted(np.sum(~followed), 'part')} in {len(units):,} spells")
+    return lives._replace(retired=followed, part=units, resumes=resumes)
 
 
 def _says_failure(table: Table, name: str) -> bool:
@@ -195,4 +187,7 @@ def within(lives: Lives, window: Window, table: Table, opens: Numbers | float, c
     )
     upper = None if lives.upper is None else np.fmin(lives.upper, closes)
     lives = lives._replace(time=np.fmin(lives.time, closes), failed=lives.failed & ~late, upper=upper)
+    if lives.resumes is not None and lives.retired is not None:  # a spell may now be its part's last
+        final = lives.resumes > closes
+        lives = lives._replace(resumes=np.where(final, np.nan, lives.resumes), retired=lives.retired & ~final)
     return lives._replace(entry=entry if entry[~gone].any() else None).take(~gone)

@@ -15,9 +15,11 @@ from ..roles.finding import Roles, column_named
 from ..roles.selection import checked_where, doubt_unfiltered
 from ..roles.vocabulary import AUTO, EVENTS, UNUSED
 from .assembly import assembled
+from .conditions import with_conditions
 from .fleet import Fleet
 from .log_file import LogFile
 from .register import Register, register_keys
+from .snapshot_records import log_of_snapshots
 
 Sources: TypeAlias = "Source | Sequence[Source | Mapping[str, Source]] | Mapping[str, Source | Sequence[Source]]"
 
@@ -50,6 +52,8 @@ def parse_log(source: Sources, options: Options) -> Read:
     sources, dialect, time_unit = list(_each_source(source)), options.dialect, options.time_unit
     if not sources:
         raise InputError("give at least one file to read")
+    if options.layout == "snapshots":
+        return with_conditions(log_of_snapshots([each for _, each in sources], options, parse_log))
     tables = [read_table(each, options.recognizer, dialect) for _, each in sources]
     assets = None
     if options.register is not None:
@@ -69,4 +73,5 @@ def parse_log(source: Sources, options: Options) -> Read:
     register = None if assets is None else Register.of(assets, files[0].roles, options)
     fleet = Fleet(files, register, replace(options, time_unit=time_unit))
     data = assembled(fleet, fleet.watched())
-    return Read(data, options, [each.roles for each in files], register.roles if register else None, fleet.remarks)
+    roles = [each.roles for each in files]
+    return with_conditions(Read(data, options, roles, register.roles if register else None, fleet.remarks))

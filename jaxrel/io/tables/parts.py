@@ -1,5 +1,6 @@
 """From a source to a table of lives, without JAX."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,15 +20,17 @@ from ..evidence.counts import IF_COUNTS, is_month, may_be_counts, suggested_layo
 from ..evidence.lives import find_life_columns
 from ..options import Options
 from ..readings import Read
-from ..roles.finding import Roles
+from ..roles.finding import ASKED, Roles
 from ..roles.meanings import CENSORED, IGNORE, read_states
 from ..roles.selection import Where, checked_where, claim_filters, selected
 from ..roles.values import read_causes, read_column
 from .chart import TO_COME, read_nevada
 from .completeness import repeats, report_repeats
+from .conditions import with_conditions
 from .inspections import read_exposure, read_inspections, read_samples
 from .lives import Lives, as_spells, lives_from_ages, lives_from_dates, within
 from .plausibility import implausible_lives
+from .snapshot_records import lives_of_snapshots
 from .window import as_date, read_dates_and_window
 
 # The roles that a table of counts has.
@@ -39,7 +42,15 @@ _COUNTS = {
 }
 
 
-def parse_lives(source: Source, options: Options) -> Read:
+def parse_lives(source: "Source | Sequence[Source]", options: Options) -> Read:
+    if options.unmatched is not None and options.conditions is None:
+        raise InputError("for lives, unmatched applies only with conditions= (--conditions)")
+    if options.layout == "snapshots":
+        return with_conditions(lives_of_snapshots(source if isinstance(source, list | tuple) else [source], options))  # type: ignore[list-item]
+    return with_conditions(_parse_table(source, options))  # type: ignore[arg-type]
+
+
+def _parse_table(source: Source, options: Options) -> Read:
     layout, dialect, recognize = options.layout, options.dialect, options.recognizer
     table = read_table(source, _with_months(recognize) if layout == "nevada" else recognize, dialect)
     options = replace(options, where=checked_where([table], options.where))
@@ -130,7 +141,7 @@ def _from_rows(roles: Roles, options: Options) -> Lives:
     if states is None and "lower" not in roles.found:
         roles.table.remarks.append("no failed or censored column, so every row is a failure")
     lives = lives_from_ages(roles, states, dialect, time_unit)
-    if roles.layout == "intervals":
+    if roles.layout == "intervals" or (lives.entry is not None and roles.reasons.get("unit") == ASKED):
         return as_spells(roles, lives)
     if lives.upper is None:
         counts = np.ones(len(lives.row)) if lives.parts is None else lives.parts
@@ -175,6 +186,8 @@ def _assemble(roles: Roles, lives: Lives, options: Options) -> PlainLifetimes:
         retired=lives.retired,
         replaced=replaced if replaced is not None and replaced.any() else None,
         unlisted=lives.unlisted,
+        part=lives.part,
+        resumes=lives.resumes,
     )
     codes = recorded[rows] if causes and recorded is not None else None
     optional: dict = {"count": lives.parts, "entry": lives.entry, "upper": lives.upper, "cause": codes}

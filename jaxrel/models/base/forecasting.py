@@ -13,6 +13,7 @@ from ...data import Lifetimes, Rows
 from ...data.table import Layout
 from ...errors import InputError
 from .capability import Capability
+from .course import Course, CovariatePath
 from .heterogeneity import Factors
 from .parameters import Parametric
 
@@ -32,6 +33,7 @@ class Unwrapped(NamedTuple):
     rows: Rows
     log_stretch: Float[Array, "rows"]  # of time, by covariates
     factors: Factors | None = None  # in the row that opens each unit or batch
+    log_factor: Float[Array, "rows"] | None = None  # on the hazard, by covariates
 
 
 class Routine(NamedTuple):
@@ -51,6 +53,7 @@ class Schedule(NamedTuple):
     stops: Float[Array, "stops"]  # planned acts, in order; infinite where there is none
     acts: Int[Array, "stops"]
     routine: Routine | None = None
+    course: Course | None = None  # where covariates change
 
     def rescaled(self, factor: Scalar) -> "Schedule":
         if (routine := self.routine) is not None:
@@ -78,6 +81,10 @@ class Forecasting(Capability[M]):
     def unwrapped(self, rows: Rows, layout: Layout) -> Unwrapped:
         """Returns what covariates and frailty make of each of the `rows`, in this `layout`."""
         return Unwrapped(self.model, rows, jnp.zeros_like(rows[0]))
+
+    def course(self, path: CovariatePath) -> Course:
+        """Returns what one unit's `path` of covariates does to it."""
+        return Course(path.starts, jnp.zeros_like(path.starts))
 
     def failure_probability(self, age: Scalar, ahead: Times, log_factor: Scalar) -> Times:
         """Returns the chance that a part with no failure on record at `age` has one within each time `ahead`, with

@@ -22,7 +22,8 @@ class EventPlan(NamedTuple):
     kind: Int[np.ndarray, "units stops"]
     recorded: Float[np.ndarray, "units"] | None = None  # the chance that a failure's cause is recorded
     covariates: Float[np.ndarray, "units covariates"] | None = None
-    factor: Float[Array, "units"] | None = None  # on the rate of failures
+    factor: Float[Array, "units *stops"] | None = None  # on the rate of failures
+    stop_covariates: Float[np.ndarray, "units stops covariates"] | None = None  # up to each, where they change
 
     @classmethod
     def repeated(cls, units: int, gap: Numbers, kind: Numbers, recorded: float = 0.0) -> "EventPlan":
@@ -78,7 +79,11 @@ class EventPlan(NamedTuple):
         recorded = None
         if data.cause is not None:
             recorded = data.unit_sums(failed & (np.asarray(data.cause) >= 0)) / np.maximum(data.failures, 1)
-        return cls(gaps, kinds, recorded, data.covariates)
+        changing = None
+        if data.row_covariates is not None:
+            changing = np.zeros((*shape, data.row_covariates.shape[1]))
+            changing[unit[rows], place] = data.row_covariates[rows]
+        return cls(gaps, kinds, recorded, data.covariates, None, changing)
 
 
 class LifePlan(NamedTuple):

@@ -70,7 +70,7 @@ def assemble(rows: Rows, plan: Plan, resolution: float | None = None) -> Data:
         return evolve(Lifetimes(1.0), **columns, cause=flat.cause, covariates=covariates, batch=batch)
     if resolution is not None:
         rows = rows._replace(gap=_as_a_clock_shows(np.asarray(rows.gap), resolution))  # type: ignore[arg-type]
-    flat = jax.tree.map(lambda leaf: leaf.reshape(-1), rows)
+    flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[rows.gap.ndim :]), rows)
     offsets = np.arange(0, len(flat.gap) + 1, rows.gap.shape[-1])
     if not traced and not np.all(used := flat.kind != PAD):
         offsets = np.append(0, np.cumsum(used.reshape(len(offsets) - 1, -1).sum(axis=1)))
@@ -78,7 +78,9 @@ def assemble(rows: Rows, plan: Plan, resolution: float | None = None) -> Data:
     assert isinstance(plan, EventPlan)
     kinds = frozenset([FAILURE, *np.unique(plan.kind).tolist()]) - {PAD}
     return evolve(
-        Events(flat.gap, flat.kind, offsets, flat.cause, kinds=kinds, resolution=resolution), covariates=covariates
+        Events(flat.gap, flat.kind, offsets, flat.cause, kinds=kinds, resolution=resolution),
+        covariates=covariates,
+        row_covariates=flat.covariates,
     )
 
 

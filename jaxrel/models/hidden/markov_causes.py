@@ -10,8 +10,9 @@ from jaxtyping import Float, Int
 from ...arrays import Amount, Numbers, Scalar
 from ...data import Events
 from ...data.events import EventRows
-from ...data.kinds import END, FAILURE, PM, REPLACE, START
+from ...data.kinds import CHANGE, END, FAILURE, PM, REPLACE, START
 from ...data.table import Layout
+from ...errors import InputError
 from ...kernels.log_prob import LogProb
 from ...kernels.markov import markov_smoother, trace_back
 from ...laws.mixture import Mixture
@@ -29,6 +30,15 @@ if TYPE_CHECKING:
 
 class CauseFactors(UnitFactors["MarkovSwitching"]):
     hides_state = True
+
+    def check_effect(self, effect: str, data: Events, changing: bool) -> None:
+        if effect == "hazard" and changing:
+            raise InputError(
+                'markov-switching takes covariates that change only with effect="time" (--effect time), which for '
+                "exponential lives is the same model"
+            )
+        if effect == "time" and data.resolution is not None:
+            raise InputError('with a resolution, markov-switching takes covariates only with effect="hazard"')
 
     def conditional_terms(self, rows: EventRows, layout: Layout, by_row: bool = False) -> ConditionalTerms:
         model = self.model
@@ -65,7 +75,9 @@ class CauseStates(ProcessStates["MarkovSwitching"]):
     def transition(self, state: Filter, kind: Array) -> Filter:
         onward = state.chance.at(slice(None), None).times(LogProb.of(self.model.transition)).sum()
         chance = LogProb.of(self.model.initial).where(kind == REPLACE, onward.where(kind == FAILURE, state.chance))
-        return state._replace(chance=chance, age=jnp.where((kind == PM) | (kind == END), state.age, 0.0))
+        return state._replace(
+            chance=chance, age=jnp.where((kind == PM) | (kind == END) | (kind == CHANGE), state.age, 0.0)
+        )
 
     def path(
         self, rows: EventRows, layout: Layout, key: Array | None, log_factor: Scalar | None = None

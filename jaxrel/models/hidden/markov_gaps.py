@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ...data.events import EventRows
-from ...data.kinds import FAILURE, PAD, PM, REPLACE, START
+from ...data.kinds import CHANGE, FAILURE, PAD, PM, REPLACE, START
 from ...data.table import Layout
 from ...kernels import loops
 from ...kernels.runs import running_sum
@@ -55,10 +55,11 @@ class Gaps:
         kind, t = rows.kind, rows.gap
         failed, used = kind == FAILURE, kind != PAD
         fresh = opens_unit(rows) | jnp.append(False, kind[:-1] == REPLACE)
-        holes = bool(layout.kinds & {PM, START})
+        holes = bool(layout.kinds & {PM, START, CHANGE})
         if holes:
-            used = used & (kind != START) & ((kind != PM) | closes_unit(rows))
-            t = running_sum(t, opens_unit(rows) | jnp.append(False, kind[:-1] != PM))
+            goes_on = (kind == PM) | (kind == CHANGE)
+            used = used & (kind != START) & (~goes_on | closes_unit(rows))
+            t = running_sum(t, opens_unit(rows) | jnp.append(False, ~goes_on[:-1]))
             _, fresh = loops.scan(
                 lambda due, row: ((due | row[0]) & ~row[1], due | row[0]), jnp.array(False), (fresh, used)
             )

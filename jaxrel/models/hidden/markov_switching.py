@@ -69,7 +69,6 @@ class MarkovSwitching(Process):
     name: ClassVar[str] = "markov-switching"
     _closed_forms: ClassVar[Mapping[str, tuple[str, ...]]] = CLOSED_FORMS
     usual_forms: ClassVar[tuple[str, ...]] = ("states=1", "")
-    takes_covariates: ClassVar[bool] = False
 
     states: int = eqx.field(static=True)
     lifetime: Law

@@ -11,26 +11,28 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from ...arrays import Numbers, Scalar
+from ...arrays import Amount, Numbers, Scalar
 from ...data import Data, Lifetimes
 from ...data.lifetimes import LifeRows
-from ...data.table import Layout, evolve, is_traced, refuse
+from ...data.table import Layout, evolve, is_traced, library_of, refuse
 from ...errors import InputError, check_choice, check_count, check_limit
-from ...laws.distribution import Result, unit_exponentials
+from ...laws.distribution import Result
 from ...laws.families import Weibull
 from ...laws.law import Law, check_law
 from ...laws.lives import Lives, tally_lives, watch
 from ...solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ...solvers.space import Domain, Space, Values
 from ..base.forecasting import Forecasting
-from ..base.maxima import Maxima, MixtureMaxima
+from ..base.heterogeneity import Heterogeneity
+from ..base.maxima import Maxima
 from ..base.modes import FailureModes
 from ..base.narration import Description, Proposal
 from ..base.parameters import Argument
 from ..base.plans import LifePlan
-from ..base.sample import Age, Summable, Tally, location_and_spread, time_sums
+from ..base.sample import Age, Tally, location_and_spread, time_sums
 from . import masking
-from .composite import Composite, kept_modes, listed_count, one_of, spread_out
+from .composite import Composite, kept_modes, listed_count, one_of
+from .mode_capabilities import Causes, CompetingMaxima, FirstFailure, ModeFactors
 from .series import Series
 
 FEWEST = 2  # failures that name a mode alone, without which it is left out
@@ -171,6 +173,15 @@ class CompetingModes(Composite):
         series = self._series()
         return evolve(series, present=[each & (setting[n] > 0) for n, each in enumerate(series.present)])
 
+    def scale_hazard(self, log_factor: Amount) -> Self:
+        if isinstance(self.lifetime, tuple):
+            return evolve(self, lifetime=tuple(law.scale_hazard(log_factor) for law in self.lifetime))
+        each = library_of(log_factor).expand_dims(log_factor, -1) + np.zeros(self.causes or 1, np.float32)
+        return evolve(self, lifetime=self.lifetime.scale_hazard(each))
+
+    def unit_heterogeneity(self) -> Heterogeneity:
+        return ModeFactors(self)
+
     # ---- likelihood
 
     def prepare(self, rows: LifeRows, layout: Layout) -> Lives:
@@ -268,7 +279,8 @@ class CompetingModes(Composite):
             jnp.zeros(plan.until.shape) if plan.entry is None else jnp.asarray(plan.entry),
             jax.random.split(key),
         )
-        life, mode = jax.vmap(self.forecasting().sample_failure)(jax.random.split(lives, len(entry)), entry)
+        log_factor = None if plan.factor is None else jnp.log(plan.factor)
+        life, mode = jax.vmap(self.forecasting().sample_failure)(jax.random.split(lives, len(entry)), entry, log_factor)
         rows, count = watch(life, plan), self.causes or 1
         if plan.masks is None:
             return rows
@@ -311,89 +323,3 @@ class CompetingModes(Composite):
 
     def forecasting(self) -> Forecasting:
         return FirstFailure(self)
-
-
-class CompetingMaxima(MixtureMaxima[CompetingModes]):
-    leaves_out = True
-
-    @property
-    def several(self) -> bool:  # type: ignore[override]
-        return not isinstance(self.model.lifetime, tuple)  # laws by name keep their places
-
-    def default_starts(self) -> int:
-        model = self.model
-        return 8 if model.hidden else max(law.maxima().default_starts() for law in map(model._field, model._own()))
-
-    def scattered_start(self, tally: Tally, space: Space, uniform: Float[Array, "free"]) -> Values:
-        shift, width = spread_out(uniform, 2, self.model.causes or 1)
-        return self.model._start_at(tally, space, 1.5 * shift - 0.75, 0.15 * 12**width)
-
-    def left_out(self, tally: Tally, space: Space) -> dict[str, Bool[Array, "..."]]:
-        model = self.model
-        flags = zip(model._too_few(tally, space), model._laws(), strict=True)
-        return model._by_mode(
-            space,
-            [
-                jax.tree.map(functools.partial(jnp.full_like, fill_value=few, dtype=bool), law.values())
-                for few, law in flags
-            ],
-        )
-
-    def can_spike(self, space: Space) -> bool:
-        model = self.model
-        return model.hidden and any(np.any(model._field(name).can_sharpen(space.part(name))) for name in model._own())
-
-    def runaway(self, space: Space) -> Bool[Array, ""]:
-        return jnp.any(jnp.array([self.model._field(name).closing_in(space.part(name)) for name in self.model._own()]))
-
-    def is_spike(self, sample: Summable, space: Space) -> Bool[Array, ""]:
-        model = self.model
-
-        def of_block(lives: Lives) -> Float[Array, "modes"]:
-            return jax.nn.softmax(model._series().log_shares(lives), axis=0) @ (lives.weight * lives.failed)
-
-        owned = sample.total(of_block)
-        each = zip(model._own(), owned if isinstance(model.lifetime, tuple) else [owned], strict=True)
-        return jnp.any(jnp.array([model._field(name).closed_in(own, space.part(name)) for name, own in each]))
-
-    def typical_lives(self) -> Float[Array, "modes"]:
-        return self.model.lifetime.inverse_cumulative_hazard(jnp.asarray(0.01))
-
-    def canonical(self, tally: Tally, space: Space) -> CompetingModes:
-        """Returns modes that no cause in the `tally` tells apart in the order in which they first strike, if `space`
-        allows."""
-        return self.relabelled(None, space) if self.model.hidden else self.model
-
-
-class Causes(FailureModes[CompetingModes]):
-    ranks_with_causes = True
-
-    def names(self) -> tuple[str, ...]:
-        return self.model._names()
-
-    def ended_by(self, age: Scalar) -> Float[Array, "modes"]:
-        return self.model._series().cumulative_incidence(jnp.zeros_like(age), age[None])[:, 0]
-
-    def candidates(self, data: Lifetimes) -> Bool[np.ndarray, "rows modes"]:
-        cause = np.full(data.size, -1) if data.cause is None else data.cause
-        return masking.membership(self.model.causes or 1, self.model.sets)[cause] & data.failed[:, None]
-
-    def causes_by_chance(self, data: Lifetimes) -> tuple[float, int]:
-        model = self.model
-        return masking.at_fixed_shares(data, model.causes or 1, model.sets), (model.causes or 1) - 1
-
-    def log_responsibility(self, row: LifeRows) -> Float[Array, "modes"]:
-        model = self.model
-        lives = model.prepare(row, Layout(1))
-        return jnp.where(jnp.stack(model._allowed(lives)), model._series().log_shares(lives), -jnp.inf)
-
-
-class FirstFailure(Forecasting[CompetingModes]):
-    def cumulative_incidence(self, age: Scalar, ahead: Float[Array, "times"]) -> Float[Array, "kinds times"]:
-        return self.model._series().cumulative_incidence(age, ahead)
-
-    def sample_failure(
-        self, key: Array, age: Scalar, log_factor: Scalar | None = None
-    ) -> tuple[Scalar, Int[Array, ""]]:
-        lives = self.model._series().lives(age, unit_exponentials(key, (self.model.causes or 1,)))
-        return lives.min(), lives.argmin().astype(jnp.int32)

@@ -18,6 +18,7 @@ from ...laws.ticks import log_mean_rate, log_wait_density
 from ..base.capability import Capability, M
 from ..base.sample import Age
 from .luck import refuse_luck
+from .paths import after_row
 
 P = TypeVar("P", bound=Any, covariant=True)  # a `Process`, which stands above this module
 
@@ -92,7 +93,9 @@ class ProcessStates(HiddenStates[P]):
 
     def transition(self, state: Filter, kind: Array) -> Filter:
         """Across an event of this kind."""
-        memory, age = jax.vmap(self.model.after, (0, 0, None, 0))(state.memory, state.age, kind, 0.5 + 0 * state.age)
+        memory, age = jax.vmap(lambda memory, age: after_row(self.model, memory, age, kind, 0.5 + 0 * age))(
+            state.memory, state.age
+        )
         return state._replace(memory=memory, age=age)
 
     def _rise(self, law: Distribution, age: Scalar, row: EventRows) -> Scalar:

@@ -14,7 +14,7 @@ from ...arrays import Numbers, Scalar
 from ...data import Events
 from ...data.calendar import assumed_rows
 from ...data.events import EventRows
-from ...data.kinds import END, FAILURE, PAD, PM, REPLACE
+from ...data.kinds import CHANGE, END, FAILURE, PAD, PM, REPLACE
 from ...data.table import Layout, as_array, checked_amount, is_traced, library_of, refuse
 from ...errors import InputError, check_count
 from ...kernels import loops
@@ -60,14 +60,19 @@ def _belief(model: Any, state: PyTree, loglik: Scalar, covariates: Array | None,
     return Belief(*shown, loglik, state, covariates, resolution, model.name)  # type: ignore[call-arg, arg-type]
 
 
-def filter_rows(states: HiddenStates, rows: EventRows, layout: Layout) -> tuple[PyTree, Scalar]:
+def filter_rows(
+    states: HiddenStates, rows: EventRows, layout: Layout, log_factor: Float[Array, "rows"] | None = None
+) -> tuple[PyTree, Scalar]:
     """One unit's state after its rows, and their log-likelihood."""
-    state, terms = loops.scan(lambda state, row: _step(states, state, row, layout), states.first(layout), rows)
+    first, each = states.first(layout), (rows, () if log_factor is None else (log_factor,))
+    state, terms = loops.scan(lambda state, own: _step(states, state, own[0], layout, *own[1]), first, each)
     return state, terms.sum()
 
 
-def _step(states: HiddenStates, state: PyTree, row: EventRows, layout: Layout) -> tuple[PyTree, Scalar]:
-    return choose(row.kind == PAD, (state, 0 * row.gap), states.update(state, row, layout))
+def _step(
+    states: HiddenStates, state: PyTree, row: EventRows, layout: Layout, *log_factor: Scalar
+) -> tuple[PyTree, Scalar]:
+    return choose(row.kind == PAD, (state, 0 * row.gap), states.update(state, row, layout, *log_factor))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +81,7 @@ class _FromLog:
 
     def __call__(self, model: Any, rows: EventRows, layout: Layout) -> Belief:
         model, layout = model.completed(), dataclasses.replace(layout, width=layout.width + 1 + self.room)
-        covariates = None if rows.covariates is None else rows.covariates[0]
+        covariates = None if rows.covariates is None else rows.covariates[jnp.maximum(jnp.sum(rows.kind != PAD) - 1, 0)]
         return _belief(model, *filter_rows(model.hidden_states(), rows, layout), covariates, layout.resolution)
 
 
@@ -109,10 +114,14 @@ def _drawn(model: Any, rows: EventRows, layout: Layout, key: Array, unit: Scalar
 
 
 def as_given(values: Array, met: Events, log: Events) -> Array:
-    """A value for each row of a log that a model has `met`, without the rows that it assumed before a late start."""
+    """A value for each row of a log that a model has `met`, without the rows that it added."""
     if met.rows == log.rows or values.ndim < 2:
         return values
     columns = assumed_rows(met)[:, None] + np.arange(log.longest)
+    if CHANGE in met.kinds:
+        events = np.flatnonzero(met.kind != CHANGE)
+        places = np.searchsorted(events, met.offsets[:-1, None]) + columns
+        columns = np.append(events, met.rows + met.longest)[np.minimum(places, len(events))] - met.offsets[:-1, None]
     inside = columns < met.longest
     return library_of(values).where(inside, values[np.arange(log.size)[:, None], columns * inside], False)
 

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from ...arrays import Scalar
 from ...data.events import EventRows
-from ...data.kinds import FAILURE, PAD, PM, REPLACE, START
+from ...data.kinds import CHANGE, FAILURE, PAD, PM, REPLACE, START
 from ...errors import LIMITS
 from ...kernels import loops
 from ...kernels.streams import stream_of, uniform_at
@@ -69,6 +69,11 @@ def pick(chances: Float[Array, "states"], luck: Scalar) -> Int[Array, ""]:
     return jnp.sum(jnp.cumsum(chances)[:-1] <= luck).astype(jnp.int32)
 
 
+def after_row(model: Dynamics, memory: PyTree, age: Scalar, kind: Int[Array, ""], luck: Scalar) -> State:
+    """A model is not told of a change of covariates, which its `after` might take for an event."""
+    return choose(kind == CHANGE, (memory, age), model.after(memory, age, kind, luck))
+
+
 def _next_event(
     model: Dynamics, at: Progress, gaps: Array, kinds: Array, cum_hazard: Scalar, luck: Scalar
 ) -> tuple[Progress, EventRows]:
@@ -79,7 +84,7 @@ def _next_event(
     early = (planned != FAILURE) & (planned != START) & (wait < left)
     kind = jnp.where(early, FAILURE, planned).astype(jnp.int8)
     gap = jnp.where(kind == FAILURE, wait, left)
-    state, stop = model.after(memory, age + gap, kind, luck), at.stop + (~early & (planned != PAD))
+    state, stop = after_row(model, memory, age + gap, kind, luck), at.stop + (~early & (planned != PAD))
     return Progress(state, stop, jnp.where(early, at.elapsed + gap, 0.0)), EventRows(gap, kind)
 
 
@@ -88,7 +93,8 @@ def draw(model: Dynamics, key: Array, plan: EventPlan, capacity: int) -> EventRo
         gaps, kinds = jnp.append(plan.gap, 0.0), jnp.append(plan.kind, jnp.int8(PAD))
 
         def step(at: Progress, draws: tuple[Scalar, Array]) -> tuple[Progress, EventRows]:
-            onward, row = _next_event(model, at, gaps, kinds, draws[0], draws[1][0])
+            factor = 1.0 if plan.factor is None else plan.factor[at.stop] if plan.factor.ndim else plan.factor
+            onward, row = _next_event(model, at, gaps, kinds, draws[0] / factor, draws[1][0])
             if plan.recorded is None:
                 return onward, row
             recorded = (row.kind == FAILURE) & (draws[1][1] < plan.recorded)
@@ -102,7 +108,6 @@ def draw(model: Dynamics, key: Array, plan: EventPlan, capacity: int) -> EventRo
     # Steps lead the random arrays, so a larger capacity extends the same histories.
     waits, uniforms = jax.random.split(key)
     cum_hazard = unit_exponentials(waits, (capacity, len(plan.gap)))
-    cum_hazard = cum_hazard if plan.factor is None else cum_hazard / plan.factor[None]
     luck = jax.random.uniform(uniforms, (capacity + 1, len(plan.gap), 1 if plan.recorded is None else 2))
     return jax.vmap(unit, (0, 1, 1))(plan._replace(covariates=None), cum_hazard, luck)
 
@@ -121,6 +126,7 @@ class _Ahead(NamedTuple):
     failures: Int[Array, ""]
     instant: Int[Array, ""]  # failures in a row that took no time
     stop: Int[Array, ""]  # the next in the schedule
+    spell: Int[Array, ""]  # of the covariates' course
     acts: Int[Array, ""]  # planned ones so far, at stops or by routine
     due: Float[Array, "2"]  # the routine's next PM and replacement
     over: Bool[Array, ""]
@@ -134,7 +140,7 @@ def sample_path(
 ) -> tuple[Array, Array]:
     """Each failure and each planned act has its own random numbers, so two schedules can share them."""
     edges, stops, acts = schedule.edges, jnp.append(schedule.stops, jnp.inf), jnp.append(schedule.acts, jnp.int8(PAD))
-    stream, routine = stream_of(key), schedule.routine
+    stream, routine, course = stream_of(key), schedule.routine, schedule.course
 
     def uniforms(number: Array | int) -> tuple[Scalar, Scalar]:
         return uniform_at(stream, 2 * number), -jnp.log1p(-uniform_at(stream, 2 * number + 1))
@@ -155,26 +161,35 @@ def sample_path(
 
     def step(at: _Ahead) -> _Ahead:
         next_act = stops[at.stop] if routine is None else jnp.minimum(stops[at.stop], at.due.min())
-        (memory, age), left = at.state, jnp.maximum(jnp.minimum(next_act, edges[-1]) - at.clock, 0.0)
+        pace, factor, change = (1.0, 1.0, None) if course is None else course.in_spell(at.spell)
+        until = jnp.minimum(next_act, edges[-1])
+        changes = False if change is None else change < until
+        (memory, age), left = (
+            at.state,
+            jnp.maximum((until if change is None else jnp.minimum(change, until)) - at.clock, 0.0),
+        )
         law, own = model.law_in(memory), ((jnp.arange(kinds) == model.cause_in(memory)) | (kinds == 1))[:, None]
-        before = law.cumulative_hazard_by(age)
-        reached = law.cumulative_hazard_by(age + jnp.append(jnp.clip(edges - at.clock, 0, left), left)) - before
+        before, spans = law.cumulative_hazard_by(age), jnp.append(jnp.clip(edges - at.clock, 0, left), left)
+        reached = factor * (law.cumulative_hazard_by(age + pace * spans) - before)
         fails, at_a_stop = at.budget < reached[-1], stops[at.stop] <= next_act
-        gap = jnp.where(fails, jnp.clip(law.inverse_cumulative_hazard(before + at.budget) - age, 0, left), left)
+        wait = (law.inverse_cumulative_hazard(before + at.budget / factor) - age) / pace
+        gap, acted = jnp.where(fails, jnp.clip(wait, 0, left), left), ~(fails | changes)
         number = jnp.where(fails, 2 * at.failures + 2, 2 * at.acts + 1)
         luck, budget = uniforms(number)
         act = jnp.where(at_a_stop, acts[at.stop], jnp.where(at.due[0] < at.due[1], PM, REPLACE).astype(jnp.int8))
-        kind, ends = jnp.where(fails, jnp.int8(FAILURE), act), ~(next_act < edges[-1])
+        kind = jnp.where(fails, jnp.int8(FAILURE), jnp.where(changes, jnp.int8(CHANGE), act))
+        ends = acted & ~(next_act < edges[-1])
         instant = (at.instant + 1) * (fails & (at.clock + gap == at.clock))
         failures = jnp.where(instant < EXPLODED, at.failures + fails, most + 1)
         onward = at._replace(
-            state=model.after(memory, age + gap, kind, luck),
+            state=after_row(model, memory, age + pace * gap, kind, luck),
             clock=at.clock + gap,
             budget=jnp.where(fails, budget, at.budget - reached[-1]),
             failures=failures,
             instant=instant,
-            stop=at.stop + (~fails & at_a_stop),
-            acts=at.acts + ~fails,
+            stop=at.stop + (acted & at_a_stop),
+            spell=at.spell + (~fails & changes),
+            acts=at.acts + acted,
             over=jnp.where(fails, failures > most, ends),
             seen=at.seen + own * (fails & (at.budget < reached[:-1]))[None],
             cum_hazard=at.cum_hazard + own * jnp.minimum(reached[:-1], at.budget)[None],
@@ -186,7 +201,7 @@ def sample_path(
     state = jax.tree.map(lambda leaf: leaf[pick(now.chance, luck)], (now.memory, now.age))
     due = jnp.full(2, jnp.inf) if routine is None else jax.vmap(wait_for_act)(*routine[:3], spare_lucks(0)[:2])
     done = jnp.zeros((0 if routine is None else 2, len(edges)))
-    first = _Ahead(state, 0 * budget, budget, zero, zero, zero, zero, due, jnp.array(False), none, none, done)
+    first = _Ahead(state, 0 * budget, budget, zero, zero, zero, zero, zero, due, jnp.array(False), none, none, done)
     last = loops.while_loop(lambda at: ~at.over, step, first)
     cum_hazard = jnp.where(last.failures > most, jnp.inf, last.cum_hazard)
     return jnp.concatenate([last.seen, last.done]), jnp.concatenate([cum_hazard, last.done])

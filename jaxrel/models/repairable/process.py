@@ -1,5 +1,6 @@
 """A repairable unit as a process: its state, the law of its next failure, and its state after an event."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
@@ -14,7 +15,7 @@ from ...aliases import overridden_hooks
 from ...arrays import Amount, Numbers, Scalar
 from ...data import Data, Events
 from ...data.events import EventRows
-from ...data.kinds import FAILURE, PAD, REPLACE, START
+from ...data.kinds import CHANGE, FAILURE, PAD, REPLACE, START
 from ...data.table import Layout, evolve
 from ...errors import InputError
 from ...kernels import loops
@@ -38,7 +39,7 @@ from . import histories, paths
 from .expected import failures_ahead
 from .filtering import HiddenStates, ProcessStates
 from .luck import refuse_luck
-from .online import Online
+from .online import Online, filter_rows
 from .paths import FilteredState, State
 from .policies import Overhaul
 from .units import each_padded_unit, each_unit
@@ -133,7 +134,7 @@ class Process(Model, Online):
         def step(state: State, row: tuple[Scalar, Array, Array]) -> tuple[State, State]:
             gap, kind, opens = row
             memory, age = state = paths.choose(opens, new, state)
-            return paths.choose(kind == PAD, state, self.after(memory, age + gap, kind, luck)), state
+            return paths.choose(kind == PAD, state, paths.after_row(self, memory, age + gap, kind, luck)), state
 
         return loops.scan(step, new, (rows.gap, rows.kind, histories.opens_unit(rows)))
 
@@ -180,7 +181,7 @@ class Process(Model, Online):
         each = {
             "failures": block.kind == FAILURE,
             "exposure": jnp.where(block.kind == START, 0.0, block.gap),
-            "observations": block.kind != PAD,
+            "observations": (block.kind != PAD) & (block.kind != CHANGE),
             "lives": (block.kind != PAD) & (histories.event_before(block) == REPLACE),
         }
         return Tally({name: values.sum(dtype=float) for name, values in each.items()}, {})
@@ -336,7 +337,13 @@ class UnitForecasting(Forecasting[P]):
         self, keys: Array, rows: Any, layout: Layout, schedule: Schedule, log_factor: Scalar | None
     ) -> tuple[Array, Array]:
         model = self.model if log_factor is None else self.model.scale_hazard(log_factor)
-        now, kinds = model.filtered_state(rows, layout), len(self.kinds()) or 1
+        past, kinds = None if schedule.course is None else schedule.course.past, len(self.kinds()) or 1
+        if past is None or not (states := self.model.hidden_states()).is_hidden:
+            now = model.filtered_state(rows, layout)
+        else:
+            roomy = dataclasses.replace(layout, width=layout.width + 1)
+            state = filter_rows(states, rows, roomy, past + (0.0 if log_factor is None else log_factor))[0]
+            now = FilteredState(state.memory, state.age, state.chance.exp())
         return jax.vmap(lambda key: paths.sample_path(model, now, key, schedule, kinds))(keys)
 
     def mean_function(self, age: Numbers) -> Float[Array, "*ages"] | None:

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from ...arrays import Given, Numbers, Scalar
 from ...data import Data, Events
 from ...data.events import EventRows
-from ...data.kinds import FAILURE, PM, REPLACE, START
+from ...data.kinds import CHANGE, FAILURE, PM, REPLACE, START
 from ...data.table import Layout, evolve, is_traced
 from ...errors import InputError
 from ...kernels.runs import running_sum
@@ -114,8 +114,8 @@ class VirtualAge(Maintenance):
             rows.kind == FAILURE,
             *[rows.kind == PM] * (PM in layout.kinds),
         ]
-        if START in layout.kinds:
-            gained = running_sum(rows.gap, before != START)
+        if layout.kinds & {START, CHANGE}:
+            gained = running_sum(rows.gap, (before != START) & (before != CHANGE))
             weight = jnp.where(rows.kind == START, 0.0, jnp.ones_like(rows.gap) if weight is None else weight)
         goes_on, *acts = (each.astype(rows.gap.dtype) for each in flags)
         return rows, History(rows.gap, goes_on, tuple(acts), gained, weight)

@@ -180,7 +180,7 @@ class WrappedScreening(StartScreening[Wrapper]):
 
 
 class WrappedHeterogeneity(Heterogeneity[W]):
-    hides_state = forwarded("hides_state")
+    hides_state, check_effect = map(forwarded, ("hides_state", "check_effect"))
 
     @property
     def inner(self) -> Heterogeneity:
@@ -195,7 +195,7 @@ class WrappedForecasting(Forecasting[W]):
     """A forecast asks for the model that is `unwrapped`, and then for that one's chances and paths."""
 
     available, kinds, hides_failures = map(forwarded, ("available", "kinds", "hides_failures"))
-    is_poisson, takes_pm = map(forwarded, ("is_poisson", "takes_pm"))
+    is_poisson, takes_pm, course = map(forwarded, ("is_poisson", "takes_pm", "course"))
 
     @property
     def inner(self) -> Forecasting:

@@ -7,12 +7,16 @@ import numpy as np
 
 from ...data import Data, Events
 from ...data.kinds import FAILURE, PM
+from ...data.spells import CALENDAR
 from ...forecasting.group import GroupForecast
 from ...forecasting.period_effects import CLEAR
 from ...forecasting.recent import Recent, decompose
 from ...forecasting.scenario import AS_BEFORE
 from ...forecasting.upkeep import NEVER, Cadence, since_last
 from ...io.cells.table import counted
+from ...models.wrappers.meeting import changing_columns
+from ...models.wrappers.regression import regression_in
+from ...models.wrappers.stated import far_outside, in_words
 from ...wording import shown, unit_of
 from ..summary import MOST_NAMED
 
@@ -120,6 +124,28 @@ def _use(ahead: GroupForecast) -> Iterator[str]:
     yield f"{joins}, and none is retired." if service.upkeep.refilling and not service.upkeep.retiring else f"{joins}."
 
 
+def _covariates(ahead: GroupForecast) -> Iterator[str]:
+    if (model := regression_in(ahead.fitted.model)) is None:
+        return
+    design, fleet = model._design, ahead.basis.fleet
+    stated = design.spelled(ahead.scenario.covariates or {})
+    if stated:
+        yield f"As stated, for every {fleet.noun}, with times from now: {in_words(stated)}."
+    if kept := [name for name in design.columns if name not in (*stated, CALENDAR)]:
+        changing = [name for name in changing_columns(model, fleet.data) if name in kept]
+        fixed = [name for name in kept if name not in changing]
+        what = [*[f"own {_listed(fixed)}"] * bool(fixed), *[f"last reading of {_listed(changing)}"] * bool(changing)]
+        heirs = ", and so does one that replaces it" * bool(changing and ahead.service.upkeep.renewing)
+        others = " A new one has the average." * bool(ahead.service.counts.sum() > ahead.in_service)
+        advice = " For another future, give covariates= (--covariate)." * bool(changing)
+        yield f"Each {fleet.noun} keeps its {', and its '.join(what)}{heirs}.{others}{advice}"
+    functions = {each.function for each in design.variables}
+    if "season" in functions:
+        yield "The fitted season comes round again."
+    if "trend" in functions:
+        yield "The fitted trend goes on at the same rate."
+
+
 def _level(ahead: GroupForecast) -> Iterator[str]:
     effects, correction, model = ahead.basis.period_effects, ahead.basis.correction, ahead.model_expected.total[0, 0]
     bias, shrinkage = (1.0, 1.0) if correction is None else (correction.bias.mean(), correction.shrinkage)
@@ -151,7 +177,7 @@ def _level(ahead: GroupForecast) -> Iterator[str]:
 
 
 def assumptions(ahead: GroupForecast) -> list[str]:
-    said = [*_who(ahead), *_pms(ahead), *_replacements(ahead), *_use(ahead)]
+    said = [*_who(ahead), *_pms(ahead), *_replacements(ahead), *_use(ahead), *_covariates(ahead)]
     return [*said, *_level(ahead)] if ahead.known and ahead.service.counts.any() else said
 
 
@@ -171,6 +197,7 @@ def dropped_work(ahead: GroupForecast) -> list[str]:
 
 def cautions(ahead: GroupForecast, level: float) -> Iterator[str]:
     fleet, kept = ahead.basis.fleet, ahead.scenario.keep_silent
+    yield from far_outside(ahead.fitted.model, fleet.data, ahead.scenario.covariates or {})
     if dropped := dropped_work(ahead):
         yield (
             f"The record has {' and '.join(dropped)}, but the forecast has none: they stop today. To let them go on, "

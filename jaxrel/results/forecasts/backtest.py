@@ -136,7 +136,7 @@ def forecast_at(fit: Answers, basis: Basis, cut: Cut, level: float) -> Forecast:
     """The forecast of the period after a cut, with maintenance as before unless the cut knows what was done."""
     scenario = Scenario(basis.horizon, plan=AS_BEFORE)
     basis = basis.noting(*cut.notes)
-    service = cut.applied_to(scenario.service(basis.fleet, basis.pms_matter))
+    service = cut.applied_to(scenario.service(basis.fleet, basis.fitted.model, basis.pms_matter))
     return Forecast(fit, [GroupForecast(basis, scenario, service)], scenario, level)
 
 

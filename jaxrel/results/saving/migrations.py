@@ -18,7 +18,14 @@ def _to_version_2(record: Record) -> Record:
     return record | {"fields": added.get(record.get("record", ""), {}) | record["fields"]}
 
 
-STEPS: dict[int, Callable[[Record], Record]] = {1: _to_version_2}  # by the version that each reads
+def _to_version_3(record: Record) -> Record:
+    """Version 2 has only plain columns that stretch time, which the new fields' defaults say. The number rose so that
+    older releases refuse a fit whose effect or terms they would misread."""
+    return record
+
+
+# By the version that each reads.
+STEPS: dict[int, Callable[[Record], Record]] = {1: _to_version_2, 2: _to_version_3}
 VERSION = max(STEPS) + 1
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...data import Events, Lifetimes
 from ...data.groups import Groups
-from ...data.table import Column, Labels
+from ...data.table import Column, Conditions, Labels
 from ...errors import InputError
 from ...fitting.problem import Settings
 from ...inference.fitted import Fitted
@@ -25,7 +25,7 @@ from .migrations import VERSION, upgraded
 
 FORMAT = "jaxrel fit"
 _PARTS = ("model", "data", "groups", "names", "arrays", "settings")
-_RECORDS = {each.__name__: each for each in (Events, Lifetimes, Labels, Column, Groups, Settings)}
+_RECORDS = {each.__name__: each for each in (Events, Lifetimes, Labels, Column, Conditions, Groups, Settings)}
 
 
 class UnknownModel(InputError):
@@ -103,6 +103,8 @@ def save_fit(path: str | os.PathLike, fitted: Fitted, extras: dict) -> None:
 
 def _check_savable(part: Parametric) -> None:
     """A user's model may hold anything in a static field."""
+    if vars(part).get("network") is not None and part.name == "regression":
+        raise InputError("a fit with a link cannot be saved; keep its .model.link with eqx.tree_serialise_leaves")
     for name in (each.name for each in dataclasses.fields(part) if each.metadata.get("static")):
         try:
             json.dumps(to_record(getattr(part, name), {}), allow_nan=False)
@@ -130,7 +132,9 @@ def load_fit(path: str | os.PathLike) -> tuple[Fitted, str | None, np.ndarray | 
 
 def _fits_together(fitted: Fitted, covariance: np.ndarray | None) -> bool:
     data, groups, entries = fitted.data, fitted.groups.size, fitted.problem.space.entries
-    columns = (data.gap, data.kind, data.cause) if isinstance(data, Events) else jax.tree.leaves(data)
+    columns = (
+        (data.gap, data.kind, data.cause, data.row_covariates) if isinstance(data, Events) else jax.tree.leaves(data)
+    )
     return (
         fitted.values.shape == (groups, entries)
         and all(fitted.arrays[name].shape == (groups,) for name in ("loglik", "status", "failures"))

@@ -1,7 +1,7 @@
 """`plan_test`: how many parts to test, or for how long."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 
 from ...data import Lifetimes
@@ -11,12 +11,14 @@ from ...inference.bounds import METHODS, Request
 from ...inference.expected import is_exact
 from ...inference.quantities import Function
 from ...models.base.model import Model
+from ...models.wrappers.regression import regression_in
 from ...results.fit import check_host_call
 from ...results.result import Fit
 from ..estimands import estimand
 from ..study import as_reported
+from .accelerated import AcceleratedPlanner, at_use
 from .demonstration import demonstration
-from .precision import Planner, failing_share
+from .precision import Planner
 from .results import Demonstration, PrecisionPlan
 
 FEWEST_REPLICATIONS = 40
@@ -30,12 +32,16 @@ def _check_above(name: str, value: object, least: float) -> None:
         raise InputError(f"{name} must be one finite number above {least:g}, not {value!r}")
 
 
-def _checked_truth(model: Model | Fit) -> Model:
+def _one_model(model: Model | Fit) -> Model:
     if isinstance(model, Fit):
         if len(model) != 1 or model.status != "converged":
             raise InputError("a plan starts from one converged fit, or from a filled model")
         model = model.model
     check_host_call("plan_test", model)
+    return model
+
+
+def _checked_truth(model: Model) -> Model:
     model.require_filled()
     if model.reads is not Lifetimes or not is_exact(model, plan := model.plan(parts=1, until=1.0)):
         raise InputError(
@@ -61,6 +67,9 @@ def plan_test(
     interval: str = "auto",
     replications: int = 500,
     seed: int = 0,
+    use: Mapping[str, float] | None = None,
+    harshest: Mapping[str, float] | None = None,
+    levels: int = 2,
 ) -> PrecisionPlan | Demonstration:
     """How many parts a life test needs (given `until`), or how long it must run (given `parts`).
 
@@ -82,11 +91,23 @@ def plan_test(
         interval: The method of the fit's bounds, as for `confint`.
         replications: The tests to simulate for each size tried; 0 for no check.
         seed: Of the simulation.
+        use: For an accelerated test of a `Regression`, its stress in use, as in `{"celsius": 50}`. The quantity is for
+            that; and so is the base, if the model has met no data.
+        harshest: Likewise the most that parts can take and still fail as they would in use.
+        levels: Of stress: 2 for the least variance; or 3, with a fifth of the parts halfway, to check the relation.
 
     Returns:
         The plan, with its `parts`, `until` and `summary()`.
     """
-    truth = _checked_truth(model)
+    truth, stress = _one_model(model), None
+    if use is not None or harshest is not None or levels != 2 or regression_in(truth) is not None:
+        truth, *stress = at_use(truth, use, harshest)
+        _checked_truth(truth.base)
+        check_choice("levels", levels, (2, 3))
+        if demonstrate is not None:
+            raise InputError("a demonstration is at one stress: plan it for model.at(...), without use and harshest")
+    else:
+        truth = _checked_truth(truth)
     check_level(level)
     check_choice("interval", interval, METHODS)
     check_count("replications", replications, least=0)
@@ -118,7 +139,8 @@ def plan_test(
     known += [slot.name for slot in truth.skeleton().slots() if slot.searched]
     free = truth.freed().with_values({name: truth.values()[name] for name in known})
     request = Request(level, interval, "both", max(BOOTSTRAP, math.ceil(8 / (1 - level))), seed + 1)
-    planner, longer = Planner(truth, free, target, request, replications, seed), parts is not None
+    given, longer = (truth, free, target, request, replications, seed), parts is not None
+    planner = Planner(*given) if stress is None else AcceleratedPlanner(*given, *stress, levels)  # type: ignore[arg-type, call-arg]
     if precision is not None:
         if parts is None:
             parts = planner.parts_for(precision, until)
@@ -131,7 +153,9 @@ def plan_test(
         found = planner.enlarged(first, precision, longer)
         parts, until = found.parts, found.until
     held = [slot.name for slot in free.slots() if not any(slot.free)]
-    assumptions = [f"Assumed: lives follow {truth}" + (f", and the fit holds {', '.join(held)}." if held else ".")]
+    law = planner.truth.base if isinstance(planner, AcceleratedPlanner) else truth
+    assumptions = [f"Assumed: lives follow {law}" + (f", and the fit holds {', '.join(held)}." if held else ".")]
+    assumptions += planner.assumptions() if isinstance(planner, AcceleratedPlanner) else []
     return PrecisionPlan(
         parts=parts,
         until=until,
@@ -140,9 +164,10 @@ def plan_test(
         link=target.link,
         precision=precision,
         level=level,
-        expected_failures=parts * failing_share(truth, until),
+        expected_failures=planner.expected_failures(parts, until),
         large_sample=normal,
         simulated=found,
         first_simulated=first,
         assumptions=assumptions,
+        stresses=planner.stresses(parts, until),
     )

@@ -23,9 +23,10 @@ from ...inference.quantities import linearize
 from ...inference.replication import Sources
 from ...inference.wald import delta_errors
 from ...models.base.model import Model
+from ...models.base.plans import Plan
 from ...runtime.jobs import Resources
 from ..estimands import Estimand, labels_of
-from .results import LargeSample, Simulated, size_in_words
+from .results import LargeSample, Simulated, Stress, size_in_words
 
 MOST_PARTS, MOST_SIMULATED_PARTS = 10**12, 100_000
 MANY = 1e8  # parts: a direction that is still flat with so many is one that the test cannot estimate
@@ -108,7 +109,7 @@ class Planner:
     @cached_property
     def _slopes(self) -> tuple[Float[np.ndarray, "entries free"], Float[np.ndarray, "entries"]]:
         """Of the parameters in the fit's coordinates, and of the linked quantity in the parameters."""
-        problem, values = Problem.of(self.free), Sources.of(self.truth, self.truth.plan(parts=1, until=1.0)).values
+        problem, values = Problem.of(self.free), np.asarray(Problem.of(self.truth).given(self.truth), float)[None]
         with jax.enable_x64(True):
             _, (movable,), (jacobian,) = local_coordinates(problem, values)
         position, slopes = linearize(problem, self.target.quantity, self.target.argument, values)
@@ -120,11 +121,24 @@ class Planner:
             raise InputError(f"{self.target.name} depends on nothing that the test would estimate")
         return jacobian[:, movable], slopes[0, 0] * self.target.link_slope(problem, float(position[0, 0]))
 
+    def information(self, until: float | None) -> Float[np.ndarray, "entries entries"]:
+        """Of one part."""
+        return expected_information(self.truth, parts=1, until=until)
+
+    def design(self, parts: int, until: float | None) -> Plan:
+        return self.truth.plan(parts=parts, until=until)
+
+    def expected_failures(self, parts: int, until: float | None) -> float:
+        return parts * failing_share(self.truth, until)
+
+    def stresses(self, parts: int, until: float | None) -> tuple[Stress, ...]:
+        return ()
+
     def stderr(self, parts: int, until: float | None) -> float:
         """The large-sample standard error of the linked quantity; infinite if the test cannot estimate it."""
         jacobian, slopes = self._slopes
         moved = jacobian.any(axis=1)
-        information = expected_information(self.truth, parts=1, until=until)[np.ix_(moved, moved)]
+        information = self.information(until)[np.ix_(moved, moved)]
         for label in np.array(labels_of(self.truth))[moved][np.isinf(np.diag(information))]:
             raise InputError(f"{label} has infinite information, so no normal plan holds; take it as known (--known)")
         covariance = invert(MANY * (jacobian[moved].T @ information @ jacobian[moved])[None], jacobian[None])
@@ -163,7 +177,7 @@ class Planner:
 
     def simulate(self, parts: int, until: float | None) -> Simulated:
         check_simulable(parts)
-        sources = Sources.of(self.truth, self.truth.plan(parts=parts, until=until))
+        sources = Sources.of(self.truth, self.design(parts, until))
         measure = functools.partial(_bounds, self.free, self.target, self.request)
         found = measured(measure, sources, np.zeros(1, int), range(self.replications), self.seed, Resources())[0]
         estimate, lower, upper = self.target.linked(found).T

@@ -41,6 +41,16 @@ class Simulated(NamedTuple):
     replications: int
 
 
+class Stress(NamedTuple):
+    """One level of an accelerated test: its `column` and `value`, and the `share` of the `parts` that go there."""
+
+    column: str
+    value: float
+    share: float
+    parts: int
+    expected_failures: float
+
+
 def size_in_words(parts: int, until: float | None) -> str:
     return f"{parts:,} part{'s' * (parts != 1)} {'to failure' if until is None else f'to age {shown(until)}'}"
 
@@ -62,6 +72,7 @@ class PrecisionPlan:
         simulated: How this plan fares with a fit's own bounds; None if that was not asked for.
         first_simulated: How the large-sample plan fares.
         assumptions: In sentences.
+        stresses: The levels of an accelerated test, the mildest first.
     """
 
     parts: int
@@ -76,6 +87,7 @@ class PrecisionPlan:
     simulated: Simulated | None
     first_simulated: Simulated | None
     assumptions: list[str]
+    stresses: tuple[Stress, ...] = ()
 
     def _width(self, precision: float) -> str:
         if precision == float("inf"):
@@ -89,6 +101,11 @@ class PrecisionPlan:
         aim = f"Aim: {self.quantity}, about {shown(self.value, 4)}, with {100 * self.level:g}% bounds"
         lines = [
             f"Test {size_in_words(self.parts, self.until)}; expect {shown(self.expected_failures, 3)} failures.",
+            *(
+                f"- {each.parts:,} at {each.column} = {shown(each.value, 4)}, with {shown(each.expected_failures, 3)} "
+                "failures"
+                for each in self.stresses
+            ),
             aim + ("." if self.precision is None else f", the upper within {self._width(self.precision)}."),
             f"Large-sample answer: {size_in_words(normal.parts, normal.until)}, for {self._width(normal.precision)}.",
         ]

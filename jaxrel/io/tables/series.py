@@ -1,0 +1,71 @@
+"""Columns that change, as each unit's readings in order of time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+from jaxtyping import Int
+
+from ...data.table import Cells, Column, Conditions, Index, cells_at, value_names
+from ..cells.table import Integers, Mask, Numbers, Table, counted
+from ..roles.values import distinct_names, read_cells
+
+
+def compact(table: Table, name: str, decimal: str | None) -> Cells:
+    """Numbers take half the room where that loses nothing."""
+    table.refuse_faults(name)
+    if isinstance(cells := read_cells(table, name, decimal), Column):
+        return cells
+    with np.errstate(over="ignore"):
+        narrow = cells.astype(np.float32)
+    return narrow if np.array_equal(narrow, cells, equal_nan=True) else cells
+
+
+def joined_cells(pieces: Sequence[Cells], remarks: list[str]) -> Cells:
+    """Text if any piece is."""
+    if len(pieces) == 1 or all(isinstance(each, np.ndarray) for each in pieces):
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)  # type: ignore[arg-type]
+    columns = [each if isinstance(each, Column) else Column.of(each) for each in pieces]
+    spelled = [name for each in columns for name in value_names(each.values).tolist()]
+    codes, names = distinct_names(pl.Series(spelled, dtype=pl.String), remarks)
+    own = np.split(codes, np.cumsum([len(each.values) for each in columns]))
+    return Column(
+        np.concatenate([np.append(o, np.int32(-1))[c.codes] for o, c in zip(own, columns, strict=False)]), names
+    )
+
+
+def blanks_in(cells: Cells) -> Mask:
+    return cells.codes < 0 if isinstance(cells, Column) else np.isnan(cells)
+
+
+def plain(cells: Cells) -> np.ndarray:
+    return cells.codes if isinstance(cells, Column) else cells
+
+
+def in_order(series: Integers, time: Numbers) -> Index | None:
+    """The order of the rows by series and time, or None if they stand in it."""
+    steps, rising = np.diff(series), time[1:] >= time[:-1]
+    if np.all((steps > 0) | ((steps == 0) & rising)):
+        return None
+    return np.argsort(series, kind="stable") if rising.all() else np.lexsort((time, series))
+
+
+def carried_forward(cells: Cells, opens: Mask) -> Cells:
+    """A blank takes its series' last reading, if there has been one."""
+    if not (blank := blanks_in(cells)).any():
+        return cells
+    return cells_at(cells, np.maximum.accumulate(np.where(blank & ~opens, 0, np.arange(len(blank), dtype=np.int32))))
+
+
+def as_conditions(
+    of_units: Int[np.ndarray, "units"], series: Integers, time: Numbers, columns: dict[str, Cells], remarks: list[str]
+) -> Conditions:
+    """From rows that stand in order. A unit whose series is -1 has no reading."""
+    opens, count = np.append(True, series[1:] != series[:-1]), int(max(series.max(), of_units.max())) + 1
+    for name in columns:
+        if blanks := np.count_nonzero(blanks_in(columns[name])):
+            columns[name] = carried_forward(columns[name], opens)
+            if filled := blanks - np.count_nonzero(blanks_in(columns[name])):
+                remarks.append(f"in {counted(filled, 'row')} a blank {name} takes the reading before it")
+    offsets = np.append(0, np.cumsum(np.bincount(series, minlength=count + 1)))
+    return Conditions(np.where(of_units < 0, count, of_units).astype(np.int32), offsets, time, columns)
