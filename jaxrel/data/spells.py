@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError, check_limit
 from .clock import TIME_UNITS
-from .table import Cells, Conditions, Index, cells_at, ranges, refuse
+from .table import Cells, Conditions, Index, cells_at, is_everything, ranges, refuse
 
 if TYPE_CHECKING:
     from .plain_events import BaseEvents
@@ -22,12 +22,20 @@ MONTHS = 12
 SAME_TIME = 1e-12  # of the clock's reading
 
 
+def by_part(part: Int[np.ndarray, "rows"], start: Ages, stop: Ages) -> Index:
+    """The order of spells by part and age. Most tables stand in it, which is much quicker to see than to sort."""
+    steps, later = np.diff(part), (start[1:] > start[:-1]) | ((start[1:] == start[:-1]) & (stop[1:] >= stop[:-1]))
+    return np.arange(len(part)) if np.all((steps > 0) | ((steps == 0) & later)) else np.lexsort((stop, start, part))
+
+
 def next_spells(
     part: Int[np.ndarray, "rows"], start: Ages, stop: Ages, failed: Bool[np.ndarray, "rows"], place: Callable
 ) -> Ages:
     """For each row, the start of its part's next; NaN for its last."""
-    order = np.lexsort((stop, start, part))
-    followed, following = np.append((np.diff(part[order]) == 0) & (part[order][1:] >= 0), False), np.roll(order, -1)
+    order = by_part(part, start, stop)
+    if not is_everything(order, len(part)):
+        part, start, stop, failed = (each[order] for each in (part, start, stop, failed))
+    followed, following = np.append((part[1:] == part[:-1]) & (part[1:] >= 0), False), np.roll(start, -1)
 
     def at(n: int) -> str:
         return place(order[n])
@@ -36,10 +44,12 @@ def next_spells(
         "the part fails and then goes on, so it is repaired. Read the table as a log, with unit=, event= and codes= in "
         "place of failed= or censored= (--unit, --event, --codes WORD=failure,WORD=end)"
     )
-    refuse(followed & failed[order], at, again)
-    overlap = followed & (start[following] < stop[order] * (1 - 1e-9))
+    refuse(followed & failed, at, again)
+    overlap = followed & (following < stop * (1 - 1e-9))
     refuse(overlap, at, "the part's next spell starts before this one stops, so the rows overlap")
-    return np.where(followed, start[following], np.nan)[np.argsort(order)]
+    resumes = np.empty(len(order))
+    resumes[order] = np.where(followed, following, np.nan)
+    return resumes
 
 
 def origins(data: "Table") -> Float[np.ndarray, "units"]:
@@ -98,7 +108,7 @@ class Spells(NamedTuple):
         """Each spell begins in period `first`, and is cut at the `time_of` so many more. Also the pieces' periods."""
         advice = "Fit fewer units, or a shorter window (start=)."
         check_limit("spells of covariates", len(cuts) + cuts.sum(), advice)
-        whole, period = np.repeat(np.arange(len(cuts)), cuts + 1), ranges(first, cuts + 1)
+        whole, period = np.repeat(np.arange(len(cuts), dtype=np.int32), cuts + 1), ranges(first, cuts + 1)
         pieces, later = self.take(whole), np.flatnonzero(whole[1:] == whole[:-1])
         pieces.stop[later] = pieces.start[later + 1] = time_of(period[later + 1]) - origin[whole[later]]
         return pieces, period
@@ -145,7 +155,9 @@ def with_columns(spells: Spells, data: "Table", names: Iterable[str]) -> Spells:
         spells = spells.with_readings(conditions, own, origin[spells.unit])
     if CALENDAR in names:
         spells = spells.by_month(year_of(data), origin[spells.unit])
-    fixed = {name: cells_at(data.labels.column(name), spells.unit) for name in names if name not in spells.columns}
+    fixed: dict[str, Cells] = {name: data.labels.cells(name) for name in names if name not in spells.columns}
+    if not is_everything(spells.unit, data.size):
+        fixed = {name: cells_at(cells, spells.unit) for name, cells in fixed.items()}
     return spells._replace(columns={**spells.columns, **fixed})
 
 

@@ -9,22 +9,24 @@ from .calendar import with_rows
 from .events import Events
 from .kinds import CHANGE, FAILURE, START
 from .lifetimes import Lifetimes
-from .spells import CALENDAR, Spells, change_with_time, mid_month, origins, with_columns, year_of
-from .table import Index, evolve, with_labels
+from .spells import CALENDAR, Spells, by_part, change_with_time, mid_month, origins, with_columns, year_of
+from .table import Index, evolve, is_everything, with_labels
 
 Matrix = Float[np.ndarray, "spells covariates"]
 
 
 def _parts(data: Lifetimes) -> Index:
     part = data.labels.part
-    return np.arange(data.size) if part is None else np.where(part < 0, part.max() + 1 + np.arange(data.size), part)
+    if part is None or part.min() >= 0:
+        return np.arange(data.size) if part is None else part
+    return np.where(part < 0, part.max() + 1 + np.arange(data.size), part)
 
 
 def _of_lives(data: Lifetimes, names: Sequence[str], unwatched: bool) -> Spells:
-    rows, entry = np.arange(data.size), np.zeros(data.size) if data.entry is None else data.entry
+    rows, entry = np.arange(data.size, dtype=np.int32), np.zeros(data.size) if data.entry is None else data.entry
     spells = Spells(rows, rows, entry, data.time, np.ones(data.size, bool))
-    if data.labels.part is not None:
-        spells = spells.take(np.lexsort((data.time, entry, _parts(data))))
+    if data.labels.part is not None and not is_everything(order := by_part(_parts(data), entry, data.time), data.size):
+        spells = spells.take(order)
     if not change_with_time(data, names):
         return with_columns(spells, data, names)
     if unwatched:
@@ -82,10 +84,14 @@ def weights_and_failures(data: Events | Lifetimes, spells: Spells, by_row: bool)
     return counts * length, failures
 
 
+def changes_within(matrix: Matrix, owner: Index) -> bool:
+    same = owner[1:] == owner[:-1]
+    return bool(same.any()) and any(np.any(same & (each[1:] != each[:-1])) for each in matrix.T)
+
+
 def _alike_as_one(spells: Spells, matrix: Matrix) -> tuple[Spells, Matrix]:
     same = (spells.source[1:] == spells.source[:-1]) & (spells.watched[1:] == spells.watched[:-1])
-    same &= np.all(matrix[1:] == matrix[:-1], axis=1)
-    if not same.any():
+    if not same.any() or not (same := same & np.all(matrix[1:] == matrix[:-1], axis=1)).any():
         return spells, matrix
     last, first = np.flatnonzero(np.append(~same, True)), np.flatnonzero(np.append(True, ~same))
     return spells.take(last)._replace(start=spells.start[first]), matrix[last]
@@ -113,9 +119,10 @@ def split_lives(data: Lifetimes, spells: Spells, matrix: Matrix) -> Lifetimes:
     spells, matrix = _alike_as_one(spells._replace(columns={}), matrix)
     source, last = spells.source, _closes_source(spells)
     part = _parts(data)[source].astype(np.int32)
-    changes = np.any(np.any(matrix[1:] != matrix[:-1], axis=1) & (part[1:] == part[:-1]))
-    if not changes and len(source) == data.size:
+    if len(source) == data.size and not changes_within(matrix, part):
         return evolve(data, covariates=matrix[np.argsort(source)], part=None)
+    if is_everything(source, data.size):
+        return evolve(data, covariates=matrix, part=part)
     lives = evolve(data, covariates=None).take(source)
     time = np.where(spells.watched, spells.stop, spells.start)
     resumes = np.where(np.append(part[1:] == part[:-1], False), np.roll(spells.start, -1), np.nan)

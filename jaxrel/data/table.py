@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 L = TypeVar("L", bound="BaseEvents | BaseLifetimes")
 Index = Int[np.ndarray, "..."]
+MANY_ROWS = 1 << 15
 
 
 def texts(values: Sequence[str]) -> np.ndarray:
@@ -52,6 +53,13 @@ class Column(NamedTuple):
         values = unpadded(values).reshape(-1)
         if values.dtype.kind not in "fiub":
             values = texts(["" if v is None or v != v else str(v) for v in values])
+        if values.dtype.kind == "f" and len(values) > MANY_ROWS and _are_measurements(values[:: len(values) >> 12]):
+            codes = np.arange(len(values), dtype=np.int32)
+            codes[np.isnan(values)] = -1
+            return Measurements(codes, values.astype(float))
+        if values.dtype.kind == "i" and len(values) > MANY_ROWS and np.all(values[1:] >= values[:-1]):
+            opens = np.append(True, values[1:] != values[:-1])
+            return cls(np.cumsum(opens, dtype=np.int32) - 1, values[opens])
         blank = values == "" if values.dtype.kind in "UO" else np.isnan(values)
         distinct, codes = np.unique(values[~blank], return_inverse=True)
         full = np.full(len(values), -1)
@@ -59,7 +67,22 @@ class Column(NamedTuple):
         return cls(full, distinct)
 
 
+class Measurements(Column):
+    """A long column of numbers that hardly repeat. Its `values` are left as they came, since sorting takes long."""
+
+    __slots__ = ()
+
+
+def _are_measurements(sample: Float[np.ndarray, "some"]) -> bool:
+    return len(np.unique(sample)) > 0.9 * len(sample) and bool(np.any(sample % 1 > 0))
+
+
 Cells = Float[np.ndarray, "rows"] | Column  # numbers, with NaN for blanks; or text
+
+
+def is_everything(index: Index, size: int) -> bool:
+    """Whether it takes every entry, in order."""
+    return len(index) == size and bool(np.all(index[1:] > index[:-1]))
 
 
 def cells_at(cells: Cells, index: Index) -> Cells:
@@ -153,6 +176,12 @@ class Labels:
         return name if name in names else next((key for key in names if plain_name(key) == plain_name(name)), None)
 
     def column(self, name: str) -> Column:
+        """With distinct values."""
+        if not isinstance(column := self.cells(name), Measurements):
+            return column
+        return Column(*np.unique(column.values[column.codes], return_inverse=True)[::-1])
+
+    def cells(self, name: str) -> Column:
         if (key := self.spelling(name)) is None:
             known = ", ".join(dict.fromkeys(["unit", *self.column_names]))
             raise InputError(f"there is no column {name!r}; the data have: {known}")

@@ -29,7 +29,8 @@ def each_unit(model: Model, function: Callable[..., T], data: Events, **argument
     """See `Process.each_unit`."""
     if not isinstance(data, Events | Lifetimes):
         raise InputError(f"expected a log of Events, not {type(data).__name__}")
-    batched, (model, met) = has_units(model, data.size), model.meet(data)
+    model, met = model.meet(data)
+    batched = has_units(model, data.size)
     layout = traced_layout(met, model.known_extents(met), apart=True)
     return _each_unit(model, met, arguments, function, layout, batched)
 
@@ -38,7 +39,8 @@ def each_padded_unit(model: Model, function: Callable[..., T], data: Events, **a
     """The same, with any axis of rows or states left padded. Logs of about one size then share a program."""
     if library_of(model, data) is not np:
         return each_unit(model, function, data, **arguments)
-    batched, (model, met) = has_units(model, data.size), model.meet(data)
+    model, met = model.meet(data)
+    batched = has_units(model, data.size)
     assert isinstance(met, Events)
     rows, layout = unit_blocks(met, model.known_extents(met))
     if batched:

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from ...errors import InputError
 
 ENDLESS = 64.0  # a log life this much longer stands in for an infinite one
-ROWS_AT_ONCE = 1 << 16
+ROWS_AT_ONCE = 1 << 13
 
 Matrix = Float[np.ndarray, "rows covariates"]
 Rows = Float[np.ndarray, "rows"]
@@ -43,7 +43,7 @@ def centred(whole: Matrix, weights: Rows, failures: Rows, names: list[str], spar
     """`sparing` is the sign of each coefficient that lengthens life, or 0 for one that cannot be infinite."""
     reference, matrix = weights @ whole / weights.sum(), whole[:, : len(names)]
     covariance = _covariance(matrix, reference[: len(names)], weights)
-    failing, low, high = matrix[failures > 0], matrix.min(axis=0), matrix.max(axis=0)
+    failing, low, high = matrix[np.flatnonzero(failures > 0)], matrix.min(axis=0), matrix.max(axis=0)
     _check_independent(covariance, low == high, names)
     side = (1 * np.all(failing == low, axis=0) - 1 * np.all(failing == high, axis=0)) * (sparing != 0)
     # Steps that span half the range let a solver see a coefficient run away.

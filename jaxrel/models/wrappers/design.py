@@ -14,7 +14,18 @@ from ...arrays import Amount, Numbers
 from ...data.clock import TIME_UNITS
 from ...data.columns import MOST_LEVELS
 from ...data.spells import CALENDAR
-from ...data.table import Cells, Column, as_array, is_traced, library_of, plain_name, refuse, value_names
+from ...data.table import (
+    Cells,
+    Column,
+    Measurements,
+    as_array,
+    is_everything,
+    is_traced,
+    library_of,
+    plain_name,
+    refuse,
+    value_names,
+)
 from ...errors import InputError
 from .terms import Term, Variable
 
@@ -60,6 +71,8 @@ def _is_text(cells: Cells) -> bool:
 
 
 def numbers_in(cells: Cells, name: str) -> Float[np.ndarray, "rows"]:
+    if isinstance(cells, Measurements) and cells.codes[0] == 0 and is_everything(cells.codes, len(cells.values)):
+        return cells.values
     if _is_text(cells):
         raise InputError(f"covariate {name!r} must hold finite numbers, but has text, such as {str(cells[1][-1])!r}")
     return (
@@ -68,7 +81,11 @@ def numbers_in(cells: Cells, name: str) -> Float[np.ndarray, "rows"]:
 
 
 def _coded(cells: Cells) -> Column:
-    return cells if isinstance(cells, Column) else Column.of(cells)
+    if type(cells) is Column:
+        return cells
+    values = numbers_in(cells, "")
+    distinct, codes = np.unique(values, return_inverse=True)
+    return Column(np.where(np.isnan(values), -1, codes), distinct[~np.isnan(distinct)])
 
 
 def _present(column: Column, where: np.ndarray | slice = slice(None)) -> list[str]:
@@ -161,8 +178,9 @@ class Design:
             kelvins = self.eyring.kelvins(numbers(self.eyring.column))  # type: ignore[arg-type]
             yield library_of(kelvins).log(kelvins)
 
-    def check(self, columns: Mapping[str, Cells], place: Place) -> None:
-        """Refuse values that are missing, that cannot be, or that the model has not met."""
+    def checked(self, columns: Mapping[str, Cells], place: Place) -> dict[str, Cells]:
+        """Refuses values that cannot be, or that the model has not met. Numbers come back as plain arrays."""
+        columns = dict(columns)
         for variable in self.variables:
             name, cells, levels = variable.column, columns[variable.column], self.levels_in(variable)
             if levels:
@@ -170,7 +188,10 @@ class Design:
                     raise InputError(f"covariate {name!r} has the value {unknown!r}, which the model was not fitted to")
                 continue
             bad, cause = variable.impossible(values := numbers_in(cells, name))
-            refuse(bad | np.isinf(values), place, f"covariate {name!r} {cause}", values)
+            refuse(bad, place, f"covariate {name!r} {cause}", values)
+            refuse(np.isinf(values), place, f"covariate {name!r} must hold finite numbers", values)
+            columns[name] = values
+        return columns
 
     def values_of(self, factor: Factor, columns: Mapping[str, Cells]) -> Float[np.ndarray, "rows"]:
         cells = columns[factor.variable.column]
@@ -181,7 +202,7 @@ class Design:
 
     def matrix(self, columns: Mapping[str, Cells], rows: int) -> Float[np.ndarray, "rows width"]:
         """NaN where a value is blank."""
-        matrix = np.empty((rows, self.width))
+        matrix = np.empty((self.width, rows)).T  # column by column, as it is filled and summed
         found = self._each_column(lambda each: self.values_of(each, columns), lambda n: numbers_in(columns[n], n))
         for n, values in enumerate(found):
             matrix[:, n] = values

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...data import Data, Events, Lifetimes
 from ...data.spells import CALENDAR, Spells, change_with_time, columns_at
-from ...data.splitting import as_spells, split_lives, split_log, weights_and_failures
+from ...data.splitting import as_spells, changes_within, split_lives, split_log, weights_and_failures
 from ...data.table import Column, evolve, is_traced, library_of, refuse, value_names
 from ...errors import InputError
 from ..base.parameters import numbers_and_gaps
@@ -116,10 +116,10 @@ def meet_table(model: R, data: Data) -> tuple[R, Data]:
         weights, failures = _weights_and_failures(data, spells, changing)
         levels = {each.text: levels_of(each, spells.columns[each.column], failures) for each in variables}
         model = evolve(model, levels=tuple(levels.items()))
-    model._design.check(spells.columns, place)
+    spells = spells._replace(columns=model._design.checked(spells.columns, place))
     matrix = model._design.matrix(spells.columns, len(spells.unit))
     owner = spells.unit if data.labels.part is None else data.labels.part[spells.unit]
-    varies = bool(np.any((owner[1:] == owner[:-1]) & np.any(matrix[1:] != matrix[:-1], axis=1)))
+    varies = changes_within(matrix, owner)
     model.base.unit_heterogeneity().check_effect(model.effect, data, varies)
     if first:
         model = _centred(model, spells, matrix, weights, failures, varies)
@@ -150,6 +150,7 @@ def changing_columns(model: "Regression", data: Data) -> list[str]:
     def by_spell(name: str) -> bool:
         if (part := data.labels.part) is None:
             return False
-        return bool(np.any((np.diff(part) == 0) & (np.diff(data.labels.column(name).codes) != 0)))
+        codes, values, _ = data.labels.cells(name)
+        return changes_within((values[codes] if values.dtype.kind == "f" else codes)[:, None], part)
 
     return [name for name in names if change_with_time(data, [name]) or by_spell(name)]

@@ -19,7 +19,7 @@ from ...errors import InputError, check_choice
 from ...laws.distribution import Distribution
 from ...laws.stepped import Stepped, SteppedLaw
 from ...solvers.space import Domain, Slot, Values
-from ..base.accelerators import StartScreening
+from ..base.accelerators import ClosedForm, StartScreening
 from ..base.course import Course, CovariatePath
 from ..base.forecasting import Forecasting
 from ..base.heterogeneity import Heterogeneity
@@ -40,6 +40,7 @@ from .effects import EFFECTS, Effect
 from .link import Link
 from .steps import as_steps
 from .terms import columns_in
+from .weibull_lives import WeibullLives
 from .wrapper import WrappedScreening, Wrapper
 
 
@@ -301,6 +302,9 @@ class Regression(Wrapper):
 
     def maxima(self) -> Maxima:
         return CoefficientMaxima(self)
+
+    def closed_form(self) -> ClosedForm:
+        return WeibullLives(self)
 
     def start_screening(self) -> StartScreening:
         return WrappedScreening(self)

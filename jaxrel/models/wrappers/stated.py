@@ -56,7 +56,7 @@ def values_seen(data: Data, name: str) -> Float[np.ndarray, "values"] | None:
     cells = next(
         (each.columns[key] for each in data.labels.conditions if key in each.columns), data.labels.columns.get(key)
     )
-    values = cells.values[np.unique(cells.codes[cells.codes >= 0])] if isinstance(cells, Column) else cells
+    values = cells.values[cells.codes[cells.codes >= 0]] if isinstance(cells, Column) else cells
     return None if values is None or values.dtype.kind in "UO" or not len(values) else values
 
 

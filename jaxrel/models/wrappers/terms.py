@@ -49,7 +49,7 @@ class Variable(NamedTuple):
             return self.kelvins(values) <= 0, f"is at or below absolute zero, as a temperature in {self.argument}"
         if self.function in LOGGED:
             return values <= 0, f"is not positive, which {self.text} needs"
-        return library_of(values).isinf(values), "is infinite"
+        return np.isinf(values), "must hold finite numbers"
 
     def waves(self) -> tuple[str, ...]:
         harmonics = ("season" if n == 1 else f"{n} season" for n in range(1, int(self.argument) + 1))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...data import Events, Lifetimes
 from ...data.groups import Groups
-from ...data.table import Column, Conditions, Labels
+from ...data.table import Column, Conditions, Labels, Measurements
 from ...errors import InputError
 from ...fitting.problem import Settings
 from ...inference.fitted import Fitted
@@ -25,7 +25,9 @@ from .migrations import VERSION, upgraded
 
 FORMAT = "jaxrel fit"
 _PARTS = ("model", "data", "groups", "names", "arrays", "settings")
-_RECORDS = {each.__name__: each for each in (Events, Lifetimes, Labels, Column, Conditions, Groups, Settings)}
+_RECORDS = {
+    each.__name__: each for each in (Events, Lifetimes, Labels, Column, Measurements, Conditions, Groups, Settings)
+}
 
 
 class UnknownModel(InputError):
