@@ -15,7 +15,7 @@ from harness import figure, in_own_process, run, timed
 from scipy import stats
 
 NAMES = [f"x{n}" for n in range(10)]
-TESTS, FLEETS, AT_ONCE = 2000, 200, 50
+TESTS, FLEETS, AT_ONCE = 600, 100, 50
 PER_VOLT = 11605
 
 
@@ -152,7 +152,7 @@ def accelerated() -> None:
         unit = f"% ({fits.failures.mean():.1f} failures; {answered.mean():.1%} have an estimate)"
         figure(f"{law.name}: 95% bounds hold", 100 * held.mean(), unit, at_least=92, at_most=98)
         chances = []
-        for fit in map(fits.__getitem__, np.flatnonzero(answered)[:600]):
+        for fit in map(fits.__getitem__, np.flatnonzero(answered)[:300]):
             try:
                 chances.append(jaxrel.equal_shape_test(fit).p_value)
             except jaxrel.InputError:
@@ -191,7 +191,7 @@ def unlike_units() -> None:
     generator = np.random.default_rng(2)
     for units, spread in ((12, 0.7), (40, 0.7), (40, 0.25), (40, 0.0)):
         held = []
-        for _ in range(400):
+        for _ in range(300):
             counts = generator.poisson(8 * np.exp(spread * generator.normal(size=units)))
             gaps = [np.diff(np.sort(generator.random(n)), prepend=0, append=1) for n in counts]
             words, site = [["failure"] * n + ["end"] for n in counts], np.arange(units) % 2

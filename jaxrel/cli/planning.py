@@ -58,7 +58,8 @@ def plan_test(
     record = {"model": truth.describe().name} | {
         k: v._asdict() if hasattr(v, "_asdict") else v for k, v in vars(plan).items()
     }
-    stresses = [each._asdict() for each in record.pop("stresses", ())]
+    stresses = [each._asdict() for each in vars(plan).get("stresses", ())]
+    record.pop("stresses", None)
 
     def frame() -> pl.DataFrame:
         whole = record | {"assumptions": " ".join(plan.assumptions)}

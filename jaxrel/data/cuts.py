@@ -93,7 +93,7 @@ def truncated(data: D, units: Index, ages: Ages, labelled: bool = False) -> D:
     gap, kind, ends = log.gap.astype(float), log.kind, log.offsets[1:] - 1
     gap[ends], kind[ends] = np.maximum(ages - np.where(sizes > 0, np.append(age, 0)[first + sizes - 1], 0), 0), END
     cause = None if log.cause is None else np.where(kind == END, np.int8(-1), log.cause)
-    if data.row_covariates is not None:  # the last stretch lies in the row after the last event, if there is one
+    if data.row_covariates is not None and log.row_covariates is not None:  # those of the row that is cut
         after = np.where(sizes > 0, np.append(events, 0)[first + sizes - 1] + 1, data.offsets[units])
         log.row_covariates[ends] = data.row_covariates[np.minimum(after, data.offsets[units + 1] - 1)]
     return evolve(log, gap=gap, kind=kind, cause=cause, kinds=log.kinds | {END})

@@ -1,4 +1,4 @@
-"""Small published data sets, as printed in the papers that jaxrel follows; and a simulated export."""
+"""Small published data sets, as printed in the papers that jaxrel follows; and some simulated files."""
 
 from importlib import resources
 from pathlib import Path
@@ -17,12 +17,15 @@ def path(name: str) -> Path:
     Args:
         name: The name of the data set's function; or "simulated_orders" and "simulated_assets", the export and the
             register of 40 simulated pumps. They have Weibull lives of shape 2.5 and scale 330 days, and a PM about
-            every 180 days that renews them 70% of the time.
+            every 180 days that renews them 70% of the time. "simulated_oven" is an accelerated test of 60 parts, with
+            a shape of 2 and 0.65 eV. "simulated_fans" has daily snapshots of 80 fans, whose hazard is 12 times as high
+            once they raise alarms, and 6% higher for each degree.
 
     Returns:
         The path.
     """
-    check_choice("name", name, ("calvin", "feedwater_pump", "nelson_group6", "simulated_orders", "simulated_assets"))
+    simulated = (f"simulated_{each}" for each in ("orders", "assets", "oven", "fans"))
+    check_choice("name", name, ("calvin", "feedwater_pump", "nelson_group6", *simulated))
     return Path(str(resources.files(__name__) / f"{name}.csv"))
 
 

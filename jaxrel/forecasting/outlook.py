@@ -57,7 +57,7 @@ class Outlook(NamedTuple):
             dates = mid_month(today + starts / year + 1e-9)
             stated = np.searchsorted(steps, starts, side="right") - 1
             settings = [settings[n] | {CALENDAR: date} for n, date in zip(stated, dates, strict=True)]
-        return cls(regression, data, source, starts[starts < horizon], settings[: np.sum(starts < horizon)])
+        return cls(regression, data, source, starts[starts < horizon], settings[: np.count_nonzero(starts < horizon)])
 
     def latest(self, units: Index) -> dict[str, Cells]:
         """The last readings of these units. A new one has none."""
@@ -88,6 +88,6 @@ class Outlook(NamedTuple):
         stated = ({name: self._cells(name, value, count) for name, value in each.items()} for each in self.settings)
         matrix = np.stack([design.matrix(latest | each, count) for each in stated], axis=1) - self.model.reference
         spare = (0, 0), (0, -len(self.starts) % 6 * (len(self.starts) > 1))  # so that like horizons share a program
-        return CovariatePath(
-            np.pad(running, spare, constant_values=np.inf), np.pad(np.nan_to_num(matrix), (*spare, (0, 0)))
-        )  # type: ignore[arg-type]
+        starts: Any = np.pad(running, spare, constant_values=np.inf)
+        covariates: Any = np.pad(np.nan_to_num(matrix), (*spare, (0, 0)))
+        return CovariatePath(starts, covariates)

@@ -97,7 +97,9 @@ def _risks(
 
 def _each_row(problem: Problem, by_kind: bool, block: Block, _: None, values: Array) -> Array:
     own, course, nodes, chances = _unwrap(problem, block, values)
-    risks = jax.vmap(lambda log_factor: _risks(own, block.edges, course, log_factor, by_kind), 1, -1)(nodes)
+    risks = jax.vmap(lambda log_factor: _risks(own, jnp.asarray(block.edges), course, log_factor, by_kind), 1, -1)(
+        nodes
+    )
     return jnp.where(block.counts[:, None, None] > 0, jnp.sum(risks * chances[:, None, None], axis=-1), 0.0)
 
 
@@ -107,7 +109,7 @@ def _each_class(problem: Problem, by_kind: bool, shared: tuple, _: None, lane: t
     log_factor = _draw_log_factors(block, nodes, chances, jax.random.fold_in(jax.random.key(seed), number))
     counts = block.counts[:, None, None]
     # Parameters that rule out a part's survival so far give NaN: it fails at once.
-    risks = jnp.nan_to_num(_risks(own, block.edges, course, log_factor, by_kind), nan=1.0)
+    risks = jnp.nan_to_num(_risks(own, jnp.asarray(block.edges), course, log_factor, by_kind), nan=1.0)
     return jax.ops.segment_sum(counts * risks, classes, CLASSES)
 
 

@@ -161,7 +161,8 @@ def probability(
         band(ax, t, paper(shares if banded else shares[[0, 0, 0]]), text(name or _label(own, level, method)), colour)
     if use:
         with warnings.catch_warnings(action="ignore"):  # the figure shows how far it lies from the data
-            t = np.geomspace(*single(fit).b_life([0.3, 80], method="wald", covariates=use).estimate, POINTS)
+            first, last = single(fit).b_life([0.3, 80], method="wald", covariates=use).estimate
+            t = np.geomspace(first, last, POINTS)
             shares = _shares(_curve(fit, "cumulative_hazard", t, level, method, (), use))
         band(ax, t, paper(shares), text(f"{in_words(use)} (in use)"), DATA)
     ticks = np.array([1e-6, 1e-5, 1e-4, 3e-4, 0.001, 0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.95, 0.999])

@@ -169,7 +169,8 @@ class Answers(Estimates):
             raise InputError(f"percent must lie between 0 and 100, not {percent}")
         if self._description.covariates is None:
             raise InputError(f"this {self._description.name} fit has no covariates, and so no acceleration factor")
-        self._doubt(test), self._doubt(use)
+        self._doubt(test)
+        self._doubt(use)
         settings = [self._fitted.model.setting(each, ()) for each in (use, test)]
         quantity = LifeRatio(*map(len, settings))
         return self._bounds(quantity, np.hstack([percent / 100, *settings]), Request(level, method, side))

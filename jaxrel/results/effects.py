@@ -57,7 +57,7 @@ def _step(model: Regression, factor: Factor, n: int) -> tuple[str, float, float]
     if variable.function in (*COMPARISONS, "trend"):
         return "a year later" if variable.function == "trend" else "yes, against no", 1.0, 0.0
     spread = model.spread[n] if alone else 1.0
-    size = 1.0 if 0.03 < spread < 30 else 10.0 ** np.round(np.log10(spread))
+    size = 1.0 if 0.03 < spread < 30 else 10.0 ** round(float(np.log10(spread)))
     return f"{shown(float(size))} more" + f" {variable.column}" * (not alone), size, 0.0
 
 

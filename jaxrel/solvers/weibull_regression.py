@@ -24,7 +24,7 @@ class Spells(NamedTuple):
     entry: Rows
     time: Rows
     failures: Rows
-    count: Rows
+    counts: Rows
     covariates: Matrix
     part: Int[np.ndarray, "rows"]
 
@@ -60,7 +60,7 @@ def on_hazard(rows: Spells) -> Callable[[Point], Expansion]:
     def expansion(point: Point) -> Expansion:
         shape, level, beta = np.exp(point[0]), point[1], point[2:]
         predictor = x @ beta + level
-        after, before = (rows.count * np.exp(predictor + shape * each) for each in (late, early))
+        after, before = (rows.counts * np.exp(predictor + shape * each) for each in (late, early))
         plain, logged = after - before, after * late - before * early
         total, weighted = plain.sum(), x.T * plain
         mixed = weighted.sum(axis=1)
@@ -81,7 +81,7 @@ def on_time(rows: Spells) -> Callable[[Point], Expansion]:
     finished = np.cumsum(1 + late) - 1  # points are numbered in order of part and age
     started, paused, before = finished[late] - 1, pause[first[late]], (first - ~opens[first])[late]
     weight, failed, part = np.zeros((3, points := finished[-1] + 1))
-    weight[started], weight[finished] = -rows.count[first[late]], (rows.count * (rows.time > 0))[last]
+    weight[started], weight[finished] = -rows.counts[first[late]], (rows.counts * (rows.time > 0))[last]
     failed[finished], part[started], part[finished] = rows.failures[last], rows.part[first[late]], rows.part[last]
     rank = np.arange(points) - np.maximum.accumulate(np.arange(points) * (np.diff(part, prepend=-1) != 0))
     later = [np.flatnonzero(rank == n) for n in range(1, rank.max(initial=0) + 1)]
@@ -150,7 +150,7 @@ def _climb(pieces: list[Callable[[Point], Expansion]], point: Point, spread: Poi
 def maximum(rows: Spells, effect: str, spread: Float[np.ndarray, "covariates"]) -> Maximum | None:
     """Every eighth piece of the rows first, which brings the start so near that few passes over all are needed."""
     pieces = list(map(on_time if effect == "time" else on_hazard, rows.pieces()))
-    rate = rows.failures.sum() / (rows.count @ (rows.time - rows.entry))
+    rate = rows.failures.sum() / (rows.counts @ (rows.time - rows.entry))
     start, spread = np.append([0.0, np.log(rate)], 0 * spread), np.append([1.0, 1.0], spread)
     near = _climb(pieces[::8], start, spread, 0.1) if len(pieces) >= 32 else None
     # From a gain this small, the last step leaves one of about its square.

@@ -157,3 +157,10 @@ def test_a_reading_keeps_them(cli, tmp_path):
     assert spells(read_events(log, reading=saved)) == spells(read_events(log, conditions=text(READINGS), **END))
     assert "3 parts, with 1 failure" in cli("inspect", drives, "--layout", "snapshots", "--save", saved).out
     assert spells(read_lifetimes(drives, reading=saved)) == spells(read_lifetimes(drives, layout="snapshots"))
+
+
+def test_snapshots_that_are_read_as_something_else_are_doubted():
+    fans = jaxrel.datasets.path("simulated_fans")
+    assert any("layout='snapshots'" in each for each in read_lifetimes(fans).labels.cautions)
+    with pytest.raises(InputError, match="layout='snapshots'"):
+        read_events(pl.read_csv(fans).drop("age_hours"), event="failed")

@@ -40,8 +40,8 @@ def test_cut_short_newer_and_foreign_files(tmp_path):
         with pytest.raises(jaxrel.InputError, match="not a jaxrel fit, or is cut short"):
             jaxrel.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "jaxrel fit", "version": 3}))
-    with pytest.raises(jaxrel.InputError, match="version 3.*upgrade"):
+        archive.writestr("header.json", json.dumps({"format": "jaxrel fit", "version": 4}))
+    with pytest.raises(jaxrel.InputError, match="version 4.*upgrade"):
         jaxrel.load(path)
 
 
@@ -116,7 +116,7 @@ def test_any_damage_gives_a_clear_error_or_the_same_fit(tmp_path):
     assert refused > len(whole) / 5
     with zipfile.ZipFile(io.BytesIO(whole)) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
-    edits = [(b'"array0"', b'"array4"'), (b'"by"', b'"my"'), (b'"version": 2', b'"version": 0'), (b'"Groups"', b"[]")]
+    edits = [(b'"array0"', b'"array4"'), (b'"by"', b'"my"'), (b'"version": 3', b'"version": 0'), (b'"Groups"', b"[]")]
     for header in (b"[]", b"[" * 100_000, *(members["header.json"].replace(*edit) for edit in edits)):
         with zipfile.ZipFile(path, "w") as archive:
             for name, content in (members | {"header.json": header}).items():

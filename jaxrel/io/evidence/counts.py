@@ -14,6 +14,7 @@ from ..cells.table import Table, as_text
 from ..roles.finding import BY_NAME, Roles, option
 from ..roles.vocabulary import AUTO, hints_at
 from .columns import Seen, Values
+from .snapshots import IF_SNAPSHOTS, looks_like_snapshots
 from .structure import are_bounds
 
 BAND = r"^[\[(]?\s*(\d+(?:\.\d+)?)\s*(?:-|–|—|,|to)\s*<?\s*(\d+(?:\.\d+)?)\s*[\])]?$"  # "0-1", "[5, 10)"
@@ -78,6 +79,8 @@ def suggesting_layouts(table: Table) -> Iterator[None]:
     try:
         yield
     except InputError as error:
+        if looks_like_snapshots(table, Dialect()):
+            raise InputError(f"{str(error).rstrip('.')}. {IF_SNAPSHOTS}") from None
         if (layout := suggested_layout(table)) is None:
             if "--time" in str(error) and may_be_counts(Roles(table, {}), Seen(table, Dialect())):
                 raise InputError(f"{str(error).rstrip('.')}. {IF_COUNTS}") from None

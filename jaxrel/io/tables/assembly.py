@@ -9,6 +9,7 @@ from ...data.plain_events import PlainEvents
 from ...data.table import WINDOWS_OF, Column, Conditions, Labels, cells_at, texts, with_cautions, with_labels
 from ..cells.table import Integers, Table, counted
 from ..evidence.cautions import doubt_log_columns, doubt_register_columns
+from ..evidence.snapshots import IF_SNAPSHOTS, looks_like_snapshots
 from ..roles.meanings import INSTALL, NAMES
 from ..roles.values import read_causes, read_cells, read_column
 from .calendar import with_calendar
@@ -178,6 +179,8 @@ def _reading(fleet: Fleet, kind: Integers, units: int) -> str:
 def _all_cautions(fleet: Fleet) -> tuple[str, ...]:
     for file in fleet.files:
         doubt_log_columns(file.roles, file.seen, fleet.register is not None)
+        if not fleet.has_spells and looks_like_snapshots(file.table, fleet.dialect):
+            file.table.cautions.append(f"Each row was read as an event, which is probably wrong. {IF_SNAPSHOTS}")
     tables = [file.table for file in fleet.files]
     if fleet.register is not None and fleet.dated:
         doubt_register_columns(fleet.register.roles)

@@ -1,7 +1,5 @@
 """A second file of readings, by date or by age, joined to a log or to lives."""
 
-from typing import TypeVar
-
 import numpy as np
 import polars as pl
 from jaxtyping import Float
@@ -34,7 +32,6 @@ from ..roles.values import distinct_names, name_keys
 from .series import as_conditions, blanks_in, compact, in_order, plain
 
 Data = PlainEvents | PlainLifetimes
-D = TypeVar("D", PlainEvents, PlainLifetimes)
 Ages = Float[np.ndarray, "units"]
 
 
@@ -150,7 +147,7 @@ def _failures(data: Data) -> float:
     return float(data.failures.sum() if isinstance(data, PlainEvents) else data.counts @ data.failed)
 
 
-def _from_first_reading(data: D, name: str) -> D:
+def _from_first_reading(data: Data, name: str) -> Data:
     conditions, origin = data.labels.conditions[-1], origins(data)
     low, high = conditions.offsets[conditions.series], conditions.offsets[conditions.series + 1]
     first = np.where(low < high, np.append(conditions.time, 0)[low] - origin, np.inf)
@@ -202,5 +199,5 @@ def with_conditions(read: Read) -> Read:
         reading=f"{data.labels.reading} {roles.line(counted(table.height, 'reading'))}",
         cautions=(*data.labels.cautions, *table.cautions),
     )
-    data = _from_first_reading(data, table.name) if options.unmatched == "drop" else data  # type: ignore[type-var]
+    data = _from_first_reading(data, table.name) if options.unmatched == "drop" else data
     return read._replace(data=data, conditions=roles)

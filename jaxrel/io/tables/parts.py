@@ -18,6 +18,7 @@ from ..evidence.cautions import doubt_direction, doubt_life_columns, doubt_modes
 from ..evidence.columns import Seen
 from ..evidence.counts import IF_COUNTS, is_month, may_be_counts, suggested_layout, suggesting_layouts
 from ..evidence.lives import find_life_columns
+from ..evidence.snapshots import IF_SNAPSHOTS, looks_like_snapshots
 from ..options import Options
 from ..readings import Read
 from ..roles.finding import ASKED, Roles
@@ -143,6 +144,8 @@ def _from_rows(roles: Roles, options: Options) -> Lives:
     lives = lives_from_ages(roles, states, dialect, time_unit)
     if roles.layout == "intervals" or (lives.entry is not None and roles.reasons.get("unit") == ASKED):
         return as_spells(roles, lives)
+    if lives.entry is None and looks_like_snapshots(roles.table, dialect):
+        roles.table.cautions.append(f"Each row was read as another part, which is probably wrong. {IF_SNAPSHOTS}")
     if lives.upper is None:
         counts = np.ones(len(lives.row)) if lives.parts is None else lives.parts
         doubt_direction(roles, lives.time, lives.failed, counts)

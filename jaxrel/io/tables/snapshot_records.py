@@ -41,7 +41,7 @@ def _shared_labels(rows: Snapshots, units: np.ndarray, origin: np.ndarray) -> di
         f"{counted(np.sum(rows.kind == FAILURE), 'failure')}"
     )
     calendar = {"today": rows.now * rows.length, "reach": rows.now - origin} if rows.dated else {}
-    rows.roles.rows_used = table.all_lines if count > table.height else plain(rows.cells["line"])
+    table.all_lines = rows.roles.rows_used = plain(rows.cells["line"])
     known = {"reading": rows.roles.line(summary), "cautions": tuple(dict.fromkeys(table.cautions))}
     own = {"time_unit": rows.time_unit, "measure": None if rows.dated else rows.roles.age_unit()}
     return {"columns": columns, "conditions": conditions, "origin": origin} | calendar | known | own

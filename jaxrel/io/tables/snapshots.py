@@ -187,9 +187,7 @@ class Snapshots:
         if unwanted.any():
             self.keep(np.flatnonzero(~unwanted))
         refuse(self.time < self.origin[self.unit] - 1e-9 * np.abs(self.time), self.place, "the unit's age is negative")
-        table.remarks.append(
-            f"each row is at risk for {self.period:.4g} {self.time_unit or 'of age'} from its own time"
-        )
+        table.remarks.append(f"each row is at risk for an age of {self.period:.4g} from its own time")
 
     def _meter_length(self, name: str, rows: Index) -> float:
         """One step of the column of ages, in their unit: as its name says, or else as fast as it rises."""

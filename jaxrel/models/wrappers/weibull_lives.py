@@ -47,5 +47,5 @@ class WeibullLives(ClosedForm["Regression"]):
             found["values"][n] = np.append([shape, unit * np.exp(-level / shape)], coefficient)
             found["information"][n] = jacobian.T @ top.information @ jacobian
             found["loglik"][n], found["failures"][n] = top.loglik - failures * np.log(unit), failures
-            found["status"][n], found["steps"][n], found["observations"][n] = CONVERGED, top.steps, own.count.sum()
+            found["status"][n], found["steps"][n], found["observations"][n] = CONVERGED, top.steps, own.counts.sum()
         return found

@@ -15,7 +15,7 @@ from ...models.wrappers.centring import ENDLESS, separating
 from ...models.wrappers.meeting import changing_columns
 from ...models.wrappers.regression import Regression
 from ...models.wrappers.stated import values_seen
-from ...models.wrappers.terms import THERMAL
+from ...models.wrappers.terms import STRESSES, THERMAL
 from ...wording import shown
 from .wrappers import WrapperNarrator
 
@@ -38,7 +38,8 @@ class RegressionNarrator(WrapperNarrator[Regression]):
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         yield from super().sentences(findings)
-        if isinstance(findings.data, Lifetimes) and findings.data.part is None:
+        tested = any(each.function in STRESSES for each in self.model._design.variables)  # no fleet has a test's mix
+        if isinstance(findings.data, Lifetimes) and findings.data.part is None and not tested:
             tenth, half = (shown(age, 4) for age in self._fleet_lives(findings.data, np.array([0.1, 0.5])))
             yield f"Of a fleet with these parts' mix of covariates, a tenth fail by about {tenth}, and half by {half}."
 
@@ -46,8 +47,9 @@ class RegressionNarrator(WrapperNarrator[Regression]):
         from scipy import optimize
 
         model, on_time = self.model, self.model.effect == "time"
-        factors, which = np.unique(np.round(model._predictor(data.covariates), 3), return_inverse=True)  # type: ignore[arg-type]
-        weights, middle = np.bincount(which, data.counts) / data.counts.sum(), np.log(model.life().quantile(0.5))
+        predictor = np.asarray(model._predictor(data.covariates), np.float64)  # type: ignore[arg-type]
+        factors, which = np.unique(predictor.round(3), return_inverse=True)
+        weights, middle = np.bincount(which, data.counts) / data.counts.sum(), float(np.log(model.life().quantile(0.5)))
         frail = None if on_time else model.unit_heterogeneity().frailty()
         life = model.life() if frail is None else frail.base.life()  # type: ignore[attr-defined]
         variance = 1e-12 + (0.0 if frail is None else frail.values()["variance"])
@@ -56,16 +58,14 @@ class RegressionNarrator(WrapperNarrator[Regression]):
             cum_hazard = life.cumulative_hazard(np.exp(log_age - on_time * factors)) * np.exp((not on_time) * factors)
             return weights @ -np.expm1(-np.log1p(variance * cum_hazard) / variance) - share
 
-        low, high = middle - ENDLESS / 2, middle + ENDLESS / 2
+        def life_of(share: float) -> float:
+            low, high = middle - ENDLESS / 2, middle + ENDLESS / 2
+            if excess(low, share) > 0 or not excess(high, share) > 0:
+                return 0.0 if excess(low, share) > 0 else np.inf
+            return np.exp(optimize.brentq(excess, low, high, (share,)))
+
         with np.errstate(over="ignore"):
-            return [
-                0.0
-                if excess(low, s) > 0
-                else np.exp(optimize.brentq(excess, low, high, (s,)))
-                if excess(high, s) > 0
-                else np.inf
-                for s in shares
-            ]
+            return list(map(life_of, shares.tolist()))
 
     def _no_maximum(self, data: Data) -> str | None:
         model, (matrix, failures) = self.model, _matrix_and_failures(data)

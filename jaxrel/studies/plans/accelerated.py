@@ -112,7 +112,7 @@ class AcceleratedPlanner(Planner):
         spare = 1 - MIDDLE_SHARE * (self.levels == 3)
         ranges = np.array([(self.span[0], self.span[1] + (self.span[0] - self.span[1]) / GRID), (-3.0, 3.0)])
         for _ in range(NARROWINGS):
-            low, logits = grids = np.linspace(*ranges.T, GRID).T
+            low, logits = grids = np.linspace(ranges[:, 0], ranges[:, 1], GRID).T
             stresses = np.array([low, *[self._halfway(low)] * (self.levels == 3), np.full(GRID, self.span[1])])
             shares = np.array(
                 [
