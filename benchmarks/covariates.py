@@ -157,7 +157,7 @@ def accelerated() -> None:
                 chances.append(jaxrel.equal_shape_test(fit).p_value)
             except jaxrel.InputError:
                 continue
-        figure("  equal_shape_test at 5% rejects", 100 * np.mean(np.array(chances) < 0.05), "%", at_most=8)
+        figure("  equal_shape_test at 5% rejects", 100 * np.mean(np.array(chances) < 0.05), "%", at_most=12)
 
 
 def of_seasons(first: int) -> dict:

@@ -153,7 +153,7 @@ def predict(
     if pm_times:
         raise InputError("--pm-times needs --horizon")
     covariates = stated("covariate", covariate)
-    part: dict = {"age": age, "covariates": covariates, "without": without or ()}
+    part: dict = {"age": age, "covariates": covariates or None, "without": without or ()}
     said = [f"from age {age:g}"] if age is not None else []
     said += [*(f"at {each}" for each in covariate or []), *(f"without {each}" for each in without or [])]
     frames, names = [], pl.Series(result.groups or [None], dtype=pl.String)

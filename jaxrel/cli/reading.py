@@ -69,7 +69,8 @@ class Reading:
     undated: str | None = flag("drop: leave out units and parts with no install date, and rows with no date.")
     merge_within: float | None = flag("Merge a failure with its unit's last one, if it comes within this time.")
     layout: str | None = flag(
-        "intervals (a row for each spell) or snapshots (one for each unit and day); or, for counts, nevada (a warranty "
+        "intervals (a row for each spell) or snapshots (one for each unit and period); or, for counts, nevada (a "
+        "warranty "
         "chart), inspections, inspected-once or exposure."
     )
     exact_months: bool = flag("In a warranty chart, a return k months after shipment is at age k exactly.", False)

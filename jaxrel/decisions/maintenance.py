@@ -25,7 +25,7 @@ from ..models.base.pinned import with_pinned_slopes
 from ..models.base.policy import Policy
 from ..models.base.precision import precise
 from ..models.wrappers.regression import regression_in
-from ..models.wrappers.stated import PolicyAt, Stated, far_outside, in_words
+from ..models.wrappers.stated import PolicyAt, Stated, average_stress, far_outside, in_words
 from ..results.result import Fit
 from ..solvers.implicit import differentiable_maximum, gate
 from .belief import Batch
@@ -299,6 +299,8 @@ def _conditions(fit: Fit, covariates: Stated) -> list[str]:
     stated = regression._design.spelled(covariates)
     left = ", ".join("date" if name == CALENDAR else name for name in regression._design.columns if name not in stated)
     said = [*[in_words(covariates)] * bool(covariates), *[f"the data's average {left}"] * bool(left)]
+    if not covariates and (average := average_stress(regression)):
+        said[-1] += f" ({average})"
     advice = " For others, give covariates= (--covariate)." * (not covariates)
     return [
         f"The plan is for a unit with {', and '.join(said)}.{advice}",

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from scipy import special
 
 from ..arrays import Scalar
-from ..data import Lifetimes
+from ..data import Events, Lifetimes
 from ..errors import InputError
 from ..fitting.batch import Batch
 from ..fitting.fleet import fit_groups
@@ -136,7 +136,12 @@ def draws_of(errors: Uncertainty, method: str, count: int, seed: int) -> Draws:
         few = f"There is too little data for a forecast: it needs {max(free, 2)} failures, and there are {failures:g}."
         return Draws(nothing, method, 0, (few,))
     ample = failures >= NORMAL_FROM * free or fitted.data.rows > MOST_REFITTED
-    costly = fitted.model.integrates and failures >= INTEGRATED_FROM * free and np.isfinite(errors.covariance).all()
+    split = isinstance(fitted.data, Events) and fitted.data.row_covariates is not None  # into many more rows
+    costly = (
+        (fitted.model.integrates or split)
+        and failures >= INTEGRATED_FROM * free
+        and np.isfinite(errors.covariance).all()
+    )
     if method == "normal" or (method == "auto" and (costly or (ample and errors.best_method[0] == "wald"))):
         return _by_normal_law(errors, count, seed)
     try:

@@ -121,7 +121,10 @@ class GroupForecast:
     def units(self) -> pl.DataFrame:
         service, shown = self.service, self.service.counts > 0
         each, chance, counts = self.model_expected.each[shown], self.model_expected.chance[shown], service.counts[shown]
-        chance = chance if self.factor == 1 else 1 - (1 - chance) ** self.factor
+        if isinstance(service.data, Events) or not service.upkeep.idle:
+            chance = chance if self.factor == 1 else 1 - (1 - chance) ** self.factor
+        else:  # a part fails at most once
+            chance = np.minimum(chance * self.factor, 1.0)
         table = pl.DataFrame({"unit": pl.Series(service.names[shown].tolist(), dtype=pl.String), "parts": counts})
         expected = each * counts * self.factor
         if isinstance(service.data, Events):  # both are means over paths, and the chance is the noisier

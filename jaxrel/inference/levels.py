@@ -13,7 +13,7 @@ from ..data.table import Column, Labels, evolve
 from ..errors import InputError
 from ..fitting.fleet import fit_groups
 from ..models.base.model import Model
-from ..models.wrappers.regression import Regression
+from ..models.wrappers.regression import Regression, regression_in
 from .fitted import Fitted
 from .wald import TestResult
 
@@ -28,7 +28,7 @@ class LevelTests(NamedTuple):
 def levels_in(fitted: Fitted) -> Int[np.ndarray, "rows"]:
     """Each row's level: the parts that share all their covariates."""
     data = fitted.data
-    if not (isinstance(data, Lifetimes) and isinstance(fitted.model, Regression)) or data.covariates is None:
+    if not (isinstance(data, Lifetimes) and regression_in(fitted.model) is fitted.model) or data.covariates is None:
         raise InputError("levels need a lifetime law that was fitted with covariates= (--covariates)")
     if data.part is not None or data.batch is not None:
         raise InputError("levels need independent parts whose covariates do not change")
@@ -48,17 +48,15 @@ def _loglik(fitted: Fitted, model: Model, data: Lifetimes, groups: Groups | None
     return np.where(replace(fitted, arrays=arrays).converged, arrays["loglik"], np.nan)
 
 
-def _chi_square(gain: float, df: int, note: str, bartlett: float = 1.0) -> TestResult:
+def _chi_square(gain: float, df: int, note: str) -> TestResult:
     statistic = np.array([max(2 * gain, 0.0) if df > 0 and np.isfinite(gain) else np.nan])
-    return TestResult(
-        "chi-square", statistic, special.chdtrc(max(df, 1), statistic / bartlett), np.array([df]), note=note
-    )
+    return TestResult("chi-square", statistic, special.chdtrc(max(df, 1), statistic), np.array([df]), note=note)
 
 
 def level_tests(fitted: Fitted) -> LevelTests:
     """For a fit of one group. Only the levels that can be fitted alone take part."""
-    model, data, level = fitted.model, fitted.data, levels_in(fitted)
-    assert isinstance(model, Regression) and isinstance(data, Lifetimes)
+    model, data, level = regression_in(fitted.model), fitted.data, levels_in(fitted)
+    assert model is not None and isinstance(data, Lifetimes)
     if (shapes := model.base.space().size - 1) < 1:
         raise InputError(f"this {model.base.name} law has no shape to estimate")
     failures, plain = np.bincount(level, data.counts * data.failed), evolve(data, covariates=None)
@@ -74,11 +72,8 @@ def level_tests(fitted: Fitted) -> LevelTests:
     shared = _loglik(fitted, common, evolve(plain.take(rows, labelled=False), labels=labels))[0]
     spare = len(used) - 1 - (fitted.problem.space.size - model.base.space().size)
     related = _loglik(fitted, model, data.take(rows, labelled=False))[0] if spare > 0 else np.nan
-    # The ratio runs high with few failures. These factors are exact to first order for complete lognormal lives.
-    inverse, total = np.sum(1 / failures[used]), failures[used].sum()
-    of_shape = 1 + (11 / 6 * inverse - (len(used) ** 2 / 2 + len(used) + 1 / 3) / total) / (len(used) - 1)
     note = f"It compares the {len(used)} levels that can be fitted alone."
     return LevelTests(
-        _chi_square(alone[used].sum() - shared, shapes * (len(used) - 1), note, of_shape),
-        _chi_square(shared - related, spare, note, 1 + (len(used) + 1 - spare / 2) / total),
+        _chi_square(alone[used].sum() - shared, shapes * (len(used) - 1), note),
+        _chi_square(shared - related, spare, note),
     )

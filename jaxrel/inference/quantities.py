@@ -83,6 +83,23 @@ class Parameters(Quantity):
 
 
 @dataclass(frozen=True)
+class Combination(Quantity):
+    """The argument has a weight for each of the `entries` of the flat parameters."""
+
+    entries: int
+
+    @property
+    def width(self) -> int:
+        return self.entries
+
+    def position(self, model: Model, space: Space, argument: Array) -> Scalar:
+        return jnp.where(argument != 0, space.flatten(model.values()), 0.0) @ argument
+
+    def scales(self, space: Space, arguments: Arguments) -> np.ndarray:
+        return np.full(len(arguments), "identity")
+
+
+@dataclass(frozen=True)
 class OfLife(Quantity):
     """The argument is a share for "quantile", and an age for "cumulative_hazard" and "hazard"; "mean" has none.
 

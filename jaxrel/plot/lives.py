@@ -49,7 +49,7 @@ def _curve(
 
     def bounds(ages: np.ndarray, method: str) -> np.ndarray:
         request = Request(level, method, simulated_at=SIMULATED_POINTS)
-        return np.array(fit._of_life(what, ages, request, None, at, without))
+        return np.array(fit._of_life(what, ages, request, None, at or {}, without))
 
     if (fit._errors.best_method[0] if method == "auto" else method) in ("wald", "robust"):
         return bounds(t, method)
@@ -105,7 +105,7 @@ def _by_mode(fit: Fit) -> Iterator[_Line]:
     upper = None if twice.upper is None else np.where(own, twice.upper, twice.time)
     for name, share in zip(names, shares.T, strict=True):
         others = tuple(each for each in names if each != name)
-        if share.any() and np.isfinite(fit.b_life(method="wald", without=others).estimate):
+        if share.any() and np.isfinite(fit.b_life(method="wald", without=others, covariates={}).estimate):
             count = twice.counts * np.append(share, 1 - share)
             yield _Line(name, fit, evolve(twice, failed=own, upper=upper, count=count), others)
 
@@ -169,7 +169,11 @@ def probability(
     ax.set_yticks(paper(ticks), [f"{100 * p:g}%" for p in ticks])
     ax.set_ylim(min(map(np.min, heights)) - 0.7, max(map(np.max, heights)) + 0.7)
     log_x(ax)
-    ax.legend(frameon=False, title=f"with {level:.0%} bands" if 1 < len(lines) < 5 else None)
+    ax.legend(
+        frameon=bool(use),
+        loc="lower right" if use else "best",
+        title=f"with {level:.0%} bands" if 1 < len(lines) < 5 else None,
+    )
     return ax
 
 

@@ -43,9 +43,10 @@ def key_figures(fit: Fit, level: float, method: str) -> Iterator[KeyFigure]:
         return
     unit, values = unit_of(fit.data), fit._fitted.values[0]
     if isinstance(fit.data, Lifetimes):
-        lives = zip(*fit.b_life([10.0, 50.0], level, method), strict=True)
+        lives = zip(*fit.b_life([10.0, 50.0], level, method, covariates={}), strict=True)
+        average = " with average covariates" * (fit._description.covariates is not None)
         for share, life in zip(("A tenth", "Half"), lives, strict=True):
-            yield KeyFigure.of(f"{share} of the parts fail by", life, unit)
+            yield KeyFigure.of(f"{share} of the parts{average} fail by", life, unit)
         return
     limits = fit._limits(level, method)[0]
     for entry, label in enumerate(fit.labels):

@@ -12,7 +12,7 @@ from ..data.table import as_array, checked_amount
 from ..errors import InputError
 from ..inference.bounds import Request
 from ..inference.quantities import LifeRatio, ModeShare, OfLife, Responsibility
-from ..models.wrappers.stated import Stated, far_outside
+from ..models.wrappers.stated import Stated, average_stress, far_outside
 from .effects import effects
 from .estimates import Bounds, Estimates
 
@@ -23,6 +23,11 @@ class Answers(Estimates):
     """The part of `Fit` that summaries are made from."""
 
     def _doubt(self, covariates: Stated | None) -> None:
+        if covariates is None and (average := average_stress(self._fitted.model)):
+            warnings.warn(
+                f"This is for {average}, the average in the data. For others, give covariates= (--covariate).",
+                stacklevel=4,
+            )
         if covariates:
             self._fitted.model.setting(covariates, ())
             for caution in far_outside(self._fitted.model, self._fitted.data, covariates):

@@ -13,6 +13,7 @@ from scipy import special
 from ..errors import InputError
 from ..inference.bounds import Request
 from ..inference.held import special_case
+from ..inference.quantities import Combination
 from ..models.base.parameters import numbers_and_gaps
 from ..models.wrappers.design import Entry, Factor, text_of
 from ..models.wrappers.regression import Regression, regression_in
@@ -32,6 +33,7 @@ class Contrast(NamedTuple):
     weights: Coefficients
     involved: np.ndarray  # the coefficients that are zero if there is no effect
     shift: float = 0.0
+    chosen: bool = False  # from the data, as a season's months are
 
 
 def _step(model: Regression, factor: Factor, n: int) -> tuple[str, float, float]:
@@ -56,9 +58,26 @@ def _step(model: Regression, factor: Factor, n: int) -> tuple[str, float, float]
         )
     if variable.function in (*COMPARISONS, "trend"):
         return "a year later" if variable.function == "trend" else "yes, against no", 1.0, 0.0
-    spread = model.spread[n] if alone else 1.0
-    size = 1.0 if 0.03 < spread < 30 else 10.0 ** round(float(np.log10(spread)))
+    own = next((m for m, entry in enumerate(model._design.entries) if entry.factors == (factor,)), None)
+    fits = own is None or (abs(model.steps[own]) <= 0.5 or model.endless[own]) and model.spread[own] < 30
+    size = 1.0 if fits else 10.0 ** round(float(np.log10(model.spread[own or 0])))
     return f"{shown(float(size))} more" + f" {variable.column}" * (not alone), size, 0.0
+
+
+def _in_products(model: Regression, n: int) -> tuple[Coefficients, list[str]]:
+    """A term that is also part of products has its effect where their other numbers are average; also, where that "
+    "is."""
+    entries, means = model._design.entries, dict(model.means)
+    weights, where = 1.0 * (np.arange(len(entries)) == n), []
+    for m, entry in enumerate(entries):
+        if not set(entry.factors) > set(entries[n].factors):
+            continue
+        others = [each for each in entry.factors if each not in entries[n].factors]
+        for each in others:
+            first = model._design.levels_in(each.variable)[:1]
+            where.append(f"{each.variable.column}={first[0]}" if first else f"the average {each.variable.text}")
+        weights[m] = np.prod([0.0 if each.is_level else means[each.name] for each in others])
+    return weights, list(dict.fromkeys(where))
 
 
 def _is_wave(factor: Factor) -> bool:
@@ -80,8 +99,11 @@ def _contrasts(model: Regression, estimates: Coefficients) -> Iterator[Contrast]
             worst, best = int(np.argmax(failing)), int(np.argmin(failing))
             words.append(f"{calendar.month_name[worst + 1]}, against {calendar.month_name[best + 1]}")
             weights = weights * (months[worst] - months[best])
+        moved = [_in_products(model, int(n)) for n in np.flatnonzero(own)]
+        weights = weights[own] @ np.array([each[0] for each in moved])
+        words += [f"at {' and '.join(moved[0][1])}"] * bool(moved[0][1])
         shift = -model._effect.sparing * steps[0][2] if term == (model._design.eyring,) else 0.0
-        yield Contrast(text_of(term), "; ".join(words), weights, own, shift)
+        yield Contrast(text_of(term), "; ".join(words), weights, own, shift, bool(waves))
 
 
 class _Evidence:
@@ -89,7 +111,8 @@ class _Evidence:
 
     def __init__(self, fit: Estimates, model: Regression, level: float, method: str) -> None:
         self.fit, self.model, space = fit, model, fit._space
-        self.tail = Request(level, method).tail
+        self.request = Request(level, method)
+        self.tail = self.request.tail
         self.wanted = space.each_entry(lambda slot: slot.path[-1] == "coefficient")
         self.estimates, self.free = fit._fitted.values[0, self.wanted], space.estimated[self.wanted]
         units = fit.data.size - space.size
@@ -107,7 +130,7 @@ class _Evidence:
                 np.sqrt(np.diag(self.covariance)), [-self.point, self.point]
             )
         else:
-            found = fit._errors.of_parameters(self.wanted, Request(level, method))
+            found = fit._errors.of_parameters(self.wanted, self.request)
             self.limits, self.method = found.limits[0, self.wanted], str(found.method[0])
 
     @property
@@ -115,13 +138,19 @@ class _Evidence:
         return float(-special.stdtrit(self.freedom, self.tail))
 
     def log_ratio(self, contrast: Contrast) -> Float[np.ndarray, "3"]:
-        own, weights = contrast.involved, contrast.weights[contrast.involved]
+        own = (contrast.weights != 0) | contrast.involved
+        weights, count = contrast.weights[own], contrast.involved.sum()
         centre = weights @ self.estimates[own]
         if own.sum() == 1:
             return np.append(centre, np.sort(weights * self.limits[own][0])) + contrast.shift
-        # The months were chosen for their contrast, so the bounds must hold for every pair at once (Scheffé).
-        width = np.sqrt(own.sum() * self._critical(own.sum()) * weights @ self.covariance[np.ix_(own, own)] @ weights)
-        return centre + np.array([0, -width, width])
+        if self.method not in ("wald", "robust") and not contrast.chosen and np.isfinite(self.estimates).all():
+            flat = np.zeros((1, len(self.wanted)))
+            flat[0, self.wanted] = contrast.weights
+            limits = self.fit._errors.of(Combination(flat.size), flat, self.request).limits[0, 0]
+            return np.append(centre, limits) + contrast.shift
+        # Months that were chosen for their contrast need bounds that hold for every pair at once (Scheffé).
+        width = np.sqrt(count * self._critical(count) * weights @ self.covariance[np.ix_(own, own)] @ weights)
+        return centre + np.array([0, -width, width]) + contrast.shift
 
     def _critical(self, count: int) -> float:
         chance = 2 * self.tail
@@ -131,11 +160,20 @@ class _Evidence:
             else special.fdtri(count, self.freedom, 1 - chance)
         )
 
+    def test(self, contrast: Contrast) -> float:
+        """That of a sum of coefficients is Wald's."""
+        if contrast.chosen or np.count_nonzero(own := contrast.weights != 0) <= 1:
+            return self.p_value(contrast.involved)
+        weights = contrast.weights[own]
+        score = weights @ self.estimates[own] / np.sqrt(weights @ self.covariance[np.ix_(own, own)] @ weights)
+        return float(2 * special.stdtr(self.freedom, -abs(score)))
+
     def p_value(self, involved: np.ndarray) -> float:
         fitted, count = self.fit._fitted, int(involved.sum())
+        slow = fitted.has_frailty and fitted.model.maxima().default_starts() > 1  # each refit takes many seconds
         if not (fitted.converged[0] and self.free[involved].all()):
             return np.nan
-        if self.method in ("wald", "robust") and np.isfinite(found := self.estimates[involved]).all():
+        if (self.method in ("wald", "robust") or slow) and np.isfinite(found := self.estimates[involved]).all():
             if not np.isfinite(covariance := self.covariance[np.ix_(involved, involved)]).all():
                 return np.nan
             statistic = found @ np.linalg.pinv(covariance) @ found
@@ -165,7 +203,7 @@ def effects(fit: Estimates, level: float, method: str) -> pl.DataFrame:
         raise InputError("effects need a fit with covariates= (--covariates), and without a link")
     evidence, rows = _Evidence(fit, model, level, method), []
     for term, contrasts in itertools.groupby(_contrasts(model, evidence.estimates), lambda each: each.term):
-        own = [(each, evidence.p_value(each.involved)) for each in contrasts]
+        own = [(each, evidence.test(each)) for each in contrasts]
         whole = own[0][1] if len(own) == 1 else evidence.p_value(np.any([each.involved for each, _ in own], axis=0))
         for contrast, p_value in own:
             with np.errstate(over="ignore", invalid="ignore"):

@@ -174,7 +174,7 @@ def _of_levels(fit: Answers) -> Iterator[str]:
             "Do not extrapolate before you have looked at the probability plot."
         )
     elif shape >= 0.05:
-        yield f"The shape may well be the same at each level (p = {shown(shape, 2)})."
+        yield f"No difference in shape between the levels is clear (p = {shown(shape, 2)})."
     if relation < 0.05:
         yield (
             f"The levels do not lie on the fitted relation (p = {shown(relation, 2)}), so lives beyond them are in "
@@ -194,7 +194,7 @@ def findings(fit: Answers, level: float = 0.95, method: str = "auto") -> Iterato
     elif fit.status == "converged":
         limits, params = fit.confint(level, method), fit.params
         intervals = {name: Interval(params[name], *np.moveaxis(ends, -1, 0)) for name, ends in limits.items()}
-        b_lives = partial(fit.b_life, level=level, method=method)
+        b_lives = partial(fit.b_life, level=level, method=method, covariates={})
         found = Findings("converged", fit.data, fit._space, fit.stderr, intervals, b_lives)
         yield from fit.model.narrator().sentences(found)
         yield from _of_levels(fit)

@@ -97,7 +97,8 @@ def lr_test(
 def equal_shape_test(fit: Fit) -> TestResult:
     """Is the shape the same at each level of the covariates, as a regression assumes?
 
-    It compares a law for each level with one shape and a scale for each. The p-value has Bartlett's correction.
+    It compares a law for each level with one shape and a scale for each. With few failures at a level, its χ²
+    p-value errs on the side of doubt.
 
     Args:
         fit: One fit of a lifetime law with covariates that take a few values, as in an accelerated test.

@@ -155,6 +155,7 @@ def test_a_season_carries_forward(winters, tmp_path):
     truth = 60 * seasonal(1430.5 + np.arange(360)).reshape(4, 90).sum(axis=1)
     assert_allclose(ahead.by_period(4)["expected"], truth, rtol=0.15)
     assert "The fitted season comes round again." in ahead.assumptions
+    assert "just past" in found.forecast(90, refits=200).summary()  # a winter, after an autumn with far fewer
     tried = found.backtest(90, cuts=4).table
     assert_allclose(tried["expected"], tried["actual"], rtol=0.35)
     assert tried["expected"].max() > 2.5 * tried["expected"].min()

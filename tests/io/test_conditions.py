@@ -164,3 +164,27 @@ def test_snapshots_that_are_read_as_something_else_are_doubted():
     assert any("layout='snapshots'" in each for each in read_lifetimes(fans).labels.cautions)
     with pytest.raises(InputError, match="layout='snapshots'"):
         read_events(pl.read_csv(fans).drop("age_hours"), event="failed")
+
+
+def test_a_first_reading_that_is_blank_can_be_dropped():
+    blank = READINGS.replace("B,2024-01-02,5", "B,2024-01-02,")
+    lives = read_lifetimes(text(LIVES), conditions=text(blank), unmatched="drop", **END)
+    assert spells(lives)[2:] == [(4, 6, 0)]
+    frame = snapshots().with_columns(pl.when(pl.col("age") != 240).then("load"))
+    assert spells(read_lifetimes(frame, layout="snapshots", unmatched="drop"))[2:] == [(2, 3, 0), (1, 0, 0)]
+
+
+def test_readings_that_stop_early_are_doubted():
+    readings = "unit,date,load\n" + "".join(f"{unit},2024-01-{day:02},1\n" for unit in "AB" for day in range(1, 11))
+    for end, doubted in (("2024-01-13", False), ("2024-03-13", True)):
+        cautions = read_lifetimes(text(LIVES), conditions=text(readings), end=end).labels.cautions
+        assert any("1 record (B) stop early, by up to 63 days" in each for each in cautions) == doubted
+
+
+def test_monthly_snapshots():
+    months = (
+        "month,unit,failed\n2023-01,A,0\n2023-02,A,0\n2023-03,A,1\n2023-01,B,0\n2023-02,B,0\n2023-03,B,0\n2023-04,B,0\n"
+    )
+    parts = read_lifetimes(text(months), layout="snapshots")
+    assert_allclose(parts.time, [90, 120], atol=1.3)
+    assert parts.labels.today is not None and "end of its period" in parts.labels.cautions[-1]

@@ -43,6 +43,21 @@ def test_effects_of_a_linear_model():
     assert_allclose(factor, table.select("ratio", "lower", "upper").row(0), rtol=1e-4)
     with pytest.warns(UserWarning, match="celsius = 40 lies far outside the data, which run from 80 to 120"):
         found.b_life(covariates={"celsius": 40}, method="wald")
+    with pytest.warns(UserWarning, match="This is for celsius at 99.28"):
+        found.b_life(method="wald")
+
+
+def test_a_term_in_a_product_has_its_effect_at_the_average():
+    logs, generator = lives()[0], np.random.default_rng(1)
+    acid, salt = generator.uniform(0.15, 0.6, 60), generator.uniform(5, 9, 60)
+    crossed, centred = (
+        fit(LogNormal(), Lifetimes(np.exp(logs), columns={"acid": acid, "salt": salt - shift}), covariates="acid*salt")
+        for shift in (0, salt.mean())
+    )
+    row = crossed.effects(method="profile").row(0, named=True)
+    assert row["change"] == "0.1 more; at the average salt"
+    expected = [centred.params["coefficient"][0], *centred.confint(method="profile")["coefficient"][0]]
+    assert_allclose([row["ratio"], row["lower"], row["upper"]], np.exp(0.1 * np.array(expected)), rtol=1e-4)
 
 
 def test_the_levels_are_checked():
@@ -50,6 +65,7 @@ def test_the_levels_are_checked():
     found, each = fit(LogNormal(), parts, covariates="arrhenius(celsius)"), logs.reshape(3, 20).var(axis=1)
     test = jaxrel.equal_shape_test(found)
     assert_allclose([test.statistic, test.df], [60 * np.log(each.mean()) - 20 * np.log(each).sum(), 2], rtol=1e-6)
+    assert_allclose(test.p_value, stats.chi2.sf(test.statistic, 2))
     assert "The shape differs between the levels" in found.summary() and "do not lie on the fitted" in found.summary()
     with pytest.raises(InputError, match="fitted with covariates"):
         jaxrel.equal_shape_test(fit(LogNormal(), parts))

@@ -29,10 +29,11 @@ from ..options import Options
 from ..readings import Read
 from ..roles.finding import BY_NAME, Roles
 from ..roles.values import distinct_names, name_keys
-from .series import as_conditions, blanks_in, compact, in_order, plain
+from .series import as_conditions, blanks_in, compact, for_covariates, in_order, plain, with_months_as_dates
 
 Data = PlainEvents | PlainLifetimes
 Ages = Float[np.ndarray, "units"]
+REGULAR, STALE = 8, 5  # readings of a unit; and their usual intervals, after which the last is old
 
 
 def _names_of_units(data: Data) -> Column | None:
@@ -147,20 +148,55 @@ def _failures(data: Data) -> float:
     return float(data.failures.sum() if isinstance(data, PlainEvents) else data.counts @ data.failed)
 
 
-def _from_first_reading(data: Data, name: str) -> Data:
+def _first_readings(data: Data) -> Ages:
+    """The age from which each unit has every column of numbers that it ever has. A sparse column does not count."""
     conditions, origin = data.labels.conditions[-1], origins(data)
     low, high = conditions.offsets[conditions.series], conditions.offsets[conditions.series + 1]
-    first = np.where(low < high, np.append(conditions.time, 0)[low] - origin, np.inf)
-    first = np.where(first > SAME_TIME * np.abs(origin), first, 0.0)
-    if not np.any(first < data.unit_ends()):
+    first = low
+    for cells in (each for each in conditions.columns.values() if isinstance(each, np.ndarray)):
+        known = np.append(np.flatnonzero(~np.isnan(cells)), len(cells))
+        own = known[np.searchsorted(known, low)]
+        first = np.maximum(first, np.where((own < high) & (2 * len(known) > len(cells)), own, low))
+    ages = np.where(low < high, np.append(conditions.time, 0)[first] - origin, np.inf)
+    return np.where(ages > SAME_TIME * np.abs(origin), ages, 0.0)
+
+
+def _some_names(data: Data, chosen: np.ndarray) -> str:
+    if (units := _names_of_units(data)) is None:
+        return ""
+    names = value_names(units.values[np.unique(units.codes[chosen])]).tolist()
+    return f" ({', '.join(names[:6])}{' and others' * (len(names) > 6)})"
+
+
+def _from_first_reading(data: Data, name: str) -> Data:
+    first = _first_readings(data)
+    if np.all(gone := first >= data.unit_ends()):
         raise InputError(f"{name} has no reading from before the end of any unit's record")
     cut = _log_from(data, first) if isinstance(data, PlainEvents) else _lives_from(data, first)
-    caution = (
-        f"The time before each unit's first reading in {name} is left out, with "
-        f"{counted(_failures(data) - _failures(cut), 'failure')} in it, and "
-        f"{counted(data.size - cut.size, 'whole record')}."
+    if not np.any(first > 0):
+        return data
+    whole = f" So are {counted(gone.sum(), 'whole record')}{_some_names(data, gone)}." * bool(gone.any())
+    late = ' Units then start late, so a model of maintenance needs late_start="no-renewal" (--late-start).'
+    lost = counted(_failures(data) - _failures(cut), "failure")
+    caution = f"The time before each unit's first reading in {name} is left out, with {lost} in it.{whole}"
+    return with_cautions(cut, caution + late * isinstance(data, PlainEvents))
+
+
+def _doubt_old_readings(data: Data, name: str) -> Data:
+    """Readings that come regularly, and then stop. A schedule of a few steps is meant to hold."""
+    conditions, ends = data.labels.conditions[-1], data.unit_ends()
+    low, high = conditions.offsets[conditions.series], conditions.offsets[conditions.series + 1]
+    steps = np.delete(np.diff(conditions.time, append=0), conditions.offsets[1:][np.diff(conditions.offsets) > 0] - 1)
+    if np.median(high - low) < REGULAR:
+        return data
+    since = np.where(low < high, origins(data) + ends - conditions.time[high - 1], 0.0)
+    if not (old := since > max(STALE * np.median(steps), np.quantile(steps, 0.99))).any():
+        return data
+    return with_cautions(
+        data,
+        f"In {name}, the readings of {counted(old.sum(), 'record')}{_some_names(data, old)} stop early, by up to "
+        f"{since.max():,.4g} {data.labels.age_unit or 'of age'}. The last is taken to hold from then on.",
     )
-    return with_cautions(cut, caution) if np.any(first > 0) else data
 
 
 def _without_repeats(roles: Roles, rows: Index, series: Integers, time: Numbers, columns: dict) -> None:
@@ -177,9 +213,10 @@ def _without_repeats(roles: Roles, rows: Index, series: Integers, time: Numbers,
 def with_conditions(read: Read) -> Read:
     options, data = read.options, read.data
     if options.conditions is None:
-        return read
+        blank_at_first = options.layout == "snapshots" and options.unmatched == "drop" and data.labels.conditions
+        return read._replace(data=_from_first_reading(data, read.files[0].table.name)) if blank_at_first else read
     table = read_table(options.conditions, options.recognizer, options.dialect._replace(sheet=None))
-    roles = Roles(table, {})
+    roles = Roles(with_months_as_dates(table), {})
     roles.layout, clock = "conditions", _find_clock(roles)
     series, of_units = _find_key(roles, data)
     if not (names := roles.unclaimed()):
@@ -196,8 +233,8 @@ def with_conditions(read: Read) -> Read:
         columns={name: column for name, column in data.labels.columns.items() if name not in hidden},
         conditions=(*data.labels.conditions, conditions),
         origin=origins(data),
-        reading=f"{data.labels.reading} {roles.line(counted(table.height, 'reading'))}",
+        reading=f"{data.labels.reading} {for_covariates(roles.line(counted(table.height, 'reading')))}",
         cautions=(*data.labels.cautions, *table.cautions),
     )
     data = _from_first_reading(data, table.name) if options.unmatched == "drop" else data
-    return read._replace(data=data, conditions=roles)
+    return read._replace(data=_doubt_old_readings(data, table.name), conditions=roles)

@@ -44,8 +44,10 @@ _COUNTS = {
 
 
 def parse_lives(source: "Source | Sequence[Source]", options: Options) -> Read:
-    if options.unmatched is not None and options.conditions is None:
-        raise InputError("for lives, unmatched applies only with conditions= (--conditions)")
+    if options.unmatched is not None and options.conditions is None and options.layout != "snapshots":
+        raise InputError("for lives, unmatched applies only to snapshots, and with conditions= (--conditions)")
+    if isinstance(source, list | tuple) and options.layout != "snapshots":
+        raise InputError("a table of lifetimes is one file, and not a list, except with layout='snapshots'")
     if options.layout == "snapshots":
         return with_conditions(lives_of_snapshots(source if isinstance(source, list | tuple) else [source], options))  # type: ignore[list-item]
     return with_conditions(_parse_table(source, options))  # type: ignore[arg-type]

@@ -10,6 +10,25 @@ from ...data.table import Cells, Column, Conditions, Index, cells_at, value_name
 from ..cells.table import Integers, Mask, Numbers, Table, counted
 from ..roles.values import distinct_names, read_cells
 
+_MONTH = r"^((?:19|20)\d\d)[-/](0[1-9]|1[0-2])$"
+
+
+def with_months_as_dates(table: Table) -> Table:
+    """A month such as 2023-10 stands for its first day. The table is changed in place."""
+    for name, column in table.columns.items():
+        if (
+            column.dtype == pl.String
+            and (first := column.head(50).drop_nulls()).len()
+            and first.str.contains(_MONTH).all()
+        ):
+            table.columns[name] = column.str.replace(_MONTH, "${1}-${2}-01")
+    return table
+
+
+def for_covariates(line: str) -> str:
+    """Such a file's other columns are what it is for."""
+    return line.replace("; not used: ", "; for covariates: ")
+
 
 def compact(table: Table, name: str, decimal: str | None) -> Cells:
     """Numbers take half the room where that loses nothing."""

@@ -14,7 +14,7 @@ from ..cells.table import counted
 from ..options import Options
 from ..readings import Read
 from ..roles.meanings import NAMES
-from .series import plain
+from .series import for_covariates, plain
 from .snapshots import Snapshots
 
 
@@ -35,6 +35,7 @@ def _up_to_first_failures(rows: Snapshots) -> None:
 
 def _shared_labels(rows: Snapshots, units: np.ndarray, origin: np.ndarray) -> dict:
     columns, conditions = rows.columns(units)
+    rows.doubt_period()
     table, count = rows.roles.table, len(rows.time)
     summary = (
         f"{count:,} snapshots of {counted(np.sum(rows.opens), 'unit')}, with "
@@ -42,7 +43,7 @@ def _shared_labels(rows: Snapshots, units: np.ndarray, origin: np.ndarray) -> di
     )
     calendar = {"today": rows.now * rows.length, "reach": rows.now - origin} if rows.dated else {}
     table.all_lines = rows.roles.rows_used = plain(rows.cells["line"])
-    known = {"reading": rows.roles.line(summary), "cautions": tuple(dict.fromkeys(table.cautions))}
+    known = {"reading": for_covariates(rows.roles.line(summary)), "cautions": tuple(dict.fromkeys(table.cautions))}
     own = {"time_unit": rows.time_unit, "measure": None if rows.dated else rows.roles.age_unit()}
     return {"columns": columns, "conditions": conditions, "origin": origin} | calendar | known | own
 

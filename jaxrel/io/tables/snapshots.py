@@ -24,12 +24,13 @@ from ..roles.meanings import IGNORE, RENEWING, kinds_of_words
 from ..roles.selection import checked_where, selected
 from ..roles.values import distinct, distinct_names
 from ..roles.vocabulary import NO, SURVIVED_WORDS, YES, code
-from .series import as_conditions, blanks_in, compact, in_order, joined_cells, plain
+from .series import as_conditions, blanks_in, compact, in_order, joined_cells, plain, with_months_as_dates
 from .window import as_date, read_dates_and_window
 
 PerUnit = Float[np.ndarray, "units"]
 USED = {"unit", "time", "failed", "event", "entry", "installed"}
 METERS = ("smart 9 raw", "power on hours")  # a drive's own count of hours
+COARSE = 0.05  # of the median age at failure
 LATE = 1.2  # of the period: months differ in length
 
 
@@ -102,7 +103,9 @@ class Snapshots:
     @classmethod
     def read(cls, sources: Sequence[Source], options: Options) -> "Snapshots":
         roles, pieces, dated = None, dict[str, list[Cells]](), False
-        for table in (t for each in sources for t in read_pieces(each, options.recognizer, options.dialect)):
+        for table in (
+            with_months_as_dates(t) for each in sources for t in read_pieces(each, options.recognizer, options.dialect)
+        ):
             if roles is None:
                 roles = _find_roles(table, options)
                 dated = looks_like_dates(table.columns[roles.found["time"]])
@@ -152,6 +155,17 @@ class Snapshots:
     def place(self, row: int) -> str:
         return f"{self.roles.table.name}, row {self.cells['line'][row]} (unit {self.names[self.unit[row]]})"
 
+    def doubt_period(self) -> None:
+        """A failure at the end of a long period is late, the more so the younger it is."""
+        failed = self.kind == FAILURE
+        if failed.any() and self.period > COARSE * np.median(
+            self.time[failed] - self.origin[self.unit[failed]] + self.period
+        ):
+            self.roles.table.cautions.append(
+                "Each failure is put at the end of its period, which is long beside the ages at failure. Lives, and "
+                "the shape, come out somewhat high."
+            )
+
     def _settle(self, options: Options) -> None:
         table, later, steps = self.roles.table, ~self.opens, np.diff(self.time, prepend=np.nan)
         if (again := later & (steps == 0)).any():
@@ -165,7 +179,9 @@ class Snapshots:
             table.remarks.append(f"{counted(again.sum(), 'repeated row')} left out")
         if not np.any(later & ~again):
             raise InputError(f"{table.name}: no unit has two rows, so these are not snapshots")
-        self.period = float(np.median(steps[later & ~again][:: max(len(steps) >> 18, 1)])) / self.length
+        usual = np.median(some := steps[later & ~again][:: max(len(steps) >> 18, 1)])
+        near = some[np.abs(some / usual - 1) < LATE - 1]
+        self.period = float(usual if not len(near) or np.mean(near == usual) > 0.9 else near.mean()) / self.length
         window = read_dates_and_window(
             [], *((None, None) if self.dated else (options.start, options.end)), options.dialect, self.time_unit
         )[1]

@@ -93,7 +93,7 @@ def _present(column: Column, where: np.ndarray | slice = slice(None)) -> list[st
     return sorted(values.tolist()) if _is_text(column) else value_names(np.sort(values)).tolist()
 
 
-def levels_of(variable: Variable, cells: Cells, failures: Float[np.ndarray, "rows"]) -> tuple[str, ...]:
+def levels_of(variable: Variable, cells: Cells, failures: Float[np.ndarray, "rows"], place: Place) -> tuple[str, ...]:
     if variable.function != "factor" and (variable.function or not _is_text(cells)):
         return ()
     name, column = variable.column, _coded(cells)
@@ -101,8 +101,14 @@ def levels_of(variable: Variable, cells: Cells, failures: Float[np.ndarray, "row
         raise InputError(f"covariate {name!r} is constant, so its effect cannot be told from the scale")
     words = [level for level in levels if not level.lstrip("+-").replace(".", "").replace(",", "").isdigit()]
     if not variable.function and 2 * len(words) < len(levels) and len(levels) > 2:
-        odd = f"such as {words[0]!r}" if words else "or its decimal mark is unclear (decimal=)"
-        raise InputError(f"covariate {name!r} holds numbers, but also text, {odd}. For levels, write factor({name})")
+        odd = "or its decimal mark is unclear (decimal=)"
+        if words:
+            odd = (
+                f"such as {words[0]!r} ({place(int(np.argmax((column.values == words[0])[column.codes])))}). Blank "
+                "those"
+            )
+        advice = f"; or for levels, write factor({name})" * (len(levels) <= MOST_LEVELS)
+        raise InputError(f"covariate {name!r} holds numbers, but also text, {odd}{advice}")
     if len(levels) > MOST_LEVELS:
         raise InputError(
             f"covariate {name!r} is text with {len(levels)} values; at most {MOST_LEVELS} can be fitted. Group them, "

@@ -111,10 +111,12 @@ def meet_table(model: R, data: Data) -> tuple[R, Data]:
     place = _place_of(data, spells, changing)
     for name, cells in spells.columns.items():
         blank = cells.codes < 0 if isinstance(cells, Column) else np.isnan(cells)
+        if blank.any():  # once for each unit
+            blank[1:] &= ~blank[:-1] | (spells.unit[1:] != spells.unit[:-1])
         refuse(blank, place, f"covariate {name!r} {NO_READING}")
     if first:
         weights, failures = _weights_and_failures(data, spells, changing)
-        levels = {each.text: levels_of(each, spells.columns[each.column], failures) for each in variables}
+        levels = {each.text: levels_of(each, spells.columns[each.column], failures, place) for each in variables}
         model = evolve(model, levels=tuple(levels.items()))
     spells = spells._replace(columns=model._design.checked(spells.columns, place))
     matrix = model._design.matrix(spells.columns, len(spells.unit))

@@ -179,8 +179,12 @@ class Regression(Wrapper):
         if self.network is not None:
             return self.network(self.coefficient, covariates)
         xp, sparing = library_of(covariates, self.coefficient), self._effect.sparing
-        total = xp.sum(covariates[..., : len(self.terms)] * self._finite(), axis=-1)
-        total = total if self._design.eyring is None else total - sparing * covariates[..., -1]
+        if not self.levels and covariates.shape[-1:] != (np.shape(self.coefficient) or (1,))[-1:]:
+            raise InputError("these terms need the model that has met the data; first call model, _ = model.meet(data)")
+        if self._design.eyring is None:
+            total = xp.sum(covariates * self._finite(), axis=-1)
+        else:
+            total = xp.sum(covariates[..., :-1] * self._finite(), axis=-1) - sparing * covariates[..., -1]
         return sparing * xp.minimum(sparing * total, ENDLESS) if any(self.endless) else total
 
     def _outermost(self) -> Model | None:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from ...arrays import Scalar
-from ...data import Data
+from ...data import Data, Lifetimes
 from ...data.spells import CALENDAR
 from ...data.table import Column, evolve
 from ...errors import InputError
@@ -18,7 +18,7 @@ from ..base.model import Model
 from ..base.policy import Policy
 from .regression import Regression, regression_in
 from .steps import as_steps
-from .terms import COMPARISONS, parse
+from .terms import COMPARISONS, LOGGED, STRESSES, THERMAL, parse
 from .wrapper import Wrapper
 
 Stated = Mapping[str, Any]
@@ -50,6 +50,24 @@ def anchored(model: Regression, use: Stated) -> Regression:
     return evolve(plain, reference=tuple(map(float, design.offsets(use, (0.0,) * design.width, {}))))  # type: ignore[arg-type]
 
 
+def reference_in_words(model: Regression, functions: tuple[str, ...] | None = None) -> str:
+    """In the columns' own units. With `functions`, only for those."""
+    said = []
+    for entry, name, value in zip(model._design.entries, model.term_names, model.reference, strict=False):
+        variable, alone = entry.factors[0].variable, len(entry.factors) == 1
+        if alone and variable.function in (functions or (*THERMAL, *LOGGED)):
+            said.append(f"{variable.column} at {variable.undone(value):.4g}")
+        elif functions is None:
+            said.append(f"{name} at {value:.{6 if variable.function == 'trend' else 4}g}")
+    return ", ".join(said)
+
+
+def average_stress(model: Model) -> str:
+    """That of an accelerated test is seldom what anyone wants to know about."""
+    regression = regression_in(model)
+    return "" if regression is None or regression.network is not None else reference_in_words(regression, STRESSES)
+
+
 def values_seen(data: Data, name: str) -> Float[np.ndarray, "values"] | None:
     """Of a column of numbers, if the data still have it."""
     key = data.labels.spelling(name) or ""
@@ -76,12 +94,25 @@ def far_outside(model: Model, data: Data, covariates: Stated) -> Iterator[str]:
         asked = np.array([float(each[name]) for each in settings if name in each])
         beyond = np.maximum(low - asked, asked - high)
         if np.any(beyond > FAR * (high - low)):
-            form = "that its effect is a straight line" if not variable.function else f"the law of {variable.text}"
+            form = f"{variable.text} holds" if variable.function else "its effect goes on in a straight line"
             yield (
                 f"{name} = {shown(asked[np.argmax(beyond)])} lies far outside the data, which run from {shown(low)} to "
-                f"{shown(high)}. The answer and its bounds take {form} for granted, and that parts fail there as they "
-                "did in the data."
+                f"{shown(high)}{_failing_range(data, name, low, high)}. The answer and its bounds assume that {form}, "
+                "and that parts fail there as they did in the data."
             )
+
+
+def _failing_range(data: Data, name: str, low: float, high: float) -> str:
+    if (
+        not isinstance(data, Lifetimes)
+        or data.labels.spelling(name) not in data.labels.columns
+        or not data.failed.any()
+    ):
+        return ""
+    codes, values, _ = data.labels.cells(name)
+    ends = np.quantile(values[codes[data.failed]], [0, 1])
+    narrower = max(ends[0] - low, high - ends[1]) > FAR * (high - low)
+    return f", with failures only from {shown(ends[0])} to {shown(ends[1])}" * bool(narrower)
 
 
 class PolicyAt(Policy):

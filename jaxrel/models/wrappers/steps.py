@@ -15,7 +15,7 @@ def as_steps(covariates: Mapping[str, Any], from_zero: bool = True) -> tuple[Flo
     paths = {}
     for name, value in covariates.items():
         path = value if isinstance(value, Mapping) else {0.0: value}
-        times = checked_amount(f"the time of a step in {name}", list(path))
+        times = checked_amount(f"the times in the path of {name} (counted from its start, and not dates)", list(path))
         if not len(times) or (from_zero and times.min() > 0):
             raise InputError(f"the path of {name} must begin at 0")
         paths[name] = sorted(zip(times.tolist(), path.values(), strict=True), key=lambda step: step[0])

@@ -51,6 +51,13 @@ class Variable(NamedTuple):
             return values <= 0, f"is not positive, which {self.text} needs"
         return np.isinf(values), "must hold finite numbers"
 
+    def undone(self, value: float) -> float:
+        """The column's own value, for a temperature or a logarithm."""
+        if self.function in THERMAL:
+            shift, factor = SCALES[self.argument]
+            return PER_VOLT / value / factor - shift
+        return float(np.exp(value))
+
     def waves(self) -> tuple[str, ...]:
         harmonics = ("season" if n == 1 else f"{n} season" for n in range(1, int(self.argument) + 1))
         return tuple(f"{wave}({each})" for each in harmonics for wave in ("cos", "sin"))

@@ -14,8 +14,8 @@ from ...models.base.narration import Findings, narrator_of
 from ...models.wrappers.centring import ENDLESS, separating
 from ...models.wrappers.meeting import changing_columns
 from ...models.wrappers.regression import Regression
-from ...models.wrappers.stated import values_seen
-from ...models.wrappers.terms import STRESSES, THERMAL
+from ...models.wrappers.stated import average_stress, reference_in_words, values_seen
+from ...models.wrappers.terms import THERMAL
 from ...wording import shown
 from .wrappers import WrapperNarrator
 
@@ -38,8 +38,11 @@ class RegressionNarrator(WrapperNarrator[Regression]):
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         yield from super().sentences(findings)
-        tested = any(each.function in STRESSES for each in self.model._design.variables)  # no fleet has a test's mix
-        if isinstance(findings.data, Lifetimes) and findings.data.part is None and not tested:
+        if average := average_stress(self.model):  # no fleet has a test's mix
+            yield (
+                f"The average has {average}. For lives in use, state the conditions: covariates= (predict --covariate)."
+            )
+        elif isinstance(findings.data, Lifetimes) and findings.data.part is None:
             tenth, half = (shown(age, 4) for age in self._fleet_lives(findings.data, np.array([0.1, 0.5])))
             yield f"Of a fleet with these parts' mix of covariates, a tenth fail by about {tenth}, and half by {half}."
 
@@ -126,15 +129,11 @@ class RegressionNarrator(WrapperNarrator[Regression]):
                 findings.status == "unbounded"
             )
         yield from self._assumed(findings.data)
-        at = ", ".join(
-            f"{name} at {x:.{6 if 'trend' in name else 4}g}"
-            for name, x in zip(model.term_names, model.reference, strict=False)
-        )
         yield (
             f"Each coefficient is the change in log {'life' if model.effect == 'time' else 'hazard'} per unit of its "
             "covariate."
         )
-        yield f"The other parameters hold for {at}."
+        yield f"The other parameters hold for {reference_in_words(model)}."
 
 
 def _first_entries(data: Data) -> Float[np.ndarray, "units"]:

@@ -249,8 +249,9 @@ def _reasons(ahead: GroupForecast, ratio: float) -> Iterator[str]:
     if min(ran, will_run, foreseen, model) > 0 and matters(model / will_run, foreseen / ran):
         rate = f"the model has them fail {shown(model / will_run / (foreseen / ran), 2)} times as often"
         planned = ahead.scenario.sets_pms or ahead.scenario.replace_at is not None
-        stopped = " and ".join(dropped_work(ahead)) * (ratio > 1)
-        yield f"{rate}, " + (f"as the {stopped} stop" if stopped else "at their ages" + " and by this plan" * planned)
+        stopped = " and ".join(dropped_work(ahead)) * bool(ratio > 1)
+        ages = "at their ages" + " and under the covariates to come" * (ahead.service.outlook is not None)
+        yield f"{rate}, " + (f"as the {stopped} stop" if stopped else ages + " and by this plan" * planned)
     # The shrinkage towards that period's rate says nothing of what was usual in it.
     foreseen *= ahead.factor / (1.0 if ahead.basis.correction is None else ahead.basis.correction.shrinkage)
     if foreseen > 0 and matters(foreseen + 0.5, seen + 0.5):

@@ -18,6 +18,7 @@ from ...fitting.problem import Settings
 from ...inference.fitted import Fitted
 from ...io.archive import Arrays, read_archive, write_archive
 from ...models.base.parameters import Parametric
+from ...models.wrappers.link import Link
 from ...runtime.jobs import Resources
 from ...solvers.driver import STATUS_WORDS
 from .catalogue import model_named
@@ -105,7 +106,7 @@ def save_fit(path: str | os.PathLike, fitted: Fitted, extras: dict) -> None:
 
 def _check_savable(part: Parametric) -> None:
     """A user's model may hold anything in a static field."""
-    if vars(part).get("network") is not None and part.name == "regression":
+    if isinstance(vars(part).get("network"), Link):
         raise InputError("a fit with a link cannot be saved; keep its .model.link with eqx.tree_serialise_leaves")
     for name in (each.name for each in dataclasses.fields(part) if each.metadata.get("static")):
         try:

@@ -20,7 +20,7 @@ from ...laws.law import Law, Stretched
 from ...models.base.model import Model
 from ...models.base.plans import LifePlan
 from ...models.base.precision import precise
-from ...models.wrappers.regression import Regression
+from ...models.wrappers.regression import Regression, regression_in
 from ...models.wrappers.stated import anchored
 from .precision import Planner, failing_share
 from .results import Stress
@@ -31,10 +31,10 @@ Stresses = Float[np.ndarray, "stresses"]
 
 
 def at_use(
-    model: Model, use: Mapping[str, Any] | None, harshest: Mapping[str, float] | None
+    given: Model, use: Mapping[str, Any] | None, harshest: Mapping[str, float] | None
 ) -> tuple[Regression, str, Stresses]:
     """The model with its base at the conditions of use; the column of the stress; and its mildest and harshest."""
-    if not isinstance(model, Regression) or model.network is not None or not isinstance(model.base, Law):
+    if (model := regression_in(given)) is None or model is not given or model.network is not None:
         raise InputError("use and harshest are for a Regression of a lifetime law, with its coefficient given")
     if not (isinstance(use, Mapping) and isinstance(harshest, Mapping) and len(harshest) == 1):
         raise InputError(
