@@ -29,6 +29,7 @@ def _of_lives(data: Lifetimes, names: Sequence[str], unwatched: bool) -> Spells:
         spells = spells.take(order)
     if not change_with_time(data, names):
         return with_columns(spells, data, names)
+    spells = spells._replace(watched=(spells.stop > spells.start) | data.failed[spells.source])
     if unwatched:
         before = np.where(np.diff(_parts(data)[spells.source], prepend=-1) == 0, np.roll(spells.stop, 1), 0.0)
         both = np.repeat(rows, 1 + (spells.start > before))
@@ -114,9 +115,20 @@ def split_log(data: Events, spells: Spells, matrix: Matrix) -> Events:
     )
 
 
+def _without_idle_pauses(spells: Spells, matrix: Matrix, part: Index) -> tuple[Spells, Matrix]:
+    """A row's pace holds until the next row, and the first's from age zero; so a pause at that pace needs no row."""
+    if spells.watched.all():
+        return spells, matrix
+    follows = np.append(False, part[1:] == part[:-1])
+    same = follows & np.append(False, np.all(matrix[1:] == matrix[:-1], axis=1))
+    kept = np.flatnonzero(spells.watched | _closes_source(spells) | ~np.where(follows, same, np.roll(same, -1)))
+    return spells.take(kept), matrix[kept]
+
+
 def split_lives(data: Lifetimes, spells: Spells, matrix: Matrix) -> Lifetimes:
     """A spell that was not watched is a row of no length, at its start."""
     spells, matrix = _alike_as_one(spells._replace(columns={}), matrix)
+    spells, matrix = _without_idle_pauses(spells, matrix, _parts(data)[spells.source])
     source, last = spells.source, _closes_source(spells)
     part = _parts(data)[source].astype(np.int32)
     if len(source) == data.size and not changes_within(matrix, part):

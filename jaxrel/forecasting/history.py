@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from ..data import Data, Events, Lifetimes
 from ..data.cuts import Ages, Failures, as_it_stood, entry_ages, is_after, present_ages, tick_of, watched_until
 from ..data.kinds import PM, REPLACE
-from ..data.table import Index, evolve
+from ..data.table import Index, evolve, with_labels
 from ..errors import InputError
 from ..models.base.plans import LifePlan
 from .scenario import Service
@@ -94,7 +94,11 @@ class History:
     def as_it_stood(self, cuts: list[Cut]) -> Data:
         """The record as it was at each cut, one after another in one table."""
         units, ages = np.concatenate([cut.units for cut in cuts]), np.concatenate([cut.ages for cut in cuts])
-        return as_it_stood(self.data, units, ages)  # type: ignore[type-var]
+        stacked = as_it_stood(self.data, units, ages)  # type: ignore[type-var]
+        if (part := stacked.labels.part) is None:
+            return stacked
+        copy = np.repeat(np.arange(len(cuts)), [len(cut.units) for cut in cuts])  # each has parts of its own
+        return with_labels(stacked, part=np.where(part < 0, part, part + copy * (part.max() + 1)))
 
     def _last_looks(self, ages: Ages) -> Ages:
         """A part is known to work only up to its last inspection."""

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ..data import Data
 from ..data.clock import TIME_UNITS
-from ..data.spells import CALENDAR, MONTHS, change_with_time, columns_at, mid_month, year_of
+from ..data.spells import CALENDAR, MONTHS, SAME_TIME, change_with_time, columns_at, mid_month, origins, year_of
 from ..data.table import Cells, Column, Index
 from ..errors import InputError, check_limit
 from ..models.base.course import CovariatePath
@@ -42,6 +42,7 @@ class Outlook(NamedTuple):
     source: Index  # for each unit in service, its place there; -1 for a new one
     starts: Float[np.ndarray, "spells"]  # from now
     settings: list[dict]  # what is stated for each spell
+    looks_back: bool = False  # in a back-test, a reading of the cut's very moment had not yet come in
 
     @classmethod
     def of(cls, model: Model, data: Data, source: Index, covariates: Stated, horizon: float) -> "Outlook | None":
@@ -66,6 +67,7 @@ class Outlook(NamedTuple):
             np.maximum(self.source[units], 0),
             data.unit_ends() if data.labels.reach is None else data.labels.reach,
         )
+        now = now - self.looks_back * 100 * SAME_TIME * (np.abs(origins(data)) + now)
         found = columns_at(data, set(self.model._design.columns) - {CALENDAR}, rows, now[rows])
         return {
             name: cells._replace(codes=np.where(new, -1, cells.codes))

@@ -174,3 +174,26 @@ def test_bad_paths():
     with pytest.raises(InputError, match="has no covariates"):
         fit(Weibull(), Lifetimes([1.0, 2.0, 3.0])).forecast(1.0, covariates={"load": 1})
     assert any("far outside" in note for note in found.forecast(1.0, covariates={"load": 3}, **KNOWN).notes)
+
+
+@pytest.mark.slow
+@EFFECTS
+def test_a_back_test_of_snapshots_knows_nothing_of_later_days(effect):
+    rows = pl.read_csv(jaxrel.datasets.path("simulated_fans"))
+    rows = rows.filter((pl.col("date") != "2024-03-20") | (pl.col("unit") > "F40") | (pl.col("failed") == 1))
+
+    def fitted(end=None):
+        fans = jaxrel.read_lifetimes(rows, layout="snapshots", end=end)
+        return fit(Weibull(), fans, covariates=["alarms>0", "celsius", "trend()"], effect=effect)
+
+    found = fitted()
+    assert found.model.meet(found.data)[1].size == found.data.size
+    assert_allclose(found.model.log_likelihood(found.data), found.loglik, rtol=1e-5)
+    tried = found.backtest(10, cuts=2, uncertainty="none")
+    for row, (last, first) in zip(tried.table.rows(named=True), [("04-09", "04-10"), ("04-19", "04-20")], strict=True):
+        after = rows.filter(pl.col("date") >= f"2024-{first}")
+        assert (
+            row["actual"]
+            == after.filter(pl.col("date").is_in(after["date"].unique().sort()[:10].implode()))["failed"].sum()
+        )
+        assert_allclose(row["expected"], fitted(f"2024-{last}").forecast(10, uncertainty="none").expected, rtol=1e-3)

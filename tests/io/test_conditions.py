@@ -188,3 +188,10 @@ def test_monthly_snapshots():
     parts = read_lifetimes(text(months), layout="snapshots")
     assert_allclose(parts.time, [90, 120], atol=1.3)
     assert parts.labels.today is not None and "end of its period" in parts.labels.cautions[-1]
+
+
+def test_a_spreadsheets_day_numbers_are_dates():
+    frame = snapshots().with_columns(pl.col("date").cast(int) + 25_569)
+    assert_allclose(read_lifetimes(frame, layout="snapshots").time, [3, 12, 15, 1])
+    readings = text("unit,date,load\nA,45292,1\nA,45296,2\nB,45292,3\n")
+    assert spells(read_lifetimes(text(LIVES), conditions=readings, **END)) == [(4, 1, 0), (6, 2, 1), (10, 3, 0)]

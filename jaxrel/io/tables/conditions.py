@@ -21,7 +21,7 @@ from ...data.table import (
     with_labels,
 )
 from ...errors import InputError
-from ..cells.dates import looks_like_dates, read_dates
+from ..cells.dates import read_dates
 from ..cells.intake import read_table
 from ..cells.numbers import read_numbers
 from ..cells.table import Integers, Numbers, counted
@@ -29,7 +29,16 @@ from ..options import Options
 from ..readings import Read
 from ..roles.finding import BY_NAME, Roles
 from ..roles.values import distinct_names, name_keys
-from .series import as_conditions, blanks_in, compact, for_covariates, in_order, plain, with_months_as_dates
+from .series import (
+    as_conditions,
+    blanks_in,
+    compact,
+    for_covariates,
+    holds_dates,
+    in_order,
+    plain,
+    with_months_as_dates,
+)
 
 Data = PlainEvents | PlainLifetimes
 Ages = Float[np.ndarray, "units"]
@@ -51,7 +60,7 @@ def _positions(own: Column, names: np.ndarray) -> Integers:
 
 def _find_clock(roles: Roles) -> str:
     table = roles.table
-    dated = [name for name in table.columns if looks_like_dates(table.columns[name])]
+    dated = [name for name in table.columns if holds_dates(table.columns[name])]
     named = roles.candidates("date", "time", "measure", "lower", "entry") + [
         n for n in table.columns if plain_name(n) in ("start", "from")
     ]
@@ -98,7 +107,7 @@ def _has_clock_times(data: Data, length: float) -> bool:
 
 def _clock(roles: Roles, data: Data, options: Options, series: Integers, of_units: Integers) -> Numbers:
     table, name, labels = roles.table, roles.found["time"], data.labels
-    if looks_like_dates(table.columns[name]):
+    if holds_dates(table.columns[name]):
         if labels.today is None or labels.time_unit is None:
             raise InputError(f"{table.name}: {name} has dates, but the data have only ages; give the readings by age")
         moments, length = read_dates([(table, name)], options.dialect)[0], TIME_UNITS[labels.time_unit]

@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 from jaxtyping import Int
 
-from ...data.table import Cells, Column, Conditions, Index, cells_at, value_names
+from ...data.table import Cells, Column, Conditions, Index, cells_at, plain_name, value_names
+from ..cells.dates import are_day_numbers, looks_like_dates
 from ..cells.table import Integers, Mask, Numbers, Table, counted
 from ..roles.values import distinct_names, read_cells
 
@@ -23,6 +24,18 @@ def with_months_as_dates(table: Table) -> Table:
         ):
             table.columns[name] = column.str.replace(_MONTH, "${1}-${2}-01")
     return table
+
+
+def holds_dates(column: pl.Series) -> bool:
+    """Under a name that says so, a spreadsheet's day numbers are dates too."""
+    if looks_like_dates(column):
+        return True
+    numbers = (
+        column.head(1000).cast(pl.Float64, strict=False).drop_nulls().to_numpy()
+        if "date" in plain_name(column.name).split()
+        else ()
+    )
+    return len(numbers) > 0 and bool(are_day_numbers(np.asarray(numbers)))
 
 
 def for_covariates(line: str) -> str:

@@ -12,7 +12,7 @@ from ...data.kinds import END, FAILURE, PM, REPLACE
 from ...data.service import ended_early
 from ...data.table import Cells, Column, Conditions, Index, cells_at, plain_name, refuse
 from ...errors import InputError
-from ..cells.dates import looks_like_dates, read_dates, shown_date
+from ..cells.dates import read_dates, shown_date
 from ..cells.intake import Source
 from ..cells.measures import time_unit_in
 from ..cells.numbers import read_numbers
@@ -24,7 +24,7 @@ from ..roles.meanings import IGNORE, RENEWING, kinds_of_words
 from ..roles.selection import checked_where, selected
 from ..roles.values import distinct, distinct_names
 from ..roles.vocabulary import NO, SURVIVED_WORDS, YES, code
-from .series import as_conditions, blanks_in, compact, in_order, joined_cells, plain, with_months_as_dates
+from .series import as_conditions, blanks_in, compact, holds_dates, in_order, joined_cells, plain, with_months_as_dates
 from .window import as_date, read_dates_and_window
 
 PerUnit = Float[np.ndarray, "units"]
@@ -40,14 +40,14 @@ def _find_roles(table: Table, options: Options) -> Roles:
     unused = [name for name in ("register", "merge_within", "warranty") if vars(options)[name] is not None]
     for name in [*sorted(roles.found.keys() - USED), *unused][:1]:
         raise InputError(f"{name} does not apply to {option('layout', 'snapshots')}")
-    roles.find("unit"), roles.find(flag, "failed", "event"), roles.find("installed", holding=looks_like_dates)
-    roles.find("time", "date", "time", "inspection", holding=looks_like_dates) or roles.find(
+    roles.find("unit"), roles.find(flag, "failed", "event"), roles.find("installed", holding=holds_dates)
+    roles.find("time", "date", "time", "inspection", holding=holds_dates) or roles.find(
         "time", "time", "measure", "inspection"
     )
     for role, what in (("unit", "units' names"), ("time", "dates or ages"), (flag, "flags of failure")):
         if role not in roles.found:
             raise roles.missing(f"column of {what}; name one with {role}= (--{role})")
-    if roles.wants("entry") and "installed" not in roles.found and looks_like_dates(table.columns[roles.found["time"]]):
+    if roles.wants("entry") and "installed" not in roles.found and holds_dates(table.columns[roles.found["time"]]):
         meters = [name for name in roles.unclaimed() if plain_name(name) in METERS]
         aged = [name for name in roles.unclaimed() if plain_name(name).split()[:1] == ["age"]]
         for name in (meters + roles.candidates("entry") + aged)[:1]:
@@ -108,7 +108,7 @@ class Snapshots:
         ):
             if roles is None:
                 roles = _find_roles(table, options)
-                dated = looks_like_dates(table.columns[roles.found["time"]])
+                dated = holds_dates(table.columns[roles.found["time"]])
                 where = (
                     checked_where([table], options.where)
                     if len(sources) == 1 and table.all_lines is table.lines

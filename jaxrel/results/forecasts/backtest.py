@@ -137,6 +137,7 @@ def forecast_at(fit: Answers, basis: Basis, cut: Cut, level: float) -> Forecast:
     scenario = Scenario(basis.horizon, plan=AS_BEFORE)
     basis = basis.noting(*cut.notes)
     service = cut.applied_to(scenario.service(basis.fleet, basis.fitted.model, basis.pms_matter))
+    service = service._replace(outlook=service.outlook and service.outlook._replace(looks_back=True))
     return Forecast(fit, [GroupForecast(basis, scenario, service)], scenario, level)
 
 
