@@ -73,14 +73,11 @@ def of_library(name: str, effect: str, rows: int) -> dict:
 
 def speed() -> None:
     """A million rows with ten changing covariates"""
-    # lifelines has no cumulative exposure, and takes many minutes for all the rows.
-    for effect, peer, rows in (
-        ("hazard", "surpyval", 10**6),
-        ("time", "surpyval", 10**6),
-        ("hazard", "lifelines", 10**5),
-    ):
+    # lifelines has no cumulative exposure; and on the hazard, SurPyval takes minutes for all the rows.
+    works = ("hazard", "lifelines", 10**6), ("time", "surpyval", 10**6), ("hazard", "surpyval", 40_000)
+    for effect, peer, rows in works:
         own, other = (
-            min((in_own_process(of_library, name, effect, rows) for _ in range(3)), key=lambda each: each["seconds"])
+            min((in_own_process(of_library, name, effect, rows) for _ in range(2)), key=lambda each: each["seconds"])
             for name in ("jaxrel", peer)
         )
         figure(f"on the {effect}, {rows:,} rows: jaxrel", own["seconds"], "s")
@@ -192,10 +189,12 @@ def unlike_units() -> None:
     for units, spread in ((12, 0.7), (40, 0.7), (40, 0.25), (40, 0.0)):
         held = []
         for _ in range(300):
-            counts = generator.poisson(8 * np.exp(spread * generator.normal(size=units)))
-            gaps = [np.diff(np.sort(generator.random(n)), prepend=0, append=1) for n in counts]
-            words, site = [["failure"] * n + ["end"] for n in counts], np.arange(units) % 2
-            log = jaxrel.Events.from_gaps(gaps, events=words, columns={"site": site})
+            # Logs of one shape share their compiled programs.
+            counts = np.minimum(generator.poisson(6 * np.exp(spread * generator.normal(size=units))), 63)
+            failing = np.arange(64) < counts[:, None]
+            gaps = np.diff(np.sort(np.where(failing, generator.random((units, 64)), 1.0)), prepend=0)
+            events, site = np.where(failing, jaxrel.FAILURE, jaxrel.END), np.arange(units) % 2
+            log = jaxrel.Events.from_gaps(gaps, counts + 1, events=events, columns={"site": site})
             row = jaxrel.fit(jaxrel.PowerLaw(), log, covariates="site", effect="hazard").effects().row(0, named=True)
             held.append(row["lower"] <= 1 <= row["upper"])
         figure(f"{units} units, spread {spread}: 95% bounds hold", 100 * np.mean(held), "%", at_least=91)

@@ -127,7 +127,9 @@ class Maximum(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def _climb(pieces: list[Callable[[Point], Expansion]], point: Point, spread: Point, tol: float) -> Maximum | None:
+def _climb(
+    pieces: list[Callable[[Point], Expansion]], point: Point, spread: Point, tol: float, settled: float
+) -> Maximum | None:
     """None unless it ends at a plain maximum. A coefficient that runs away never settles."""
     best, step = -np.inf, 0 * point
     for count in range(1, MOST_STEPS):
@@ -140,7 +142,7 @@ def _climb(pieces: list[Callable[[Point], Expansion]], point: Point, spread: Poi
         information[0, 0] -= slope[0]
         sizes, directions = np.linalg.eigh(information / np.outer(spread, spread))
         step = directions @ (slope / spread @ directions / np.maximum(np.abs(sizes), 1e-12 * sizes.max())) / spread
-        if (gain := slope @ step / 2) < tol and np.abs(step * spread).max() < SETTLED:
+        if (gain := slope @ step / 2) < tol and np.abs(step * spread).max() < settled:
             return Maximum(point + step, value + gain, information, count) if sizes[0] > 1e-4 else None
         step /= max(np.abs(step * spread).max(), 1.0)
         point = point + step
@@ -148,10 +150,11 @@ def _climb(pieces: list[Callable[[Point], Expansion]], point: Point, spread: Poi
 
 
 def maximum(rows: Spells, effect: str, spread: Float[np.ndarray, "covariates"]) -> Maximum | None:
-    """Every eighth piece of the rows first, which brings the start so near that few passes over all are needed."""
+    """Samples of the rows first, which bring the start so near that few passes over all are needed."""
     pieces = list(map(on_time if effect == "time" else on_hazard, rows.pieces()))
     rate = rows.failures.sum() / (rows.counts @ (rows.time - rows.entry))
     start, spread = np.append([0.0, np.log(rate)], 0 * spread), np.append([1.0, 1.0], spread)
-    near = _climb(pieces[::8], start, spread, 0.1) if len(pieces) >= 32 else None
+    for some in (pieces[:: len(pieces) // 2], pieces[::8]) if len(pieces) >= 32 else ():
+        start = start if (near := _climb(some, start, spread, 10.0, np.inf)) is None else near.point
     # From a gain this small, the last step leaves one of about its square.
-    return _climb(pieces, start if near is None else near.point, spread, 1e-6)
+    return _climb(pieces, start, spread, 1e-6, SETTLED)

@@ -25,8 +25,8 @@ class Centring(NamedTuple):
 
 def _covariance(matrix: Matrix, mean: np.ndarray, weights: Rows) -> Float[np.ndarray, "covariates covariates"]:
     pieces = (slice(n, n + ROWS_AT_ONCE) for n in range(0, len(matrix), ROWS_AT_ONCE))
-    centred = ((matrix[each] - mean, weights[each, None]) for each in pieces)
-    return sum(rows.T @ (rows * own) for rows, own in centred) / weights.sum()
+    scaled = ((matrix[each].T - mean[:, None]) * np.sqrt(weights[each]) for each in pieces)
+    return sum(each @ each.T for each in scaled) / weights.sum()
 
 
 def _check_independent(covariance: np.ndarray, constant: Bool[np.ndarray, "coefficients"], names: list[str]) -> None:

@@ -195,7 +195,8 @@ class Design:
                 continue
             bad, cause = variable.impossible(values := numbers_in(cells, name))
             refuse(bad, place, f"covariate {name!r} {cause}", values)
-            refuse(np.isinf(values), place, f"covariate {name!r} must hold finite numbers", values)
+            if variable.function:
+                refuse(np.isinf(values), place, f"covariate {name!r} must hold finite numbers", values)
             columns[name] = values
         return columns
 
