@@ -9,6 +9,7 @@ import re
 import shlex
 from pathlib import Path
 
+import jax
 import nbformat
 import pytest
 from matplotlib import pyplot
@@ -20,6 +21,14 @@ PAGES = [
     if re.search("```python|^jaxrel ", path.read_text(), re.M)
 ]
 QUICK_PAGES = ("command-line", "fitting")
+
+
+@pytest.fixture(autouse=True)
+def precision_as_it_was():
+    """An example may turn on float64 for the whole process."""
+    before = jax.config.jax_enable_x64
+    yield
+    jax.config.update("jax_enable_x64", before)
 
 
 def run_cells(cells, path, outputs=None):

@@ -45,10 +45,8 @@ def _step(model: Regression, factor: Factor, n: int) -> tuple[str, float, float]
     if variable.function in LOGGED:
         return f"twice the {variable.column}", float(np.log(2)), 0.0
     if variable.function in THERMAL:
-        (shift, size), kelvins = (
-            SCALES[variable.argument],
-            PER_VOLT / (model.reference[n] if alone else dict(model.means)[factor.name]),
-        )
+        shift, size = SCALES[variable.argument]
+        kelvins = PER_VOLT / (model.reference[n] if alone else dict(model.means)[factor.name])
         cool = WARMER * np.round((kelvins / size - shift) / WARMER)
         low, high = variable.kelvins(np.array([cool, cool + WARMER]))
         return (
@@ -65,8 +63,7 @@ def _step(model: Regression, factor: Factor, n: int) -> tuple[str, float, float]
 
 
 def _in_products(model: Regression, n: int) -> tuple[Coefficients, list[str]]:
-    """A term that is also part of products has its effect where their other numbers are average; also, where that "
-    "is."""
+    """A term that is also in products has its effect where their other numbers are average. Also where that is."""
     entries, means = model._design.entries, dict(model.means)
     weights, where = 1.0 * (np.arange(len(entries)) == n), []
     for m, entry in enumerate(entries):
@@ -119,9 +116,8 @@ class _Evidence:
         robust = method == "auto" and fit._diagnostics.unlike[0] and units > 0 and np.isfinite(self.estimates).all()
         self.freedom = units if robust else np.inf
         self.method = "robust" if robust else method
-        self.covariance = (fit._errors.sandwich if self.method == "robust" else fit._errors.covariance)[0][
-            np.ix_(*[self.wanted] * 2)
-        ]
+        whole = fit._errors.sandwich if self.method == "robust" else fit._errors.covariance
+        self.covariance = whole[0][np.ix_(self.wanted, self.wanted)]
         if robust:  # with few units a sandwich comes out too small, and should never beat the model's own errors
             self.covariance = self.covariance * fit.data.size / units
             own = np.diag(fit._errors.covariance[0])[self.wanted]

@@ -1,5 +1,6 @@
 """Terms, the two effects and covariates that change, against likelihoods written out in NumPy."""
 
+import io
 import itertools
 
 import equinox as eqx
@@ -481,3 +482,16 @@ def test_a_fit_holds_its_link(table, tmp_path):
         found.save(tmp_path / "fit.jaxrel")
     freed = fit(Regression(Weibull(), "duty", link=line).holding(coefficient=None), parts)
     assert_allclose(freed.loglik, fit(Weibull(), parts, covariates="duty").loglik)
+
+
+def test_dated_lives_keep_their_covariates_when_simulated():
+    rows = "installed,removed,season\n2024-01-01,2024-03-01,1\n2024-02-01,2024-09-01,2\n2024-03-01,,4\n"
+    parts = read_lifetimes(io.StringIO(rows), end="2024-12-31")
+    model = Regression(Weibull(2.0, 200.0), "season", [0.3]).meet(parts)[0]
+    drawn = model.simulate(0, like=parts)
+    scales = 200 * np.exp(0.3 * (np.array([1, 2, 4]) - 7 / 3))
+    peer = stats.weibull_min(2, scale=scales)
+    assert_allclose(
+        model.log_likelihood(drawn), np.where(drawn.failed, peer.logpdf(drawn.time), peer.logsf(drawn.time)).sum()
+    )
+    assert Regression(Weibull(), "season()").meet(parts)[0].term_names == ["cos(season)", "sin(season)"]

@@ -109,8 +109,7 @@ def simulate(model: "Model", key: Array | int, args: tuple, design: dict, like: 
     data = as_recorded(assemble(rows, plan))
     if like is None:
         return data
-    # Counts are drawn as single parts, so a lifetime table's columns no longer line up.
-    columns = like.labels.columns if isinstance(like, Events) else {}
-    return evolve(
-        data, labels=evolve(like.labels, lines=None, costs=None, reach=None, reading="", columns=columns, cautions=())
-    )
+    labels = evolve(like.labels, lines=None, costs=None, reach=None, reading="", cautions=())
+    if isinstance(like, Lifetimes):  # counts are drawn as single parts, so its columns no longer line up
+        labels = evolve(labels, columns={}, conditions=(), origin=None, part=None, resumes=None)
+    return evolve(data, labels=labels)

@@ -27,9 +27,11 @@ NO_READING = (
 
 def _parsed(model: R, names: list[str], data: Data) -> R:
     def is_column(text: str) -> bool:
-        # "load>5" and "log(load)" are not other spellings of "load 5" and "load".
+        if text in names:
+            return True
+        # Spelling ignores marks, but "load>5" is not the column "load 5", nor "season()" the column "season".
         key = data.labels.spelling(text)
-        return text in names or (key is not None and not (set(text) - set(key)) & set("<>=!*"))
+        return key is not None and not text.endswith("()") and not (set(text) - set(key)) & set("<>=!*")
 
     terms = parse(model.covariates, is_column)
     return evolve(model, parsed=tuple(tuple(map(tuple, term)) for term in terms))
@@ -140,9 +142,9 @@ def meet_table(model: R, data: Data) -> tuple[R, Data]:
     return model, evolve(split_log(data, spells, matrix), covariates=np.nan_to_num(latest))
 
 
-def can_be_read_again(data: Data) -> bool:
+def can_be_read_again(model: "Regression", data: Data) -> bool:
     """Whether a table still has the columns, or the calendar, that its covariates came from."""
-    return bool(data.labels.column_names) or data.labels.today is not None
+    return bool(data.labels.column_names) or (data.labels.today is not None and CALENDAR in model._design.columns)
 
 
 def changing_columns(model: "Regression", data: Data) -> list[str]:

@@ -153,12 +153,12 @@ class Regression(Wrapper):
 
     def meet(self, data: Data) -> tuple[Self, Data]:
         arrays = as_arrays(data) if getattr(data, "columns", None) else {}
-        again = isinstance(data, Data) and meeting.can_be_read_again(data)
+        again = isinstance(data, Data) and (not self.levels or meeting.can_be_read_again(self, data))
         model, data = super().meet(without_changes(data) if again else data)
         if arrays and (self.levels or data.columns is not None):
             model.base.unit_heterogeneity().check_effect(self.effect, data, False)
             model, data = meeting.meet_arrays(model, data, arrays)
-        elif again or not self.levels or data.covariates is None:
+        elif again or data.covariates is None:
             model, data = meeting.meet_table(model, data)
         if isinstance(data, Lifetimes) and data.batch is None and self.effect == "time":
             data = evolve(data, batch=data.part)  # a part's exposure builds up over its rows, so they stay together
