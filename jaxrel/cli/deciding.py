@@ -151,12 +151,19 @@ def _plan(
     report: Path | None,
     covariates: dict,
 ) -> None:
+    from ..decisions.maintenance import settings_in_turn
     from ..decisions.words import plan_in_words
 
-    plan = jaxrel.best_interval(fit, planned_cost, failure_cost, level, covariates=covariates)
-    columns = {name: np.atleast_1d(values) for name, values in plan._asdict().items()}
-    frame = fit.to_frame(stderr=False).select("group", "status").hstack(pl.DataFrame(columns))
-    heading = f"{plan_in_words(fit, plan, level)}\n{plan.note}".strip()
+    steps = settings_in_turn(fit, covariates)
+    frames: list[pl.DataFrame] = []
+    said: list[str] = []
+    for start, setting in reversed((steps or {0.0: covariates}).items()):  # a report draws the first
+        plan = jaxrel.best_interval(fit, planned_cost, failure_cost, level, covariates=setting)
+        columns: dict = {"from": start} if steps else {}
+        columns |= {name: np.atleast_1d(values) for name, values in plan._asdict().items()}
+        frames.insert(0, fit.to_frame(stderr=False).select("group", "status").hstack(pl.DataFrame(columns)))
+        said.insert(0, f"{f'From {start:g}: ' * bool(steps)}{plan_in_words(fit, plan, level)}\n{plan.note}".strip())
+    frame, heading = pl.concat(frames), "\n".join(said)
     pooled = fit.by is None and fit.status == "converged"
     differ = fit._fitted.has_frailty or fit._description.covariates is not None
     if pooled and differ and isinstance(fit.data, jaxrel.Events) and not covariates:
@@ -168,7 +175,9 @@ def _plan(
     if report is not None:
         from ..report.answers import plan_page
 
-        page = plan_page(fit, plan, (planned_cost, failure_cost), level, heading.replace("\n", " "), frame, covariates)
+        page = plan_page(
+            fit, plan, (planned_cost, failure_cost), level, heading.replace("\n", " "), frame, dict(setting)
+        )
         page.write(report, command_line())
     output.table(frame, "decisions", heading, policy=policy, time_unit=fit.data.labels.time_unit, note=plan.note)
     show_notes(fit, fit.data.labels.cautions)

@@ -1,15 +1,17 @@
-"""What holds for both kinds of table."""
+"""What holds for both kinds of table, with JAX or without."""
 
-from .events import Events
-from .lifetimes import Lifetimes
+from typing import TypeVar
+
+from .plain_events import BaseEvents
+from .plain_lifetimes import BaseLifetimes
 from .table import evolve
 
-Data = Events | Lifetimes
+D = TypeVar("D", bound=BaseEvents | BaseLifetimes)
 
 
-def failures_in(data: Data) -> float:
-    return float(data.failures.sum() if isinstance(data, Events) else data.counts @ data.failed)
+def failures_in(data: BaseEvents | BaseLifetimes) -> float:
+    return float(data.failures.sum() if isinstance(data, BaseEvents) else data.counts @ data.failed)
 
 
-def without_causes(data: Data) -> Data:
+def without_causes(data: D) -> D:
     return evolve(data, cause=None, labels=evolve(data.labels, causes=()))

@@ -19,6 +19,7 @@ from .kinds import END, FAILURE, PM, REPLACE, START
 from .lifetimes import LifeRows, Lifetimes
 from .table import Index, Layout, library_of
 
+Data = Events | Lifetimes
 Rows = EventRows | LifeRows
 T = TypeVar("T")
 BLOCK = 512  # rows in a block of a large group

@@ -85,6 +85,10 @@ def is_everything(index: Index, size: int) -> bool:
     return len(index) == size and bool(np.all(index[1:] > index[:-1]))
 
 
+def blanks_in(cells: Cells) -> Bool[np.ndarray, "rows"]:
+    return cells.codes < 0 if isinstance(cells, Column) else np.isnan(cells)
+
+
 def cells_at(cells: Cells, index: Index) -> Cells:
     return cells._replace(codes=cells.codes[index]) if isinstance(cells, Column) else cells[index]
 

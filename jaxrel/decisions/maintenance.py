@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -12,8 +12,9 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from ..arrays import Numbers, Scalar
+from ..data import Events
 from ..data.spells import CALENDAR
-from ..data.table import checked_amount, evolve, is_traced
+from ..data.table import checked_amount, evolve, is_traced, library_of
 from ..errors import InputError
 from ..inference.information import on_boundary
 from ..inference.quantities import entry_links
@@ -26,8 +27,10 @@ from ..models.base.policy import Policy
 from ..models.base.precision import precise
 from ..models.wrappers.regression import regression_in
 from ..models.wrappers.stated import PolicyAt, Stated, average_stress, far_outside, in_words
+from ..models.wrappers.steps import as_steps
 from ..results.result import Fit
 from ..solvers.implicit import differentiable_maximum, gate
+from ..wording import shown
 from .belief import Batch
 
 T = TypeVar("T")
@@ -193,7 +196,7 @@ def _over_batch(function: Callable[..., T], policy: Policy, *arguments: Batch) -
 
 @precise
 def _rates(policy: Policy, interval: Batch, planned_cost: Batch, failure_cost: Batch) -> Batch:
-    return _over_batch(type(policy).cost_rate, policy, interval, planned_cost, failure_cost)
+    return _over_batch(lambda one, *given: one.cost_rate(*given), policy, interval, planned_cost, failure_cost)
 
 
 @precise
@@ -210,6 +213,22 @@ def _slopes_and_plans(policy: Policy, planned_cost: Batch, failure_cost: Batch) 
         return jnp.log(plan.interval), plan
 
     return _over_batch(jax.jacfwd(log_interval, has_aux=True), policy, planned_cost, failure_cost)
+
+
+def settings_in_turn(source: Model | Fit, covariates: Stated | None) -> dict[float, Stated]:
+    """The steps of a path, by their times, if it is a repairable unit's. Its long run owes nothing to the steps before,
+    so each has a plan of its own."""
+    repairable = getattr(source.model if isinstance(source, Fit) else source, "reads", None) is Events
+    if not (repairable and covariates and any(isinstance(each, Mapping) for each in covariates.values())):
+        return {}
+    starts, settings = as_steps(covariates)
+    return dict(zip(starts.tolist(), settings, strict=True))
+
+
+def _in_turn(plans: dict[float, Plan]) -> Plan:
+    stacked = Plan(*jax.tree.map(lambda *each: library_of(each).stack(each), *map(tuple, plans.values())))
+    stacked.note = " ".join(f"From {shown(start)}: {plan.note or 'its own plan.'}" for start, plan in plans.items())
+    return stacked
 
 
 def _checked(
@@ -241,11 +260,15 @@ def cost_rate(
         interval: The time between planned acts.
         planned_cost: The cost of one.
         failure_cost: The cost of one failure.
-        covariates: A unit's values, as for `Regression.at`. By default it is the average unit.
+        covariates: A unit's values, as for `Regression.at`. By default it is the average unit. For a repairable unit, a
+            path gives the answer a leading axis with an entry for each step.
 
     Returns:
         The cost per unit of time, broadcast over arguments and parameters.
     """
+    if steps := settings_in_turn(source, covariates):
+        rates = [cost_rate(source, interval, planned_cost, failure_cost, covariates=each) for each in steps.values()]
+        return library_of(rates).stack(rates)
     policy, *costs = _checked(source, planned_cost, failure_cost, covariates)
     interval = checked_amount("interval", interval)
     return _refined(lambda each: _rates(each, interval, *costs), policy, lambda rates: rates)
@@ -268,11 +291,15 @@ def best_interval(
         failure_cost: The cost of one failure.
         level: Of a fit's bounds. They hold the delta-method interval, and the best intervals at points on the edge of
             the parameters' confidence region, where the answer may be "never".
-        covariates: A unit's values, as for `Regression.at`. By default it is the average unit.
+        covariates: A unit's values, as for `Regression.at`. By default it is the average unit. For a repairable unit, a
+            path gives the answer a leading axis with an entry for each step.
 
     Returns:
         The plan.
     """
+    if steps := settings_in_turn(source, covariates):
+        costs_and_level = planned_cost, failure_cost, level
+        return _in_turn({start: best_interval(source, *costs_and_level, covariates=at) for start, at in steps.items()})
     policy, *costs = _checked(source, planned_cost, failure_cost, covariates)
     if not isinstance(source, Fit):
         return _refined(lambda each: _plans(each, *costs), policy, lambda best: best.interval).plan(policy)

@@ -34,7 +34,7 @@ class Periods(NamedTuple):
     year: float | None  # its length, if the periods are of a calendar
 
 
-def origins(fleet: Fleet) -> Ages:
+def ages_at_zero(fleet: Fleet) -> Ages:
     """Each unit's age at zero on the scale of the periods."""
     return np.zeros(fleet.data.size) if fleet.data.labels.reach is None else fleet.data.labels.reach
 
@@ -85,7 +85,7 @@ def _lengths_back(span: float, horizon: float, failures: float, most: int) -> Fl
 
 def _divided(fleet: Fleet, horizon: float) -> tuple[Periods, Moments] | None:
     """The record's periods, with `expected` still zero; and the units' ages at the end of each."""
-    data, origin, (unit, age, count) = fleet.data, origins(fleet), fleet.failures
+    data, origin, (unit, age, count) = fleet.data, ages_at_zero(fleet), fleet.failures
     if not (fleet.dated or isinstance(data, Events)) or count.sum() < (1 if fleet.revised else FEWEST * FAILURES_EACH):
         return None
     first, last, moments = np.min(entry_ages(data) - origin), np.max(fleet.ends - origin), age - origin[unit]

@@ -92,7 +92,7 @@ class ExponentialTicks(NamedTuple):
     longer_excess: Result  # the mean true gap is t plus this
 
     @classmethod
-    def of(cls, rate: Result, tick: float) -> "ExponentialTicks":
+    def of(cls, rate: Result, tick: Result | float) -> "ExponentialTicks":
         def logs(rate: Result) -> tuple[Result, Result]:
             x = rate * tick
             small = x < float(jnp.finfo(x.dtype).eps) ** 0.2

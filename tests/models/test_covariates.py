@@ -255,10 +255,6 @@ PROCESSES = {
 def test_logs_in_spells(name, effect, frail):
     (base, after), log = PROCESSES[name], as_log(LOG)
     model = Regression(Frailty(base, 0.5) if frail else base, "load", [0.4], effect=effect)
-    if (name, effect) == ("renewal", "hazard"):
-        with pytest.raises(InputError, match='only with effect="time"'):
-            model.log_likelihood(log)
-        return
     origin, units = model.meet(log)[0].reference[0], [[row for row in LOG if row[0] == each] for each in "AB"]
 
     def given(factor):
@@ -495,3 +491,48 @@ def test_dated_lives_keep_their_covariates_when_simulated():
         model.log_likelihood(drawn), np.where(drawn.failed, peer.logpdf(drawn.time), peer.logsf(drawn.time)).sum()
     )
     assert Regression(Weibull(), "season()").meet(parts)[0].term_names == ["cos(season)", "sin(season)"]
+
+
+def test_a_repairable_unit_has_a_plan_for_each_step_of_a_path():
+    model = Regression(PowerLaw(2.0, 3.0), "load", [0.4], effect="hazard").meet(as_log(LOG))[0]
+    path = {"load": {0: 1.0, 50: 2.0}}
+    factor = np.exp(0.4 * (np.array([1, 2]) - model.reference[0]))
+    assert_allclose(jaxrel.best_interval(model, 1, 4, covariates=path).interval, 3 / np.sqrt(4 * factor), rtol=1e-6)
+    assert_allclose(jaxrel.cost_rate(model, 3.0, 1, 4, covariates=path), (1 + 4 * factor) / 3)
+
+
+@EFFECTS
+def test_hidden_causes_under_changing_covariates(effect):
+    """Every sequence of causes, enumerated. Unit A has two failures, with a PM and changes inside its gaps."""
+    shapes, scales, moves, first = (1.7, 0.8), (2.0, 1.0), np.array([[0.7, 0.3], [0.4, 0.6]]), (0.25, 0.75)
+    base, rows = jaxrel.MarkovSwitching(2, Weibull(shapes, scales), moves, first), LOG[:8]
+    model, log = Regression(base, "load", [0.4], effect=effect), as_log(rows)
+    origin = model.meet(log)[0].reference[0]
+
+    def of_gap(own, cause):
+        law, age, total = stats.weibull_min(shapes[cause], scale=scales[cause]), 0.0, 1.0
+        for _, start, stop, event, load in own:
+            pace, rate = np.exp(0.4 * (load - origin) * np.array([-1, 0] if effect == "time" else [0, 1]))
+            end = age + (stop - start) * pace
+            total *= (law.sf(end) / law.sf(age)) ** rate
+            total, age = total * (rate * pace * law.pdf(end) / law.sf(end) if event == "failure" else 1), end
+        return total
+
+    want = sum(
+        first[a] * moves[a, b] * moves[b, c] * of_gap(rows[:2], a) * of_gap(rows[2:6], b) * of_gap(rows[6:], c)
+        for a, b, c in itertools.product([0, 1], repeat=3)
+    )
+    assert_allclose([model.log_likelihood(log), model.belief(log).loglik[0]], np.log(want))
+
+
+@pytest.mark.parametrize("lifetime", [jaxrel.Exponential((0.5, 2.0)), Weibull((1.7, 0.8), (2.0, 1.0))], ids=["e", "w"])
+def test_hidden_causes_on_time_keep_the_clock_s_own_tick(lifetime):
+    base = jaxrel.MarkovSwitching(2, lifetime, [[0.7, 0.3], [0.4, 0.6]], [0.25, 0.75])
+    gaps, loads = [[0.5, 0.0, 1.5, 0.5], [2.0, 0.5, 0.0]], [0.0, 3.0]
+    log = jaxrel.Events.from_gaps(gaps, resolution=0.5, columns={"load": loads})
+    model = Regression(base, "load", [0.4]).meet(log)[0]
+    want = [
+        model.at(load=load).log_likelihood(jaxrel.Events.from_gaps([own], resolution=0.5))
+        for own, load in zip(gaps, loads, strict=True)
+    ]
+    assert_allclose([model.unit_log_likelihood(log), model.belief(log).loglik], [want] * 2)

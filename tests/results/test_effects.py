@@ -196,3 +196,15 @@ def test_at_the_command_line(cli, tmp_path):
     ]
     cli("plan-test", "weibull", *bond, *size, "--use", "celsius=50", "--harshest", "celsius=120")
     assert pl.read_csv(tmp_path / "plan.csv")["stress_parts"].to_list() == [212, 88]
+
+
+def test_decide_gives_a_repairable_unit_a_plan_for_each_step(cli, tmp_path):
+    generator, loads = np.random.default_rng(0), np.repeat([1.0, 2.0], 15)
+    ages = np.sqrt(generator.exponential(size=(30, 6)).cumsum(axis=1) / loads[:, None])
+    log = {"unit": np.repeat(np.arange(30), 6), "time": ages.ravel(), "event": "failure", "load": np.repeat(loads, 6)}
+    pl.DataFrame(log).write_csv(file := tmp_path / "log.csv")
+    asked = ["decide", file, "--policy", "overhaul", "--planned-cost", 1, "--failure-cost", 4, "--covariates", "load"]
+    steps = json.loads(cli(*asked, "--covariate", "load=0:1,9:2", "--json").out)["decisions"]
+    alone = json.loads(cli(*asked, "--covariate", "load=2", "--json").out)["decisions"]
+    assert [each.pop("from") for each in steps] == [0, 9]
+    assert steps[1:] == alone and steps[0]["interval"] > steps[1]["interval"]

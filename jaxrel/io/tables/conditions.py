@@ -5,6 +5,7 @@ import polars as pl
 from jaxtyping import Float
 
 from ...data.clock import DAY, TIME_UNITS
+from ...data.either import failures_in
 from ...data.kinds import FAILURE, REPLACE, START
 from ...data.plain_events import PlainEvents
 from ...data.plain_lifetimes import PlainLifetimes
@@ -153,10 +154,6 @@ def _log_from(log: PlainEvents, first: Ages) -> PlainEvents:
     return PlainEvents(gap, kind, offsets, cause, log.resolution, labels.take(units, source))
 
 
-def _failures(data: Data) -> float:
-    return float(data.failures.sum() if isinstance(data, PlainEvents) else data.counts @ data.failed)
-
-
 def _first_readings(data: Data) -> Ages:
     """The age from which each unit has every column of numbers that it ever has. A sparse column does not count."""
     conditions, origin = data.labels.conditions[-1], origins(data)
@@ -186,7 +183,7 @@ def _from_first_reading(data: Data, name: str) -> Data:
         return data
     whole = f" So are {counted(gone.sum(), 'whole record')}{_some_names(data, gone)}." * bool(gone.any())
     late = ' Units then start late, so a model of maintenance needs late_start="no-renewal" (--late-start).'
-    lost = counted(_failures(data) - _failures(cut), "failure")
+    lost = counted(failures_in(data) - failures_in(cut), "failure")
     caution = f"The time before each unit's first reading in {name} is left out, with {lost} in it.{whole}"
     return with_cautions(cut, caution + late * isinstance(data, PlainEvents))
 

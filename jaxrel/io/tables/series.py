@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from jaxtyping import Int
 
-from ...data.table import Cells, Column, Conditions, Index, cells_at, plain_name, value_names
+from ...data.table import Cells, Column, Conditions, Index, blanks_in, cells_at, plain_name, value_names
 from ..cells.dates import are_day_numbers, looks_like_dates
 from ..cells.table import Integers, Mask, Numbers, Table, counted
 from ..roles.values import distinct_names, read_cells
@@ -64,10 +64,6 @@ def joined_cells(pieces: Sequence[Cells], remarks: list[str]) -> Cells:
     return Column(
         np.concatenate([np.append(o, np.int32(-1))[c.codes] for o, c in zip(own, columns, strict=False)]), names
     )
-
-
-def blanks_in(cells: Cells) -> Mask:
-    return cells.codes < 0 if isinstance(cells, Column) else np.isnan(cells)
 
 
 def plain(cells: Cells) -> np.ndarray:

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from ...data.clock import DAY, TIME_UNITS
 from ...data.kinds import END, FAILURE, PM, REPLACE
 from ...data.service import ended_early
-from ...data.table import Cells, Column, Conditions, Index, cells_at, plain_name, refuse
+from ...data.table import Cells, Column, Conditions, Index, blanks_in, cells_at, plain_name, refuse
 from ...errors import InputError
 from ..cells.dates import read_dates, shown_date
 from ..cells.intake import Source
@@ -24,7 +24,7 @@ from ..roles.meanings import IGNORE, RENEWING, kinds_of_words
 from ..roles.selection import checked_where, selected
 from ..roles.values import distinct, distinct_names
 from ..roles.vocabulary import NO, SURVIVED_WORDS, YES, code
-from .series import as_conditions, blanks_in, compact, holds_dates, in_order, joined_cells, plain, with_months_as_dates
+from .series import as_conditions, compact, holds_dates, in_order, joined_cells, plain, with_months_as_dates
 from .window import as_date, read_dates_and_window
 
 PerUnit = Float[np.ndarray, "units"]

@@ -52,8 +52,8 @@ class Heterogeneity(Capability[M]):
     takes_frailty: bool = False  # whether it has `conditional_terms`, and the model's `draw` heeds a plan's `factor`
     hides_state: bool = False  # whether those terms need a filter
 
-    def check_effect(self, effect: str, data: Any, changing: bool) -> None:
-        """Refuse covariates with this `effect` on these `data`, in which they may be `changing`."""
+    def check_effect(self, effect: str) -> None:
+        """Refuse covariates with this `effect`, if it has no meaning here."""
         if effect == "hazard" and not self.takes_frailty:
             raise InputError(f'{self.model.name} has no one hazard for covariates to multiply; use effect="time"')
 

@@ -5,6 +5,8 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from ...arrays import Scalar
+from ...data.table import evolve
+from .capability import forwarded
 from .parameters import Parametric
 
 
@@ -48,3 +50,28 @@ class Policy(eqx.Module):
     def approximate(self) -> bool:
         """Whether `cost_rate` is a costly approximation, and not a formula."""
         return False
+
+
+class DerivedPolicy(Policy):
+    """A wrapper's policy, which has the form of a plain model's."""
+
+    form: Policy  # without its numbers
+
+    @property
+    def inner(self) -> Policy:
+        """With them."""
+        raise NotImplementedError
+
+    cost_rate, rate_without, candidates = map(forwarded, ("cost_rate", "rate_without", "candidates"))
+    kinks, rests_on_the_tail, useless = map(forwarded, ("kinks", "rests_on_the_tail", "useless"))
+
+    def refinements(self) -> list[Policy]:
+        return [evolve(self, form=each) for each in self.form.refinements()]
+
+    @property
+    def note(self) -> str:
+        return self.form.note
+
+    @property
+    def approximate(self) -> bool:
+        return self.form.approximate

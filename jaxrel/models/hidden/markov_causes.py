@@ -1,5 +1,6 @@
 """What a Markov switching model says of one unit: the causes of its gaps, and of its next failure."""
 
+import dataclasses
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -12,16 +13,16 @@ from ...data import Events
 from ...data.events import EventRows
 from ...data.kinds import CHANGE, END, FAILURE, PM, REPLACE, START
 from ...data.table import Layout
-from ...errors import InputError
 from ...kernels.log_prob import LogProb
 from ...kernels.markov import markov_smoother, trace_back
+from ...kernels.runs import running_sum
 from ...laws.mixture import Mixture
 from ..base.forecasting import Columns, refuse_pm_times
 from ..base.heterogeneity import ConditionalTerms
 from ..repairable import histories
 from ..repairable.filtering import Filter, ProcessStates
 from ..repairable.process import UnitFactors, UnitForecasting
-from .markov_gaps import FAILED, USED, Gaps
+from .markov_gaps import FAILED, USED, Gaps, opens_gap
 from .markov_steps import Chain
 
 if TYPE_CHECKING:
@@ -31,21 +32,12 @@ if TYPE_CHECKING:
 class CauseFactors(UnitFactors["MarkovSwitching"]):
     hides_state = True
 
-    def check_effect(self, effect: str, data: Events, changing: bool) -> None:
-        if effect == "hazard" and changing:
-            raise InputError(
-                'markov-switching takes covariates that change only with effect="time" (--effect time), which for '
-                "exponential lives is the same model"
-            )
-        if effect == "time" and data.resolution is not None:
-            raise InputError('with a resolution, markov-switching takes covariates only with effect="hazard"')
-
     def conditional_terms(self, rows: EventRows, layout: Layout, by_row: bool = False) -> ConditionalTerms:
         model = self.model
         gaps = gaps_by_row(model, rows, layout)
 
         def terms(log_factor: Float[Array, "rows"]) -> tuple[Array, Array]:
-            return Chain.of(model.initial, model.transition, model.lifetime, gaps, log_factor).terms()
+            return _chain_at(model, rows, gaps, log_factor).terms()
 
         return ConditionalTerms(
             histories.opens_unit(rows), gaps.has(FAILED).astype(gaps.t.dtype), rows.weight, terms, False
@@ -59,16 +51,16 @@ class CauseStates(ProcessStates["MarkovSwitching"]):
         return Filter.of(LogProb.of(self.model.initial), jnp.arange(self.model.states))
 
     def _chain(self, rows: EventRows, layout: Layout, log_factor: Scalar | float | None) -> Chain:
-        model, each = self.model, None if log_factor is None else log_factor + jnp.zeros_like(rows.gap)
-        return Chain.of(model.initial, model.transition, model.lifetime, gaps_by_row(model, rows, layout), each)
+        model, gaps = self.model, gaps_by_row(self.model, rows, layout)
+        return model._chain(gaps) if log_factor is None else _chain_at(model, rows, gaps, log_factor + 0 * rows.gap)
 
     def emissions(
         self, state: Filter, row: EventRows, layout: Layout, log_factor: Scalar | float
     ) -> Float[Array, "states"]:
         """Of the whole gap so far, less what its earlier rows have told."""
         kind, cause = jnp.where(row.kind == FAILURE, FAILURE, END)[None], None if row.cause is None else row.cause[None]
-        whole = EventRows(state.age[:1] + row.gap, kind, cause=cause)
-        found = self._chain(whole, Layout(1, resolution=layout.resolution), log_factor).arguments()[2][0]
+        whole = EventRows(state.age[:1] + row.gap, kind, cause=cause, tick=None if row.tick is None else row.tick[None])
+        found = self._chain(whole, Layout(1), log_factor).arguments()[2][0]
         told = self.model.lifetime.cumulative_hazard_by(state.age) * jnp.exp(log_factor)
         return jnp.where(row.kind == START, 0.0, found + told)
 
@@ -101,7 +93,20 @@ class CauseForecasting(UnitForecasting["MarkovSwitching"]):
 
 
 def gaps_by_row(model: "MarkovSwitching", rows: EventRows, layout: Layout) -> Gaps:
-    return Gaps.of(rows, layout, logs=True, compact=False)
+    return Gaps.of(rows, dataclasses.replace(layout, resolution=None), logs=True, compact=False)
+
+
+def _chain_at(model: "MarkovSwitching", rows: EventRows, gaps: Gaps, log_factor: Float[Array, "rows"]) -> Chain:
+    """With a factor on the hazard in each row. A gap's law has that of its last row."""
+    chain = Chain.of(model.initial, model.transition, model.lifetime, gaps, log_factor)
+    if rows.covariates is None or not gaps.layout.kinds & {PM, CHANGE}:
+        return chain
+    opens, factor = opens_gap(rows), jnp.exp(log_factor)
+    begins = jnp.where(opens, 0.0, jnp.roll(running_sum(rows.gap, opens), 1))
+    fall = jnp.where(opens, 0.0, jnp.roll(factor, 1) - factor)
+    # Summation by parts of factor * (rise of H) over a gap's rows.
+    each = [model.lifetime.part(state).cumulative_hazard_by(begins) * fall for state in range(model.states)]
+    return chain.with_excess([running_sum(own, opens) for own in each])
 
 
 def filtered_causes(model: "MarkovSwitching", rows: EventRows, layout: Layout) -> Float[Array, "rows states"]:

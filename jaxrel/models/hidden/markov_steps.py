@@ -27,22 +27,28 @@ class Cause(NamedTuple):
     state: int
     law: Law
     ticks: ExponentialTicks | None
+    # What a gap's cumulative hazard exceeds the law's by, where the factor on it has changed along the way.
+    excess: Float[Array, "rows"] | None = None
 
     def emission(self, gaps: Gaps, exact: bool = True) -> Float[Array, "*rows"]:
-        (state, law, ticks), failed = self, gaps.has(FAILED)
+        (state, law, ticks, excess), failed = self, gaps.has(FAILED)
         if ticks is not None:
             terms = jnp.where(
                 gaps.has(BRIEF), ticks.brief, jnp.where(failed, ticks.longer, 0.0) - law.cumulative_hazard_at(gaps.age)
             )
-        elif gaps.layout.resolution is not None:
-            shown = log_gap_density(law, jnp.where(gaps.has(BRIEF), 0.0, gaps.t), gaps.layout.resolution, failed)
+        elif gaps.tick is not None:
+            shown = log_gap_density(law, jnp.where(gaps.has(BRIEF), 0.0, gaps.t), gaps.tick, failed)
             terms = shown - law.cumulative_hazard_where(gaps.age, gaps.has(AGED) & ~failed)
         elif law.memoryless:
             terms = jnp.where(failed, law.log_hazard(gaps.age), 0.0) - law.cumulative_hazard_at(gaps.age)
         else:
             terms = law.log_outcome(gaps.age, gaps.has(AGED), failed)
             terms = jnp.where(failed & ~gaps.has(AGED), jnp.nan, terms) if exact else terms
+        terms = terms if excess is None else terms - excess
         return terms if gaps.cause is None else jnp.where((gaps.cause < 0) | (gaps.cause == state), terms, -jnp.inf)
+
+    def cumulative_hazard(self, gaps: Gaps) -> Float[Array, "rows"]:
+        return self.law.cumulative_hazard_by(gaps.t) + (0.0 if self.excess is None else self.excess)
 
     def measures(self, gaps: Gaps) -> list[Array]:
         age = gaps.age
@@ -68,12 +74,15 @@ class Chain(NamedTuple):
         log_factor: Float[Array, "rows"] | None = None,
     ) -> "Chain":
         def cause(state: int) -> Cause:
-            law, tick = lifetime.part(state), gaps.layout.resolution
+            law, tick = lifetime.part(state), gaps.tick
             law = law if log_factor is None else law.scale_hazard(log_factor)
             coarse = tick is not None and isinstance(law, Exponential)
             return Cause(state, law, ExponentialTicks.of(law.rate, tick) if coarse else None)  # type: ignore[arg-type, attr-defined]
 
         return cls(initial, transition, list(map(cause, range(len(transition)))), gaps)
+
+    def with_excess(self, each: list[Float[Array, "rows"]]) -> "Chain":
+        return self._replace(causes=[c._replace(excess=own) for c, own in zip(self.causes, each, strict=True)])
 
     def _emissions(self) -> Float[Array, "rows states"]:
         return jnp.stack([cause.emission(self.gaps) for cause in self.causes], axis=-1)
@@ -93,7 +102,7 @@ class Chain(NamedTuple):
         onward = jnp.where(gaps.has(USED)[:, None], filtered @ self.transition, filtered)
         predicted = jnp.concatenate([self.initial[None], onward[:-1]])
         predicted = jnp.where(gaps.has(FRESH)[:, None], self.initial[None], predicted)
-        cum_hazard = jnp.stack([cause.law.cumulative_hazard_by(gaps.t) for cause in self.causes], axis=-1)
+        cum_hazard = jnp.stack([cause.cumulative_hazard(gaps) for cause in self.causes], axis=-1)
         return terms, jnp.where(gaps.has(USED), -log_mean(predicted, -cum_hazard, axis=1), 0.0)
 
     def _logs(self) -> tuple[LogProb, LogProb, Float[Array, "rows states"]]:

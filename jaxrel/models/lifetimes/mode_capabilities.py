@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ...arrays import Scalar
-from ...data import Data, Lifetimes
+from ...data import Lifetimes
 from ...data.lifetimes import LifeRows
 from ...data.table import Layout
 from ...laws.distribution import unit_exponentials
@@ -121,7 +121,7 @@ class ModeFactors(SharedFactors):
 
     model: "CompetingModes"
 
-    def check_effect(self, effect: str, data: Data, changing: bool) -> None:
+    def check_effect(self, effect: str) -> None:
         pass
 
     def log_rows(self, lives: Lives, log_factor: Float[Array, "rows"]) -> Float[Array, "rows"]:

@@ -1,5 +1,6 @@
 """The two ways in which covariates act. They differ once a covariate changes, even for a Weibull law."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
@@ -110,7 +111,8 @@ class OnTime(Effect):
 
     def loglik(self, block: Raw) -> Scalar:
         own, predictor, _ = self.applied(block.rows)
-        return self.base.block_loglik(self.base.prepare(own, block.layout)) - jnp.sum(block.rows.densities * predictor)
+        layout = dataclasses.replace(block.layout, resolution=None)  # each row now has a tick of its own
+        return self.base.block_loglik(self.base.prepare(own, layout)) - jnp.sum(block.rows.densities * predictor)
 
     def residuals(self, block: Raw) -> Residuals:
         return self.base.residuals(self.base.prepare_residuals(self.applied(block.rows)[0], block.layout))

@@ -30,7 +30,7 @@ from ..base.narration import Description, Proposal
 from ..base.overrides import is_as_shipped, overridden_since
 from ..base.parameters import Argument, Parametric, Value, as_parameter, parameter
 from ..base.plans import LifePlan, Plan
-from ..base.policy import Policy
+from ..base.policy import DerivedPolicy, Policy
 from ..base.precision import precise, precise_with
 from ..base.records import Compensator, Life, Residuals
 from ..base.sample import Raw
@@ -284,11 +284,14 @@ def _few_nodes(
     return jnp.where(certain, 0.0, log_factor), jnp.where(certain, 1 / len(chance), chance)
 
 
-class AveragePolicy(Policy):
+class AveragePolicy(DerivedPolicy):
     """One interval for all the units that a frailty model describes."""
 
     model: Frailty
-    form: Policy  # the base's, without its numbers
+
+    @property
+    def inner(self) -> Policy:
+        return self._at(0.0)
 
     def _at(self, log_factor: Amount) -> Policy:
         return evolve(self.form, model=self.model.base.scale_hazard(log_factor))
@@ -309,26 +312,3 @@ class AveragePolicy(Policy):
 
     def rate_without(self) -> Scalar:
         return self._mean("rate_without")
-
-    def candidates(self, count: int) -> Float[Array, "count"]:
-        return self._at(0.0).candidates(count)
-
-    def kinks(self) -> list[Scalar]:
-        return self._at(0.0).kinks()
-
-    def rests_on_the_tail(self) -> Bool[Array, ""] | bool:
-        return self._at(0.0).rests_on_the_tail()
-
-    def useless(self) -> Bool[Array, ""] | bool:
-        return self._at(0.0).useless()
-
-    def refinements(self) -> list[Policy]:
-        return [AveragePolicy(self.model, each) for each in self.form.refinements()]
-
-    @property
-    def approximate(self) -> bool:
-        return self.form.approximate
-
-    @property
-    def note(self) -> str:
-        return self.form.note

@@ -8,7 +8,7 @@ import numpy as np
 from ...data import Data, Events, Lifetimes
 from ...data.spells import CALENDAR, Spells, change_with_time, columns_at
 from ...data.splitting import as_spells, changes_within, split_lives, split_log, weights_and_failures
-from ...data.table import Column, evolve, is_traced, library_of, refuse, value_names
+from ...data.table import blanks_in, evolve, is_traced, library_of, refuse, value_names
 from ...errors import InputError
 from ..base.parameters import numbers_and_gaps
 from .centring import centred
@@ -112,7 +112,7 @@ def meet_table(model: R, data: Data) -> tuple[R, Data]:
     changing, spells = change_with_time(data, names), _spells(model, data, names)
     place = _place_of(data, spells, changing)
     for name, cells in spells.columns.items():
-        blank = cells.codes < 0 if isinstance(cells, Column) else np.isnan(cells)
+        blank = blanks_in(cells)
         if blank.any():  # once for each unit
             blank[1:] &= ~blank[:-1] | (spells.unit[1:] != spells.unit[:-1])
         refuse(blank, place, f"covariate {name!r} {NO_READING}")
@@ -122,11 +122,9 @@ def meet_table(model: R, data: Data) -> tuple[R, Data]:
         model = evolve(model, levels=tuple(levels.items()))
     spells = spells._replace(columns=model._design.checked(spells.columns, place))
     matrix = model._design.matrix(spells.columns, len(spells.unit))
-    owner = spells.unit if data.labels.part is None else data.labels.part[spells.unit]
-    varies = changes_within(matrix, owner)
-    model.base.unit_heterogeneity().check_effect(model.effect, data, varies)
     if first:
-        model = _centred(model, spells, matrix, weights, failures, varies)
+        owner = spells.unit if data.labels.part is None else data.labels.part[spells.unit]
+        model = _centred(model, spells, matrix, weights, failures, changes_within(matrix, owner))
         del weights, failures
     if model.met_traced:
         return model, evolve(data, covariates=matrix - model.traced_reference)

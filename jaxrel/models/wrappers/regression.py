@@ -155,8 +155,8 @@ class Regression(Wrapper):
         arrays = as_arrays(data) if getattr(data, "columns", None) else {}
         again = isinstance(data, Data) and (not self.levels or meeting.can_be_read_again(self, data))
         model, data = super().meet(without_changes(data) if again else data)
+        model.base.unit_heterogeneity().check_effect(self.effect)
         if arrays and (self.levels or data.columns is not None):
-            model.base.unit_heterogeneity().check_effect(self.effect, data, False)
             model, data = meeting.meet_arrays(model, data, arrays)
         elif again or data.covariates is None:
             model, data = meeting.meet_table(model, data)
@@ -226,7 +226,7 @@ class Regression(Wrapper):
         if not any(isinstance(each, Mapping) for each in covariates.values()):
             return self._effect.on(self.base, self._predictor(self._offsets(covariates)))  # type: ignore[arg-type]
         if self.reads is Events:
-            raise InputError("a repairable unit has no plain model on a path; give that to fit.forecast(covariates=)")
+            raise InputError("a repairable unit has no plain model on a path; give that to a forecast or a plan")
         if (frail := self.unit_heterogeneity().frailty()) is not None:
             return cast(Wrapper, frail).around(cast(Regression, cast(Wrapper, frail).base).at(**covariates))
         path = self._path(covariates)

@@ -5,17 +5,15 @@ from typing import Any, cast
 
 import equinox as eqx
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from ...arrays import Scalar
 from ...data import Data, Lifetimes
 from ...data.spells import CALENDAR
 from ...data.table import Column, evolve
 from ...errors import InputError
 from ...wording import shown
 from ..base.model import Model
-from ..base.policy import Policy
+from ..base.policy import DerivedPolicy, Policy
 from .regression import Regression, regression_in
 from .steps import as_steps
 from .terms import COMPARISONS, LOGGED, STRESSES, THERMAL, parse
@@ -115,11 +113,10 @@ def _failing_range(data: Data, name: str, low: float, high: float) -> str:
     return f", with failures only from {shown(ends[0])} to {shown(ends[1])}" * bool(narrower)
 
 
-class PolicyAt(Policy):
+class PolicyAt(DerivedPolicy):
     """A regression's policy for a unit with stated covariates."""
 
     model: Model
-    form: Policy  # the plain model's, without its numbers
     stated: tuple = eqx.field(static=True)  # names with values, or with the steps of paths
 
     @classmethod
@@ -133,38 +130,9 @@ class PolicyAt(Policy):
         return cls(model, evolve(form, model=form.model.skeleton()), tuple(steps.items()))
 
     @property
-    def _plain(self) -> Policy:
+    def inner(self) -> Policy:
         covariates = {name: dict(each) if isinstance(each, tuple) else each for name, each in self.stated}
         return evolve(self.form, model=cast(Model, model_at(self.model, covariates)))
-
-    def cost_rate(self, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar) -> Scalar:
-        return self._plain.cost_rate(interval, planned_cost, failure_cost)
-
-    def rate_without(self) -> Scalar:
-        return self._plain.rate_without()
-
-    def candidates(self, count: int) -> Float[Array, "count"]:
-        return self._plain.candidates(count)
-
-    def kinks(self) -> list[Scalar]:
-        return self._plain.kinks()
-
-    def rests_on_the_tail(self) -> Bool[Array, ""] | bool:
-        return self._plain.rests_on_the_tail()
-
-    def useless(self) -> Bool[Array, ""] | bool:
-        return self._plain.useless()
-
-    def refinements(self) -> list[Policy]:
-        return [evolve(self, form=each) for each in self.form.refinements()]
-
-    @property
-    def approximate(self) -> bool:
-        return self.form.approximate
-
-    @property
-    def note(self) -> str:
-        return self.form.note
 
 
 def in_words(covariates: Stated) -> str:
