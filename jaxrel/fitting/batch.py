@@ -127,7 +127,7 @@ class Batch:
         """Each group's sample, as one tree. Residuals are taken once, so their program prepares its own blocks."""
         common = self.layouts[0].common
         prepare = program(
-            prepare_lane, self.problem, self.layouts, whole=self.cells <= SMALL and not common, brief=common
+            prepare_lane, self.problem.generic, self.layouts, whole=self.cells <= SMALL and not common, brief=common
         )
         sample = stacks if self.problem.for_residuals else self.map(prepare, None, None, stacks)
         if not target().resident:
@@ -210,7 +210,7 @@ class Batch:
         # A loop compiled as one unit runs sooner but compiles on one core, which a small job would not repay.
         short = self.width > 1 and self.cells <= SMALL and not self.layouts[0].common
         whole = isinstance(solver, AcceleratedEM) or short
-        return program(advance, self.problem, solver, whole=whole)
+        return program(advance, self.problem.generic, solver, whole=whole)
 
     def derivatives(self, groups: Index, x: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each lane's log-likelihood (-inf if it is not finite), gradient and Hessian.

@@ -48,7 +48,7 @@ def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
     problem, each = batch.problem, np.arange(batch.groups)
     draws = settings.draws(problem.space.size)
     tally, status, points, logliks, given = batch.map(
-        program(_begin, problem, whole=problem.skeleton.start_screening().available and draws.size > 0),
+        program(_begin, problem.generic, whole=problem.skeleton.start_screening().available and draws.size > 0),
         draws,
         each,
         inputs,
@@ -59,7 +59,7 @@ def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
     def conclude(race: Race, groups: Index, starts: Index) -> tuple[np.ndarray, np.ndarray]:
         own = jax.tree.map(lambda leaf: leaf[groups], (inputs["given"], tally))
         lane = (race.x[groups, starts], race.status[groups, starts], *own)
-        return batch.map(program(_conclude, problem), None, groups if spikes else None, lane)
+        return batch.map(program(_conclude, problem.generic), None, groups if spikes else None, lane)
 
     def on_a_spike(race: Race) -> np.ndarray:
         found = race.chosen.copy()

@@ -66,7 +66,7 @@ def _replaying(function: functools.partial) -> Program:
 
 def _prepared(problem: Problem, layouts: tuple[Layout, ...], x64: bool, stacks: tuple) -> Sample:
     with jax.enable_x64(x64):
-        sample = program(prepare_lane, problem, layouts)(None, None, stacks)
+        sample = program(prepare_lane, problem.generic, layouts)(None, None, stacks)
         return jax.device_put(sample, on_devices(SPLIT)) if target().resident else sample
 
 
@@ -139,7 +139,7 @@ class PooledBatch(Batch):
         return [each for each in super().solvers(method) if not isinstance(each, LimitedMemoryBFGS)]
 
     def _advancing(self, solver: Solver) -> Program:
-        return program(advance_once, self.problem, solver)
+        return program(advance_once, self.problem.generic, solver)
 
 
 def _added(shares: np.ndarray) -> np.ndarray:

@@ -100,6 +100,15 @@ class Problem:
         return all(type(part).__module__.startswith("jaxrel.") for part in self.skeleton.parts())
 
     @cached_property
+    def generic(self) -> "Problem":
+        """For compiled code, which other data sets can then share. A user's own code may ask for anything."""
+        return (
+            self
+            if not self.portable
+            else dataclasses.replace(self, structure=jax.tree.structure(self.skeleton._generic()))
+        )
+
+    @cached_property
     def as_shipped(self) -> bool:
         """Whether its mathematics is this package's, whoever wrote its classes."""
         return all(is_as_shipped(type(part)) for part in self.skeleton.parts())

@@ -53,7 +53,7 @@ def _logliks(batch: Batch, inputs: Arrays) -> Arrays:
     """For each group, at each of its "points"."""
     groups, count, entries = inputs["points"].shape
     lanes = np.repeat(np.arange(groups), count), inputs["points"].reshape(-1, entries)
-    found = batch.map(program(_loglik, batch.problem), None, *lanes)
+    found = batch.map(program(_loglik, batch.problem.generic), None, *lanes)
     return dict(zip(("loglik", "spread"), (each.reshape(groups, count) for each in found), strict=True))
 
 

@@ -249,7 +249,7 @@ class Parts:
         return on_threads(call, range(0, len(values), width), self.threads)
 
     def _at_the_estimates(self, block: Block, by_kind: bool) -> Float[np.ndarray, "rows series times"]:
-        return program(_each_row, self.problem, by_kind)(block, None, self.estimates[None])[0]
+        return program(_each_row, self.problem.generic, by_kind)(block, None, self.estimates[None])[0]
 
     @cached_property
     def _lives_each(self) -> float:
@@ -272,7 +272,7 @@ class Parts:
         renewal = Renewal(upkeep.replacements.intervals, *map(np.asarray, numbers))
         shared = block, np.pad(row_of, (0, self.places - parts), constant_values=-1), renewal
         values = np.resize(values, (max(int(futures), FEWEST_FUTURES // 4), values.shape[1]))
-        function = program(_paths, self.problem, self.replace, upkeep.planned)
+        function = program(_paths, self.problem.generic, self.replace, upkeep.planned)
         return self._over(function, shared, values, self.places * max(block.edges.shape[1], int(self._lives_each)))
 
     def _series(self, by_kind: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -288,7 +288,10 @@ class Parts:
         if self.size > CLASSES:
             even = np.arcsin(np.sqrt(np.clip(self._at_the_estimates(block, False)[:, 0, -1], 0, 1)))
             classes = ((CLASSES - 1) * even / (even.max() or 1)).astype(int)
-        trials, function = np.bincount(classes, block.counts, CLASSES), program(_each_class, self.problem, by_kind)
+        trials, function = (
+            np.bincount(classes, block.counts, CLASSES),
+            program(_each_class, self.problem.generic, by_kind),
+        )
         cells, used = block.edges.size * (1 + 31 * by_kind), trials > 0
         sums = np.concatenate(list(self._over(function, (block, classes), values, cells)))
         return Outcomes(np.moveaxis(sums[:, used, :, : len(times)], 1, -1) / trials[used], trials[used])

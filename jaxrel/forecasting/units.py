@@ -160,7 +160,7 @@ class Units:
                 (rows, schedule, self.service.path(units), units.astype(np.uint32)),
                 range(0, len(units), width),
             )
-            call = functools.partial(self._call, program(function, self.problem, layout), values, lanes, width)
+            call = functools.partial(self._call, program(function, self.problem.generic, layout), values, lanes, width)
             # Handing a call to a thread takes longer than a few Poisson means do.
             brief = function is _poisson and len(values) <= BRIEF
             calls = map(call, starts) if brief else on_threads(call, starts, self.threads)

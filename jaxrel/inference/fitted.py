@@ -32,7 +32,7 @@ def _diagnose(
 
 
 def _diagnose_batch(function: Diagnostic, batch: Batch, inputs: Arrays) -> Arrays:
-    lane = program(_diagnose, function, batch.problem, batch.layouts, brief=batch.layouts[0].common)
+    lane = program(_diagnose, function, batch.problem.generic, batch.layouts, brief=batch.layouts[0].common)
     return {"diagnostic": batch.map(lane, None, np.arange(batch.groups), inputs["values"])}
 
 

@@ -29,7 +29,7 @@ def local_coordinates(
     problem: Problem, values: Float[np.ndarray, "groups entries"]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each group's coordinates, which of them can move, and the slopes of its parameters in those."""
-    return map_lanes(program(_local_coordinates, problem, brief=True), values)
+    return map_lanes(program(_local_coordinates, problem.generic, brief=True), values)
 
 
 def constant(values: A) -> A:

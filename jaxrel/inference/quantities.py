@@ -231,7 +231,7 @@ def _with_slopes(
     unused = np.full((len(values), problem.space.size), 0.5)
     lanes = np.column_stack([unused if x is None else x, values, arguments, np.full(len(values), x is None)])
     with jax.enable_x64(True):
-        return map_lanes(program(_sloped, quantity, problem), lanes)
+        return map_lanes(program(_sloped, quantity, problem.generic if quantity.portable else problem), lanes)
 
 
 def linearize(

@@ -90,7 +90,7 @@ def _drawn(sources: Sources, which: Index, numbers: Index, seed: int) -> Rows:
         index = np.minimum(np.arange(start, start + width), len(which) - 1)
         part = roomy.take(which[index])
         lane = (part.streams.astype(np.uint32), numbers[index].astype(np.uint32), part.values, part.plans)
-        return program(_draw, sources.problem, capacity)(np.asarray(seed), None, lane)
+        return program(_draw, sources.problem.generic, capacity)(np.asarray(seed), None, lane)
 
     def draw(capacity: int) -> list[Rows]:
         width = int(np.clip(DRAW_CELLS // (roomy.units * max(capacity, 1)), 1, 256))

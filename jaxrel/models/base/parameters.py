@@ -256,6 +256,10 @@ class Parametric(eqx.Module):
         """Returns the structure alone, which is hashable."""
         return self.with_values(dict.fromkeys(self.values()))
 
+    def _generic(self) -> Self:
+        """Without what only the host needs of the data that it has met."""
+        return self
+
     def require_filled(self) -> None:
         """Refuse a model that still has something to estimate."""
         missing = [name for name, value in self.values().items() if _has_gaps(value)]

@@ -46,8 +46,8 @@ def centred(whole: Matrix, weights: Rows, failures: Rows, names: list[str], spar
     failing, low, high = matrix[np.flatnonzero(failures > 0)], matrix.min(axis=0), matrix.max(axis=0)
     _check_independent(covariance, low == high, names)
     side = (1 * np.all(failing == low, axis=0) - 1 * np.all(failing == high, axis=0)) * (sparing != 0)
-    # Steps that span half the range let a solver see a coefficient run away.
-    steps = 0.5 / (high - low)
+    # Steps that span half the range let a solver see a coefficient run away. Round ones let like data share code.
+    steps = 2 ** np.ceil(np.log2(0.5 / (high - low)))
     if side.any():
         spared = np.flatnonzero(side)
         away = np.abs(matrix[:, spared] - np.where(side > 0, low, high)[spared])

@@ -164,6 +164,9 @@ class Regression(Wrapper):
             data = evolve(data, batch=data.part)  # a part's exposure builds up over its rows, so they stay together
         return model, data
 
+    def _generic(self) -> Self:
+        return evolve(super()._generic(), reference=(), means=(), spread=() if self.steps else self.spread)
+
     # ---- the linear predictor
 
     def _finite(self) -> Float[Array, "*batch terms"]:

@@ -52,6 +52,9 @@ class Wrapper(Model, Online):
         """Returns the same wrapper around another `base`."""
         return evolve(self, base=base)
 
+    def _generic(self) -> Self:
+        return self.around(self.base._generic())
+
     def own_start(self) -> Values:
         """Returns starting values for the wrapper's own parameters."""
         raise NotImplementedError
