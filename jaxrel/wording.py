@@ -52,3 +52,7 @@ def with_range(found: Sequence[Numbers], form: str | None = None, unit: str = ""
 def unit_of(data: "Data") -> str:
     """What follows an age in a sentence."""
     return f" {unit}" if (unit := data.labels.age_unit) else ""
+
+
+def listed(names: Sequence[str], word: str = "and") -> str:
+    return f"{', '.join(names[:-1])} {word} {names[-1]}" if len(names) > 1 else "".join(names)

@@ -5,33 +5,42 @@ import shlex
 import textwrap
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import polars as pl
 
-from ..data import Data, Events, Lifetimes
+from ..data import Data, Events, Lifetimes, tallies
+from ..data.follow_ups import merged
 from ..data.groups import group_by, mode_by_mode
 from ..data.table import evolve
-from ..decisions.maintenance import Plan, best_interval
-from ..decisions.words import plan_in_words, policy_of
+from ..decisions.maintenance import Plan
 from ..errors import InputError, check_count, check_level, check_limit, printable
 from ..forecasting.scenario import AS_BEFORE, Scenario, one_amount
 from ..models.base.model import Model
-from ..models.base.narration import FOR_A_CONSTANT
-from ..report import answers, fits
-from ..report.page import MOST_ROWS, Finding, Page, scope_of
+from ..report import answers
+from ..report.page import Finding, Page, scope_of
 from ..results.display import as_html
 from ..results.fit import check_host_call
 from ..results.forecasts.forecast import Forecast
+from ..results.notes import HARMFUL
 from ..results.result import Fit
 from ..results.summary import Grid, as_text, cautions, first_names, frame_grid, notes_as_text
 from ..runtime.jobs import Progress
-from .candidates import FAILURES_EACH, PRICE, Trial, run_trials
+from .candidates import PRICE, Trial, run_trials
 from .checks import data_checks
-from .verdicts import UNKNOWN, WHICH_MODEL, Entry, Verdicts, command_for
+from .combinations import with_drivers, with_frailty
+from .drivers import KEPT, Drivers, find_drivers
+from .merging import IF_MERGED, MERGED, reconciled
+from .page import page_of
+from .planning import Planning
+from .rivals import Rivals
+from .trouble import on_drivers, on_pareto, with_worst_units
+from .verdicts import COULD, WHICH_MODEL, Entry, Field, Verdicts, command_for
 
 MOST_DETAILED = 20
+NOT_FOR_AN_ANALYSIS = ("A mixture always", "This model", "Each coefficient is", "The other parameters hold")
+LACKS_COLUMNS = "it lacks the columns that matter"
 OUT_OF_THE_RUNNING = {
     "converged": "too few failures to choose it",
     "max_steps": "its search did not settle",
@@ -39,14 +48,6 @@ OUT_OF_THE_RUNNING = {
     "unbounded": "its likelihood has no maximum",
     "non_finite": "it cannot explain these data",
 }
-METHOD = (
-    "Each candidate was fitted by maximum likelihood. Its score is twice the log-likelihood that it lacks, plus "
-    f"{PRICE:g} for each parameter (or the log of the number of failures, if that is more), and 2 if it is the less "
-    "usual of two like models, or 6 if it searches for a change point. The lowest is chosen, so the simpler wins "
-    "unless the evidence is clear. A constant "
-    f"hazard or rate needs {FOR_A_CONSTANT} failures, and a large model {FAILURES_EACH} for each parameter. Ranges in "
-    "brackets are confidence intervals, and take the chosen model as given."
-)
 
 
 class AnalysisRequest(NamedTuple):
@@ -55,6 +56,10 @@ class AnalysisRequest(NamedTuple):
     level: float
     seed: int
     cuts: int | None
+    columns: Sequence[str] | None = None
+    extra: Sequence[Model | type[Model]] = ()
+    options: dict = {}  # for `fit`
+    merged: bool = False  # whether follow-up orders already are
     source: str = "FILE"  # the data at the command line
 
 
@@ -62,8 +67,15 @@ class Analysis:
     """The candidates, the best of them, and what it says. With `by`, `found[name]` is one group's own `Analysis`."""
 
     def __init__(
-        self, data: Data, trials: list[Trial], asked: AnalysisRequest, by: str | None, group: int | None = None
+        self,
+        data: Data,
+        trials: list[Trial],
+        asked: AnalysisRequest,
+        by: str | None,
+        group: int | None = None,
+        drivers: Drivers | None = None,
     ) -> None:
+        self._drivers = drivers or Drivers()
         self._whole, self._trials, self._asked, self._by, self._group = data, trials, asked, by, group
         self._groups, self._names = group_by(data, by)
         self._measures = np.array([each.measures(self._groups.size) for each in trials])
@@ -95,13 +107,34 @@ class Analysis:
 
     @cached_property
     def _verdicts(self) -> Verdicts:
-        pairs = zip(self._trials, self._measures[..., self._group or 0], strict=True)
-        entries = [
-            Entry(trial.proposal, trial.fit if self._group is None else trial.fit._one(self._group), *found)
-            for trial, found in pairs
-            if trial.fit is not None and np.isfinite(found[2]) and not self._several
-        ]
-        return Verdicts(self.data, entries, self._asked.level, self._asked.source)
+        field, group, size = Field([], [], []), self._group or 0, self._groups.size
+        best = self._measures[np.argmin(self._measures[:, 2, group]), :, group]
+        for trial, found in zip(self._trials * (not self._several), self._measures[..., group], strict=False):
+            if trial.fit is not None and np.isfinite(found[2]):
+                own = trial.fit if self._group is None else trial.fit._one(group)
+                field.entries.append(Entry(trial.proposal, own, *found))
+            elif np.isinf(score := trial.measures(size, strict=False)[2][group]):
+                field.unjudged.append(trial.proposal)
+            elif trial.outdated:
+                field.outdated.append(trial.proposal)
+            elif found[1] > best[1] and score < best[2] + PRICE / 2:
+                field.unjudged.append(trial.proposal)
+        return Verdicts(Rivals(self.data), field, self._asked.level, self._asked.source)
+
+    @cached_property
+    def _merged(self) -> "Analysis | None":
+        """Of the same log with its follow-up orders merged, if it seems to have any."""
+        if self._asked.merged or not self._verdicts.entries or (soon := self._verdicts.checks.follow_ups) is None:
+            return None
+        source, lasting = (
+            f"{self._asked.source} --merge-within {soon.within:g}",
+            self._asked.options | {"executor": None},
+        )
+        asked = self._asked._replace(
+            merged=True, source=source, options=lasting, columns=() if self._by else self._asked.columns
+        )
+        found = _analysis(merged(cast(Events, self.data), soon.within), asked, None, None)
+        return found if found._verdicts.entries else None
 
     @property
     def best(self) -> Fit:
@@ -120,6 +153,7 @@ class Analysis:
             columns = {"group": groups, "model": trial.proposal.title, "status": status, "df": df, "loglik": loglik}
             columns |= {"score": np.subtract(score, least, np.full(len(df), np.nan), where=np.isfinite(score))}
             reasons = [OUT_OF_THE_RUNNING.get(each, "") for each in np.where(np.isinf(score), status, "")]
+            reasons = [LACKS_COLUMNS if trial.outdated and status[0] == "converged" else each for each in reasons]
             columns |= {"flags": trial.proposal.flags, "note": [trial.note or each for each in reasons]}
             frames.append(pl.DataFrame(columns).with_columns(order=pl.int_range(pl.len())))
         table = pl.concat(frames).fill_nan(None).sort("order", "score", nulls_last=True, maintain_order=True)
@@ -133,15 +167,50 @@ class Analysis:
         return self.best.forecast(self._asked.horizon, plan=AS_BEFORE, cuts=self._asked.cuts, seed=self._asked.seed)
 
     @cached_property
-    def plan(self) -> Plan | None:
-        """The best interval for planned work, if costs were given and the best model has such work."""
+    def _planning(self) -> Planning | None:
         if self._asked.costs is None or not self._verdicts.entries:
             return None
-        try:
-            self.best.model.policy()
-        except InputError:
-            return None
-        return best_interval(self.best, *self._asked.costs, self._asked.level)
+        return (
+            Planning(self._verdicts, self._drivers, self._asked.costs)
+            if self._merged is None
+            else self._merged._planning
+        )
+
+    @property
+    def plan(self) -> Plan | None:
+        """The interval that is advised for planned work, if costs were given and there is such work. It is today's
+        where the best lies beyond the data, or rests on a verdict that is in doubt."""
+        return None if self._planning is None else self._planning.plan
+
+    @property
+    def plans(self) -> pl.DataFrame:
+        """That `interval` beside `today`'s, with the `saving` as a share; then one for each `group` that differs."""
+        return pl.DataFrame() if self._planning is None else self._planning.table
+
+    @cached_property
+    def drivers(self) -> pl.DataFrame:
+        """A row for each `column`, with its `verdict`; those that are "kept" are the covariates of `best`."""
+        return self._drivers.to_frame()
+
+    @cached_property
+    def pareto(self) -> pl.DataFrame:
+        """The `failures` of each recorded `cause`, with their `cost` if the log has that, and their `share`."""
+        return tallies.pareto(self.data)
+
+    @cached_property
+    def worst_units(self) -> pl.DataFrame:
+        """For a log: each `unit`'s `failures`, and those `expected` at the fleet's rate; the worst first."""
+        kept = [each.column for each in self._drivers.those(KEPT)]
+        return tallies.worst_units(self.data, kept) if isinstance(self.data, Events) else pl.DataFrame()
+
+    @cached_property
+    def _topics(self) -> dict[str, Finding]:
+        found = self._verdicts.topics()
+        if "units" in found:
+            found["units"] = with_worst_units(found["units"], self.worst_units, self._drivers, self._verdicts)
+        if self._merged is None:
+            return found
+        return {topic: reconciled(topic, own, self._merged._topics[topic]) for topic, own in found.items()}
 
     def _outlook(self) -> Iterator[Finding]:
         """The findings on the forecast and the plan, if they were asked for."""
@@ -152,15 +221,21 @@ class Analysis:
             flags += f" --seed {asked.seed}" if asked.seed else ""
             command = verdicts.command(verdicts.best, "forecast", flags)
             yield Finding("What should we expect next?", "", " ".join(ahead._sentences()), command)
-        if asked.costs is not None and self.plan is None:
-            yield Finding("What should we do?", UNKNOWN, "In the best model no planned work changes what happens.")
-        elif asked.costs is not None and self.plan is not None:
-            flags = "--policy {} --planned-cost {:g} --failure-cost {:g}".format(policy_of(self.best), *asked.costs)
-            command = f"jaxrel decide {asked.source} --model {verdicts.best.proposal.flags} {flags}"
-            text = f"{plan_in_words(self.best, self.plan, asked.level)} {self.plan.note}"
-            yield Finding("What should we do?", "", text.strip(), command)
+        if self._planning is not None:
+            found = self._planning.finding
+            yield found if self._merged is None else found._replace(text=f"{MERGED} {found.text}")
         if ahead is not None:
             yield from answers.forecast_grounds(ahead)
+
+    def _trouble(self) -> Iterator[Finding]:
+        if self._drivers.columns:
+            yield on_drivers(self._drivers, self._verdicts)
+        if self.pareto.height > 1:
+            yield on_pareto(self.pareto)
+        if (other := self._merged) is not None:
+            ahead = [] if other.forecast is None else other.forecast._sentences()[:1]
+            said = [scope_of(other.data), f"The best model is then: {other._verdicts.best.proposal.title}.", *ahead]
+            yield Finding(IF_MERGED, "", " ".join(said), f"jaxrel analyze {other._asked.source}")
 
     @cached_property
     def _chosen(self) -> pl.DataFrame:
@@ -176,7 +251,10 @@ class Analysis:
         if not (verdicts := self._verdicts).entries:
             why = "No candidate could be estimated from these data. The cautions and the table of candidates say why."
             return [Finding(WHICH_MODEL, "None.", why)]
-        return [*verdicts.topics(), *self._outlook(), verdicts.on_the_model(), verdicts.on_rivals(self._asked.horizon)]
+        rivals = verdicts.on_rivals(self._asked.horizon)
+        if self._merged is not None:
+            rivals = rivals._replace(answer=COULD, text=f"No candidate allows for follow-up orders. {rivals.text}")
+        return [*self._topics.values(), *self._outlook(), *self._trouble(), verdicts.on_the_model(), rivals]
 
     def _tally(self) -> Iterator[Finding]:
         """For each model, the groups that chose it; the commonest first."""
@@ -194,8 +272,10 @@ class Analysis:
         ahead = () if self.forecast is None else self.forecast._notes[0]
         # A model's advice to try another is answered by the table of candidates.
         own = [note.partition(" Compare it with")[0] for note in own]
-        own = [note for note in own if not note.startswith(("A mixture always", "This model"))]
-        return list(dict.fromkeys([*misfit, *data_checks(self.data), *own, *ahead]))
+        own = [note for note in own if not note.startswith(NOT_FOR_AN_ANALYSIS)]
+        paperwork = [] if self._several else list(self._verdicts.checks.cautions())
+        own = [note for note in own if not (note == HARMFUL and self._verdicts.checks.at_pms)]
+        return list(dict.fromkeys([*misfit, *paperwork, *data_checks(self.data), *own, *ahead]))
 
     def _candidates(self, most: int) -> Grid:
         brief = pl.col("note").str.replace(r"(?s)^(.{60,}?) .{10,}$", "${1} …").replace("", None)
@@ -215,35 +295,7 @@ class Analysis:
         return "\n\n".join(filter(None, parts))
 
     def _page(self) -> Page:
-        from .. import plot
-
-        level, candidates = self._asked.level, self._candidates(MOST_ROWS)
-        title = "What the maintenance log says" if isinstance(self.data, Events) else "What the parts' lives say"
-        page = Page(title, self.data, self.findings, cautions=self.cautions, method=[METHOD], workings=[candidates])
-        if self._several:
-            found, said = list(self.findings), list(self.cautions)
-            for name, group in self._detailed.items():
-                found += [each._replace(question=f"{name}: {each.question}") for each in group.findings]
-                said += [f"{name}: {each}" for each in group.cautions if each not in self.cautions]
-            chosen = frame_grid("Each group's best model", self._chosen.drop("flags"), MOST_ROWS)
-            return page._replace(findings=found, cautions=said, tables=[chosen])
-        if not self._verdicts.entries:
-            return page
-        best, ahead, figures = self.best, self.forecast, list(fits.key_figures(self.best, level, "auto"))
-        drawings, tables = list(fits.drawings(best, level, "auto", brief=True)), fits.unit_grids(best, level, "auto")
-        if ahead is not None:
-            figures, tables = figures[:3] + answers.forecast_figures(ahead)[:1], tables + ahead._grids(most=MOST_ROWS)
-            drawings[1:1] = answers.forecast_drawings(ahead)
-        elif isinstance(self.data, Events) and self.data.size > 1 and not best._fitted.has_frailty:
-            columns = {"unit": self.data.units.tolist(), "age": self.data.unit_ends(), "failures": self.data.failures}
-            units = pl.DataFrame(columns).sort("failures", descending=True, maintain_order=True)
-            tables.append(frame_grid("The units", units, MOST_ROWS))
-        if self.plan is not None and self._asked.costs is not None:
-            figures += answers.plan_figures(best, self.plan)
-            drawings.append(partial(plot.cost, best, *self._asked.costs, level))
-        method = [METHOD, f"The chosen model is {best._description.title}. The level of intervals is {level * 100:g}%."]
-        workings = [candidates, *fits.estimate_grids(best, level, "auto")]
-        return page._replace(figures=figures, drawings=drawings, tables=tables, method=method, workings=workings)
+        return page_of(self)
 
     def report(self, path: str | os.PathLike) -> None:
         """Write one self-contained page.
@@ -260,6 +312,17 @@ class Analysis:
         return f"Analysis({', '.join(self._chosen['model'].unique(maintain_order=True))})"
 
 
+def _analysis(data: Data, asked: AnalysisRequest, by: str | None, progress: Progress | None) -> Analysis:
+    options = asked.options | {"by": by, "seed": asked.seed}
+    drivers = find_drivers(data, asked.columns) if by is None and not options.get("covariates") else Drivers()
+    data = evolve(data, labels=data.labels.using(*(each.column for each in drivers.columns if each.term)))
+    trials = run_trials(data, asked.extra, progress, options)
+    if by is None:
+        trials = with_drivers(trials, drivers, data, options) if drivers.terms else trials
+        trials = with_frailty(trials, Rivals(data), options)
+    return Analysis(data, trials, asked, by, drivers=drivers)
+
+
 def analyze(
     data: Data,
     *,
@@ -268,6 +331,7 @@ def analyze(
     cuts: int = 8,
     planned_cost: float | None = None,
     failure_cost: float | None = None,
+    columns: Sequence[str] | None = None,
     extra: Sequence[Model | type[Model]] = (),
     level: float = 0.95,
     seed: int = 0,
@@ -283,6 +347,7 @@ def analyze(
         cuts: The earlier dates at which that forecast is tried; 0 for none.
         planned_cost: The cost of one PM, overhaul or planned replacement, for a plan.
         failure_cost: The cost of one failure, likewise.
+        columns: Those to try as drivers of the failures; by default all. None are tried with `by`.
         extra: More candidates, such as your own models. A class offers its `proposals`, if it has any.
         level: Of the intervals.
         seed: Of the starts and of any simulation.
@@ -308,5 +373,8 @@ def analyze(
     data = evolve(data, labels=data.labels.using(by))
     data = mode_by_mode(data, by) if isinstance(data, Lifetimes) else data
     group_by(data, by)  # refuses a bad column before any fitting
-    trials = run_trials(data, extra, progress, options | {"by": by, "seed": seed})
-    return Analysis(data, trials, AnalysisRequest(horizon, costs, level, seed, cuts or None), by)
+    columns = [columns] if isinstance(columns, str) else columns
+    if by is not None and columns:
+        raise InputError("columns are not tried within groups; leave out by= (--by), or choose one group with --where")
+    asked = AnalysisRequest(horizon, costs, level, seed, cuts or None, columns, extra, options)
+    return _analysis(data, asked, by, progress)

@@ -1,26 +1,24 @@
 """Fitting the candidates that the models propose, and preferring the simpler unless the evidence is clear."""
 
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
 
-from ..data import Data, Events, Lifetimes, failures_in, without_causes
+from ..data import Data, Lifetimes, failures_in, without_causes
 from ..errors import InputError
 from ..models.base.model import Model
-from ..models.base.narration import Proposal
-from ..models.wrappers.frailty import Frailty
+from ..models.base.narration import Proposal, TooSlow
 from ..results.fit import fit
 from ..results.result import Fit
 from ..results.saving.catalogue import built_in
-from ..runtime.devices import carried
-from ..runtime.jobs import Progress, cores
+from ..runtime.jobs import Job, Progress, Resources, cores, run_jobs
 
 PRICE = 6.0  # of a parameter, in twice the log-likelihood: chance reaches it 1.4% of the time
 FAILURES_EACH = 5  # that a model of more than two parameters needs for each
-LONGEST_INTEGRATED, MOST_INTEGRATED = 200, 20_000  # rows in a unit and in all, past which frailty takes minutes
+TOO_SLOW = "it would take many minutes on a log of this size"
 PerGroup = Float[np.ndarray, "groups"]
 
 
@@ -31,6 +29,7 @@ class Trial(NamedTuple):
     fit: Fit | None
     note: str = ""
     causes: tuple[PerGroup | float, int] = (0.0, 0)  # the log-likelihood and parameters of causes at fixed shares
+    outdated: bool = False  # whether it lacks columns that were found to matter
 
     @property
     def model(self) -> Model:
@@ -40,14 +39,28 @@ class Trial(NamedTuple):
     def uses_causes(self) -> bool:
         return self.fit is not None and self.fit.data.cause is not None
 
-    def measures(self, groups: int) -> tuple[PerGroup, PerGroup, PerGroup]:
-        """The log-likelihood, the parameters, and the score: lower is better, and infinite is out of the running."""
+    @property
+    def coefficients(self) -> int:
+        return 0 if self.fit is None else len(self.fit._description.covariates or ())
+
+    @property
+    def score(self) -> float:
+        """Of a fit without groups."""
+        return float(self.measures(1)[2][0])
+
+    def measures(self, groups: int, strict: bool = True) -> tuple[PerGroup, PerGroup, PerGroup]:
+        """The log-likelihood, the parameters, and the score: lower is better, and infinite is out of the running.
+
+        Unless `strict`, any fit with a maximum has a score.
+        """
         if self.fit is None:
             return np.full(groups, np.nan), np.full(groups, np.nan), np.full(groups, np.inf)
         fitted, own = self.fit._fitted, np.atleast_1d(self.fit.df)
         loglik, df, failures = fitted.arrays["loglik"] + self.causes[0], own + self.causes[1], fitted.arrays["failures"]
-        sound = fitted.converged & ((own <= 2) | (failures >= FAILURES_EACH * own))
-        sound &= failures >= self.proposal.fewest
+        enough = ((own - self.coefficients <= 2) | (failures >= FAILURES_EACH * own)) & (
+            failures >= self.proposal.fewest
+        )
+        sound = fitted.converged & ((enough & (not self.outdated)) | (not strict))
         sound &= ~(self.model.maxima().leaves_out & np.isnan(fitted.values).any(axis=1))
         score = df * np.maximum(PRICE, np.log(np.maximum(failures, 1))) - 2 * loglik + self.proposal.handicap
         return loglik, 1.0 * df, np.where(sound, score, np.inf)
@@ -71,13 +84,18 @@ def proposals(data: Data, extra: Sequence[Model | type[Model]]) -> list[Proposal
     return found
 
 
-def _trial(proposal: Proposal, data: Data, options: dict) -> Trial:
+def trial_of(proposal: Proposal, data: Data, options: dict) -> Trial:
     model = cast(Model, proposal.model)
+    if isinstance(proposal, TooSlow):
+        return Trial(proposal, None, TOO_SLOW)
     if data.cause is not None and not model.failure_modes().ranks_with_causes:
         ignored = " --cause none" * model.describe().reads_causes
-        data, proposal = without_causes(data), proposal._replace(flags=proposal.flags + ignored)
+        flags = proposal.flags + ignored * (ignored not in proposal.flags)
+        data, proposal = without_causes(data), proposal._replace(flags=flags)
     try:
-        if (size := model.meet(data)[0].space().size) > 3 and failures_in(data) < FAILURES_EACH * (size - 1):
+        met = model.meet(data)[0]
+        size = met.space().size
+        if size - len(met.describe().covariates or ()) > 3 and failures_in(data) < FAILURES_EACH * (size - 1):
             return Trial(proposal, None, "too few failures")
         return Trial(proposal, fit(model, data, **options))
     except Exception as error:  # a user's own model can fail in any way
@@ -86,7 +104,7 @@ def _trial(proposal: Proposal, data: Data, options: dict) -> Trial:
         return Trial(proposal, None, str(error) if isinstance(error, InputError) else repr(error))
 
 
-def _on_equal_terms(trials: list[Trial]) -> list[Trial]:
+def on_equal_terms(trials: list[Trial]) -> list[Trial]:
     """Where one candidate describes the recorded causes, the others take them to fall by chance."""
     modal = next((each.fit for each in trials if each.uses_causes), None)
     if modal is None:
@@ -96,45 +114,17 @@ def _on_equal_terms(trials: list[Trial]) -> list[Trial]:
     return [each if each.uses_causes else each._replace(causes=(np.array(logliks), dfs[0])) for each in trials]
 
 
-def _best(trials: list[Trial]) -> Trial:
-    return min(trials, key=lambda each: each.measures(1)[2][0])
-
-
-def _with_frailty(best: Trial, data: Data, options: dict) -> list[Trial]:
-    """The best candidate with frailty added, if it leaves differences between units unexplained.
-
-    Every step is slow, so there are only two starts: the usual first one, and that candidate's estimates.
-    """
-    _, title, flags, topics, handicap, _ = best.proposal
-    tried = set(topics) <= {"wear"}  # a constant rate and a power law are proposed with frailty anyway
-    large = isinstance(data, Events) and (data.longest > LONGEST_INTEGRATED or data.rows > MOST_INTEGRATED)
-    if best.fit is None or best.fit.status != "converged" or tried or large:
-        return []
-    if not (best.model.unit_heterogeneity().takes_frailty and best.fit._diagnostics.unlike[0]):
-        return []
-    title, flags = f"{title}, in units that differ", f"{flags} --frailty"
-    wider = Proposal(Frailty(best.model), title, flags, (*topics, "units"), handicap)
-    known = {name: np.nan_to_num(value, nan=0.5) for name, value in best.fit.params.items()}
-    start = Frailty(best.model, 0.3).with_values(known)
-    once = options | {"starts": 1, "max_steps": 40}
-    return [_best([_trial(wider, without_causes(data), once | {"start": each}) for each in (None, start)])]
+def side_by_side(
+    works: Sequence[Callable[[], Trial]], data: Data, options: dict, progress: Progress | None
+) -> list[Trial]:
+    """Two or more at a time, because most of the wait for a small file is compiling, which uses one core."""
+    workers = min(options.get("workers") or cores(), 4) if data.rows < 20_000 else 1
+    jobs = [Job("", 1, cast(Callable, each), tuple) for each in works]
+    return [cast(Trial, each) for _, each in run_jobs(jobs, Resources(workers, progress=progress))]
 
 
 def run_trials(
     data: Data, extra: Sequence[Model | type[Model]], progress: Progress | None, options: dict
 ) -> list[Trial]:
-    """Two or more at a time, because most of the wait for a small file is compiling, which uses one core."""
-    wanted = proposals(data, extra)
-    with ThreadPoolExecutor(min(options.get("workers") or cores(), 4) if data.rows < 20_000 else 1) as pool:
-        futures = [pool.submit(carried(_trial), each, data, options) for each in wanted]
-        try:
-            for done, future in enumerate(as_completed(futures)):
-                future.result()
-                if progress is not None:
-                    progress(done + 1, len(wanted))
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
-    trials = _on_equal_terms([each.result() for each in futures])
-    if options.get("by") is None:
-        trials += _with_frailty(_best(trials), data, options)
-    return trials
+    works = [partial(trial_of, each, data, options) for each in proposals(data, extra)]
+    return on_equal_terms(side_by_side(works, data, options, progress))

@@ -1,6 +1,5 @@
 """The questions that users ask, answered from one group's candidates."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,8 +15,10 @@ from ..report.fits import check_of_fit
 from ..report.page import Finding
 from ..results.result import Fit
 from ..results.summary import findings
-from ..wording import roughly, unit_of, with_range
+from ..wording import listed, roughly, unit_of, with_range
 from .candidates import PRICE
+from .rivals import Rival, Rivals
+from .screening import is_dated
 
 QUESTIONS = {
     "wear": ("Is it wearing out?", "a change with age"),
@@ -30,7 +31,10 @@ YES, NO, UNCLEAR = "Yes.", "No.", "Unclear."
 ANSWERS = {True: YES, False: NO, None: UNCLEAR}  # by the verdict of a sentence
 WHICH_MODEL = "Which model describes the data?"
 BATHTUB = "first falls, as weak parts fail, and then rises"
-UNKNOWN, UNSEEN = "The data cannot tell.", "No sign of it."
+UNKNOWN, UNSEEN, COULD = "The data cannot tell.", "No sign of it.", "It could."
+LIKELY = (YES, "Probably.", "Perhaps.")
+BY_THE_MODEL = "The best model reads the data so:"
+WITHOUT_DATES = "The log has no dates, so a change over the calendar that all units share could not be ruled out."
 
 
 class Entry(NamedTuple):
@@ -41,6 +45,14 @@ class Entry(NamedTuple):
     loglik: float
     df: float
     score: float
+
+
+class Field(NamedTuple):
+    """The candidates of one group."""
+
+    entries: list[Entry]
+    outdated: list[Proposal]  # fitted only without the columns that matter, and too far behind to be tried with them
+    unjudged: list[Proposal]  # not fitted, without an estimate, or too large for the failures
 
 
 def _course_of_hazard(fit: Fit) -> tuple[bool | None, str]:
@@ -96,9 +108,10 @@ def command_for(model: str, source: str, verb: str = "fit", more: str = "") -> s
 class Verdicts:
     """Answers from a comparison of the best candidate with those that do, or do not, allow for each topic."""
 
-    def __init__(self, data: Data, entries: list[Entry], level: float, source: str) -> None:
-        self.data, self.level, self.source = data, level, source
-        self.entries = sorted((_with_actual_topics(each, data) for each in entries), key=lambda each: each.score)
+    def __init__(self, checks: Rivals, field: Field, level: float, source: str) -> None:
+        self.checks, self.data, self.field, self.level, self.source = checks, checks.data, field, level, source
+        self.entries = sorted((_with_actual_topics(e, self.data) for e in field.entries), key=lambda each: each.score)
+        self._findings: dict[str, tuple[Finding, Rival | None]] = {}
 
     @property
     def best(self) -> Entry:
@@ -137,15 +150,15 @@ class Verdicts:
             return ANSWERS[verdict], text
         if not said:
             verdicts, text = {True}, f"The best model has {self.best.proposal.title}."
-        if topic == "units" and verdicts == {True}:
+        if topic == "units" and verdicts == {True} and self.best.fit._description.covariates is None:
             worst = self.best.fit.factors(self.level).head(3).rows()
-            listed = "; ".join(f"{name}, at {with_range(own)} times the average" for name, _, *own in worst)
-            text += f" Worst are {listed}."
+            named = "; ".join(f"{name}, at {with_range(own)} times the average" for name, _, *own in worst)
+            text += f" Worst are {named}."
         if len(verdicts) > 1:
             return "In part." if True in verdicts else UNCLEAR, text
         return ANSWERS[verdicts.pop()], text
 
-    def on(self, topic: str) -> Finding:
+    def _by_the_models(self, topic: str) -> Finding:
         question, feature = QUESTIONS[topic]
         allowing = [each for each in self.entries if topic in each.proposal.topics]
         if topic == "units" and self.best.fit._diagnostics.unlike[0] and not (allowing and allowing[0] is self.best):
@@ -154,6 +167,9 @@ class Verdicts:
         topics = [each.proposal.topics for each in self.entries]
         if topic == "repair" and not any("wear" in each and "repair" not in each for each in topics):
             allowing = []  # renewal would only be assumed
+        if not allowing and (behind := [each for each in self.field.outdated if topic in each.topics]):
+            text = f"No model with {feature} fits clearly better than the best without."
+            return Finding(question, UNSEEN, text, command_for(behind[0].flags, self.source))
         if not allowing:
             return Finding(question, UNKNOWN, self._why_unknown(topic))
         own, command = allowing[0], self.command(allowing[0])
@@ -179,6 +195,46 @@ class Verdicts:
         text = f"No model with {feature} fits clearly better than the best without.{few}"
         return Finding(question, UNSEEN, text, command)
 
+    def _checked(self, topic: str) -> tuple[Finding, Rival | None]:
+        """What the models find must also survive its rivals, which no candidate allows for."""
+        found, topics, log = self._by_the_models(topic), self.best.proposal.topics, isinstance(self.data, Events)
+        if found.answer not in (*LIKELY, NO) or topic not in topics or topic == "units":
+            return found, None
+        if topic == "wear":
+            two_ways = not log and ("causes" in topics or BATHTUB in found.text)
+            rival = None if two_ways else self.checks.of_wear(found.answer != NO, topics)
+        elif topic == "causes" or found.answer == NO:
+            rival = self.checks.of_causes() if log and topic == "causes" else None
+        elif self._from_best("wear")[0] == NO:  # to be made new is then no gain
+            text = f"{found.text} But the hazard is highest when a unit is new, so that brings failures forward."
+            found, rival = found._replace(answer=NO, text=text), self.checks.of_maintenance(topic, helps=False)
+        else:
+            rival = self.checks.of_maintenance(topic)
+        if rival is not None:
+            return found._replace(answer=UNCLEAR, text=f"{BY_THE_MODEL} {found.text} {rival}"), rival
+        if (
+            topic == "wear"
+            and log
+            and found.answer != NO
+            and not is_dated(self.data)
+            and not {"pm", "repair"} & set(topics)
+        ):
+            return found._replace(text=f"{found.text} {WITHOUT_DATES}"), None
+        return found, None
+
+    def on(self, topic: str) -> Finding:
+        if topic not in self._findings:
+            self._findings[topic] = self._checked(topic)
+        return self._findings[topic][0]
+
+    def doubted(self, topic: str) -> bool:
+        """Whether a rival explains the best model's finding as well."""
+        return bool(self.on(topic) and self._findings[topic][1])
+
+    @property
+    def asked(self) -> tuple[str, ...]:
+        return tuple(QUESTIONS) if isinstance(self.data, Events) else ("wear", "causes")
+
     def _why_unknown(self, topic: str) -> str:
         if topic == "pm" and not self.data.holds(PM):
             return "The log has no PMs."
@@ -196,46 +252,61 @@ class Verdicts:
             return found._replace(answer="Perhaps.", text=text)
         if recorded < 2 or self.best.fit.data.cause is not None:
             return found
-        listed = f"The failures have {recorded:,} recorded causes"
+        named = f"The failures have {recorded:,} recorded causes"
         if "causes" in self.best.proposal.topics:
-            return found._replace(text=f"{found.text} {listed}, which this model does not use.")
+            return found._replace(text=f"{found.text} {named}, which this model does not use.")
         own = [each for each in self.entries if each.fit.data.cause is not None]
         if isinstance(self.data, Events):
-            text = f"{listed}, which these models do not use. As for the gaps alone: {found.text}"
+            text = f"{named}, which these models do not use. As for the gaps alone: {found.text}"
         elif own:
-            text = f"{listed}, but a law for each fits no better, for its extra parameters, than one for all."
+            text = f"{named}, but a law for each fits no better, for its extra parameters, than one for all."
         else:
-            text = f"{listed}, but too few, or too vague, to give each a law of its own."
+            text = f"{named}, but too few, or too vague, to give each a law of its own."
         return Finding(found.question, "On record, yes.", text, self.command(own[0]) if own else found.command)
 
-    def topics(self) -> Iterator[Finding]:
-        for topic in QUESTIONS if isinstance(self.data, Events) else ("wear", "causes"):
-            yield self._on_causes() if topic == "causes" else self.on(topic)
+    def topics(self) -> dict[str, Finding]:
+        return {topic: self._on_causes() if topic == "causes" else self.on(topic) for topic in self.asked}
+
+    def _doubts(self) -> str:
+        features = [QUESTIONS[topic][1] for topic in self.asked if self.doubted(topic)]
+        return f"What it takes for {listed(features)} may have the other explanation that is named above." * bool(
+            features
+        )
 
     def on_the_model(self) -> Finding:
         general = " ".join(each for each in self.sentences if not isinstance(each, Sentence))
-        title, text = self.best.proposal.title, f"{self.check[1]} {general}".strip()
+        title, text = self.best.proposal.title, " ".join(filter(None, [self.check[1], general, self._doubts()]))
         answer = f"{title[0].upper()}{title[1:]}."
         if self.misfits:
             answer, text = "None fits well.", f"The nearest is: {title}. {text}"
         return Finding(WHICH_MODEL, answer, text, self.command(self.best))
 
     def on_rivals(self, horizon: float | None) -> Finding:
+        found, titles = self._on_those_fitted(horizon), list(dict.fromkeys(each.title for each in self.field.unjudged))
+        if self._doubts():
+            text = "No candidate allows for the other explanation that is named above."
+            found = found._replace(answer=COULD, text=f"{text} {found.text}")
+        if not titles:
+            return found
+        text = f"{found.text} These were not fitted, or gave no usable estimate, and might differ: {'; '.join(titles)}."
+        return found._replace(answer=COULD if found.answer == COULD else UNKNOWN, text=text)
+
+    def _on_those_fitted(self, horizon: float | None) -> Finding:
         question, best = "Would another model change the answer?", self.best
         lives = isinstance(self.data, Lifetimes)
         if not self.rivals and self.misfits:
             text = "The other candidates fit worse still, but the right model is not among them."
-            return Finding(question, "It could.", text)
+            return Finding(question, COULD, text)
         if len(self.entries) == 1:
             return Finding(question, UNKNOWN, "No other could be estimated.")
         if not self.rivals:
-            text = "Every other candidate in the running fits clearly worse, or no better for its extra parameters."
+            text = "Every other candidate with an estimate fits clearly worse, or no better for its extra parameters."
             return Finding(question, NO, text)
 
         def figure(entry: Entry) -> float:
             if horizon is not None:
                 return float(entry.fit.forecast(horizon, plan=AS_BEFORE, uncertainty="none", refits=1).expected)
-            return float(entry.fit.b_life(10 if lives else 50, method="wald").estimate)
+            return float(entry.fit.b_life(10 if lives else 50, method="wald", covariates={}).estimate)
 
         life = "the age by which a tenth fail" if lives else "the median time to a first failure"
         what = "the failures to come" if horizon else life
@@ -249,4 +320,4 @@ class Verdicts:
             texts.append(f"About as good: {rival.proposal.title}. That {', and '.join(differs)}.")
         if self.misfits:
             changes, texts = True, [*texts, "The right model is not among the candidates."]
-        return Finding(question, "It could." if changes else "Hardly.", " ".join(texts), self.command(self.rivals[0]))
+        return Finding(question, COULD if changes else "Hardly.", " ".join(texts), self.command(self.rivals[0]))

@@ -17,6 +17,8 @@ from .running import Running
 if TYPE_CHECKING:
     from ..auto.analyze import Analysis
 
+MOST_LISTED = 3000
+
 
 def _record(found: "Analysis", level: float) -> dict:
     record: dict = {"findings": [each._asdict() for each in found.findings], "cautions": found.cautions}
@@ -24,6 +26,8 @@ def _record(found: "Analysis", level: float) -> dict:
         record["best"] = {"model": found.best._description.name} | json.loads(fits_json(found.best, level))[0]
     if found.forecast is not None:
         record["forecast"] = found.forecast.to_frame().to_dicts()[0] | grounds_of(found.forecast)
+    tables = {name: getattr(found, name) for name in ("drivers", "pareto", "worst_units", "plans")}
+    record |= {name: each.head(MOST_LISTED).to_dicts() for name, each in tables.items() if each.height}
     return record | {"candidates": found.table.to_dicts()}
 
 
@@ -37,6 +41,9 @@ def analyze(
     failure_cost: Annotated[
         float | None, typer.Option(help="The cost of one failure. With both, there is a plan.")
     ] = None,
+    columns: Annotated[
+        str | None, typer.Option(metavar="COLUMN,...", help="Try only these as drivers of the failures; or none.")
+    ] = None,
     level: Level = 0.95,
     report: Report = None,
     seed: Seed = 0,
@@ -49,6 +56,7 @@ def analyze(
     output.check(report, sources=reading.paths(files))
     data = reading.read(files, reading.shows_a_log(files), [by], cautions=False)
     asked: dict = {"by": by, "horizon": horizon, "cuts": cuts, "level": level, "seed": seed}
+    asked["columns"] = None if columns is None else [] if columns == "none" else [*map(str.strip, columns.split(","))]
     costs: dict = {"planned_cost": planned_cost, "failure_cost": failure_cost}
     with running.options("fitting candidates") as options:
         found = jaxrel.analyze(data, extra=list(PLUGGED_IN.values()), **asked, **costs, **options)
@@ -58,6 +66,7 @@ def analyze(
         record = _record(found, level)
         if by:
             record["groups"] = {name: _record(own, level) for name, own in found._detailed.items()}
-        if report is not None:
-            found._page().write(report, command_line())
+        page = None if report is None else found._page()
     output.emit(lambda: found.table, lambda: record, lambda: text)
+    if page is not None and report is not None:  # last, so that a full disk does not cost the answers
+        page.write(report, command_line())

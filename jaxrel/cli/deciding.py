@@ -151,6 +151,7 @@ def _plan(
     report: Path | None,
     covariates: dict,
 ) -> None:
+    from ..decisions.advice import advise
     from ..decisions.maintenance import settings_in_turn
     from ..decisions.words import plan_in_words
 
@@ -158,15 +159,15 @@ def _plan(
     frames: list[pl.DataFrame] = []
     said: list[str] = []
     for start, setting in reversed((steps or {0.0: covariates}).items()):  # a report draws the first
-        plan = jaxrel.best_interval(fit, planned_cost, failure_cost, level, covariates=setting)
+        plan = (advice := advise(fit, (planned_cost, failure_cost), level, setting)).best
         columns: dict = {"from": start} if steps else {}
-        columns |= {name: np.atleast_1d(values) for name, values in plan._asdict().items()}
+        columns |= {name: np.atleast_1d(values) for name, values in plan._asdict().items()} | advice.columns()
         frames.insert(0, fit.to_frame(stderr=False).select("group", "status").hstack(pl.DataFrame(columns)))
-        said.insert(0, f"{f'From {start:g}: ' * bool(steps)}{plan_in_words(fit, plan, level)}\n{plan.note}".strip())
+        said.insert(0, f"{f'From {start:g}: ' * bool(steps)}{plan_in_words(fit, advice, level)}\n{plan.note}".strip())
     frame, heading = pl.concat(frames), "\n".join(said)
     pooled = fit.by is None and fit.status == "converged"
     differ = fit._fitted.has_frailty or fit._description.covariates is not None
-    if pooled and differ and isinstance(fit.data, jaxrel.Events) and not covariates:
+    if pooled and differ and isinstance(fit.data, jaxrel.Events) and not covariates and advice.followed[0]:
         own = jaxrel.best_interval(fit.unit_models(), planned_cost, failure_cost)
         units = pl.DataFrame({"unit": fit.data.units} | dict(zip(own._fields[:3], own[:3], strict=True)))  # type: ignore[union-attr]
         frame = pl.concat([frame, units.sort("interval")], how="diagonal").select("unit", pl.exclude("unit"))
@@ -176,7 +177,7 @@ def _plan(
         from ..report.answers import plan_page
 
         page = plan_page(
-            fit, plan, (planned_cost, failure_cost), level, heading.replace("\n", " "), frame, dict(setting)
+            fit, advice, (planned_cost, failure_cost), level, heading.replace("\n", " "), frame, dict(setting)
         )
         page.write(report, command_line())
     output.table(frame, "decisions", heading, policy=policy, time_unit=fit.data.labels.time_unit, note=plan.note)

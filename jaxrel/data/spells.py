@@ -132,6 +132,11 @@ class Spells(NamedTuple):
         found = {name: _blanked(cells_at(conditions.columns[key], reading), blank) for name, key in names.items()}
         return pieces._replace(columns={**pieces.columns, **found})
 
+    def cut_at(self, edges: Float[np.ndarray, "edges"], origin: Ages) -> tuple["Spells", Index]:
+        """At these times on the clock. Also how many of them come before each piece."""
+        first, last = (np.searchsorted(edges, each, side="right") for each in self._on_the_clock(origin))
+        return self._cut(first, np.maximum(last - first, 0), lambda n: edges[n - 1], origin)
+
     def by_month(self, year: float, origin: Ages) -> "Spells":
         first, last = (np.floor(each / year * MONTHS).astype(int) for each in self._on_the_clock(origin))
         pieces, month = self._cut(first, np.maximum(last - first, 0), lambda n: n * year / MONTHS, origin)

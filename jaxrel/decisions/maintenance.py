@@ -172,7 +172,7 @@ def _refined(answer: Callable[[Policy], T], policy: Policy, key: Callable[[T], B
     return found
 
 
-def _with_values(policy: Policy, values: dict[str, Array]) -> Policy:
+def policy_with(policy: Policy, values: dict[str, Array]) -> Policy:
     return evolve(policy, model=policy.model.with_values(values))
 
 
@@ -189,13 +189,13 @@ def _over_batch(function: Callable[..., T], policy: Policy, *arguments: Batch) -
     rows = ({name: flat(value, own[name]) for name, value in values.items()}, *map(flat, arguments))
     batch = next(n for n in range(1 if policy.approximate else min(size, 64), 0, -1) if size % n == 0)
     results = lax.map(
-        lambda row: function(_with_values(policy, row[0]), *row[1:]), rows, batch_size=batch if batch > 1 else None
+        lambda row: function(policy_with(policy, row[0]), *row[1:]), rows, batch_size=batch if batch > 1 else None
     )
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
 
 
 @precise
-def _rates(policy: Policy, interval: Batch, planned_cost: Batch, failure_cost: Batch) -> Batch:
+def cost_rates(policy: Policy, interval: Batch, planned_cost: Batch, failure_cost: Batch) -> Batch:
     return _over_batch(lambda one, *given: one.cost_rate(*given), policy, interval, planned_cost, failure_cost)
 
 
@@ -231,7 +231,7 @@ def _in_turn(plans: dict[float, Plan]) -> Plan:
     return stacked
 
 
-def _checked(
+def policy_and_costs(
     source: Model | Fit, planned_cost: Numbers, failure_cost: Numbers, covariates: Stated | None
 ) -> tuple[Policy, np.ndarray, np.ndarray]:
     model = source.model if isinstance(source, Fit) else source
@@ -269,9 +269,9 @@ def cost_rate(
     if steps := settings_in_turn(source, covariates):
         rates = [cost_rate(source, interval, planned_cost, failure_cost, covariates=each) for each in steps.values()]
         return library_of(rates).stack(rates)
-    policy, *costs = _checked(source, planned_cost, failure_cost, covariates)
+    policy, *costs = policy_and_costs(source, planned_cost, failure_cost, covariates)
     interval = checked_amount("interval", interval)
-    return _refined(lambda each: _rates(each, interval, *costs), policy, lambda rates: rates)
+    return _refined(lambda each: cost_rates(each, interval, *costs), policy, lambda rates: rates)
 
 
 @with_pinned_slopes
@@ -300,14 +300,14 @@ def best_interval(
     if steps := settings_in_turn(source, covariates):
         costs_and_level = planned_cost, failure_cost, level
         return _in_turn({start: best_interval(source, *costs_and_level, covariates=at) for start, at in steps.items()})
-    policy, *costs = _checked(source, planned_cost, failure_cost, covariates)
+    policy, *costs = policy_and_costs(source, planned_cost, failure_cost, covariates)
     if not isinstance(source, Fit):
         return _refined(lambda each: _plans(each, *costs), policy, lambda best: best.interval).plan(policy)
     slopes, plan = _refined(lambda each: _slopes_and_plans(each, *costs), policy, lambda both: both[1].interval)
     if np.shape(plan.interval) != np.shape(source.loglik):
         raise InputError("with a fit, each cost must be one number, or one for each group")
-    edge, spread = _edge_points(source, _by_entry(source, slopes), level)
-    at_edge = _plans(_with_values(policy, source._space.unflatten(edge.transpose(1, 0, 2))), *costs).interval
+    edge, spread = edge_points(source, _by_entry(source, slopes), level)
+    at_edge = _plans(policy_with(policy, source._space.unflatten(edge.transpose(1, 0, 2))), *costs).interval
     with np.errstate(over="ignore", invalid="ignore"):
         intervals = np.vstack([at_edge, plan.interval * np.exp(normal_point(level) * np.outer([-1, 1], spread))])
     good = source._fitted.converged & ~np.isnan(np.reshape(plan.cost_rate, -1))
@@ -342,7 +342,7 @@ def _by_entry(fit: Fit, slopes: Policy) -> Float[np.ndarray, "groups entries"]:
     return np.nan_to_num(np.hstack([np.reshape(each, (len(fit), -1)) for each in columns]), posinf=0, neginf=0)
 
 
-def _edge_points(
+def edge_points(
     fit: Fit, slopes: Float[np.ndarray, "groups entries"], level: float
 ) -> tuple[Float[np.ndarray, "groups points entries"], Float[np.ndarray, "groups"]]:
     """Points on the confidence region's edge, along `slopes` and each parameter; and the error along `slopes`."""

@@ -1,31 +1,74 @@
-"""A plan in a sentence."""
+"""A plan in sentences."""
 
 import numpy as np
 
-from ..data import Lifetimes
+from ..data import Data, Events
+from ..data.kinds import PM
 from ..results.result import Fit
-from ..wording import rounded, shown, unit_of
-from .maintenance import Plan
+from ..wording import roughly, rounded, shown, unit_of
+from .advice import Advice
 
 ACTS = {"pm": "Do a PM every", "overhaul": "Overhaul every", "replacement": "Replace at age"}
+WORK = {"pm": "PMs", "overhaul": "overhauls", "replacement": "planned replacement"}
+PRICED = "That takes the planned cost to be that of an overhaul which makes a unit as good as new."
+TRIAL = 1.25  # times the longest interval seen
 
 
-def policy_of(fit: Fit) -> str:
-    """The one that `jaxrel decide` has for this fit."""
-    if isinstance(fit.data, Lifetimes):
-        return "replacement"
-    return "pm" if "useless" in fit._fitted.model.special_cases() else "overhaul"
+def length(value: float, data: Data) -> str:
+    return shown(float(f"{value:.3g}"), 3) + unit_of(data)
 
 
-def plan_in_words(fit: Fit, plan: Plan, level: float) -> str:
+def as_now(policy: str, today: float, data: Data) -> str:
+    if np.isinf(today):
+        return f"Go on without {WORK[policy]}."
+    return f"Keep the {WORK[policy]} as they are, about every {length(today, data)}."
+
+
+def _beyond_the_data(advice: Advice, data: Data) -> str:
+    today, longest = (float(each[0]) for each in advice.today)
+    seen = length(longest, data)
+    if np.isinf(today):
+        return (
+            f"{as_now(advice.policy, today, data)} By the model that does not pay at any age up to {seen}, where the "
+            "data stop. Wear may begin later, so look again as the oldest pass that age."
+        )
+    return (
+        f"Keep the interval between {WORK[advice.policy]} at least as long as now, about {length(today, data)}. The "
+        f"model favours a longer one than the data show, which stop at {seen}; wear may begin just beyond that. Before "
+        f"any change, run a trial: put a few units on {roughly(TRIAL * longest)}{unit_of(data)}, and compare them."
+    )
+
+
+def _saving(advice: Advice, data: Data) -> str:
+    today, (estimate, lower, upper) = advice.today.interval[0], (float(each[0]) for each in advice.saving)
+    if np.isnan(estimate):
+        return ""
+    against = f"today's {WORK[advice.policy]}, about every {length(today, data)}"
+    if np.isinf(today):
+        oldest = f"what a unit's failures cost at age {length(advice.today.longest[0], data)} without overhauls"
+        against = oldest if isinstance(data, Events) else "running parts until they fail"
+    bounds = f" ({round(lower, 2) + 0:.0%} to {upper:.0%})" * bool(np.isfinite(lower + upper))
+    doubt = " The data cannot show that it is any better." * (lower < 0)
+    return f"That saves {round(estimate, 2) + 0:.0%}{bounds} over {against}.{doubt}"
+
+
+def plan_in_words(fit: Fit, advice: Advice, level: float) -> str:
+    plan, data = advice.best, fit.data
     if fit.by is not None:
-        return f"The best interval for each group, with {level:.0%} bounds; inf means never."
+        return (
+            f"The best interval for each group, with {level:.0%} bounds; inf means none. Where that lies past the "
+            "longest interval seen, the one advised is today's."
+        )
     if np.isnan(plan.interval):
         return "The data give no estimate, so there is no plan."
-    ends = rounded([plan.interval, plan.lower, plan.upper])  # type: ignore[list-item]
-    best, lower, upper = ("never" if each == "infinity" else each + unit_of(fit.data) for each in ends)
-    act = ACTS["overhaul" if fit.model.policy().note else policy_of(fit)]
-    act = "Never: planned work does not pay" if plan.never else f"{act} {best}"
-    per = (fit.data.labels.age_unit or "unit of time").removesuffix("s")
-    cost = shown(float(plan.cost_rate), 3)
-    return f"{act} ({level:.0%} bounds: {lower} to {upper}), at a long-run cost of {cost} per {per}."
+    if not advice.followed[0]:
+        return _beyond_the_data(advice, data)
+    best, lower, upper = (each + unit_of(data) for each in rounded([plan.interval, plan.lower, plan.upper]))  # type: ignore[list-item]
+    bounds = f"{lower} to {upper}"
+    if not plan.upper <= advice.today.longest[0]:  # type: ignore[operator]
+        bounds = f"from {lower} to beyond {length(advice.today.longest[0], data)}, where the data stop"
+    cost, per = shown(float(plan.cost_rate), 3), (data.labels.age_unit or "unit of time").removesuffix("s")
+    said = [f"{ACTS[advice.policy]} {best} ({level:.0%} bounds: {bounds}), at a long-run cost of {cost} per {per}."]
+    said += [_saving(advice, data), PRICED * (advice.policy == "overhaul")]
+    said += ["The log's PMs are not that, and are left out of the cost." * (said[-1] != "" and data.holds(PM))]
+    return " ".join(filter(None, said))

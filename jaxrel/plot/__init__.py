@@ -4,7 +4,7 @@ from .covariates import effects, life_stress
 from .decisions import belief, cost, loss
 from .forecasts import backtest, forecast
 from .lives import hazard, probability, survival
-from .overview import factors, fleet, profile, study
+from .overview import factors, fleet, pareto, profile, study
 from .units import fleet_difference, mean_cumulative, timeline
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "life_stress",
     "loss",
     "mean_cumulative",
+    "pareto",
     "probability",
     "profile",
     "study",

@@ -4,8 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..arrays import Numbers
+from ..data.calendar import as_recorded
+from ..decisions.advice import act_of
 from ..decisions.maintenance import best_interval, cost_rate
 from ..decisions.posterior import PowerLawPosterior
+from ..decisions.practice import practice_in
 from ..decisions.repair import Repair
 from ..errors import InputError
 from ..models.base.model import Model
@@ -95,17 +98,26 @@ def cost(
     model = source.model if isinstance(source, Fit) else source
     model = model_at(model, covariates) if covariates else model
     centre = plan.interval if np.isfinite(plan.interval) else model.life().quantile(0.63)
-    intervals = centre * np.linspace(0.2, 4, 120)
-    title = "Long-run cost: planned work never pays" if plan.never else "Long-run cost"
+    today, seen = np.inf, np.inf
+    if isinstance(source, Fit):
+        today, seen = np.ravel(practice_in(as_recorded(source._fitted.data), source._fitted.groups, act_of(source)))
+    intervals = np.linspace(
+        min(centre, seen, today) / 5, min(max(4 * centre, np.nan_to_num(today, posinf=0)), seen), 120
+    )
+    title = "Long-run cost" + ", at the intervals that the data can speak for" * bool(intervals[-1] == seen)
     x_label = age_label(source.data, "interval") if isinstance(source, Fit) else "interval"
     ax = axes(ax, title, x_label, "cost per unit of time")
     ax.plot(intervals, cost_rate(source, intervals, planned_cost, failure_cost, covariates=covariates), color=FITTED)
-    if plan.never:
+    if plan.never and not isinstance(source, Fit):
+        ax.set_title("Long-run cost: planned work never pays", loc="left")
         ax.axhline(float(plan.cost_rate), color=MARKED, linestyle="--", label="never")
-    else:
+    elif plan.interval <= seen:
         ax.plot(plan.interval, plan.cost_rate, "o", color=MARKED, label=f"best: {shown(float(plan.interval), 3)}")
-    if plan.lower is not None and plan.upper is not None and plan.lower < intervals[-1]:
+    if np.isfinite(today):
+        ax.axvline(today, color=DATA, linestyle=":", label=f"today: {shown(today, 3)}")
+    if plan.lower is not None and plan.upper is not None and plan.interval <= seen:
         upper = min(float(plan.upper), float(intervals[-1]))
         ax.axvspan(float(plan.lower), upper, color=MARKED, alpha=0.1, label=f"{level:.0%} interval")
-    ax.legend(frameon=False)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False)
     return ax

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 
+from ..data import Data, tallies
 from ..errors import InputError, check_choice
 from ..inference.quantities import entry_links
 from ..laws.nonparametric import normal_point
@@ -106,6 +107,30 @@ def factors(fit: Fit, level: float = 0.95, ax: Axes | None = None) -> Axes:
     ax.axvline(1, color=DATA, linewidth=0.8)
     ax.set_yticks(places, [text(name[:30]) for name in worst["unit"]], fontsize=min(10, 180 / worst.height))
     ax.set_xlim(left=0)
+    return ax
+
+
+def pareto(data: Data, ax: Axes | None = None) -> Axes:
+    """The recorded causes by their share of the failures, and of their cost if a log has that.
+
+    Args:
+        data: With causes. A log that has only costs is drawn by unit.
+        ax: Where to draw; new axes by default.
+
+    Returns:
+        The axes.
+    """
+    if not (table := tallies.pareto(data)).height:
+        raise InputError("a Pareto chart needs failures with recorded causes, or with costs")
+    key, first = table.columns[0], table.head(MOST_NAMED // 2).reverse()
+    some = f": the first {first.height} of {table.height:,}" * (first.height < table.height)
+    ax, places = axes(ax, f"The failures by {key}{some}", "share of all (%)", ""), np.arange(first.height)
+    measures = [each for each in ("cost", "failures") if each in table.columns]
+    for n, name in enumerate(measures):
+        shares, thickness = 100 * first[name] / table[name].sum(), 0.8 / len(measures)
+        ax.barh(places + 0.4 - (n + 0.5) * thickness, shares, thickness, color=COLOURS[n], label=name)
+    ax.set_yticks(places, [text(name[:30]) for name in first[key]], fontsize=min(10, 180 / first.height))
+    ax.legend(frameon=False, loc="lower right")
     return ax
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from ..data import Data
-from ..decisions.maintenance import Plan
+from ..decisions.advice import Advice
 from ..results.forecasts.backtest import Backtest
 from ..results.forecasts.forecast import Forecast
 from ..results.result import Fit
@@ -87,15 +87,18 @@ def comparison_page(found: Comparison, data: Data) -> Page:
     )
 
 
-def plan_figures(fit: Fit, plan: Plan) -> list[KeyFigure]:
-    if fit.by is not None or not np.isfinite(plan.interval):
+def plan_figures(fit: Fit, advice: Advice) -> list[KeyFigure]:
+    if fit.by is not None or not advice.followed[0]:
         return []
-    return [KeyFigure.of("The best interval", [plan.interval, plan.lower, plan.upper], unit_of(fit.data))]  # type: ignore[list-item]
+    plan = advice.best
+    best = KeyFigure.of("The best interval", [plan.interval, plan.lower, plan.upper], unit_of(fit.data))  # type: ignore[list-item]
+    open_ended = not plan.upper <= advice.today.longest[0]  # type: ignore[operator]
+    return [best._replace(range=f"at least {best.range.split()[0]}") if open_ended and best.range else best]
 
 
 def plan_page(
     fit: Fit,
-    plan: Plan,
+    advice: Advice,
     costs: tuple[float, float],
     level: float,
     said: str,
@@ -114,7 +117,7 @@ def plan_page(
     return page._replace(
         title="How often to act",
         findings=[Finding("What should we do?", "", said), *page.findings],
-        figures=[*plan_figures(fit, plan), *page.figures],
+        figures=[*plan_figures(fit, advice), *page.figures],
         drawings=[*costs_drawn, page.drawings[0]],
         tables=[frame_grid("Plans", table, MOST_ROWS)] * (table.height > 1),
         method=[*page.method, priced],

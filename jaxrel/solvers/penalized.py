@@ -131,12 +131,14 @@ def maximize_penalized(
     )
 
 
-def maximize(derivatives: Callable[[Lanes, Vectors], tuple[Scalars, Vectors, Matrices]], x: Vectors) -> Point:
-    """The same steps without a penalty, from `x` to the last digit that the log-likelihood has."""
+def maximize(
+    derivatives: Callable[[Lanes, Vectors], tuple[Scalars, Vectors, Matrices]], x: Vectors, tol: float = 1e-10
+) -> Point:
+    """The same steps without a penalty, from `x`; by default to the last digit that the log-likelihood has."""
 
     def evaluate(lanes: Lanes, x: Vectors) -> Point:
         loglik, gradient, hessian = derivatives(lanes, x)
         return Point(x, loglik, gradient, hessian, np.zeros(len(x)), np.zeros(x.shape), np.zeros(hessian.shape))
 
     start = evaluate(np.arange(len(x)), x)
-    return maximize_penalized(evaluate, start, Penalty(*np.zeros((3, len(x)))), np.ones(x.shape[1]), 1e-10).point
+    return maximize_penalized(evaluate, start, Penalty(*np.zeros((3, len(x)))), np.ones(x.shape[1]), tol).point

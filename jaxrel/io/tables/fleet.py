@@ -8,7 +8,8 @@ import polars as pl
 from jaxtyping import Bool, Int
 
 from ...data.clock import DAY, TIME_UNITS
-from ...data.kinds import END, FAILURE
+from ...data.follow_ups import follow_ups
+from ...data.kinds import END, FAILURE, REPLACE
 from ...data.table import refuse, texts
 from ...errors import InputError
 from ..cells.dates import clock_times, looks_like_dates, shown_date
@@ -25,7 +26,7 @@ from .log_file import LogFile, unit_codes
 from .ordering import in_log_order
 from .plausibility import check_dated, doubt_saved_end, doubt_stray_dates
 from .register import Register
-from .rewriting import follow_ups, from_spells, split_windows, with_renewals, without_abutting
+from .rewriting import from_spells, split_windows, with_renewals, without_abutting
 from .stacking import all_dated, joined, stacked_roles
 from .window import Edge, When, as_age, read_dates_and_window
 
@@ -167,7 +168,9 @@ class Fleet:
         if not 0 <= length < np.inf:
             raise InputError(f"merge_within must be a time of at least 0, in the unit of the ages; got {within!r}")
         real = (history.kind == FAILURE) & (True if self.counts is None else self.counts[history.row] > 0)
-        later, first = follow_ups(history, real, length * self.unit_length)
+        later, first = follow_ups(
+            history.opens | (history.kind == REPLACE), history.moment, real, length * self.unit_length
+        )
         merged = len(later)
         if self.counts is not None:
             merged, self.counts = merged + np.sum(self.counts[history.row[real]] - 1), np.minimum(self.counts, 1)

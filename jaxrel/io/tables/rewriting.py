@@ -48,14 +48,6 @@ def with_renewals(history: History) -> History:
     return failures.with_rows(history.unit[both], history.moment[both], REPLACE)
 
 
-def follow_ups(history: History, failed: Mask, within: float) -> tuple[Index, Index]:
-    """The failures that come so soon after their unit's last, with no renewal between; and the first of each run."""
-    rows, part = np.flatnonzero(failed), np.cumsum(history.opens | (history.kind == REPLACE))
-    soon = np.append(False, (np.diff(part[rows]) == 0) & (np.diff(history.moment[rows]) <= within * (1 + 1e-9)))
-    soon = soon[: len(rows)]
-    return rows[soon], rows[~soon][np.cumsum(~soon)[soon] - 1]
-
-
 def without_abutting(history: History) -> History:
     """A window that opens when the last one closes goes on with it. At one moment, starts sort before ends."""
     bounds = np.flatnonzero((history.kind == START) | (history.kind == END))

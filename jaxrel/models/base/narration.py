@@ -161,3 +161,7 @@ class Proposal(NamedTuple):
     topics: tuple[str, ...] = ()
     handicap: float = 0.0
     fewest: int = 0
+
+
+class TooSlow(Proposal):
+    """One that suits the data, but would take many minutes on them. It is listed as not fitted."""

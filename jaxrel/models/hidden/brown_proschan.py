@@ -27,7 +27,7 @@ from ..base.accelerators import EMAlgorithm
 from ..base.forecasting import Columns, Forecasting
 from ..base.heterogeneity import ConditionalTerms, Heterogeneity
 from ..base.maxima import Maxima
-from ..base.narration import Description, Proposal
+from ..base.narration import Description, Proposal, TooSlow
 from ..base.parameters import Parametric, Value, as_parameter, parameter
 from ..base.pinned import with_pinned_slopes
 from ..base.policy import Policy
@@ -189,10 +189,10 @@ class BrownProschan(Maintenance):
         (late, flag), pms = cls._assumed_start(data), data.holds(PM)
         if pms:
             yield Proposal(cls(late_start=late), "PMs that sometimes renew a unit", cls.name + flag, ("wear", "pm"))
-        if data.longest <= 200:  # the work grows as the square of a history's length
-            title = f"{'PMs and ' * pms}repairs that sometimes renew a unit"
-            flags, topics = f"{cls.name} --free perfect_repair{flag}", ("wear", "repair", *["pm"] * pms)
-            yield Proposal(cls(perfect_repair=None, late_start=late), title, flags, topics, 2.0 * (not pms))
+        kind = Proposal if data.longest <= 200 else TooSlow  # the work grows as the square of a history's length
+        title = f"{'PMs and ' * pms}repairs that sometimes renew a unit"
+        flags, topics = f"{cls.name} --free perfect_repair{flag}", ("wear", "repair", *["pm"] * pms)
+        yield kind(cls(perfect_repair=None, late_start=late), title, flags, topics, 2.0 * (not pms))
 
     def describe(self) -> Description:
         plain = Description(self.name, f"{self.name} ({self.lifetime.name} lives)", profiled=("perfect_pm",))

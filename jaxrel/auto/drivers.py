@@ -1,0 +1,155 @@
+"""The search of a table's columns for those that drive its failures.
+
+Columns come in freely and go out at the thresholds of Benjamini and Gavrilov, "A simple forward selection procedure
+based on false discovery rate control". Repairable units may differ beyond their columns, or any column of unequal
+units would seem to matter.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from scipy import special
+
+from ..data import Data, Events, failures_in
+from ..data.cuts import Failures
+from ..data.exposure import Exposure, exposure, sampled
+from ..data.kinds import PM
+from ..data.spells import change_with_time
+from ..solvers.log_linear import UNRELATED, LogLinear
+from .columns import Form, forms_of, usable_columns
+from .screening import Terms, calendar_edges, clock, levels, pooled_variance, score, screen
+
+FALSE_DISCOVERIES, WORTH_A_LOOK, FEWEST_FAILURES, MOST_KEPT = 0.05, 0.2, 8, 6
+KEPT, PROXY, TWIN, PERHAPS, NO_SIGN, UNTRIED = "kept", "proxy", "as good", "perhaps", "no sign", "not tried"
+
+
+class Driver(NamedTuple):
+    column: str
+    verdict: str
+    term: str | None = None
+    p_value: float | None = None  # given the kept columns
+    note: str | None = None  # for a proxy or a twin, the column that it goes with; or why it was not tried
+
+
+class Drivers(NamedTuple):
+    columns: Sequence[Driver] = ()
+    effect: str = "time"
+
+    def those(self, *verdicts: str) -> list[Driver]:
+        return [each for each in self.columns if each.verdict in verdicts]
+
+    @property
+    def terms(self) -> list[str]:
+        return [each.term or "" for each in self.those(KEPT)]
+
+    def to_frame(self) -> pl.DataFrame:
+        schema = dict.fromkeys(Driver._fields, pl.String) | {"p_value": pl.Float64}
+        return pl.DataFrame(list(map(tuple, self.columns)), schema, orient="row")  # type: ignore[arg-type]
+
+
+def _age_bands(data: Data) -> np.ndarray:
+    """Their edges. With a level for each, the baseline of lives has any shape, as in Cox's model."""
+    _, ages, counts = Failures.of(data)
+    bands, order = int(np.clip(counts.sum() // 10, 1, 10)), np.argsort(ages)
+    return np.unique(ages[order][np.searchsorted(np.cumsum(counts[order]) / counts.sum(), np.arange(1, bands) / bands)])
+
+
+def _baseline(data: Data, points: Exposure) -> list[Terms]:
+    """What else moves the rate. Age counts only if it shows within units, or it would take a vintage's place."""
+    if not isinstance(data, Events):
+        ages = points.clocks["age"]
+        return [np.log(np.maximum(ages / ages.max(), 1e-9))[:, None] / 2, levels(points.period)]
+    terms, variance = [clock(points, "pm")] * data.holds(PM), pooled_variance(data)
+    terms += [clock(points, "age")] * (abs(score(points, [clock(points, "age"), *terms], UNRELATED)) > 2.5)
+    periods = levels(points.period)
+    for more in (clock(points, "repair"), periods)[: 1 + bool(periods.size)]:
+        gain = screen(points, [*terms, more], variance).loglik - screen(points, terms, variance).loglik
+        terms += [more] * bool(special.chdtrc(more.shape[1], 2 * max(gain, 0)) < 0.01)
+    return terms
+
+
+class _Search:
+    def __init__(self, data: Data, points: Exposure, forms: list[Form]) -> None:
+        self.data, self.points, self.baseline, self.forms = data, points, _baseline(data, points), forms
+        self._fit = cache(self._fit)  # type: ignore[method-assign]
+
+    def _fit(self, chosen: frozenset[int]) -> LogLinear:
+        terms = [*self.baseline, *(self.forms[n].values for n in chosen)]
+        return screen(self.points, terms, pooled_variance(self.data))
+
+    def chance(self, form: int, given: Sequence[int]) -> float:
+        """The likelihood ratio's p-value, taken to an F law as if it were of so many normal observations. For a log
+        those are its units, as far as their own differences outweigh the chance in their counts."""
+        others = frozenset(given) - {form}
+        without, df = self._fit(others), self.forms[form].values.shape[1]
+        gain, size = max(self._fit(others | {form}).loglik - without.loglik, 0.0), failures_in(self.data) + 10
+        if isinstance(self.data, Events) and self.forms[form].column in self.data.labels.columns:
+            excess = without.variance * failures_in(self.data) / self.data.size
+            size = self.data.size * (1 + 1 / excess) ** 2 if self.data.size > 2 else 0
+        spare = size - 1 - df - sum(self.forms[n].values.shape[1] for n in others)
+        return float(special.fdtrc(df, spare, np.expm1(min(2 * gain / size, 500)) * spare / df)) if spare > 0 else 1.0
+
+    def paid(self, form: int, given: Sequence[int]) -> float:
+        """The same, allowing for the other forms of its column."""
+        return min(1.0, self.chance(form, given) * sum(each.column == self.forms[form].column for each in self.forms))
+
+    def best_form(self, column: str, given: Sequence[int]) -> tuple[float, int]:
+        return min((self.paid(n, given), n) for n, each in enumerate(self.forms) if each.column == column)
+
+    def select(self) -> list[int]:
+        """A cause shows more clearly beside the others, and a proxy less, so the test is on the way out."""
+        left, kept = list(dict.fromkeys(each.column for each in self.forms)), list[int]()
+        tried = len(left)
+        while left and len(kept) < MOST_KEPT:
+            chance, form = min(self.best_form(each, kept) for each in left)
+            if chance > (WORTH_A_LOOK if tried <= 2 * MOST_KEPT else FALSE_DISCOVERIES):
+                break
+            left.remove(self.forms[form].column)
+            kept.append(form)
+        while count := len(kept):
+            chance, weakest = max((self.paid(n, kept), n) for n in kept)
+            if chance <= FALSE_DISCOVERIES * min(1, count / (tried + 1 - count * (1 - FALSE_DISCOVERIES))):
+                break
+            kept.remove(weakest)
+        return kept
+
+    def verdict(self, column: str, kept: list[int]) -> Driver:
+        if (form := next((n for n in kept if self.forms[n].column == column), None)) is not None:
+            return Driver(column, KEPT, self.forms[form].term, self.paid(form, kept))
+        chance, form = self.best_form(column, kept)
+        found = Driver(column, PERHAPS if chance < FALSE_DISCOVERIES else NO_SIGN, self.forms[form].term, chance)
+        if found.verdict == PERHAPS or not kept:
+            return found
+        in_place = {n: self.best_form(column, [each for each in kept if each != n]) for n in kept}
+        (instead, form), displaced = min((each, n) for n, each in in_place.items())
+        if instead > FALSE_DISCOVERIES:
+            return found
+        needless = self.chance(displaced, [*kept, form]) > FALSE_DISCOVERIES
+        return found._replace(verdict=TWIN if needless else PROXY, note=self.forms[displaced].column)
+
+
+def find_drivers(whole: Data, wanted: Sequence[str] | None) -> Drivers:
+    names, untried = usable_columns(whole, wanted)
+    if failures_in(whole) < FEWEST_FAILURES:
+        names, untried = [], dict.fromkeys(names, "there are too few failures") | untried
+    found: list[Driver] = []
+    if names:
+        data, repairable, forms = sampled(whole), isinstance(whole, Events), []
+        points = exposure(data, calendar_edges(data) if repairable else _age_bands(data), repairable, names)
+        for name in names:
+            if isinstance(own := forms_of(data, points, name), str):
+                untried[name] = own
+            else:
+                forms += own
+        if forms:
+            kept = (search := _Search(data, points, forms)).select()
+            found = [search.verdict(name, kept) for name in names if name not in untried]
+    found.sort(key=lambda each: (each.verdict != KEPT, each.p_value))
+    found += [Driver(name, UNTRIED, note=why) for name, why in untried.items()]
+    changing = change_with_time(whole, [each.column for each in found if each.verdict == KEPT])
+    return Drivers(
+        found, "hazard" if isinstance(whole, Events) or changing or whole.labels.part is not None else "time"
+    )

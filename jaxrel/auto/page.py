@@ -1,0 +1,124 @@
+"""The report of an analysis. It shows nothing as a figure that its findings doubt."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from ..data import Events
+from ..models.base.narration import FOR_A_CONSTANT
+from ..models.wrappers.stated import in_words, values_seen
+from ..models.wrappers.terms import STRESSES
+from ..report import answers, fits
+from ..report.page import MOST_ROWS, Drawing, KeyFigure, Page
+from ..results.summary import Grid, effect_grid, frame_grid
+from ..wording import shown, unit_of
+from .candidates import FAILURES_EACH, PRICE
+from .drivers import KEPT
+from .trouble import DRIVES, WHERE
+from .verdicts import UNCLEAR
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from .analyze import Analysis
+
+METHOD = (
+    "Each candidate was fitted by maximum likelihood. Its score is twice the log-likelihood that it lacks, plus "
+    f"{PRICE:g} for each parameter (or the log of the number of failures, if that is more), and 2 if it is the less "
+    "usual of two like models, or 6 if it searches for a change point. The lowest is chosen, so the simpler wins "
+    "unless the evidence is clear. A constant "
+    f"hazard or rate needs {FOR_A_CONSTANT} failures, and a large model {FAILURES_EACH} for each parameter. Ranges in "
+    "brackets are confidence intervals, and take the chosen model as given."
+)
+CHECKS = (
+    "Wear, and what maintenance does, must also show within units and within calendar periods, and without any "
+    "failures that are logged at PMs. The columns are searched so that about one finding in 20 is false."
+)
+TOPICS = {"Shape": "wear", "PM": "pm", "repair": "repair"}  # by a word in a key figure's label
+
+
+def _key_figures(found: "Analysis") -> list[KeyFigure]:
+    best, level, topics = found.best, found._asked.level, found._topics
+    stresses = [each.column for each in found._drivers.those(KEPT) if (each.term or "").startswith(STRESSES)]
+    if stresses and best._description.covariates is not None:  # no fleet has a test's average stress
+        mildest = {name: float(values_seen(found.data, name).min()) for name in stresses}  # type: ignore[union-attr]
+        life = best.b_life(10.0, level, covariates=mildest)
+        return [KeyFigure.of(f"At {in_words(mildest)}, a tenth of the parts fail by", life[:3], unit_of(found.data))]
+    doubted = [word for word, topic in TOPICS.items() if topic in topics and topics[topic].answer == UNCLEAR]
+    doubted += [*TOPICS] * (found._merged is not None) + ["worst unit"] * (best._description.covariates is not None)
+    return [each for each in fits.key_figures(best, level, "auto") if not any(word in each.label for word in doubted)]
+
+
+def _grid(title: str, frame: "pl.DataFrame") -> Grid:
+    grid = frame_grid(title, frame, MOST_ROWS)
+    digits = [None if name.startswith(("share", "saving")) else 2 if name == "p_value" else 3 for name in grid.header]
+
+    def cell(value: object, digits: int | None) -> str:
+        return f"{value:.0%}" if digits is None and isinstance(value, float) else shown(value, digits or 3)
+
+    return grid._replace(rows=[list(map(cell, row, digits)) for row in grid.rows])
+
+
+def _tables(found: "Analysis") -> list[Grid]:
+    best, level = found.best, found._asked.level
+    by_factor = best._fitted.has_frailty and best._description.covariates is None
+    tables = fits.unit_grids(best, level, "auto")
+    if best._fitted.has_frailty and not by_factor:  # its factors are of what the columns leave, and name other units
+        tables = list(filter(None, [effect_grid(best, level, "auto")]))
+    if found.pareto.height > 1 and "cause" in found.pareto.columns:
+        tables.append(_grid("The causes", found.pareto))
+    if (
+        isinstance(found.data, Events)
+        and found.data.size > 1
+        and (not by_factor or "cost" in found.worst_units.columns)
+    ):
+        tables.append(_grid("The units, beside the failures that the fleet's rate would give each", found.worst_units))
+    if found.plans.height > 1:
+        tables.append(_grid("The plan for the whole fleet, and for each group; inf means none", found.plans))
+    return tables + ([] if found.forecast is None else found.forecast._grids(most=MOST_ROWS))
+
+
+def _drawings(found: "Analysis") -> list[Drawing]:
+    from .. import plot
+
+    best, level, doubts = found.best, found._asked.level, found._verdicts._doubts() or found._merged
+    unwanted = [plot.timeline] * bool(doubts) + [plot.factors] * (best._description.covariates is not None)
+    drawings = [each for each in fits.drawings(best, level, "auto", brief=True) if each.func not in unwanted]  # type: ignore[attr-defined]
+    drawings[1:1] = [] if found.forecast is None else answers.forecast_drawings(found.forecast)
+    drawings += [partial(plot.pareto, found.data)] * (found.pareto.height > 1)
+    if (planning := found._planning) is not None and planning.advice is not None:
+        drawings.append(partial(plot.cost, planning.fit, *planning.costs, level))
+    return drawings
+
+
+def page_of(found: "Analysis") -> Page:
+    level, candidates = found._asked.level, found._candidates(MOST_ROWS)
+    title = "What the maintenance log says" if isinstance(found.data, Events) else "What the parts' lives say"
+    page = Page(
+        title, found.data, found.findings, cautions=found.cautions, method=[METHOD, CHECKS], workings=[candidates]
+    )
+    if found._several:
+        findings, said = list(found.findings), list(found.cautions)
+        for name, group in found._detailed.items():
+            findings += [each._replace(question=f"{name}: {each.question}") for each in group.findings]
+            said += [f"{name}: {each}" for each in group.cautions if each not in found.cautions]
+        chosen = frame_grid("Each group's best model", found._chosen.drop("flags"), MOST_ROWS)
+        return page._replace(findings=findings, cautions=said, tables=[chosen])
+    if not found._verdicts.entries:
+        return page
+    best, figures = found.best, _key_figures(found)
+    if found.forecast is not None:
+        figures = figures[:3] + answers.forecast_figures(found.forecast)[:1]
+    if (planning := found._planning) is not None and planning.advice is not None:
+        figures += answers.plan_figures(planning.fit, planning.advice)
+    columns = [_grid("The columns", found.drivers)] * bool(found.drivers.height)
+    return page._replace(
+        findings=sorted(found.findings, key=lambda each: each.question not in (DRIVES, WHERE)),
+        figures=figures,
+        drawings=_drawings(found),
+        tables=_tables(found),
+        method=[
+            *page.method,
+            f"The chosen model is {best._description.title}. The level of intervals is {level * 100:g}%.",
+        ],
+        workings=[candidates, *columns, *fits.estimate_grids(best, level, "auto")],
+    )

@@ -1,0 +1,128 @@
+"""What `analyze` advises: the best model's plan if the verdicts bear it out, and otherwise today's practice."""
+
+import itertools
+from functools import cached_property
+
+import jax
+import numpy as np
+import polars as pl
+
+from ..data import Events, failures_in
+from ..data.cuts import entry_ages
+from ..data.groups import Groups
+from ..data.kinds import PM
+from ..decisions.advice import Advice, act_of, advise, policy_of
+from ..decisions.maintenance import Plan, best_interval
+from ..decisions.practice import practice_in
+from ..decisions.words import WORK, as_now, length, plan_in_words
+from ..errors import InputError
+from ..models.wrappers.stated import in_words, model_at, values_seen
+from ..report.page import Finding
+from .drivers import KEPT, Drivers
+from .verdicts import LIKELY, UNKNOWN, Verdicts
+
+WHAT_TO_DO = "What should we do?"
+FEW_LEVELS, MOST_GROUPS = 6, 24
+
+
+class Planning:
+    def __init__(self, verdicts: Verdicts, drivers: Drivers, costs: tuple[float, float]) -> None:
+        self.verdicts, self.drivers, self.costs, self.data = verdicts, drivers, costs, verdicts.data
+        self.fit, log = verdicts.best.fit, isinstance(self.data, Events)
+        # The planned cost is that of the work which the log shows.
+        self.act = "replacement" if not log else "pm" if self.data.holds(PM) else "overhaul"
+        self.topic = "pm" if self.act == "pm" else "wear"
+        self.today = float(practice_in(self.data, Groups.of_size(self.data.size), self.act).interval[0])
+
+    @cached_property
+    def _by_the_model(self) -> Advice | None:
+        try:
+            priced = act_of(self.fit) == self.act and self.fit.model.policy() is not None
+        except InputError:
+            return None
+        return advise(self.fit, self.costs, self.verdicts.level) if priced else None
+
+    @cached_property
+    def advice(self) -> Advice | None:
+        """The model's, unless what it rests on is in doubt."""
+        found, answer = self._by_the_model, self.verdicts.on(self.topic).answer
+        if found is None or any(map(self.verdicts.doubted, ("wear", self.topic))):
+            return None
+        harmless = not found.followed[0] and self.act != "pm"
+        return found if answer in (*LIKELY, "In part.") or found.saving.lower[0] > 0 or harmless else None
+
+    @cached_property
+    def plan(self) -> Plan | None:
+        advice = self.advice
+        if advice is not None and (advice.followed[0] or np.isnan(advice.best.interval)):
+            return advice.best
+        if self._by_the_model is None and self.act != "pm":
+            return None
+        watched = self.data.counts @ (self.data.unit_ends() - entry_ages(self.data))
+        rate = self.costs[0] / self.today + self.costs[1] * failures_in(self.data) / watched
+        bounds = (np.nan, np.nan) if advice is None else (min(self.today, advice.today.longest[0]), np.inf)
+        plan = Plan(*map(np.float64, (self.today, rate)), np.isinf(self.today), *map(np.float64, bounds))  # type: ignore[arg-type]
+        plan.note = self._in_doubt() if advice is None else plan_in_words(self.fit, advice, self.verdicts.level)
+        return plan
+
+    def _settings(self) -> list[dict]:
+        """Each kept column at its levels, or else at a low and a high value."""
+        labels, choices = self.data.labels, {}
+        for name in (each.column for each in self.drivers.those(KEPT) if each.column in labels.columns):
+            codes, values, _ = labels.column(name)
+            present, numbers = values[np.unique(codes)].tolist(), values_seen(self.data, name)
+            levels = numbers is None or len(present) <= FEW_LEVELS or f"factor({name})" in self.drivers.terms
+            choices[name] = present if levels else np.quantile(numbers, [0.1, 0.9], method="nearest").tolist()  # type: ignore[arg-type]
+        every = itertools.islice(itertools.product(*choices.values()), MOST_GROUPS)
+        return [dict(zip(choices, each, strict=True)) for each in every if each]
+
+    @cached_property
+    def table(self) -> pl.DataFrame:
+        """The whole fleet first. A group's interval stops where the data stop, as the fleet's does."""
+        advice, plan = self.advice, self.plan
+        whole = {"group": None, "interval": np.nan if plan is None else float(plan.interval), "today": self.today}
+        saving = (0.0,) * 3 if advice is None else (float(each[0]) for each in advice.saving)
+        rows = [whole | dict(zip(("saving", "saving_lower", "saving_upper"), saving, strict=True))]
+        if advice is not None and self.fit._description.covariates is not None and (settings := self._settings()):
+            models = jax.tree.map(lambda *each: np.stack(each), *(model_at(self.fit.model, each) for each in settings))
+            own = best_interval(models, *self.costs).interval
+            own = np.where(own <= advice.today.longest[0], own, self.today)
+            rows += [
+                {"group": in_words(at), "interval": each, "today": self.today}
+                for at, each in zip(settings, own, strict=True)
+            ]
+        return pl.DataFrame(rows, schema_overrides={"group": pl.String})
+
+    def _by_group(self) -> str:
+        groups = self.table.tail(-1).filter(pl.col("interval") != pl.col("today")).sort("interval")
+        if not groups.height:
+            return ""
+        ends = dict(groups.select("group", "interval")[[0, -1]].rows())
+        said = ", to ".join(f"{length(interval, self.data)} for {name}" for name, interval in ends.items())
+        rest = " The other groups go on as now." * (groups.height < self.table.height - 1)
+        return f"The groups' own intervals are better: {'from ' * (len(ends) > 1)}{said}.{rest}"
+
+    def _in_doubt(self) -> str:
+        found, said = self._by_the_model, [as_now(self.act, self.today, self.data)]
+        if self.act == "pm":
+            said.append("The data do not show that PMs prevent failures, so they cannot price another interval.")
+            said.append("A trial would: do them half as often on some units, chosen by lot.")
+            said.append("An overhaul is other work, at its own price: see jaxrel decide --policy overhaul.")
+        else:
+            said.append(f"Only wear would make {WORK[self.act]} pay, and that is not established.")
+        if found is not None and found.followed[0] and self.act != "pm":
+            best = length(float(found.best.interval), self.data)
+            said.append(f"If it is real, an interval of about {best} is best: try that on a few units.")
+        return " ".join(said)
+
+    @cached_property
+    def finding(self) -> Finding:
+        if self._by_the_model is None and self.act != "pm":
+            return Finding(WHAT_TO_DO, UNKNOWN, "In the best model no planned work changes what happens.")
+        if self.advice is None:
+            return Finding(WHAT_TO_DO, "", self._in_doubt())
+        flags = "--policy {} --planned-cost {:g} --failure-cost {:g}".format(policy_of(self.fit), *self.costs)
+        command = f"jaxrel decide {self.verdicts.source} --model {self.verdicts.best.proposal.flags} {flags}"
+        note = self.advice.best.note.replace(" For others, give covariates= (--covariate).", "")
+        said = plan_in_words(self.fit, self.advice, self.verdicts.level), note, self._by_group()
+        return Finding(WHAT_TO_DO, "", " ".join(filter(None, said)), command)

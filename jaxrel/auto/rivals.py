@@ -1,0 +1,152 @@
+"""The other explanations of what looks like wear, or like an effect of PMs or repairs.
+
+Age, date and install date add up, so a change with age is credible only if it shows both within units and within
+calendar periods. Each check alone passes the case that the other is for.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data import Data, Events, Lifetimes
+from ..data.exposure import Exposure, exposure, sampled
+from ..data.kinds import PM
+from ..data.spells import origins
+from ..solvers.log_linear import ALIKE, UNRELATED
+from ..wording import roughly
+from .bookkeeping import AtPMs, FollowUps, failures_at_pms, follow_up_orders
+from .screening import CLEAR, calendar_edges, clock, is_dated, length_of, levels, pooled_variance, score
+
+IN_STOCK = 6  # months after shipping, by which nearly all parts are in service
+
+
+class Rival(NamedTuple):
+    explanation: str  # a sentence that names it
+    remedy: str  # and one on the data that would settle it
+
+    def __str__(self) -> str:
+        return f"{self.explanation} {self.remedy}"
+
+
+UNITS = Rival(
+    "Differences between the units, such as vintages, explain that as well: it does not show within each unit's own "
+    "record.",
+    "Longer records of the same units would settle it.",
+)
+LOTS = Rival(
+    "Differences between older and newer lots explain that as well: it does not show within each lot.",
+    "Following the same lots for longer would settle it.",
+)
+CALENDAR = Rival(
+    "A change over the calendar that all units share, such as in workload or in reporting, explains that as well: it "
+    "does not show between units in the same period.",
+    "More units of different ages, or on different PM dates, side by side would settle it.",
+)
+STOCK = Rival(
+    f"Time in stock, and late reports, explain that as well: it does not show after the first {IN_STOCK} months from "
+    "shipping.",
+    "The dates on which parts entered service would settle it.",
+)
+AGE = Rival(
+    "A change with age alone explains that as well: the rate is not clearly different just after such work.",
+    "More failures, or that work at other intervals on some units, would settle it.",
+)
+FOUND_AT_PMS = Rival(
+    "Faults that are only found at PMs explain that as well: it does not show in the failures between PMs.",
+    "The dates on which those faults began, or a mark on each one that a PM found, would settle it.",
+)
+
+
+class Rivals:
+    """The checks on one fleet. They need none of the candidates' fits."""
+
+    def __init__(self, data: Data) -> None:
+        self.data = data
+        self._scores = cache(self._scores)  # type: ignore[method-assign]
+
+    @cached_property
+    def at_pms(self) -> AtPMs | None:
+        return failures_at_pms(self.data) if isinstance(self.data, Events) else None
+
+    @cached_property
+    def follow_ups(self) -> FollowUps | None:
+        return follow_up_orders(self.data, self.at_pms) if isinstance(self.data, Events) else None
+
+    @cached_property
+    def _sample(self) -> Data:
+        return sampled(self.data)
+
+    @cached_property
+    def _points(self) -> Exposure:
+        """Without the failures at PMs, if those are suspect. Among lives, a lot stands for a unit."""
+        data, edges = self._sample, calendar_edges(self.data)
+        points = exposure(data, edges, dated=True)
+        if isinstance(data, Lifetimes):
+            lot = np.searchsorted(edges, origins(data), side="right")[points.unit]
+            return points._replace(unit=lot).take(np.argsort(lot, kind="stable"))
+        if (suspect := self.at_pms if data is self.data else failures_at_pms(data)) is None:
+            return points
+        return points._replace(failures=points.failures * ~suspect.rows[points.row])
+
+    def _scores(self, name: str, *given: str) -> dict[Rival, float]:
+        """How clearly failures rise with this clock, given those others, once each rival has had its share."""
+        points, lives = self._points, isinstance(self.data, Lifetimes)
+        terms, variance = [clock(points, each) for each in (name, *given)], pooled_variance(self.data)
+        if not points.failures.any():
+            return {FOUND_AT_PMS: 0.0}
+        if lives and not points.unit.any():  # one lot, or no dates
+            return {}
+        found = {}
+        if self.at_pms is not None or given:
+            found[AGE if self.at_pms is None else FOUND_AT_PMS] = score(points, terms, variance)
+        # A level for each unit would bias a clock that failures themselves set back.
+        found[LOTS if lives else UNITS] = score(points, terms, variance if name == "repair" else UNRELATED)
+        if is_dated(self.data):
+            found[CALENDAR] = score(points, [*terms, levels(points.period)], variance)
+        return found
+
+    def _after_stock(self) -> float:
+        """For lots that are counted from their shipping."""
+        data, month = self._sample, length_of(self.data, "months")
+        if not (isinstance(data, Lifetimes) and month and data.labels.reach is not None and data.counts.max() > 1):
+            return np.inf
+        points = exposure(data, np.array([IN_STOCK * month]), dated=False)
+        points = points.take(np.flatnonzero(points.period))
+        return score(points, [clock(points, "age")], ALIKE) if points.failures.any() else 0.0
+
+    def _first(self, sign: int, name: str, *given: str) -> Rival | None:
+        return next((rival for rival, each in self._scores(name, *given).items() if sign * each < CLEAR), None)
+
+    def of_wear(self, rising: bool, topics: Sequence[str]) -> Rival | None:
+        """The model's `topics` say which events may set a unit's age back."""
+        if isinstance(self.data, Lifetimes) and rising and self._after_stock() < CLEAR:
+            return STOCK
+        clocks = [each for each in ("pm", "repair") if each in topics and isinstance(self.data, Events)]
+        found = [self._first(1 if rising else -1, each) for each in [*clocks, "age"]]
+        return None if None in found else found[0]
+
+    def of_maintenance(self, topic: str, helps: bool = True) -> Rival | None:
+        """To PMs or repairs that change the rate of failures."""
+        both = topic == "repair" and self.data.holds(PM)
+        return self._first(1 if helps else -1, topic, "age", *["pm"] * both)
+
+    def of_causes(self) -> Rival | None:
+        """Hidden causes make failures come in bunches; so do bad periods and bad units."""
+        return self._first(-1, "repair")
+
+    def cautions(self) -> Iterator[str]:
+        if (at := self.at_pms) is not None:
+            yield (
+                f"{at.rows.sum():,} of the {self.data.failures.sum():,} failures are logged at the time of a PM, where "  # type: ignore[union-attr]
+                f"about {roughly(max(at.expected, 1))} would be usual. They may be faults that the PM found, which "
+                "began earlier; or the PM may have been done with the repair. The fitted figures take each at its "
+                "logged time. The answers on wear and PMs are checked without them."
+            )
+        if (soon := self.follow_ups) is not None:
+            yield (
+                f"{soon.count:,} failures come within {soon.days} day{'s' * (soon.days > 1)} of the unit's last, where "
+                f"about {roughly(max(soon.expected, 1))} would be usual. They may be follow-up orders for the same "
+                f"fault. To count each run once, give merge_within={soon.within:g} (--merge-within {soon.within:g})."
+            )

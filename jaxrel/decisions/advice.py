@@ -1,0 +1,83 @@
+"""A fit's best interval as advice: it stops where the data stop, and is set beside today's practice."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..data import Lifetimes
+from ..data.calendar import as_recorded
+from ..models.base.narration import Interval
+from ..models.wrappers.stated import Stated
+from ..results.result import Fit
+from .maintenance import Plan, best_interval, cost_rates, edge_points, policy_and_costs, policy_with
+from .practice import PerGroup, Practice, practice_in
+
+LAST_STRETCH = 0.9  # of the ages seen, from which their final rate of failures is taken
+
+
+class Advice(NamedTuple):
+    policy: str
+    best: Plan  # by the model, however far off
+    today: Practice
+    followed: Bool[np.ndarray, "groups"]  # whether `best` lies within the data
+    interval: PerGroup  # that, or else today's
+    saving: Interval  # the share of today's cost; 0 where the advice is to go on as now
+
+    def columns(self) -> dict[str, np.ndarray]:
+        saving = dict(zip(("saving", "saving_lower", "saving_upper"), self.saving, strict=True))
+        return {"today": self.today.interval, "longest_seen": self.today.longest, "advised": self.interval} | saving
+
+
+def policy_of(fit: Fit) -> str:
+    """The one that `jaxrel decide` has for this fit."""
+    if isinstance(fit.data, Lifetimes):
+        return "replacement"
+    return "pm" if "useless" in fit._fitted.model.special_cases() else "overhaul"
+
+
+def act_of(fit: Fit) -> str:
+    """What its planned work is. A model of PMs may have only overhauls to offer."""
+    return "overhaul" if fit.model.policy().note and policy_of(fit) == "pm" else policy_of(fit)
+
+
+def _saving(
+    fit: Fit, interval: PerGroup, today: Practice, costs: tuple[float, float], level: float, covariates: Stated | None
+) -> Interval:
+    """Units that are never overhauled cost, in the long run, at least what they do at the oldest ages seen."""
+    policy, planned, failure = policy_and_costs(fit, *costs, covariates)
+    ageing = np.isinf(today.interval) & (not isinstance(fit.data, Lifetimes))
+    now = np.where(ageing, today.longest, today.interval)
+    intervals = np.array([interval, now, np.where(ageing, LAST_STRETCH * now, interval)])[:, None]
+    planned = np.array([planned + 0 * ageing, planned * ~ageing, planned * ~ageing])[:, None]
+
+    def at(points: Float[np.ndarray, "groups points entries"]) -> Float[np.ndarray, "points groups"]:
+        own = policy_with(policy, fit._space.unflatten(points.transpose(1, 0, 2)))
+        new, old, earlier = np.asarray(cost_rates(own, intervals, planned, failure))
+        with np.errstate(all="ignore"):
+            return 1 - new / np.where(ageing, (old - LAST_STRETCH * earlier) / (1 - LAST_STRETCH), old)
+
+    # The region's edges along each parameter give the saving's slopes, along which its extremes lie.
+    covariance, estimated = np.nan_to_num(fit._errors.covariance), fit._space.estimated
+    first, count = at(edge_points(fit, 0 * fit._fitted.values, level)[0]), estimated.sum()
+    moves = np.zeros(fit._fitted.values.shape)
+    moves[:, estimated] = np.nan_to_num(first[1 : 1 + count] - first[2 + count : 2 + 2 * count]).T
+    errors = np.sqrt(np.einsum("gii->gi", covariance)) + 1e-300
+    correlation = covariance / errors[:, None] / errors[:, :, None]
+    slopes = np.einsum("gij,gj->gi", np.linalg.pinv(correlation, 1e-9), moves) * np.where(
+        errors > 1e-300, 1 / errors, 0
+    )
+    every = np.vstack([first, at(edge_points(fit, slopes, level)[0])])
+    return Interval(first[0], np.fmin.reduce(every), np.fmax.reduce(every))
+
+
+def advise(fit: Fit, costs: tuple[float, float], level: float, covariates: Stated | None = None) -> Advice:
+    best, policy = best_interval(fit, *costs, level, covariates=covariates), act_of(fit)
+    today = practice_in(as_recorded(fit._fitted.data), fit._fitted.groups, policy)
+    own = np.atleast_1d(best.interval)
+    followed, saving = own <= today.longest, np.where(np.isnan(own), np.nan, np.zeros((3, 1)))
+    if followed.any():
+        found = _saving(fit, np.where(followed, own, today.longest), today, costs, level, covariates)
+        saving = np.where(followed, found, saving)
+    interval = np.where(followed | np.isnan(own), own, today.interval)
+    return Advice(policy, best, today, followed, interval, Interval(*saving))
