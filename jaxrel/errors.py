@@ -20,6 +20,7 @@ LIMITS = {
     "changes of covariates in a forecast": 2_000,
     "parts in a simulated forecast": 2_000_000,
     "shipments or periods in a forecast": 10_000,
+    "simulated rows": 500_000_000,
     "starts": 10_000,
     "replications": 100_000_000,
     "pieces": 8,

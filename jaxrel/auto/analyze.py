@@ -26,6 +26,7 @@ from ..results.forecasts.forecast import Forecast
 from ..results.notes import HARMFUL
 from ..results.result import Fit
 from ..results.summary import Grid, as_text, cautions, first_names, frame_grid, notes_as_text
+from ..runtime.files import check_writable
 from ..runtime.jobs import Progress
 from .candidates import PRICE, Trial, run_trials
 from .checks import data_checks
@@ -303,6 +304,7 @@ class Analysis:
         Args:
             path: The HTML file.
         """
+        check_writable(path)
         self._page().write(path)
 
     def _repr_html_(self) -> str:

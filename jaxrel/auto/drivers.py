@@ -109,26 +109,40 @@ class _Search:
                 break
             left.remove(self.forms[form].column)
             kept.append(form)
+        entered = [self.forms[n].column for n in kept]
         while count := len(kept):
             chance, weakest = max((self.paid(n, kept), n) for n in kept)
             if chance <= FALSE_DISCOVERIES * min(1, count / (tried + 1 - count * (1 - FALSE_DISCOVERIES))):
                 break
             kept.remove(weakest)
+        for column in left + [each for each in entered if each not in (self.forms[n].column for n in kept)]:
+            kept = self._simpler(column, kept)
         return kept
+
+    def _stands_in(self, column: str, kept: list[int]) -> tuple[int, int, bool] | None:
+        """If this column would count in the place of a kept one: its form, that one, and if it is then needless."""
+        in_place = [(*self.best_form(column, [each for each in kept if each != n]), n) for n in kept]
+        chance, form, displaced = min(in_place, default=(1.0, 0, 0))
+        if chance > FALSE_DISCOVERIES:
+            return None
+        return form, displaced, self.chance(displaced, [*kept, form]) > FALSE_DISCOVERIES
+
+    def _simpler(self, column: str, kept: list[int]) -> list[int]:
+        """Of two columns that explain as much, that with fewer levels is kept."""
+        if (found := self._stands_in(column, kept)) is None:
+            return kept
+        form, displaced, needless = found
+        fewer = self.forms[form].values.shape[1] < self.forms[displaced].values.shape[1]
+        return [form if n == displaced and needless and fewer else n for n in kept]
 
     def verdict(self, column: str, kept: list[int]) -> Driver:
         if (form := next((n for n in kept if self.forms[n].column == column), None)) is not None:
             return Driver(column, KEPT, self.forms[form].term, self.paid(form, kept))
         chance, form = self.best_form(column, kept)
         found = Driver(column, PERHAPS if chance < FALSE_DISCOVERIES else NO_SIGN, self.forms[form].term, chance)
-        if found.verdict == PERHAPS or not kept:
+        if found.verdict == PERHAPS or (other := self._stands_in(column, kept)) is None:
             return found
-        in_place = {n: self.best_form(column, [each for each in kept if each != n]) for n in kept}
-        (instead, form), displaced = min((each, n) for n, each in in_place.items())
-        if instead > FALSE_DISCOVERIES:
-            return found
-        needless = self.chance(displaced, [*kept, form]) > FALSE_DISCOVERIES
-        return found._replace(verdict=TWIN if needless else PROXY, note=self.forms[displaced].column)
+        return found._replace(verdict=TWIN if other[2] else PROXY, note=self.forms[other[1]].column)
 
 
 def find_drivers(whole: Data, wanted: Sequence[str] | None) -> Drivers:

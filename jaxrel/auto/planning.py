@@ -45,9 +45,11 @@ class Planning:
     @cached_property
     def advice(self) -> Advice | None:
         """The model's, unless what it rests on is in doubt."""
-        found, answer = self._by_the_model, self.verdicts.on(self.topic).answer
-        if found is None or any(map(self.verdicts.doubted, ("wear", self.topic))):
+        answer = self.verdicts.on(self.topic).answer
+        if any(map(self.verdicts.doubted, ("wear", self.topic))) or (found := self._by_the_model) is None:
             return None
+        if self.act == "overhaul":  # which the log has not tried, so a hint of wear is too little
+            return found if answer in LIKELY[:2] or not found.followed[0] else None
         harmless = not found.followed[0] and self.act != "pm"
         return found if answer in (*LIKELY, "In part.") or found.saving.lower[0] > 0 or harmless else None
 
@@ -56,7 +58,7 @@ class Planning:
         advice = self.advice
         if advice is not None and (advice.followed[0] or np.isnan(advice.best.interval)):
             return advice.best
-        if self._by_the_model is None and self.act != "pm":
+        if self.act != "pm" and self._by_the_model is None:
             return None
         watched = self.data.counts @ (self.data.unit_ends() - entry_ages(self.data))
         rate = self.costs[0] / self.today + self.costs[1] * failures_in(self.data) / watched
@@ -103,26 +105,27 @@ class Planning:
         return f"The groups' own intervals are better: {'from ' * (len(ends) > 1)}{said}.{rest}"
 
     def _in_doubt(self) -> str:
-        found, said = self._by_the_model, [as_now(self.act, self.today, self.data)]
+        said = [as_now(self.act, self.today, self.data)]
         if self.act == "pm":
             said.append("The data do not show that PMs prevent failures, so they cannot price another interval.")
             said.append("A trial would: do them half as often on some units, chosen by lot.")
             said.append("An overhaul is other work, at its own price: see jaxrel decide --policy overhaul.")
         else:
             said.append(f"Only wear would make {WORK[self.act]} pay, and that is not established.")
-        if found is not None and found.followed[0] and self.act != "pm":
+        if self.act != "pm" and (found := self._by_the_model) is not None and found.followed[0]:
             best = length(float(found.best.interval), self.data)
             said.append(f"If it is real, an interval of about {best} is best: try that on a few units.")
         return " ".join(said)
 
     @cached_property
     def finding(self) -> Finding:
-        if self._by_the_model is None and self.act != "pm":
+        if self.act != "pm" and self._by_the_model is None:
             return Finding(WHAT_TO_DO, UNKNOWN, "In the best model no planned work changes what happens.")
         if self.advice is None:
             return Finding(WHAT_TO_DO, "", self._in_doubt())
         flags = "--policy {} --planned-cost {:g} --failure-cost {:g}".format(policy_of(self.fit), *self.costs)
         command = f"jaxrel decide {self.verdicts.source} --model {self.verdicts.best.proposal.flags} {flags}"
         note = self.advice.best.note.replace(" For others, give covariates= (--covariate).", "")
+        note *= bool(self.advice.followed[0])
         said = plan_in_words(self.fit, self.advice, self.verdicts.level), note, self._by_group()
         return Finding(WHAT_TO_DO, "", " ".join(filter(None, said)), command)

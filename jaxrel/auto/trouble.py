@@ -52,8 +52,8 @@ def on_drivers(drivers: Drivers, verdicts: Verdicts) -> Finding:
     if untried := [f"{each.column} ({each.note})" for each in drivers.those(UNTRIED)]:
         said.append(f"Not tried: {_some(untried)}.")
     said += ["What goes with failures need not cause them."] * bool(kept)
-    names = [" or ".join([name, *(each.column for each in drivers.those(TWIN) if each.note == name)]) for name in kept]
-    answer = f"{listed(names)}." if kept else "Not clearly." if weak else UNSEEN if tried else UNKNOWN
+    answer = "Not clearly." if weak else UNSEEN if tried else UNKNOWN
+    answer = f"{'Probably ' * bool(drivers.those(TWIN))}{listed(kept)}." if kept else answer
     return Finding(DRIVES, answer, " ".join(said), verdicts.command(verdicts.best) if fitted else "")
 
 

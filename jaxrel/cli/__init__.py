@@ -1,12 +1,17 @@
 """The command line. Nothing here imports JAX until a command runs, and `--help` and `inspect` never do."""
 
 import contextlib
+import errno
 import gc
 import os
+import signal
+import socket
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, cast
 
 import typer
 
@@ -30,7 +35,8 @@ from .models import PLUGGED_IN, plug_in
 from .options import ARGUMENTS
 from .terminal import say
 
-INTERRUPTED = 130
+INTERRUPTED, NO_ROOM = 130, 3
+GRACE = 1.2  # seconds after Ctrl-C, in which finished pieces are kept
 COMMANDS: list[Callable[..., None]] = [
     analyzing.analyze,
     fitting.fit,
@@ -75,24 +81,59 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
-            app(arguments, prog_name="jaxrel")
+            try:
+                app(arguments, prog_name="jaxrel")
+            finally:
+                with contextlib.suppress(BrokenPipeError):
+                    sys.stdout.flush()
     except InputError as error:
         say(f"jaxrel: {error}")
         sys.exit(2)
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):  # as JAX says it
+            raise
+        say("jaxrel: there is not enough memory for that; ask for less, or use fewer --workers")
+        sys.exit(NO_ROOM)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        with contextlib.suppress(OSError):  # the notes may go to the same disk
+            say(f"jaxrel: cannot write {error.filename or 'the output'}: {error.strerror}")
+        sys.exit(NO_ROOM)
+
+
+def _stop_soon_after_ctrl_c() -> None:
+    """Python handles a signal only between calls, and compiling or compiled code can take a minute to return."""
+    heard, told = socket.socketpair()
+    told.setblocking(False)
+    signal.set_wakeup_fd(told.detach())
+
+    def watch() -> None:
+        while heard.recv(1) != bytes([signal.SIGINT]):
+            pass
+        time.sleep(GRACE)
+        with contextlib.suppress(OSError):
+            os.write(2, b"\x1b[?25h" * sys.stderr.isatty() + b"\nStopped.\n")  # a progress bar hides the cursor
+        os._exit(INTERRUPTED)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def run() -> None:
     """The entry point. It puts off garbage collection and skips Python's teardown: a third of a short run's time."""
     gc.set_threshold(2_000_000, 20, 20)
-    interrupted = False
+    _stop_soon_after_ctrl_c()
+    code: object = 0
     try:
         main()
+    except KeyboardInterrupt:
+        code = INTERRUPTED
     except SystemExit as ended:
-        interrupted = ended.code == INTERRUPTED  # then do not wait for threads
+        code = ended.code or 0
         needs_teardown = any(name in sys.modules for name in ("distributed", "coverage", "cProfile")) or PLUGGED_IN
-        if not interrupted and (ended.code or needs_teardown):
+        # After Ctrl-C it must not wait for threads, and on a full disk it must not flush again.
+        if code not in (INTERRUPTED, NO_ROOM) and (code or needs_teardown):
             raise
-    with contextlib.suppress(BrokenPipeError):
-        sys.stdout.flush()
-    sys.stderr.flush()
-    os._exit(INTERRUPTED if interrupted else 0)
+    with contextlib.suppress(OSError):
+        sys.stderr.flush()
+    os._exit(cast(int, code))

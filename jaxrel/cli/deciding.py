@@ -1,6 +1,7 @@
 """`jaxrel decide`."""
 
 import dataclasses
+import warnings
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -32,6 +33,7 @@ from .options import (
     refuse_flags,
 )
 from .reading import Reading
+from .terminal import say
 
 if TYPE_CHECKING:
     from ..decisions.repair import Decision
@@ -106,7 +108,10 @@ def _repair(
         replacement=question.replacement, replacement_cost=question.replacement_cost, exponent=question.exponent
     )
     prior = question.belief(reading)
-    after = prior.update(data, by).decide(question.now, failure_cost=failure_cost, **asked)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        posterior = prior.update(data, by)
+    cautions = [str(each.message) for each in caught]
+    after = posterior.decide(question.now, failure_cost=failure_cost, **asked)
     before = prior.decide(after.now, failure_cost=failure_cost, **asked)
     unit = reading.time_unit or "the log's own unit"
     heading = [f"Ages and the prior are in {unit}. Replacement is planned at age {question.replacement:g}."]
@@ -126,19 +131,24 @@ def _repair(
         from ..results.summary import frame_grid
 
         drawings = [
+            partial(jaxrel.plot.history, data, prior, posterior, until=question.replacement),
             partial(jaxrel.plot.loss, after, before),
-            partial(jaxrel.plot.belief, prior, prior.update(data, by)),
+            partial(jaxrel.plot.belief, prior, posterior),
         ]
         Page(
             "How thorough a repair to make",
             data,
             [Finding("What should we do?", "", " ".join([*heading[:0:-1], heading[0]]))],
             drawings=drawings * (by is None),
-            cautions=data.labels.cautions,
+            cautions=[*cautions, *data.labels.cautions],
             tables=[frame_grid("Decisions", frame, MOST_ROWS)],
             method=[f"The repair has the least expected loss under a power law, with the prior {prior}."],
         ).write(report, command_line())
-    output.table(frame, "decisions", "\n".join(heading), policy="repair", time_unit=reading.time_unit)
+    output.table(
+        frame, "decisions", "\n".join(heading), policy="repair", time_unit=reading.time_unit, cautions=cautions
+    )
+    for caution in cautions:
+        say(f"Caution: {caution}")
 
 
 def _plan(

@@ -14,7 +14,7 @@ import typer
 
 from ..errors import InputError, check_choice, printable
 from ..io.output import TABLE_SUFFIXES, Json, strict_json, write_table
-from ..runtime.files import write_atomically
+from ..runtime.files import check_writable, write_atomically
 
 T = TypeVar("T")
 ARGUMENTS: list[str] = []  # of the command that is running
@@ -124,10 +124,7 @@ class Output:
         if self.out is not None:
             check_choice(f"the ending of {self.out}", self.suffix, TABLE_SUFFIXES + suffixes)
         for path in filter(None, (self.out, *others)):
-            if path.is_dir():
-                raise InputError(f"cannot write {path}: it is a folder")
-            if not path.parent.is_dir():
-                raise InputError(f"cannot write {path}: its folder does not exist")
+            check_writable(path)
             if path.resolve() in (Path(source).resolve() for source in sources):
                 raise InputError(f"{path} is the input file; write the result elsewhere")
 
@@ -136,10 +133,14 @@ class Output:
     ) -> None:
         """Print the result and write it to `out`. Only the forms that are needed are computed."""
         encoded = functools.cache(lambda: found if isinstance(found := record(), str) else strict_json(found))
-        if self.out is not None and self.suffix == ".json":
-            write_atomically(self.out, encoded().encode())
-        elif self.out is not None and self.suffix in TABLE_SUFFIXES:
-            write_table(frame(), self.out)
+        try:
+            if self.out is not None and self.suffix == ".json":
+                write_atomically(self.out, encoded().encode())
+            elif self.out is not None and self.suffix in TABLE_SUFFIXES:
+                write_table(frame(), self.out)
+        except InputError:  # a full disk must not cost the result
+            print(encoded() if self.json else text())
+            raise
         print(encoded() if self.json else text())
 
     def table(self, frame: pl.DataFrame, key: str, heading: str = "", apart: str = "", **record: Json) -> None:

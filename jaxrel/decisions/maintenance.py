@@ -238,7 +238,11 @@ def policy_and_costs(
     if not isinstance(model, Model):
         raise InputError(f"maintenance plans need a filled model or a fit, not {type(model).__name__}")
     one = source._one(0).model if covariates and isinstance(source, Fit) else model
-    policy = PolicyAt.of(model, one, covariates) if covariates else model.policy()
+    if isinstance(source, Fit):  # its bounds move an estimate of 0, so the policy must not take that as known
+        free = {slot.name: one.values()[slot.name] for slot in source._space.slots if any(slot.free)}
+        one = one.with_values({name: value + 0.5 for name, value in free.items() if np.all(value == 0)})
+    policy = PolicyAt.of(model, one, covariates) if covariates else one.policy()
+    policy = policy if one is model else policy_with(policy, model.values())
     policy.model.require_filled()
     return policy, checked_amount("planned_cost", planned_cost), checked_amount("failure_cost", failure_cost)
 

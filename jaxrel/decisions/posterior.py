@@ -1,6 +1,8 @@
 """What is believed about a power-law process with mean count c * t**b (Kim and Ahn, "A Bayesian Decision Model for a
 Deteriorating Repairable System")."""
 
+import warnings
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,7 @@ from ..kernels.roots import bisect
 from ..models.base.precision import as_key, precise, precise_with
 from . import quadrature
 from .belief import Batch, Belief, each
+from .conflict import cautions
 from .evidence import evidence
 from .quadrature import Scalar
 from .repair import Decision, best_repair
@@ -38,6 +41,7 @@ class PowerLawPosterior(eqx.Module):
         """Add the evidence of a log: of all its units together, or for each value of `by` apart.
 
         A unit is watched from its `start` (else age zero) to its last row, so one with no failures counts too.
+        It warns if the data conflict with this belief, or have PMs, which it ignores.
 
         Args:
             data: The log.
@@ -50,6 +54,8 @@ class PowerLawPosterior(eqx.Module):
         old = self.belief
         if self.groups is not None and (names is None or self.groups != names.tolist()):
             raise InputError("a fleet's posterior can be updated only by the same groups, in the same order")
+        for caution in () if is_traced(old) else cautions(old, new, data, names):
+            warnings.warn(caution, stacklevel=2)
         xp = library_of(old)
         batch = np.broadcast_shapes(np.shape(old.count), np.shape(new.count))
 

@@ -3,10 +3,13 @@
 import functools
 
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Int
 
 from ..fitting.batch import Batch
+from ..fitting.problem import Problem
 from ..runtime.jobs import Arrays
+from ..runtime.program import map_lanes, program
 from ..solvers.newton import BOUNDED_STEP
 from ..solvers.penalized import Lanes, PenalizedMaximum, Penalty, Point, Scalars, Vectors, WillDo, maximize_penalized
 from .fitted import Fitted
@@ -17,6 +20,7 @@ from .quantities import BOUNDED, Arguments, OfLife, Parameters, Quantity, expand
 ROUNDS, CREEPING = 40, 20  # the second counts the steps of one landing
 STIFFNESS = 30.0  # of the penalty, against the likelihood's own curvature
 FAR = 60.0  # a logarithm this far from the estimate counts as infinite
+RISE, SUSPECT = 0.01, 3.0  # a log-likelihood that is more than rounding; and a distance in a logarithm
 MOST_EFFORT = 1e6  # a quantity that so many times the usual penalty cannot move has reached the end of its range
 
 
@@ -84,10 +88,39 @@ class LikelihoodRatioLimits:
         self.room = np.select(
             [self.bounded, profile.scale == "identity"], [to_the_end, 1e3 * FAR * profile.spread], far
         )
+        problem = profile.batch.problem
+        self.wary = problem.maxima.can_spike(problem.space) & ~self.bounded
+        if isinstance(profile.quantity, Parameters):  # a threshold's range ends at its spike, which so is its bound
+            self.wary &= ~problem.space.each_entry(lambda slot: slot.vanishes)[profile.argument.astype(int)]
+        self.lowest = profile.top.copy()  # of the points that were found on the profile so far
+        self.astray = np.full(count, np.inf)  # the nearest distance at which the profile was off its own mode
         self.inside, self.outside = np.zeros(count), np.full(count, np.inf)  # the bracket
         self.wanted, self.effort = np.minimum(threshold * profile.spread, self.room), np.ones(count)
+        self.wanted = np.minimum(self.wanted, self._stride(slice(None)))
         self.multiplier = threshold**2 / np.maximum(self.wanted, 1e-300)  # the profile's slope, as expected there
         self.answer = np.select([~np.isfinite(self.centre), self.room < 1e-9], [0.0, np.inf], np.nan)
+
+    def _stride(self, lanes: Lanes | slice) -> Scalars:
+        """The furthest distance to try. Where there are spikes, a long step could cross the valley before one."""
+        inside = self.inside[lanes]
+        stride = np.minimum(
+            inside + np.maximum(self.profile.spread[lanes], inside / 2), (inside + self.astray[lanes]) / 2
+        )
+        return np.where(self.wary[lanes], stride, np.inf)
+
+    def _strayed(self, lanes: Lanes, solution: PenalizedMaximum) -> np.ndarray:
+        """Whether the profile has risen again, on its way to a spike or to another mode.
+
+        A quantity of the whole law may pass through another mode, but not through one above the fit's.
+        """
+        before = self.lowest if isinstance(self.profile.quantity, Parameters) else self.profile.top
+        return self.wary[lanes] & (solution.loglik > before[lanes] + RISE)
+
+    def _turn_back(self, lanes: Lanes, distance: Scalars) -> None:
+        """To look for the bound in the valley between. If it is not there, the mode has none on that side."""
+        self.astray[lanes] = np.minimum(self.astray[lanes], np.fmax(distance, self.inside[lanes]))
+        self.wanted[lanes] = np.maximum(self._stride(lanes), 1e-300)
+        self.start.put(lanes, self.last_inside.take(lanes))
 
     def _penalty(self, lanes: Lanes) -> Penalty:
         wanted, threshold, effort = self.wanted[lanes], self.threshold[lanes], self.effort[lanes]
@@ -106,6 +139,10 @@ class LikelihoodRatioLimits:
             return far & (self.profile.root(own, point) < 0.7 * self.threshold[own])
 
         solution = self.profile.visit(lanes, self.start.take(lanes), self._penalty(lanes), will_do=will_do)
+        if (strayed := self._strayed(lanes, solution)).any():
+            self._turn_back(lanes[strayed], (self.direction[lanes] * (solution.position - self.centre[lanes]))[strayed])
+            lanes, point = lanes[~strayed], solution.point.take(~strayed)
+            solution = PenalizedMaximum(point, *(each[~strayed] for each in solution[1:]))
         threshold = self.threshold[lanes]
         distance, multiplier = self.direction[lanes] * np.array(
             [solution.position - self.centre[lanes], solution.multiplier]
@@ -152,8 +189,11 @@ class LikelihoodRatioLimits:
             outside,
             np.where(stuck | slipped, 0, np.fmax(multiplier, 0)),
         )
+        self.wanted[lanes] = np.minimum(self.wanted[lanes], self._stride(lanes))
         onward = within | (sound & (root < 1.3 * threshold))  # from far outside, the way back may end on another ridge
         self.start.put(lanes[onward], solution.point.take(onward))
+        exact = within & np.isfinite(multiplier)
+        self.lowest[lanes[exact]] = np.minimum(self.lowest[lanes], solution.loglik)[exact]
         self.last_inside.put(lanes[within], solution.point.take(within))
         self.start.put(lanes[slipped], self.last_inside.take(lanes[slipped]))
 
@@ -162,8 +202,19 @@ class LikelihoodRatioLimits:
         for _ in range(ROUNDS):
             if len(lanes := np.flatnonzero(np.isnan(self.answer))):
                 self._round(lanes)
+                ended = np.isfinite(self.astray) & (self.astray - self.inside < self.profile.spread / 10)
+                self.answer[ended & np.isnan(self.answer)] = np.inf
         # Where the profile jumps between two local maxima, the far side of the jump is the safe answer.
-        return self.centre + self.direction * np.where(np.isnan(self.answer), self.outside, self.answer)
+        found = np.where(np.isnan(self.answer), self.outside, self.answer)
+        if len(far := np.flatnonzero(self.wary & (found > SUSPECT) & np.isfinite(found))):
+            # A component that is as sharp as a spike meets only the limits of arithmetic.
+            lanes = np.column_stack([self.last_inside.x[far], self.profile.values[self.profile.group[far]]])
+            found[far[map_lanes(program(_runs_away, self.profile.batch.problem.generic, brief=True), lanes)]] = np.inf
+        return self.centre + self.direction * found
+
+
+def _runs_away(problem: Problem, _: None, __: None, lane: Array) -> Array:
+    return problem.model(lane[: problem.space.size], lane[problem.space.size :]).maxima().runaway(problem.space)
 
 
 def _limits_batch(quantity: Quantity, arguments: Arguments, batch: Batch, inputs: Arrays) -> Arrays:

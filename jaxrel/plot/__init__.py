@@ -1,7 +1,7 @@
 """Figures. Each function draws on `ax`, or on new Matplotlib axes, and returns the axes."""
 
 from .covariates import effects, life_stress
-from .decisions import belief, cost, loss
+from .decisions import belief, cost, history, loss
 from .forecasts import backtest, forecast
 from .lives import hazard, probability, survival
 from .overview import factors, fleet, pareto, profile, study
@@ -17,6 +17,7 @@ __all__ = [
     "fleet_difference",
     "forecast",
     "hazard",
+    "history",
     "life_stress",
     "loss",
     "mean_cumulative",

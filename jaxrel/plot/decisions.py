@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..arrays import Numbers
+from ..data import Events
 from ..data.calendar import as_recorded
 from ..decisions.advice import act_of
 from ..decisions.maintenance import best_interval, cost_rate
@@ -11,11 +12,12 @@ from ..decisions.posterior import PowerLawPosterior
 from ..decisions.practice import practice_in
 from ..decisions.repair import Repair
 from ..errors import InputError
+from ..laws import recurrence
 from ..models.base.model import Model
 from ..models.wrappers.stated import Stated, model_at
 from ..results.result import Fit
 from ..wording import shown
-from .style import DATA, FITTED, MARKED, age_label, axes
+from .style import COLOURS, DATA, FITTED, MARKED, age_label, axes, band
 
 
 def _require_one(value: Numbers, what: str) -> None:
@@ -46,6 +48,40 @@ def belief(prior: PowerLawPosterior, posterior: PowerLawPosterior | None = None,
         ax.plot(b, each.shape_pdf(b), color=colour, label=label)
         ax.fill_between(b, each.shape_pdf(b), color=colour, alpha=0.12)
     ax.legend(frameon=False)
+    return ax
+
+
+def history(
+    data: Events,
+    prior: PowerLawPosterior,
+    posterior: PowerLawPosterior,
+    ax: Axes | None = None,
+    *,
+    until: float | None = None,
+) -> Axes:
+    """A log's failures per unit, over what the beliefs before and after it expect, with 90% bands on that mean.
+
+    Args:
+        data: The log.
+        prior: The belief before.
+        posterior: The belief after.
+        ax: Where to draw; new axes by default.
+        until: The age to which to carry the beliefs on.
+
+    Returns:
+        The axes.
+    """
+    curve = recurrence.mean_cumulative(data.cut_at_replacements()[0])
+    ax = axes(ax, "The failures so far, and what the beliefs expect", age_label(data), "failures per unit")
+    ages = np.linspace(curve.first_time, max(until or 0, curve.last_time), 41)[1:]
+    for each, label, colour in ((prior, "prior", COLOURS[4]), (posterior, "posterior", FITTED)):
+        _require_one(each.belief.count, "posterior")
+        wide, middle = (each.failures_interval(curve.first_time, ages, level) for level in (0.9, 1e-6))
+        band(ax, ages, [middle[:, 0], *wide.T], f"{label}: median, and 90% band", colour)
+    t = np.unique([curve.first_time, curve.last_time, *curve.time[:: max(1, len(curve.time) // 1000)]])
+    ax.step(t, curve(t), where="post", color=DATA, label="data")
+    ax.set_ylim(0, 1.1 * max(wide[-1, 1], curve(t)[-1]))
+    ax.legend(frameon=False, loc="upper left")
     return ax
 
 

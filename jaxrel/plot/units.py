@@ -14,9 +14,12 @@ from ..errors import InputError
 from ..inference.replication import copies_of_log
 from ..laws import recurrence
 from ..models.base.model import Model
+from ..models.base.narration import Trace
 from ..results.result import Fit
 from ..wording import shown
 from .style import COLOURS, DATA, age_label, axes, band, single, text
+
+MOST_EVENTS = 80  # in a timeline, which is about as many as can be told apart
 
 
 def _count_since(model: Model, t: np.ndarray) -> Array | None:
@@ -92,9 +95,15 @@ def fleet_difference(
     return ax
 
 
+def _since(trace: Trace, age: float) -> Trace:
+    """A band has one more edge than it has values."""
+    start = int(np.searchsorted(trace.age, age))
+    return trace._replace(age=trace.age[start:], value=trace.value[start:])
+
+
 def timeline(fit: Fit, unit: Hashable = None, ax: Axes | None = None) -> Axes:
     """One unit's history (default: the one with most events), with its hidden causes, the outcomes of its PMs, or
-    its virtual age.
+    its virtual age. Of a long history it shows the end.
 
     Args:
         fit: A converged fit.
@@ -117,7 +126,14 @@ def timeline(fit: Fit, unit: Hashable = None, ax: Axes | None = None) -> Axes:
     if (story := model.narrator().timeline(data)) is None:
         raise InputError("a timeline needs a model with something hidden, such as markov-switching, without covariates")
     age, kind, below = data.ages(), data.kind, np.zeros(())
-    ax = axes(ax, f"Unit {data.units[0]}: {story.title}", age_label(data), story.measure)
+    crowded, first = len(age) > MOST_EVENTS, np.append(0.0, age)[-MOST_EVENTS - 1 :][0]
+    span = f", in the last {MOST_EVENTS} of its {len(age):,} events" * crowded
+    ax = axes(ax, f"Unit {data.units[0]}: {story.title}{span}", age_label(data), story.measure)
+    if crowded:
+        story = story._replace(
+            **{name: [_since(each, first) for each in getattr(story, name)] for name in story._fields[2:]}
+        )
+        age, kind = age[-MOST_EVENTS:], kind[-MOST_EVENTS:]
     for label, edges, heights, colour in story.bands:
         style: dict = {"color": COLOURS[colour % 6], "alpha": 0.65, "label": text(label)}
         ax.stairs(below + heights, edges, baseline=below + 0 * heights, fill=True, **style)
@@ -130,7 +146,8 @@ def timeline(fit: Fit, unit: Hashable = None, ax: Axes | None = None) -> Axes:
     top = max((each.value.max() for each in story.lines), default=1.0)
     for code, marker, label in ((FAILURE, "x", "failure"), (END, "|", "end"), *[(PM, "^", "PM")] * bool(story.lines)):
         if np.any(kind == code):
-            ax.plot(age[kind == code], np.full(np.sum(kind == code), -0.05 * top), marker, color=DATA, label=label)
-    ax.set(ylim=(-0.1 * top, 1.05 * top), xlim=(0, 1.03 * age[-1]))
+            height = np.full(np.sum(kind == code), (-0.1 if code == PM else -0.04) * top)
+            ax.plot(age[kind == code], height, marker, color=DATA, label=label, markersize=4 if len(age) > 30 else 6)
+    ax.set(ylim=(-0.14 * top, 1.05 * top), xlim=(first, age[-1] + 0.03 * (age[-1] - first)))
     ax.legend(frameon=False, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.15))
     return ax

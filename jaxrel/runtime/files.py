@@ -22,10 +22,32 @@ def write_atomically(path: str | os.PathLike, content: bytes) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
+def check_writable(path: str | os.PathLike) -> None:
+    """Refuse a path that `write_atomically` would, short of a full disk. Only a real attempt shows that."""
+    try:
+        if os.path.isdir(path):
+            raise InputError(f"cannot write {path}: it is a folder")
+        if not (real := Path(os.path.realpath(path))).parent.is_dir():
+            raise InputError(f"cannot write {path}: its folder does not exist")
+        with contextlib.suppress(FileNotFoundError):
+            if not stat.S_ISREG(os.stat(path).st_mode):
+                if os.access(path, os.W_OK):
+                    return
+                raise OSError(errno.EACCES, os.strerror(errno.EACCES))
+        (trial := _beside(real)).touch(exist_ok=False)
+        trial.unlink()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".{path.name[:48]}.{secrets.token_hex(4)}.partial")
+
+
 def _replace(path: Path, content: bytes, old: os.stat_result | None) -> None:
     if path.is_symlink():  # only a loop of links resolves to one
         raise OSError(errno.ELOOP, os.strerror(errno.ELOOP))
-    partial = path.with_name(f".{path.name[:48]}.{secrets.token_hex(4)}.partial")
+    partial = _beside(path)
     try:
         with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, 0o600 if old else 0o666)) as file:
             file.write(content)

@@ -11,7 +11,11 @@ from ...data import Events, Lifetimes
 from ...data.kinds import END, FAILURE, PAD, PM, START
 from ...data.packing import round_up
 from ...data.table import checked_amount, is_traced, numpy_unless_traced
-from ...errors import InputError, check_count
+from ...errors import InputError, check_count, check_limit
+
+
+def check_rows(units: int, each: int) -> None:
+    check_limit("simulated rows", float(min(int(units) * int(each), 10**300)), "Simulate fewer, in several runs.")
 
 
 class EventPlan(NamedTuple):
@@ -30,6 +34,7 @@ class EventPlan(NamedTuple):
         check_count("units", units)
         if not 0 <= recorded <= 1:
             raise InputError(f"recorded must lie between 0 and 1, not {recorded!r}")
+        check_rows(units, np.size(kind))
         shape = (units, np.size(kind))
         gap = numpy_unless_traced(gap).broadcast_to(gap, shape)
         kind = np.broadcast_to(np.asarray(kind, np.int8), shape)
@@ -41,6 +46,7 @@ class EventPlan(NamedTuple):
             raise InputError("give either failures (how many each unit has) or until (how long each is watched)")
         if failures is not None:
             check_count("failures", failures)
+            check_rows(1, failures)
             return cls.repeated(units, np.zeros(failures), [FAILURE] * failures, recorded)
         return cls.repeated(units, checked_amount("until", until).reshape(-1, 1), [END], recorded)
 
@@ -48,6 +54,7 @@ class EventPlan(NamedTuple):
     def between_failures(cls, units: int, pms: int, failures_per_pm: int) -> "EventPlan":
         check_count("pms", pms, least=0)
         check_count("failures_per_pm", failures_per_pm)
+        check_rows(pms + 1, failures_per_pm + 1)
         kinds = (([FAILURE] * failures_per_pm + [PM]) * (pms + 1))[:-1]
         return cls.repeated(units, np.zeros(len(kinds)), kinds)
 
@@ -103,6 +110,7 @@ class LifePlan(NamedTuple):
     @classmethod
     def of(cls, parts: int, until: Numbers | None, entry: Numbers | None = None) -> "LifePlan":
         check_count("parts", parts)
+        check_rows(parts, 1)
         xp = numpy_unless_traced(until, entry)
         until = np.inf if until is None else checked_amount("until", until)
         entry = None if entry is None else checked_amount("entry", entry)

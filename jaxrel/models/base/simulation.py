@@ -17,7 +17,7 @@ from ...data.packing import round_up
 from ...data.table import evolve, is_traced
 from ...errors import InputError, check_count, check_limit
 from ...runtime.compiling import jit
-from .plans import EventPlan, LifePlan, Plan
+from .plans import EventPlan, LifePlan, Plan, check_rows
 from .precision import dynamic, under_transformation
 
 if TYPE_CHECKING:
@@ -102,6 +102,7 @@ def simulate(model: "Model", key: Array | int, args: tuple, design: dict, like: 
     if capacity is not None:
         check_count("max_events", capacity)
     capacity = capacity or first_capacity(plan)
+    check_rows(len(plan[0]), max(capacity, 1))
     rows = _draw(dynamic(model), key, plan, capacity)
     while not is_traced(rows) and overflowed(rows):
         capacity = larger_capacity(capacity, len(plan[0]))

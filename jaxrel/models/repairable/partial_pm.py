@@ -81,11 +81,15 @@ class PartialPM(Overhaul):
     def _repairs_hold_the_age(self) -> Bool[Array, ""]:
         return self.model.repair_effect > 0 if self.model.memories[0] == "all" else self.model.repair_effect == 1
 
+    def _without_repairs(self, interval: Scalar) -> Scalar:
+        law, effect = self.model.lifetime, self.model.pm_effect
+        oldest = interval / jnp.where(effect > 0, effect, 1.0)
+        return law.cumulative_hazard_by(oldest) - law.cumulative_hazard_by(oldest - interval)
+
     def failures(self, interval: Scalar) -> Scalar:
         """Exact if repairs do nothing; otherwise from seeded paths."""
         law, effect, at = self.model.lifetime, self.model.pm_effect, lax.stop_gradient(interval)
-        oldest = interval / jnp.where(effect > 0, effect, 1.0)
-        exact = law.cumulative_hazard_by(oldest) - law.cumulative_hazard_by(oldest - interval)
+        exact = self._without_repairs(interval)
         idle, values = self.model.repair_effect == 0, self.model.values()
         # Where repairs do nothing, the paths give only the slope in their effect.
         policy = PartialPM(self.model.with_values(gate(~idle, values) | {"repair_effect": values["repair_effect"]}))
@@ -110,3 +114,15 @@ class PartialPM(Overhaul):
 
     def useless(self) -> Bool[Array, ""]:
         return self.model.pm_effect == 0
+
+
+class PartialPMAlone(PartialPM):
+    """For repairs that are known to do nothing. With no slope in their effect to find, no path is needed."""
+
+    def failures(self, interval: Scalar) -> Scalar:
+        law, effect = self.model.lifetime, self.model.pm_effect
+        endless = final_failures(gate(~(effect > 0), law), interval, effect)
+        return jnp.where(effect > 0, self._without_repairs(interval), endless)
+
+    def rate_without(self) -> Scalar:
+        return final_hazard(self.model.lifetime)

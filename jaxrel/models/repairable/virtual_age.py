@@ -30,8 +30,8 @@ from ..base.parameters import Parametric, Value, as_parameter, parameter
 from ..base.policy import Policy
 from ..base.sample import Tally
 from .histories import event_before
-from .maintenance import EffectMaxima, Maintenance, checked_plan
-from .partial_pm import OverhaulInstead, PartialPM
+from .maintenance import EffectMaxima, Maintenance, checked_plan, is_zero
+from .partial_pm import OverhaulInstead, PartialPM, PartialPMAlone
 from .paths import State
 from .power_law import PowerLaw
 from .process import Process, expected_of_unit
@@ -187,7 +187,9 @@ class VirtualAge(Maintenance):
 
     def policy(self) -> Policy:
         unknown = not is_traced(self.pm_effect) and self.pm_effect is not None and np.isnan(self.pm_effect).all()
-        return OverhaulInstead(self) if self.memories[1] == "last" or unknown else PartialPM(self)
+        if self.memories[1] == "last" or unknown:
+            return OverhaulInstead(self)
+        return PartialPMAlone(self) if is_zero(self.repair_effect) else PartialPM(self)
 
     def maxima(self) -> Maxima:
         return VirtualAgeMaxima(self)
