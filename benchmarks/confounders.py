@@ -126,7 +126,7 @@ def speed() -> None:
 
     def checks() -> None:
         rivals = Rivals(jaxrel.read_events(**reading))
-        rivals.of_wear(True, ["pm"]), rivals.of_maintenance("pm"), rivals.of_maintenance("repair"), rivals.follow_ups
+        rivals.of_wear(True, ["pm"]), rivals.of_maintenance("pm", ["pm"]), rivals.follow_ups
 
     figure("with the checks and the search", whole, "s")
     figure("  over the same without either", whole / (plain - timed(checks, 3)[0]), at_most=2)

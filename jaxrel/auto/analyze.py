@@ -17,6 +17,7 @@ from ..data.table import evolve
 from ..decisions.maintenance import Plan
 from ..errors import InputError, check_count, check_level, check_limit, printable
 from ..forecasting.scenario import AS_BEFORE, Scenario, one_amount
+from ..inference.diagnostics import TRENDING
 from ..models.base.model import Model
 from ..report import answers
 from ..report.page import Finding, Page, scope_of
@@ -274,6 +275,8 @@ class Analysis:
         # A model's advice to try another is answered by the table of candidates.
         own = [note.partition(" Compare it with")[0] for note in own]
         own = [note for note in own if not note.startswith(NOT_FOR_AN_ANALYSIS)]
+        if self._verdicts.entries and "causes" not in self._verdicts.best.proposal.topics:  # then nothing "persists"
+            own = [note for note in own if not note.startswith(TRENDING[: TRENDING.index("{")])]
         paperwork = [] if self._several else list(self._verdicts.checks.cautions())
         own = [note for note in own if not (note == HARMFUL and self._verdicts.checks.at_pms)]
         return list(dict.fromkeys([*misfit, *paperwork, *data_checks(self.data), *own, *ahead]))

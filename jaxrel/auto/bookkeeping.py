@@ -1,4 +1,4 @@
-"""Signs that a log's times are those of the paperwork: faults that are logged at PMs, and follow-up orders."""
+"""Signs that a table's times are those of the paperwork, such as faults that are logged at PMs, and follow-up orders."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool
 from scipy import special
 
-from ..data import Events
+from ..data import Events, Lifetimes
 from ..data.exposure import RESETS, last_reset
 from ..data.kinds import FAILURE, PM, REPLACE, START
 from .screening import length_of
@@ -71,3 +71,18 @@ def follow_up_orders(log: Events, ignored: AtPMs | None) -> FollowUps | None:
             if (gain := gain - special.xlogy(soon + later, soon + later)) > best:
                 best, found = gain, FollowUps(days, days * day, int(soon), later * odds)
     return found
+
+
+def upper_limit(parts: Lifetimes) -> str | None:
+    """Where all have failed, a column of ages that many come near and none passes: the table may be cut off there."""
+    for name, (codes, values, _) in parts.labels.columns.items() if parts.failed.all() else ():
+        if values.dtype.kind in "fi" and len(values) > 3 and codes.min() >= 0 and values.min() > 0:
+            shares = parts.unit_ends() / values[codes]
+            if shares.max() <= 1 and np.quantile(shares, 0.95) > 0.9 > np.median(shares):
+                return name
+    return None
+
+
+def are_years(parts: Lifetimes) -> bool:
+    ages = parts.unit_ends()
+    return bool(parts.failed.all() and parts.labels.age_unit is None and ages.min() > 1800 and ages.max() < 2100)

@@ -18,7 +18,7 @@ from ..runtime.jobs import Job, Progress, Resources, cores, run_jobs
 
 PRICE = 6.0  # of a parameter, in twice the log-likelihood: chance reaches it 1.4% of the time
 FAILURES_EACH = 5  # that a model of more than two parameters needs for each
-TOO_SLOW = "it would take many minutes on a log of this size"
+TOO_SLOW = "it would take many minutes on a table of this size"
 PerGroup = Float[np.ndarray, "groups"]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..data import Data, Events, failures_in
 from ..data.kinds import FAILURE, START
+from ..data.table import SAME_DAY
 from ..wording import shown, unit_of
 
 NEIGHBOURS, SILENCE = 10, 9.0  # a gap must be this much longer than chance allows, in the failures that it lacks
@@ -42,7 +43,7 @@ def data_checks(data: Data) -> Iterator[str]:
             yield "Every part has failed. If those still running were left out, lives come out short."
         return
     repeats = (data.kind == FAILURE) & (np.roll(data.kind, 1) == FAILURE) & (data.gap == 0)
-    if repeats.any() and data.resolution is None:
+    if repeats.any() and data.resolution is None and not any(c.startswith(SAME_DAY) for c in data.labels.cautions):
         yield (
             f"{repeats.sum():,} of the failures come at the very moment of the one before (the first at "
             f"{data.place(int(np.argmax(repeats)))}). They may be duplicates. If not, give the clock's tick with "

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data import Data, Events, Lifetimes
+from ..data import Data, Events, Lifetimes, failures_in
 from ..data.exposure import Exposure
-from ..data.table import WINDOWS_OF, Cells, Column, blanks_in, plain_name
+from ..data.table import WINDOWS_OF, Cells, Column, blanks_in, plain_name, value_names
 from ..errors import InputError
 from ..models.wrappers.terms import parse
 from .screening import Terms, levels, standardized
 
-MOST_COLUMNS, MOST_LEVELS, FEW_VALUES = 60, 30, 8
+MOST_COLUMNS, MOST_LEVELS, FEW_VALUES = 60, 100, 8
 HEAT = {"celsius", "kelvin", "kelvins", "fahrenheit", "temp", "temperature", "degc", "degf", "degk", "oven"}
 LOAD = {"volt", "volts", "voltage", "kv", "kilovolts", "stress", "load", "pressure", "psi", "ksi", "mpa", "current"}
 LOAD |= {"amps", "force", "torque", "rpm", "strain"}
@@ -56,10 +56,21 @@ def _obstacle(data: Data, name: str) -> str:
     if (column := data.labels.columns.get(name)) is None:
         return ""
     if column.varies_in is not None:
-        return "it varies within a unit"
+        costly = "cost" in plain_name(name).split()
+        return "it varies within a unit" + f"; to tally it, give --cost {name}" * costly
     if blanks := np.count_nonzero(column.codes < 0):
         return f"it is blank for {blanks:,} of {data.size:,}"
     return _is_an_outcome(data, name, column)
+
+
+def _is_a_label(data: Data, name: str) -> bool:
+    """Whether it has one value for all, or the units' own names."""
+    if (column := data.labels.columns.get(name)) is None or column.varies_in is not None:
+        return False
+    named = data.labels.columns.get("unit")
+    if len(column.values) <= 1 or named is None or len(named.values) != len(column.values):
+        return len(column.values) <= 1
+    return np.array_equal(*(value_names(each.values)[each.codes] for each in (column, named)))
 
 
 def usable_columns(data: Data, wanted: Sequence[str] | None) -> tuple[list[str], dict[str, str]]:
@@ -70,7 +81,11 @@ def usable_columns(data: Data, wanted: Sequence[str] | None) -> tuple[list[str],
     ]
     for name in (name for name in wanted or () if labels.spelling(name) is None):
         raise InputError(f"there is no column {name!r}; the data have: {', '.join(names) or 'none'}")
-    names = names if wanted is None else list(dict.fromkeys(labels.spelling(name) or "" for name in wanted))
+    names = (
+        [name for name in names if not _is_a_label(data, name)]
+        if wanted is None
+        else list(dict.fromkeys(labels.spelling(name) or "" for name in wanted))
+    )
     obstacles = {name: why for name in names if (why := _obstacle(data, name))}
     usable = [name for name in names if name not in obstacles]
     return usable[:MOST_COLUMNS], obstacles | dict.fromkeys(usable[MOST_COLUMNS:], f"only {MOST_COLUMNS} are tried")
@@ -87,7 +102,7 @@ def _terms_for(data: Data, name: str, distinct: np.ndarray, zeros: float) -> lis
     if len(distinct) > 2 and low == 0 and zeros > 0.7:
         return [f"{name}>0"]
     straight = f"log({name})" if low > 0 and high > 20 * low and len(distinct) > 2 else name
-    codes = 2 < len(distinct) <= MOST_LEVELS and not np.any(distinct % 1) and name in data.labels.columns
+    codes = 2 < len(distinct) <= 3 * FEW_VALUES and not np.any(distinct % 1) and name in data.labels.columns
     return [straight, *[f"factor({name})"] * bool(codes and 3 * len(distinct) <= data.counts.sum())]
 
 
@@ -99,8 +114,8 @@ def forms_of(data: Data, points: Exposure, name: str) -> list[Form] | str:
     if isinstance(cells, Column) and cells.values.dtype.kind in "UO":
         if (count := len(np.unique(cells.codes))) == 1:
             return "it has one value"
-        if count > MOST_LEVELS or 2 * count > data.counts.sum():
-            return f"it has {count:,} values, with too few units for each"
+        if count > min(MOST_LEVELS, max(FEW_VALUES, failures_in(data) / 4)) or 2 * count > data.counts.sum():
+            return f"it has {count:,} values, which are too many for these data"
         return [Form(name, name, levels(cells.codes))]
     values = np.asarray(cells.values[cells.codes] if isinstance(cells, Column) else cells, float)
     if len(distinct := np.unique(values)) == 1 or not np.isfinite(distinct).all():

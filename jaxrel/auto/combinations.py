@@ -19,7 +19,7 @@ from .rivals import Rivals
 
 LONGEST_INTEGRATED, MOST_INTEGRATED = 200, 20_000  # rows in a unit and in all, past which frailty takes minutes
 WITHIN_REACH = 15.0  # of the best score, from which columns may still bring a candidate to the top
-MOST_STARTS = 4
+MOST_STARTS, MOST_COEFFICIENTS = 4, 20  # with more of the second, a large model takes many minutes
 
 
 def _leader(trials: list[Trial]) -> Trial:
@@ -35,11 +35,11 @@ def _from_its_estimates(plain: Trial, wider: Proposal, data: Data, options: dict
     return trial_of(wider, data, options | {"starts": 1, "start": start})
 
 
-def _adjusted(plain: Trial, drivers: Drivers, data: Data, options: dict) -> Trial:
+def _adjusted(plain: Trial, kind: type[Proposal], drivers: Drivers, data: Data, options: dict) -> Trial:
     _, title, flags, topics, handicap, fewest = plain.proposal
     title += f", with {listed([each.column for each in drivers.those(KEPT)])}"
     flags += f" --covariates {shlex.quote(','.join(drivers.terms))}{' --effect hazard' * (drivers.effect == 'hazard')}"
-    wider = Proposal(plain.model, title, flags, topics, handicap, fewest)
+    wider = kind(plain.model, title, flags, topics, handicap, fewest)
     try:
         wider = wider._replace(model=Regression(plain.model, drivers.terms, effect=drivers.effect))
     except InputError:
@@ -61,8 +61,10 @@ def with_drivers(trials: list[Trial], drivers: Drivers, data: Data, options: dic
     _, df, least = measures[np.argmin(measures[:, 2])]
     reach = np.where(measures[:, 1] > df, PRICE - 2, WITHIN_REACH)
     chosen = np.isfinite(measures[:, 2]) & (measures[:, 2] <= least + reach)
-    chosen |= [each.fit is not None and each.fit.df <= 2 for each in trials]
-    works = [partial(_adjusted, each, drivers, data, options) for each, own in zip(trials, chosen, strict=True) if own]
+    simple = np.array([each.fit is not None and each.fit.df <= 2 for each in trials])
+    slow = ~simple & (drivers.coefficients > MOST_COEFFICIENTS)
+    kinds = [TooSlow if each else Proposal for each in slow]
+    works = [partial(_adjusted, trials[n], kinds[n], drivers, data, options) for n in np.flatnonzero(chosen | simple)]
     wider = side_by_side(works, data, options, None)
     if not any(np.isfinite(each.score) for each in wider):
         return trials + wider
@@ -96,7 +98,7 @@ def with_frailty(trials: list[Trial], rivals: Rivals, options: dict) -> list[Tri
     chosen = [each for each in alike if each is best and set(each.proposal.topics) - {"wear"}]
     for topic in ("pm", "repair"):
         own = [each for each in alike if topic in each.proposal.topics]
-        promising = own and (topic == "pm" or rivals.of_maintenance(topic) is None)
+        promising = own and (topic == "pm" or rivals.of_maintenance(topic, _leader(own).proposal.topics) is None)
         chosen += [_leader(own)] if promising and not any(topic in each.proposal.topics for each in chosen) else []
     if not any(set(each.proposal.topics) == {"wear", "units"} for each in running):
         chosen += [each for each in alike if each.proposal.topics == ("wear",)]

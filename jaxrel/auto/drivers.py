@@ -13,12 +13,13 @@ import numpy as np
 import polars as pl
 from scipy import special
 
-from ..data import Data, Events, failures_in
+from ..data import Data, Events, Lifetimes, failures_in
 from ..data.cuts import Failures
 from ..data.exposure import Exposure, exposure, sampled
 from ..data.kinds import PM
 from ..data.spells import change_with_time
 from ..solvers.log_linear import UNRELATED, LogLinear
+from .bookkeeping import upper_limit
 from .columns import Form, forms_of, usable_columns
 from .screening import Terms, calendar_edges, clock, levels, pooled_variance, score, screen
 
@@ -37,6 +38,7 @@ class Driver(NamedTuple):
 class Drivers(NamedTuple):
     columns: Sequence[Driver] = ()
     effect: str = "time"
+    coefficients: int = 0  # of the kept ones
 
     def those(self, *verdicts: str) -> list[Driver]:
         return [each for each in self.columns if each.verdict in verdicts]
@@ -149,7 +151,9 @@ def find_drivers(whole: Data, wanted: Sequence[str] | None) -> Drivers:
     names, untried = usable_columns(whole, wanted)
     if failures_in(whole) < FEWEST_FAILURES:
         names, untried = [], dict.fromkeys(names, "there are too few failures") | untried
-    found: list[Driver] = []
+    if isinstance(whole, Lifetimes) and wanted is None and (limit := upper_limit(whole)) is not None:
+        names, untried = [], dict.fromkeys(names, f"the lives may be cut off at {limit}") | untried
+    found, coefficients = list[Driver](), 0
     if names:
         data, repairable, forms = sampled(whole), isinstance(whole, Events), []
         points = exposure(data, calendar_edges(data) if repairable else _age_bands(data), repairable, names)
@@ -160,10 +164,10 @@ def find_drivers(whole: Data, wanted: Sequence[str] | None) -> Drivers:
                 forms += own
         if forms:
             kept = (search := _Search(data, points, forms)).select()
+            coefficients = sum(forms[n].values.shape[1] for n in kept)
             found = [search.verdict(name, kept) for name in names if name not in untried]
     found.sort(key=lambda each: (each.verdict != KEPT, each.p_value))
     found += [Driver(name, UNTRIED, note=why) for name, why in untried.items()]
     changing = change_with_time(whole, [each.column for each in found if each.verdict == KEPT])
-    return Drivers(
-        found, "hazard" if isinstance(whole, Events) or changing or whole.labels.part is not None else "time"
-    )
+    on_hazard = isinstance(whole, Events) or changing or whole.labels.part is not None
+    return Drivers(found, "hazard" if on_hazard else "time", coefficients)

@@ -102,7 +102,7 @@ class Planning:
         ends = dict(groups.select("group", "interval")[[0, -1]].rows())
         said = ", to ".join(f"{length(interval, self.data)} for {name}" for name, interval in ends.items())
         rest = " The other groups go on as now." * (groups.height < self.table.height - 1)
-        return f"The groups' own intervals are better: {'from ' * (len(ends) > 1)}{said}.{rest}"
+        return f"The groups differ, and each has its own interval: {'from ' * (len(ends) > 1)}{said}.{rest}"
 
     def _in_doubt(self) -> str:
         said = [as_now(self.act, self.today, self.data)]
@@ -126,6 +126,6 @@ class Planning:
         flags = "--policy {} --planned-cost {:g} --failure-cost {:g}".format(policy_of(self.fit), *self.costs)
         command = f"jaxrel decide {self.verdicts.source} --model {self.verdicts.best.proposal.flags} {flags}"
         note = self.advice.best.note.replace(" For others, give covariates= (--covariate).", "")
-        note *= bool(self.advice.followed[0])
-        said = plan_in_words(self.fit, self.advice, self.verdicts.level), note, self._by_group()
+        note += " The model does not fit well, so take that as a rough guide." * self.verdicts.misfits
+        said = plan_in_words(self.fit, self.advice, self.verdicts.level), note.strip(), self._by_group()
         return Finding(WHAT_TO_DO, "", " ".join(filter(None, said)), command)

@@ -12,11 +12,10 @@ import numpy as np
 
 from ..data import Data, Events, Lifetimes
 from ..data.exposure import Exposure, exposure, sampled
-from ..data.kinds import PM
 from ..data.spells import origins
 from ..solvers.log_linear import ALIKE, UNRELATED
 from ..wording import roughly
-from .bookkeeping import AtPMs, FollowUps, failures_at_pms, follow_up_orders
+from .bookkeeping import AtPMs, FollowUps, are_years, failures_at_pms, follow_up_orders, upper_limit
 from .screening import CLEAR, calendar_edges, clock, is_dated, length_of, levels, pooled_variance, score
 
 IN_STOCK = 6  # months after shipping, by which nearly all parts are in service
@@ -31,8 +30,8 @@ class Rival(NamedTuple):
 
 
 UNITS = Rival(
-    "Differences between the units, such as vintages, explain that as well: it does not show within each unit's own "
-    "record.",
+    "Differences between the units, such as vintages, explain that as well: it does not show once each unit has its "
+    "own level.",
     "Longer records of the same units would settle it.",
 )
 LOTS = Rival(
@@ -52,6 +51,14 @@ STOCK = Rival(
 AGE = Rival(
     "A change with age alone explains that as well: the rate is not clearly different just after such work.",
     "More failures, or that work at other intervals on some units, would settle it.",
+)
+CUT_OFF = Rival(
+    "Leaving out the parts that outlived the column {!r} explains that as well: all have failed, and none after it.",
+    "The parts that were still running would settle it.",
+)
+YEARS = Rival(
+    "But the ages all lie between 1800 and 2100, so they look like the years of events, and not like lives.",
+    "Times from each part's start would settle it; a record of events is read as a log.",
 )
 FOUND_AT_PMS = Rival(
     "Faults that are only found at PMs explain that as well: it does not show in the failures between PMs.",
@@ -101,8 +108,8 @@ class Rivals:
         found = {}
         if self.at_pms is not None or given:
             found[AGE if self.at_pms is None else FOUND_AT_PMS] = score(points, terms, variance)
-        # A level for each unit would bias a clock that failures themselves set back.
-        found[LOTS if lives else UNITS] = score(points, terms, variance if name == "repair" else UNRELATED)
+        # A level for each unit would bias a clock that failures set back, or PMs that wait for none to come.
+        found[LOTS if lives else UNITS] = score(points, terms, UNRELATED if name == "age" else variance)
         if is_dated(self.data):
             found[CALENDAR] = score(points, [*terms, levels(points.period)], variance)
         return found
@@ -121,16 +128,20 @@ class Rivals:
 
     def of_wear(self, rising: bool, topics: Sequence[str]) -> Rival | None:
         """The model's `topics` say which events may set a unit's age back."""
+        if isinstance(self.data, Lifetimes) and are_years(self.data):
+            return YEARS
+        if isinstance(self.data, Lifetimes) and rising and (limit := upper_limit(self.data)) is not None:
+            return Rival(CUT_OFF.explanation.format(limit), CUT_OFF.remedy)
         if isinstance(self.data, Lifetimes) and rising and self._after_stock() < CLEAR:
             return STOCK
         clocks = [each for each in ("pm", "repair") if each in topics and isinstance(self.data, Events)]
         found = [self._first(1 if rising else -1, each) for each in [*clocks, "age"]]
         return None if None in found else found[0]
 
-    def of_maintenance(self, topic: str, helps: bool = True) -> Rival | None:
-        """To PMs or repairs that change the rate of failures."""
-        both = topic == "repair" and self.data.holds(PM)
-        return self._first(1 if helps else -1, topic, "age", *["pm"] * both)
+    def of_maintenance(self, topic: str, topics: Sequence[str], helps: bool = True) -> Rival | None:
+        """To "pm" or "repair" changing the rate of failures, beside what else the model's `topics` allow for."""
+        others = [each for each in ("pm", "repair") if each in topics and each != topic]
+        return self._first(1 if helps else -1, topic, "age", *others)
 
     def of_causes(self) -> Rival | None:
         """Hidden causes make failures come in bunches; so do bad periods and bad units."""

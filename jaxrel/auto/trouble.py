@@ -38,7 +38,7 @@ def on_drivers(drivers: Drivers, verdicts: Verdicts) -> Finding:
     elif kept:
         said.append("No model could be fitted with that, so the other answers do not allow for it.")
     said += [
-        f"{e.column} would seem to matter too, but only because it goes with {e.note}." for e in drivers.those(PROXY)
+        f"{e.column} seems to matter by itself, but not clearly once {e.note} is known." for e in drivers.those(PROXY)
     ]
     said += [
         f"{each.column} goes with {each.note}, and would explain as much: units that have one without the other would "
@@ -59,7 +59,7 @@ def on_drivers(drivers: Drivers, verdicts: Verdicts) -> Finding:
 
 def on_pareto(table: pl.DataFrame) -> Finding:
     key, costly = table.columns[0], "cost" in table.columns
-    shares = [f"{name} {share:.0%}" for name, share in table.select(key, "share").head(5).rows()]
+    shares = [f"{name} ({shown(100 * share, 2)}%)" for name, share in table.select(key, "share").head(5).rows()]
     total = (
         f"the failures' cost of {shown(table['cost'].sum(), 4)}"
         if costly

@@ -207,9 +207,9 @@ class Verdicts:
             rival = self.checks.of_causes() if log and topic == "causes" else None
         elif self._from_best("wear")[0] == NO:  # to be made new is then no gain
             text = f"{found.text} But the hazard is highest when a unit is new, so that brings failures forward."
-            found, rival = found._replace(answer=NO, text=text), self.checks.of_maintenance(topic, helps=False)
+            found, rival = found._replace(answer=NO, text=text), self.checks.of_maintenance(topic, topics, helps=False)
         else:
-            rival = self.checks.of_maintenance(topic)
+            rival = self.checks.of_maintenance(topic, topics)
         if rival is not None:
             return found._replace(answer=UNCLEAR, text=f"{BY_THE_MODEL} {found.text} {rival}"), rival
         if (
@@ -240,6 +240,10 @@ class Verdicts:
             return "The log has no PMs."
         if topic == "units" and self.data.size < 3:
             return "There are too few units."
+        if self.data.labels.undated is not None and topic != "causes":
+            trend = self.best.fit._diagnostics.trend[0] * (topic == "wear")
+            change = f" Failures have become {'more' if trend > 0 else 'less'} frequent over the record." * abs(trend)
+            return f"The units' ages are unknown: give their install dates with register= (--register).{change}"
         return f"The models that would show {QUESTIONS[topic][1]} are out of the running; their table says why."
 
     def _on_causes(self) -> Finding:

@@ -29,12 +29,12 @@ def _beyond_the_data(advice: Advice, data: Data) -> str:
     seen = length(longest, data)
     if np.isinf(today):
         return (
-            f"{as_now(advice.policy, today, data)} By the model that does not pay at any age up to {seen}, where the "
-            "data stop. Wear may begin later, so look again as the oldest pass that age."
+            f"{as_now(advice.policy, today, data)} By the model that does not pay at any age up to {seen}, and too few "
+            "have been seen beyond that. It may pay later, so look again as more pass that age."
         )
     return (
         f"Keep the interval between {WORK[advice.policy]} at least as long as now, about {length(today, data)}. The "
-        f"model favours a longer one than the data show, which stop at {seen}; wear may begin just beyond that. Before "
+        f"model favours a longer one than the data show, which hardly pass {seen}; wear may begin just beyond that. Before "
         f"any change, run a trial: put a few units on {roughly(TRIAL * longest)}{unit_of(data)}, and compare them."
     )
 
@@ -48,7 +48,7 @@ def _saving(advice: Advice, data: Data) -> str:
         oldest = f"what a unit's failures cost at age {length(advice.today.longest[0], data)} without overhauls"
         against = oldest if isinstance(data, Events) else "running parts until they fail"
     bounds = f" ({round(lower, 2) + 0:.0%} to {upper:.0%})" * bool(np.isfinite(lower + upper))
-    doubt = " The data cannot show that it is any better." * (lower < 0)
+    doubt = " The data cannot show that it is any better, so try it on a few units first." * (lower < 0)
     return f"That saves {round(estimate, 2) + 0:.0%}{bounds} over {against}.{doubt}"
 
 
@@ -66,7 +66,7 @@ def plan_in_words(fit: Fit, advice: Advice, level: float) -> str:
     best, lower, upper = (each + unit_of(data) for each in rounded([plan.interval, plan.lower, plan.upper]))  # type: ignore[list-item]
     bounds = f"{lower} to {upper}"
     if not plan.upper <= advice.today.longest[0]:  # type: ignore[operator]
-        bounds = f"from {lower} to beyond {length(advice.today.longest[0], data)}, where the data stop"
+        bounds = f"from {lower} to beyond {length(advice.today.longest[0], data)}, which few have passed"
     cost, per = shown(float(plan.cost_rate), 3), (data.labels.age_unit or "unit of time").removesuffix("s")
     said = [f"{ACTS[advice.policy]} {best} ({level:.0%} bounds: {bounds}), at a long-run cost of {cost} per {per}."]
     said += [_saving(advice, data), PRICED * (advice.policy == "overhaul")]

@@ -197,6 +197,13 @@ class LikelihoodRatioLimits:
         self.last_inside.put(lanes[within], solution.point.take(within))
         self.start.put(lanes[slipped], self.last_inside.take(lanes[slipped]))
 
+    def _ran_off(self, lanes: Lanes) -> np.ndarray:
+        """A component that has become a spike, or has vanished, meets only the limits of arithmetic."""
+        profile, x = self.profile, self.last_inside.x[lanes]
+        sharp = program(_runs_away, profile.batch.problem.generic, brief=True)
+        vanished = np.abs(x - profile.origin.x[lanes]).max(axis=1) > FAR
+        return vanished | map_lanes(sharp, np.column_stack([x, profile.values[profile.group[lanes]]]))
+
     @np.errstate(all="ignore")
     def positions(self) -> Scalars:
         for _ in range(ROUNDS):
@@ -207,9 +214,7 @@ class LikelihoodRatioLimits:
         # Where the profile jumps between two local maxima, the far side of the jump is the safe answer.
         found = np.where(np.isnan(self.answer), self.outside, self.answer)
         if len(far := np.flatnonzero(self.wary & (found > SUSPECT) & np.isfinite(found))):
-            # A component that is as sharp as a spike meets only the limits of arithmetic.
-            lanes = np.column_stack([self.last_inside.x[far], self.profile.values[self.profile.group[far]]])
-            found[far[map_lanes(program(_runs_away, self.profile.batch.problem.generic, brief=True), lanes)]] = np.inf
+            found[far[self._ran_off(far)]] = np.inf
         return self.centre + self.direction * found
 
 

@@ -147,6 +147,8 @@ def probability(
     for n, (name, own, data, without, at) in enumerate(lines):
         (curve, estimate), colour = _points(data), COLOURS[n % 6]
         keep = _thinned(curve)[curve.time[_thinned(curve)] > 0]
+        if data.entry is not None and np.any(curve.estimate[keep][:-1] == 0):
+            raise InputError("so few parts were watched at some early age that all failed; no share is known after it")
         # An inspection tells the share failed by then; an exact failure lies halfway up its step.
         halfway = (curve.estimate + np.append(1.0, curve.estimate[:-1])) / 2
         heights.append(paper(1 - np.where(data.intervals.any() & (curve.estimate > 0), curve.estimate, halfway)[keep]))

@@ -15,6 +15,7 @@ from markupsafe import Markup
 from .. import __version__
 from ..arrays import Numbers
 from ..data import Data, Events, failures_in
+from ..data.plain_lifetimes import count_parts
 from ..errors import InputError
 from ..results.display import templates
 from ..results.summary import Grid, frame_grid
@@ -88,7 +89,10 @@ class Page(NamedTuple):
 
 
 def scope_of(data: Data) -> str:
-    count, failures = data.counts.sum() / data.labels.copies, failures_in(data)
+    count, failures = (
+        (data.size if isinstance(data, Events) else count_parts(data)) / data.labels.copies,
+        failures_in(data),
+    )
     who = ("repairable unit" if isinstance(data, Events) else "part") + "s" * int(count != 1)
     return f"{count:,.0f} {who} with {failures:,.0f} failure{'s' * (failures != 1)}."
 
