@@ -1,4 +1,4 @@
-"""Signs that a table's times are those of the paperwork, such as faults that are logged at PMs, and follow-up orders."""
+"""Signs that a table's times are those of the paperwork, such as faults that are logged at PMs, or follow-ups."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ class AtPMs(NamedTuple):
 class FollowUps(NamedTuple):
     days: int
     within: float  # the same in the unit of the ages
-    count: int
+    orders: int
     expected: float  # at the rate of the days after that
 
 

@@ -67,7 +67,10 @@ def _is_a_label(data: Data, name: str) -> bool:
     """Whether it has one value for all, or the units' own names."""
     if (column := data.labels.columns.get(name)) is None or column.varies_in is not None:
         return False
-    named = data.labels.columns.get("unit")
+    if isinstance(data, Events):
+        named: Column | None = Column(np.arange(data.size), data.units)
+    else:
+        named = data.labels.columns.get("unit")
     if len(column.values) <= 1 or named is None or len(named.values) != len(column.values):
         return len(column.values) <= 1
     return np.array_equal(*(value_names(each.values)[each.codes] for each in (column, named)))

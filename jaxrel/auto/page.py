@@ -14,7 +14,7 @@ from ..wording import shown, unit_of
 from .candidates import FAILURES_EACH, PRICE
 from .drivers import KEPT
 from .trouble import DRIVES, WHERE
-from .verdicts import UNCLEAR
+from .verdicts import LIKELY, NO, UNCLEAR
 
 if TYPE_CHECKING:
     import polars as pl
@@ -36,16 +36,25 @@ CHECKS = (
 TOPICS = {"Shape": "wear", "PM": "pm", "repair": "repair"}  # by a word in a key figure's label
 
 
+def _stresses(found: "Analysis") -> list[str]:
+    """No fleet has a test's average stress, so with any of these the average unit gets no figure."""
+    kept = found._drivers.those(KEPT) if found.best._description.covariates is not None else []
+    return [each.column for each in kept if (each.term or "").startswith(STRESSES)]
+
+
 def _key_figures(found: "Analysis") -> list[KeyFigure]:
     best, level, topics = found.best, found._asked.level, found._topics
-    stresses = [each.column for each in found._drivers.those(KEPT) if (each.term or "").startswith(STRESSES)]
-    if stresses and best._description.covariates is not None:  # no fleet has a test's average stress
+    if stresses := _stresses(found):
         mildest = {name: float(values_seen(found.data, name).min()) for name in stresses}  # type: ignore[union-attr]
         life = best.b_life(10.0, level, covariates=mildest)
         return [KeyFigure.of(f"At {in_words(mildest)}, a tenth of the parts fail by", life[:3], unit_of(found.data))]
-    doubted = [word for word, topic in TOPICS.items() if topic in topics and topics[topic].answer == UNCLEAR]
+    doubted = [word for word, topic in TOPICS.items() if topic in topics and topics[topic].answer in (UNCLEAR, NO)]
     doubted += [*TOPICS] * (found._merged is not None) + ["worst unit"] * (best._description.covariates is not None)
-    return [each for each in fits.key_figures(best, level, "auto") if not any(word in each.label for word in doubted)]
+    return [
+        each
+        for each in fits.key_figures(best, level, found._verdicts.method)
+        if not any(word in each.label for word in doubted)
+    ]
 
 
 def _grid(title: str, frame: "pl.DataFrame") -> Grid:
@@ -61,9 +70,9 @@ def _grid(title: str, frame: "pl.DataFrame") -> Grid:
 def _tables(found: "Analysis") -> list[Grid]:
     best, level = found.best, found._asked.level
     by_factor = best._fitted.has_frailty and best._description.covariates is None
-    tables = fits.unit_grids(best, level, "auto")
+    tables = fits.unit_grids(best, level, found._verdicts.method)
     if best._fitted.has_frailty and not by_factor:  # its factors are of what the columns leave, and name other units
-        tables = list(filter(None, [effect_grid(best, level, "auto")]))
+        tables = list(filter(None, [effect_grid(best, level, found._verdicts.method)]))
     if found.pareto.height > 1 and "cause" in found.pareto.columns:
         tables.append(_grid("The causes", found.pareto))
     if (
@@ -71,7 +80,10 @@ def _tables(found: "Analysis") -> list[Grid]:
         and found.data.size > 1
         and (not by_factor or "cost" in found.worst_units.columns)
     ):
-        tables.append(_grid("The units, beside the failures that the fleet's rate would give each", found.worst_units))
+        chance = "; no difference is clear, so their order may be chance" * (
+            found._topics["units"].answer not in LIKELY
+        )
+        tables.append(_grid(f"The units, beside the failures expected at the fleet's rate{chance}", found.worst_units))
     if found.plans.height > 1:
         tables.append(_grid("The plan for the whole fleet, and for each group; inf means none", found.plans))
     return tables + ([] if found.forecast is None else found.forecast._grids(most=MOST_ROWS))
@@ -81,11 +93,15 @@ def _drawings(found: "Analysis") -> list[Drawing]:
     from .. import plot
 
     best, level, doubts = found.best, found._asked.level, found._verdicts._doubts() or found._merged
-    unwanted = [plot.timeline] * bool(doubts) + [plot.factors] * (best._description.covariates is not None)
-    drawings = [each for each in fits.drawings(best, level, "auto", brief=True) if each.func not in unwanted]  # type: ignore[attr-defined]
+    unwanted = [plot.timeline] * bool(doubts) + [plot.factors, plot.survival] * (
+        best._description.covariates is not None
+    )
+    drawings = [
+        each for each in fits.drawings(best, level, found._verdicts.method, brief=True) if each.func not in unwanted
+    ]  # type: ignore[attr-defined]
     drawings[1:1] = [] if found.forecast is None else answers.forecast_drawings(found.forecast)
     drawings += [partial(plot.pareto, found.data)] * (found.pareto.height > 1)
-    if (planning := found._planning) is not None and planning.advice is not None:
+    if (planning := found._planning) is not None and planning.advice is not None and not _stresses(found):
         drawings.append(partial(plot.cost, planning.fit, *planning.costs, level))
     return drawings
 
@@ -108,11 +124,13 @@ def page_of(found: "Analysis") -> Page:
     best, figures = found.best, _key_figures(found)
     if found.forecast is not None:
         figures = figures[:3] + answers.forecast_figures(found.forecast)[:1]
-    if (planning := found._planning) is not None and planning.advice is not None:
-        figures += answers.plan_figures(planning.fit, planning.advice)
+    if (planning := found._planning) is not None and planning.advice is not None and not _stresses(found):
+        average = ", for the average unit" * (planning.fit._description.covariates is not None)
+        figures += [e._replace(label=e.label + average) for e in answers.plan_figures(planning.fit, planning.advice)]
     columns = [_grid("The columns", found.drivers)] * bool(found.drivers.height)
+    first = [WHERE, *[DRIVES] * bool(found._drivers.terms)]
     return page._replace(
-        findings=sorted(found.findings, key=lambda each: each.question not in (DRIVES, WHERE)),
+        findings=sorted(found.findings, key=lambda each: each.question not in first),
         figures=figures,
         drawings=_drawings(found),
         tables=_tables(found),
@@ -120,5 +138,5 @@ def page_of(found: "Analysis") -> Page:
             *page.method,
             f"The chosen model is {best._description.title}. The level of intervals is {level * 100:g}%.",
         ],
-        workings=[candidates, *columns, *fits.estimate_grids(best, level, "auto")],
+        workings=[candidates, *columns, *fits.estimate_grids(best, level, found._verdicts.method)],
     )

@@ -63,7 +63,7 @@ class Planning:
         watched = self.data.counts @ (self.data.unit_ends() - entry_ages(self.data))
         rate = self.costs[0] / self.today + self.costs[1] * failures_in(self.data) / watched
         bounds = (np.nan, np.nan) if advice is None else (min(self.today, advice.today.longest[0]), np.inf)
-        plan = Plan(*map(np.float64, (self.today, rate)), np.isinf(self.today), *map(np.float64, bounds))  # type: ignore[arg-type]
+        plan = Plan._make((*np.array([self.today, rate]), np.isinf(self.today), *np.array(bounds)))
         plan.note = self._in_doubt() if advice is None else plan_in_words(self.fit, advice, self.verdicts.level)
         return plan
 
@@ -73,8 +73,9 @@ class Planning:
         for name in (each.column for each in self.drivers.those(KEPT) if each.column in labels.columns):
             codes, values, _ = labels.column(name)
             present, numbers = values[np.unique(codes)].tolist(), values_seen(self.data, name)
-            levels = numbers is None or len(present) <= FEW_LEVELS or f"factor({name})" in self.drivers.terms
-            choices[name] = present if levels else np.quantile(numbers, [0.1, 0.9], method="nearest").tolist()  # type: ignore[arg-type]
+            if numbers is not None and len(present) > FEW_LEVELS and f"factor({name})" not in self.drivers.terms:
+                present = np.quantile(numbers, [0.1, 0.9], method="nearest").tolist()
+            choices[name] = present
         every = itertools.islice(itertools.product(*choices.values()), MOST_GROUPS)
         return [dict(zip(choices, each, strict=True)) for each in every if each]
 
@@ -82,7 +83,7 @@ class Planning:
     def table(self) -> pl.DataFrame:
         """The whole fleet first. A group's interval stops where the data stop, as the fleet's does."""
         advice, plan = self.advice, self.plan
-        whole = {"group": None, "interval": np.nan if plan is None else float(plan.interval), "today": self.today}
+        whole: dict = {"group": None, "interval": np.nan if plan is None else float(plan.interval), "today": self.today}
         saving = (0.0,) * 3 if advice is None else (float(each[0]) for each in advice.saving)
         rows = [whole | dict(zip(("saving", "saving_lower", "saving_upper"), saving, strict=True))]
         if advice is not None and self.fit._description.covariates is not None and (settings := self._settings()):
@@ -112,7 +113,7 @@ class Planning:
             said.append("An overhaul is other work, at its own price: see jaxrel decide --policy overhaul.")
         else:
             said.append(f"Only wear would make {WORK[self.act]} pay, and that is not established.")
-        if self.act != "pm" and (found := self._by_the_model) is not None and found.followed[0]:
+        if self.act != "pm" and not self.verdicts.misfits and (found := self._by_the_model) and found.followed[0]:
             best = length(float(found.best.interval), self.data)
             said.append(f"If it is real, an interval of about {best} is best: try that on a few units.")
         return " ".join(said)

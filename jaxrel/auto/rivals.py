@@ -157,7 +157,7 @@ class Rivals:
             )
         if (soon := self.follow_ups) is not None:
             yield (
-                f"{soon.count:,} failures come within {soon.days} day{'s' * (soon.days > 1)} of the unit's last, where "
-                f"about {roughly(max(soon.expected, 1))} would be usual. They may be follow-up orders for the same "
+                f"{soon.orders:,} failures come within {soon.days} day{'s' * (soon.days > 1)} of the unit's last, "
+                f"where about {roughly(max(soon.expected, 1))} would be usual. They may be follow-up orders for one "
                 f"fault. To count each run once, give merge_within={soon.within:g} (--merge-within {soon.within:g})."
             )

@@ -19,7 +19,7 @@ def _some(names: list[str]) -> str:
 
 
 def _effects(verdicts: Verdicts) -> Iterator[str]:
-    table = verdicts.best.fit.effects(verdicts.level)
+    table = verdicts.best.fit.effects(verdicts.level, verdicts.method)
     what = "the life" if table["of"][0] == "life" else "the rate of failures"
     for (term,), rows in table.group_by("term", maintain_order=True):
         shown_rows = (
@@ -32,7 +32,7 @@ def _effects(verdicts: Verdicts) -> Iterator[str]:
 
 def on_drivers(drivers: Drivers, verdicts: Verdicts) -> Finding:
     kept, tried = [each.column for each in drivers.those(KEPT)], len(drivers.columns) - len(drivers.those(UNTRIED))
-    fitted, said = bool(kept) and verdicts.best.fit._description.covariates is not None, []
+    fitted, said = bool(kept) and verdicts.best.fit._description.covariates is not None, list[str]()
     if fitted:
         said += _effects(verdicts)
     elif kept:

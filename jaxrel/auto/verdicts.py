@@ -34,6 +34,8 @@ BATHTUB = "first falls, as weak parts fail, and then rises"
 UNKNOWN, UNSEEN, COULD = "The data cannot tell.", "No sign of it.", "It could."
 LIKELY = (YES, "Probably.", "Perhaps.")
 BY_THE_MODEL = "The best model reads the data so:"
+IN_BUNCHES = "That is the age since a repair: failures come in bunches."
+MOST_PROFILED = 12  # coefficients, past which likelihood-ratio bounds take minutes
 WITHOUT_DATES = "The log has no dates, so a change over the calendar that all units share could not be ruled out."
 
 
@@ -117,12 +119,17 @@ class Verdicts:
     def best(self) -> Entry:
         return self.entries[0]
 
+    @property
+    def method(self) -> str:
+        """Of the best fit's bounds."""
+        return "wald" if len(self.best.fit._description.covariates or ()) > MOST_PROFILED else "auto"
+
     def command(self, entry: Entry, verb: str = "fit", more: str = "") -> str:
         return command_for(entry.proposal.flags, self.source, verb, more)
 
     @cached_property
     def sentences(self) -> list[str]:
-        return list(findings(self.best.fit, self.level))
+        return list(findings(self.best.fit, self.level, self.method))
 
     @cached_property
     def check(self) -> tuple[bool | None, str]:
@@ -212,13 +219,13 @@ class Verdicts:
             rival = self.checks.of_maintenance(topic, topics)
         if rival is not None:
             return found._replace(answer=UNCLEAR, text=f"{BY_THE_MODEL} {found.text} {rival}"), rival
-        if (
-            topic == "wear"
-            and log
-            and found.answer != NO
-            and not is_dated(self.data)
-            and not {"pm", "repair"} & set(topics)
-        ):
+        if topic != "wear" or not log:
+            return found, None
+        if found.answer == NO and "repair" in topics:
+            older = self.checks.of_wear(True, ()) is None
+            text = f"{found.text} {IN_BUNCHES}{' Over the years, though, they come more often.' * older}"
+            return found._replace(answer=UNCLEAR if older else NO, text=text), None
+        if found.answer != NO and not is_dated(self.data) and not {"pm", "repair"} & set(topics):
             return found._replace(text=f"{found.text} {WITHOUT_DATES}"), None
         return found, None
 

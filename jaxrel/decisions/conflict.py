@@ -6,6 +6,7 @@ The checks are the prior predictive ones of Evans and Moshonov, "Checking for pr
 from collections.abc import Iterator
 
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 from scipy import special
 
@@ -21,7 +22,7 @@ ByShape = Float[np.ndarray, "shapes *groups"]
 
 
 @precise
-def _shapes(belief: Belief, shares: Float[np.ndarray, "shapes"]) -> Float[np.ndarray, "shapes"]:
+def _shapes(belief: Belief, shares: Float[Array, "shapes"]) -> Float[Array, "shapes"]:
     return belief.shape_quantile(shares)
 
 
@@ -37,7 +38,7 @@ def _exposure(belief: Belief, shapes: Float[np.ndarray, "shapes"]) -> tuple[BySh
 @np.errstate(all="ignore")
 def _tails(prior: Belief, data: Belief) -> dict[str, np.ndarray]:
     """For each way to be surprised, the chance under the prior of data at least as far out."""
-    shapes, weights = _shapes(prior, special.ndtr(SCORES)), special.softmax(-(SCORES**2) / 2)
+    shapes, weights = np.asarray(_shapes(prior, special.ndtr(SCORES))), special.softmax(-(SCORES**2) / 2)
     data = Belief(*np.atleast_1d(*data[:2]), *np.atleast_2d(*data[2:]))  # type: ignore[arg-type]
     (log_exposure, mean, variance), count = _exposure(data, shapes), data.count
     share = special.expit(_exposure(prior, shapes)[0][:, None] - log_exposure)

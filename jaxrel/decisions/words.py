@@ -29,13 +29,13 @@ def _beyond_the_data(advice: Advice, data: Data) -> str:
     seen = length(longest, data)
     if np.isinf(today):
         return (
-            f"{as_now(advice.policy, today, data)} By the model that does not pay at any age up to {seen}, and too few "
-            "have been seen beyond that. It may pay later, so look again as more pass that age."
+            f"{as_now(advice.policy, today, data)} By the model that does not pay at any age up to {seen}, "
+            "beyond which too few have been seen. It may pay later, so look again as more pass that age."
         )
     return (
         f"Keep the interval between {WORK[advice.policy]} at least as long as now, about {length(today, data)}. The "
-        f"model favours a longer one than the data show, which hardly pass {seen}; wear may begin just beyond that. Before "
-        f"any change, run a trial: put a few units on {roughly(TRIAL * longest)}{unit_of(data)}, and compare them."
+        f"model favours a longer one than the data show, which hardly pass {seen}; wear may begin just beyond. "
+        f"Before any change, run a trial: put a few units on {roughly(TRIAL * longest)}{unit_of(data)}, and compare them."
     )
 
 

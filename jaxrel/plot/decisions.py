@@ -76,7 +76,7 @@ def history(
     ages = np.linspace(curve.first_time, max(until or 0, curve.last_time), 41)[1:]
     for each, label, colour in ((prior, "prior", COLOURS[4]), (posterior, "posterior", FITTED)):
         _require_one(each.belief.count, "posterior")
-        wide, middle = (each.failures_interval(curve.first_time, ages, level) for level in (0.9, 1e-6))
+        wide, middle = (np.asarray(each.failures_interval(curve.first_time, ages, level)) for level in (0.9, 1e-6))
         band(ax, ages, [middle[:, 0], *wide.T], f"{label}: median, and 90% band", colour)
     t = np.unique([curve.first_time, curve.last_time, *curve.time[:: max(1, len(curve.time) // 1000)]])
     ax.step(t, curve(t), where="post", color=DATA, label="data")

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..inference.replication import copies_of_log
 from ..laws import recurrence
 from ..models.base.model import Model
-from ..models.base.narration import Trace
+from ..models.base.narration import Timeline, Trace
 from ..results.result import Fit
 from ..wording import shown
 from .style import COLOURS, DATA, age_label, axes, band, single, text
@@ -95,15 +95,17 @@ def fleet_difference(
     return ax
 
 
-def _since(trace: Trace, age: float) -> Trace:
+def _between(trace: Trace, first: float, last: float) -> Trace:
     """A band has one more edge than it has values."""
-    start = int(np.searchsorted(trace.age, age))
-    return trace._replace(age=trace.age[start:], value=trace.value[start:])
+    start, stop = np.searchsorted(trace.age, first), np.searchsorted(trace.age, last, side="right")
+    return trace._replace(
+        age=trace.age[start:stop], value=trace.value[start : stop - len(trace.age) + len(trace.value)]
+    )
 
 
 def timeline(fit: Fit, unit: Hashable = None, ax: Axes | None = None) -> Axes:
     """One unit's history (default: the one with most events), with its hidden causes, the outcomes of its PMs, or
-    its virtual age. Of a long history it shows the end.
+    its virtual age. Of a long history it shows a typical stretch.
 
     Args:
         fit: A converged fit.
@@ -126,14 +128,14 @@ def timeline(fit: Fit, unit: Hashable = None, ax: Axes | None = None) -> Axes:
     if (story := model.narrator().timeline(data)) is None:
         raise InputError("a timeline needs a model with something hidden, such as markov-switching, without covariates")
     age, kind, below = data.ages(), data.kind, np.zeros(())
-    crowded, first = len(age) > MOST_EVENTS, np.append(0.0, age)[-MOST_EVENTS - 1 :][0]
-    span = f", in the last {MOST_EVENTS} of its {len(age):,} events" * crowded
+    first, last, span = 0.0, age[-1], ""
+    if len(age) > MOST_EVENTS:  # the stretch of the most usual length
+        spans = age[MOST_EVENTS:] - age[:-MOST_EVENTS]
+        start = int(np.argsort(spans, kind="stable")[len(spans) // 2])
+        first, last, span = age[start], age[start + MOST_EVENTS], f", over {MOST_EVENTS} of its {len(age):,} events"
+        story = Timeline(*story[:2], *([_between(each, first, last) for each in traces] for traces in story[2:]))  # type: ignore[arg-type]
+        age, kind = (each[start : start + MOST_EVENTS + 1] for each in (age, kind))
     ax = axes(ax, f"Unit {data.units[0]}: {story.title}{span}", age_label(data), story.measure)
-    if crowded:
-        story = story._replace(
-            **{name: [_since(each, first) for each in getattr(story, name)] for name in story._fields[2:]}
-        )
-        age, kind = age[-MOST_EVENTS:], kind[-MOST_EVENTS:]
     for label, edges, heights, colour in story.bands:
         style: dict = {"color": COLOURS[colour % 6], "alpha": 0.65, "label": text(label)}
         ax.stairs(below + heights, edges, baseline=below + 0 * heights, fill=True, **style)
@@ -148,6 +150,6 @@ def timeline(fit: Fit, unit: Hashable = None, ax: Axes | None = None) -> Axes:
         if np.any(kind == code):
             height = np.full(np.sum(kind == code), (-0.1 if code == PM else -0.04) * top)
             ax.plot(age[kind == code], height, marker, color=DATA, label=label, markersize=4 if len(age) > 30 else 6)
-    ax.set(ylim=(-0.14 * top, 1.05 * top), xlim=(first, age[-1] + 0.03 * (age[-1] - first)))
+    ax.set(ylim=(-0.14 * top, 1.05 * top), xlim=(first, last + 0.03 * (last - first)))
     ax.legend(frameon=False, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.15))
     return ax
