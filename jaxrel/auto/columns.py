@@ -72,7 +72,7 @@ def _is_a_label(data: Data, name: str) -> bool:
     else:
         named = data.labels.columns.get("unit")
     if len(column.values) <= 1 or named is None or len(named.values) != len(column.values):
-        return len(column.values) <= 1
+        return not len(column.values) or (len(column.values) == 1 and column.codes.min() == 0)
     return np.array_equal(*(value_names(each.values)[each.codes] for each in (column, named)))
 
 

@@ -32,7 +32,8 @@ def _exposure(belief: Belief, shapes: Float[np.ndarray, "shapes"]) -> tuple[BySh
     oldest = edges[0].max(axis=-1)
     below, b = np.clip(oldest[..., None] - edges, 0, 1e100), shapes.reshape(-1, *[1] * edges.ndim)
     total, first, second = (-np.diff((np.exp(-b * below) * below**n).sum(-1), axis=1)[:, 0] for n in range(3))
-    return b[:, 0, ..., 0] * oldest + np.log(total), first / total, second / total - (first / total) ** 2
+    b, mean = b[:, 0, ..., 0], first / total
+    return b * oldest + np.log(total), mean + 1 / b, second / total - mean**2 + 1 / b**2
 
 
 @np.errstate(all="ignore")

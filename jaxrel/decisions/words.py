@@ -26,7 +26,7 @@ def as_now(policy: str, today: float, data: Data) -> str:
 
 def _beyond_the_data(advice: Advice, data: Data) -> str:
     today, longest = (float(each[0]) for each in advice.today)
-    seen = length(longest, data)
+    seen, trial = length(longest, data), roughly(TRIAL * longest) + unit_of(data)
     if np.isinf(today):
         return (
             f"{as_now(advice.policy, today, data)} By the model that does not pay at any age up to {seen}, "
@@ -34,8 +34,8 @@ def _beyond_the_data(advice: Advice, data: Data) -> str:
         )
     return (
         f"Keep the interval between {WORK[advice.policy]} at least as long as now, about {length(today, data)}. The "
-        f"model favours a longer one than the data show, which hardly pass {seen}; wear may begin just beyond. "
-        f"Before any change, run a trial: put a few units on {roughly(TRIAL * longest)}{unit_of(data)}, and compare them."
+        f"model favours a longer one than the data show, which hardly pass {seen}; wear may begin just beyond. Before "
+        f"any change, run a trial: put a few units on {trial}, and compare them."
     )
 
 

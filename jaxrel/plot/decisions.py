@@ -73,7 +73,7 @@ def history(
     """
     curve = recurrence.mean_cumulative(data.cut_at_replacements()[0])
     ax = axes(ax, "The failures so far, and what the beliefs expect", age_label(data), "failures per unit")
-    ages = np.linspace(curve.first_time, max(until or 0, curve.last_time), 41)[1:]
+    ages = np.linspace(curve.first_time, max(until or 0, curve.last_time), 17)[1:]
     for each, label, colour in ((prior, "prior", COLOURS[4]), (posterior, "posterior", FITTED)):
         _require_one(each.belief.count, "posterior")
         wide, middle = (np.asarray(each.failures_interval(curve.first_time, ages, level)) for level in (0.9, 1e-6))

@@ -110,3 +110,12 @@ def test_the_figures_draw_the_tables_bounds():
     for method in ("wald", "auto"):
         age, height = jaxrel.plot.survival(fit, method=method).collections[-1].get_paths()[0].vertices.T
         assert_allclose([height[age == 5].min(), height[age == 5].max()], fit.reliability(5.0, method=method)[1:])
+
+
+@pytest.mark.slow
+def test_a_profile_stays_on_its_own_mode_and_a_bound_that_is_not_there_is_infinite(reference):
+    """Followed in small steps by SciPy, the second shape's profile falls by 0.3, and then climbs above the fit."""
+    devices = jaxrel.fit(jaxrel.MixedPopulation(), jaxrel.read_lifetimes(reference("aarset")))
+    assert_allclose(devices.confint(method="profile")["shape"], [[0.536, 1.017], [4.929, np.inf]], atol=1e-3)
+    alike = jaxrel.fit(jaxrel.CompetingModes(), jaxrel.read_lifetimes(reference("alloy")))
+    assert np.isinf(alike.confint(method="profile")["shape"][:, 1]).all()
