@@ -4,19 +4,26 @@ import os
 
 from jax._src import xla_bridge
 
-_STATE = {"started": False, "orphaned": False}
+
+class _Forks:
+    """An object and no dict, because `identity` counts the dicts that code refers to among its inputs."""
+
+    started = orphaned = False
+
+
+_STATE = _Forks()
 
 
 def _before() -> None:
-    _STATE["started"] = xla_bridge.backends_are_initialized()
+    _STATE.started = xla_bridge.backends_are_initialized()
 
 
 def _in_child() -> None:
-    _STATE["orphaned"] = _STATE["started"]
+    _STATE.orphaned = _STATE.started
 
 
 def refuse_after_fork() -> None:
-    if _STATE["orphaned"]:
+    if _STATE.orphaned:
         raise RuntimeError(
             "This process was forked from one in which JAX had started, so compiled code would hang here. Start "
             "workers with multiprocessing.get_context('spawn'); or fit many groups in one call, with by= and workers=."

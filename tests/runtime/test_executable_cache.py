@@ -19,9 +19,17 @@ import jaxrel
 from jaxrel.fitting import batch
 from jaxrel.fitting.problem import Problem
 from jaxrel.kernels import logspace
-from jaxrel.runtime import cache_folder, identity
+from jaxrel.runtime import cache_folder, forks, identity
 from jaxrel.runtime.executable_cache import ExecutableCache
 from jaxrel.solvers import newton
+
+
+def test_the_stamp_of_a_model_outlasts_a_fork_and_a_change_of_cache(monkeypatch, tmp_path):
+    before = identity.code_stamp(jaxrel.BrownProschan(), ())
+    monkeypatch.setattr(forks._STATE, "started", not forks._STATE.started)
+    for cache in (None, ExecutableCache(tmp_path, print)):
+        monkeypatch.setattr(ExecutableCache, "in_use", cache)
+        assert identity.code_stamp(jaxrel.BrownProschan(), ()) == before
 
 
 def stamp():
