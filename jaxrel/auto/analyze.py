@@ -17,16 +17,14 @@ from ..data.table import evolve
 from ..decisions.maintenance import Plan
 from ..errors import InputError, check_count, check_level, check_limit, printable
 from ..forecasting.scenario import AS_BEFORE, Scenario, one_amount
-from ..inference.diagnostics import TRENDING
 from ..models.base.model import Model
 from ..report import answers
 from ..report.page import Finding, Page, scope_of
 from ..results.display import as_html
 from ..results.fit import check_host_call
 from ..results.forecasts.forecast import Forecast
-from ..results.notes import HARMFUL
 from ..results.result import Fit
-from ..results.summary import Grid, as_text, cautions, first_names, frame_grid, notes_as_text
+from ..results.summary import Grid, as_text, frame_grid, notes_as_text
 from ..runtime.files import check_writable
 from ..runtime.jobs import Progress
 from .candidates import PRICE, Trial, run_trials
@@ -37,11 +35,11 @@ from .merging import IF_MERGED, MERGED, reconciled
 from .page import page_of
 from .planning import Planning
 from .rivals import Rivals
+from .splitting import Parts, in_each_group, plan_for_each_group, tally, with_each_group
 from .trouble import on_drivers, on_pareto, with_worst_units
-from .verdicts import COULD, WHICH_MODEL, Entry, Field, Verdicts, command_for
+from .verdicts import COULD, WHICH_MODEL, Entry, Field, Verdicts
 
 MOST_DETAILED = 20
-NOT_FOR_AN_ANALYSIS = ("A mixture always", "This model", "Each coefficient is", "The other parameters hold")
 LACKS_COLUMNS = "it lacks the columns that matter"
 OUT_OF_THE_RUNNING = {
     "converged": "too few failures to choose it",
@@ -138,6 +136,15 @@ class Analysis:
         found = _analysis(merged(cast(Events, self.data), soon.within), asked, None, None)
         return found if found._verdicts.entries else None
 
+    @cached_property
+    def _parts(self) -> Parts:
+        """The groups that age in different ways, each by itself."""
+        if (column := self._drivers.splitting) is None or not self._verdicts.entries:
+            return {}
+        asked = self._asked._replace(horizon=None, options=self._asked.options | {"executor": None})
+        groups = _analysis(self.data, asked, column, None)._detailed
+        return {f"{column} = {name}": each for name, each in groups.items() if each._verdicts.entries}
+
     @property
     def best(self) -> Fit:
         """The chosen fit."""
@@ -187,7 +194,9 @@ class Analysis:
     @property
     def plans(self) -> pl.DataFrame:
         """That `interval` beside `today`'s, with the `saving` as a share; then one for each `group` that differs."""
-        return pl.DataFrame() if self._planning is None else self._planning.table
+        if self._planning is None:
+            return pl.DataFrame()
+        return with_each_group(self._planning.table, self._parts) if self._parts else self._planning.table
 
     @cached_property
     def drivers(self) -> pl.DataFrame:
@@ -210,9 +219,11 @@ class Analysis:
         found = self._verdicts.topics()
         if "units" in found:
             found["units"] = with_worst_units(found["units"], self.worst_units, self._drivers, self._verdicts)
-        if self._merged is None:
-            return found
-        return {topic: reconciled(topic, own, self._merged._topics[topic]) for topic, own in found.items()}
+        if self._merged is not None:
+            return {topic: reconciled(topic, own, self._merged._topics[topic]) for topic, own in found.items()}
+        for topic in found.keys() & {"wear", "pm"} if self._parts else ():
+            found[topic] = in_each_group(topic, found[topic], self._parts)
+        return found
 
     def _outlook(self) -> Iterator[Finding]:
         """The findings on the forecast and the plan, if they were asked for."""
@@ -225,7 +236,10 @@ class Analysis:
             yield Finding("What should we expect next?", "", " ".join(ahead._sentences()), command)
         if self._planning is not None:
             found = self._planning.finding
-            yield found if self._merged is None else found._replace(text=f"{MERGED} {found.text}")
+            if self._parts:
+                yield plan_for_each_group(found, self._parts)
+            else:
+                yield found if self._merged is None else found._replace(text=f"{MERGED} {found.text}")
         if ahead is not None:
             yield from answers.forecast_grounds(ahead)
 
@@ -249,37 +263,25 @@ class Analysis:
     def findings(self) -> list[Finding]:
         """Each has a `question`, an `answer` in a word or two, the `text` behind it, and a `command`."""
         if self._several:
-            return list(self._tally())
+            return list(tally(self._chosen, f"{self._asked.source} --by {shlex.quote(self._by or '')}"))
         if not (verdicts := self._verdicts).entries:
             why = "No candidate could be estimated from these data. The cautions and the table of candidates say why."
             return [Finding(WHICH_MODEL, "None.", why)]
         rivals = verdicts.on_rivals(self._asked.horizon)
         if self._merged is not None:
             rivals = rivals._replace(answer=COULD, text=f"No candidate allows for follow-up orders. {rivals.text}")
+        if self._parts:
+            text = f"No candidate gives each group of {self._drivers.splitting} its own way of ageing. {rivals.text}"
+            rivals = rivals._replace(answer=COULD, text=text)
         return [*self._topics.values(), *self._outlook(), *self._trouble(), verdicts.on_the_model(), rivals]
-
-    def _tally(self) -> Iterator[Finding]:
-        """For each model, the groups that chose it; the commonest first."""
-        source = f"{self._asked.source} --by {shlex.quote(self._by or '')}"
-        counts = self._chosen.group_by("model", maintain_order=True).agg(pl.len(), pl.first("flags"), "group")
-        for title, count, flags, names in counts.sort("len", descending=True, maintain_order=True).rows():
-            share = f"{count:,} of {self._groups.size:,} groups:"
-            yield Finding(share, f"{title}.", first_names(names), command_for(flags, source))
 
     @cached_property
     def cautions(self) -> list[str]:
         """About the data, and about the best fit."""
-        own = cautions(self.best) if self._verdicts.entries else []
-        misfit = [self._verdicts.check[1]] if self._verdicts.misfits else []
         ahead = () if self.forecast is None else self.forecast._notes[0]
-        # A model's advice to try another is answered by the table of candidates.
-        own = [note.partition(" Compare it with")[0] for note in own]
-        own = [note for note in own if not note.startswith(NOT_FOR_AN_ANALYSIS)]
-        if self._verdicts.entries and "causes" not in self._verdicts.best.proposal.topics:  # then nothing "persists"
-            own = [note for note in own if not note.startswith(TRENDING[: TRENDING.index("{")])]
         paperwork = [] if self._several else list(self._verdicts.checks.cautions())
-        own = [note for note in own if not (note == HARMFUL and self._verdicts.checks.at_pms)]
-        return list(dict.fromkeys([*misfit, *paperwork, *data_checks(self.data), *own, *ahead]))
+        misfit = [self._verdicts.check[1]] if self._verdicts.misfits else []
+        return list(dict.fromkeys([*misfit, *paperwork, *data_checks(self.data), *self._verdicts.cautions(), *ahead]))
 
     def _candidates(self, most: int) -> Grid:
         brief = pl.col("note").str.replace(r"(?s)^(.{60,}?) .{10,}$", "${1} …").replace("", None)

@@ -1,5 +1,6 @@
 """Signs that a table's times are those of the paperwork, such as faults that are logged at PMs, or follow-ups."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +13,13 @@ from ..data.kinds import FAILURE, PM, REPLACE, START
 from .screening import length_of
 
 CHANCE = 1e-3  # below which either is reported
-WINDOWS = (1, 2, 3, 5, 7)  # days within which an order may be a follow-up
+WINDOWS = (1, 2, 3, 5, 7)  # days within which an order may be a follow-up, or the write-up of what a PM found
 
 
 class AtPMs(NamedTuple):
     rows: Bool[np.ndarray, "rows"]
-    expected: float  # of those, at the rate of the days before a PM
+    expected: float  # of those, at the rate of the days around
+    lag: float = 0.0  # how long after a PM they reach, if that is more than its own day
 
 
 class FollowUps(NamedTuple):
@@ -32,8 +34,20 @@ def _excess_chance(count: float, others: float, odds: float) -> float:
     return float(special.bdtrc(count - 1, int(count + others), odds / (1 + odds))) if count else 1.0
 
 
+def _lag(since: np.ndarray, near: float, day: float, usual: float) -> tuple[float, float]:
+    """How long after a PM failures still crowd, from the times `since` one; and how many would be usual until then."""
+    edges = [near, *(each * day for each in WINDOWS if near < each * day <= usual / 8)]
+    band, lag = usual / 4, 0.0
+    others = float(np.sum((since > edges[-1]) & (since <= edges[-1] + band)))
+    for low, high in itertools.pairwise(edges):
+        last, all_of_them = (float(np.sum((since > each) & (since <= high))) for each in (low, near))
+        crowded = _excess_chance(all_of_them, others, 1.5 * (high - near) / band) < CHANCE
+        lag = high if crowded and _excess_chance(last, others, (high - low) / band) < 0.02 else lag
+    return lag, others * max(lag - near, 0.0) / band
+
+
 def failures_at_pms(log: Events) -> AtPMs | None:
-    """If far more are logged on the day of a PM than even steep wear would bring."""
+    """If far more are logged on the day of a PM, or in the next few, than even steep wear would bring."""
     ages, unit, failed, pms = log.ages(), log.unit_of_rows(), log.kind == FAILURE, log.kind == PM
     spans = (ages - last_reset(log, RESETS["pm"]))[pms]
     if not len(spans := spans[spans > 0]):
@@ -42,11 +56,13 @@ def failures_at_pms(log: Events) -> AtPMs | None:
     near = min(day or usual / 200, usual / 40) if log.resolution is None else log.resolution / 2
     following = np.minimum.accumulate(np.where(pms, np.arange(log.rows), log.rows - 1)[::-1])[::-1]
     until = np.where(pms[following] & (unit[following] == unit), ages[following] - ages, np.inf)
-    before = last_reset(log, (PM,))
-    rows = failed & ((until <= near) | ((before > 0) & (ages - before <= near)))
-    band = max(usual / 5, 2 * near)
+    since = np.where((before := last_reset(log, (PM,))) > 0, ages - before, np.inf)
+    rows, band = failed & ((until <= near) | (since <= near)), max(usual / 5, 2 * near)
     others, odds = np.sum(failed & ~rows & (until <= near + band)), 2 * near / band
-    return AtPMs(rows, others * odds) if _excess_chance(rows.sum(), others, 1.5 * odds) < CHANCE else None
+    lag, usual_then = _lag(since[failed], near, (day or usual / 200) * (1 + 1e-9), usual)
+    if lag or _excess_chance(rows.sum(), others, 1.5 * odds) < CHANCE:
+        return AtPMs(rows | (failed & (since <= lag)), others * odds + usual_then, lag)
+    return None
 
 
 def follow_up_orders(log: Events, ignored: AtPMs | None) -> FollowUps | None:

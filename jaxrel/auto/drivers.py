@@ -25,6 +25,8 @@ from .screening import Terms, calendar_edges, clock, levels, pooled_variance, sc
 
 FALSE_DISCOVERIES, WORTH_A_LOOK, FEWEST_FAILURES, MOST_KEPT = 0.05, 0.2, 8, 6
 KEPT, PROXY, TWIN, PERHAPS, NO_SIGN, UNTRIED = "kept", "proxy", "as good", "perhaps", "no sign", "not tried"
+SHAPE = "shape"
+FEW_LEVELS, OTHER_SHAPE = 6, 0.005  # of a column whose groups are analysed apart; and the chance of a needless split
 
 
 class Driver(NamedTuple):
@@ -39,6 +41,7 @@ class Drivers(NamedTuple):
     columns: Sequence[Driver] = ()
     effect: str = "time"
     coefficients: int = 0  # of the kept ones
+    splitting: str | None = None  # a column whose groups age in different ways, which no covariate allows for
 
     def those(self, *verdicts: str) -> list[Driver]:
         return [each for each in self.columns if each.verdict in verdicts]
@@ -137,6 +140,20 @@ class _Search:
         fewer = self.forms[form].values.shape[1] < self.forms[displaced].values.shape[1]
         return [form if n == displaced and needless and fewer else n for n in kept]
 
+    def splitting(self, kept: list[int]) -> str | None:
+        """The column of a few named groups, if any, with which the rate's slope in age changes most clearly."""
+        data, points, variance = self.data, self.points, pooled_variance(self.data)
+        age = clock(points, "pm" if isinstance(data, Events) and data.holds(PM) else "age")
+        chances = {}
+        for n, (column, term, values) in enumerate(self.forms):
+            named = term == column in data.labels.columns and data.labels.column(column).values.dtype.kind in "UO"
+            if named and values.shape[1] < FEW_LEVELS:
+                terms = [*self.baseline, age, *(self.forms[each].values for each in {*kept, n})]
+                alike, apart = (screen(points, each, variance).loglik for each in (terms, [*terms, values * age]))
+                chances[column] = special.chdtrc(values.shape[1], 2 * max(apart - alike, 0.0))
+        clear = [each for each in chances if chances[each] * len(chances) < OTHER_SHAPE]
+        return min(clear, key=chances.__getitem__, default=None)
+
     def verdict(self, column: str, kept: list[int]) -> Driver:
         if (form := next((n for n in kept if self.forms[n].column == column), None)) is not None:
             return Driver(column, KEPT, self.forms[form].term, self.paid(form, kept))
@@ -153,7 +170,7 @@ def find_drivers(whole: Data, wanted: Sequence[str] | None) -> Drivers:
         names, untried = [], dict.fromkeys(names, "there are too few failures") | untried
     if isinstance(whole, Lifetimes) and wanted is None and (limit := upper_limit(whole)) is not None:
         names, untried = [], dict.fromkeys(names, f"the lives may be cut off at {limit}") | untried
-    found, coefficients = list[Driver](), 0
+    found, coefficients, splitting = list[Driver](), 0, None
     if names:
         data, repairable, forms = sampled(whole), isinstance(whole, Events), []
         points = exposure(data, calendar_edges(data) if repairable else _age_bands(data), repairable, names)
@@ -166,8 +183,10 @@ def find_drivers(whole: Data, wanted: Sequence[str] | None) -> Drivers:
             kept = (search := _Search(data, points, forms)).select()
             coefficients = sum(forms[n].values.shape[1] for n in kept)
             found = [search.verdict(name, kept) for name in names if name not in untried]
+            splitting = search.splitting(kept)
+            found = [e._replace(verdict=SHAPE) if e.column == splitting and e.verdict != KEPT else e for e in found]
     found.sort(key=lambda each: (each.verdict != KEPT, each.p_value))
     found += [Driver(name, UNTRIED, note=why) for name, why in untried.items()]
     changing = change_with_time(whole, [each.column for each in found if each.verdict == KEPT])
     on_hazard = isinstance(whole, Events) or changing or whole.labels.part is not None
-    return Drivers(found, "hazard" if on_hazard else "time", coefficients)
+    return Drivers(found, "hazard" if on_hazard else "time", coefficients, splitting)

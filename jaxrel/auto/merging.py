@@ -1,7 +1,7 @@
 """The answers on a log with follow-up orders, beside those on the same log once they are merged."""
 
 from ..report.page import Finding
-from .verdicts import LIKELY, NO, UNCLEAR
+from .verdicts import LIKELY, NO, ON_RECORD, UNCLEAR
 
 IF_MERGED = "What if the follow-up orders are merged?"
 MERGED = "With the follow-up orders merged:"
@@ -12,7 +12,7 @@ def reconciled(topic: str, own: Finding, merged: Finding) -> Finding:
     """Follow-ups can only blur wear and PMs, so there the merged log decides. The rest they can mimic."""
     if own.answer == merged.answer:
         return own
-    if topic in ("wear", "pm"):
+    if topic in ("wear", "pm") or merged.answer == ON_RECORD:
         return merged._replace(text=f"{MERGED} {merged.text}")
     if own.answer in (*LIKELY, NO):
         return own._replace(answer=UNCLEAR, text=f"{own.text} {FOLLOW_UPS} {MERGED} {merged.answer}")

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import polars as pl
 
     from .analyze import Analysis
+    from .planning import Planning
 
 METHOD = (
     "Each candidate was fitted by maximum likelihood. Its score is twice the log-likelihood that it lacks, plus "
@@ -42,6 +43,11 @@ def _stresses(found: "Analysis") -> list[str]:
     return [each.column for each in kept if (each.term or "").startswith(STRESSES)]
 
 
+def _one_plan(found: "Analysis") -> "Planning | None":
+    """The plan, if it is one that some unit could follow."""
+    return None if _stresses(found) or found._parts else found._planning
+
+
 def _key_figures(found: "Analysis") -> list[KeyFigure]:
     best, level, topics = found.best, found._asked.level, found._topics
     if stresses := _stresses(found):
@@ -49,7 +55,9 @@ def _key_figures(found: "Analysis") -> list[KeyFigure]:
         life = best.b_life(10.0, level, covariates=mildest)
         return [KeyFigure.of(f"At {in_words(mildest)}, a tenth of the parts fail by", life[:3], unit_of(found.data))]
     doubted = [word for word, topic in TOPICS.items() if topic in topics and topics[topic].answer in (UNCLEAR, NO)]
-    doubted += [*TOPICS] * (found._merged is not None) + ["worst unit"] * (best._description.covariates is not None)
+    doubted += [*TOPICS] * bool(found._merged or found._parts) + ["worst unit"] * (
+        best._description.covariates is not None
+    )
     return [
         each
         for each in fits.key_figures(best, level, found._verdicts.method)
@@ -96,12 +104,11 @@ def _drawings(found: "Analysis") -> list[Drawing]:
     unwanted = [plot.timeline] * bool(doubts) + [plot.factors, plot.survival] * (
         best._description.covariates is not None
     )
-    drawings = [
-        each for each in fits.drawings(best, level, found._verdicts.method, brief=True) if each.func not in unwanted
-    ]  # type: ignore[attr-defined]
+    usual = fits.drawings(best, level, found._verdicts.method, brief=True)
+    drawings = [each for each in usual if each.func not in unwanted]  # type: ignore[attr-defined]
     drawings[1:1] = [] if found.forecast is None else answers.forecast_drawings(found.forecast)
     drawings += [partial(plot.pareto, found.data)] * (found.pareto.height > 1)
-    if (planning := found._planning) is not None and planning.advice is not None and not _stresses(found):
+    if (planning := _one_plan(found)) and planning.advice is not None:
         drawings.append(partial(plot.cost, planning.fit, *planning.costs, level))
     return drawings
 
@@ -124,7 +131,7 @@ def page_of(found: "Analysis") -> Page:
     best, figures = found.best, _key_figures(found)
     if found.forecast is not None:
         figures = figures[:3] + answers.forecast_figures(found.forecast)[:1]
-    if (planning := found._planning) is not None and planning.advice is not None and not _stresses(found):
+    if (planning := _one_plan(found)) and planning.advice is not None:
         average = ", for the average unit" * (planning.fit._description.covariates is not None)
         figures += [e._replace(label=e.label + average) for e in answers.plan_figures(planning.fit, planning.advice)]
     columns = [_grid("The columns", found.drivers)] * bool(found.drivers.height)

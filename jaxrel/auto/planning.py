@@ -11,18 +11,18 @@ from ..data import Events, failures_in
 from ..data.cuts import entry_ages
 from ..data.groups import Groups
 from ..data.kinds import PM
-from ..decisions.advice import Advice, act_of, advise, policy_of
+from ..decisions.advice import Advice, act_of, advise, policy_of, saving_by
 from ..decisions.maintenance import Plan, best_interval
 from ..decisions.practice import practice_in
 from ..decisions.words import WORK, as_now, length, plan_in_words
 from ..errors import InputError
 from ..models.wrappers.stated import in_words, model_at, values_seen
 from ..report.page import Finding
-from .drivers import KEPT, Drivers
+from .drivers import FEW_LEVELS, KEPT, Drivers
 from .verdicts import LIKELY, UNKNOWN, Verdicts
 
 WHAT_TO_DO = "What should we do?"
-FEW_LEVELS, MOST_GROUPS = 6, 24
+MOST_GROUPS = 24
 
 
 class Planning:
@@ -82,18 +82,23 @@ class Planning:
     @cached_property
     def table(self) -> pl.DataFrame:
         """The whole fleet first. A group's interval stops where the data stop, as the fleet's does."""
-        advice, plan = self.advice, self.plan
-        whole: dict = {"group": None, "interval": np.nan if plan is None else float(plan.interval), "today": self.today}
-        saving = (0.0,) * 3 if advice is None else (float(each[0]) for each in advice.saving)
-        rows = [whole | dict(zip(("saving", "saving_lower", "saving_upper"), saving, strict=True))]
+        advice, plan, level = self.advice, self.plan, self.verdicts.level
+
+        def row(group: str | None, interval: float, saving: np.ndarray) -> dict:
+            shares = dict(zip(("saving", "saving_lower", "saving_upper"), saving[:, 0], strict=True))
+            return {"group": group, "interval": float(interval), "today": self.today} | shares
+
+        saving = np.zeros((3, 1)) if advice is None else np.array(advice.saving)
+        rows = [row(None, np.nan if plan is None else float(plan.interval), saving)]
         if advice is not None and self.fit._description.covariates is not None and (settings := self._settings()):
             models = jax.tree.map(lambda *each: np.stack(each), *(model_at(self.fit.model, each) for each in settings))
             own = best_interval(models, *self.costs).interval
             own = np.where(own <= advice.today.longest[0], own, self.today)
-            rows += [
-                {"group": in_words(at), "interval": each, "today": self.today}
-                for at, each in zip(settings, own, strict=True)
-            ]
+            for at, each in zip(settings, own, strict=True):
+                saving = np.zeros((3, 1))
+                if each != self.today:
+                    saving = np.array(saving_by(self.fit, each[None], advice.today, self.costs, level, at))
+                rows.append(row(in_words(at), each, saving))
         return pl.DataFrame(rows, schema_overrides={"group": pl.String})
 
     def _by_group(self) -> str:

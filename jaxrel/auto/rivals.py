@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data import Data, Events, Lifetimes
+from ..data import Data, Events, Lifetimes, failures_in
 from ..data.exposure import Exposure, exposure, sampled
 from ..data.spells import origins
 from ..solvers.log_linear import ALIKE, UNRELATED
-from ..wording import roughly
+from ..wording import roughly, unit_of
 from .bookkeeping import AtPMs, FollowUps, are_years, failures_at_pms, follow_up_orders, upper_limit
+from .checks import unusual_spell
 from .screening import CLEAR, calendar_edges, clock, is_dated, length_of, levels, pooled_variance, score
 
 IN_STOCK = 6  # months after shipping, by which nearly all parts are in service
@@ -89,7 +90,7 @@ class Rivals:
     def _points(self) -> Exposure:
         """Without the failures at PMs, if those are suspect. Among lives, a lot stands for a unit."""
         data, edges = self._sample, calendar_edges(self.data)
-        points = exposure(data, edges, dated=True)
+        points = exposure(data, edges, dated=True, after_pm=self.at_pms.lag if self.at_pms else 0.0)
         if isinstance(data, Lifetimes):
             lot = np.searchsorted(edges, origins(data), side="right")[points.unit]
             return points._replace(unit=lot).take(np.argsort(lot, kind="stable"))
@@ -149,12 +150,16 @@ class Rivals:
 
     def cautions(self) -> Iterator[str]:
         if (at := self.at_pms) is not None:
+            soon_after = f", or within {roughly(at.lag)}{unit_of(self.data)} after it" * bool(at.lag)
+            other = "the PM may have caused them" if at.lag else "the PM may have been done with the repair"
             yield (
-                f"{at.rows.sum():,} of the {self.data.failures.sum():,} failures are logged at the time of a PM, where "  # type: ignore[union-attr]
-                f"about {roughly(max(at.expected, 1))} would be usual. They may be faults that the PM found, which "
-                "began earlier; or the PM may have been done with the repair. The fitted figures take each at its "
-                "logged time. The answers on wear and PMs are checked without them."
+                f"{at.rows.sum():,} of the {failures_in(self.data):,.0f} failures are logged at the time of a "
+                f"PM{soon_after}, where about {roughly(max(at.expected, 1))} would be usual. They may be faults that "
+                f"the PM found, which began earlier; or {other}. The fitted figures take each at its logged time. The "
+                "answers on wear and PMs are checked without them."
             )
+        if isinstance(self.data, Events) and is_dated(self.data):
+            yield from unusual_spell(self.data, self._points)
         if (soon := self.follow_ups) is not None:
             yield (
                 f"{soon.orders:,} failures come within {soon.days} day{'s' * (soon.days > 1)} of the unit's last, "

@@ -7,7 +7,7 @@ import polars as pl
 from ..data.tallies import NOT_RECORDED
 from ..report.page import Finding
 from ..wording import listed, roughly, shown, with_range
-from .drivers import KEPT, NO_SIGN, PERHAPS, PROXY, TWIN, UNTRIED, Drivers
+from .drivers import KEPT, NO_SIGN, PERHAPS, PROXY, SHAPE, TWIN, UNTRIED, Drivers
 from .verdicts import LIKELY, UNCLEAR, UNKNOWN, UNSEEN, YES, Verdicts
 
 DRIVES, WHERE = "What drives the failures?", "Where do the failures and their costs fall?"
@@ -37,6 +37,8 @@ def on_drivers(drivers: Drivers, verdicts: Verdicts) -> Finding:
         said += _effects(verdicts)
     elif kept:
         said.append("No model could be fitted with that, so the other answers do not allow for it.")
+    if drivers.splitting:
+        said.append(f"The groups of {drivers.splitting} age in different ways, so each is also analysed by itself.")
     said += [
         f"{e.column} seems to matter by itself, but not clearly once {e.note} is known." for e in drivers.those(PROXY)
     ]
@@ -51,6 +53,7 @@ def on_drivers(drivers: Drivers, verdicts: Verdicts) -> Finding:
         said.append(f"Nothing clear shows for {_some(innocent)}.")
     if untried := [f"{each.column} ({each.note})" for each in drivers.those(UNTRIED)]:
         said.append(f"Not tried: {_some(untried)}.")
+    kept += [each.column for each in drivers.those(SHAPE)]
     said += ["What goes with failures need not cause them."] * bool(kept)
     answer = "Not clearly." if weak else UNSEEN if tried else UNKNOWN
     answer = f"{'Probably ' * bool(drivers.those(TWIN))}{listed(kept)}." if kept else answer

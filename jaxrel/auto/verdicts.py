@@ -9,12 +9,14 @@ from ..data import Data, Events, Lifetimes
 from ..data.kinds import FAILURE, PM
 from ..errors import InputError
 from ..forecasting.scenario import AS_BEFORE
+from ..inference.diagnostics import TRENDING
 from ..models.base.narration import Proposal, Sentence
 from ..models.lifetimes.masking import modes_in
 from ..report.fits import check_of_fit
 from ..report.page import Finding
+from ..results.notes import HARMFUL
 from ..results.result import Fit
-from ..results.summary import findings
+from ..results.summary import cautions, findings
 from ..wording import listed, roughly, unit_of, with_range
 from .candidates import PRICE
 from .rivals import Rival, Rivals
@@ -32,9 +34,11 @@ ANSWERS = {True: YES, False: NO, None: UNCLEAR}  # by the verdict of a sentence
 WHICH_MODEL = "Which model describes the data?"
 BATHTUB = "first falls, as weak parts fail, and then rises"
 UNKNOWN, UNSEEN, COULD = "The data cannot tell.", "No sign of it.", "It could."
+ON_RECORD = "On record, yes."
 LIKELY = (YES, "Probably.", "Perhaps.")
 BY_THE_MODEL = "The best model reads the data so:"
 IN_BUNCHES = "That is the age since a repair: failures come in bunches."
+NOT_FOR_AN_ANALYSIS = ("A mixture always", "This model", "Each coefficient is", "The other parameters hold")
 MOST_PROFILED = 12  # coefficients, past which likelihood-ratio bounds take minutes
 WITHOUT_DATES = "The log has no dates, so a change over the calendar that all units share could not be ruled out."
 
@@ -213,7 +217,7 @@ class Verdicts:
         elif topic == "causes" or found.answer == NO:
             rival = self.checks.of_causes() if log and topic == "causes" else None
         elif self._from_best("wear")[0] == NO:  # to be made new is then no gain
-            text = f"{found.text} But the hazard is highest when a unit is new, so that brings failures forward."
+            text = f"That work brings failures forward, since the hazard is highest when a unit is new. {found.text}"
             found, rival = found._replace(answer=NO, text=text), self.checks.of_maintenance(topic, topics, helps=False)
         else:
             rival = self.checks.of_maintenance(topic, topics)
@@ -273,16 +277,24 @@ class Verdicts:
             text = f"{named}, but a law for each fits no better, for its extra parameters, than one for all."
         else:
             text = f"{named}, but too few, or too vague, to give each a law of its own."
-        return Finding(found.question, "On record, yes.", text, self.command(own[0]) if own else found.command)
+        return Finding(found.question, ON_RECORD, text, self.command(own[0]) if own else found.command)
 
     def topics(self) -> dict[str, Finding]:
         return {topic: self._on_causes() if topic == "causes" else self.on(topic) for topic in self.asked}
 
+    def cautions(self) -> list[str]:
+        """The best fit's own, less those that the table of candidates, or a check, has answered."""
+        if not self.entries:
+            return []
+        trend, idle = self.best.fit._diagnostics.trend[0], [*NOT_FOR_AN_ANALYSIS, *[HARMFUL] * bool(self.checks.at_pms)]
+        if trend and ("causes" not in self.best.proposal.topics or self.checks.of_wear(trend > 0, ())):
+            idle.append(TRENDING[: TRENDING.index("{")])
+        own = [note.partition(" Compare it with")[0] for note in cautions(self.best.fit)]
+        return [note for note in own if not note.startswith(tuple(idle))]
+
     def _doubts(self) -> str:
         features = [QUESTIONS[topic][1] for topic in self.asked if self.doubted(topic)]
-        return f"What it takes for {listed(features)} may have the other explanation that is named above." * bool(
-            features
-        )
+        return f"It has {listed(features)}; but see the other explanation above." * bool(features)
 
     def on_the_model(self) -> Finding:
         general = " ".join(each for each in self.sentences if not isinstance(each, Sentence))
@@ -327,7 +339,8 @@ class Verdicts:
             pairs = (("allows for", added), ("does without", dropped))
             differs, its = [f"{verb} {' and '.join(each)}" for verb, each in pairs if each], figure(rival)
             changes |= bool(dropped) or not 0.8 < its / own < 1.25
-            differs.append(f"puts {what} at {roughly(its)}{unit}, against {roughly(own)}")
+            against = " too" if roughly(its) == roughly(own) else f", against {roughly(own)}"
+            differs.append(f"puts {what} at {roughly(its)}{unit}{against}")
             texts.append(f"About as good: {rival.proposal.title}. That {', and '.join(differs)}.")
         if self.misfits:
             changes, texts = True, [*texts, "The right model is not among the candidates."]

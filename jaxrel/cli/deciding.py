@@ -113,9 +113,11 @@ def _repair(
     cautions = [str(each.message) for each in caught]
     after = posterior.decide(question.now, failure_cost=failure_cost, **asked)
     before = prior.decide(after.now, failure_cost=failure_cost, **asked)
-    unit = reading.time_unit or "the log's own unit"
+    unit, pooled_ages = reading.time_unit or "the log's own unit", question.now is None and data.size > 1
     heading = [f"Ages and the prior are in {unit}. Replacement is planned at age {question.replacement:g}."]
     if by is None:
+        heading[0] += f" The decision is for one unit, at age {float(after.now):.4g}"
+        heading[0] += ", where the longest record ends; --by unit decides for each." if pooled_ages else "."
         heading += [f"Before the data: {_advice(before)}", f"After the data: {_advice(after)}"]
         stages = {"prior": before, "posterior": after}
         frames = [each.to_frame(risk=True).select(pl.lit(n).alias("evidence"), pl.all()) for n, each in stages.items()]
@@ -141,8 +143,11 @@ def _repair(
             [Finding("What should we do?", "", " ".join([*heading[:0:-1], heading[0]]))],
             drawings=drawings * (by is None),
             cautions=[*cautions, *data.labels.cautions],
-            tables=[frame_grid("Decisions", frame, MOST_ROWS)],
-            method=[f"The repair has the least expected loss under a power law, with the prior {prior}."],
+            tables=[frame_grid("Decisions", frame.with_columns(pl.col(pl.Float64).round(9)), MOST_ROWS)],
+            method=[
+                "The repair has the least expected loss under one power law for all the units of a group; jaxrel "
+                f"analyze checks that. The prior has m = {prior.m:.4g}, y = {prior.y:.4g} and S = {prior.S:.4g}."
+            ],
         ).write(report, command_line())
     output.table(
         frame, "decisions", "\n".join(heading), policy="repair", time_unit=reading.time_unit, cautions=cautions

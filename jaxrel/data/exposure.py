@@ -71,10 +71,18 @@ def _spells(data: Events | Lifetimes) -> tuple[Spells, Bool[np.ndarray, "rows"],
 
 
 def exposure(
-    data: Events | Lifetimes, edges: Float[np.ndarray, "edges"], dated: bool, columns: Sequence[str] = ()
+    data: Events | Lifetimes,
+    edges: Float[np.ndarray, "edges"],
+    dated: bool,
+    columns: Sequence[str] = (),
+    after_pm: float = 0.0,
 ) -> Exposure:
-    """In the periods between these `edges`, which are ages unless they are `dated`."""
+    """In the periods between these `edges`, which are ages unless they are `dated`. The time until `after_pm` has
+    passed since a PM is left out."""
     spells, failed, counts = _spells(data)
+    if after_pm and isinstance(data, Events):
+        pm = last_reset(data, (PM,))[spells.source]
+        spells = spells._replace(start=np.clip(np.where(pm > 0, pm + after_pm, 0.0), spells.start, spells.stop))
     spells = with_columns(spells, data, columns)
     spells, period = spells.cut_at(edges, origins(data)[spells.unit] * dated)
     row, length = spells.source, (spells.stop - spells.start)[:, None]

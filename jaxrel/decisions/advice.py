@@ -41,7 +41,7 @@ def act_of(fit: Fit) -> str:
     return "overhaul" if fit.model.policy().note and policy_of(fit) == "pm" else policy_of(fit)
 
 
-def _saving(
+def saving_by(
     fit: Fit, interval: PerGroup, today: Practice, costs: tuple[float, float], level: float, covariates: Stated | None
 ) -> Interval:
     """Units that are never overhauled cost, in the long run, at least what they do at the oldest ages seen."""
@@ -77,7 +77,7 @@ def advise(fit: Fit, costs: tuple[float, float], level: float, covariates: State
     own = np.atleast_1d(best.interval)
     followed, saving = own <= today.longest, np.where(np.isnan(own), np.nan, np.zeros((3, 1)))
     if followed.any():
-        found = _saving(fit, np.where(followed, own, today.longest), today, costs, level, covariates)
+        found = saving_by(fit, np.where(followed, own, today.longest), today, costs, level, covariates)
         saving = np.where(followed, found, saving)
     interval = np.where(followed | np.isnan(own), own, today.interval)
     return Advice(policy, best, today, followed, interval, Interval(*saving))

@@ -218,7 +218,8 @@ def _slopes_and_plans(policy: Policy, planned_cost: Batch, failure_cost: Batch) 
 def settings_in_turn(source: Model | Fit, covariates: Stated | None) -> dict[float, Stated]:
     """The steps of a path, by their times, if it is a repairable unit's. Its long run owes nothing to the steps before,
     so each has a plan of its own."""
-    repairable = getattr(source.model if isinstance(source, Fit) else source, "reads", None) is Events
+    model = source.model if isinstance(source, Fit) else source
+    repairable = isinstance(model, Model) and model.reads is Events
     if not (repairable and covariates and any(isinstance(each, Mapping) for each in covariates.values())):
         return {}
     starts, settings = as_steps(covariates)

@@ -29,7 +29,7 @@ def _beyond_the_data(advice: Advice, data: Data) -> str:
     seen, trial = length(longest, data), roughly(TRIAL * longest) + unit_of(data)
     if np.isinf(today):
         return (
-            f"{as_now(advice.policy, today, data)} By the model that does not pay at any age up to {seen}, "
+            f"{as_now(advice.policy, today, data)} By the model, that does not pay at any age up to {seen}, "
             "beyond which too few have been seen. It may pay later, so look again as more pass that age."
         )
     return (
@@ -68,7 +68,10 @@ def plan_in_words(fit: Fit, advice: Advice, level: float) -> str:
     if not plan.upper <= advice.today.longest[0]:  # type: ignore[operator]
         bounds = f"from {lower} to beyond {length(advice.today.longest[0], data)}, which few have passed"
     cost, per = shown(float(plan.cost_rate), 3), (data.labels.age_unit or "unit of time").removesuffix("s")
-    said = [f"{ACTS[advice.policy]} {best} ({level:.0%} bounds: {bounds}), at a long-run cost of {cost} per {per}."]
+    each = " for each unit" * (isinstance(data, Events) and data.size > 1)
+    said = [
+        f"{ACTS[advice.policy]} {best} ({level:.0%} bounds: {bounds}), at a long-run cost of {cost} per {per}{each}."
+    ]
     said += [_saving(advice, data), PRICED * (advice.policy == "overhaul")]
     said += ["The log's PMs are not that, and are left out of the cost." * (said[-1] != "" and data.holds(PM))]
     return " ".join(filter(None, said))

@@ -204,3 +204,39 @@ def test_an_oven_test_is_not_pooled_and_unfitted_models_do_not_agree(reference):
     assert found.best.model.covariates == ("arrhenius(celsius)",) and found.findings[WEAR].answer == "Yes."
     assert found.best.params["shape"] == pytest.approx(3.07, abs=0.01)
     assert found.findings[-1].answer == "The data cannot tell." and "not fitted" in found.findings[-1].text
+
+
+def written_up_late(name, seed):
+    """A quarter of the PMs find a fault, which is logged up to three days later."""
+    reading, generator = fleets.simulate(name, seed).reading(), np.random.default_rng(seed)
+    orders = reading["source"]
+    found = orders.filter(pl.col(orders.columns[2]) == "pm").sample(fraction=0.25, seed=seed)
+    lags = pl.Series((generator.uniform(0, 3, found.height) * 86_400e6).astype("timedelta64[us]"))
+    found = found.with_columns(pl.col(orders.columns[1]) + lags, pl.lit("failure").alias(orders.columns[2]))
+    return jaxrel.read_events(**reading | {"source": pl.concat([orders, found])})
+
+
+def test_faults_that_are_written_up_days_after_their_pm_are_left_out_with_their_time():
+    checks = [Rivals(written_up_late("found at PM", seed)) for seed in SEEDS]
+    assert np.mean([round(each.at_pms.lag) == 3 for each in checks]) > 0.8
+    for rising in (True, False):
+        assert np.mean([each.of_wear(rising, ["pm"]) is not None for each in checks]) > 0.8
+    assert not any(Rivals(log_of("follow-ups", seed)).at_pms for seed in SEEDS)
+
+
+def test_a_bad_spell_is_named_and_a_steady_fleet_has_none():
+    def spells(name):
+        return [[each for each in Rivals(log_of(name, seed)).cautions() if "as often as" in each] for seed in SEEDS]
+
+    assert np.mean([bool(each) for each in spells("shock")]) > 0.8 and sum(map(len, spells("control"))) <= 1
+
+
+@pytest.mark.slow
+def test_suppliers_with_one_scale_and_two_shapes_get_their_own_answers():
+    shapes = np.repeat([3.0, 1.0], 250)
+    lives = 6000 * np.random.default_rng(0).weibull(shapes)
+    parts = Lifetimes(np.minimum(lives, 8000), lives < 8000, columns={"maker": np.where(shapes > 1, "A", "B")})
+    found = jaxrel.analyze(parts, planned_cost=1, failure_cost=10)
+    assert finding(found, "What drives").answer == "maker." and found.findings[WEAR].answer == "In part."
+    intervals = dict(found.plans.select("group", "interval").rows())
+    assert intervals["maker = A"] == pytest.approx(2295, rel=0.1) and np.isinf(intervals["maker = B"])
