@@ -48,6 +48,39 @@ def million() -> None:
     figure("peak memory beyond the data", found["beyond"], "GB", at_most=1.5)
 
 
+def streamed(file: str, out: str) -> dict:
+    seconds, fits = timed(lambda: jaxrel.fit_file(jaxrel.PowerLaw(), file, out))
+    share = fits.select((pl.col("status") == "converged").mean(), pl.len()).collect(engine="streaming").row(0)
+    return {"seconds": seconds, "converged": share[0], "units": share[1]}
+
+
+def write_fleet(file: str, units: int) -> dict:
+    """Each unit is watched to a random time after its eighth failure."""
+
+    def part(first: int) -> pl.DataFrame:
+        ages = np.sqrt(np.random.default_rng(first).exponential(size=(250_000, 9)).cumsum(axis=1))
+        rows = pl.DataFrame({"unit": first + np.arange(ages.size) // 9, "age": ages.ravel()})
+        return rows.with_columns(event=pl.Series(["failure"] * 8 + ["end"]).gather(np.arange(ages.size) % 9))
+
+    for first in range(0, units, 250_000):
+        part(first).write_parquet(f"{file}.{first:09d}")
+    pl.scan_parquet(f"{file}.*").sink_parquet(file)
+    return {}
+
+
+def from_disk() -> None:
+    """power laws with their errors for ten million units of 8 failures, from a Parquet file, against a million"""
+    found = []
+    for units in (1_000_000, 10_000_000):
+        with tempfile.TemporaryDirectory() as folder:
+            in_own_process(write_fleet, f"{folder}/log.parquet", units)
+            found.append(own := in_own_process(streamed, f"{folder}/log.parquet", f"{folder}/fits"))
+        figure(f"{own['units']:,} units", own["seconds"], "s")
+        figure("  converged", own["converged"], at_least=0.999)
+        figure("  peak memory", own["gb"], "GB", at_most=2)
+    figure("ratio of the times", found[1]["seconds"] / found[0]["seconds"], at_most=11)
+
+
 def ragged() -> None:
     """lengths spread evenly on a log scale from 5 to 5,000, against equal lengths with as many gaps"""
     lengths = np.round(np.geomspace(5, 5000, 6000)).astype(int)
@@ -124,4 +157,4 @@ def study() -> None:
 
 
 if __name__ == "__main__":
-    run(million, ragged, float32, reading, study)
+    run(million, from_disk, ragged, float32, reading, study)

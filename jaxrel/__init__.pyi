@@ -14,6 +14,7 @@ from .selection.tests import (
 from .selection.comparison import compare as compare
 from .results.fit import fit as fit
 from .results.result import Fit as Fit, load as load
+from .results.streaming import fit_file as fit_file
 from .studies.plans.plan import plan_test as plan_test
 from .studies.study import study as study
 from .models.base.cases import SpecialCase as SpecialCase

@@ -1,5 +1,6 @@
 """`jaxrel fit` and `jaxrel predict`."""
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -15,7 +16,21 @@ from ..errors import InputError, check_choice, check_level
 from ..runtime.cache_folder import use_compilation_cache
 from .covariates import Stated, Terms, stated
 from .models import ModelName, Structure
-from .options import METHODS, By, Files, Level, Method, Output, Report, Seed, command_line, gathered, numbers
+from .options import (
+    METHODS,
+    By,
+    Files,
+    Level,
+    Method,
+    Output,
+    Report,
+    Seed,
+    command_line,
+    gathered,
+    given_flags,
+    numbers,
+    refuse_flags,
+)
 from .reading import Reading
 from .records import fit_json
 from .running import Resuming, Running
@@ -45,6 +60,24 @@ def show_notes(fit: "jaxrel.Fit", said: Sequence[str]) -> None:
             say(f"Note: {note}")
 
 
+def _streamed(
+    model: "jaxrel.Model",
+    files: Sequence[str],
+    folder: Path,
+    settings: dict,
+    reading: Reading,
+    running: Running,
+    output: Output,
+) -> None:
+    if len(files) > 1 or settings["by"] is None:
+        raise InputError("--stream takes one Parquet file, and needs --by")
+    with running.options("rows") as options, warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: say(f"Caution: {message}")  # type: ignore[assignment]
+        fits = jaxrel.fit_file(model, files[0], folder, read=reading.keywords(), **settings, **options)
+    counts = fits.group_by("status").len("groups").sort("groups", descending=True).collect(engine="streaming")
+    output.table(counts, "statuses", f"The fits are in {folder}.", folder=str(folder))
+
+
 @gathered
 def fit(
     model: ModelName,
@@ -58,6 +91,10 @@ def fit(
     tol: Annotated[float, typer.Option(help="Stop when the log-likelihood gains less than this.")] = 1e-8,
     max_steps: Annotated[int, typer.Option(help="The most passes over the data from one start.")] = 1500,
     seed: Seed = 0,
+    stream: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Fit a Parquet file of any size --by group, and write the fits here."),
+    ] = None,
     *,
     structure: Structure,
     terms: Terms,
@@ -73,9 +110,13 @@ def fit(
     check_level(level)
     check_choice("--interval", interval, METHODS)
     built = structure.build(model)
-    data = reading.read(files, built.reads is jaxrel.Events, [by, structure.shared, *terms.columns])
     settings: dict = {"by": by, "starts": starts, "tol": tol, "max_steps": max_steps, "seed": seed}
     settings |= terms.keywords()
+    if stream is not None:
+        unused = {"report": report, "save": save, "out": output.out, "checkpoint": resuming.checkpoint}
+        refuse_flags(given_flags(unused), "--stream, whose folder holds the results")
+        return _streamed(built, files, stream, settings, reading, running, output)
+    data = reading.read(files, built.reads is jaxrel.Events, [by, structure.shared, *terms.columns])
     long = by is not None and data.rows * (starts or built.maxima().default_starts()) > LONG_RUN
     with resuming.folder(
         long, built, data, (data.labels.columns, data.labels.conditions), settings, running.dtype, running.chunk

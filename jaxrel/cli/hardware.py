@@ -79,7 +79,7 @@ def check_gpu(
         say(f"Fitting {model.name} ...")
         (ours, first, seconds), (theirs, _, on_cpu) = (_timed(where, model, data, by) for where in (card, host))
         times = {"gpu_first_seconds": first, "gpu_seconds": seconds, "cpu_seconds": on_cpu, "ratio": on_cpu / seconds}
-        rows.append({"model": model.name, "share_agreeing": _agreeing(ours, theirs)} | times)
+        rows.append({"model": model.name, "path": max(ours.path), "share_agreeing": _agreeing(ours, theirs)} | times)
     table, kind = pl.DataFrame(rows), card.devices[0].device_kind
     output.table(table, "checks", f"{units:,} simulated groups, on {len(card.devices)} × {kind}:", device=kind)
     if (table["share_agreeing"] < AGREEING).any():

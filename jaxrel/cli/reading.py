@@ -89,7 +89,7 @@ class Reading:
             path for path in (self.register, self.conditions, self.reading) if path
         ]
 
-    def _keywords(self) -> dict:
+    def keywords(self) -> dict:
         given: dict = {name: None if value == "none" else value for name, value in given_flags(vars(self)).items()}
         if self.codes:
             # A word may itself hold a comma, but a meaning cannot.
@@ -116,7 +116,7 @@ class Reading:
 
     def sources(self, files: Sequence[str], events: bool, leaning: bool = False) -> tuple[Any, bool, dict]:
         """The source to give a reader, whether that reader is `read_events`, and its keyword arguments."""
-        given, table = self._keywords(), None
+        given, table = self.keywords(), None
         if (log := events or self._told_kind(files)) is None:
             dialect = Dialect(self.encoding, self.delimiter, self.sheet, self.decimal, self.date_order)
             table = read_table(files[0], recognizer([*given.values(), *given.get("where", ())]), dialect)

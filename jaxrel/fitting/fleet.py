@@ -12,7 +12,9 @@ from ..data.groups import Groups
 from ..data.table import Index, evolve, ranges
 from ..models.base.model import Model
 from ..models.base.sample import Sample
+from ..runtime.devices import target
 from ..runtime.jobs import Arrays, Resources
+from ..runtime.paths import CLOSED_FORM, CPU, GPU, noting_paths
 from ..runtime.program import program
 from ..solvers.driver import CONVERGED, MAX_STEPS, PASSED_ON, RUNNING, UNBOUNDED
 from .batch import LOGLIK, POINT, STATUS, STEPS, Batch
@@ -66,10 +68,11 @@ def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
         found[race.chosen] = conclude(race, *np.nonzero(race.chosen))[1] == UNBOUNDED
         return found
 
-    solvers = tuple(batch.solvers(settings.method))
+    solvers, paths = tuple(batch.solvers(settings.method)), {GPU if target().accelerator else CPU}
     for stage in Rules(problem, settings, solvers, tally, logliks, on_a_spike if spikes else None).stages():
         if isinstance(stage, Run):
-            _run(batch, stage, race, inputs["given"], settings.tol)
+            with noting_paths(paths):
+                _run(batch, stage, race, inputs["given"], settings.tol)
         else:
             race = stage(race)
     # Only a model that can spike has to look at every start's solution before choosing.
@@ -82,6 +85,7 @@ def _fit_batch(settings: Settings, batch: Batch, inputs: Arrays) -> Arrays:
         "loglik": np.where(status <= MAX_STEPS, race.loglik[each, best], np.nan),
         "status": status.astype(np.int8),
         "steps": race.steps[each, best],
+        "path": np.full(batch.groups, max(paths), np.int8),
         "failures": tally.sums["failures"],
         "observations": tally.sums["observations"].astype(float),
     }
@@ -160,6 +164,7 @@ def _fit_in_closed_form(
 ) -> Arrays:
     """Groups that it leaves open take the general path, which finds their status."""
     arrays = map_runs(functools.partial(_solve_part, problem.skeleton), data, groups, {}, resources)
+    arrays["path"] = np.full(groups.size, CLOSED_FORM, np.int8)
     if len(left := np.flatnonzero(arrays["status"] == RUNNING)):
         rest, quiet = (
             Groups(np.append(0, groups.sizes[left].cumsum())),

@@ -29,6 +29,7 @@ LATER_CHECKS = (25, 39)  # where EM goes all the way, the last digits take most 
 AMPLE = 12  # failures per parameter. With fewer, a likelihood often has maxima that few starts find.
 FLAT = 8.0  # a likelihood that gains less than this over a constant rate has such maxima too
 RIVAL, NARROW = 0.02, 0.15  # per failure: how far below the highest a screened start, and the second, is still run
+SPRINT, BEHIND, SAME_HILL = 5, 0.04, 0.2  # steps; log-likelihood per failure; and distance in every coordinate
 RACE_STEPS = 22  # the steps, for every five parameters, after which the lower half of the racing starts is dropped
 
 
@@ -92,6 +93,10 @@ def _highest(logliks: Logliks) -> Float[Either, "*groups 1"]:
     return logliks.max(axis=-1, keepdims=True)
 
 
+def _compare(race: Race) -> Race:
+    return race.agreeing(race.top, ALIKE)
+
+
 @dataclass
 class Rules:
     problem: Problem
@@ -114,6 +119,8 @@ class Rules:
         race_steps = RACE_STEPS * max(self.problem.space.size, 5) // 5
         if not self.settings.adaptive or np.sum(~self.first) <= 1 or self.settings.max_steps <= race_steps:
             return [in_full]
+        if self.problem.maxima.sprints and isinstance(self.solvers[0], AcceleratedEM):
+            return self._sprint()
         stages: list[Stage] = []
         if self.on_a_spike is None and self.problem.skeleton.start_screening().available:
             stages += [self._choose_the_highest, in_full, self._settle_the_highest]
@@ -140,23 +147,37 @@ class Rules:
         race = race.agreeing(best, 1e-9).ending(beaten, SKIPPED)
         return race.ending(race.chosen & (race.steps >= self.settings.max_steps), MAX_STEPS)
 
+    def _choose_the_leader(self, race: Race) -> Race:
+        return race.choosing(np.arange(self.settings.starts) == race.logliks(race.chosen).argmax(-1, keepdims=True))
+
+    def _note_the_top(self, race: Race) -> Race:
+        top = _highest(race.logliks(race.chosen & (race.status == CONVERGED)))
+        return race._replace(top=self.xp.where(top > -np.inf, top, np.inf))
+
+    def _sprint(self) -> list[Stage]:
+        """All starts take a few steps of EM, and the leader runs to convergence."""
+
+        def choose_the_rivals(race: Race) -> Race:
+            """Those that are not far behind, and on another hill; or all, where the likelihood may have many."""
+            xp, logliks = self.xp, race.logliks(~race.chosen)
+            flat, scant = self._flat_and_scant(race.top)
+            doubtful = flat | scant | (race.top == np.inf)
+            summit = xp.where(race.chosen[..., None], race.x, 0.0).sum(axis=-2, keepdims=True)
+            apart = ~(xp.abs(race.x - summit).max(axis=-1) < SAME_HILL) | (logliks > race.top)
+            behind = (logliks > -np.inf) & (logliks < race.top - BEHIND * self.tally.sums["failures"][..., None])
+            return race.choosing(doubtful | (apart & ~behind))._replace(top=xp.where(doubtful, np.inf, race.top))
+
+        in_em, *polish = self._finish()
+        leader = [self._briefly(SPRINT), self._choose_the_leader, in_em, *polish, self._note_the_top]
+        return [*leader, choose_the_rivals, in_em, _compare, *polish, lambda race: race.ending(True, SKIPPED)]
+
     def _confirm(self) -> list[Stage]:
         """The highest of the first starts runs to convergence. The others only have to be heading for its maximum."""
-
-        def choose_the_leader(race: Race) -> Race:
-            return race.choosing(np.arange(self.settings.starts) == race.logliks(race.chosen).argmax(-1, keepdims=True))
-
-        def note_the_top(race: Race) -> Race:
-            top = _highest(race.logliks(race.chosen & (race.status == CONVERGED)))
-            return race._replace(top=self.xp.where(top > -np.inf, top, np.inf)).choosing(self.first)
-
-        def compare(race: Race) -> Race:
-            return race.agreeing(race.top, ALIKE)
-
-        stages = [self._briefly(FIRST_CHECK), choose_the_leader, *self._finish(), note_the_top, compare]
+        stages = [self._briefly(FIRST_CHECK), self._choose_the_leader, *self._finish(), self._note_the_top]
+        stages += [lambda race: race.choosing(self.first), _compare]
         em_is_final = isinstance(first := self.solvers[0], AcceleratedEM) and first.final
         for steps in LATER_CHECKS if em_is_final and self.settings.max_steps > LATER_CHECKS[-1] else ():
-            stages += [self._briefly(steps), compare]
+            stages += [self._briefly(steps), _compare]
         return [*stages, *self._finish()]
 
     def _flat_and_scant(self, logliks: Logliks) -> tuple[Flags, Flags]:

@@ -1,5 +1,6 @@
 """A reading as a TOML file that the user can edit: every option, and each file's columns with their roles."""
 
+import dataclasses
 import datetime as dt
 import json
 import os
@@ -107,6 +108,24 @@ def options_of(reads: str, keywords: dict) -> Options:
     return Options(reads, roles, **(saved | given), saved=name, files=files, assets=assets, end_is_saved=stale)
 
 
+def _settled(read: Read) -> dict:
+    """The options that the cells decided. Other cells, such as next month's, may not show them."""
+    tables = [each.table for each in (*read.files, read.register) if each]
+    values: dict = {"layout": read.files[0].layout if read.files[0].layout in LAYOUTS[read.options.reads] else None}
+    for name in ("date_order", "decimal"):
+        if len(shown := {table.settled[name] for table in tables if name in table.settled}) == 1:
+            values[name] = getattr(read.options, name) or shown.pop()
+    return values
+
+
+def pinned(read: Read) -> Options:
+    """The options that read further rows of the one file as these were read."""
+    roles, names = read.files[0], ROLES[read.options.reads]
+    named = {role: roles.found.get(role, None if roles.asked.get(role, AUTO) is None else UNUSED) for role in names}
+    saved = SavedTable(list(roles.table.columns), named, None, roles.codes)
+    return dataclasses.replace(read.options, files=(saved,), saved="its first piece", **_settled(read))
+
+
 def _toml(value: object) -> str:
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{_toml(str(key))} = {_toml(each)}" for key, each in value.items()) + " }"
@@ -134,13 +153,9 @@ def _relative(source: object, folder: Path) -> str | None:
 
 def as_toml(read: Read, folder: Path) -> str:
     """The text of a saved reading that will be written in `folder`."""
-    options, tables = read.options, [each.table for each in (*read.files, read.register) if each]
+    options = read.options
     values = {name: getattr(options, name) for name in Options.keywords(options.reads) if name != "register"}
-    values["conditions"] = _relative(options.conditions, folder)
-    values["layout"] = read.files[0].layout if read.files[0].layout in LAYOUTS[options.reads] else None
-    for name in ("date_order", "decimal"):  # next month's cells may not show them
-        if len(shown := {table.settled[name] for table in tables if name in table.settled}) == 1:
-            values[name] = values[name] or shown.pop()
+    values |= {"conditions": _relative(options.conditions, folder)} | _settled(read)
     lines = [
         "# How jaxrel reads this export. Give it to any command with --reading, or to a reader with reading=.",
         "# Each key is a keyword of the reader. A flag or keyword that is given takes the place of the one here.",

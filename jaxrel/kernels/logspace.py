@@ -3,10 +3,14 @@
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
+
+from ..runtime.devices import target
 
 _BELOW = [math.comb(8, n) ** 2 / math.comb(16, n) for n in range(9)]
 _PADE = [sum(_BELOW[j] * (-1) ** (n - j) / (n - j + 1) for j in range(n + 1)) for n in range(8)], _BELOW
@@ -18,8 +22,27 @@ def safe_log(p: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1.0, p)))
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _log_sum_in_one_pass(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """It takes a logarithm for every term, but one kernel in place of three."""
+
+    def add(a: Array, b: Array) -> Array:
+        return lax.select(a == b, a + math.log(2), lax.max(a, b) + lax.log1p(lax.exp(-lax.abs(a - b))))
+
+    return lax.reduce(x, np.array(-np.inf, x.dtype), add, (axis,))
+
+
+@_log_sum_in_one_pass.defjvp
+def _(axis: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    total = _log_sum_in_one_pass(primals[0], axis)
+    weights = jnp.exp(primals[0] - jnp.expand_dims(jnp.where(total == -jnp.inf, 0.0, total), axis))
+    return total, jnp.sum(weights * tangents[0], axis)
+
+
 def log_sum(x: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
     """logsumexp, with a zero derivative where every term is -inf."""
+    if target().accelerator:
+        return _log_sum_in_one_pass(x, axis % x.ndim)
     top = lax.stop_gradient(jnp.max(x, axis=axis, keepdims=True))
     top = jnp.where(jnp.isfinite(top), top, 0.0)
     return safe_log(jnp.sum(jnp.exp(x - top), axis=axis)) + jnp.squeeze(top, axis)

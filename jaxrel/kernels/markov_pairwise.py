@@ -13,6 +13,8 @@ from .log_prob import LogProb
 from .logspace import safe_log
 from .markov import Flags, PerState, matrix_product
 
+RESCALED_EVERY = 4  # levels. Rescaling keeps the digits of a long product, and takes launches.
+
 
 def pairwise_log_likelihood(
     initial: LogProb,
@@ -33,10 +35,14 @@ def pairwise_log_likelihood(
     matrices = moves.times_exp(jnp.where(mask[:, None], log_emission, 0.0)[:, None])
     spare = (1 << (steps - 1).bit_length()) - steps
     matrices = jax.tree.map(lambda own, idle: jnp.concatenate([own, idle.repeat(spare, axis=0)]), matrices, stay)
-    shifts = jnp.zeros(steps + spare, log_emission.dtype)
-    while len(shifts) > 1:
-        matrices, top = matrix_product(matrices.at(slice(0, None, 2)), matrices.at(slice(1, None, 2)))
-        shifts = shifts[0::2] + shifts[1::2] + top
+    each, shift = slice(None), jnp.zeros((), log_emission.dtype)
+    for level in range(1, (steps - 1).bit_length() + 1):
+        pair = matrices.at(slice(0, None, 2)), matrices.at(slice(1, None, 2))
+        if level % RESCALED_EVERY:
+            matrices = pair[0].at(each, each, each, None).times(pair[1].at(each, None)).sum(axis=2)
+        else:
+            matrices, tops = matrix_product(*pair)
+            shift += tops.sum()
     from_each = matrices.at(0).sum(axis=1)
     best = LogProb.from_log(jnp.where(jnp.arange(states) == jnp.argmax(from_each.plain), 0.0, -jnp.inf))
-    return best.where(likeliest_start, initial).times(from_each).sum().plain + shifts[0]
+    return best.where(likeliest_start, initial).times(from_each).sum().plain + shift

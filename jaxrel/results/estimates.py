@@ -23,6 +23,7 @@ from ..inference.profile import profile_curve
 from ..inference.quantities import Function, OfModel, Parameters, Quantity, entry_links, parameter_positions
 from ..models.base.model import Model
 from ..models.base.narration import Description, Interval
+from ..runtime.paths import PATH_WORDS, UNKNOWN
 from ..solvers.driver import STATUS_WORDS
 from .notes import Notes, notes_on
 
@@ -105,6 +106,13 @@ class Estimates:
     def steps(self) -> PerGroup:
         """Passes over the data that the best start took."""
         return self._shaped(self._fitted.arrays["steps"])
+
+    @property
+    def path(self) -> PerGroup | str:
+        """How the solvers ran: "closed form", "cpu", "gpu", or "gpu, sequential" if a step still loops over the rows.
+        It is "unknown" in a fit that an earlier release saved."""
+        codes = self._fitted.arrays.get("path", np.full(len(self), UNKNOWN))
+        return self._shaped_words(np.array(PATH_WORDS)[codes])
 
     @property
     def failures(self) -> PerGroup:

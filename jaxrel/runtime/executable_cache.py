@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import pickle
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -13,8 +14,11 @@ from jax.stages import Compiled
 from jaxtyping import PyTree
 
 from ..errors import InputError
+from .devices import target
 from .files import write_atomically
 from .identity import call_stamp, digest, machine_stamp, package_stamp
+
+TRIP_COUNT = re.compile(r'known_trip_count":\{"n":"(\d+)"')
 
 
 class Executable(NamedTuple):
@@ -23,6 +27,7 @@ class Executable(NamedTuple):
     compiled: Compiled
     bytes: int  # that a call needs on each device
     results: jax.tree_util.PyTreeDef | None = None  # if `compiled` takes and gives flat lists
+    turns: int = 0  # of its longest counted loop, on an accelerator, where each turn launches kernels
 
     def __call__(self, *arguments: PyTree) -> Any:
         if self.results is None:
@@ -32,7 +37,9 @@ class Executable(NamedTuple):
     @classmethod
     def of(cls, compiled: Compiled) -> "Executable":
         found = compiled.memory_analysis()
-        return cls(compiled, sum(getattr(found, f"{part}_size_in_bytes", 0) for part in ("argument", "output", "temp")))
+        size = sum(getattr(found, f"{part}_size_in_bytes", 0) for part in ("argument", "output", "temp"))
+        loops = TRIP_COUNT.findall(compiled.as_text() or "") if target().accelerator else []
+        return cls(compiled, size, turns=max(map(int, loops), default=0))
 
 
 class ExecutableCache:

@@ -20,6 +20,7 @@ from .compiling import Lower, executable
 from .devices import target
 from .executable_cache import Executable
 from .microbatches import Microbatches, MicrobatchShape, end_to_end, map_microbatches, runs_of
+from .paths import note_path
 from .stopping import stop_if_abandoned
 from .tuning import as_one_unit, compiler_options, tuned
 
@@ -100,7 +101,7 @@ class Program:
         self.compiling = threading.Lock()
 
     def __call__(self, shared: PyTree, data: PyTree, lane: PyTree) -> PyTree:
-        executable = self.executable(shared, data, lane)
+        note_path(executable := self.executable(shared, data, lane))
         with _ONE_AT_A_TIME if target().resident else contextlib.nullcontext():
             stop_if_abandoned()
             return jax.tree.map(np.asarray, executable(shared, data, lane))

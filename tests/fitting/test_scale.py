@@ -129,6 +129,15 @@ def client(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:In the piece")
+def test_dask_workers_read_their_own_pieces_of_a_file(client, tmp_path):
+    log = jaxrel.PowerLaw(2.0, 1.0).simulate(0, units=300, failures=8)
+    log.to_frame().write_parquet(file := tmp_path / "log.parquet")
+    fits = jaxrel.fit_file(jaxrel.PowerLaw(), file, tmp_path / "fits", rows=500, executor=client).collect()
+    assert_allclose(fits["shape"], jaxrel.fit(jaxrel.PowerLaw(), log, by="unit").params["shape"])
+
+
+@pytest.mark.slow
 def test_a_pooled_fit_on_dask_survives_a_killed_worker(client, monkeypatch):
     gather, holders = client.gather, []
 

@@ -101,20 +101,23 @@ def _numbered(body: pl.DataFrame, first: int, name: str, *remarks: str) -> Table
     return Table({str(n): column for n, column in enumerate(body)}, lines, name, remarks=list(remarks))
 
 
+def table_of(body: pl.DataFrame, first: int, name: str, *remarks: str) -> Table:
+    """From typed columns, whose rows are numbered from `first`."""
+    return _titled(body.columns, _trimmed(_numbered(body, first, name, *remarks)))
+
+
 def read_table(source: Source, recognize: Recognizer, dialect: Dialect) -> Table:
     """Rows are numbered as a spreadsheet shows them; a frame's are numbered from 0."""
     if isinstance(source, Table):
         return source
     if isinstance(source, pl.DataFrame | pl.LazyFrame):
-        body = source.lazy().collect()
-        return _titled(body.columns, _trimmed(_numbered(body, 0, "the frame")))
+        return table_of(source.lazy().collect(), 0, "the frame")
     if _is_pandas(source):
         header, body = _from_pandas(source)
         return _titled(header, _trimmed(_numbered(body, 0, "the frame")))
     raw, name = _bytes(source)
     if raw.startswith(b"PAR1"):
-        body = _from_parquet(raw, name)
-        return _titled(body.columns, _trimmed(_numbered(body, 0, name, "Parquet")))
+        return table_of(_from_parquet(raw, name), 0, name, "Parquet")
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         header, table, row = read_workbook(raw, name, dialect.sheet, recognize)
         table = _trimmed(table)

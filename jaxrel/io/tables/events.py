@@ -5,7 +5,7 @@ import os
 from ...data import Events
 from ...data.plain_events import PlainEvents
 from ..cells.intake import Source
-from ..readings import options_of
+from ..readings import Read, options_of
 from ..roles.meanings import Codes
 from ..roles.selection import Where
 from ..roles.vocabulary import AUTO
@@ -89,6 +89,10 @@ def read_events(
     Returns:
         The log. Its `labels.reading` says how it was read, and `labels.cautions` what was assumed or looks wrong.
     """
-    log = parse_log(source, options_of("events", locals())).data
+    return events_of(parse_log(source, options_of("events", locals())))
+
+
+def events_of(read: Read) -> Events:
+    log = read.data
     assert isinstance(log, PlainEvents)
     return Events(log.gap, log.kind, log.offsets, log.cause, resolution=log.resolution, labels=log.labels)

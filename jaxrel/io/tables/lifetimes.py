@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from ...data import Lifetimes
 from ...data.plain_lifetimes import PlainLifetimes
 from ..cells.intake import Source
-from ..readings import options_of
+from ..readings import Read, options_of
 from ..roles.meanings import Codes
 from ..roles.selection import Where
 from ..roles.vocabulary import AUTO
@@ -94,7 +94,11 @@ def read_lifetimes(
     Returns:
         The lives. Their `labels.reading` says how they were read, and `labels.cautions` what is in doubt.
     """
-    parts = parse_lives(source, options_of("lifetimes", locals())).data
+    return lifetimes_of(parse_lives(source, options_of("lifetimes", locals())))
+
+
+def lifetimes_of(read: Read) -> Lifetimes:
+    parts = read.data
     assert isinstance(parts, PlainLifetimes)
     return Lifetimes(
         parts.time, parts.failed, parts.count, parts.entry, parts.cause, upper=parts.upper, labels=parts.labels

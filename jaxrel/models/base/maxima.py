@@ -20,6 +20,7 @@ class Maxima(Capability[M]):
     drift_fails: bool = True  # a parameter that runs to 0 or infinity makes the fit `unbounded`
     regular: bool = True  # with enough failures, Wald bounds hold
     has_second_start: bool = False
+    sprints: bool = False  # a few steps of EM show which starts are worth finishing
     leaves_out: bool = False  # whether it has `left_out`
 
     def default_starts(self) -> int:

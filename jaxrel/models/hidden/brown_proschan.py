@@ -164,7 +164,7 @@ class BrownProschan(Maintenance):
             )
         else:
             assert block.periods is not None and isinstance(self.lifetime, Weibull)
-            terms = age_tables.filter_periods(self.lifetime, self._chances, block.periods).term * block.periods.weight
+            terms = age_tables.likelihood_terms(self.lifetime, self._chances, block.periods) * block.periods.weight
         return jnp.sum(terms) * self.consistency()
 
     def tally(self, block: Block) -> Tally:
@@ -308,17 +308,21 @@ class RenewalEM(EMAlgorithm[BrownProschan]):
     def e_step(self, block: Block, space: Space) -> tuple[Scalar, age_tables.Expected]:
         model = self.model
         assert block.periods is not None and isinstance(model.lifetime, Weibull)
-        return age_tables.expected_sums(model.lifetime, model._chances, block.periods)
+        acts = (BY_PM, BY_REPAIR)[: 1 + model.repairs_renew]
+        return age_tables.expected_sums(model.lifetime, model._chances, block.periods, acts)
 
     def m_step(self, statistics: age_tables.Expected, space: Space) -> Values:
         sums, counts = statistics
         values = space.lift("lifetime", self.model.lifetime.m_step(jnp.stack(sums), space.part("lifetime")))
-        for name, old, (renewals, chances) in zip(CHANCES, self.model._chances, counts, strict=True):
-            values[name] = jnp.where(chances > 0, jnp.minimum(renewals / chances, 1.0), old)
+        values |= dict(zip(CHANCES, self.model._chances, strict=True))
+        for name, (renewals, chances) in zip(CHANCES, counts, strict=False):
+            values[name] = jnp.where(chances > 0, jnp.minimum(renewals / chances, 1.0), values[name])
         return values
 
 
 class RenewalMaxima(EffectMaxima[BrownProschan]):
+    sprints = True
+
     def second_start(self, tally: Tally, space: Space) -> Values:
         """Returns the start in `space`, for this `tally`, at which nothing ever renews. That maximum is narrow, and
         starts with any real chance of a renewal find others.
@@ -345,7 +349,9 @@ class RenewalFactors(UnitFactors[BrownProschan]):
 
         def at_nodes(log_factor: Float[Array, "periods nodes"]) -> Float[Array, "periods nodes"]:
             assert isinstance(model.lifetime, Weibull)
-            return age_tables.terms_at_nodes(model.lifetime, model._chances, periods, log_factor) * model.consistency()
+            return (
+                age_tables.likelihood_terms(model.lifetime, model._chances, periods, log_factor) * model.consistency()
+            )
 
         return ConditionalTerms(
             opens[first_row] & used, periods.failures, periods.weight, None, False, at_nodes=at_nodes

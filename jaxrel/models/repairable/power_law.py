@@ -64,6 +64,7 @@ class PowerLaw(Process):
 
     name: ClassVar[str] = "power-law"
     _closed_forms: ClassVar[Mapping[str, tuple[str, ...]]] = CLOSED_FORMS
+    _affine: ClassVar[bool] = True
     usual_forms: ClassVar[tuple[str, ...]] = ("", "frailty")
     shape: Value = parameter()
     scale: Value = parameter()

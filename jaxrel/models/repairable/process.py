@@ -20,6 +20,7 @@ from ...data.table import Layout, evolve
 from ...errors import InputError
 from ...kernels import loops
 from ...kernels.logspace import hazard_between
+from ...kernels.runs import affine_scan
 from ...laws.distribution import Distribution, Result
 from ...laws.law import Law, closest_trial
 from ...laws.ticks import log_mean_rate, log_wait_density
@@ -70,6 +71,7 @@ class Process(Model, Online):
     takes_covariates: ClassVar[bool] = True
     _likelihood: ClassVar[tuple[str, ...]] = ("block_loglik", "law_in", "fresh", "after")
     _draws_no_luck: ClassVar[bool] = True  # holds only for the `fresh` and `after` of the class that says so
+    _affine: ClassVar[bool] = False  # likewise: that they are affine in a state of scalars, which a GPU makes use of
 
     def __check_init__(self) -> None:
         if all(owner(type(self), name) is Process for name in ("cumulative_hazard", "law_in", "block_loglik")):
@@ -136,7 +138,8 @@ class Process(Model, Online):
             memory, age = state = paths.choose(opens, new, state)
             return paths.choose(kind == PAD, state, paths.after_row(self, memory, age + gap, kind, luck)), state
 
-        return loops.scan(step, new, (rows.gap, rows.kind, histories.opens_unit(rows)))
+        affine = self._affine and not overridden_since(type(self), "_affine", ["fresh", "after"])
+        return (affine_scan if affine else loops.scan)(step, new, (rows.gap, rows.kind, histories.opens_unit(rows)))
 
     def _row_terms(self, rows: EventRows) -> RowTerms:
         def one(state: State, gap: Scalar, failed: Bool[Array, ""], tick: Scalar | None) -> RowTerms:

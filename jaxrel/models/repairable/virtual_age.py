@@ -20,6 +20,7 @@ from ...kernels.runs import running_sum
 from ...kernels.virtual_age import History, best_weibull, local_loglik, screening_sums
 from ...laws.families import EULER, Weibull
 from ...laws.law import Law, check_law
+from ...runtime.devices import target
 from ...solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ...solvers.space import Domain, Space, Values
 from ..base.accelerators import StartScreening
@@ -57,6 +58,7 @@ class VirtualAge(Maintenance):
 
     name: ClassVar[str] = "virtual-age"
     _draws_no_luck: ClassVar[bool] = True
+    _affine: ClassVar[bool] = True
     effects: ClassVar[tuple[str, str]] = ("pm_effect", "repair_effect")
 
     repair_effect: Value = parameter(Domain.PROBABILITY)
@@ -128,7 +130,7 @@ class VirtualAge(Maintenance):
         return [self.repair_effect, self.pm_effect][:count], tuple(each == "all" for each in self.memories[:count])
 
     def local_loglik(self, block: tuple[EventRows, History]) -> Scalar:
-        if type(law := self.lifetime) is not Weibull or block[0].tick is not None:
+        if type(law := self.lifetime) is not Weibull or block[0].tick is not None or target().accelerator:
             return self.block_loglik(block)
         return local_loglik(block[1], block[0].densities.sum(), law.shape, law.scale, *self._actions(block[1]))
 

@@ -102,7 +102,7 @@ class Frailty(Wrapper):
             return base.unit_heterogeneity().conditional_terms(rows, block.layout, by_row)
 
         terms = self.base.unit_heterogeneity().conditional_terms(block.rows, block.layout, by_row)
-        return MarginalLikelihood(terms, frozen, self.variance, self.nodes, block.layout.width)
+        return MarginalLikelihood(terms, frozen, self.variance, self.nodes, block.layout.width, block.layout.joined)
 
     def block_loglik(self, block: Raw) -> Scalar:
         return self._marginal(block).loglik()

@@ -28,20 +28,21 @@ class MarginalLikelihood(NamedTuple):
     variance: Scalar
     nodes: int
     width: int  # hidden states in an entry
+    joined: bool  # whether the block may hold several units
 
     @property
     def spread(self) -> Scalar:
         return jnp.maximum(self.variance, least_variance(self.variance))
 
     def _total(self, values: Entries) -> Entries:
-        return run_totals(values, self.conditional.opens)
+        return run_totals(values, self.conditional.opens) if self.joined else values.sum() + jnp.zeros_like(values)
 
     def _so_far(self, values: Entries) -> Entries:
         """Over the unit's earlier entries."""
         return running_sum(values, self.conditional.opens) - values
 
     def _share(self, values: Entries) -> Entries:
-        return over_runs(values, self.conditional.opens)
+        return over_runs(values, self.conditional.opens) if self.joined else values[0] + jnp.zeros_like(values)
 
     def _terms(self, terms: ConditionalTerms, log_factor: PerNode) -> tuple[PerNode, PerNode | None]:
         def some(log_factor: PerNode) -> tuple[PerNode, PerNode | None]:
