@@ -15,7 +15,7 @@ from jaxrel.runtime.cache_folder import use_compilation_cache
 FIRST, FLEETS = (int(os.environ.get(*each)) for each in (("FIRST", 0), ("FLEETS", 100)))  # the seeds
 KINDS = fleets.KINDS | fleets.CONFOUNDED
 # Fleets of the other kinds that have an effect often have too few failures to show it, so they have no target.
-CLEAR = ("follow-ups", "unequal with PMs", "drivers")
+CLEAR = ("maintained", "follow-ups", "unequal with PMs", "drivers")
 
 
 def _share(name: str, flags: list[bool], **target: float) -> None:

@@ -99,6 +99,7 @@ def _tables(found: "Analysis") -> list[Grid]:
 
 def _drawings(found: "Analysis") -> list[Drawing]:
     from .. import plot
+    from ..plot.decisions import cost_of_plan
 
     best, level, doubts = found.best, found._asked.level, found._verdicts._doubts() or found._merged
     unwanted = [plot.timeline] * bool(doubts) + [plot.factors, plot.survival] * (
@@ -109,7 +110,7 @@ def _drawings(found: "Analysis") -> list[Drawing]:
     drawings[1:1] = [] if found.forecast is None else answers.forecast_drawings(found.forecast)
     drawings += [partial(plot.pareto, found.data)] * (found.pareto.height > 1)
     if (planning := _one_plan(found)) and planning.advice is not None:
-        drawings.append(partial(plot.cost, planning.fit, *planning.costs, level))
+        drawings.append(partial(cost_of_plan, planning.advice.best, planning.fit, planning.costs, level))
     return drawings
 
 

@@ -10,7 +10,8 @@ from ..data.calendar import as_recorded
 from ..models.base.narration import Interval
 from ..models.wrappers.stated import Stated
 from ..results.result import Fit
-from .maintenance import Plan, best_interval, cost_rates, edge_points, policy_and_costs, policy_with
+from .batches import policy_with
+from .maintenance import Plan, best_interval, cost_rates, edge_points, policy_and_costs
 from .practice import PerGroup, Practice, practice_in
 
 LAST_STRETCH = 0.9  # of the ages seen, from which their final rate of failures is taken

@@ -1,9 +1,8 @@
 """How often to act. The model says what planned work it has and what that costs; this finds the best interval."""
 
-import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jaxtyping import Bool, Float
 from ..arrays import Numbers, Scalar
 from ..data import Events
 from ..data.spells import CALENDAR
-from ..data.table import checked_amount, evolve, is_traced, library_of
+from ..data.table import checked_amount, is_traced, library_of
 from ..errors import InputError
 from ..inference.information import on_boundary
 from ..inference.quantities import entry_links
@@ -24,16 +23,15 @@ from ..laws.nonparametric import normal_point
 from ..models.base.model import Model
 from ..models.base.pinned import with_pinned_slopes
 from ..models.base.policy import Policy
-from ..models.base.precision import precise
 from ..models.wrappers.regression import regression_in
 from ..models.wrappers.stated import PolicyAt, Stated, average_stress, far_outside, in_words
 from ..models.wrappers.steps import as_steps
 from ..results.result import Fit
 from ..solvers.implicit import differentiable_maximum, gate
 from ..wording import shown
+from .batches import over_batches, policy_with, refined
 from .belief import Batch
 
-T = TypeVar("T")
 Grid = Float[Array, "candidates"]  # of log intervals
 CANDIDATES = 40
 
@@ -153,66 +151,23 @@ def _best(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> Best:
     return Best(interval, rate, never & ~unknown, despite_tail & ~never)
 
 
-def _where(chosen: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
-    return np.where(chosen.reshape(chosen.shape + (1,) * (np.ndim(new) - chosen.ndim)), new, old)[()]
+@over_batches
+def cost_rates(policy: Policy, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar) -> Batch:
+    return policy.cost_rate(interval, planned_cost, failure_cost)
 
 
-def _refined(answer: Callable[[Policy], T], policy: Policy, key: Callable[[T], Batch]) -> T:
-    """Each entry from the first of the policy's grids that passes its own check. A trace has only the first."""
-    found = answer(policy)
-    if is_traced(found) or not policy.refinements():
-        return found
-    unestimated = (np.isnan(each) for each in policy.model.values().values() if np.ndim(each) < 2)
-    lacking = functools.reduce(np.logical_or, unestimated)
-    for finer in policy.refinements():
-        if np.any(failed := np.asarray(np.isnan(key(found)) & ~lacking)):
-            found = jax.tree.map(functools.partial(_where, failed), answer(finer), found)
-    if np.ndim(lacking) == 0 and np.any(np.isnan(key(found)) & ~lacking):
-        raise InputError("the cost rate cannot be computed to 0.1% here: intervals and lives differ too much in length")
-    return found
+_plans = over_batches(_best)
 
 
-def policy_with(policy: Policy, values: dict[str, Array]) -> Policy:
-    return evolve(policy, model=policy.model.with_values(values))
-
-
-def _over_batch(function: Callable[..., T], policy: Policy, *arguments: Batch) -> T:
-    """`function` of one policy and scalars, over any leading axes of the parameters and arguments."""
-    own, values = {slot.name: slot.shape for slot in policy.model.skeleton().slots()}, policy.model.values()
-    leading = [jnp.shape(v)[: jnp.ndim(v) - len(own[name])] for name, v in values.items()]
-    shape = jnp.broadcast_shapes(*leading, *map(jnp.shape, arguments))
-    size = math.prod(shape)
-
-    def flat(value: Batch, trailing: tuple[int, ...] = ()) -> Array:
-        return jnp.broadcast_to(jnp.asarray(value, float), shape + trailing).reshape(size, *trailing)
-
-    rows = ({name: flat(value, own[name]) for name, value in values.items()}, *map(flat, arguments))
-    batch = next(n for n in range(1 if policy.approximate else min(size, 64), 0, -1) if size % n == 0)
-    results = lax.map(
-        lambda row: function(policy_with(policy, row[0]), *row[1:]), rows, batch_size=batch if batch > 1 else None
-    )
-    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
-
-
-@precise
-def cost_rates(policy: Policy, interval: Batch, planned_cost: Batch, failure_cost: Batch) -> Batch:
-    return _over_batch(lambda one, *given: one.cost_rate(*given), policy, interval, planned_cost, failure_cost)
-
-
-@precise
-def _plans(policy: Policy, planned_cost: Batch, failure_cost: Batch) -> Best:
-    return _over_batch(_best, policy, planned_cost, failure_cost)
-
-
-@precise
-def _slopes_and_plans(policy: Policy, planned_cost: Batch, failure_cost: Batch) -> tuple[Policy, Best]:
+@over_batches
+def _slopes_and_plans(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> tuple[Policy, Best]:
     """With the derivatives of the log interval, in the shape of the policy."""
 
-    def log_interval(policy: Policy, *costs: Scalar) -> tuple[Scalar, Best]:
-        plan = _best(policy, *costs)
+    def log_interval(policy: Policy) -> tuple[Scalar, Best]:
+        plan = _best(policy, planned_cost, failure_cost)
         return jnp.log(plan.interval), plan
 
-    return _over_batch(jax.jacfwd(log_interval, has_aux=True), policy, planned_cost, failure_cost)
+    return jax.jacfwd(log_interval, has_aux=True)(policy)
 
 
 def settings_in_turn(source: Model | Fit, covariates: Stated | None) -> dict[float, Stated]:
@@ -276,7 +231,7 @@ def cost_rate(
         return library_of(rates).stack(rates)
     policy, *costs = policy_and_costs(source, planned_cost, failure_cost, covariates)
     interval = checked_amount("interval", interval)
-    return _refined(lambda each: cost_rates(each, interval, *costs), policy, lambda rates: rates)
+    return refined(lambda each: cost_rates(each, interval, *costs), policy, lambda rates: rates)
 
 
 @with_pinned_slopes
@@ -307,12 +262,13 @@ def best_interval(
         return _in_turn({start: best_interval(source, *costs_and_level, covariates=at) for start, at in steps.items()})
     policy, *costs = policy_and_costs(source, planned_cost, failure_cost, covariates)
     if not isinstance(source, Fit):
-        return _refined(lambda each: _plans(each, *costs), policy, lambda best: best.interval).plan(policy)
-    slopes, plan = _refined(lambda each: _slopes_and_plans(each, *costs), policy, lambda both: both[1].interval)
+        return refined(lambda each: _plans(each, *costs), policy, lambda best: best.interval).plan(policy)
+    slopes, plan = refined(lambda each: _slopes_and_plans(each, *costs), policy, lambda both: both[1].interval)
     if np.shape(plan.interval) != np.shape(source.loglik):
         raise InputError("with a fit, each cost must be one number, or one for each group")
     edge, spread = edge_points(source, _by_entry(source, slopes), level)
-    at_edge = _plans(policy_with(policy, source._space.unflatten(edge.transpose(1, 0, 2))), *costs).interval
+    edges = policy_with(policy, source._space.unflatten(edge.transpose(1, 0, 2)))
+    at_edge = (_slopes_and_plans(edges, *costs)[1] if policy.approximate else _plans(edges, *costs)).interval
     with np.errstate(over="ignore", invalid="ignore"):
         intervals = np.vstack([at_edge, plan.interval * np.exp(normal_point(level) * np.outer([-1, 1], spread))])
     good = source._fitted.converged & ~np.isnan(np.reshape(plan.cost_rate, -1))

@@ -7,7 +7,7 @@ from ..arrays import Numbers
 from ..data import Events
 from ..data.calendar import as_recorded
 from ..decisions.advice import act_of
-from ..decisions.maintenance import best_interval, cost_rate
+from ..decisions.maintenance import Plan, best_interval, cost_rate
 from ..decisions.posterior import PowerLawPosterior
 from ..decisions.practice import practice_in
 from ..decisions.repair import Repair
@@ -130,6 +130,18 @@ def cost(
         The axes.
     """
     plan = best_interval(source, planned_cost, failure_cost, level, covariates=covariates)
+    return cost_of_plan(plan, source, (planned_cost, failure_cost), level, ax, covariates)
+
+
+def cost_of_plan(
+    plan: Plan,
+    source: Model | Fit,
+    costs: tuple[float, float],
+    level: float,
+    ax: Axes | None = None,
+    covariates: Stated | None = None,
+) -> Axes:
+    """`cost`, where the plan has been worked out already."""
     _require_one(plan.interval, "model")
     model = source.model if isinstance(source, Fit) else source
     model = model_at(model, covariates) if covariates else model
@@ -143,7 +155,7 @@ def cost(
     title = "Long-run cost" + ", at the intervals that the data can speak for" * bool(intervals[-1] == seen)
     x_label = age_label(source.data, "interval") if isinstance(source, Fit) else "interval"
     ax = axes(ax, title, x_label, "cost per unit of time")
-    ax.plot(intervals, cost_rate(source, intervals, planned_cost, failure_cost, covariates=covariates), color=FITTED)
+    ax.plot(intervals, cost_rate(source, intervals, *costs, covariates=covariates), color=FITTED)
     if plan.never and not isinstance(source, Fit):
         ax.set_title("Long-run cost: planned work never pays", loc="left")
         ax.axhline(float(plan.cost_rate), color=MARKED, linestyle="--", label="never")

@@ -105,12 +105,12 @@ def plan_page(
     table: pl.DataFrame,
     covariates: dict | None = None,
 ) -> Page:
-    from .. import plot
+    from ..plot.decisions import cost_of_plan
 
     page = fit_page(fit, level)
     priced = "Planned work costs {}, and a failure {}. The plan costs least in the long run.".format(*map(shown, costs))
     costs_drawn = (
-        [partial(plot.cost, fit, *costs, level, covariates=covariates)]
+        [partial(cost_of_plan, advice.best, fit, costs, level, covariates=covariates)]
         if fit.by is None and fit.status == "converged"
         else []
     )

@@ -61,8 +61,18 @@ def test_no_sign_of_it_for_a_constant_hazard(lots):
     assert answer(lots["constant"], WEAR) == answer(lots["constant"], CAUSES) == "No sign of it."
 
 
-def test_unclear_for_a_hazard_that_rises_and_then_falls_and_no_other_model_comes_near(lots):
-    assert [answer(lots["humped"], each) for each in (WEAR, MODEL, RIVALS)] == ["Unclear.", "A lognormal life.", "No."]
+def test_unclear_for_a_hazard_that_rises_and_then_falls(lots):
+    assert [answer(lots["humped"], each) for each in (WEAR, MODEL)] == ["Unclear.", "A lognormal life."]
+
+
+def test_a_candidate_without_a_maximum_is_named_and_does_not_count_as_agreeing(lots):
+    (finding,) = (each for each in lots["humped"].findings if each.question == RIVALS)
+    assert finding.answer == "The data cannot tell."
+    assert finding.text.endswith("might differ: a Weibull life that begins after a threshold.")
+
+
+def test_no_other_model_comes_near_a_steep_weibull_life(lots):
+    assert answer(lots["rising"], RIVALS) == "No."
 
 
 def test_not_clearly_for_a_gain_above_akaikes_price_of_2_and_below_ours_of_6(lots):

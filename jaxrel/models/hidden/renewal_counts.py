@@ -154,21 +154,23 @@ def _with_renewing_repair(
     """The failures in a period, and the share of lives that outlast the table.
 
     The phase of the period at which the unit was last renewed is a Markov chain; a life between renewals is a step.
-    Tables have a row for each phase of birth (at a PM, or in the middle of a cell), and a column for each later cell.
+    A life begins at a PM, or in the middle of one of the period's cells. The latter differ only in when their PMs fall.
     """
     perfect_pm, perfect_repair = chances
-    births = jnp.append(0.0, (jnp.arange(phases) + 0.5) / phases)[:, None]
-    cum_hazard = law.cumulative_hazard_by((jnp.arange(phases * periods + 1)[None, :] / phases - births) * interval)
-    hazard = jnp.diff(cum_hazard, axis=1)
-    alive = jnp.repeat(_spared(perfect_pm, periods), phases) * jnp.exp(-perfect_repair * cum_hazard[:, :-1])
-    failures = alive * _until_renewed(hazard, perfect_repair)
-    pms = (alive * jnp.exp(-perfect_repair * hazard))[:, phases - 1 :: phases]
+    ages = (np.arange(phases * periods + 1) - np.array([[0.0], [0.5]])) / phases
+    cum_hazard = law.cumulative_hazard_by(ages.astype(jnp.result_type(interval)) * interval)
+    unrepaired, spared = jnp.exp(-perfect_repair * cum_hazard), _spared(perfect_pm, periods)
+    in_cell = unrepaired[:, :-1] * _until_renewed(jnp.diff(cum_hazard, axis=1), perfect_repair)
+    # By the cells that have passed since the birth, less whole periods.
+    failing, surviving = (spared @ each.reshape(2, periods, phases) for each in (in_cell, unrepaired[:, 1:]))
+    later = np.arange(phases)[None] - np.arange(phases)[:, None]
+    failures = jnp.vstack([failing[0], failing[1][later % phases] * jnp.where(later < 0, 1 - perfect_pm, 1.0)])
+    pms = jnp.append(surviving[0, -1], surviving[1, ::-1])
 
-    reborn_by_repair = (perfect_repair * failures).reshape(phases + 1, periods, phases).sum(axis=1)
-    moves = jnp.column_stack([perfect_pm * pms.sum(axis=1), reborn_by_repair])
+    moves = jnp.column_stack([perfect_pm * pms, perfect_repair * failures])
     moves = moves / moves.sum(axis=1, keepdims=True)
     long_run = jnp.linalg.solve(jnp.eye(phases + 1) - moves.T + 1, jnp.ones(phases + 1))
-    return (long_run @ failures.sum(axis=1)) / (long_run @ pms.sum(axis=1)), (1 - perfect_pm) * pms[0, -1]
+    return (long_run @ failures.sum(axis=1)) / (long_run @ pms), (1 - perfect_pm) * spared[-1] * unrepaired[0, -1]
 
 
 class PeriodicPM(Overhaul):
