@@ -53,11 +53,17 @@ calibration: $(VENV)/has-base
 	$(BIN)/python benchmarks/confounders.py logs charts search ceiling
 	$(BIN)/python benchmarks/covariates.py accelerated season unlike_units
 
-# Compiles for a described A100, so it needs no card; but JAX's CUDA libraries take 6 GB.
+# Compiles for a described A100, so it needs no card; but JAX's CUDA libraries take 6 GB for each version.
+# The newest JAX needs a newer Python than the oldest that we support.
+NEWEST_PYTHON ?= 3.12
+PARTS ?= markov maintenance
 gpu-check: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python $(VENV)-cuda
 	$(BIN)/uv pip install --quiet --python $(VENV)-cuda --editable '.[cuda]' 'jax==0.10.2'
 	JAX_PLATFORMS=cpu $(VENV)-cuda/bin/python benchmarks/gpu_launches.py $(PARTS)
+	$(BIN)/uv venv --quiet --allow-existing --python $(NEWEST_PYTHON) $(VENV)-cuda-newest
+	$(BIN)/uv pip install --quiet --upgrade --python $(VENV)-cuda-newest --editable '.[cuda]'
+	JAX_PLATFORMS=cpu $(VENV)-cuda-newest/bin/python benchmarks/gpu_launches.py $(PARTS)
 
 tables: $(VENV)/has-base
 	$(BIN)/python benchmarks/published_tables.py

@@ -17,6 +17,7 @@ from jaxrel.fitting.batch import Batch, _state_size, chunk_width
 from jaxrel.fitting.problem import Problem
 from jaxrel.models.base.sample import Sample
 from jaxrel.runtime.devices import Target, targeting
+from jaxrel.runtime.paths import GPU, PATH_WORDS, path_of
 from jaxrel.runtime.program import Resident, program
 from jaxrel.solvers.em import AcceleratedEM
 from jaxrel.solvers.newton import Newton
@@ -24,6 +25,7 @@ from jaxrel.solvers.newton import Newton
 LANES = 65_536
 FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all", "partition-id"}
 CHAIN = MarkovSwitching(2, Exponential([0.1, 0.01]), [[0.9, 0.1], [0.1, 0.9]], [0.5, 0.5])
+MAINTAINED = BrownProschan(Weibull(2, 1), 0.5).simulate(0, pms=20, failures_per_pm=5)
 
 
 def launches(text: str) -> int:
@@ -52,8 +54,13 @@ def _hessian(problem: Problem, _: None, sample: Sample, lane: jax.Array) -> tupl
     return problem.derivatives(lane[: problem.space.size], lane[problem.space.size :], sample)
 
 
-def _report(name: str, model: jaxrel.Model, data: jaxrel.Events | jaxrel.Lifetimes, card: Target, **most: int) -> None:
-    """The solvers' own programs for a fleet of such groups, at the width that each would get."""
+def _report(
+    name: str, model: jaxrel.Model, data: jaxrel.Events | jaxrel.Lifetimes, card: Target, **most: float
+) -> None:
+    """The solvers' own programs for a fleet of such groups, at the width that each would get.
+
+    `most` has the launches allowed for each step; the "GB" for all the lanes; and the "path", by its number.
+    """
     model, data = model.meet(data)
     problem, groups = Problem.of(model), Groups.of_size(data.size)
     layout = replace(next(buckets(data, groups, model.known_extents(data))).layout, length=data.rows)
@@ -74,10 +81,15 @@ def _report(name: str, model: jaxrel.Model, data: jaxrel.Events | jaxrel.Lifetim
             for step, (function, shared, size) in work.items():
                 arguments = functools.partial(_arguments, shared, batch.sample, wanted, size + space.entries)
                 seconds, width = timed(functools.partial(function.width_within_memory, arguments, wanted))
-                compiled, needed, _ = function.executable(*arguments(width))
+                made = function.executable(*arguments(width))
                 words = f"launches for {width:,} lanes; compiled in {seconds:.0f} s"
-                figure(f"{name}, {step}", launches(compiled.as_text()), words, at_most=most.get(step))
-                figure("    memory", needed / 1e9, "GB", at_most=card.memory / 1e9)
+                figure(f"{name}, {step}", launches(made.compiled.as_text()), words, at_most=most.get(step))
+                figure("    memory", made.bytes / 1e9, "GB", at_most=card.memory / 1e9)
+                figure("    path", path_of(made), f"({PATH_WORDS[path_of(made)]})", at_most=most.get("path"))
+                if "GB" in most:
+                    figure(
+                        f"    memory for {LANES:,} lanes", made.bytes / 1e9 * LANES / width, "GB", at_most=most["GB"]
+                    )
 
 
 def _arguments(shared: object, sample: Sample, groups: int, size: int, width: int) -> tuple:
@@ -86,29 +98,34 @@ def _arguments(shared: object, sample: Sample, groups: int, size: int, width: in
 
 
 def markov() -> None:
-    """100 gaps a unit. A step of Newton's method is the Hessian and all that is done with it."""
-    card, log = described(), CHAIN.simulate(0, failures=100)
-    _report("2 states", MarkovSwitching(), log, card, EM=60, Newton=150, Hessian=150)
+    """128 gaps a unit. A step of Newton's method is the Hessian and all that is done with it."""
+    card, log = described(), CHAIN.simulate(0, failures=128)
+    _report("2 states", MarkovSwitching(), log, card, EM=60, Newton=150, Hessian=150, GB=16, path=GPU)
     for law in (Weibull(), LogNormal(), Gamma()):
         _report(f"2 {law.name} states", MarkovSwitching(2, law), log, card)
-    _report("a history of 100,000 gaps", MarkovSwitching(), CHAIN.simulate(0, failures=100_000), card)
+    _report("a history of 100,000 gaps", MarkovSwitching(), CHAIN.simulate(0, failures=100_000), card, path=GPU)
 
 
 def states() -> None:
     """the same with more states"""
     for count in (3, 4, 5, 6, 8, 12, 16):
-        _report(f"{count} states", MarkovSwitching(count), CHAIN.simulate(0, failures=100), described())
+        _report(f"{count} states", MarkovSwitching(count), CHAIN.simulate(0, failures=128), described())
+
+
+def maintenance() -> None:
+    """20 PMs with 5 failures a period"""
+    card = described()
+    _report("brown-proschan", BrownProschan(), MAINTAINED, card, EM=200, Newton=200)
+    for model in (jaxrel.VirtualAge(), jaxrel.Frailty(PowerLaw())):
+        _report(model.describe().title, model, MAINTAINED, card, Newton=200, path=GPU)
 
 
 def other_models() -> None:
-    """100 lives, or 20 PMs with 5 failures a period"""
+    """100 lives, or the same log"""
     card, parts = described(), Weibull(2, 1).simulate(0, parts=100, until=1.0)
-    log = BrownProschan(Weibull(2, 1), 0.5).simulate(0, pms=20, failures_per_pm=5)
-    _report("brown-proschan", BrownProschan(), log, card)
-    _report("brown-proschan with repairs that renew", BrownProschan(perfect_repair=None), log, card)
-    _report("power-law", PowerLaw(), log, card)
-    for model in (jaxrel.VirtualAge(), jaxrel.Frailty(PowerLaw()), jaxrel.Frailty(BrownProschan())):
-        _report(model.describe().title, model, log, card)
+    _report("brown-proschan with repairs that renew", BrownProschan(perfect_repair=None), MAINTAINED, card)
+    for model in (PowerLaw(), jaxrel.Frailty(BrownProschan()), jaxrel.Frailty(jaxrel.VirtualAge())):
+        _report(model.describe().title, model, MAINTAINED, card)
     loaded = jaxrel.Lifetimes(parts.time, parts.failed, columns={"load": np.arange(100)})
     laws = (Exponential(), Weibull(), LogNormal(), Gamma(), jaxrel.PiecewiseWeibull(change_points=[0.5]))
     for model in (*laws, UnderReporting(), jaxrel.Regression(Weibull(), "load")):
@@ -116,4 +133,4 @@ def other_models() -> None:
 
 
 if __name__ == "__main__":
-    run(markov, states, other_models)
+    run(markov, maintenance, states, other_models)

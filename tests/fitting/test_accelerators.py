@@ -12,8 +12,21 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxrel
-from jaxrel import BrownProschan, Events, Exponential, Gamma, InputError, LogNormal, MarkovSwitching, Weibull
+from jaxrel import (
+    BrownProschan,
+    Events,
+    Exponential,
+    Frailty,
+    Gamma,
+    InputError,
+    LogNormal,
+    MarkovSwitching,
+    PowerLaw,
+    VirtualAge,
+    Weibull,
+)
 from jaxrel.data.packing import traced_layout
+from jaxrel.data.table import evolve
 from jaxrel.fitting.problem import Problem
 from jaxrel.kernels import markov_smoother
 from jaxrel.kernels.log_prob import LogProb
@@ -55,26 +68,61 @@ def step_and_derivatives(model, data, points):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
-    [
-        MarkovSwitching(),
-        *(
-            pytest.param(each, marks=pytest.mark.slow)
-            for each in (MarkovSwitching(3), *(MarkovSwitching(2, law()) for law in (Weibull, LogNormal, Gamma)))
-        ),
-        pytest.param(BrownProschan(), marks=pytest.mark.slow),
-    ],
+    [MarkovSwitching(), MarkovSwitching(3), *(MarkovSwitching(2, law()) for law in (Weibull, LogNormal, Gamma))],
     ids=repr,
 )
 def test_a_gpus_path_gives_the_step_and_the_derivatives_of_the_plain_scan(model, x64):
-    maintained = BrownProschan(Weibull(2, 1), 0.5).simulate(0, units=3, pms=4, failures_per_pm=2)
-    data = ragged_and_censored(5, 12) if isinstance(model, MarkovSwitching) else maintained
+    data = ragged_and_censored(5, 12)
     points = np.random.default_rng(1).uniform(0.1, 0.9, (7, model.space().size))
     plain, program = step_and_derivatives(model, data, points)
     with like_a_gpu():
         found, on_a_gpu = step_and_derivatives(model, data, points)
-    loops_elsewhere = isinstance(model, BrownProschan) or isinstance(model.lifetime, Gamma)
-    assert "scan[" in program and (loops_elsewhere or "scan[" not in on_a_gpu)
+    assert "scan[" in program and (isinstance(model.lifetime, Gamma) or "scan[" not in on_a_gpu)
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-8, atol=1e-9), found, plain)
+
+
+def stretched(log, factors):
+    """`log` with a few gaps that are far longer, or far shorter, than the rest."""
+    gaps, places = np.array(log.gap), np.linspace(1, log.rows - 2, len(factors)).astype(int)
+    gaps[places] *= factors
+    return evolve(log, gap=gaps)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("factors", [[1.0], [1e-9, 300.0, 1e-6]], ids=["plain", "extreme"])
+@pytest.mark.parametrize(
+    "model",
+    [BrownProschan(), VirtualAge(), VirtualAge(memory="last"), Frailty(PowerLaw()), Frailty(VirtualAge())],
+    ids=repr,
+)
+def test_a_gpus_path_for_maintained_units_agrees_with_the_cpus(model, factors, x64):
+    data = stretched(BrownProschan(Weibull(2, 1), 0.5).simulate(0, units=3, pms=4, failures_per_pm=2), factors)
+    points = np.random.default_rng(1).uniform(0.1, 0.9, (7, model.space().size))
+    plain, _ = step_and_derivatives(model, data, points)
+    with like_a_gpu():
+        found, on_a_gpu = step_and_derivatives(model, data, points)
+    assert np.isfinite(plain[1][0]).all()
+    assert isinstance(model, BrownProschan) or "scan[" not in on_a_gpu
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-7, atol=1e-8), found, plain)
+
+
+def test_a_fit_says_which_path_it_took(tmp_path):
+    log = CHAIN.simulate(0, failures=12)
+    lives = jaxrel.Lifetimes(log.gap)
+    assert jaxrel.fit(Weibull(), lives).path == "closed form"
+    assert jaxrel.fit(LogNormal(), lives).path == "cpu"
+    with like_a_gpu():
+        jaxrel.fit(LogNormal(), lives).save(tmp_path / "fit.jaxrel")
+    assert jaxrel.load(tmp_path / "fit.jaxrel").path == "gpu"
+
+
+@pytest.mark.slow
+def test_a_loop_over_the_rows_does_not_pass_for_the_gpus_path(monkeypatch):
+    log, settings = BrownProschan(Weibull(2, 1), 0.5).simulate(0, pms=6, failures_per_pm=4), {"method": "newton"}
+    with like_a_gpu():
+        assert jaxrel.fit(VirtualAge(), log, **settings).path == "gpu"
+        monkeypatch.setattr("jaxrel.kernels.runs.target", lambda: target()._replace(accelerator=False))
+        assert jaxrel.fit(VirtualAge(memory="last"), log, **settings).path == "gpu, sequential"
 
 
 @pytest.mark.parametrize("accelerator", [False, True])
