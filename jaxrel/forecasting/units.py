@@ -17,6 +17,7 @@ from ..data.table import Index, Layout
 from ..errors import check_limit
 from ..fitting.problem import Problem
 from ..inference.fitted import Fitted
+from ..kernels.streams import keys_at, stream_of, uniform_at
 from ..models.base.course import Course, CovariatePath
 from ..models.base.forecasting import Schedule, Unwrapped
 from ..models.base.heterogeneity import Factors
@@ -31,6 +32,7 @@ from .upkeep import since_last
 
 Packed = tuple[Index, EventRows, Layout, Schedule]
 DRAWS, UNITS, PATHS = 32, 16, 4  # in one call
+LARGE_FLEET_UNITS = 128  # in one call, where each is so little work that the calls themselves would take longer
 INTEGRATED_UNITS = 128
 MOST_PADDING = 1 << 13  # rows
 BRIEF = 128  # draws
@@ -68,9 +70,9 @@ def _poisson(problem: Problem, layout: Layout, shared: tuple, _: None, lane: tup
     return jax.vmap(of_draw)(values, numbers)
 
 
-def _paths(problem: Problem, layout: Layout, shared: tuple, _: None, lane: tuple) -> tuple[Array, Array]:
+def _paths(problem: Problem, layout: Layout, drawn: bool, shared: tuple, _: None, lane: tuple) -> tuple[Array, Array]:
     (values, numbers, seed, estimates), (rows, schedule, path, unit) = shared, lane
-    key = jax.random.fold_in(jax.random.key(seed), unit)
+    stream = stream_of(jax.random.fold_in(jax.random.key(seed), unit))
 
     def of_draw(values: Array, number: Array) -> tuple[Array, Array]:
         own = (model := problem.holding(values)).forecasting().unwrapped(rows, layout)
@@ -79,13 +81,14 @@ def _paths(problem: Problem, layout: Layout, shared: tuple, _: None, lane: tuple
             if estimates is None
             else problem.holding(estimates).forecasting().unwrapped(rows, layout).factors
         )
-        course, keys = _course(model, own, path), jax.random.split(jax.random.fold_in(key, number), 1 + PATHS)
-        log_factor, ahead = _drawn_factor(factors, jax.random.uniform(keys[0])), schedule._replace(course=course)
+        course, places = _course(model, own, path), (1 + PATHS) * number.astype(int) + jnp.arange(1 + PATHS)
+        log_factor, ahead = _drawn_factor(factors, uniform_at(stream, places[0])), schedule._replace(course=course)
         if path is None:
             ahead = schedule.rescaled(jnp.exp(-course.log_stretch[0]))
             if course.log_factor is not None:
                 log_factor = course.log_factor[0] + (0.0 if log_factor is None else log_factor)
-        return own.model.forecasting().sample_paths(keys[1:], own.rows, layout, ahead, log_factor)
+        keys, ahead = keys_at(stream, places[1:]), ahead._replace(draws_failures=drawn)
+        return own.model.forecasting().sample_paths(keys, own.rows, layout, ahead, log_factor)
 
     return jax.vmap(of_draw)(values, numbers)
 
@@ -98,6 +101,8 @@ class Units:
         self.threads, self.effort = fitted.resources.workers or cores(), effort
         forecasting = self.problem.skeleton.forecasting()
         self.exact = forecasting.is_poisson and not np.isfinite(service.stops).any() and service.upkeep.idle
+        # Given what the PMs did, the count is then Poisson, so a path need not stop at each failure.
+        self.mixed_poisson = not (forecasting.repairs_matter or service.upkeep.renewing or service.upkeep.retiring)
         self.kinds = len(forecasting.kinds()) or 1
         self.large = len(service.counts) > LARGE_FLEET
         self.layouts: list[Layout] = []  # those of other engines, whose programs this one is to share
@@ -145,9 +150,10 @@ class Units:
         return list(self._packed(self._active_pieces))
 
     def _calls(
-        self, function: Callable, values: np.ndarray, times: np.ndarray, chosen: Index | None = None
+        self, values: np.ndarray, times: np.ndarray, drawn: bool | None = None, chosen: Index | None = None
     ) -> Iterator[tuple[Index, tuple]]:
-        """Some units, and the function's results for them: each with axes of units and draws in front."""
+        """Some units, and the results of `_paths` for them, with failures `drawn` or not; or else those of `_poisson`.
+        Each has axes of units and draws in front."""
         edges = in_dozens(self.service.running(times))
         if chosen is None:
             packed = self._packed(self._active_pieces) if self.large else self._active_packed
@@ -155,17 +161,23 @@ class Units:
             packed = self._packed(self._pieces(chosen))
         for units, rows, layout, schedule in packed:
             schedule = schedule._replace(edges=edges[units])  # type: ignore[arg-type]
-            width = UNITS if layout.length * layout.width <= 4096 else 1
+            width = self._units_in_a_call(layout)
             lanes, starts = (
                 (rows, schedule, self.service.path(units), units.astype(np.uint32)),
                 range(0, len(units), width),
             )
-            call = functools.partial(self._call, program(function, self.problem.generic, layout), values, lanes, width)
+            fixed = self.problem.generic, layout
+            function = program(_poisson, *fixed) if drawn is None else program(_paths, *fixed, drawn)
+            call = functools.partial(self._call, function, values, lanes, width)
             # Handing a call to a thread takes longer than a few Poisson means do.
-            brief = function is _poisson and len(values) <= BRIEF
+            brief = drawn is None and len(values) <= BRIEF
             calls = map(call, starts) if brief else on_threads(call, starts, self.threads)
             for start, found in zip(starts, calls, strict=True):
                 yield (some := units[start : start + width]), tuple(each[: len(some)] for each in found)
+
+    def _units_in_a_call(self, layout: Layout) -> int:
+        cells = layout.length * layout.width
+        return 1 if cells > 4096 else LARGE_FLEET_UNITS if self.large and self.mixed_poisson and cells <= 512 else UNITS
 
     def _call(self, function: Callable, values: np.ndarray, lanes: tuple, width: int, start: int) -> tuple:
         draws = values, np.arange(len(values), dtype=np.uint32)
@@ -187,7 +199,7 @@ class Units:
         # Paths that run for no longer than the records are about as long as those.
         if len(self._active) and service.exposure.max() > service.data.unit_ends().max():
             some = self._active[:: -(-len(self._active) // UNITS)]
-            found = self._calls(_paths, np.tile(self.estimates, (DRAWS, 1)), horizon, some)
+            found = self._calls(np.tile(self.estimates, (DRAWS, 1)), horizon, True, some)
             seen = np.concatenate([each[..., -1] for _, (each, _) in found])
             total = seen.sum(axis=-1).mean() * len(self._active) + acts
             check_work(seen[..., : self.kinds].sum(axis=-1).max(), total, service)
@@ -199,30 +211,33 @@ class Units:
     ) -> Outcomes:
         if self.exact and not simulated:
             values = values[: LARGE_FLEET_FUTURES if self.large else None]
-            sums = (found[0].sum(axis=0) for _, found in self._calls(_poisson, values, times))
+            sums = (found[0].sum(axis=0) for _, found in self._calls(values, times))
             means = sum(sums, np.zeros((len(values), 1)))
             return Outcomes((means[:, None, : len(times), None] + 0 * times[:, None]) / ENDLESS, np.array([ENDLESS]))
         everyone = self._draws * PATHS >= FUTURES
         values = np.resize(values, (max(self._draws, len(values) * everyone), values.shape[1]))
-        total = np.zeros((len(values), PATHS, 1 + self.kinds, len(times)))
-        for _, (seen, _) in self._calls(_paths, values, times):
-            total += with_total(seen[..., : self.kinds, :].sum(axis=0), times)
-        return Outcomes(total.reshape(-1, *total.shape[2:]))
+        total, drawn = np.zeros((len(values), PATHS, 1 + self.kinds, len(times))), simulated or not self.mixed_poisson
+        for _, (seen, cum_hazard) in self._calls(values, times, drawn):
+            total += with_total((seen if drawn else cum_hazard)[..., : self.kinds, :].sum(axis=0), times)
+        total = total.reshape(-1, *total.shape[2:])
+        return Outcomes(total) if drawn else Outcomes(total[..., None] / ENDLESS, np.array([ENDLESS]))
 
     def expected(self, times: np.ndarray, by_kind: bool = False) -> Expected:
         found, planned = Expected(np.zeros((1 + self.kinds, len(times))), *np.zeros((2, len(self.service.counts)))), 0.0
         if self.exact:
-            for units, (_, means, chance) in self._calls(_poisson, self.estimates[None], times):
+            for units, (_, means, chance) in self._calls(self.estimates[None], times):
                 found.total[:] += means[:, 0, : len(times)].sum(axis=0)
                 found.each[units], found.chance[units] = means[:, 0, -1], chance[:, 0]
             return found
         draws, slope = min(self._draws, DRAWS * max(self._affordable // (4 * PATHS * DRAWS), 1)), 0.0
-        for units, both in self._calls(_paths, np.tile(self.estimates, (draws, 1)), times):
+        for units, both in self._calls(np.tile(self.estimates, (draws, 1)), times, not self.mixed_poisson):
             seen, cum_hazard = (each[..., : self.kinds, :] for each in both)
+            fails = -np.expm1(-cum_hazard[..., -1].sum(axis=-1)) if self.mixed_poisson else seen[..., -1].any(axis=-1)
+            seen = cum_hazard if self.mixed_poisson else seen
             check_limit("failures of one unit in a simulated forecast", seen.sum(axis=3).max(), "Shorten the horizon.")
             found.total[:] += with_total(cum_hazard.mean(axis=(1, 2)).sum(axis=0), times)
             found.each[units] = cum_hazard[..., -1].sum(axis=-1).mean(axis=(1, 2))
-            found.chance[units] = np.mean(seen[..., -1].any(axis=-1), axis=(1, 2))
+            found.chance[units] = fails.mean(axis=(1, 2))
             planned = planned + both[0][..., self.kinds :, -1].mean(axis=(1, 2)).sum(axis=0)
             # The score of a factor on the hazard is the count less the cumulative hazard, which gives the mean's slope.
             count, hazard = (each[..., -1].sum(axis=-1).reshape(len(units), -1) for each in (seen, cum_hazard))

@@ -18,8 +18,17 @@ def stream_of(key: Array) -> UInt64[Array, ""]:
     return words[0] << 32 | words[-1]
 
 
-def uniform_at(stream: UInt64[Array, ""], place: Int[Array, "*places"] | int) -> Float[Array, "*places"]:
+def _bits_at(stream: UInt64[Array, ""], place: Int[Array, "*places"] | int) -> UInt64[Array, "*places"]:
     bits = stream + (jnp.asarray(place).astype(jnp.uint64) + 1) * STRIDE
     for shift, factor in ROUNDS:
         bits = (bits ^ bits >> shift) * factor
-    return ((bits ^ bits >> 31) >> 11).astype(jnp.int64) * 2.0**-53
+    return bits ^ bits >> 31
+
+
+def uniform_at(stream: UInt64[Array, ""], place: Int[Array, "*places"] | int) -> Float[Array, "*places"]:
+    return (_bits_at(stream, place) >> 11).astype(jnp.int64) * 2.0**-53
+
+
+def keys_at(stream: UInt64[Array, ""], places: Int[Array, "places"]) -> Array:
+    bits = _bits_at(stream, places)
+    return jax.random.wrap_key_data(jnp.stack([bits >> 32, bits], axis=-1).astype(jnp.uint32), impl="threefry2x32")

@@ -54,6 +54,7 @@ class Schedule(NamedTuple):
     acts: Int[Array, "stops"]
     routine: Routine | None = None
     course: Course | None = None  # where covariates change
+    draws_failures: bool | None = None  # False where only their compensator is wanted, and they do not change it
 
     def rescaled(self, factor: Scalar) -> "Schedule":
         if (routine := self.routine) is not None:
@@ -67,6 +68,7 @@ class Forecasting(Capability[M]):
 
     hides_failures: bool = False  # whether the last of `kinds` goes unreported
     is_poisson: bool = False  # whether repairs and PMs change nothing
+    repairs_matter: bool = True  # whether a failure can change the rate of later ones
     takes_pm: bool = False  # whether a PM can change what happens
 
     @property

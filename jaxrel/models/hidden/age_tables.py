@@ -6,7 +6,7 @@ log ages at its failures. Neither depends on the parameters, so both are tabulat
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from ...laws.families import Weibull
 from ...runtime.devices import target
 from .hidden_ages import CERTAIN, NOTHING, AgeRows, Chances, log_chances
 
+T = TypeVar("T")
 Row = Float[Array, "ages ..."]
 STRIPS, NARROWEST_STRIP = 3, 5
 UNROLLED_PERIODS = 16  # on a GPU, where each turn of a loop launches kernels just to count and to slice
@@ -142,25 +143,46 @@ def _log_level(law: Weibull) -> Float[Array, "..."]:
     return jnp.log(law.shape) - law.shape * jnp.log(law.scale)
 
 
-def likelihood_terms(
-    law: Weibull, chances: Chances, periods: Periods, log_factor: Float[Array, "periods nodes"] | None = None
-) -> Float[Array, "periods *nodes"]:
-    """The log-likelihood of each period, given those before; or the same with each factor on a unit's rate."""
+def _forward(
+    law: Weibull, chances: Chances, periods: Periods, log_factor: Array | None, kept: Callable[[Array, LogProb], T]
+) -> T:
+    """For each period, what is `kept` of its likelihood and of each life's share in that, without the common level."""
     nodes = (None,) * (log_factor is not None)
 
-    def step(prior: LogProb, _: None, lives: Lives, column: Array, row: tuple) -> tuple[tuple, Array]:
+    def step(prior: LogProb, _: None, lives: Lives, column: Array, row: tuple) -> tuple[tuple, T]:
         """`prior` is the chance of each life's beginning and of its not being renewed, over that of the past data."""
         hit, miss, factor = row
         prior = hit.where(_is_column(column, prior.log), prior.times(miss))
         cum_hazard = _cumulative_hazard(law, lives)[0][:, *nodes]
         own = (law.shape - 1) * lives.log_ages[:, *nodes] - (cum_hazard if factor is None else cum_hazard * factor)
-        term = prior.times_exp(jnp.where(prior.log == -jnp.inf, 0.0, own)).sum().plain
-        return (prior.times_exp(-jnp.where(term == -jnp.inf, 0.0, term)), None), term
+        term = (joint := prior.times_exp(jnp.where(prior.log == -jnp.inf, 0.0, own))).sum().plain
+        return (prior.times_exp(-jnp.where(term == -jnp.inf, 0.0, term)), None), kept(term, joint)
 
     zero = jnp.zeros_like(periods.failures[0] if log_factor is None else log_factor[0])
     rows = *log_chances(periods.opening, chances), None if log_factor is None else jnp.exp(log_factor)
-    terms = _through_periods(step, LogProb.from_log(zero - jnp.inf), None, periods, rows)[1]
-    return terms + periods.failures[:, *nodes] * (_log_level(law) + (0.0 if log_factor is None else log_factor))
+    return _through_periods(step, LogProb.from_log(zero - jnp.inf), None, periods, rows)[1]
+
+
+def likelihood_terms(
+    law: Weibull, chances: Chances, periods: Periods, log_factor: Float[Array, "periods nodes"] | None = None
+) -> Float[Array, "periods *nodes"]:
+    """The log-likelihood of each period, given those before; or the same with each factor on a unit's rate."""
+    terms = _forward(law, chances, periods, log_factor, lambda term, _: term)
+    if log_factor is None:
+        return terms + periods.failures * _log_level(law)
+    return terms + periods.failures[:, None] * (_log_level(law) + log_factor)
+
+
+def ages_after(law: Weibull, chances: Chances, periods: Periods, period: Int[Array, ""]) -> tuple[Row, Row]:
+    """The possible ages at the end of a period, in the order of the columns, and their chances."""
+    width = periods.strips[-1].log_end.shape[1]
+
+    def widened(logs: Row) -> Row:
+        return jnp.pad(logs, [(0, 0)] * (logs.ndim - 1) + [(0, width - logs.shape[-1])], constant_values=-jnp.inf)
+
+    shares = _forward(law, chances, periods, None, lambda term, joint: widened(joint.plain - term))
+    ends = jnp.concatenate([widened(each.log_end) for each in periods.strips])
+    return jnp.exp(ends[period]), jnp.exp(shares[period])
 
 
 class Expected(NamedTuple):

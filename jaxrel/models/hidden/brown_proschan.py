@@ -3,7 +3,7 @@ PM Model")."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -40,7 +40,7 @@ from ..repairable.maintenance import EffectMaxima, Maintenance, checked_plan, is
 from ..repairable.online import as_given
 from ..repairable.paths import FilteredState, State
 from ..repairable.power_law import PowerLaw
-from ..repairable.process import CLOSED_FORMS, UnitFactors, UnitForecasting
+from ..repairable.process import CLOSED_FORMS, Process, UnitFactors, UnitForecasting
 from ..repairable.units import each_padded_unit, each_unit
 from . import age_tables, hidden_ages, renewal_counts
 from .age_tables import Periods
@@ -220,9 +220,11 @@ class BrownProschan(Maintenance):
 
     def filtered_state(self, rows: EventRows, layout: Layout) -> FilteredState:
         filtered = hidden_ages.forward_filter(self.lifetime, self._chances, self._age_rows(rows, layout))
+        return self._after_last_row(rows, filtered.ages[-1], filtered.filtered.at(-1).exp())
+
+    def _after_last_row(self, rows: EventRows, ages: Array, chances: Array) -> FilteredState:
         renewal = self._renewal(rows.kind[jnp.maximum(jnp.sum(rows.kind != PAD) - 1, 0)])
-        chances = jnp.append(renewal, (1 - renewal) * filtered.filtered.at(-1).exp())
-        return FilteredState(None, jnp.append(0.0, filtered.ages[-1]), chances)
+        return FilteredState(None, jnp.append(0.0, ages), jnp.append(renewal, (1 - renewal) * chances))
 
     def prepare_residuals(self, rows: EventRows, layout: Layout) -> AgeRows:
         return self._age_rows(rows, layout)
@@ -359,6 +361,18 @@ class RenewalFactors(UnitFactors[BrownProschan]):
 
 
 class RenewalForecasting(UnitForecasting[BrownProschan]):
+    @property
+    def repairs_matter(self) -> bool:  # type: ignore[override]
+        return self.model.repairs_renew or type(self.model).after is not BrownProschan.after
+
+    def _state_of(self, model: Process, rows: EventRows, layout: Layout) -> FilteredState:
+        """The tables serve every draw of the parameters, which saves most of the filter's work."""
+        if type(model) is not BrownProschan or not model._tabulates(layout):
+            return model.filtered_state(rows, layout)
+        age_rows, law = model._age_rows(rows, layout), cast(Weibull, model.lifetime)
+        periods, last = Periods.of(age_rows, layout), jnp.sum(age_rows.opening != NOTHING) - 1
+        return model._after_last_row(rows, *age_tables.ages_after(law, model._chances, periods, last))
+
     def predict(self, data: Events, horizon: Amount, pm_times: Numbers) -> Columns:
         age, failures = self.model.current_age(data).mean(), self.model.expected_failures(data, horizon, pm_times)
         return {"effective_age": np.asarray(age), "expected_failures": np.asarray(failures)}

@@ -141,6 +141,7 @@ def sample_path(
     """Each failure and each planned act has its own random numbers, so two schedules can share them."""
     edges, stops, acts = schedule.edges, jnp.append(schedule.stops, jnp.inf), jnp.append(schedule.acts, jnp.int8(PAD))
     stream, routine, course = stream_of(key), schedule.routine, schedule.course
+    drawn = schedule.draws_failures is not False
 
     def uniforms(number: Array | int) -> tuple[Scalar, Scalar]:
         return uniform_at(stream, 2 * number), -jnp.log1p(-uniform_at(stream, 2 * number + 1))
@@ -169,9 +170,9 @@ def sample_path(
             jnp.maximum((until if change is None else jnp.minimum(change, until)) - at.clock, 0.0),
         )
         law, own = model.law_in(memory), ((jnp.arange(kinds) == model.cause_in(memory)) | (kinds == 1))[:, None]
-        before, spans = law.cumulative_hazard_by(age), jnp.append(jnp.clip(edges - at.clock, 0, left), left)
+        before, spans = law.cumulative_hazard_by(age), jnp.clip(edges - at.clock, 0, left)
         reached = factor * (law.cumulative_hazard_by(age + pace * spans) - before)
-        fails, at_a_stop = at.budget < reached[-1], stops[at.stop] <= next_act
+        fails, at_a_stop = (at.budget < reached[-1]) & drawn, stops[at.stop] <= next_act
         wait = (law.inverse_cumulative_hazard(before + at.budget / factor) - age) / pace
         gap, acted = jnp.where(fails, jnp.clip(wait, 0, left), left), ~(fails | changes)
         number = jnp.where(fails, 2 * at.failures + 2, 2 * at.acts + 1)
@@ -184,15 +185,15 @@ def sample_path(
         onward = at._replace(
             state=after_row(model, memory, age + pace * gap, kind, luck),
             clock=at.clock + gap,
-            budget=jnp.where(fails, budget, at.budget - reached[-1]),
+            budget=jnp.where(fails, budget, at.budget - reached[-1]) if drawn else at.budget,
             failures=failures,
             instant=instant,
             stop=at.stop + (acted & at_a_stop),
             spell=at.spell + (~fails & changes),
             acts=at.acts + acted,
             over=jnp.where(fails, failures > most, ends),
-            seen=at.seen + own * (fails & (at.budget < reached[:-1]))[None],
-            cum_hazard=at.cum_hazard + own * jnp.minimum(reached[:-1], at.budget)[None],
+            seen=at.seen + own * (fails & (at.budget < reached))[None],
+            cum_hazard=at.cum_hazard + own * (jnp.minimum(reached, at.budget) if drawn else reached)[None],
         )
         planned = (kind == jnp.array([PM, REPLACE])) & ~at_a_stop & ~ends
         return onward if routine is None else by_routine(routine, onward, kind, number, planned)

@@ -315,6 +315,10 @@ class UnitForecasting(Forecasting[P]):
         return self.model.minimal
 
     @property
+    def repairs_matter(self) -> bool:  # type: ignore[override]
+        return not self.model.minimal
+
+    @property
     def takes_pm(self) -> bool:  # type: ignore[override]
         return not self.model.minimal
 
@@ -336,13 +340,16 @@ class UnitForecasting(Forecasting[P]):
         law, age = self.model.law_in(None), self.model.filtered_state(rows, layout).age[0]
         return law.cumulative_hazard_by(age + edges) - law.cumulative_hazard_by(age)
 
+    def _state_of(self, model: Process, rows: EventRows, layout: Layout) -> FilteredState:
+        return model.filtered_state(rows, layout)
+
     def sample_paths(
         self, keys: Array, rows: Any, layout: Layout, schedule: Schedule, log_factor: Scalar | None
     ) -> tuple[Array, Array]:
         model = self.model if log_factor is None else self.model.scale_hazard(log_factor)
         past, kinds = None if schedule.course is None else schedule.course.past, len(self.kinds()) or 1
         if past is None or not (states := self.model.hidden_states()).is_hidden:
-            now = model.filtered_state(rows, layout)
+            now = self._state_of(model, rows, layout)
         else:
             roomy = dataclasses.replace(layout, width=layout.width + 1)
             state = filter_rows(states, rows, roomy, past + (0.0 if log_factor is None else log_factor))[0]

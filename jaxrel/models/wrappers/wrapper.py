@@ -198,7 +198,8 @@ class WrappedForecasting(Forecasting[W]):
     """A forecast asks for the model that is `unwrapped`, and then for that one's chances and paths."""
 
     available, kinds, hides_failures = map(forwarded, ("available", "kinds", "hides_failures"))
-    is_poisson, takes_pm, course = map(forwarded, ("is_poisson", "takes_pm", "course"))
+    is_poisson, repairs_matter, takes_pm = map(forwarded, ("is_poisson", "repairs_matter", "takes_pm"))
+    course = forwarded("course")
 
     @property
     def inner(self) -> Forecasting:
