@@ -16,7 +16,7 @@ from ..data.groups import group_by, mode_by_mode
 from ..data.table import evolve
 from ..decisions.maintenance import Plan
 from ..errors import InputError, check_count, check_level, check_limit, printable
-from ..forecasting.scenario import AS_BEFORE, Scenario, one_amount
+from ..forecasting.scenario import Scenario, one_amount
 from ..models.base.model import Model
 from ..report import answers
 from ..report.page import Finding, Page, scope_of
@@ -27,10 +27,11 @@ from ..results.result import Fit
 from ..results.summary import Grid, as_text, frame_grid, notes_as_text
 from ..runtime.files import check_writable
 from ..runtime.jobs import Progress
-from .candidates import PRICE, Trial, run_trials
+from .candidates import PRICE, Trial, run_trials, side_by_side
 from .checks import data_checks
 from .combinations import with_drivers, with_frailty
 from .drivers import KEPT, Drivers, find_drivers
+from .expecting import forecast_of, on_forecast
 from .merging import IF_MERGED, MERGED, reconciled
 from .page import page_of
 from .planning import Planning
@@ -173,7 +174,7 @@ class Analysis:
         """The best model's, if a `horizon` was given. Maintenance goes on as before, and a back-test corrects it."""
         if self._asked.horizon is None or not self._verdicts.entries:
             return None
-        return self.best.forecast(self._asked.horizon, plan=AS_BEFORE, cuts=self._asked.cuts, seed=self._asked.seed)
+        return forecast_of(self.best, self._asked.horizon, self._asked.cuts, self._asked.seed)
 
     @cached_property
     def _planning(self) -> Planning | None:
@@ -227,15 +228,13 @@ class Analysis:
 
     def _outlook(self) -> Iterator[Finding]:
         """The findings on the forecast and the plan, if they were asked for."""
-        verdicts, asked = self._verdicts, self._asked
+        asked, planning = self._asked, self._planning
+        if asked.horizon is not None and planning is not None:
+            side_by_side([lambda: self.forecast, lambda: planning.advice], self.data, asked.options, None)
         if (ahead := self.forecast) is not None:
-            flags = f"--horizon {ahead.horizon:g} --plan {AS_BEFORE}"
-            flags += f" --cuts {asked.cuts}" if asked.cuts else ""
-            flags += f" --seed {asked.seed}" if asked.seed else ""
-            command = verdicts.command(verdicts.best, "forecast", flags)
-            yield Finding("What should we expect next?", "", " ".join(ahead._sentences()), command)
-        if self._planning is not None:
-            found = self._planning.finding
+            yield on_forecast(ahead, self._verdicts, asked.cuts, asked.seed)
+        if planning is not None:
+            found = planning.finding
             if self._parts:
                 yield plan_for_each_group(found, self._parts)
             else:

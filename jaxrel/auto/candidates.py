@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -16,6 +16,7 @@ from ..results.result import Fit
 from ..results.saving.catalogue import built_in
 from ..runtime.jobs import Job, Progress, Resources, cores, run_jobs
 
+T = TypeVar("T")
 PRICE = 6.0  # of a parameter, in twice the log-likelihood: chance reaches it 1.4% of the time
 FAILURES_EACH = 5  # that a model of more than two parameters needs for each
 TOO_SLOW = "it would take many minutes on a table of this size"
@@ -114,13 +115,11 @@ def on_equal_terms(trials: list[Trial]) -> list[Trial]:
     return [each if each.uses_causes else each._replace(causes=(np.array(logliks), dfs[0])) for each in trials]
 
 
-def side_by_side(
-    works: Sequence[Callable[[], Trial]], data: Data, options: dict, progress: Progress | None
-) -> list[Trial]:
+def side_by_side(works: Sequence[Callable[[], T]], data: Data, options: dict, progress: Progress | None) -> list[T]:
     """Two or more at a time, because most of the wait for a small file is compiling, which uses one core."""
     workers = min(options.get("workers") or cores(), 4) if data.rows < 20_000 else 1
     jobs = [Job("", 1, cast(Callable, each), tuple) for each in works]
-    return [cast(Trial, each) for _, each in run_jobs(jobs, Resources(workers, progress=progress))]
+    return [cast(T, each) for _, each in run_jobs(jobs, Resources(workers, progress=progress))]
 
 
 def run_trials(

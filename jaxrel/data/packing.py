@@ -27,7 +27,9 @@ LARGE = 32_768  # cells (rows times width) past which a group of several units i
 MODEST_LANES, MODEST_CELLS = 1024, 1 << 20  # a job that is no larger takes a common layout
 WORKING_ROWS = 1 << 18
 MANY_UNITS = 256  # whose padding costs more than compiling for a shorter block
-CHEAP = 250_000  # padded cells that cost less than compiling one more shape
+CHEAP = 250_000  # padded rows that cost less than compiling one more shape
+USUAL_WIDTH = 32
+WIDE = 8  # cells in a row, up to which its cost hardly grows
 
 
 class Extents(NamedTuple):
@@ -89,13 +91,15 @@ def buckets(data: Events | Lifetimes, groups: Groups, extents: Extents | None, b
         while len(left):
             # Take in smaller groups for as long as their padding is cheaper than another compilation.
             costs = cost[left]
-            waste = np.cumsum(costs[0] - costs)
-            count = max(np.searchsorted(waste, CHEAP, side="right"), np.sum(costs > 0.7 * costs[0]))
+            waste, cheap = np.cumsum(costs[0] - costs), CHEAP * min(width[left[0]], WIDE)
+            count = max(np.searchsorted(waste, cheap, side="right"), np.sum(costs > 0.7 * costs[0]))
             taken, left = np.sort(left[:count]), left[count:]
-            fine = costs[0] * len(taken) > CHEAP
+            fine = costs[0] * len(taken) > cheap
             length, most_steps, most_width = (round_up(each[taken].max(), fine) for each in (rows, steps, width))
             if isinstance(data, Lifetimes) and not fine:  # so that the bootstraps of small tables share their programs
                 length = doubled(length, 64)
+            if extents is not None and len(taken) * most_steps * USUAL_WIDTH <= WIDE * CHEAP:  # and so of small logs
+                most_width = max(most_width, USUAL_WIDTH) if len(taken) > 1 and not lone else most_width
             layout = _facts(data, max(length, 32), steps=most_steps, width=most_width, joined=not lone, lone=lone)
             yield Bucket(taken, layout)
 

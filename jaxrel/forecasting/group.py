@@ -48,6 +48,14 @@ class GroupForecast:
         self.engine: Units | Parts = engine(self.fitted, self.service, basis.seed, basis.effort)
         self.end = np.array([float(scenario.horizon)])
 
+    def on(self, corrected: Basis) -> "GroupForecast":
+        """The same futures, with a back-test's correction."""
+        found = GroupForecast(corrected, self.scenario, self.service)
+        vars(found).update(
+            {name: vars(self)[name] for name in ("engine", "_outcomes", "model_expected") if name in vars(self)}
+        )
+        return found
+
     def with_silent(self, keep: bool) -> "GroupForecast":
         if keep == self.scenario.keep_silent:
             return self

@@ -18,16 +18,20 @@ from .forecast import Forecast
 from .request import ForecastRequest
 
 
-def _tried(fit: Answers, basis: Basis, asked: ForecastRequest, cuts: int) -> tuple[Basis, Backtest | None]:
+def _tried(
+    fit: Answers, basis: Basis, scenario: Scenario, asked: ForecastRequest, cuts: int
+) -> tuple[GroupForecast, Backtest | None]:
     """A record that allows no back-test still has its forecast."""
     if not len(basis.draws.values) or not fit.data.in_service.any():
-        return basis, None
+        return GroupForecast(basis, scenario), None
     try:
         past = backtest(fit, basis.horizon, asked, cuts, shorten=True)
-        today = GroupForecast(basis, Scenario(basis.horizon, plan=AS_BEFORE))
-        return basis.corrected(past._correction(today)), past
+        today = GroupForecast(basis, Scenario(scenario.horizon, plan=AS_BEFORE))
+        basis = basis.corrected(past._correction(today))
     except InputError as error:
-        return basis.noting(f"The forecast could not be tried on the past: {str(error).split(';')[0]}."), None
+        why = f"The forecast could not be tried on the past: {str(error).split(';')[0]}."
+        return GroupForecast(basis.noting(why), scenario), None
+    return today.on(basis) if repr(scenario) == repr(today.scenario) else GroupForecast(basis, scenario), past
 
 
 def _on_newer_data(fit: Answers, basis: Basis, data: Data | None, level: float) -> tuple[Basis, Backtest | None]:
@@ -63,11 +67,14 @@ def forecast(fit: Answers, scenario: Scenario, asked: ForecastRequest, data: Dat
         if data is not None:
             basis, happened = _on_newer_data(each, basis, parts[n], asked.level)
             since.append(happened)
-        if cuts is not None:
-            basis, past = _tried(each if data is None else type(fit)(basis.fitted, None), basis, asked, cuts)
         if unknown:
             names = first_names(unknown)
             basis = basis.noting(f"The fit has no estimates for these new groups, which are left out: {names}.")
         members = fit._fitted.groups.members(np.array([n])) if data is None else np.arange(data.size)
-        groups.append(GroupForecast(basis, scenario.of_units(members, (fit.data if data is None else data).size)))
+        own = scenario.of_units(members, (fit.data if data is None else data).size)
+        if cuts is None:
+            groups.append(GroupForecast(basis, own))
+        else:
+            ahead, past = _tried(each if data is None else type(fit)(basis.fitted, None), basis, own, asked, cuts)
+            groups.append(ahead)
     return Forecast(fit, groups, scenario, asked.level, data, past, since)
