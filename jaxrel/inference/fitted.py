@@ -1,8 +1,9 @@
 """The arrays behind a fit: what every method of inference starts from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 from jaxtyping import Float
@@ -15,7 +16,7 @@ from ..fitting.closed_forms import WORKING_ROWS, closed_form_for, map_runs, on_p
 from ..fitting.fleet import fit_groups
 from ..fitting.problem import Flat, Problem, Settings
 from ..fitting.waves import Task, map_groups
-from ..models.base.accelerators import OnPowerSums
+from ..models.base.accelerators import OnPowerSums, Separable
 from ..models.base.model import Model
 from ..models.base.sample import Sample
 from ..runtime.jobs import Arrays, Resources
@@ -76,6 +77,17 @@ class Fitted:
             return self.map(task, lanes, None, **inputs)
         work = partial(on_power_sums, task, self.problem, self.model)
         return map_runs(work, self.data, self.groups, {"values": self.values, **inputs}, resources, passes=16)
+
+    @property
+    def separates(self) -> bool:
+        return isinstance(closed_form_for(self.model, self.data, self.groups, self.resources.lasting()), Separable)
+
+    def factors(self) -> Iterator["Fitted"]:
+        """If it `separates`: the fit of each factor of the likelihood."""
+        here = self.here()
+        for model, data in cast(Separable, self.model.closed_form()).factors(self.data):
+            model, arrays = fit_groups(model, data, self.groups, Settings(1), here.resources.lasting())
+            yield replace(here, model=model, data=data, arrays=arrays)
 
     def here(self) -> "Fitted":
         """The same, doing any further work in this process and in silence."""

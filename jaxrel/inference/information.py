@@ -90,7 +90,10 @@ def covariance(fitted: Fitted) -> Covariance:
     space = fitted.problem.space
     if "information" in fitted.arrays:  # a closed form has it already, in logarithms, or in a real parameter's units
         units = np.concatenate([np.abs(slot.units or np.zeros(len(slot.free))) for slot in space.slots])
-        slopes = np.where(units > 0, units, fitted.values)[..., None] * np.eye(space.entries)[:, space.estimated]
+        slopes = (
+            np.where(units > 0, units, np.nan_to_num(fitted.values))[..., None]
+            * np.eye(space.entries)[:, space.estimated]
+        )
         matrix = invert(fitted.arrays["information"], slopes)
     elif space.size and fitted.converged.any():
         matrix = fitted.map_derivatives(_covariance_batch)["covariance"]

@@ -1,6 +1,7 @@
 """Profile likelihood bounds on any quantity. Every parameter stays free, even one whose estimate is on a boundary."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from jax import Array
@@ -239,10 +240,23 @@ def _on_converged(fitted: Fitted, task: functools.partial, lanes: int, **inputs:
     return fitted.map_derivatives(task, lanes, loglik=loglik, **inputs)
 
 
+def _by_factor(find: Callable, fitted: Fitted, arguments: Arguments, wanted: np.ndarray) -> np.ndarray:
+    """Where the likelihood is a product, a parameter's profile is that in its own factor."""
+    entries, found = arguments.astype(int), np.full(wanted.shape, np.nan)
+    for number, factor in enumerate(fitted.factors()):
+        place, owner = np.divmod(entries, fitted.values.shape[1] // factor.values.shape[1])
+        if (own := owner == number).any():
+            found[:, own] = find(factor, Parameters(), place[own].astype(arguments.dtype), wanted[:, own])
+    found[np.isnan(fitted.values[:, entries]) | ~fitted.converged[:, None]] = np.nan
+    return found
+
+
 def profile_limits(
     fitted: Fitted, quantity: Quantity, arguments: Arguments, thresholds: Float[np.ndarray, "groups arguments 2"]
 ) -> Float[np.ndarray, "groups arguments 2"]:
     """The positions below and above the estimate at which the root reaches `thresholds`, or the range ends."""
+    if isinstance(quantity, Parameters) and fitted.separates:
+        return _by_factor(profile_limits, fitted, arguments, thresholds)
     endless = np.zeros(thresholds.shape, bool)
     if isinstance(quantity, Parameters) and fitted.model.describe().rests_on:
         endless = roots_at_the_ends(fitted)[:, arguments.astype(int)] < thresholds
@@ -272,6 +286,8 @@ def signed_roots(
     fitted: Fitted, quantity: Quantity, arguments: Arguments, targets: Float[np.ndarray, "groups arguments"]
 ) -> Float[np.ndarray, "groups arguments"]:
     """The likelihood ratio's root at these positions: positive where the estimate lies above them."""
+    if isinstance(quantity, Parameters) and fitted.separates:
+        return _by_factor(signed_roots, fitted, arguments, targets)
     return _on_converged(fitted, functools.partial(_roots_batch, quantity, arguments), 1, targets=targets)["roots"]
 
 

@@ -27,6 +27,7 @@ Function = Callable[[Model], Numbers | None]
 LINKS = {Domain.POSITIVE: "log", Domain.REAL: "identity", Domain.PROBABILITY: "logit", Domain.SIMPLEX: "logit"}
 LINKS |= {Domain.NON_NEGATIVE: "from zero", Domain.AT_MOST_ONE: "up to one"}
 BOUNDED = ("probability", "from zero", "up to one")  # scales whose positions lie between 0 and 1
+MANY_ENTRIES = 8  # past which one pass backward is quicker than one forward for each
 NUDGE = 1e-6  # of a coordinate, or of its distance from a boundary
 
 
@@ -45,6 +46,7 @@ class Quantity:
     """Its `position` is the number on a scale where the likelihood is nearly quadratic."""
 
     portable: ClassVar[bool] = True  # whether it is this package's own code
+    reversible: ClassVar[bool] = False  # whether reverse mode gives its slopes, even where a part is left out
 
     @property
     def width(self) -> int:
@@ -142,6 +144,7 @@ class ModeShare(Quantity):
 
     of_failures: bool
     width: ClassVar[int] = 2
+    reversible: ClassVar[bool] = True
 
     def position(self, model: Model, space: Space, argument: Array) -> Scalar:
         shares = model.failure_modes().ended_by(argument[1])
@@ -221,7 +224,8 @@ def _sloped(quantity: Quantity, problem: Problem, _: None, __: None, lane: Array
     decoded, jacobian = jnp.zeros_like(given), jnp.zeros((len(given), 0), given.dtype)
     if size:
         jacobian, decoded = jax.jacfwd(lambda x: (problem.values(x, given),) * 2, has_aux=True)(numbers[:size])
-    slopes, found = jax.jacfwd(position, has_aux=True)(jnp.where(as_given, given, decoded))
+    backward = quantity.reversible and len(given) > MANY_ENTRIES
+    slopes, found = (jax.grad if backward else jax.jacfwd)(position, has_aux=True)(jnp.where(as_given, given, decoded))
     return found, slopes, jnp.where(jacobian == 0, 0.0, slopes[:, None] * jacobian).sum(axis=0)
 
 

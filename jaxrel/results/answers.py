@@ -16,6 +16,7 @@ from ..models.wrappers.stated import Stated, average_stress, far_outside
 from .effects import effects
 from .estimates import Bounds, Estimates
 
+MANY_MODES = 8  # past which the profile of each one's share costs more than all the rest of a fit
 MANY_CHANCES = 64  # distinct ones, past which "auto" stands for Wald bounds on their logits
 
 
@@ -215,7 +216,7 @@ class Answers(Estimates):
         Args:
             t: Ages; by default, in the end.
             level: As for `confint`.
-            method: As for `confint`.
+            method: As for `confint`. For over eight modes, "auto" gives Wald bounds on the logits.
             of_failures: Whether the shares are of the failures by that age, and not of all parts.
 
         Returns:
@@ -225,6 +226,7 @@ class Answers(Estimates):
         if not np.all(t > 0):
             raise InputError(f"t must be positive, not {t}")
         mode, age = np.repeat(np.arange(len(names)), len(t)), np.tile(t, len(names))
+        method = "wald" if method == "auto" and len(names) > MANY_MODES else method
         bounds = self._bounds(ModeShare(of_failures), np.column_stack([mode, age]), Request(level, method))
         return self._table(bounds, mode=names[mode], age=age)
 

@@ -3,6 +3,7 @@
 Each is for the likelihood of the class that returns it, and a subclass with another loses it: see `overrides`.
 """
 
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -64,6 +65,14 @@ class OnPowerSums(ClosedForm[M]):
 
     def solve(self, data: Any, bounds: Bounds) -> dict[str, np.ndarray]:
         return self.sums(data, bounds).maximum()
+
+
+class Separable(OnPowerSums[M]):
+    """For a likelihood that is a product of such models', with each parameter an array over those."""
+
+    def factors(self, data: Any) -> Iterator[tuple[Any, Any]]:
+        """Returns each of those models, with `data` as it sees them."""
+        raise NotImplementedError
 
 
 class StartScreening(Capability[M]):

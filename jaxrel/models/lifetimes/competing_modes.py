@@ -22,6 +22,7 @@ from ...laws.law import Law, check_law
 from ...laws.lives import Lives, tally_lives, watch
 from ...solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ...solvers.space import Domain, Space, Values
+from ..base.accelerators import ClosedForm
 from ..base.forecasting import Forecasting
 from ..base.heterogeneity import Heterogeneity
 from ..base.maxima import Maxima
@@ -33,9 +34,8 @@ from ..base.sample import Age, Tally, location_and_spread, time_sums
 from . import masking
 from .composite import Composite, kept_modes, listed_count, one_of
 from .mode_capabilities import Causes, CompetingMaxima, FirstFailure, ModeFactors
+from .recorded_modes import FEWEST, RecordedModes
 from .series import Series
-
-FEWEST = 2  # failures that name a mode alone, without which it is left out
 
 
 class CompetingModes(Composite):
@@ -170,8 +170,7 @@ class CompetingModes(Composite):
         return kept_modes(self._names(), without)
 
     def life_in(self, setting: Float[Array, "numbers"]) -> Series:
-        series = self._series()
-        return evolve(series, present=[each & (setting[n] > 0) for n, each in enumerate(series.present)])
+        return self._series().only(setting[: self.causes or 1] > 0)
 
     def scale_hazard(self, log_factor: Amount) -> Self:
         if isinstance(self.lifetime, tuple):
@@ -314,6 +313,9 @@ class CompetingModes(Composite):
         return Description(
             self.name, f"{self.name} ({' and '.join(families)} lives)", labels, reads_causes=True, paper=paper
         )
+
+    def closed_form(self) -> ClosedForm:
+        return RecordedModes(self)
 
     def maxima(self) -> Maxima:
         return CompetingMaxima(self)

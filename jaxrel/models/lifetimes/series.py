@@ -1,7 +1,8 @@
 """The law of the first of several independent lives, and which of them it is."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from ...laws.law import Law
 from ...laws.lives import Lives
 from ..base.sample import Age
 
+Each = list[Array] | Array  # with an entry for each mode
+MOST_UNROLLED = 4  # modes. Written out, they run quicker; but many take minutes to compile.
 COARSE, FINE = 0.15, 0.04  # steps of the quadrature: in a likelihood, and in an answer
 
 
@@ -27,51 +30,65 @@ def _tanh_sinh(step: float, like: Array) -> tuple[Array, Array]:
     return jnp.asarray(points, like.dtype).reshape(shape), jnp.asarray(log_weights, like.dtype).reshape(shape)
 
 
+def _made_harmless(law: Law) -> tuple[Law, Bool[Array, "..."]]:
+    """A law with NaN for a parameter is absent. Harmless values take its place, to keep derivatives finite."""
+    present = ~functools.reduce(jnp.logical_or, map(jnp.isnan, jax.tree.leaves(law)))
+    return jax.tree.map(lambda value: jnp.where(present, value, 0.5), law), present
+
+
+def _over_modes(operation: Any, each: Each) -> Array:
+    return functools.reduce(operation, each) if isinstance(each, list) else operation.reduce(each, axis=0)
+
+
+def _stacked(each: Each) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(*each)) if isinstance(each, list) else each
+
+
 class Series(Distribution):
-    laws: list[Law]
-    present: list[Bool[Array, "..."]]
+    laws: list[Law] | Law  # many of one family are one law, with an axis of modes in front
+    present: Each
 
     @classmethod
     def of(cls, laws: Sequence[Law]) -> "Series":
-        """A law with NaN for a parameter is absent. Harmless values take its place, to keep derivatives finite."""
-        present = [~functools.reduce(jnp.logical_or, map(jnp.isnan, jax.tree.leaves(law))) for law in laws]
-        return cls(
-            [
-                jax.tree.map(functools.partial(lambda ok, v: jnp.where(ok, v, 0.5), ok), law)
-                for law, ok in zip(laws, present, strict=True)
-            ],
-            present,
-        )
+        if len(laws) > MOST_UNROLLED and len(set(map(jax.tree.structure, laws))) == 1:
+            return cls(*jax.vmap(_made_harmless)(jax.tree.map(lambda *leaves: _stacked(list(leaves)), *laws)))
+        return cls(*map(list, zip(*map(_made_harmless, laws), strict=True)))  # type: ignore[arg-type]
+
+    def only(self, kept: Bool[Array, "modes"]) -> "Series":
+        return Series(self.laws, self._each(lambda _, present, own: present & own, kept))
+
+    def _each(self, function: Callable[..., Array], *by_mode: Each) -> Each:
+        """Of each mode's law, whether it is present, and its own part of the arrays `by_mode`."""
+        if isinstance(self.laws, list):
+            return list(map(function, self.laws, self.present, *by_mode))
+        return jax.vmap(function)(self.laws, self.present, *map(_stacked, by_mode))
 
     def _none(self) -> Bool[Array, "..."]:
-        return ~functools.reduce(jnp.logical_or, self.present)
+        return ~_over_modes(jnp.logical_or, self.present)
 
     def cumulative_hazard_at(self, age: Age) -> Result:
-        total = sum(
-            jnp.where(ok, law.cumulative_hazard_at(age), 0.0) for law, ok in zip(self.laws, self.present, strict=True)
-        )
-        return jnp.where(self._none(), jnp.nan, total)
+        each = self._each(lambda law, present: jnp.where(present, law.cumulative_hazard_at(age), 0.0))
+        return jnp.where(self._none(), jnp.nan, _over_modes(jnp.add, each))
 
-    def _log_hazards(self, age: Age) -> list[Result]:
-        return [jnp.where(ok, law.log_hazard(age), -jnp.inf) for law, ok in zip(self.laws, self.present, strict=True)]
+    def _log_hazards(self, age: Age) -> Float[Array, "modes *times"]:
+        return _stacked(self._each(lambda law, present: jnp.where(present, law.log_hazard(age), -jnp.inf)))
 
     def log_hazard(self, age: Age) -> Result:
-        return jnp.where(self._none(), jnp.nan, log_sum(jnp.stack(jnp.broadcast_arrays(*self._log_hazards(age)))))
+        return jnp.where(self._none(), jnp.nan, log_sum(self._log_hazards(age)))
 
     def log_anchor(self) -> Float[Array, "..."]:
-        each = (jnp.where(ok, law.log_anchor(), jnp.inf) for law, ok in zip(self.laws, self.present, strict=True))
-        return functools.reduce(jnp.minimum, each)
+        return _over_modes(jnp.minimum, self._each(lambda law, present: jnp.where(present, law.log_anchor(), jnp.inf)))
 
     def _between(self, lower: Result, upper: Result, step: float) -> Float[Array, "modes *times"]:
         """The log chance that a failure between two ages is from each mode."""
         points, log_weights = _tanh_sinh(step, upper)
         age = Age.of(lower[None] + (upper - lower)[None] * points)
-        each = log_sum(jnp.stack(self._log_hazards(age)) + (log_weights - self.cumulative_hazard_at(age))[None], axis=1)
+        each = log_sum(self._log_hazards(age) + (log_weights - self.cumulative_hazard_at(age))[None], axis=1)
         return each - log_sum(each)[None]
 
     def log_shares(self, lives: Lives) -> Float[Array, "modes *rows"]:
         """Each mode's log hazard at an exact failure, and its log chance for a failure in an interval."""
-        rates = jnp.stack(self._log_hazards(self.masked(lives.time, lives.time.t != 0)))
+        rates = self._log_hazards(self.masked(lives.time, lives.time.t != 0))
         if lives.upper is None:
             return rates
         inside = lives.upper.t > 0
@@ -80,15 +97,14 @@ class Series(Distribution):
 
     def log_rows(self, lives: Lives, allowed: Sequence[Bool[Array, "rows"]]) -> Float[Array, "rows"]:
         """A failure that only absent modes can have caused is a survivor of the others."""
-        possible = [ok & own for ok, own in zip(self.present, allowed, strict=True)]
-        failed, cum_hazard = (
-            functools.reduce(jnp.logical_or, possible),
-            self.cumulative_hazard_where(lives.time, lives.time.t != 0),
-        )
-        logs = [jnp.where(own, log, -jnp.inf) for own, log in zip(possible, self.log_shares(lives), strict=True)]
-        shift = jnp.where(failed, lax.stop_gradient(functools.reduce(jnp.maximum, logs)), 0.0)
-        terms = jnp.log(jnp.where(failed, sum(jnp.exp(log - shift) for log in logs), 1.0)) + shift - cum_hazard
-        if not all(law.memoryless for law in self.laws):
+        possible = self._each(lambda _, present, own: present & own, list(allowed))
+        failed = _over_modes(jnp.logical_or, possible)
+        cum_hazard = self.cumulative_hazard_where(lives.time, lives.time.t != 0)
+        logs = self._each(lambda _, __, own, log: jnp.where(own, log, -jnp.inf), possible, self.log_shares(lives))
+        shift = jnp.where(failed, lax.stop_gradient(_over_modes(jnp.maximum, logs)), 0.0)
+        total = _over_modes(jnp.add, self._each(lambda _, __, log: jnp.exp(log - shift), logs))
+        terms = jnp.log(jnp.where(failed, total, 1.0)) + shift - cum_hazard
+        if not all(law.memoryless for law in (self.laws if isinstance(self.laws, list) else [self.laws])):
             terms = jnp.where(failed & lives.exact & (lives.time.t == 0), jnp.nan, terms)
         if lives.upper is None:
             return terms
@@ -99,15 +115,15 @@ class Series(Distribution):
     def cumulative_incidence(self, age: Scalar, ahead: Float[Array, "times"]) -> Float[Array, "modes times"]:
         """The chance that each mode ends a part of this `age` within each time `ahead`."""
         before = self.cumulative_hazard_by(age)
-        last = lax.stop_gradient(self.lives(age, jnp.full(len(self.laws), 36.0)).min())
+        last = lax.stop_gradient(self.lives(age, jnp.full(len(self.present), 36.0)).min())
         upper = jnp.where(ahead > 0, jnp.minimum(age + ahead, last), last)
         shares = jnp.exp(self._between(age + 0 * upper, upper, FINE))
         return jnp.where(ahead > 0, -jnp.expm1(before - self.cumulative_hazard_by(upper)), 0.0)[None] * shares
 
     def lives(self, age: Scalar, cum_hazard: Float[Array, "modes"]) -> Float[Array, "modes"]:
         """The age at which each mode has `cum_hazard` so much more."""
-        each = [
-            law.inverse_cumulative_hazard(law.cumulative_hazard_by(age) + cum_hazard[n])
-            for n, law in enumerate(self.laws)
-        ]
-        return jnp.where(jnp.stack(self.present), jnp.stack(each), jnp.inf)
+
+        def life(law: Law, present: Array, more: Scalar) -> Scalar:
+            return jnp.where(present, law.inverse_cumulative_hazard(law.cumulative_hazard_by(age) + more), jnp.inf)
+
+        return _stacked(self._each(life, cum_hazard))
