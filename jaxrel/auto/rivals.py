@@ -19,7 +19,8 @@ from .bookkeeping import AtPMs, FollowUps, are_years, failures_at_pms, follow_up
 from .checks import unusual_spell
 from .screening import CLEAR, calendar_edges, clock, is_dated, length_of, levels, pooled_variance, score
 
-IN_STOCK = 6  # months after shipping, by which nearly all parts are in service
+IN_STOCK = 6  # months after shipping, by which most parts are in service
+USUAL_LAG = 2.5  # months, on average, in stock and until a report; the few that are later still raise the rate
 
 
 class Rival(NamedTuple):
@@ -122,6 +123,7 @@ class Rivals:
             return np.inf
         points = exposure(data, np.array([IN_STOCK * month]), dated=False)
         points = points.take(np.flatnonzero(points.period))
+        points = points._replace(time=points.time * -np.expm1(-points.clocks["age"] / (USUAL_LAG * month)))
         return score(points, [clock(points, "age")], ALIKE) if points.failures.any() else 0.0
 
     def _first(self, sign: int, name: str, *given: str) -> Rival | None:
