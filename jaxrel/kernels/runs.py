@@ -15,7 +15,6 @@ from . import loops
 
 T = TypeVar("T")
 U = TypeVar("U")
-FUSED_ROUNDS = 3  # in one kernel. Fusing repeats all earlier rounds, so more would take ever longer to compile.
 
 
 def _by_doubling(then: Callable[[T, T], T], identity: PyTree, maps: T) -> T:
@@ -29,8 +28,6 @@ def _by_doubling(then: Callable[[T, T], T], identity: PyTree, maps: T) -> T:
             return jnp.pad(leaf[:-reach], (reach, 0), constant_values=idle)
 
         maps = then(jax.tree.map(earlier, maps, identity), maps)
-        if reach.bit_length() % FUSED_ROUNDS == 0:
-            maps = jax.lax.optimization_barrier(maps)
     return maps
 
 

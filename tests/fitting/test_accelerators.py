@@ -118,11 +118,12 @@ def test_a_fit_says_which_path_it_took(tmp_path):
 
 @pytest.mark.slow
 def test_a_loop_over_the_rows_does_not_pass_for_the_gpus_path(monkeypatch):
-    log, settings = BrownProschan(Weibull(2, 1), 0.5).simulate(0, pms=6, failures_per_pm=4), {"method": "newton"}
+    log = BrownProschan(Weibull(2, 1), 0.5).simulate(0, units=3, pms=4, failures_per_pm=3)
+    settings = {"by": "unit", "starts": 1, "max_steps": 2}
     with like_a_gpu():
-        assert jaxrel.fit(VirtualAge(), log, **settings).path == "gpu"
+        assert set(jaxrel.fit(VirtualAge(), log, **settings).path) == {"gpu"}
         monkeypatch.setattr("jaxrel.kernels.runs.target", lambda: target()._replace(accelerator=False))
-        assert jaxrel.fit(VirtualAge(memory="last"), log, **settings).path == "gpu, sequential"
+        assert set(jaxrel.fit(VirtualAge(memory="last"), log, **settings).path) == {"gpu, sequential"}
 
 
 @pytest.mark.parametrize("accelerator", [False, True])
