@@ -44,10 +44,6 @@ def _accepted() -> Options:
 
 def compiler_options(brief: bool = False) -> Options | None:
     """For a `jit` that is not inside another. A `brief` program runs for less time than it would take to optimise."""
-    if target().accelerator and target().devices[0].platform == "cpu":
-        return {
-            "xla_disable_hlo_passes": "fusion"
-        }  # the CPU's fusion doubles its work with each round of a GPU's scans
     if not tuned():
         return None
     level = "xla_backend_optimization_level"

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ...data import Data, Lifetimes
 from ...data.table import evolve
@@ -29,14 +29,16 @@ def _side_by_side(blocks: Float[np.ndarray, "lanes modes 2 2"]) -> Float[np.ndar
 
 class ModeSums(NamedTuple):
     each: list[PowerSums]
+    kept: Bool[np.ndarray, "groups modes"]
 
     def derivatives(self, groups: Int[np.ndarray, "lanes"], x: Float[np.ndarray, "lanes free"]) -> tuple:
         """As those of `PowerSums`. A mode that is left out adds nothing."""
         x = x.reshape(len(x), 2, -1)
         found = (sums.derivatives(groups, x[..., n]) for n, sums in enumerate(self.each))
         loglik, gradient, hessian = (np.stack(each, axis=1) for each in zip(*found, strict=True))
-        loglik = np.where(np.isnan(x).any(axis=1), 0.0, loglik).sum(axis=1)
-        return loglik, gradient.transpose(0, 2, 1).reshape(len(x), -1), _side_by_side(hessian)
+        absent = ~self.kept[groups]
+        loglik[absent], gradient[absent], hessian[absent] = 0.0, 0.0, 0.0
+        return loglik.sum(axis=1), gradient.transpose(0, 2, 1).reshape(len(x), -1), _side_by_side(hessian)
 
 
 class RecordedModes(Separable["CompetingModes"]):
@@ -52,7 +54,8 @@ class RecordedModes(Separable["CompetingModes"]):
             yield Weibull(), evolve(data, failed=data.failed & (data.cause == mode), cause=None)
 
     def sums(self, data: Lifetimes, bounds: Bounds) -> ModeSums:  # type: ignore[override]
-        return ModeSums([WeibullSums(law).sums(own, bounds) for law, own in self.factors(data)])
+        kept = np.isfinite(self.solve(data, bounds)["values"][:, : self.model.causes])
+        return ModeSums([WeibullSums(law).sums(own, bounds) for law, own in self.factors(data)], kept)
 
     def solve(self, data: Lifetimes, bounds: Bounds) -> dict[str, np.ndarray]:
         fits = [law.closed_form().solve(own, bounds) for law, own in self.factors(data)]
