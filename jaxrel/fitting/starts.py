@@ -22,6 +22,7 @@ Flags = Bool[Either, "*groups starts"]
 Logliks = Float[Either, "*groups starts"]
 SKIPPED = TOO_LITTLE_DATA + 16  # ranks below every status, for a start that was not finished
 AGREEING, ALIKE = 3, 0.01  # so many starts must end this near the best
+JURY, QUORUM, MANY_STARTS = 12, 9, 36  # of so many starts, a jury goes next; a quorum settles even scant data
 LATE = 50  # steps; more than EM takes where it only starts Newton's method
 FAR_BELOW = 3.0  # a start on which EM has settled so far below another is not polished
 FIRST_CHECK = 14  # the steps after which a start that is that near may stop
@@ -114,6 +115,11 @@ class Rules:
     def first(self) -> Bool[np.ndarray, "starts"]:
         return np.arange(self.settings.starts) < AGREEING + self.problem.maxima.has_second_start
 
+    @property
+    def _jury(self) -> Bool[np.ndarray, "starts"]:
+        many = self.settings.starts >= MANY_STARTS and self.on_a_spike is None
+        return np.arange(self.settings.starts) < JURY if many else self.first
+
     def stages(self) -> list[Stage]:
         in_full = Run(self.solvers, self.settings.max_steps)
         race_steps = RACE_STEPS * max(self.problem.space.size, 5) // 5
@@ -126,6 +132,8 @@ class Rules:
             stages += [self._choose_the_highest, in_full, self._settle_the_highest]
         stages += [lambda race: race.choosing(self.first), *([in_full] if self.on_a_spike else self._confirm())]
         stages += [self._choose_the_others]
+        if self._jury.sum() > self.first.sum():
+            stages += [self._choose_the_jury, *self._heading_for_the_top(), self._hear_the_jury]
         if self.settings.starts > 12 and self.on_a_spike is None:  # a start on its way up a spike would win any race
             stages += [self._briefly(race_steps), self._drop_the_lower_half]
         stages += [lambda race: race.choosing(race.chosen | race.waiting)]
@@ -174,11 +182,25 @@ class Rules:
     def _confirm(self) -> list[Stage]:
         """The highest of the first starts runs to convergence. The others only have to be heading for its maximum."""
         stages = [self._briefly(FIRST_CHECK), self._choose_the_leader, *self._finish(), self._note_the_top]
-        stages += [lambda race: race.choosing(self.first), _compare]
+        return [*stages, lambda race: race.choosing(self.first), _compare, *self._heading_for_the_top()]
+
+    def _heading_for_the_top(self) -> list[Stage]:
+        stages: list[Stage] = []
         em_is_final = isinstance(first := self.solvers[0], AcceleratedEM) and first.final
         for steps in LATER_CHECKS if em_is_final and self.settings.max_steps > LATER_CHECKS[-1] else ():
             stages += [self._briefly(steps), _compare]
         return [*stages, *self._finish()]
+
+    def _choose_the_jury(self, race: Race) -> Race:
+        return race.choosing((race.chosen | race.waiting) & self._jury)
+
+    def _hear_the_jury(self, race: Race) -> Race:
+        logliks = race.logliks(self._jury)
+        near = (logliks > _highest(logliks) - ALIKE) & (race.status == CONVERGED)
+        settled = (near.sum(axis=-1, keepdims=True) >= QUORUM) & ~self._flat_and_scant(logliks)[0]
+        others = ~self._jury & race.chosen.any(axis=-1, keepdims=True) & ~settled
+        waiting = race.waiting & others
+        return race._replace(chosen=others & ~waiting, waiting=waiting)
 
     def _flat_and_scant(self, logliks: Logliks) -> tuple[Flags, Flags]:
         failures, exposure = (self.tally.sums[name][..., None] for name in ("failures", "exposure"))
@@ -199,7 +221,7 @@ class Rules:
 
     def _drop_the_lower_half(self, race: Race) -> Race:
         places = self.xp.argsort(self.xp.argsort(-race.logliks(race.chosen), axis=-1, stable=True), axis=-1)
-        return race.choosing(race.chosen & (places < np.sum(~self.first) // 2))
+        return race.choosing(race.chosen & (places < np.sum(~self._jury) // 2))
 
     @property
     def _second(self) -> Bool[np.ndarray, "starts"]:
