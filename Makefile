@@ -37,7 +37,7 @@ docs: $(VENV)/has-docs
 
 benchmarks: $(VENV)/has-benchmarks
 	missed=0; for name in markov lifetimes brown_proschan starts start_up decisions flexible_laws gradients reading scale \
-		"bounds cost" "modes speed starts" "forecasts cages fleet" "backtests cost" \
+		"bounds cost" "modes speed many starts" "forecasts cages fleet" "backtests cost" \
 		"analyze speed" "confounders speed" "covariates speed snapshots" "frailty pooled" "virtual_age fleet library starts"; do \
 		set -- $$name; script=$$1; shift; $(BIN)/python benchmarks/$$script.py $$@ || missed=1; done; exit $$missed
 

@@ -26,7 +26,7 @@ def fleet() -> None:
     peer, theirs = timed(lambda: brown_proschan(times, draws))
     figure("Numba with analytic gradients on every core", peer, "s")
     figure("jaxrel", seconds, f"s ({first:.1f} s with compilation)")
-    figure("ratio", peer / seconds)
+    figure("ratio", peer / seconds, at_least=2)
     figure("share no more than 0.001 below the peer", np.mean(fits.loglik - theirs > -1e-3), at_least=0.99)
     figure("share more than 0.001 above the peer", np.mean(fits.loglik - theirs > 1e-3))
 

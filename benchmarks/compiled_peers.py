@@ -226,3 +226,48 @@ def virtual_age(gaps: np.ndarray, failed: np.ndarray, effects: np.ndarray) -> np
             x = np.array([np.log(2), np.log(start[0] / (1 - start[0])), np.log(start[1] / (1 - start[1]))])
             best[unit] = max(best[unit], _bfgs(_virtual_age, x, np.array([0.02, 0.3, 0.3]), (gaps[unit], failed)))
     return best
+
+
+@numba.njit(parallel=True, **FAST)
+def renewal_forecast(
+    failures: np.ndarray, offsets: np.ndarray, edges: np.ndarray, horizon: float, draws: np.ndarray
+) -> np.ndarray:
+    """Brown-Proschan units with PMs between the `edges` of their records, and another now: for each draw of (shape,
+    scale, chance), each of four paths and each block of units, the cumulative hazard ahead. Given that, the count is
+    Poisson. As jaxrel does, it sums each unit's log ages once, and filters and simulates each unit for every draw."""
+    periods, units, blocks = len(edges) - 1, len(offsets) - 1, 64
+    found = np.zeros((blocks, len(draws), 4))
+    for block in numba.prange(blocks):
+        logs, ends = np.zeros((periods, periods)), np.zeros((periods, periods))
+        prior, score = np.zeros(periods), np.zeros(periods)
+        for unit in range(block * units // blocks, (block + 1) * units // blocks):
+            logs[:] = 0.0
+            for period in range(periods):
+                for born in range(period + 1):
+                    ends[period, born] = np.log(edges[period + 1] - edges[born])
+                    for time in failures[offsets[unit] : offsets[unit + 1]]:
+                        if edges[born] < time <= edges[period + 1]:
+                            logs[period, born] += np.log(time - edges[born])
+            for draw in range(len(draws)):
+                shape, log_scale, chance = draws[draw, 0], np.log(draws[draw, 1]), draws[draw, 2]
+                hit, miss, loglik = np.log(chance), np.log1p(-chance), 0.0
+                for period in range(periods):
+                    prior[period], top, total = loglik + hit, -1e300, 0.0
+                    for born in range(period + 1):
+                        prior[born] += miss * (born < period)
+                        cum_hazard = np.exp(shape * (ends[period, born] - log_scale))
+                        score[born] = prior[born] + (shape - 1) * logs[period, born] - cum_hazard
+                        top = max(top, score[born])
+                    for born in range(period + 1):
+                        score[born] = np.exp(score[born] - top)
+                        total += score[born]
+                    loglik = top + np.log(total)
+                for path in range(4):
+                    luck, born = np.random.random() * total, 0
+                    while born < periods - 1 and luck > score[born]:
+                        luck, born = luck - score[born], born + 1
+                    age = 0.0 if np.random.random() < chance else edges[-1] - edges[born]
+                    found[block, draw, path] += np.exp(shape * (np.log(age + horizon) - log_scale))
+                    if age > 0:
+                        found[block, draw, path] -= np.exp(shape * (np.log(age) - log_scale))
+    return found.sum(axis=0)

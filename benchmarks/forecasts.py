@@ -60,13 +60,30 @@ def fleet_forecast(units: int) -> dict:
     fit = fitted(units)
     assert fit.stderr
     seconds, (*counts, _) = timed(lambda: work(fit))
-    return {"seconds": seconds, "counts": counts}
+    return {"seconds": seconds, "counts": counts, "peer": _in_numba(fit)}
+
+
+def _in_numba(fit: jaxrel.Fit) -> tuple[float, ...]:
+    """The seconds, the mean and the range, from as many futures: 128 draws of the parameters, and 32 at the estimates."""
+    from compiled_peers import renewal_forecast
+
+    rows, generator = fit.data.to_frame(), np.random.default_rng(0)
+    failed, estimates = (rows["event"] == "failure").to_numpy(), np.array([*fit.params.values()][:3])
+    log = rows["time"].to_numpy()[failed], np.append(0, failed.cumsum())[fit.data.offsets], np.arange(5) * 100.0
+    draws = np.vstack([generator.multivariate_normal(estimates, fit.covariance[:3, :3], 128), [estimates] * 32])
+    renewal_forecast(*log, 100.0, draws[:1])
+    seconds, means = timed(lambda: renewal_forecast(*log, 100.0, draws))
+    return seconds, means[128:].mean(), *np.quantile(generator.poisson(means[:128]), [0.05, 0.95])
 
 
 def fleet() -> None:
     """a Brown-Proschan forecast with its table of units, once compiled; the memory is that of the fit too"""
     small, large = (in_own_process(fleet_forecast, units) for units in (10_000, 100_000))
     figure("100,000 units", large["gb"], f"GB, {large['seconds']:.0f} s, {np.round(large['counts'])}", at_most=2)
+    seconds, *theirs = large["peer"]
+    figure("Numba on every core, without the table", seconds, f"s, {np.round(theirs)}")
+    figure("ratio", seconds / large["seconds"], at_least=0.9)
+    figure("relative difference of the means", abs(theirs[0] / large["counts"][0] - 1), at_most=1e-3)
     figure("time over that of 10,000", large["seconds"] / small["seconds"], at_most=12)
 
 

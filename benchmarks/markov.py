@@ -45,7 +45,7 @@ def _against_hmmlearn(states: int, units: int, compared: int) -> tuple[dict, np.
     peer, main = seconds * units / compared, states == 2
     figure(f"{states} states: hmmlearn from one start, timed on {compared} units", peer, "s")
     figure("jaxrel", found["warm"], f"s ({found['first']:.1f} s with compilation)")
-    figure("ratio to hmmlearn", peer / found["warm"], at_least=60 if main else None)
+    figure("ratio to hmmlearn", peer / found["warm"], at_least=88 if main else 20)
     close = np.mean(np.array(found["loglik"][:compared]) >= theirs - 1e-3)
     figure("share no more than 0.001 below hmmlearn", close, at_least=0.99 if main else None)
     figure("peak memory", found["gb"], "GB", at_most=1.5 if main else None)

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-from harness import figure, run, timed
+from harness import figure, in_own_process, run, timed
 
 import jaxrel
 from jaxrel import CompetingModes, MixedPopulation, Threshold, Weibull
@@ -76,6 +76,23 @@ def speed() -> None:
     _race(MIXTURE, 250, {"SurPyval": (mixed, 10), "reliability": (fitter(Fitters.Fit_Weibull_Mixture), 100)})
 
 
+def recorded_modes(count: int) -> dict:
+    generator = np.random.default_rng(0)
+    shapes, scales = generator.uniform(1.2, 3, count), generator.uniform(200, 600, count)
+    parts = CompetingModes(Weibull(shapes, scales)).simulate(0, parts=6000, until=100)
+    seconds, fit = timed(lambda: (fit := jaxrel.fit(CompetingModes(), parts), fit.summary())[0])
+    assert fit.status == "converged"
+    return {"seconds": seconds}
+
+
+def many() -> None:
+    """6,000 lives with recorded causes: the fit and its summary with default bounds, compilation included"""
+    found = {count: in_own_process(recorded_modes, count) for count in (10, 30)}
+    for count, each in found.items():
+        figure(f"{count} modes", each["seconds"], f"s, {each['gb']:.2f} GB")
+    figure("ratio", found[30]["seconds"] / found[10]["seconds"], at_most=3)
+
+
 def starts() -> None:
     """the share of 500 default fits within 0.001 of the best of 48 starts"""
     for truth, until in ((MODES, 180), (DELAYED, 350), (MIXTURE, 250)):
@@ -110,4 +127,4 @@ def level() -> None:
 
 
 if __name__ == "__main__":
-    run(speed, starts, coverage, level)
+    run(speed, many, starts, coverage, level)

@@ -90,5 +90,21 @@ def select() -> None:
     in_turn(Row("first run", f"select {PROSCHAN}"), Row("later runs", f"select {PROSCHAN}"))
 
 
+def newest() -> None:
+    """A first fit with the Python in JAXREL_NEWEST, which has the newest JAX, over the same with this one"""
+    if not (other := os.environ.get("JAXREL_NEWEST")) or not REFERENCE.exists():
+        return print("skipped: it needs JAXREL_NEWEST, and the reference data")
+
+    def first(python: str, command: str) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            options = {"env": os.environ | {"JAXREL_CACHE_DIR": folder}, "check": True, "capture_output": True}
+            return timed(lambda: subprocess.run([python, "-m", "jaxrel", *command.split()], **options))[0]
+
+    for model in ("brown-proschan", "virtual-age", "markov-switching"):
+        rounds = [[first(each, on(model, "offroad_engines")) for each in (sys.executable, other)] for _ in range(3)]
+        here, there = map(median, zip(*rounds, strict=True))
+        figure(model, there / here, f"({there:.1f} s against {here:.1f} s)", at_most=1.25)
+
+
 if __name__ == "__main__":
-    run(fit, select, others)
+    run(fit, select, others, newest)
