@@ -64,7 +64,7 @@ def fleet_forecast(units: int) -> dict:
 
 
 def _in_numba(fit: jaxrel.Fit) -> tuple[float, ...]:
-    """The seconds, the mean and the range, from as many futures: 128 draws of the parameters, and 32 at the estimates."""
+    """Seconds, mean and range, from as many futures: 128 draws of the parameters, and 32 at the estimates."""
     from compiled_peers import renewal_forecast
 
     rows, generator = fit.data.to_frame(), np.random.default_rng(0)
