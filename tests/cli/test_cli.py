@@ -117,7 +117,8 @@ def test_decide(cli):
     before, after = strict(cli(*arguments, "--json").out)["decisions"]
     assert_allclose([before["reduction"], after["expected_failures"]], [0.386010, 6.625113], atol=1e-6)
     assert re.search("in years.*\nBefore the data: .*38.6%.*\nAfter the data", cli(*arguments).out)
-    assert "Never" in cli("decide", CALVIN, "--policy", "replacement", "--planned-cost", 2, "--failure-cost", 1).out
+    said = cli("decide", CALVIN, "--policy", "replacement", "--planned-cost", 2, "--failure-cost", 1).out
+    assert said.startswith("Go on without planned replacement.")
 
 
 @pytest.mark.parametrize(
