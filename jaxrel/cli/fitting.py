@@ -69,11 +69,14 @@ def _streamed(
     running: Running,
     output: Output,
 ) -> None:
+    from ..results.streaming import READING
+
     if len(files) > 1 or settings["by"] is None:
         raise InputError("--stream takes one Parquet file, and needs --by")
     with running.options("rows") as options, warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: say(f"Caution: {message}")  # type: ignore[assignment]
         fits = jaxrel.fit_file(model, files[0], folder, read=reading.keywords(), **settings, **options)
+    say((folder / READING).read_text().strip())
     counts = fits.group_by("status").len("groups").sort("groups", descending=True).collect(engine="streaming")
     output.table(counts, "statuses", f"The fits are in {folder}.", folder=str(folder))
 
@@ -113,8 +116,9 @@ def fit(
     settings: dict = {"by": by, "starts": starts, "tol": tol, "max_steps": max_steps, "seed": seed}
     settings |= terms.keywords()
     if stream is not None:
-        unused = {"report": report, "save": save, "out": output.out, "checkpoint": resuming.checkpoint}
-        refuse_flags(given_flags(unused), "--stream, whose folder holds the results")
+        unused: dict = {"report": report, "save": save, "out": output.out, "checkpoint": resuming.checkpoint}
+        unused |= {"interval": interval != "auto", "level": level != 0.95}
+        refuse_flags(given_flags(unused), "--stream, whose folder holds the estimates and their errors")
         return _streamed(built, files, stream, settings, reading, running, output)
     data = reading.read(files, built.reads is jaxrel.Events, [by, structure.shared, *terms.columns])
     long = by is not None and data.rows * (starts or built.maxima().default_starts()) > LONG_RUN

@@ -191,13 +191,17 @@ class Units:
     def _affordable(self) -> int:
         return UNIT_FUTURES // max(len(self._active), 1)
 
+    @property
+    def _far(self) -> bool:
+        """Paths that run for no longer than the records are about as long as those."""
+        return len(self._active) > 0 and self.service.exposure.max() > self.service.data.unit_ends().max()
+
     @functools.cached_property
     def _draws(self) -> int:
         """How many draws of the parameters to follow. A trial on a few units tells if their paths are long."""
         service, usual = self.service, self.effort * max(min(self._affordable, FUTURES), LARGE_FLEET_FUTURES) / PATHS
         horizon, acts = np.array([service.horizon]), np.isfinite(service.stops).sum()
-        # Paths that run for no longer than the records are about as long as those.
-        if len(self._active) and service.exposure.max() > service.data.unit_ends().max():
+        if self._far:
             some = self._active[:: -(-len(self._active) // UNITS)]
             found = self._calls(np.tile(self.estimates, (DRAWS, 1)), horizon, True, some)
             seen = np.concatenate([each[..., -1] for _, (each, _) in found])
@@ -229,7 +233,9 @@ class Units:
                 found.total[:] += means[:, 0, : len(times)].sum(axis=0)
                 found.each[units], found.chance[units] = means[:, 0, -1], chance[:, 0]
             return found
-        draws, slope = min(self._draws, DRAWS * max(self._affordable // (4 * PATHS * DRAWS), 1)), 0.0
+        futures = 16 * self._affordable if self.mixed_poisson else self._affordable // 4  # the former are so cheap
+        most = int(self.effort * FUTURES) // PATHS if self.mixed_poisson and not self._far else self._draws
+        draws, slope, errors = DRAWS * max(min(most, futures // PATHS) // DRAWS, 1), 0.0, 0.0
         for units, both in self._calls(np.tile(self.estimates, (draws, 1)), times, not self.mixed_poisson):
             seen, cum_hazard = (each[..., : self.kinds, :] for each in both)
             fails = -np.expm1(-cum_hazard[..., -1].sum(axis=-1)) if self.mixed_poisson else seen[..., -1].any(axis=-1)
@@ -242,7 +248,9 @@ class Units:
             # The score of a factor on the hazard is the count less the cumulative hazard, which gives the mean's slope.
             count, hazard = (each[..., -1].sum(axis=-1).reshape(len(units), -1) for each in (seen, cum_hazard))
             slope += np.mean((hazard - hazard.mean(axis=1, keepdims=True)) * (count - hazard), axis=1).sum()
-        found = found._replace(elasticity=float(np.clip(1 + slope / max(found.each.sum(), 1e-300), 0, 2)))
+            errors += hazard.std(axis=1).sum() / hazard.shape[1] ** 0.5
+        whole = max(found.each.sum(), 1e-300)
+        found = found._replace(elasticity=float(np.clip(1 + slope / whole, 0, 2)), noise=float(errors / whole))
         return found._replace(planned=tuple(planned)) if np.size(planned) == 2 else found  # type: ignore[arg-type]
 
 

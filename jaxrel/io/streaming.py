@@ -14,6 +14,7 @@ from .cells.table import Table
 from .options import Options
 from .readings import Read
 from .roles.finding import column_named
+from .roles.values import name_keys
 from .tables.events import events_of
 from .tables.lifetimes import lifetimes_of
 from .tables.log import parse_log
@@ -30,7 +31,10 @@ class ParquetFile:
         try:
             return query.collect()
         except (pl.exceptions.PolarsError, OSError) as error:
-            raise InputError(f"{self.path} cannot be opened as Parquet, which streaming needs ({error})") from None
+            hint = "; convert it, as by polars.scan_csv(file).sink_parquet(new_file)" * (self.path.suffix == ".csv")
+            raise InputError(
+                f"{self.path} cannot be opened as Parquet, which streaming needs{hint or f' ({error})'}"
+            ) from None
 
     @property
     def _rows(self) -> pl.LazyFrame:
@@ -67,21 +71,25 @@ class ParquetFile:
         return list(itertools.pairwise([*cuts, total]))
 
     def _openings(self, column: str, first: int, rows: int) -> pl.DataFrame:
-        """The `row`, `name` and `hash` where each run of one name begins, among these rows."""
+        """The `row`, `name`, `key` and `hash` where each run of one name, however spelled, begins among these rows."""
         before, name = max(first - 1, 0), pl.col("name")
         names = self._collected(self._rows.select(name=column).slice(before, first + rows - before))
         names = names.with_columns(pl.col(pl.Categorical, pl.Enum).cast(pl.String))
         names = names.with_columns(pl.col(pl.String).str.strip_chars(), row=pl.int_range(before, before + pl.len()))
-        opens = (name.ne_missing(name.shift()) | (pl.col("row") == 0)) & (pl.col("row") >= first)
-        return names.filter(opens, name.is_not_null()).with_columns(hash=name.hash())
+        if (blank := names.filter(name.is_null() | (name.cast(pl.String) == ""))).height:
+            raise InputError(f"{self.path.name}, row {blank['row'][0]}: {column} is blank")
+        names = names.filter(name.ne_missing(name.shift()))
+        names = names.with_columns(key=name_keys(names["name"]) if names["name"].dtype == pl.String else name)
+        opens = pl.col("key").ne_missing(pl.col("key").shift()) & (pl.col("row") >= first)
+        return names.filter(opens).with_columns(hash=pl.col("key").hash())
 
     def _refuse_scattered(self, column: str, suspect: int, total: int, rows: int) -> None:
         seen: dict[object, int] = {}  # two names may share a hash
         for first in range(0, total, rows):
-            for name, row in self._openings(column, first, rows).filter(hash=suspect).select("name", "row").rows():
-                if seen.setdefault(name, row) != row:
+            for name, row, key, _ in self._openings(column, first, rows).filter(hash=suspect).rows():
+                if seen.setdefault(key, row) != row:
                     raise InputError(
-                        f"{self.path.name}, row {row}: {column} {name!r} began in row {seen[name]}, and others came "
+                        f"{self.path.name}, row {row}: {column} {name!r} began in row {seen[key]}, and others came "
                         "between. Streaming needs the rows of each together: sort the file, as by "
                         f"polars.scan_parquet(file).sort({column!r}, maintain_order=True).sink_parquet(new_file)."
                     )

@@ -228,7 +228,10 @@ class Answers(Estimates):
         mode, age = np.repeat(np.arange(len(names)), len(t)), np.tile(t, len(names))
         method = "wald" if method == "auto" and len(names) > MANY_MODES else method
         bounds = self._bounds(ModeShare(of_failures), np.column_stack([mode, age]), Request(level, method))
-        return self._table(bounds, mode=names[mode], age=age)
+        # Only a mode that was left out has no share at all, and the data do not say that.
+        known = (pl.col("estimate") != 0) | (not self._fitted.model.maxima().leaves_out)
+        shares = pl.when(known).then(pl.col("estimate", "lower", "upper")).otherwise(np.nan)
+        return self._table(bounds, mode=names[mode], age=age).with_columns(shares)
 
     def probable_causes(self, level: float = 0.95, method: str = "auto") -> pl.DataFrame:
         """The chance of each candidate mode for a masked failure; or, in a mixed lot, that a part is weak.

@@ -1,5 +1,6 @@
 """`fit_file`: fits by group from a file that memory could not hold, written as they come."""
 
+import contextlib
 import io
 import os
 import re
@@ -28,6 +29,7 @@ from .fit import check_host_call, fit
 from .saving.identity import code_stamp, fingerprint
 
 PIECE_ROWS = 1 << 20
+READING = "reading.txt"
 SETTINGS = ("covariates", "effect", "starts", "start", "tol", "max_steps", "seed", "method", "dtype", "chunk")
 
 
@@ -40,6 +42,7 @@ class _Work:
     model: Model
     settings: dict
     structure: tuple  # of the first piece
+    reading: str  # likewise
 
     @classmethod
     def of(cls, file: ParquetFile, first: Piece, options: Options, model: Model, settings: dict) -> "_Work":
@@ -48,7 +51,7 @@ class _Work:
             raise InputError(
                 "streamed lives with dates need end= (--end), or each piece would end on its own last date"
             )
-        return cls(file, pinned(read), model, settings, _structure(model, data, settings))
+        return cls(file, pinned(read), model, settings, _structure(model, data, settings), data.labels.reading)
 
     def __call__(self, piece: Piece) -> Arrays:
         data = data_of(self.file.read(piece, self.options))
@@ -77,7 +80,11 @@ class _Results:
         self.folder = folder
 
     def get(self, key: str) -> Arrays | None:
-        return {} if (self.folder / key).exists() else None
+        """None if the piece is absent, or was cut short."""
+        with contextlib.suppress(OSError, pl.exceptions.PolarsError), open(self.folder / key, "rb") as piece:
+            pl.read_parquet_schema(piece)
+            return {}
+        return None
 
     def put(self, key: str, arrays: Arrays) -> None:
         write_atomically(self.folder / key, arrays["table"].tobytes())
@@ -128,7 +135,7 @@ def fit_file(
     check_host_call("fit_file", model)
     check_count("rows", rows)
     for name in settings:
-        check_choice("each further keyword", name, SETTINGS)
+        check_choice("each further keyword (the reader's go in read=)", name, SETTINGS)
     file, folder, settings = ParquetFile(Path(source).expanduser().resolve()), Path(out), settings | {"by": by}
     options = _options(model, read or {})
     pieces = file.pieces(file.group_column(by, options, rows), rows)
@@ -138,6 +145,7 @@ def fit_file(
     status = file.path.stat()
     inputs = fingerprint(model, settings, repr(work.options), rows, str(file.path), status.st_size, status.st_mtime_ns)
     Checkpoint(folder, inputs, code_stamp(model))  # refuses a folder of another run
+    write_atomically(folder / READING, f"Of the first piece: {work.reading}\n".encode())
     jobs = [
         Job(f"fits-{number:06d}.parquet", piece[1] - piece[0], work, lambda piece=piece: (piece,))  # type: ignore[misc]
         for number, piece in enumerate(pieces)

@@ -1,6 +1,7 @@
 """Pieces of work, run on threads or an executor, with progress and checkpoints."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -133,4 +134,5 @@ def run_jobs(jobs: list[Job], resources: Resources) -> Iterator[tuple[int, Array
             if resources.store and future.done() and not future.cancelled() and future.exception() is None:
                 keep(position, future.result())
             future.cancel()
-        pool.shutdown(wait=False)
+        # After an error the user may mend the files that these threads still read. Ctrl-C does not wait.
+        pool.shutdown(wait=resources.store is not None and isinstance(sys.exception(), Exception))

@@ -186,3 +186,13 @@ def test_a_warranty_chart_is_cut_by_its_calendar(tmp_path):
         1, uncertainty="none"
     )
     assert found.actual == 16 and found.forecast.expected == pytest.approx((212 + 257) * 11 / (220 + 218 + 260))
+
+
+@pytest.mark.slow
+def test_each_of_many_units_expects_what_the_exact_recursion_gives():
+    truth = jaxrel.BrownProschan(jaxrel.Weibull(2.5, 120), 0.6)
+    log = truth.simulate(0, units=2100, pm_times=[100, 200, 300], until=400)
+    ahead = jaxrel.fit(truth, log).forecast(300, pm_times=[30, 120, 210], uncertainty="none")
+    found = ahead.units.sort(ahead.units["unit"].cast(int))["expected"].to_numpy()
+    errors = found / truth.expected_failures(log, 300, [30, 120, 210]) - 1
+    assert abs(errors.mean()) < 0.002 and errors.std() < 0.02

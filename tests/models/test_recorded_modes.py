@@ -47,6 +47,15 @@ def test_fits_and_profiles_are_the_general_paths_with_a_rare_mode_left_out(monke
         assert_allclose(own, other, rtol=2e-3)
 
 
+@pytest.mark.slow
+def test_a_mode_that_is_left_out_has_no_share_and_the_forecast_says_so():
+    time, failed, cause = parts_with(3, 150)
+    cause[np.flatnonzero(cause == 1)[1:]] = 0
+    fit = jaxrel.fit(CompetingModes(), Lifetimes(time, failed, cause=cause))
+    assert np.isnan(fit.mode_shares(100).select("estimate", "upper").to_numpy()).tolist() == [[0, 0], [1, 1], [0, 0]]
+    assert "modes that the fit left out" in fit.forecast(50, uncertainty="normal").summary()
+
+
 def test_a_failure_without_a_cause_takes_the_general_path():
     time, failed, cause = parts_with(2, 60)
     cause[np.argmax(failed)] = -1

@@ -66,6 +66,18 @@ def test_a_scattered_unit_is_refused_before_any_work(log, tmp_path, before):
     assert not (tmp_path / "fits [1]").exists()
 
 
+@pytest.mark.parametrize(("name", "message"), [("p0 ", "'p0' began in row 0"), (None, "Asset is blank")])
+def test_a_name_is_one_however_it_is_spelled_and_is_never_blank(log, tmp_path, name, message):
+    with pytest.raises(InputError, match=message):
+        streamed(log.with_columns(log["Asset"].scatter(log.height - 1, name)), tmp_path)
+
+
+def test_a_piece_that_was_cut_short_is_fitted_again(log, tmp_path):
+    first, piece = streamed(log, tmp_path).collect(), tmp_path / "fits [1]" / "fits-000001.parquet"
+    piece.write_bytes(piece.read_bytes()[:-20])
+    assert_frame_equal(streamed(log, tmp_path).collect(), first)
+
+
 def test_a_bad_row_is_named_by_its_place_in_the_file_and_earlier_fits_are_kept(log, tmp_path):
     with pytest.raises(InputError, match="log.parquet, row 1500"):
         streamed(log.with_columns(log["age"].scatter(1500, -1.0)), tmp_path, workers=1)
@@ -89,6 +101,8 @@ def test_the_command(log, tmp_path, cli):
     log.write_parquet(file := tmp_path / "log.parquet")
     command = "fit", "power-law", file, "--stream", tmp_path / "fits"
     assert sum(each["groups"] for each in json.loads(cli(*command, "--by", "unit", "--json").out)["statuses"]) == 200
+    assert "unit from 'Asset'" in cli(*command, "--by", "unit").err
+    assert "--level" in cli(*command, "--by", "unit", "--level", 0.9, code=2).err
     assert "needs --by" in cli(*command, code=2).err
     log.write_csv(tmp_path / "log.csv")
     assert "as Parquet" in cli(*command[:2], tmp_path / "log.csv", *command[3:], "--by", "unit", code=2).err

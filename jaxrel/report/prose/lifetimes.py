@@ -12,6 +12,7 @@ from ...models.base.narration import Findings, Interval, Narrator, Sentence, nar
 from ...models.lifetimes.competing_modes import CompetingModes
 from ...models.lifetimes.composite import one_of
 from ...models.lifetimes.mixed_population import MixedPopulation
+from ...models.lifetimes.recorded_modes import FEWEST
 from ...models.lifetimes.threshold import Threshold
 from ...models.lifetimes.under_reporting import UnderReporting
 from ...wording import roughly, shown, unit_of, with_range
@@ -64,10 +65,12 @@ class CompetingModesNarrator(LawNarrator[CompetingModes]):
         possible = model.failure_modes().candidates(data)
         named = data.counts @ (possible & (possible.sum(axis=1) == 1)[:, None])
         for name, count in zip(names[self._absent()], named[self._absent()], strict=True):
-            yield (
-                f"Mode {name} has too few failures of its own to estimate ({count:g}), so it is left out. They count "
-                "as survivors of the other modes, and the life of the whole part comes out a little long."
+            few = f"has too few failures of its own to estimate ({count:g})"
+            why = few if count < FEWEST else f"has all {count:g} of its failures at the greatest age"
+            cost = (
+                " They count as survivors of the other modes, and the life of the whole part comes out a little long."
             )
+            yield f"Mode {name} {why}, so it is left out.{cost * bool(count)}"
         if not model.hidden and (possible.sum(axis=1) > 1).any():
             yield "Some causes are masked. That is taken to be equally likely whichever of the candidates struck."
 

@@ -22,6 +22,8 @@ from ..summary import MOST_NAMED
 
 MUCH = 1.25  # the ratio from which a forecast differs much from the period before, if chance does not explain it
 
+NOISY = 0.05
+
 
 def day_of(moment: float) -> str:
     return str(np.datetime64(int(moment), "us").astype("datetime64[D]"))
@@ -176,9 +178,17 @@ def _level(ahead: GroupForecast) -> Iterator[str]:
         )
 
 
+def _noise(ahead: GroupForecast) -> Iterator[str]:
+    if (noise := ahead.model_expected.noise) > NOISY:
+        yield (
+            f"Each unit's own figures are means over simulated futures, and are off by about {noise:.0%}; so units "
+            "that are that close may change places. Those errors all but cancel in the total."
+        )
+
+
 def assumptions(ahead: GroupForecast) -> list[str]:
     said = [*_who(ahead), *_pms(ahead), *_replacements(ahead), *_use(ahead), *_covariates(ahead)]
-    return [*said, *_level(ahead)] if ahead.known and ahead.service.counts.any() else said
+    return [*said, *_level(ahead), *_noise(ahead)] if ahead.known and ahead.service.counts.any() else said
 
 
 def dropped_work(ahead: GroupForecast) -> list[str]:
@@ -198,6 +208,8 @@ def dropped_work(ahead: GroupForecast) -> list[str]:
 def cautions(ahead: GroupForecast, level: float) -> Iterator[str]:
     fleet, kept = ahead.basis.fleet, ahead.scenario.keep_silent
     yield from far_outside(ahead.fitted.model, fleet.data, ahead.scenario.covariates or {})
+    if ahead.known and ahead.fitted.model.maxima().leaves_out and np.isnan(ahead.fitted.values).any():
+        yield "The modes that the fit left out, for too few failures, add none to this forecast."
     if dropped := dropped_work(ahead):
         yield (
             f"The record has {' and '.join(dropped)}, but the forecast has none: they stop today. To let them go on, "
