@@ -160,14 +160,15 @@ _plans = over_batches(_best)
 
 
 @over_batches
-def _slopes_and_plans(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> tuple[Policy, Best]:
-    """With the derivatives of the log interval, in the shape of the policy."""
+def _slopes_and_plans(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> tuple[dict[str, Array], Best]:
+    """With the derivatives of the log interval by parameter. A program that returned a model could not be cached."""
 
     def log_interval(policy: Policy) -> tuple[Scalar, Best]:
         plan = _best(policy, planned_cost, failure_cost)
         return jnp.log(plan.interval), plan
 
-    return jax.jacfwd(log_interval, has_aux=True)(policy)
+    slopes, plan = jax.jacfwd(log_interval, has_aux=True)(policy)
+    return slopes.model.values(), plan
 
 
 def settings_in_turn(source: Model | Fit, covariates: Stated | None) -> dict[float, Stated]:
@@ -296,9 +297,8 @@ def _conditions(fit: Fit, covariates: Stated) -> list[str]:
     ]
 
 
-def _by_entry(fit: Fit, slopes: Policy) -> Float[np.ndarray, "groups entries"]:
+def _by_entry(fit: Fit, named: dict[str, Array]) -> Float[np.ndarray, "groups entries"]:
     """Zero for a parameter that the policy does not use."""
-    named = slopes.model.values()
     columns = [named.get(slot.name, np.zeros((len(fit), len(slot.free)))) for slot in fit._space.slots]
     return np.nan_to_num(np.hstack([np.reshape(each, (len(fit), -1)) for each in columns]), posinf=0, neginf=0)
 

@@ -1,6 +1,7 @@
 """Whole executables on disk. JAX's own cache skips compiling, but not the tracing before it."""
 
 import contextlib
+import functools
 import hashlib
 import pickle
 import re
@@ -42,6 +43,12 @@ class Executable(NamedTuple):
         return cls(compiled, size, turns=max(map(int, loops), default=0))
 
 
+@functools.cache
+def _load_lapack() -> None:
+    """JAX finds LAPACK's routines when it first lowers a call to one. Code from disk would crash without."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+
+
 class ExecutableCache:
     in_use: ClassVar["ExecutableCache | None"] = None  # set by `use_compilation_cache`
 
@@ -60,6 +67,8 @@ class ExecutableCache:
             if hashlib.sha256(content[32:]).digest() == content[:32]:
                 path.touch()
                 code, arguments, results, size = pickle.loads(content[32:])
+                if b"lapack_" in code:
+                    _load_lapack()
                 flat = jax.tree.structure(((0,) * arguments, {})), jax.tree.structure([0] * results.num_leaves)
                 return Executable(deserialize_and_load(code, *flat), size, results)
         return None

@@ -146,6 +146,20 @@ finally:
 
 
 @pytest.mark.slow
+def test_a_later_process_loads_a_plan_that_calls_lapack(shell):
+    script = """
+import jax, jaxrel
+jaxrel.use_compilation_cache()
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: compiled.append("backend_compile" in name))
+fit = jaxrel.fit(jaxrel.Weibull(), jaxrel.Lifetimes([3.0, 4, 5, 6, 7, 9]))
+print(jaxrel.best_interval(fit, 1, 5).interval, any(compiled))
+"""
+    first, later = (subprocess.check_output([sys.executable, "-c", script], env=shell, text=True) for _ in range(2))
+    assert first.split()[1] == "True" and later == first.replace("True", "False")
+
+
+@pytest.mark.slow
 def test_a_later_process_traces_only_a_users_own_code(shell):
     script = """
 import sys, jax, jaxrel
