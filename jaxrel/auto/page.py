@@ -102,7 +102,8 @@ def _drawings(found: "Analysis") -> list[Drawing]:
     from ..plot.decisions import cost_of_plan
 
     best, level, doubts = found.best, found._asked.level, found._verdicts._doubts() or found._merged
-    unwanted = [plot.timeline] * bool(doubts) + [plot.factors, plot.survival] * (
+    nothing_hidden = found._verdicts.best.df < 2
+    unwanted = [plot.timeline] * bool(doubts or nothing_hidden) + [plot.factors, plot.survival] * (
         best._description.covariates is not None
     )
     usual = fits.drawings(best, level, found._verdicts.method, brief=True)

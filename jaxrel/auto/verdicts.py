@@ -318,8 +318,8 @@ class Verdicts:
         question, best = "Would another model change the answer?", self.best
         lives = isinstance(self.data, Lifetimes)
         if not self.rivals and self.misfits:
-            text = "The other candidates fit worse still, but the right model is not among them."
-            return Finding(question, COULD, text)
+            others = "The others that could be estimated fit worse still. " * (len(self.entries) > 1)
+            return Finding(question, COULD, f"{others}The right model is not among those that were fitted.")
         if len(self.entries) == 1:
             return Finding(question, UNKNOWN, "No other could be estimated.")
         if not self.rivals:

@@ -249,3 +249,9 @@ def test_a_jump_after_an_inspection_is_no_maximum(x64):
 def test_given_shares_do_not_make_the_strong_parts_weak():
     parts = jaxrel.MixedPopulation(2, Weibull(3.0, [1.0, 6.0]), [0.8, 0.2]).simulate(0, parts=200)
     assert "80.0% of the parts are weak" in jaxrel.fit(jaxrel.MixedPopulation(share=[0.2, 0.8]), parts).summary()
+
+
+def test_failures_at_the_same_time_all_count():
+    fit = jaxrel.fit(jaxrel.MarkovSwitching(1), jaxrel.Events.from_gaps(np.array([2.0, 0.0, 3.0, 0.0, 5.0])))
+    assert fit.failures == 5
+    np.testing.assert_allclose(fit.params["rate"], 0.5)

@@ -153,7 +153,8 @@ class MarkovSwitching(Process):
         timed = (block.has(FAILED) & block.has(AGED)).astype(float)
         age = Age(block.t, Age.where(block.has(AGED), block.t).log)
         sums = time_sums(age, timed, block.t)
-        sums |= {"instant": jnp.sum(block.has(FAILED)) - sums["failures"], "observations": block.has(USED).sum()}
+        failures = block.has(FAILED).sum(dtype=timed.dtype)
+        sums |= {"failures": failures, "instant": failures - timed.sum(), "observations": block.has(USED).sum()}
         if block.cause is None:
             return Tally(sums, {})
         named = block.cause[:, None] == jnp.arange(self.states)[None, :]
@@ -162,12 +163,14 @@ class MarkovSwitching(Process):
     def estimability(self, tally: Tally, space: Space) -> Int[Array, ""]:
         free_law = space.part("lifetime").size > 0
         harmless = self.lifetime.memoryless and (self.states == 1 or not free_law)
-        status = super().estimability(Tally({"failures": tally.sums["failures"] + tally.sums["instant"]}, {}), space)
+        status = super().estimability(tally, space)
         instant = (tally.sums["instant"] > 0) & ((not harmless) | (free_law & (tally.sums["exposure"] == 0)))
         return jnp.where((status == RUNNING) & instant, UNBOUNDED, status)
 
     def start(self, tally: Tally, space: Space) -> Values:
-        location, spread = location_and_spread(tally.sums)
+        location, spread = location_and_spread(
+            tally.sums | {"failures": tally.sums["failures"] - tally.sums["instant"]}
+        )
         places = location + spread * (np.linspace(-0.7, 0.7, self.states) * (self.states > 1))
         if "named" in tally.sums:
             named = tally.sums["named"]
