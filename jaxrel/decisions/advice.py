@@ -10,8 +10,8 @@ from ..data.calendar import as_recorded
 from ..models.base.narration import Interval
 from ..models.wrappers.stated import Stated
 from ..results.result import Fit
-from .batches import policy_with
-from .maintenance import Plan, best_interval, cost_rates, edge_points, policy_and_costs
+from .edges import Points, edges_along, edges_of_parameters, policy_at, slopes_between_edges
+from .maintenance import Plan, best_interval, cost_rates, policy_and_costs
 from .practice import PerGroup, Practice, practice_in
 
 LAST_STRETCH = 0.9  # of the ages seen, from which their final rate of failures is taken
@@ -52,23 +52,15 @@ def saving_by(
     intervals = np.array([interval, now, np.where(ageing, LAST_STRETCH * now, interval)])[:, None]
     planned = np.array([planned + 0 * ageing, planned * ~ageing, planned * ~ageing])[:, None]
 
-    def at(points: Float[np.ndarray, "groups points entries"]) -> Float[np.ndarray, "points groups"]:
-        own = policy_with(policy, fit._space.unflatten(points.transpose(1, 0, 2)))
-        new, old, earlier = np.asarray(cost_rates(own, intervals, planned, failure))
+    def at(points: Points) -> Float[np.ndarray, "points groups"]:
+        new, old, earlier = np.asarray(cost_rates(policy_at(policy, fit, points), intervals, planned, failure))
         with np.errstate(all="ignore"):
             return 1 - new / np.where(ageing, (old - LAST_STRETCH * earlier) / (1 - LAST_STRETCH), old)
 
-    # The region's edges along each parameter give the saving's slopes, along which its extremes lie.
-    covariance, estimated = np.nan_to_num(fit._errors.covariance), fit._space.estimated
-    first, count = at(edge_points(fit, 0 * fit._fitted.values, level)[0]), estimated.sum()
-    moves = np.zeros(fit._fitted.values.shape)
-    moves[:, estimated] = np.nan_to_num(first[1 : 1 + count] - first[2 + count : 2 + 2 * count]).T
-    errors = np.sqrt(np.einsum("gii->gi", covariance)) + 1e-300
-    correlation = covariance / errors[:, None] / errors[:, :, None]
-    slopes = np.einsum("gij,gj->gi", np.linalg.pinv(correlation, 1e-9), moves) * np.where(
-        errors > 1e-300, 1 / errors, 0
-    )
-    every = np.vstack([first, at(edge_points(fit, slopes, level)[0])])
+    first = at(np.concatenate([fit._fitted.values[:, None], edges_of_parameters(fit, level)], axis=1))
+    # Those edges give the saving's slopes, along which its extremes lie.
+    slopes = slopes_between_edges(fit, first[0], first[1:], level)
+    every = np.vstack([first, at(edges_along(fit, slopes[:, None], level)[0])])
     return Interval(first[0], np.fmin.reduce(every), np.fmax.reduce(every))
 
 

@@ -15,9 +15,6 @@ from ..data import Events
 from ..data.spells import CALENDAR
 from ..data.table import checked_amount, is_traced, library_of
 from ..errors import InputError
-from ..inference.information import on_boundary
-from ..inference.quantities import entry_links
-from ..inference.wald import shifted
 from ..kernels import loops
 from ..laws.nonparametric import normal_point
 from ..models.base.model import Model
@@ -31,6 +28,7 @@ from ..solvers.implicit import differentiable_maximum, gate
 from ..wording import shown
 from .batches import over_batches, policy_with, refined
 from .belief import Batch
+from .edges import Points, edges_along, edges_of_parameters, policy_at, slopes_between_edges
 
 Grid = Float[Array, "candidates"]  # of log intervals
 CANDIDATES = 40
@@ -74,9 +72,11 @@ class Best(NamedTuple):
 
 
 def _minimum(
-    rate: Callable[[Scalar], Scalar], rates: Callable[[Grid], Grid], grid: Grid, best: Array, reach: float
+    rate: Callable[[Scalar], Scalar], rates: Callable[[Grid], Grid], grid: Grid, best: Array, approximate: bool
 ) -> Scalar:
-    """The minimum beside the `best` of the candidates, by finer grids and then by Newton steps within `reach`."""
+    """The minimum beside the `best` of the candidates, by finer grids and then by Newton steps within reach."""
+    # Noise can put the least of simulated rates some way from where their smoothed slope is zero.
+    grids, reach = (1, 0.2) if approximate else (2, 0.01)
 
     def around(grid: Grid, best: Array) -> Grid:
         best = jnp.clip(best, 1, len(grid) - 2)
@@ -86,7 +86,10 @@ def _minimum(
         slope, curvature = jax.jvp(jax.jacfwd(rate), (at,), (jnp.ones_like(at),))
         return jnp.where((curvature > 0) & (jnp.abs(slope) < reach * curvature), at - slope / curvature, at), None
 
-    finest = loops.scan(lambda grid, _: (around(grid, jnp.argmin(rates(grid))), None), around(grid, best), length=2)[0]
+    def finer(grid: Grid, _: None) -> tuple[Grid, None]:
+        return around(grid, jnp.argmin(rates(grid))), None
+
+    finest = loops.scan(finer, around(grid, best), length=grids)[0]
     return loops.scan(newton, finest[CANDIDATES // 2], length=2)[0]
 
 
@@ -111,13 +114,12 @@ def _search(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> tuple
     rises = (coarse[1:] > coarse[:-1] * (1 + 1e-7)) & (coarse[1:] < jnp.inf)
     first_dip = jnp.argmax(rises)
     despite_tail = policy.rests_on_the_tail() & rises.any() & (coarse.min() >= worthwhile) & (coarse[first_dip] > idle)
-    # Noise can put the least of simulated rates some way from where their smoothed slope is zero.
-    reach = 0.2 if policy.approximate else 0.01
-    best = _minimum(rate, rates, grid, jnp.where(despite_tail, first_dip, jnp.argmin(coarse)), reach)
+    best = _minimum(rate, rates, grid, jnp.where(despite_tail, first_dip, jnp.argmin(coarse)), policy.approximate)
 
-    never = policy.useless() | ((rate(best) >= worthwhile) & ~despite_tail)
+    beside = rates(best + jnp.array([-0.1, 0.0, 0.1]))
+    never = policy.useless() | ((beside[1] >= worthwhile) & (beside[1] < jnp.inf) & ~despite_tail)
     # Beside an interval that the policy cannot price, a better one may lie.
-    unpriced = jnp.isinf(rates(best + jnp.array([-0.1, 0.0, 0.1]))).any()
+    unpriced = jnp.isinf(beside).any()
     unknown = ~jnp.asarray(policy.useless()) & unpriced & policy.approximate
     unknown &= ~never | (coarse.min() > idle * 1.01)
     best = jnp.where(never, grid[len(grid) // 2], best)  # any finite point, so that derivatives stay finite
@@ -264,12 +266,7 @@ def best_interval(
     policy, *costs = policy_and_costs(source, planned_cost, failure_cost, covariates)
     if not isinstance(source, Fit):
         return refined(lambda each: _plans(each, *costs), policy, lambda best: best.interval).plan(policy)
-    slopes, plan = refined(lambda each: _slopes_and_plans(each, *costs), policy, lambda both: both[1].interval)
-    if np.shape(plan.interval) != np.shape(source.loglik):
-        raise InputError("with a fit, each cost must be one number, or one for each group")
-    edge, spread = edge_points(source, _by_entry(source, slopes), level)
-    edges = policy_with(policy, source._space.unflatten(edge.transpose(1, 0, 2)))
-    at_edge = (_slopes_and_plans(edges, *costs)[1] if policy.approximate else _plans(edges, *costs)).interval
+    plan, at_edge, spread = _with_edges(source, policy, costs, level)
     with np.errstate(over="ignore", invalid="ignore"):
         intervals = np.vstack([at_edge, plan.interval * np.exp(normal_point(level) * np.outer([-1, 1], spread))])
     good = source._fitted.converged & ~np.isnan(np.reshape(plan.cost_rate, -1))
@@ -280,6 +277,29 @@ def best_interval(
     result = Plan(*map(source._shaped, (interval, rate, good & plan.never, lower, upper)))
     result.note = " ".join(filter(None, [plan.plan(policy).note, *_conditions(source, covariates or {})]))
     return result
+
+
+def _with_edges(
+    fit: Fit, policy: Policy, costs: list[np.ndarray], level: float
+) -> tuple[Best, Float[np.ndarray, "points groups"], Float[np.ndarray, "groups"]]:
+    """The plan; the best intervals on the edge of the confidence region; and the log interval's standard error."""
+
+    def at(points: Points) -> Float[np.ndarray, "points groups"]:
+        return np.asarray(_plans(policy_at(policy, fit, points), *costs).interval)
+
+    if policy.approximate:  # a second program, for its derivatives, would take longer to compile than all the rest
+        plan = refined(lambda each: _plans(each, *costs), policy, lambda best: best.interval)
+    else:
+        named, plan = _slopes_and_plans(policy, *costs)
+    if np.shape(plan.interval) != np.shape(fit.loglik):
+        raise InputError("with a fit, each cost must be one number, or one for each group")
+    first = at(edges_of_parameters(fit, level))
+    if policy.approximate:
+        slopes = slopes_between_edges(fit, np.log(np.reshape(plan.interval, -1)), np.log(first), level)
+    else:
+        slopes = _by_entry(fit, named)
+    edge, spread = edges_along(fit, slopes[:, None], level)
+    return plan, np.vstack([first, at(edge)]), spread[:, 0]
 
 
 def _conditions(fit: Fit, covariates: Stated) -> list[str]:
@@ -301,23 +321,3 @@ def _by_entry(fit: Fit, named: dict[str, Array]) -> Float[np.ndarray, "groups en
     """Zero for a parameter that the policy does not use."""
     columns = [named.get(slot.name, np.zeros((len(fit), len(slot.free)))) for slot in fit._space.slots]
     return np.nan_to_num(np.hstack([np.reshape(each, (len(fit), -1)) for each in columns]), posinf=0, neginf=0)
-
-
-def edge_points(
-    fit: Fit, slopes: Float[np.ndarray, "groups entries"], level: float
-) -> tuple[Float[np.ndarray, "groups points entries"], Float[np.ndarray, "groups"]]:
-    """Points on the confidence region's edge, along `slopes` and each parameter; and the error along `slopes`."""
-    space, values = fit._space, fit._fitted.values
-    own = np.eye(space.entries)[space.estimated]
-    directions = np.concatenate([slopes[:, None], np.broadcast_to(own, (len(values), *own.shape))], axis=1)
-    moves = directions @ fit._errors.covariance
-    with np.errstate(all="ignore"):
-        spreads = np.sqrt(np.sum(moves * directions, axis=-1, keepdims=True))
-        moves = normal_point(level) * np.where(moves == 0, 0.0, moves / spreads)
-    edge = shifted(values[:, None], np.concatenate([moves, -moves], axis=1), entry_links(space))
-    if (boundary := on_boundary(space, values)).any():
-        # An estimate on a boundary has no standard error, but is no more certain for that: its profile limit stands in.
-        limits = fit._limits(level, "profile", np.asarray(boundary.any(axis=0)))
-        far = np.where(values == 0, limits[..., 1], limits[..., 0])
-        edge = np.concatenate([edge, np.where(boundary & np.isfinite(far), far, values)[:, None]], axis=1)
-    return edge, spreads[:, 0, 0]
