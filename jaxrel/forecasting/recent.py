@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data import Events
-from ..data.cuts import Ages, entry_ages
+from ..data.cuts import Ages, entry_ages, is_after
 from .group import GroupForecast
 from .periods import expected_by
 
@@ -52,7 +52,10 @@ def carried_on(ahead: GroupForecast) -> float:
         return np.nan
     known = ran >= THROUGHOUT * ran.max()
     old = np.pad(known, (0, len(service.counts) - len(known)))
-    rate = failures.counts @ known[failures.unit] / (ran @ known)
+    counted = np.bincount(failures.unit, failures.counts, len(ran))
+    if not fleet.dated:  # a failure that ends its record was bound to lie in the last stretch, whatever the rate
+        counted[np.unique(failures.unit[~is_after(period[1][failures.unit], failures.age)])] -= 1
+    rate = counted @ known / (ran @ known)
     own = ahead.factor * ahead.model_expected.each
     return float(service.counts @ np.where(old, rate * service.exposure, own))
 

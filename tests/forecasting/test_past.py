@@ -195,3 +195,11 @@ def test_new_units_are_not_charged_at_the_old_ones_rate():
     ahead = jaxrel.fit(PowerLaw(), log).forecast(365, cuts=8)
     due = 400 + 400 * (30 + 365 / 2) / 730
     assert ahead.lower < due < ahead.upper and ahead.expected == pytest.approx(due, rel=0.2)
+
+
+def test_failures_that_end_their_records_do_not_swell_the_last_period():
+    """Each of 2,000 units, at a rate of 0.01, is watched until its fifth failure. They would treble the count."""
+    times = np.random.default_rng(0).exponential(100, (2000, 5)).cumsum(axis=1)
+    log = jaxrel.read_events(pl.DataFrame({"unit": np.repeat(np.arange(2000), 5), "time": times.ravel()}))
+    ahead = jaxrel.fit(jaxrel.PowerLaw(), log).forecast(50, cuts=2)
+    assert ahead._groups[0].basis.correction.carried_on == pytest.approx(1000, rel=0.1)
