@@ -164,11 +164,11 @@ def _shared_out(edges: Index, parts: int) -> tuple[Index, Index]:
     return edges[:-1].reshape(each, parts).T, edges[1:].reshape(each, parts).T
 
 
-def _cuts(offsets: Index, length: int) -> list[int]:
-    """The units at which blocks of at most `length` rows begin, and the number of units."""
+def block_cuts(offsets: Index, length: int) -> list[int]:
+    """The units at which blocks of at most `length` rows begin, and the number of units. A longer unit is alone."""
     cuts = [0]
     while cuts[-1] < len(offsets) - 1:
-        cuts.append(int(np.searchsorted(offsets, offsets[cuts[-1]] + length, side="right")) - 1)
+        cuts.append(max(int(np.searchsorted(offsets, offsets[cuts[-1]] + length, side="right")) - 1, cuts[-1] + 1))
     return cuts
 
 
@@ -182,7 +182,7 @@ def large_stacks(
             data = data.take(np.argsort(data.batch, kind="stable"), labelled=False)
             offsets = np.flatnonzero(np.diff(np.asarray(data.batch), prepend=-1, append=-1))
             length = max(BLOCK, round_up(np.diff(offsets).max(), fine=True))
-            edges = offsets[_cuts(offsets, length)]
+            edges = offsets[block_cuts(offsets, length)]
         layout = _facts(data, length, joined=True)
         return (_blocks(data, *_shared_out(edges, parts), layout),), (layout,)
     rows = _unit_rows(data)
@@ -195,7 +195,7 @@ def large_stacks(
         units = np.flatnonzero(classes == each)
         part = data.take(units, labelled=False)
         length = max(BLOCK, round_up(part.longest, fine=True))
-        cuts = _cuts(part.offsets, length)
+        cuts = block_cuts(part.offsets, length)
         most_steps = round_up(np.add.reduceat(steps[units], cuts[:-1]).max(), fine=True) if extents else 1
         layout = _facts(data, length, steps=most_steps, width=round_up(width[units].max(), fine=True), joined=True)
         stacks.append(_blocks(part, *_shared_out(part.offsets[cuts], parts), layout))

@@ -179,10 +179,14 @@ class Batch:
 
         return self._joined(chunk, range(0, count, width))
 
-    def _joined(self, work: Callable[[Piece], T], pieces: Sequence[Piece]) -> T:
+    def _each(self, work: Callable[[Piece], T], pieces: Sequence[Piece]) -> list[T]:
+        """Batches share their pools, so one with a single thread works on its own."""
         if len(pieces) == 1 or self.threads == 1:
-            return end_to_end(list(map(work, pieces)))
-        return end_to_end(list(thread_pool(self.threads).map(carried(work), pieces)))
+            return list(map(work, pieces))
+        return list(thread_pool(self.threads).map(carried(work), pieces))
+
+    def _joined(self, work: Callable[[Piece], T], pieces: Sequence[Piece]) -> T:
+        return end_to_end(self._each(work, pieces))
 
     def _map_light(self, function: Program, shared: PyTree, groups: Index, lanes: np.ndarray, width: int) -> np.ndarray:
         """As `map`, for work that takes so little time a lane that a call should hold several chunks."""

@@ -15,13 +15,13 @@ from jaxtyping import PyTree
 from ..data.table import Index, Layout
 from ..models.base.sample import Sample, Tally
 from ..runtime.cluster import Cluster, retried
-from ..runtime.devices import carried, target
+from ..runtime.devices import target
 from ..runtime.microbatches import end_to_end, runs_of
 from ..runtime.program import SPLIT, Program, on_devices, program
 from ..solvers.driver import Solver
 from ..solvers.em import AcceleratedEM
 from ..solvers.lbfgs import LimitedMemoryBFGS
-from .batch import Batch, advance_once, prepare_lane, thread_pool
+from .batch import Batch, advance_once, prepare_lane
 from .problem import Problem
 
 T = TypeVar("T")
@@ -102,12 +102,12 @@ class PooledBatch(Batch):
             self._take(stacks, run) for run in runs_of(1 if self.cluster else together, np.arange(len(stacks[0][0])))
         ]
         if self.cluster is None:
-            return list(thread_pool(self.threads).map(carried(prepare), parts))
+            return self._each(prepare, parts)
         return [self.cluster.submit(_on_first_device, prepare, part) for part in parts]
 
     def _on_each_part(self, function: Callable[[Sample], Tally]) -> list[Tally]:
         if (cluster := self.cluster) is None:
-            return list(thread_pool(self.threads).map(carried(function), self.sample))
+            return self._each(function, self.sample)
 
         def scatter_again() -> None:
             self.sample = self._prepared(self.stacks)

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..data import Data
+from ..data import Data, Events
 from ..data.groups import Groups
 from ..data.packing import (
     BLOCK,
     Bucket,
+    block_cuts,
     buckets,
     common_layout,
     large_stacks,
@@ -75,6 +76,16 @@ def _parts(problem: Problem, rows: int, resources: Resources) -> int:
     return int(np.clip(rows // (INTEGRATED_ROWS if problem.skeleton.integrates else THREAD_ROWS), 1, resources.slots))
 
 
+def _tiles(problem: Problem, data: Data, resources: Resources) -> int:
+    """Into how many parts of two blocks to cut a large group, or 0. Such parts share one program, whatever the size of
+    their group; that repays the extra calls where each block is a numerical integral."""
+    here = not (resources.executor or target().resident or problem.for_residuals)
+    if not (here and problem.skeleton.integrates and isinstance(data, Events) and 2 * data.longest <= BLOCK):
+        return 0
+    alike = problem.skeleton.known_extents(data) is None and problem.space.size <= MANY_PARAMETERS
+    return len(block_cuts(data.offsets, BLOCK)) // 2 * alike
+
+
 def _waves(found: list[Bucket], lanes: int, entries: int, resources: Resources) -> Iterator[Bucket]:
     scale = 8 if target().accelerator else 1
     for groups, layout in found:
@@ -111,7 +122,8 @@ def map_groups(
             part = data if groups.size == 1 else groups.part(data, wave.groups)
             bounds = np.append(0, np.cumsum(groups.bounds[wave.groups + 1] - groups.bounds[wave.groups]))
             chosen = {name: values[wave.groups] for name, values in inputs.items()}
-            return task, problem, part, bounds, wave.layout, chosen, sharing
+            tiles = 0 if wave.layout else _tiles(problem, part, resources)
+            return task, problem, part, bounds, wave.layout, chosen, sharing._replace(parts=tiles or sharing.parts)
 
         return Job(hashlib.sha256(wave.groups.tobytes()).hexdigest()[:24], len(wave.groups), _run_wave, arguments)
 

@@ -31,7 +31,8 @@ from ..solvers.space import Domain
 
 METHODS = ("auto", "refits", "normal", "none")
 NORMAL_FROM = 100  # failures per free parameter; benchmarks/forecasts.py measures the range there
-INTEGRATED_FROM = 30  # the same where each likelihood is a numerical integral, and refits would take many minutes
+COSTLY_FROM = 30  # the same for a log whose refits are slow, where it is measured too
+LARGEST_ERROR = 0.5  # of a log or a logit, past which such a log is refitted if that takes seconds and not minutes
 MOST_REFITTED = 50_000  # rows
 
 
@@ -123,6 +124,15 @@ def _by_normal_law(errors: Uncertainty, count: int, seed: int) -> Draws:
     return Draws(values, "normal")
 
 
+def _refits_are_needless(errors: Uncertainty) -> bool:
+    """Given enough failures: whether they would take much longer than the normal law, which would do as well."""
+    model, data = errors.fitted.model, errors.fitted.data
+    if model.integrates or (isinstance(data, Events) and data.row_covariates is not None):  # split into many rows
+        return bool(np.isfinite(errors.covariance).all())
+    clear = (errors.relative_errors[0] <= LARGEST_ERROR) | ~errors.space.estimated
+    return isinstance(data, Events) and model.maxima().default_starts() > 1 and bool(clear.all())
+
+
 def draws_of(errors: Uncertainty, method: str, count: int, seed: int) -> Draws:
     """For a fit of one group."""
     fitted, free = errors.fitted, errors.space.size
@@ -136,12 +146,7 @@ def draws_of(errors: Uncertainty, method: str, count: int, seed: int) -> Draws:
         few = f"There is too little data for a forecast: it needs {max(free, 2)} failures, and there are {failures:g}."
         return Draws(nothing, method, 0, (few,))
     ample = failures >= NORMAL_FROM * free or fitted.data.rows > MOST_REFITTED
-    split = isinstance(fitted.data, Events) and fitted.data.row_covariates is not None  # into many more rows
-    costly = (
-        (fitted.model.integrates or split)
-        and failures >= INTEGRATED_FROM * free
-        and np.isfinite(errors.covariance).all()
-    )
+    costly = failures >= COSTLY_FROM * free and _refits_are_needless(errors)
     if method == "normal" or (method == "auto" and (costly or (ample and errors.best_method[0] == "wald"))):
         return _by_normal_law(errors, count, seed)
     try:

@@ -5,6 +5,7 @@ Periods lie on the calendar, with today at zero. In a log without dates they are
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from ..data import Events
 from ..data.clock import TIME_UNITS
 from ..data.cuts import Ages, entry_ages, is_after, tick_of, truncated
 from ..data.groups import Groups
+from ..data.packing import BLOCK, block_cuts
+from ..data.table import Index
 from ..inference.fitted import Fitted
 from ..models.base.model import Model
 from ..models.base.sample import Block, Sample
@@ -25,6 +28,7 @@ Moments = Float[np.ndarray, "moments units"]
 MOST, FAILURES_EACH = 24, 4  # periods, and the least that one has on average
 FEWEST = 4
 ROWS_AT_ONCE, ROWS_IN_ALL = 1 << 20, 1 << 23
+INTEGRAL_COST = 96  # the nodes at which a row's residual is worked out
 
 
 class Periods(NamedTuple):
@@ -47,6 +51,12 @@ def _compensator(model: Model, sample: Sample) -> Array:
     return sample.total(of_block)
 
 
+def _in_blocks(copies: Events, bounds: Index) -> Index:
+    """The `bounds` of the copies, with more between them. Large copies would each compile for a shape of their own."""
+    pieces = [first + np.array(block_cuts(copies.offsets[first : last + 1], BLOCK)) for first, last in pairwise(bounds)]
+    return np.unique(np.concatenate(pieces))
+
+
 def expected_by(fitted: Fitted, fleets: Sequence[Fleet], moments: Sequence[Moments]) -> list[np.ndarray]:
     """Each fleet's cumulative hazard, up to each set of its units' ages. The fleets are the fit's groups, in order.
 
@@ -63,11 +73,13 @@ def expected_by(fitted: Fitted, fleets: Sequence[Fleet], moments: Sequence[Momen
     for some in np.array_split(used, calls) if calls else ():
         members = np.concatenate([firsts[owner[n]] + units[n] for n in some])
         copies = truncated(data, members, np.concatenate([ages[n][units[n]] for n in some]))  # type: ignore[type-var]
-        groups = Groups(np.cumsum([0, *(len(units[n]) for n in some)]))
-        arrays = {name: values[owner[some]] for name, values in fitted.arrays.items()}
-        stacked = replace(fitted.here(), data=copies, groups=groups, names=None, arrays=arrays)
+        bounds = np.cumsum([0, *(len(units[n]) for n in some)])
+        pieces = _in_blocks(copies, bounds) if fitted.model.integrates and isinstance(copies, Events) else bounds
+        copy = np.searchsorted(bounds, pieces[:-1], side="right") - 1
+        arrays = {name: values[owner[some[copy]]] for name, values in fitted.arrays.items()}
+        stacked = replace(fitted.here(), data=copies, groups=Groups(pieces), names=None, arrays=arrays)
         try:
-            found[some] = stacked.diagnostic(_compensator)
+            found[some] = np.bincount(copy, stacked.diagnostic(_compensator))
         except NotImplementedError:  # a user's model need not have residuals
             found[:] = np.nan
     return np.split(found, np.cumsum([len(each) for each in moments])[:-1])
@@ -83,15 +95,16 @@ def _lengths_back(span: float, horizon: float, failures: float, most: int) -> Fl
     return np.append(width * np.arange(even), np.geomspace(width * even, span, count - even + 1))
 
 
-def _divided(fleet: Fleet, horizon: float) -> tuple[Periods, Moments] | None:
-    """The record's periods, with `expected` still zero; and the units' ages at the end of each."""
+def _divided(fleet: Fleet, horizon: float, cost: int) -> tuple[Periods, Moments] | None:
+    """The record's periods, with `expected` still zero; and the units' ages at the end of each. A row has
+    that `cost`, beside a plain model's."""
     data, origin, (unit, age, count) = fleet.data, ages_at_zero(fleet), fleet.failures
     if not (fleet.dated or isinstance(data, Events)) or count.sum() < (1 if fleet.revised else FEWEST * FAILURES_EACH):
         return None
     first, last, moments = np.min(entry_ages(data) - origin), np.max(fleet.ends - origin), age - origin[unit]
     if not last > first:
         return None
-    most = int(np.clip(ROWS_IN_ALL // data.rows, 8, MOST))
+    most = int(np.clip(ROWS_IN_ALL // (cost * data.rows), 8, MOST))
     back = _lengths_back(last - first, horizon, count.sum(), most)
     if tick := tick_of(last - moments):  # or periods would differ by the ticks that they hold
         back = np.unique(np.append(tick * np.round(back[:-1] / tick), max(back[-1], tick * np.round(back[-2] / tick))))
@@ -104,7 +117,8 @@ def _divided(fleet: Fleet, horizon: float) -> tuple[Periods, Moments] | None:
 
 def periods_of(fitted: Fitted, fleets: Sequence[Fleet], horizon: float) -> list[Periods | None]:
     """Of each of the fit's groups. None for lives without dates, and where the record has too little to divide."""
-    divided = [_divided(fleet, horizon) for fleet in fleets]
+    cost = INTEGRAL_COST if fitted.model.integrates else 1
+    divided = [_divided(fleet, horizon, cost) for fleet in fleets]
     moments = [each[1] if each else np.zeros((0, fleet.data.size)) for each, fleet in zip(divided, fleets, strict=True)]
     found: list[Periods | None] = [None] * len(fleets)
     for n, (each, total) in enumerate(zip(divided, expected_by(fitted, fleets, moments), strict=True)):

@@ -87,16 +87,21 @@ class Uncertainty:
         return information.standard_errors(self.space, self.fitted.values, self.sandwich)
 
     @cached_property
-    def best_method(self) -> Shaped[np.ndarray, "groups"]:
-        """What "auto" stands for. It is one method for all the quantities of a group, so that they agree."""
-        fitted, space, links = self.fitted, self.space, entry_links(self.space)
-        values, each = fitted.values, fitted.arrays["failures"] / max(space.size, 1)
+    def relative_errors(self) -> Float[np.ndarray, "groups entries"]:
+        """Standard errors on the scale of each entry's link, such as a log or a logit."""
+        space, links, values = self.space, entry_links(self.space), self.fitted.values
         steps = np.abs(
             np.concatenate([4 * np.array(s.units) if s.units else np.ones(len(s.free)) for s in space.slots])
         )
         with np.errstate(all="ignore"):
             kinds = [np.isin(links, ("log", "from zero")), links == "logit", links == "up to one"]
-            errors = self.stderr / np.select(kinds, [values, values * (1 - values), 1 - values], steps)
+            return self.stderr / np.select(kinds, [values, values * (1 - values), 1 - values], steps)
+
+    @cached_property
+    def best_method(self) -> Shaped[np.ndarray, "groups"]:
+        """What "auto" stands for. It is one method for all the quantities of a group, so that they agree."""
+        fitted, space, errors = self.fitted, self.space, self.relative_errors
+        values, each = fitted.values, fitted.arrays["failures"] / max(space.size, 1)
         absent = np.isnan(values) | space.each_entry(lambda slot: slot.searched)
         if fitted.model.integrates:  # with so many failures a profile takes minutes, so a boundary counts as known
             absent |= information.on_boundary(space, values) & (fitted.arrays["failures"] > MOST_INTEGRATED)[:, None]

@@ -13,6 +13,7 @@ from ...data.groups import Groups
 from ...data.table import evolve
 from ...errors import InputError, check_count, check_limit
 from ...fitting.fleet import fit_groups
+from ...fitting.problem import Problem
 from ...forecasting.basis import Basis
 from ...forecasting.correction import Correction, Residual, draw_bias, weight_of_last_period
 from ...forecasting.group import GroupForecast
@@ -146,12 +147,14 @@ def dated_back(data: Data, whole: Data, cut: Cut) -> Data:
 
 
 def _refitted(fit: Answers, history: History, cuts: list[Cut]) -> tuple[Fitted, list[Answers]]:
-    """All cuts are groups of one table, so they are fitted together, from the starts that the fit itself had."""
+    """All cuts are groups of one table, so they are fitted together, from the starts that the fit itself had.
+    Where each step is a numerical integral, the first start is the fit's estimates."""
     old = fit._fitted
     model, data = old.model.meet(history.as_it_stood(cuts))
     groups = Groups(np.append(0, np.cumsum([len(cut.units) for cut in cuts])))
     resources = dataclasses.replace(old.resources.lasting(), progress=None)
-    model, arrays = fit_groups(model, data, groups, old.settings, resources)
+    near = model.integrates and np.isfinite(old.values).all() and Problem.of(model).space == old.problem.space
+    model, arrays = fit_groups(model, data, groups, old.settings, resources, warm=old.values if near else None)
     names = None if old.names is None else np.repeat(old.names, len(cuts))
     together, found = type(fit)(Fitted(model, data, groups, names, arrays, old.settings, resources), "cut"), []
     for n, cut in enumerate(cuts):
