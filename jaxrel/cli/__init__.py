@@ -17,6 +17,7 @@ import typer
 
 from .. import __version__
 from ..errors import InputError
+from ..runtime.cache_folder import Process
 from . import (
     analyzing,
     deciding,
@@ -71,6 +72,7 @@ def about(
     if version:
         print(__version__)
         raise typer.Exit
+    Process.unpatched &= not plugin
     plug_in(plugin or [])
 
 
@@ -123,6 +125,7 @@ def run() -> None:
     """The entry point. It puts off garbage collection and skips Python's teardown: a third of a short run's time."""
     gc.set_threshold(2_000_000, 20, 20)
     _stop_soon_after_ctrl_c()
+    Process.unpatched = True
     code: object = 0
     try:
         main()

@@ -1,5 +1,6 @@
 """One group's forecast under one scenario."""
 
+import copy
 import dataclasses
 import functools
 import itertools
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import polars as pl
+from jaxtyping import Float
 
 from ..data import Events
 from ..data.kinds import REPLACE
@@ -162,6 +164,13 @@ class GroupForecast:
         heads |= {"start": np.tile(np.append(0, times[:-1]), shape[0]), "end": np.tile(times, shape[0])}
         names = [f"{kind}{name}" for kind in ("", "cumulative_") for name in ("expected", "lower", "upper")]
         return pl.DataFrame(heads | dict(zip(names, found.reshape(6, -1), strict=True)))
+
+    def fan(self, times: np.ndarray, level: float) -> Float[np.ndarray, "3 times"]:
+        """The cumulative count, with its range, for a figure. Fewer futures do for that, if it ends at the `count`."""
+        rough = copy.copy(self)
+        rough.engine = self.engine.sketch() if isinstance(self.engine, Units) else self.engine
+        curves = rough.table(times, level, ()).select("^cumulative_.*$").to_numpy().T
+        return curves * np.divide(self.count(level), curves[:, -1], np.ones(3), where=curves[:, -1] > 0)[:, None]
 
     @jax.enable_x64(True)
     def versus(self, other: "GroupForecast", level: float) -> Difference:

@@ -10,6 +10,7 @@ from .group import GroupForecast
 from .periods import expected_by
 
 THROUGHOUT = 0.9  # a unit that ran for this share of the period was there all through it
+MOST_CLOSING = 0.25  # of the period's failures that end their records; the time before a failure is no fair sample
 
 
 class Recent(NamedTuple):
@@ -41,7 +42,7 @@ def recent(ahead: GroupForecast) -> Recent:
 
 
 def carried_on(ahead: GroupForecast) -> float:
-    """For a log: the count if the units went on at their rate of the period just past.
+    """For a log: the count if the units went on at their rate of the period just past. NaN if it tells none.
 
     That rate says little of units that came during the period, so they keep the forecast's own count.
     """
@@ -52,10 +53,12 @@ def carried_on(ahead: GroupForecast) -> float:
         return np.nan
     known = ran >= THROUGHOUT * ran.max()
     old = np.pad(known, (0, len(service.counts) - len(known)))
-    counted = np.bincount(failures.unit, failures.counts, len(ran))
+    counted, closing = failures.counts @ known[failures.unit], 0
     if not fleet.dated:  # a failure that ends its record was bound to lie in the last stretch, whatever the rate
-        counted[np.unique(failures.unit[~is_after(period[1][failures.unit], failures.age)])] -= 1
-    rate = counted @ known / (ran @ known)
+        closing = known[np.unique(failures.unit[~is_after(period[1][failures.unit], failures.age)])].sum()
+    if closing > MOST_CLOSING * counted:
+        return np.nan
+    rate = (counted - closing) / (ran @ known)
     own = ahead.factor * ahead.model_expected.each
     return float(service.counts @ np.where(old, rate * service.exposure, own))
 

@@ -1,5 +1,6 @@
 """The coming failures of repairable units: Poisson counts where repairs change nothing, and otherwise seeded paths."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -209,6 +210,12 @@ class Units:
             check_work(seen[..., : self.kinds].sum(axis=-1).max(), total, service)
             usual = min(usual, STEPS / PATHS / max(total, 1))
         return DRAWS * max(int(usual) // DRAWS, 1)
+
+    def sketch(self) -> "Units":
+        """The same, with no more futures than a large fleet has."""
+        rough = copy.copy(self)
+        rough._draws = min(self._draws, LARGE_FLEET_FUTURES // PATHS)
+        return rough
 
     def outcomes(
         self, values: np.ndarray, times: np.ndarray, by_kind: bool = False, simulated: bool = False

@@ -35,7 +35,7 @@ def forecast(source: Forecast | Backtest, periods: int = 12, ax: Axes | None = N
     ahead = source.forecast if isinstance(source, Backtest) else source
     if ahead.fit.by is not None or np.isnan(ahead.expected):
         raise InputError("this figure needs the forecast of one group that has one")
-    (times, counts), table = _history(ahead._groups[0].fitted.data), ahead.by_period(periods)
+    (times, counts), t = _history(ahead._groups[0].fitted.data), np.append(0, ahead._period_ends(periods))
     now = "time from the cut" if isinstance(source, Backtest) else "time from now"
     x_label = age_label(ahead.fit.data, now) if ahead._scenario.in_age else now
     ax = axes(ax, "Failures so far, and to come", x_label, "failures in the fleet")
@@ -47,8 +47,7 @@ def forecast(source: Forecast | Backtest, periods: int = 12, ax: Axes | None = N
         x, y = np.append(np.maximum(times[shown], start), 0), np.append(counts[shown], counts[-1])
         ax.step(x, y, where="post", color=DATA, linewidth=1)
     ax.plot(0, counts[-1], "o", color=DATA, label="so far")
-    t = np.append(0, table["end"])
-    mean, low, high = (counts[-1] + np.append(0, table[f"cumulative_{n}"]) for n in ("expected", "lower", "upper"))
+    mean, low, high = counts[-1] + np.pad(ahead._groups[0].fan(t[1:], ahead.level), ((0, 0), (1, 0)))
     ax.fill_between(t, low, high, color=FITTED, alpha=0.2, linewidth=0)
     ax.plot(t, mean, color=FITTED, label=f"expected, with a {ahead.level:.0%} range")
     if isinstance(source, Backtest):

@@ -18,6 +18,8 @@ from types import CodeType, FunctionType, MethodType, ModuleType
 import jax
 import numpy as np
 
+from .cache_folder import Process
+
 Names = tuple[str, ...]
 LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy")
 TRUSTED = {*LIBRARIES, "jaxtyping", "polars", *sys.stdlib_module_names} - {"unittest"}
@@ -85,11 +87,12 @@ class _CodeReader:
     """Follows classes and functions through all that they refer to, as they are in memory, where a patch or an upgrade
     can part them from their files. A library counts by its version.
 
-    Users' code is `Unknown`, unless the packages that are theirs even where installed are named.
+    Users' code is `Unknown`, unless the packages that are theirs even where installed are named. Where
+    `package_stamp` covers it, the package's own code can go `by_name`, which spares following it.
     """
 
-    def __init__(self, users: Collection[str] | None = None) -> None:
-        self.users = users
+    def __init__(self, users: Collection[str] | None = None, by_name: bool = False) -> None:
+        self.users, self.by_name = users, by_name
         self._library = functools.cache(self._library_of)
 
     def _library_of(self, module: str | None) -> str | None:
@@ -123,6 +126,7 @@ class _CodeReader:
             code, names = _bytecode(value.__code__)
             cells = [cell.cell_contents for cell in value.__closure__ or () if "empty" not in repr(cell)[-8:]]
             used = [value.__globals__[name] for name in names if name in value.__globals__]
+            used = [value.__globals__["__name__"]] if self.by_name else used
             return (code, value.__defaults__, value.__kwdefaults__, *cells, *used), names
         if isinstance(value, ModuleType):
             used = [] if (library := self._library(value.__name__)) else [name for name in names if name in vars(value)]
@@ -134,6 +138,8 @@ class _CodeReader:
     def _parts(self, value: object) -> tuple:
         if isinstance(value, type):
             own = {} if (library := self._library(value.__module__)) else vars(value)
+            if self.by_name and "<locals>" not in value.__qualname__:
+                return value.__qualname__, value.__module__
             members = {name: each for name, each in own.items() if not IDLE_MEMBERS.match(name)}
             return value.__qualname__, library, members, value.__bases__ if own else ()
         if isinstance(value, np.ndarray | jax.Array):
@@ -176,5 +182,6 @@ def _is_transparent(value: object) -> bool:
 def call_stamp(*parts: object) -> str | None:
     """For a function with its static arguments and shapes; None if any of them is not the package's own."""
     with contextlib.suppress(Unknown):
-        return digest(_CodeReader().read(parts), settings_stamp()) if _is_transparent(parts) else None
+        reader = _CodeReader(by_name=Process.unpatched)
+        return digest(reader.read(parts), settings_stamp()) if _is_transparent(parts) else None
     return None

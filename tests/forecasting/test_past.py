@@ -197,9 +197,12 @@ def test_new_units_are_not_charged_at_the_old_ones_rate():
     assert ahead.lower < due < ahead.upper and ahead.expected == pytest.approx(due, rel=0.2)
 
 
-def test_failures_that_end_their_records_do_not_swell_the_last_period():
-    """Each of 2,000 units, at a rate of 0.01, is watched until its fifth failure. They would treble the count."""
-    times = np.random.default_rng(0).exponential(100, (2000, 5)).cumsum(axis=1)
-    log = jaxrel.read_events(pl.DataFrame({"unit": np.repeat(np.arange(2000), 5), "time": times.ravel()}))
-    ahead = jaxrel.fit(jaxrel.PowerLaw(), log).forecast(50, cuts=2)
-    assert ahead._groups[0].basis.correction.carried_on == pytest.approx(1000, rel=0.1)
+@pytest.mark.parametrize("horizon", [50, 500])
+def test_failures_that_end_their_records_do_not_swell_the_forecast(horizon):
+    """Each of 300 units, at a rate of 0.01, is watched until its 20th failure."""
+    times = np.random.default_rng(0).exponential(100, (300, 20)).cumsum(axis=1)
+    log = jaxrel.read_events(pl.DataFrame({"unit": np.repeat(np.arange(300), 20), "time": times.ravel()}))
+    ahead = jaxrel.fit(jaxrel.PowerLaw(shape=1), log).forecast(horizon, cuts=2)
+    correction = ahead._groups[0].basis.correction
+    assert ahead.expected == pytest.approx(3 * horizon, rel=0.1)
+    assert correction.weight == 0 if horizon == 50 else correction.carried_on == pytest.approx(1500, rel=0.06)

@@ -161,10 +161,13 @@ class Forecast:
         the failures `expected`."""
         return self._tables(GroupForecast.units)
 
-    def _count_periods(self, periods: int, kinds: tuple[str, ...]) -> pl.DataFrame:
+    def _period_ends(self, periods: int) -> np.ndarray:
         check_count("periods", periods)
         check_limit("shipments or periods in a forecast", periods)
-        times = np.linspace(0, self.horizon, periods + 1)[1:]
+        return np.linspace(0, self.horizon, periods + 1)[1:]
+
+    def _count_periods(self, periods: int, kinds: tuple[str, ...]) -> pl.DataFrame:
+        times = self._period_ends(periods)
         return self._tables(lambda group: group.table(times, self.level, kinds))
 
     def by_period(self, periods: int) -> pl.DataFrame:
