@@ -17,7 +17,7 @@ from ..data import Events
 from ..data.clock import TIME_UNITS
 from ..data.cuts import Ages, entry_ages, is_after, tick_of, truncated
 from ..data.groups import Groups
-from ..data.packing import BLOCK, block_cuts
+from ..data.packing import BLOCK, LARGE, block_cuts
 from ..data.table import Index
 from ..inference.fitted import Fitted
 from ..models.base.model import Model
@@ -51,10 +51,14 @@ def _compensator(model: Model, sample: Sample) -> Array:
     return sample.total(of_block)
 
 
-def _in_blocks(copies: Events, bounds: Index) -> Index:
+def _in_blocks(model: Model, copies: Events, bounds: Index) -> Index:
     """The `bounds` of the copies, with more between them. Large copies would each compile for a shape of their own."""
-    pieces = [first + np.array(block_cuts(copies.offsets[first : last + 1], BLOCK)) for first, last in pairwise(bounds)]
-    return np.unique(np.concatenate(pieces))
+    extents = model.known_extents(copies)
+    most = LARGE // max(model.breadth, 1 if extents is None else extents.width.max())
+    if np.diff(copies.offsets[bounds]).max() <= most:
+        return bounds
+    cuts = (block_cuts(copies.offsets[first : last + 1], min(most, BLOCK)) for first, last in pairwise(bounds))
+    return np.unique(np.concatenate([first + np.array(each) for first, each in zip(bounds, cuts, strict=False)]))
 
 
 def expected_by(fitted: Fitted, fleets: Sequence[Fleet], moments: Sequence[Moments]) -> list[np.ndarray]:
@@ -74,7 +78,7 @@ def expected_by(fitted: Fitted, fleets: Sequence[Fleet], moments: Sequence[Momen
         members = np.concatenate([firsts[owner[n]] + units[n] for n in some])
         copies = truncated(data, members, np.concatenate([ages[n][units[n]] for n in some]))  # type: ignore[type-var]
         bounds = np.cumsum([0, *(len(units[n]) for n in some)])
-        pieces = _in_blocks(copies, bounds) if fitted.model.integrates and isinstance(copies, Events) else bounds
+        pieces = _in_blocks(fitted.model, copies, bounds) if isinstance(copies, Events) else bounds
         copy = np.searchsorted(bounds, pieces[:-1], side="right") - 1
         arrays = {name: values[owner[some[copy]]] for name, values in fitted.arrays.items()}
         stacked = replace(fitted.here(), data=copies, groups=Groups(pieces), names=None, arrays=arrays)
