@@ -21,9 +21,9 @@ def fleet() -> None:
         return jaxrel.fit(jaxrel.BrownProschan(), data, by="unit")
 
     (first, fits), draws = timed(ours), np.nan_to_num(Settings(8).draws(3), nan=0.5)
-    seconds = timed(ours)[0]
+    seconds = timed(ours, 3)[0]
     brown_proschan(times[:2], draws)
-    peer, theirs = timed(lambda: brown_proschan(times, draws))
+    peer, theirs = timed(lambda: brown_proschan(times, draws), 3)
     figure("Numba with analytic gradients on every core", peer, "s")
     figure("jaxrel", seconds, f"s ({first:.1f} s with compilation)")
     figure("ratio", peer / seconds, at_least=2)

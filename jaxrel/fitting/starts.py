@@ -30,7 +30,7 @@ LATER_CHECKS = (25, 39)  # where EM goes all the way, the last digits take most 
 AMPLE = 12  # failures per parameter. With fewer, a likelihood often has maxima that few starts find.
 FLAT = 8.0  # a likelihood that gains less than this over a constant rate has such maxima too
 RIVAL, NARROW = 0.02, 0.15  # per failure: how far below the highest a screened start, and the second, is still run
-SPRINT, BEHIND, SAME_HILL = 5, 0.04, 0.2  # steps; log-likelihood per failure; and distance in every coordinate
+SPRINT, BEHIND, SAME_HILL = 4, 0.04, 0.2  # steps; log-likelihood per failure; and distance in every coordinate
 RACE_STEPS = 22  # the steps, for every five parameters, after which the lower half of the racing starts is dropped
 
 
