@@ -13,6 +13,7 @@ from jax import Array
 
 from ..data import Events
 from ..data.events import EventRows
+from ..data.kinds import END
 from ..data.packing import doubled, of_like_length, padded, unit_blocks, unit_layout
 from ..data.table import Index, Layout
 from ..errors import check_limit
@@ -120,7 +121,9 @@ class Units:
         data = cast(Events, self.service.data)
         for piece in of_like_length(np.diff(data.offsets)[units]) if len(units) else ():
             log = data.take(units[piece], labelled=False)
-            yield units[piece], log, unit_layout(log, self.problem.skeleton.known_extents(log))
+            layout = unit_layout(log, self.problem.skeleton.known_extents(log))
+            # A back-test's cuts add ends to a log, and should not need another program for that.
+            yield units[piece], log, dataclasses.replace(layout, kinds=layout.kinds | {END})
 
     @functools.cached_property
     def _active_pieces(self) -> list[tuple[Index, Events, Layout]]:
