@@ -58,7 +58,7 @@ def units() -> None:
 def speed() -> None:
     """`jaxrel analyze` with a horizon and a report, over a process that imports JAX and jits one addition"""
     engines = f"analyze {REFERENCE}/offroad_engines.csv {REPORT} --horizon 5000 --planned-cost 1 --failure-cost 5"
-    in_turn(Row("the engines with costs, first run", engines, 30), Row("again", engines, 8), rounds=1)
+    in_turn(Row("the engines with costs, first run", engines, 30), Row("again", engines, 8))
     nodes = f"analyze {REFERENCE}/lanl_fleet.csv {REPORT} --horizon 5000"
     in_turn(Row("the 2,048 computer nodes, first run", nodes, 50), Row("again", nodes), rounds=1)
     figure("peak memory", resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6, "GB", at_most=2)

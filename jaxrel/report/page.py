@@ -123,8 +123,8 @@ def _image(ax: "Axes") -> tuple[str, str]:
 
 
 def _images(drawings: Sequence[Drawing]) -> list[tuple[str, str]]:
-    """While one figure is rendered, the next one's numbers are worked out."""
-    pool = ThreadPoolExecutor(1)
+    """While one figure is rendered, the numbers of the next two are worked out."""
+    pool = ThreadPoolExecutor(2)
     try:
         return [_image(ax) for ax in pool.map(carried(_drawn), drawings) if ax is not None]
     finally:
