@@ -49,17 +49,13 @@ def cages() -> None:
 
 
 def fleet_forecast(units: int) -> dict:
-    def fitted(units: int) -> jaxrel.Fit:
-        return jaxrel.fit(BrownProschan(), WORKING_PM.simulate(0, units=units, pm_times=[100, 200, 300], until=400))
-
     def work(fit: jaxrel.Fit) -> tuple:
         ahead = fit.forecast(100, pm_times=[0])
         return ahead.expected, ahead.lower, ahead.upper, ahead.units
 
-    work(fitted(3000))
-    fit = fitted(units)
+    fit = jaxrel.fit(BrownProschan(), WORKING_PM.simulate(0, units=units, pm_times=[100, 200, 300], until=400))
     assert fit.stderr
-    seconds, (*counts, _) = timed(lambda: work(fit))
+    seconds, (*counts, _) = timed(lambda: work(fit), 2)
     return {"seconds": seconds, "counts": counts, "peer": _in_numba(fit)}
 
 
@@ -72,7 +68,7 @@ def _in_numba(fit: jaxrel.Fit) -> tuple[float, ...]:
     log = rows["time"].to_numpy()[failed], np.append(0, failed.cumsum())[fit.data.offsets], np.arange(5) * 100.0
     draws = np.vstack([generator.multivariate_normal(estimates, fit.covariance[:3, :3], 128), [estimates] * 32])
     renewal_forecast(*log, 100.0, draws[:1])
-    seconds, means = timed(lambda: renewal_forecast(*log, 100.0, draws))
+    seconds, means = timed(lambda: renewal_forecast(*log, 100.0, draws), 2)
     return seconds, means[128:].mean(), *np.quantile(generator.poisson(means[:128]), [0.05, 0.95])
 
 
@@ -120,11 +116,12 @@ def unreported() -> None:
 
 
 def units() -> None:
-    """fleets of 12 repairable units"""
+    """small fleets of repairable units"""
     two_causes = MarkovSwitching(2, Exponential([0.1, 0.01]), [[0.8, 0.2], [0.2, 0.8]], [0.5, 0.5])
     calendar = {"pm_times": list(range(100, 1000, 100)), "until": 1000}
     _hold("frailty", Frailty(PowerLaw(1.5, 200), 0.5), 400, 300, units=12, until=1000)
     _hold("Brown-Proschan", WORKING_PM, 450, 300, units=12, **calendar)
+    _hold("virtual age", jaxrel.VirtualAge(Weibull(3, 120), 0.3, 0.6), 450, 300, units=30, **calendar)
     _hold("Markov switching", two_causes, 450, 300, units=12, until=1000)
 
 
