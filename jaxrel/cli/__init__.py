@@ -17,7 +17,7 @@ import typer
 
 from .. import __version__
 from ..errors import InputError
-from ..runtime.cache_folder import Process
+from ..runtime.process import Process
 from . import (
     analyzing,
     deciding,

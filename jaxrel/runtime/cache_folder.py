@@ -13,12 +13,6 @@ OUR_ENTRIES = re.compile(
 )  # checkpoints, executables, JAX's own
 
 
-class Process:
-    """What the command line can vouch for."""
-
-    unpatched = False  # no code but ours has run, so the package in memory is that of its files
-
-
 def cache_folder(name: str) -> Path | None:
     """JAXREL_CACHE_DIR moves the cache; set empty, it turns caching off."""
     import platformdirs

@@ -18,7 +18,7 @@ from types import CodeType, FunctionType, MethodType, ModuleType
 import jax
 import numpy as np
 
-from .cache_folder import Process
+from .process import Process
 
 Names = tuple[str, ...]
 LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy")

@@ -14,6 +14,7 @@ from jaxrel import Events, Lifetimes, PowerLaw, PowerLawPrior, VirtualAge, Weibu
 from jaxrel.data.groups import Groups
 from jaxrel.decisions.advice import advise
 from jaxrel.decisions.conflict import _tails
+from jaxrel.decisions.edges import edges_of_parameters, slopes_between_edges
 from jaxrel.decisions.evidence import evidence
 from jaxrel.decisions.practice import practice_in
 from jaxrel.decisions.words import plan_in_words
@@ -110,3 +111,11 @@ def test_a_long_timeline_shows_a_stretch_that_can_be_read():
     ax = jaxrel.plot.timeline(jaxrel.fit(jaxrel.MarkovSwitching(2), Events.from_gaps(gaps), starts=1))
     assert "80 of its 1,000 events" in ax.get_title("left") and len(ax.lines[0].get_xdata()) == 81
     assert np.ptp(ax.get_xlim()) < gaps.sum() / 8
+
+
+def test_slopes_between_edges_are_those_of_a_smooth_quantity():
+    fit = jaxrel.fit(Weibull(), Weibull(2, 100).simulate(0, parts=20_000, until=60))
+    shape, scale = fit.params["shape"], fit.params["scale"]
+    edges = edges_of_parameters(fit, 0.95).transpose(2, 1, 0)
+    slopes = slopes_between_edges(fit, np.array([shape**2 / scale]), edges[0] ** 2 / edges[1], 0.95)
+    assert_allclose(slopes[0], [2 * shape / scale, -((shape / scale) ** 2)], rtol=0.01)

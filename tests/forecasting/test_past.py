@@ -12,6 +12,8 @@ from scipy import stats
 
 import jaxrel
 from jaxrel import BrownProschan, InputError, PowerLaw, Weibull
+from jaxrel.fitting import waves
+from jaxrel.forecasting import periods
 
 STEADY = PowerLaw(shape=1.0)
 
@@ -206,3 +208,21 @@ def test_failures_that_end_their_records_do_not_swell_the_forecast(horizon):
     correction = ahead._groups[0].basis.correction
     assert ahead.expected == pytest.approx(3 * horizon, rel=0.1)
     assert correction.weight == 0 if horizon == 50 else correction.carried_on == pytest.approx(1500, rel=0.06)
+
+
+def test_periods_cut_into_blocks_give_the_same_forecast(monkeypatch):
+    fit = jaxrel.fit(PowerLaw(), log_of(fleets.simulate("shock", 0)))
+    whole = fit.forecast(365, plan="as-before", uncertainty="normal")
+    monkeypatch.setattr(periods, "LARGE", 100)
+    cut = fit.forecast(365, plan="as-before", uncertainty="normal")
+    assert_allclose([cut.expected, cut.lower, cut.upper], [whole.expected, whole.lower, whole.upper])
+
+
+@pytest.mark.slow
+def test_tiles_give_the_maximum_of_the_whole_group(monkeypatch):
+    log = jaxrel.Frailty(BrownProschan(Weibull(2.5, 120), 0.6), 0.3).simulate(0, units=900, pm_times=[100], until=200)
+    model, used = jaxrel.Frailty(BrownProschan()), []
+    monkeypatch.setattr(waves, "_tiles", lambda *given, real=waves._tiles: used.append(real(*given)) or used[-1])
+    tiled = jaxrel.fit(model, log)
+    monkeypatch.setattr(waves, "_tiles", lambda *given: 0)
+    assert max(used) > 1 and tiled.loglik == pytest.approx(jaxrel.fit(model, log).loglik, abs=1e-5)
