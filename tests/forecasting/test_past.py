@@ -220,8 +220,9 @@ def test_periods_cut_into_blocks_give_the_same_forecast(monkeypatch):
 
 @pytest.mark.slow
 def test_tiles_give_the_maximum_of_the_whole_group(monkeypatch):
-    log = jaxrel.Frailty(BrownProschan(Weibull(2.5, 120), 0.6), 0.3).simulate(0, units=900, pm_times=[100], until=200)
-    model, used = jaxrel.Frailty(BrownProschan()), []
+    chain = jaxrel.MarkovSwitching(2, jaxrel.Exponential([0.1, 0.01]), [[0.8, 0.2], [0.2, 0.8]], [0.5, 0.5])
+    log = jaxrel.Frailty(chain, 0.3).simulate(0, units=300, failures=10)
+    model, used = jaxrel.Frailty(chain.holding(rate=None)), []
     monkeypatch.setattr(waves, "_tiles", lambda *given, real=waves._tiles: used.append(real(*given)) or used[-1])
     tiled = jaxrel.fit(model, log)
     monkeypatch.setattr(waves, "_tiles", lambda *given: 0)
