@@ -183,11 +183,16 @@ def warranty_chart(seed: int, months: int = 24, lot: int = 1000, cover: int = 12
     return _chart(claims, months, lot), claims[:, months + 1 :].sum(axis=0)
 
 
+def lagged_claims(seed: int, months: int = 18, lot: int = 2000) -> np.ndarray:
+    """The month since shipping in which each lot's parts are claimed. Their hazard is 1 in 400; their sales lag 2
+    months on average, and their reports 1."""
+    generator = np.random.default_rng([seed, *b"lagged"])
+    return np.ceil(sum(generator.exponential(mean, (months, lot)) for mean in (2, 400, 1))).astype(int)
+
+
 def lagged_chart(seed: int, months: int = 18, lot: int = 2000) -> pl.DataFrame:
-    """Of parts with a constant hazard of 1 in 400, whose sales lag 2 months on average, and their reports 1."""
-    generator, claims = np.random.default_rng([seed, *b"lagged"]), np.zeros((months, 2 * months + 1), int)
-    waits = sum(generator.exponential(mean, (months, lot)) for mean in (2, 400, 1))
-    for shipped, ages in enumerate(np.ceil(waits).astype(int)):
+    claims = np.zeros((months, 2 * months + 1), int)
+    for shipped, ages in enumerate(lagged_claims(seed, months, lot)):
         np.add.at(claims[shipped], shipped + ages[ages <= months], 1)
     return _chart(claims, months, lot)
 

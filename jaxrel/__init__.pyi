@@ -29,6 +29,7 @@ from .decisions.prior import PowerLawPrior as PowerLawPrior
 from .decisions.repair import best_repair as best_repair
 from .errors import InputError as InputError
 from .runtime.cache_folder import use_compilation_cache as use_compilation_cache
+from .inference.early_warning import early_warning as early_warning
 from .inference.estimate import STATUS as STATUS, estimate as estimate, unconstrain as unconstrain
 from .inference.expected import expected_information as expected_information
 from .inference.trend import trend_test as trend_test
@@ -74,5 +75,6 @@ from .models.wrappers.regression import Regression as Regression
 from .models.lifetimes.threshold import Threshold as Threshold
 from .models.lifetimes.under_reporting import UnderReporting as UnderReporting
 from .models.repairable.virtual_age import VirtualAge as VirtualAge
+from .models.warranty.model import Warranty as Warranty
 
 __version__: str

@@ -15,6 +15,7 @@ LIMITS = {
     "PMs at set times in a forecast": 50_000_000,
     "events in a forecast far beyond the record": 500_000,
     "failures in a forecast": 10_000_000_000_000,
+    "distinct covariates under a lag": 512,
     "cuts": 200,
     "spells of covariates": 100_000_000,
     "changes of covariates in a forecast": 2_000,

@@ -91,7 +91,7 @@ def follow_up_orders(log: Events, ignored: AtPMs | None) -> FollowUps | None:
 
 def upper_limit(parts: Lifetimes) -> str | None:
     """Where all have failed, a column of ages that many come near and none passes: the table may be cut off there."""
-    for name, (codes, values, _) in parts.labels.columns.items() if parts.failed.all() else ():
+    for name, (codes, values, _) in parts.labels.columns.items() if parts.failed.all() and parts.limit is None else ():
         if values.dtype.kind in "fi" and len(values) > 3 and codes.min() >= 0 and values.min() > 0:
             shares = parts.unit_ends() / values[codes]
             if shares.max() <= 1 and np.quantile(shares, 0.95) > 0.9 > np.median(shares):

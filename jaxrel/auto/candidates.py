@@ -1,6 +1,6 @@
 """Fitting the candidates that the models propose, and preferring the simpler unless the evidence is clear."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar, cast
 
@@ -117,13 +117,12 @@ def on_equal_terms(trials: list[Trial]) -> list[Trial]:
 
 def side_by_side(works: Sequence[Callable[[], T]], data: Data, options: dict, progress: Progress | None) -> list[T]:
     """Two or more at a time, because most of the wait for a small file is compiling, which uses one core."""
-    workers = min(options.get("workers") or cores(), 4) if data.rows < 20_000 else 1
+    small = data.rows < 20_000 or (isinstance(data, Lifetimes) and data.terms is not None)
+    workers = min(options.get("workers") or cores(), 4) if small else 1
     jobs = [Job("", 1, cast(Callable, each), tuple) for each in works]
     return [cast(T, each) for _, each in run_jobs(jobs, Resources(workers, progress=progress))]
 
 
-def run_trials(
-    data: Data, extra: Sequence[Model | type[Model]], progress: Progress | None, options: dict
-) -> list[Trial]:
-    works = [partial(trial_of, each, data, options) for each in proposals(data, extra)]
+def run_trials(data: Data, offered: Iterable[Proposal], progress: Progress | None, options: dict) -> list[Trial]:
+    works = [partial(trial_of, each, data, options) for each in offered]
     return on_equal_terms(side_by_side(works, data, options, progress))

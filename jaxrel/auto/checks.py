@@ -69,7 +69,8 @@ def data_checks(data: Data) -> Iterator[str]:
     if not failures_in(data):
         yield "Nothing has failed. With a known shape, life still has a lower bound: jaxrel fit weibull --fix shape=."
     if not isinstance(data, Events):
-        if data.failed.all() and not data.intervals.any() and not any("Every part" in c for c in data.labels.cautions):
+        complete = data.failed.all() and data.limit is None
+        if complete and not data.intervals.any() and not any("Every part" in c for c in data.labels.cautions):
             yield "Every part has failed. If those still running were left out, lives come out short."
         return
     repeats = (data.kind == FAILURE) & (np.roll(data.kind, 1) == FAILURE) & (data.gap == 0)

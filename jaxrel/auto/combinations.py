@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..models.base.model import Model
 from ..models.base.narration import Proposal, TooSlow
 from ..models.wrappers.frailty import Frailty
-from ..models.wrappers.regression import Regression
+from ..models.wrappers.regression import regressed
 from ..wording import listed
 from .candidates import PRICE, Trial, on_equal_terms, side_by_side, trial_of
 from .drivers import KEPT, Drivers
@@ -41,7 +41,7 @@ def _adjusted(plain: Trial, kind: type[Proposal], drivers: Drivers, data: Data, 
     flags += f" --covariates {shlex.quote(','.join(drivers.terms))}{' --effect hazard' * (drivers.effect == 'hazard')}"
     wider = kind(plain.model, title, flags, topics, handicap, fewest)
     try:
-        wider = wider._replace(model=Regression(plain.model, drivers.terms, effect=drivers.effect))
+        wider = wider._replace(model=regressed(plain.model, drivers.terms, drivers.effect))
     except InputError:
         return Trial(wider, None, "it takes no covariates")
     starts = options.get("starts") or min(plain.model.maxima().default_starts(), MOST_STARTS)

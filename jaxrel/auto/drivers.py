@@ -170,6 +170,8 @@ def find_drivers(whole: Data, wanted: Sequence[str] | None) -> Drivers:
         names, untried = [], dict.fromkeys(names, "there are too few failures") | untried
     if isinstance(whole, Lifetimes) and wanted is None and (limit := upper_limit(whole)) is not None:
         names, untried = [], dict.fromkeys(names, f"the lives may be cut off at {limit}") | untried
+    if isinstance(whole, Lifetimes) and whole.limit is not None:
+        names, untried = [], dict.fromkeys(names, "the search does not allow for limits") | untried
     found, coefficients, splitting = list[Driver](), 0, None
     if names:
         data, repairable, forms = sampled(whole), isinstance(whole, Events), []

@@ -15,12 +15,13 @@ def _effort(fit: Answers) -> dict:
     return {"refits": LOG_REFITS} if isinstance(fit.data, Events) else {}
 
 
-def forecast_of(best: Fit, horizon: float, cuts: int | None, seed: int) -> Forecast:
-    return best.forecast(horizon, plan=AS_BEFORE, cuts=cuts, seed=seed, **_effort(best))
+def forecast_of(best: Fit, horizon: float, cuts: int | None, seed: int, cost: float | None = None) -> Forecast:
+    return best.forecast(horizon, plan=AS_BEFORE, cost=cost, cuts=cuts, seed=seed, **_effort(best))
 
 
 def on_forecast(ahead: Forecast, verdicts: Verdicts, cuts: int | None, seed: int) -> Finding:
     settings = {"horizon": f"{ahead.horizon:g}", "plan": AS_BEFORE, "cuts": cuts, "seed": seed} | _effort(ahead.fit)
+    settings["failure-cost"] = ahead._scenario.cost if ahead._stated_cost else None
     flags = " ".join(f"--{name} {value}" for name, value in settings.items() if value)
     command = verdicts.command(verdicts.best, "forecast", flags)
     return Finding("What should we expect next?", "", " ".join(ahead._sentences()), command)

@@ -19,7 +19,7 @@ from .verdicts import LIKELY, NO, UNCLEAR
 if TYPE_CHECKING:
     import polars as pl
 
-    from .analyze import Analysis
+    from .analysis import Analysis
     from .planning import Planning
 
 METHOD = (
@@ -110,6 +110,7 @@ def _drawings(found: "Analysis") -> list[Drawing]:
     drawings = [each for each in usual if each.func not in unwanted]  # type: ignore[attr-defined]
     drawings[1:1] = [] if found.forecast is None else answers.forecast_drawings(found.forecast)
     drawings += [partial(plot.pareto, found.data)] * (found.pareto.height > 1)
+    drawings += [partial(plot.lots, found.data)] * bool(found.lots.height and not best._description.laws)
     if (planning := _one_plan(found)) and planning.advice is not None:
         drawings.append(partial(cost_of_plan, planning.advice.best, planning.fit, planning.costs, level))
     return drawings
@@ -118,6 +119,7 @@ def _drawings(found: "Analysis") -> list[Drawing]:
 def page_of(found: "Analysis") -> Page:
     level, candidates = found._asked.level, found._candidates(MOST_ROWS)
     title = "What the maintenance log says" if isinstance(found.data, Events) else "What the parts' lives say"
+    title = "What the warranty claims say" if found._asked.warranty else title
     page = Page(
         title, found.data, found.findings, cautions=found.cautions, method=[METHOD, CHECKS], workings=[candidates]
     )
@@ -132,7 +134,7 @@ def page_of(found: "Analysis") -> Page:
         return page
     best, figures = found.best, _key_figures(found)
     if found.forecast is not None:
-        figures = figures[:3] + answers.forecast_figures(found.forecast)[:1]
+        figures = figures[:3] + answers.forecast_figures(found.forecast)[: 1 + bool(best._description.laws)]
     if (planning := _one_plan(found)) and planning.advice is not None:
         average = ", for the average unit" * (planning.fit._description.covariates is not None)
         figures += [e._replace(label=e.label + average) for e in answers.plan_figures(planning.fit, planning.advice)]

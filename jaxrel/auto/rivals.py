@@ -48,7 +48,8 @@ CALENDAR = Rival(
 STOCK = Rival(
     f"Time in stock, and late reports, explain that as well: it does not show after the first {IN_STOCK} months from "
     "shipping.",
-    "The dates on which parts entered service would settle it.",
+    "The dates on which parts entered service would settle it; or give the usual lags, with sales_lag= and "
+    "reporting_delay= (--sales-lag, --reporting-delay). If there are any, a forecast without them is too high.",
 )
 AGE = Rival(
     "A change with age alone explains that as well: the rate is not clearly different just after such work.",
@@ -56,7 +57,7 @@ AGE = Rival(
 )
 CUT_OFF = Rival(
     "Leaving out the parts that outlived the column {!r} explains that as well: all have failed, and none after it.",
-    "The parts that were still running would settle it.",
+    "If so, give it as limit= (--limit); or add the parts that were still running.",
 )
 YEARS = Rival(
     "But the ages all lie between 1800 and 2100, so they look like the years of events, and not like lives.",
@@ -116,11 +117,12 @@ class Rivals:
             found[CALENDAR] = score(points, [*terms, levels(points.period)], variance)
         return found
 
-    def _after_stock(self) -> float:
-        """For lots that are counted from their shipping."""
+    def _after_stock(self, always: bool = False) -> float:
+        """For lots that are counted from their shipping; or `always`."""
         data, month = self._sample, length_of(self.data, "months")
-        if not (isinstance(data, Lifetimes) and month and data.labels.reach is not None and data.counts.max() > 1):
-            return np.inf
+        unsold = data.labels.claims is not None and bool(np.isnan(data.labels.claims.sale).mean() > 0.5)
+        if not (month and data.labels.reach is not None and (always or unsold or data.counts.max() > 1)):
+            return 0.0 if always else np.inf
         points = exposure(data, np.array([IN_STOCK * month]), dated=False)
         points = points.take(np.flatnonzero(points.period))
         points = points._replace(time=points.time * -np.expm1(-points.clocks["age"] / (USUAL_LAG * month)))

@@ -329,18 +329,27 @@ class Verdicts:
         def figure(entry: Entry) -> float:
             if horizon is not None:
                 return float(entry.fit.forecast(horizon, plan=AS_BEFORE, uncertainty="none", refits=1).expected)
+            if entry.fit._description.in_mileage != best.fit._description.in_mileage:
+                return np.nan
             return float(entry.fit.b_life(10 if lives else 50, method="wald", covariates={}).estimate)
 
         life = "the age by which a tenth fail" if lives else "the median time to a first failure"
         what = "the failures to come" if horizon else life
-        texts, changes, own, unit = [], False, figure(best), "" if horizon else unit_of(self.data)
+        texts, changes, own, unit = (
+            [],
+            False,
+            figure(best),
+            "" if horizon or best.fit._description.in_mileage else unit_of(self.data),
+        )
         for rival in self.rivals[:2]:
             added, dropped = _only_in(rival, best), _only_in(best, rival)
             pairs = (("allows for", added), ("does without", dropped))
             differs, its = [f"{verb} {' and '.join(each)}" for verb, each in pairs if each], figure(rival)
             changes |= bool(dropped) or not 0.8 < its / own < 1.25
             against = " too" if roughly(its) == roughly(own) else f", against {roughly(own)}"
-            differs.append(f"puts {what} at {roughly(its)}{unit}{against}")
+            differs.append(
+                f"puts {what} at {roughly(its)}{unit}{against}" if its == its else "has another scale of life"
+            )
             texts.append(f"About as good: {rival.proposal.title}. That {', and '.join(differs)}.")
         if self.misfits:
             changes, texts = True, [*texts, "The right model is not among the candidates."]

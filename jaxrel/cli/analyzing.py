@@ -8,14 +8,14 @@ import typer
 import jaxrel
 
 from ..errors import printable
-from .models import PLUGGED_IN
+from .models import PLUGGED_IN, Lags
 from .options import By, Files, Level, Output, PlannedCost, Report, Seed, command_line, gathered
 from .reading import Reading
 from .records import fits_json, grounds_of
 from .running import Running
 
 if TYPE_CHECKING:
-    from ..auto.analyze import Analysis
+    from ..auto.analysis import Analysis
 
 MOST_LISTED = 3000
 
@@ -26,7 +26,7 @@ def _record(found: "Analysis", level: float) -> dict:
         record["best"] = {"model": found.best._description.name} | json.loads(fits_json(found.best, level))[0]
     if found.forecast is not None:
         record["forecast"] = found.forecast.to_frame().to_dicts()[0] | grounds_of(found.forecast)
-    tables = {name: getattr(found, name) for name in ("drivers", "pareto", "worst_units", "plans")}
+    tables = {name: getattr(found, name) for name in ("drivers", "pareto", "worst_units", "plans", "lots")}
     record |= {name: each.head(MOST_LISTED).to_dicts() for name, each in tables.items() if each.height}
     return record | {"candidates": found.table.to_dicts()}
 
@@ -39,7 +39,8 @@ def analyze(
     cuts: Annotated[int, typer.Option(help="Try that forecast at so many earlier dates; 0 for none.")] = 8,
     planned_cost: PlannedCost = None,
     failure_cost: Annotated[
-        float | None, typer.Option(help="The cost of one failure. With both, there is a plan.")
+        float | None,
+        typer.Option(help="The cost of one failure. With both, there is a plan; alone, it prices warranty claims."),
     ] = None,
     columns: Annotated[
         str | None, typer.Option(metavar="COLUMN,...", help="Try only these as drivers of the failures; or none.")
@@ -48,6 +49,7 @@ def analyze(
     report: Report = None,
     seed: Seed = 0,
     *,
+    lags: Lags,
     output: Output,
     reading: Reading,
     running: Running,
@@ -59,7 +61,7 @@ def analyze(
     asked["columns"] = None if columns is None else [] if columns == "none" else [*map(str.strip, columns.split(","))]
     costs: dict = {"planned_cost": planned_cost, "failure_cost": failure_cost}
     with running.options("fitting candidates") as options:
-        found = jaxrel.analyze(data, extra=list(PLUGGED_IN.values()), **asked, **costs, **options)
+        found = jaxrel.analyze(data, extra=list(PLUGGED_IN.values()), **asked, **costs, **lags.laws(), **options)
         found._asked = found._asked._replace(source=reading.as_flags(files))
         groups = [f"== {printable(name)}: {own.summary(False)}" for name, own in found._detailed.items()]
         text = "\n\n".join([found.summary(), *groups])

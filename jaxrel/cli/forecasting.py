@@ -69,8 +69,11 @@ def _keyword(name: str, value: str | float) -> tuple[str, PlanValue]:
         return name, value
 
 
-def _read(files: list[str], events: bool, reading: Reading, used: list[str | None]) -> "Data":
+def _read(files: list[str], model: "jaxrel.Model", reading: Reading, used: list[str | None]) -> "Data":
     """`--warranty` may be hypothetical, so the data are censored at that age only if their claims do stop there."""
+    events = model.reads is jaxrel.Events
+    if model.forecasting().counts_claims:  # lags hide where they stop; another cover is a plan, for --versus
+        return reading.read(files, events, used, cautions=False)
     data, age = replace(reading, warranty=None).read(files, events, used, cautions=False), reading.warranty
     if age and isinstance(data, jaxrel.Lifetimes) and data.labels.reach is not None and claims_stop_at(data, age):
         say(f"Claims stop at age {age:g}, so the fit takes no part to be at risk past it.")
@@ -90,7 +93,7 @@ def _fit_of(
     if source[0].endswith(".jaxrel"):
         raise InputError("give a saved fit's newer files with --data")
     model = structure.build(source[0])
-    data = _read(source[1:], model.reads is jaxrel.Events, reading, [by, structure.shared, *terms.columns])
+    data = _read(source[1:], model, reading, [by, structure.shared, *terms.columns])
     return jaxrel.fit(model, data, by=by, **terms.keywords(), **options)
 
 
@@ -121,7 +124,7 @@ def forecast(
     ],
     horizon: Annotated[float, typer.Option(help="The coming period.")],
     level: Annotated[float, typer.Option(help="The chance that the range holds the count.")] = 0.9,
-    service: Annotated[float, typer.Option(help="The chance that the stock is enough.")] = 0.95,
+    service: Annotated[float, typer.Option(help="The chance that the stock, or the reserve, is enough.")] = 0.95,
     periods: Annotated[int | None, typer.Option(help="Also give the counts in so many equal periods.")] = None,
     versus: Annotated[
         list[str] | None,
@@ -156,6 +159,7 @@ def forecast(
     """How many will fail, which units, and how many spares to hold. --out writes the units, or the periods if asked."""
     from ..report.answers import TRIED, forecast_page
     from ..report.page import Finding
+    from ..results.forecasts.claims import ClaimsForecast
 
     output.check(report, sources=reading.paths([*source, *(data or ())]))
     if periods is not None:
@@ -166,7 +170,7 @@ def forecast(
     with running.options("fitting") as options:
         fit = _fit_of(source, by, terms, structure, Reading() if data else reading, options | {"seed": seed})
         used = [fit.by, *fit._description.columns]
-        newer = _read(data, isinstance(fit.data, jaxrel.Events), reading, used) if data else None
+        newer = _read(data, fit._fitted.model, reading, used) if data else None
         plan: dict = planning.keywords() | {
             "warranty": reading.warranty,
             "covariates": stated("covariate", covariate) or None,
@@ -176,6 +180,7 @@ def forecast(
     tables = {"forecasts": ahead.to_frame(service), "units": ahead.units}
     tables |= {"periods": ahead.by_period(periods)} if periods else {}
     tables |= {"modes": ahead.by_mode()} if ahead.modes else {}
+    tables |= {"lots": ahead.by_lot(periods or 1)} if isinstance(ahead, ClaimsForecast) else {}
     record: dict = {"horizon": horizon, "level": level, "service": service, "notes": ahead._cautions()}
     record |= grounds_of(ahead)
     if versus:

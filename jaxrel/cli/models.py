@@ -5,9 +5,9 @@ import importlib.util
 import inspect
 import re
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 Setting = str | float | list | None  # of a parameter; None leaves it to be estimated
 SIZES = ("states", "causes", "pieces", "components")
 FORMS = (*SIZES, "lifetime", "memory", "harm", "late_start")
+OF_WARRANTY = ("sales_lag", "reporting_delay", "retirement", "usage_rate", "wears_by")
 
 
 def _built_in() -> dict[str, str]:
@@ -91,11 +92,41 @@ def _value(argument: inspect.Parameter | None, name: str, text: str) -> Setting:
     return numbers(name, text)
 
 
+def _law(name: str, text: str) -> "jaxrel.Law | str | None":
+    """A family with any parameters that are known, as in weibull:shape=2:scale=9; or the mean of an exponential law."""
+    if text in ("auto", "none"):
+        return None if text == "none" else text
+    if re.fullmatch(r"[\d.]+", text) and isinstance(mean := numbers(name, text), float):
+        return jaxrel.Exponential().holding(rate=1 / mean) if mean else None
+    family, *settings = text.split(":")
+    held = {key: numbers(key, value) for key, value in (pair(name, each) for each in settings)}
+    return cast("jaxrel.Law", class_of(family, f"--{name}")().holding(**held))
+
+
+def _law_flag(what: str) -> Any:
+    forms = "a mean, for an exponential law; a family, with any known parameters, as in gamma:shape=2:scale=30; or none"
+    return flag(f"In warranty, {what}: {forms}. By default lognormal, if the data show it.", metavar="LAW")
+
+
 @dataclass
-class Structure:
+class Lags:
+    sales_lag: str | None = _law_flag("the time from production to sale")
+    reporting_delay: str | None = _law_flag("the time from a failure to its report")
+    retirement: str | None = flag("Likewise, the age at which units are scrapped unseen.", metavar="LAW")
+    usage_rate: str | None = flag("Likewise, an owner's mileage in one unit of time.", metavar="LAW")
+
+    def laws(self) -> dict:
+        texts = {each.name: vars(self)[each.name] or "auto" for each in fields(Lags)}
+        return {name.removesuffix("_rate"): _law(name.replace("_", "-"), text) for name, text in texts.items()}
+
+
+@dataclass
+class Structure(Lags):
+    wears_by: str | None = flag("In warranty, whether the life is in age or in mileage.")
     states: int | None = flag("Hidden causes in markov-switching (default 2).", metavar="K")
     lifetime: str | None = flag(
-        f"The law inside the model: {', '.join(FAMILIES)}; or by mode, as in seal=weibull,bearing=lognormal.",
+        f"The law inside the model: {', '.join(FAMILIES)}; or by mode, as in seal=weibull,bearing=lognormal. In "
+        "warranty, any model of one life.",
         metavar="FAMILY",
     )
     causes: int | None = flag("Causes in under-reporting and competing-modes (default: as the data record).")
@@ -119,12 +150,22 @@ class Structure:
         base = replace(self, fix=[each for each in self.fix or [] if each not in own])._base(name)
         return jaxrel.Frailty(base, variance, self.shared)
 
+    def _warranty(self, kind: Any) -> "jaxrel.Model":
+        """Its life may be any model of one, which takes the other flags."""
+        by_mode = "=" in (self.lifetime or "")
+        own: dict = dict.fromkeys(("fix", "free", *OF_WARRANTY, *["lifetime"] * (not by_mode)))
+        life = replace(self, **own)._base("competing-modes" if by_mode else self.lifetime or "weibull")
+        return kind(life, **self.laws(), wears_by=self.wears_by or "age")
+
     def _base(self, name: str) -> "jaxrel.Model":
         kind = class_of(name)
         takes = dict(list(inspect.signature(kind.__init__).parameters.items())[1:])
         values: dict[str, Setting] = dict.fromkeys(each.replace("-", "_") for each in self.free or [])
         for key, text in (pair("fix", each) for each in self.fix or []):
             values[key.replace("-", "_")] = _value(takes.get(key.replace("-", "_")), key, text)
+        if "sales_lag" in takes:
+            return self._warranty(kind).holding(**values)  # type: ignore[arg-type]
+        refuse_flags(given_flags({key: vars(self)[key] for key in OF_WARRANTY}), kind.name)
         structure = given_flags({key: vars(self)[key] for key in FORMS})
         if "," in (self.memory or ""):
             structure["memory"] = structure["memory"].split(",")
@@ -153,7 +194,7 @@ def candidate(text: str) -> "jaxrel.Model":
             raise InputError(f"{key} must be a whole number in {text!r}")
         if setting in ("frailty", "harm"):
             setattr(structure, key, True)
-        elif key in (*FORMS, "shared") and key != "harm":
+        elif key in (*FORMS, *OF_WARRANTY, "shared") and key != "harm":
             setattr(structure, key, int(value) if key in SIZES else value)
         else:
             structure.fix = [*(structure.fix or []), setting]

@@ -12,6 +12,7 @@ import jaxrel
 from ..data.table import evolve
 from ..errors import InputError
 from ..io.cells.intake import Dialect, read_table
+from ..io.evidence.claims import looks_like_claims
 from ..io.evidence.kind import is_event_log
 from ..io.options import ROLES, Options
 from ..io.readings import what_it_reads
@@ -22,8 +23,20 @@ from .terminal import say
 if TYPE_CHECKING:
     from ..data import Data
 _OF_ONE_KIND = re.compile(r"(failure|pm|replace|install|start|end)=(.+)")
-_ONLY_FOR_LOGS = ("gap", "event", "order", "register", "cost", "merge_within")
-_ONLY_FOR_LIVES = ("failed", "censored", "lower", "upper", "removed")
+_ONLY_FOR_LOGS = ("gap", "event", "order", "register", "merge_within")
+_ONLY_FOR_LIVES = (
+    "failed",
+    "censored",
+    "lower",
+    "upper",
+    "limit",
+    "removed",
+    "produced",
+    "reported",
+    "mileage",
+    "lots",
+    "mileage_limit",
+)
 
 
 def column(what: str) -> Any:
@@ -50,10 +63,15 @@ class Reading:
     upper: str | None = column("upper bounds")
     count: str | None = column("parts or failures per row")
     entry: str | None = column("ages at entry, or of the starts of spells")
-    cost: str | None = flag("The column of each event's cost.", metavar="COLUMN")
+    limit: str | None = column("ages by which parts had to fail to be known at all")
+    cost: str | None = flag("The column of each event's cost, or each claim's.", metavar="COLUMN")
     installed: str | None = column("install dates")
     removed: str | None = column("dates of failure or removal")
     retired: str | None = column("dates of leaving service without a failure")
+    produced: str | None = column("dates of production, in warranty records")
+    reported: str | None = column("dates on which claims were reported")
+    mileage: str | None = column("mileages at the claims")
+    lots: str | None = flag("For a table of claims alone: the numbers made or sold, by month.", metavar="FILE")
     register: str | None = flag("The asset register to join to the log.", metavar="FILE")
     conditions: str | None = flag("Readings by date or age, to join as covariates that change.", metavar="FILE")
     start: str | None = flag("The date or age from which the export is complete.", metavar="WHEN")
@@ -75,6 +93,7 @@ class Reading:
     )
     exact_months: bool = flag("In a warranty chart, a return k months after shipment is at age k exactly.", False)
     warranty: float | None = flag("The age at which cover ends: failures past it are not counted.")
+    mileage_limit: float | None = flag("The mileage at which cover ends, if that comes first.")
     time_unit: str | None = flag("seconds, minutes, hours, days, weeks, months or years: the unit of ages.")
     resolution: float | None = flag("The clock's tick, such as 1 for dates without clock times.")
     date_order: str | None = flag("dmy, mdy or ymd, for dates such as 03/04/2021.")
@@ -86,7 +105,7 @@ class Reading:
     def paths(self, files: Sequence[str]) -> list[str]:
         """Everything that will be read."""
         return [kind_and_path(file)[1] for file in files] + [
-            path for path in (self.register, self.conditions, self.reading) if path
+            path for path in (self.register, self.conditions, self.lots, self.reading) if path
         ]
 
     def keywords(self) -> dict:
@@ -112,7 +131,7 @@ class Reading:
             return True
         if any(vars(self)[name] for name in _ONLY_FOR_LIVES) or self.layout not in (None, "intervals"):
             return False
-        return False if self.entry and not self.layout else True if self.unit else None
+        return False if self.entry and not self.layout and not self.cost else True if self.unit else None
 
     def sources(self, files: Sequence[str], events: bool, leaning: bool = False) -> tuple[Any, bool, dict]:
         """The source to give a reader, whether that reader is `read_events`, and its keyword arguments."""
@@ -120,7 +139,10 @@ class Reading:
         if (log := events or self._told_kind(files)) is None:
             dialect = Dialect(self.encoding, self.delimiter, self.sheet, self.decimal, self.date_order)
             table = read_table(files[0], recognizer([*given.values(), *given.get("where", ())]), dialect)
-            log = is_event_log(table, given, dialect, leaning)
+            claims = (
+                self.layout is None and not self.codes and looks_like_claims(table, Options("lifetimes").asked(None))
+            )
+            log = not claims and (self.cost is not None or is_event_log(table, given, dialect, leaning))
         reads = "events" if log else "lifetimes"
         kind = "an event log" if log else "a table of lifetimes"
         why = "what this model reads" if log == events else "how the other options have these files read"
@@ -149,7 +171,11 @@ class Reading:
 
     def shows_a_log(self, files: Sequence[str]) -> bool:
         """For choosing candidates: a table in which units repeat, with no flag of failure, is taken as a log too."""
-        if self.unit and not self.reading and self.layout != "snapshots":
+        if (
+            self.unit
+            and not (self.reading or self.produced or self.reported or self.lots)
+            and self.layout != "snapshots"
+        ):
             return True
         if files[0] == "-" and self._told_kind(files) is None:
             raise InputError(

@@ -13,6 +13,19 @@ Parts = TypeVar("Parts", bound=BaseLifetimes)
 STOPPED = 0.2  # claims that fall below this share of their earlier rate have stopped
 EVIDENT = 12  # claims that must be missing before that is said unasked
 NO_COVER_GIVEN = "Claims stop at age"  # how the caution begins
+PAST_COVER = "came after the end of the warranty, at age"
+MOST_NAMED = 8
+
+
+def last_covered(warranty: float, tick: float) -> float:
+    """With dates, the whole of the day on which cover ends is covered."""
+    return (np.ceil(warranty / tick - 1e-9) + 0.5) * tick if tick else warranty
+
+
+def rows_named(parts: BaseLifetimes, rows: Bool[np.ndarray, "rows"]) -> str:
+    lines = np.flatnonzero(rows) if parts.labels.lines is None else np.unique(parts.labels.lines[rows])
+    more = f" and {len(lines) - MOST_NAMED:,} more" * (len(lines) > MOST_NAMED)
+    return f"row{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:MOST_NAMED]))}{more}"
 
 
 def censored(parts: Parts, rows: Bool[np.ndarray, "rows"], age: Float[np.ndarray, "rows"] | float) -> Parts:
@@ -27,15 +40,26 @@ def within_warranty(parts: Parts, warranty: float) -> Parts:
     """Censored at the end of cover."""
     if not 0 < warranty < np.inf:
         raise InputError(f"warranty must be a positive age, not {warranty!r}")
+    if parts.limit is not None:
+        raise InputError("the parts have limits, so none is known past its own; put the warranty's end among those")
     limit, labels = warranty * (1 + 1e-9), parts.labels
     past = parts.unit_ends() > limit
     cause = f"the failure's interval lies partly past the warranty, {warranty:g}"
     refuse(past & parts.intervals & (parts.time < warranty * (1 - 1e-9)), parts.place, cause)
     cautions = [each for each in labels.cautions if not each.startswith(NO_COVER_GIVEN)]
-    if claims := parts.counts[past & parts.failed].sum():
+    claims, late = labels.claims, past & parts.failed
+    if claims is not None and claims.tick:  # a claim with no date of sale, or none of failure, may have been covered
+        beyond = claims.failure - claims.sale > last_covered(warranty, claims.tick)
+        claims, late = claims.without(beyond), beyond
+        if 2 * parts.counts[late].sum() > parts.counts[parts.failed].sum():
+            raise InputError(
+                f"most claims lie past the warranty, which was taken as {warranty:g} {labels.time_unit}. Give it in "
+                "that unit, or choose another with time_unit= (--time-unit)"
+            )
+    if late.any():
         cautions.append(
-            f"{claims:,.0f} failures came after the end of the warranty, at age {warranty:g}. They count as parts "
-            "that worked until then."
+            f"{parts.counts[late].sum():,.0f} failures {PAST_COVER} {warranty:g}. They count as parts that worked "
+            f"until then ({rows_named(parts, late)})."
         )
     covered = with_labels(
         censored(parts, past, warranty),
@@ -43,6 +67,7 @@ def within_warranty(parts: Parts, warranty: float) -> Parts:
         retired=~parts.in_service & (past | ~parts.failed),
         reading=f"{labels.reading} No part is at risk of a claim past age {warranty:g}.".strip(),
         cautions=tuple(cautions),
+        claims=claims,
     )
     if parts.entry is None or np.all(parts.entry < warranty):
         return covered

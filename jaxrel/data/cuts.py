@@ -113,9 +113,11 @@ def as_it_stood(data: D, units: Index, ages: Ages) -> D:
         retired |= False if resumes is None else ~np.isnan(resumes)
     else:
         retired = over & (False if labels.retired is None else labels.retired[units])
-    known = {"reach": None if labels.reach is None else ages, "retired": retired, "unlisted": None}
+    known: dict = {"reach": None if labels.reach is None else ages, "retired": retired, "unlisted": None}
     known["replaced"] = None if labels.replaced is None else labels.replaced[units] & over
     origin = None if labels.today is None and labels.origin is None else origins(data)[units]
+    if labels.claims is not None and before.labels.claims is not None:
+        known["claims"] = before.labels.claims.as_of(ages, labels.claims.share_registered(data.counts))
     return with_labels(before, **known, resumes=resumes, origin=origin)
 
 

@@ -45,7 +45,9 @@ class Groups(NamedTuple):
             return data.take(self.members(groups), labelled=False)
         units = slice(self.bounds[groups[0]], self.bounds[groups[-1] + 1])
         if isinstance(data, Lifetimes):
-            return evolve(jax.tree.map(lambda values: values[units], data), labels=NO_LABELS)
+            terms = None if data.terms is None else data.terms._replace(codes=data.terms.codes[:, units])
+            some = jax.tree.map(lambda values: values[units], evolve(data, terms=None))
+            return evolve(some, labels=NO_LABELS, terms=terms)
         offsets = data.offsets[units.start : units.stop + 1]
         by_row = data.gap, data.kind, data.cause, data.row_covariates
         gap, kind, cause, changing = jax.tree.map(lambda v: v[offsets[0] : offsets[-1]], by_row)
@@ -125,4 +127,6 @@ def mode_by_mode(parts: Lifetimes, by: str | None) -> Lifetimes:
     upper = None if copies.upper is None else np.where(own, copies.upper, copies.time)
     retired = ~copies.in_service & ~own  # a part that another mode ended is gone
     split = evolve(copies, failed=own, cause=None, upper=upper)
+    if (claims := split.labels.claims) is not None:
+        split = with_labels(split, claims=claims.ended_by_others(~own))
     return with_labels(split, columns=columns, causes=(), cautions=tuple(cautions), copies=len(modes), retired=retired)

@@ -1,4 +1,4 @@
-"""Lives of parts that fail once: exact, censored on either side or to an interval, with counts and late entry."""
+"""Lives of parts that fail once: exact, censored on either side or to an interval, with counts and truncation."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -32,6 +32,7 @@ from .table import (
     refuse,
     unpadded,
 )
+from .terms import Terms
 
 if TYPE_CHECKING:
     import polars as pl
@@ -57,10 +58,15 @@ class LifeRows(NamedTuple):
     covariates: Float[Array, "*rows covariates"] | None = None
     batches: Batches | None = None
     part: Int[Array, "*rows"] | None = None
+    limit: Float[Array, "*rows"] | None = None
 
     def rescaled(self, factor: Float[Array, "*rows"]) -> "LifeRows":
         time, upper, entry = jax.tree.map(lambda t: t * factor, (self.time, self.upper, self.entry))
-        return self._replace(time=time, upper=upper, entry=entry)
+        if self.limit is None:
+            return self._replace(time=time, upper=upper, entry=entry)
+        finite = self.limit < np.inf  # an infinite one would make the slope in the factor NaN
+        limit = jnp.where(finite, jnp.where(finite, self.limit, 1.0) * factor, np.inf)
+        return self._replace(time=time, upper=upper, entry=entry, limit=limit)
 
     @property
     def exact(self) -> Bool[Array, "*rows"]:
@@ -86,6 +92,7 @@ class Lifetimes(BaseLifetimes, eqx.Module):
         labels: Names, and how the table was read.
         time_unit: The unit in which durations become numbers.
         unit: The part that each row is of, if a life may be in several spells, each from its `entry`.
+        limit: For a part that is known only because it failed by some age, that age; infinite for any other.
     """
 
     time: Float[np.ndarray, "rows"]
@@ -99,6 +106,8 @@ class Lifetimes(BaseLifetimes, eqx.Module):
     batch: Int[np.ndarray, "rows"] | None = None  # codes, once a model has said which parts are not independent
     columns: Mapping[str, Float[np.ndarray, "rows"]] | None = None  # those that are traced
     part: Int[np.ndarray, "rows"] | None = None  # codes, where covariates change; a part's rows are then in order
+    limit: Float[np.ndarray, "rows"] | None = None
+    terms: Terms | None = None  # once a model has said that its likelihood is a sum over few distinct ones
     longest: ClassVar[int] = 1  # rows in a unit
     resolution: ClassVar[None] = None  # a coarse clock shows as intervals
 
@@ -115,10 +124,11 @@ class Lifetimes(BaseLifetimes, eqx.Module):
         labels: Labels = NO_LABELS,
         time_unit: str | None = None,
         unit: Numbers | None = None,
+        limit: Numbers | None = None,
     ) -> None:
-        if (time_unit := unit_of_durations(time_unit, time, upper, entry)) is not None:
+        if (time_unit := unit_of_durations(time_unit, time, upper, entry, limit)) is not None:
             time = in_unit(time, time_unit)
-            upper, entry = (t if t is None else in_unit(t, time_unit) for t in (upper, entry))
+            upper, entry, limit = (t if t is None else in_unit(t, time_unit) for t in (upper, entry, limit))
             labels = evolve(labels, time_unit=time_unit)
         time = as_array("time", time)
         if time.size == 0 or time.ndim > 2:
@@ -128,9 +138,9 @@ class Lifetimes(BaseLifetimes, eqx.Module):
         if flags.dtype != np.bool_:
             refuse((flags != 0) & (flags != 1), labels.place, "failed must be 0 or 1", flags)
         self.time, self.failed, self.covariates, self.batch = time.reshape(-1), flags.astype(bool), None, None
-        self.count, self.entry, self.upper = (
+        self.count, self.entry, self.upper, self.limit = (
             None if values is None else column(name, as_array(name, values))
-            for name, values in (("count", count), ("entry", entry), ("upper", upper))
+            for name, values in (("count", count), ("entry", entry), ("upper", upper), ("limit", limit))
         )
         codes, names = (None, ()) if cause is None else code_causes(cause)
         self.cause = None if codes is None else column("cause", codes)
@@ -141,7 +151,7 @@ class Lifetimes(BaseLifetimes, eqx.Module):
             codes = np.repeat(np.arange(len(time), dtype=np.int32), time.shape[1])
             kept.setdefault("group", Column(codes, np.arange(len(time))))
         self.labels = evolve(labels, columns=kept, causes=names) if kept or names else labels
-        self.part = None
+        self.part, self.terms = None, None
         self._settle()
         if unit is not None:
             if is_traced(unit, self.time, self.entry, self.failed) or self.entry is None:
@@ -200,6 +210,7 @@ class Lifetimes(BaseLifetimes, eqx.Module):
             batches = Batches(first, weight, None if weights is None else weights[index])  # type: ignore[arg-type]
         columns = (self.time, self.failed, weights, self.upper, self.entry, self.cause, self.covariates)
         rows = LifeRows(*jax.tree.map(lambda values: values[index], columns))._replace(batches=batches)
+        rows = rows._replace(limit=jax.tree.map(lambda values: values[index], self.limit))
         if self.part is not None and self.batch is not None:
             rows = rows._replace(part=xp.where(used, self.part[index], -1))
         return rows._replace(failed=rows.failed & used, weight=weight if weights is None else weight * rows.weight)
@@ -211,7 +222,8 @@ class Lifetimes(BaseLifetimes, eqx.Module):
         columns = {"time": self.time, "failed": np.asarray(self.failed).astype(int)}
         if self.upper is not None:
             columns = {"lower": self.time, "upper": np.where(self.failed, self.upper, np.inf)}
-        columns |= {name: getattr(self, name) for name in ("count", "entry", "batch") if vars(self)[name] is not None}
+        optional = ("count", "entry", "limit", "batch")
+        columns |= {name: getattr(self, name) for name in optional if vars(self)[name] is not None}
         if self.cause is not None:
             columns["cause"] = np.array([*(self.labels.causes or map(str, range(127))), ""])[np.asarray(self.cause)]
         return pl.DataFrame({name: np.asarray(values) for name, values in columns.items()})

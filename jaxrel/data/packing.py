@@ -5,7 +5,7 @@ A small group is one block. A large one is cut into stacks of blocks, each holdi
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from .groups import Groups
 from .kinds import END, FAILURE, PM, REPLACE, START
 from .lifetimes import LifeRows, Lifetimes
 from .table import Index, Layout, library_of
+from .terms import Terms
 
 Data = Events | Lifetimes
 Rows = EventRows | LifeRows
@@ -65,7 +66,7 @@ def padded(tree: T, start: int, width: int) -> T:
 def _facts(data: Events | Lifetimes, length: int, **facts: Any) -> Layout:
     if isinstance(data, Events):
         facts |= {"kinds": data.kinds, "resolution": data.resolution}
-    elif data.entry is not None:
+    elif data.entry is not None or data.limit is not None:
         facts["kinds"] = frozenset([START])
     return Layout(length, **facts)
 
@@ -74,8 +75,15 @@ def _unit_rows(data: Events | Lifetimes) -> Index:
     return np.diff(data.offsets) if isinstance(data, Events) else np.broadcast_to(1, data.size)
 
 
+def _terms_of(data: Events | Lifetimes) -> Terms | None:
+    return data.terms if isinstance(data, Lifetimes) else None
+
+
 def buckets(data: Events | Lifetimes, groups: Groups, extents: Extents | None, breadth: int = 1) -> Iterator[Bucket]:
     """`breadth` is how many times the usual memory the model needs for a row."""
+    if (terms := _terms_of(data)) is not None:
+        yield Bucket(np.arange(groups.size), Layout(len(terms.table), width=breadth, joined=True))
+        return
     rows = groups.reduce(_unit_rows(data)) if isinstance(data, Events) else groups.sizes
     steps = np.ones_like(rows) if extents is None else groups.reduce(extents.steps)
     width = np.ones_like(rows) if extents is None else groups.reduce(extents.width, np.maximum)
@@ -106,7 +114,7 @@ def buckets(data: Events | Lifetimes, groups: Groups, extents: Extents | None, b
 
 def common_layout(data: Events | Lifetimes, groups: Groups, extents: Extents | None, lanes: int) -> Layout | None:
     """For a job so small that compiling is nearly all of its cost: a roomy layout that other such jobs will share."""
-    if groups.size * lanes > MODEST_LANES:
+    if groups.size * lanes > MODEST_LANES or _terms_of(data) is not None:
         return None
     rows = groups.reduce(_unit_rows(data)).max()
     steps, width = (1, 1) if extents is None else (groups.reduce(extents.steps).max(), extents.width.max())
@@ -149,6 +157,8 @@ def _blocks(
 
 def small_stacks(data: Events | Lifetimes, bounds: Index, layout: Layout) -> tuple[tuple[Rows], tuple[Layout]]:
     """Consecutive groups of units, as rows of shape (groups, 1, length)."""
+    if isinstance(data, Lifetimes) and data.terms is not None:
+        return (cast(Rows, data.terms.of_groups(data.count, bounds)),), (layout,)
     edges = np.asarray(data.offsets)[bounds] if isinstance(data, Events) else bounds
     equal = layout.lone and data.rows == data.size * layout.length == data.size * data.longest
     if isinstance(data, Events) and equal and data.covariates is None and data.resolution is None:
@@ -221,6 +231,9 @@ def traced_layout(data: Events | Lifetimes, extents: Extents | None, apart: bool
 
 def traced_stack(data: Events | Lifetimes, layout: Layout, weights: EitherArray | None = None) -> Rows:
     """The data as rows of shape (blocks, length). Traceable."""
+    if isinstance(data, Lifetimes) and data.terms is not None:
+        each = jnp.ones(data.size) if weights is None else jnp.asarray(weights)
+        return cast(Rows, data.terms.weighted(each if data.count is None else each * data.count))
     if isinstance(data, Lifetimes):
         starts = jnp.arange(0, data.size, layout.length)
         return _blocks(data, starts, jnp.minimum(starts + layout.length, data.size), layout, weights)

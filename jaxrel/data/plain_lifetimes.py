@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from .clock import check_resolution
 from .table import NO_LABELS, Index, Labels, check_amounts, evolve, numpy_unless_traced, refuse
 
-_PER_ROW = ("time", "failed", "count", "entry", "cause", "upper", "covariates", "batch", "part")
+_PER_ROW = ("time", "failed", "count", "entry", "cause", "upper", "covariates", "batch", "part", "limit")
 
 
 class BaseLifetimes:
@@ -19,6 +19,7 @@ class BaseLifetimes:
     entry: Float[np.ndarray, "rows"] | None
     cause: Int[np.ndarray, "rows"] | None
     upper: Float[np.ndarray, "rows"] | None
+    limit: Float[np.ndarray, "rows"] | None
     labels: Labels
 
     def _settle(self) -> None:
@@ -39,6 +40,12 @@ class BaseLifetimes:
             refuse(self.entry > self.time, place, "entry is after the interval's lower bound", self.entry)
             instant = self.failed & (self.entry == last) & (self.entry > 0)
             refuse(instant, place, "the part fails at its entry, so it was never at risk", self.entry)
+        if self.limit is not None:
+            refuse(self.limit != self.limit, place, "limit is missing; for a part without one, give infinity")
+            working = ~self.failed & (self.limit < np.inf)
+            refuse(working, place, "the part has a limit, so it is known only because it failed; but it has not")
+            last = self.time if self.upper is None else self.upper
+            refuse(last > self.limit, place, "the part fails after its limit, so it could not be known", self.limit)
 
     @classmethod
     def on_a_clock(
@@ -52,9 +59,10 @@ class BaseLifetimes:
         labels: Labels,
         resolution: float | None,
         upper: Float[np.ndarray, "rows"] | None = None,
+        limit: Float[np.ndarray, "rows"] | None = None,
     ) -> Self:
-        """Returns the lives with this `time`, `failed`, `count`, `entry`, `cause`, `upper` and `labels`, worked out
-        from readings of a clock. With a `resolution`, a failure lies within half a tick.
+        """Returns the lives with this `time`, `failed`, `count`, `entry`, `cause`, `upper`, `limit` and `labels`,
+        worked out from readings of a clock. With a `resolution`, a failure lies within half a tick.
         """
         if resolution is not None:
             check_resolution(resolution)
@@ -62,9 +70,10 @@ class BaseLifetimes:
             upper = np.where(exact, time + resolution / 2, time if upper is None else upper)
             earliest = np.minimum(0.0 if entry is None else entry, time)
             time = np.where(exact, np.maximum(time - resolution / 2, earliest), time)
+            limit = None if limit is None else limit + resolution / 2
         elif entry is not None:  # a failure on the first day of a window lies inside it
             entry = np.where(failed & (entry == (time if upper is None else upper)), np.nextafter(entry, 0), entry)
-        return cls(time, failed, count, entry, cause, upper=upper, labels=labels)  # type: ignore[call-arg]
+        return cls(time, failed, count, entry, cause, upper=upper, labels=labels, limit=limit)  # type: ignore[call-arg]
 
     @property
     def size(self) -> int:
@@ -119,6 +128,8 @@ class BaseLifetimes:
         taken = {name: values[units] for name in _PER_ROW if (values := getattr(self, name, None)) is not None}
         if (columns := getattr(self, "columns", None)) is not None:
             taken["columns"] = {name: values[units] for name, values in columns.items()}
+        if (terms := getattr(self, "terms", None)) is not None:
+            taken["terms"] = terms._replace(codes=terms.codes[:, units])
         labels = self.labels.take(units, units, named=False) if labelled else NO_LABELS
         return evolve(self, labels=labels, **taken)
 
@@ -134,6 +145,7 @@ class PlainLifetimes(BaseLifetimes):
     cause: Int[np.ndarray, "rows"] | None
     upper: Float[np.ndarray, "rows"] | None
     labels: Labels
+    limit: Float[np.ndarray, "rows"] | None = None
 
     def __post_init__(self) -> None:
         self._settle()

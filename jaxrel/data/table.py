@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxtyping import PyTree
 
     from ..arrays import Numbers
+    from .claims import Claims
     from .plain_events import BaseEvents
     from .plain_lifetimes import BaseLifetimes
 
@@ -135,6 +136,7 @@ class Labels:
     origin: Float[np.ndarray, "units"] | None = None  # the clock at age zero; for dates, the time since 1970
     part: Int[np.ndarray, "units"] | None = None  # where a part's life may be in several rows, whose each is
     resumes: Float[np.ndarray, "units"] | None = None  # the age at which that part's next row begins; NaN if none does
+    claims: "Claims | None" = None  # of a warranty export or chart: each row's dates, before any lag is ignored
 
     @property
     def age_unit(self) -> str | None:
@@ -153,6 +155,7 @@ class Labels:
             columns={name: column._replace(codes=column.codes[units]) for name, column in self.columns.items()},
             lines=None if self.lines is None else self.lines[rows],
             costs=None if self.costs is None else self.costs[rows],
+            claims=None if self.claims is None else self.claims.take(units),
             **{name: each[units] for name in _PER_UNIT if (each := getattr(self, name)) is not None},
         )
 
@@ -227,7 +230,7 @@ class Layout:
     width: int = 1  # most hidden states at one step, where that depends on the data
     joined: bool = False  # a block may hold several units
     lone: bool | None = False  # the whole sample is one unit; None if it is one block, whose rows tell
-    kinds: frozenset[int] = frozenset()  # of event; for lifetimes, START stands for late entry
+    kinds: frozenset[int] = frozenset()  # of event; for lifetimes, START stands for truncation
     resolution: float | None = None
     common: bool = False  # shared by small jobs of many sizes
 
@@ -351,6 +354,34 @@ def ranges(starts: Index, lengths: Index) -> Index:
     """The concatenation of arange(start, start + length) for each pair."""
     ends = np.cumsum(lengths)
     return np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)
+
+
+def distinct_rows(*columns: np.ndarray) -> tuple[Index, Index]:
+    """One row for each distinct combination of these numbers, and each row's place among those. NaN equals NaN."""
+    key, size = np.zeros(len(columns[0]), np.int64), 1
+    for column in columns:
+        if not len(column) or np.array_equal(column, np.broadcast_to(column[0], column.shape), equal_nan=True):
+            continue
+        codes, count = _dense_codes(column)
+        key, size = key * count + codes, size * count
+        if size > 1 << 30:
+            key, size = _dense_codes(key)
+    key, size = _dense_codes(key, compact=True)
+    rows = np.zeros(size, int)
+    rows[key] = np.arange(len(key))
+    return rows, key
+
+
+def _dense_codes(values: np.ndarray, compact: bool = False) -> tuple[Index, int]:
+    """Codes from 0 in the order of the values, and a bound on them. Whole numbers in a short range need no sort."""
+    if values.dtype.kind in "bi" and len(values) and np.ptp(whole := values.astype(np.int64)) < 8 * len(values):
+        codes = whole - whole.min()
+        if not compact:
+            return codes, int(codes.max()) + 1
+        ranks = np.cumsum(np.bincount(codes) > 0)
+        return ranks[codes] - 1, int(ranks[-1])
+    distinct = np.unique(values)
+    return np.searchsorted(distinct, values), len(distinct)
 
 
 def running_sums(values: Float[np.ndarray, "rows"], offsets: Index) -> Float[np.ndarray, "rows"]:

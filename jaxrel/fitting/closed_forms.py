@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from ..data import Data
+from ..data import Data, Lifetimes
 from ..data.groups import Groups
 from ..data.packing import LARGE
 from ..data.table import NO_LABELS, Index, evolve
@@ -25,6 +25,8 @@ WORKING_ROWS = 1 << 19  # that are worked on at a time
 def closed_form_for(model: Model, data: Data, groups: Groups, resources: Resources) -> ClosedForm | None:
     # It works on a group in one piece, where the solvers can share one out.
     shared = groups.size == 1 and data.rows > LARGE and (resources.on_dask or len(target().devices) > 1)
+    if isinstance(data, Lifetimes) and data.limit is not None:
+        return None
     form = model.closed_form()
     return form if not shared and resources.dtype == "float64" and form.applies(data) else None
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..data import Data, Events
+from ..data import Data, Events, Lifetimes
 from ..data.groups import Groups
 from ..data.table import Index, evolve, ranges
 from ..models.base.model import Model
@@ -118,7 +118,8 @@ def fit_groups(
     plain = settings.starts == 1 and settings.method == "auto" and settings.max_steps >= 100
     if plain and closed_form_for(model, data, groups, resources):
         return model, _fit_in_closed_form(problem, data, groups, inputs, settings, resources)
-    if groups.size == 1 and settings.adaptive and settings.starts > 4 and data.rows > 8 * SAMPLE_ROWS:
+    in_terms = isinstance(data, Lifetimes) and data.terms is not None  # then a sample would be no quicker
+    if groups.size == 1 and settings.adaptive and settings.starts > 4 and data.rows > 8 * SAMPLE_ROWS and not in_terms:
         return model, _fit_after_screening(problem, data, groups, inputs, settings, resources)
     return model, _fit_by_steps(problem, data, groups, inputs, settings, resources)
 

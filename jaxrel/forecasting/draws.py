@@ -34,6 +34,7 @@ NORMAL_FROM = 100  # failures per free parameter; benchmarks/forecasts.py measur
 COSTLY_FROM = 30  # the same for a log whose refits are slow, where it is measured too
 LARGEST_ERROR = 0.5  # of a log or a logit, past which such a log is refitted if that takes seconds and not minutes
 MOST_REFITTED = 50_000  # rows
+FEW_CLAIMS = "The range rests on the estimates' normal law, which is rough with so few claims."
 
 
 class Draws(NamedTuple):
@@ -145,6 +146,9 @@ def draws_of(errors: Uncertainty, method: str, count: int, seed: int) -> Draws:
     if failures < max(free, 2):
         few = f"There is too little data for a forecast: it needs {max(free, 2)} failures, and there are {failures:g}."
         return Draws(nothing, method, 0, (few,))
+    if method == "auto" and fitted.model.forecasting().counts_claims:  # they cannot be simulated like the data
+        found = _by_normal_law(errors, count, seed)
+        return found._replace(notes=(*found.notes, *[FEW_CLAIMS] * int(failures < NORMAL_FROM)))
     ample = failures >= NORMAL_FROM * free or fitted.data.rows > MOST_REFITTED
     costly = failures >= COSTLY_FROM * free and _refits_are_needless(errors)
     if method == "normal" or (method == "auto" and (costly or (ample and errors.best_method[0] == "wald"))):

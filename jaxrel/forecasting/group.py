@@ -15,6 +15,7 @@ from ..data import Events
 from ..data.kinds import REPLACE
 from ..errors import check_limit
 from .basis import Basis, Factors
+from .claims import ComingClaims
 from .counts import CountLaw
 from .outcomes import Expected, Outcomes
 from .parts import Parts
@@ -46,9 +47,13 @@ class GroupForecast:
         self.basis, self.fitted, self.draws, self.scenario = basis, basis.fitted, basis.draws, scenario
         self.service = service or scenario.service(basis.fleet, basis.fitted.model, basis.pms_matter)
         self.known = len(basis.draws.values) > 0  # whether the data allow a forecast
-        engine = Units if isinstance(self.fitted.data, Events) else Parts
-        self.engine: Units | Parts = engine(self.fitted, self.service, basis.seed, basis.effort)
-        self.end = np.array([float(scenario.horizon)])
+        self.engine, self.end = self._engine(), np.array([float(scenario.horizon)])
+
+    def _engine(self) -> Units | Parts | ComingClaims:
+        basis, fitted = self.basis, self.fitted
+        if fitted.model.forecasting().counts_claims:
+            return ComingClaims(fitted, basis.fleet, self.service, self.scenario.cover(fitted.data), basis.seed)
+        return (Units if isinstance(fitted.data, Events) else Parts)(fitted, self.service, basis.seed, basis.effort)
 
     def on(self, corrected: Basis) -> "GroupForecast":
         """The same futures, with a back-test's correction."""

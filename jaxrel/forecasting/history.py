@@ -1,6 +1,6 @@
 """Where to cut a record for a back-test, and what followed each cut."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -83,6 +83,8 @@ class History:
             data = evolve(data.take(np.repeat(np.arange(data.size), data.counts.astype(int))), count=None)
         self.data, self.by_age, self.dated = data, by_age, data.labels.reach is not None
         self.origin, self.entry, self.ends = 0 * origin if by_age else origin, entry_ages(data), watched_until(data)
+        if data.labels.claims is not None and cast(Lifetimes, data).terms is not None:
+            self.entry = self.entry - data.labels.claims.tick / 2  # a unit that was made on the day of a cut is there
         self.failures, self.noun = Failures.of(data), "unit" if isinstance(data, Events) else "part"
         self.moments = self.failures.age - self.origin[self.failures.unit]
         self.tick = tick_of(self.moments) if self.dated and isinstance(data, Lifetimes) else 0.0

@@ -6,19 +6,20 @@ Periods lie on the calendar, with today at zero. In a log without dates they are
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ..data import Events
+from ..data import Events, Lifetimes
 from ..data.clock import TIME_UNITS
 from ..data.cuts import Ages, entry_ages, is_after, tick_of, truncated
 from ..data.groups import Groups
 from ..data.packing import BLOCK, LARGE, block_cuts
 from ..data.table import Index
+from ..inference.claims import Compensator
 from ..inference.fitted import Fitted
 from ..models.base.model import Model
 from ..models.base.sample import Block, Sample
@@ -66,6 +67,11 @@ def expected_by(fitted: Fitted, fleets: Sequence[Fleet], moments: Sequence[Momen
 
     Every record so shortened is a group of one table, so that one program serves them all.
     """
+    if fitted.model.forecasting().counts_claims:
+        records = (Compensator(fitted, cast(Lifetimes, fleet.data), n) for n, fleet in enumerate(fleets))
+        return [
+            np.array([each.expected_by(ages).sum() for ages in own]) for each, own in zip(records, moments, strict=True)
+        ]
     data, entry, firsts = fitted.data, entry_ages(fitted.data), np.cumsum([0, *(each.data.size for each in fleets)])
     owner = np.repeat(np.arange(len(fleets)), [len(each) for each in moments])
     ages = [row for fleet, own in zip(fleets, moments, strict=True) for row in np.minimum(own, fleet.ends)]

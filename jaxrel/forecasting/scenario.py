@@ -130,6 +130,14 @@ class Scenario:
         if not model.forecasting().available:
             raise InputError(f"{model.name} makes no forecasts; subclass Process or Law")
         checked(model, self.covariates or {})
+        stated = {
+            "usage": not self.in_age,
+            "replace": self.replace,
+            "replace_at": self.replace_at,
+            "covariates": self.covariates,
+        }
+        for name in (name for name, value in stated.items() if value and model.forecasting().counts_claims):
+            raise InputError(f"{name} does not apply to a forecast of warranty claims, which counts each unit's first")
         any_pm = len(self._calendar()) or (self.from_last and self.pm_every is not None)
         if any_pm and not model.forecasting().takes_pm:
             raise InputError(
@@ -190,9 +198,11 @@ class Scenario:
         usage = np.append(usage, np.full(len(times), np.average(usage, weights=counts if counts.any() else None)))
         delay, counts = np.append(np.zeros(data.size), times), np.append(counts, shipped)
         names = np.append(names, [f"new at {each:g}" for each in times]) if len(times) else names
-        data, cover = _with_new(data, shipped), self.cover(fleet.data)
+        claims = model.forecasting().counts_claims  # those can come after the cover has ended, and nothing is replaced
+        data, cover = _with_new(data, shipped), None if claims else self.cover(fleet.data)
         room = np.where(counts > 0, np.maximum((np.inf if cover is None else cover) - data.unit_ends(), 0), 0.0)
-        stops, upkeep = self._stops(data, usage, delay), with_new_units(self._upkeep(fleet, pms_matter), data.size)
+        stops = self._stops(data, usage, delay)
+        upkeep = with_new_units(Upkeep() if claims else self._upkeep(fleet, pms_matter), data.size)
         for cadence in (each for each in (upkeep.pms, upkeep.replacements) if each is not NEVER):
             acts = self.horizon * np.max(usage / cadence.scale) / cadence.intervals.mean()
             check_limit("planned acts on one unit in a forecast", acts, "Shorten the horizon.")
@@ -205,7 +215,7 @@ class Scenario:
 
 def _with_new(data: Data, counts: PerUnit) -> Data:
     """New units have no history, and the reference's covariates. Each shipment of parts is a batch."""
-    data, new = evolve(data, labels=NO_LABELS), len(counts)
+    data, new = evolve(data, labels=NO_LABELS, terms=None), len(counts)
     if not new:
         return data
     longer = jax.tree.map(lambda leaf: np.concatenate([leaf, np.zeros((new, *leaf.shape[1:]), leaf.dtype)]), data)

@@ -16,6 +16,7 @@ from ..kernels.runs import running_sum
 from ..models.base.model import Model
 from ..models.base.sample import Sample
 from .bootstrap import Replications, bootstrap_test
+from .claims import misfit_of_claims
 from .fitted import Fitted
 from .wald import TestResult
 
@@ -67,6 +68,8 @@ def _replicated(model: Model, settings: Settings, replications: Replications) ->
 
 def goodness_of_fit(fitted: Fitted, replications: int, seed: int) -> TestResult:
     """Estimated parameters make the statistic smaller than a χ² variable, so its law is simulated."""
+    if fitted.model.forecasting().counts_claims:
+        raise InputError("warranty claims cannot be simulated like the data; analyze checks their fit")
     measure = functools.partial(_replicated, fitted.model, fitted.settings)
     return bootstrap_test(fitted, fitted.diagnostic(_statistic), measure, replications, seed, enough=20)
 
@@ -74,6 +77,8 @@ def goodness_of_fit(fitted: Fitted, replications: int, seed: int) -> TestResult:
 def misfit_chance(fitted: Fitted, seed: int = 0) -> float:
     """For one group: a quick p-value that errs towards 1. A low one is confirmed by simulation where that is cheap, for
     rounded times alone can bring it down; NaN if they may have, and it cannot be."""
+    if fitted.model.forecasting().counts_claims:
+        return misfit_of_claims(fitted)
     observed = fitted.diagnostic(_statistic)
     if (chance := special.chdtrc(len(EDGES) - 2, float(observed[0]))) > MISFIT:
         return chance

@@ -22,6 +22,8 @@ LAYOUTS = {
     "ages": "lives, with a row for each age",
     "dates": "lives, each between two dates",
     "nevada": "a warranty chart",
+    "claims": "warranty records, with dates of production, sale, failure and report",
+    "lots": "the numbers made or sold, by month or day",
     "inspections": "counts at inspections of one set of parts",
     "inspected-once": "counts of parts that were inspected once each",
     "exposure": "failures and exposure by band of age",
@@ -121,6 +123,7 @@ def inspected(read: Read) -> dict:
     files = [_file(roles, roles.layout) for roles in read.files]
     files += [] if read.register is None else [_file(read.register, "register")]
     files += [] if read.conditions is None else [_file(read.conditions, "conditions")]
+    files += [] if read.lots is None else [_file(read.lots, "lots")]
     found = {"reads": read.options.reads, "layout": read.files[0].layout, "files": files}
     own = _of_log(read.data) if isinstance(read.data, PlainEvents) else _of_lives(read.data)
     remarks = [each for each in dict.fromkeys(read.remarks) if all(each not in file["remarks"] for file in files)]

@@ -17,13 +17,27 @@ from .tables.window import When
 
 LOG_ROLES = ("unit", "time", "gap", "entry", "event", "cause", "order", "count", "cost", "installed", "retired")
 LIFE_DATES = ("installed", "removed", "retired")
-LIFE_ROLES = ("time", "failed", "censored", "lower", "upper", "count", "entry", "cause", *LIFE_DATES, "unit")
+CLAIM_ROLES = ("produced", "reported", "mileage", "cost")
+LIFE_ROLES = (
+    "time",
+    "failed",
+    "censored",
+    "lower",
+    "upper",
+    "count",
+    "entry",
+    "limit",
+    "cause",
+    *LIFE_DATES,
+    "unit",
+    *CLAIM_ROLES,
+)
 ROLES = {"events": LOG_ROLES, "lifetimes": LIFE_ROLES}
 LAYOUTS = {
     "events": ("intervals", "snapshots"),
     "lifetimes": ("nevada", "inspections", "inspected-once", "exposure", "intervals", "snapshots"),
 }
-ONLY_FOR = {"events": ("register", "merge_within"), "lifetimes": ("exact_months", "warranty")}
+ONLY_FOR = {"events": ("register", "merge_within"), "lifetimes": ("exact_months", "warranty", "mileage_limit", "lots")}
 
 
 @dataclass(frozen=True)
@@ -62,6 +76,8 @@ class Options:
     merge_within: When | None = None
     exact_months: bool = False
     warranty: float | None = None
+    mileage_limit: float | None = None
+    lots: "Source | None" = None
     time_unit: str | None = None
     resolution: float | None = None
     date_order: str | None = None
@@ -81,6 +97,10 @@ class Options:
         for name in ("unmatched", "undated"):
             check_choice(name, getattr(self, name), (None, "refuse", "drop"))
         check_resolution(self.resolution)
+        if self.mileage_limit is not None and not 0 < self.mileage_limit < float("inf"):
+            raise InputError(f"mileage_limit must be a positive number, not {self.mileage_limit!r}")
+        if self.lots is not None and self.layout is not None:
+            raise InputError(f"lots go with a table of claims, and not with layout={self.layout!r}")
         if self.exact_months and self.layout != "nevada":
             raise InputError("exact_months applies only to layout='nevada'")
 

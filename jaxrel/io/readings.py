@@ -20,8 +20,9 @@ from .roles.vocabulary import AUTO, EVENTS, UNUSED
 FORMAT = 1
 NONE = "none"  # TOML has no null
 OF_REGISTER = ("unit", "installed", "retired")
+OTHER_TABLES = ("conditions", "lots")
 _TYPES: dict[str, type | UnionType] = {"codes": dict, "where": dict, "drop_duplicates": bool, "exact_months": bool}
-_TYPES |= dict.fromkeys(("merge_within", "warranty", "resolution"), int | float)
+_TYPES |= dict.fromkeys(("merge_within", "warranty", "mileage_limit", "resolution"), int | float)
 _TYPES |= dict.fromkeys(("start", "end"), str | int | float | dt.date)
 
 
@@ -34,6 +35,7 @@ class Read(NamedTuple):
     register: Roles | None = None
     remarks: Sequence[str] = ()  # of all files together
     conditions: Roles | None = None
+    lots: Roles | None = None
 
 
 def _loaded(path: "str | os.PathLike[str]") -> dict:
@@ -92,8 +94,8 @@ def options_of(reads: str, keywords: dict) -> Options:
     known = {key: _TYPES.get(key, str) for key in (*Options.keywords(reads), *ROLES[reads])} | {"files": list}
     _checked(saved, known | ({"register": dict} if reads == "events" else {}), name)
     entries = saved.pop("files", ())
-    if "conditions" in saved:
-        saved["conditions"] = Path(path).expanduser().parent / saved["conditions"]
+    for other in saved.keys() & OTHER_TABLES:
+        saved[other] = Path(path).expanduser().parent / saved[other]
     files = tuple(_table(each, ROLES[reads], f"[[files]] of {name}", holds=str, codes=dict) for each in entries)
     assets = None
     if (register := saved.pop("register", None)) is not None:
@@ -155,7 +157,7 @@ def as_toml(read: Read, folder: Path) -> str:
     """The text of a saved reading that will be written in `folder`."""
     options = read.options
     values = {name: getattr(options, name) for name in Options.keywords(options.reads) if name != "register"}
-    values |= {"conditions": _relative(options.conditions, folder)} | _settled(read)
+    values |= {name: _relative(getattr(options, name), folder) for name in OTHER_TABLES} | _settled(read)
     lines = [
         "# How jaxrel reads this export. Give it to any command with --reading, or to a reader with reading=.",
         "# Each key is a keyword of the reader. A flag or keyword that is given takes the place of the one here.",

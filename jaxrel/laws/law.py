@@ -45,6 +45,7 @@ class Law(Distribution, Model):
     goes_inside: ClassVar[bool] = True  # whether it can be another model's `lifetime`
     has_m_step: ClassVar[bool] = False
     _likelihood: ClassVar[tuple[str, ...]] = ("block_loglik", "log_rows", "cumulative_hazard_at", "log_hazard")
+    _heeds_limit: ClassVar[bool] = True
     bounds_without_failures: ClassVar[bool] = False  # whether it has `shortest_life`
     sharpness: ClassVar[str | None] = None  # the parameter that can squeeze the law onto one point
 
@@ -150,11 +151,17 @@ class Law(Distribution, Model):
         within = jnp.where(inside, self.cumulative_hazard_where(lives.upper, inside) + terms, 1.0)
         return terms + jnp.where(inside, log_one_minus_exp(within), 0.0)
 
+    def _log_known(self, lives: Lives) -> Float[Array, "*rows"] | float:
+        """log P(entry < T ≤ limit): the chance that such a part is in the data at all."""
+        before = 0.0 if lives.entry is None else self.cumulative_hazard_where(lives.entry, lives.entry.t > 0)
+        if lives.limit is None:
+            return -before
+        limited = lives.limit.t > 0
+        within = jnp.where(limited, self.cumulative_hazard_where(lives.limit, limited) - before, 1.0)
+        return jnp.where(limited, log_one_minus_exp(within), 0.0) - before
+
     def block_loglik(self, block: Lives) -> Scalar:
-        terms = self.log_rows(block)
-        if block.entry is not None:
-            terms = terms + self.cumulative_hazard_where(block.entry, block.entry.t > 0)
-        return jnp.sum(block.weight * terms)
+        return jnp.sum(block.weight * (self.log_rows(block) - self._log_known(block)))
 
     def tally(self, block: Lives) -> Tally:
         return tally_lives(block, block.weight)
@@ -181,9 +188,13 @@ class Law(Distribution, Model):
 
     def residuals(self, block: Lives) -> Residuals:
         cum_hazard = self.cumulative_hazard_where(block.typical, block.typical.t > 0)
-        if block.entry is not None:
-            cum_hazard = cum_hazard - self.cumulative_hazard_where(block.entry, block.entry.t > 0)
-        return cum_hazard, block.failed, block.weight
+        since_entry = cum_hazard + self._log_known(block._replace(limit=None))
+        if block.limit is None:
+            return since_entry, block.failed, block.weight
+        # Given a failure by the limit, F(t) / F(limit) is uniform.
+        share = -jnp.expm1(-since_entry) * jnp.exp(since_entry - cum_hazard - self._log_known(block))
+        given_limit = -jnp.log1p(-jnp.minimum(share, 1 - 1e-6))
+        return jnp.where(block.limit.t > 0, given_limit, since_entry), block.failed, block.weight
 
     def design(
         self, parts: int = 100, until: Numbers | None = None, entry: Numbers | None = None, failures: int | None = None
@@ -243,10 +254,11 @@ class SharedFactors(Heterogeneity[Law]):
 
         def terms(log_factor: Float[Array, "rows"]) -> tuple[Array, Array]:
             law = Law.scale_hazard(self.model, log_factor)
-            before = 0.0 if lives.entry is None else law.cumulative_hazard_where(lives.entry, lives.entry.t > 0)
-            return count * (self.log_rows(lives, log_factor) + before), count * law.residuals(lives)[0]
+            return count * (self.log_rows(lives, log_factor) - law._log_known(lives)), count * law.residuals(lives)[0]
 
-        return ConditionalTerms(first, count * lives.failed, weight, terms, plain=lives.upper is None)
+        return ConditionalTerms(
+            first, count * lives.failed, weight, terms, plain=lives.upper is None and lives.limit is None
+        )
 
 
 class Stretched(ScaledTime, Law):

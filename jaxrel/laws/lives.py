@@ -25,6 +25,7 @@ class Lives(NamedTuple):
     upper: Age | None  # positive only where the failure lies in an interval
     entry: Age | None
     cause: Int[Array, "rows"] | None
+    limit: Age | None = None  # positive only where there is one
 
     @classmethod
     def of(cls, rows: LifeRows) -> "Lives":
@@ -35,7 +36,8 @@ class Lives(NamedTuple):
 
         upper = None if rows.upper is None else age(rows.upper, used & rows.failed & ~rows.exact)
         entry = None if rows.entry is None else age(rows.entry, used)
-        return cls(rows.weight, rows.failed & used, age(rows.time, used), upper, entry, rows.cause)
+        limit = None if rows.limit is None else age(rows.limit, used & (rows.limit < jnp.inf))
+        return cls(rows.weight, rows.failed & used, age(rows.time, used), upper, entry, rows.cause, limit)
 
     @property
     def exact(self) -> Flags:

@@ -12,6 +12,7 @@ from ..data import Lifetimes
 from ..data.table import refuse
 from ..errors import InputError, check_level
 from ..models.base.narration import Interval
+from .truncation import truncated_masses
 
 Steps = Float[np.ndarray, "steps"]
 Heights = Float[np.ndarray, "*times"]
@@ -113,6 +114,8 @@ def risk_table(data: Lifetimes) -> tuple[Steps, Steps, Steps]:
     """Failure times, the parts at risk at each (entry < time <= exit), and the failures."""
     if not isinstance(data, Lifetimes):
         raise InputError(f"this estimate needs Lifetimes, not {type(data).__name__}")
+    if data.limit is not None:
+        raise InputError("this estimate does not allow for limits; kaplan_meier does")
     refuse(data.intervals, data.place, "this estimate needs exact or right-censored times, but the row is an interval")
     time, counts = np.asarray(data.time), data.counts
     failed = np.asarray(data.failed) & (counts > 0)
@@ -127,8 +130,21 @@ def first_entry(data: Lifetimes) -> float:
     return 0.0 if data.entry is None else float(np.min(data.entry))
 
 
+def _within_limits(data: Lifetimes, level: float) -> EmpiricalLaw:
+    """With bands on the logit, since the curve is known at both of its ends."""
+    time, at_risk, failures, cdf, variance = truncated_masses(data)
+    survival, stderr = np.maximum(1 - cdf, 0), np.sqrt(np.maximum(variance, 0))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        reach = np.where(stderr == 0, 0.0, normal_point(level) * stderr / (cdf * survival))
+        lower, upper = (special.expit(special.logit(survival) + sign * reach) for sign in (-1, 1))
+    return EmpiricalLaw(time, at_risk, failures, survival, stderr, lower, upper, time[-1], 1.0, first_entry(data))
+
+
 def kaplan_meier(data: Lifetimes, level: float = 0.95) -> EmpiricalLaw:
     """The product-limit estimate of reliability, with Greenwood's standard errors and log-log bands.
+
+    For lives with a `limit` it runs in reversed time, and with late entry too it is Efron and Petrosian's. It is then
+    of the parts that fail within the ages that the data could show.
 
     Args:
         data: Exact or right-censored lives.
@@ -137,6 +153,8 @@ def kaplan_meier(data: Lifetimes, level: float = 0.95) -> EmpiricalLaw:
     Returns:
         A step curve.
     """
+    if isinstance(data, Lifetimes) and data.limit is not None:
+        return _within_limits(data, level)
     time, at_risk, failures = risk_table(data)
     survival = np.cumprod(1 - failures / at_risk)
     alive = survival > 0

@@ -198,7 +198,7 @@ class PiecewiseWeibull(Law):
 
     @classmethod
     def proposals(cls, data: Data) -> Iterator[Proposal]:
-        if isinstance(data, Lifetimes) and not data.intervals.any():
+        if isinstance(data, Lifetimes) and not data.intervals.any() and data.limit is None:
             title = "a hazard that changes course at one age"
             yield Proposal(cls(2), title, f"{cls.name} --pieces 2", ("wear",), FOR_THE_SEARCH)
 
@@ -209,6 +209,8 @@ class ChangePointMaxima(Maxima[PiecewiseWeibull]):
         if model.change_points is not None:
             return None
         assert isinstance(data, Lifetimes)
+        if data.limit is not None:
+            raise InputError("change points are not searched for among lives with a limit; give change_points=")
         found = [self._find(data, groups, group) for group in range(groups.size)]
         count = max([model.pieces or 1, *(len(each.shape) for each in found if each is not None)])
         values = {"change_points": np.full((groups.size, count - 1), np.inf)}

@@ -13,15 +13,11 @@ from jaxtyping import Float
 from ..data import Lifetimes
 from ..data.table import Index
 from ..errors import InputError
-from .nonparametric import EmpiricalLaw, first_entry, normal_point
+from .nonparametric import EmpiricalLaw, first_entry, kaplan_meier, normal_point
+from .truncation import range_sums
 
 Jumps = Float[np.ndarray, "atoms"]
 MOST_ROUNDS, MOST_BANDED = 5000, 2000
-
-
-def _range_sums(first: Index, stop: Index, amounts: np.ndarray, count: int) -> Jumps:
-    """For each atom, the sum of the amounts whose range holds it."""
-    return np.cumsum(np.bincount(first, amounts, count + 1) - np.bincount(stop, amounts, count + 1))[:-1]
 
 
 class _Likelihood(NamedTuple):
@@ -43,15 +39,15 @@ class _Likelihood(NamedTuple):
     def derivatives(self, jumps: Jumps) -> tuple[Jumps, Float[np.ndarray, "failures"]]:
         """The gradient of the failures' log-likelihood in the jumps; and minus each failure's second derivative."""
         odds = 1 / np.expm1(self.within(jumps))
-        return _range_sums(self.first, self.stop, self.weight * odds, len(jumps)), self.weight * odds * (1 + odds)
+        return range_sums(self.first, self.stop, self.weight * odds, len(jumps)), self.weight * odds * (1 + odds)
 
     def maximum(self) -> Jumps:
         """EM steps, between those of the iterative convex minorant (Wellner and Zhan), which finds the zeros."""
         from scipy.optimize import isotonic_regression
 
         count = len(self.survived)
-        inside = _range_sums(self.first, self.stop, self.weight, count)
-        shared = _range_sums(self.first, self.stop, self.weight / (self.stop - self.first), count)
+        inside = range_sums(self.first, self.stop, self.weight, count)
+        shared = range_sums(self.first, self.stop, self.weight / (self.stop - self.first), count)
         jumps = shared / (self.survived + inside)
         for _ in range(MOST_ROUNDS):
             jumps = jumps * (self.derivatives(jumps)[0] + inside) / (self.survived + inside)
@@ -99,6 +95,8 @@ def turnbull(data: Lifetimes, level: float = 0.95) -> EmpiricalLaw:
     """
     if not isinstance(data, Lifetimes):
         raise InputError(f"this estimate needs Lifetimes, not {type(data).__name__}")
+    if data.limit is not None:
+        return kaplan_meier(data, level)
     z, used = normal_point(level), data.counts > 0
     failed, weight, entry = data.failed[used], data.counts[used], 0 * data.time if data.entry is None else data.entry
     ages, ranks = np.unique([data.time[used], data.unit_ends()[used], entry[used]], return_inverse=True)
@@ -108,14 +106,14 @@ def turnbull(data: Lifetimes, level: float = 0.95) -> EmpiricalLaw:
     ends = np.unique(np.concatenate([lower, upper[failed], entry[entry > 0]]))
     atoms = ends[1:][(ends[:-1] % 3 != 1) & (ends[1:] % 3 == 1)]
     entered, first, stop = (np.searchsorted(atoms, each, side="right") for each in (entry, lower, upper))
-    survived = _range_sums(entered, first, weight, len(atoms))
+    survived = range_sums(entered, first, weight, len(atoms))
     first, stop, weight = first[failed], stop[failed], weight[failed]
 
     # An atom that no part is known to have passed takes all that is left, and explains every failure that holds it.
-    final = (survived < 1e-9 * weight.sum()) & (_range_sums(first, stop, np.ones(len(first)), len(atoms)) > 0.5)
+    final = (survived < 1e-9 * weight.sum()) & (range_sums(first, stop, np.ones(len(first)), len(atoms)) > 0.5)
     finals = np.append(0, np.cumsum(final))
     others = finals[stop] == finals[first]
-    free = _range_sums(first[others], stop[others], np.ones(others.sum()), len(atoms)) > 0.5
+    free = range_sums(first[others], stop[others], np.ones(others.sum()), len(atoms)) > 0.5
     place, jumps, variance = np.append(0, np.cumsum(free)), np.where(final, np.inf, 0.0), np.zeros(len(atoms))
     if free.any():
         likelihood = _Likelihood(place[first[others]], place[stop[others]], weight[others], survived[free])
@@ -129,7 +127,7 @@ def turnbull(data: Lifetimes, level: float = 0.95) -> EmpiricalLaw:
     # Past an atom that takes all, later entrants begin anew.
     total = np.append(0.0, np.cumsum(np.where(final, 0.0, jumps)))
     chance = np.where(others, -np.expm1(total[first] - total[stop]), 1.0)
-    at_risk = np.exp(-total[:-1]) * _range_sums(first, stop, weight / chance * np.exp(total[first]), len(atoms))
+    at_risk = np.exp(-total[:-1]) * range_sums(first, stop, weight / chance * np.exp(total[first]), len(atoms))
     columns = (at_risk, at_risk * -np.expm1(-jumps), survival, survival * np.sqrt(variance), below, above)
     at_risk, failures, survival, stderr, below, above = (each[steps] for each in columns)
     time, last = ages[atoms[steps] // 3], float(data.unit_ends().max())

@@ -6,10 +6,12 @@ from .forecasts import backtest, forecast
 from .lives import hazard, probability, survival
 from .overview import factors, fleet, pareto, profile, study
 from .units import fleet_difference, mean_cumulative, timeline
+from .warranty import claims, lots
 
 __all__ = [
     "backtest",
     "belief",
+    "claims",
     "cost",
     "effects",
     "factors",
@@ -20,6 +22,7 @@ __all__ = [
     "history",
     "life_stress",
     "loss",
+    "lots",
     "mean_cumulative",
     "pareto",
     "probability",

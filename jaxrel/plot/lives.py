@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..data.table import evolve
 from ..errors import InputError
 from ..inference.bounds import Request
 from ..inference.levels import levels_in
-from ..laws.nonparametric import EmpiricalLaw, kaplan_meier, nelson_aalen
+from ..laws.nonparametric import EmpiricalLaw, first_entry, kaplan_meier, nelson_aalen
 from ..laws.turnbull import turnbull
 from ..models.wrappers.regression import regression_in
 from ..models.wrappers.stated import Stated, in_words
@@ -24,11 +25,20 @@ POINTS, BOUND_POINTS, SIMULATED_POINTS, MOST_LINES = 200, 12, 5, 12
 PAPERS: dict[str, Callable] = {"lognormal": special.ndtri, "loglogistic": special.logit}
 
 
-def _points(data: Lifetimes, level: float = 0.95) -> tuple[EmpiricalLaw, str]:
+def _points(
+    fit: Fit, data: Lifetimes, level: float = 0.95, without: tuple[str, ...] = (), at: Stated | None = None
+) -> tuple[EmpiricalLaw, str]:
+    if data.limit is not None:  # the data tell only the shape of the curve, so its height is the fit's
+        curve, ends = kaplan_meier(data, level), np.array([first_entry(data), data.limit.max()])
+        top, bottom = np.exp(-_curve(fit, "cumulative_hazard", np.minimum(ends, 1e300), level, "wald", without, at)[0])
+        heights = {name: bottom + (top - bottom) * vars(curve)[name] for name in ("estimate", "lower", "upper")}
+        return replace(curve, **heights), "data, scaled to the fit's share within the limits"
     return (turnbull(data, level), "Turnbull") if data.intervals.any() else (kaplan_meier(data, level), "Kaplan-Meier")
 
 
 def _lives(fit: Fit) -> Lifetimes:
+    if single(fit, Lifetimes)._description.laws:
+        raise InputError("with lags, the data have no estimate of the life by themselves; see plot.claims")
     return cast(Lifetimes, single(fit, Lifetimes).data)
 
 
@@ -145,7 +155,7 @@ def probability(
     title = f"{family.capitalize() if family in PAPERS else 'Weibull'} probability plot"
     ax = axes(ax, title, age_label(fit.data), "share failed")
     for n, (name, own, data, without, at) in enumerate(lines):
-        (curve, estimate), colour = _points(data), COLOURS[n % 6]
+        (curve, estimate), colour = _points(own, data, 0.95, without, at), COLOURS[n % 6]
         keep = _thinned(curve)[curve.time[_thinned(curve)] > 0]
         if data.entry is not None and np.any(curve.estimate[keep][:-1] == 0):
             raise InputError("so few parts were watched at some early age that all failed; no share is known after it")
@@ -191,7 +201,10 @@ def survival(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, method: s
     Returns:
         The axes.
     """
-    ax, (curve, name) = axes(ax, "Reliability", age_label(fit.data), "share still working"), _points(_lives(fit), level)
+    ax, (curve, name) = (
+        axes(ax, "Reliability", age_label(fit.data), "share still working"),
+        _points(fit, _lives(fit), level),
+    )
     keep, t = _thinned(curve), np.linspace(0, curve.last_time, POINTS)
     steps = np.concatenate([[0], curve.time[keep], [curve.last_time]])
     estimate, lower, upper = curve.interval(steps)

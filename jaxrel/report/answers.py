@@ -27,6 +27,9 @@ def forecast_figures(ahead: Forecast, service: float = 0.95) -> list[KeyFigure]:
     past = f"; {ahead.recent:,.0f} in the period just past" * int(np.isfinite(ahead.recent))
     spread = f"{ahead.lower:,.0f} to {ahead.upper:,.0f} ({ahead.level:.0%} range){past}"
     spares = KeyFigure("Spares to hold", f"{ahead.stock(service):,.0f}", f"enough with a chance of {service * 100:g}%")
+    if ahead.fit._fitted.model.forecasting().counts_claims:
+        period, reserve = period.replace("Failures", "Claims"), ahead.reserve(service)
+        spares = spares._replace(label="Reserve", value=f"{reserve:,.0f}") if np.isfinite(reserve) else spares
     return [KeyFigure(period, shown(ahead.expected, 3), spread), spares]
 
 

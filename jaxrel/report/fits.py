@@ -22,7 +22,9 @@ def drawings(fit: Fit, level: float, method: str, brief: bool = False) -> Iterat
     """The figures that may apply to a fit. The first shows the model over the data."""
     from .. import plot
 
-    if isinstance(fit.data, Lifetimes):
+    if fit._description.laws:
+        yield from (partial(plot.claims, fit), partial(plot.lots, fit.data))
+    elif isinstance(fit.data, Lifetimes):
         draws = (plot.probability, plot.survival, plot.hazard)[: 3 - brief]
         yield from (partial(draw, fit, level, method=method) for draw in draws)
     else:
@@ -43,6 +45,7 @@ def key_figures(fit: Fit, level: float, method: str) -> Iterator[KeyFigure]:
         return
     unit, values = unit_of(fit.data), fit._fitted.values[0]
     if isinstance(fit.data, Lifetimes):
+        unit = " of mileage" if fit._description.in_mileage else unit
         lives = zip(*fit.b_life([10.0, 50.0], level, method, covariates={}), strict=True)
         average = " with average covariates" * (fit._description.covariates is not None)
         for share, life in zip(("A tenth", "Half"), lives, strict=True):

@@ -17,7 +17,7 @@ from ..fitting.problem import Problem, Settings
 from ..inference.fitted import Fitted
 from ..models.base.model import Model
 from ..models.base.precision import under_transformation
-from ..models.wrappers.regression import Regression
+from ..models.wrappers.regression import regressed
 from ..runtime.jobs import Progress, Resources
 from .result import Fit
 from .saving.identity import checkpoint_in
@@ -101,7 +101,7 @@ def fit(
     check_host_call("fit", model, *([] if start is None else [start]))
     if effect != "time" and not covariates:
         raise InputError("effect= (--effect) goes with covariates= (--covariates); a Regression has its own")
-    model = on_the_host(Regression(model, covariates, effect=effect) if covariates else model)
+    model = on_the_host(regressed(model, covariates, effect) if covariates else model)
     if isinstance(data, Data):
         data = evolve(data, labels=data.labels.using(by, *model.describe().columns))
     model, data = model.meet(mode_by_mode(data, by) if isinstance(data, Lifetimes) else data)

@@ -44,7 +44,7 @@ def _of_parts(fit: Estimates, horizon: float, pm_times: np.ndarray) -> dict:
 
 
 def _under_changes(fit: Estimates, horizon: float, pm_times: np.ndarray) -> pl.DataFrame:
-    """Covariates that change need the engine of forecasts. Here it takes the estimates as known."""
+    """Covariates that change, and claims that lag, need the engine of forecasts, with the estimates taken as known."""
     data, each, working = fit._fitted.data, np.zeros(fit._fitted.data.size), np.zeros(fit._fitted.data.size)
     scenario = Scenario(horizon, pm_times, keep_silent=True)
     for n, own in enumerate(fit):
@@ -73,7 +73,8 @@ def predict(fit: Estimates, horizon: float, pm_times: Numbers) -> pl.DataFrame:
         raise InputError("horizon must be one time")
     pm_times, data = checked_amount("pm_times", pm_times), fit._fitted.data
     model, in_spells = regression_in(fit._fitted.model), isinstance(data, Lifetimes) and data.part is not None
-    if model is not None and (in_spells or change_with_time(data, model._design.columns)):
+    changing = model is not None and (in_spells or change_with_time(data, model._design.columns))
+    if changing or fit._fitted.model.forecasting().counts_claims:
         return _under_changes(fit, horizon, pm_times)
     if isinstance(data, Lifetimes):
         rows = [{"group": each.group} | _of_parts(each, horizon, pm_times) for each in fit]

@@ -195,7 +195,8 @@ def findings(fit: Answers, level: float = 0.95, method: str = "auto") -> Iterato
         limits, params = fit.confint(level, method), fit.params
         intervals = {name: Interval(params[name], *np.moveaxis(ends, -1, 0)) for name, ends in limits.items()}
         b_lives = partial(fit.b_life, level=level, method=method, covariates={})
-        found = Findings("converged", fit.data, fit._space, fit.stderr, intervals, b_lives)
+        bounded = partial(fit.interval, level=level, link="log", method=method)
+        found = Findings("converged", fit.data, fit._space, fit.stderr, intervals, b_lives, bounded)
         yield from fit.model.narrator().sentences(found)
         yield from _of_levels(fit)
     elif fit.failures == 0 and (b10 := fit.b_life(10, level, method)).method == "weibayes":

@@ -41,6 +41,15 @@ def _rows(found: Fit, note: str | None) -> pl.DataFrame:
     return frame.with_columns(df=pl.Series(np.atleast_1d(found.df)), note=pl.lit(note, pl.String))
 
 
+def _check_same_records(models: list[Model], data: Data) -> None:
+    """A model with a lag also describes the dates that show it, and the claims that it puts within the cover."""
+    if (claims := data.labels.claims) is None or not (claims.tick or data.labels.warranty):
+        return
+    met = (each.meet(data)[0] if each.forecasting().counts_claims else each for each in models)
+    if len({frozenset(each.describe().laws) - {"retirement"} for each in met}) > 1:
+        raise InputError("the candidates differ in their lags or usage, so their likelihoods are of different records")
+
+
 def compare(
     models: Model | Sequence[Model] | Mapping[str, Model],
     data: Data,
@@ -70,6 +79,7 @@ def compare(
     candidates, fits, frames, errors = named_models("compare", models), {}, [], []
     check_count("replications", replications, least=0)
     suited = [each for each in candidates.values() if isinstance(data, each.reads)]
+    _check_same_records(suited, data)
     unlabelled = bool(suited) and data.cause is not None and len({m.describe().reads_causes for m in suited}) > 1
     if unlabelled:
         data = without_causes(data)

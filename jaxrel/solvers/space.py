@@ -71,11 +71,20 @@ class Slot:
 
 
 def names_of(paths: Iterable[Path]) -> dict[Path, str]:
-    """A parameter goes by its field's name, unless another of that name lies as near the top: then by its path."""
+    """A parameter goes by its field's name, unless another of that name lies as near the top: then by its path.
+
+    A part whose field ends in a dot is always named, as in "sales_lag.mu", and so leaves the plain names to the rest.
+    """
     depths: dict[str, list[int]] = {}
-    for path in (paths := list(paths)):
+    paths = list(paths)
+    marked = {p: p[-2] + p[-1] for p in paths if p[:-1] and p[-2].endswith(".")}
+    for path in (path for path in paths if path not in marked):
         depths.setdefault(path[-1], []).append(len(path))
-    return {p: p[-1] if sum(depth <= len(p) for depth in depths[p[-1]]) == 1 else ".".join(p) for p in paths}
+
+    def name(path: Path) -> str:
+        return path[-1] if sum(depth <= len(path) for depth in depths[path[-1]]) == 1 else ".".join(path)
+
+    return {path: marked.get(path) or name(path) for path in paths}
 
 
 def renamed(slots: list[Slot]) -> tuple[Slot, ...]:

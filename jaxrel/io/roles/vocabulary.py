@@ -54,6 +54,7 @@ SYNONYMS = {
     "upper": _words("upper upper_bound right interval_end hi"),
     "count": _words("count counts n qty quantity number number_in_state frequency freq number_of_units anzahl 수량"),
     "entry": _words("entry entry_time entry_age age_at_entry truncation left_truncation truncation_time"),
+    "limit": _words("limit right_truncation truncation_limit"),
     "events in a row": _words("count counts failures n_failures failure_count number_of_failures no_of_failures "
         "num_failures number_of_events events event_count occurrences"),
     "installed": _dated("install installed installation commissioned commissioning fitted in_service put_in_service "
@@ -63,6 +64,16 @@ SYNONYMS = {
     "removed": _dated("removal removed replaced replacement return returned") + _words("ausbau ausbaudatum 교체일"),
     "retired": _dated("retired retirement retire decommissioned decommissioning decommission disposal disposed "
         "scrapped scrap out_of_service") + _dated("end", bare=False) + _words("stilllegung 폐기일"),
+    "produced": _dated("produced production made manufactured manufacture manufacturing built build mfg")
+        + _words("production_month month_of_production build_month prod_date produktionsdatum 생산일 제조일"),
+    "sold": _dated("sold sale sales registered registration purchased purchase delivered delivery retail "
+        "warranty_start") + _words("sales_month sale_month month_of_sale verkaufsdatum erstzulassung 판매일"),
+    "repaired": _dated("repaired repair") + _words("failure_month repair_month reparaturdatum 수리일"),
+    "reported": _dated("reported report received filed submitted") + _dated("claim claimed", bare=False)
+        + _words("claim_received claim_filed claim_month report_month meldedatum 접수일"),
+    "mileage": _words("mileage odometer km miles kilometres kilometers mileage_at_failure mileage_at_claim "
+        "odometer_reading kilometerstand 주행거리"),
+    "made": _words("produced built made manufactured units_produced units_built vehicles"),
     "shipment": _words("ship_month shipment_month month_shipped sales_month production_month month_of_shipment "
         "ship_date month lot cohort"),
     "shipped": _words("shipped shipments units_shipped qty_shipped quantity_shipped number_shipped ship_qty sold sales "

@@ -24,17 +24,24 @@ def read_lifetimes(
     upper: str | None = AUTO,
     count: str | None = AUTO,
     entry: str | None = AUTO,
+    limit: str | None = AUTO,
     cause: str | None = AUTO,
     installed: str | None = AUTO,
     removed: str | None = AUTO,
     retired: str | None = AUTO,
     unit: str | None = AUTO,
+    produced: str | None = AUTO,
+    reported: str | None = AUTO,
+    mileage: str | None = AUTO,
+    cost: str | None = None,
+    lots: "Source | None" = None,
     conditions: "Source | None" = None,
     unmatched: str | None = None,
     codes: Codes | None = None,
     layout: str | None = None,
     exact_months: bool = False,
     warranty: float | None = None,
+    mileage_limit: float | None = None,
     start: When | None = None,
     end: When | None = None,
     where: Where | None = None,
@@ -62,11 +69,18 @@ def read_lifetimes(
         upper: The column of their upper bounds.
         count: The column of parts in a row; in a layout, of the numbers shipped or inspected, or of the exposure.
         entry: The column of ages from which parts were watched.
+        limit: The column of ages by which parts had to fail to be known at all. A blank is no limit.
         cause: The column of modes of failure.
         installed: In place of `time`, the column of install dates.
         removed: The column of dates of failure or removal, blank while running.
         retired: The column of dates on which parts left service without failing.
         unit: The column of parts' names, which joins their spells, snapshots or readings.
+        produced: In warranty records, the column of dates of production. `installed` is then that of sales, in which a
+            blank is unknown, and `removed` that of failures.
+        reported: The column of dates on which claims were reported.
+        mileage: The column of mileages at the claims.
+        cost: The column of the claims' costs.
+        lots: For a table of claims alone: another, of the numbers made, or sold, in each month or on each day.
         conditions: A table of readings, with a column of dates or ages, and one of units unless they hold for all. Each
             serves as a covariate from its own time until the next.
         unmatched: "drop" leaves out the time before a part's first reading in `conditions`, which is otherwise refused.
@@ -77,6 +91,7 @@ def read_lifetimes(
             period, with its age in `entry`.
         exact_months: Whether a return k months after shipment is at age k exactly, and not in (k - 1, k].
         warranty: The age at which cover ends. Older parts are not at risk of a claim, in the fit or in a forecast.
+        mileage_limit: The mileage at which it ends, if that comes first.
         start: The date or age from which failures were recorded. Older parts enter late.
         end: The date of the export, or an age, at which running parts are censored.
         where: Keeps the rows with these values, as in `{"site": ["north", "east"]}`.
@@ -100,6 +115,5 @@ def read_lifetimes(
 def lifetimes_of(read: Read) -> Lifetimes:
     parts = read.data
     assert isinstance(parts, PlainLifetimes)
-    return Lifetimes(
-        parts.time, parts.failed, parts.count, parts.entry, parts.cause, upper=parts.upper, labels=parts.labels
-    )
+    more: dict = {"upper": parts.upper, "limit": parts.limit, "labels": parts.labels}
+    return Lifetimes(parts.time, parts.failed, parts.count, parts.entry, parts.cause, **more)

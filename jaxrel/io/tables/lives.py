@@ -15,7 +15,7 @@ from ..cells.numbers import duration_unit, read_numbers
 from ..cells.table import Integers, Mask, Numbers, Table, counted
 from ..evidence.cautions import doubt_measures
 from ..options import LIFE_DATES, Options
-from ..roles.finding import Roles
+from ..roles.finding import BY_NAME, Roles
 from ..roles.meanings import BEFORE, BETWEEN, BLANK, CENSORED, FAILED
 from ..roles.values import distinct_names
 from ..roles.vocabulary import AUTO, hints_at
@@ -42,6 +42,7 @@ class Lives(NamedTuple):
     time_unit: str | None = None
     part: Integers | None = None
     resumes: Numbers | None = None
+    limit: Numbers | None = None
 
     def take(self, rows: np.ndarray) -> "Lives":
         return Lives(*(each[rows] if isinstance(each, np.ndarray) else each for each in self))  # type: ignore[arg-type]
@@ -70,6 +71,24 @@ def lives_from_ages(roles: Roles, states: States | None, dialect: Dialect, time_
     time, upper, failed = _bounds(table, values, states, names.get("time", "time"))
     entry = np.where(np.isnan(values["entry"]), 0.0, values["entry"]) if "entry" in values else None
     return Lives(time, failed, np.arange(table.height), upper, values.get("count"), entry, time_unit=time_unit)
+
+
+def with_limits(roles: Roles, lives: Lives, dialect: Dialect) -> Lives:
+    """A column that only has the name of a limit must also be one: all have failed, and none after it."""
+    table, asked = roles.table, roles.found.get("limit")
+    named = roles.candidates("limit")[:1] if roles.wants("limit") and lives.failed.all() else []
+    for name in [asked] if asked else named:
+        try:
+            values = read_numbers(table, [name], dialect.decimal, lives.time_unit)[name][lives.row]
+        except InputError:
+            if asked:
+                raise
+            break
+        if asked or np.all(values >= (lives.time if lives.upper is None else lives.upper)):
+            roles.take("limit", name, roles.reasons.get("limit", BY_NAME))
+            table.remarks.append("a part is known only because it failed by its limit")
+            return lives._replace(limit=np.where(np.isnan(values), np.inf, values))
+    return lives
 
 
 def _bounds(
@@ -187,6 +206,9 @@ def within(lives: Lives, window: Window, table: Table, opens: Numbers | float, c
     )
     upper = None if lives.upper is None else np.fmin(lives.upper, closes)
     lives = lives._replace(time=np.fmin(lives.time, closes), failed=lives.failed & ~late, upper=upper)
+    if lives.limit is not None:  # a part that had not failed by the end was not yet known
+        gone |= late & (lives.limit < np.inf)
+        lives = lives._replace(limit=np.where(lives.limit < np.inf, np.fmin(lives.limit, closes), np.inf))
     if lives.resumes is not None and lives.retired is not None:  # a spell may now be its part's last
         final = lives.resumes > closes
         lives = lives._replace(resumes=np.where(final, np.nan, lives.resumes), retired=lives.retired & ~final)

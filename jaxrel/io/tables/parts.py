@@ -1,10 +1,12 @@
 """From a source to a table of lives, without JAX."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from ...data.claims import NO_SALE, Claims
 from ...data.clock import DAY, TIME_UNITS
 from ...data.cover import doubt_cover, within_warranty
 from ...data.plain_lifetimes import PlainLifetimes
@@ -15,6 +17,7 @@ from ..cells.header import Recognizer
 from ..cells.intake import Source, read_table, refuse_totals, totals_mark
 from ..cells.table import Table, as_text, counted
 from ..evidence.cautions import doubt_direction, doubt_life_columns, doubt_modes
+from ..evidence.claims import looks_like_claims, names_claims
 from ..evidence.columns import Seen
 from ..evidence.counts import IF_COUNTS, is_month, may_be_counts, suggested_layout, suggesting_layouts
 from ..evidence.lives import find_life_columns
@@ -26,10 +29,11 @@ from ..roles.meanings import CENSORED, IGNORE, read_states
 from ..roles.selection import Where, checked_where, claim_filters, selected
 from ..roles.values import read_causes, read_column
 from .chart import TO_COME, read_nevada
+from .claims import read_claims
 from .completeness import repeats, report_repeats
 from .conditions import with_conditions
 from .inspections import read_exposure, read_inspections, read_samples
-from .lives import Lives, as_spells, lives_from_ages, lives_from_dates, within
+from .lives import Lives, as_spells, lives_from_ages, lives_from_dates, with_limits, within
 from .plausibility import implausible_lives
 from .snapshot_records import lives_of_snapshots
 from .window import as_date, read_dates_and_window
@@ -54,10 +58,40 @@ def parse_lives(source: "Source | Sequence[Source]", options: Options) -> Read:
 
 
 def _parse_table(source: Source, options: Options) -> Read:
-    layout, dialect, recognize = options.layout, options.dialect, options.recognizer
-    table = read_table(source, _with_months(recognize) if layout == "nevada" else recognize, dialect)
+    layout, recognize = options.layout, options.recognizer
+    table = read_table(source, _with_months(recognize) if layout == "nevada" else recognize, options.dialect)
     options = replace(options, where=checked_where([table], options.where))
-    asked, where = options.asked(options.saved_like(table, options.files)), options.where
+    asked = options.asked(options.saved_like(table, options.files))
+    if options.lots is not None or (layout is None and names_claims(Roles(table, asked))):
+        return _parse_claims(table, asked, options)
+    if layout is not None or options.codes or not looks_like_claims(table, asked):
+        return _parse_lives(table, asked, options)
+    try:
+        return _parse_claims(replace(table, remarks=[*table.remarks], cautions=[*table.cautions]), asked, options)
+    except InputError as error:  # names alone made them claims, so they may still be plain lives
+        table.cautions.append(f"These look like warranty records, but were read as plain lives: {error}.")
+        with contextlib.suppress(InputError):
+            return _parse_lives(table, asked, options)
+        raise
+
+
+def _parse_claims(table: Table, asked: dict[str, str | None], options: Options) -> Read:
+    refuse_totals(table)
+    roles = Roles(_rows_to_read(table, options.where, options.drop_duplicates), asked)
+    whole, lives, claims, lots = read_claims(roles, options)
+    (with_lots := roles.copy()).table = whole
+    parts = with_labels(_assemble(with_lots, lives, options), claims=claims)
+    if unsold := parts.counts @ np.isnan(claims.sale):
+        parts = with_cautions(parts, f"{unsold:,.0f} {NO_SALE}")
+    if not parts.failed.any():
+        parts = with_cautions(parts, "No row was read as a claim.")
+    roles.rows_used = roles.table.lines[lives.row[lives.row < roles.table.height]]
+    covered = parts if options.warranty is None else within_warranty(parts, options.warranty)
+    return Read(covered, options, [roles], lots=lots and lots.roles)
+
+
+def _parse_lives(table: Table, asked: dict[str, str | None], options: Options) -> Read:
+    layout, dialect, where = options.layout, options.dialect, options.where
     if layout in _COUNTS:
         roles = Roles(_rows_to_read(_without_totals(table), where, options.drop_duplicates), asked)
         if unused := [*sorted(roles.found.keys() - _COUNTS[layout]), *["codes"] * bool(options.codes)]:
@@ -78,6 +112,9 @@ def _parse_table(source: Source, options: Options) -> Read:
     if layout == "nevada":
         lots = Column.of(as_text(roles.table.columns[roles.found["time"]]).gather(lives.row).to_list())
         parts = with_labels(parts, columns={"unit": lots, **parts.labels.columns})
+    if layout == "nevada" or options.mileage_limit is not None:
+        claims = Claims.of_lives(parts, as_chart=layout == "nevada")
+        parts = with_labels(parts, claims=claims._replace(mileage_limit=options.mileage_limit))
     if options.warranty is not None:
         parts = within_warranty(parts, options.warranty)
     elif layout == "nevada" and not any(TO_COME in caution for caution in table.cautions):
@@ -140,10 +177,10 @@ def _from_rows(roles: Roles, options: Options) -> Lives:
     if not roles.table.height:
         raise InputError(f"{roles.table.name} has no rows left to read: the codes ignore them all")
     if "installed" in roles.found:
-        return lives_from_dates(roles, states, options)
+        return with_limits(roles, lives_from_dates(roles, states, options), dialect)
     if states is None and "lower" not in roles.found:
         roles.table.remarks.append("no failed or censored column, so every row is a failure")
-    lives = lives_from_ages(roles, states, dialect, time_unit)
+    lives = with_limits(roles, lives_from_ages(roles, states, dialect, time_unit), dialect)
     if roles.layout == "intervals" or (lives.entry is not None and roles.reasons.get("unit") == ASKED):
         return as_spells(roles, lives)
     if lives.entry is None and looks_like_snapshots(roles.table, dialect):
@@ -161,7 +198,9 @@ def _assemble(roles: Roles, lives: Lives, options: Options) -> PlainLifetimes:
         raise InputError(f"{table.name} has no lives left to read: {'; '.join(table.remarks)}")
     rows = slice(None) if np.array_equal(lives.row, np.arange(table.height)) else lives.row
     recorded, causes = (None, ()) if cause is None else read_causes(table.columns[cause], table.remarks)
-    kept = roles.unclaimed() + [name for role, name in roles.found.items() if role.startswith(("where", "unit"))]
+    kept = roles.unclaimed() + [
+        name for role, name in roles.found.items() if role.startswith(("where", "unit", "limit"))
+    ]
     kept += [cause] if cause and causes else []
     columns = {name: read_column(table, name, options.decimal, time_unit) for name in kept}
     columns = {name: column._replace(codes=column.codes[rows]) for name, column in columns.items()}
@@ -171,7 +210,12 @@ def _assemble(roles: Roles, lives: Lives, options: Options) -> PlainLifetimes:
     failed, censored = counts[lives.failed].sum(), counts[~lives.failed].sum()
     survivors = "" if roles.layout == "exposure" else f" and {censored:,.0f} censored"
     replaced = None
-    if "installed" in roles.found and lives.reach is not None and lives.retired is not None:
+    if (
+        roles.layout != "claims"
+        and "installed" in roles.found
+        and lives.reach is not None
+        and lives.retired is not None
+    ):
         day, places = DAY / TIME_UNITS[time_unit or "days"], columns.get("unit")
         if places is not None and len(places.values) < len(places.codes):
             replaced = followed_in_place(places.codes, lives.time, lives.reach, day)
@@ -196,6 +240,7 @@ def _assemble(roles: Roles, lives: Lives, options: Options) -> PlainLifetimes:
     )
     codes = recorded[rows] if causes and recorded is not None else None
     optional: dict = {"count": lives.parts, "entry": lives.entry, "upper": lives.upper, "cause": codes}
+    optional["limit"] = lives.limit
     try:
         return PlainLifetimes.on_a_clock(lives.time, lives.failed, **optional, labels=labels, resolution=resolution)
     except InputError as error:

@@ -127,10 +127,10 @@ def implausible_lives(parts: PlainLifetimes, tallied: bool) -> Iterator[str]:
     failures = parts.counts @ parts.failed
     if not failures:
         yield "No part was read as failed. If some did fail, see failed= and codes= (--failed, --codes)."
-    elif failures == parts.counts.sum() and not tallied and _may_be_truncated(parts):
+    elif failures == parts.counts.sum() and not tallied and parts.limit is None and _may_be_truncated(parts):
         yield (
             "Every part has failed. If the export leaves out those still running, the data are truncated, and lives "
-            "come out short."
+            "come out short. If a column has the age by which each had to fail to be known, give limit= (--limit)."
         )
     yield from _centuries(parts.unit_ends().max(), parts.labels)
     if (instant := parts.failed & (parts.unit_ends() == 0)).any():

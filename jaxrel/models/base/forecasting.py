@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ...arrays import Amount, Numbers, Scalar
 from ...data import Lifetimes, Rows
 from ...data.table import Layout
 from ...errors import InputError
+from ...kernels.convolution import Grid
 from .capability import Capability
 from .course import Course, CovariatePath
 from .heterogeneity import Factors
@@ -63,6 +64,26 @@ class Schedule(NamedTuple):
         return Schedule(self.edges * factor, self.stops * factor, self.acts, routine)
 
 
+class Waiting(NamedTuple):
+    """Units under a warranty that have no claim yet."""
+
+    age: Float[Array, "rows"]
+    before_sale: Bool[Array, "rows"]  # whether that counts from production
+    unregistered: Bool[Array, "rows"]  # whether a sale would have been on record, if it had been registered
+    wait: Float[Array, "rows"]  # until it is made
+    pattern: Int[Array, "rows"]
+    patterns: Float[Array, "patterns covariates"]
+
+
+class Coming(NamedTuple):
+    """What is asked of their claims. The series are: all; then each kind; then those that have already failed."""
+
+    grid: Grid
+    cover: float | None
+    by_kind: bool = False
+    split: bool = False
+
+
 class Forecasting(Capability[M]):
     """As it stands, it serves parts whose lives follow the model's `life`."""
 
@@ -70,6 +91,7 @@ class Forecasting(Capability[M]):
     is_poisson: bool = False  # whether repairs and PMs change nothing
     repairs_matter: bool = True  # whether a failure can change the rate of later ones
     takes_pm: bool = False  # whether a PM can change what happens
+    counts_claims: bool = False  # whether failures are claims that lag, and it has the last three methods here
 
     @property
     def available(self) -> bool:
@@ -140,6 +162,19 @@ class Forecasting(Capability[M]):
     def reported_by(self, age: Numbers) -> Float[np.ndarray, "*ages"] | None:
         """Where failures go unseen, returns the share of parts with a failure on record by each `age`."""
         return None
+
+    def grid(self) -> Grid:
+        """Returns the grid that spans the ages of the data that the model has met."""
+        raise NotImplementedError
+
+    def claims_by(self, patterns: Float[Array, "patterns covariates"]) -> Float[Array, "2 patterns cells"]:
+        """Returns the share of units with a claim by each edge of `grid`, for each of the `patterns` of covariates:
+        counted from their sale, and from their production."""
+        raise NotImplementedError
+
+    def claim_chances(self, units: Waiting, times: Times, coming: Coming) -> Float[Array, "rows series times"]:
+        """Returns the chance that each of the `units` has a claim within each of the `times`, as `coming` asks."""
+        raise NotImplementedError
 
 
 def refuse_pm_times(model: Parametric, pm_times: Numbers) -> None:

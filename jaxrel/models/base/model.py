@@ -29,7 +29,7 @@ from .likelihood import checked_weights, log_likelihood, unit_log_likelihood
 from .maxima import Maxima
 from .modes import FailureModes
 from .narration import Description, Narrator, Proposal, narrator_of
-from .overrides import drop_accelerators, warn_of_ignored_hooks
+from .overrides import drop_accelerators, owner, warn_of_ignored_hooks
 from .pinned import with_pinned_slopes
 from .plans import Plan
 from .policy import Policy
@@ -77,13 +77,16 @@ class Model(SpecialCases):
         if not isinstance(data, self.reads):
             how = "read_events or Events.from_gaps" if self.reads is Events else "read_lifetimes or log.lifetimes()"
             raise InputError(f"{self.name} needs {self.reads.__name__} (from {how}), not {type(data).__name__}")
+        heeds_limit = vars(owner(type(self), "block_loglik")).get("_heeds_limit")
+        if isinstance(data, Lifetimes) and data.limit is not None and not heeds_limit:
+            raise InputError(f"{self.name} cannot describe parts that are known only because they failed by a limit")
         return self
 
     def meet(self, data: Data) -> tuple[Self, Data]:
         """Returns the bound model, and `data` with whatever the model takes from their columns."""
         data = with_columns_as_labels(data) if isinstance(data, Data) else data
-        unbatched = isinstance(data, Lifetimes) and data.batch is not None
-        return self.bind(data), evolve(data, batch=None) if unbatched else data
+        met_another = isinstance(data, Lifetimes) and (data.batch is not None or data.terms is not None)
+        return self.bind(data), evolve(data, batch=None, terms=None) if met_another else data
 
     def extents(self, data: Events) -> Extents | None:
         """For a recursion whose size depends on the values in `data`, returns that size for each unit."""

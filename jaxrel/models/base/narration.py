@@ -35,6 +35,7 @@ class Findings(NamedTuple):
         stderr: By parameter.
         intervals: By parameter, for `sentences`.
         b_lives: For `sentences`: the ages by which these percentages of lives end, with their bounds.
+        interval: For `sentences`: a positive function of the filled model, with its bounds.
     """
 
     status: str
@@ -43,6 +44,7 @@ class Findings(NamedTuple):
     stderr: Mapping[str, np.ndarray]
     intervals: Mapping[str, Interval] = {}
     b_lives: Callable[[Sequence[float]], Interval] | None = None
+    interval: Callable[[Callable], Interval] | None = None
 
     def part(self, field: str) -> "Findings":
         """Returns them as the model in `field` needs them."""
@@ -73,6 +75,8 @@ class Description(NamedTuple):
     paper: str = "weibull"  # the family of its probability plot
     headlines: Mapping[str, str] = {"shape": "Shape (above 1, it wears out)"}  # plain names for a report's key figures
     rests_on: Mapping[str, str] = {}  # for an entry that has no effect where a share is 0, that share
+    laws: tuple[str, ...] = ()  # beside the life, such as a sales lag; the likelihood is then of those times too
+    in_mileage: bool = False  # whether lives are in mileage, and not in the unit of the data's ages
 
 
 class Trace(NamedTuple):

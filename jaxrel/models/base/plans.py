@@ -124,6 +124,8 @@ class LifePlan(NamedTuple):
         failure (the conditional scheme in Davison and Hinkley, "Bootstrap Methods and their Application").
         A test whose survivors all leave at its last failure keeps its number of failures."""
         counts = data.counts
+        if data.limit is not None:
+            raise InputError("lives with a limit cannot be simulated; use profile or Wald intervals")
         if np.any(counts != np.round(counts)) or counts.sum() > 1e7:
             raise InputError("simulating like these data needs whole counts that sum to at most 10,000,000")
         parts = data.take(np.repeat(np.arange(data.size), counts.astype(int)), labelled=False)

@@ -112,5 +112,5 @@ def simulate(model: "Model", key: Array | int, args: tuple, design: dict, like: 
         return data
     labels = evolve(like.labels, lines=None, costs=None, reach=None, reading="", cautions=())
     if isinstance(like, Lifetimes):  # counts are drawn as single parts, so its columns no longer line up
-        labels = evolve(labels, columns={}, conditions=(), origin=None, part=None, resumes=None)
+        labels = evolve(labels, columns={}, conditions=(), origin=None, part=None, resumes=None, claims=None)
     return evolve(data, labels=labels)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from ...arrays import Amount, Numbers, Scalar
+from ...arrays import Amount, Numbers
 from ...data import Data, Lifetimes
 from ...data.lifetimes import LifeRows
 from ...data.table import Layout, evolve, is_traced, library_of, refuse
@@ -200,12 +200,8 @@ class CompetingModes(Composite):
             for own in codes
         ]
 
-    def block_loglik(self, block: Lives) -> Scalar:
-        series = self._series()
-        terms = series.log_rows(block, self._allowed(block))
-        if block.entry is not None:
-            terms += series.cumulative_hazard_where(block.entry, block.entry.t > 0)
-        return jnp.sum(block.weight * terms)
+    def log_rows(self, lives: Lives) -> Float[Array, "*rows"]:
+        return self._series().log_rows(lives, self._allowed(lives))
 
     def tally(self, block: Lives) -> Tally:
         whole, allowed = tally_lives(block, block.weight), jnp.stack(self._allowed(block))

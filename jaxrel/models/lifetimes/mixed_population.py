@@ -108,12 +108,6 @@ class MixedPopulation(Composite):
         shift = lax.stop_gradient(jnp.max(jnp.stack(logs), axis=0))
         return safe_log(sum(self.share[n] * jnp.exp(log - shift) for n, log in enumerate(logs))) + shift
 
-    def block_loglik(self, block: Lives) -> Scalar:
-        terms = self.log_rows(block)
-        if block.entry is not None:
-            terms -= self.log_rows(Lives(block.weight, jnp.zeros_like(block.failed), block.entry, None, None, None))
-        return jnp.sum(block.weight * terms)
-
     def estimability(self, tally: Tally, space: Space) -> Int[Array, ""]:
         status, inner = Model.estimability(self, tally, space), space.part("lifetime")
         hopeless = jnp.any(self.lifetime.degenerate(tally, inner)) & (inner.size > 0)

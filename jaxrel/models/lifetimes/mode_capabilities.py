@@ -126,4 +126,4 @@ class ModeFactors(SharedFactors):
 
     def log_rows(self, lives: Lives, log_factor: Float[Array, "rows"]) -> Float[Array, "rows"]:
         model = self.model.scale_hazard(log_factor)
-        return model._series().log_rows(lives if model.inspected else lives._replace(upper=None), model._allowed(lives))
+        return model.log_rows(lives if model.inspected else lives._replace(upper=None))

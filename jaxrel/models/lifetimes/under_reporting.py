@@ -137,16 +137,17 @@ class UnderReporting(Model):
         shift = lax.stop_gradient(jnp.where(never > 0, 0.0, jnp.max(logs, axis=0)))
         return share * reporting * jnp.exp(logs - shift), never * bounded_exp(-shift), shift
 
-    def _log_rows(self, lives: Lives) -> Float[Array, "rows"]:
+    def log_rows(self, lives: Lives) -> Float[Array, "rows"]:
+        """Returns the log density or chance of each of the `lives` as it is on record, before late entry."""
         paths, never, shift = self._paths(lives)
         return safe_log(paths.sum(axis=0) + never) + shift
 
     def _log_silence(self, age: Age) -> Float[Array, "rows"]:
         """log P(no report by this age)."""
-        return self._log_rows(Lives(age.t, jnp.zeros_like(age.t, bool), age, None, None, None))
+        return self.log_rows(Lives(age.t, jnp.zeros_like(age.t, bool), age, None, None, None))
 
     def block_loglik(self, block: Lives) -> Scalar:
-        terms = self._log_rows(block)
+        terms = self.log_rows(block)
         return jnp.sum(block.weight * (terms if block.entry is None else terms - self._log_silence(block.entry)))
 
     def tally(self, block: Lives) -> Tally:
@@ -193,7 +194,7 @@ class UnderReporting(Model):
         law, share, reporting = self._by_cause()
         paths, _, _ = self._paths(lives)
         cum_hazard = law.cumulative_hazard_where(lives.time, ~lives.failed & (lives.time.t > 0))
-        log_silence = jnp.where(lives.failed, 0.0, self._log_rows(lives))
+        log_silence = jnp.where(lives.failed, 0.0, self.log_rows(lives))
         silent = jnp.exp(safe_log(share * (1 - reporting) * -jnp.expm1(-cum_hazard)) - log_silence)
         working = jnp.where(lives.failed, 0.0, share * jnp.exp(-cum_hazard - log_silence))
         reported = jnp.where(lives.failed, paths / jnp.where(lives.failed, paths.sum(axis=0), 1.0), 0.0)
@@ -212,7 +213,7 @@ class UnderReporting(Model):
 
     @classmethod
     def proposals(cls, data: Data) -> Iterator[Proposal]:
-        if isinstance(data, Lifetimes) and not data.failed.all():
+        if isinstance(data, Lifetimes) and not data.failed.all() and data.limit is None:
             title = "a Weibull life, with parts that never fail or are never reported"
             yield Proposal(cls(causes=1), title, f"{cls.name} --causes 1", ("wear",), 2.0)
 

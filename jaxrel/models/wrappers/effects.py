@@ -1,7 +1,7 @@
 """The two ways in which covariates act. They differ once a covariate changes, even for a Weibull law."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,6 +14,8 @@ from ...data.kinds import FAILURE
 from ...data.lifetimes import LifeRows
 from ...data.table import Layout, library_of
 from ...kernels.runs import running_sum
+from ...laws.law import Law
+from ...laws.lives import Lives
 from ..base.course import Course
 from ..base.heterogeneity import ConditionalTerms
 from ..base.model import Model
@@ -162,6 +164,9 @@ class OnHazard(Effect):
     def residuals(self, block: Raw) -> Residuals:
         if isinstance(block.rows, EventRows):
             return histories.residuals(self.compensator(block))
+        if block.rows.limit is not None:
+            scaled = Law.scale_hazard(cast(Law, self.base), self.model._predictor(block.rows.covariates))
+            return scaled.residuals(Lives.of(block.rows))
         cum_hazard, failed, weight = self.base.residuals(self.base.prepare_residuals(block.rows, block.layout))
         return cum_hazard * jnp.exp(self.model._predictor(block.rows.covariates)), failed, weight
 

@@ -91,6 +91,8 @@ class Frailty(Wrapper):
         model, met = super().meet(data)
         if self.shared is None:
             return model, met
+        if isinstance(data, Lifetimes) and data.limit is not None:
+            raise InputError("a batch's frailty cannot be told from parts that are known only because they failed")
         known = data.batch is not None and self.shared not in data.labels.columns
         return model, evolve(met, batch=data.batch if known else data.labels.column(self.shared).codes)
 

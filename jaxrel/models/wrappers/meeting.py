@@ -132,6 +132,8 @@ def meet_table(model: R, data: Data) -> tuple[R, Data]:
     spells = spells._replace(columns={})
     if isinstance(data, Lifetimes):
         split = changing or data.labels.part is not None
+        if split and data.limit is not None:
+            raise InputError("covariates after a failure are unknown, so with a limit they must not change")
         return model, split_lives(data, spells, matrix) if split else evolve(data, covariates=matrix, part=None)
     if not changing:
         return model, evolve(data, covariates=matrix)

@@ -334,3 +334,10 @@ class Regression(Wrapper):
 def regression_in(model: Model) -> Regression | None:
     """The one among a model's wrappers, if there is one."""
     return next((part for part in model.parts() if isinstance(part, Regression)), None)
+
+
+def regressed(model: Model, covariates: str | Sequence[str], effect: str) -> Model:
+    """The model with these covariates. Under a warranty they act on the life alone, and not on the waits."""
+    if isinstance(model, Wrapper) and model.forecasting().counts_claims:
+        return model.around(Regression(model.base, covariates, effect=effect))
+    return Regression(model, covariates, effect=effect)

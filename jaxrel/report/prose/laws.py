@@ -1,20 +1,25 @@
 """A lifetime law's fit in words."""
 
 from collections.abc import Iterator
-from typing import TypeVar
+from typing import TypeVar, cast
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from ...data import Data, Lifetimes
 from ...data.groups import Groups
+from ...data.table import NO_LABELS, evolve
 from ...laws.families import _AroundExponential
 from ...laws.law import Law
 from ...laws.piecewise import PiecewiseWeibull
+from ...laws.truncation import power_limit
 from ...models.base.narration import Findings, Narrator, Sentence, narrator_of
 from ...wording import shown, unit_of, with_range
 
 L = TypeVar("L", bound=Law, covariant=True)
+CHI_SQUARED_95 = 3.841
+NO_SOLUTION = ("too_little_data", "non_finite")
 
 
 @narrator_of.register(Law)
@@ -29,8 +34,9 @@ class LawNarrator(Narrator[L]):
         model = self.model
         data = findings.data
         assert isinstance(data, Lifetimes)
-        if findings.status == "unbounded":
-            yield why_unbounded(data)
+        without_scale = self._without_scale(findings) if data.limit is not None else None
+        if without_scale or findings.status == "unbounded":
+            yield without_scale or why_unbounded(data)
         shape = model.sharpness if model.bounds_without_failures else None
         if shape and findings.space[shape].size and not data.counts[data.failed].any():
             yield f"With no failure, give the {shape} to get a lower bound on life (--fix {shape}=)."
@@ -43,7 +49,32 @@ class LawNarrator(Narrator[L]):
                     "under-reporting."
                 )
 
+    def _without_scale(self, findings: Findings) -> str | None:
+        """What lives with limits still say, if they allow the scale to be infinite."""
+        model, data, space = self.model, cast(Lifetimes, findings.data), findings.space
+        held = [slot.name for slot in space.slots if not slot.size]
+        if data.covariates is not None or held not in ([], ["shape"]) or findings.status in NO_SOLUTION:
+            return None
+        power = float(model.values()["shape"]) if held else 1.0 if model.memoryless else None
+        if (far := power_limit(data, power)) is None or not space.size:
+            return None
+        if findings.status == "converged":
+            with jax.enable_x64(True):
+                if 2 * (model.log_likelihood(evolve(data, labels=NO_LABELS)) - far.loglik) > CHI_SQUARED_95:
+                    return None
+        last = f"age {shown(float(np.max(data.limit)), 4)}{unit_of(data)}"  # type: ignore[arg-type]
+        lacks = "no upper bound" if findings.status == "converged" else "no finite estimate"
+        follows = "lives have only lower bounds" if findings.status == "converged" else "no B-life follows"
+        return (
+            f"Parts are known only if they failed by their limits, and the scale has {lacks}: those that fail by "
+            f"{last} may be any small share of all, so {follows}. As the scale grows, the share failed comes to go as "
+            f"age to the power {with_range(far[:3])}, which is a Weibull's shape, and the log-likelihood tends to "
+            f"{far.loglik:.4f}. The number of parts in service would settle the scale."
+        )
+
     def note_keys(self, findings: Findings, groups: Groups) -> list[np.ndarray] | None:
+        if cast(Lifetimes, findings.data).limit is not None:
+            return None
         scale = self.model.characteristic_life()
         return [np.where(scale > 20 * groups.reduce(findings.data.unit_ends(), np.maximum), np.arange(groups.size), -1)]
 

@@ -17,7 +17,7 @@ from ...io.cells.table import counted
 from ...models.wrappers.meeting import changing_columns
 from ...models.wrappers.regression import regression_in
 from ...models.wrappers.stated import far_outside, in_words
-from ...wording import shown, unit_of
+from ...wording import listed, shown, unit_of
 from ..summary import MOST_NAMED
 
 MUCH = 1.25  # the ratio from which a forecast differs much from the period before, if chance does not explain it
@@ -186,8 +186,27 @@ def _noise(ahead: GroupForecast) -> Iterator[str]:
         )
 
 
+def _claims(ahead: GroupForecast) -> Iterator[str]:
+    data, laws = ahead.fitted.data, ahead.fitted.model.describe().laws
+    today = "" if data.labels.today is None else f", {day_of(data.labels.today)}"
+    yield f"The forecast starts at the record's end{today}, with {counted(ahead.in_service, 'unit')} unclaimed."
+    yield "It counts each unit's first claim, on the day that it is reported."
+    cover, limit = ahead.scenario.cover(data), data.labels.claims and data.labels.claims.mileage_limit
+    ends = [f"{length_of(cover, data)} after the sale"] if cover is not None else []
+    ends += [f"at a mileage of {shown(float(limit))}"] if limit and "usage" in laws else []
+    yield f"Cover ends {', or '.join(ends)}." if ends else "Cover does not end."
+    idle = {"sales_lag": "waits to be sold", "reporting_delay": "is reported late", "retirement": "is scrapped unseen"}
+    if absent := [words for name, words in idle.items() if name not in laws]:
+        yield f"No unit {listed(absent, 'or')}."
+    added = ahead.service.counts.sum() - ahead.in_service
+    yield f"{counted(added, 'new unit')} are made as given." if added else "No more units are made."
+
+
 def assumptions(ahead: GroupForecast) -> list[str]:
-    said = [*_who(ahead), *_pms(ahead), *_replacements(ahead), *_use(ahead), *_covariates(ahead)]
+    if ahead.fitted.model.forecasting().counts_claims:
+        said = [*_claims(ahead), *_covariates(ahead)]
+    else:
+        said = [*_who(ahead), *_pms(ahead), *_replacements(ahead), *_use(ahead), *_covariates(ahead)]
     return [*said, *_level(ahead), *_noise(ahead)] if ahead.known and ahead.service.counts.any() else said
 
 

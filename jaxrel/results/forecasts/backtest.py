@@ -24,8 +24,9 @@ from ...forecasting.scenario import AS_BEFORE, Scenario
 from ...inference.fitted import Fitted
 from ..answers import Answers
 from .assumptions import day_of, length_of
+from .claims import check_can_be_cut, forecast_class
 from .forecast import Forecast
-from .request import ForecastRequest
+from .request import ForecastRequest, record_of
 
 NORMAL_FROM = 5  # failures for each parameter, from which a rolling cut takes the estimates' normal law
 NORMAL_DRAWS, FEWEST_REFITS = 64, 128  # for one cut; the first are stratified, so fewer do
@@ -139,7 +140,7 @@ def forecast_at(fit: Answers, basis: Basis, cut: Cut, level: float) -> Forecast:
     basis = basis.noting(*cut.notes)
     service = cut.applied_to(scenario.service(basis.fleet, basis.fitted.model, basis.pms_matter))
     service = service._replace(outlook=service.outlook and service.outlook._replace(looks_back=True))
-    return Forecast(fit, [GroupForecast(basis, scenario, service)], scenario, level)
+    return forecast_class(fit)(fit, [GroupForecast(basis, scenario, service)], scenario, level)
 
 
 def dated_back(data: Data, whole: Data, cut: Cut) -> Data:
@@ -184,13 +185,14 @@ def backtest(fit: Answers, horizon: float, asked: ForecastRequest, cuts: int | N
         raise InputError("a back-test is of one fit; choose a group with fits[name]")
     Scenario(horizon).check(fit._fitted.model, fit._fitted.values[0])
     asked.check()
+    check_can_be_cut(fit)
     if cuts is None:
-        history = History(fit.data)
+        history = History(record_of(fit))
         chosen = [history.last_period(horizon)]
     else:
         check_count("cuts", cuts)
         check_limit("cuts", cuts)
-        history = History(fit.data, by_age=isinstance(fit.data, Events) and fit.data.labels.reach is None)
+        history = History(record_of(fit), by_age=isinstance(fit.data, Events) and fit.data.labels.reach is None)
         horizon, chosen = history.rolling(horizon, cuts, shorten)
     together, fits = _refitted(fit, history, chosen)
     tests = [

@@ -128,6 +128,10 @@ class Forecast:
         return self.fit._shaped(self._since) if self._since else None
 
     @property
+    def _stated_cost(self) -> bool:
+        return self._scenario.cost is not None
+
+    @property
     def _data(self) -> Data:
         return self.fit.data if self._newer is None else self._newer
 
@@ -143,6 +147,22 @@ class Forecast:
         if not 0 < service < 1:
             raise InputError(f"service must lie between 0 and 1, not {service!r}")
         return self._each(lambda group: float(group.law.quantile(service)) if group.known else np.nan)
+
+    def reserve(self, confidence: float = 0.95) -> PerGroup:
+        """How much money to set aside.
+
+        Args:
+            confidence: The chance that it suffices until the horizon.
+
+        Returns:
+            The least amount that does; NaN without a `cost`.
+        """
+        if not 0 < confidence < 1:
+            raise InputError(f"confidence must lie between 0 and 1, not {confidence!r}")
+        return self._each(lambda group: self._cost_quantile(group, confidence) if group.known else np.nan)
+
+    def _cost_quantile(self, group: GroupForecast, share: float) -> float:
+        return float(group.priced(np.array(group.law.quantile(share))))
 
     def chance(self, count: float) -> PerGroup:
         """The inverse of `stock`.

@@ -45,7 +45,8 @@ def comparable(fit: Answers, newer: Data) -> Data:
         return without_causes(newer) if old.cause is None else _with_old_causes(newer, old)
     if old.labels.warranty is not None and newer.labels.warranty is None:
         newer = within_warranty(newer, old.labels.warranty)
-    return without_causes(mode_by_mode(newer, fit.by))  # what ended a part does not bear on the others
+    newer = without_causes(mode_by_mode(newer, fit.by))  # what ended a part does not bear on the others
+    return fit._fitted.model.meet(newer)[1] if fit._fitted.model.forecasting().counts_claims else newer
 
 
 def by_group(fit: Answers, newer: Data) -> tuple[list[Data | None], list[str]]:
@@ -61,7 +62,7 @@ def by_group(fit: Answers, newer: Data) -> tuple[list[Data | None], list[str]]:
 def moved_to(fitted: Fitted, data: Data) -> Fitted:
     """The same estimates, with other data."""
     model, data = fitted.model.meet(data)
-    model = model if isinstance(data, Events) else fitted.model
+    model = model if isinstance(data, Events) or model.forecasting().counts_claims else fitted.model
     return dataclasses.replace(fitted, model=model, data=data, groups=Groups.of_size(data.size))
 
 

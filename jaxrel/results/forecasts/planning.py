@@ -14,6 +14,7 @@ from ..answers import Answers
 from ..summary import first_names
 from . import newer
 from .backtest import Backtest, backtest
+from .claims import forecast_class, with_mean_cost
 from .forecast import Forecast
 from .request import ForecastRequest
 
@@ -47,6 +48,7 @@ def _on_newer_data(fit: Answers, basis: Basis, data: Data | None, level: float) 
 
 def forecast(fit: Answers, scenario: Scenario, asked: ForecastRequest, data: Data | None, cuts: int | None) -> Forecast:
     asked.check()
+    scenario = with_mean_cost(scenario, fit)
     if cuts is not None:
         check_count("cuts", cuts)
         check_limit("cuts", cuts)
@@ -77,4 +79,4 @@ def forecast(fit: Answers, scenario: Scenario, asked: ForecastRequest, data: Dat
         else:
             ahead, past = _tried(each if data is None else type(fit)(basis.fitted, None), basis, own, asked, cuts)
             groups.append(ahead)
-    return Forecast(fit, groups, scenario, asked.level, data, past, since)
+    return forecast_class(fit)(fit, groups, scenario, asked.level, data, past, since)

@@ -1,7 +1,11 @@
 """How a forecast allows for the errors of the estimates."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, cast
 
+from ...data import Data, Lifetimes
+from ...data.claims import lumped
+from ...data.groups import Groups
 from ...errors import check_choice, check_level
 from ...forecasting.basis import Basis
 from ...forecasting.draws import METHODS, draws_of
@@ -24,4 +28,13 @@ class ForecastRequest(NamedTuple):
 
     def basis(self, fit: Answers, horizon: float) -> Basis:
         """For a fit of one group."""
-        return Basis(fit._fitted, draws_of(fit._errors, self.uncertainty, self.refits, self.seed), horizon, self.seed)
+        fitted, data = fit._fitted, record_of(fit)
+        if data.size < fit.data.size:
+            fitted = replace(fitted, data=data, groups=Groups.of_size(data.size))
+        return Basis(fitted, draws_of(fit._errors, self.uncertainty, self.refits, self.seed), horizon, self.seed)
+
+
+def record_of(fit: Answers) -> Data:
+    """The fit's data. A warranty's units without a claim are lumped, since a forecast's cost grows with the rows."""
+    claims = fit._fitted.model.forecasting().counts_claims
+    return lumped(cast(Lifetimes, fit.data), fit._description.columns) if claims else fit.data

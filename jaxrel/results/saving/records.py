@@ -11,8 +11,10 @@ import jax
 import numpy as np
 
 from ...data import Events, Lifetimes
+from ...data.claims import Claims
 from ...data.groups import Groups
-from ...data.table import Column, Conditions, Labels, Measurements
+from ...data.table import Column, Conditions, Labels, Measurements, evolve
+from ...data.terms import Terms
 from ...errors import InputError
 from ...fitting.problem import Settings
 from ...inference.fitted import Fitted
@@ -27,7 +29,8 @@ from .migrations import VERSION, upgraded
 FORMAT = "jaxrel fit"
 _PARTS = ("model", "data", "groups", "names", "arrays", "settings")
 _RECORDS = {
-    each.__name__: each for each in (Events, Lifetimes, Labels, Column, Measurements, Conditions, Groups, Settings)
+    each.__name__: each
+    for each in (Events, Lifetimes, Labels, Column, Measurements, Conditions, Groups, Settings, Claims, Terms)
 }
 
 
@@ -135,9 +138,10 @@ def load_fit(path: str | os.PathLike) -> tuple[Fitted, str | None, np.ndarray | 
 
 def _fits_together(fitted: Fitted, covariance: np.ndarray | None) -> bool:
     data, groups, entries = fitted.data, fitted.groups.size, fitted.problem.space.entries
-    columns = (
-        (data.gap, data.kind, data.cause, data.row_covariates) if isinstance(data, Events) else jax.tree.leaves(data)
-    )
+    if isinstance(data, Events):
+        columns = [data.gap, data.kind, data.cause, data.row_covariates]
+    else:
+        columns = [*jax.tree.leaves(evolve(data, terms=None)), *(() if data.terms is None else data.terms.codes)]
     return (
         fitted.values.shape == (groups, entries)
         and all(fitted.arrays[name].shape == (groups,) for name in ("loglik", "status", "failures"))

@@ -1,0 +1,73 @@
+"""Telling warranty records by the names of their dates."""
+
+import numpy as np
+import polars as pl
+
+from ..cells.dates import ORDERS, looks_like_dates, read_month
+from ..cells.table import Table
+from ..options import CLAIM_ROLES
+from ..roles.finding import Roles
+from ..roles.meanings import find_flag_column
+from ..roles.values import distinct
+
+DATES = ("produced", "installed", "removed", "reported")  # in the order in which they come
+MOST_MONTHS = 1200
+
+
+def months_as_dates(column: pl.Series) -> pl.Series | None:
+    """Months with their years, such as 2024-03 or Mar-24, as their first days; None for any other column."""
+    if looks_like_dates(column) or column.drop_nulls().head(5000).n_unique() not in range(1, MOST_MONTHS):
+        return None
+    if column.dtype != pl.String and not column.dtype.is_integer():
+        return None
+    codes, texts = distinct(column)
+    months = [read_month(text, ORDERS[0]) for text in texts[:MOST_MONTHS].tolist()]
+    if len(months) < len(texts) or not all(month and 1900 < (month.year or 0) < 2200 for month in months):
+        return None
+    numbers = np.array([12 * (month.year - 1970) + month.month - 1 for month in months], "datetime64[M]")  # type: ignore[union-attr, operator]
+    return pl.Series(column.name, np.append(numbers, np.datetime64("NaT"))[codes].astype("datetime64[D]"))
+
+
+def is_dated(column: pl.Series) -> bool:
+    return looks_like_dates(column) or months_as_dates(column) is not None
+
+
+def find_claim_columns(roles: Roles) -> None:
+    """A "claim date" is that of the report only beside a date of failure."""
+    roles.find("produced", holding=is_dated)
+    roles.find("installed", "installed", "sold", "begun", holding=is_dated)
+    failures = [
+        name
+        for name in roles.candidates("failed on", "repaired", "removed")
+        if name not in roles.candidates("reported")
+    ]
+    roles.find(
+        "removed", "failed on", "repaired", "removed", holding=lambda cells: cells.name in failures and is_dated(cells)
+    )
+    roles.find("reported", holding=is_dated)
+    roles.find("retired", holding=is_dated)
+    roles.find("mileage", holding=lambda cells: cells.null_count() < len(cells))
+
+
+def names_claims(roles: Roles) -> bool:
+    """Whether the user, or a saved reading, has named a column that only warranty records have."""
+    return not roles.found.keys().isdisjoint(CLAIM_ROLES)
+
+
+def looks_like_claims(table: Table, asked: dict) -> bool:
+    """A date of production, or both of failure and of report; and neither ages nor flags of failure."""
+    roles = Roles(table, asked)
+    if not roles.candidates("produced", "reported") or roles.found.keys() - {
+        *DATES,
+        "retired",
+        "count",
+        "cause",
+        "unit",
+    }:
+        return False
+    find_claim_columns(roles)
+    found = roles.found.keys()
+    ages = [name for name in Roles(table, {}).candidates("time", "measure") if not table.columns[name].has_nulls()]
+    if ages or not found & {"removed", "reported"} or find_flag_column(roles.copy())[1] is not None:
+        return False
+    return "produced" in found or {"installed", "removed", "reported"} <= found

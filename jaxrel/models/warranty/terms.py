@@ -1,0 +1,156 @@
+"""From warranty records to the distinct terms of their likelihood, and the grid on which those are found.
+
+A row's likelihood is a product of up to four factors: of its sales lag, of its age, of its reporting delay, and of
+its having had no claim before the record began. Each lies in an interval, and few intervals are distinct.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...data import Lifetimes
+from ...data.claims import Claims, Flags, Times
+from ...data.cuts import tick_of
+from ...data.packing import doubled, round_up
+from ...data.table import Index, distinct_rows
+from ...data.terms import Terms
+from ...errors import check_limit
+from ...kernels.convolution import Grid
+
+LOW, HIGH, WAITS, ROLE, CAUSE, PATTERN, MILEAGE = range(7)  # the table's columns; HIGH is 0 where there is no claim
+WITH_LAG, WITH_DELAY = 1, 2  # the bits of WAITS: what an age holds beside the life
+CLAIM, SILENT, REGISTERED, UNREGISTERED, ENTERED = range(5)  # the roles of an age
+USUAL_CELLS, MOST_CELLS = 512, 16_384
+FINENESS = 16  # cells, at least, below the age by which a tenth of the claims have come
+
+
+class Shape(NamedTuple):
+    """What a model's compiled code needs to know of the terms."""
+
+    sizes: tuple[int, ...]  # of the table's four runs: ages, ages with a mileage, sales lags, delays
+    waits: tuple[int, ...]  # that occur; the column holds places among these
+    causes: tuple[int, ...]  # likewise, and the first is -1, for any
+
+
+class Wanted(NamedTuple):
+    """Which of the laws a model has."""
+
+    sales_lag: bool
+    delay: bool
+    usage: bool
+
+
+class _Run(NamedTuple):
+    """One kind of term. Its columns are those of the table, with an entry for each of the `rows`."""
+
+    rows: Index
+    columns: dict[int, np.ndarray]
+
+
+def grid_for(claims: Claims, reach: float) -> Grid:
+    """Dates are their own grid. Other times get one that has the months of a chart among its edges."""
+    if claims.tick:
+        step = claims.tick * np.ceil((reach / claims.tick + 2) / MOST_CELLS)
+        return Grid(float(step), 0.5, round_up(max(int(reach / step) + 3, 16)))
+    known, unit = claims.known_at[claims.claimed], tick_of(claims.age) or 1.0
+    early = np.quantile(known, 0.1) if len(known) else reach
+    finest = max(min(reach / USUAL_CELLS, early / FINENESS), 2 * reach / MOST_CELLS) or 1.0
+    step = unit * 2 ** np.floor(np.log2(finest / unit))
+    return Grid(float(step), 0.0, round_up(int(reach / step) + 3))
+
+
+def _around(time: Times, width: Times | float, claims: Claims) -> tuple[Times, Times]:
+    low = time - (width / 2 if claims.tick else width)
+    return np.maximum(low, 0.0), low + width
+
+
+def _ages(claims: Claims, wanted: Wanted) -> dict[int, np.ndarray]:
+    """From the sale, or else from production; to the failure, or else to the report or to the end of the record."""
+    sold, dated, leaves = ~np.isnan(claims.sale), ~np.isnan(claims.failure), ~np.isnan(claims.leaves)
+    begun, rows = np.where(sold, claims.sale, 0.0), np.flatnonzero(claims.claimed)
+    low, high = np.maximum(np.fmin(claims.age, claims.leaves) - begun + claims.tick / 2, 0.0), np.zeros(len(sold))
+    until = np.where(dated, claims.failure, claims.report)[rows] - begun[rows]
+    low[rows], high[rows] = _around(until, np.where(claims.registered, claims.tick, claims.blur)[rows], claims)
+    waits = WITH_LAG * (~sold & wanted.sales_lag) + WITH_DELAY * (~dated & ~leaves & wanted.delay)
+    role = np.where(claims.made & ~leaves, np.where(sold, REGISTERED, UNREGISTERED), SILENT)
+    return {LOW: low, HIGH: high, WAITS: waits, ROLE: np.where(claims.claimed, CLAIM, role)}
+
+
+def _plain_ages(data: Lifetimes) -> dict[int, np.ndarray]:
+    high, role = np.where(data.failed, data.unit_ends(), 0.0), np.where(data.failed, CLAIM, SILENT)
+    return {LOW: np.asarray(data.time), HIGH: high, ROLE: role}
+
+
+def _entries(claims: Claims, wanted: Wanted, pattern: Index) -> _Run:
+    entry = claims.entry - np.nan_to_num(claims.sale) - claims.tick / 2 if claims.entry.any() else np.zeros(0)
+    rows = np.flatnonzero(entry > 0)
+    waits = WITH_LAG * (np.isnan(claims.sale[rows]) & wanted.sales_lag) + WITH_DELAY * wanted.delay
+    return _Run(rows, {LOW: entry[rows], WAITS: waits, ROLE: np.full(len(rows), ENTERED), PATTERN: pattern[rows]})
+
+
+def _lags(claims: Claims, wanted: Wanted) -> _Run:
+    rows = np.flatnonzero(claims.registered & wanted.sales_lag)
+    return _Run(rows, dict(zip((LOW, HIGH), _around(claims.sale[rows], claims.blur[rows], claims), strict=True)))
+
+
+def _delays(claims: Claims, wanted: Wanted) -> _Run:
+    """A claim without the date of its report was reported by the end of the record."""
+    rows = np.flatnonzero(~np.isnan(claims.failure) & wanted.delay)
+    delay, room = (each[rows] - claims.failure[rows] for each in (claims.report, claims.age))
+    low, high = _around(np.where(np.isnan(delay), room, delay), claims.tick, claims)
+    least = 0.0 if claims.tick else 1e-3 * claims.age.max()  # or a failure on the last day could not be on record
+    return _Run(rows, {LOW: np.where(np.isnan(delay), 0.0, low), HIGH: np.maximum(high, least)})
+
+
+def _split(ages: dict[int, np.ndarray], rows: Flags) -> _Run:
+    return _Run(np.flatnonzero(rows), {name: each if rows.all() else each[rows] for name, each in ages.items()})
+
+
+def _distinct(run: _Run, size: int) -> tuple[Float[np.ndarray, "terms 7"], Index]:
+    """The run's distinct terms, and each of the `size` rows' place among them, or -1."""
+    chosen, which = distinct_rows(*run.columns.values())
+    table, places = np.zeros((len(chosen), 7)), np.full(size, -1, np.int32)
+    table[:, CAUSE], places[run.rows] = -1, which
+    for name, values in run.columns.items():
+        table[:, name] = values[chosen]
+    return table, places
+
+
+def patterns_of(covariates: np.ndarray | None, size: int) -> tuple[Float[np.ndarray, "patterns covariates"], Index]:
+    if covariates is None:
+        return np.zeros((1, 0)), np.zeros(size, np.int8)
+    chosen, which = distinct_rows(*covariates.T)
+    return covariates[chosen], which
+
+
+def terms_of(data: Lifetimes, claims: Claims | None, wanted: Wanted) -> tuple[Terms, Shape]:
+    """Without `claims`, of the lives as they stand."""
+    patterns, pattern = patterns_of(data.covariates, data.size)
+    ages = (_plain_ages(data) if claims is None else _ages(claims, wanted)) | {PATTERN: pattern}
+    if data.cause is not None:
+        ages[CAUSE] = np.where(data.failed, data.cause, -1)
+    driven = np.zeros(data.size, bool)
+    if claims is None:
+        claims = Claims.of_lives(data)
+    else:
+        check_limit("distinct covariates under a lag", len(patterns), "Round them, or group them into levels.")
+        if wanted.usage:  # a mileage on the first day, or at an unknown age, is of no use
+            driven = (claims.mileage > 0) & ~np.isnan(claims.sale + claims.failure) & (ages[LOW] > 0)
+    runs = [_split(ages, ~driven), _entries(claims, wanted, pattern), _split(ages | {MILEAGE: claims.mileage}, driven)]
+    tables, places = zip(
+        *(_distinct(run, data.size) for run in (*runs, _lags(claims, wanted), _delays(claims, wanted))), strict=True
+    )
+
+    joined = [np.concatenate(tables[:2]), *tables[2:]]
+    sizes = [len(each) and round_up(doubled(len(each), 64) if len(each) < 4096 else len(each)) for each in joined]
+    table = np.concatenate([np.resize(each, (size, 7)) for each, size in zip(joined, sizes, strict=True)])
+    starts = np.cumsum([0, *sizes])
+    firsts = [0, len(tables[0]), *starts[1:-1]]
+    codes = [np.where(each < 0, len(table), first + each) for each, first in zip(places, firsts, strict=True)]
+    codes[0] = np.minimum(codes[0], codes.pop(2))  # an age has a mileage, or has none
+    waits, table[: sizes[0], WAITS] = np.unique(table[: sizes[0], WAITS], return_inverse=True)
+    causes = np.unique(np.append(table[:, CAUSE], -1))
+    table[:, CAUSE] = np.searchsorted(causes, table[:, CAUSE])
+    shape = Shape(tuple(sizes), tuple(map(int, waits)), tuple(map(int, causes)))
+    return Terms(np.array([each for each in codes if each.min() < len(table)], np.int32), table, patterns), shape
