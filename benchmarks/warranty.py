@@ -1,4 +1,4 @@
-"""Warranty claims: the speed of a fit; and, for `make calibration`, how often its answers hold on claims that NumPy made."""
+"""Warranty claims: a fit's speed; and, for `make calibration`, how often its answers hold on NumPy's claims."""
 
 import claims
 import fleets
@@ -15,7 +15,7 @@ COVER = {"warranty": claims.COVER, "mileage_limit": claims.MILEAGE_LIMIT}
 
 
 def _in_scipy(frame: pl.DataFrame, tallied: bool) -> tuple[float, np.ndarray]:
-    """The same likelihood, for each vehicle or from tallies by day. Its maximum, and the errors from a numerical Hessian."""
+    """The maximum of the same likelihood, by vehicle or from tallies by day; and errors from a numerical Hessian."""
     days = frame.select(pl.col("produced", "sold", "failed_on", "reported").cast(pl.Int32).fill_null(-1)).to_numpy().T
     (made, sold, failed, reported), today = days, (claims.FIRST + TODAY).astype(int)
     claimed, known, edges = failed >= 0, sold >= 0, np.arange(TODAY + 1) + 0.5

@@ -27,8 +27,8 @@ class Terms(NamedTuple):
     def of_groups(self, count: Float[np.ndarray, "rows"] | None, bounds: Index) -> TermRows:
         """For consecutive groups of rows, with axes of groups and of one block in front."""
         size, groups = len(self.table) + 1, len(bounds) - 1
-        first = np.repeat(size * np.arange(groups), np.diff(bounds)) if groups > 1 else 0
-        weight = np.sum([np.bincount(first + each, count, groups * size) for each in self.codes], axis=0, dtype=float)
+        keys = self.codes if groups == 1 else np.repeat(size * np.arange(groups), np.diff(bounds)) + self.codes
+        weight = np.sum([np.bincount(each, count, groups * size) for each in keys], axis=0, dtype=float)
         shared = (np.broadcast_to(each, (groups, 1, *each.shape)) for each in self[1:])
         return TermRows(weight.reshape(groups, 1, size)[..., :-1], *shared)  # type: ignore[arg-type]
 

@@ -43,13 +43,13 @@ def _check(model: "Warranty", data: Lifetimes, claims: Claims) -> None:
         refuse(~np.isnan(claims.leaves) & (data.labels.copies == 1), data.place, cause)
     if model.cover is None:
         return
-    explained = np.isnan(claims.sale) & (model.sales_lag is not None)
-    explained |= np.isnan(claims.failure) & (model.reporting_delay is not None)
-    earliest = (
-        np.fmin(claims.failure, claims.report) - np.nan_to_num(claims.sale) - claims.blur / (2 if claims.tick else 1)
-    )
+    own = claims.take(rows := np.flatnonzero(claims.claimed))
+    explained = np.isnan(own.sale) & (model.sales_lag is not None)
+    explained |= np.isnan(own.failure) & (model.reporting_delay is not None)
+    earliest = np.fmin(own.failure, own.report) - np.nan_to_num(own.sale) - own.blur / (2 if own.tick else 1)
     cause = "the claim lies past the cover, and the model has no sales lag or reporting delay that could explain that"
-    refuse(~explained & (earliest >= last_covered(model.cover, claims.tick) * (1 - 1e-9)), data.place, cause)
+    beyond = earliest >= last_covered(model.cover, own.tick) * (1 - 1e-9)
+    refuse(beyond & ~explained, lambda n: data.place(rows[n]), cause)
 
 
 def meet(model: W, data: Lifetimes) -> tuple[W, Lifetimes]:

@@ -44,7 +44,7 @@ class Wanted(NamedTuple):
 class _Run(NamedTuple):
     """One kind of term. Its columns are those of the table, with an entry for each of the `rows`."""
 
-    rows: Index
+    rows: Index | slice
     columns: dict[int, np.ndarray]
 
 
@@ -67,14 +67,17 @@ def _around(time: Times, width: Times | float, claims: Claims) -> tuple[Times, T
 
 def _ages(claims: Claims, wanted: Wanted) -> dict[int, np.ndarray]:
     """From the sale, or else from production; to the failure, or else to the report or to the end of the record."""
-    sold, dated, leaves = ~np.isnan(claims.sale), ~np.isnan(claims.failure), ~np.isnan(claims.leaves)
-    begun, rows = np.where(sold, claims.sale, 0.0), np.flatnonzero(claims.claimed)
-    low, high = np.maximum(np.fmin(claims.age, claims.leaves) - begun + claims.tick / 2, 0.0), np.zeros(len(sold))
-    until = np.where(dated, claims.failure, claims.report)[rows] - begun[rows]
-    low[rows], high[rows] = _around(until, np.where(claims.registered, claims.tick, claims.blur)[rows], claims)
-    waits = WITH_LAG * (~sold & wanted.sales_lag) + WITH_DELAY * (~dated & ~leaves & wanted.delay)
-    role = np.where(claims.made & ~leaves, np.where(sold, REGISTERED, UNREGISTERED), SILENT)
-    return {LOW: low, HIGH: high, WAITS: waits, ROLE: np.where(claims.claimed, CLAIM, role)}
+    unsold, stays, rows = np.isnan(claims.sale), np.isnan(claims.leaves), np.flatnonzero(claims.claimed)
+    low = np.fmin(claims.age, claims.leaves) + claims.tick / 2
+    low, high = np.maximum(np.where(unsold, low, low - claims.sale), 0.0), np.zeros(len(low))
+    own = claims.take(rows)
+    until = np.where(np.isnan(own.failure), own.report, own.failure) - np.nan_to_num(own.sale)
+    low[rows], high[rows] = _around(until, np.where(own.registered, claims.tick, own.blur), claims)
+    waits = np.int8(WITH_LAG * wanted.sales_lag) * unsold
+    waits += np.int8(WITH_DELAY * wanted.delay) * (np.isnan(claims.failure) & stays)
+    role = np.where(claims.made & stays, np.where(unsold, np.int8(UNREGISTERED), np.int8(REGISTERED)), np.int8(SILENT))
+    role[rows] = CLAIM
+    return {LOW: low, HIGH: high, WAITS: waits, ROLE: role}
 
 
 def _plain_ages(data: Lifetimes) -> dict[int, np.ndarray]:
@@ -104,12 +107,17 @@ def _delays(claims: Claims, wanted: Wanted) -> _Run:
 
 
 def _split(ages: dict[int, np.ndarray], rows: Flags) -> _Run:
-    return _Run(np.flatnonzero(rows), {name: each if rows.all() else each[rows] for name, each in ages.items()})
+    chosen = slice(None) if rows.all() else np.flatnonzero(rows)
+    return _Run(chosen, {name: each[chosen] for name, each in ages.items()})
 
 
-def _distinct(run: _Run, size: int) -> tuple[Float[np.ndarray, "terms 7"], Index]:
+def _distinct(run: _Run, size: int, tick: float) -> tuple[Float[np.ndarray, "terms 7"], Index]:
     """The run's distinct terms, and each of the `size` rows' place among them, or -1."""
-    chosen, which = distinct_rows(*run.columns.values())
+    keys = dict(run.columns)
+    if tick:  # every bound is then a whole number of half ticks
+        halves = {name: (keys[name] * (2 / tick) + 0.5).astype(np.int32) for name in (LOW, HIGH) if name in keys}
+        keys |= halves | ({HIGH: np.maximum(halves[HIGH] - halves[LOW], 0)} if HIGH in keys else {})
+    chosen, which = distinct_rows(*keys.values())
     table, places = np.zeros((len(chosen), 7)), np.full(size, -1, np.int32)
     table[:, CAUSE], places[run.rows] = -1, which
     for name, values in run.columns.items():
@@ -139,7 +147,8 @@ def terms_of(data: Lifetimes, claims: Claims | None, wanted: Wanted) -> tuple[Te
             driven = (claims.mileage > 0) & ~np.isnan(claims.sale + claims.failure) & (ages[LOW] > 0)
     runs = [_split(ages, ~driven), _entries(claims, wanted, pattern), _split(ages | {MILEAGE: claims.mileage}, driven)]
     tables, places = zip(
-        *(_distinct(run, data.size) for run in (*runs, _lags(claims, wanted), _delays(claims, wanted))), strict=True
+        *(_distinct(run, data.size, claims.tick) for run in (*runs, _lags(claims, wanted), _delays(claims, wanted))),
+        strict=True,
     )
 
     joined = [np.concatenate(tables[:2]), *tables[2:]]
