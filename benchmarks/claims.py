@@ -50,9 +50,11 @@ def vehicles(
     registered: float = 0.3,
     by_mileage: bool = False,
     scrapped: float = 2500.0,
+    swing: float = 0.0,
 ) -> Vehicles:
     """A Weibull life; a sales lag and a reporting delay of about 60 and 20 days; about 45 km a day; and a Weibull
-    retirement of shape 2. Cover ends at two years or 40,000 km."""
+    retirement of shape 2. Cover ends at two years or 40,000 km. With a `swing`, that share of the failures is spared
+    in the mildest season, and none in the worst."""
     generator = np.random.default_rng([seed, *b"claims"])
     made, rate = generator.uniform(0, days, count), generator.lognormal(np.log(45), 0.5, count)
     life = scale * generator.weibull(shape, count) * (45 / rate if by_mileage else 1)
@@ -61,4 +63,6 @@ def vehicles(
     covered = within & (life * rate < MILEAGE_LIMIT) & (life < scrapped * generator.weibull(2, count))
     failed = np.where(covered, sold + life, np.inf)
     cost = generator.lognormal(np.log(300), 0.8, count).round(2)
-    return Vehicles(made, sold, failed, failed + delay, life * rate, cost, generator.random(count) < registered)
+    on_record, phase = generator.random(count) < registered, generator.random()
+    failed[generator.random(count) < swing * np.cos(np.pi * ((sold + life) / 365 + phase)) ** 2] = np.inf
+    return Vehicles(made, sold, failed, failed + delay, life * rate, cost, on_record)

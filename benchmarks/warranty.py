@@ -136,6 +136,17 @@ def other_records() -> None:
     _hold("a life in mileage", 300, by_mileage=True)
 
 
+def seasons() -> None:
+    """the same, but half as many fail in the mildest season as in the worst; the next quarter"""
+    model, held = Warranty(Weibull(), LogNormal(), LogNormal(), Weibull(2, 2500), LogNormal()), []
+    for seed in range(200):
+        fleet = claims.vehicles(seed, 60_000, swing=0.5)
+        fit = jaxrel.fit(model, jaxrel.read_lifetimes(fleet.export(800), end=claims.day(800), **COVER))
+        ahead = fit.forecast(90, refits=200, seed=seed)
+        held.append(ahead.lower <= fleet.coming(800, 90).sum() <= ahead.upper)
+    figure("90% forecast", 100 * np.mean(held), "%")
+
+
 def lagged() -> None:
     """charts with a constant hazard, analysed without their lags and with them"""
     found, lags = [], {"sales_lag": Exponential(0.5), "reporting_delay": Exponential(1.0)}
@@ -156,7 +167,7 @@ def alarms() -> None:
     """27 monthly lots of 2,000 vehicles, of which 6% are claimed; in half the fleets, one lot fails twice as often"""
     false, months = [], []
     chosen = pl.col("produced").dt.strftime("%Y-%m") == "2022-12"
-    for seed in range(500):
+    for seed in range(300):
         good, bad = (claims.vehicles(seed + n, 60_000, scale=4000 / 2 ** (n / 1500)).export(800) for n in (0, 1000))
         frames = good, pl.concat([good.filter(~chosen), bad.filter(chosen)])
         alike, unlike = (jaxrel.early_warning(jaxrel.read_lifetimes(each, end=claims.day(800))) for each in frames)
@@ -169,4 +180,4 @@ def alarms() -> None:
 
 
 if __name__ == "__main__":
-    run(speed, coverage, other_records, lagged, alarms)
+    run(speed, coverage, other_records, seasons, lagged, alarms)

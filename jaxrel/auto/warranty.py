@@ -24,6 +24,7 @@ from ..models.warranty.model import AUTO, Warranty
 from ..report.page import Finding
 from ..results.result import Fit
 from ..wording import listed, shown
+from .candidates import PRICE
 from .rivals import CALENDAR, LOTS, STOCK, Rival, Rivals
 from .screening import CLEAR
 
@@ -87,10 +88,9 @@ def proposals(data: Data, laws: Laws, extra: Sequence[Model | type[Model]]) -> I
             CompetingModes(), "a Weibull life for each recorded mode", " --lifetime competing-modes", (*wear, "causes")
         )
     if laws.get("usage") is not None:
-        flags = " --wears-by mileage"
-        yield one(Weibull(), "a Weibull life in mileage", flags, wear, wears_by="mileage")
-        title = "a constant hazard for each unit of mileage"
-        yield one(Exponential(), title, f" --lifetime exponential{flags}", (), 0.0, FOR_A_CONSTANT, wears_by="mileage")
+        # Claims alone hardly tell the two scales apart: owners who drive more may fail sooner, or be more common.
+        handicap = PRICE if cast(Law, laws["usage"]).space().size else 0.0
+        yield one(Weibull(), "a Weibull life in mileage", " --wears-by mileage", wear, handicap, wears_by="mileage")
     for own in (each() if isinstance(each, type) else each for each in extra):
         if own.reads is Lifetimes:
             yield one(own, own.describe().title, f" --lifetime {own.name}")

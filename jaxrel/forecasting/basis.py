@@ -11,7 +11,7 @@ from ..inference.fitted import Fitted
 from .correction import Correction
 from .draws import Draws
 from .fleet import Fleet
-from .period_effects import CLEAR, PeriodEffects
+from .period_effects import CLEAR, LIKELIER, PeriodEffects
 from .periods import Periods, periods_of
 from .scenario import Service
 
@@ -63,7 +63,10 @@ class Basis:
         """None if the estimates are taken as known, or if the record cannot be divided into periods."""
         if self.draws.method == "none" or not len(self.draws.values):
             return None
-        return None if self.periods is None else PeriodEffects(self.periods, self.fleet.revised, self.needed)
+        effects = None if self.periods is None else PeriodEffects(self.periods, self.fleet.revised, self.needed)
+        # Claims come mostly late in a record, which so says little of a drift. The prior alone made ranges too wide.
+        idle = effects and self.fitted.model.forecasting().counts_claims and effects.evidence <= LIKELIER
+        return None if idle else effects
 
     def factors(
         self, service: Service, times: Float[np.ndarray, "times"], elasticity: float, corrected: bool = True

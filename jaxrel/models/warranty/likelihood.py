@@ -46,6 +46,7 @@ Patterns = Float[Array, "patterns covariates"]
 Masses = Float[Array, "patterns causes cells"]
 PerTerm = Float[Array, "terms"]
 MILEAGE_EDGES = np.linspace(0, 1, 129) ** 3  # as shares of the greatest; crowded where a hazard may be infinite
+KNOTS = np.linspace(0, 1, 65)  # cube roots of ages, likewise
 FASTEST = 12.0  # the cumulative hazard of the greatest rate of use that counts
 
 
@@ -86,16 +87,26 @@ def _in_cells(model: "Warranty", edges: Float[Array, "cells+1"], patterns: Patte
     return jnp.exp(_log_lives(model, rows)).reshape(shape)
 
 
+def _by_mileage(model: "Warranty", edges: np.ndarray, patterns: Patterns, causes: tuple[int, ...]) -> Masses:
+    """P(M ≤ min(U t, limit)) = ∫ P(U ≥ m / t) dF(m), for a life M in mileage. That is smooth in the age t, so a spline
+    carries it from a few ages to the `edges`."""
+    from scipy.interpolate import CubicSpline
+
+    assert model.usage is not None
+    fastest = lax.stop_gradient(model.usage.inverse_cumulative_hazard(jnp.asarray(FASTEST)))
+    miles = jnp.minimum(model.mileage_limit or np.inf, fastest * edges[-1]) * MILEAGE_EDGES
+    reached = survival(model.usage, (miles[1:] + miles[:-1])[:, None] / 2 / (edges[-1] * KNOTS[1:] ** 3))
+    spline = CubicSpline(KNOTS, np.eye(len(KNOTS)))(np.cbrt(edges / edges[-1]))
+    return _in_cells(model, miles, patterns, causes) @ reached @ np.diff(spline, axis=0).T[1:]
+
+
 def masses(model: "Warranty", grid: Grid, patterns: Patterns, causes: tuple[int, ...]) -> Masses:
     """The chance that a unit has a covered failure, of each cause, at an age since its sale in each cell."""
     end = np.inf if model.cover is None else last_covered(model.cover, model.tick)
     edges, first = np.unique(np.minimum(np.append(0, grid.edges), end)), int(not grid.offset)
     middles, usage, limit = (edges[1:] + edges[:-1]) / 2, model.usage, model.mileage_limit
-    if model.wears_by == "mileage" and usage is not None:
-        fastest = lax.stop_gradient(usage.inverse_cumulative_hazard(jnp.asarray(FASTEST)))
-        miles = jnp.minimum(limit or np.inf, fastest * edges[-1]) * MILEAGE_EDGES
-        reached = survival(usage, (miles[1:] + miles[:-1])[:, None] / 2 / edges[1:])
-        found = _in_cells(model, miles, patterns, causes) @ jnp.diff(reached, prepend=0.0)
+    if model.wears_by == "mileage":
+        found = _by_mileage(model, edges, patterns, causes)
     else:
         found = _in_cells(model, jnp.asarray(edges), patterns, causes)
         if usage is not None and limit is not None:

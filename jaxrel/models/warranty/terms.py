@@ -12,7 +12,7 @@ from jaxtyping import Float
 from ...data import Lifetimes
 from ...data.claims import Claims, Flags, Times
 from ...data.cuts import tick_of
-from ...data.packing import doubled, round_up
+from ...data.packing import round_up
 from ...data.table import Index, distinct_rows
 from ...data.terms import Terms
 from ...errors import check_limit
@@ -22,6 +22,7 @@ LOW, HIGH, WAITS, ROLE, CAUSE, PATTERN, MILEAGE = range(7)  # the table's column
 WITH_LAG, WITH_DELAY = 1, 2  # the bits of WAITS: what an age holds beside the life
 CLAIM, SILENT, REGISTERED, UNREGISTERED, ENTERED = range(5)  # the roles of an age
 USUAL_CELLS, MOST_CELLS = 512, 16_384
+FEW_PATTERNS = 4
 FINENESS = 16  # cells, at least, below the age by which a tenth of the claims have come
 
 
@@ -125,6 +126,11 @@ def _distinct(run: _Run, size: int, tick: float) -> tuple[Float[np.ndarray, "ter
     return table, places
 
 
+def _roomy(terms: int) -> int:
+    """A length that other files will share, while padding costs less than compiling."""
+    return next((size for size in (1024, 4096, 16_384) if size >= terms), round_up(terms))
+
+
 def patterns_of(covariates: np.ndarray | None, size: int) -> tuple[Float[np.ndarray, "patterns covariates"], Index]:
     if covariates is None:
         return np.zeros((1, 0)), np.zeros(size, np.int8)
@@ -152,13 +158,16 @@ def terms_of(data: Lifetimes, claims: Claims | None, wanted: Wanted) -> tuple[Te
     )
 
     joined = [np.concatenate(tables[:2]), *tables[2:]]
-    sizes = [len(each) and round_up(doubled(len(each), 64) if len(each) < 4096 else len(each)) for each in joined]
+    sizes = [len(each) and _roomy(len(each)) for each in joined]
     table = np.concatenate([np.resize(each, (size, 7)) for each, size in zip(joined, sizes, strict=True)])
     starts = np.cumsum([0, *sizes])
     firsts = [0, len(tables[0]), *starts[1:-1]]
     codes = [np.where(each < 0, len(table), first + each) for each, first in zip(places, firsts, strict=True)]
     codes[0] = np.minimum(codes[0], codes.pop(2))  # an age has a mileage, or has none
-    waits, table[: sizes[0], WAITS] = np.unique(table[: sizes[0], WAITS], return_inverse=True)
+    # With few patterns, every kind of age is allowed for, so that other files share the compiled code.
+    possible = [n for n in range(4) if n & ~(WITH_LAG * wanted.sales_lag + WITH_DELAY * wanted.delay) == 0]
+    waits = np.unique([*table[: sizes[0], WAITS], *possible * (len(patterns) <= FEW_PATTERNS)])
+    table[:, WAITS] = np.searchsorted(waits, table[:, WAITS])
     causes = np.unique(np.append(table[:, CAUSE], -1))
     table[:, CAUSE] = np.searchsorted(causes, table[:, CAUSE])
     shape = Shape(tuple(sizes), tuple(map(int, waits)), tuple(map(int, causes)))

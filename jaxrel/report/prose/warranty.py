@@ -89,6 +89,12 @@ class WarrantyNarrator(WrapperNarrator[Warranty]):
                 "Cover ends at a mileage, but the model has no law of usage, so the units that have passed it look as "
                 "if they did not fail (usage=, --usage-rate)."
             )
+        if seen["usage"] and "usage" in laws and findings.space.part("usage.").size:
+            yield (
+                f"Life is taken to go by {model.wears_by}. Mileages at claims alone can hardly tell that from the "
+                "other scale, which gives much the same claims but another life and usage. The usage of all owners, "
+                "as from a survey, would settle it."
+            )
         if model.cover is None:
             yield "The cover is taken to have no end. If it has one, give warranty= (--warranty)."
 

@@ -198,6 +198,8 @@ def _claims(ahead: GroupForecast) -> Iterator[str]:
     idle = {"sales_lag": "waits to be sold", "reporting_delay": "is reported late", "retirement": "is scrapped unseen"}
     if absent := [words for name, words in idle.items() if name not in laws]:
         yield f"No unit {listed(absent, 'or')}."
+    if ahead.known and ahead.basis.period_effects is None:
+        yield "No month is better or worse than another, beyond chance."
     added = ahead.service.counts.sum() - ahead.in_service
     yield f"{counted(added, 'new unit')} are made as given." if added else "No more units are made."
 
