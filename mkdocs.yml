@@ -6,7 +6,7 @@ nav:
   - Fit a model: [fitting.md, bounds.md, covariates.md, formulas.md]
   - Parts: [lifetimes.md, modes.md, systems.md]
   - Repairable units: [maintenance.md, frailty.md, markov-switching.md]
-  - Plan: [forecasts.md, repair-decisions.md]
+  - Plan: [forecasts.md, warranty.md, repair-decisions.md]
   - Test and study: [inference.md, test-plans.md, published-tables.md]
   - Go further: [performance.md, large-jobs.md, gradients.md, your-own-model.md, architecture.md, reference.md]
 validation:

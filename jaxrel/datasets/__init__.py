@@ -19,12 +19,14 @@ def path(name: str) -> Path:
             register of 40 simulated pumps. They have Weibull lives of shape 2.5 and scale 330 days, and a PM about
             every 180 days that renews them 70% of the time. "simulated_oven" is an accelerated test of 60 parts, with
             a shape of 2 and 0.65 eV. "simulated_fans" has daily snapshots of 80 fans, whose hazard is 12 times as high
-            once they raise alarms, and 6% higher for each degree.
+            once they raise alarms, and 6% higher for each degree. "simulated_claims" and "simulated_production" are
+            vehicles' warranty records up to 2023-12-31, with a cover of 730 days or 40,000 km. Lives have a shape of
+            1.5 and a scale of 4,000 days, but of 2,200 for those built in September 2022.
 
     Returns:
         The path.
     """
-    simulated = (f"simulated_{each}" for each in ("orders", "assets", "oven", "fans"))
+    simulated = (f"simulated_{each}" for each in ("orders", "assets", "oven", "fans", "claims", "production"))
     check_choice("name", name, ("calvin", "feedwater_pump", "nelson_group6", *simulated))
     return Path(str(resources.files(__name__) / f"{name}.csv"))
 

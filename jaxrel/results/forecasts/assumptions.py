@@ -13,6 +13,7 @@ from ...forecasting.period_effects import CLEAR
 from ...forecasting.recent import Recent, decompose
 from ...forecasting.scenario import AS_BEFORE
 from ...forecasting.upkeep import NEVER, Cadence, since_last
+from ...inference.early_warning import early_warning
 from ...io.cells.table import counted
 from ...models.wrappers.meeting import changing_columns
 from ...models.wrappers.regression import regression_in
@@ -231,6 +232,12 @@ def cautions(ahead: GroupForecast, level: float) -> Iterator[str]:
     yield from far_outside(ahead.fitted.model, fleet.data, ahead.scenario.covariates or {})
     if ahead.known and ahead.fitted.model.maxima().leaves_out and np.isnan(ahead.fitted.values).any():
         yield "The modes that the fit left out, for too few failures, add none to this forecast."
+    pooled = ahead.fitted.model.forecasting().counts_claims and fleet.dated and fleet.data.covariates is None
+    if pooled and (worse := early_warning(fleet.data).filter("alarm")["lot"].to_list()):
+        yield (
+            f"The forecast takes all lots to be alike, so it is too low for those that are worse: {_listed(worse)}. To "
+            "give them a level of their own, mark them in a column, and take that as a covariate."
+        )
     if dropped := dropped_work(ahead):
         yield (
             f"The record has {' and '.join(dropped)}, but the forecast has none: they stop today. To let them go on, "
