@@ -139,9 +139,8 @@ class Reading:
         if (log := events or self._told_kind(files)) is None:
             dialect = Dialect(self.encoding, self.delimiter, self.sheet, self.decimal, self.date_order)
             table = read_table(files[0], recognizer([*given.values(), *given.get("where", ())]), dialect)
-            claims = (
-                self.layout is None and not self.codes and looks_like_claims(table, Options("lifetimes").asked(None))
-            )
+            lives = Options("lifetimes", codes=given.get("codes"), undated=self.undated)
+            claims = self.layout is None and looks_like_claims(table, lives, lives.asked(None))
             log = not claims and (self.cost is not None or is_event_log(table, given, dialect, leaning))
         reads = "events" if log else "lifetimes"
         kind = "an event log" if log else "a table of lifetimes"

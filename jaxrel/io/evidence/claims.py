@@ -3,14 +3,15 @@
 import numpy as np
 import polars as pl
 
-from ..cells.dates import ORDERS, looks_like_dates, read_month
-from ..cells.table import Table
-from ..options import CLAIM_ROLES
+from ..cells.dates import ORDERS, are_day_numbers, looks_like_dates, read_month
+from ..cells.table import Table, as_text
+from ..options import CLAIM_ROLES, Options
 from ..roles.finding import Roles
 from ..roles.meanings import find_flag_column
 from ..roles.values import distinct
 
 DATES = ("produced", "installed", "removed", "reported")  # in the order in which they come
+SHARED_ROLES = {*DATES, "retired", "count", "cause", "unit"}  # with plain lives
 MOST_MONTHS = 1200
 
 
@@ -28,8 +29,16 @@ def months_as_dates(column: pl.Series) -> pl.Series | None:
     return pl.Series(column.name, np.append(numbers, np.datetime64("NaT"))[codes].astype("datetime64[D]"))
 
 
-def is_dated(column: pl.Series) -> bool:
+def names_days_or_months(column: pl.Series) -> bool:
     return looks_like_dates(column) or months_as_dates(column) is not None
+
+
+def is_dated(column: pl.Series) -> bool:
+    """Under a name that says so, a spreadsheet's day numbers are dates too."""
+    if names_days_or_months(column):
+        return True
+    numbers = as_text(column.drop_nulls().head(200)).cast(pl.Float64, strict=False)
+    return len(numbers) > numbers.null_count() == 0 and are_day_numbers(numbers.to_numpy())
 
 
 def find_claim_columns(roles: Roles) -> None:
@@ -54,20 +63,17 @@ def names_claims(roles: Roles) -> bool:
     return not roles.found.keys().isdisjoint(CLAIM_ROLES)
 
 
-def looks_like_claims(table: Table, asked: dict) -> bool:
-    """A date of production, or both of failure and of report; and neither ages nor flags of failure."""
+def looks_like_claims(table: Table, options: Options, asked: dict) -> bool:
+    """Dates that plain lives cannot hold, such as those of reports; and neither ages nor flags of failure."""
     roles = Roles(table, asked)
-    if not roles.candidates("produced", "reported") or roles.found.keys() - {
-        *DATES,
-        "retired",
-        "count",
-        "cause",
-        "unit",
-    }:
+    plain = options.layout or options.codes or options.undated == "drop" or roles.found.keys() - SHARED_ROLES
+    if plain or not roles.candidates("produced", "reported"):
         return False
     find_claim_columns(roles)
-    found = roles.found.keys()
+    found = roles.found
     ages = [name for name in Roles(table, {}).candidates("time", "measure") if not table.columns[name].has_nulls()]
-    if ages or not found & {"removed", "reported"} or find_flag_column(roles.copy())[1] is not None:
+    if ages or not found.keys() & {"removed", "reported"} or find_flag_column(roles.copy())[1] is not None:
         return False
-    return "produced" in found or {"installed", "removed", "reported"} <= found
+    if "produced" not in found:
+        return {"installed", "removed", "reported"} <= found.keys()
+    return "reported" in found or "installed" not in found or table.columns[found["installed"]].has_nulls()

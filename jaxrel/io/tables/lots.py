@@ -11,7 +11,7 @@ from ..cells.dates import read_dates
 from ..cells.intake import read_table, refuse_totals
 from ..cells.numbers import read_counts
 from ..cells.table import Numbers, Table, stacked
-from ..evidence.claims import is_dated
+from ..evidence.claims import is_dated, names_days_or_months
 from ..options import Options
 from ..roles.finding import BY_NAME, Roles
 from ..roles.selection import selected
@@ -38,7 +38,7 @@ class Lots(NamedTuple):
 
 def _only(roles: Roles, role: str, names: list[str], what: str) -> str:
     if len(names) != 1:
-        raise roles.missing(f"one column of {what}")
+        raise roles.missing(f"column that alone holds {what}")
     return roles.take(role, names[0], BY_NAME)
 
 
@@ -46,7 +46,8 @@ def read_lots(claims: Roles, options: Options, today: float) -> Lots:
     table = read_table(options.lots, options.recognizer, options.dialect._replace(sheet=None))  # type: ignore[arg-type]
     refuse_totals(table)
     roles = Roles(table.keep(selected(table, options.where)), {})
-    dated = [name for name in roles.unclaimed() if is_dated(roles.table.columns[name])]
+    columns = roles.table.columns
+    dated = [n for n in columns if names_days_or_months(columns[n])] or [n for n in columns if is_dated(columns[n])]
     when = _only(roles, "time", [n for n in dated if n not in roles.candidates("shipped", "count")], "months or dates")
     named = roles.candidates("shipped", "count", "made", "produced", "sold")
     count = _only(

@@ -62,9 +62,10 @@ def _parse_table(source: Source, options: Options) -> Read:
     table = read_table(source, _with_months(recognize) if layout == "nevada" else recognize, options.dialect)
     options = replace(options, where=checked_where([table], options.where))
     asked = options.asked(options.saved_like(table, options.files))
-    if options.lots is not None or (layout is None and names_claims(Roles(table, asked))):
+    by_mileage = options.mileage_limit is not None and Roles(table, {}).candidates("mileage")
+    if options.lots is not None or (layout is None and (by_mileage or names_claims(Roles(table, asked)))):
         return _parse_claims(table, asked, options)
-    if layout is not None or options.codes or not looks_like_claims(table, asked):
+    if not looks_like_claims(table, options, asked):
         return _parse_lives(table, asked, options)
     try:
         return _parse_claims(replace(table, remarks=[*table.remarks], cautions=[*table.cautions]), asked, options)
