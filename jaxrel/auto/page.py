@@ -119,7 +119,7 @@ def _drawings(found: "Analysis") -> list[Drawing]:
 def page_of(found: "Analysis") -> Page:
     level, candidates = found._asked.level, found._candidates(MOST_ROWS)
     title = "What the maintenance log says" if isinstance(found.data, Events) else "What the parts' lives say"
-    title = "What the warranty claims say" if found._asked.warranty else title
+    title = "What the warranty claims say" if found._asked.warranty is not None else title
     page = Page(
         title, found.data, found.findings, cautions=found.cautions, method=[METHOD, CHECKS], workings=[candidates]
     )

@@ -20,6 +20,7 @@ from .checks import unusual_spell
 from .screening import CLEAR, calendar_edges, clock, is_dated, length_of, levels, pooled_variance, score
 
 IN_STOCK = 6  # months after shipping, by which most parts are in service
+BEYOND_LAGS = 2.6  # a normal score. Those lags are only a guess, and the user can give the true ones.
 USUAL_LAG = 2.5  # months, on average, in stock and until a report; the few that are later still raise the rate
 
 
@@ -49,7 +50,7 @@ STOCK = Rival(
     f"Time in stock, and late reports, explain that as well: it does not show after the first {IN_STOCK} months from "
     "shipping.",
     "The dates on which parts entered service would settle it; or give the usual lags, with sales_lag= and "
-    "reporting_delay= (--sales-lag, --reporting-delay). If there are any, a forecast without them is too high.",
+    "reporting_delay= (--sales-lag, --reporting-delay). A forecast that ignores them can be far off, either way.",
 )
 AGE = Rival(
     "A change with age alone explains that as well: the rate is not clearly different just after such work.",
@@ -137,7 +138,7 @@ class Rivals:
             return YEARS
         if isinstance(self.data, Lifetimes) and rising and (limit := upper_limit(self.data)) is not None:
             return Rival(CUT_OFF.explanation.format(limit), CUT_OFF.remedy)
-        if isinstance(self.data, Lifetimes) and rising and self._after_stock() < CLEAR:
+        if isinstance(self.data, Lifetimes) and rising and self._after_stock() < BEYOND_LAGS:
             return STOCK
         clocks = [each for each in ("pm", "repair") if each in topics and isinstance(self.data, Events)]
         found = [self._first(1 if rising else -1, each) for each in [*clocks, "age"]]

@@ -19,13 +19,13 @@ from ..models.base.narration import FOR_A_CONSTANT, Proposal
 from ..models.lifetimes.competing_modes import CompetingModes
 from ..models.lifetimes.masking import modes_in
 from ..models.lifetimes.under_reporting import UnderReporting
-from ..models.warranty.meeting import shown_by
 from ..models.warranty.model import AUTO, Warranty
+from ..models.warranty.shown import samples_in
 from ..report.page import Finding
 from ..results.result import Fit
 from ..wording import listed, shown
 from .candidates import PRICE
-from .rivals import CALENDAR, LOTS, STOCK, Rival, Rivals
+from .rivals import BEYOND_LAGS, CALENDAR, LOTS, STOCK, Rival, Rivals
 from .screening import CLEAR
 
 Laws = Mapping[str, Law | str | None]
@@ -47,7 +47,7 @@ NO_RETIREMENT = (
 
 
 def with_lags(data: Data, stated: Laws) -> tuple[Data, Laws | None]:
-    """The laws that all candidates share, with the data on the clock of the reports; or None, if there are no lags."""
+    """The laws that all candidates share, with the data on the clock of the reports; or None, for other data."""
     given = {name: law for name, law in stated.items() if law != AUTO}
     if not isinstance(data, Lifetimes) or data.limit is not None:
         for name in (name for name, law in given.items() if law is not None):
@@ -56,7 +56,7 @@ def with_lags(data: Data, stated: Laws) -> tuple[Data, Laws | None]:
     if all(law is None for law in given.values()) and not (data.labels.claims and data.labels.claims.tick):
         return data, None
     model, met = Warranty(Weibull(), **stated).meet(data)  # type: ignore[arg-type]
-    return (met, model.laws | {name: None for name in given if name not in model.laws}) if model.laws else (data, None)
+    return met if model.laws else data, model.laws | {name: None for name in given if name not in model.laws}
 
 
 def _as_flags(laws: Laws) -> str:
@@ -143,17 +143,17 @@ class ClaimRivals(Rivals):
         """Whether no record shows this law, and it was not given in full."""
         law = cast(Law | None, self.laws.get(name))
         stated = name in self.laws if law is None else not law.space().size
-        return not stated and not shown_by(self.claims)[name]
+        return not stated and name not in samples_in(self.claims)
 
     def of_wear(self, rising: bool, topics: Sequence[str]) -> Rival | None:
         claims = self.claims
         unsold, undated = (np.isnan(each[claims.claimed]).mean() > 0.5 for each in (claims.sale, claims.failure))
         lagging = (unsold and self._is_unknown("sales_lag")) or (undated and self._is_unknown("reporting_delay"))
-        if rising and lagging and self._after_stock(always=True) < CLEAR:
+        if rising and lagging and self._after_stock(always=True) < BEYOND_LAGS:
             return STOCK
         if not rising and claims.mileage_limit is not None and self._is_unknown("usage"):
             return PAST_THE_MILEAGE
-        if not rising and np.isnan(claims.report).all() and self._is_unknown("reporting_delay"):
+        if not rising and not claims.has_reports and self._is_unknown("reporting_delay"):
             return NOT_YET_REPORTED
         scores = self._within_strata()
         return next((rival for rival, each in scores.items() if (each if rising else -each) < CLEAR), None)

@@ -105,7 +105,7 @@ def _law(name: str, text: str) -> "jaxrel.Law | str | None":
 
 def _law_flag(what: str) -> Any:
     forms = "a mean, for an exponential law; a family, with any known parameters, as in gamma:shape=2:scale=30; or none"
-    return flag(f"In warranty, {what}: {forms}. By default lognormal, if the data show it.", metavar="LAW")
+    return flag(f"In warranty, {what}: {forms}. By default as the data show it.", metavar="LAW")
 
 
 @dataclass

@@ -12,7 +12,7 @@ import jaxrel
 from ..data.table import evolve
 from ..errors import InputError
 from ..io.cells.intake import Dialect, read_table
-from ..io.evidence.claims import looks_like_claims
+from ..io.evidence.claims import lists_unclaimed_units
 from ..io.evidence.kind import is_event_log
 from ..io.options import ROLES, Options
 from ..io.readings import what_it_reads
@@ -140,7 +140,7 @@ class Reading:
             dialect = Dialect(self.encoding, self.delimiter, self.sheet, self.decimal, self.date_order)
             table = read_table(files[0], recognizer([*given.values(), *given.get("where", ())]), dialect)
             lives = Options("lifetimes", codes=given.get("codes"), undated=self.undated)
-            claims = self.layout is None and looks_like_claims(table, lives, lives.asked(None))
+            claims = self.layout is None and lists_unclaimed_units(table, lives)
             log = not claims and (self.cost is not None or is_event_log(table, given, dialect, leaning))
         reads = "events" if log else "lifetimes"
         kind = "an event log" if log else "a table of lifetimes"

@@ -17,6 +17,11 @@ NO_SALE = (
     "units have no date of sale. A plain law counts their ages from production, which makes lives look longer, and "
     "wear steeper or milder than it is; the model warranty allows for the lag."
 )
+NO_REPORT = (
+    "The claims have no dates of report, so each is taken to be on record from the day of its failure. If they come "
+    "in later, the latest failures are missing, and every forecast is too low: give the usual delay to the model "
+    "warranty, with reporting_delay= (--reporting-delay)."
+)
 GOLDEN = 0.6180339887498949
 
 
@@ -37,6 +42,7 @@ class Claims(NamedTuple):
     cost: Times  # of the claim
     tick: float = 0.0  # to which dates are rounded; 0 for a chart, or a table of ages
     mileage_limit: float | None = None
+    lead: float = 0.0  # half a month, if a chart's lots were shipped all through their months, and not at their ends
 
     @classmethod
     def of_lives(cls, parts: BaseLifetimes, as_chart: bool = False) -> "Claims":
@@ -58,6 +64,14 @@ class Claims(NamedTuple):
             cost=unknown,
         )
 
+    def from_mid_month(self, lead: float) -> Self:
+        """A chart's ages count from the end of the month of shipping, whose returns are with those of the next."""
+        if not lead:
+            return self
+        first = self.claimed & (self.report - self.blur <= 0)
+        later: dict = {"age": self.age + lead, "report": self.report + lead, "blur": self.blur + lead * first}
+        return self._replace(**later, entry=self.entry + lead * (self.entry > 0), lead=lead)
+
     def take(self, rows: Index) -> Self:
         by_row: dict = {
             name: each[rows] for name, each in self._asdict().items() if isinstance(each, np.ndarray) and each.ndim
@@ -68,6 +82,11 @@ class Claims(NamedTuple):
     def known_at(self) -> Times:
         """When each claim came on record. Without the date of its report, that of its failure stands in."""
         return np.where(np.isnan(self.report), self.failure, self.report)
+
+    @property
+    def has_reports(self) -> bool:
+        """Whether most claims have the date of theirs."""
+        return 2 * np.isnan(self.report[self.claimed]).sum() <= self.claimed.sum()
 
     @property
     def registered(self) -> Flags:
@@ -109,6 +128,10 @@ def by_report(parts: Parts, claims: Claims) -> Parts:
     ends = np.where(claims.claimed, np.maximum(claims.known_at, claims.tick / 2), np.fmin(claims.age, claims.leaves))
     inside = not claims.tick and bool(claims.blur.any())
     labels = evolve(parts.labels, claims=claims, retired=~np.isnan(claims.leaves), replaced=None)
+    if claims.lead and labels.reach is not None:
+        unlisted = None if labels.unlisted is None else np.maximum(labels.unlisted, [0, claims.lead])
+        months = np.floor(labels.reach / (2 * claims.lead) + 1e-6)
+        labels = evolve(labels, reach=(2 * months + 1) * claims.lead, unlisted=unlisted)
     return evolve(
         parts,
         time=ends - claims.blur if inside else ends,

@@ -57,9 +57,10 @@ def within_warranty(parts: Parts, warranty: float) -> Parts:
                 "that unit, or choose another with time_unit= (--time-unit)"
             )
     if late.any():
+        lagging = " A sales lag, or late reports, would explain them; the model warranty allows for those."
         cautions.append(
             f"{parts.counts[late].sum():,.0f} failures {PAST_COVER} {warranty:g}. They count as parts that worked "
-            f"until then ({rows_named(parts, late)})."
+            f"until then ({rows_named(parts, late)})." + lagging * (claims is not None and not claims.tick)
         )
     covered = with_labels(
         censored(parts, past, warranty),

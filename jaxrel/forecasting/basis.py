@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from jaxtyping import Float
 
+from ..data import Lifetimes
+from ..data.claims import claims_of
 from ..inference.fitted import Fitted
 from .correction import Correction
 from .draws import Draws
@@ -63,6 +66,11 @@ class Basis:
         """None if the estimates are taken as known, or if the record cannot be divided into periods."""
         if self.draws.method == "none" or not len(self.draws.values):
             return None
+        if (
+            self.fitted.model.forecasting().counts_claims
+            and not claims_of(cast(Lifetimes, self.fitted.data)).has_reports
+        ):
+            return None  # failures that are not yet reported would pass for good months
         effects = None if self.periods is None else PeriodEffects(self.periods, self.fleet.revised, self.needed)
         # Claims come mostly late in a record, which so says little of a drift. The prior alone made ranges too wide.
         idle = effects and self.fitted.model.forecasting().counts_claims and effects.evidence <= LIKELIER

@@ -24,7 +24,6 @@ from .outcomes import Expected, Outcomes, in_dozens, on_threads
 from .scenario import Service
 
 MOST_CELLS = 16_384
-MOST_DRAWS = 256  # for a table of many periods; they are stratified, so few do
 MEANS = np.append(0.0, 1e-3 * 1.01 ** np.arange(3200))  # at which a Poisson process is drawn, for two plans to share
 ByLot = Float[np.ndarray, "draws series times lots"]
 
@@ -100,7 +99,7 @@ class ComingClaims:
     def outcomes(
         self, values: np.ndarray, times: np.ndarray, by_kind: bool = False, simulated: bool = False
     ) -> Outcomes:
-        sums = self.by_lot(values[: MOST_DRAWS if len(times) > 1 else None], times, by_kind)
+        sums = self.by_lot(values, times, by_kind)
         if not simulated:
             return self.as_outcomes(sums)
         paths = (

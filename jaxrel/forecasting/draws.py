@@ -34,6 +34,7 @@ NORMAL_FROM = 100  # failures per free parameter; benchmarks/forecasts.py measur
 COSTLY_FROM = 30  # the same for a log whose refits are slow, where it is measured too
 LARGEST_ERROR = 0.5  # of a log or a logit, past which such a log is refitted if that takes seconds and not minutes
 MOST_REFITTED = 50_000  # rows
+CLAIM_DRAWS = 256  # each takes several transforms; they are stratified, so few do
 FEW_CLAIMS = "The range rests on the estimates' normal law, which is rough with so few claims."
 
 
@@ -140,6 +141,8 @@ def draws_of(errors: Uncertainty, method: str, count: int, seed: int) -> Draws:
     failures, nothing = fitted.arrays["failures"][0], fitted.values[:0]
     if not fitted.converged[0]:
         return Draws(nothing, method, 0, ("The fit has no estimate, so there is no forecast.",))
+    if fitted.model.forecasting().counts_claims:
+        count = min(count, CLAIM_DRAWS)
     if method == "none" or not free:
         narrow = "The estimates are taken as known, so the range is too narrow."
         return Draws(np.repeat(fitted.values, count, axis=0), "none", 0, (narrow,) * bool(free))

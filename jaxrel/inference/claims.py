@@ -41,8 +41,7 @@ class Compensator:
         came = claims.known_at - (0 if claims.tick else claims.blur / 2)
         self.exit = np.where(claims.claimed, came, np.fmin(claims.age, claims.leaves) + claims.tick / 2)
         # Without the dates of reports, the calendar of the claims is not that of the model.
-        undated = np.isnan(claims.report[claims.claimed]).mean() > 0.5 if claims.claimed.any() else False
-        self.known = not (undated and "reporting_delay" in fitted.model.describe().laws)
+        self.known = claims.has_reports or "reporting_delay" not in fitted.model.describe().laws
 
     def _at(self, ages: Times) -> Times:
         found = np.zeros(len(ages))

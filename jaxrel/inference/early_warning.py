@@ -22,7 +22,7 @@ def _in_months(data: Lifetimes) -> tuple[Index, Index, Index]:
     came, ends = np.nan_to_num(claims.known_at), np.fmin(claims.age, claims.leaves)
     if not claims.tick and claims.made.all():  # a chart, whose month of shipping counts with the next
         month = TIME_UNITS["months"] / TIME_UNITS[labels.time_unit or "months"]
-        first, last, own = (np.round(each / month).astype(int) for each in (claims.entry, ends, came))
+        first, last, own = (np.floor(each / month + 1e-6).astype(int) for each in (claims.entry, ends, came))
         return first + 1, last, own
     assert labels.today is not None
     dated, tomorrow = with_labels(data, claims=claims), np.datetime64(int(labels.today // DAY) + 1, "D")

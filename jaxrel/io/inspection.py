@@ -111,7 +111,9 @@ def _of_lives(parts: PlainLifetimes) -> dict:
     unlisted = 0 if labels.unlisted is None else labels.unlisted[:, 0].sum()
     return {
         "parts": count_parts(parts),
-        "failures": float(parts.counts @ parts.failed),
+        "failures": float(
+            parts.counts @ (labels.claims.claimed if labels.claims and labels.claims.tick else parts.failed)
+        ),
         "window": _window(labels, entry, ends),
         "in_service": float(parts.counts @ parts.in_service + unlisted),
         "lives": lives,

@@ -140,3 +140,21 @@ def test_the_commands_that_analyze_prints_give_its_fit(cli, tmp_path):
     assert all(title in report.read_text() for title in ("Claims as they came", "Claims by lot", "Reserve"))
     ahead = json.loads(cli("forecast", "warranty", path, *flags, "--horizon", 90, "--periods", 3, "--json").out)
     assert len(ahead["lots"]) == 3 * 17
+
+
+def test_failures_that_are_not_yet_reported_are_not_taken_for_good_months():
+    frame = claims.vehicles(5, 150_000, days=600, scale=1500).export(TODAY).drop("reported", "km")
+    data = jaxrel.read_lifetimes(frame, end=claims.day(TODAY), warranty=claims.COVER)
+    fit = jaxrel.fit(Warranty(Weibull(1.5, 1500), *LAWS[:1]), data)
+    ahead = fit.forecast(90, uncertainty="normal")
+    assert any("Do not rely on this forecast" in each for each in ahead.notes)
+    assert ahead.expected == pytest.approx(fit.predict(90)["expected_failures"][0])
+    with pytest.raises(InputError, match="without the dates of reports"):
+        fit.backtest(90)
+
+
+def test_the_modes_add_up_with_units_that_are_dead_on_arrival():
+    frame = claims.vehicles(6, 500, scale=1500).export(TODAY).with_columns(cause=pl.int_range(pl.len()) % 2)
+    model = Warranty(jaxrel.CompetingModes(Weibull([1.5, 1], [2000, 9000])), *LAWS[:2], dead_on_arrival=0.05)
+    ahead = jaxrel.fit(model, jaxrel.read_lifetimes(frame, end=claims.day(TODAY))).forecast(90, refits=1)
+    assert ahead.by_mode()["expected"].sum() == pytest.approx(ahead.expected)

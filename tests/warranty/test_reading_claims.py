@@ -113,3 +113,24 @@ def test_a_saved_reading_keeps_the_lots(read, cli, tmp_path):
     found = json.loads(cli("inspect", tmp_path / "claims.csv", *flags).out)
     assert (found["layout"], found["parts"], found["files"][1]["layout"]) == ("claims", 220, "lots")
     assert_allclose(jaxrel.read_lifetimes(tmp_path / "claims.csv", reading=saved).counts, expected)
+
+
+def test_lots_that_repeat_and_rows_without_a_claim_are_named(read):
+    data = read(CLAIMS + "D,2024-03-03,,,,\n", LOTS + "Feb-24,50\n")
+    assert all(
+        any(place in each for each in data.labels.cautions) for place in ("lots.csv, row 3", "claims.csv, row 5")
+    )
+
+
+def test_the_command_line_tells_units_from_a_log(cli, tmp_path):
+    frame = claims.vehicles(0, 300, scale=900).export(700)
+    frame.with_columns(
+        Status=pl.when(pl.col("reported").is_null()).then(pl.lit("Active")).otherwise(pl.lit("Claimed"))
+    ).write_csv(path := tmp_path / "units.csv")
+    for more in ((), ("--cost", "paid")):
+        assert json.loads(cli("inspect", path, "--end", claims.day(700), "--json", *more).out)["layout"] == "claims"
+    path.write_text(
+        "unit,build date,date,repair date\n"
+        + "".join(f"{n % 2},2020-01-01,2021-0{n}-05,2021-0{n}-07\n" for n in range(1, 9))
+    )
+    assert json.loads(cli("inspect", path, "--json").out)["reads"] == "events"

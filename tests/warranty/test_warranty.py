@@ -196,3 +196,31 @@ def test_bad_models():
         Warranty(reporting_delay=Exponential(1.0)).meet(read(records(ROWS), warranty=30))
     with pytest.raises(InputError, match="different records"):
         jaxrel.compare([Weibull(), Warranty(**LAGS)], read(records(ROWS)))
+
+
+def test_a_chart_with_the_months_of_shipping_counts_from_their_middles():
+    generator, months = np.random.default_rng(0), np.arange(24)
+    waits = (
+        generator.random((24, 100_000))
+        + generator.gamma(2, 1.5, (24, 100_000))
+        + generator.exponential(300, (24, 100_000))
+    )
+    counts = np.array([np.bincount(n + each.astype(int), minlength=24)[:24] for n, each in enumerate(waits)], float)
+    names = (np.datetime64("2022-01") + months).astype(str)
+    cells = dict(zip(names.tolist(), np.where(months >= months[:, None], counts, np.nan).T, strict=True))
+    data = jaxrel.read_lifetimes(
+        pl.DataFrame({"lot": names, "shipped": 100_000} | cells).fill_nan(None), layout="nevada"
+    )
+    fit = jaxrel.fit(Warranty(Weibull(), jaxrel.Gamma(2, 1.5)), data)
+    assert abs(fit.params["shape"] - 1) < 3 * fit.stderr["shape"] < 0.03
+    coming = np.sum((waits + months[:, None] >= 24) & (waits + months[:, None] < 27))
+    assert fit.forecast(3).expected == pytest.approx(coming, rel=0.025)
+
+
+@pytest.mark.parametrize("law", [stats.lognorm(0.8, scale=9), stats.gamma(2, scale=6), stats.weibull_min(3, scale=12)])
+def test_auto_takes_the_family_of_the_delays(law):
+    generator = np.random.default_rng(0)
+    failed = generator.integers(0, TODAY, 3000)
+    reported = failed + np.round(law.rvs(3000, random_state=generator)).astype(int)
+    data = read(records([(N, 0, int(one), int(other)) for one, other in zip(failed, reported, strict=True)]))
+    assert Warranty(reporting_delay="auto").meet(data)[0].reporting_delay.name[:5] == law.dist.name[:5]

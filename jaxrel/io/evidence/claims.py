@@ -7,7 +7,6 @@ from ..cells.dates import ORDERS, are_day_numbers, looks_like_dates, read_month
 from ..cells.table import Table, as_text
 from ..options import CLAIM_ROLES, Options
 from ..roles.finding import Roles
-from ..roles.meanings import find_flag_column
 from ..roles.values import distinct
 
 DATES = ("produced", "installed", "removed", "reported")  # in the order in which they come
@@ -64,7 +63,7 @@ def names_claims(roles: Roles) -> bool:
 
 
 def looks_like_claims(table: Table, options: Options, asked: dict) -> bool:
-    """Dates that plain lives cannot hold, such as those of reports; and neither ages nor flags of failure."""
+    """Dates that plain lives cannot hold, such as those of reports; and no ages."""
     roles = Roles(table, asked)
     plain = options.layout or options.codes or options.undated == "drop" or roles.found.keys() - SHARED_ROLES
     if plain or not roles.candidates("produced", "reported"):
@@ -72,8 +71,18 @@ def looks_like_claims(table: Table, options: Options, asked: dict) -> bool:
     find_claim_columns(roles)
     found = roles.found
     ages = [name for name in Roles(table, {}).candidates("time", "measure") if not table.columns[name].has_nulls()]
-    if ages or not found.keys() & {"removed", "reported"} or find_flag_column(roles.copy())[1] is not None:
+    if ages or not found.keys() & {"removed", "reported"}:
         return False
     if "produced" not in found:
         return {"installed", "removed", "reported"} <= found.keys()
     return "reported" in found or "installed" not in found or table.columns[found["installed"]].has_nulls()
+
+
+def lists_unclaimed_units(table: Table, options: Options) -> bool:
+    """Warranty records that cannot be a log, in which every row would have a date."""
+    roles = Roles(table, asked := options.asked(None))
+    if not looks_like_claims(table, options, asked):
+        return False
+    find_claim_columns(roles)
+    blanks = [table.columns[roles.found[role]].is_null().to_numpy() for role in DATES[2:] if role in roles.found]
+    return bool(np.mean(np.all(blanks, axis=0)) > 0.5)

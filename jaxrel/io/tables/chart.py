@@ -214,6 +214,8 @@ def read_nevada(roles: Roles, seen: Seen, options: Options) -> Lives:
         reach=length * reach[rows],
         retired=np.zeros(len(rows), bool),
     ).nonzero()
+    shows_own_month = early or (np.isnan(counts[:, 1:][age < 0]).any() and not np.isnan(counts[:, 1:][age == 0]).all())
+    lives = lives._replace(lead=length / 2 if shows_own_month and not exact_months else 0.0)
     unlisted = np.zeros((len(lives.row), 2))
     unlisted[-1:, 0] = just_shipped = survivors[reach == 0].sum()
     return lives._replace(unlisted=unlisted if just_shipped else None, today=_last_day_of(month), time_unit=time_unit)

@@ -7,8 +7,9 @@ import numpy as np
 
 from ...data.claims import Claims
 from ...data.clock import DAY, TIME_UNITS
+from ...data.table import check_amounts
 from ...errors import InputError
-from ..cells.numbers import read_counts
+from ..cells.numbers import read_numbers
 from ..cells.table import Mask, Moments, Numbers, Table, counted, stacked
 from ..evidence.claims import DATES, find_claim_columns
 from ..options import Options
@@ -59,7 +60,8 @@ def _records(roles: Roles, options: Options) -> Records:
             table.refuse(dates[late].precede(dates[early]), cause, table.columns[names[late]])
     amounts = {"count": np.ones(table.height), "mileage": blank, "cost": blank}
     for role in amounts.keys() & roles.found.keys():
-        amounts[role] = read_counts(table, [roles.found[role]], options.decimal)[:, 0]
+        amounts[role] = read_numbers(table, [name := roles.found[role]], options.decimal)[name]
+        check_amounts(name, np.where(np.isnan(amounts[role]), 0.0, amounts[role]), table.place)
     table.refuse(np.isnan(amounts["count"]), f"{roles.found.get('count')} is missing")
     return Records(table, moments, dates, amounts, window)
 
@@ -112,8 +114,9 @@ def _claims(records: Records, length: float, mileage_limit: float | None) -> Cla
         "report": days["reported"],
         "leaves": leaves,
     }
+    times: dict = {name: (each - origin) * tick for name, each in since.items()}
     return Claims(
-        **{name: (each - origin) * tick for name, each in since.items()},
+        **times,
         made=made,
         claimed=claimed,
         blur=blur * tick,
@@ -161,8 +164,8 @@ def _without_lags(records: Records, claims: Claims, options: Options) -> Lives:
     return lives.take(np.flatnonzero((claims.age[lives.row] >= 0) & (records.amounts["count"][lives.row] > 0)))
 
 
-def _doubt(roles: Roles, claims: Claims, counts: Numbers, has_lots: bool) -> None:
-    table = roles.table
+def _doubt(roles: Roles, claims: Claims, records: Records, has_lots: bool) -> None:
+    table, counts = roles.table, records.amounts["count"]
     if claims.claimed[counts > 0].all():
         raise InputError(
             f"every row of {table.name} is a claim, so the share of units that fail is unknown. Give the numbers made "
@@ -176,9 +179,10 @@ def _doubt(roles: Roles, claims: Claims, counts: Numbers, has_lots: bool) -> Non
                 f"{counted(repeats, 'row')} repeat the {name} of an earlier one. Each is taken as another unit; for "
                 "first claims alone, leave the later ones out."
             )
-    if has_lots and not claims.claimed[: table.height].all():
-        table.remarks.append(
-            f"{counted(np.sum(~claims.claimed[: table.height]), 'row')} without a claim taken from their lots too"
+    if has_lots and (blank := np.isnan(np.fmin(*(records.moments[role][: table.height] for role in DATES[2:])))).any():
+        table.cautions.append(
+            f"{counted(blank.sum(), 'row')} with no date of failure or report counted as units of their lots without a "
+            f"claim (the first: {table.place(int(np.argmax(blank)))})."
         )
 
 
@@ -214,7 +218,7 @@ def read_claims(roles: Roles, options: Options) -> tuple[Table, Lives, Claims, L
         records = _with_lots(records, roles, lots)
         records.table.remarks, records.table.cautions = roles.table.remarks, roles.table.cautions
     claims = _on_record(_claims(records, TIME_UNITS[options.time_unit or "days"], options.mileage_limit), records.table)
-    _doubt(roles, claims, records.amounts["count"], lots is not None)
+    _doubt(roles, claims, records, lots is not None)
     roles.table.remarks.append(
         f"ages in {options.time_unit or 'days'}" + ", from whole months" * _in_whole_months(records)
     )

@@ -43,6 +43,7 @@ class Lives(NamedTuple):
     part: Integers | None = None
     resumes: Numbers | None = None
     limit: Numbers | None = None
+    lead: float = 0.0  # as in `Claims`
 
     def take(self, rows: np.ndarray) -> "Lives":
         return Lives(*(each[rows] if isinstance(each, np.ndarray) else each for each in self))  # type: ignore[arg-type]

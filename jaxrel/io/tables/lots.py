@@ -83,15 +83,19 @@ def read_lots(claims: Roles, options: Options, today: float) -> Lots:
 
 def left_in(lots: Lots, claims: Table, name: str, dates: Dates, counts: Numbers) -> Numbers:
     """Each lot's units that have no row among the `claims`, whose column `name` has these `dates`."""
-    claims.refuse(~dates.known, f"{name} is missing, so the claim belongs to no lot")
+    remedy = "Fill it in" + ", or give lots of production, which need no dates of sale" * (lots.role == "installed")
+    claims.refuse(~dates.known, f"{name} is missing, so the claim belongs to no lot. {remedy}")
     if dates.monthly and not lots.dates.monthly:
         raise InputError(f"{claims.name} has months under {name}, so {lots.roles.table.name} must count by month too")
     days, both = np.append(lots.dates.middle, dates.middle), stacked([lots.beside(claims), claims])
     keys = [distinct_names(both.columns[each], [])[0] for each in lots.shared]
     rows, which = distinct_rows(month_of(days) if lots.dates.monthly else days, *keys)
     of_lots, of_claims = np.split(which, [len(lots.counts)])
-    listed = np.bincount(of_lots, minlength=len(rows)) > 0
-    claims.refuse(~listed[of_claims], f"{lots.roles.table.name} has no lot for this claim", claims.columns[name])
+    listed = np.bincount(of_lots, minlength=len(rows))
+    if (again := listed[of_lots] > 1).any() and set(lots.roles.unclaimed()) <= set(lots.shared):
+        first = lots.roles.table.place(int(np.argmax(again)))
+        claims.cautions.append(f"Some lots have several rows, whose numbers were added (the first: {first}).")
+    claims.refuse(listed[of_claims] == 0, f"{lots.roles.table.name} has no lot for this claim", claims.columns[name])
     units, claimed = np.bincount(of_lots, lots.counts, len(rows)), np.bincount(of_claims, counts, len(rows))
     lots.roles.table.refuse(
         (claimed > units)[of_lots], "the lot has more claims than units", claimed[of_lots].astype(int)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...data.claims import NO_SALE, Claims
+from ...data.claims import NO_REPORT, NO_SALE, Claims
 from ...data.clock import DAY, TIME_UNITS
 from ...data.cover import doubt_cover, within_warranty
 from ...data.plain_lifetimes import PlainLifetimes
@@ -25,7 +25,7 @@ from ..evidence.snapshots import IF_SNAPSHOTS, looks_like_snapshots
 from ..options import Options
 from ..readings import Read
 from ..roles.finding import ASKED, Roles
-from ..roles.meanings import CENSORED, IGNORE, read_states
+from ..roles.meanings import CENSORED, IGNORE, find_flag_column, read_states
 from ..roles.selection import Where, checked_where, claim_filters, selected
 from ..roles.values import read_causes, read_column
 from .chart import TO_COME, read_nevada
@@ -67,8 +67,15 @@ def _parse_table(source: Source, options: Options) -> Read:
         return _parse_claims(table, asked, options)
     if not looks_like_claims(table, options, asked):
         return _parse_lives(table, asked, options)
+
+    def fresh() -> Table:
+        return replace(table, remarks=[*table.remarks], cautions=[*table.cautions])
+
+    if find_flag_column(Roles(table, asked))[1] is not None:  # flags say which rows failed, if they can be read so
+        with contextlib.suppress(InputError):
+            return _parse_lives(fresh(), asked, options)
     try:
-        return _parse_claims(replace(table, remarks=[*table.remarks], cautions=[*table.cautions]), asked, options)
+        return _parse_claims(fresh(), asked, options)
     except InputError as error:  # names alone made them claims, so they may still be plain lives
         table.cautions.append(f"These look like warranty records, but were read as plain lives: {error}.")
         with contextlib.suppress(InputError):
@@ -84,6 +91,8 @@ def _parse_claims(table: Table, asked: dict[str, str | None], options: Options) 
     parts = with_labels(_assemble(with_lots, lives, options), claims=claims)
     if unsold := parts.counts @ np.isnan(claims.sale):
         parts = with_cautions(parts, f"{unsold:,.0f} {NO_SALE}")
+    if not claims.has_reports:
+        parts = with_cautions(parts, NO_REPORT)
     if not parts.failed.any():
         parts = with_cautions(parts, "No row was read as a claim.")
     roles.rows_used = roles.table.lines[lives.row[lives.row < roles.table.height]]
@@ -114,7 +123,7 @@ def _parse_lives(table: Table, asked: dict[str, str | None], options: Options) -
         lots = Column.of(as_text(roles.table.columns[roles.found["time"]]).gather(lives.row).to_list())
         parts = with_labels(parts, columns={"unit": lots, **parts.labels.columns})
     if layout == "nevada" or options.mileage_limit is not None:
-        claims = Claims.of_lives(parts, as_chart=layout == "nevada")
+        claims = Claims.of_lives(parts, as_chart=layout == "nevada").from_mid_month(lives.lead)
         parts = with_labels(parts, claims=claims._replace(mileage_limit=options.mileage_limit))
     if options.warranty is not None:
         parts = within_warranty(parts, options.warranty)

@@ -22,6 +22,7 @@ from ...kernels.logspace import safe_log
 from ...laws.law import Law
 from ...laws.lives import Lives
 from ..base.sample import Age
+from ..lifetimes.competing_modes import CompetingModes
 from ..wrappers.regression import Regression
 from .terms import (
     CAUSE,
@@ -71,11 +72,13 @@ def _log_within(law: Law, low: PerTerm, high: PerTerm) -> PerTerm:
 def _log_lives(model: "Warranty", rows: LifeRows) -> PerTerm:
     """The life's own density or chance, under each row's covariates."""
     life: Any = model.base
-    if not isinstance(life, Regression):
-        return life.log_rows(Lives.of(rows))
-    own, log_stretch, log_factor = life._effect.applied(rows)
-    plain: Any = life.base if log_factor is None else life.base.scale_hazard(log_factor)
-    return plain.log_rows(Lives.of(own)) - rows.exact * log_stretch
+    own, log_stretch = rows, jnp.zeros(())
+    if isinstance(life, Regression):
+        own, log_stretch, log_factor = life._effect.applied(rows)
+        life = life.base if log_factor is None else life.base.scale_hazard(log_factor)
+    # A failure from any mode needs no quadrature over the modes' shares.
+    whole = isinstance(life, CompetingModes) and rows.cause is None
+    return (Law.log_rows(life, Lives.of(own)) if whole else life.log_rows(Lives.of(own))) - rows.exact * log_stretch
 
 
 def _in_cells(model: "Warranty", edges: Float[Array, "cells+1"], patterns: Patterns, causes: tuple[int, ...]) -> Masses:
@@ -113,8 +116,9 @@ def masses(model: "Warranty", grid: Grid, patterns: Patterns, causes: tuple[int,
             found *= 1 - survival(usage, limit / middles)
     found *= (1 - model.dead_on_arrival) * survival(model.retirement, middles)
     found = jnp.pad(found, ((0, 0), (0, 0), (first, grid.size - first - len(middles))))
-    # A unit that is dead on arrival fails at age zero, which may be the edge between two cells.
-    return found.at[..., :2].add(model.dead_on_arrival * np.array([0.5 + grid.offset, 0.5 - grid.offset]))
+    # A unit that is dead on arrival fails at age zero, which may be the edge between two cells; and by any mode alike.
+    shares = np.where(np.array(causes) < 0, 1, 1 / max(len(model.failure_modes().names()), 1))[:, None]
+    return found.at[..., :2].add(model.dead_on_arrival * shares * np.array([0.5 + grid.offset, 0.5 - grid.offset]))
 
 
 def as_lives(model: "Warranty", table: Float[Array, "terms columns"], patterns: Patterns) -> LifeRows:

@@ -5,28 +5,17 @@ from typing import TYPE_CHECKING, TypeVar, cast
 import numpy as np
 
 from ...data import Lifetimes
-from ...data.claims import NO_SALE, Claims, by_report, claims_of
+from ...data.claims import NO_REPORT, NO_SALE, Claims, by_report, claims_of
 from ...data.cover import PAST_COVER, last_covered
 from ...data.table import evolve, is_traced, refuse, with_labels
 from ...errors import InputError
-from ...laws.families import LogNormal
+from .shown import best_family, samples_in
 from .terms import Wanted, grid_for, terms_of
 
 if TYPE_CHECKING:
     from .model import Warranty
 
 W = TypeVar("W", bound="Warranty")
-FEWEST = 5  # rows, from which "auto" gives a law
-
-
-def shown_by(claims: Claims) -> dict[str, bool]:
-    """Which laws the records show by themselves: they have values of it, and not all are the same."""
-    with np.errstate(all="ignore"):
-        ages = claims.failure - claims.sale
-        rates = (claims.mileage / ages)[(claims.mileage > 0) & (ages > 0)]
-    delays = (claims.report - claims.failure)[~np.isnan(claims.report + claims.failure)]
-    seen = {"sales_lag": claims.sale[claims.registered], "reporting_delay": delays, "usage": rates}
-    return {name: len(each) >= FEWEST and np.ptp(each) > 1e-6 * np.abs(each).max() for name, each in seen.items()}
 
 
 def _may_be_unsold(claims: Claims) -> bool:
@@ -61,8 +50,8 @@ def meet(model: W, data: Lifetimes) -> tuple[W, Lifetimes]:
         raise InputError("a warranty takes one row for each unit or lot, with covariates that do not change")
     claims = claims_of(data)
     if model.automatic:
-        shown = shown_by(claims)
-        model = evolve(model, **{name: LogNormal() for name in model.automatic if shown.get(name)}, automatic=())
+        seen = {name: each for name, each in samples_in(claims).items() if name in model.automatic}
+        model = evolve(model, **{name: best_family(each) for name, each in seen.items()}, automatic=())
         if model.wears_by == "mileage" and model.usage is None:
             raise InputError("a life in mileage needs the claims' mileages, or a law of usage that is given")
     model = evolve(model, cover=data.labels.warranty, mileage_limit=claims.mileage_limit)
@@ -70,10 +59,12 @@ def meet(model: W, data: Lifetimes) -> tuple[W, Lifetimes]:
         _check(model, data, claims)
         # A chart's late claims are no longer left out, since a lag can explain them.
         answered = [*[NO_SALE] * (model.sales_lag is not None), *[PAST_COVER] * (not claims.tick)]
+        answered += [NO_REPORT] * (model.reporting_delay is not None)
         cautions = tuple(each for each in data.labels.cautions if not any(words in each for words in answered))
         data = with_labels(by_report(data, claims), cautions=cautions)
-    elif claims.tick or data.labels.warranty is not None:
-        claims = Claims.of_lives(data, as_chart=not claims.tick and bool(claims.made.all()))._replace(cost=claims.cost)
+    else:
+        plain = Claims.of_lives(data, as_chart=not claims.tick and bool(claims.made.all()))
+        claims = plain._replace(cost=claims.cost, report=plain.known_at if claims.has_reports else plain.report)
     base, met = model.base.meet(with_labels(data, claims=claims))
     data = cast(Lifetimes, met)
     if data.part is not None:

@@ -48,8 +48,8 @@ class Warranty(Wrapper):
     """A life under a warranty. A unit waits to be sold, fails, and is claimed after a delay; unless by then it has
     been scrapped, or has passed the age or the mileage at which its cover ends. The reader says where that is.
 
-    Each law is estimated, but for what you give of it. None means that there is no such thing, and "auto" a lognormal
-    law if the data have such dates or mileages. Their parameters go by names such as "sales_lag.mu".
+    Each law is estimated, but for what you give of it. None means that there is no such thing, and "auto" the family
+    that suits such dates or mileages, if the data have any. Parameters go by names such as "sales_lag.mu".
 
     Args:
         lifetime: A law, competing modes, `UnderReporting`, or a `Regression` of a law; Weibull by default.

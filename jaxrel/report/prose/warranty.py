@@ -10,8 +10,8 @@ from ...data import Lifetimes
 from ...data.claims import claims_of
 from ...data.table import evolve, with_labels
 from ...models.base.narration import Findings, narrator_of
-from ...models.warranty.meeting import shown_by
 from ...models.warranty.model import Warranty
+from ...models.warranty.shown import samples_in
 from ...wording import roughly, shown, unit_of, with_range
 from .wrappers import WrapperNarrator
 
@@ -28,6 +28,11 @@ LEFT_OUT = {
         "still to be reported (reporting_delay=, --reporting-delay)."
     ),
 }
+MID_MONTH = "The chart has cells for the months of shipping themselves, so lots count from the middle of those."
+MONTHS_END = (
+    "The chart's ages are taken as they were read. If lots were shipped all through their months, that is half a "
+    "month too young, and wear is understated: fill in the returns of each month of shipping, even if there were none."
+)
 UNSEEN = {
     "sales_lag": "a rising hazard",
     "reporting_delay": "a rising hazard",
@@ -45,10 +50,12 @@ class WarrantyNarrator(WrapperNarrator[Warranty]):
     purpose = "What the warranty claims say"
 
     def _of_the_life(self, findings: Findings) -> Findings:
-        """A life in mileage is set beside the mileages seen."""
+        """A life is seen only within the cover. One in mileage is set beside the mileages seen."""
         data = cast(Lifetimes, findings.data)
         if self.model.wears_by == "age":
-            return findings
+            oldest = self.model.cover or np.inf
+            upper = None if data.upper is None else np.minimum(data.upper, oldest)
+            return findings._replace(data=evolve(data, time=np.minimum(data.time, oldest), upper=upper))
         most = np.nanmax(claims_of(data).mileage, initial=self.model.mileage_limit or 0.0)
         miles = evolve(data, time=data.time * most / data.unit_ends().max(), upper=None)
         return findings._replace(data=with_labels(miles, time_unit=None, measure="of mileage"))
@@ -76,9 +83,9 @@ class WarrantyNarrator(WrapperNarrator[Warranty]):
     def notes(self, findings: Findings) -> Iterator[str]:
         model, claims = self.model, claims_of(cast(Lifetimes, findings.data))
         yield from super().notes(self._of_the_life(findings))
-        seen, laws = shown_by(claims), model.laws
-        yield from (said for name, said in LEFT_OUT.items() if seen[name] and name not in laws)
-        for name in (name for name in laws if not seen.get(name) and findings.space.part(f"{name}.").size):
+        seen, laws = samples_in(claims), model.laws
+        yield from (said for name, said in LEFT_OUT.items() if name in seen and name not in laws)
+        for name in (name for name in laws if name not in seen and findings.space.part(f"{name}.").size):
             yield (
                 f"No record shows the {name.replace('_', ' ')}, and claims alone can hardly tell it from "
                 f"{UNSEEN[name]}. Its estimate, and that of the life, rest on their families being exactly right. Give "
@@ -89,12 +96,14 @@ class WarrantyNarrator(WrapperNarrator[Warranty]):
                 "Cover ends at a mileage, but the model has no law of usage, so the units that have passed it look as "
                 "if they did not fail (usage=, --usage-rate)."
             )
-        if seen["usage"] and "usage" in laws and findings.space.part("usage.").size:
+        if "usage" in seen and "usage" in laws and findings.space.part("usage.").size:
             yield (
                 f"Life is taken to go by {model.wears_by}. Mileages at claims alone can hardly tell that from the "
                 "other scale, which gives much the same claims but another life and usage. The usage of all owners, "
                 "as from a survey, would settle it."
             )
+        if laws and not claims.tick and claims.made.all() and findings.data.labels.reach is not None:
+            yield MID_MONTH if claims.lead else MONTHS_END
         if model.cover is None:
             yield "The cover is taken to have no end. If it has one, give warranty= (--warranty)."
 

@@ -5,7 +5,8 @@ from typing import cast
 
 import numpy as np
 
-from ...data import Data, Events
+from ...data import Data, Events, Lifetimes
+from ...data.claims import NO_REPORT
 from ...data.kinds import FAILURE, PM
 from ...data.spells import CALENDAR
 from ...forecasting.group import GroupForecast
@@ -13,6 +14,7 @@ from ...forecasting.period_effects import CLEAR
 from ...forecasting.recent import Recent, decompose
 from ...forecasting.scenario import AS_BEFORE
 from ...forecasting.upkeep import NEVER, Cadence, since_last
+from ...inference.claims import Compensator
 from ...inference.early_warning import early_warning
 from ...io.cells.table import counted
 from ...models.wrappers.meeting import changing_columns
@@ -24,6 +26,7 @@ from ..summary import MOST_NAMED
 MUCH = 1.25  # the ratio from which a forecast differs much from the period before, if chance does not explain it
 
 NOISY = 0.05
+AS_COVER_RUNS = "the units are at other stages of their cover than they were then"
 
 
 def day_of(moment: float) -> str:
@@ -227,6 +230,22 @@ def dropped_work(ahead: GroupForecast) -> list[str]:
     return [name for name, stops in dropped.items() if stops]
 
 
+def _unreported(ahead: GroupForecast) -> Iterator[str]:
+    """Without the dates of reports, a delay shows only as a lack of recent failures."""
+    data = ahead.fitted.data
+    if not (ahead.fitted.model.forecasting().counts_claims and NO_REPORT in data.labels.cautions):
+        return
+    record = Compensator(ahead.fitted, cast(Lifetimes, data))
+    now, length = record.claims.age, record.claims.age.max() / 12
+    seen, due = (np.sum(each(now) - each(now - length)) for each in (record.seen_by, record.expected_by))
+    if seen < due - 3 * np.sqrt(due):
+        yield (
+            f"Do not rely on this forecast. In the last {length_of(float(f'{length:.2g}'), data)} only {seen:,.0f} "
+            f"failures are on record, where {due:,.0f} were due: probably the rest are not yet reported. Give their "
+            "usual delay with reporting_delay= (--reporting-delay)."
+        )
+
+
 def cautions(ahead: GroupForecast, level: float) -> Iterator[str]:
     fleet, kept = ahead.basis.fleet, ahead.scenario.keep_silent
     yield from far_outside(ahead.fitted.model, fleet.data, ahead.scenario.covariates or {})
@@ -238,6 +257,7 @@ def cautions(ahead: GroupForecast, level: float) -> Iterator[str]:
             f"The forecast takes all lots to be alike, so it is too low for those that are worse: {_listed(worse)}. To "
             "give them a level of their own, mark them in a column, and take that as a covariate."
         )
+    yield from _unreported(ahead)
     if dropped := dropped_work(ahead):
         yield (
             f"The record has {' and '.join(dropped)}, but the forecast has none: they stop today. To let them go on, "
@@ -321,6 +341,7 @@ def beside_recent(ahead: GroupForecast, past: Recent) -> str:
         return said
     if abs(np.sqrt(expected + 3 / 8) - np.sqrt(past.failures + 3 / 8)) < 1:
         return f"{said} With so few, chance alone makes such a difference."
-    reasons = "; ".join(_reasons(ahead, ratio))
+    claims = ahead.fitted.model.forecasting().counts_claims
+    reasons = AS_COVER_RUNS if claims else "; ".join(_reasons(ahead, ratio))
     direction = f"The forecast is {'lower' if ratio < 1 else 'higher'}"
     return f"{said} {direction}: {reasons}." if reasons else f"{said} {direction}, and we cannot tell why."

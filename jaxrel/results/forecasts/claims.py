@@ -11,12 +11,12 @@ from jaxtyping import Float
 from scipy import special
 
 from ...data import Data, Lifetimes
+from ...data.claims import claims_of
 from ...errors import InputError
-from ...forecasting.claims import MOST_DRAWS, ComingClaims
+from ...forecasting.claims import ComingClaims
 from ...forecasting.group import GroupForecast
 from ...forecasting.outcomes import Outcomes
 from ...forecasting.scenario import Scenario
-from ...inference.claims import Compensator
 from ...models.base.narration import Interval
 from ...wording import shown, with_range
 from ..answers import Answers
@@ -46,7 +46,7 @@ def check_can_be_cut(fit: Answers) -> None:
         return
     if fit.data.labels.reach is None:
         raise InputError("claims without a calendar cannot be cut at an earlier date")
-    if fit.status == "converged" and not Compensator(fit._fitted, cast(Lifetimes, fit.data)).known:
+    if not claims_of(cast(Lifetimes, fit.data)).has_reports:
         raise InputError("without the dates of reports, it is not known which claims were on record at an earlier date")
 
 
@@ -65,7 +65,7 @@ class ClaimsForecast(Forecast):
             if not group.known:
                 return np.full(3, np.nan)
             engine = _engine(group)
-            sums = engine.by_lot(np.vstack([engine.estimates, group.draws.values[:MOST_DRAWS]]), group.end, split=True)
+            sums = engine.by_lot(np.vstack([engine.estimates, group.draws.values]), group.end, split=True)
             return np.array([sums[0, 1].sum(), *engine.as_outcomes(sums[1:]).law(1, 0).range(self.level)])
 
         return Interval(*self._each(count).T)
@@ -74,7 +74,7 @@ class ClaimsForecast(Forecast):
         engine, shape = _engine(group), (len(_engine(group).names), len(times))
         found = np.full((4, *shape), np.nan)
         if group.known:
-            draws = group.draws.values[: MOST_DRAWS * ranges]
+            draws = group.draws.values[: None if ranges else 0]
             sums, factors = (
                 engine.by_lot(np.vstack([engine.estimates, draws]), times, split=True),
                 group._factors_by(times),
