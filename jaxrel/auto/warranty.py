@@ -63,9 +63,7 @@ def _as_flags(laws: Laws) -> str:
     def flag(name: str, law: Law | None) -> str:
         held = {} if law is None else {key: value for key, value in law.values().items() if value is not None}
         text = ":".join(["none" if law is None else law.name, *(f"{key}={value:.10g}" for key, value in held.items())])
-        return f" {FLAGS.get(name, '--' + name.replace('_', '-'))} {text}" * (
-            text != "lognormal" or name == "retirement"
-        )
+        return f" {FLAGS.get(name, '--' + name.replace('_', '-'))} {text}"
 
     return "".join(flag(name, cast(Law | None, law)) for name, law in laws.items())
 

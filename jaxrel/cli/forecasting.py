@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ..results.forecasts.forecast import Forecast
 
 
+MAY_BE_COLUMNS = ("usage",)
 PlanValue = str | float | Sequence[float] | dict | None
 
 
@@ -64,7 +65,7 @@ def _keyword(name: str, value: str | float) -> tuple[str, PlanValue]:
     try:
         return name, numbers(name, value) if value != "none" else {"pm_times": (), "shipments": ()}.get(name)
     except InputError:
-        if name != "usage":
+        if name not in MAY_BE_COLUMNS:
             raise
         return name, value
 

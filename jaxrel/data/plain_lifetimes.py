@@ -128,7 +128,7 @@ class BaseLifetimes:
         taken = {name: values[units] for name in _PER_ROW if (values := getattr(self, name, None)) is not None}
         if (columns := getattr(self, "columns", None)) is not None:
             taken["columns"] = {name: values[units] for name, values in columns.items()}
-        if (terms := getattr(self, "terms", None)) is not None:
+        if (terms := vars(self).get("terms")) is not None:
             taken["terms"] = terms._replace(codes=terms.codes[:, units])
         labels = self.labels.take(units, units, named=False) if labelled else NO_LABELS
         return evolve(self, labels=labels, **taken)

@@ -41,7 +41,8 @@ class Compensator:
         came = claims.known_at - (0 if claims.tick else claims.blur / 2)
         self.exit = np.where(claims.claimed, came, np.fmin(claims.age, claims.leaves) + claims.tick / 2)
         # Without the dates of reports, the calendar of the claims is not that of the model.
-        self.known = claims.has_reports or "reporting_delay" not in fitted.model.describe().laws
+        laws = fitted.model.describe().laws
+        self.known = claims.has_reports or "reporting_delay" not in laws
 
     def _at(self, ages: Times) -> Times:
         found = np.zeros(len(ages))
