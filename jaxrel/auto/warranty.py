@@ -53,7 +53,7 @@ def with_lags(data: Data, stated: Laws) -> tuple[Data, Laws | None]:
         for name in (name for name, law in given.items() if law is not None):
             raise InputError(f"{name} applies to warranty records or a chart, and not to these data")
         return data, None
-    if all(law is None for law in given.values()) and not (data.labels.claims and data.labels.claims.tick):
+    if not given and not (data.labels.claims and data.labels.claims.tick):
         return data, None
     model, met = Warranty(Weibull(), **stated).meet(data)  # type: ignore[arg-type]
     return met if model.laws else data, model.laws | {name: None for name in given if name not in model.laws}

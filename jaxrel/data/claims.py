@@ -99,6 +99,11 @@ class Claims(NamedTuple):
         blur = self.blur if self.tick else np.where(rows, 0.0, self.blur)
         return self._replace(claimed=self.claimed & ~rows, blur=blur, **gone)  # type: ignore[arg-type]
 
+    def struck_off(self, rows: Flags) -> Self:
+        """The same for claims that do not count. Where only claims have dates of sale, these lose theirs."""
+        forgotten = rows & self.made & (not np.any(self.registered & ~self.claimed))
+        return self.without(rows)._replace(sale=np.where(forgotten, np.nan, self.sale))
+
     def ended_by_others(self, rows: Flags) -> Self:
         """As if these rows had left service when they were claimed."""
         leaves = np.where(rows & self.claimed, np.fmin(self.failure, self.report), self.leaves)

@@ -50,7 +50,7 @@ def within_warranty(parts: Parts, warranty: float) -> Parts:
     claims, late = labels.claims, past & parts.failed
     if claims is not None and claims.tick:  # a claim with no date of sale, or none of failure, may have been covered
         beyond = claims.failure - claims.sale > last_covered(warranty, claims.tick)
-        claims, late = claims.without(beyond), beyond
+        claims, late = claims.struck_off(beyond), beyond
         if 2 * parts.counts[late].sum() > parts.counts[parts.failed].sum():
             raise InputError(
                 f"most claims lie past the warranty, which was taken as {warranty:g} {labels.time_unit}. Give it in "

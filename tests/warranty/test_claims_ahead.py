@@ -119,6 +119,14 @@ def test_a_lag_is_not_taken_for_wear():
 
 
 @pytest.mark.slow
+def test_wear_is_found_once_the_lags_are_known_to_be_none():
+    data = jaxrel.read_lifetimes(fleets.warranty_chart(0)[0], layout="nevada", warranty=12)
+    found = jaxrel.analyze(data, horizon=3, cuts=2, sales_lag=None, reporting_delay=None)
+    assert found.findings[0].answer == "Yes."
+    assert found.forecast.expected == pytest.approx(fleets.warranty_chart(0)[1][:3].sum(), rel=0.2)
+
+
+@pytest.mark.slow
 def test_the_commands_that_analyze_prints_give_its_fit(cli, tmp_path):
     claims.vehicles(4, 8000, scale=1500).export(TODAY).drop("km").write_csv(path := tmp_path / "vehicles.csv")
     flags = (

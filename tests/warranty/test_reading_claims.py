@@ -1,6 +1,7 @@
 """Warranty records as they are exported: a row for each unit or lot, or claims with a table of lots."""
 
 import json
+import re
 
 import claims
 import numpy as np
@@ -36,10 +37,15 @@ def test_claims_with_a_table_of_production(read):
     found = data.labels.claims
     assert_allclose(data.counts, [1, 1, 1, 98, 49, 70])
     assert found.claimed.tolist() == [True, True] + [False] * 4  # the third was reported after the end
-    assert_allclose(found.sale[:3], [22, np.nan, 20])
+    assert_allclose(found.sale[:3], [22, np.nan, np.nan])
     assert_allclose([found.failure[:2], found.report[:2], found.mileage[:2]], [[52, 72], [62, 74], [1500, np.nan]])
     assert_allclose(found.age[3:], [166, 136, 106])  # from the middle of each month
-    assert_allclose(data.time[:3], [30, 72, 126])  # a plain law counts from the sale, if that is known
+    assert_allclose(data.time[:3], [30, 72, 146])  # a plain law counts from the sale, if that is known
+
+
+def test_a_month_of_production_does_not_blur_the_end(read):
+    by_month = re.sub(r"(?m)^(\w,2024-\d\d)-\d\d", r"\1", CLAIMS)
+    assert read(by_month).labels.claims.claimed.sum() == 2
 
 
 def test_claims_with_a_table_of_sales(read):

@@ -22,6 +22,7 @@ from .plausibility import check_dated, doubt_saved_end, doubt_stray_dates
 from .window import Window, read_dates_and_window
 
 WHAT = dict(zip(DATES, ("production", "sale", "failure", "report"), strict=True)) | {"retired": "retirement"}
+NEARLY_ALL = 0.8
 FOREIGN = ("time", "failed", "censored", "lower", "upper", "entry", "limit")
 
 
@@ -89,10 +90,8 @@ def _in_whole_months(records: Records) -> bool:
 def _claims(records: Records, length: float, mileage_limit: float | None) -> Claims:
     """In the unit of time that has this `length`, before the window is applied."""
     monthly, today, start = _in_whole_months(records), records.today, np.floor(records.window.start.moment / DAY)
-    tick, days = (
-        TIME_UNITS["months" if monthly else "days"] / length,
-        {r: each.middle for r, each in records.dates.items()},
-    )
+    tick = TIME_UNITS["months" if monthly else "days"] / length
+    days = {role: each.middle for role, each in records.dates.items()}
     made = records.dates["produced"].known
     blur = np.where(made, records.dates["produced"].width, records.dates["installed"].width)
     if monthly:
@@ -100,12 +99,9 @@ def _claims(records: Records, length: float, mileage_limit: float | None) -> Cla
         today, start = month_of(np.array([today + 1, start])) - [1, 0]
     # A date that is known only to its month must not pass a later one that is known to the day.
     failure = np.where(days["reported"] < days["removed"], days["reported"], days["removed"])
-    sale = np.where(
-        made & (np.fmin(failure, days["reported"]) < days["installed"]),
-        np.fmin(failure, days["reported"]),
-        days["installed"],
-    )
-    origin, claimed = np.where(made, days["produced"], sale), ~np.isnan(np.fmin(failure, days["reported"]))
+    first = np.fmin(failure, days["reported"])
+    sale = np.where(made & (first < days["installed"]), first, days["installed"])
+    origin, claimed = np.where(made, days["produced"], sale), ~np.isnan(first)
     leaves = np.where(claimed | (days["retired"] > today), np.nan, days["retired"])
     since = {
         "age": today,
@@ -135,12 +131,12 @@ def _not_counted(table: Table, rows: Mask, why: str) -> None:
 
 
 def _on_record(claims: Claims, table: Table) -> Claims:
-    late = claims.known_at > claims.age + claims.blur / 2 * (1 - 1e-6)
+    late = claims.known_at > claims.age + claims.tick / 4
     beyond = ~late & (claims.mileage > (claims.mileage_limit or np.inf))
     if late.any():
         table.remarks.append(f"{counted(late.sum(), 'claim')} after the end left out")
     _not_counted(table, beyond, f"past the mileage limit of {claims.mileage_limit or 0:,.6g}")
-    return claims.without(late | beyond) if np.any(late | beyond) else claims
+    return claims.struck_off(late | beyond) if np.any(late | beyond) else claims
 
 
 def _without_lags(records: Records, claims: Claims, options: Options) -> Lives:
@@ -152,10 +148,8 @@ def _without_lags(records: Records, claims: Claims, options: Options) -> Lives:
     }
     born, length = np.where(np.isnan(claims.sale), at["produced"], at["installed"]), TIME_UNITS[time_unit]
     leaving = np.where(claims.claimed, np.fmin(at["removed"], at["reported"]), at["retired"])
-    time, reach = (
-        np.maximum(np.where(np.isnan(leaving), np.inf, leaving - born), 0) / length,
-        (window.end.moment - born) / length,
-    )
+    time = np.maximum(np.where(np.isnan(leaving), np.inf, leaving - born), 0) / length
+    reach = (window.end.moment - born) / length
     parts = None if np.all(records.amounts["count"] == 1) else records.amounts["count"]
     lives = Lives(time, claims.claimed, np.arange(len(born)), parts=parts, reach=reach, time_unit=time_unit)
     today = (first_day(month_of(np.array(records.today + 1))) - 1) * DAY if plain else window.end.moment
@@ -171,14 +165,15 @@ def _doubt(roles: Roles, claims: Claims, records: Records, has_lots: bool) -> No
             f"every row of {table.name} is a claim, so the share of units that fail is unknown. Give the numbers made "
             "or sold with lots= (--lots)"
         )
-    for name in [
-        name for name in (roles.found.get("unit"), *roles.candidates("unit"), "VIN", "vin") if name in table.columns
-    ][:1]:
-        if repeats := len(names := table.columns[name].drop_nulls()) - names.n_unique():
-            table.cautions.append(
-                f"{counted(repeats, 'row')} repeat the {name} of an earlier one. Each is taken as another unit; for "
-                "first claims alone, leave the later ones out."
-            )
+    if not has_lots and counts @ claims.claimed > NEARLY_ALL * counts.sum():
+        table.cautions.append("Nearly every row is a claim. If the other units are not listed, give lots= (--lots).")
+    named = (roles.found.get("unit"), *roles.candidates("unit"), "VIN", "vin")
+    name = next((name for name in named if name in table.columns), None)
+    if name is not None and (repeats := len(names := table.columns[name].drop_nulls()) - names.n_unique()):
+        table.cautions.append(
+            f"{counted(repeats, 'row')} repeat the {name} of an earlier one. Each is taken as another unit; for "
+            "first claims alone, leave the later ones out."
+        )
     if has_lots and (blank := np.isnan(np.fmin(*(records.moments[role][: table.height] for role in DATES[2:])))).any():
         table.cautions.append(
             f"{counted(blank.sum(), 'row')} with no date of failure or report counted as units of their lots without a "
@@ -220,7 +215,8 @@ def read_claims(roles: Roles, options: Options) -> tuple[Table, Lives, Claims, L
     claims = _on_record(_claims(records, TIME_UNITS[options.time_unit or "days"], options.mileage_limit), records.table)
     _doubt(roles, claims, records, lots is not None)
     roles.table.remarks.append(
-        f"ages in {options.time_unit or 'days'}" + ", from whole months" * _in_whole_months(records)
+        f"ages in {options.time_unit or 'days'}"
+        + ", from whole months, up to the last that is complete" * _in_whole_months(records)
     )
     lives = _without_lags(records, claims, options)
     return records.table, lives, claims.take(lives.row), lots
