@@ -28,7 +28,7 @@ ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 PLAIN = (type(None), str, bytes, int, float, complex, enum.Enum, np.dtype, np.generic)
 WRAPPERS: dict[type, tuple[str, ...]] = {functools.partial: ("func", "args", "keywords"), property: ("fget",)}
 WRAPPERS |= {MethodType: ("__func__", "__self__"), functools.cached_property: ("func",)}
-IDLE_MEMBERS = re.compile("__(?!call__|.*init__)|_abc_|in_use$")  # where executables are kept changes none
+IDLE_MEMBERS = re.compile("__(?!call__|.*init__)|_abc_|in_use$|unpatched$")  # how executables are kept changes none
 IDLE_SETTINGS = re.compile("cache|log_|logging|traceback|pallas|mosaic|default_device|transfer|timeout")
 
 

@@ -27,6 +27,7 @@ from jaxrel.solvers import newton
 def test_the_stamp_of_a_model_outlasts_a_fork_and_a_change_of_cache(monkeypatch, tmp_path):
     before = identity.code_stamp(jaxrel.BrownProschan(), ())
     monkeypatch.setattr(forks._STATE, "started", not forks._STATE.started)
+    monkeypatch.setattr(identity.Process, "unpatched", True)
     for cache in (None, ExecutableCache(tmp_path, print)):
         monkeypatch.setattr(ExecutableCache, "in_use", cache)
         assert identity.code_stamp(jaxrel.BrownProschan(), ()) == before
