@@ -58,7 +58,7 @@ def test_a_page_by_group_gives_the_spread_and_says_whose_notes_it_has():
 
 def test_help_groups_its_flags(cli):
     text = cli("analyze", "--help").out
-    places = [text.index(each) for each in ("Data:", "--register", "Output:", "--report", "Running:", "--workers")]
+    places = [text.index(each) for each in ("Data:", "--register", "Output:", "--report ", "Running:", "--workers")]
     assert places == sorted(places) and "Model:" in cli("fit", "--help").out
 
 
