@@ -177,9 +177,9 @@ def lots_of(parts: BaseLifetimes) -> Column:
 def lumped(parts: Parts, columns: tuple[str, ...]) -> Parts:
     """Units without a claim that are alike, in their dates and in these `columns`, as one row with a count."""
     claims, labels = claims_of(parts), parts.labels
-    kept = {key: each for key, each in labels.columns.items() if key in map(labels.spelling, columns)}
     if not claims.tick:
         return parts
+    kept = {key: each for key, each in labels.columns.items() if key in map(labels.spelling, columns)}
     alone = np.where(claims.claimed, np.cumsum(claims.claimed), 0)
     times = claims.age, claims.made, claims.sale, claims.blur, claims.entry, claims.leaves
     rows, which = distinct_rows(*times, *(each.codes for each in kept.values()), alone)

@@ -45,7 +45,7 @@ class Groups(NamedTuple):
             return data.take(self.members(groups), labelled=False)
         units = slice(self.bounds[groups[0]], self.bounds[groups[-1] + 1])
         if isinstance(data, Lifetimes):
-            terms = None if data.terms is None else data.terms._replace(codes=data.terms.codes[:, units])
+            terms = None if data.terms is None else data.terms.take(units)
             some = jax.tree.map(lambda values: values[units], evolve(data, terms=None))
             return evolve(some, labels=NO_LABELS, terms=terms)
         offsets = data.offsets[units.start : units.stop + 1]

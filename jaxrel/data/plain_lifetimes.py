@@ -129,7 +129,7 @@ class BaseLifetimes:
         if (columns := getattr(self, "columns", None)) is not None:
             taken["columns"] = {name: values[units] for name, values in columns.items()}
         if (terms := vars(self).get("terms")) is not None:
-            taken["terms"] = terms._replace(codes=terms.codes[:, units])
+            taken["terms"] = terms.take(units)
         labels = self.labels.take(units, units, named=False) if labelled else NO_LABELS
         return evolve(self, labels=labels, **taken)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from .table import Index
+from .table import Index, distinct_rows
 
 
 class TermRows(NamedTuple):
@@ -24,6 +24,9 @@ class Terms(NamedTuple):
     table: Float[np.ndarray, "terms columns"]  # the model says what the columns mean
     patterns: Float[np.ndarray, "patterns covariates"]  # the distinct values of the covariates
 
+    def take(self, rows: Index | slice) -> "Terms":
+        return self._replace(codes=self.codes[:, rows])
+
     def of_groups(self, count: Float[np.ndarray, "rows"] | None, bounds: Index) -> TermRows:
         """For consecutive groups of rows, with axes of groups and of one block in front."""
         size, groups = len(self.table) + 1, len(bounds) - 1
@@ -37,3 +40,11 @@ class Terms(NamedTuple):
         each = jnp.broadcast_to(weights, self.codes.shape).reshape(-1)
         weight = jax.ops.segment_sum(each, self.codes.reshape(-1), len(self.table))
         return TermRows(weight[None], jnp.asarray(self.table)[None], jnp.asarray(self.patterns)[None])
+
+
+def patterns_of(covariates: np.ndarray | None, size: int) -> tuple[Float[np.ndarray, "patterns covariates"], Index]:
+    """The distinct covariates, and each row's place among them."""
+    if covariates is None:
+        return np.zeros((1, 0)), np.zeros(size, np.int8)
+    chosen, which = distinct_rows(*covariates.T)
+    return covariates[chosen], which

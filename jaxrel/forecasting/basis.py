@@ -66,14 +66,12 @@ class Basis:
         """None if the estimates are taken as known, or if the record cannot be divided into periods."""
         if self.draws.method == "none" or not len(self.draws.values):
             return None
-        if (
-            self.fitted.model.forecasting().counts_claims
-            and not claims_of(cast(Lifetimes, self.fitted.data)).has_reports
-        ):
+        counts_claims = self.fitted.model.forecasting().counts_claims
+        if counts_claims and not claims_of(cast(Lifetimes, self.fitted.data)).has_reports:
             return None  # failures that are not yet reported would pass for good months
         effects = None if self.periods is None else PeriodEffects(self.periods, self.fleet.revised, self.needed)
         # Claims come mostly late in a record, which so says little of a drift. The prior alone made ranges too wide.
-        idle = effects and self.fitted.model.forecasting().counts_claims and effects.evidence <= LIKELIER
+        idle = effects and counts_claims and effects.evidence <= LIKELIER
         return None if idle else effects
 
     def factors(

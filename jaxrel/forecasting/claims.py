@@ -12,8 +12,8 @@ from ..data import Lifetimes
 from ..data.claims import claims_of, lots_of
 from ..data.packing import doubled, padded
 from ..data.table import distinct_rows
+from ..data.terms import patterns_of
 from ..fitting.problem import Flat, Problem
-from ..inference.claims import patterns_in
 from ..inference.fitted import Fitted
 from ..kernels.convolution import Grid
 from ..models.base.forecasting import Coming, Waiting
@@ -57,7 +57,7 @@ class ComingClaims:
         sold = ~np.isnan(claims.sale)
         age = service.data.unit_ends() + np.append(claims.tick / 2 - np.nan_to_num(claims.sale), np.zeros(new))
         before_sale, unregistered = np.append(~sold, np.ones(new, bool)), np.append(~sold, np.zeros(new, bool))
-        patterns, pattern = patterns_in(cast(Lifetimes, service.data))
+        patterns, pattern = patterns_of(cast(Lifetimes, service.data).covariates, service.data.size)
         columns = np.where(service.counts > 0, age, 0.0), before_sale, unregistered, service.delay, pattern
         rows, self.place = distinct_rows(*columns, lot)
         self.units, self.lot = Waiting._make([*(each[rows] for each in columns), patterns]), lot[rows]

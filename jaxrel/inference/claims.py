@@ -1,5 +1,7 @@
 """The claims that a warranty fit expects of its own past, beside those that came."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 from jax import Array
@@ -8,20 +10,12 @@ from scipy import special
 
 from ..data import Lifetimes
 from ..data.claims import Times, claims_of
-from ..data.table import Index
+from ..data.terms import patterns_of
 from ..fitting.problem import Flat, Problem
 from ..runtime.program import program
 from .fitted import Fitted
 
 BANDS, FEWEST = 10, 8  # of age, in the check of a fit; and the claims that each has on average
-
-
-def patterns_in(data: Lifetimes) -> tuple[Float[np.ndarray, "patterns covariates"], Index]:
-    """The distinct covariates, and each row's."""
-    if data.covariates is None:
-        return np.zeros((1, 0)), np.zeros(data.size, int)
-    patterns, which = np.unique(data.covariates, axis=0, return_inverse=True)
-    return patterns, which.reshape(-1)
 
 
 def _claims_by(problem: Problem, patterns: Array, _: None, values: Flat) -> Array:
@@ -33,7 +27,7 @@ class Compensator:
 
     def __init__(self, fitted: Fitted, data: Lifetimes, group: int = 0) -> None:
         self.claims, self.counts, self.grid = claims_of(data), data.counts, fitted.model.forecasting().grid()
-        claims, (patterns, which) = self.claims, patterns_in(data)
+        claims, (patterns, which) = self.claims, patterns_of(data.covariates, data.size)
         with jax.enable_x64(True):
             shares = program(_claims_by, fitted.problem.generic)(patterns, None, fitted.values[group : group + 1])[0]
         self.hazards = -np.log1p(-np.minimum(shares.reshape(-1, self.grid.size), 1 - 1e-15))
@@ -71,6 +65,11 @@ class Compensator:
         return np.unique([0.0, *inner, claims.age.max()])
 
 
+def in_bands(sum_by: Callable[[float], Times], ends: Float[np.ndarray, "bands"]) -> Float[np.ndarray, "bands"]:
+    """What one of a compensator's running sums gains, over all rows, in each band of age."""
+    return np.diff([sum_by(age).sum() for age in ends], prepend=0)
+
+
 def misfit_of_claims(fitted: Fitted) -> float:
     """A χ² p-value from the claims in bands of age. Few degrees of freedom are taken off, so it errs towards 1."""
     assert isinstance(fitted.data, Lifetimes)
@@ -78,9 +77,7 @@ def misfit_of_claims(fitted: Fitted) -> float:
     if count < 3 or not record.known:
         return np.nan
     edges = record.bands(count)[1:]
-    seen, expected = (
-        np.diff([each(age).sum() for age in edges], prepend=0) for each in (record.seen_by, record.expected_by)
-    )
+    seen, expected = in_bands(record.seen_by, edges), in_bands(record.expected_by, edges)
     return (
         float(special.chdtrc(len(edges) - 1, np.sum((seen - expected) ** 2 / (expected + 0.5))))
         if len(edges) > 1

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from ..data import Data, Lifetimes
 from ..data.claims import claims_of
 from ..errors import InputError
-from ..inference.claims import Compensator
+from ..inference.claims import Compensator, in_bands
 from ..inference.early_warning import early_warning
 from ..results.result import Fit
 from .style import DATA, FITTED, MARKED, age_label, axes, single, text
@@ -32,7 +32,7 @@ def claims(fit: Fit, ax: Axes | None = None) -> Axes:
         raise InputError("this figure needs a warranty fit, to claims with the dates of their reports")
     edges = record.bands(int(np.clip(np.sqrt(fit.failures), 2, MOST_BANDS)))
     sums = (record.seen_by, record.expected_by, record.exposure_by)
-    seen, expected, exposure = (np.diff([each(age).sum() for age in edges[1:]], prepend=0) for each in sums)
+    seen, expected, exposure = (in_bands(each, edges[1:]) for each in sums)
     origin = "production" if claims_of(data).made.any() else "sale"
     y_label = f"claims for 1,000 units, in one {(data.labels.time_unit or 'unit of time').removesuffix('s')}"
     ax = axes(ax, "Claims as they came, and as the model expects", age_label(data, f"time from {origin}"), y_label)

@@ -14,7 +14,7 @@ from ...data.claims import Claims, Flags, Times
 from ...data.cuts import tick_of
 from ...data.packing import round_up
 from ...data.table import Index, distinct_rows
-from ...data.terms import Terms
+from ...data.terms import Terms, patterns_of
 from ...errors import check_limit
 from ...kernels.convolution import Grid
 
@@ -129,13 +129,6 @@ def _distinct(run: _Run, size: int, tick: float) -> tuple[Float[np.ndarray, "ter
 def _roomy(terms: int) -> int:
     """A length that other files will share, while padding costs less than compiling."""
     return next((size for size in (1024, 4096, 16_384) if size >= terms), round_up(terms))
-
-
-def patterns_of(covariates: np.ndarray | None, size: int) -> tuple[Float[np.ndarray, "patterns covariates"], Index]:
-    if covariates is None:
-        return np.zeros((1, 0)), np.zeros(size, np.int8)
-    chosen, which = distinct_rows(*covariates.T)
-    return covariates[chosen], which
 
 
 def terms_of(data: Lifetimes, claims: Claims | None, wanted: Wanted) -> tuple[Terms, Shape]:
