@@ -13,7 +13,12 @@ from .selection.tests import (
 )
 from .selection.comparison import compare as compare
 from .results.fit import fit as fit
-from .results.result import Fit as Fit, load as load
+from .results.result import Fit as Fit
+from .results.loading import load as load
+from .results.bayes import posterior as posterior
+from .results.posterior import Posterior as Posterior
+from .results.pooled import PooledFit as PooledFit
+from .bayes.marginals import between as between
 from .results.streaming import fit_file as fit_file
 from .studies.plans.plan import plan_test as plan_test
 from .studies.study import study as study

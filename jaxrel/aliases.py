@@ -18,7 +18,7 @@ MODULES = {
         "model>narration parameters plans precision prospects>forecasting prospects>model sample scaling simulation",
     },
     "analysis": {
-        "results": "answers estimates fit result summary",
+        "results": "answers estimates fit result result>loading summary",
         "results.forecasts": "backtest forecast",
         "selection": "choice>tests comparison",
         "studies": "study",

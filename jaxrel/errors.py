@@ -22,6 +22,8 @@ LIMITS = {
     "parts in a simulated forecast": 2_000_000,
     "shipments or periods in a forecast": 10_000,
     "simulated rows": 500_000_000,
+    "numbers in the draws": 1_000_000_000,
+    "pooled parameters": 5,
     "starts": 10_000,
     "replications": 100_000_000,
     "pieces": 8,

@@ -24,7 +24,8 @@ from .kernels.loops import varying_with
 from .models.base.model import Model
 from .models.base.precision import dynamic
 from .results.fit import fit
-from .results.result import Fit, load
+from .results.loading import load
+from .results.result import Fit
 from .solvers.space import EDGES, Domain, Slot
 
 __all__ = ["check_derivatives", "check_model"]

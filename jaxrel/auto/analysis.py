@@ -22,6 +22,7 @@ from ..report import answers
 from ..report.page import Finding, Page, scope_of
 from ..results.display import as_html
 from ..results.forecasts.forecast import Forecast
+from ..results.pooled import PooledFit
 from ..results.result import Fit
 from ..results.summary import Grid, as_text, frame_grid, notes_as_text
 from ..runtime.files import check_writable
@@ -37,6 +38,7 @@ from .page import page_of
 from .planning import Planning
 from .rivals import Rivals
 from .splitting import Parts, in_each_group, plan_for_each_group, tally, with_each_group
+from .thin_groups import Pooling, on_all_groups, on_one_group, pooled_if_thin
 from .trouble import on_drivers, on_pareto, with_worst_units
 from .verdicts import COULD, WHICH_MODEL, Entry, Field, Verdicts
 from .warranty import Laws
@@ -78,8 +80,9 @@ class Analysis:
         by: str | None,
         group: int | None = None,
         drivers: Drivers | None = None,
+        pooling: Pooling | None = None,
     ) -> None:
-        self._drivers = drivers or Drivers()
+        self._drivers, self._pooling = drivers or Drivers(), pooling
         self._whole, self._trials, self._asked, self._by, self._group = data, trials, asked, by, group
         self._groups, self._names = group_by(data, by)
         self._measures = np.array([each.measures(self._groups.size) for each in trials])
@@ -101,7 +104,9 @@ class Analysis:
             raise KeyError(f"there is no group {str(name)!r}")
         flags = ["--by", self._by or ""] if self._whole.labels.copies > 1 else ["--where", f"{self._by}={name}"]
         asked = self._asked._replace(source=f"{self._asked.source} {shlex.join(flags)}")
-        return Analysis(self._whole, self._trials, asked, self._by, self._names.tolist().index(str(name)))
+        return Analysis(
+            self._whole, self._trials, asked, self._by, self._names.tolist().index(str(name)), pooling=self._pooling
+        )
 
     @cached_property
     def _detailed(self) -> dict[str, "Analysis"]:
@@ -154,7 +159,7 @@ class Analysis:
         if (column := self._drivers.splitting) is None or not self._verdicts.entries:
             return {}
         asked = self._asked._replace(horizon=None, options=self._asked.options | {"executor": None})
-        groups = analysis_of(self.data, asked, column, None)._detailed
+        groups = analysis_of(self.data, asked, column, None, pools=False)._detailed
         return {f"{column} = {name}": each for name, each in groups.items() if each._verdicts.entries}
 
     @property
@@ -163,6 +168,13 @@ class Analysis:
         if not self._verdicts.entries:
             raise InputError("choose a group with found[name]" if self._several else "no candidate has an estimate")
         return self._verdicts.best.fit
+
+    @property
+    def pooled(self) -> PooledFit | None:
+        """With `by`, if some groups have under ten failures: the fit in which they borrow from one another."""
+        if self._pooling is None:
+            return None
+        return self._pooling.fit if self._group is None else self._pooling.fit._one(self._group)
 
     @cached_property
     def table(self) -> pl.DataFrame:
@@ -280,18 +292,21 @@ class Analysis:
     @cached_property
     def findings(self) -> list[Finding]:
         """Each has a `question`, an `answer` in a word or two, the `text` behind it, and a `command`."""
+        pooling, level, source = self._pooling, self._asked.level, self._asked.source
         if self._several:
-            return list(tally(self._chosen, f"{self._asked.source} --by {shlex.quote(self._by or '')}"))
+            compared = [] if pooling is None else [on_all_groups(pooling, level, source)]
+            return [*compared, *tally(self._chosen, f"{source} --by {shlex.quote(self._by or '')}")]
+        borrowed = [] if pooling is None else list(filter(None, [on_one_group(pooling, self._group or 0, level)]))
         if not (verdicts := self._verdicts).entries:
             why = "No candidate could be estimated from these data. The cautions and the table of candidates say why."
-            return [Finding(WHICH_MODEL, "None.", why)]
+            return [*borrowed, Finding(WHICH_MODEL, "None.", why)]
         rivals = verdicts.on_rivals(self._asked.horizon)
         if self._merged is not None:
             rivals = rivals._replace(answer=COULD, text=f"No candidate allows for follow-up orders. {rivals.text}")
         if self._parts:
             text = f"No candidate gives each group of {self._drivers.splitting} its own way of ageing. {rivals.text}"
             rivals = rivals._replace(answer=COULD, text=text)
-        return [*self._topics.values(), *self._outlook(), *self._trouble(), verdicts.on_the_model(), rivals]
+        return [*borrowed, *self._topics.values(), *self._outlook(), *self._trouble(), verdicts.on_the_model(), rivals]
 
     @cached_property
     def cautions(self) -> list[str]:
@@ -337,7 +352,9 @@ class Analysis:
         return f"Analysis({', '.join(self._chosen['model'].unique(maintain_order=True))})"
 
 
-def analysis_of(data: Data, asked: AnalysisRequest, by: str | None, progress: Progress | None) -> Analysis:
+def analysis_of(
+    data: Data, asked: AnalysisRequest, by: str | None, progress: Progress | None, pools: bool = True
+) -> Analysis:
     options = asked.options | {"by": by, "seed": asked.seed}
     drivers = find_drivers(data, asked.columns) if by is None and not options.get("covariates") else Drivers()
     data = evolve(data, labels=data.labels.using(*(each.column for each in drivers.columns if each.term)))
@@ -350,4 +367,5 @@ def analysis_of(data: Data, asked: AnalysisRequest, by: str | None, progress: Pr
     if by is None:
         trials = with_drivers(trials, drivers, data, options) if drivers.terms else trials
         trials = with_frailty(trials, Rivals(data), options)
-    return Analysis(data, trials, asked, by, drivers=drivers)
+    pooling = pooled_if_thin(data, trials, by, options) if by is not None and pools else None
+    return Analysis(data, trials, asked, by, drivers=drivers, pooling=pooling)

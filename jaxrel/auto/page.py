@@ -129,7 +129,12 @@ def page_of(found: "Analysis") -> Page:
             findings += [each._replace(question=f"{name}: {each.question}") for each in group.findings]
             said += [f"{name}: {each}" for each in group.cautions if each not in found.cautions]
         chosen = frame_grid("Each group's best model", found._chosen.drop("flags"), MOST_ROWS)
-        return page._replace(findings=findings, cautions=said, tables=[chosen])
+        if (pooled := found.pooled) is None:
+            return page._replace(findings=findings, cautions=said, tables=[chosen])
+        from ..plot import shrinkage
+
+        tables = list(filter(None, [pooled._ranking_grid(level, MOST_ROWS), chosen]))
+        return page._replace(findings=findings, cautions=said, tables=tables, drawings=[partial(shrinkage, pooled)])
     if not found._verdicts.entries:
         return page
     best, figures = found.best, _key_figures(found)

@@ -27,6 +27,7 @@ from . import (
     hardware,
     inspecting,
     planning,
+    priors,
     selecting,
     simulating,
     testing,
@@ -41,6 +42,7 @@ GRACE = 1.2  # seconds after Ctrl-C, in which finished pieces are kept
 COMMANDS: list[Callable[..., None]] = [
     analyzing.analyze,
     fitting.fit,
+    priors.posterior,
     forecasting.forecast,
     fitting.predict,
     selecting.select,

@@ -28,6 +28,10 @@ def _record(found: "Analysis", level: float) -> dict:
         record["forecast"] = found.forecast.to_frame().to_dicts()[0] | grounds_of(found.forecast)
     tables = {name: getattr(found, name) for name in ("drivers", "pareto", "worst_units", "plans", "lots")}
     record |= {name: each.head(MOST_LISTED).to_dicts() for name, each in tables.items() if each.height}
+    if found._several and (pooled := found.pooled) is not None:
+        record["pooled"] = {
+            name: each.head(MOST_LISTED).to_dicts() for name, each in pooled._further_tables(level).items()
+        }
     return record | {"candidates": found.table.to_dicts()}
 
 

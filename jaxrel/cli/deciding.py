@@ -24,12 +24,14 @@ from .options import (
     Level,
     Output,
     PlannedCost,
+    Pool,
     Report,
     as_flag,
     command_line,
     flag,
     gathered,
     numbers,
+    pooled_names,
     refuse_flags,
 )
 from .reading import Reading
@@ -209,6 +211,7 @@ def decide(
     planned_cost: PlannedCost = None,
     model: Annotated[str | None, typer.Option(help="Another model than the policy's own, such as virtual-age.")] = None,
     by: By = None,
+    pool: Pool = None,
     level: Level = 0.95,
     report: Report = None,
     covariate: Stated = None,
@@ -227,7 +230,11 @@ def decide(
             "--policy repair rests on a prior for one kind of unit, so it takes no covariates. Decide for each kind "
             "with --by COLUMN or --where; or use --policy pm, overhaul or replacement, which take --covariates."
         )
-    unused = vars(structure) | {"planned_cost": planned_cost, "model": model} if policy == "repair" else vars(question)
+    unused = (
+        vars(structure) | {"planned_cost": planned_cost, "model": model, "pool": pool}
+        if policy == "repair"
+        else vars(question)
+    )
     refuse_flags((name for name, value in unused.items() if value not in (None, False, [])), f"--policy {policy}")
     use_compilation_cache()
     if policy == "repair":
@@ -242,7 +249,11 @@ def decide(
     if repairable == (policy == "replacement") or has_pm != (policy == "pm"):
         raise InputError(f"--policy {policy} does not suit the model {model}")
     fit = jaxrel.fit(
-        built, reading.read(files, repairable, [by, structure.shared, *terms.columns]), by=by, **terms.keywords()
+        built,
+        reading.read(files, repairable, [by, structure.shared, *terms.columns]),
+        by=by,
+        **terms.keywords(),
+        **pooled_names(pool),
     )
     return _plan(
         fit, policy, **costs, level=level, output=output, report=report, covariates=stated("covariate", covariate)

@@ -23,12 +23,14 @@ from .options import (
     Level,
     Method,
     Output,
+    Pool,
     Report,
     Seed,
     command_line,
     gathered,
     given_flags,
     numbers,
+    pooled_names,
     refuse_flags,
 )
 from .reading import Reading
@@ -43,7 +45,9 @@ SAVED = ".jaxrel"
 
 def method_for_a_fleet(fit: "jaxrel.Fit", method: str) -> str:
     """For a large fleet, "auto" means Wald bounds, because the better ones cost many times as much as the fits."""
-    if method != "auto" or len(fit) <= LARGE_FLEET or not (rough := int((fit._errors.best_method != "wald").sum())):
+    if method != "auto" or len(fit) <= LARGE_FLEET or fit._errors.from_draws:
+        return method
+    if not (rough := int((fit._errors.best_method != "wald").sum())):
         return method
     say(
         f"Note: for more than {LARGE_FLEET:,} groups the bounds are Wald's, and for {rough:,} of these groups they may "
@@ -58,6 +62,31 @@ def show_notes(fit: "jaxrel.Fit", said: Sequence[str]) -> None:
     for note in cautions(fit):
         if note not in said:
             say(f"Note: {note}")
+
+
+def show(
+    result: "jaxrel.Fit",
+    level: float,
+    interval: str,
+    save: Path | None,
+    report: Path | None,
+    output: Output,
+    said: Sequence[str],
+) -> None:
+    """Save it, report it and print it, as the flags ask; then give the notes that have not been `said`."""
+    from ..results.summary import summarize
+
+    if output.json or report or output.suffix == ".json":
+        interval = method_for_a_fleet(result, interval)
+    for path in filter(None, (save, output.out if output.suffix == SAVED else None)):
+        result.save(path)
+    if report is not None:
+        from ..report.fits import fit_page
+
+        fit_page(result, level, interval).write(report, command_line())
+    text = partial(summarize, result, level, interval, notes=False)
+    output.emit(result.to_frame, partial(fit_json, result, level, interval), text)
+    show_notes(result, said)
 
 
 def _streamed(
@@ -86,6 +115,7 @@ def fit(
     model: ModelName,
     files: Files,
     by: By = None,
+    pool: Pool = None,
     report: Report = None,
     save: Annotated[Path | None, typer.Option(metavar="FILE.jaxrel", help="Save the fit, for predict.")] = None,
     interval: Method = "auto",
@@ -107,8 +137,6 @@ def fit(
     resuming: Resuming,
 ) -> None:
     """Fit a model to a maintenance log or a table of lifetimes."""
-    from ..results.summary import summarize
-
     output.check(report, save, suffixes=(SAVED,), sources=reading.paths(files))
     check_level(level)
     check_choice("--interval", interval, METHODS)
@@ -117,11 +145,12 @@ def fit(
     settings |= terms.keywords()
     if stream is not None:
         unused: dict = {"report": report, "save": save, "out": output.out, "checkpoint": resuming.checkpoint}
-        unused |= {"interval": interval != "auto", "level": level != 0.95}
+        unused |= {"pool": pool, "interval": interval != "auto", "level": level != 0.95}
         refuse_flags(given_flags(unused), "--stream, whose folder holds the estimates and their errors")
         return _streamed(built, files, stream, settings, reading, running, output)
     data = reading.read(files, built.reads is jaxrel.Events, [by, structure.shared, *terms.columns])
-    long = by is not None and data.rows * (starts or built.maxima().default_starts()) > LONG_RUN
+    settings |= pooled_names(pool)
+    long = by is not None and pool is None and data.rows * (starts or built.maxima().default_starts()) > LONG_RUN
     with resuming.folder(
         long, built, data, (data.labels.columns, data.labels.conditions), settings, running.dtype, running.chunk
     ) as checkpoint:
@@ -129,18 +158,7 @@ def fit(
             result = jaxrel.fit(built, data, checkpoint=checkpoint, **settings, **options)
             if output.json or output.out or save or by is None:
                 result.stderr  # noqa: B018  (while the cluster and the progress bar are still there)
-        result = result._detached()
-        if output.json or report or output.suffix == ".json":
-            interval = method_for_a_fleet(result, interval)
-        for path in filter(None, (save, output.out if output.suffix == SAVED else None)):
-            result.save(path)
-        if report is not None:
-            from ..report.fits import fit_page
-
-            fit_page(result, level, interval).write(report, command_line())
-        text = partial(summarize, result, level, interval, notes=False)
-        output.emit(result.to_frame, partial(fit_json, result, level, interval), text)
-        show_notes(result, data.labels.cautions)
+        show(result._detached(), level, interval, save, report, output, data.labels.cautions)
 
 
 @gathered

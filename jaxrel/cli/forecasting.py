@@ -13,7 +13,21 @@ from ..data.cover import claims_stop_at, within_warranty
 from ..errors import InputError, check_count
 from .covariates import Stated, Terms, stated
 from .models import Structure, is_model
-from .options import By, Output, Report, Seed, command_line, flag, gathered, given_flags, numbers, pair, refuse_flags
+from .options import (
+    By,
+    Output,
+    Pool,
+    Report,
+    Seed,
+    command_line,
+    flag,
+    gathered,
+    given_flags,
+    numbers,
+    pair,
+    pooled_names,
+    refuse_flags,
+)
 from .reading import Reading
 from .records import grounds_of
 from .running import Running
@@ -86,7 +100,12 @@ def _fit_of(
     source: list[str], by: str | None, terms: Terms, structure: Structure, reading: Reading, options: dict
 ) -> "jaxrel.Fit":
     if len(source) == 1 and not is_model(source[0]):
-        given = vars(structure) | vars(replace(reading, warranty=None)) | vars(terms) | {"by": by}
+        given = (
+            vars(structure)
+            | vars(replace(reading, warranty=None))
+            | vars(terms)
+            | {"by": by, "pool": options.get("pool")}
+        )
         refuse_flags((name for name, value in given.items() if value), "a saved fit")
         return jaxrel.load(source[0])
     if len(source) == 1:
@@ -146,6 +165,7 @@ def forecast(
     uncertainty: Annotated[str, typer.Option(help="auto, refits, normal or none.")] = "auto",
     refits: Annotated[int, typer.Option(help="How many data sets to simulate and fit.")] = 1000,
     by: By = None,
+    pool: Pool = None,
     covariate: Stated = None,
     report: Report = None,
     seed: Seed = 0,
@@ -169,7 +189,9 @@ def forecast(
         raise InputError("--data is for a saved fit; a model is fitted to the files that follow its name")
     how: dict = {"uncertainty": uncertainty, "refits": refits, "seed": seed}
     with running.options("fitting") as options:
-        fit = _fit_of(source, by, terms, structure, Reading() if data else reading, options | {"seed": seed})
+        fit = _fit_of(
+            source, by, terms, structure, Reading() if data else reading, options | {"seed": seed} | pooled_names(pool)
+        )
         used = [fit.by, *fit._description.columns]
         newer = _read(data, fit._fitted.model, reading, used) if data else None
         plan: dict = planning.keywords() | {

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 GROUPS = {
     "Data": {*Reading.__annotations__, "by"},
-    "Model": {*Structure.__dataclass_fields__, "model", "covariates", "effect"},
+    "Model": {*Structure.__dataclass_fields__, "model", "covariates", "effect", "pool", "prior"},
     "Output": {*Output.__annotations__, "report", "save"},
     "Running": {*Running.__annotations__, *Resuming.__annotations__, "seed", "starts", "tol", "max_steps", "help"},
 }

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import re
 import shlex
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -28,6 +29,10 @@ Files = Annotated[
 ]
 By = Annotated[
     str | None, typer.Option(metavar="COLUMN", help="One result for each value of this column, or each unit.")
+]
+Pool = Annotated[
+    str | None,
+    typer.Option(metavar="NAME,...", help="With --by: the parameters, such as scale, that groups draw from one law."),
 ]
 Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a page to hand on.")]
 Level = Annotated[float, typer.Option(help="The level of intervals.")]
@@ -93,6 +98,11 @@ def pair(name: str, text: str) -> tuple[str, str]:
     if not equals:
         raise InputError(f"--{name} takes NAME=VALUE, not {text!r}")
     return key.strip(), value.strip()
+
+
+def pooled_names(pool: str | None) -> dict:
+    """The keyword for `fit`, if there is one. A comma inside brackets belongs to a label."""
+    return {} if pool is None else {"pool": [name.strip() for name in re.split(r",(?![^\[]*\])", pool)]}
 
 
 def _number(text: str) -> float | None:

@@ -28,7 +28,6 @@ def fits_json(fit: "jaxrel.Fit", level: float | None = None, method: str = "auto
     """A list with an entry for each group; with bounds, if there is a `level`."""
     from ..inference.bounds import Request
     from ..inference.information import on_boundary
-    from ..solvers.driver import STATUS_WORDS
 
     values, errors = fit._fitted.values, fit._errors
     tables = {"params": values, "stderr": errors.stderr, "boundary": on_boundary(fit._space, values)}
@@ -38,7 +37,7 @@ def fits_json(fit: "jaxrel.Fit", level: float | None = None, method: str = "auto
         found = errors.of_parameters(fit._space.estimated, Request(level, method))
         columns |= {"confint": _by_parameter(fit, found.limits), "interval": pl.Series(found.method.tolist())}
     names = pl.Series([None] if fit._fitted.names is None else fit._fitted.names.tolist(), dtype=pl.String)
-    heads = {"group": names, "status": pl.Series(STATUS_WORDS).gather(fit._fitted.arrays["status"])}
+    heads = {"group": names, "status": pl.Series(fit._status_words).gather(fit._fitted.arrays["status"])}
     heads |= {name: pl.Series(np.atleast_1d(getattr(fit, name))) for name in ("loglik", "aic", "bic")}
     return pl.DataFrame(heads | columns).write_json()
 
@@ -54,6 +53,7 @@ def fit_json(fit: "jaxrel.Fit", level: float, method: str) -> str:
         fits += f', "factors": {fit.factors(level).write_json()}'
     if fit.by is None and fit.status == "converged" and has_effects(fit):
         fits += f', "effects": {fit.effects(level, method).write_json()}'
+    fits += "".join(f', "{name}": {table.write_json()}' for name, table in fit._further_tables(level).items())
     if not fits.isascii():
         fits = re.sub(r"[^\0-~]+", lambda found: json.dumps(found[0])[1:-1], fits)
     return f'{json.dumps(head)[:-1]}, "fits": {fits}}}'

@@ -79,8 +79,10 @@ def _terms_of(data: Events | Lifetimes) -> Terms | None:
     return data.terms if isinstance(data, Lifetimes) else None
 
 
-def buckets(data: Events | Lifetimes, groups: Groups, extents: Extents | None, breadth: int = 1) -> Iterator[Bucket]:
-    """`breadth` is how many times the usual memory the model needs for a row."""
+def buckets(
+    data: Events | Lifetimes, groups: Groups, extents: Extents | None, breadth: int = 1, work: int = 1
+) -> Iterator[Bucket]:
+    """`breadth` is how many times the usual memory the model needs for a row, and `work` likewise for a fit's time."""
     if (terms := _terms_of(data)) is not None:
         yield Bucket(np.arange(groups.size), Layout(len(terms.table), width=breadth, joined=True))
         return
@@ -99,7 +101,7 @@ def buckets(data: Events | Lifetimes, groups: Groups, extents: Extents | None, b
         while len(left):
             # Take in smaller groups for as long as their padding is cheaper than another compilation.
             costs = cost[left]
-            waste, cheap = np.cumsum(costs[0] - costs), CHEAP * min(width[left[0]], WIDE)
+            waste, cheap = np.cumsum(costs[0] - costs), CHEAP * min(width[left[0]], WIDE) // work
             count = max(np.searchsorted(waste, cheap, side="right"), np.sum(costs > 0.7 * costs[0]))
             taken, left = np.sort(left[:count]), left[count:]
             fine = costs[0] * len(taken) > cheap

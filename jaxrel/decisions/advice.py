@@ -5,13 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..bayes.bounds import quantiles
 from ..data import Lifetimes
 from ..data.calendar import as_recorded
 from ..models.base.narration import Interval
 from ..models.wrappers.stated import Stated
 from ..results.result import Fit
+from .averaging import draws_for
+from .batches import cost_rates
 from .edges import Points, edges_along, edges_of_parameters, policy_at, slopes_between_edges
-from .maintenance import Plan, best_interval, cost_rates, policy_and_costs
+from .maintenance import Plan, best_interval, policy_and_costs
 from .practice import PerGroup, Practice, practice_in
 
 LAST_STRETCH = 0.9  # of the ages seen, from which their final rate of failures is taken
@@ -57,6 +60,8 @@ def saving_by(
         with np.errstate(all="ignore"):
             return 1 - new / np.where(ageing, (old - LAST_STRETCH * earlier) / (1 - LAST_STRETCH), old)
 
+    if fit._errors.from_draws:
+        return Interval(*quantiles(at(draws_for(fit, policy)).T, [0.5, (1 - level) / 2, (1 + level) / 2]).T)
     first = at(np.concatenate([fit._fitted.values[:, None], edges_of_parameters(fit, level)], axis=1))
     # Those edges give the saving's slopes, along which its extremes lie.
     slopes = slopes_between_edges(fit, first[0], first[1:], level)

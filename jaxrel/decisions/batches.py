@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..arrays import Scalar
 from ..data.table import evolve, is_traced, library_of
 from ..errors import InputError
 from ..models.base.policy import Policy
@@ -78,3 +79,8 @@ def over_batches(function: Callable[..., T]) -> Callable[..., T]:
         return jax.tree.map(lambda *leaves: np.reshape(leaves, shape + np.shape(leaves[0]))[()], *found)
 
     return call
+
+
+@over_batches
+def cost_rates(policy: Policy, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar) -> Batch:
+    return policy.cost_rate(interval, planned_cost, failure_cost)

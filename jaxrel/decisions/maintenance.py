@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from ..arrays import Numbers, Scalar
 from ..data import Events
 from ..data.spells import CALENDAR
 from ..data.table import checked_amount, is_traced, library_of
-from ..errors import InputError
+from ..errors import InputError, check_level
 from ..kernels import loops
 from ..laws.nonparametric import normal_point
 from ..models.base.model import Model
@@ -26,14 +26,14 @@ from ..models.wrappers.steps import as_steps
 from ..results.result import Fit
 from ..solvers.implicit import differentiable_maximum, gate
 from ..wording import shown
-from .batches import over_batches, policy_with, refined
+from .averaging import best_on_average, draws_for, mean_over_draws
+from .batches import cost_rates, over_batches, policy_with, refined
 from .belief import Batch
 from .edges import Points, edges_along, edges_of_parameters, policy_at, slopes_between_edges
 
 Grid = Float[Array, "candidates"]  # of log intervals
 CANDIDATES = 40
-
-
+ONE_COST = "with a fit, each cost must be one number, or one for each group"
 TAIL = (
     "The hazard rises and then falls, so the law's far tail would make it cheapest never to act. No data show that "
     "tail: this is the best finite interval."
@@ -69,6 +69,9 @@ class Best(NamedTuple):
         plan = Plan(*self[:3])
         plan.note = f"{policy.note} {TAIL * bool(not is_traced(self) and np.any(self.despite_tail))}".strip()
         return plan
+
+
+Bounded = tuple[Best, Float[np.ndarray, "groups"], Float[np.ndarray, "groups"]]  # with its lower and upper bounds
 
 
 def _minimum(
@@ -153,12 +156,12 @@ def _best(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> Best:
     return Best(interval, rate, never & ~unknown, despite_tail & ~never)
 
 
-@over_batches
-def cost_rates(policy: Policy, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar) -> Batch:
-    return policy.cost_rate(interval, planned_cost, failure_cost)
-
-
 _plans = over_batches(_best)
+
+
+@over_batches
+def _typical_intervals(policy: Policy) -> Scalar:
+    return policy.candidates(8)[-2]
 
 
 @over_batches
@@ -219,7 +222,7 @@ def cost_rate(
     for a lifetime law a replacement at that age (a failure also replaces the part).
 
     Args:
-        source: A filled model, or a fit.
+        source: A filled model, or a fit. For a posterior or a pooled fit, the cost is averaged over its draws.
         interval: The time between planned acts.
         planned_cost: The cost of one.
         failure_cost: The cost of one failure.
@@ -234,6 +237,13 @@ def cost_rate(
         return library_of(rates).stack(rates)
     policy, *costs = policy_and_costs(source, planned_cost, failure_cost, covariates)
     interval = checked_amount("interval", interval)
+    if isinstance(source, Fit) and source._errors.from_draws:
+        *asked, _ = np.broadcast_arrays(interval, *costs, source.loglik)
+        each = (np.expand_dims(v, -2) if source.by is not None else v[..., None, None] for v in asked)
+        found: Any = mean_over_draws(
+            np.asarray(cost_rates(policy_at(policy, source, draws_for(source, policy)), *each))
+        )
+        return found if source.by is not None else found[..., 0][()]
     return refined(lambda each: cost_rates(each, interval, *costs), policy, lambda rates: rates)
 
 
@@ -249,7 +259,7 @@ def best_interval(
     """The interval with the least `cost_rate`. For a filled model this is pure and differentiable.
 
     Args:
-        source: A filled model, or a fit.
+        source: A filled model, or a fit. For a posterior or a pooled fit, the cost is averaged over its draws.
         planned_cost: The cost of one planned act.
         failure_cost: The cost of one failure.
         level: Of a fit's bounds. They hold the delta-method interval, and the best intervals at points on the edge of
@@ -266,17 +276,33 @@ def best_interval(
     policy, *costs = policy_and_costs(source, planned_cost, failure_cost, covariates)
     if not isinstance(source, Fit):
         return refined(lambda each: _plans(each, *costs), policy, lambda best: best.interval).plan(policy)
-    plan, at_edge, spread = _with_edges(source, policy, costs, level)
-    with np.errstate(over="ignore", invalid="ignore"):
-        intervals = np.vstack([at_edge, plan.interval * np.exp(normal_point(level) * np.outer([-1, 1], spread))])
+    plan, lower, upper = (_from_draws if source._errors.from_draws else _from_estimates)(source, policy, costs, level)
     good = source._fitted.converged & ~np.isnan(np.reshape(plan.cost_rate, -1))
-    known = good & ~np.isnan(source._errors.covariance).any(axis=(1, 2))
-    lower = np.where(known, np.fmin.reduce(intervals), np.nan)
-    upper = np.where(known, np.where(np.isnan(intervals), np.inf, intervals).max(axis=0), np.nan)
-    interval, rate = np.where(good, np.reshape(plan[:2], (2, -1)), np.nan)
+    interval, rate, lower, upper = np.where(good, [*np.reshape(plan[:2], (2, -1)), lower, upper], np.nan)
     result = Plan(*map(source._shaped, (interval, rate, good & plan.never, lower, upper)))
     result.note = " ".join(filter(None, [plan.plan(policy).note, *_conditions(source, covariates or {})]))
     return result
+
+
+def _from_estimates(fit: Fit, policy: Policy, costs: list[np.ndarray], level: float) -> Bounded:
+    plan, at_edge, spread = _with_edges(fit, policy, costs, level)
+    with np.errstate(over="ignore", invalid="ignore"):
+        intervals = np.vstack([at_edge, plan.interval * np.exp(normal_point(level) * np.outer([-1, 1], spread))])
+    known = ~np.isnan(fit._errors.covariance).any(axis=(1, 2))
+    lower, upper = np.fmin.reduce(intervals), np.where(np.isnan(intervals), np.inf, intervals).max(axis=0)
+    return plan, np.where(known, lower, np.nan), np.where(known, upper, np.nan)
+
+
+def _from_draws(fit: Fit, policy: Policy, costs: list[np.ndarray], level: float) -> Bounded:
+    """The interval whose cost is least on average; and quantiles of those that are best for each draw."""
+    check_level(level)
+    if np.broadcast_shapes(np.shape(fit.loglik), *map(np.shape, costs)) != np.shape(fit.loglik):
+        raise InputError(ONE_COST)
+    plan = refined(lambda each: _plans(each, *costs), policy, lambda best: best.interval)
+    interval, despite_tail = np.reshape(plan.interval, -1), np.reshape(plan.despite_tail, -1)
+    typical = np.reshape(_typical_intervals(policy), -1)
+    found = best_on_average(fit, policy, costs, np.where(np.isfinite(interval), interval, typical), despite_tail, level)
+    return Best._make([*found[:3], despite_tail & ~found.never]), found.lower, found.upper
 
 
 def _with_edges(
@@ -292,7 +318,7 @@ def _with_edges(
     else:
         named, plan = _slopes_and_plans(policy, *costs)
     if np.shape(plan.interval) != np.shape(fit.loglik):
-        raise InputError("with a fit, each cost must be one number, or one for each group")
+        raise InputError(ONE_COST)
     first = at(edges_of_parameters(fit, level))
     if policy.approximate:
         slopes = slopes_between_edges(fit, np.log(np.reshape(plan.interval, -1)), np.log(first), level)

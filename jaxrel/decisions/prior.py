@@ -138,6 +138,17 @@ class PowerLawPrior(PowerLawPosterior):
     def _rate(self) -> Batch:
         return self.belief.count * self.belief.log_stop[..., 0] - self.belief.log_sum
 
+    def _by_name(self) -> dict:
+        """As `jaxrel.posterior` takes it. The mean count by age y is c * y**b, whose law does not depend on b."""
+        from scipy.stats import gamma
+
+        if np.ndim(count := self.belief.count) or not np.isfinite(self.y):
+            raise InputError("posterior takes one PowerLawPrior, whose y is finite")
+        return {
+            "shape": gamma(float(count), scale=1 / float(self._rate)),
+            f"cumulative_hazard({float(self.y)!r})": gamma(float(count)),
+        }
+
     @property
     def shape_mean(self) -> Batch:
         return self.belief.count / self._rate

@@ -50,19 +50,39 @@ class Sharing(NamedTuple):
     cluster: Cluster | None = None  # that holds them
 
 
+def _stacks(problem: Problem, data: Data, bounds: Index, layout: Layout | None, parts: int = 1) -> tuple[tuple, tuple]:
+    if layout is None:
+        return large_stacks(data, problem.skeleton.known_extents(data), parts)
+    stacks, layouts = small_stacks(data, bounds, layout)
+    return (with_every_column(stacks[0]),) if layout.common else stacks, layouts
+
+
+def _part(data: Data, groups: Groups, chosen: Index) -> tuple[Data, Index]:
+    """The data of the `chosen` groups, and the bounds of those in it."""
+    return data if groups.size == 1 else groups.part(data, chosen), np.append(
+        0, np.cumsum(groups.bounds[chosen + 1] - groups.bounds[chosen])
+    )
+
+
 def _run_wave(
     task: Task, problem: Problem, data: Data, bounds: Index, layout: Layout | None, inputs: Arrays, sharing: Sharing
 ) -> Arrays:
     dtype, threads, lanes, parts, cluster = sharing
     with jax.enable_x64(dtype == "float64"):
-        if layout is None:
-            stacks, layouts = large_stacks(data, problem.skeleton.known_extents(data), parts)
-        else:
-            stacks, layouts = small_stacks(data, bounds, layout)
-            stacks = (with_every_column(stacks[0]),) if layout.common else stacks
+        stacks, layouts = _stacks(problem, data, bounds, layout, parts)
         if parts > 1:
             return task(PooledBatch(problem, stacks, layouts, threads, cluster), inputs)
         return task(Batch(problem, stacks, layouts, threads, lanes), inputs)
+
+
+def packed_batches(problem: Problem, data: Data, groups: Groups, resources: Resources) -> list[tuple[Index, Batch]]:
+    """All the groups at once, for work that passes over them thousands of times: each batch, after its groups."""
+    data = jax.tree.map(np.asarray, evolve(data, labels=NO_LABELS))
+    found = buckets(data, groups, problem.skeleton.known_extents(data), problem.skeleton.breadth, work=32)
+    return [
+        (chosen, Batch(problem, *_stacks(problem, *_part(data, groups, chosen), layout), resources.slots))
+        for chosen, layout in found
+    ]
 
 
 def _parts(problem: Problem, rows: int, resources: Resources) -> int:
@@ -119,8 +139,7 @@ def map_groups(
 
     def job(wave: Bucket) -> Job:
         def arguments() -> tuple:
-            part = data if groups.size == 1 else groups.part(data, wave.groups)
-            bounds = np.append(0, np.cumsum(groups.bounds[wave.groups + 1] - groups.bounds[wave.groups]))
+            part, bounds = _part(data, groups, wave.groups)
             chosen = {name: values[wave.groups] for name, values in inputs.items()}
             tiles = 0 if wave.layout else _tiles(problem, part, resources)
             return task, problem, part, bounds, wave.layout, chosen, sharing._replace(parts=tiles or sharing.parts)

@@ -1,6 +1,7 @@
 """The coming claims under a warranty: sums of binomial counts, lot by lot."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import cast
 
 import jax
@@ -20,7 +21,7 @@ from ..models.base.forecasting import Coming, Waiting
 from ..runtime.jobs import cores
 from ..runtime.program import program
 from .fleet import Fleet
-from .outcomes import Expected, Outcomes, in_dozens, on_threads
+from .outcomes import CENTRES, Expected, Outcomes, averaged, in_dozens, on_threads
 from .scenario import Service
 
 MOST_CELLS = 16_384
@@ -45,6 +46,7 @@ class ComingClaims:
 
     def __init__(self, fitted: Fitted, fleet: Fleet, service: Service, cover: float | None, seed: int) -> None:
         self.problem, self.estimates, self.service, self.seed = fitted.problem, fitted.values[0], service, seed
+        self.centres = fitted.centres(CENTRES)
         self.threads, self.cover, self.grid = (
             fitted.resources.workers or cores(),
             cover,
@@ -111,6 +113,7 @@ class ComingClaims:
 
     def expected(self, times: np.ndarray, by_kind: bool = False) -> Expected:
         coming, *asked = self._asked(times, by_kind, False)
-        found = program(_each_row, self.problem.generic, coming)(tuple(asked), None, self.estimates[None])[0]
+        function = partial(program(_each_row, self.problem.generic, coming), tuple(asked), None)
+        found = averaged(function, self.centres, 1 << 18)
         chances = found[: len(self.counts), :, : len(times)]
         return Expected(np.tensordot(self.counts, chances, 1), *[chances[self.place, 0, -1]] * 2)

@@ -146,6 +146,10 @@ def draws_of(errors: Uncertainty, method: str, count: int, seed: int) -> Draws:
     if method == "none" or not free:
         narrow = "The estimates are taken as known, so the range is too narrow."
         return Draws(np.repeat(fitted.values, count, axis=0), "none", 0, (narrow,) * bool(free))
+    if errors.from_draws:
+        if method != "auto":
+            raise InputError(f"this forecast is from the fit's own draws, so uncertainty={method!r} does not apply")
+        return Draws(fitted.centres(count), str(errors.best_method[0]))
     if failures < max(free, 2):
         few = f"There is too little data for a forecast: it needs {max(free, 2)} failures, and there are {failures:g}."
         return Draws(nothing, method, 0, (few,))

@@ -19,6 +19,7 @@ from .scenario import Service
 T = TypeVar("T")
 FEWEST_PAIRS = 128  # of a draw of the parameters and a factor
 STEPS = 1 << 25  # events on all the futures of a forecast, past which it takes fewer futures
+CENTRES, MOST_AVERAGED = 2048, 1 << 26  # draws over which expected values are averaged; and the cells of that work
 FAR = 100  # times the longest record
 
 
@@ -50,7 +51,7 @@ class Outcomes(NamedTuple):
 
 
 class Expected(NamedTuple):
-    """At the estimates."""
+    """At the estimates; or, for a fit that has draws, averaged over those."""
 
     total: Float[np.ndarray, "series times"]
     each: Float[np.ndarray, "units"]  # by the last time, for one unit or part
@@ -65,6 +66,13 @@ def check_work(each: float, total: float, service: Service) -> None:
     check_limit("failures of one unit in a simulated forecast", each, "Shorten the horizon.")
     if service.exposure.max() > FAR * service.data.unit_ends().max():
         check_limit("events in a forecast far beyond the record", total, "Shorten the horizon.")
+
+
+def averaged(function: Callable[[np.ndarray], np.ndarray], centres: np.ndarray, cells: int) -> np.ndarray:
+    """The mean over the `centres` of a function of several at once, which makes so many `cells` for each."""
+    width = min(len(centres), 1 << max(18 - cells.bit_length(), 0))
+    count = min(len(centres), max(MOST_AVERAGED // cells, FEWEST_PAIRS)) // width
+    return np.asarray(sum(function(each).mean(axis=0) for each in np.split(centres[: count * width], count))) / count
 
 
 def in_dozens(edges: Float[np.ndarray, "units times"]) -> Float[np.ndarray, "units more"]:

@@ -25,7 +25,7 @@ from ..models.base.model import Model
 from ..models.repairable.paths import MOST_AHEAD, pick, wait_for_act
 from ..runtime.jobs import cores
 from ..runtime.program import Program, program
-from .outcomes import STEPS, Expected, Outcomes, check_work, in_dozens, on_threads, with_total
+from .outcomes import CENTRES, STEPS, Expected, Outcomes, averaged, check_work, in_dozens, on_threads, with_total
 from .scenario import Service
 
 CLASSES = 64  # rows of like risk count as one binomial, with their mean chance
@@ -215,6 +215,7 @@ class Parts:
     def __init__(self, fitted: Fitted, service: Service, seed: int, effort: float = 1.0) -> None:
         self.problem, self.service, self.estimates, self.seed = fitted.problem, service, fitted.values[0], seed
         self.threads, self.effort, upkeep = fitted.resources.workers or cores(), effort, service.upkeep
+        self.centres = fitted.centres(CENTRES)
         self.replace = upkeep.renewing > 0 or (upkeep.planned and upkeep.refilling)
         data = cast(Lifetimes, service.data)
         if data.batch is None:
@@ -249,7 +250,8 @@ class Parts:
         return on_threads(call, range(0, len(values), width), self.threads)
 
     def _at_the_estimates(self, block: Block, by_kind: bool) -> Float[np.ndarray, "rows series times"]:
-        return program(_each_row, self.problem.generic, by_kind)(block, None, self.estimates[None])[0]
+        function = partial(program(_each_row, self.problem.generic, by_kind), block, None)
+        return averaged(function, self.centres, block.edges.size * (1 + 31 * by_kind))
 
     @cached_property
     def _lives_each(self) -> float:
@@ -304,7 +306,7 @@ class Parts:
             slope = block.counts @ (-(1 - each) * np.log(np.maximum(1 - each, 1e-300)))
             return Expected(total, each[self.place], each[self.place], elasticity=slope / max(total[0, -1], 1e-300))
         sums, futures = SamplePath(*np.zeros(5)), 0
-        for found in self._simulated(self.estimates[None], block):
+        for found in self._simulated(self.centres[:FUTURES], block):
             sums, futures = jax.tree.map(lambda s, leaf: s + leaf.sum(axis=0), sums, found), futures + len(found.seen)
         _, later, later_by_row, failing, removed = (np.asarray(each) / futures for each in sums)
         chance, first = each, float(not self.service.upkeep.planned)

@@ -28,7 +28,7 @@ from ..models.repairable.paths import pick
 from ..runtime.jobs import cores
 from ..runtime.program import program
 from .counts import ENDLESS
-from .outcomes import STEPS, Expected, Outcomes, check_work, in_dozens, on_threads, with_total
+from .outcomes import CENTRES, STEPS, Expected, Outcomes, check_work, in_dozens, on_threads, with_total
 from .scenario import Service
 from .upkeep import since_last
 
@@ -100,6 +100,7 @@ class Units:
 
     def __init__(self, fitted: Fitted, service: Service, seed: int, effort: float = 1.0) -> None:
         self.problem, self.service, self.estimates, self.seed = fitted.problem, service, fitted.values[0], seed
+        self.centres = fitted.centres(CENTRES)
         self.threads, self.effort = fitted.resources.workers or cores(), effort
         forecasting = self.problem.skeleton.forecasting()
         self.exact = forecasting.is_poisson and not np.isfinite(service.stops).any() and service.upkeep.idle
@@ -239,14 +240,18 @@ class Units:
     def expected(self, times: np.ndarray, by_kind: bool = False) -> Expected:
         found, planned = Expected(np.zeros((1 + self.kinds, len(times))), *np.zeros((2, len(self.service.counts)))), 0.0
         if self.exact:
-            for units, (_, means, chance) in self._calls(self.estimates[None], times):
-                found.total[:] += means[:, 0, : len(times)].sum(axis=0)
-                found.each[units], found.chance[units] = means[:, 0, -1], chance[:, 0]
+            for units, (_, means, chance) in self._calls(
+                self.centres[: LARGE_FLEET_FUTURES if self.large else None], times
+            ):
+                found.total[:] += means[..., : len(times)].mean(axis=1).sum(axis=0)
+                found.each[units], found.chance[units] = means[..., -1].mean(axis=1), chance.mean(axis=1)
             return found
         futures = 16 * self._affordable if self.mixed_poisson else self._affordable // 4  # the former are so cheap
         most = int(self.effort * FUTURES) // PATHS if self.mixed_poisson and not self._far else self._draws
         draws, slope, errors = DRAWS * max(min(most, futures // PATHS) // DRAWS, 1), 0.0, 0.0
-        for units, both in self._calls(np.tile(self.estimates, (draws, 1)), times, not self.mixed_poisson):
+        for units, both in self._calls(
+            np.resize(self.centres, (draws, len(self.estimates))), times, not self.mixed_poisson
+        ):
             seen, cum_hazard = (each[..., : self.kinds, :] for each in both)
             fails = -np.expm1(-cum_hazard[..., -1].sum(axis=-1)) if self.mixed_poisson else seen[..., -1].any(axis=-1)
             seen = cum_hazard if self.mixed_poisson else seen

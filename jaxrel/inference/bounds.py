@@ -59,6 +59,9 @@ class Found(NamedTuple):
 class Uncertainty:
     """What is known of a fit's errors, worked out on first use."""
 
+    from_draws = False  # whether the fit has draws of its parameters, from which all bounds come
+    quickest = "wald"  # the method to ask for where only the estimate is wanted
+
     def __init__(self, fitted: Fitted, covariance: information.Covariance | None = None) -> None:
         self.fitted, self.known_covariance, self.space = fitted, covariance, fitted.problem.space
         self._known: dict[tuple, Found] = {}

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -37,6 +37,13 @@ def _diagnose_batch(function: Diagnostic, batch: Batch, inputs: Arrays) -> Array
     return {"diagnostic": batch.map(lane, None, np.arange(batch.groups), inputs["values"])}
 
 
+def spread_over(draws: Float[np.ndarray, "draws entries"], count: int) -> Float[np.ndarray, "count entries"]:
+    """So many, such that even the first few come from every chain."""
+    if count > len(draws):
+        return np.resize(spread_over(draws, len(draws)), (count, draws.shape[1]))
+    return draws[np.random.default_rng(0).permutation(len(draws))[:count]]
+
+
 @dataclass(frozen=True)
 class Fitted:
     model: Model  # as it was asked for, with None for what was estimated
@@ -46,6 +53,7 @@ class Fitted:
     arrays: Arrays
     settings: Settings
     resources: Resources
+    law: Any = None  # from which the parameters are taken to be drawn: a posterior's prior, or a pooled fit's fleet
 
     @cached_property
     def problem(self) -> Problem:
@@ -58,6 +66,10 @@ class Fitted:
     @property
     def converged(self) -> np.ndarray:
         return self.arrays["status"] == CONVERGED
+
+    def centres(self, most: int) -> Float[np.ndarray, "points entries"]:
+        """Over which one group's expected values are averaged: the estimates, or so many of its draws."""
+        return self.values[:1] if "draws" not in self.arrays else spread_over(self.arrays["draws"][0], most)
 
     @property
     def has_frailty(self) -> bool:

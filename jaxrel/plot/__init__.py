@@ -5,6 +5,7 @@ from .decisions import belief, cost, history, loss
 from .forecasts import backtest, forecast
 from .lives import hazard, probability, survival
 from .overview import factors, fleet, pareto, profile, study
+from .priors import prior, shrinkage
 from .units import fleet_difference, mean_cumulative, timeline
 from .warranty import claims, lots
 
@@ -25,8 +26,10 @@ __all__ = [
     "lots",
     "mean_cumulative",
     "pareto",
+    "prior",
     "probability",
     "profile",
+    "shrinkage",
     "study",
     "survival",
     "timeline",

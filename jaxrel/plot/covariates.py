@@ -97,7 +97,7 @@ def life_stress(
 
     band(ax, stresses, lives(10, method), f"B10, with a {level:.0%} band")
     for percent, style in ((50, "--"), (90, ":")):
-        ax.plot(stresses, lives(percent, "wald")[0], style, color=FITTED, label=f"B{percent}")
+        ax.plot(stresses, lives(percent, fit._errors.quickest)[0], style, color=FITTED, label=f"B{percent}")
     for failed, marker, label in ((True, "o", "failed"), (False, "^", "still working")):
         if len(rows := np.flatnonzero((data.failed == failed) & (data.unit_ends() > 0))):
             rows = rows[:: -(-len(rows) // MOST_POINTS)]

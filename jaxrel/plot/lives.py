@@ -61,7 +61,7 @@ def _curve(
         request = Request(level, method, simulated_at=SIMULATED_POINTS)
         return np.array(fit._of_life(what, ages, request, None, at or {}, without))
 
-    if (fit._errors.best_method[0] if method == "auto" else method) in ("wald", "robust"):
+    if fit._errors.from_draws or (fit._errors.best_method[0] if method == "auto" else method) in ("wald", "robust"):
         return bounds(t, method)
     early, late = np.geomspace(t[t > 0][0], t[-1], BOUND_POINTS // 2), np.linspace(t[-1] / 8, t[-1], BOUND_POINTS)
     knots = np.union1d(early, late)
@@ -106,7 +106,11 @@ def _by_level(fit: Fit) -> list[_Line]:
 
 def _by_mode(fit: Fit) -> Iterator[_Line]:
     """Failures from other modes are survivors, and a masked one is shared among its candidates."""
-    data, names, table = _lives(fit), fit._fitted.model.failure_modes().names(), fit.probable_causes(method="wald")
+    data, names, table = (
+        _lives(fit),
+        fit._fitted.model.failure_modes().names(),
+        fit.probable_causes(method=fit._errors.quickest),
+    )
     shares = 1.0 * fit._fitted.model.failure_modes().candidates(data)
     shares[table["row"], [names.index(name) for name in table["mode"]]] = table["estimate"].fill_nan(0)
     shares[shares < 0.01] = 0.0  # such points would lie far off the paper
@@ -115,7 +119,7 @@ def _by_mode(fit: Fit) -> Iterator[_Line]:
     upper = None if twice.upper is None else np.where(own, twice.upper, twice.time)
     for name, share in zip(names, shares.T, strict=True):
         others = tuple(each for each in names if each != name)
-        if share.any() and np.isfinite(fit.b_life(method="wald", without=others, covariates={}).estimate):
+        if share.any() and np.isfinite(fit.b_life(method=fit._errors.quickest, without=others, covariates={}).estimate):
             count = twice.counts * np.append(share, 1 - share)
             yield _Line(name, fit, evolve(twice, failed=own, upper=upper, count=count), others)
 
@@ -173,7 +177,7 @@ def probability(
         band(ax, t, paper(shares if banded else shares[[0, 0, 0]]), text(name or _label(own, level, method)), colour)
     if use:
         with warnings.catch_warnings(action="ignore"):  # the figure shows how far it lies from the data
-            first, last = single(fit).b_life([0.3, 80], method="wald", covariates=use).estimate
+            first, last = single(fit).b_life([0.3, 80], method=fit._errors.quickest, covariates=use).estimate
             t = np.geomspace(first, last, POINTS)
             shares = _shares(_curve(fit, "cumulative_hazard", t, level, method, (), use))
         band(ax, t, paper(shares), text(f"{in_words(use)} (in use)"), DATA)

@@ -6,10 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from ..bayes.prior import STATED
 from ..data import Lifetimes
 from ..data.kinds import START
 from ..inference.bounds import Request
 from ..inference.goodness import MISFIT, misfit_chance
+from ..results.pooled import PooledFit
+from ..results.posterior import Posterior
 from ..results.result import Fit
 from ..results.summary import Grid, cautions, effect_grid, factor_grid, findings, group_grid, mode_grid, usual_grid
 from ..wording import roughly, rounded, unit_of
@@ -29,7 +32,14 @@ def drawings(fit: Fit, level: float, method: str, brief: bool = False) -> Iterat
         yield from (partial(draw, fit, level, method=method) for draw in draws)
     else:
         yield from (partial(plot.mean_cumulative, fit, level, method=method), partial(plot.timeline, fit))
-    if fit.by is not None:
+    if isinstance(fit, Posterior) and fit.by is None and fit.status == "converged":
+        stated = [term.name for term in fit._fitted.law.terms if term.source == STATED]
+        yield from (
+            partial(plot.prior, fit, name) for name in list(dict.fromkeys([fit._headline_quantity, *stated]))[:4]
+        )
+    if isinstance(fit, PooledFit):
+        yield from (partial(plot.shrinkage, fit, label, level) for label in fit._pooled_labels)
+    elif fit.by is not None:
         yield from (partial(plot.fleet, fit, label, level, method=method) for label in fit._estimated_labels[:2])
     yield from (
         partial(plot.life_stress, fit, level=level, method=method),
@@ -79,9 +89,9 @@ def estimate_grids(fit: Fit, level: float, method: str) -> list[Grid]:
 
 def unit_grids(fit: Fit, level: float, method: str) -> list[Grid]:
     if fit.by is not None:
-        return [_with_intervals(fit, level, method)]
+        return [*fit._further_grids(level), _with_intervals(fit, level, method)]
     grids = effect_grid(fit, level, method), factor_grid(fit, level, MOST_ROWS), mode_grid(fit, level, method)
-    return [grid for grid in grids if grid is not None]
+    return [*filter(None, grids), *fit._further_grids(level)]
 
 
 def _with_intervals(fit: Fit, level: float, method: str) -> Grid:
@@ -120,7 +130,7 @@ def check_of_fit(fit: Fit) -> tuple[bool | None, str]:
 
 def _across_groups(fit: Fit) -> Iterator[str]:
     """The estimates spread more than the truth does, so this claims no difference between the groups."""
-    if fit.by is None or fit._fitted.converged.sum() < 2:
+    if fit.by is None or fit._fitted.converged.sum() < 2 or isinstance(fit, PooledFit):
         return
     names, values = np.array(fit.groups)[fit._fitted.converged], fit._fitted.values[fit._fitted.converged]
     for entry in np.flatnonzero(fit._space.estimated & np.isfinite(values).all(axis=0))[:2]:
@@ -135,8 +145,8 @@ def fit_page(fit: Fit, level: float = 0.95, method: str = "auto") -> Page:
     said = said or "The data give no estimate; the cautions say why."
     fits, check = check_of_fit(fit)
     lines = [
-        f"The model is {fit._description.title}, fitted by maximum likelihood{f' for each {fit.by}' * bool(fit.by)}. "
-        f"Ranges are {level * 100:g}% confidence intervals.",
+        f"The model is {fit._description.title}, fitted {f'for each {fit.by} ' * bool(fit.by)}{fit._method}. "
+        f"Ranges are {level * 100:g}% {fit._intervals} intervals.",
         *[check] * (fits is not False and fit.by is None),
     ]
     alone = "Only this model was tried, and another may tell a different story. jaxrel analyze compares them."

@@ -226,7 +226,7 @@ class Answers(Estimates):
         if not np.all(t > 0):
             raise InputError(f"t must be positive, not {t}")
         mode, age = np.repeat(np.arange(len(names)), len(t)), np.tile(t, len(names))
-        method = "wald" if method == "auto" and len(names) > MANY_MODES else method
+        method = self._errors.quickest if method == "auto" and len(names) > MANY_MODES else method
         bounds = self._bounds(ModeShare(of_failures), np.column_stack([mode, age]), Request(level, method))
         # Only a mode that was left out has no share at all, and the data do not say that.
         known = (pl.col("estimate") != 0) | (not self._fitted.model.maxima().leaves_out)
@@ -259,7 +259,7 @@ class Answers(Estimates):
         cause = np.full(data.size, -1) if data.cause is None else data.cause
         rows = np.column_stack([data.time, data.unit_ends(), data.failed, cause, covariates])
         distinct, which = np.unique(np.column_stack([mode, rows[row]]), axis=0, return_inverse=True)
-        request = Request(level, "wald" if method == "auto" and len(distinct) > MANY_CHANCES else method)
+        request = Request(level, self._errors.quickest if method == "auto" and len(distinct) > MANY_CHANCES else method)
         quantity = Responsibility(covariates.shape[1])
         found = self._bounds(quantity, distinct, request) if len(row) else Bounds(*np.zeros((3, 0)))
         bounds = Bounds(*(each[which.reshape(-1)] for each in found))

@@ -114,6 +114,7 @@ class _Evidence:
         self.estimates, self.free = fit._fitted.values[0, self.wanted], space.estimated[self.wanted]
         units = fit.data.size - space.size
         robust = method == "auto" and fit._diagnostics.unlike[0] and units > 0 and np.isfinite(self.estimates).all()
+        robust = robust and not fit._errors.from_draws
         self.freedom = units if robust else np.inf
         self.method = "robust" if robust else method
         whole = fit._errors.sandwich if self.method == "robust" else fit._errors.covariance
@@ -167,6 +168,7 @@ class _Evidence:
     def p_value(self, involved: np.ndarray) -> float:
         fitted, count = self.fit._fitted, int(involved.sum())
         slow = fitted.has_frailty and fitted.model.maxima().default_starts() > 1  # each refit takes many seconds
+        slow |= self.fit._errors.from_draws  # and a refit would leave out the prior
         if not (fitted.converged[0] and self.free[involved].all()):
             return np.nan
         if (self.method in ("wald", "robust") or slow) and np.isfinite(found := self.estimates[involved]).all():

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -13,8 +13,11 @@ from jaxtyping import Float, Shaped
 from ..arrays import Numbers
 from ..data import Data
 from ..data.calendar import as_recorded
+from ..data.groups import Groups
 from ..data.table import as_array
 from ..errors import InputError, check_choice
+from ..fitting.fleet import fit_groups
+from ..fitting.problem import Problem
 from ..inference import information, wald
 from ..inference.bounds import Request, Uncertainty
 from ..inference.diagnostics import Diagnostics
@@ -26,6 +29,9 @@ from ..models.base.narration import Description, Interval
 from ..runtime.paths import PATH_WORDS, UNKNOWN
 from ..solvers.driver import STATUS_WORDS
 from .notes import Notes, notes_on
+
+if TYPE_CHECKING:
+    from .summary import Grid
 
 PerGroup = Shaped[np.ndarray, "*groups"]  # one value for a pooled fit
 Named = dict[str, np.ndarray]
@@ -47,9 +53,15 @@ class Bounds(Interval):
 class Estimates:
     """The part of `Fit` that every answer is made from."""
 
+    _uncertainty: ClassVar[type[Uncertainty]] = Uncertainty
+    _status_words: ClassVar[tuple[str, ...]] = STATUS_WORDS
+    _noun: ClassVar[str] = "fit"
+    _method: ClassVar[str] = "by maximum likelihood"  # how it was fitted, as a report says
+    _intervals: ClassVar[str] = "confidence"
+
     def __init__(self, fitted: Fitted, by: str | None, covariance: np.ndarray | None = None) -> None:
         self._fitted, self.by, self._space = fitted, by, fitted.problem.space
-        self._errors = Uncertainty(fitted, covariance)
+        self._errors = self._uncertainty(fitted, covariance)
         self._factors: dict[float, pl.DataFrame] = {}  # by level
 
     def _shaped(self, values: np.ndarray | list) -> Any:
@@ -100,7 +112,7 @@ class Estimates:
     @property
     def status(self) -> PerGroup | str:
         """One of "converged", "max_steps", "too_little_data", "unbounded" and "non_finite"."""
-        return self._shaped_words(np.array(STATUS_WORDS)[self._fitted.arrays["status"]])
+        return self._shaped_words(np.array(self._status_words)[self._fitted.arrays["status"]])
 
     @property
     def steps(self) -> PerGroup:
@@ -303,6 +315,25 @@ class Estimates:
     def notes(self) -> list[str] | list[list[str]]:
         """Cautions in plain words: a list, or one list per group."""
         return self._shaped(self._notes.by_group())
+
+    def _further_grids(self, level: float) -> list["Grid"]:
+        """For a summary and a report, beyond those of any fit."""
+        return []
+
+    def _further_tables(self, level: float) -> dict[str, pl.DataFrame]:
+        """The same, for JSON."""
+        return {}
+
+    def _further_findings(self, level: float) -> Iterator[str]:
+        return iter(())
+
+    def _fitted_again(self, model: Model, data: Data, groups: Groups, names: np.ndarray | None) -> Fitted:
+        """Other groups, fitted as this one was. Where each step is an integral, the first start is its estimates."""
+        old = self._fitted
+        resources = dataclasses.replace(old.resources.lasting(), progress=None)
+        near = model.integrates and np.isfinite(old.values).all() and Problem.of(model).space == old.problem.space
+        model, arrays = fit_groups(model, data, groups, old.settings, resources, warm=old.values if near else None)
+        return Fitted(model, data, groups, names, arrays, old.settings, resources)
 
     # ---- groups
 

@@ -8,8 +8,9 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from ..bayes.pooling import pool_groups
 from ..data import Data, Lifetimes
-from ..data.groups import group_by, mode_by_mode
+from ..data.groups import Groups, group_by, mode_by_mode
 from ..data.table import evolve
 from ..errors import InputError
 from ..fitting.fleet import fit_groups
@@ -19,6 +20,7 @@ from ..models.base.model import Model
 from ..models.base.precision import under_transformation
 from ..models.wrappers.regression import regressed
 from ..runtime.jobs import Progress, Resources
+from .pooled import PooledFit
 from .result import Fit
 from .saving.identity import checkpoint_in
 
@@ -54,11 +56,32 @@ def on_the_host(tree: T) -> T:
     return jax.tree.map(lambda leaf: np.asarray(leaf, float) if isinstance(leaf, jax.Array) else leaf, tree)
 
 
+def met_and_grouped(
+    model: Model, data: Data, by: str | None, covariates: str | Sequence[str] | None, effect: str
+) -> tuple[Model, Data, Groups, np.ndarray | None]:
+    """The model and the data once they have met, and the groups with their names."""
+    if effect != "time" and not covariates:
+        raise InputError("effect= (--effect) goes with covariates= (--covariates); a Regression has its own")
+    model = on_the_host(regressed(model, covariates, effect) if covariates else model)
+    if isinstance(data, Data):
+        data = evolve(data, labels=data.labels.using(by, *model.describe().columns))
+    model, data = model.meet(mode_by_mode(data, by) if isinstance(data, Lifetimes) else data)
+    return model, data, *group_by(data, by)
+
+
+def _check_pool(by: str | None, groups: Groups, others: dict[str, object]) -> None:
+    if by is None or groups.size < 2:
+        raise InputError("pool= (--pool) needs by= (--by), and at least two groups")
+    for name in (name for name, given in others.items() if given):
+        raise InputError(f"{name} does not apply to a pooled fit, whose groups are all fitted together in float64")
+
+
 def fit(
     model: Model,
     data: Data,
     *,
     by: str | None = None,
+    pool: str | Sequence[str] | None = None,
     covariates: str | Sequence[str] | None = None,
     effect: str = "time",
     starts: int | None = None,
@@ -80,6 +103,8 @@ def fit(
         model: What is given is held, and the rest is estimated.
         data: `Events` or `Lifetimes`.
         by: "unit", or a column.
+        pool: With `by`: the parameters that each group draws from a law common to all. The groups share the rest, and
+            the result is a `PooledFit`.
         covariates: Columns, or terms such as "arrhenius(celsius)"; see `Regression`.
         effect: Whether those act on "time" or on the "hazard".
         starts: How many starting points to run in full. By default they stop once the first few agree.
@@ -99,15 +124,17 @@ def fit(
         The estimates, with their uncertainty.
     """
     check_host_call("fit", model, *([] if start is None else [start]))
-    if effect != "time" and not covariates:
-        raise InputError("effect= (--effect) goes with covariates= (--covariates); a Regression has its own")
-    model = on_the_host(regressed(model, covariates, effect) if covariates else model)
-    if isinstance(data, Data):
-        data = evolve(data, labels=data.labels.using(by, *model.describe().columns))
-    model, data = model.meet(mode_by_mode(data, by) if isinstance(data, Lifetimes) else data)
-    groups, names = group_by(data, by)
+    model, data, groups, names = met_and_grouped(model, data, by, covariates, effect)
     most_starts = model.maxima().default_starts() if starts is None else starts
     settings = Settings(most_starts, tol, max_steps, seed, method, adaptive=starts is None)
+    if pool is not None:
+        apart = {"start": start, "executor": executor, "chunk": chunk, "checkpoint": checkpoint}
+        _check_pool(
+            by, groups, {name: each is not None for name, each in apart.items()} | {"dtype": dtype != "float64"}
+        )
+        model, resources = model.maxima().finite(), Resources(workers, progress=progress)
+        population, arrays = pool_groups(model, data, groups, pool, settings, resources)
+        return PooledFit(Fitted(model, data, groups, names, arrays, settings, resources.lasting(), population), by)
     store = checkpoint_in(checkpoint, (model, data, groups, settings, start, dtype, chunk), (model,))
     resources = Resources(workers, executor, chunk, dtype, progress, store)
     warm = None if start is None else Problem.of(model).start_from(on_the_host(start))

@@ -179,22 +179,10 @@ class Fit(Answers):
         return as_html(headline(self), list(findings(self)), grids(self, 0.95, "auto"), cautions(self))
 
     def __reduce__(self) -> tuple:
-        return Fit, (self._detached()._fitted, self.by, self._errors.known_covariance)
+        return type(self), (self._detached()._fitted, self.by, self._errors.known_covariance)
 
     def __repr__(self) -> str:
         if self.by is None:
             return f"Fit({self.model}, loglik={self.loglik:.4f}, status={self.status!r})"
         converged = self._fitted.converged.sum()
         return f"Fit({self._fitted.model.name} by {self.by}: {converged:,} of {len(self):,} converged)"
-
-
-def load(path: str | os.PathLike) -> Fit:
-    """Open a fit written by `Fit.save` in this or any earlier release.
-
-    Args:
-        path: The file.
-
-    Returns:
-        The fit, with its data.
-    """
-    return Fit(*records.load_fit(path))

@@ -75,7 +75,7 @@ def headline(fit: Estimates) -> str:
         size = f"{count_parts(data) / min(data.labels.copies, len(fit)):,.0f} parts"
     scope = f" by {fit.by}" if fit.by is not None else "" if fit.group is None else f" to {fit.group}"
     unit = f"; times in {data.labels.age_unit}" if data.labels.age_unit else ""
-    return f"{name} fit{scope}: {size}, {np.sum(fit.failures):,.0f} failures{unit}"
+    return f"{name} {fit._noun}{scope}: {size}, {np.sum(fit.failures):,.0f} failures{unit}"
 
 
 def estimate_grid(fit: Estimates, level: float, method: str) -> Grid:
@@ -89,7 +89,9 @@ def estimate_grid(fit: Estimates, level: float, method: str) -> Grid:
         for n, label in enumerate(fit.labels)
     ]
     lost = "" if failed is None or not failed[0] else f" ({failed[0]} replications had no fit)"
-    if np.isfinite(fit.loglik):
+    if fit._errors.from_draws:
+        title = f"; {level * 100:g}% {method} intervals"
+    elif np.isfinite(fit.loglik):
         title = f"; log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.2f}; {level * 100:g}% {method} intervals{lost}"
     else:
         title = f"; {level * 100:g}% one-sided bound" * (method == "weibayes")
@@ -113,7 +115,7 @@ def usual_grid(fit: Estimates) -> Grid | None:
     """The fit beside the assumptions that are usually made."""
     cases = [case for case in fit._fitted.model.special_cases().values() if case.usual]
     cases = [case for case in cases if case.about is None or fit.data.holds(case.about)]
-    if not (cases and fit.status == "converged"):
+    if not (cases and fit.status == "converged") or fit._errors.from_draws:
         return None
     fits = {"this fit": fit} | {case.title: Estimates(special_case(fit._fitted, case.model), None) for case in cases}
     labels = fit.labels if all(each.labels == fit.labels for each in fits.values()) else []
@@ -162,7 +164,11 @@ def _chance(value: Cell) -> Cell:
 def _of_levels(fit: Answers) -> Iterator[str]:
     """The two things that an accelerated test's answer rests on, where its data can check them."""
     model = regression_in(fit._fitted.model)
-    if model is None or not any(each.function in STRESSES for each in model._design.variables):
+    if (
+        model is None
+        or fit._errors.from_draws
+        or not any(each.function in STRESSES for each in model._design.variables)
+    ):
         return
     try:
         shape, relation = (float(each.p_value[0]) for each in level_tests(fit._fitted))
@@ -204,6 +210,7 @@ def findings(fit: Answers, level: float = 0.95, method: str = "auto") -> Iterato
             f"Nothing has failed, so life has only a lower bound (Weibayes). With {level * 100:g}% confidence, nine "
             f"parts in ten last beyond age {shown(float(b10.lower), 4)}. That rests on the law's shape being known."
         )
+    yield from fit._further_findings(level)
 
 
 def cautions(fit: Estimates) -> list[str]:
@@ -222,7 +229,7 @@ def cautions(fit: Estimates) -> list[str]:
 
 def grids(fit: Answers, level: float, method: str) -> list[Grid]:
     if fit.by is not None:
-        return [group_grid(fit)]
+        return [group_grid(fit), *fit._further_grids(level)]
     estimates = estimate_grid(fit, level, method)
     return [
         estimates,
@@ -230,6 +237,7 @@ def grids(fit: Answers, level: float, method: str) -> list[Grid]:
             None,
             [effect_grid(fit, level, method), usual_grid(fit), factor_grid(fit, level), mode_grid(fit, level, method)],
         ),
+        *fit._further_grids(level),
     ]
 
 

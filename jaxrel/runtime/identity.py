@@ -49,10 +49,11 @@ def source_stamp() -> str:
 
 @functools.cache
 def package_stamp() -> str:
-    """Changes with those, and with the libraries that turn them into a program. Optax is too slow to import."""
-    optax = importlib.util.find_spec("optax")
+    """Changes with those, and with the libraries that turn them into a program. Two are too slow to import."""
     versions = [importlib.import_module(name).__version__ for name in LIBRARIES]
-    return digest(source_stamp(), versions, optax and Path(str(optax.origin)).read_bytes())
+    origins = [Path(str(spec.origin)) for name in ("optax", "blackjax") if (spec := importlib.util.find_spec(name))]
+    files = [path for each in origins for path in (each, each.with_name("_version.py")) if path.exists()]
+    return digest(source_stamp(), versions, [path.read_bytes() for path in files])
 
 
 @functools.cache

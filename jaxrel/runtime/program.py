@@ -142,17 +142,20 @@ def program(function: Callable, *static: PyTree, whole: bool = False, brief: boo
     return Program(functools.partial(function, *static), whole, brief)
 
 
-def map_lanes(function: Program, lanes: np.ndarray) -> PyTree:
-    """`function` of each row, for work that needs no data. One shape serves all small jobs, so it compiles once."""
+def map_lanes(function: Program, lanes: np.ndarray, width: int = 0) -> PyTree:
+    """`function` of each row, for work that needs no data. One shape serves all small jobs, so it compiles once.
+
+    Rows that each take much work go `width` to a call.
+    """
 
     def take(places: np.ndarray) -> tuple[None, np.ndarray]:
         return None, lanes[places]
 
-    if not target().resident and len(lanes) <= MOST_MICROBATCHED and lanes.shape[1] <= SMALL // 16:
+    if not (target().resident or width) and len(lanes) <= MOST_MICROBATCHED and lanes.shape[1] <= SMALL // 16:
         shape, each = MicrobatchShape(), np.arange(len(lanes))
         if function.within_memory(*shape.arguments(None, take, each[:1])):
             return end_to_end([shape.call(function, None, take, run) for run in runs_of(shape.size, each)])
-    count, width = len(lanes), (64 if len(lanes) <= 4096 else 2048) * len(target().devices)
+    count, width = len(lanes), (width or (64 if len(lanes) <= 4096 else 2048)) * len(target().devices)
     width = function.width_within_memory(
         lambda n: (None, None, np.broadcast_to(lanes[:1], (n, *lanes.shape[1:]))), width
     )

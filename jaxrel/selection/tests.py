@@ -39,6 +39,8 @@ def _check_fits(test: str, *fits: object) -> None:
     for each in fits:
         if not isinstance(each, Fit):
             raise InputError(f"{test} takes the result of jaxrel.fit, not {type(each).__name__}")
+        if each._errors.from_draws:
+            raise InputError(f"{test} compares maxima of the likelihood, so it takes plain fits, not a {each._noun}")
 
 
 def check_nested(null: Model, alternative: Model) -> None:

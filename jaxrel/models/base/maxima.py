@@ -66,6 +66,10 @@ class Maxima(Capability[M]):
         rest. They become NaN, and the likelihood must then do without them."""
         return {}
 
+    def finite(self) -> M:
+        """Returns the model without the infinite estimates that it foresaw from its data. A prior rules those out."""
+        return self.model
+
     def off_zero(self) -> M:
         """Returns the model with a negligible value for each parameter that has vanished."""
         return self.model

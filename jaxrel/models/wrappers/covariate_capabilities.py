@@ -21,6 +21,7 @@ from ..base.model import Model
 from ..base.modes import FailureModes
 from ..base.sample import Tally
 from ..repairable.filtering import HiddenStates
+from .centring import ENDLESS
 from .wrapper import WrappedForecasting, WrappedHeterogeneity, WrappedMaxima
 
 if TYPE_CHECKING:
@@ -57,6 +58,13 @@ class CoefficientMaxima(WrappedMaxima["Regression"]):
     def canonical(self, tally: Tally, space: Space) -> "Regression":
         endless, found = np.array(self.model.endless or 0) != 0, self.model.coefficient
         return evolve(super().canonical(tally, space), coefficient=jnp.where(endless, jnp.inf * jnp.sign(found), found))
+
+    def finite(self) -> "Regression":
+        model = super().finite()
+        if not any(model.endless):
+            return model
+        steps = np.where(model.endless, np.abs(model.steps) / (2 * ENDLESS), model.steps)
+        return evolve(model, steps=tuple(steps.tolist()), endless=(0,) * len(steps))
 
 
 class CovariateModes(FailureModes["Regression"]):

@@ -161,6 +161,9 @@ class WrappedMaxima(Maxima[W]):
     def in_order(self) -> W:
         return self.model.around(self.inner.in_order())
 
+    def finite(self) -> W:
+        return self.model.around(self.inner.finite())
+
     def off_zero(self) -> W:
         return self.model.around(self.inner.off_zero())
 

@@ -12,8 +12,6 @@ from ...data.cuts import date_before
 from ...data.groups import Groups
 from ...data.table import evolve
 from ...errors import InputError, check_count, check_limit
-from ...fitting.fleet import fit_groups
-from ...fitting.problem import Problem
 from ...forecasting.basis import Basis
 from ...forecasting.correction import Correction, Residual, draw_bias, weight_of_last_period
 from ...forecasting.group import GroupForecast
@@ -148,16 +146,12 @@ def dated_back(data: Data, whole: Data, cut: Cut) -> Data:
 
 
 def _refitted(fit: Answers, history: History, cuts: list[Cut]) -> tuple[Fitted, list[Answers]]:
-    """All cuts are groups of one table, so they are fitted together, from the starts that the fit itself had.
-    Where each step is a numerical integral, the first start is the fit's estimates."""
+    """All cuts are groups of one table, so they are fitted together."""
     old = fit._fitted
     model, data = old.model.meet(history.as_it_stood(cuts))
     groups = Groups(np.append(0, np.cumsum([len(cut.units) for cut in cuts])))
-    resources = dataclasses.replace(old.resources.lasting(), progress=None)
-    near = model.integrates and np.isfinite(old.values).all() and Problem.of(model).space == old.problem.space
-    model, arrays = fit_groups(model, data, groups, old.settings, resources, warm=old.values if near else None)
     names = None if old.names is None else np.repeat(old.names, len(cuts))
-    together, found = type(fit)(Fitted(model, data, groups, names, arrays, old.settings, resources), "cut"), []
+    together, found = type(fit)(fit._fitted_again(model, data, groups, names), "cut"), []
     for n, cut in enumerate(cuts):
         own = together._fitted.select(np.array([n]))
         own = dataclasses.replace(own, data=dated_back(own.data, fit.data, cut))
@@ -173,7 +167,7 @@ def _basis_of_cut(earlier: Answers, asked: ForecastRequest, horizon: float, cuts
     # Without a covariance there is no normal law. Such a cut goes without a forecast, if its refits would take minutes.
     ample = earlier.failures >= NORMAL_FROM * errors.space.size
     ample &= earlier._fitted.model.integrates or np.isfinite(errors.covariance).all()
-    method = "normal" if asked.uncertainty == "auto" and ample else asked.uncertainty
+    method = "normal" if asked.uncertainty == "auto" and ample and not errors.from_draws else asked.uncertainty
     draws = NORMAL_DRAWS if method == "normal" else max(int(asked.refits * effort), FEWEST_REFITS)
     asked = asked._replace(uncertainty=method, refits=min(asked.refits, draws))
     return dataclasses.replace(asked.basis(earlier, horizon), effort=effort, needed=LIKELIER)

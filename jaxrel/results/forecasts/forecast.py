@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 HOW = {
     "refits": "The range allows for the errors of the estimates, from refits of simulated data.",
     "normal": "The range allows for the errors of the estimates, from their normal law.",
+    "posterior": "The count and its range are averaged over the posterior.",
+    "pooled": "The count and its range allow for the errors of each group's estimates, and of the fleet's law.",
 }
 
 

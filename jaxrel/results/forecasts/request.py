@@ -29,6 +29,8 @@ class ForecastRequest(NamedTuple):
     def basis(self, fit: Answers, horizon: float) -> Basis:
         """For a fit of one group."""
         fitted, data = fit._fitted, record_of(fit)
+        if self.uncertainty == "none":
+            fitted = replace(fitted, arrays={name: each for name, each in fitted.arrays.items() if name != "draws"})
         if data.size < fit.data.size:
             fitted = replace(fitted, data=data, groups=Groups.of_size(data.size))
         return Basis(fitted, draws_of(fit._errors, self.uncertainty, self.refits, self.seed), horizon, self.seed)

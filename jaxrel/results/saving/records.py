@@ -10,6 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...bayes.coordinates import Chart
+from ...bayes.marginals import Link as PriorLink
+from ...bayes.pooling import Population
+from ...bayes.prior import Prior, Term
 from ...data import Events, Lifetimes
 from ...data.claims import Claims
 from ...data.groups import Groups
@@ -31,7 +35,7 @@ _PARTS = ("model", "data", "groups", "names", "arrays", "settings")
 _RECORDS = {
     each.__name__: each
     for each in (Events, Lifetimes, Labels, Column, Measurements, Conditions, Groups, Settings, Claims, Terms)
-}
+} | {each.__name__: each for each in (Prior, Chart, Term, PriorLink, Population)}
 
 
 class UnknownModel(InputError):
@@ -103,7 +107,7 @@ def save_fit(path: str | os.PathLike, fitted: Fitted, extras: dict) -> None:
         _check_savable(part)
     arrays: Arrays = {}
     parts = {name: getattr(fitted, name) for name in _PARTS}
-    content = to_record(parts | extras | {"dtype": fitted.resources.dtype}, arrays)
+    content = to_record(parts | extras | {"dtype": fitted.resources.dtype, "law": fitted.law}, arrays)
     write_archive(path, {"format": FORMAT, "version": VERSION, "content": content}, arrays)
 
 
@@ -126,7 +130,8 @@ def load_fit(path: str | os.PathLike) -> tuple[Fitted, str | None, np.ndarray | 
     header, arrays = read_archive(path, FORMAT, VERSION)
     try:
         parts = from_record(upgraded(header["content"], header["version"]), arrays)
-        fitted = Fitted(**{name: parts[name] for name in _PARTS}, resources=Resources(dtype=parts["dtype"]))
+        resources = Resources(dtype=parts["dtype"])
+        fitted = Fitted(**{name: parts[name] for name in _PARTS}, resources=resources, law=parts.get("law"))
         if not _fits_together(fitted, parts["covariance"]):
             raise ValueError("arrays of the wrong shape")
         return fitted, parts["by"], parts["covariance"]
@@ -146,6 +151,7 @@ def _fits_together(fitted: Fitted, covariance: np.ndarray | None) -> bool:
         fitted.values.shape == (groups, entries)
         and all(fitted.arrays[name].shape == (groups,) for name in ("loglik", "status", "failures"))
         and bool(np.isin(fitted.arrays["status"], range(len(STATUS_WORDS))).all())
+        and (fitted.law is None or fitted.arrays["draws"].shape[::2] == (groups, entries))
         and (fitted.names is None or len(fitted.names) == groups)
         and (covariance is None or covariance.shape == (groups, entries, entries))
         and fitted.groups.bounds[-1] == data.size

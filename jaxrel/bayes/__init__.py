@@ -1,0 +1,1 @@
+"""Priors, posterior draws, and partial pooling."""
