@@ -3,7 +3,7 @@ markdown_extensions: [pymdownx.superfences, pymdownx.highlight]
 nav:
   - index.md
   - Get an answer: [analyze.md, data.md, reading.md, command-line.md]
-  - Fit a model: [fitting.md, bounds.md, covariates.md, formulas.md]
+  - Fit a model: [fitting.md, bounds.md, priors.md, covariates.md, formulas.md]
   - Parts: [lifetimes.md, modes.md, systems.md]
   - Repairable units: [maintenance.md, frailty.md, markov-switching.md]
   - Plan: [forecasts.md, warranty.md, repair-decisions.md]

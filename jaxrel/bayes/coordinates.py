@@ -5,6 +5,7 @@ earlier posterior (a Gaussian copula). A table turns that into the term's positi
 term that is a measure of life, such as a B-life, is solved for the parameter whose place it takes.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ from .importance import sobol
 from .marginals import SCORES, at_score
 
 B_LIFE, MEAN_LIFE, CUM_HAZARD = "b_life", "mean_life", "cumulative_hazard"
-MOST_STEPS, SOLVED, PRIOR_DRAWS = 40, 1e-6, 4096
+MOST_STEPS, SOLVED, PRIOR_DRAWS = 40, 1e-5, 4096
 Tables = Float[np.ndarray, "free knots"]
 Scores = Float[np.ndarray, "groups points free"]
 
@@ -79,30 +80,39 @@ def _solved(problem: Problem, chart: Chart, own: Placement, y: Coordinates) -> C
     replaced, directions = np.array(chart.replaced), np.array(chart.directions)
     unbounded = np.arange(len(replaced)) < bool(chart.stretch)  # a stretch is all but linear in these logarithms
 
-    def point(steps: Array, y: Coordinates) -> Coordinates:
-        base = [own.origin[chart.replaced.index(n)] if n in chart.replaced else y[n] for n in range(len(y))]
-        return jnp.stack(base) + jnp.sum(steps[:, None] * directions, axis=0)
+    base = jnp.stack([own.origin[chart.replaced.index(n)] if n in chart.replaced else y[n] for n in range(len(y))])
 
-    def newton(steps: Array, y: Coordinates) -> tuple[Array, Scalar]:
-        def misfits(steps: Array) -> tuple[Array, Array]:
-            model = problem.model(point(steps, y), own.given)
-            terms = zip(chart.measures, own.argument, (y[n] for n in chart.replaced), strict=True)
-            return (found := jnp.stack([_misfit(model, *each) for each in terms])), found
+    def point(steps: Array) -> Coordinates:
+        return base + jnp.sum(steps[:, None] * directions, axis=0)
 
-        slopes, found = jax.jacfwd(misfits, has_aux=True)(steps)
-        return -(found / slopes[0] if len(found) == 1 else jnp.linalg.solve(slopes, found)), jnp.abs(found).max()
+    def misfits(steps: Array) -> Array:
+        model, terms = (
+            problem.model(point(steps), own.given),
+            zip(chart.measures, own.argument, y[replaced], strict=True),
+        )
+        return jnp.stack([_misfit(model, *each) for each in terms])
 
-    def damped(state: tuple) -> tuple:
-        steps, _, count = state
-        change, misfit = newton(steps, lax.stop_gradient(y))
-        return steps + change / jnp.maximum(jnp.where(unbounded, 0.0, jnp.abs(change)).max(), 1), misfit, count + 1
+    def solve_linear(slopes: Array, wanted: Array) -> Array:
+        return wanted / slopes[0] if len(wanted) == 1 else jnp.linalg.solve(slopes, wanted)
 
-    age = jnp.log(own.argument[0]) if chart.measures[0] == CUM_HAZARD else lax.stop_gradient(y)[chart.replaced[0]]
-    first = unbounded * chart.stretch * (age - own.log_time)
-    steps, *_ = loops.while_loop(lambda s: (s[1] > 1e-5) & (s[2] < MOST_STEPS), damped, (first, jnp.inf + age * 0, 0))
-    # One more step gives exact first derivatives; the second only shape a proposal.
-    change, misfit = newton(lax.stop_gradient(steps), y)
-    return jnp.where(misfit < SOLVED, point(lax.stop_gradient(steps) + change, y), jnp.nan)
+    def search(function: Callable[[Array], Array], first: Array) -> Array:
+        def damped(state: tuple) -> tuple:
+            slopes, found = jax.jacfwd(lambda steps: (function(steps),) * 2, has_aux=True)(state[0])
+            change = -solve_linear(slopes, found)
+            change /= jnp.maximum(jnp.where(unbounded, 0.0, jnp.abs(change)).max(), 1)
+            return state[0] + change, jnp.abs(found).max(), state[2] + 1
+
+        begun = first, jnp.full_like(first[0], jnp.inf), 0
+        steps, misfit, _ = loops.while_loop(lambda state: (state[1] > SOLVED) & (state[2] < MOST_STEPS), damped, begun)
+        return jnp.where(misfit <= SOLVED, steps, jnp.nan)
+
+    age = jnp.log(own.argument[0]) if chart.measures[0] == CUM_HAZARD else y[chart.replaced[0]]
+    first = lax.stop_gradient(unbounded * chart.stretch * (age - own.log_time))
+    return point(
+        lax.custom_root(
+            misfits, first, search, lambda g, wanted: solve_linear(jax.jacfwd(g)(jnp.ones(len(replaced))), wanted)
+        )
+    )
 
 
 def model_at(problem: Problem, chart: Chart, tables: Array, own: Placement, scores: Coordinates) -> Model:

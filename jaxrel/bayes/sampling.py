@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from ..data.table import Index
 from ..errors import InputError, check_choice, check_count, check_limit
-from ..runtime.jobs import Arrays, Progress
+from ..runtime.jobs import Arrays, Job, Resources, run_jobs
 from ..runtime.microbatches import runs_of
 from ..solvers.ascent import ascend
 from ..solvers.driver import CONVERGED, MAX_STEPS, NON_FINITE
@@ -91,8 +92,13 @@ def _modes(
 class _Sampler:
     """It fills in `arrays`, which have a row for each group."""
 
-    def __init__(self, density: Density, settings: Sampling, progress: Progress | None) -> None:
-        self.density, self.settings, self.progress = density, settings, progress
+    def __init__(self, density: Density, settings: Sampling, resources: Resources) -> None:
+        self.density, self.settings, self.progress, self.workers = (
+            density,
+            settings,
+            resources.progress,
+            resources.workers,
+        )
         self.generator, (self.count, entries) = np.random.default_rng(settings.seed), density.placed.given.shape
         check_limit("numbers in the draws", self.count * settings.draws * entries, "Ask for fewer draws, or groups.")
         self.arrays: Arrays = {
@@ -113,7 +119,7 @@ class _Sampler:
             int((done + share * len(groups)) * self.settings.draws), self.count * self.settings.draws
         )
 
-    def _weigh(self, groups: Index, modes: Modes) -> None:
+    def _weigh(self, groups: Index, modes: Modes, generator: np.random.Generator) -> None:
         """Importance sampling. If it does not hold, its draws start the chains."""
         arrays, (draws, chains, method, _) = self.arrays, vars(self.settings).values()
         tried = method == "importance" or (method == "auto" and modes.scores.shape[-1] <= MOST_WEIGHED)
@@ -122,7 +128,7 @@ class _Sampler:
             Proposal.laplace(modes.scores[:, 0], modes.hessian),
             draws // chains if tried else 64,
             chains,
-            self.generator,
+            generator,
         )
         rivals, starts = modes.rivals, found.points[:, :: found.points.shape[1] // chains].copy()
         possible = np.isfinite(self.density.at(groups, starts)[0])
@@ -156,12 +162,20 @@ class _Sampler:
         status, size = self.arrays["status"], self.density.problem.space.size
         spare = np.vstack([np.zeros(size), self.generator.normal(size=(127, size))])
         status[:] = MAX_STEPS
-        for groups in runs_of(max(WORKING_DRAWS // self.settings.draws, 1), np.arange(self.count)):
-            self._telling(groups)(0)
+        self._telling(np.zeros(0, int))(0)
+
+        def begin(groups: Index, generator: np.random.Generator) -> Arrays:
             modes = _modes(self.density, groups, starts[groups], spare)
             status[groups[(lost := np.isinf(modes.height[:, 0]))]] = NON_FINITE
             if not lost.all():
-                self._weigh(groups[~lost], Modes(*(each[~lost] for each in modes)))
+                self._weigh(groups[~lost], Modes(*(each[~lost] for each in modes)), generator)
+            return {}
+
+        # Side by side, since a third of this is NumPy's work between the compiled calls.
+        pieces = runs_of(max(WORKING_DRAWS // self.settings.draws, 1), np.arange(self.count))
+        works = map(partial(partial, begin), pieces, self.generator.spawn(len(pieces)))
+        for _ in run_jobs([Job("", 1, each, tuple) for each in works], Resources(self.workers)):
+            self._telling(np.zeros(0, int))(0)
         for attempt in ATTEMPTS * (self.settings.method != "importance"):
             for groups in runs_of(CHAIN_GROUPS, np.flatnonzero(status == MAX_STEPS)):
                 self._walk(groups, *attempt)
@@ -170,7 +184,7 @@ class _Sampler:
 
 
 def sample(
-    density: Density, starts: Float[np.ndarray, "groups starts entries"], settings: Sampling, progress: Progress | None
+    density: Density, starts: Float[np.ndarray, "groups starts entries"], settings: Sampling, resources: Resources
 ) -> Arrays:
     """Each group's "draws", with its "status" and diagnostics. MAX_STEPS stands for draws that have not mixed."""
-    return _Sampler(density, settings, progress).run(starts)
+    return _Sampler(density, settings, resources).run(starts)

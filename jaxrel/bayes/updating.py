@@ -96,7 +96,7 @@ def update(
     if isinstance(prior, Mapping):
         _check_possible(problem, whole, placed)
     density = Density(likelihoods, problem, whole.chart, whole.tables, placed, tally)
-    arrays = sample(density, starts, sampling, resources.progress)
+    arrays = sample(density, starts, sampling, resources)
     if (improper := _improper(problem, whole, placed, arrays)).any(axis=1).all():
         term = whole.terms[int(np.argmax(improper.any(axis=0)))]
         raise InputError(

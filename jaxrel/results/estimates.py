@@ -33,7 +33,7 @@ from .notes import Notes, notes_on
 if TYPE_CHECKING:
     from .summary import Grid
 
-PerGroup = Shaped[np.ndarray, "*groups"]  # one value for a pooled fit
+PerGroup = Shaped[np.ndarray, "*groups"]  # one value for a fit without groups
 Named = dict[str, np.ndarray]
 
 
@@ -65,7 +65,7 @@ class Estimates:
         self._factors: dict[float, pl.DataFrame] = {}  # by level
 
     def _shaped(self, values: np.ndarray | list) -> Any:
-        """One value for each group, without that axis if the fit is pooled."""
+        """One value for each group, without that axis if the fit has no groups."""
         return values if self.by is not None else values[0]
 
     def _shaped_words(self, words: np.ndarray) -> PerGroup | str:
@@ -91,7 +91,7 @@ class Estimates:
 
     @property
     def groups(self) -> list[str] | None:
-        """The groups' names, in order of first appearance; None for a pooled fit."""
+        """The groups' names, in order of first appearance; None for a fit without groups."""
         return None if self.by is None or self._fitted.names is None else self._fitted.names.tolist()
 
     @property
@@ -366,7 +366,7 @@ class Estimates:
         return None if self.by is not None or self._fitted.names is None else str(self._fitted.names[0])
 
     def _group_column(self) -> pl.Series:
-        """The groups' names; one null for a pooled fit."""
+        """The groups' names; one null for a fit without groups."""
         return pl.Series([None] if self._fitted.names is None else self._fitted.names, dtype=pl.String)
 
     @property
