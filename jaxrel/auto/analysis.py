@@ -32,13 +32,13 @@ from .candidates import PRICE, Trial, proposals, run_trials, side_by_side
 from .checks import data_checks
 from .combinations import with_drivers, with_frailty
 from .drivers import KEPT, Drivers, find_drivers
-from .expecting import forecast_of, on_forecast
+from .expecting import WHAT_NEXT, forecast_of, on_forecast
 from .merging import IF_MERGED, MERGED, reconciled
 from .page import page_of
 from .planning import Planning
 from .rivals import Rivals
 from .splitting import Parts, in_each_group, plan_for_each_group, tally, with_each_group
-from .thin_groups import Pooling, on_all_groups, on_one_group, pooled_if_thin
+from .thin_groups import FROM_THE_POOL, Pooling, ThinGroup, on_all_groups, pooled_if_thin
 from .trouble import on_drivers, on_pareto, with_worst_units
 from .verdicts import COULD, WHICH_MODEL, Entry, Field, Verdicts
 from .warranty import Laws
@@ -177,6 +177,13 @@ class Analysis:
         return self._pooling.fit if self._group is None else self._pooling.fit._one(self._group)
 
     @cached_property
+    def _thin(self) -> ThinGroup | None:
+        if self._pooling is None or self._group is None:
+            return None
+        found = ThinGroup(self._pooling, self._group, self._asked.level, self._asked.costs)
+        return found if found.borrows else None
+
+    @cached_property
     def table(self) -> pl.DataFrame:
         """A row for each group and candidate, the chosen one first. `score` is how far each is behind that."""
         frames, groups = [], pl.Series([None] if self._names is None else self._names.tolist(), dtype=pl.String)
@@ -194,14 +201,17 @@ class Analysis:
 
     @cached_property
     def forecast(self) -> Forecast | None:
-        """The best model's, if a `horizon` was given. Maintenance goes on as before, and a back-test corrects it."""
+        """The best model's, if a `horizon` was given. Maintenance goes on as before, and a back-test corrects it. A
+        thin group's is from the `pooled` fit."""
+        if self._asked.horizon is not None and self._thin is not None:
+            return forecast_of(self._thin.fit, self._asked.horizon, None, self._asked.seed, self._asked.claim_cost)
         if self._asked.horizon is None or not self._verdicts.entries:
             return None
         return forecast_of(self.best, self._asked.horizon, self._asked.cuts, self._asked.seed, self._asked.claim_cost)
 
     @cached_property
     def _planning(self) -> Planning | None:
-        if self._asked.costs is None or not self._verdicts.entries:
+        if self._asked.costs is None or not self._verdicts.entries or self._thin is not None:
             return None
         return (
             Planning(self._verdicts, self._drivers, self._asked.costs)
@@ -212,7 +222,10 @@ class Analysis:
     @property
     def plan(self) -> Plan | None:
         """The interval that is advised for planned work, if costs were given and there is such work. It is today's
-        where the best lies beyond the data, or rests on a verdict that is in doubt."""
+        where the best lies beyond the data, or rests on a verdict that is in doubt. A thin group has one only if the
+        `pooled` fit shows that a change pays."""
+        if self._thin is not None:
+            return None if self._thin.advice is None else self._thin.advice.best
         return None if self._planning is None else self._planning.plan
 
     @property
@@ -260,8 +273,12 @@ class Analysis:
         asked, planning = self._asked, self._planning
         if asked.horizon is not None and planning is not None:
             side_by_side([lambda: self.forecast, lambda: planning.advice], self.data, asked.options, None)
-        if (ahead := self.forecast) is not None:
+        if (ahead := self.forecast) is not None and self._thin is not None:
+            yield Finding(WHAT_NEXT, "", " ".join([FROM_THE_POOL, *ahead._sentences()]))
+        elif ahead is not None:
             yield on_forecast(ahead, self._verdicts, asked.cuts, asked.seed)
+        if self._thin is not None and asked.costs is not None:
+            yield self._thin.on_the_plan
         if planning is not None:
             found = planning.finding
             if self._parts:
@@ -287,7 +304,7 @@ class Analysis:
     def _chosen(self) -> pl.DataFrame:
         first = self.table.unique("group", keep="first", maintain_order=True)
         model = pl.when(pl.col("score").is_not_null()).then("model").otherwise(pl.lit("no estimate"))
-        return first.select("group", model, "flags")
+        return first.select("group", model, pl.when(pl.col("score").is_not_null()).then("flags"))
 
     @cached_property
     def findings(self) -> list[Finding]:
@@ -296,10 +313,10 @@ class Analysis:
         if self._several:
             compared = [] if pooling is None else [on_all_groups(pooling, level, source)]
             return [*compared, *tally(self._chosen, f"{source} --by {shlex.quote(self._by or '')}")]
-        borrowed = [] if pooling is None else list(filter(None, [on_one_group(pooling, self._group or 0, level)]))
+        borrowed = [] if self._thin is None else [self._thin.finding]
         if not (verdicts := self._verdicts).entries:
             why = "No candidate could be estimated from these data. The cautions and the table of candidates say why."
-            return [*borrowed, Finding(WHICH_MODEL, "None.", why)]
+            return [*borrowed, *self._outlook(), Finding(WHICH_MODEL, "None.", why)]
         rivals = verdicts.on_rivals(self._asked.horizon)
         if self._merged is not None:
             rivals = rivals._replace(answer=COULD, text=f"No candidate allows for follow-up orders. {rivals.text}")

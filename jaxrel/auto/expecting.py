@@ -8,6 +8,7 @@ from ..results.forecasts.forecast import Forecast
 from ..results.result import Fit
 from .verdicts import Verdicts
 
+WHAT_NEXT = "What should we expect next?"
 LOG_REFITS = 250  # each is a whole fleet's fit; benchmarks/forecasts.py measures the ranges from 200
 
 
@@ -24,4 +25,4 @@ def on_forecast(ahead: Forecast, verdicts: Verdicts, cuts: int | None, seed: int
     settings["failure-cost"] = ahead._scenario.cost if ahead._stated_cost else None
     flags = " ".join(f"--{name} {value}" for name, value in settings.items() if value)
     command = verdicts.command(verdicts.best, "forecast", flags)
-    return Finding("What should we expect next?", "", " ".join(ahead._sentences()), command)
+    return Finding(WHAT_NEXT, "", " ".join(ahead._sentences()), command)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import polars as pl
 
-from ..data import Events, failures_in
+from ..data import Data, Events, failures_in
 from ..data.cuts import entry_ages
 from ..data.groups import Groups
 from ..data.kinds import PM
@@ -25,12 +25,15 @@ WHAT_TO_DO = "What should we do?"
 MOST_GROUPS = 24
 
 
+def work_in(data: Data) -> str:
+    """The planned cost is that of the work which the log shows."""
+    return "replacement" if not isinstance(data, Events) else "pm" if data.holds(PM) else "overhaul"
+
+
 class Planning:
     def __init__(self, verdicts: Verdicts, drivers: Drivers, costs: tuple[float, float]) -> None:
         self.verdicts, self.drivers, self.costs, self.data = verdicts, drivers, costs, verdicts.data
-        self.fit, log = verdicts.best.fit, isinstance(self.data, Events)
-        # The planned cost is that of the work which the log shows.
-        self.act = "replacement" if not log else "pm" if self.data.holds(PM) else "overhaul"
+        self.fit, self.act = verdicts.best.fit, work_in(self.data)
         self.topic = "pm" if self.act == "pm" else "wear"
         self.today = float(practice_in(self.data, Groups.of_size(self.data.size), self.act).interval[0])
 

@@ -20,7 +20,7 @@ def tally(chosen: pl.DataFrame, source: str) -> Iterator[Finding]:
     counts = chosen.group_by("model", maintain_order=True).agg(pl.len(), pl.first("flags"), "group")
     for title, count, flags, names in counts.sort("len", descending=True, maintain_order=True).rows():
         share = f"{count:,} of {chosen.height:,} groups:"
-        yield Finding(share, f"{title}.", first_names(names), command_for(flags, source))
+        yield Finding(share, f"{title}.", first_names(names), command_for(flags, source) if flags else "")
 
 
 def _sureness(answer: str) -> tuple[bool, str]:

@@ -2,12 +2,17 @@
 
 import shlex
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..bayes.roles import roles_of
 from ..data import Data, Events, without_causes
+from ..data.groups import Groups
+from ..decisions.advice import Advice, act_of, advise
+from ..decisions.practice import practice_in
+from ..decisions.words import as_now, plan_in_words
 from ..models.base.narration import Proposal
 from ..report.page import Finding
 from ..results.drawn import B10
@@ -17,10 +22,12 @@ from ..results.pooled import PooledFit
 from ..results.summary import first_names
 from ..wording import unit_of, with_range
 from .candidates import PRICE, Trial, trial_of
+from .planning import WHAT_TO_DO, work_in
 from .verdicts import command_for
 
 FEWEST_GROUPS, MOST_PARAMETERS = 3, 4
 COMPARED, BORROWED = "How do the groups compare?", "What does the rest of the fleet add?"
+FROM_THE_POOL = "This rests on the pooled fit."
 
 
 class Pooling(NamedTuple):
@@ -98,11 +105,35 @@ def on_all_groups(pooling: Pooling, level: float, source: str) -> Finding:
     return Finding(COMPARED, "They differ." if differ else "No clear difference.", " ".join(said), command)
 
 
-def on_one_group(pooling: Pooling, group: int, level: float) -> Finding | None:
-    own = pooling.fit._one(group)
-    if own.status != "converged" or own.failures >= FEW_FAILURES:
-        return None
-    life = with_range(own.b_life(10, level)[:3], unit=unit_of(own.data))
-    count = f"{own.failures:,.0f} failure{'s' * int(own.failures != 1)}"
-    pooled = f"Pooled with the others, as {pooling.proposal.title}, a tenth have a first failure by age {life}."
-    return Finding(BORROWED, "", f"With {count}, this group says little alone. {pooled}")
+class ThinGroup:
+    """One group's answers from the pooled fit."""
+
+    def __init__(self, pooling: Pooling, group: int, level: float, costs: tuple[float, float] | None) -> None:
+        self.title, self.fit, self.level, self.costs = pooling.proposal.title, pooling.fit._one(group), level, costs
+
+    @property
+    def borrows(self) -> bool:
+        return bool(self.fit.status == "converged" and self.fit.failures < FEW_FAILURES)
+
+    @property
+    def finding(self) -> Finding:
+        life = with_range(self.fit.b_life(10, self.level)[:3], unit=unit_of(self.fit.data))
+        count = f"{self.fit.failures:,.0f} failure{'s' * int(self.fit.failures != 1)}"
+        pooled = f"Pooled with the others, as {self.title}, a tenth have a first failure by age {life}."
+        return Finding(BORROWED, "", f"With {count}, this group says little alone. {pooled}")
+
+    @cached_property
+    def advice(self) -> Advice | None:
+        """Only if the costs are those of the model's planned work, and the data show that it saves anything."""
+        if self.costs is None or act_of(self.fit) != work_in(self.fit.data):
+            return None
+        found = advise(self.fit, self.costs, self.level)
+        return found if found.followed[0] and found.saving.lower[0] > 0 else None
+
+    @property
+    def on_the_plan(self) -> Finding:
+        if self.advice is not None:
+            return Finding(WHAT_TO_DO, "", f"{FROM_THE_POOL} {plan_in_words(self.fit, self.advice, self.level)}")
+        data, act = self.fit.data, work_in(self.fit.data)
+        today = float(practice_in(data, Groups.of_size(data.size), act).interval[0])
+        return Finding(WHAT_TO_DO, "", f"{as_now(act, today, data)} Even pooled, the data show no change that pays.")

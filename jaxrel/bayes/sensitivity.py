@@ -22,14 +22,15 @@ from .prior import DEFAULT, Prior
 from .updating import placement_in
 
 CONFLICT, WITH_A_DEFAULT = 2.6, 3.5  # normal scores; chance reaches the first in 1% of data from the prior
-MOST_DRAWS = 2000
+MOST_DRAWS, FEW_GROUPS = 2000, 50  # more groups than that have their draws thinned
 
 
 class Sensitivity:
     def __init__(self, fitted: Fitted) -> None:
         self.prior: Prior = fitted.law
         self.problem, self.placed = fitted.problem.with_logits(), placement_in(fitted.arrays)
-        self.thinned = slice(None, None, -(-fitted.arrays["draws"].shape[1] // MOST_DRAWS))
+        groups, count, _ = fitted.arrays["draws"].shape
+        self.thinned = slice(None, None, 1 if groups <= FEW_GROUPS else -(-count // MOST_DRAWS))
         self.draws = fitted.arrays["draws"][:, self.thinned]
 
     @cached_property

@@ -201,6 +201,12 @@ def _plan(
     show_notes(fit, fit.data.labels.cautions)
 
 
+def _check_suits(policy: str, model: "jaxrel.Model", name: str) -> None:
+    repairable, has_pm = model.reads is jaxrel.Events, "useless" in model.special_cases()
+    if repairable == (policy == "replacement") or has_pm != (policy == "pm"):
+        raise InputError(f"--policy {policy} does not suit {name}")
+
+
 @gathered
 def decide(
     files: Files,
@@ -222,7 +228,7 @@ def decide(
     output: Output,
     reading: Reading,
 ) -> None:
-    """Choose a repair from a prior and a log, or an interval for planned work from a fit."""
+    """Choose a repair from a prior and a log, or an interval for planned work from data or a saved fit."""
     check_choice("--policy", policy, ("repair", *POLICIES))
     output.check(report, sources=reading.paths(files))
     if policy == "repair" and (terms.covariates or terms.effect or covariate):
@@ -240,21 +246,23 @@ def decide(
     if policy == "repair":
         cost = _required(failure_cost=failure_cost)["failure_cost"]
         return _repair(reading.read_log(files, [by]), by, cost, question, reading, output, report)
-    costs = _required(planned_cost=planned_cost, failure_cost=failure_cost)
+    costs, at = _required(planned_cost=planned_cost, failure_cost=failure_cost), stated("covariate", covariate)
+    if len(files) == 1 and files[0].endswith(".jaxrel"):
+        given = vars(structure) | vars(reading) | vars(terms) | {"by": by, "pool": pool, "model": model}
+        refuse_flags((name for name, value in given.items() if value), "a saved fit")
+        fit = jaxrel.load(files[0])
+        _check_suits(policy, fit._fitted.model, files[0])
+        return _plan(fit, policy, **costs, level=level, output=output, report=report, covariates=at)
     if policy == "replacement" and not model:  # then --lifetime names the model itself
         built = dataclasses.replace(structure, lifetime=None).build(structure.lifetime or POLICIES[policy])
     else:
         built = structure.build(model or POLICIES[policy])
-    repairable, has_pm = built.reads is jaxrel.Events, "useless" in built.special_cases()
-    if repairable == (policy == "replacement") or has_pm != (policy == "pm"):
-        raise InputError(f"--policy {policy} does not suit the model {model}")
+    _check_suits(policy, built, f"the model {model}")
     fit = jaxrel.fit(
         built,
-        reading.read(files, repairable, [by, structure.shared, *terms.columns]),
+        reading.read(files, built.reads is jaxrel.Events, [by, structure.shared, *terms.columns]),
         by=by,
         **terms.keywords(),
         **pooled_names(pool),
     )
-    return _plan(
-        fit, policy, **costs, level=level, output=output, report=report, covariates=stated("covariate", covariate)
-    )
+    return _plan(fit, policy, **costs, level=level, output=output, report=report, covariates=at)

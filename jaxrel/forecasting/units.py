@@ -95,6 +95,11 @@ def _paths(problem: Problem, layout: Layout, drawn: bool, shared: tuple, _: None
     return jax.vmap(of_draw)(values, numbers)
 
 
+def _of_poisson(means: np.ndarray) -> Outcomes:
+    """A wild draw from a thin record can overflow, and then its mean is ∞ - ∞."""
+    return Outcomes(np.fmin(means[..., None] / ENDLESS, 1.0), np.array([ENDLESS]))
+
+
 class Units:
     """`effort` is the share of the usual number of futures."""
 
@@ -228,14 +233,14 @@ class Units:
             values = values[: LARGE_FLEET_FUTURES if self.large else None]
             sums = (found[0].sum(axis=0) for _, found in self._calls(values, times))
             means = sum(sums, np.zeros((len(values), 1)))
-            return Outcomes((means[:, None, : len(times), None] + 0 * times[:, None]) / ENDLESS, np.array([ENDLESS]))
+            return _of_poisson(means[:, None, : len(times)] + 0 * times)
         everyone = self._draws * PATHS >= FUTURES
         values = np.resize(values, (max(self._draws, len(values) * everyone), values.shape[1]))
         total, drawn = np.zeros((len(values), PATHS, 1 + self.kinds, len(times))), simulated or not self.mixed_poisson
         for _, (seen, cum_hazard) in self._calls(values, times, drawn):
             total += with_total((seen if drawn else cum_hazard)[..., : self.kinds, :].sum(axis=0), times)
         total = total.reshape(-1, *total.shape[2:])
-        return Outcomes(total) if drawn else Outcomes(total[..., None] / ENDLESS, np.array([ENDLESS]))
+        return Outcomes(total) if drawn else _of_poisson(total)
 
     def expected(self, times: np.ndarray, by_kind: bool = False) -> Expected:
         found, planned = Expected(np.zeros((1 + self.kinds, len(times))), *np.zeros((2, len(self.service.counts)))), 0.0

@@ -30,7 +30,9 @@ def _points(
 ) -> tuple[EmpiricalLaw, str]:
     if data.limit is not None:  # the data tell only the shape of the curve, so its height is the fit's
         curve, ends = kaplan_meier(data, level), np.array([first_entry(data), data.limit.max()])
-        top, bottom = np.exp(-_curve(fit, "cumulative_hazard", np.minimum(ends, 1e300), level, "wald", without, at)[0])
+        top, bottom = np.exp(
+            -_curve(fit, "cumulative_hazard", np.minimum(ends, 1e300), level, fit._errors.quickest, without, at)[0]
+        )
         heights = {name: bottom + (top - bottom) * vars(curve)[name] for name in ("estimate", "lower", "upper")}
         return replace(curve, **heights), "data, scaled to the fit's share within the limits"
     return (turnbull(data, level), "Turnbull") if data.intervals.any() else (kaplan_meier(data, level), "Kaplan-Meier")
@@ -43,7 +45,7 @@ def _lives(fit: Fit) -> Lifetimes:
 
 
 def _thinned(curve: EmpiricalLaw) -> np.ndarray:
-    return np.unique(np.linspace(0, len(curve.time) - 1, 600).astype(int))
+    return np.unique(np.linspace(0, len(curve.time) - 1, min(len(curve.time), 600)).round().astype(int))
 
 
 def _curve(
@@ -161,6 +163,8 @@ def probability(
     for n, (name, own, data, without, at) in enumerate(lines):
         (curve, estimate), colour = _points(own, data, 0.95, without, at), COLOURS[n % 6]
         keep = _thinned(curve)[curve.time[_thinned(curve)] > 0]
+        if not len(keep):  # a pooled fit or a posterior has answers without failures
+            continue
         if data.entry is not None and np.any(curve.estimate[keep][:-1] == 0):
             raise InputError("so few parts were watched at some early age that all failed; no share is known after it")
         # An inspection tells the share failed by then; an exact failure lies halfway up its step.
@@ -173,8 +177,12 @@ def probability(
             ax.plot(t, paper(reported), color=colour, label=text(name or "fit to the reported failures"))
             continue
         banded = len(lines) < 5  # many bands would hide each other
-        shares = _shares(_curve(own, "cumulative_hazard", t, level, method if banded else "wald", without, at))
+        shares = _shares(
+            _curve(own, "cumulative_hazard", t, level, method if banded else own._errors.quickest, without, at)
+        )
         band(ax, t, paper(shares if banded else shares[[0, 0, 0]]), text(name or _label(own, level, method)), colour)
+    if not heights:
+        raise InputError("there are no failures to plot")
     if use:
         with warnings.catch_warnings(action="ignore"):  # the figure shows how far it lies from the data
             first, last = single(fit).b_life([0.3, 80], method=fit._errors.quickest, covariates=use).estimate
@@ -238,7 +246,7 @@ def hazard(fit: Fit, level: float = 0.95, ax: Axes | None = None, *, method: str
     t = np.linspace(0, curve.last_time, POINTS + 1)[1:]
     fitted = _curve(fit, "hazard", t, level, method)
     band(ax, t, fitted, _label(fit, level, method))
-    bins = int(np.clip(np.sqrt(len(curve.time)), 1, 20))
+    bins = int(np.clip(np.sqrt(len(curve.time)), 0, 20))
     edges = np.unique(np.append(0.0, curve.time[np.linspace(0, len(curve.time), bins + 1)[1:].astype(int) - 1]))
     rates = np.diff(curve(edges)) / np.diff(edges)
     ax.stairs(rates, edges, baseline=None, color=DATA, label="reports" if _hides_failures(fit) else "data")

@@ -22,12 +22,17 @@ from ..models.base.model import Model
 from ..runtime.jobs import Progress, Resources
 from .drawn import DrawnFit
 from .fit import check_host_call, met_and_grouped
+from .pooled import PooledFit
 from .posterior import Posterior
 from .summary import first_names
 
 COUNTED_TWICE = (
     "Most of the failures behind the prior are in these data too, at the same ages. If so they count twice, and the "
     "bounds are too narrow: give only what is new, or give all the data with the original prior."
+)
+A_NEW_GROUP = (
+    "The prior is a pooled fit, so these data are taken to be of a new group of that fleet. If they are of groups "
+    "that it has, give by= (--by)."
 )
 
 
@@ -40,14 +45,22 @@ def _check_same_model(model: Model, earlier: Model) -> None:
         raise InputError(f"the prior is a posterior of {earlier}, so it cannot be one for {model}")
 
 
+def _failures_by_age(data: Data) -> tuple[np.ndarray, np.ndarray]:
+    _, ages, counts = Failures.of(data)[:3]
+    distinct, places = np.unique(ages, return_inverse=True)
+    return distinct, np.bincount(places, counts, len(distinct))
+
+
 def _repeats(old: Data, new: Data) -> bool:
-    """Whether most of the old failures come again, at ages too distinct for that to be chance."""
-    before, now = (np.unique(Failures.of(each)[1]) for each in (old, new))
+    """Whether most old failures come again, at ages too distinct, or in counts too alike, for that to be chance."""
+    (before, then), (now, since) = (_failures_by_age(each) for each in (old, new))
     ages = np.union1d(before, now)
-    if len(before) < 3 or len(ages) < 3:
+    if len(before) < 3:
         return False
     steps = np.ptp(ages) / np.diff(ages).min()  # the ages that a record of this precision could show
-    return bool(np.isin(before, now).mean() >= 0.9 and len(now) < steps / 3)
+    _, there, here = np.intersect1d(before, now, return_indices=True)
+    alike = np.sum(then[there] == since[here]) >= 0.9 * len(before) and then.max() > 1
+    return bool(alike or (len(there) >= 0.9 * len(before) and len(now) < steps / 3))
 
 
 def _from_earlier(earlier: DrawnFit, names: np.ndarray | None, by: str | None) -> tuple[Prior, Placement]:
@@ -105,6 +118,9 @@ def posterior(
     sampling, resources = Sampling(draws, chains, method, seed), Resources(workers, progress=progress)
     model, met, groups, names = met_and_grouped(model, data, by, covariates, effect)
     model, stated = model.maxima().finite(), {} if prior is None else prior
+    if isinstance(prior, PooledFit) and prior.by is not None and by is None:
+        warnings.warn(A_NEW_GROUP, stacklevel=2)
+        prior = prior.new_group()
     if isinstance(prior, DrawnFit):
         _check_same_model(model, prior._fitted.model)
         if (was := prior._fitted.data.labels.age_unit) and met.labels.age_unit not in (None, was):

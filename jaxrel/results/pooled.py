@@ -44,6 +44,7 @@ class PooledFit(DrawnFit):
     """
 
     _noun: ClassVar[str] = "pooled fit"
+    _intervals: ClassVar[str] = "credible"
     _method: ClassVar[str] = "by maximum marginal likelihood, with the groups drawn from one law"
 
     @property
@@ -240,7 +241,7 @@ class PooledFit(DrawnFit):
             common.append(
                 f"The bounds rest on only about {roughly(population.ess)} draws of the fleet's law, so they are rough."
             )
-        none = "It has no failures, so its estimate is the fleet's, moved by the time that it has survived."
+        none = "With no failures, the estimate is the fleet's, moved by the time survived."
         return [
             [none] * int(not failures and not self._is_new) + common if status == CONVERGED else [STATUS_NOTES[status]]
             for status, failures in zip(self._fitted.arrays["status"], self._fitted.arrays["failures"], strict=True)

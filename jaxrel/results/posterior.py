@@ -124,6 +124,10 @@ class Posterior(DrawnFit):
 
     # ---- the prior
 
+    @property
+    def _informed(self) -> np.ndarray:
+        return self._fitted.converged & (self._fitted.arrays["failures"] > 0)
+
     def priors(self, level: float = 0.95) -> pl.DataFrame:
         """The prior beside the posterior.
 
@@ -147,7 +151,7 @@ class Posterior(DrawnFit):
             ):
                 values = term.link.value(positions) * (np.nan if term.improper and "prior" in names else 1)
                 columns |= dict(zip(names.split(), (values[:, 0], *np.sort(values[:, 1:]).T), strict=True))
-            columns["prior_share"] = np.where(good, own.share(own.positions[..., n]), np.nan)
+            columns["prior_share"] = np.where(self._informed, own.share(own.positions[..., n]), np.nan)
             frames.append(
                 pl.DataFrame(columns | {"conflict": own.conflicts[:, n] & good, "order": np.arange(len(self))})
             )
@@ -160,10 +164,11 @@ class Posterior(DrawnFit):
             of: One of `labels`, or a measure of life such as "reliability(5000)".
 
         Returns:
-            From 0, where the data decide, to 1, where they have no say.
+            From 0, where the data decide, to 1, where they have no say. Without failures it is NaN: the data then only
+            cut off one end of the prior.
         """
         found = self._sensitivity.share(self._draws_of(of)[:, self._sensitivity.thinned])
-        return self._shaped(np.where(self._fitted.converged, found, np.nan))
+        return self._shaped(np.where(self._informed, found, np.nan))
 
     def _own_prior(self) -> tuple[Prior, Placement]:
         return self._fitted.law, placement_in(self._fitted.arrays)
@@ -218,6 +223,11 @@ class Posterior(DrawnFit):
                 name, share = self._headline_quantity, float(self.prior_share(self._headline_quantity))
                 amount = "Under 1%" if share < 0.01 else f"About {share:.0%}"
                 yield f"{amount} of {name.replace(B10, 'the B10 life')} is the prior's."
+            own, terms = self._sensitivity, self._fitted.law.terms
+            shares = [own.share(own.positions[..., n])[0] for n in range(len(terms))]
+            mostly = [term.name for term, share in zip(terms, shares, strict=True) if share > MOSTLY]
+            if stated := [term.name for term in terms if term.source != DEFAULT and term.name in mostly]:
+                yield f"What is said of {listed(stated)} is mostly the prior's, and not a finding of these data."
             yield self._on_the_run(0)
 
     def _own_notes(self) -> list[list[str]]:

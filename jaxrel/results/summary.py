@@ -83,6 +83,8 @@ def estimate_grid(fit: Estimates, level: float, method: str) -> Grid:
     limits, methods, failed = fit._errors.of_parameters(space.estimated, Request(level, method))
     method = str(methods[0])
     errors = (fit._errors.robust_stderr if method == "robust" else fit._errors.stderr)[0]
+    if fit._errors.from_draws:  # a few far draws then make it, and it would change with the seed
+        errors = np.where(errors > 3 * np.ptp(limits[0], axis=1), np.nan, errors)
     remarks = np.select([~space.estimated, on_boundary(space, values)], ["given", "boundary"], "")
     rows = [
         [label, values[n], *([None] * 3 if remarks[n] == "given" else [errors[n], *limits[0, n]]), remarks[n]]

@@ -218,3 +218,27 @@ def test_the_chance_that_pms_work_can_be_pooled():
     found = fit(jaxrel.BrownProschan(), jaxrel.read_events(frame), by="crew", pool="perfect_pm")
     lower, upper = found.confint()["perfect_pm"].T
     assert np.sum((lower < truths) & (truths < upper)) >= 13 and "By perfect_pm" in found.summary()
+
+
+@pytest.mark.slow
+def test_analyze_gives_a_thin_group_the_pooled_forecast_and_plan(pooled):
+    found = jaxrel.analyze(lives(table()), by="site", horizon=100, planned_cost=1, failure_cost=100)
+    name = pooled.groups[int(np.argmin(pooled.failures))]
+    spared = found[name]
+    draws = pooled[name].draws
+    rise = (550 / draws["scale"]) ** draws["shape"] - (450 / draws["scale"]) ** draws["shape"]
+    assert spared.forecast.count().expected == pytest.approx(15 * np.mean(-np.expm1(-rise)), rel=0.05)
+    assert spared.plan.interval == pytest.approx(jaxrel.best_interval(pooled[name], 1, 100).interval, rel=1e-3)
+    assert all(each.command == "" for each in found.findings if each.answer == "no estimate.")
+
+
+def test_a_whole_pooled_fit_is_the_prior_of_a_new_group(pooled):
+    new = Lifetimes([120.0, 300.0, 450.0], [True, True, False])
+    with pytest.warns(UserWarning, match="a new group of that fleet"):
+        whole = jaxrel.posterior(Weibull(), new, pooled)
+    assert whole.params == jaxrel.posterior(Weibull(), new, pooled.new_group()).params
+
+
+def test_a_group_without_failures_has_a_report(pooled, tmp_path):
+    pooled[pooled.groups[int(np.argmin(pooled.failures))]].report(tmp_path / "a.html")
+    assert "Reliability" in (tmp_path / "a.html").read_text()

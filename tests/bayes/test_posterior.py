@@ -399,3 +399,21 @@ def test_a_back_test_uses_the_same_prior():
     log = jaxrel.PowerLaw(1.5, 100).simulate(0, units=5, until=500)
     tried = posterior(jaxrel.PowerLaw(), log, {"shape": between(1.49, 1.51)}).backtest(100, cuts=3)
     assert tried.table.height == 3 and tried.forecast.fit.params["shape"] == pytest.approx(1.5, abs=0.01)
+
+
+def test_inspections_that_come_again_are_noticed():
+    old = Lifetimes([0.0, 1, 2, 3], [True, True, True, False], count=[4, 7, 9, 80], upper=[1, 2, 3, np.nan])
+    with pytest.warns(UserWarning, match="count twice"):
+        posterior(Weibull(), old, posterior(Weibull(), old))
+
+
+def test_without_failures_the_shape_is_said_to_be_the_priors():
+    found = posterior(Weibull(), Lifetimes(np.full(30, 100.0), np.zeros(30, bool)), {"shape": between(1.5, 4)})
+    assert "What is said of shape is mostly the prior's" in " ".join(found.summary().split())
+    assert np.isnan(found.prior_share())
+
+
+def test_a_saved_posterior_is_decided_on(cli, known, tmp_path):
+    known.save(file := tmp_path / "a.jaxrel")
+    said = cli("decide", file, "--policy", "replacement", "--planned-cost", 1, "--failure-cost", 20, "--json").out
+    assert json.loads(said)["decisions"][0]["interval"] == pytest.approx(jaxrel.best_interval(known, 1, 20).interval)
