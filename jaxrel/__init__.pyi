@@ -27,9 +27,10 @@ from .models.base.narration import Findings as Findings, Proposal as Proposal
 from .models.base.model import Model as Model
 from .models.base.parameters import parameter as parameter
 from .data.events import Events as Events
-from .data.kinds import END as END, FAILURE as FAILURE, PM as PM, REPLACE as REPLACE
+from .data.kinds import END as END, FAILURE as FAILURE, INSPECTION as INSPECTION, PM as PM, REPLACE as REPLACE
 from .data.lifetimes import Lifetimes as Lifetimes
 from .decisions.maintenance import best_interval as best_interval, cost_rate as cost_rate
+from .decisions.inspection import best_inspection as best_inspection
 from .decisions.prior import PowerLawPrior as PowerLawPrior
 from .decisions.repair import best_repair as best_repair
 from .errors import InputError as InputError
@@ -72,6 +73,8 @@ from .models.hidden.brown_proschan import BrownProschan as BrownProschan
 from .models.lifetimes.competing_modes import CompetingModes as CompetingModes
 from .models.wrappers.frailty import Frailty as Frailty
 from .models.hidden.markov_switching import MarkovSwitching as MarkovSwitching
+from .models.health.hidden_health import HiddenHealth as HiddenHealth
+from .models.health.hidden_process import HiddenProcess as HiddenProcess
 from .models.lifetimes.mixed_population import MixedPopulation as MixedPopulation
 from .models.repairable.power_law import PowerLaw as PowerLaw
 from .models.repairable.process import Process as Process

@@ -6,6 +6,7 @@ from typing import SupportsIndex
 LIMITS = {
     "states": 16,
     "causes": 32,
+    "grades": 32,
     "populations": 8,
     "events in a unit": 10_000_000,
     "hidden ages (periods times possible renewals) in a unit": 100_000_000,

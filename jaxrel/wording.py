@@ -28,7 +28,8 @@ def roughly(value: float) -> str:
 def rounded(found: Sequence[Numbers]) -> list[str]:
     """An estimate and its bounds, to the digits that the nearer bound supports."""
     numbers = np.array(found, float)
-    reach = np.abs(numbers[1:] - numbers[0])
+    with np.errstate(invalid="ignore"):  # an infinite estimate has an infinite bound
+        reach = np.abs(numbers[1:] - numbers[0])
     reach = reach[(reach > 0) & np.isfinite(reach)]
 
     def one(value: float) -> str:

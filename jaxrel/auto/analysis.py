@@ -11,9 +11,11 @@ import numpy as np
 import polars as pl
 
 from ..data import Data, Events, tallies
+from ..data.calendar import without_inspections
 from ..data.follow_ups import merged
 from ..data.groups import group_by
-from ..data.table import evolve
+from ..data.kinds import INSPECTION
+from ..data.table import evolve, with_cautions
 from ..decisions.maintenance import Plan
 from ..errors import InputError, printable
 from ..inference.early_warning import early_warning
@@ -33,6 +35,7 @@ from .checks import data_checks
 from .combinations import with_drivers, with_frailty
 from .drivers import KEPT, Drivers, find_drivers
 from .expecting import WHAT_NEXT, forecast_of, on_forecast
+from .inspections import Inspections, inspections_in, on_inspections
 from .merging import IF_MERGED, MERGED, reconciled
 from .page import page_of
 from .planning import Planning
@@ -81,8 +84,9 @@ class Analysis:
         group: int | None = None,
         drivers: Drivers | None = None,
         pooling: Pooling | None = None,
+        inspections: Inspections | None = None,
     ) -> None:
-        self._drivers, self._pooling = drivers or Drivers(), pooling
+        self._drivers, self._pooling, self._inspections = drivers or Drivers(), pooling, inspections
         self._whole, self._trials, self._asked, self._by, self._group = data, trials, asked, by, group
         self._groups, self._names = group_by(data, by)
         self._measures = np.array([each.measures(self._groups.size) for each in trials])
@@ -176,6 +180,16 @@ class Analysis:
             return None
         return self._pooling.fit if self._group is None else self._pooling.fit._one(self._group)
 
+    @property
+    def health(self) -> Fit | None:
+        """For a log with inspections, and without `by`: the best fit of hidden health to its grades and failures."""
+        return None if self._inspections is None else self._inspections.fit
+
+    @cached_property
+    def _grades_foretell(self) -> bool:
+        known = self._inspections is not None and bool(self._verdicts.entries)
+        return known and cast(Inspections, self._inspections).gain_over(self._verdicts.best) > 0
+
     @cached_property
     def _thin(self) -> ThinGroup | None:
         if self._pooling is None or self._group is None:
@@ -202,12 +216,13 @@ class Analysis:
     @cached_property
     def forecast(self) -> Forecast | None:
         """The best model's, if a `horizon` was given. Maintenance goes on as before, and a back-test corrects it. A
-        thin group's is from the `pooled` fit."""
+        thin group's is from the `pooled` fit; and where inspections foretell failures, it is from `health`."""
         if self._asked.horizon is not None and self._thin is not None:
             return forecast_of(self._thin.fit, self._asked.horizon, None, self._asked.seed, self._asked.claim_cost)
         if self._asked.horizon is None or not self._verdicts.entries:
             return None
-        return forecast_of(self.best, self._asked.horizon, self._asked.cuts, self._asked.seed, self._asked.claim_cost)
+        source = cast(Fit, self.health) if self._grades_foretell else self.best
+        return forecast_of(source, self._asked.horizon, self._asked.cuts, self._asked.seed, self._asked.claim_cost)
 
     @cached_property
     def _planning(self) -> Planning | None:
@@ -276,7 +291,12 @@ class Analysis:
         if (ahead := self.forecast) is not None and self._thin is not None:
             yield Finding(WHAT_NEXT, "", " ".join([FROM_THE_POOL, *ahead._sentences()]))
         elif ahead is not None:
-            yield on_forecast(ahead, self._verdicts, asked.cuts, asked.seed)
+            own = (
+                cast(Inspections, self._inspections).flags
+                if self._grades_foretell
+                else self._verdicts.best.proposal.flags
+            )
+            yield on_forecast(ahead, own, asked.source, asked.cuts, asked.seed)
         if self._thin is not None and asked.costs is not None:
             yield self._thin.on_the_plan
         if planning is not None:
@@ -314,6 +334,8 @@ class Analysis:
             compared = [] if pooling is None else [on_all_groups(pooling, level, source)]
             return [*compared, *tally(self._chosen, f"{source} --by {shlex.quote(self._by or '')}")]
         borrowed = [] if self._thin is None else [self._thin.finding]
+        if self._inspections is not None:
+            borrowed = [on_inspections(self._inspections, self._grades_foretell, self._asked.horizon, level, source)]
         if not (verdicts := self._verdicts).entries:
             why = "No candidate could be estimated from these data. The cautions and the table of candidates say why."
             return [*borrowed, *self._outlook(), Finding(WHICH_MODEL, "None.", why)]
@@ -373,6 +395,10 @@ def analysis_of(
     data: Data, asked: AnalysisRequest, by: str | None, progress: Progress | None, pools: bool = True
 ) -> Analysis:
     options = asked.options | {"by": by, "seed": asked.seed}
+    inspections = inspections_in(data, options) if by is None else None
+    if by is not None and isinstance(data, Events) and data.holds(INSPECTION):
+        data = with_cautions(data, "Inspections are not used with by= (--by); choose one group with where= (--where).")
+    data = without_inspections(data)
     drivers = find_drivers(data, asked.columns) if by is None and not options.get("covariates") else Drivers()
     data = evolve(data, labels=data.labels.using(*(each.column for each in drivers.columns if each.term)))
     offered = (
@@ -385,4 +411,4 @@ def analysis_of(
         trials = with_drivers(trials, drivers, data, options) if drivers.terms else trials
         trials = with_frailty(trials, Rivals(data), options)
     pooling = pooled_if_thin(data, trials, by, options) if by is not None and pools else None
-    return Analysis(data, trials, asked, by, drivers=drivers, pooling=pooling)
+    return Analysis(data, trials, asked, by, drivers=drivers, pooling=pooling, inspections=inspections)

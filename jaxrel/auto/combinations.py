@@ -95,6 +95,7 @@ def with_frailty(trials: list[Trial], rivals: Rivals, options: dict) -> list[Tri
         return trials
     alike = [each for each in running if "units" not in each.proposal.topics]
     alike = [each for each in alike if each.model.unit_heterogeneity().takes_frailty]
+    alike = [each for each in alike if "health" not in each.proposal.topics]  # with a frailty too, it takes minutes
     chosen = [each for each in alike if each is best and set(each.proposal.topics) - {"wear"}]
     for topic in ("pm", "repair"):
         own = [each for each in alike if topic in each.proposal.topics]

@@ -9,7 +9,7 @@ from ..models.wrappers.stated import in_words, values_seen
 from ..models.wrappers.terms import STRESSES
 from ..report import answers, fits
 from ..report.page import MOST_ROWS, Drawing, KeyFigure, Page
-from ..results.summary import Grid, effect_grid, frame_grid
+from ..results.summary import Grid, effect_grid, frame_grid, health_grid
 from ..wording import shown, unit_of
 from .candidates import FAILURES_EACH, PRICE
 from .drivers import KEPT
@@ -92,6 +92,8 @@ def _tables(found: "Analysis") -> list[Grid]:
             found._topics["units"].answer not in LIKELY
         )
         tables.append(_grid(f"The units, beside the failures expected at the fleet's rate{chance}", found.worst_units))
+    if found._grades_foretell and found.health is not None:
+        tables[:0] = filter(None, [health_grid(found.health, MOST_ROWS)])
     if found.plans.height > 1:
         tables.append(_grid("The plan for the whole fleet, and for each group; inf means none", found.plans))
     return tables + ([] if found.forecast is None else found.forecast._grids(most=MOST_ROWS))
@@ -109,6 +111,9 @@ def _drawings(found: "Analysis") -> list[Drawing]:
     usual = fits.drawings(best, level, found._verdicts.method, brief=True)
     drawings = [each for each in usual if each.func not in unwanted]  # type: ignore[attr-defined]
     drawings[1:1] = [] if found.forecast is None else answers.forecast_drawings(found.forecast)
+    drawings[:0] = (
+        [] if found.health is None else [partial(each, found.health) for each in (plot.health, plot.timeline)]
+    )
     drawings += [partial(plot.pareto, found.data)] * (found.pareto.height > 1)
     drawings += [partial(plot.lots, found.data)] * bool(found.lots.height and not best._description.laws)
     if (planning := _one_plan(found)) and planning.advice is not None:

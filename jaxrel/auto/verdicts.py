@@ -28,6 +28,7 @@ QUESTIONS = {
     "repair": ("Do repairs do more than restart a unit?", "repairs that renew"),
     "causes": ("Is more than one cause at work?", "several causes"),
     "units": ("Do the units differ, and which are worst?", "differences between units"),
+    "health": ("Do failures come in bursts?", "spells of poor health"),
 }
 YES, NO, UNCLEAR = "Yes.", "No.", "Unclear."
 ANSWERS = {True: YES, False: NO, None: UNCLEAR}  # by the verdict of a sentence
@@ -214,8 +215,8 @@ class Verdicts:
         if topic == "wear":
             two_ways = not log and ("causes" in topics or BATHTUB in found.text)
             rival = None if two_ways else self.checks.of_wear(found.answer != NO, topics)
-        elif topic == "causes" or found.answer == NO:
-            rival = self.checks.of_causes() if log and topic == "causes" else None
+        elif topic in ("causes", "health") or found.answer == NO:
+            rival = self.checks.of_causes() if log and topic in ("causes", "health") else None
         elif self._from_best("wear")[0] == NO:  # to be made new is then no gain
             text = f"That work brings failures forward, since the hazard is highest when a unit is new. {found.text}"
             found, rival = found._replace(answer=NO, text=text), self.checks.of_maintenance(topic, topics, helps=False)
@@ -244,7 +245,9 @@ class Verdicts:
 
     @property
     def asked(self) -> tuple[str, ...]:
-        return tuple(QUESTIONS) if isinstance(self.data, Events) else ("wear", "causes")
+        if not isinstance(self.data, Events):
+            return "wear", "causes"
+        return tuple(each for each in QUESTIONS if each != "health" or each in self.best.proposal.topics)
 
     def _why_unknown(self, topic: str) -> str:
         if topic == "pm" and not self.data.holds(PM):

@@ -24,6 +24,7 @@ Points = Float[np.ndarray, "*points"]
 Table = Float[np.ndarray, "knots"]
 Limits = tuple[float, ...]
 LogDensity = Callable[[Points], Points]
+DENSITIES = ("log_prob", "logpdf")  # as other libraries name it
 SCORES = np.linspace(-32.0, 32.0, 1025)
 MOST_OUTSIDE = 0.05  # of a law's mass, that may be cut off at the ends of the parameter's range
 # How far an improper law is followed, on each scale. Past these the numbers would overflow or round to an end.
@@ -166,7 +167,7 @@ def _words(law: Any) -> str:
 
 
 def _log_density_of(name: str, law: Any) -> LogDensity:
-    function = getattr(law, "log_prob", None) or getattr(law, "logpdf", None)
+    function = next((getattr(law, each) for each in DENSITIES if hasattr(law, each)), None)
     if function is None or isinstance(law, type) or hasattr(law, "freeze"):
         number = isinstance(law, int | float | np.number)
         advice = "To fix a parameter, give it to the model." if number else "For a range, write between(low, high)."

@@ -1,6 +1,7 @@
 """`jaxrel decide`."""
 
 import dataclasses
+import textwrap
 import warnings
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +17,7 @@ import jaxrel
 from ..errors import InputError, check_choice, printable
 from ..runtime.cache_folder import use_compilation_cache
 from .covariates import Stated, Terms, stated
-from .fitting import show_notes
+from .fitting import SAVED, show_notes
 from .models import Structure
 from .options import (
     By,
@@ -30,6 +31,7 @@ from .options import (
     command_line,
     flag,
     gathered,
+    given_flags,
     numbers,
     pooled_names,
     refuse_flags,
@@ -38,9 +40,10 @@ from .reading import Reading
 from .terminal import say
 
 if TYPE_CHECKING:
+    from ..decisions.inspection import InspectionPlan
     from ..decisions.repair import Decision
 
-POLICIES = {"pm": "brown-proschan", "overhaul": "power-law", "replacement": "weibull"}
+POLICIES = {"pm": "brown-proschan", "overhaul": "power-law", "replacement": "weibull", "inspection": "hidden-health"}
 
 
 @dataclass
@@ -203,18 +206,68 @@ def _plan(
 
 def _check_suits(policy: str, model: "jaxrel.Model", name: str) -> None:
     repairable, has_pm = model.reads is jaxrel.Events, "useless" in model.special_cases()
-    if repairable == (policy == "replacement") or has_pm != (policy == "pm"):
+    usual = repairable != (policy == "replacement") and has_pm == (policy == "pm")
+    if not (
+        policy in ("inspection", "overhaul", "replacement")
+        if model.describe().health
+        else usual and policy != "inspection"
+    ):
         raise InputError(f"--policy {policy} does not suit {name}")
+
+
+def _fit_for(
+    policy: str,
+    files: list[str],
+    model: str | None,
+    by: str | None,
+    pool: str | None,
+    terms: Terms,
+    structure: Structure,
+    reading: Reading,
+) -> "jaxrel.Fit":
+    if len(files) == 1 and files[0].endswith(SAVED):
+        given = vars(structure) | vars(reading) | vars(terms) | {"by": by, "pool": pool, "model": model}
+        refuse_flags((name for name, value in given.items() if value), "a saved fit")
+        fit = jaxrel.load(files[0])
+        _check_suits(policy, fit._fitted.model, files[0])
+        return fit
+    if policy == "replacement" and not model:  # then --lifetime names the model itself
+        built = dataclasses.replace(structure, lifetime=None).build(structure.lifetime or POLICIES[policy])
+    else:
+        built = structure.build(model or POLICIES[policy])
+    _check_suits(policy, built, f"the model {model}")
+    data = reading.read(files, built.reads is jaxrel.Events, [by, structure.shared, *terms.columns])
+    return jaxrel.fit(built, data, by=by, **terms.keywords(), **pooled_names(pool))
+
+
+def _inspection(fit: "jaxrel.Fit", plan: "InspectionPlan", level: float, output: Output, report: Path | None) -> None:
+    from ..report.answers import inspection_page
+    from ..results.summary import as_text, table_of_health
+
+    if report is not None:
+        inspection_page(fit, plan, level).write(report, command_line())
+    record = {name: getattr(plan, name) for name in ("interval", "threshold", "worn_from", "cost_rate", "note")}
+    record |= {"policy": "inspection", "time_unit": fit.data.labels.time_unit, "worth": plan.worth._asdict()}
+    record |= {"by_age": {"interval": plan.by_age.interval, "cost_rate": plan.by_age.cost_rate}}
+    text = f"{textwrap.fill(printable(plan.summary()), 100)}\n\n{as_text(table_of_health('', plan.units, 20))}"
+    output.emit(lambda: plan.units, lambda: record | {"units": plan.units.to_dicts()}, lambda: text)
+    show_notes(fit, fit.data.labels.cautions)
 
 
 @gathered
 def decide(
     files: Files,
     policy: Annotated[
-        str, typer.Option(help="repair (how thorough?), pm or overhaul (how often?), or replacement (at what age?).")
+        str,
+        typer.Option(
+            help="repair (how thorough?), pm or overhaul (how often?), replacement (at what age?), "
+            "or inspection (how often, and whom to pull?)."
+        ),
     ] = "repair",
     failure_cost: Annotated[float | None, typer.Option(help="The cost of one failure.")] = None,
     planned_cost: PlannedCost = None,
+    inspection_cost: Annotated[float | None, typer.Option(help="The cost of one inspection.")] = None,
+    inspect_every: Annotated[float | None, typer.Option(help="Keep to this interval of inspection.")] = None,
     model: Annotated[str | None, typer.Option(help="Another model than the policy's own, such as virtual-age.")] = None,
     by: By = None,
     pool: Pool = None,
@@ -242,27 +295,17 @@ def decide(
         else vars(question)
     )
     refuse_flags((name for name, value in unused.items() if value not in (None, False, [])), f"--policy {policy}")
+    inspecting = {"inspection_cost": inspection_cost, "inspect_every": inspect_every}
+    refuse_flags(given_flags(inspecting) if policy != "inspection" else (), f"--policy {policy}")
     use_compilation_cache()
     if policy == "repair":
         cost = _required(failure_cost=failure_cost)["failure_cost"]
         return _repair(reading.read_log(files, [by]), by, cost, question, reading, output, report)
     costs, at = _required(planned_cost=planned_cost, failure_cost=failure_cost), stated("covariate", covariate)
-    if len(files) == 1 and files[0].endswith(".jaxrel"):
-        given = vars(structure) | vars(reading) | vars(terms) | {"by": by, "pool": pool, "model": model}
-        refuse_flags((name for name, value in given.items() if value), "a saved fit")
-        fit = jaxrel.load(files[0])
-        _check_suits(policy, fit._fitted.model, files[0])
-        return _plan(fit, policy, **costs, level=level, output=output, report=report, covariates=at)
-    if policy == "replacement" and not model:  # then --lifetime names the model itself
-        built = dataclasses.replace(structure, lifetime=None).build(structure.lifetime or POLICIES[policy])
-    else:
-        built = structure.build(model or POLICIES[policy])
-    _check_suits(policy, built, f"the model {model}")
-    fit = jaxrel.fit(
-        built,
-        reading.read(files, built.reads is jaxrel.Events, [by, structure.shared, *terms.columns]),
-        by=by,
-        **terms.keywords(),
-        **pooled_names(pool),
-    )
+    if policy == "inspection":
+        costs |= _required(inspection_cost=inspection_cost)
+    fit = _fit_for(policy, files, model, by, pool, terms, structure, reading)
+    if policy == "inspection":
+        found = jaxrel.best_inspection(fit, **costs, level=level, interval=inspect_every, covariates=at)
+        return _inspection(fit, found, level, output, report)
     return _plan(fit, policy, **costs, level=level, output=output, report=report, covariates=at)

@@ -192,6 +192,7 @@ def predict(
         typer.Option(metavar="NAME=VALUE", help="The acceleration factor of a test at this value, over --covariate."),
     ] = None,
     effects: Annotated[bool, typer.Option("--effects", help="What each covariate does, as ratios.")] = False,
+    health: Annotated[bool, typer.Option("--health", help="The units by risk, from a fit of hidden-health.")] = False,
     *,
     output: Output,
 ) -> None:
@@ -199,6 +200,12 @@ def predict(
     output.check(sources=[str(saved)])
     use_compilation_cache()
     result = jaxrel.load(saved)
+    if health:
+        refuse_flags(
+            given_flags({"at": at, "b_life": b_life, "pm_times": pm_times, "covariate": covariate}), "--health"
+        )
+        heading = f"The most at risk first, with a {level:.0%} range on the time to the next failure:"
+        return output.table(result.health(horizon, level), "predictions", heading, horizon=horizon, level=level)
     of_lives = at or b_life or mean_life or age is not None or covariate or without or test
     if sum(map(bool, (horizon is not None, shares, causes, effects, of_lives))) > 1:
         raise InputError(

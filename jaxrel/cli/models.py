@@ -123,7 +123,7 @@ class Lags:
 @dataclass
 class Structure(Lags):
     wears_by: str | None = flag("In warranty, whether the life is in age or in mileage.")
-    states: int | None = flag("Hidden causes in markov-switching (default 2).", metavar="K")
+    states: int | None = flag("Hidden causes in markov-switching, or states in hidden-health (default 2).", metavar="K")
     lifetime: str | None = flag(
         f"The law inside the model: {', '.join(FAMILIES)}; or by mode, as in seal=weibull,bearing=lognormal. In "
         "warranty, any model of one life.",

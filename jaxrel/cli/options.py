@@ -24,7 +24,7 @@ Files = Annotated[
     typer.Argument(
         metavar="FILE...",
         help="A CSV, TSV, xlsx or Parquet file; - for standard input. Several files are one log, and a file written as "
-        "failure=FILE (or pm, replace, install, start, end) holds only that kind of event.",
+        "failure=FILE (or pm, inspection, replace, install, start, end) holds only that kind of event.",
     ),
 ]
 By = Annotated[

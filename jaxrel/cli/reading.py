@@ -22,8 +22,8 @@ from .terminal import say
 
 if TYPE_CHECKING:
     from ..data import Data
-_OF_ONE_KIND = re.compile(r"(failure|pm|replace|install|start|end)=(.+)")
-_ONLY_FOR_LOGS = ("gap", "event", "order", "register", "merge_within")
+_OF_ONE_KIND = re.compile(r"(failure|inspection|pm|replace|install|start|end)=(.+)")
+_ONLY_FOR_LOGS = ("gap", "event", "grade", "grades", "order", "register", "merge_within")
 _ONLY_FOR_LIVES = (
     "failed",
     "censored",
@@ -57,6 +57,8 @@ class Reading:
     event: str | None = column("event words")
     order: str | None = column("the gaps' order")
     cause: str | None = column("recorded causes")
+    grade: str | None = column("the grades that inspections read")
+    grades: str | None = flag("All the grades, from the best to the worst.", metavar="BEST,...,WORST")
     failed: str | None = column("flags where 1 or yes means failed")
     censored: str | None = column("flags where 1 or yes means still working")
     lower: str | None = column("lower bounds")
@@ -114,6 +116,8 @@ class Reading:
             # A word may itself hold a comma, but a meaning cannot.
             entries = (each for text in self.codes for each in re.findall(r"[^=]*=[^,]*,?|[^=]+$", text))
             given["codes"] = dict(pair("codes", each.removesuffix(",")) for each in entries)
+        if self.grades:
+            given["grades"] = [each.strip() for each in self.grades.split(",")]
         if self.where:
             where: dict[str, list[str]] = {}
             for name, value in (pair("where", each) for each in self.where):

@@ -11,7 +11,7 @@ import typer
 import jaxrel
 
 from .models import candidate, class_of, is_model, usual_candidates
-from .options import By, Files, Output, Replications, Report, Seed, command_line, gathered
+from .options import By, Files, Output, Replications, Report, Seed, command_line, gathered, refuse_flags
 from .reading import Reading, kind_and_path
 from .records import fits_json
 from .running import Running
@@ -66,6 +66,9 @@ def select(
         str | None, typer.Option(metavar="FAMILY", help="The law of a gap (default exponential).")
     ] = None,
     frailty: Annotated[bool, typer.Option("--frailty", help="Let the units differ too.")] = False,
+    model: Annotated[
+        str | None, typer.Option(help="Count the states of this model, as in hidden-health:generator=progressive.")
+    ] = None,
     replications: Replications = 999,
     seed: Seed = 0,
     *,
@@ -82,7 +85,14 @@ def select(
     with running.options("testing") as options:
         settings: dict = {"by": by, "method": method, "level": level, "max_states": max_states, "lifetime": law}
         settings |= {"frailty": frailty, "replications": replications, "seed": seed}
+        if model is not None:
+            refuse_flags(["lifetime"] * bool(lifetime), "--model")
+            settings |= {"lifetime": None, "model": lambda states: candidate(f"{model}:states={states}")}
         selection = jaxrel.select_states(data, **settings, **options)
+        if model is not None:
+            return output.table(
+                selection.to_frame(), "states", f"Number of states by {method}:", method=method, level=level
+            )
         entries = _chosen(selection, level, replications, seed, output.json or output.out is not None)
     frame = selection.to_frame()
     for name in law.values():

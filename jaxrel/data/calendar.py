@@ -6,13 +6,13 @@ Each such PM is a `start` row, whose time ages the unit unwatched, and then a `p
 from typing import TypeVar
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError, check_limit
 from .events import Events
-from .kinds import CHANGE, PM, REPLACE, START
+from .kinds import CHANGE, END, INSPECTION, PAD, PM, REPLACE, START
 from .lifetimes import Lifetimes
-from .table import Index, evolve, is_traced, ranges, with_labels
+from .table import Index, evolve, is_traced, library_of, ranges, with_labels
 
 D = TypeVar("D", bound=Events | Lifetimes)
 
@@ -74,14 +74,33 @@ def with_earlier_pms(data: Events) -> Events:
     return with_rows(data, source, added, gap, kind)
 
 
+def _without_rows(data: Events, dropped: Bool[np.ndarray, "rows"]) -> Events:
+    """Each one's time goes to the next row, so none may be its unit's last."""
+    kept = np.flatnonzero(~dropped)
+    gap = np.add.reduceat(np.asarray(data.gap), np.append(0, kept[:-1] + 1))
+    return with_rows(data, kept, -data.unit_sums(dropped), gap, np.asarray(data.kind)[kept])
+
+
 def without_changes(data: D) -> D:
     if not isinstance(data, Events) or data.row_covariates is None or is_traced(data.gap, data.kind, data.offsets):
         return data
-    changes = np.asarray(data.kind) == CHANGE
-    kept = np.flatnonzero(~changes)
-    gap = np.add.reduceat(np.asarray(data.gap), np.append(0, kept[:-1] + 1))
-    log = with_rows(data, kept, -data.unit_sums(changes), gap, np.asarray(data.kind)[kept])
+    log = _without_rows(data, np.asarray(data.kind) == CHANGE)
     return evolve(log, row_covariates=None, kinds=data.kinds - {CHANGE})  # type: ignore[return-value]
+
+
+def without_inspections(data: D) -> D:
+    """For a model that does not read them. A record that stops at one still ends there."""
+    if not isinstance(data, Events) or INSPECTION not in data.kinds:
+        return data
+    inspected, kinds = data.kind >= INSPECTION, data.kinds - {INSPECTION}
+    if is_traced(data.gap, data.kind, data.offsets) or data.row_covariates is not None:  # these rows must stay
+        kind = library_of(data.kind).where(inspected, np.int8(CHANGE), data.kind)
+        return evolve(data, kind=kind, kinds=kinds | {CHANGE})
+    kind, unit = np.asarray(data.kind), data.unit_of_rows()
+    last = inspected & np.append((unit[1:] != unit[:-1]) | (kind[1:] == PAD), True)
+    log = evolve(data, kind=np.where(last, np.int8(END), kind), kinds=kinds | {END} if last.any() else kinds)
+    log = evolve(_without_rows(log, np.asarray(inspected & ~last)), most_pms=None)
+    return with_labels(log, grades=()) if log.labels.grades else log  # type: ignore[return-value]
 
 
 def as_recorded(data: D) -> D:

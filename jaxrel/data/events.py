@@ -15,7 +15,8 @@ from ..errors import InputError, check_count, check_limit
 from .clock import check_resolution, in_unit, unit_of_durations
 from .columns import as_arrays, split_columns
 from .export import register_for_export
-from .kinds import END, EVENT_WORDS, FAILURE, PAD, REPLACE, START
+from .grades import grades_of, kinds_in, with_grades
+from .kinds import END, EVENT_WORDS, FAILURE, INSPECTION, PAD, REPLACE, START
 from .kinds import PM as PM  # for models written against the first release
 from .lifetimes import Lifetimes
 from .plain_events import BaseEvents
@@ -61,7 +62,11 @@ class EventRows(NamedTuple):
 
 
 def _in_order(
-    gap: Float[np.ndarray, "rows"], kind: Int[np.ndarray, "rows"], firsts: Int[np.ndarray, "units"], place: Callable
+    gap: Float[np.ndarray, "rows"],
+    kind: Int[np.ndarray, "rows"],
+    firsts: Int[np.ndarray, "units"],
+    place: Callable,
+    graded: bool,
 ) -> tuple[Float[np.ndarray, "rows"], Int[np.ndarray, "rows"]]:
     """Refuses an event that cannot be. A trace cannot, so there it becomes a failure at a time of NaN."""
     xp, later = numpy_unless_traced(kind), np.ones(len(kind), bool)
@@ -75,8 +80,20 @@ def _in_order(
         refuse(rows, place, cause)
     if xp is np:
         return gap, kind
-    bad = sum(faults.values(), (kind < PAD) | (kind > END))
+    bad = sum(faults.values(), (kind < PAD) | ((kind > END) & ((kind < INSPECTION) | (not graded))))
     return xp.where(bad, np.nan, gap), xp.where(bad, np.int8(FAILURE), kind)
+
+
+def _coded(events: Sequence | np.ndarray, shape: tuple[int, ...], place: Callable) -> Int[np.ndarray, "rows"]:
+    kind = broadcast_flat("events", numpy_unless_traced(events).asarray(events), "gaps", shape)
+    codes = {word: np.int8(code) for code, word in enumerate(EVENT_WORDS) if word}
+    if kind.dtype.kind in "iuf":
+        refuse(
+            ~library_of(kind).isin(kind, np.array([PAD, *codes.values()])), place, "this is the code of no event", kind
+        )
+        return kind.astype(np.int8)
+    refuse(~np.isin(kind, list(codes)), place, f"the event is none of {tuple(codes)}", kind)
+    return np.select([kind == word for word in codes], list(codes.values())).astype(np.int8)
 
 
 class Events(BaseEvents, eqx.Module):
@@ -122,7 +139,7 @@ class Events(BaseEvents, eqx.Module):
             raise InputError("the data hold no units")
         check_resolution(resolution)
         if kinds is None:
-            kinds = frozenset(k for k in range(START, END + 1) if is_traced(kind) or np.any(kind == k))
+            kinds = kinds_in(kind)
         self.gap, self.kind, self.offsets, self.cause, self.covariates = gap, kind, offsets, cause, None
         self.longest = max(int(np.max(np.diff(offsets))), 1)
         self.kinds, self.resolution, self.labels = kinds, resolution, labels
@@ -137,6 +154,7 @@ class Events(BaseEvents, eqx.Module):
         *,
         events: Sequence | np.ndarray | None = None,
         causes: Sequence | np.ndarray | None = None,
+        grades: Sequence | np.ndarray | None = None,
         resolution: float | None = None,
         columns: Mapping[str, Numbers] | None = None,
         time_unit: str | None = None,
@@ -149,6 +167,8 @@ class Events(BaseEvents, eqx.Module):
             events: The word that ends each gap, or its code, such as `jaxrel.PM`; shaped like `gaps`. By default all
                 are failures.
             causes: The recorded cause of each: a state number or a name; -1 or None if hidden.
+            grades: What each "inspection" read, from 0 for the best; -1 or None in other rows. Without `events`, the
+                rows that have one are the inspections.
             resolution: The tick of the clock that the times were read from.
             columns: A value for each unit by name, for `by` and covariates.
             time_unit: The unit in which durations become numbers.
@@ -162,7 +182,9 @@ class Events(BaseEvents, eqx.Module):
                 raise InputError("lengths cannot be given with lists of different lengths")
             sizes = np.array([len(unit) for unit in gaps])
             gap = as_array("gaps", np.concatenate([in_unit(unit, time_unit) for unit in gaps]))
-            events, causes = (None if each is None else [v for unit in each for v in unit] for each in (events, causes))
+            events, causes, grades = (
+                None if each is None else [v for unit in each for v in unit] for each in (events, causes, grades)
+            )
             shape: tuple[int, ...] = gap.shape
         else:
             gap = as_array("gaps", in_unit(gaps, time_unit))
@@ -176,16 +198,8 @@ class Events(BaseEvents, eqx.Module):
             unit = int(np.searchsorted(offsets, row, side="right")) - 1
             return f"gaps[{unit}, {row - offsets[unit]}]"
 
-        kind = np.full(gap.size, FAILURE, np.int8)
-        if events is not None:
-            kind = broadcast_flat("events", numpy_unless_traced(events).asarray(events), "gaps", shape)
-            if kind.dtype.kind in "iuf":
-                refuse(~library_of(kind).isin(kind, np.arange(END + 1)), place, "this is the code of no event", kind)
-            else:
-                refuse(~np.isin(kind, EVENT_WORDS[1:]), place, f"the event is none of {EVENT_WORDS[1:]}", kind)
-                kind = np.select([kind == word for word in EVENT_WORDS], list(np.arange(END + 1, dtype=np.int8)))
-            kind = kind.astype(np.int8)
-        kinds = frozenset(k for k in range(START, END + 1) if is_traced(kind) or np.any(kind == k))
+        kind = np.full(gap.size, FAILURE, np.int8) if events is None else _coded(events, shape, place)
+        kinds = kinds_in(kind)
         gap = gap.reshape(-1)
         if lengths is not None:
             xp = numpy_unless_traced(lengths)
@@ -196,11 +210,14 @@ class Events(BaseEvents, eqx.Module):
             refuse(wrong, "lengths[{}]".format, f"not a whole number from 0 to {shape[1]}", lengths)
             used = (np.arange(shape[1])[None, :] < lengths[:, None]).reshape(-1)
             kind = numpy_unless_traced(used, kind).where(used, kind, np.int8(PAD))
+        if grades is not None or INSPECTION in kinds:
+            kind = with_grades(kind, grades, shape, place, by_grade=events is None)
+            kinds = kinds_in(kind) | {INSPECTION} if is_traced(kind) else kinds_in(kind)
         if lengths is not None or events is not None:
             gap = numpy_unless_traced(gap, kind).where(kind != PAD, gap, 0.0)
         check_amounts("the gap", gap, place)
         if events is not None:
-            gap, kind = _in_order(gap, kind, offsets[:-1][sizes > 0], place)
+            gap, kind = _in_order(gap, kind, offsets[:-1][sizes > 0], place, INSPECTION in kinds)
         cause, names = (None, ()) if causes is None else code_causes(causes)
         if cause is not None:
             cause = broadcast_flat("causes", cause, "gaps", shape)
@@ -222,6 +239,7 @@ class Events(BaseEvents, eqx.Module):
         columns: Mapping[str, Numbers] | None = None,
         *,
         most_pms: int | None = None,
+        grades: Int[np.ndarray, "units n"] | None = None,
     ) -> "Events":
         """Units of unequal lengths, from arrays of one shape. Any of them may be traced, and logs of one shape share
         a compiled program.
@@ -233,6 +251,7 @@ class Events(BaseEvents, eqx.Module):
             columns: A number for each unit by name, for covariates.
             most_pms: The most PMs and replacements that a unit has. It makes `BrownProschan` much quicker where
                 `kind` is traced; a unit with more then has a log-likelihood of NaN.
+            grades: What each `jaxrel.INSPECTION` read, from 0 for the best.
 
         Returns:
             The log.
@@ -242,7 +261,7 @@ class Events(BaseEvents, eqx.Module):
             unnamed = (used & (np.asarray(kind) == PAD)).reshape(-1, used.shape[-1]).any(axis=1)
             refuse(unnamed, "unit {}".format, "0 is the code of no event; use jaxrel.FAILURE, PM, REPLACE and END")
             kind = np.where(used, kind, PAD)  # the padding may hold anything
-        log = cls.from_gaps(gap, lengths, events=kind, columns=columns)
+        log = cls.from_gaps(gap, lengths, events=kind, grades=grades, columns=columns)
         log = evolve(log, columns=as_arrays(log) or None, labels=NO_LABELS)
         if most_pms is None:
             return log
@@ -379,11 +398,17 @@ class Events(BaseEvents, eqx.Module):
         return first_failures(self)
 
     def to_frame(self) -> "pl.DataFrame":
-        """Returns the table that `read_events` reads back: unit, time, event, and cause if any is recorded."""
+        """Returns the table that `read_events` reads back: unit, time, event, and any cause or grade."""
         import polars as pl
 
         kind, unit = np.asarray(self.kind), self.unit_of_rows()
-        columns = {"unit": self.units[unit], "time": self.ages(), "event": np.array(EVENT_WORDS)[kind]}
+        columns = {
+            "unit": self.units[unit],
+            "time": self.ages(),
+            "event": np.array(EVENT_WORDS)[np.minimum(kind, INSPECTION)],
+        }
+        if INSPECTION in self.kinds:
+            columns["grade"] = np.array([*(self.labels.grades or map(str, range(127))), ""])[grades_of(kind)]
         if self.cause is not None:
             columns["cause"] = np.array([*(self.labels.causes or map(str, range(127))), ""])[np.asarray(self.cause)]
         return pl.DataFrame(columns).filter(pl.Series(kind != PAD))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .kinds import END, FAILURE
+from .kinds import END, FAILURE, INSPECTION
 from .service import Silence, silence
 from .table import Labels, running_sums
 
@@ -63,7 +63,7 @@ class BaseEvents:
 
     def holds(self, kind: int) -> bool:
         """Returns whether any row is an event of this `kind`, such as `jaxrel.PM`."""
-        return bool(np.any(np.asarray(self.kind) == kind))
+        return bool(np.any(np.minimum(np.asarray(self.kind), INSPECTION) == kind))
 
     def unit_sums(self, values: np.ndarray) -> np.ndarray:
         """Returns each unit's sum of `values`, which has one for each row."""

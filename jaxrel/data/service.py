@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .kinds import FAILURE, PM, REPLACE, START
+from .kinds import FAILURE, INSPECTION, PM, REPLACE, START
 from .table import Index
 
 PerUnit = Float[np.ndarray, "units"]
@@ -40,7 +40,7 @@ def last_busy_day(days: Int[np.ndarray, "rows"]) -> int | None:
 
 
 class Silence(NamedTuple):
-    last_heard: PerUnit  # the age at each unit's last failure, PM or replacement; or at which watching began
+    last_heard: PerUnit  # the age at each unit's last event; or at which watching began
     implausible: Bool[np.ndarray, "units"]
 
 
@@ -58,7 +58,11 @@ def silence(
     """
     size, opened = len(reach), np.zeros(len(reach))
     np.maximum.at(opened, unit[kind == START], age[kind == START])
-    heard = np.isin(kind, (FAILURE, PM, REPLACE)) & (age > opened[unit]) & (age <= reach[unit] * (1 + 1e-9))
+    heard = (
+        (np.isin(kind, (FAILURE, PM, REPLACE)) | (kind >= INSPECTION))
+        & (age > opened[unit])
+        & (age <= reach[unit] * (1 + 1e-9))
+    )
     unit, age, last = unit[heard], age[heard], opened.copy()
     np.maximum.at(last, unit, age)
     if not len(age):

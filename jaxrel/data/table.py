@@ -116,6 +116,7 @@ class Labels:
     units: np.ndarray | None = None
     columns: Mapping[str, Column] = field(default_factory=dict)
     causes: tuple[str, ...] = ()
+    grades: tuple[str, ...] = ()  # of inspections, the best first
     lines: Int[np.ndarray, "rows"] | None = None  # where each row stood in its file; -1 for a row that was added
     reading: str = ""  # how the file was read, in a line
     time_unit: str | None = None

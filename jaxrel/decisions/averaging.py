@@ -1,6 +1,6 @@
 """A policy's cost, averaged over draws of the parameters. That is not its cost at the estimates.
 
-A search for each draw would take minutes. So a few draws, which stand for the rest, are priced on one grid.
+A search for each draw would take minutes, so all are priced on one grid; or a few, where even that is slow.
 """
 
 from typing import NamedTuple
@@ -38,9 +38,16 @@ def _idle_rates(policy: Policy) -> Scalar:
     return policy.rate_without()
 
 
+def _is_costly(fit: Fit, policy: Policy) -> bool:
+    return policy.approximate or len(fit) > 20
+
+
 def draws_for(fit: Fit, policy: Policy) -> Points:
     """Each group's. One that has no estimate has NaN."""
-    count, found = COSTLY_DRAWS if policy.approximate or len(fit) > 20 else DRAWS, []
+    count, found = (
+        COSTLY_DRAWS if _is_costly(fit, policy) else DRAWS * (4 if fit._errors.from_draws and len(fit) == 1 else 1),
+        [],
+    )
     for each in [fit] if fit.by is None else fit:
         values = draws_of(each._errors, "auto", count, 0).values
         found.append(np.resize(values if len(values) else np.nan, (count, values.shape[1])))
@@ -88,7 +95,7 @@ def best_on_average(
         if np.isnan(before[:, fit._fitted.converged]).sum() <= MOST_LOST * before.size:
             break
     # The best interval falls as the cost's slope rises, so draws at even ranks of that slope span it.
-    count = max(draws.shape[1] // EACH_STANDS_FOR, FEWEST)
+    count = max(draws.shape[1] // EACH_STANDS_FOR, FEWEST) if _is_costly(fit, policy) else draws.shape[1]
     ranks = ((np.arange(count) + 0.5) / count * draws.shape[1]).astype(int)
     chosen = np.argsort(after / before, axis=0)[ranks]
     few, idle = (

@@ -280,7 +280,7 @@ def best_interval(
     good = source._fitted.converged & ~np.isnan(np.reshape(plan.cost_rate, -1))
     interval, rate, lower, upper = np.where(good, [*np.reshape(plan[:2], (2, -1)), lower, upper], np.nan)
     result = Plan(*map(source._shaped, (interval, rate, good & plan.never, lower, upper)))
-    result.note = " ".join(filter(None, [plan.plan(policy).note, *_conditions(source, covariates or {})]))
+    result.note = " ".join(filter(None, [plan.plan(policy).note, *conditions_of(source, covariates or {})]))
     return result
 
 
@@ -328,7 +328,7 @@ def _with_edges(
     return plan, np.vstack([first, at(edge)]), spread[:, 0]
 
 
-def _conditions(fit: Fit, covariates: Stated) -> list[str]:
+def conditions_of(fit: Fit, covariates: Stated) -> list[str]:
     if (regression := regression_in(fit._fitted.model)) is None:
         return []
     stated = regression._design.spelled(covariates)

@@ -118,7 +118,8 @@ class Batch:
         )
         # One width for all of a batch's work, so that each program is compiled once.
         self.width = chunk_width(self.groups, lanes, self.cells, layouts[0])
-        if problem.skeleton.integrates and not target().accelerator:
+        heavy = self.cells > SMALL and not problem.skeleton.em_algorithm().is_scalar(layouts[0])
+        if (problem.skeleton.integrates or heavy) and not target().accelerator:
             self.width = len(target().devices)
         self._widths: dict[tuple[Program, int], int] = {}
         self.sample = self._prepared(stacks)
@@ -213,7 +214,11 @@ class Batch:
     def _advancing(self, solver: Solver) -> Program:
         # A loop compiled as one unit runs sooner but compiles on one core, which a small job would not repay.
         short = self.width > 1 and self.cells <= SMALL and not self.layouts[0].common
-        whole = isinstance(solver, AcceleratedEM) or short
+        whole = (
+            self.problem.skeleton.em_algorithm().is_scalar(self.layouts[0])
+            if isinstance(solver, AcceleratedEM)
+            else short
+        )
         return program(advance, self.problem.generic, solver, whole=whole)
 
     def derivatives(self, groups: Index, x: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -32,6 +32,7 @@ from ..solvers.space import Domain
 METHODS = ("auto", "refits", "normal", "none")
 NORMAL_FROM = 100  # failures per free parameter; benchmarks/forecasts.py measures the range there
 COSTLY_FROM = 30  # the same for a log whose refits are slow, where it is measured too
+SLOW_REFITS, ROUGH = 200, 1e-3  # for a model whose solver creeps: the least number of refits, and their tolerance
 LARGEST_ERROR = 0.5  # of a log or a logit, past which such a log is refitted if that takes seconds and not minutes
 MOST_REFITTED = 50_000  # rows
 CLAIM_DRAWS = 256  # each takes several transforms; they are stratified, so few do
@@ -64,7 +65,9 @@ def _refit(model: Model, settings: Settings, weighted: bool, replications: Repli
     """Estimates for each replication, from a start at the truth. Two more columns have the gain in log-likelihood over
     the truth, and whether the fit converged."""
     data, groups, truth, resources = replications.data, replications.groups, replications.truth, replications.resources
-    settings = dataclasses.replace(settings, starts=1, adaptive=False)
+    settings = dataclasses.replace(
+        settings, starts=1, adaptive=False, tol=ROUGH if model.maxima().creeps else settings.tol
+    )
     found = fit_groups(model, data, groups, settings, resources, warm=truth, given=truth)[1]
     gain = np.zeros(groups.size)
     if weighted:
@@ -86,6 +89,7 @@ def _reweighted(fitted: Fitted, values: np.ndarray, gains: np.ndarray) -> np.nda
 
 def _by_refits(errors: Uncertainty, count: int, seed: int) -> Draws:
     fitted = errors.fitted
+    count = min(count, max(count // 4, SLOW_REFITS)) if fitted.model.maxima().creeps else count
     _, sources = next(fitted_sources(fitted, np.zeros(1, int)))
     weighted = isinstance(fitted.data, Lifetimes) and not fitted.model.maxima().can_spike(errors.space)
     weighted &= bool(np.isfinite(fitted.values).all())
@@ -150,8 +154,8 @@ def draws_of(errors: Uncertainty, method: str, count: int, seed: int) -> Draws:
         if method != "auto":
             raise InputError(f"this forecast is from the fit's own draws, so uncertainty={method!r} does not apply")
         return Draws(fitted.centres(count), str(errors.best_method[0]))
-    if failures < max(free, 2):
-        few = f"There is too little data for a forecast: it needs {max(free, 2)} failures, and there are {failures:g}."
+    if failures < (needed := 2 if fitted.model.describe().grades else max(free, 2)):
+        few = f"There is too little data for a forecast: it needs {needed} failures, and there are {failures:g}."
         return Draws(nothing, method, 0, (few,))
     if method == "auto" and fitted.model.forecasting().counts_claims:  # they cannot be simulated like the data
         found = _by_normal_law(errors, count, seed)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..data.clock import TIME_UNITS
-from ..data.kinds import EVENT_WORDS, FAILURE, START
+from ..data.kinds import EVENT_WORDS, FAILURE, INSPECTION, START
 from ..data.plain_events import PlainEvents
 from ..data.plain_lifetimes import PlainLifetimes, count_parts
 from ..data.table import WINDOWS_OF, Labels, value_names
@@ -70,6 +70,11 @@ def _window(labels: Labels, opens: np.ndarray, closes: np.ndarray) -> dict:
     return found | {"start": str(_dates(labels, opens[first], first)[0])[:10], "end": shown_date(labels.today)[:10]}
 
 
+def _event(log: PlainEvents, row: int) -> str:
+    grade = log.kind[row] - INSPECTION
+    return EVENT_WORDS[log.kind[row]] if grade < 0 else f"inspection: {log.labels.grades[grade]}"
+
+
 def _of_log(log: PlainEvents) -> dict:
     ages, firsts = log.ages(), np.minimum(log.offsets[:-1], log.rows - 1)
     windows, lines, histories = log.labels.columns.get(WINDOWS_OF), log.labels.lines, []
@@ -83,7 +88,7 @@ def _of_log(log: PlainEvents) -> dict:
         shown = rows if len(rows) <= EVENTS_SHOWN else np.append(rows[: EVENTS_SHOWN - 2], rows[-2:])
         owners = np.searchsorted(log.offsets, shown, side="right") - 1
         events = [
-            {"event": EVENT_WORDS[log.kind[row]], "age": float(ages[row]), "date": date}
+            {"event": _event(log, row), "age": float(ages[row]), "date": date}
             | {"row": None if lines is None or lines[row] < 0 else int(lines[row])}
             for row, date in zip(shown, _dates(log.labels, ages[shown], owners), strict=True)
         ]

@@ -1,7 +1,7 @@
 """The readers' options, from keywords or from a saved reading."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ..data.clock import TIME_UNITS, check_resolution
@@ -15,7 +15,20 @@ from .roles.selection import Where
 from .roles.vocabulary import AUTO, recognizer
 from .tables.window import When
 
-LOG_ROLES = ("unit", "time", "gap", "entry", "event", "cause", "order", "count", "cost", "installed", "retired")
+LOG_ROLES = (
+    "unit",
+    "time",
+    "gap",
+    "entry",
+    "event",
+    "cause",
+    "grade",
+    "order",
+    "count",
+    "cost",
+    "installed",
+    "retired",
+)
 LIFE_DATES = ("installed", "removed", "retired")
 CLAIM_ROLES = ("produced", "reported", "mileage", "cost")
 LIFE_ROLES = (
@@ -37,7 +50,10 @@ LAYOUTS = {
     "events": ("intervals", "snapshots"),
     "lifetimes": ("nevada", "inspections", "inspected-once", "exposure", "intervals", "snapshots"),
 }
-ONLY_FOR = {"events": ("register", "merge_within"), "lifetimes": ("exact_months", "warranty", "mileage_limit", "lots")}
+ONLY_FOR = {
+    "events": ("register", "merge_within", "grades"),
+    "lifetimes": ("exact_months", "warranty", "mileage_limit", "lots"),
+}
 
 
 @dataclass(frozen=True)
@@ -65,6 +81,7 @@ class Options:
     roles: Mapping[str, str | None] = field(default_factory=dict)  # those that are not left to the evidence
     layout: str | None = None
     codes: Codes | None = None
+    grades: Sequence[str | float] | None = None
     register: "Source | None" = None
     conditions: "Source | None" = None
     start: When | None = None

@@ -15,13 +15,19 @@ from ..data.plain_lifetimes import PlainLifetimes
 from ..errors import InputError, check_choice
 from .options import LAYOUTS, ROLES, Options, SavedTable
 from .roles.finding import Roles
-from .roles.vocabulary import AUTO, EVENTS, UNUSED
+from .roles.vocabulary import AUTO, HELD, UNUSED
 
 FORMAT = 1
 NONE = "none"  # TOML has no null
 OF_REGISTER = ("unit", "installed", "retired")
 OTHER_TABLES = ("conditions", "lots")
-_TYPES: dict[str, type | UnionType] = {"codes": dict, "where": dict, "drop_duplicates": bool, "exact_months": bool}
+_TYPES: dict[str, type | UnionType] = {
+    "codes": dict,
+    "grades": list,
+    "where": dict,
+    "drop_duplicates": bool,
+    "exact_months": bool,
+}
 _TYPES |= dict.fromkeys(("merge_within", "warranty", "mileage_limit", "resolution"), int | float)
 _TYPES |= dict.fromkeys(("start", "end"), str | int | float | dt.date)
 
@@ -72,7 +78,7 @@ def _table(entries: object, roles: tuple[str, ...], where: str, **more: type) ->
     entries = _checked(entries, {"columns": list, **dict.fromkeys(roles, str), **more}, where)
     if "columns" not in entries:
         raise InputError(f"{where} has no list of columns")
-    check_choice(f"holds in {where}", entries.get("holds"), (None, *EVENTS))
+    check_choice(f"holds in {where}", entries.get("holds"), (None, *HELD))
     columns = [str(name) for name in entries["columns"]]
     named = {role: entries.get(role, None if role == "cost" else UNUSED) for role in roles}
     named |= {role: None for role, name in named.items() if name == NONE and NONE not in columns}

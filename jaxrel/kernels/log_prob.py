@@ -9,6 +9,7 @@ import contextlib
 import contextvars
 import math
 from collections.abc import Iterator
+from types import EllipsisType
 from typing import NamedTuple
 
 import jax
@@ -60,7 +61,7 @@ class LogProb(NamedTuple):
     def exp(self) -> Float[Array, "*shape"]:
         return jnp.exp(self.log) if self.factor is None else self.factor * bounded_exp(self.log)
 
-    def at(self, *index: slice | int | Array | None) -> "LogProb":
+    def at(self, *index: slice | int | Array | EllipsisType | None) -> "LogProb":
         return jax.tree.map(lambda leaf: leaf[index], self)
 
     def where(self, condition: Bool[Array, "..."] | bool, otherwise: "LogProb") -> "LogProb":
@@ -85,6 +86,10 @@ class LogProb(NamedTuple):
         shift = jnp.expand_dims(jnp.where(jnp.isfinite(top), top, 0.0), axis)
         total = jnp.sum(self.factor * bounded_exp(self.log - shift), axis)
         return LogProb(top + jnp.log(jnp.where(zero, 1.0, total)), jnp.where(zero, total, 1.0))
+
+    def dot(self, other: "LogProb") -> "LogProb":
+        """The product of two matrices, or of two stacks of them."""
+        return self.at(..., None).times(other.at(..., None, slice(None), slice(None))).sum(axis=-2)
 
     def normalized(self, axis: int = 0) -> tuple["LogProb", Float[Array, "..."]]:
         """Divided by their total; and the logarithm of that."""

@@ -4,7 +4,7 @@ All take `mask` (a step that is False is skipped: no observation, no transition)
 draws its state afresh from `initial`, so several histories can share one sequence).
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from .logspace import log_normalize, log_sum, safe_log
 
 Initial = Float[Array, "states"]
 Transition = Float[Array, "states states"]
+Moves = Transition | LogProb  # the second has a matrix for each step, whose rows need not sum to 1
 PerState = Float[Array, "steps states"]
 Flags = Bool[Array, "steps"]
 
@@ -73,9 +74,18 @@ def markov_filter(
     return Filtered(jnp.sum(terms), filtered.plain, terms)
 
 
+def _common_and_own(transition: Moves, dtype: jnp.dtype) -> tuple[LogProb | None, LogProb | None]:
+    return (None, transition) if isinstance(transition, LogProb) else (LogProb.of(jnp.asarray(transition, dtype)), None)
+
+
+def _moves_at(common: LogProb | None, own: LogProb | None, tilt: Transition | None) -> LogProb:
+    moves = cast(LogProb, common if own is None else own)
+    return moves if tilt is None else moves.times_exp(tilt)
+
+
 def forward_recursion(
     initial: Initial,
-    transition: Transition,
+    transition: Moves,
     log_emission: PerState,
     mask: Flags | None,
     restart: Flags | None,
@@ -84,16 +94,19 @@ def forward_recursion(
 ) -> tuple[LogProb, Float[Array, "steps"]]:
     """The filtered laws and the likelihood's terms. `log_tilt` is added to the log transitions out of each step."""
     log_emission, mask, restart = _settled(log_emission, mask, restart)
-    first, moves = (LogProb.of(jnp.asarray(each, log_emission.dtype)) for each in (initial, transition))
+    first, (moves, each) = (
+        LogProb.of(jnp.asarray(initial, log_emission.dtype)),
+        _common_and_own(transition, log_emission.dtype),
+    )
 
     def step(predicted: LogProb, row: tuple) -> tuple[LogProb, tuple[LogProb, Array]]:
-        emission, observed, fresh, tilt = row
+        emission, observed, fresh, own, tilt = row
         predicted = first.where(fresh, predicted)
         filtered, term = predicted.times_exp(emission).normalized()
-        onward = filtered.at(slice(None), None).times(moves if tilt is None else moves.times_exp(tilt)).sum()
+        onward = filtered.at(slice(None), None).times(_moves_at(moves, own, tilt)).sum()
         return onward.where(observed, predicted), (filtered, term)
 
-    rows = (log_emission, mask, restart, log_tilt)
+    rows = (log_emission, mask, restart, each, log_tilt)
     if parallel:
         onward, (filtered, terms) = jax.vmap(step)(_predict_in_parallel(first, moves, *rows), rows)
         # Those predictions were divided by their totals, which are 1 but have slopes in the transitions.
@@ -112,22 +125,29 @@ def _from_step_before(values: Float[Array, "steps"], mask: Flags, restart: Flags
 
 def matrix_product(a: LogProb, b: LogProb) -> tuple[LogProb, Float[Array, "matrices"]]:
     """Of two stacks of matrices, and the log of what each product was divided by to keep long ones accurate."""
-    each = slice(None)
-    product = a.at(each, each, each, None).times(b.at(each, None)).sum(axis=2)
+    product = a.dot(b)
     top = lax.stop_gradient(jnp.nan_to_num(product.plain.max(axis=(1, 2)), neginf=0.0))
     return product.times_exp(-top[:, None, None]), top
 
 
 def _predict_in_parallel(
-    first: LogProb, moves: LogProb, log_emission: PerState, mask: Flags, restart: Flags, log_tilt: Array | None
+    first: LogProb,
+    moves: LogProb | None,
+    log_emission: PerState,
+    mask: Flags,
+    restart: Flags,
+    each: LogProb | None,
+    log_tilt: Array | None,
 ) -> LogProb:
     stay = LogProb.from_log(safe_log(jnp.eye(log_emission.shape[1], dtype=log_emission.dtype)))
 
-    def matrix(emission: Initial, observed: Array, fresh: Array, tilt: Transition | None) -> LogProb:
-        own = (moves if tilt is None else moves.times_exp(tilt)).where(observed, stay).times_exp(emission[:, None])
+    def matrix(
+        emission: Initial, observed: Array, fresh: Array, own: LogProb | None, tilt: Transition | None
+    ) -> LogProb:
+        own = _moves_at(moves, own, tilt).where(observed, stay).times_exp(emission[:, None])
         return first.at(slice(None), None).times(own).sum().at(None).where(fresh, own)
 
-    matrices = jax.vmap(matrix)(log_emission, mask, restart.at[0].set(True), log_tilt)
+    matrices = jax.vmap(matrix)(log_emission, mask, restart.at[0].set(True), each, log_tilt)
     products = lax.associative_scan(lambda a, b: matrix_product(a, b)[0], matrices)
     after, _ = products.at(slice(-1), 0).normalized(axis=1)
     return jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), first, after)
@@ -194,7 +214,7 @@ def markov_path(
 
 def trace_back(
     initial: Initial,
-    transition: Transition,
+    transition: Moves,
     log_emission: PerState,
     mask: Flags | None,
     restart: Flags | None,
@@ -203,24 +223,25 @@ def trace_back(
     """The Viterbi path; or, with a `key`, a draw of the path by forward filtering and backward sampling."""
     log_emission, mask, restart = _settled(log_emission, mask, restart)
     log_initial = safe_log(initial).astype(log_emission.dtype)
-    log_transition = safe_log(transition).astype(log_emission.dtype)
+    moves, each = _common_and_own(transition, log_emission.dtype)
     over_paths = jnp.max if key is None else log_sum
 
-    def forward(reach: Initial, row: tuple[Array, Array, Array]) -> tuple[Initial, Initial]:
-        emission, observed, fresh = row
+    def forward(reach: Initial, row: tuple) -> tuple[Initial, Initial]:
+        emission, observed, fresh, own = row
         reach = jnp.where(fresh, log_initial, reach)
         score, _ = log_normalize(reach + emission)
-        return jnp.where(observed, over_paths(score[:, None] + log_transition, axis=0), reach), score
+        return jnp.where(observed, over_paths(score[:, None] + _moves_at(moves, own, None).plain, axis=0), reach), score
 
-    def backward(later: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        score, observed, fresh = row
-        state = jnp.argmax(score + jnp.where(later >= 0, log_transition[:, later], 0.0)).astype(jnp.int32)
+    def backward(later: Array, row: tuple) -> tuple[Array, Array]:
+        score, observed, fresh, own = row
+        onward = jnp.where(later >= 0, _moves_at(moves, own, None).plain[:, later], 0.0)
+        state = jnp.argmax(score + onward).astype(jnp.int32)
         return jnp.where(fresh, -1, jnp.where(observed, state, later)), jnp.where(observed, state, -1)
 
-    _, scores = loops.scan(forward, log_initial, (log_emission, mask, restart))
+    _, scores = loops.scan(forward, log_initial, (log_emission, mask, restart, each))
     if key is not None:  # the highest of log chances with Gumbel noise is a draw from them
         scores += jax.random.gumbel(key, scores.shape, scores.dtype)
-    return loops.scan(backward, jnp.int32(-1), (scores, mask, restart), reverse=True)[1]
+    return loops.scan(backward, jnp.int32(-1), (scores, mask, restart, each), reverse=True)[1]
 
 
 def long_run(transition: Transition) -> Transition:

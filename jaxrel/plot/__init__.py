@@ -6,7 +6,7 @@ from .forecasts import backtest, forecast
 from .lives import hazard, probability, survival
 from .overview import factors, fleet, pareto, profile, study
 from .priors import prior, shrinkage
-from .units import fleet_difference, mean_cumulative, timeline
+from .units import fleet_difference, health, mean_cumulative, timeline
 from .warranty import claims, lots
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "fleet_difference",
     "forecast",
     "hazard",
+    "health",
     "history",
     "life_stress",
     "loss",

@@ -9,16 +9,20 @@ from matplotlib.axes import Axes
 
 from ..data import Events
 from ..data.calendar import as_recorded
-from ..data.kinds import END, FAILURE, PM
+from ..data.cuts import entry_ages, truncated
+from ..data.kinds import END, FAILURE, INSPECTION, PM, REPLACE
 from ..errors import InputError
 from ..inference.replication import copies_of_log
 from ..laws import recurrence
 from ..models.base.model import Model
 from ..models.base.narration import Timeline, Trace
+from ..models.repairable.online import chances_now
+from ..results.health import up_to_today
 from ..results.result import Fit
 from ..wording import shown
 from .style import COLOURS, DATA, age_label, axes, band, single, text
 
+STRIPS = 60  # of time, in a picture of health
 MOST_EVENTS = 80  # in a timeline, which is about as many as can be told apart
 
 
@@ -104,8 +108,8 @@ def _between(trace: Trace, first: float, last: float) -> Trace:
 
 
 def timeline(fit: Fit, unit: Hashable = None, ax: Axes | None = None) -> Axes:
-    """One unit's history (default: the one with most events), with its hidden causes, the outcomes of its PMs, or
-    its virtual age. Of a long history it shows a typical stretch.
+    """One unit's history (default: the one with most events), with its health, its hidden causes, the outcomes of its
+    PMs, or its virtual age. Of a long history it shows a typical stretch.
 
     Args:
         fit: A converged fit.
@@ -146,10 +150,69 @@ def timeline(fit: Fit, unit: Hashable = None, ax: Axes | None = None) -> Axes:
     for label, ages, heights, colour in story.lines:
         ax.plot(ages, heights, color=COLOURS[colour], label=text(label))
     top = max((each.value.max() for each in story.lines), default=1.0)
-    for code, marker, label in ((FAILURE, "x", "failure"), (END, "|", "end"), *[(PM, "^", "PM")] * bool(story.lines)):
+    planned = [(PM, "^", "PM")] * bool(story.lines or fit._description.health)
+    planned += [(REPLACE, "s", "replacement")] * bool(fit._description.health)
+    for code, marker, label in ((FAILURE, "x", "failure"), (END, "|", "end"), *planned):
         if np.any(kind == code):
             height = np.full(np.sum(kind == code), (-0.1 if code == PM else -0.04) * top)
             ax.plot(age[kind == code], height, marker, color=DATA, label=label, markersize=4 if len(age) > 30 else 6)
+    if (grades := fit._description.grades) and np.any(inspected := kind >= INSPECTION):
+        ax.plot(age[inspected], np.ones(inspected.sum()), "v", color=DATA, label="inspection", markersize=4)
+        for moment, grade in zip(age[inspected], kind[inspected] - INSPECTION, strict=True):
+            ax.text(
+                moment,
+                0.96,
+                text(grades[grade]),
+                ha="center",
+                va="top",
+                fontsize=7,
+                rotation=90 * (len(grades[grade]) > 2),
+            )
     ax.set(ylim=(-0.14 * top, 1.05 * top), xlim=(first, last + 0.03 * (last - first)))
     ax.legend(frameon=False, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.15))
+    return ax
+
+
+def health(fit: Fit, ax: Axes | None = None, *, most: int = 25) -> Axes:
+    """The units most at risk, each with its health as it could be known through its record. See `timeline` for one.
+
+    Args:
+        fit: A converged fit of hidden health.
+        ax: Where to draw; new axes by default.
+        most: How many units.
+
+    Returns:
+        The axes.
+    """
+    names = single(fit).health()["unit"].head(most).to_list()
+    if not names:
+        raise InputError("no unit is in service")
+    log, places = (
+        up_to_today(cast(Events, fit.data)),
+        {name: n for n, name in enumerate(cast(Events, fit.data).units.tolist())},
+    )
+    units = np.array([places[name] for name in names])
+    ends, entries = log.unit_ends()[units], entry_ages(log)[units]
+    edges = np.linspace(-np.max(ends - entries), 0, STRIPS + 1)
+    ages = ends[:, None] + edges[1:]
+    then = truncated(log, units.repeat(STRIPS), np.maximum(ages, entries[:, None]).ravel(), labelled=True)
+    worn = 1 - np.asarray(chances_now(fit.model, then))[:, 0].reshape(ages.shape)
+    ax = axes(ax, "Health over time, of the units most at risk", age_label(log, "time from today"), "")
+    worn = np.ma.masked_where(ages < entries[:, None], worn)
+    mesh = ax.pcolormesh(
+        edges, np.arange(len(units) + 1) - 0.5, worn, cmap="YlOrRd", vmin=0, vmax=1, alpha=0.75, rasterized=True
+    )
+    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label="chance of being past the healthiest state")
+    shown_log = log.take(units)
+    row, moment = shown_log.unit_of_rows(), shown_log.ages() - ends[shown_log.unit_of_rows()]
+    for rows, marker, label in (
+        (shown_log.kind == FAILURE, "x", "failure"),
+        (shown_log.kind >= INSPECTION, "|", "inspection"),
+    ):
+        if rows.any():
+            ax.plot(moment[rows], row[rows], marker, color=DATA, markersize=4, markeredgewidth=0.7, label=label)
+    ax.set_yticks(np.arange(len(units)), list(map(text, names)), fontsize=7)
+    ax.set_ylim(len(units) - 0.5, -0.5)
+    ax.grid(False)
+    ax.legend(frameon=False, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.15))
     return ax

@@ -8,12 +8,13 @@ import polars as pl
 
 from ..data import Data
 from ..decisions.advice import Advice
+from ..decisions.inspection import InspectionPlan
 from ..results.forecasts.backtest import Backtest
 from ..results.forecasts.forecast import Forecast
 from ..results.result import Fit
-from ..results.summary import cautions, findings, frame_grid
+from ..results.summary import cautions, findings, frame_grid, table_of_health
 from ..selection.comparison import Comparison
-from ..wording import shown, unit_of
+from ..wording import roughly, shown, unit_of
 from .fits import drawings, estimate_grids, fit_page
 from .page import MOST_ROWS, Drawing, Finding, KeyFigure, Page
 
@@ -124,4 +125,17 @@ def plan_page(
         drawings=[*costs_drawn, page.drawings[0]],
         tables=[frame_grid("Plans", table, MOST_ROWS)] * (table.height > 1),
         method=[*page.method, priced],
+    )
+
+
+def inspection_page(fit: Fit, plan: InspectionPlan, level: float) -> Page:
+    page, figures = fit_page(fit, level), []
+    if np.isfinite(plan.interval):
+        figures.append(KeyFigure("Inspect every", roughly(plan.interval) + unit_of(fit.data)))
+        figures.append(KeyFigure("Units to pull now", f"{plan.units.filter(action='pull').height:,}"))
+    return page._replace(
+        title="When to inspect, and whom to pull",
+        findings=[Finding("What should we do?", "", plan.summary()), *page.findings],
+        figures=figures,
+        tables=[table_of_health("The units, with today's work first", plan.units, MOST_ROWS)],
     )

@@ -14,7 +14,18 @@ from ..inference.goodness import MISFIT, misfit_chance
 from ..results.pooled import PooledFit
 from ..results.posterior import Posterior
 from ..results.result import Fit
-from ..results.summary import Grid, cautions, effect_grid, factor_grid, findings, group_grid, mode_grid, usual_grid
+from ..results.summary import (
+    Grid,
+    cautions,
+    effect_grid,
+    factor_grid,
+    findings,
+    group_grid,
+    health_grid,
+    mode_grid,
+    structural_zeros,
+    usual_grid,
+)
 from ..wording import roughly, rounded, unit_of
 from .page import MOST_ROWS, Drawing, Finding, KeyFigure, Page
 
@@ -32,6 +43,8 @@ def drawings(fit: Fit, level: float, method: str, brief: bool = False) -> Iterat
         yield from (partial(draw, fit, level, method=method) for draw in draws)
     else:
         yield from (partial(plot.mean_cumulative, fit, level, method=method), partial(plot.timeline, fit))
+    if len(fit._description.health) > 1:
+        yield partial(plot.health, fit)
     if isinstance(fit, Posterior) and fit.by is None and fit.status == "converged":
         stated = [term.name for term in fit._fitted.law.terms if term.source == STATED]
         yield from (
@@ -79,7 +92,10 @@ def estimate_grids(fit: Fit, level: float, method: str) -> list[Grid]:
     limits, estimated = fit._limits(level, method)[0], fit._space.estimated
     rows = [
         [label, *(rounded([value, *ends]) if free else [value, "given", ""])]
-        for label, value, ends, free in zip(fit.labels, fit._fitted.values[0], limits, estimated, strict=True)
+        for label, value, ends, free, hidden in zip(
+            fit.labels, fit._fitted.values[0], limits, estimated, structural_zeros(fit), strict=True
+        )
+        if not hidden
     ]
     how = fit._errors.of_parameters(estimated, Request(level, method)).method[0]
     title = f"Estimates, with {level * 100:g}% {how} intervals"
@@ -90,7 +106,12 @@ def estimate_grids(fit: Fit, level: float, method: str) -> list[Grid]:
 def unit_grids(fit: Fit, level: float, method: str) -> list[Grid]:
     if fit.by is not None:
         return [*fit._further_grids(level), _with_intervals(fit, level, method)]
-    grids = effect_grid(fit, level, method), factor_grid(fit, level, MOST_ROWS), mode_grid(fit, level, method)
+    grids = (
+        effect_grid(fit, level, method),
+        factor_grid(fit, level, MOST_ROWS),
+        health_grid(fit, MOST_ROWS),
+        mode_grid(fit, level, method),
+    )
     return [*filter(None, grids), *fit._further_grids(level)]
 
 

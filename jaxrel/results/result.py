@@ -16,6 +16,7 @@ from .forecasts import planning
 from .forecasts.backtest import Backtest, backtest
 from .forecasts.forecast import Forecast
 from .forecasts.request import ForecastRequest
+from .health import health
 from .prediction import predict, unit_models
 from .saving import records
 from .summary import cautions, findings, grids, headline, summarize
@@ -159,6 +160,19 @@ class Fit(Answers):
             A row for each unit, or batch of parts, with the worst first.
         """
         return factors(self, level)
+
+    def health(self, horizon: float | None = None, level: float = 0.9) -> pl.DataFrame:
+        """The units in service, ranked by risk, for a fit of hidden health. It takes the estimates as known.
+
+        Args:
+            horizon: A coming period, for each unit's `chance_of_failure` in it.
+            level: The chance that the range holds the time to the next failure, if no planned work comes first.
+
+        Returns:
+            A row for each `unit`, the most at risk first: its `age`, the chance of each state today, and its median
+            `remaining_life` with a `lower` and an `upper` end.
+        """
+        return health(self, horizon, level)
 
     def unit_models(self) -> Model:
         """Returns each repairable unit's own filled model, with its group's estimates, its covariates and its factor.

@@ -70,7 +70,10 @@ def _structure(model: Model, data: Data, settings: dict) -> tuple:
     if covariates := settings.get("covariates"):
         model = Regression(model, covariates, effect=settings.get("effect", "time"))
     model, met = model.meet(data)
-    return tuple(model.describe().covariates or ()), () if met.cause is None else met.labels.causes
+    return tuple(model.describe().covariates or ()), (
+        *(() if met.cause is None else met.labels.causes),
+        *model.describe().grades,
+    )
 
 
 class _Results:

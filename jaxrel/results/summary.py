@@ -25,6 +25,7 @@ from .answers import Answers
 from .effects import has_effects
 from .estimates import Estimates
 from .factors import factors
+from .health import health
 from .notes import BOUNDARY
 
 MOST_ROWS, WORST, MOST_NAMED = 60, 10, 8
@@ -78,6 +79,13 @@ def headline(fit: Estimates) -> str:
     return f"{name} {fit._noun}{scope}: {size}, {np.sum(fit.failures):,.0f} failures{unit}"
 
 
+def structural_zeros(fit: Estimates) -> np.ndarray:
+    """The entries of a matrix that were given as 0, which a table of estimates leaves out."""
+    return (
+        fit._space.each_entry(lambda slot: len(slot.shape) == 2) & ~fit._space.estimated & (fit._fitted.values[0] == 0)
+    )
+
+
 def estimate_grid(fit: Estimates, level: float, method: str) -> Grid:
     space, values = fit._space, fit._fitted.values[0]
     limits, methods, failed = fit._errors.of_parameters(space.estimated, Request(level, method))
@@ -89,6 +97,7 @@ def estimate_grid(fit: Estimates, level: float, method: str) -> Grid:
     rows = [
         [label, values[n], *([None] * 3 if remarks[n] == "given" else [errors[n], *limits[0, n]]), remarks[n]]
         for n, label in enumerate(fit.labels)
+        if not structural_zeros(fit)[n]
     ]
     lost = "" if failed is None or not failed[0] else f" ({failed[0]} replications had no fit)"
     if fit._errors.from_draws:
@@ -134,6 +143,19 @@ def factor_grid(fit: Estimates, level: float, most: int = WORST) -> Grid | None:
     title = f"The worst first: each one's rate of failures over the average one's, with {level * 100:g}% intervals"
     grid = frame_grid(title, factors(fit, level), most)
     return grid._replace(rows=[[*row[:2], *(shown(cell, 3) for cell in row[2:])] for row in grid.rows])
+
+
+def health_grid(fit: Estimates, most: int = WORST) -> Grid | None:
+    if len(fit._description.health) < 2 or fit.status != "converged":
+        return None
+    title = "Each unit's health today, and its time to the next failure with a 90% range; the most at risk first"
+    return table_of_health(title, health(fit, None, 0.9), most)
+
+
+def table_of_health(title: str, table: pl.DataFrame, most: int) -> Grid:
+    chances = pl.selectors.matches(r"^(state\[|worn|chance)")
+    grid = frame_grid(title, table.with_columns(chances.round(3)), most)
+    return grid._replace(rows=[[shown(cell, 3) for cell in row] for row in grid.rows])
 
 
 def mode_grid(fit: Answers, level: float, method: str) -> Grid | None:
@@ -237,7 +259,13 @@ def grids(fit: Answers, level: float, method: str) -> list[Grid]:
         estimates,
         *filter(
             None,
-            [effect_grid(fit, level, method), usual_grid(fit), factor_grid(fit, level), mode_grid(fit, level, method)],
+            [
+                effect_grid(fit, level, method),
+                usual_grid(fit),
+                factor_grid(fit, level),
+                health_grid(fit),
+                mode_grid(fit, level, method),
+            ],
         ),
         *fit._further_grids(level),
     ]

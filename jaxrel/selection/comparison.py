@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ..data import Data, without_causes
+from ..data import Data, Events, without_causes
+from ..data.calendar import without_inspections
+from ..data.kinds import INSPECTION
 from ..errors import InputError, check_count
 from ..inference.goodness import goodness_of_fit
 from ..models.base.model import Model
@@ -15,6 +17,7 @@ from ..results.fit import fit, named_models
 from ..results.result import Fit
 
 CAUSES_IGNORED = "Recorded causes were ignored, because some of the candidates do not describe them."
+INSPECTIONS_IGNORED = CAUSES_IGNORED.replace("Recorded causes", "Inspections")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +44,10 @@ def _rows(found: Fit, note: str | None) -> pl.DataFrame:
     return frame.with_columns(df=pl.Series(np.atleast_1d(found.df)), note=pl.lit(note, pl.String))
 
 
+def reads_inspections(model: Model) -> bool:
+    return any(isinstance(part, Model) and part._reads_inspections for part in model.parts())
+
+
 def _check_same_records(models: list[Model], data: Data) -> None:
     """A model with a lag also describes the dates that show it, and the claims that it puts within the cover."""
     if (claims := data.labels.claims) is None or not (claims.tick or data.labels.warranty):
@@ -61,8 +68,8 @@ def compare(
 ) -> Comparison:
     """Rank candidates by AIC and BIC.
 
-    Likelihoods rank only if they are of the same observations, so recorded causes count only if every candidate
-    describes them.
+    Likelihoods rank only if they are of the same observations, so recorded causes and inspections count only if every
+    candidate describes them.
 
     Args:
         models: The candidates: one, a list, or a dict by name.
@@ -83,11 +90,15 @@ def compare(
     unlabelled = bool(suited) and data.cause is not None and len({m.describe().reads_causes for m in suited}) > 1
     if unlabelled:
         data = without_causes(data)
+    inspected = isinstance(data, Events) and INSPECTION in data.kinds
+    if ungraded := inspected and len({reads_inspections(each) for each in suited}) > 1:
+        data = without_inspections(data)
     for name, model in candidates.items():
         frame = pl.DataFrame({"group": pl.Series([None], dtype=pl.String), "status": "refused"})
         try:
             fits[name] = fit(model, data, by=by, seed=seed, **options)
-            frame = _rows(fits[name], CAUSES_IGNORED if unlabelled and model.describe().reads_causes else None)
+            note = CAUSES_IGNORED if unlabelled and model.describe().reads_causes else None
+            frame = _rows(fits[name], INSPECTIONS_IGNORED if ungraded and reads_inspections(model) else note)
             if replications:
                 frame = frame.with_columns(fit_p=goodness_of_fit(fits[name]._fitted, replications, seed).p_value)
         except Exception as error:  # a user's own law can fail in any way

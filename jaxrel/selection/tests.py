@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -316,13 +317,15 @@ def select_states(
     level: float = 0.05,
     max_states: int = 4,
     lifetime: Law | None = None,
+    model: Callable[[int], Model] | None = None,
     frailty: bool = False,
     replications: int = 999,
     stop_early: bool = True,
     seed: int = 0,
     **options: Any,
 ) -> Selection:
-    """The number of hidden causes: from one, add a state for as long as a test at `level` asks for it.
+    """The number of hidden causes, or of states of health: from one, add a state for as long as a test at `level` asks
+    for it.
 
     Args:
         data: The log, without recorded causes.
@@ -332,6 +335,7 @@ def select_states(
         level: The rate of false alarms.
         max_states: The most to try.
         lifetime: The law of a gap; exponential by default.
+        model: In place of Markov switching, a function from a number of states to a model, such as `HiddenHealth`.
         frailty: Whether units may differ too, as in `Frailty`.
         replications: Of each bootstrap.
         stop_early: Whether a bootstrap ends once it can no longer reject.
@@ -349,13 +353,17 @@ def select_states(
         raise InputError("the published Wald test is for exponential lives, without frailty")
     if method == "bootstrap" and level * (replications + 1) < 1:
         raise InputError(f"{replications} replications can never reject at level {level}")
-    if isinstance(data, Events) and data.cause is not None:
+    if model is not None and (
+        method == "wald" or lifetime is not None or isinstance(model, Model) or not callable(model)
+    ):
+        raise InputError("model must be a function of the number of states, without lifetime or the Wald test")
+    if model is None and isinstance(data, Events) and data.cause is not None:
         raise InputError("select_states counts hidden causes; read the log with cause=None (--cause none)")
     enough = enough_to_accept(level, replications) if stop_early else None
 
     def fitted(states: int) -> Fit:
-        model = MarkovSwitching(states, lifetime)
-        return fit(Frailty(model) if frailty else model, data, by=by, seed=seed, **options)
+        own = MarkovSwitching(states, lifetime) if model is None else model(states)
+        return fit(Frailty(own) if frailty else own, data, by=by, seed=seed, **options)
 
     fits, tests = {1: fitted(1)}, {}
     going = fits[1]._fitted.converged

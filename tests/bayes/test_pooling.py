@@ -9,6 +9,7 @@ from scipy import optimize, special, stats
 
 import jaxrel
 from jaxrel import InputError, Lifetimes, Weibull, fit
+from jaxrel.report.fits import fit_page
 
 
 def table(seed=0, groups=12, parts=15, spread=0.5):
@@ -227,7 +228,7 @@ def test_analyze_gives_a_thin_group_the_pooled_forecast_and_plan(pooled):
     spared = found[name]
     draws = pooled[name].draws
     rise = (550 / draws["scale"]) ** draws["shape"] - (450 / draws["scale"]) ** draws["shape"]
-    assert spared.forecast.count().expected == pytest.approx(15 * np.mean(-np.expm1(-rise)), rel=0.05)
+    assert spared.forecast.expected == pytest.approx(15 * np.mean(-np.expm1(-rise)), rel=0.05)
     assert spared.plan.interval == pytest.approx(jaxrel.best_interval(pooled[name], 1, 100).interval, rel=1e-3)
     assert all(each.command == "" for each in found.findings if each.answer == "no estimate.")
 
@@ -240,5 +241,5 @@ def test_a_whole_pooled_fit_is_the_prior_of_a_new_group(pooled):
 
 
 def test_a_group_without_failures_has_a_report(pooled, tmp_path):
-    pooled[pooled.groups[int(np.argmin(pooled.failures))]].report(tmp_path / "a.html")
+    fit_page(pooled[pooled.groups[int(np.argmin(pooled.failures))]]).write(tmp_path / "a.html")
     assert "Reliability" in (tmp_path / "a.html").read_text()

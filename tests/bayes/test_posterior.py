@@ -402,7 +402,7 @@ def test_a_back_test_uses_the_same_prior():
 
 
 def test_inspections_that_come_again_are_noticed():
-    old = Lifetimes([0.0, 1, 2, 3], [True, True, True, False], count=[4, 7, 9, 80], upper=[1, 2, 3, np.nan])
+    old = Lifetimes([0.0, 1, 2, 3], [True, True, True, False], count=[4, 7, 9, 80], upper=[1, 2, 3, 3])
     with pytest.warns(UserWarning, match="count twice"):
         posterior(Weibull(), old, posterior(Weibull(), old))
 

@@ -196,3 +196,9 @@ def test_each_of_many_units_expects_what_the_exact_recursion_gives():
     found = ahead.units.sort(ahead.units["unit"].cast(int))["expected"].to_numpy()
     errors = found / truth.expected_failures(log, 300, [30, 120, 210]) - 1
     assert abs(errors.mean()) < 0.002 and errors.std() < 0.02
+
+
+def test_a_draw_whose_hazard_overflows_spoils_no_range():
+    own = jaxrel.fit(jaxrel.PowerLaw(), jaxrel.Events.from_gaps([[194.0, 15.0]]))
+    ahead = own.forecast(60.0)
+    assert 0 <= ahead.lower < ahead.upper

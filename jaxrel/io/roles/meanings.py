@@ -5,20 +5,20 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from ...data.kinds import END, EVENT_WORDS, FAILURE, PAD
+from ...data.kinds import END, EVENT_WORDS, FAILURE, INSPECTION, PAD
 from ...data.table import plain_name
 from ...errors import InputError, check_choice
 from ..cells.table import Integers, Mask, counted
 from .finding import BY_WORDS, Roles, words_in
 from .values import distinct, marks_survivor
-from .vocabulary import EVENTS, FAILED_WORDS, NO, SIDES, SURVIVED_WORDS, SURVIVOR_MODES, YES, code
+from .vocabulary import EVENTS, FAILED_WORDS, INSPECTION_WORDS, NO, SIDES, SURVIVED_WORDS, SURVIVOR_MODES, YES, code
 
 Codes = Mapping[str, str]
 
 INSTALL, IGNORE, UNKNOWN = PAD, -1, -2  # an install sorts first, and leaves no row behind
 KINDS = {"ignore": IGNORE} | {name: INSTALL if name == "install" else EVENT_WORDS.index(name) for name in EVENTS}
 RENEWING = END + 2  # a failure at which the unit was replaced
-KINDS["failure+replace"] = RENEWING
+KINDS |= {"failure+replace": RENEWING, "inspection": INSPECTION}
 NAMES = {kind: name for name, kind in KINDS.items()}
 USUAL_KINDS = {word: KINDS[name] for name, words in EVENTS.items() for word in words}
 
@@ -79,6 +79,8 @@ def read_kinds(roles: Roles, codes: Codes | None, wanted: Mask) -> Integers:
     kind = np.array([*meanings, blank], np.int8).take(index)
     if UNKNOWN in meanings:
         advice = "translate it with codes= (--codes WORD=failure,WORD=pm,WORD=ignore; * stands for all other words)"
+        if any(code(word) in INSPECTION_WORDS for word in words):
+            advice += ". For inspections, name the column of their grades with grade= (--grade)"
         cause = f"{name} is none of {', '.join(EVENTS)}; {advice}"
         table.refuse((kind == UNKNOWN) & wanted, cause, table.columns[name])
     read = [(word, k) for word, k in zip(words.tolist(), meanings, strict=True) if k != UNKNOWN]

@@ -46,6 +46,8 @@ SYNONYMS = {
         "ereignis 이벤트 구분 유형"
     ),
     "cause": _words("cause failure_cause root_cause mode failure_mode cause_code ursache 원인 고장원인"),
+    "grade": _words("grade condition_grade condition condition_state condition_rating condition_score inspection_grade "
+        "rating health as_found inspection_result zustand 등급"),
     "failed": _words("failed failure fail is_failed is_failure event status state f_s f_or_s state_f_or_s observed "
         "outcome result delta 고장 고장여부 상태"),
     "censored": _words("censored censor cens censoring censoring_type censor_type is_censored "
@@ -109,6 +111,9 @@ EVENTS = {
     "start": _words("start begin start_of_observation observation_start 시작"),
     "end": _words("end censored censor suspension suspended s end_of_observation observation_end retired 종료"),
 }  # fmt: skip
+# They are events only in a log with grades, since others have been read with these words as PMs, or ignored.
+INSPECTION_WORDS = _words("inspection inspections inspected inspect insp survey condition_assessment inspektion 점검")
+HELD = (*EVENTS, "inspection")  # what a file may have as its one kind of event
 FAILED_WORDS = [*EVENTS["failure"], "dead", "broken", "event"]
 SURVIVED_WORDS = EVENTS["end"] + _words(
     "c right_censored survived survivor running working ok alive in_service still_running not_failed 정상"
@@ -155,7 +160,7 @@ def hints_at(role: str, name: str) -> bool:
 
 
 KEYS = {role: [key(word) for word in words] for role, words in SYNONYMS.items()}
-_ANY_KEY = {each for keys in KEYS.values() for each in keys}
+_ANY_KEY = {each for role, keys in KEYS.items() for each in keys if role != "grade"}  # those are cells too
 
 
 def recognizer(asked: Iterable[str | None]) -> Recognizer:

@@ -4,12 +4,13 @@ import numpy as np
 import polars as pl
 from jaxtyping import Int
 
-from ...data.kinds import END, FAILURE, START
+from ...data.kinds import END, FAILURE, INSPECTION, START
 from ...data.plain_events import PlainEvents
 from ...data.table import WINDOWS_OF, Column, Conditions, Labels, cells_at, texts, with_cautions, with_labels
 from ..cells.table import Integers, Table, counted
 from ..evidence.cautions import doubt_log_columns, doubt_register_columns
 from ..evidence.snapshots import IF_SNAPSHOTS, looks_like_snapshots
+from ..roles.grades import doubt_order, read_grades
 from ..roles.meanings import INSTALL, NAMES
 from ..roles.values import read_causes, read_cells, read_column
 from .calendar import with_calendar
@@ -83,6 +84,7 @@ def _table(fleet: Fleet, watch: Watch) -> PlainEvents:
         failures[rows[kind[kept] == FAILURE]] = True
         modes = fleet.table.columns[fleet.roles.found["cause"]].set(pl.Series(~failures[:-1]), None)
         recorded, causes = read_causes(modes, fleet.remarks)
+    graded, grades = _with_grades(fleet, kind[kept], rows, history.unit[kept])
     columns = _columns(fleet, owners)
     conditions = _by_spell(fleet, owners, [name for name, each in columns.items() if each.varies_in is not None])
     columns = {name: each for name, each in columns.items() if not (conditions and each.varies_in)}
@@ -92,6 +94,7 @@ def _table(fleet: Fleet, watch: Watch) -> PlainEvents:
         units=names,
         columns=columns,
         causes=causes,
+        grades=grades,
         lines=np.append(fleet.table.lines, np.int32(-1))[rows],
         reading=_reading(fleet, kind, len(np.unique(owners)) if WINDOWS_OF in columns else len(owners)),
         time_unit=fleet.time_unit,
@@ -102,15 +105,33 @@ def _table(fleet: Fleet, watch: Watch) -> PlainEvents:
         conditions=conditions,
         origin=origin if fleet.has_spells or fleet.options.conditions is not None else None,
         measure=fleet.files[0].roles.age_unit(),
-        costs=None if fleet.costs is None else np.append(fleet.costs, 0.0)[rows] / _sharing(fleet, rows),
+        costs=None if fleet.costs is None else _costs(fleet, fleet.costs, rows, graded),
     )
     cause_codes = np.append(recorded, np.int8(-1))[rows] if causes and recorded is not None else None
-    return PlainEvents(gaps[kept], kind[kept], offsets, cause_codes, resolution, labels)
+    return PlainEvents(gaps[kept], graded, offsets, cause_codes, resolution, labels)
 
 
-def _sharing(fleet: Fleet, rows: Integers) -> np.ndarray | int:
-    """A row that stands for several failures has one cost for them all."""
-    return 1 if fleet.counts is None else np.append(np.maximum(fleet.counts, 1), 1)[rows]
+def _with_grades(fleet: Fleet, kind: Integers, rows: Integers, unit: Integers) -> tuple[Integers, tuple[str, ...]]:
+    if "grade" not in fleet.roles.found or not len(inspections := np.flatnonzero(kind == INSPECTION)):
+        return kind, ()
+
+    def place(number: int) -> str:
+        row = rows[inspections[number]]
+        return f"{fleet.table.place(row)} (unit {fleet.names[fleet.unit[row]]})"
+
+    column = fleet.table.columns[name := fleet.roles.found["grade"]].gather(rows[inspections]).alias(name)
+    grade, names = read_grades(column, place, fleet.options.grades, fleet.remarks)
+    kind = kind.copy()
+    kind[inspections] += grade
+    fleet.cautions += doubt_order(kind, unit, names)
+    return kind, names
+
+
+def _costs(fleet: Fleet, costs: np.ndarray, rows: Integers, kind: Integers) -> np.ndarray:
+    """A row that stands for several failures has one cost for them all; so has planned work with its inspection."""
+    added = (kind >= INSPECTION) & (np.append(fleet.kind, 0)[rows] != INSPECTION)
+    sharing = 1 if fleet.counts is None else np.append(np.maximum(fleet.counts, 1), 1)[rows]
+    return np.append(costs, 0.0)[rows] / sharing * ~added
 
 
 def _untouched(fleet: Fleet) -> bool:
@@ -165,7 +186,7 @@ def _per_unit(fleet: Fleet, name: str) -> Column:
 
 def _reading(fleet: Fleet, kind: Integers, units: int) -> str:
     kind = kind if fleet.dated or np.any(fleet.kind == INSTALL) else kind[kind != INSTALL]  # windows add their own
-    counts = ", ".join(f"{n:,} {NAMES[k]}" for k in range(END + 1) if (n := np.count_nonzero(kind == k)))
+    counts = ", ".join(f"{n:,} {NAMES[k]}" for k in (*range(END + 1), INSPECTION) if (n := np.count_nonzero(kind == k)))
     summary = f"{len(kind):,} rows ({counts}) of {counted(units, 'unit')}"
     if len(fleet.files) == 1 and fleet.register is None:
         return fleet.files[0].roles.line(summary, *fleet.remarks)

@@ -1,6 +1,7 @@
 """Reading the histories of repairable units."""
 
 import os
+from collections.abc import Sequence
 
 from ...data import Events
 from ...data.plain_events import PlainEvents
@@ -22,10 +23,12 @@ def read_events(
     entry: str | None = AUTO,
     event: str | None = AUTO,
     cause: str | None = AUTO,
+    grade: str | None = AUTO,
     order: str | None = AUTO,
     count: str | None = AUTO,
     cost: str | None = None,
     codes: Codes | None = None,
+    grades: Sequence[str | float] | None = None,
     layout: str | None = None,
     register: "Source | None" = None,
     conditions: "Source | None" = None,
@@ -58,10 +61,13 @@ def read_events(
         entry: In a table of spells, the column of their starts; `time` is that of their stops. In snapshots, of ages.
         event: The column of event words.
         cause: The column of recorded causes.
+        grade: The column of the grades that inspections read. Without an `event` column, each row is then an
+            inspection, unless `codes` give its grade a meaning.
         order: The column that orders gaps.
         count: The column of failures in a row.
         cost: The column of each event's cost, for `mean_cumulative`. It is read only if it is named.
         codes: The log's own event words, as in `{"1": "failure", "Inspection": "ignore"}`; "*" is all other words.
+        grades: All of them, from the best to the worst. By default numbers rise, and usual words have their order.
         layout: "intervals" for a row for each spell, from a start to a stop. Spells that chain are found unasked.
             "snapshots" for a row for each unit and day, or other period.
         register: A table with a row for each asset: its dates, and columns for `by` and covariates.

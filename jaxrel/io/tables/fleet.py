@@ -18,6 +18,7 @@ from ..cells.numbers import read_numbers
 from ..cells.table import Numbers, as_text, counted
 from ..options import Options
 from ..roles.finding import Roles
+from ..roles.grades import graded_rows
 from ..roles.meanings import INSTALL
 from ..roles.vocabulary import AUTO
 from . import completeness
@@ -26,7 +27,7 @@ from .log_file import LogFile, unit_codes
 from .ordering import in_log_order
 from .plausibility import check_dated, doubt_saved_end, doubt_stray_dates
 from .register import Register
-from .rewriting import from_spells, split_windows, with_renewals, without_abutting
+from .rewriting import from_spells, split_windows, with_findings, with_renewals, without_abutting
 from .stacking import all_dated, joined, stacked_roles
 from .window import Edge, When, as_age, read_dates_and_window
 
@@ -159,9 +160,15 @@ class Fleet:
                     "install dates with register= (--register)."
                 )
         history = with_renewals(history)
+        if "grade" in self.roles.found:
+            history = with_findings(history, graded_rows(self.roles) & self._has_event_words())
         if self.options.merge_within is not None:
             history = self._merged(history, self.options.merge_within)
         return history
+
+    def _has_event_words(self) -> Bool[np.ndarray, "rows"]:
+        """In other files a grade may itself be the event."""
+        return joined([np.full(file.table.height, "event" in file.roles.found) for file in self.files])
 
     def _merged(self, history: History, within: When) -> History:
         length = as_age(within, self.time_unit)

@@ -13,7 +13,7 @@ from ..options import Options, SavedTable
 from ..readings import Read
 from ..roles.finding import Roles, column_named
 from ..roles.selection import checked_where, doubt_unfiltered
-from ..roles.vocabulary import AUTO, EVENTS, UNUSED
+from ..roles.vocabulary import AUTO, HELD, UNUSED
 from .assembly import assembled
 from .conditions import with_conditions
 from .fleet import Fleet
@@ -27,7 +27,7 @@ Sources: TypeAlias = "Source | Sequence[Source | Mapping[str, Source]] | Mapping
 def _each_source(source: Sources, kind: str | None = None) -> Iterator[tuple[str | None, Source]]:
     if isinstance(source, Mapping):
         for word, files in source.items():
-            check_choice("the kind of event in a file", word, tuple(EVENTS))
+            check_choice("the kind of event in a file", word, HELD)
             yield from _each_source(files, word)
     elif isinstance(source, list | tuple):
         for each in source:

@@ -18,6 +18,7 @@ from ..evidence.columns import Seen, counts_up_within
 from ..evidence.logs import find_log_columns, is_unix_time
 from ..evidence.units import Registered
 from ..options import Options
+from ..roles import grades
 from ..roles.finding import ASKED, BY_NAME, Roles, option
 from ..roles.meanings import IGNORE, INSTALL, KINDS, read_kinds
 from ..roles.selection import matches
@@ -47,7 +48,7 @@ class LogFile:
         """Find the roles and each row's kind of event. `select` must follow."""
         table, seen, saved_codes = roles.table, Seen(roles.table, options.dialect), roles.codes
         refuse_totals(table)
-        codes = options.codes or saved_codes or None
+        codes = grades.with_inspection_words(roles, options.codes or saved_codes or None)
         vague = find_log_columns(roles, seen, options.layout, codes, registered)
         roles.codes = {} if options.codes else saved_codes or roles.codes
         if "unit" not in roles.found:
@@ -55,13 +56,17 @@ class LogFile:
         tests = matches(table, options.where)
         blank = {name: table.columns[name].is_null().to_numpy() for name in tests}
         possible = np.all([np.ones(table.height, bool), *(tests[name] | blank[name] for name in tests)], axis=0)
-        if roles.holds is None:
+        if roles.holds is None and "grade" in roles.found and "event" not in roles.found:
+            kind = grades.kinds_by_grade(roles, codes)
+        elif roles.holds is None:
             kind = read_kinds(roles, codes or roles.codes, possible)
             if "entry" in roles.found:  # the spell was watched, whatever ended it
                 kind[kind == IGNORE] = END
         else:
             kind = np.full(table.height, KINDS[roles.holds], np.int8)
             table.remarks.append(f"every row is {roles.holds}")
+        kind = grades.with_grade_column(roles, kind)
+        grades.doubt_unused(roles, "event" in roles.found or roles.holds is not None)
         roles.found |= {f"where {name}": name for name in tests if name in roles.unclaimed()}
         wanted, alive = _matching(roles, tests, kind, registered is not None)
         if ignored := np.count_nonzero(wanted & (kind == IGNORE)):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...data.kinds import INSPECTION, START
 from ...data.table import Index
 from ..cells.table import Integers, Numbers
 
@@ -37,6 +38,8 @@ def in_log_order(units: Integers, moments: Numbers, kind: Integers) -> Order:
     """By unit, moment, and then kind of event."""
     rows = by_unit(units, moments)
     units, moments, kind = units[rows], moments[rows], kind[rows]
+    if kind.max(initial=0) == INSPECTION:  # it shows the unit as it was found
+        kind = np.where(kind == INSPECTION, 2 * START + 1, 2 * kind)
     tied = (moments[1:] == moments[:-1]) & (units[1:] == units[:-1])
     if not np.any(tied & (kind[1:] < kind[:-1])):
         return rows

@@ -3,11 +3,12 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ...data.kinds import END, FAILURE, REPLACE, START
+from ...data.kinds import END, FAILURE, INSPECTION, PM, REPLACE, START
 from ...data.table import Index, refuse
 from ..cells.table import Mask
 from ..roles.meanings import INSTALL, RENEWING
 from .history import History, PerUnit, Place
+from .ordering import in_log_order
 
 
 def from_spells(
@@ -46,6 +47,14 @@ def with_renewals(history: History) -> History:
         return history
     failures = history._replace(kind=np.where(both, np.int8(FAILURE), history.kind))
     return failures.with_rows(history.unit[both], history.moment[both], REPLACE)
+
+
+def with_findings(history: History, graded: Mask) -> History:
+    """Planned work, or an end, whose row of the table has a grade is two events: an inspection comes first."""
+    found = history.take(np.isin(history.kind, (PM, REPLACE, END)) & graded[history.row] & (history.row >= 0))
+    found = found._replace(kind=np.full(len(found.kind), INSPECTION, np.int8))
+    whole = History(*map(np.concatenate, zip(history, found, strict=True)))
+    return whole.take(in_log_order(*whole[:3]))
 
 
 def without_abutting(history: History) -> History:

@@ -7,7 +7,7 @@ from ..cells.table import Table, stacked
 from ..roles.finding import Roles
 from .log_file import LogFile
 
-_SHARED = ("unit", "cause")  # roles whose columns are stacked under one name
+_SHARED = ("unit", "cause", "grade")  # roles whose columns are stacked under one name
 
 
 def joined(arrays: list[np.ndarray]) -> np.ndarray:

@@ -30,6 +30,11 @@ class EMAlgorithm(Capability[M]):
         slower than that and runs only under `method="em"`, or does not exist."""
         return None
 
+    def is_scalar(self, layout: Layout) -> bool:
+        """Returns whether, in this `layout`, the E step is loops over scalars, which run sooner compiled as one
+        unit."""
+        return True
+
     def e_step(self, block: Any, space: Space) -> tuple[Scalar, Any]:
         """Returns the log-likelihood of a `block` (NaN hands the lane to Newton's method), and the expected sufficient
         statistics for what is free in `space`. These add over blocks."""

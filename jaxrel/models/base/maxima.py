@@ -21,6 +21,7 @@ class Maxima(Capability[M]):
     regular: bool = True  # with enough failures, Wald bounds hold
     has_second_start: bool = False
     sprints: bool = False  # a few steps of EM show which starts are worth finishing
+    creeps: bool = False  # steps are costly, and the last digits take most of them
     leaves_out: bool = False  # whether it has `left_out`
 
     def default_starts(self) -> int:

@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 
 from ...arrays import Amount, Numbers, Scalar
 from ...data import Data, Events, Lifetimes, Rows
+from ...data.calendar import without_inspections
 from ...data.columns import with_columns_as_labels
 from ...data.groups import Groups
 from ...data.packing import Extents, traced_layout
@@ -49,6 +50,7 @@ class Model(SpecialCases):
     reads: eqx.AbstractClassVar[type[Data]]
     takes_covariates: ClassVar[bool] = False  # whether `Regression` may stretch its time
     usual_forms: ClassVar[tuple[str, ...]] = ("",)  # the settings with which `jaxrel compare` tries it unasked
+    _reads_inspections: ClassVar[bool] = False
     _likelihood: ClassVar[tuple[str, ...]] = ("block_loglik",)  # the members that define it
     _closed_forms: ClassVar[Mapping[str, tuple[str, ...]]] = {}  # a class's own members, and the hooks that they skip
 
@@ -85,6 +87,7 @@ class Model(SpecialCases):
     def meet(self, data: Data) -> tuple[Self, Data]:
         """Returns the bound model, and `data` with whatever the model takes from their columns."""
         data = with_columns_as_labels(data) if isinstance(data, Data) else data
+        data = data if self._reads_inspections else without_inspections(data)
         met_another = isinstance(data, Lifetimes) and (data.batch is not None or data.terms is not None)
         return self.bind(data), evolve(data, batch=None, terms=None) if met_another else data
 

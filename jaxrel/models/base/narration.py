@@ -77,6 +77,8 @@ class Description(NamedTuple):
     rests_on: Mapping[str, str] = {}  # for an entry that has no effect where a share is 0, that share
     laws: tuple[str, ...] = ()  # beside the life, such as a sales lag; the likelihood is then of those times too
     in_mileage: bool = False  # whether lives are in mileage, and not in the unit of the data's ages
+    grades: tuple[str, ...] = ()  # of the inspections that enter the likelihood, the best first
+    health: tuple[str, ...] = ()  # the names of its states of health, if it has any
 
 
 class Trace(NamedTuple):

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from ...data import Data, Events, Lifetimes, Rows
 from ...data.calendar import as_recorded
 from ...data.events import EventRows
-from ...data.kinds import FAILURE, PAD
+from ...data.kinds import FAILURE, INSPECTION, PAD
 from ...data.packing import round_up
 from ...data.table import evolve, is_traced
 from ...errors import InputError, check_count, check_limit
@@ -76,7 +76,7 @@ def assemble(rows: Rows, plan: Plan, resolution: float | None = None) -> Data:
         offsets = np.append(0, np.cumsum(used.reshape(len(offsets) - 1, -1).sum(axis=1)))
         flat = jax.tree.map(lambda leaf: leaf[used], flat)
     assert isinstance(plan, EventPlan)
-    kinds = frozenset([FAILURE, *np.unique(plan.kind).tolist()]) - {PAD}
+    kinds = frozenset([FAILURE, *np.unique(np.minimum(plan.kind, INSPECTION)).tolist()]) - {PAD}
     return evolve(
         Events(flat.gap, flat.kind, offsets, flat.cause, kinds=kinds, resolution=resolution),
         covariates=covariates,

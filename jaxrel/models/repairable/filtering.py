@@ -57,6 +57,10 @@ class HiddenStates(Capability[M]):
         """Returns what this `state` says."""
         raise NotImplementedError
 
+    def rates(self) -> Any:
+        """For a model with states of health, returns the `Rates` of its moves and its failures."""
+        raise InputError(f"{self.model.name} has no one set of states of health; fit HiddenHealth, without a frailty")
+
     def path(self, rows: EventRows, layout: Layout, key: Array | None, log_factor: Scalar | None = None) -> PyTree:
         """Returns the likeliest path through `rows` in this `layout` at this `log_factor`; or a draw, from a `key`."""
         raise InputError(f"{self.model.name} has no hidden state, and so only one path; see belief")

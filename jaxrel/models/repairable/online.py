@@ -12,26 +12,26 @@ from jaxtyping import Float, PyTree
 
 from ...arrays import Numbers, Scalar
 from ...data import Events
-from ...data.calendar import assumed_rows
+from ...data.calendar import assumed_rows, without_inspections
 from ...data.events import EventRows
-from ...data.kinds import CHANGE, END, FAILURE, PAD, PM, REPLACE
+from ...data.kinds import CHANGE, END, FAILURE, INSPECTION, PAD, PM, REPLACE
 from ...data.table import Layout, as_array, checked_amount, is_traced, library_of, refuse
 from ...errors import InputError, check_count
 from ...kernels import loops
 from ..base.precision import as_key, precise
 from .filtering import HiddenStates
 from .paths import choose
-from .units import Each, each_unit, has_units
+from .units import Each, each_padded_unit, each_unit, has_units
 
-KINDS = np.array([PAD, FAILURE, PM, REPLACE, END])
+KINDS = np.array([PAD, FAILURE, PM, REPLACE, END, INSPECTION])
 
 
 class Belief(eqx.Module):
     """What is known of each unit now. It is a tree of arrays whose shapes `update` keeps, so it can be a loop's carry.
 
     Attributes:
-        probabilities: Of each unit's states: the causes of the gap in progress; or its possible last renewals, the
-            latest first. A model with nothing hidden has one.
+        probabilities: Of each unit's states: its health; the causes of the gap in progress; or its possible last
+            renewals, the latest first. A model with nothing hidden has one.
         age: The effective age in each state. With covariates, it is in the time of the average unit.
         merged: The probability that has had to share a state, once the `room` for renewals ran out. At 0 the belief
             is exact.
@@ -85,15 +85,27 @@ class _FromLog:
         return _belief(model, *filter_rows(model.hidden_states(), rows, layout), covariates, layout.resolution)
 
 
+def _chances(model: Any, rows: EventRows, layout: Layout) -> Float[Array, "states"]:
+    return _FromLog(0)(model, rows, layout).probabilities
+
+
+def chances_now(model: Any, log: Events) -> Float[Array, "units states"]:
+    """The `probabilities` of a belief, from a program that logs of about one size share."""
+    return each_padded_unit(model, _chances, log)
+
+
 @precise
 def _updated(model: Any, belief: Belief, event: dict[str, Array]) -> Belief:
-    def one(model: Any, belief: Belief, gap: Scalar, kind: Array, cause: Array | None) -> Belief:
-        model, tick = model.completed(), belief._resolution
+    def one(model: Any, belief: Belief, gap: Scalar, kind: Array, cause: Array | None, grade: Array) -> Belief:
+        model, tick, known = model.completed(), belief._resolution, jnp.isin(kind, KINDS)
+        if grades := model.describe().grades:
+            known &= (kind != INSPECTION) | ((grade >= 0) & (grade < len(grades)))
+        kind = jnp.where(kind == INSPECTION, INSPECTION + grade if grades else END, kind)
         row = EventRows(gap, kind, None, cause, None, belief._covariates, None if tick is None else tick + 0 * gap)
         state, term = _step(model.hidden_states(), belief._state, row, Layout(1, resolution=tick))
         found = _belief(model, state, belief.loglik + term, belief._covariates, tick)
         # What a trace cannot refuse.
-        spoilt = jnp.where((gap >= 0) & jnp.isin(kind, KINDS) & (term > -jnp.inf), 0.0, jnp.nan)
+        spoilt = jnp.where((gap >= 0) & known & (term > -jnp.inf), 0.0, jnp.nan)
         return eqx.tree_at(
             lambda each: (each.probabilities, each.age, each.factor, each.loglik),
             found,
@@ -101,8 +113,26 @@ def _updated(model: Any, belief: Belief, event: dict[str, Array]) -> Belief:
         )
 
     event = {name: jnp.broadcast_to(values, belief.loglik.shape) for name, values in event.items()}
-    gap, (kind, cause) = event["gap"], jax.tree.map(lambda v: v.astype(jnp.int8), (event["kind"], event.get("cause")))
-    return jax.vmap(one, (0 if has_units(model, len(gap)) else None, 0, 0, 0, 0))(model, belief, gap, kind, cause)
+    gap, codes = (
+        event["gap"],
+        jax.tree.map(lambda v: v.astype(jnp.int8), (event["kind"], event.get("cause"), event["grade"])),
+    )
+    return jax.vmap(one, (0 if has_units(model, len(gap)) else None, 0, 0, 0, 0, 0))(model, belief, gap, *codes)
+
+
+def _grade_positions(names: tuple[str, ...], grade: Numbers | str | None, inspected: np.ndarray) -> np.ndarray:
+    """Numbers are the grades' own names where those are numbers, and otherwise their positions."""
+    if not names or (grade is None and (is_traced(inspected) or not inspected.any())):
+        return np.array(-1.0)
+    numbers = [float(each) for each in names] if all(each.isdigit() for each in names) else list(range(len(names)))
+    if is_traced(grade):
+        found = sum((grade == each) * (n + 1) for n, each in enumerate(numbers)) - 1
+    else:
+        places = {each: n for keys in (numbers, names) for n, each in enumerate(keys)}
+        found = np.vectorize(lambda each: places.get(each, -1), otypes=[float])(np.asarray(grade, object))
+    if np.shape(found) in ((), inspected.shape) or not inspected.ndim:
+        refuse(inspected & (found < 0), "unit {}".format, f"the grade is none of {', '.join(names)}")
+    return found  # type: ignore[return-value]
 
 
 def _likeliest(model: Any, rows: EventRows, layout: Layout) -> PyTree:
@@ -148,15 +178,24 @@ class Online:
         check_count("room", room, least=0)
         return each_unit(self._tracked(), _FromLog(room), log)
 
-    def update(self, belief: Belief, gap: Numbers, kind: Numbers, cause: Numbers | None = None) -> Belief:
+    def update(
+        self,
+        belief: Belief,
+        gap: Numbers,
+        kind: Numbers,
+        cause: Numbers | None = None,
+        *,
+        grade: Numbers | str | None = None,
+    ) -> Belief:
         """Take in one more event of each unit, at a cost that does not grow with its past. Pure.
 
         Args:
             belief: From `belief`, or from the update before.
             gap: The time since the unit's last event: one number, or one for each unit.
-            kind: Likewise `jaxrel.FAILURE`, `jaxrel.PM` or `jaxrel.REPLACE`; `jaxrel.END` for time that has passed
-                without any; or 0 to leave a unit as it is.
+            kind: Likewise `jaxrel.FAILURE`, `jaxrel.PM`, `jaxrel.REPLACE` or `jaxrel.INSPECTION`; `jaxrel.END` for
+                time that has passed without any; or 0 to leave a unit as it is.
             cause: Likewise a failure's recorded cause, as the number of a state from 0; or -1.
+            grade: Likewise what an inspection read, as the log has it.
 
         Returns:
             The new belief. It is NaN for a unit whose event is impossible, or is bad and traced.
@@ -167,11 +206,13 @@ class Online:
             raise InputError(f"this is a belief of {belief._model_name}, not of {self._tracked().name}")
         if not is_traced(kind) and (np.asarray(kind).dtype.kind not in "iuf" or not np.isin(kind, KINDS).all()):
             raise InputError(
-                f"kind must be jaxrel.FAILURE, PM, REPLACE or END, or 0; {str(kind)[:80]} is the code of no event"
+                f"kind must be jaxrel.FAILURE, PM, REPLACE, INSPECTION or END, or 0; {str(kind)[:80]} is the code of "
+                "no event"
             )
         if not is_traced(cause) and cause is not None and np.asarray(cause).dtype.kind not in "iu":
             raise InputError("cause must be the number of a state, from 0, or -1 if none was recorded")
         event = {"gap": checked_amount("gap", gap), "kind": as_array("kind", kind)}
+        event["grade"] = _grade_positions(self._tracked().describe().grades, grade, event["kind"] == INSPECTION)
         event |= {} if cause is None else {"cause": as_array("cause", cause)}
         for name in (name for name, values in event.items() if values.shape not in ((), belief.loglik.shape)):
             raise InputError(f"{name} must be one number, or one for each of the {len(belief.loglik)} units")
@@ -188,7 +229,8 @@ class Online:
             log: The events.
 
         Returns:
-            For each unit and row: the cause of the gap that it ends (-1 if none), or whether its event was a renewal.
+            For each unit and row: the cause of the gap that it ends (-1 if none), its health once it is over, or
+            whether its event was a renewal. A model that does not read inspections has no rows for them.
             With frailty, a pair: the unit's `factor` at the mode of its logarithm, and the `path` given that.
         """
         return self._by_row(each_unit(self._tracked(), _likeliest, log), log)
@@ -207,4 +249,5 @@ class Online:
 
     def _by_row(self, paths: PyTree, log: Events) -> PyTree:
         met = self._tracked().meet(log)[1]
+        log = log if INSPECTION in met.kinds else without_inspections(log)
         return jax.tree.map(lambda values: as_given(values, met, log), paths)

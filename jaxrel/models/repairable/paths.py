@@ -1,6 +1,7 @@
 """Random paths of a process: whole histories under a plan, and futures from a state."""
 
-from typing import NamedTuple, Protocol, Self, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from ...data.events import EventRows
 from ...data.kinds import CHANGE, FAILURE, PAD, PM, REPLACE, START
 from ...errors import LIMITS
 from ...kernels import loops
-from ...kernels.streams import stream_of, uniform_at
+from ...kernels.streams import STRIDE, stream_of, uniform_at
 from ...laws.distribution import Distribution, unit_exponentials
 from ...solvers.space import Slot, Values
 from ..base.forecasting import Routine, Schedule
@@ -24,9 +25,17 @@ EXPLODED = 32  # so many failures in no time mean a rate that has run away to in
 MOST_AHEAD = LIMITS["failures of one unit in a simulated forecast"]
 
 
-class Dynamics(Protocol):
+class Steps(Protocol):
     """See `Process`."""
 
+    def law_in(self, memory: PyTree, /) -> Distribution: ...
+
+    def after(self, memory: PyTree, age: Scalar, kind: Int[Array, ""], luck: Scalar, /) -> State: ...
+
+    def cause_in(self, memory: PyTree, /) -> Int[Array, ""] | int: ...
+
+
+class Dynamics(Steps, Protocol):
     @property
     def minimal(self) -> bool: ...
 
@@ -38,13 +47,7 @@ class Dynamics(Protocol):
 
     def with_values(self, values: Values) -> Self: ...
 
-    def law_in(self, memory: PyTree, /) -> Distribution: ...
-
     def fresh(self, luck: Scalar, /) -> State: ...
-
-    def after(self, memory: PyTree, age: Scalar, kind: Int[Array, ""], luck: Scalar, /) -> State: ...
-
-    def cause_in(self, memory: PyTree, /) -> Int[Array, ""] | int: ...
 
 
 class FilteredState(NamedTuple):
@@ -53,6 +56,13 @@ class FilteredState(NamedTuple):
     memory: PyTree  # each array with a leading axis of states
     age: Float[Array, "states"]
     chance: Float[Array, "states"]
+
+
+class Drift(NamedTuple):
+    """Changes of a unit's memory between its events."""
+
+    rate: Callable[[PyTree], Scalar]
+    onward: Callable[[PyTree, Scalar], PyTree]  # from a memory and a uniform number
 
 
 class Progress(NamedTuple):
@@ -69,7 +79,7 @@ def pick(chances: Float[Array, "states"], luck: Scalar) -> Int[Array, ""]:
     return jnp.sum(jnp.cumsum(chances)[:-1] <= luck).astype(jnp.int32)
 
 
-def after_row(model: Dynamics, memory: PyTree, age: Scalar, kind: Int[Array, ""], luck: Scalar) -> State:
+def after_row(model: Steps, memory: PyTree, age: Scalar, kind: Int[Array, ""], luck: Scalar) -> State:
     """A model is not told of a change of covariates, which its `after` might take for an event."""
     return choose(kind == CHANGE, (memory, age), model.after(memory, age, kind, luck))
 
@@ -133,10 +143,17 @@ class _Ahead(NamedTuple):
     seen: Float[Array, "kinds times"]
     cum_hazard: Float[Array, "kinds times"]
     done: Float[Array, "2 times"]  # by routine
+    turns: Any = None  # of the loop, by which a drift's random numbers go
 
 
 def sample_path(
-    model: Dynamics, now: FilteredState, key: Array, schedule: Schedule, kinds: int, most: int = MOST_AHEAD
+    model: Steps,
+    now: FilteredState,
+    key: Array,
+    schedule: Schedule,
+    kinds: int,
+    most: int = MOST_AHEAD,
+    drift: Drift | None = None,
 ) -> tuple[Array, Array]:
     """Each failure and each planned act has its own random numbers, so two schedules can share them."""
     edges, stops, acts = schedule.edges, jnp.append(schedule.stops, jnp.inf), jnp.append(schedule.acts, jnp.int8(PAD))
@@ -163,6 +180,10 @@ def sample_path(
     def step(at: _Ahead) -> _Ahead:
         next_act = stops[at.stop] if routine is None else jnp.minimum(stops[at.stop], at.due.min())
         pace, factor, change = (1.0, 1.0, None) if course is None else course.in_spell(at.spell)
+        if drift is not None:  # its waits have no memory, so each turn draws anew
+            drift_luck = uniform_at(stream ^ STRIDE, 2 * at.turns + jnp.arange(2))
+            moment = at.clock - jnp.log(drift_luck[0]) / (pace * drift.rate(at.state[0]))
+            change = moment if change is None else jnp.minimum(change, moment)
         until = jnp.minimum(next_act, edges[-1])
         changes = False if change is None else change < until
         (memory, age), left = (
@@ -195,6 +216,13 @@ def sample_path(
             seen=at.seen + own * (fails & (at.budget < reached))[None],
             cum_hazard=at.cum_hazard + own * (jnp.minimum(reached, at.budget) if drawn else reached)[None],
         )
+        if drift is not None:
+            drifts, (memory, age) = ~fails & changes & (change == moment), onward.state
+            onward = onward._replace(
+                state=(choose(drifts, drift.onward(memory, drift_luck[1]), memory), age),
+                spell=onward.spell - drifts,
+                turns=at.turns + 1,
+            )
         planned = (kind == jnp.array([PM, REPLACE])) & ~at_a_stop & ~ends
         return onward if routine is None else by_routine(routine, onward, kind, number, planned)
 
@@ -203,6 +231,6 @@ def sample_path(
     due = jnp.full(2, jnp.inf) if routine is None else jax.vmap(wait_for_act)(*routine[:3], spare_lucks(0)[:2])
     done = jnp.zeros((0 if routine is None else 2, len(edges)))
     first = _Ahead(state, 0 * budget, budget, zero, zero, zero, zero, zero, due, jnp.array(False), none, none, done)
-    last = loops.while_loop(lambda at: ~at.over, step, first)
+    last = loops.while_loop(lambda at: ~at.over, step, first._replace(turns=None if drift is None else zero))
     cum_hazard = jnp.where(last.failures > most, jnp.inf, last.cum_hazard)
     return jnp.concatenate([last.seen, last.done]), jnp.concatenate([cum_hazard, last.done])

@@ -128,7 +128,7 @@ class WrappedMaxima(Maxima[W]):
     """The base's, with its parameters under the names that it knows."""
 
     drift_fails, regular, has_second_start = map(forwarded, ("drift_fails", "regular", "has_second_start"))
-    leaves_out, default_starts = map(forwarded, ("leaves_out", "default_starts"))
+    leaves_out, creeps, default_starts = map(forwarded, ("leaves_out", "creeps", "default_starts"))
 
     @property
     def inner(self) -> Maxima:

@@ -1,0 +1,1 @@
+"""Hidden health in continuous time."""
