@@ -13,6 +13,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, PyTree
 
+from ..data import Events
 from ..data.packing import doubled, padded
 from ..data.table import Index, Layout
 from ..models.base.sample import Sample, Summable
@@ -211,9 +212,19 @@ class Batch:
         """With so few lanes there is nothing left to repack."""
         return NARROWEST * NARROWER if target().accelerator else self.width // (NARROWER if narrow else 1)
 
+    @property
+    def _broad(self) -> bool:
+        """Whether a row's derivatives are so much work that two lanes are enough for a call."""
+        model = self.problem.skeleton
+        return model.breadth > 1 and model.reads is Events and not target().accelerator
+
+    @property
+    def _newton_width(self) -> int:
+        return min(self.width, 2 * len(target().devices)) if self._broad else self.width
+
     def _advancing(self, solver: Solver) -> Program:
         # A loop compiled as one unit runs sooner but compiles on one core, which a small job would not repay.
-        short = self.width > 1 and self.cells <= SMALL and not self.layouts[0].common
+        short = self.width > 1 and self.cells <= SMALL and not self.layouts[0].common and not self._broad
         whole = (
             self.problem.skeleton.em_algorithm().is_scalar(self.layouts[0])
             if isinstance(solver, AcceleratedEM)
@@ -230,7 +241,7 @@ class Batch:
         size, one_step = _state_size(self.problem, solver), np.array([-np.inf, 2, 1, *np.zeros(free)])
         work = np.zeros((count, size + given.shape[1]))
         work[:, STATUS], work[:, POINT : POINT + free], work[:, size:] = PASSED_ON, x, given
-        ended = self.map(self._advancing(solver), one_step, groups, work)
+        ended = self.map(self._advancing(solver), one_step, groups, work, self._newton_width)
         return (
             ended[:, LOGLIK],
             ended[:, -free * (free + 1) : -free * free],
@@ -269,7 +280,13 @@ class Batch:
                 narrow &= self.width >= 128 and not target().resident and not self.layouts[0].common
                 steps = steps if len(lanes) > self._narrowest(narrow) else max(steps, 8 * solver.round)
                 shared = np.array([tol, max_steps, steps, *held])
-                width = self.width // NARROWER if narrow else self.width
+                width = (
+                    self.width // NARROWER
+                    if narrow
+                    else self.width
+                    if isinstance(solver, AcceleratedEM)
+                    else self._newton_width
+                )
                 in_chunks = self._map_light if isinstance(solver, AcceleratedEM) and not narrow else self.map
                 work[:, :size] = in_chunks(advancing, shared, groups[lanes], work, width)
                 states[lanes] = work[:, : states.shape[1]]

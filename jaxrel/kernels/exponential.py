@@ -5,7 +5,6 @@ keeps its relative accuracy, and the derivatives are those of a polynomial, even
 is halved until the series is short, and the result is squared again in log space, so that nothing underflows.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -84,13 +83,14 @@ def _squared(square: Callable[[T], T], matrices: T, halvings: Times) -> T:
         more = (number < halvings)[..., None, None]
         return jax.tree.map(lambda new, old: jnp.where(more, new, old), square(matrices), matrices), None
 
-    def in_turn(numbers: range, matrices: T) -> T:
-        return loops.scan(once, matrices, np.array(numbers))[0]
+    def from_rung(rung: int, matrices: T) -> T:
+        if rung == len(RUNGS):
+            return matrices
+        numbers = sum(RUNGS[:rung]) + np.arange(RUNGS[rung])
+        climb = jax.checkpoint(lambda each: from_rung(rung + 1, loops.scan(once, each, numbers)[0]))
+        return lax.cond(_in_any_lane(jnp.any(halvings > numbers[0])), climb, lambda each: each, matrices)
 
-    for first, count in zip(np.cumsum([0, *RUNGS]), RUNGS, strict=False):
-        rung = jax.checkpoint(functools.partial(in_turn, range(first, first + count)))
-        matrices = lax.cond(_in_any_lane(jnp.any(halvings > first)), rung, lambda each: each, matrices)
-    return matrices
+    return from_rung(0, matrices)
 
 
 def log_exponential(generator: Matrices, t: Times) -> LogProb:

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from ..arrays import Scalar
 from .exponential import times
 from .lanes import scan_used
-from .logspace import binary_floor, binary_scale
+from .logspace import binary_scale
 
+Scalar = Float[Array, ""]
 Matrix = Float[Array, "2 2"]
 Pair = list[Scalar]
 BOTH = range(2)
@@ -28,13 +28,17 @@ class Waits(NamedTuple):
     restarts: Bool[Array, "rows"] | None  # a new unit follows the row
 
 
-class Slopes(NamedTuple):
-    """Of the log-likelihood in the entries of two matrices; and the expected number of starts in each state."""
+class Totals(NamedTuple):
+    used: Int[Array, ""]  # rows; the rest have no time and no event
+    time: Scalar
+    failures: Scalar
 
+
+class Slopes(NamedTuple):
     loglik: Scalar
-    starts: Float[Array, "2"]
-    silent: Matrix
-    failure: Matrix
+    starts: Float[Array, "2"]  # expected in each state
+    silent: Matrix  # the slopes of the log-likelihood in that matrix
+    failures: Float[Array, "2"]  # expected from each state
 
 
 def _eigen(silent: Matrix) -> tuple[Scalar, Scalar, Matrix, Matrix]:
@@ -64,60 +68,58 @@ def two_state_slopes(
     silent: Matrix,
     failure: Matrix,
     rows: Waits,
-    used: Int[Array, ""],
+    totals: Totals,
     alone: Bool[Array, ""] | bool,
 ) -> Slopes:
-    """Rows past the first `used` have no time and no event. Where `alone` holds, the history starts in whichever state
+    """Where `alone` holds, the history starts in whichever state
     is likeliest, which is the exact maximum over the initial law."""
-    largest, distance, basis, inverse = _eigen(silent)
+    (largest, distance, basis, inverse), (used, time, failures) = _eigen(silent), totals
     at_failure = times(times(inverse, failure), basis)
     by_row, by_column = ([[each[i, j] for j in BOTH] for i in BOTH] for each in (at_failure, at_failure.T))
     ones, begin = list(inverse[:, 0] + inverse[:, 1]), list(initial[0] * basis[0] + initial[1] * basis[1])
 
-    def before_event(later: Pair, row: Waits) -> tuple[Pair, Pair, Scalar]:
-        """The backward vector just after the row's event, and just before it; and a power of two near its size."""
+    def backward(carry: tuple[Pair, Array], row: Waits) -> tuple[tuple, tuple]:
+        later, doublings = carry
         after = later if row.restarts is None else _either(row.restarts, [_dot(begin, later) * v for v in ones], later)
-        size = binary_floor(jnp.abs(later[0]) + jnp.abs(later[1]))
-        return after, _either(row.failed, [_dot(line, after) for line in by_row], after), size
+        # Rescaling by the previous row's size keeps this row's operations independent of each other.
+        factor, exponent = binary_scale(jnp.abs(later[0]) + jnp.abs(later[1]))
+        before = [each * factor for each in _either(row.failed, [_dot(line, after) for line in by_row], after)]
+        decay = jnp.exp(-distance * row.t)
+        kept = before, decay, factor, None if row.restarts is None else later
+        return ([before[0], decay * before[1]], doublings + exponent), kept
 
-    def backward(later: Pair, inputs: tuple[Waits, Scalar]) -> tuple[Pair, Pair]:
-        _, before, size = before_event(later, inputs[0])
-        return [before[0] / size, inputs[1] * before[1] / size], later
-
-    decay = jnp.exp(-distance * rows.t)
-    opening, laters = scan_used(backward, ones, (rows, decay), used, reverse=True)
+    zero = jnp.zeros_like(distance)
+    (opening, doublings), kept = scan_used(backward, (ones, binary_scale(zero + 1)[1]), rows, used, reverse=True)
     weights = basis[:, 0] * opening[0] + basis[:, 1] * opening[1]
     initial = jnp.where(alone, jnp.array([weights[0] >= weights[1], weights[0] < weights[1]]), initial)
     total = initial[0] * weights[0] + initial[1] * weights[1]
+    in_first = list(inverse[:, 0]), list(basis[0])
 
-    def forward(carry: tuple, inputs: tuple[Waits, Scalar, Pair]) -> tuple[tuple, None]:
-        (reached, waits, jumps, starts, doublings), (row, decay, later) = carry, inputs
-        after, before, size = before_event(later, row)
-        factor, exponent = binary_scale(size)
-        reached, integrals = [each * factor for each in reached], [[row.t, 1 - decay], [1 - decay, row.t * decay]]
+    def forward(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
+        (reached, waits, failed, starts), (row, (before, decay, factor, later)) = carry, inputs
+        integrals, waited = [[row.t, 1 - decay], [1 - decay, row.t * decay]], [reached[0], decay * reached[1]]
         waits = [[waits[i][j] + integrals[i][j] * reached[i] * before[j] for j in BOTH] for i in BOTH]
-        waited = [reached[0], decay * reached[1]]
-        jumps = [[jumps[i][j] + jnp.where(row.failed, waited[i] * after[j], 0.0) for j in BOTH] for i in BOTH]
-        onward = _either(row.failed, [_dot(waited, line) for line in by_column], waited)
+        failed += jnp.where(row.failed, _dot(waited, in_first[0]) * _dot(in_first[1], before), 0.0)
+        onward = [each * factor for each in _either(row.failed, [_dot(waited, line) for line in by_column], waited)]
         if row.restarts is not None:
             mass = _dot(onward, ones)
             starts = [starts[j] + jnp.where(row.restarts, mass * later[j], 0.0) for j in BOTH]
             onward = _either(row.restarts, [mass * each for each in begin], onward)
-        return (onward, waits, jumps, starts, doublings + exponent), None
+        return (onward, waits, failed, starts), None
 
-    zero, first = jnp.zeros_like(total), list((initial[0] * basis[0] + initial[1] * basis[1]) / total)
-    nothing, (factor, doublings) = [[zero, zero], [zero, zero]], binary_scale(total)
-    carry = first, nothing, nothing, [zero] * 2 * (rows.restarts is not None), doublings
-    (_, waits, jumps, starts, doublings), _ = scan_used(forward, carry, (rows, decay, laters), used)
-
-    def in_states(matrix: Matrix) -> Matrix:
-        return times(times(inverse.T, matrix), basis.T)
-
-    in_waits = in_states(jnp.array(waits) / jnp.where(jnp.eye(2, dtype=bool), 1.0, distance))
-    in_jumps, time, failures = in_states(jnp.array(jumps)), rows.t.sum(), rows.failed.sum()
-    # The two passes agree, and account for all the time and failures, unless digits were lost.
-    errors = jnp.abs(jnp.trace(in_waits) / time - 1) + jnp.abs(jnp.sum(failure * in_jumps) - failures) / (1 + failures)
-    sound = (errors < jnp.finfo(total.dtype).eps ** 0.65) & (distance * time > 1e-5 * failures)
-    loglik = jnp.log(total * factor) + math.log(2) * doublings.astype(total.dtype) + largest * time
+    first = list((initial[0] * basis[0] + initial[1] * basis[1]) / total)
+    carry = first, [[zero, zero], [zero, zero]], zero, [zero] * 2 * (rows.restarts is not None)
+    (_, waits, failed, starts), _ = scan_used(forward, carry, (rows, kept), used)
+    waits = jnp.array(waits) / jnp.where(jnp.eye(2, dtype=bool), 1.0, distance)
+    # The two passes agree, and account for all the time, unless digits were lost.
+    eps = jnp.finfo(total.dtype).eps
+    sound = (jnp.abs(jnp.trace(waits) - time) <= eps**0.65 * time) & (distance * time >= 1e-5 * failures)
+    factor, exponent = binary_scale(total)
+    loglik = jnp.log(total * factor) + math.log(2) * (doublings + exponent).astype(total.dtype) + largest * time
     restarted = initial * (basis[:, 0] * starts[0] + basis[:, 1] * starts[1]) if starts else 0.0
-    return Slopes(jnp.where(sound, loglik, jnp.nan), initial * weights / total + restarted, in_waits, in_jumps)
+    return Slopes(
+        jnp.where(sound, loglik, jnp.nan),
+        initial * weights / total + restarted,
+        times(times(inverse.T, waits), basis.T),
+        jnp.stack([failed, failures - failed]),
+    )

@@ -67,6 +67,11 @@ FURTHER = {
     "competing-modes": (jaxrel.CompetingModes(Weibull([1.2, 3.0], [9.0, 5.0])), ["shape"], LIVES | {"recorded": 0.7}),
     "mixed-population": (jaxrel.MixedPopulation(2, Weibull([2.0, 5.0], [1.0, 5.0]), [0.3, 0.7]), ["share"], LIVES),
     "threshold": (jaxrel.Threshold(Weibull(2.5, 3.0), 2.0), ["shape"], LIVES),
+    "hidden-health": (
+        jaxrel.HiddenHealth(2, [0.2, 1.5], [[0, 0.4], [0.3, 0]], [0.7, 0.3], [[0.85, 0.15], [0.2, 0.8]]),
+        ["initial"],
+        {"units": 48, "until": 8.0, "inspection_times": np.arange(1.0, 8), "max_events": 48},
+    ),
     "frail-markov": (jaxrel.Frailty(CASES["markov-switching"][0], 0.5), ["initial"], {"units": 16, "failures": 16}),
     "frail-regression": (*CASES["frail-power-law"], 0.4),
     "weibull-regression": (*CASES["weibull"], 0.4),

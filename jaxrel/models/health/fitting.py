@@ -75,33 +75,33 @@ class HealthEM(EMAlgorithm["HiddenHealth"]):
     def _has_two_states(self, layout: Layout) -> bool:
         """And nothing else that the closed form lacks."""
         model = self.model
-        plain = not model.grades and model.pms == "unchanged" and model.repairs != "never"
+        plain = not model.grades and model.pms == model.repairs == "unchanged"
         return model.states == 2 and plain and START not in layout.kinds
 
     def is_scalar(self, layout: Layout) -> bool:
         return self._has_two_states(layout)
 
-    def _closed(self, rates: Rates, steps: Steps, space: Space) -> tuple[Scalar, PerState, Rates]:
-        rows, layout, restarts = steps.rows, steps.layout, None
+    def _closed(self, steps: Steps, space: Space) -> tuple[Scalar, Values]:
+        rates, rows, layout, restarts = self.model._rates(), steps.rows, steps.layout, None
         if rows.first is not None or REPLACE in layout.kinds:
             restarts = (rows.kind == REPLACE) | (False if rows.first is None else jnp.append(rows.first[1:], False))
-        free = all(space["initial"].free) and self.model.repairs != "perfect" and layout.lone is not False
+        free = all(space["initial"].free) and layout.lone is not False
         alone = free and (True if restarts is None else ~restarts.any())
         waits = Waits(rows.gap, rows.kind == FAILURE, restarts)
-        found = two_state_slopes(rates.initial, rates.silent, rates.failure, waits, steps.used, alone)
-        none = jax.tree.map(jnp.zeros_like, rates)
-        return found.loglik, found.starts, Rates(none.initial, found.silent, found.failure, none.pm, none.readings)
+        loglik, starts, slopes, failures = two_state_slopes(
+            rates.initial, rates.silent, rates.failure, waits, steps.totals, alone
+        )
+        jumps = self.model.generator * slopes
+        return loglik, {"rate": failures, "generator": jumps, "initial": starts, "time": jnp.diagonal(slopes)}
 
     def e_step(self, block: Steps, space: Space) -> tuple[Scalar, Values]:
-        model, values = self.model, self.model.values()
-        rates, pull_back = jax.vjp(model._rates_of, values, model._leaving())
         if self._has_two_states(block.layout) and block.rows.weight is None:
-            loglik, starts, slopes = self._closed(rates, block, space)
-        else:
-            (loglik, slopes), starts = jax.value_and_grad(_scaled_loglik)(rates, block), jnp.zeros(model.states)
-        by_name, by_total = pull_back(slopes)
-        counts = {name: values[name] * by_name[name] for name in values}
-        return loglik, counts | {"initial": counts["initial"] + starts, "time": -by_total}
+            return self._closed(block, space)
+        model, values = self.model, self.model.values()
+        loglik, (by_name, by_total) = jax.value_and_grad(
+            lambda *own: _scaled_loglik(model._rates_of(*own), block), (0, 1)
+        )(values, model._leaving())
+        return loglik, {name: values[name] * by_name[name] for name in values} | {"time": -by_total}
 
     def m_step(self, statistics: Values, space: Space) -> Values:
         values, time = self.model.values(), statistics["time"]
@@ -142,10 +142,6 @@ class HealthMaxima(Maxima["HiddenHealth"]):
     drift_fails = False  # states that swap ever faster become one, and that is reported as undetermined
 
     @property
-    def sprints(self) -> bool:  # type: ignore[override]
-        return self.model.states > 1
-
-    @property
     def creeps(self) -> bool:  # type: ignore[override]
         return self.model.states > 2 or self.model.grades > 0
 
@@ -154,6 +150,20 @@ class HealthMaxima(Maxima["HiddenHealth"]):
         if model.states == 1 or model.sees_states:
             return 1
         return 4 if model.grades else 6 * min(model.states, 4)
+
+    @property
+    def has_second_start(self) -> bool:  # type: ignore[override]
+        return self.model.states > 1 and not self.model.grades
+
+    def second_start(self, tally: Tally, space: Space) -> Values | None:
+        """The last state is brief and fierce."""
+        if not self.has_second_start:
+            return None
+        values, last = start_of(self.model, tally), np.arange(self.model.states) == self.model.states - 1
+        return values | {
+            "rate": values["rate"] * np.where(last, 8, 2),
+            "generator": values["generator"] * np.where(last, 100, 5)[:, None],
+        }
 
     def scattered_start(self, tally: Tally, space: Space, uniform: Float[Array, "free"]) -> Values:
         return start_of(self.model, tally, uniform)

@@ -72,6 +72,10 @@ class HiddenProcess(Process):
         return self.grades > 0
 
     @property
+    def breadth(self) -> int:
+        return 4
+
+    @property
     def minimal(self) -> bool:
         return False
 

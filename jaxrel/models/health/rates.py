@@ -72,12 +72,11 @@ class Rates:
     def at_event(self, kind: Int[Array, "*rows"]) -> Matrices:
         identity = jnp.eye(len(self.initial), dtype=self.initial.dtype)
         own = {FAILURE: self.failure, PM: self.pm, REPLACE: self.initial[None]}
-        own |= {INSPECTION + grade: matrix for grade, matrix in enumerate(self.readings)}
-        kind = kind[..., None, None]
-        found = jnp.where(kind >= INSPECTION, 0.0, identity)  # a grade that the model lacks cannot be
-        for code, matrix in own.items():
-            found = jnp.where(kind == code, matrix, found)
-        return found
+        table = [identity, *(each + 0 * identity for each in own.values()), *self.readings]
+        codes = [kind == code for code in (*own, *range(INSPECTION, INSPECTION + len(self.readings)))]
+        plain = (kind < INSPECTION) & ~(codes[0] | codes[1] | codes[2])  # a grade that the model lacks cannot be
+        chosen = jnp.stack([plain, *codes], axis=-1).astype(identity.dtype)
+        return jnp.tensordot(chosen, jnp.stack(table), 1, precision="highest")
 
     def step(self, gap: Scalar, kind: Int[Array, ""], grade: Int[Array, ""]) -> Matrices:
         kind = jnp.asarray(kind)

@@ -13,6 +13,7 @@ from ...data.table import Layout
 from ...kernels.exponential import log_exponential
 from ...kernels.log_prob import LogProb
 from ...kernels.markov import forward_recursion, trace_back
+from ...kernels.two_states import Totals
 from ...runtime.devices import target
 from ..repairable import histories
 from .rates import PerState, Rates
@@ -25,7 +26,7 @@ ByRow = Float[Array, "rows states"]
 @dataclasses.dataclass(frozen=True)
 class Steps:
     rows: EventRows
-    used: Int[Array, ""]  # the rows that are not padding
+    totals: Totals
     layout: Layout = dataclasses.field(metadata={"static": True})
 
     @classmethod
@@ -33,7 +34,8 @@ class Steps:
         """Two failures in one tick of a coarse clock are, on average, a third of it apart."""
         if rows.tick is not None:
             rows = rows._replace(gap=jnp.where(rows.kind == FAILURE, jnp.maximum(rows.gap, rows.tick / 3), rows.gap))
-        return cls(rows._replace(cause=None, tick=None), jnp.sum(rows.kind != PAD), layout)
+        totals = Totals(jnp.sum(rows.kind != PAD), rows.gap.sum(), jnp.sum(rows.kind == FAILURE, dtype=rows.gap.dtype))
+        return cls(rows._replace(cause=None, tick=None), totals, layout)
 
     @property
     def unwatched(self) -> Bool[Array, "rows"] | None:
