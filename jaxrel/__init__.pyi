@@ -33,6 +33,8 @@ from .decisions.maintenance import best_interval as best_interval, cost_rate as 
 from .decisions.inspection import best_inspection as best_inspection
 from .decisions.prior import PowerLawPrior as PowerLawPrior
 from .decisions.repair import best_repair as best_repair
+from .planning.request import plan as plan
+from .systems.system import System as System
 from .errors import InputError as InputError
 from .runtime.cache_folder import use_compilation_cache as use_compilation_cache
 from .inference.early_warning import early_warning as early_warning

@@ -20,7 +20,8 @@ ROOT = Path(__file__).parents[1]
 LAYERS = re.findall(
     r"\S+",
     """errors aliases arrays runtime kernels data wording solvers io models.base laws models report.prose fitting
-    inference bayes forecasting results selection studies decisions datasets plot report auto testing cli __main__""",
+    inference bayes forecasting results selection studies decisions systems datasets plot report planning auto testing
+    cli __main__""",
 )
 
 

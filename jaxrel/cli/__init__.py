@@ -23,6 +23,7 @@ from . import (
     deciding,
     examples,
     fitting,
+    fleet_plans,
     forecasting,
     hardware,
     inspecting,
@@ -30,6 +31,7 @@ from . import (
     priors,
     selecting,
     simulating,
+    systems,
     testing,
 )
 from .help import Grouped
@@ -49,6 +51,8 @@ COMMANDS: list[Callable[..., None]] = [
     testing.test,
     selecting.compare,
     deciding.decide,
+    fleet_plans.plan,
+    systems.system,
     planning.plan_test,
     simulating.simulate,
     simulating.study,

@@ -84,6 +84,14 @@ class RepairQuestion:
         return jaxrel.PowerLawPrior.from_moments(**_required(**moments), round_m=self.round_m)
 
 
+@dataclass
+class Counting:
+    discount: float | None = flag("A continuous rate of discount, per unit of the ages' time.")
+    planned_downtime: float | None = flag("How long planned work takes. Without costs, availability is maximised.")
+    failure_downtime: float | None = flag("How long a failure takes to mend.")
+    averaged: bool = flag("Choose the least cost averaged over the fit's uncertainty.", False)
+
+
 def _required(**flags: float | None) -> dict:
     if missing := [as_flag(name) for name, value in flags.items() if value is None]:
         raise InputError(f"this decision needs {', '.join(missing)}")
@@ -170,16 +178,19 @@ def _plan(
     output: Output,
     report: Path | None,
     covariates: dict,
+    counting: Counting,
 ) -> None:
+    from ..decisions.accounting import Accounting
     from ..decisions.advice import advise
     from ..decisions.maintenance import settings_in_turn
     from ..decisions.words import plan_in_words
 
-    steps = settings_in_turn(fit, covariates)
+    terms: dict = given_flags(vars(counting))
+    steps, accounting = settings_in_turn(fit, covariates), Accounting(**terms)
     frames: list[pl.DataFrame] = []
     said: list[str] = []
     for start, setting in reversed((steps or {0.0: covariates}).items()):  # a report draws the first
-        plan = (advice := advise(fit, (planned_cost, failure_cost), level, setting)).best
+        plan = (advice := advise(fit, (planned_cost, failure_cost), level, setting, accounting)).best
         columns: dict = {"from": start} if steps else {}
         columns |= {name: np.atleast_1d(values) for name, values in plan._asdict().items()} | advice.columns()
         frames.insert(0, fit.to_frame(stderr=False).select("group", "status").hstack(pl.DataFrame(columns)))
@@ -188,7 +199,7 @@ def _plan(
     pooled = fit.by is None and fit.status == "converged"
     differ = fit._fitted.has_frailty or fit._description.covariates is not None
     if pooled and differ and isinstance(fit.data, jaxrel.Events) and not covariates and advice.followed[0]:
-        own = jaxrel.best_interval(fit.unit_models(), planned_cost, failure_cost)
+        own = jaxrel.best_interval(fit.unit_models(), planned_cost, failure_cost, **terms)
         units = pl.DataFrame({"unit": fit.data.units} | dict(zip(own._fields[:3], own[:3], strict=True)))  # type: ignore[union-attr]
         frame = pl.concat([frame, units.sort("interval")], how="diagonal").select("unit", pl.exclude("unit"))
         heading += "\nThat is one interval for the whole fleet. Below it is each unit's own, given its history"
@@ -197,7 +208,14 @@ def _plan(
         from ..report.answers import plan_page
 
         page = plan_page(
-            fit, advice, (planned_cost, failure_cost), level, heading.replace("\n", " "), frame, dict(setting)
+            fit,
+            advice,
+            (planned_cost, failure_cost),
+            level,
+            heading.replace("\n", " "),
+            frame,
+            dict(setting),
+            accounting,
         )
         page.write(report, command_line())
     output.table(frame, "decisions", heading, policy=policy, time_unit=fit.data.labels.time_unit, note=plan.note)
@@ -277,6 +295,7 @@ def decide(
     *,
     terms: Terms,
     question: RepairQuestion,
+    counting: Counting,
     structure: Structure,
     output: Output,
     reading: Reading,
@@ -297,15 +316,19 @@ def decide(
     refuse_flags((name for name, value in unused.items() if value not in (None, False, [])), f"--policy {policy}")
     inspecting = {"inspection_cost": inspection_cost, "inspect_every": inspect_every}
     refuse_flags(given_flags(inspecting) if policy != "inspection" else (), f"--policy {policy}")
+    refuse_flags(given_flags(vars(counting)) if policy in ("repair", "inspection") else (), f"--policy {policy}")
     use_compilation_cache()
     if policy == "repair":
         cost = _required(failure_cost=failure_cost)["failure_cost"]
         return _repair(reading.read_log(files, [by]), by, cost, question, reading, output, report)
-    costs, at = _required(planned_cost=planned_cost, failure_cost=failure_cost), stated("covariate", covariate)
+    costs: dict = {"planned_cost": planned_cost, "failure_cost": failure_cost}
+    if given_flags(costs) or counting.planned_downtime is counting.failure_downtime is None:
+        _required(**costs)
+    at = stated("covariate", covariate)
     if policy == "inspection":
         costs |= _required(inspection_cost=inspection_cost)
     fit = _fit_for(policy, files, model, by, pool, terms, structure, reading)
     if policy == "inspection":
         found = jaxrel.best_inspection(fit, **costs, level=level, interval=inspect_every, covariates=at)
         return _inspection(fit, found, level, output, report)
-    return _plan(fit, policy, **costs, level=level, output=output, report=report, covariates=at)
+    return _plan(fit, policy, **costs, level=level, output=output, report=report, covariates=at, counting=counting)

@@ -96,8 +96,14 @@ def _read(files: list[str], model: "jaxrel.Model", reading: Reading, used: list[
     return data
 
 
-def _fit_of(
-    source: list[str], by: str | None, terms: Terms, structure: Structure, reading: Reading, options: dict
+def fit_of(
+    source: list[str],
+    by: str | None,
+    terms: Terms,
+    structure: Structure,
+    reading: Reading,
+    options: dict,
+    used: Sequence[str] = (),
 ) -> "jaxrel.Fit":
     if len(source) == 1 and not is_model(source[0]):
         given = (
@@ -113,7 +119,7 @@ def _fit_of(
     if source[0].endswith(".jaxrel"):
         raise InputError("give a saved fit's newer files with --data")
     model = structure.build(source[0])
-    data = _read(source[1:], model, reading, [by, structure.shared, *terms.columns])
+    data = _read(source[1:], model, reading, [by, structure.shared, *terms.columns, *used])
     return jaxrel.fit(model, data, by=by, **terms.keywords(), **options)
 
 
@@ -189,7 +195,7 @@ def forecast(
         raise InputError("--data is for a saved fit; a model is fitted to the files that follow its name")
     how: dict = {"uncertainty": uncertainty, "refits": refits, "seed": seed}
     with running.options("fitting") as options:
-        fit = _fit_of(
+        fit = fit_of(
             source, by, terms, structure, Reading() if data else reading, options | {"seed": seed} | pooled_names(pool)
         )
         used = [fit.by, *fit._description.columns]

@@ -92,7 +92,7 @@ def _value(argument: inspect.Parameter | None, name: str, text: str) -> Setting:
     return numbers(name, text)
 
 
-def _law(name: str, text: str) -> "jaxrel.Law | str | None":
+def law_of(name: str, text: str) -> "jaxrel.Law | str | None":
     """A family with any parameters that are known, as in weibull:shape=2:scale=9; or the mean of an exponential law."""
     if text in ("auto", "none"):
         return None if text == "none" else text
@@ -117,7 +117,7 @@ class Lags:
 
     def laws(self) -> dict:
         texts = {each.name: vars(self)[each.name] or "auto" for each in fields(Lags)}
-        return {name.removesuffix("_rate"): _law(name.replace("_", "-"), text) for name, text in texts.items()}
+        return {name.removesuffix("_rate"): law_of(name.replace("_", "-"), text) for name, text in texts.items()}
 
 
 @dataclass

@@ -34,7 +34,7 @@ class Averaged(NamedTuple):
 
 
 @over_batches
-def _idle_rates(policy: Policy) -> Scalar:
+def idle_rates(policy: Policy) -> Scalar:
     return policy.rate_without()
 
 
@@ -100,7 +100,7 @@ def best_on_average(
     chosen = np.argsort(after / before, axis=0)[ranks]
     few, idle = (
         np.take_along_axis(draws, chosen.T[..., None], axis=1),
-        np.asarray(_idle_rates(policy_at(policy, fit, draws))),
+        np.asarray(idle_rates(policy_at(policy, fit, draws))),
     )
     idle = costs[1] * idle
     idle_of_few, tails = np.take_along_axis(idle, chosen, axis=0), [(1 - level) / 2, (1 + level) / 2]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from ..arrays import Numbers, Scalar
+from ..arrays import Amount, Numbers, Scalar
 from ..data import Events
 from ..data.spells import CALENDAR
 from ..data.table import checked_amount, is_traced, library_of
@@ -23,16 +23,19 @@ from ..models.base.policy import Policy
 from ..models.wrappers.regression import regression_in
 from ..models.wrappers.stated import PolicyAt, Stated, average_stress, far_outside, in_words
 from ..models.wrappers.steps import as_steps
+from ..results.fit import check_host_call
 from ..results.result import Fit
 from ..solvers.implicit import differentiable_maximum, gate
 from ..wording import shown
-from .averaging import best_on_average, draws_for, mean_over_draws
+from .accounting import Accounting, one_number
+from .averaging import best_on_average, draws_for, idle_rates, mean_over_draws
 from .batches import cost_rates, over_batches, policy_with, refined
 from .belief import Batch
 from .edges import Points, edges_along, edges_of_parameters, policy_at, slopes_between_edges
+from .rationing import shadow_price
 
 Grid = Float[Array, "candidates"]  # of log intervals
-CANDIDATES = 40
+CANDIDATES, PLAIN = 40, Accounting()
 ONE_COST = "with a fit, each cost must be one number, or one for each group"
 TAIL = (
     "The hazard rises and then falls, so the law's far tail would make it cheapest never to act. No data show that "
@@ -53,10 +56,13 @@ class Plan(_Plan):
 
     From a fit, `lower` and `upper` carry its uncertainty; an infinite `upper` means that "never" cannot be ruled out.
     `note` says so if some interval is the best finite one of a law whose hazard rises and then falls, or if the
-    planned act is not the usual one.
+    planned act is not the usual one. With downtimes, `availability` is the long-run share of the time that a unit
+    works. With a budget, `shadow_price` is what one more unit of it would save, beyond itself.
     """
 
     note: str = ""
+    availability: Batch | None = None
+    shadow_price: float | None = None
 
 
 class Best(NamedTuple):
@@ -194,7 +200,11 @@ def _in_turn(plans: dict[float, Plan]) -> Plan:
 
 
 def policy_and_costs(
-    source: Model | Fit, planned_cost: Numbers, failure_cost: Numbers, covariates: Stated | None
+    source: Model | Fit,
+    planned_cost: Numbers | None,
+    failure_cost: Numbers | None,
+    covariates: Stated | None,
+    accounting: Accounting = PLAIN,
 ) -> tuple[Policy, np.ndarray, np.ndarray]:
     model = source.model if isinstance(source, Fit) else source
     if not isinstance(model, Model):
@@ -206,7 +216,16 @@ def policy_and_costs(
     policy = PolicyAt.of(model, one, covariates) if covariates else one.policy()
     policy = policy if one is model else policy_with(policy, model.values())
     policy.model.require_filled()
-    return policy, checked_amount("planned_cost", planned_cost), checked_amount("failure_cost", failure_cost)
+    if priced := planned_cost is not None or failure_cost is not None or accounting.downtimes is None:
+        if planned_cost is None or failure_cost is None:
+            raise InputError("give planned_cost and failure_cost; or, for the best availability, two downtimes alone")
+    else:
+        planned_cost, failure_cost = accounting.downtimes
+    return (
+        accounting.applied(policy, priced),
+        checked_amount("planned_cost", planned_cost),
+        checked_amount("failure_cost", failure_cost),
+    )
 
 
 @with_pinned_slopes
@@ -217,6 +236,8 @@ def cost_rate(
     failure_cost: Numbers,
     *,
     covariates: Stated | None = None,
+    discount: Amount = 0.0,
+    averaged: bool = False,
 ) -> Batch:
     """The long-run cost of planned work: a PM for a model of maintenance, an overhaul to new for another process, and
     for a lifetime law a replacement at that age (a failure also replaces the part).
@@ -228,16 +249,23 @@ def cost_rate(
         failure_cost: The cost of one failure.
         covariates: A unit's values, as for `Regression.at`. By default it is the average unit. For a repairable unit, a
             path gives the answer a leading axis with an entry for each step.
+        discount: As for `best_interval`.
+        averaged: Likewise.
 
     Returns:
         The cost per unit of time, broadcast over arguments and parameters.
     """
     if steps := settings_in_turn(source, covariates):
-        rates = [cost_rate(source, interval, planned_cost, failure_cost, covariates=each) for each in steps.values()]
+        rates = [
+            cost_rate(
+                source, interval, planned_cost, failure_cost, covariates=each, discount=discount, averaged=averaged
+            )
+            for each in steps.values()
+        ]
         return library_of(rates).stack(rates)
-    policy, *costs = policy_and_costs(source, planned_cost, failure_cost, covariates)
+    policy, *costs = policy_and_costs(source, planned_cost, failure_cost, covariates, Accounting(discount))
     interval = checked_amount("interval", interval)
-    if isinstance(source, Fit) and source._errors.from_draws:
+    if isinstance(source, Fit) and (source._errors.from_draws or averaged):
         *asked, _ = np.broadcast_arrays(interval, *costs, source.loglik)
         each = (np.expand_dims(v, -2) if source.by is not None else v[..., None, None] for v in asked)
         found: Any = mean_over_draws(
@@ -247,14 +275,18 @@ def cost_rate(
     return refined(lambda each: cost_rates(each, interval, *costs), policy, lambda rates: rates)
 
 
-@with_pinned_slopes
 def best_interval(
     source: Model | Fit,
-    planned_cost: Numbers,
-    failure_cost: Numbers,
+    planned_cost: Numbers | None = None,
+    failure_cost: Numbers | None = None,
     level: float = 0.95,
     *,
     covariates: Stated | None = None,
+    discount: Amount = 0.0,
+    planned_downtime: Amount | None = None,
+    failure_downtime: Amount | None = None,
+    averaged: bool = False,
+    budget: float | None = None,
 ) -> Plan:
     """The interval with the least `cost_rate`. For a filled model this is pure and differentiable.
 
@@ -266,21 +298,87 @@ def best_interval(
             the parameters' confidence region, where the answer may be "never".
         covariates: A unit's values, as for `Regression.at`. By default it is the average unit. For a repairable unit, a
             path gives the answer a leading axis with an entry for each step.
+        discount: A continuous rate, per unit of the ages' time. `cost_rate` is then the equivalent annual cost.
+        planned_downtime: How long a planned act takes. Without costs, the plan is that of the best `availability`, and
+            its `cost_rate` is the downtime per unit of running time.
+        failure_downtime: How long a failure takes to mend.
+        averaged: Whether a plain fit's cost is averaged over its uncertainty too, by refits as in a forecast.
+        budget: What planned work may cost per unit of time, for one unit on each of the answer's plans together. It is
+            not pure, and bounds hold the `shadow_price` fixed. For a calendar of real units see `plan`.
 
     Returns:
         The plan.
     """
+    accounting = Accounting(discount, planned_downtime, failure_downtime, averaged)
+    if budget is not None:
+        return _within_budget(source, planned_cost, failure_cost, level, covariates, accounting, budget)
+    plan = _best_interval(source, planned_cost, failure_cost, level, covariates, accounting)
+    if (downtimes := accounting.downtimes) is None:
+        return plan
+    if planned_cost is None:
+        plan.availability = 1 / (1 + plan.cost_rate)
+        return plan
+    if settings_in_turn(source, covariates):
+        raise InputError("with both costs and downtimes, give each covariate one value")
+    policy, xp = policy_and_costs(source, downtimes[0], downtimes[1], covariates)[0], library_of(plan.interval)
+    acting = cost_rates(policy, xp.where(plan.never, 1.0, xp.nan_to_num(plan.interval, nan=1.0)), *downtimes)
+    plan.availability = 1 / (1 + xp.where(plan.never, downtimes[1] * idle_rates(policy), acting) + 0 * plan.cost_rate)
+    return plan
+
+
+def _within_budget(
+    source: Model | Fit,
+    planned_cost: Numbers | None,
+    failure_cost: Numbers | None,
+    level: float,
+    covariates: Stated | None,
+    accounting: Accounting,
+    budget: float,
+) -> Plan:
+    if accounting.downtimes is not None or settings_in_turn(source, covariates):
+        raise InputError("a budget goes with neither downtimes nor a path of covariates")
+    _, planned, failure = policy_and_costs(source, planned_cost, failure_cost, covariates)
+    check_host_call("best_interval with a budget")
+
+    def at(price: float) -> tuple[Plan, np.ndarray]:
+        plan = _best_interval(source, planned * (1 + price), failure, level, covariates, accounting)
+        terms: dict = {"covariates": covariates, "discount": accounting.discount, "averaged": accounting.averaged}
+        spent = cost_rate(source, np.where(np.isfinite(plan.interval), plan.interval, 1.0), planned, 0.0, **terms)
+        return plan, np.where(plan.never, 0.0, np.where(np.isnan(plan.interval), np.nan, spent))
+
+    price = shadow_price(lambda each: float(at(each)[1].sum()), float(one_number("budget", budget)))
+    plan, spent = at(price)
+    found = plan._replace(cost_rate=plan.cost_rate - price * spent)
+    found.note, found.shadow_price = plan.note, price
+    return found
+
+
+@with_pinned_slopes
+def _best_interval(
+    source: Model | Fit,
+    planned_cost: Numbers | None,
+    failure_cost: Numbers | None,
+    level: float,
+    covariates: Stated | None,
+    accounting: Accounting,
+) -> Plan:
     if steps := settings_in_turn(source, covariates):
-        costs_and_level = planned_cost, failure_cost, level
-        return _in_turn({start: best_interval(source, *costs_and_level, covariates=at) for start, at in steps.items()})
-    policy, *costs = policy_and_costs(source, planned_cost, failure_cost, covariates)
+        asked = source, planned_cost, failure_cost, level
+        return _in_turn({start: _best_interval(*asked, at, accounting) for start, at in steps.items()})
+    policy, *costs = policy_and_costs(source, planned_cost, failure_cost, covariates, accounting)
     if not isinstance(source, Fit):
         return refined(lambda each: _plans(each, *costs), policy, lambda best: best.interval).plan(policy)
-    plan, lower, upper = (_from_draws if source._errors.from_draws else _from_estimates)(source, policy, costs, level)
+    drawn = source._errors.from_draws or accounting.averaged
+    plan, lower, upper = (_from_draws if drawn else _from_estimates)(source, policy, costs, level)
     good = source._fitted.converged & ~np.isnan(np.reshape(plan.cost_rate, -1))
     interval, rate, lower, upper = np.where(good, [*np.reshape(plan[:2], (2, -1)), lower, upper], np.nan)
     result = Plan(*map(source._shaped, (interval, rate, good & plan.never, lower, upper)))
-    result.note = " ".join(filter(None, [plan.plan(policy).note, *conditions_of(source, covariates or {})]))
+    said = [
+        plan.plan(policy).note,
+        *conditions_of(source, covariates or {}),
+        accounting.in_words(source.data.labels.age_unit),
+    ]
+    result.note = " ".join(filter(None, said))
     return result
 
 

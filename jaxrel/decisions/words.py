@@ -46,10 +46,12 @@ def _saving(advice: Advice, data: Data) -> str:
     against = f"today's {WORK[advice.policy]}, about every {length(today, data)}"
     if np.isinf(today):
         oldest = f"what a unit's failures cost at age {length(advice.today.longest[0], data)} without overhauls"
-        against = oldest if isinstance(data, Events) else "running parts until they fail"
+        idle = "running until failure" if advice.discount else oldest
+        against = idle if isinstance(data, Events) else "running parts until they fail"
     bounds = f" ({round(lower, 2) + 0:.0%} to {upper:.0%})" * bool(np.isfinite(lower + upper))
     doubt = " The data cannot show that it is any better, so try it on a few units first." * (lower < 0)
-    return f"That saves {round(estimate, 2) + 0:.0%}{bounds} over {against}.{doubt}"
+    of_what = "" if advice.priced else " of the downtime"
+    return f"That saves {round(estimate, 2) + 0:.0%}{bounds}{of_what} over {against}.{doubt}"
 
 
 def plan_in_words(fit: Fit, advice: Advice, level: float) -> str:
@@ -69,9 +71,11 @@ def plan_in_words(fit: Fit, advice: Advice, level: float) -> str:
         bounds = f"from {lower} to beyond {length(advice.today.longest[0], data)}, which few have passed"
     cost, per = shown(float(plan.cost_rate), 3), (data.labels.age_unit or "unit of time").removesuffix("s")
     each = " for each unit" * (isinstance(data, Events) and data.size > 1)
-    said = [
-        f"{ACTS[advice.policy]} {best} ({level:.0%} bounds: {bounds}), at a long-run cost of {cost} per {per}{each}."
-    ]
+    outcomes = [
+        f"at {'an equivalent' if advice.discount else 'a long-run'} cost of {cost} per {per}{each}"
+    ] * advice.priced
+    outcomes += [] if plan.availability is None else [f"for an availability of {100 * plan.availability:.5g}%"]
+    said = [f"{ACTS[advice.policy]} {best} ({level:.0%} bounds: {bounds}), {' and '.join(outcomes)}."]
     said += [_saving(advice, data), PRICED * (advice.policy == "overhaul")]
     said += ["The log's PMs are not that, and are left out of the cost." * (said[-1] != "" and data.holds(PM))]
     return " ".join(filter(None, said))

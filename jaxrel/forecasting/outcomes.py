@@ -59,6 +59,7 @@ class Expected(NamedTuple):
     planned: tuple[float, float] = (0.0, 0.0)  # the PMs and the replacements that a routine does, by the last time
     elasticity: float = 1.0  # of the count in a factor on the hazard; below 1 where a failure prevents later ones
     noise: float = 0.0  # of simulation: the typical relative standard error of `each`
+    by_time: Float[np.ndarray, "units times"] | None = None  # `each` by every time, for repairable units
 
 
 def check_work(each: float, total: float, service: Service) -> None:

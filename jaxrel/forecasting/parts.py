@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 
 from ..arrays import Scalar
 from ..data import Lifetimes
+from ..data.kinds import REPLACE
 from ..data.lifetimes import LifeRows
 from ..data.packing import padded, round_up
 from ..data.table import Column, Index, Layout
@@ -38,6 +39,7 @@ class Block(NamedTuple):
     counts: Float[np.ndarray, "rows"]  # of working parts
     edges: Float[np.ndarray, "rows times"]
     path: CovariatePath | None
+    stops: Float[np.ndarray, "rows stops"] | None = None  # replacements at set times
 
 
 def _unwrap(problem: Problem, block: Block, values: Array) -> tuple[Unwrapped, Course, Array, Array]:
@@ -103,6 +105,18 @@ def _each_row(problem: Problem, by_kind: bool, block: Block, _: None, values: Ar
     return jnp.where(block.counts[:, None, None] > 0, jnp.sum(risks * chances[:, None, None], axis=-1), 0.0)
 
 
+def _old_and_new(problem: Problem, block: Block, _: None, values: Array) -> Float[Array, "2 rows times"]:
+    """The chance of a failure by each time: of each row's part, and of a new one in its place."""
+    own, course, nodes, chances = _unwrap(problem, block, values)
+
+    def risks(ages: Array) -> Array:
+        at_nodes = jax.vmap(partial(_risk, own.model), (None, None, None, 0))
+        each = jax.vmap(at_nodes)(ages, jnp.asarray(block.edges), course, nodes)
+        return jnp.sum(jnp.nan_to_num(each, nan=1.0) * chances[..., None], axis=1)
+
+    return jnp.stack([risks(own.rows[0]), risks(0 * own.rows[0])])
+
+
 def _each_class(problem: Problem, by_kind: bool, shared: tuple, _: None, lane: tuple) -> Array:
     (block, classes, seed), (values, number) = shared, lane
     own, course, nodes, chances = _unwrap(problem, block, values)
@@ -157,8 +171,13 @@ def _paths(problem: Problem, replace: bool, planned: bool, shared: tuple, _: Non
         key, ahead = jax.random.fold_in(lives, index), jnp.where(row < 0, 0.0, block.edges[row])
         stream, own_course = stream_of(key), jax.tree.map(lambda leaf: leaf[row], course)
 
-        def stay(number: Array, age: Scalar) -> Scalar:
-            return wait_for_act(intervals, lapse, age, uniform_at(stream, 2 * number)) if planned else jnp.inf + age
+        def removal(number: Array, age: Scalar, clock: Scalar) -> Scalar:
+            if block.stops is not None:
+                stops = jnp.asarray(block.stops)[row]
+                return jnp.min(jnp.where((stops > clock) | (number == 0), stops, jnp.inf))
+            return clock + (
+                wait_for_act(intervals, lapse, age, uniform_at(stream, 2 * number)) if planned else jnp.inf + age
+            )
 
         def step(at: _Place) -> _Place:
             pace, factor, change = own_course.in_spell(at.spell)
@@ -173,7 +192,10 @@ def _paths(problem: Problem, replace: bool, planned: bool, shared: tuple, _: Non
                 fails, (kind < recorded) & (uniform_at(stream, 2 * at.number + 1) < renewing), refilling
             )
             filled = going & (at.number < MOST_AHEAD) & (~ends | renewed)
-            age, due = jnp.where(ends, 0.0, at.age + pace * (clock - at.clock)), clock + stay(at.number + 1, 0 * at.age)
+            age, due = (
+                jnp.where(ends, 0.0, at.age + pace * (clock - at.clock)),
+                removal(at.number + 1, 0 * at.age, clock),
+            )
             removed = at.removed + (going & ends & ~fails)
             return _Place(
                 at.number + ends, at.spell + ~ends, age, clock, jnp.where(ends, due, at.due), filled, seen, removed
@@ -181,7 +203,16 @@ def _paths(problem: Problem, replace: bool, planned: bool, shared: tuple, _: Non
 
         zero, start, unseen = 0 * ages[row], jnp.asarray(0), jnp.zeros((kinds, len(ahead)))
         first = step(
-            _Place(start, start, ages[row], zero, stay(start, block.rows.time[row]), jnp.asarray(True), unseen, zero)
+            _Place(
+                start,
+                start,
+                ages[row],
+                zero,
+                removal(start, block.rows.time[row], zero),
+                jnp.asarray(True),
+                unseen,
+                zero,
+            )
         )
         first = lax.while_loop(lambda at: at.filled & (at.number == 0), step, first) if spells > 1 else first
         last = lax.while_loop(lambda at: at.filled, step, first) if replace else first
@@ -196,10 +227,15 @@ def _paths(problem: Problem, replace: bool, planned: bool, shared: tuple, _: Non
     return SamplePath(seen.sum(axis=0), later.sum(axis=0), later_by_row, failing, removed.sum())
 
 
+def _on_a_calendar(service: Service) -> bool:
+    return bool(np.any(np.isfinite(service.stops) & (service.acts == REPLACE)))
+
+
 def _distinct(data: Lifetimes, service: Service) -> tuple[Index, Index]:
     """Rows that are alike are worked out once, and so are all that are not in service. Also each row's place."""
     idle, rows = np.flatnonzero(service.counts <= 0)[:1], np.flatnonzero(service.counts > 0)
     alike = [each[rows] for each in (data.time, service.usage, service.delay, data.covariates) if each is not None]
+    alike += [service.stops[rows]] * _on_a_calendar(service)
     if service.outlook is not None:
         latest = service.outlook.latest(rows).values()
         alike += [each.codes if isinstance(each, Column) else np.nan_to_num(each, nan=np.inf) for each in latest]
@@ -216,7 +252,9 @@ class Parts:
         self.problem, self.service, self.estimates, self.seed = fitted.problem, service, fitted.values[0], seed
         self.threads, self.effort, upkeep = fitted.resources.workers or cores(), effort, service.upkeep
         self.centres = fitted.centres(CENTRES)
-        self.replace = upkeep.renewing > 0 or (upkeep.planned and upkeep.refilling)
+        self.on_a_calendar = _on_a_calendar(service)
+        self.planned = upkeep.planned or self.on_a_calendar
+        self.replace = upkeep.renewing > 0 or (self.planned and upkeep.refilling)
         data = cast(Lifetimes, service.data)
         if data.batch is None:
             self.chosen, self.place = _distinct(data, service)
@@ -237,7 +275,8 @@ class Parts:
         rows = padded(self.chosen, 0, self.size)
         edges = in_dozens(self.service.running(times, rows))
         found = cast(Lifetimes, self.service.data).rows_at(rows, np.arange(self.size) < len(self.chosen))
-        return Block(found, np.bincount(self.place, self.service.counts, self.size), edges, self.service.path(rows))  # type: ignore[arg-type]
+        counts, stops = np.bincount(self.place, self.service.counts, self.size), self.service.stops[rows]
+        return Block(found, counts, edges, self.service.path(rows), stops if self.on_a_calendar else None)  # type: ignore[arg-type]
 
     def _over(self, function: Program, shared: tuple, values: np.ndarray, cells: int) -> Iterator:
         width = int(np.clip(CELLS >> cells.bit_length(), 1, 256))
@@ -252,6 +291,12 @@ class Parts:
     def _at_the_estimates(self, block: Block, by_kind: bool) -> Float[np.ndarray, "rows series times"]:
         function = partial(program(_each_row, self.problem.generic, by_kind), block, None)
         return averaged(function, self.centres, block.edges.size * (1 + 31 * by_kind))
+
+    def old_and_new(self, times: np.ndarray) -> Float[np.ndarray, "2 distinct times"]:
+        """Each row of the service is the one at its `place`."""
+        block = self._block(times)
+        function = partial(program(_old_and_new, self.problem.generic), block, None)
+        return averaged(function, self.centres, 2 * block.edges.size)[..., : len(times)]
 
     @cached_property
     def _lives_each(self) -> float:
@@ -274,7 +319,7 @@ class Parts:
         renewal = Renewal(upkeep.replacements.intervals, *map(np.asarray, numbers))
         shared = block, np.pad(row_of, (0, self.places - parts), constant_values=-1), renewal
         values = np.resize(values, (max(int(futures), FEWEST_FUTURES // 4), values.shape[1]))
-        function = program(_paths, self.problem.generic, self.replace, upkeep.planned)
+        function = program(_paths, self.problem.generic, self.replace, self.planned)
         return self._over(function, shared, values, self.places * max(block.edges.shape[1], int(self._lives_each)))
 
     def _series(self, by_kind: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -309,7 +354,7 @@ class Parts:
         for found in self._simulated(self.centres[:FUTURES], block):
             sums, futures = jax.tree.map(lambda s, leaf: s + leaf.sum(axis=0), sums, found), futures + len(found.seen)
         _, later, later_by_row, failing, removed = (np.asarray(each) / futures for each in sums)
-        chance, first = each, float(not self.service.upkeep.planned)
+        chance, first = each, float(not self.planned)
         if not first:
             chance = failing / np.maximum(block.counts, 1)
         total = first * total + self._series(later, times)[: len(total)]

@@ -244,11 +244,14 @@ class Units:
 
     def expected(self, times: np.ndarray, by_kind: bool = False) -> Expected:
         found, planned = Expected(np.zeros((1 + self.kinds, len(times))), *np.zeros((2, len(self.service.counts)))), 0.0
+        by_time = np.zeros((len(found.each), len(times)))
+        found = found._replace(by_time=by_time)
         if self.exact:
             for units, (_, means, chance) in self._calls(
                 self.centres[: LARGE_FLEET_FUTURES if self.large else None], times
             ):
-                found.total[:] += means[..., : len(times)].mean(axis=1).sum(axis=0)
+                by_time[units] = means[..., : len(times)].mean(axis=1)
+                found.total[:] += by_time[units].sum(axis=0)
                 found.each[units], found.chance[units] = means[..., -1].mean(axis=1), chance.mean(axis=1)
             return found
         futures = 16 * self._affordable if self.mixed_poisson else self._affordable // 4  # the former are so cheap
@@ -261,7 +264,8 @@ class Units:
             fails = -np.expm1(-cum_hazard[..., -1].sum(axis=-1)) if self.mixed_poisson else seen[..., -1].any(axis=-1)
             seen = cum_hazard if self.mixed_poisson else seen
             check_limit("failures of one unit in a simulated forecast", seen.sum(axis=3).max(), "Shorten the horizon.")
-            found.total[:] += with_total(cum_hazard.mean(axis=(1, 2)).sum(axis=0), times)
+            by_time[units] = (means := cum_hazard.mean(axis=(1, 2))).sum(axis=1)[:, : len(times)]
+            found.total[:] += with_total(means.sum(axis=0), times)
             found.each[units] = cum_hazard[..., -1].sum(axis=-1).mean(axis=(1, 2))
             found.chance[units] = fails.mean(axis=(1, 2))
             planned = planned + both[0][..., self.kinds :, -1].mean(axis=(1, 2)).sum(axis=0)

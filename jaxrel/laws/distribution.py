@@ -345,8 +345,10 @@ class ScaledTime(Distribution):
         return ScaledTime(self.law.remaining(age / self.factor), self.factor)
 
 
-def _integrate_ages(law: Distribution, edges: list[Result], thinning: Amount = 1.0) -> Result:
-    """The integral of t(h / thinning) exp(-h) from h = 0, between rising cumulative hazards."""
+def _integrate_ages(
+    law: Distribution, edges: list[Result], thinning: Amount = 1.0, of: Callable = lambda t: t
+) -> Result:
+    """The integral of of(t(h / thinning)) exp(-h) from h = 0, between rising cumulative hazards."""
     limits, total, low = jnp.finfo(float), jnp.zeros(()), jnp.zeros(())
     used = float(limits.eps) < _NODES
     for high in edges:
@@ -355,7 +357,9 @@ def _integrate_ages(law: Distribution, edges: list[Result], thinning: Amount = 1
         nodes, weights = (jnp.asarray(each[used]).reshape(shape) for each in (_NODES, _WEIGHTS * np.exp(_NODES)))
         # h = low + width (1 - exp(-u)) carries the nodes, which crowd both ends, onto the span.
         h = low + width * -jnp.expm1(-nodes)
-        total += jnp.sum(weights * width * jnp.exp(-nodes - h) * law.inverse_cumulative_hazard(h / thinning), axis=0)
+        total += jnp.sum(
+            weights * width * jnp.exp(-nodes - h) * of(law.inverse_cumulative_hazard(h / thinning)), axis=0
+        )
         low = high
     return total
 
@@ -378,6 +382,12 @@ def integrate_survival(law: Distribution, stop: Result) -> Result:
     stop = jnp.where(finite, stop, jnp.exp(lax.stop_gradient(law.log_anchor())))
     edges = [law.cumulative_hazard_by(jnp.where(kink < stop, kink, stop)) for kink in [*law.kinks(), stop]]
     return jnp.where(finite, _integrate_ages(law, edges) + stop * jnp.exp(-edges[-1]), law.expected_life())
+
+
+def mean_before(law: Distribution, function: Callable[[Result], Result], stop: Result) -> Result:
+    """The mean of a `function` of the life, counted as 0 for lives that pass a finite `stop`."""
+    edges = [law.cumulative_hazard_by(jnp.where(kink < stop, kink, stop)) for kink in [*law.kinks(), stop]]
+    return _integrate_ages(law, edges, of=function)
 
 
 def unit_exponentials(key: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:

@@ -14,6 +14,7 @@ from ..data import Data, Lifetimes
 from ..data.lifetimes import LifeRows
 from ..data.table import Layout, evolve
 from ..errors import InputError, check_count
+from ..kernels.discounting import annuity
 from ..kernels.logspace import log_one_minus_exp
 from ..models.base.heterogeneity import ConditionalTerms, Heterogeneity
 from ..models.base.maxima import Maxima
@@ -28,7 +29,7 @@ from ..models.base.sample import Age, Tally, location_and_spread
 from ..models.base.scaling import stretched_parameters
 from ..solvers.driver import RUNNING, TOO_LITTLE_DATA, UNBOUNDED
 from ..solvers.space import Domain, Slot, Space, Values
-from .distribution import Distribution, ScaledTime, integrate_survival, unit_exponentials
+from .distribution import Distribution, ScaledTime, integrate_survival, mean_before, unit_exponentials
 from .lives import Lives, tally_lives, watch
 
 
@@ -305,6 +306,12 @@ class Replacement(Policy):
         cum_hazard = self.model.cumulative_hazard_by(interval)
         cost = planned_cost * jnp.exp(-cum_hazard) - failure_cost * jnp.expm1(-cum_hazard)
         return cost / integrate_survival(self.model, interval)
+
+    def discounted(self, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar, discount: Scalar) -> Scalar:
+        law, alive = self.model, jnp.exp(-self.model.cumulative_hazard_by(interval))
+        cost = failure_cost * mean_before(law, lambda t: jnp.exp(-discount * t), interval)
+        length = mean_before(law, lambda t: annuity(t, discount), interval) + alive * annuity(interval, discount)
+        return (cost + planned_cost * alive * jnp.exp(-discount * interval)) / length
 
     def rate_without(self) -> Scalar:
         return 1 / self.model.expected_life()

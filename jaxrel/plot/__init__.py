@@ -5,15 +5,19 @@ from .decisions import belief, cost, history, loss
 from .forecasts import backtest, forecast
 from .lives import hazard, probability, survival
 from .overview import factors, fleet, pareto, profile, study
+from .plans import budget, work
 from .priors import prior, shrinkage
+from .systems import diagram
 from .units import fleet_difference, health, mean_cumulative, timeline
 from .warranty import claims, lots
 
 __all__ = [
     "backtest",
     "belief",
+    "budget",
     "claims",
     "cost",
+    "diagram",
     "effects",
     "factors",
     "fleet",
@@ -34,4 +38,5 @@ __all__ = [
     "study",
     "survival",
     "timeline",
+    "work",
 ]

@@ -1,13 +1,16 @@
 """Pictures of beliefs and decisions."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from ..arrays import Numbers
 from ..data import Events
 from ..data.calendar import as_recorded
+from ..decisions.accounting import Accounting
 from ..decisions.advice import act_of
-from ..decisions.maintenance import Plan, best_interval, cost_rate
+from ..decisions.maintenance import PLAIN, Plan, best_interval, cost_rate
 from ..decisions.posterior import PowerLawPosterior
 from ..decisions.practice import practice_in
 from ..decisions.repair import Repair
@@ -140,6 +143,7 @@ def cost_of_plan(
     level: float,
     ax: Axes | None = None,
     covariates: Stated | None = None,
+    accounting: Accounting = PLAIN,
 ) -> Axes:
     """`cost`, where the plan has been worked out already."""
     _require_one(plan.interval, "model")
@@ -154,8 +158,12 @@ def cost_of_plan(
     )
     title = "Long-run cost" + ", at the intervals that the data can speak for" * bool(intervals[-1] == seen)
     x_label = age_label(source.data, "interval") if isinstance(source, Fit) else "interval"
-    ax = axes(ax, title, x_label, "cost per unit of time")
-    ax.plot(intervals, cost_rate(source, intervals, *costs, covariates=covariates), color=FITTED)
+    ax = axes(ax, title, x_label, f"{'downtime' if costs[0] is None else 'cost'} per unit of time")
+    rate = partial(
+        cost_rate, source, intervals, covariates=covariates, discount=accounting.discount, averaged=accounting.averaged
+    )
+    down = 0.0 if accounting.downtimes is None else rate(*accounting.downtimes)
+    ax.plot(intervals, down if costs[0] is None else rate(*costs) / (1 + down), color=FITTED)
     if plan.never and not isinstance(source, Fit):
         ax.set_title("Long-run cost: planned work never pays", loc="left")
         ax.axhline(float(plan.cost_rate), color=MARKED, linestyle="--", label="never")

@@ -7,8 +7,10 @@ import numpy as np
 import polars as pl
 
 from ..data import Data
+from ..decisions.accounting import Accounting
 from ..decisions.advice import Advice
 from ..decisions.inspection import InspectionPlan
+from ..decisions.maintenance import PLAIN
 from ..results.forecasts.backtest import Backtest
 from ..results.forecasts.forecast import Forecast
 from ..results.result import Fit
@@ -108,13 +110,17 @@ def plan_page(
     said: str,
     table: pl.DataFrame,
     covariates: dict | None = None,
+    accounting: Accounting = PLAIN,
 ) -> Page:
     from ..plot.decisions import cost_of_plan
 
     page = fit_page(fit, level)
     priced = "Planned work costs {}, and a failure {}. The plan costs least in the long run.".format(*map(shown, costs))
+    if accounting.downtimes is not None:
+        down = "Planned work takes {:g}, and a failure {:g}.".format(*accounting.downtimes)
+        priced = f"{priced} {down}" if advice.priced else f"{down} The plan has the best availability."
     costs_drawn = (
-        [partial(cost_of_plan, advice.best, fit, costs, level, covariates=covariates)]
+        [partial(cost_of_plan, advice.best, fit, costs, level, covariates=covariates, accounting=accounting)]
         if fit.by is None and fit.status == "converged"
         else []
     )

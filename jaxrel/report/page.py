@@ -58,7 +58,7 @@ class KeyFigure(NamedTuple):
 
 class Page(NamedTuple):
     title: str
-    data: Data
+    data: Data | None
     findings: Sequence[Finding] = ()
     figures: Sequence[KeyFigure] = ()
     drawings: Sequence[Drawing] = ()
@@ -66,20 +66,22 @@ class Page(NamedTuple):
     tables: Sequence[Grid] = ()
     method: Sequence[str] = ()
     workings: Sequence[Grid] = ()
+    subject: str = ""  # in place of the data's scope
 
     @property
     def scope(self) -> str:
-        return scope_of(self.data)
+        return self.subject if self.subject or self.data is None else scope_of(self.data)
 
     def write(self, path: str | os.PathLike, command: str = "") -> None:
         environment = templates()
         assert environment.loader is not None
         script = environment.loader.get_source(environment, "sort.js")[0]
-        first_rows = self.data.take(np.arange(min(self.data.size, 4))).to_frame().head(4)
+        data = self.data
+        first_rows = None if data is None else data.take(np.arange(min(data.size, 4))).to_frame().head(4)
         text = environment.get_template("page.html").render(
             page=self,
             images=_images(self.drawings),
-            first_rows=frame_grid("The first rows", first_rows),
+            first_rows=None if first_rows is None else frame_grid("The first rows", first_rows),
             command=command,
             version=__version__,
             script=Markup(script),

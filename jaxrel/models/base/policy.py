@@ -6,6 +6,7 @@ from jaxtyping import Bool, Float
 
 from ...arrays import Scalar
 from ...data.table import evolve
+from ...errors import InputError
 from .capability import forwarded
 from .parameters import Parametric
 
@@ -17,6 +18,10 @@ class Policy(eqx.Module):
 
     def cost_rate(self, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar) -> Scalar:
         raise NotImplementedError
+
+    def discounted(self, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar, discount: Scalar) -> Scalar:
+        """The steady rate of spending that has the same present value, at this continuous rate of `discount`."""
+        raise InputError(f"{self.model.name} has no discounted cost; jaxrel.plan takes a discount for any model")
 
     def rate_without(self) -> Scalar:
         """Failures per unit of time if the work is never done."""
@@ -63,6 +68,7 @@ class DerivedPolicy(Policy):
         raise NotImplementedError
 
     cost_rate, rate_without, candidates = map(forwarded, ("cost_rate", "rate_without", "candidates"))
+    discounted = forwarded("discounted")
     kinks, rests_on_the_tail, useless = map(forwarded, ("kinks", "rests_on_the_tail", "useless"))
 
     def refinements(self) -> list[Policy]:

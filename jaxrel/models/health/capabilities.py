@@ -106,11 +106,14 @@ class Renewal(Policy):
 
     model: Any  # a `HiddenProcess`, which stands above this module
 
-    def _cycle(self, interval: Scalar) -> tuple[Scalar, Scalar, Scalar]:
-        """The expected planned acts, failures and length."""
+    def _cycle(self, interval: Scalar, discount: Scalar | float) -> tuple[Scalar, Scalar, Scalar]:
+        """The present values of its planned act, of its failures, and of a unit rate over its length."""
         rates, anchor = self.model._rates(), self._anchor()
         moves = rates.silent if rates.failures_end_cycle else rates.silent + rates.failure
-        matrix = bordered(bordered(moves, rates.hazards), jnp.append(jnp.ones_like(rates.hazards), 0.0) / anchor)
+        matrix = bordered(
+            bordered(moves - discount * jnp.eye(len(moves)), rates.hazards),
+            jnp.append(jnp.ones_like(rates.hazards), 0.0) / anchor,
+        )
         ends = rates.initial @ matrix_exponential(matrix, interval)[:-2]
         return ends[:-2].sum(), ends[-2], ends[-1] * anchor
 
@@ -121,7 +124,12 @@ class Renewal(Policy):
         return jnp.exp(jax.lax.stop_gradient(self._life().log_anchor()))
 
     def cost_rate(self, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar) -> Scalar:
-        planned, failures, length = self._cycle(interval)
+        return self.discounted(interval, planned_cost, failure_cost, 0.0)
+
+    def discounted(
+        self, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar, discount: Scalar | float
+    ) -> Scalar:
+        planned, failures, length = self._cycle(interval, discount)
         return (planned_cost * planned + failure_cost * failures) / length
 
     def rate_without(self) -> Scalar:

@@ -19,7 +19,7 @@ from ...solvers.implicit import gate
 from ..base.policy import Policy
 from ..base.sample import Age
 from ..repairable.paths import FilteredState
-from ..repairable.policies import Overhaul, final_failures, final_hazard
+from ..repairable.policies import Overhaul, final_failures, final_hazard, spread_over_period
 from .hidden_ages import Chances
 
 TOLERANCE = 1e-3  # the most by which a grid may differ from one with two thirds of its steps
@@ -194,6 +194,9 @@ class PeriodicPM(Overhaul):
         sloped = minimal + chances[1] * jnp.nan_to_num(_slope_in_repair(frozen[0], frozen[1][0], frozen[2]))
         minimal = jnp.where(sound, renewing + lax.stop_gradient(minimal - renewing), sloped)
         return jnp.where(chances[1] == 0, minimal, renewing + jnp.where(sound, 0.0, jnp.nan))
+
+    def _failures_by(self, t: Array, interval: Scalar) -> Array:
+        return self.failures(interval) * spread_over_period(self.model.lifetime, self.model.perfect_pm, t, interval)
 
     def refinements(self) -> list[Policy]:
         """For intervals of many lives, and for lives of many intervals."""

@@ -14,7 +14,7 @@ from ...solvers.differences import Stencil, with_wide_differences
 from ...solvers.implicit import gate
 from ..base.sample import Age
 from .expected import parameter_stencils
-from .policies import Overhaul, final_failures, final_hazard
+from .policies import Overhaul, final_failures, final_hazard, spread_over_period
 
 PATHS, EVENTS, SETTLING = 256, 256, 32
 STEP = 0.1  # in log interval, over which slopes and curvatures are taken
@@ -104,6 +104,9 @@ class PartialPM(Overhaul):
         settles = (effect > 0) | self._repairs_hold_the_age()
         endless = final_failures(gate(~settles, law), interval, effect)
         return jnp.where(settles, jnp.where(idle, exact, simulated), endless)
+
+    def _failures_by(self, t: Array, interval: Scalar) -> Array:
+        return self.failures(interval) * spread_over_period(self.model.lifetime, self.model.pm_effect, t, interval)
 
     def rate_without(self) -> Scalar:
         never = 1e12 * lax.stop_gradient(self.candidates(2)[-1])

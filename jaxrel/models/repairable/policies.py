@@ -6,13 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
+from numpy.polynomial.legendre import leggauss
 
 from ...arrays import Scalar
+from ...kernels.discounting import annuity
 from ...laws.distribution import Distribution
 from ..base.policy import Policy
 from ..base.sample import Age
 from .expected import failures_ahead
 from .paths import FilteredState
+
+FAR = 30.0  # discount × time, past which nothing counts
 
 
 def _far_log_hazards(law: Distribution) -> Float[Array, "2"]:
@@ -40,6 +44,13 @@ def final_failures(law: Distribution, interval: Scalar, pm_effect: Scalar) -> Sc
     return jnp.where(rate < jnp.inf, finite, jnp.inf)
 
 
+def spread_over_period(law: Distribution, effect: Scalar, t: Float[Array, "nodes"], interval: Scalar) -> Array:
+    """The share of a period's failures that come by each time, at the mean age that PMs of this `effect` leave."""
+    age = interval * (1 / jnp.clip(effect, 0.02, 1) - 1)
+    before = law.cumulative_hazard_by(age)
+    return (law.cumulative_hazard_by(age + t) - before) / (law.cumulative_hazard_by(age + interval) - before)
+
+
 class Overhaul(Policy):
     model: Any  # a `Process`, which stands above this module
 
@@ -52,6 +63,19 @@ class Overhaul(Policy):
 
     def cost_rate(self, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar) -> Scalar:
         return (planned_cost + failure_cost * self.failures(interval)) / interval
+
+    def _failures_by(self, t: Float[Array, "nodes"], interval: Scalar) -> Float[Array, "nodes"]:
+        """Up to each time within a period."""
+        return lax.map(self.failures, t)
+
+    def discounted(self, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar, discount: Scalar) -> Scalar:
+        """By parts, the present value of the failures N is exp(-d T) N(T) + d ∫ exp(-d t) N(t) dt."""
+        nodes, weights = (jnp.asarray(each, interval.dtype) for each in leggauss(6 if self.approximate else 48))
+        span, root = interval / jnp.maximum(1, discount * interval / FAR), (1 + nodes) / 2
+        t = span * root**2  # the nodes crowd toward 0, where a hazard may be steep
+        counts, last = self._failures_by(jnp.append(t, interval), interval), jnp.exp(-discount * interval)
+        failures = last * counts[-1] + discount * span * jnp.sum(weights * root * jnp.exp(-discount * t) * counts[:-1])
+        return (planned_cost * last + failure_cost * failures) / annuity(interval, discount)
 
     def rate_without(self) -> Scalar:
         if self.model.minimal:

@@ -312,5 +312,8 @@ class AveragePolicy(DerivedPolicy):
     def cost_rate(self, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar) -> Scalar:
         return self._mean("cost_rate", interval, planned_cost, failure_cost)
 
+    def discounted(self, interval: Scalar, planned_cost: Scalar, failure_cost: Scalar, discount: Scalar) -> Scalar:
+        return self._mean("discounted", interval, planned_cost, failure_cost, discount)
+
     def rate_without(self) -> Scalar:
         return self._mean("rate_without")

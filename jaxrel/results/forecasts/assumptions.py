@@ -43,7 +43,7 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:MOST_NAMED]) + f" and {len(names) - MOST_NAMED:,} more" * (len(names) > MOST_NAMED)
 
 
-def _who(ahead: GroupForecast) -> Iterator[str]:
+def who(ahead: GroupForecast) -> Iterator[str]:
     fleet, noun, count = ahead.basis.fleet, ahead.basis.fleet.noun, ahead.in_service
     data, present = fleet.data, f"{counted(count, noun)} {'is' if count == 1 else 'are'} in service"
     if data.labels.today is not None:
@@ -69,7 +69,7 @@ def _interval(cadence: Cadence, ahead: GroupForecast) -> str:
     return f"{shown(usual, 3)}{unit_of(ahead.fitted.data)}{spread}"
 
 
-def _pms(ahead: GroupForecast) -> Iterator[str]:
+def pms(ahead: GroupForecast) -> Iterator[str]:
     scenario, data, cadence = ahead.scenario, ahead.fitted.data, ahead.service.upkeep.pms
     total = f": about {ahead.planned[0]:,.0f} in all" * ahead.known
     counts = ahead.service.counts
@@ -92,7 +92,7 @@ def _pms(ahead: GroupForecast) -> Iterator[str]:
         yield "No PM is done" + (": the log shows no interval at which they still come." if ended else ".")
 
 
-def _replacements(ahead: GroupForecast) -> Iterator[str]:
+def replacements(ahead: GroupForecast) -> Iterator[str]:
     upkeep, scenario, noun = ahead.service.upkeep, ahead.scenario, ahead.basis.fleet.noun
     total = f": about {ahead.planned[1]:,.0f} in all" * ahead.known
     if scenario.replace_at is not None:
@@ -115,7 +115,7 @@ def _replacements(ahead: GroupForecast) -> Iterator[str]:
         yield f"After {upkeep.retiring:.0%} of failures the unit is retired, as it has been; otherwise it goes on."
 
 
-def _use(ahead: GroupForecast) -> Iterator[str]:
+def use(ahead: GroupForecast) -> Iterator[str]:
     service, scenario, data, noun = ahead.service, ahead.scenario, ahead.fitted.data, ahead.basis.fleet.noun
     if (cover := scenario.cover(data)) is not None:
         past = f"; {counted(service.counts @ (service.room == 0), noun)} of those in service are past it"
@@ -130,7 +130,7 @@ def _use(ahead: GroupForecast) -> Iterator[str]:
     yield f"{joins}, and none is retired." if service.upkeep.refilling and not service.upkeep.retiring else f"{joins}."
 
 
-def _covariates(ahead: GroupForecast) -> Iterator[str]:
+def covariates(ahead: GroupForecast) -> Iterator[str]:
     if (model := regression_in(ahead.fitted.model)) is None:
         return
     design, fleet = model._design, ahead.basis.fleet
@@ -210,9 +210,9 @@ def _claims(ahead: GroupForecast) -> Iterator[str]:
 
 def assumptions(ahead: GroupForecast) -> list[str]:
     if ahead.fitted.model.forecasting().counts_claims:
-        said = [*_claims(ahead), *_covariates(ahead)]
+        said = [*_claims(ahead), *covariates(ahead)]
     else:
-        said = [*_who(ahead), *_pms(ahead), *_replacements(ahead), *_use(ahead), *_covariates(ahead)]
+        said = [*who(ahead), *pms(ahead), *replacements(ahead), *use(ahead), *covariates(ahead)]
     return [*said, *_level(ahead), *_noise(ahead)] if ahead.known and ahead.service.counts.any() else said
 
 

@@ -1,0 +1,1 @@
+"""A calendar of work for a whole fleet, under limits by period."""
