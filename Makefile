@@ -39,7 +39,8 @@ benchmarks: $(VENV)/has-benchmarks
 	missed=0; for name in markov lifetimes brown_proschan starts start_up decisions flexible_laws gradients reading scale \
 		"bounds cost" "modes speed many starts" "forecasts cages fleet" "backtests cost" \
 		"analyze speed" "confounders speed" "covariates speed snapshots" "warranty speed" \
-		"priors samplers speed scale" "health scale speed heart_transplants" "frailty pooled" "virtual_age fleet library starts"; do \
+		"priors samplers speed scale" "health scale speed heart_transplants" "plans speed system_size" \
+		"frailty pooled" "virtual_age fleet library starts"; do \
 		set -- $$name; script=$$1; shift; $(BIN)/python benchmarks/$$script.py $$@ || missed=1; done; exit $$missed
 
 calibration: $(VENV)/has-base
@@ -56,6 +57,7 @@ calibration: $(VENV)/has-base
 	$(BIN)/python benchmarks/warranty.py coverage other_records seasons lagged alarms
 	$(BIN)/python benchmarks/priors.py weibull brown_proschan markov pooling
 	$(BIN)/python benchmarks/health.py coverage probabilities forecasts level
+	$(BIN)/python benchmarks/plans.py parts repairable system_bounds
 
 # Compiles for a described A100, so it needs no card; but JAX's CUDA libraries take 6 GB for each version.
 # The newest JAX needs a newer Python than the oldest that we support.

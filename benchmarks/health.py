@@ -91,10 +91,11 @@ def coverage() -> None:
 
 
 def probabilities() -> None:
-    """each unit's chance of being worn, and its 90% range of life, from its own fleet's fit; 200 fleets of 40"""
-    for title, shape in (("as the model has it", 1.0), ("wear after a gamma time of shape 3", 3.0)):
+    """each unit's chance of being worn, and its 90% range of life, from its own fleet's fit; 8,000 units"""
+    cases = [("fleets of 400", 400, 1.0), ("fleets of 40", 40, 1.0), ("wear after a gamma time of shape 3", 40, 3.0)]
+    for title, units, shape in cases:
         generator = np.random.default_rng(1)
-        log, states = inspected_fleets(200, 40, generator, shape)
+        log, states = inspected_fleets(8000 // units, units, generator, shape)
         table = jaxrel.fit(INSPECTED, log, by="fleet").health()
         truth, chance = states[table["unit"].cast(int).to_numpy()], table["state[1]"].to_numpy()
         bands, target = np.digitize(chance, [0.05, 0.15, 0.4, 0.7, 0.9]), 5.0 if shape == 1 else None

@@ -231,7 +231,10 @@ def _ranked(null: Fitted, alternative: Fitted, tie_break: Diagnostic | None) -> 
 def _ratios(
     models: list[tuple[Model, Settings]], tie_break: Diagnostic | None, replications: Replications
 ) -> np.ndarray:
-    null, alternative = (replications.fitted(model, settings, search=True) for model, settings in models)
+    null, alternative = (
+        replications.fitted(model, dataclasses.replace(own, tol=max(own.tol, model.maxima().ridge_tol)), search=True)
+        for model, own in models
+    )
     return _ranked(null, alternative, tie_break)
 
 

@@ -37,7 +37,7 @@ def by_row(name: str, value: Amounts, data: Data, rows: Index, wanted: np.ndarra
         found = np.where(codes >= 0, np.append(values, 0)[codes], np.nan)[rows]
         refuse(
             wanted & ~(found >= 0),
-            lambda n: f"{name} of row {rows[n] + 1} of the fit's data",
+            lambda n: f"{name} of row {rows[n]} of the fit's data",
             f"{value} is blank, or negative",
         )
         return np.nan_to_num(found)

@@ -162,7 +162,7 @@ class Fit(Answers):
         return factors(self, level)
 
     def health(self, horizon: float | None = None, level: float = 0.9) -> pl.DataFrame:
-        """The units in service, ranked by risk, for a fit of hidden health. It takes the estimates as known.
+        """The units in service, ranked by risk, for a fit of hidden health. A posterior's errors are allowed for.
 
         Args:
             horizon: A coming period, for each unit's `chance_of_failure` in it.

@@ -22,6 +22,7 @@ class Maxima(Capability[M]):
     has_second_start: bool = False
     sprints: bool = False  # a few steps of EM show which starts are worth finishing
     creeps: bool = False  # steps are costly, and the last digits take most of them
+    ridge_tol: float = 0.0  # enough for a bootstrap's ratio, where a smaller model's data leave a ridge to crawl along
     leaves_out: bool = False  # whether it has `left_out`
 
     def default_starts(self) -> int:

@@ -140,6 +140,7 @@ def start_of(model: "HiddenHealth", tally: Tally, uniform: Float[Array, "free"] 
 
 class HealthMaxima(Maxima["HiddenHealth"]):
     drift_fails = False  # states that swap ever faster become one, and that is reported as undetermined
+    ridge_tol = 1e-4  # it moves the upper quantiles of the ratio by under 0.001
 
     @property
     def creeps(self) -> bool:  # type: ignore[override]

@@ -196,7 +196,9 @@ class PeriodicPM(Overhaul):
         return jnp.where(chances[1] == 0, minimal, renewing + jnp.where(sound, 0.0, jnp.nan))
 
     def _failures_by(self, t: Array, interval: Scalar) -> Array:
-        return self.failures(interval) * spread_over_period(self.model.lifetime, self.model.perfect_pm, t, interval)
+        chances = jnp.cumprod(jnp.append(1.0, jnp.full(127, 1 - self.model.perfect_pm)))
+        ages = interval * jnp.arange(len(chances))
+        return self.failures(interval) * spread_over_period(self.model.lifetime, ages, chances, t, interval)
 
     def refinements(self) -> list[Policy]:
         """For intervals of many lives, and for lives of many intervals."""

@@ -106,7 +106,8 @@ class PartialPM(Overhaul):
         return jnp.where(settles, jnp.where(idle, exact, simulated), endless)
 
     def _failures_by(self, t: Array, interval: Scalar) -> Array:
-        return self.failures(interval) * spread_over_period(self.model.lifetime, self.model.pm_effect, t, interval)
+        age = interval * (1 / jnp.clip(self.model.pm_effect, 0.02, 1) - 1)
+        return self.failures(interval) * spread_over_period(self.model.lifetime, age[None], jnp.ones(1), t, interval)
 
     def rate_without(self) -> Scalar:
         never = 1e12 * lax.stop_gradient(self.candidates(2)[-1])

@@ -44,11 +44,13 @@ def final_failures(law: Distribution, interval: Scalar, pm_effect: Scalar) -> Sc
     return jnp.where(rate < jnp.inf, finite, jnp.inf)
 
 
-def spread_over_period(law: Distribution, effect: Scalar, t: Float[Array, "nodes"], interval: Scalar) -> Array:
-    """The share of a period's failures that come by each time, at the mean age that PMs of this `effect` leave."""
-    age = interval * (1 / jnp.clip(effect, 0.02, 1) - 1)
-    before = law.cumulative_hazard_by(age)
-    return (law.cumulative_hazard_by(age + t) - before) / (law.cumulative_hazard_by(age + interval) - before)
+def spread_over_period(
+    law: Distribution, ages: Float[Array, "ages"], chances: Float[Array, "ages"], t: Array, interval: Scalar
+) -> Float[Array, "nodes"]:
+    """The share of a period's failures that come by each time, if its PM leaves these `ages` with these `chances`."""
+    ages = jnp.where(chances > 1e-14 * chances.max(), ages, 0.0)[:, None]  # a hazard may overflow at the others
+    counts = chances @ (law.cumulative_hazard_by(ages + jnp.append(t, interval)) - law.cumulative_hazard_by(ages))
+    return counts[:-1] / counts[-1]
 
 
 class Overhaul(Policy):
