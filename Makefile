@@ -57,7 +57,7 @@ calibration: $(VENV)/has-base
 	$(BIN)/python benchmarks/warranty.py coverage other_records seasons lagged alarms
 	$(BIN)/python benchmarks/priors.py weibull brown_proschan markov pooling
 	$(BIN)/python benchmarks/health.py coverage probabilities forecasts level
-	$(BIN)/python benchmarks/plans.py parts repairable system_bounds
+	$(BIN)/python benchmarks/plans.py parts repairable system_bounds series_bounds
 
 # Compiles for a described A100, so it needs no card; but JAX's CUDA libraries take 6 GB for each version.
 # The newest JAX needs a newer Python than the oldest that we support.

@@ -4,9 +4,9 @@ nav:
   - index.md
   - Get an answer: [analyze.md, data.md, reading.md, command-line.md]
   - Fit a model: [fitting.md, bounds.md, priors.md, covariates.md, formulas.md]
-  - Parts: [lifetimes.md, modes.md, systems.md]
-  - Repairable units: [maintenance.md, frailty.md, markov-switching.md]
-  - Plan: [forecasts.md, warranty.md, repair-decisions.md]
+  - Parts: [lifetimes.md, modes.md, systems.md, phase-type.md]
+  - Repairable units: [maintenance.md, frailty.md, markov-switching.md, hidden-health.md]
+  - Plan: [forecasts.md, plans.md, warranty.md, repair-decisions.md]
   - Test and study: [inference.md, test-plans.md, published-tables.md]
   - Go further: [performance.md, large-jobs.md, gradients.md, your-own-model.md, architecture.md, reference.md]
 validation:

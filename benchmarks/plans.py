@@ -86,6 +86,14 @@ def oldest_first(budget: int, interval: float = 0.0) -> Rule:
     return lambda _, since: (np.argsort(np.argsort(-since, axis=1), axis=1) < budget) & (since >= interval)
 
 
+def as_a_calendar(rule: Rule, since: np.ndarray, periods: int) -> Rule:
+    flags = []
+    for period in range(periods):
+        flags.append(rule(period, since[None])[0])
+        since = since * ~flags[-1] + 1
+    return lambda period, _: flags[period]
+
+
 def compare(
     title: str, fleets: int, units: int, life: stats.rv_continuous, differ: bool, repairable: bool, targets: bool = True
 ) -> None:
@@ -100,22 +108,24 @@ def compare(
         held.append(
             [np.mean((plan.cost.lower <= costs) & (costs <= plan.cost.upper)), plan.cost.estimate / costs.mean()]
         )
-        if number < 20:
+        if number < 12:
             rivals = [fleet.costs(age, since, oldest_first(budget, t), periods, number).mean() for t in range(0, 12, 2)]
-            found.append([costs.mean(), *rivals, plan.by_period["spent"].sum() / (budget * periods)])
-    own, *rivals, spent = np.transpose(found)
+            ahead = fleet.costs(age, since, as_a_calendar(oldest_first(budget), since, periods), periods, number)
+            found.append([costs.mean(), ahead.mean(), *rivals, plan.by_period["spent"].sum() / (budget * periods)])
+    own, ahead, *rivals, spent = np.transpose(found)
     most, band = (0.999, (86, 95)) if targets else (None, ())
     figure(f"{title}: share of the budget that is spent", spent.mean())
-    figure("true cost over that of oldest first", own.sum() / rivals[0].sum(), at_most=most)
+    figure("true cost over that of oldest first, as a calendar drawn up today", own.sum() / ahead.sum(), at_most=most)
+    figure("over that of oldest first, chosen anew in each period", own.sum() / rivals[0].sum(), at_most=most)
     figure("over that of the one interval that is best in hindsight", own.sum() / np.min(rivals, 0).sum(), at_most=most)
     figure("promised over true cost", np.mean(held, axis=0)[1])
     figure(f"90% ranges hold, in {fleets} fleets", 100 * np.mean(held, axis=0)[0], "%", *band)
 
 
 def parts() -> None:
-    """240 places over 4 periods, with a budget for 20 jobs in each; rivals are run on 20 fleets"""
-    compare("loads and costs differ", 60, 240, stats.weibull_min(3, scale=10), True, False)
-    compare("the same, but lives are gamma", 20, 240, stats.gamma(8, scale=1.1), True, False)
+    """240 places over 4 periods, with a budget for 20 jobs in each; rivals are run on 12 fleets"""
+    compare("loads and costs differ", 150, 240, stats.weibull_min(3, scale=10), True, False)
+    compare("the same, but lives are gamma", 60, 240, stats.gamma(8, scale=1.1), True, False)
     compare("all are alike", 20, 240, stats.weibull_min(3, scale=10), False, False, targets=False)
 
 
@@ -141,6 +151,18 @@ def system_bounds() -> None:
         _, lower, upper = System("board & (pump | pump) & 2 of (fan, fan, fan)", fits).b_life(10)
         held.append(lower <= b10 <= upper)
     figure("bounds cover, in 400 systems", 100 * np.mean(held), "%", 92, 98)
+
+
+def series_bounds() -> None:
+    """the same for eight parts in series, each with its own fit to about 10 failures"""
+    generator, held, b10 = np.random.default_rng(4), [], (-np.log(0.9) / 8) ** 0.5
+    for _ in range(150):
+        lives = generator.weibull(2, (8, 16))
+        fits = jaxrel.fit(Weibull(), Lifetimes(np.minimum(lives, 1), lives < 1), by="group")
+        _, lower, upper = System(" & ".join("abcdefgh"), dict(zip("abcdefgh", fits, strict=True))).b_life(10)
+        held.append([b10 < lower, b10 > upper])
+    below, above = 100 * np.mean(held, axis=0)
+    figure("bounds cover, in 150 systems", 100 - below - above, f"% ({below:.1f}% are too high)", 92, 98)
 
 
 def one_plan(repairable: bool) -> dict:
@@ -193,4 +215,4 @@ def system_size() -> None:
 
 
 if __name__ == "__main__":
-    run(speed, system_size, parts, repairable, system_bounds)
+    run(speed, system_size, parts, repairable, system_bounds, series_bounds)

@@ -80,7 +80,7 @@ def test_the_tutorials_model_is_short():
 
 def test_the_examples_are_written_and_replace_nothing(cli, tmp_path):
     listed = cli("examples", tmp_path / "new").out.split()
-    assert listed == cli("examples", tmp_path / "new").out.split() and len(listed) == 9
+    assert listed == cli("examples", tmp_path / "new").out.split() and len(listed) == 10
     assert all(Path(each).read_bytes() == (ROOT / "jaxrel/datasets" / Path(each).name).read_bytes() for each in listed)
     Path(listed[0]).write_text("mine")
     assert listed[0] in cli("examples", tmp_path / "new", code=2).err and Path(listed[0]).read_text() == "mine"

@@ -21,12 +21,15 @@ def path(name: str) -> Path:
             a shape of 2 and 0.65 eV. "simulated_fans" has daily snapshots of 80 fans, whose hazard is 12 times as high
             once they raise alarms, and 6% higher for each degree. "simulated_claims" and "simulated_production" are
             vehicles' warranty records up to 2023-12-31, with a cover of 730 days or 40,000 km. Lives have a shape of
-            1.5 and a scale of 4,000 days, but of 2,200 for those built in September 2022.
+            1.5 and a scale of 4,000 days, but of 2,200 for those built in September 2022. "simulated_inspections"
+            has 100 gearboxes up to 2024-12-30, which stay good for 700 days on average and fair for 300, and then fail
+            in 150. One grade in five is wrong, and every repair renews.
 
     Returns:
         The path.
     """
-    simulated = (f"simulated_{each}" for each in ("orders", "assets", "oven", "fans", "claims", "production"))
+    kinds = ("orders", "assets", "oven", "fans", "claims", "production", "inspections")
+    simulated = (f"simulated_{each}" for each in kinds)
     check_choice("name", name, ("calvin", "feedwater_pump", "nelson_group6", *simulated))
     return Path(str(resources.files(__name__) / f"{name}.csv"))
 

@@ -81,6 +81,7 @@ def assumptions(plan: "FleetPlan") -> list[str]:
     said = _by_kind(plan, [list(_of_kind(kind, plan._kept_to_the_data)) for kind in plan._kinds])
     said.append(
         "A job is done at the start of its period, takes no time, and is done even if the unit has just failed."
+        + " So plan again before each period." * (question.periods > 1)
     )
     said.append(
         "Only costs within the horizon count. Failures are not paid from the budget, and need none of the crew."

@@ -50,6 +50,11 @@ def _extrapolated(members: Float[Array, "members 2 edges"]) -> Float[Array, "2"]
     return jnp.where(found <= found[::-1], found, 1 - found[::-1])
 
 
+def cumulative_hazard_of(root: Node, chances: Chances) -> Result:
+    working, failed = combined(root, chances)
+    return jnp.where(failed < 0.5, -jnp.log1p(-jnp.minimum(failed, 0.5)), -safe_log(working))
+
+
 class SystemLaw(Distribution):
     """Laws of one form are stacked, so that each form is traced once."""
 
@@ -101,5 +106,4 @@ class SystemLaw(Distribution):
         return chances[:, np.array([places[each] for each in components])]
 
     def cumulative_hazard_at(self, age: Age) -> Result:
-        working, failed = combined(self.root, self.of_components(components_of(self.root), jnp.asarray(age.t)))
-        return jnp.where(failed < 0.5, -jnp.log1p(-jnp.minimum(failed, 0.5)), -safe_log(working))
+        return cumulative_hazard_of(self.root, self.of_components(components_of(self.root), jnp.asarray(age.t)))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import polars as pl
 from jax import Array, lax
+from jaxtyping import Float
 
 from ..arrays import Numbers
 from ..bayes.bounds import quantiles
@@ -23,7 +24,7 @@ from ..wording import listed, roughly, shown, with_range
 from . import diagram as diagrams
 from .answers import Answers
 from .diagram import STANDBY, Block, Node
-from .law import CELLS, SystemLaw
+from .law import CELLS, SystemLaw, cumulative_hazard_of
 from .parts import DRAWS, drawn_laws, part_of, remarks
 from .structure import combined, components_of
 
@@ -31,8 +32,14 @@ STEPS = 12  # of the secant method, for a B-life at each draw
 
 
 @precise
-def _cum_hazards(laws: SystemLaw, t: Array) -> Array:
-    return lax.map(lambda law: law.cumulative_hazard_by(t), laws, batch_size=DRAWS // 20)
+def _of_components(laws: SystemLaw, t: Array) -> Float[Array, "2 components draws *times"]:
+    each = lax.map(lambda law: law.of_components(components_of(law.root), t), laws, batch_size=DRAWS // 20)
+    return jnp.moveaxis(each, 0, 2)
+
+
+@precise_with("root")
+def _cum_hazards(root: Any, chances: Array) -> Array:
+    return cumulative_hazard_of(root.node, chances)
 
 
 @precise
@@ -144,6 +151,20 @@ class System:
             return None
         return SystemLaw.of(self._root, drawn_laws(self._parts, 0), axis=1)
 
+    def _at_draws(self, laws: SystemLaw, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cumulative hazards, and a factor that corrects their bias.
+
+        Parts whose errors have a median of zero give a system whose error has not. That is so once in the estimates and
+        again in the draws, so it is taken off twice (Efron, "Better Bootstrap Confidence Intervals"). Posteriors stand.
+        """
+        chances = np.asarray(_of_components(laws, t))
+        chances = np.concatenate([np.median(chances, axis=2, keepdims=True), chances], axis=2)
+        central, *drawn = np.asarray(_cum_hazards(_Static(self._root), chances))
+        with np.errstate(all="ignore"):
+            factor = (central / np.median(drawn, axis=0)) ** 2
+        plain = any(each.fit and not each.fit._errors.from_draws for each in self._parts.values())
+        return np.array(drawn), np.where(plain & np.isfinite(factor) & (factor > 0), factor, 1.0)
+
     def _bounds(self, estimate: np.ndarray, at_draws: Callable[[SystemLaw], Any], level: float) -> Bounds:
         check_level(level)
         ends, tails = [estimate] * 2, [(1 - level) / 2, (1 + level) / 2]
@@ -164,7 +185,9 @@ class System:
             The estimate and its bounds.
         """
         t = checked_amount("t", t)
-        return self._bounds(np.asarray(self.sf(t))[()], lambda laws: np.exp(-_cum_hazards(laws, t)), level)
+        return self._bounds(
+            np.asarray(self.sf(t))[()], lambda laws: np.exp(-np.multiply(*self._at_draws(laws, t))), level
+        )
 
     def b_life(self, percent: Numbers = 10.0, level: float = 0.95) -> Bounds:
         """The age by which `percent` of such systems have failed: B10 by default.
@@ -183,7 +206,9 @@ class System:
         near = np.where(
             np.isfinite(age), age, max([1.0, *(p.fit.data.unit_ends().max() for p in self._parts.values() if p.fit)])
         )
-        return self._bounds(age, lambda laws: _ages(laws, -np.log1p(-share), near), level)
+        return self._bounds(
+            age, lambda laws: _ages(laws, -np.log1p(-share) / self._at_draws(laws, near)[1], near), level
+        )
 
     def importance(self, t: float) -> pl.DataFrame:
         """Which parts matter by an age, at the estimates. A standby block counts as one.
