@@ -29,13 +29,13 @@ from ..results.result import Fit
 from ..results.summary import Grid, as_text, frame_grid, notes_as_text
 from ..runtime.files import check_writable
 from ..runtime.jobs import Progress
-from . import warranty
+from . import health_findings, warranty
 from .candidates import PRICE, Trial, proposals, run_trials, side_by_side
 from .checks import data_checks
 from .combinations import with_drivers, with_frailty
 from .drivers import KEPT, Drivers, find_drivers
 from .expecting import WHAT_NEXT, forecast_of, on_forecast
-from .inspections import Inspections, inspections_in, on_inspections
+from .inspections import Inspections, inspections_in
 from .merging import IF_MERGED, MERGED, reconciled
 from .page import page_of
 from .planning import Planning
@@ -188,7 +188,7 @@ class Analysis:
     @cached_property
     def _grades_foretell(self) -> bool:
         known = self._inspections is not None and bool(self._verdicts.entries)
-        return known and cast(Inspections, self._inspections).gain_over(self._verdicts.best) > 0
+        return known and cast(Inspections, self._inspections).foretell(self._verdicts.best)
 
     @cached_property
     def _thin(self) -> ThinGroup | None:
@@ -226,7 +226,7 @@ class Analysis:
 
     @cached_property
     def _planning(self) -> Planning | None:
-        if self._asked.costs is None or not self._verdicts.entries or self._thin is not None:
+        if self._asked.costs is None or not self._verdicts.entries or self._thin is not None or self._grades_foretell:
             return None
         return (
             Planning(self._verdicts, self._drivers, self._asked.costs)
@@ -278,9 +278,11 @@ class Analysis:
         if "units" in found:
             found["units"] = with_worst_units(found["units"], self.worst_units, self._drivers, self._verdicts)
         if self._merged is not None:
-            return {topic: reconciled(topic, own, self._merged._topics[topic]) for topic, own in found.items()}
-        for topic in found.keys() & {"wear", "pm"} if self._parts else ():
+            found = {topic: reconciled(topic, own, self._merged._topics[topic]) for topic, own in found.items()}
+        for topic in found.keys() & {"wear", "pm"} if self._merged is None and self._parts else ():
             found[topic] = in_each_group(topic, found[topic], self._parts)
+        if self._grades_foretell:
+            found |= health_findings.on_upkeep(cast(Inspections, self._inspections), self._asked.source)
         return found
 
     def _outlook(self) -> Iterator[Finding]:
@@ -299,6 +301,8 @@ class Analysis:
             yield on_forecast(ahead, own, asked.source, asked.cuts, asked.seed)
         if self._thin is not None and asked.costs is not None:
             yield self._thin.on_the_plan
+        if self._grades_foretell and asked.costs is not None:
+            yield health_findings.on_what_to_do(cast(Inspections, self._inspections), asked.costs, asked.source)
         if planning is not None:
             found = planning.finding
             if self._parts:
@@ -335,17 +339,24 @@ class Analysis:
             return [*compared, *tally(self._chosen, f"{source} --by {shlex.quote(self._by or '')}")]
         borrowed = [] if self._thin is None else [self._thin.finding]
         if self._inspections is not None:
-            borrowed = [on_inspections(self._inspections, self._grades_foretell, self._asked.horizon, level, source)]
+            borrowed = [
+                health_findings.on_inspections(
+                    self._inspections, self._grades_foretell, self._asked.horizon, level, source
+                )
+            ]
         if not (verdicts := self._verdicts).entries:
             why = "No candidate could be estimated from these data. The cautions and the table of candidates say why."
             return [*borrowed, *self._outlook(), Finding(WHICH_MODEL, "None.", why)]
+        said = [*borrowed, *self._topics.values(), *self._outlook(), *self._trouble()]
+        if self._inspections is not None and self._grades_foretell:
+            return [*said, *health_findings.on_the_form(self._inspections, verdicts.best.proposal.title, source)]
         rivals = verdicts.on_rivals(self._asked.horizon)
         if self._merged is not None:
             rivals = rivals._replace(answer=COULD, text=f"No candidate allows for follow-up orders. {rivals.text}")
         if self._parts:
             text = f"No candidate gives each group of {self._drivers.splitting} its own way of ageing. {rivals.text}"
             rivals = rivals._replace(answer=COULD, text=text)
-        return [*borrowed, *self._topics.values(), *self._outlook(), *self._trouble(), verdicts.on_the_model(), rivals]
+        return [*said, verdicts.on_the_model(), rivals]
 
     @cached_property
     def cautions(self) -> list[str]:

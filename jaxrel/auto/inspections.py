@@ -14,36 +14,42 @@ from ..data.table import Layout
 from ..errors import InputError
 from ..models.health.forms import graded_proposals
 from ..models.repairable.units import each_padded_unit
-from ..report.page import Finding
 from ..results.fit import fit
 from ..results.result import Fit
-from ..results.summary import findings
-from ..wording import listed, roughly, unit_of
 from .candidates import PRICE, side_by_side
-from .verdicts import YES, Entry, command_for
-
-FORETELL = "Do the inspections foretell failures, and which units are at risk?"
+from .verdicts import Entry
 
 
 class Inspections(NamedTuple):
     fit: Fit | None
     flags: str = ""
     note: str = ""
+    others: tuple["Inspections", ...] = ()  # the forms that lost, the best first
 
     @property
     def score(self) -> float:
-        """Lower is better."""
+        """The AIC. A state too many does less harm to a list of units to pull than one too few."""
         own = self.fit
-        return np.inf if own is None or own.status != "converged" else float(PRICE * own.df - 2 * own.loglik)
+        return np.inf if own is None or own.status != "converged" else float(own.aic)
 
-    def gain_over(self, best: Entry) -> float:
-        """In twice the log-likelihood of each row's failure, or its lack, given all the rows before; less the price of
-        the parameters that this rests on."""
+    def _of_failures(self, model: Any) -> float:
+        """The log-likelihood of each row's failure, or its lack, given all the rows before."""
+        return float(np.sum(each_padded_unit(model, _of_failures_alone, cast(Events, cast(Fit, self.fit).data))))
+
+    def grades_help(self) -> bool:
+        """Whether the same model foretells failures clearly worse if its grades are taken to say nothing."""
         if self.fit is None:
-            return -np.inf
+            return False
         model: Any = self.fit.model
-        own = np.sum(each_padded_unit(model, _of_failures_alone, cast(Events, self.fit.data)))
-        return float(2 * (own - best.loglik) - PRICE * (len(model.rate) - best.df))
+        blind = model.with_values({"misreading": np.full_like(model.misreading, 1 / model.grades)})
+        return 2 * (self._of_failures(model) - self._of_failures(blind)) > PRICE
+
+    def foretell(self, best: Entry) -> bool:
+        """And whether it then beats the `best` without grades, at a price for the parameters that this rests on."""
+        if not self.grades_help():
+            return False
+        model: Any = cast(Fit, self.fit).model
+        return bool(2 * (self._of_failures(model) - best.loglik) > PRICE * (len(model.rate) - best.df))
 
 
 def _of_failures_alone(model: Any, rows: EventRows, layout: Layout) -> Array:
@@ -63,29 +69,12 @@ def inspections_in(data: Data, options: dict) -> Inspections | None:
         return None
     log, options = without_causes(data), {name: options[name] for name in ("seed", "workers") if name in options}
     works = [partial(_tried, model, flags, log, options) for model, flags in graded_proposals(log)]
-    best = min(side_by_side(works, log, options, None), key=lambda each: each.score)
-    return best if np.isfinite(best.score) else Inspections(None, best.flags, best.note)
+    best, *others = sorted(side_by_side(works, log, options, None), key=lambda each: each.score)
+    others = [each for each in others if np.isfinite(each.score)]
+    return best._replace(others=tuple(others)) if np.isfinite(best.score) else Inspections(None, best.flags, best.note)
 
 
-def on_inspections(found: Inspections, foretell: bool, horizon: float | None, level: float, source: str) -> Finding:
-    command, own = command_for(found.flags, source), found.fit
-    if own is None:
-        return Finding(
-            FORETELL, "The data cannot tell.", f"No model of health has an estimate. {found.note}".strip(), command
-        )
-    states = " ".join(findings(own, level, "wald"))
-    if not foretell:
-        text = "Knowing the grades does not predict the failures clearly better than the best model without them does."
-        return Finding(
-            FORETELL, "No sign of it." if own.failures >= 30 else "The data cannot tell.", f"{text} {states}", command
-        )
-    worst, unit = own.health(horizon).head(3).rows(named=True), unit_of(own.data)
-    named = [
-        f"{each['unit']} ({each['chance_of_failure']:.0%} to fail within {horizon:g}{unit})"
-        if horizon
-        else f"{each['unit']} (even odds of a failure within {roughly(each['remaining_life'])}{unit})"
-        for each in worst
-    ]
-    said = [f"Most at risk today: {listed(named)}."] * bool(named)
-    said += [states, "For what inspecting is worth, and the units to pull, see jaxrel decide --policy inspection."]
-    return Finding(FORETELL, YES, " ".join(said), command)
+def without_pms(found: Inspections) -> Inspections:
+    """The same form, with PMs that change nothing."""
+    log, flags = cast(Events, cast(Fit, found.fit).data), found.flags.replace(" --free pm", "")
+    return _tried(next(model for model, own in graded_proposals(log, free_pm=False) if own == flags), flags, log, {})

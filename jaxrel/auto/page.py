@@ -55,6 +55,7 @@ def _key_figures(found: "Analysis") -> list[KeyFigure]:
         life = best.b_life(10.0, level, covariates=mildest)
         return [KeyFigure.of(f"At {in_words(mildest)}, a tenth of the parts fail by", life[:3], unit_of(found.data))]
     doubted = [word for word, topic in TOPICS.items() if topic in topics and topics[topic].answer in (UNCLEAR, NO)]
+    doubted += [word for word, topic in TOPICS.items() if topic != "wear" and found._grades_foretell]
     doubted += [*TOPICS] * bool(found._merged or found._parts) + ["worst unit"] * (
         best._description.covariates is not None
     )

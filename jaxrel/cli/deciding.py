@@ -267,7 +267,8 @@ def _inspection(fit: "jaxrel.Fit", plan: "InspectionPlan", level: float, output:
     record = {name: getattr(plan, name) for name in ("interval", "threshold", "worn_from", "cost_rate", "note")}
     record |= {"policy": "inspection", "time_unit": fit.data.labels.time_unit, "worth": plan.worth._asdict()}
     record |= {"by_age": {"interval": plan.by_age.interval, "cost_rate": plan.by_age.cost_rate}}
-    text = f"{textwrap.fill(printable(plan.summary()), 100)}\n\n{as_text(table_of_health('', plan.units, 20))}"
+    units = table_of_health("With the median time to the next failure, and a 90% range", plan.units, 20)
+    text = f"{textwrap.fill(printable(plan.summary()), 100)}\n\n{as_text(units)}"
     output.emit(lambda: plan.units, lambda: record | {"units": plan.units.to_dicts()}, lambda: text)
     show_notes(fit, fit.data.labels.cautions)
 

@@ -204,7 +204,7 @@ def predict(
         refuse_flags(
             given_flags({"at": at, "b_life": b_life, "pm_times": pm_times, "covariate": covariate}), "--health"
         )
-        heading = f"The most at risk first, with a {level:.0%} range on the time to the next failure:"
+        heading = f"The most at risk first, with the median time to the next failure and a {level:.0%} range:"
         return output.table(result.health(horizon, level), "predictions", heading, horizon=horizon, level=level)
     of_lives = at or b_life or mean_life or age is not None or covariate or without or test
     if sum(map(bool, (horizon is not None, shares, causes, effects, of_lives))) > 1:

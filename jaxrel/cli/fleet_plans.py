@@ -1,5 +1,6 @@
 """`jaxrel plan`."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -50,7 +51,9 @@ def plan(
     horizon: Annotated[float, typer.Option(help="The coming time.")],
     planned_cost: Annotated[list[str], typer.Option(metavar="COST", help=f"Of one job. {FORMS}")],
     failure_cost: Annotated[list[str], typer.Option(metavar="COST", help="Of one failure; or KIND=that. Repeatable.")],
-    periods: Annotated[int | None, typer.Option(help="How many equal ones the horizon has (default 1).")] = None,
+    periods: Annotated[
+        int | None, typer.Option(help="How many equal ones the horizon has (default 1, or as a list has).")
+    ] = None,
     budget: Annotated[
         str | None, typer.Option(metavar="AMOUNT,...", help="For jobs in every period, or in each.")
     ] = None,
@@ -96,6 +99,8 @@ def plan(
     }
     asked = {name: _amounts(name.replace("_", "-"), texts) for name, texts in asked.items()}
     asked |= {name: numbers(f"--{name}", text) for name, text in (("budget", budget), ("capacity", capacity)) if text}
+    if periods is None and re.fullmatch(r"\d{1,3}(,\d{3})+", budget or ""):
+        raise InputError(f"is --budget {budget} one number? Then leave out its commas. For a list, give --periods too")
     asked["due"] = {unit: numbers("--due", time) for unit, time in (pair("due", each) for each in due or [])}
     if len(dict(files)) < len(files):
         raise InputError("two saved fits have one name; name each, as in KIND=FILE")

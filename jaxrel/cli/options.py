@@ -112,6 +112,10 @@ def _number(text: str) -> float | None:
 def numbers(name: str, text: str) -> Any:
     """A number; "1,2" for a list; "1,2;3,4" for a matrix; "?" for an entry to estimate. Brackets are optional."""
     plain = text.replace(" ", "").replace("],[", ";").replace("[", "").replace("]", "")
+    if re.search(r"\d,0\d\d(?![\d.])", plain):
+        raise InputError(
+            f"{name}: commas separate the entries of a list, so write no thousands with them; got {text!r}"
+        )
     try:
         rows = [[_number(cell) for cell in row.split(",")] for row in plain.split(";")]
     except ValueError:

@@ -89,9 +89,12 @@ def on_discount(discount: float, time_unit: str | None) -> str:
     if time_unit not in TIME_UNITS or time_unit == "years":
         return f"{said}."
     yearly = discount * TIME_UNITS["years"] / TIME_UNITS[time_unit]
-    return f"{said}, which is {yearly:,.1%} a year." + f" If that is not meant, give the rate per {time_unit[:-1]}." * (
-        yearly > 0.5
-    )
+    if yearly > 1:
+        raise InputError(
+            f"discount is per {time_unit[:-1]}, so {discount:g} is {yearly:,.0%} a year. For {discount:g} a year, give "
+            f"{discount * discount / yearly:.4g}"
+        )
+    return f"{said}, which is {yearly:,.1%} a year."
 
 
 def one_number(name: str, value: Amount) -> Scalar:

@@ -1,7 +1,7 @@
 """How often to inspect, and at what health to act; and what that is worth."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -67,7 +67,7 @@ class InspectionPlan:
         if np.isinf(self.interval):
             return f"At these costs inspecting does not pay. {blind} {self.note}"
         said = [
-            f"Inspect every {roughly(self.interval)}{self._unit}, and renew a unit whose chance of state "
+            f"Inspect every {shown(self.interval, 3)}{self._unit}, and renew a unit whose chance of state "
             f"{self.worn_from} or worse is then {self.threshold:.0%} or more. That costs {shown(self.cost_rate, 3)} "
             f"{per} for each unit.",
             blind,
@@ -87,11 +87,14 @@ def _rates(models: Model) -> Any:
     return jax.vmap(lambda model: model.completed().hidden_states().rates())(models)
 
 
-def _rates_at(model: Model, values: np.ndarray, covariates: Stated, misreading: Given) -> Any:
+def _rates_at(model: Model, values: np.ndarray, covariates: Stated, misreading: Any) -> Any:
     rates = _rates(model_at(model.with_values(model.skeleton().space().unflatten(values)), covariates))
     if misreading is None:
         return rates
-    matrix, count = as_array("misreading", misreading), rates.initial.shape[1] - rates.final
+    count = rates.initial.shape[1] - rates.final
+    matrix = (
+        np.eye(count) if isinstance(misreading, str) and misreading == "exact" else as_array("misreading", misreading)
+    )
     if matrix.ndim != 2 or len(matrix) != count or np.any(matrix < 0) or not np.allclose(matrix.sum(axis=1), 1):
         raise InputError(f"misreading must have a row of chances, which sum to 1, for each of the {count} states")
     readings = np.pad(matrix.T, ((0, 0), (0, int(rates.final))))[:, :, None] * np.eye(count + rates.final)
@@ -175,7 +178,7 @@ def best_inspection(
     level: float = 0.95,
     *,
     interval: float | None = None,
-    misreading: Given = None,
+    misreading: Given | Literal["exact"] = None,
     covariates: Stated | None = None,
 ) -> InspectionPlan:
     """The interval of inspection, and the threshold of health at which to renew a unit, that cost least in the long
@@ -188,7 +191,7 @@ def best_inspection(
         failure_cost: The cost of one failure.
         level: Of a fit's bounds on the worth of inspecting.
         interval: One to keep to, so that only the threshold is chosen.
-        misreading: For each state, the chances of the grades of another kind of inspection, to price that.
+        misreading: For each state, the chances of the grades of another kind of inspection, to price that; or "exact".
         covariates: A unit's values, as for `Regression.at`. By default it is the average unit.
 
     Returns:
@@ -225,6 +228,11 @@ def best_inspection(
     if interval is None and gain.estimate <= 1e-3 * by_age.cost_rate:
         found, gain = (np.inf, np.nan, found[2], float(by_age.cost_rate)), Interval(*np.array([0.0, np.nan, np.nan]))
     note = " ".join(_assumptions(source, rates, covariates, cycle.length[0, 0] * np.isfinite(found[0])))
+    if misreading is None and (grades := model.describe().grades) and np.isfinite(found[0]):
+        usual = np.asarray(believed.readings)[0, :, found[2], found[2]].argmax()
+        note = (
+            f"State {found[2]} is most often graded {grades[usual]}, but the chance weighs earlier readings too. {note}"
+        )
     if fit is None:
         return InspectionPlan(*found, by_age, gain, pl.DataFrame(), note)
     return InspectionPlan(*found, by_age, gain, _work_list(fit, found[0], rule), note, unit_of(fit.data))

@@ -368,16 +368,13 @@ def _best_interval(
     policy, *costs = policy_and_costs(source, planned_cost, failure_cost, covariates, accounting)
     if not isinstance(source, Fit):
         return refined(lambda each: _plans(each, *costs), policy, lambda best: best.interval).plan(policy)
+    discounting = accounting.in_words(source.data.labels.age_unit)
     drawn = source._errors.from_draws or accounting.averaged
     plan, lower, upper = (_from_draws if drawn else _from_estimates)(source, policy, costs, level)
     good = source._fitted.converged & ~np.isnan(np.reshape(plan.cost_rate, -1))
     interval, rate, lower, upper = np.where(good, [*np.reshape(plan[:2], (2, -1)), lower, upper], np.nan)
     result = Plan(*map(source._shaped, (interval, rate, good & plan.never, lower, upper)))
-    said = [
-        plan.plan(policy).note,
-        *conditions_of(source, covariates or {}),
-        accounting.in_words(source.data.labels.age_unit),
-    ]
+    said = [plan.plan(policy).note, *conditions_of(source, covariates or {}), discounting]
     result.note = " ".join(filter(None, said))
     return result
 

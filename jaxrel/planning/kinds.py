@@ -89,6 +89,11 @@ class Kind:
         ]
         self.amounts, self.units = np.transpose(each), np.flatnonzero(wanted)
 
+    @property
+    def time_unit(self) -> str | None:
+        """Of the horizon, if this kind tells it."""
+        return self.fit.data.labels.age_unit if self.as_before.in_age else None
+
     def _without_those_jobs(self) -> Service:
         """Failures are mended, and other work goes on, as before."""
         service = self.as_before.service(self.basis.fleet, self.fit._fitted.model, self.basis.pms_matter)
@@ -101,7 +106,7 @@ class Kind:
     def options(self) -> tuple[np.ndarray, Bool[np.ndarray, "options periods"]]:
         """Each one's job and calendar. The first is to do nothing."""
         periods = self.question.periods
-        own = [calendars(periods, simulated=job == "pm") for job in self.jobs]
+        own = [calendars(periods, job == "pm", len(self.units)) for job in self.jobs]
         check_limit("calendars times units in a plan", sum(map(len, own)) * len(self.units), "Use fewer periods.")
         return np.append(0, np.repeat(np.arange(len(own)), list(map(len, own)))), np.vstack(
             [np.zeros(periods, bool), *own]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from ..plot.plans import budget, work
 from ..report.page import MOST_ROWS, Finding, KeyFigure, Page, scope_of
+from ..results.summary import Grid
 from . import words
 
 if TYPE_CHECKING:
@@ -20,7 +21,6 @@ def page_of(plan: "FleetPlan") -> Page:
             figures.append(KeyFigure(label, cost, f"{lower} to {upper}"))
     findings = [
         Finding("What should we do?", "", " ".join(said)),
-        Finding("What does the plan assume?", "", " ".join(plan.assumptions)),
     ]
     method = [f"{k.name or 'The fit'}: {k.fit._description.title}, from {scope_of(k.fit.data)}" for k in kinds]
     method.append(
@@ -35,7 +35,7 @@ def page_of(plan: "FleetPlan") -> Page:
         figures,
         drawings,
         plan.notes,
-        plan._grids(MOST_ROWS),
+        [Grid("What the plan assumes", ["assumption"], [[each] for each in plan.assumptions]), *plan._grids(MOST_ROWS)],
         method,
         subject=subject,
     )

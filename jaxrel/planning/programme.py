@@ -14,7 +14,7 @@ from scipy import optimize, sparse
 
 BLOCKS, MOST_ROUNDS, CLOSE = 24, 300, 2e-5
 CORES = (1500, 6000, 50_000)  # choices left to the integer solver, in turn until it finds a plan that is near the bound
-GOOD_GAP, MOST_NODES, MOST_SECONDS = 0.004, 200, 60.0
+GOOD_GAP, MOST_NODES, MOST_SECONDS, MOST_MOVES = 0.004, 200, 60.0, 20_000
 Limits = Float[np.ndarray, "limits"]
 
 
@@ -190,4 +190,32 @@ class Programme:
             best = min(filter(None, (found, best)), key=lambda each: each.cost, default=None)
             if best is not None and (best.gap <= GOOD_GAP or size > CORES[0]) or size >= choices:
                 break
-        return best
+        return best and self._topped_up(best, limits, relaxation.prices)
+
+    def _topped_up(self, found: Solution, limits: Limits, prices: Limits) -> Solution:
+        """The solver stops within its gap, and may leave room for work that pays. The best value goes first."""
+        units = dict(zip(zip(*(each.tolist() for each in found[:3]), strict=True), found.units.tolist(), strict=True))
+        room, cost, moves = limits + 1e-9 * self.units, found.cost, []
+        for number, kind in enumerate(self.kinds):
+            rows, options, counts = (each[found.kind == number] for each in found[1:4])
+            room, priced = room - counts @ kind.use(rows, options), kind.priced(prices)
+            chosen, better = np.nonzero(kind.cost[rows] < kind.cost[rows, options, None] * (1 - 1e-9))
+            rows, options = rows[chosen], options[chosen]
+            moves.append([priced[rows, better] - priced[rows, options], number + 0 * rows, rows, options, better])
+        loss, *rest = np.hstack(moves)
+        for number, row, old, new in (
+            np.transpose(rest).astype(int)[np.argsort(loss, kind="stable")[:MOST_MOVES]].tolist()
+        ):
+            if units[number, row, old]:
+                kind = self.kinds[number]
+                more = np.subtract(*kind.use(np.array([row, row]), np.array([new, old])))
+                if (
+                    count := min(
+                        units[number, row, old], np.min(np.floor(room[more > 0] / more[more > 0]), initial=np.inf)
+                    )
+                ) > 0:
+                    units[number, row, old] -= count
+                    units[number, row, new] = units.get((number, row, new), 0) + count
+                    room, cost = room - count * more, cost + count * (kind.cost[row, new] - kind.cost[row, old])
+        kept = np.array(sorted((*key, count) for key, count in units.items() if count), int)
+        return Solution(kept[:, 0], kept[:, 1], kept[:, 2], kept[:, 3].astype(float), float(cost), found.bound)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Numbers
 from ..data.table import Index
+from ..decisions.accounting import on_discount
 from ..errors import InputError, check_count, check_limit
 from ..forecasting.scenario import Scenario, one_amount
 from ..results.fit import check_host_call
@@ -33,17 +34,15 @@ def _groups(fits: Fit | Mapping[str, Fit]) -> Iterator[tuple[str | None, str | N
             yield name, key or name, each, whole, whole._fitted.groups.members(np.array([n]))
 
 
-def _check_one_clock(fits: Fit | Mapping[str, Fit]) -> None:
-    units = (
-        {name: unit for name, each in fits.items() if (unit := each.data.labels.age_unit)}
-        if isinstance(fits, Mapping)
-        else {}
-    )
-    if len(set(units.values())) > 1:
-        said = listed([f"{name} in {unit}" for name, unit in units.items()])
+def _check_one_clock(kinds: list[Kind]) -> None:
+    units = {kind.time_unit: kind.name for kind in kinds if kind.time_unit}
+    if len(units) > 1:
+        said = listed([f"{name} in {unit}" for unit, name in units.items()])
         raise InputError(
-            f"the fits have different units of time: {said}. Read them all with one time_unit= (--time-unit)."
+            f"the fits have different units of time: {said}. Read them all with one time_unit= (--time-unit), or say "
+            "with usage= (--usage) how much each ages in a unit of the horizon."
         )
+    on_discount(kinds[0].question.discount, next(iter(units), None))  # which refuses a yearly rate for days
 
 
 def _with_due_work(kinds: list[Kind], due: Mapping[str, float]) -> list[Choices]:
@@ -53,7 +52,8 @@ def _with_due_work(kinds: list[Kind], due: Mapping[str, float]) -> list[Choices]
         choices, flags, names = kind.choices(), kind.options[1], kind.service.names[kind.units]
         first = np.where(flags.any(axis=1), flags.argmax(axis=1) * kind.question.length, np.inf)
         for row in np.flatnonzero(np.isin(names, list(left))) if left else ():
-            choices.cost[row, first > left[names[row]] * (1 + 1e-9)] = np.inf
+            if left[names[row]] < kind.question.horizon:
+                choices.cost[row, first > left[names[row]] * (1 + 1e-9)] = np.inf
             unseen.discard(names[row])
         found.append(choices)
     if unseen:
@@ -127,7 +127,6 @@ def plan(
         [limits_of(name, each, periods) for name, each in zip(LIMITS, (budget, capacity), strict=True)]
     )
     groups, kinds, left_out = list(_groups(fit)), [], []
-    _check_one_clock(fit)
     given = {"planned_cost": planned_cost, "failure_cost": failure_cost, "hours": hours, "usage": usage}
     for name, key, each, whole, members in groups:
         *prices, own_usage = (
@@ -140,6 +139,7 @@ def plan(
         kinds += [kind for kind in [Kind(name, each, whole, members, question, Prices(*prices))] if len(kind.units)]
     if not kinds:
         raise InputError("there is nothing to plan: no unit is in service, or no fit has an estimate")
+    _check_one_clock(kinds)
     free = _with_due_work(kinds, due or {})
     kept = [
         each._replace(cost=np.where(kind.too_long(), np.inf, each.cost)) for kind, each in zip(kinds, free, strict=True)

@@ -83,16 +83,28 @@ class FleetPlan:
         columns |= {"failures_with": counts * kind.failures[0, rows, options]}
         saving = kind.choices().cost[rows]
         columns |= {"saving": counts * (saving[:, 0] - saving[np.arange(len(rows)), options])}
-        return pl.DataFrame(columns | {"beyond_data": kind.spans[rows, options] > TRIAL * kind.covered[0]})
+        columns |= {"beyond_data": kind.spans[rows, options] > TRIAL * kind.covered[0]}
+        return pl.DataFrame(columns | {"first": np.diff(chosen, prepend=-1) != 0})
 
     @cached_property
     def work(self) -> pl.DataFrame:
         """A row for each job, by `period`, with the greatest `saving` first. That, and the failures with and without,
-        are of all the unit's jobs over the whole horizon. A row of the data that stands for several parts has a
-        `count`."""
+        are of all the unit's jobs over the whole horizon, and stand only beside its first. A row of the data that
+        stands for several parts has a `count`."""
         table = pl.concat(map(self._work_of, range(len(self._kinds))), how="diagonal_relaxed")
         table = table.drop(["kind"] * (self._kinds[0].name is None))
-        return table.sort("period", "saving", descending=[False, True], maintain_order=True)
+        table = table.sort("period", "saving", descending=[False, True], maintain_order=True)
+        return table.with_columns(pl.when("first").then(pl.col("failures_without", "failures_with", "saving"))).drop(
+            "first"
+        )
+
+    @property
+    def _worth(self) -> np.ndarray:
+        """Without the solver's noise."""
+        prices, programme = self._relaxation.prices, self._programme
+        return np.where(
+            prices * programme.units * len(self._solution.row) > 1e-3 * programme.scale, prices, 0.0
+        ).reshape(2, -1)
 
     @cached_property
     def by_period(self) -> pl.DataFrame:
@@ -103,7 +115,7 @@ class FleetPlan:
         )
         (budget, capacity), worth = (
             np.where(np.isinf(self._limits), np.nan, self._limits).reshape(2, -1),
-            self._relaxation.prices.reshape(2, -1),
+            self._worth,
         )
         columns = {
             "period": np.arange(periods) + 1,
@@ -192,7 +204,7 @@ class FleetPlan:
         tables = {
             "The work list": self.work.drop(plain),
             "By period": self.by_period,
-            "Beside other ways": self.comparison,
+            "Beside other ways" + ", at present values" * bool(self._question.discount): self.comparison,
         }
         return [grid(title, table) for title, table in tables.items() if table.height]
 

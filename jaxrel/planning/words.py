@@ -12,6 +12,7 @@ from ..results.forecasts import assumptions as forecasts
 from ..results.forecasts.forecast import HOW
 from ..results.summary import cautions, first_names
 from ..wording import listed, roughly, shown
+from .calendars import EVERY_SIMULATED
 from .kinds import Kind
 
 if TYPE_CHECKING:
@@ -30,26 +31,37 @@ def _about(found: tuple) -> str:
     return "{} ({} to {})".format(*map(money, found))
 
 
+def _time_unit(plan: "FleetPlan") -> str | None:
+    return next((kind.time_unit for kind in plan._kinds if kind.time_unit), None)
+
+
 def sentences(plan: "FleetPlan") -> Iterator[str]:
     own, before, nothing = plan._totals
-    question, data, first = plan._question, plan._kinds[0].fit.data, plan.by_period.row(0, named=True)
+    question, unit, first = plan._question, _time_unit(plan), plan.by_period.row(0, named=True)
     now = f"; {first['jobs']:,.0f} of them in the first period, for {money(first['spent'])}" * (question.periods > 1)
     yield (
-        f"In the coming {forecasts.length_of(question.horizon, data)}, do {counted(round(own.jobs), 'job')}, for "
-        f"{money(plan.by_period['spent'].sum())}{now}."
+        f"In the coming {shown(question.horizon, 4)} {unit or 'units of time'}, do {counted(round(own.jobs), 'job')}, "
+        f"for {money(plan.by_period['spent'].sum())}{now}."
     )
+    if unit and (unsaid := [str(k.name) for k in plan._kinds if k.as_before.in_age and not k.time_unit]):
+        yield f"No unit of time is known for {first_names(unsaid)}: unless it is {unit} too, this plan is wrong."
     failures = "{} failures ({:,.0f} to {:,.0f})".format(shown(float(own.failures[0]), 3), *own.failures[1:])
     yield f"Expect {failures}, and a cost in all of {_about(own.cost)}. Ranges hold with a chance of {plan.level:.0%}."
+    if question.discount:
+        yield "That cost, and those that follow, are present values."
     if before is not None:
         yield f"Going on as before, with about {counted(round(before.jobs), 'job')}, would cost {_about(before.cost)}."
     yield f"Doing nothing{', as now,' * (before is None)} would cost {_about(nothing.cost)}."
-    table = plan.by_period
-    for name, what in (("budget", "1 more of budget"), ("capacity", "1 more of capacity")):
-        if (worth := table[f"{name}_worth"].to_numpy()).max() > 1e-6:
-            net = " beyond itself" * (name == "budget")
-            yield f"{what} in period {worth.argmax() + 1} would save about {roughly(worth.max())}{net}."
-    if not plan._relaxation.prices.max() > 1e-6 and np.isfinite(plan._limits).any():
+    if not own.jobs and plan._worth.any():
+        yield "Some jobs would pay, but not one of them fits within a period's limits."
+    elif not plan._worth.any() and np.isfinite(plan._limits).any():
         yield "The limits do not bind: more would save nothing."
+    for name, worth, net in zip(("budget", "capacity"), plan._worth, (" beyond itself", ""), strict=True):
+        if own.jobs and worth.any():
+            yield (
+                f"More {name} in period {worth.argmax() + 1}, if it is enough for whole jobs, would save about "
+                f"{roughly(worth.max())} for each unit of it{net}."
+            )
     yield f"The solver's gap is {plan.gap:.2%}: none of the calendars tried is cheaper by more."
 
 
@@ -86,21 +98,31 @@ def assumptions(plan: "FleetPlan") -> list[str]:
     said.append(
         "Only costs within the horizon count. Failures are not paid from the budget, and need none of the crew."
     )
-    return said + [on_discount(question.discount, plan._kinds[0].fit.data.labels.age_unit)] * bool(question.discount)
+    return said + [on_discount(question.discount, _time_unit(plan))] * bool(question.discount)
 
 
 def _cautions(plan: "FleetPlan", number: int) -> Iterator[str]:
     kind, (rows, options, counts) = plan._kinds[number], plan._chosen(number)
     (longest, limited), data = kind.covered, kind.fit.data
+    span = forecasts.length_of(float(f"{longest:.3g}"), data)
     if (beyond := kind.spans[rows, options] > TRIAL * longest).any():
-        why = " The limits do not allow a plan that avoids it." * (limited and not plan._kept_to_the_data)
+        why = " The limits do not allow a plan that avoids it." * bool(
+            limited and not plan._kept_to_the_data and kind.too_long().any()
+        )
+        names = first_names(list(dict.fromkeys(kind.service.names[kind.units[rows[beyond]]].tolist())))
         yield (
-            f"{counted(round(counts @ beyond), 'unit')} would run well past "
-            f"{forecasts.length_of(float(f'{longest:.3g}'), data)} without a job, which few on record have, so their "
-            f"failures are extrapolated.{why if kind.too_long().any() else ''}"
+            f"Few on record went over {span} without a job, so failures are extrapolated for "
+            f"{counted(round(counts @ beyond), 'unit')} that would go well past it: {names}.{why}"
+        )
+    if (idle := kind.service.counts[kind.units] @ (kind.spans[:, 0] > TRIAL * longest)) > counts @ beyond:
+        also = ", and that of going on as before may be" * limited
+        yield (
+            f"With no jobs, {counted(round(idle), 'unit')} would go well past {span}. So the cost of doing nothing is "
+            f"extrapolated{also}; and so is each saving."
         )
     renewed = kind.failures[0][:, np.flatnonzero(kind.options[1][:, 0])[0]]
-    if np.average(renewed, weights=kind.service.counts[kind.units]) < BRIEF and not plan._relaxation.prices[0] > 0:
+    pays = not kind.of_parts or np.any(kind.amounts[kind.units, 0, 0] < kind.failure_cost[kind.units])
+    if pays and np.average(renewed, weights=kind.service.counts[kind.units]) < BRIEF and not plan._worth[:, 0].any():
         yield (
             "The horizon is short beside a unit's life, and a job gets no credit for the failures that it prevents "
             "later. So the plan may do too little. Plan a longer horizon in more periods, and act on the first."
@@ -117,6 +139,11 @@ def notes(plan: "FleetPlan") -> list[str]:
     if before is not None and before.cost.estimate < own.cost.estimate:
         said.insert(
             0, "Going on as before costs less than this plan: it is not held to the limits, nor to the periods' starts."
+        )
+    if any("pm" in kind.jobs for kind in plan._kinds) and plan._question.periods > EVERY_SIMULATED:
+        said.append(
+            f"With over {EVERY_SIMULATED} periods, only single PMs and some even steps are tried, so fewer periods may "
+            "do as well."
         )
     if plan.gap > WIDE_GAP:
         said.append("The gap is wide. Its bound lets jobs be split, so where a period holds few it may not be reached.")

@@ -12,9 +12,11 @@ from .style import DATA, FITTED, MARKED, axes
 if TYPE_CHECKING:
     from ..planning.result import FleetPlan
 
+MOST_LABELLED, IN_FULL = 12, "{x:,.10g}"
+
 
 def work(plan: "FleetPlan", ax: Axes | None = None) -> Axes:
-    """What each period's jobs cost, beside its budget.
+    """What each period's jobs use, beside the limit that matters more: the budget, or the crew.
 
     Args:
         plan: The result of `jaxrel.plan`.
@@ -23,17 +25,17 @@ def work(plan: "FleetPlan", ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    table, ax = plan.by_period, axes(ax, "Planned work by period", "period", "cost of the jobs")
-    bars = ax.bar(table["period"], table["spent"], color=FITTED, label="spent, with the number of jobs")
-    ax.bar_label(bars, [f"{each:,}" if each else "" for each in table["jobs"]], padding=2, fontsize=8)
-    if table["budget"].null_count() < table.height:
-        ax.stairs(
-            table["budget"].fill_null(np.nan),
-            np.arange(table.height + 1) + 0.5,
-            baseline=None,
-            color=MARKED,
-            label="budget",
-        )
+    table = plan.by_period
+    crew = np.dot(table["capacity_worth"], table["hours"]) > np.dot(table["budget_worth"], table["spent"])
+    used, limit, label = ("hours", "capacity", "hours of the crew") if crew else ("spent", "budget", "cost of the jobs")
+    ax = axes(ax, "Planned work by period", "period", label)
+    bars = ax.bar(table["period"], table[used], color=FITTED, label="used")
+    if table.height <= MOST_LABELLED:
+        ax.bar_label(bars, [f"{n:,} jobs" if n else "" for n in table["jobs"]], padding=2, fontsize=8)
+    if table[limit].null_count() < table.height:
+        edges = np.arange(table.height + 1) + 0.5
+        ax.stairs(table[limit].fill_null(np.nan), edges, baseline=None, color=MARKED, label=limit)
+    ax.yaxis.set_major_formatter(IN_FULL)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.margins(y=0.25)
     ax.legend(frameon=False, ncols=2, loc="upper right")
@@ -63,5 +65,8 @@ def budget(plan: "FleetPlan", ax: Axes | None = None) -> Axes:
     ax.errorbar(own, [cost], errors, fmt="o", color=MARKED, label=f"this plan, with its {plan.level:.0%} range")
     if (before := plan._totals[1]) is not None:
         ax.plot(before.planned_cost, before.cost.estimate, "s", color=DATA, label="as before")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(IN_FULL)
+    ax.locator_params(axis="x", nbins=6)
     ax.legend(frameon=False)
     return ax

@@ -26,10 +26,8 @@ from .estimates import Estimates
 from .prediction import unit_by_unit
 
 UNITS = 64  # in one call, so that fleets of any size share a program
-DRAWS, FAR = (
-    48,
-    1e9,
-)  # of a posterior, over which health is averaged; and how many times the shortest life counts as endless
+DRAWS = 256  # of a posterior, over which health is averaged
+FAR = 1e9  # so many times the shortest life counts as endless
 
 
 def check_health(fit: Estimates) -> None:

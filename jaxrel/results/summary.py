@@ -148,7 +148,7 @@ def factor_grid(fit: Estimates, level: float, most: int = WORST) -> Grid | None:
 def health_grid(fit: Estimates, most: int = WORST) -> Grid | None:
     if len(fit._description.health) < 2 or fit.status != "converged":
         return None
-    title = "Each unit's health today, and its time to the next failure with a 90% range; the most at risk first"
+    title = "Each unit's health today, and its median time to the next failure with a 90% range; the most at risk first"
     title += "" if fit._errors.from_draws else ". The estimates are taken as known"
     return table_of_health(title, health(fit, None, 0.9), most)
 

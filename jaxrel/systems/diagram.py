@@ -97,7 +97,8 @@ class _Parser:
         self.at += 1
         if kind == "name" and text.isdecimal() and following == ("name", "of"):
             self.at += 1
-            if not 1 <= int(text[:12]) <= len(members := self.listed()):
+            members = self.listed()
+            if not 1 <= int(text[:12]) <= len(members):
                 self.fail(f"{text} of {len(members)} members cannot be needed", first)
             return Block(int(text), members) if len(members) > 1 else members[0]
         if (kind, text, following) == ("name", "standby", ("mark", "(")):

@@ -268,6 +268,9 @@ class System:
         known = [name for name, each in self._parts.items() if each.fit is None and not isinstance(each.law, PhaseType)]
         if known:
             yield f"Taken as known, so adding nothing to the bounds: {first_names(known)}."
+        unsaid = [name for name, each in self._parts.items() if each.fit is None or not each.fit.data.labels.age_unit]
+        if self._unit and unsaid:
+            yield f"No unit of time is known for {first_names(unsaid)}. Check that it is{self._unit}, as for the rest."
         for name, part in self._parts.items():
             yield from remarks(name, part)
             if part.fit is not None and ages.max(initial=0) > 1.25 * (oldest := part.fit.data.unit_ends().max()):

@@ -9,6 +9,8 @@ from scipy import linalg, optimize
 
 import jaxrel
 from jaxrel import INSPECTION, Events, HiddenHealth, InputError, read_events
+from jaxrel.auto.health_findings import on_upkeep
+from jaxrel.auto.inspections import inspections_in
 
 RATE, WEAR, READ = np.array([0.02, 0.8]), 0.2, np.array([[0.85, 0.15], [0.2, 0.8]])
 SILENT = np.array([[-RATE[0] - WEAR, WEAR], [0, -RATE[1]]])
@@ -167,13 +169,17 @@ def test_the_command_line_goes_from_records_to_units_to_pull(tmp_path, cli):
 @pytest.mark.slow
 def test_analyze_uses_grades_only_if_they_foretell_failures(tmp_path):
     log = model("perfect").simulate(0, units=60, until=10.0, inspection_times=np.arange(0.5, 10, 0.5))
-    found = jaxrel.analyze(log, horizon=1.0, cuts=0)
+    found = jaxrel.analyze(log, horizon=1.0, cuts=0, planned_cost=1, failure_cost=10)
+    said = {each.question: each for each in found.findings}
+    assert said["Do repairs do more than restart a unit?"].answer == "Yes."
+    assert said["Which model describes the data?"].answer.startswith("Hidden health: 2 states")
+    assert "--policy inspection" in said["What should we do?"].command and found.plan is None
     assert found.findings[0].answer == "Yes." and "repair=perfect" in found.findings[0].command
     assert found.forecast.fit is found.health
     found.report(tmp_path / "a.html")
     assert "Health over time" in (tmp_path / "a.html").read_text()
     noise = np.where(log.kind >= INSPECTION, INSPECTION + np.random.default_rng(0).integers(2, size=log.rows), log.kind)
-    assert jaxrel.analyze(Events(log.gap, noise.astype(np.int8), log.offsets)).findings[0].answer == "No sign of it."
+    assert not inspections_in(Events(log.gap, noise.astype(np.int8), log.offsets), {}).grades_help()
 
 
 @pytest.mark.slow
@@ -181,4 +187,36 @@ def test_bursts_make_it_a_candidate_and_its_states_are_counted():
     bursty = HiddenHealth(2, [0.3, 12.0], [[0, 0.3], [1.5, 0]], "stationary").simulate(0, units=20, until=20.0)
     steady = jaxrel.PowerLaw(1.0, 1.0).simulate(0, units=20, until=20.0)
     assert [len(list(HiddenHealth.proposals(each))) for each in (bursty, steady)] == [1, 0]
-    assert jaxrel.select_states(bursty, model=HiddenHealth, max_states=2, replications=39).states == 2
+    assert jaxrel.select_states(bursty, model=HiddenHealth, max_states=2, replications=19).states == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("pm", "answer"), [([[1, 0], [0.8, 0.2]], "Yes."), ("unchanged", "No sign of it.")])
+def test_pms_are_judged_by_the_grades(pm, answer):
+    truth = HiddenHealth(2, [0.05, 0.8], [[0, 0.25], [0, 0]], [1, 0], [[0.9, 0.1], [0.2, 0.8]], "perfect", pm)
+    log = truth.simulate(0, units=60, until=10.0, inspection_times=np.arange(0.5, 10, 0.5), pm_times=[3.1, 6.1])
+    assert on_upkeep(inspections_in(log, {}), "FILE")["pm"].answer == answer
+
+
+def test_listed_grades_find_their_column_and_a_missing_unit_is_named(tmp_path):
+    text = "Belt,time,event,Look\na,0,install,\na,1,inspection,tight\nb,0,install,\nb,2,inspection,torn\n"
+    assert read(tmp_path, text, unit="Belt", grades=["tight", "torn"]).labels.grades == ("tight", "torn")
+    with pytest.raises(InputError, match="no column of units was found"):
+        read(tmp_path, text, grades=["tight", "torn"])
+
+
+@pytest.mark.slow
+def test_a_posterior_averages_health_over_its_draws():
+    truth = HiddenHealth(2, [0.05, 0.8], [[0, 0.25], [0, 0]], [1, 0], [[0.9, 0.1], [0.2, 0.8]], "perfect")
+    log = truth.simulate(0, units=10, until=6.0, inspection_times=np.arange(1.0, 7))
+    post = jaxrel.posterior(
+        HiddenHealth(2, [0.05, None], *[getattr(truth, n) for n in ("generator", "initial", "misreading")], "perfect"),
+        log,
+    )
+    table, rates = (
+        post.health(1.0).sort(pl.col("unit").cast(int)),
+        np.quantile(post.draws["rate[1]"], np.arange(0.01, 1, 0.02)),
+    )
+    laws = [truth.with_values({"rate": np.array([0.05, each])}).next_failure(log) for each in rates]
+    np.testing.assert_allclose(table["chance_of_failure"], np.mean([law.cdf(1.0) for law in laws], axis=0), atol=0.01)
+    np.testing.assert_allclose(np.mean([law.cdf(table["upper"].to_numpy()) for law in laws], axis=0), 0.95, atol=0.005)

@@ -165,7 +165,7 @@ def test_clashing_units_of_time_are_refused():
         unit: jaxrel.fit(Weibull(), Lifetimes([1, 2, 4, 5], [1, 1, 1, 0], time_unit=unit)) for unit in ("days", "hours")
     }
     with pytest.raises(InputError, match="days in days and hours in hours"):
-        plan(fits, 1, 1, 5)
+        plan(fits, 1, 1, 5, **QUICK)
 
 
 def test_the_command_writes_a_sheet_and_a_page_in_which_names_stay_text(cli, orders, machines, tmp_path):
@@ -180,3 +180,36 @@ def test_the_command_writes_a_sheet_and_a_page_in_which_names_stay_text(cli, ord
     machines.save(saved := tmp_path / "fans.jaxrel")
     found = json.loads(cli("plan", f"a={saved}", f"b={saved}", *flags, "--json").out)
     assert [(each["kind"], each["unit"]) for each in found["work"][:2]] == [("a", "=1+1"), ("b", "=1+1")]
+
+
+def test_work_that_is_due_after_the_horizon_is_not_forced(parts):
+    assert plan(parts, 8, 1, 12, budget=1, due={"row 204": 50}, **QUICK).work["unit"].to_list() == ["row 200"]
+
+
+def test_savings_add_up_and_finer_periods_cost_no_more(parts):
+    coarse, fine = (plan(parts, 18, 1, 12, periods=each, **QUICK) for each in (6, 18))
+    assert fine.work["unit"].is_duplicated().any()
+    assert_allclose(fine.work["saving"].sum(), fine.comparison["cost"][2] - fine.cost.estimate)
+    assert fine.cost.estimate < coarse.cost.estimate
+
+
+def test_limits_too_small_for_any_job_are_said_to_be(parts):
+    assert "not one of them fits" in " ".join(plan(parts, 8, 1, 12, budget=0.5, **QUICK).summary().split())
+
+
+def test_units_of_time_are_not_taken_on_trust(parts):
+    dated = jaxrel.fit(Weibull(), Lifetimes([100, 200, 400, 500], [1, 1, 1, 0], time_unit="days"))
+    said = " ".join(plan({"plain": parts, "dated": dated}, 8, 1, 12, **QUICK).summary().split())
+    assert "No unit of time is known for plain: unless it is days too" in said
+    for ask in (
+        lambda: plan(dated, 80, 1, 12, discount=0.04),
+        lambda: jaxrel.best_interval(dated, 1, 12, discount=0.04),
+    ):
+        with pytest.raises(InputError, match="For 0.04 a year, give 0.0001095"):
+            ask()
+
+
+@pytest.mark.parametrize(("budget", "said"), [("200,000", "commas"), ("12,500", "one number")])
+def test_thousands_are_not_taken_for_periods(cli, orders, budget, said):
+    flags = "--horizon", 100, "--planned-cost", 9, "--failure-cost", 1, "--budget", budget
+    assert said in cli("plan", "power-law", orders, *flags, code=2).err

@@ -58,3 +58,14 @@ def test_failures_in_one_place_follow_the_renewal_function_of_two_stages():
 def test_the_longest_wait_counts_the_time_before_today():
     flags = np.array([[0, 0, 0, 0], [1, 0, 0, 1], [0, 1, 0, 0]], bool)
     assert longest_spans(flags, np.array([0.0, 25]), 10).tolist() == [[40, 30, 30], [65, 30, 35]]
+
+
+def test_no_room_is_left_for_a_change_that_would_pay():
+    kind, limits = random_kind(np.random.default_rng(1), 3000, 3), np.array([900, 800, 700, 1000, 600, 900.0])
+    found, use = (programme := Programme([kind])).solve(limits, programme.relaxed(limits)), uses(kind)
+    own = use[found.row, found.option]
+    fits = (use - own[:, None] + own.sum(axis=0) <= limits).all(axis=-1)
+    assert found.row.tolist() == list(range(3000))
+    assert_allclose(found.cost, kind.cost[found.row, found.option].sum())
+    assert (own.sum(axis=0) <= limits).all()
+    assert np.sum(fits & (kind.cost < kind.cost[found.row, found.option, None])) == 0

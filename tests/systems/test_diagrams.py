@@ -130,11 +130,12 @@ def test_a_part_may_be_a_fit_whose_scale_is_far_beyond_its_data(reference):
         ("a && b", "position 4: expected a part or a bracket, but found '&'"),
         ("a b", "position 3: expected & or |"),
         ("a & 3 of (b, c)", "position 5: 3 of 2 members"),
+        ("0 of (b, c)", "position 1: 0 of 2 members"),
         ("a | bb", "position 5: there is no part 'bb'; did you mean 'b'?"),
         ("", "position 1: expected a part"),
         ("(" * 5000, "nested"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_an_error_in_a_diagram_is_shown_by_its_position(text, said):
     with pytest.raises(InputError) as error:

@@ -11,7 +11,7 @@ from ...data.table import refuse, unused_column
 from ...errors import InputError, check_limit
 from ..cells.numbers import MISSING
 from ..cells.table import Integers, Mask, counted
-from .finding import BY_NAME, Roles, option, words_in
+from .finding import BY_NAME, BY_WORDS, Roles, option, words_in
 from .meanings import IGNORE, UNKNOWN, USUAL_KINDS, Codes, kinds_of_words
 from .values import distinct
 from .vocabulary import INSPECTION_WORDS, code
@@ -30,6 +30,16 @@ GRADES_FALL = (
     "Grades were taken to run from {} (the best) to {} (the worst), but units seem to worsen the other way. If "
     "that order is wrong, list them with grades= (--grades), the best first."
 )
+
+
+def find_by_grades(roles: Roles, given: Sequence[str | float] | None) -> None:
+    """Under any name, the one column of text that has several of the grades that were listed."""
+    if given is None or isinstance(given, str) or not roles.wants("grade") or roles.candidates("grade"):
+        return
+    columns, words = roles.table.columns, {code(each) for each in given}
+    texts = (name for name in roles.unclaimed() if columns[name].dtype == pl.String)
+    if len(names := [name for name in texts if len(words_in(columns[name].head(5000)) & words) > 1]) == 1:
+        roles.take("grade", names[0], BY_WORDS)
 
 
 def with_inspection_words(roles: Roles, codes: Codes | None) -> Codes | None:

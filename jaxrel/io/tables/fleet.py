@@ -188,7 +188,9 @@ class Fleet:
 
     def watched(self) -> Watch:
         history, count = without_abutting(self._events()), len(self.names)
-        history.check_order(partial(self._place, history))
+        lone = not any("unit" in file.roles.found for file in self.files)
+        hint = "; no column of units was found, so name it with unit= (--unit)" * lone
+        history.check_order(partial(self._place, history), hint)
         installed, retired = np.full((2, count), np.nan)
         windowed, assumed_end = self.window.given or self.register is not None or bool(self.unit_dates), False
         if windowed:

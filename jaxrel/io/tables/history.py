@@ -34,12 +34,16 @@ class History(NamedTuple):
         """The rows that are their units' first."""
         return np.append(True, self.unit[1:] != self.unit[:-1])[: len(self.unit)]
 
-    def check_order(self, place: Place) -> None:
+    def check_order(self, place: Place, hint: str) -> None:
         later, kind, before = ~self.opens, self.kind, np.roll(self.kind, 1)
-        refuse(later & (before == END) & (kind != START), place, "an event after the unit's end, with no new start")
-        refuse(later & (kind == INSTALL), place, "install is not the unit's first event (a later one is a replace)")
+        refuse(
+            later & (before == END) & (kind != START), place, f"an event after the unit's end, with no new start{hint}"
+        )
+        refuse(
+            later & (kind == INSTALL), place, f"install is not the unit's first event (a later one is a replace){hint}"
+        )
         misplaced = later & (kind == START) & (before != INSTALL) & (before != END)
-        refuse(misplaced, place, "start comes after other events of the unit")
+        refuse(misplaced, place, f"start comes after other events of the unit{hint}")
 
     def of_unknown_age(self) -> Bool[np.ndarray, "units"]:
         """On a calendar: the units whose records open with neither an install nor a replacement."""

@@ -48,6 +48,7 @@ class LogFile:
         """Find the roles and each row's kind of event. `select` must follow."""
         table, seen, saved_codes = roles.table, Seen(roles.table, options.dialect), roles.codes
         refuse_totals(table)
+        grades.find_by_grades(roles, options.grades)
         codes = grades.with_inspection_words(roles, options.codes or saved_codes or None)
         vague = find_log_columns(roles, seen, options.layout, codes, registered)
         roles.codes = {} if options.codes else saved_codes or roles.codes

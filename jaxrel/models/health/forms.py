@@ -12,7 +12,7 @@ from .signs import failures_are_final
 MOST_STATES = 5
 
 
-def graded_proposals(data: Events) -> Iterator[tuple[Model, str]]:
+def graded_proposals(data: Events, free_pm: bool = True) -> Iterator[tuple[Model, str]]:
     """Each with its flags at the command line."""
     count = len(data.labels.grades) or int(data.kind.max()) - INSPECTION + 1
     forms: list[dict] = [{"states": 2, "generator": "progressive"}]
@@ -20,6 +20,7 @@ def graded_proposals(data: Events) -> Iterator[tuple[Model, str]]:
         {"states": count, "misreading": "adjacent"} if 2 < count <= MOST_STATES else {"states": min(max(count, 2), 3)}
     )
     forms += [own | {"generator": "progressive"}] * (count > 2) + [own]
+    free_pm = free_pm and data.holds(PM)
     repairs = ["never"] if failures_are_final(data) else ["unchanged", *["perfect"] * data.holds(FAILURE)]
     for form, repair in itertools.product(forms, repairs):
         words = {
@@ -31,6 +32,6 @@ def graded_proposals(data: Events) -> Iterator[tuple[Model, str]]:
             *(f"--fix {name}={word}" for name, word in words.items()),
         ]
         yield (
-            HiddenHealth(form["states"], **words, pm=None if data.holds(PM) else "unchanged"),
-            " ".join(flags + ["--free pm"] * data.holds(PM)),
+            HiddenHealth(form["states"], **words, pm=None if free_pm else "unchanged"),
+            " ".join(flags + ["--free pm"] * free_pm),
         )

@@ -160,7 +160,7 @@ class HiddenHealth(HiddenProcess):
         }
 
     def freed(self) -> Self:
-        """Its zeros stay."""
+        """Returns the model with its parameters left to be estimated. Its zeros stay."""
         kept = {name: numbers_and_gaps(v) for name, v in self.values().items() if name in ("generator", "misreading")}
         zeros = {
             name: structure.free_where(free | (numbers != 0)) for name, (numbers, free) in kept.items() if free.ndim
@@ -168,7 +168,7 @@ class HiddenHealth(HiddenProcess):
         return super().freed().with_values(zeros)
 
     def includes(self, other: Parametric) -> bool:
-        """A free matrix includes any word but "never"."""
+        """Returns whether `other` is a special case of this. A free matrix includes any word but "never"."""
         if not isinstance(other, HiddenHealth) or other.grades != self.grades or self.stationary > other.stationary:
             return False
         for own, its, matrix in ((self.repairs, other.repairs, self.repair), (self.pms, other.pms, self.pm)):
@@ -299,7 +299,7 @@ class HiddenHealth(HiddenProcess):
         return Tally(super().tally(block).sums | {name: rows.sum(dtype=float) for name, rows in each.items()}, {})
 
     def estimability(self, tally: Tally, space: Space) -> Int[Array, ""]:
-        """Ties make the likelihood unbounded. Its other maxima stand, but only if a spike can be told from them."""
+        # Ties make the likelihood unbounded. Its other maxima stand, but only if a spike can be told from them.
         status = super().estimability(tally, space)
         unguarded = self.states > 1 and space["rate"].size > 0 and not self.shortest
         endless = ((tally.sums["ties"] > 0) & unguarded) | (tally.sums["exposure"] == 0)

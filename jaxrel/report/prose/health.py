@@ -18,11 +18,24 @@ from ...wording import listed, roughly, unit_of, with_range
 from .repairable import ProcessNarrator
 
 POINTS = 256  # in a picture of health
+VAGUE = 1e4  # the ratio of two bounds, past which they say nothing
 COLOURS = {1: [2], 2: [2, 1], 3: [2, 4, 1]}  # from green to red
 TIES = (
     "Some failures have no time before them, which makes the likelihood unbounded{}. Give the clock's resolution "
     "(resolution=, --resolution), or merge follow-up orders (--merge-within)."
 )
+
+
+def _on_failures(life: np.ndarray, unit: str) -> str:
+    """From a state's mean time to a failure, with its bounds."""
+    if np.isinf(life[0]):
+        least = (
+            f"they are at least {roughly(life[1])}{unit} apart" if life[1] < np.inf else "which is no proof of safety"
+        )
+        return f"no failure is seen ({least})"
+    if life[2] > VAGUE * life[1] and np.isfinite(life[2]):
+        return "failures are too few to give their rate"
+    return f"the mean time to a failure is {with_range(list(life), unit=unit)}"
 
 
 def _finely(unit: Events) -> Events:
@@ -62,15 +75,7 @@ class HiddenHealthNarrator(HiddenProcessNarrator[HiddenHealth]):
         with np.errstate(divide="ignore"):
             lives, stays = 1 / np.array([rates, upper, lower]), 1 / model.generator.sum(axis=1)
         for state in range(model.states):
-            said = [f"the mean time to a failure is {with_range(lives[:, state], unit=unit)}"]
-            said = (
-                said
-                if rates[state]
-                else [
-                    "no failure is seen"
-                    + f" (they are at least {roughly(lives[1, state])}{unit} apart)" * bool(lives[1, state] < np.inf)
-                ]
-            )
+            said = [_on_failures(lives[:, state], unit)]
             if np.isfinite(stays[state]):
                 said.append(f"a stay that no failure cuts short lasts {roughly(float(stays[state]))}{unit} on average")
             if grades:
