@@ -39,7 +39,7 @@ benchmarks: $(VENV)/has-benchmarks
 	missed=0; for name in markov lifetimes brown_proschan starts start_up decisions flexible_laws gradients reading scale \
 		"bounds cost" "modes speed many starts" "forecasts cages fleet" "backtests cost" \
 		"analyze speed" "confounders speed" "covariates speed snapshots" "warranty speed" \
-		"priors samplers speed scale" "health scale speed heart_transplants" "plans speed system_size" \
+		"priors samplers speed scale" "health scale speed heart_transplants" "plans speed speed_of_pms system_size" \
 		"frailty pooled" "virtual_age fleet library starts"; do \
 		set -- $$name; script=$$1; shift; $(BIN)/python benchmarks/$$script.py $$@ || missed=1; done; exit $$missed
 

@@ -184,15 +184,22 @@ def one_plan(repairable: bool) -> dict:
     return {"forecast": ahead, "plan": planning, "gap": gap}
 
 
+def _speed(repairable: bool) -> None:
+    found = in_own_process(one_plan, repairable)
+    figure("gap", 100 * found["gap"], "%", at_most=1)
+    figure("memory", found["gb"], "GB", at_most=2)
+    said = "({plan:.0f} s against {forecast:.0f} s, with compilation and the summaries)".format(**found)
+    figure("time over that of their forecast", found["plan"] / found["forecast"], said, at_most=10)
+
+
 def speed() -> None:
-    """10,000 units over 12 periods, each with its own costs and hours, under a budget and a crew; with compilation and
-    the summary"""
-    for title, repairable in (("parts", False), ("repairable units", True)):
-        found = in_own_process(one_plan, repairable)
-        figure(f"{title}: gap", 100 * found["gap"], "%", at_most=1)
-        figure("memory", found["gb"], "GB", at_most=2)
-        said = "({plan:.0f} s against {forecast:.0f} s)".format(**found)
-        figure("time over that of their forecast", found["plan"] / found["forecast"], said, at_most=10)
+    """10,000 parts over 12 periods, each with its own costs and hours, under a budget and a crew"""
+    _speed(False)
+
+
+def speed_of_pms() -> None:
+    """the same for the PMs of repairable units"""
+    _speed(True)
 
 
 def one_system(size: int) -> dict:
@@ -215,4 +222,4 @@ def system_size() -> None:
 
 
 if __name__ == "__main__":
-    run(speed, system_size, parts, repairable, system_bounds, series_bounds)
+    run(speed, speed_of_pms, system_size, parts, repairable, system_bounds, series_bounds)

@@ -11,13 +11,13 @@ from ..errors import InputError
 from ..forecasting.basis import Basis
 from ..forecasting.parts import Parts
 from ..forecasting.scenario import Service
-from ..forecasting.units import Units
+from ..forecasting.units import LARGE_FLEET, Units
 from .calendars import Calendars
 
 ByPeriod = Float[np.ndarray, "units periods"]
 Table = Callable[[np.ndarray], ByPeriod]  # from a calendar's flags
 CELLS, MOST_CELLS, SHARE = 48, 1536, 0.1  # in the horizon, doubled until a new part's life spreads over them so thinly
-EFFORT = 0.125  # of a forecast's futures, for each calendar of PMs
+EFFORT = 0.125  # of a forecast's futures, for each calendar of PMs; a large fleet has half of that
 ACTS = {"pm": PM, "replace": REPLACE}
 
 
@@ -78,6 +78,6 @@ def table_of(job: str, basis: Basis, service: Service, periods: int, of_parts: b
         return _simulated(basis, with_stops(service, flags[None], ACTS[job]), periods, effort)
 
     if job == "pm":
-        return lambda flags: under(flags, EFFORT)
+        return lambda flags: under(flags, EFFORT / (2 if len(service.counts) > LARGE_FLEET else 1))
     old, new = (under(np.arange(periods) == first, 1.0) for first in (-1, 0))
     return lambda flags: after_replacements(old, new, flags)
