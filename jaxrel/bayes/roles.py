@@ -1,6 +1,7 @@
 """What each of a model's free coordinates is: its name and link, how it moves with the unit of time, and with life."""
 
 import contextlib
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ def _time_changes(model: Model) -> dict[str, tuple[float, float]] | None:
     slots, found = model.slots(), {}
     trials = [model.with_values({slot.name: np.full(slot.shape, value) for slot in slots}) for value in (0.25, 0.5)]
     with contextlib.suppress(InputError, NotImplementedError):
-        low, high = (each.stretched(np.e).values() for each in trials)
+        low, high = (each.stretched(math.e).values() for each in trials)
         for slot in (slot for slot in slots if slot.size and low.keys() == model.values().keys()):
             a, b = (float(np.ravel(each[slot.name])[0]) for each in (low, high))
             power = round(np.log((b - a) / 0.25), 6) + 0.0
