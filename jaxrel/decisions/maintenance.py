@@ -368,7 +368,7 @@ def _best_interval(
     policy, *costs = policy_and_costs(source, planned_cost, failure_cost, covariates, accounting)
     if not isinstance(source, Fit):
         return refined(lambda each: _plans(each, *costs), policy, lambda best: best.interval).plan(policy)
-    discounting = accounting.in_words(source.data.labels.age_unit)
+    discounting = accounting.in_words(source._fitted.data.labels.age_unit)
     drawn = source._errors.from_draws or accounting.averaged
     plan, lower, upper = (_from_draws if drawn else _from_estimates)(source, policy, costs, level)
     good = source._fitted.converged & ~np.isnan(np.reshape(plan.cost_rate, -1))
@@ -434,7 +434,7 @@ def conditions_of(fit: Fit, covariates: Stated) -> list[str]:
     advice = " For others, give covariates= (--covariate)." * (not covariates)
     return [
         f"The plan is for a unit with {', and '.join(said)}.{advice}",
-        *far_outside(regression, fit.data, covariates),
+        *far_outside(regression, fit._fitted.data, covariates),
     ]
 
 

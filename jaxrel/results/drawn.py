@@ -176,7 +176,7 @@ class DrawnFit(Fit):
     def _notes(self) -> Notes:
         """A plain fit's notes are about its maximum. Those on what the model misses hold here too."""
         said = [
-            (*own, *self._diagnostics.in_words(n), *self.data.labels.cautions)
+            (*own, *self._diagnostics.in_words(n), *self._fitted.data.labels.cautions)
             for n, own in enumerate(self._own_notes())
         ]
         places = {notes: n for n, notes in enumerate(dict.fromkeys(said))}

@@ -100,7 +100,7 @@ def remarks(name: str, part: Part) -> list[str]:
     if fit is None:
         return []
     said = [f"{name} is a repairable unit, taken to its first failure from new, without PM."] * isinstance(
-        fit.data, Events
+        fit._fitted.data, Events
     )
     return said + [f"{name} has its data's average covariates."] * (
         fit._description.covariates is not None and not covariates

@@ -116,7 +116,9 @@ class System:
         }
         self._unused = [name for name in parts if name not in self._parts]
         units = {
-            unit: name for name, each in self._parts.items() if each.fit and (unit := each.fit.data.labels.age_unit)
+            unit: name
+            for name, each in self._parts.items()
+            if each.fit and (unit := each.fit._fitted.data.labels.age_unit)
         }
         if len(units) > 1:
             said = listed([f"{name} in {unit}" for unit, name in units.items()])
@@ -204,7 +206,9 @@ class System:
             raise InputError(f"percent must lie between 0 and 100, not {percent}")
         age = np.asarray(self._law.quantile(share))[()]
         near = np.where(
-            np.isfinite(age), age, max([1.0, *(p.fit.data.unit_ends().max() for p in self._parts.values() if p.fit)])
+            np.isfinite(age),
+            age,
+            max([1.0, *(p.fit._fitted.data.unit_ends().max() for p in self._parts.values() if p.fit)]),
         )
         return self._bounds(
             age, lambda laws: _ages(laws, -np.log1p(-share) / self._at_draws(laws, near)[1], near), level
@@ -268,12 +272,16 @@ class System:
         known = [name for name, each in self._parts.items() if each.fit is None and not isinstance(each.law, PhaseType)]
         if known:
             yield f"Taken as known, so adding nothing to the bounds: {first_names(known)}."
-        unsaid = [name for name, each in self._parts.items() if each.fit is None or not each.fit.data.labels.age_unit]
+        unsaid = [
+            name for name, each in self._parts.items() if each.fit is None or not each.fit._fitted.data.labels.age_unit
+        ]
         if self._unit and unsaid:
             yield f"No unit of time is known for {first_names(unsaid)}. Check that it is{self._unit}, as for the rest."
         for name, part in self._parts.items():
             yield from remarks(name, part)
-            if part.fit is not None and ages.max(initial=0) > 1.25 * (oldest := part.fit.data.unit_ends().max()):
+            if part.fit is not None and ages.max(initial=0) > 1.25 * (
+                oldest := part.fit._fitted.data.unit_ends().max()
+            ):
                 yield (
                     f"The data of {name} end at age {roughly(oldest)}{self._unit}, so later answers extrapolate its "
                     "law."

@@ -117,6 +117,8 @@ def test_the_ranking_and_a_new_group(pooled):
     new = pooled.new_group()
     assert new.b_life(10).lower < np.median(pooled.b_life(10).lower) and "new group" in new.summary()
     assert jaxrel.best_interval(new, 1, 10).upper > jaxrel.best_interval(pooled["s1"], 1, 10).interval
+    alone = jaxrel.System("part", {"part": new})
+    assert alone.b_life(10).lower == pytest.approx(new.b_life(10).lower, rel=0.15) and "10% of" in alone.summary()
     with pytest.raises(InputError, match="no units yet"):
         new.forecast(10)
     with pytest.raises(InputError, match="share one shape"):

@@ -62,7 +62,7 @@ def test_structure():
     exported = [getattr(jaxrel, name) for name in jaxrel.__all__]
     named = {kind.name for kind in exported if inspect.isclass(kind) and issubclass(kind, jaxrel.Model)}
     assert (
-        named - set(models.MODELS) == {"Model", "Law", "Process", "regression", "frailty"}
+        named - set(models.MODELS) == {"Model", "Law", "Process", "HiddenProcess", "regression", "frailty"}
         and set(models.MODELS) <= named
     )
 

@@ -117,11 +117,13 @@ def test_gradients_are_finite_at_equal_rates_zero_gaps_and_vast_ones():
         both, gaps = jax.jit(jax.value_and_grad(loglik, (0, 1, 2))), jnp.array([0.0, 1.0, 1e6, 0.0])
         for jump in (0.0, 1.0):
             value, slopes = both(jnp.ones(2), jump * jnp.ones((2, 2)), gaps)
-            assert value == pytest.approx(-gaps.sum(), rel=1e-12) and all(np.isfinite(each).all() for each in slopes)
-            assert slopes[0].sum() == pytest.approx(4 - gaps.sum(), rel=1e-8)
+            assert value == pytest.approx(-float(gaps.sum()), rel=1e-12) and all(
+                np.isfinite(each).all() for each in slopes
+            )
+            assert slopes[0].sum() == pytest.approx(4 - float(gaps.sum()), rel=1e-8)
         # Only the slower state can have lasted so long.
         value, _ = both(jnp.array([1.0, 2.0]), jnp.zeros((2, 2)), gaps)
-        assert value == pytest.approx(np.log(0.5) - gaps.sum(), rel=1e-12)
+        assert value == pytest.approx(np.log(0.5) - float(gaps.sum()), rel=1e-12)
 
 
 def test_a_late_start_allows_for_failures_that_were_not_seen():
@@ -185,10 +187,10 @@ def test_the_closed_form_ends_at_the_maximum_of_the_log_space_likelihood():
     found = fit(HiddenHealth(), log)
     with jax.enable_x64(True):
         value, slopes = jax.value_and_grad(lambda model: model.log_likelihood(log))(found.model)
-    assert found.status == "converged" and value == pytest.approx(found.loglik, abs=1e-7)
-    assert (
-        max(np.abs(slopes.rate * found.model.rate).max(), np.abs(slopes.generator * found.model.generator).max()) < 1e-2
-    )
+        steepest = max(
+            float(np.abs(getattr(slopes, name) * found.params[name]).max()) for name in ("rate", "generator")
+        )
+    assert found.status == "converged" and float(value) == pytest.approx(found.loglik, abs=1e-7) and steepest < 1e-2
 
 
 def test_impossible_histories_and_unknown_grades_are_named():
