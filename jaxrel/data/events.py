@@ -344,6 +344,8 @@ class Events(BaseEvents, eqx.Module):
             A table of those, in that order.
         """
         offsets = np.asarray(self.offsets)
+        if not (isinstance(units, np.ndarray) and units.dtype.kind in "iu" and units.min(initial=0) >= 0):
+            units = np.atleast_1d(np.arange(self.size)[units])  # a list, a mask, or positions from the end
         lengths = offsets[units + 1] - offsets[units]
         return self._gathered(units, ranges(offsets[units], lengths), lengths, labelled)
 

@@ -44,6 +44,12 @@ def times(a: Matrices, b: Matrices) -> Matrices:
     return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
 
 
+def _powers_of(x: Times, count: int) -> tuple[Float[Array, "count *times"], Times]:
+    """The first `count`, from the 0th; and the next. A loop, since XLA is slow to join long rows."""
+    following, first = loops.scan(lambda power, _: (power * x, power), jnp.ones_like(x), np.arange(count))
+    return first, following
+
+
 def _series(step: Matrices, share: Times) -> Matrices:
     """Σ (reach × share)ⁿ Pⁿ / n!, for shares of at most 1."""
     identity = jnp.eye(step.shape[-1], dtype=step.dtype)
@@ -53,10 +59,11 @@ def _series(step: Matrices, share: Times) -> Matrices:
         return loops.scan(
             lambda total, n: (identity + reach / n * times(step, total), None), identity + 0 * step, orders
         )[0]
-    (count, reach), powers, monomials = SHARED, identity[None], jnp.ones_like(share)[None]
+    (count, reach), powers = SHARED, identity[None]
     while len(powers) < count:
         powers, step = jnp.concatenate([powers, times(powers, step)]), times(step, step)
-        monomials, share = jnp.concatenate([monomials, monomials * share]), share * share
+    low, stride = _powers_of(share, math.isqrt(count))
+    monomials = (_powers_of(stride, len(low))[0][:, None] * low).reshape(count, *share.shape)
     coefficients = np.array([reach**n / math.factorial(n) for n in range(count)], step.dtype)
     found = jnp.tensordot(coefficients[:, None, None] * powers, monomials, (0, 0), precision="highest")
     return jnp.moveaxis(found, (0, 1), (-2, -1))

@@ -112,7 +112,8 @@ def test_each_group_gets_its_own_kind_and_a_users_model_joins(optimised, tmp_pat
     found = jaxrel.analyze(parts, by="lot", extra=[Makeham])
     assert [found[name].best.model.name for name in truths] == ["exponential", "weibull", "Makeham"]
     assert [answers(found[name])["Is it wearing out"] for name in "ab"] == ["No sign of it.", "Yes."]
-    assert found["d"].findings[0].answer == "None." and "--where lot=b" in found["b"].findings[0].command
+    assert answers(found["d"])["Which model describes the data"] == "None."
+    assert "says little alone" in found["d"].findings[0].text and "--where lot=b" in found["b"].findings[0].command
     with pytest.raises(jaxrel.InputError, match="choose a group"):
         found.best  # noqa: B018
 

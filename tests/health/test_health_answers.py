@@ -11,6 +11,8 @@ import jaxrel
 from jaxrel import INSPECTION, Events, HiddenHealth, InputError, read_events
 from jaxrel.auto.health_findings import on_upkeep
 from jaxrel.auto.inspections import inspections_in
+from jaxrel.inference.fitted import spread_over
+from jaxrel.results.health import DRAWS
 
 RATE, WEAR, READ = np.array([0.02, 0.8]), 0.2, np.array([[0.85, 0.15], [0.2, 0.8]])
 SILENT = np.array([[-RATE[0] - WEAR, WEAR], [0, -RATE[1]]])
@@ -213,10 +215,8 @@ def test_a_posterior_averages_health_over_its_draws():
         HiddenHealth(2, [0.05, None], *[getattr(truth, n) for n in ("generator", "initial", "misreading")], "perfect"),
         log,
     )
-    table, rates = (
-        post.health(1.0).sort(pl.col("unit").cast(int)),
-        np.quantile(post.draws["rate[1]"], np.arange(0.01, 1, 0.02)),
-    )
+    table = post.health(1.0).sort(pl.col("unit").cast(int))
+    rates = spread_over(np.ravel(post.draws["rate[1]"]), DRAWS)  # the same draws, so no Monte Carlo error comes between
     laws = [truth.with_values({"rate": np.array([0.05, each])}).next_failure(log) for each in rates]
-    np.testing.assert_allclose(table["chance_of_failure"], np.mean([law.cdf(1.0) for law in laws], axis=0), atol=0.01)
-    np.testing.assert_allclose(np.mean([law.cdf(table["upper"].to_numpy()) for law in laws], axis=0), 0.95, atol=0.005)
+    np.testing.assert_allclose(table["chance_of_failure"], np.mean([law.cdf(1.0) for law in laws], axis=0), atol=1e-4)
+    np.testing.assert_allclose(np.mean([law.cdf(table["upper"].to_numpy()) for law in laws], axis=0), 0.95, atol=1e-4)

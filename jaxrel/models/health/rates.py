@@ -71,12 +71,13 @@ class Rates:
 
     def at_event(self, kind: Int[Array, "*rows"]) -> Matrices:
         identity = jnp.eye(len(self.initial), dtype=self.initial.dtype)
-        own = {FAILURE: self.failure, PM: self.pm, REPLACE: self.initial[None]}
-        table = [identity, *(each + 0 * identity for each in own.values()), *self.readings]
-        codes = [kind == code for code in (*own, *range(INSPECTION, INSPECTION + len(self.readings)))]
-        plain = (kind < INSPECTION) & ~(codes[0] | codes[1] | codes[2])  # a grade that the model lacks cannot be
+        table = [identity, self.pm + 0 * identity, self.initial + 0 * identity, *self.readings]
+        codes = [kind == code for code in (PM, REPLACE, *range(INSPECTION, INSPECTION + len(self.readings)))]
+        failed = kind == FAILURE
+        plain = (kind < INSPECTION) & ~(failed | codes[0] | codes[1])  # a grade that the model lacks cannot be
         chosen = jnp.stack([plain, *codes], axis=-1).astype(identity.dtype)
-        return jnp.tensordot(chosen, jnp.stack(table), 1, precision="highest")
+        # Covariates can give each row rates of failures of its own.
+        return jnp.tensordot(chosen, jnp.stack(table), 1, precision="highest") + failed[..., None, None] * self.failure
 
     def step(self, gap: Scalar, kind: Int[Array, ""], grade: Int[Array, ""]) -> Matrices:
         kind = jnp.asarray(kind)
