@@ -35,7 +35,7 @@ from .upkeep import since_last
 Packed = tuple[Index, EventRows, Layout, Schedule]
 DRAWS, UNITS, PATHS = 32, 16, 4  # in one call
 LARGE_FLEET_UNITS = 128  # in one call, where each is so little work that the calls themselves would take longer
-INTEGRATED_UNITS = 128
+INTEGRATED_UNITS, INTEGRATED_HEALTH = 128, 8  # with hidden health, each row and node takes a matrix exponential
 MOST_PADDING = 1 << 13  # rows
 BRIEF = 128  # draws
 FUTURES, LARGE_FLEET_FUTURES, LARGE_FLEET = 4096, 512, 2000
@@ -193,7 +193,9 @@ class Units:
         draws = values, np.arange(len(values), dtype=np.uint32)
         lane, seed = padded(lanes, start, width), np.asarray(self.seed)
         # Integrating each unit's factor anew for every draw takes minutes, and in a fleet this large changes little.
-        once = self.estimates if self.problem.skeleton.integrates and len(self._active) > INTEGRATED_UNITS else None
+        model = self.problem.skeleton
+        many = len(self._active) > (INTEGRATED_HEALTH if model.describe().health else INTEGRATED_UNITS)
+        once = self.estimates if model.integrates and many else None
         parts = [function((*padded(draws, n, DRAWS), seed, once), None, lane) for n in range(0, len(values), DRAWS)]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, : len(values)], *parts)
 
