@@ -21,16 +21,26 @@ class Outcome(NamedTuple):
     failures: float
     law: CountLaw
     price: float  # the mean present cost of one failure
-    spread: float  # and the standard deviation of that among the failures
+    slope: float  # what one failure more than expected adds to the cost
+    spread: float  # the standard deviation of the cost, for each root of a failure, once their number is known
 
     @classmethod
     def of(
         cls, jobs: float, planned_cost: float, ahead: GroupForecast, each: np.ndarray, prices: np.ndarray
     ) -> "Outcome":
-        """Units expect `each` failures, at these `prices`."""
-        price = np.average(prices, weights=each + 1e-300)
-        spread = np.average((prices - price) ** 2, weights=each + 1e-300) ** 0.5
-        return cls(jobs, planned_cost, float(each.sum()), ahead.law, float(price), float(spread))
+        """The rows in service expect `each` failures, at these `prices`. Cheap old parts are nearly sure to fail, and
+        dear young ones are not; so the cost moves with the prices of those whose counts vary most."""
+        variances = each * _dispersion(ahead)
+        price, slope = (float(np.average(prices, weights=weights + 1e-300)) for weights in (each, variances))
+        spread = (variances @ (prices - slope) ** 2 / (each.sum() + 1e-300)) ** 0.5
+        return cls(jobs, planned_cost, float(each.sum()), ahead.law, price, slope, float(spread))
+
+
+def _dispersion(ahead: GroupForecast) -> np.ndarray:
+    """The variance of each unit's count over its mean, if its failures after the first are a Poisson count."""
+    mean, chance = (each[ahead.service.counts > 0] for each in ahead.model_expected[1:3])
+    if_any = np.maximum(np.divide(mean, chance, out=np.ones_like(mean), where=chance > 0), 1.0)
+    return (1 - chance) * if_any + 1 - 1 / if_any
 
 
 def under_calendars(kind: Kind, rows: np.ndarray, options: np.ndarray, counts: np.ndarray) -> Outcome:
@@ -57,9 +67,8 @@ def as_before(kind: Kind) -> Outcome | None:
         return None
     done = np.array([ahead.planned[job == "replace"] for job in kind.jobs])
     planned = worth * done @ np.average(kind.amounts[..., 0], axis=0, weights=counts)
-    return Outcome.of(
-        done.sum(), planned, ahead, ahead.model_expected.each * counts * ahead.factor, worth * kind.failure_cost
-    )
+    each = (ahead.model_expected.each * counts * ahead.factor)[kind.units]
+    return Outcome.of(done.sum(), planned, ahead, each, worth * kind.failure_cost[kind.units])
 
 
 class Totals(NamedTuple):
@@ -76,8 +85,9 @@ class Totals(NamedTuple):
             shares = (generator.permutation(FUTURES) + 0.5) / FUTURES
             count = each.law.counts.take(np.searchsorted(np.cumsum(each.law.chances), shares), mode="clip")
             failures += count
-            cost += np.maximum(
-                count * each.price + np.sqrt(count) * each.spread * generator.standard_normal(FUTURES), 0
+            usual = each.failures * each.price + (count - each.failures) * each.slope
+            cost += (count > 0) * np.maximum(
+                usual + np.sqrt(count) * each.spread * generator.standard_normal(FUTURES), 0
             )
         jobs, planned, expected = np.sum([each[:3] for each in outcomes], axis=0)
         mean, tails = sum(each.failures * each.price for each in outcomes), [(1 - level) / 2, (1 + level) / 2]

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxrel
 from jaxrel import Events, InputError, Lifetimes, PowerLaw, Weibull, plan
@@ -213,3 +214,12 @@ def test_units_of_time_are_not_taken_on_trust(parts):
 def test_thousands_are_not_taken_for_periods(cli, orders, budget, said):
     flags = "--horizon", 100, "--planned-cost", 9, "--failure-cost", 1, "--budget", budget
     assert said in cli("plan", "power-law", orders, *flags, code=2).err
+
+
+def test_the_range_of_cost_follows_the_prices_of_the_failures_that_are_in_doubt():
+    """Cheap parts are sure to fail, and none fails twice; so the cost is binomial in the dear ones."""
+    ages, prices = np.repeat([16.0, 6.5], 200), np.repeat([1.0, 10.0], 200)
+    fit = jaxrel.fit(Weibull(8, 10), Lifetimes(ages, ages < 0))
+    found = plan(fit, 2, 1000, prices, budget=0, **QUICK)
+    dear = stats.binom(200, -np.expm1(0.65**8 - 0.85**8))
+    assert_allclose(found.cost[:3], 200 + 10 * np.array([dear.mean(), *dear.interval(0.9)]), atol=10)
