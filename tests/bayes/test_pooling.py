@@ -72,6 +72,7 @@ def test_bounds_agree_with_the_whole_hierarchical_posterior(pooled):
         np.testing.assert_allclose(shares, [0.05, 0.5, 0.95], atol=0.045)
 
 
+@pytest.mark.slow
 def test_the_drives_agree_with_the_reference(reference):
     found = fit(Weibull(), jaxrel.read_lifetimes(reference("backblaze_drives")), by="model", pool="scale")
     shape, scale = found.fleet()["estimate"]

@@ -101,6 +101,7 @@ def test_bad_questions_are_named(asked, said):
         best_interval(BREAKER, **asked)
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_discount_or_downtimes(cli, tmp_path):
     (fit := few_failures()).save(saved := tmp_path / "part.jaxrel")
     flags = "--planned-cost", 1, "--failure-cost", 30, "--discount", 0.05

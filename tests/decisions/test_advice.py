@@ -92,6 +92,7 @@ def test_the_chances_of_conflict_are_those_of_draws_from_the_prior():
     assert_allclose(np.ravel(list(_tails(PRIOR.belief, evidence(log, None)[0]).values())), want, atol=3e-3)
 
 
+@pytest.mark.slow
 def test_a_conflict_and_pms_bring_cautions_and_agreement_does_not(cli, tmp_path):
     with warnings.catch_warnings(action="error"):
         PRIOR.update(watched(4 * (np.arange(1, 9) / 8.5) ** (1 / 1.5)))

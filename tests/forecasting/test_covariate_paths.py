@@ -44,6 +44,7 @@ def in_two_spells(base, effect, size=400):
 @pytest.mark.parametrize(
     "base", [Weibull(2.0, 2.0), PowerLaw(2.0, 2.0), VirtualAge(Weibull(2.0, 2.0), 0.0, 1.0)], ids=lambda m: m.name
 )
+@pytest.mark.slow
 def test_the_expected_count_on_a_path(base, effect):
     found, age = in_two_spells(base, effect)
     for covariates, loads in ((PATH, LOADS), (None, np.ones(3)), ({"load": 2}, np.full(3, 2.0))):

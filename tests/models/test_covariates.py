@@ -368,6 +368,7 @@ def test_eyrings_law_and_stated_conditions(table):
 
 
 @EFFECTS
+@pytest.mark.slow
 def test_a_life_on_a_path(table, effect):
     model = Regression(LogNormal(0.0, 0.5), "duty", [0.6], effect=effect).meet(Lifetimes(table[0], columns=table[1]))[0]
     law, peer = model.at(duty={0: 1, 0.7: 3, 1.5: 2}), stats.lognorm(0.5)

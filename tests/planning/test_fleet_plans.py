@@ -125,6 +125,7 @@ def test_work_that_is_due_is_done_or_the_shortfall_is_named(parts):
         plan(parts, 8, 1, 12, budget=1, due={"row 204": 0, "row 203": 0}, **QUICK)
 
 
+@pytest.mark.slow
 def test_pms_keep_to_the_waits_that_the_data_cover():
     generator, gaps, events = np.random.default_rng(2), [], []
     for _ in range(30):  # every PM renews, and comes after 50

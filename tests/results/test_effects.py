@@ -47,6 +47,7 @@ def test_effects_of_a_linear_model():
         found.b_life(method="wald")
 
 
+@pytest.mark.slow
 def test_a_term_in_a_product_has_its_effect_at_the_average():
     logs, generator = lives()[0], np.random.default_rng(1)
     acid, salt = generator.uniform(0.15, 0.6, 60), generator.uniform(5, 9, 60)
@@ -198,6 +199,7 @@ def test_at_the_command_line(cli, tmp_path):
     assert pl.read_csv(tmp_path / "plan.csv")["stress_parts"].to_list() == [212, 88]
 
 
+@pytest.mark.slow
 def test_decide_gives_a_repairable_unit_a_plan_for_each_step(cli, tmp_path):
     generator, loads = np.random.default_rng(0), np.repeat([1.0, 2.0], 15)
     ages = np.sqrt(generator.exponential(size=(30, 6)).cumsum(axis=1) / loads[:, None])

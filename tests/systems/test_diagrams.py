@@ -88,6 +88,7 @@ def test_a_phase_type_part_states_its_error():
     assert "b is a phase-type law, off by up to" in system.summary(repair_time=1)
 
 
+@pytest.mark.slow
 def test_it_is_differentiable_in_its_parts(x64):
     def answers(values):
         parts = {"b": Weibull(values[0], values[1]), "e": Exponential(values[2])}
