@@ -159,7 +159,7 @@ def heart_transplants() -> None:
     forms = {"exact": neighbours, "adjacent": "progressive"}
     for form, (misreading, generator) in enumerate(forms.items(), 1):
         model = HiddenHealth(3, generator=generator, misreading=misreading, initial=[1, 0, 0])
-        seconds, found = timed(lambda: jaxrel.fit(model, log), 4)  # noqa: B023
+        seconds, found = timed(lambda: jaxrel.fit(model, log), 7)  # noqa: B023
         peer = theirs[(theirs[:, 0] == form) & (np.abs(theirs[:, 2] / 2 + found.loglik) < 1e-3), 1].min()
         figure(
             f"{misreading} grades: ratio to msm", peer / seconds, f"({seconds:.3f} s against {peer:.2f} s)", at_least=10
