@@ -189,13 +189,18 @@ class Units:
         cells = layout.length * layout.width
         return 1 if cells > 4096 else LARGE_FLEET_UNITS if self.large and self.mixed_poisson and cells <= 512 else UNITS
 
+    @functools.cached_property
+    def _integrates_once(self) -> bool:
+        """Integrating each unit's factor anew for every draw takes minutes, and in a large fleet changes little."""
+        model = self.problem.skeleton
+        return model.integrates and len(self._active) > (
+            INTEGRATED_HEALTH if model.describe().health else INTEGRATED_UNITS
+        )
+
     def _call(self, function: Callable, values: np.ndarray, lanes: tuple, width: int, start: int) -> tuple:
         draws = values, np.arange(len(values), dtype=np.uint32)
         lane, seed = padded(lanes, start, width), np.asarray(self.seed)
-        # Integrating each unit's factor anew for every draw takes minutes, and in a fleet this large changes little.
-        model = self.problem.skeleton
-        many = len(self._active) > (INTEGRATED_HEALTH if model.describe().health else INTEGRATED_UNITS)
-        once = self.estimates if model.integrates and many else None
+        once = self.estimates if self._integrates_once else None
         parts = [function((*padded(draws, n, DRAWS), seed, once), None, lane) for n in range(0, len(values), DRAWS)]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, : len(values)], *parts)
 

@@ -220,3 +220,12 @@ def test_a_posterior_averages_health_over_its_draws():
     laws = [truth.with_values({"rate": np.array([0.05, each])}).next_failure(log) for each in rates]
     np.testing.assert_allclose(table["chance_of_failure"], np.mean([law.cdf(1.0) for law in laws], axis=0), atol=1e-4)
     np.testing.assert_allclose(np.mean([law.cdf(table["upper"].to_numpy()) for law in laws], axis=0), 0.95, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_slight_frailty_leaves_the_forecast_as_it_was():
+    truth = HiddenHealth(2, [0.05, 0.8], [[0, 0.25], [0, 0]], [1, 0], [[0.9, 0.1], [0.2, 0.8]], "perfect")
+    log = truth.simulate(0, units=16, until=4.0, inspection_times=np.arange(1.0, 5))
+    ahead = jaxrel.fit(jaxrel.Frailty(truth, 1e-4), log).forecast(2.0)
+    exact = truth.forecasting().predict(log, 2.0, [])["expected_failures"].sum()
+    assert ahead.expected == pytest.approx(exact, rel=0.03)

@@ -198,3 +198,8 @@ def test_a_mode_that_survivors_have_too_is_a_kind_of_part():
     )
     np.testing.assert_allclose(masked.params["rate"], 1 / 18)
     assert "4 parts" in masked.summary() and "1 failures have no cause" in masked.summary()
+
+
+@pytest.mark.parametrize("units", [[0, 2], np.array([0, -1]), np.array([True, False, True])])
+def test_units_are_taken_by_any_kind_of_position(units):
+    assert jaxrel.Events.from_gaps([[1.0, 2.0], [3.0], [4.0, 5.0]]).take(units).gap.tolist() == [1, 2, 4, 5]
