@@ -8,6 +8,18 @@ import numpy as np
 FAST = {"fastmath": True, "error_model": "numpy"}
 
 
+@numba.njit(inline="always", **FAST)
+def extrapolate(x: np.ndarray, one: np.ndarray, two: np.ndarray, reach: float, leap: np.ndarray) -> float:
+    """SQUAREM's `leap` in four parameters, from x and two steps of EM. Returns its length."""
+    change, bend = 0.0, 1e-300
+    for j in range(4):
+        change, bend = change + (one[j] - x[j]) ** 2, bend + (two[j] - 2 * one[j] + x[j]) ** 2
+    length = min(max(np.sqrt(change / bend), 1.0), reach)
+    for j in range(4):
+        leap[j] = x[j] + 2 * length * (one[j] - x[j]) + length**2 * (two[j] - 2 * one[j] + x[j])
+    return length
+
+
 def weibull_in_numpy(time: np.ndarray, failed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Newton's method on the profile likelihood: (shape, scale)."""
     logs = np.log(time)
@@ -81,12 +93,8 @@ def squarem(gaps: np.ndarray, draws: np.ndarray, tol: float) -> np.ndarray:
                 loglik = em_step(own, one, two, work)
                 if loglik - last < tol:
                     break
-                last, change, bend = loglik, 0.0, 1e-300
+                last, length = loglik, extrapolate(x, one, two, reach, leap)
                 for j in range(4):
-                    change, bend = change + (one[j] - x[j]) ** 2, bend + (two[j] - 2 * one[j] + x[j]) ** 2
-                length = min(max(np.sqrt(change / bend), 1.0), reach)
-                for j in range(4):
-                    leap[j] = x[j] + 2 * length * (one[j] - x[j]) + length**2 * (two[j] - 2 * one[j] + x[j])
                     leap[j] = leap[j] if j < 2 else min(max(leap[j], two[j] / 10), 1 - (1 - two[j]) / 10)
                 if em_step(own, leap, x, work) >= loglik:
                     reach *= 4.0 if length == reach else 1.0

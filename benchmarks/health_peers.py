@@ -3,7 +3,7 @@ SQUAREM, on every core."""
 
 import numba
 import numpy as np
-from compiled_peers import FAST
+from compiled_peers import FAST, extrapolate
 
 
 @numba.njit(**FAST)
@@ -61,13 +61,9 @@ def squarem(gaps: np.ndarray, draws: np.ndarray, tol: float) -> np.ndarray:
                 loglik = em_step(own, one, two, work)
                 if loglik - last < tol:
                     break
-                last, change, bend = loglik, 0.0, 1e-300
+                last, length = loglik, extrapolate(x, one, two, reach, leap)
                 for j in range(4):
-                    change, bend = change + (one[j] - x[j]) ** 2, bend + (two[j] - 2 * one[j] + x[j]) ** 2
-                length = min(max(np.sqrt(change / bend), 1.0), reach)
-                for j in range(4):
-                    step = x[j] + 2 * length * (one[j] - x[j]) + length**2 * (two[j] - 2 * one[j] + x[j])
-                    leap[j] = min(max(step, centre - 30), centre + 15)
+                    leap[j] = min(max(leap[j], centre - 30), centre + 15)
                 if em_step(own, leap, x, work) >= loglik:
                     reach *= 4.0 if length == reach else 1.0
                 else:
