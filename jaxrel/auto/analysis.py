@@ -279,8 +279,9 @@ class Analysis:
             found["units"] = with_worst_units(found["units"], self.worst_units, self._drivers, self._verdicts)
         if self._merged is not None:
             found = {topic: reconciled(topic, own, self._merged._topics[topic]) for topic, own in found.items()}
-        for topic in found.keys() & {"wear", "pm"} if self._merged is None and self._parts else ():
-            found[topic] = in_each_group(topic, found[topic], self._parts)
+        elif self._parts:
+            for topic in found.keys() & {"wear", "pm"}:
+                found[topic] = in_each_group(topic, found[topic], self._parts)
         if self._grades_foretell:
             found |= health_findings.on_upkeep(cast(Inspections, self._inspections), self._asked.source)
         return found

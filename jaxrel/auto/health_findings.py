@@ -14,7 +14,7 @@ from ..wording import listed, roughly, unit_of
 from .candidates import PRICE
 from .inspections import Inspections, without_pms
 from .planning import WHAT_TO_DO
-from .verdicts import COULD, NO, QUESTIONS, UNCLEAR, UNKNOWN, UNSEEN, WHICH_MODEL, YES, command_for
+from .verdicts import ANOTHER_MODEL, COULD, NO, QUESTIONS, UNCLEAR, UNKNOWN, UNSEEN, WHICH_MODEL, YES, command_for
 
 FORETELL = "Do the inspections foretell failures, and which units are at risk?"
 PERFECT = " --fix repair=perfect"
@@ -92,15 +92,14 @@ def on_the_form(found: Inspections, ungraded: str, source: str) -> list[Finding]
         f"grades. The best of them is: {ungraded}. It gives the answers on age, causes and units."
     )
     model = Finding(WHICH_MODEL, f"Hidden health: {_in_words(found)}.", text, command_for(found.flags, source))
-    question, near = (
-        "Would another model change the answer?",
-        [e for e in found.others if e.score - found.score < PRICE],
-    )
+    near = [each for each in found.others if each.score - found.score < PRICE]
     if not near:
         said = "The other forms fit clearly worse. All take the time in a state to be exponential."
         return [
             model,
-            Finding(question, NO if found.others else UNKNOWN, said if found.others else "No other has an estimate."),
+            Finding(
+                ANOTHER_MODEL, NO if found.others else UNKNOWN, said if found.others else "No other has an estimate."
+            ),
         ]
     said = f"These fit about as well, and may pull other units: {'; '.join(map(_in_words, near))}."
-    return [model, Finding(question, COULD, said, command_for(near[0].flags, source))]
+    return [model, Finding(ANOTHER_MODEL, COULD, said, command_for(near[0].flags, source))]

@@ -33,6 +33,7 @@ QUESTIONS = {
 YES, NO, UNCLEAR = "Yes.", "No.", "Unclear."
 ANSWERS = {True: YES, False: NO, None: UNCLEAR}  # by the verdict of a sentence
 WHICH_MODEL = "Which model describes the data?"
+ANOTHER_MODEL = "Would another model change the answer?"
 BATHTUB = "first falls, as weak parts fail, and then rises"
 UNKNOWN, UNSEEN, COULD = "The data cannot tell.", "No sign of it.", "It could."
 ON_RECORD = "On record, yes."
@@ -318,7 +319,7 @@ class Verdicts:
         return found._replace(answer=COULD if found.answer == COULD else UNKNOWN, text=text)
 
     def _on_those_fitted(self, horizon: float | None) -> Finding:
-        question, best = "Would another model change the answer?", self.best
+        question, best = ANOTHER_MODEL, self.best
         lives = isinstance(self.data, Lifetimes)
         if not self.rivals and self.misfits:
             others = "The others that could be estimated fit worse still. " * (len(self.entries) > 1)

@@ -302,6 +302,13 @@ def checked_amount(name: str, value: object) -> np.ndarray:
     return values
 
 
+def one_number(name: str, value: object) -> np.ndarray:
+    """As `checked_amount`, with no axes. It may be traced."""
+    if (amount := checked_amount(name, value)).ndim:
+        raise InputError(f"{name} must be one number")
+    return amount
+
+
 def code_causes(cause: "Numbers") -> tuple[np.ndarray, tuple[str, ...]]:
     """Cause codes (-1 where not recorded) and names. Whole numbers are taken as codes, anything else as names."""
     if is_traced(cause):

@@ -1,6 +1,6 @@
 """Other ways to count a policy's cost: at its present value, or over a calendar that has downtime in it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,7 +8,7 @@ from jaxtyping import Bool
 
 from ..arrays import Amount, Scalar
 from ..data.clock import TIME_UNITS
-from ..data.table import checked_amount, evolve, is_traced
+from ..data.table import evolve, is_traced, one_number
 from ..errors import InputError
 from ..models.base.policy import DerivedPolicy, Policy
 from ..models.repairable.policies import FAR
@@ -75,13 +75,16 @@ class Accounting(NamedTuple):
         if self.discounts and self.downtimes is not None:
             raise InputError("give a discount or downtimes, not both; to discount downtime, put its price in the costs")
         if self.discounts:
-            return Discounted(policy.model, form, one_number("discount", self.discount))
+            return Discounted(policy.model, form, cast(Scalar, one_number("discount", self.discount)))
         return WithDowntime(policy.model, form, self.downtimes) if priced and self.downtimes is not None else policy
 
     def in_words(self, time_unit: str | None) -> str:
         if not self.discounts or is_traced(self.discount):
             return ""
         return on_discount(float(self.discount), time_unit)
+
+
+PLAIN = Accounting()
 
 
 def on_discount(discount: float, time_unit: str | None) -> str:
@@ -95,9 +98,3 @@ def on_discount(discount: float, time_unit: str | None) -> str:
             f"{discount * discount / yearly:.4g}"
         )
     return f"{said}, which is {yearly:,.1%} a year."
-
-
-def one_number(name: str, value: Amount) -> Scalar:
-    if (found := checked_amount(name, value)).ndim:
-        raise InputError(f"{name} must be one number")
-    return found  # type: ignore[return-value]

@@ -12,11 +12,11 @@ from ..models.base.narration import Interval
 from ..models.repairable.policies import FAR
 from ..models.wrappers.stated import Stated
 from ..results.result import Fit
-from .accounting import Accounting
+from .accounting import PLAIN, Accounting
 from .averaging import draws_for
 from .batches import cost_rates
 from .edges import Points, edges_along, edges_of_parameters, policy_at, slopes_between_edges
-from .maintenance import PLAIN, Plan, best_interval, policy_and_costs
+from .maintenance import Plan, best_interval, policy_and_costs
 from .practice import PerGroup, Practice, practice_in
 
 LAST_STRETCH = 0.9  # of the ages seen, from which their final rate of failures is taken

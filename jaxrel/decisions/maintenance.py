@@ -1,21 +1,19 @@
-"""How often to act. The model says what planned work it has and what that costs; this finds the best interval."""
+"""How often to act. The model says what planned work it has and what that costs; this gives the best plan, with
+bounds."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float
 
-from ..arrays import Amount, Numbers, Scalar
+from ..arrays import Amount, Numbers
 from ..data import Events
 from ..data.spells import CALENDAR
-from ..data.table import checked_amount, is_traced, library_of
+from ..data.table import checked_amount, is_traced, library_of, one_number
 from ..errors import InputError, check_level
-from ..kernels import loops
 from ..laws.nonparametric import normal_point
 from ..models.base.model import Model
 from ..models.base.pinned import with_pinned_slopes
@@ -25,17 +23,15 @@ from ..models.wrappers.stated import PolicyAt, Stated, average_stress, far_outsi
 from ..models.wrappers.steps import as_steps
 from ..results.fit import check_host_call
 from ..results.result import Fit
-from ..solvers.implicit import differentiable_maximum, gate
 from ..wording import shown
-from .accounting import Accounting, one_number
+from .accounting import PLAIN, Accounting
 from .averaging import best_on_average, draws_for, idle_rates, mean_over_draws
-from .batches import cost_rates, over_batches, policy_with, refined
+from .batches import cost_rates, policy_with, refined
 from .belief import Batch
 from .edges import Points, edges_along, edges_of_parameters, policy_at, slopes_between_edges
 from .rationing import shadow_price
+from .search import Best, best_plans, refined_best, slopes_and_plans, typical_intervals
 
-Grid = Float[Array, "candidates"]  # of log intervals
-CANDIDATES, PLAIN = 40, Accounting()
 ONE_COST = "with a fit, each cost must be one number, or one for each group"
 TAIL = (
     "The hazard rises and then falls, so the law's far tail would make it cheapest never to act. No data show that "
@@ -65,121 +61,13 @@ class Plan(_Plan):
     shadow_price: float | None = None
 
 
-class Best(NamedTuple):
-    interval: Batch  # NaN where the policy's grid cannot tell
-    cost_rate: Batch
-    never: Bool[Array, "*batch"]
-    despite_tail: Bool[Array, "*batch"]
-
-    def plan(self, policy: Policy) -> Plan:
-        plan = Plan(*self[:3])
-        plan.note = f"{policy.note} {TAIL * bool(not is_traced(self) and np.any(self.despite_tail))}".strip()
-        return plan
+def _as_plan(best: Best, policy: Policy) -> Plan:
+    plan = Plan(*best[:3])
+    plan.note = f"{policy.note} {TAIL * bool(not is_traced(best) and np.any(best.despite_tail))}".strip()
+    return plan
 
 
 Bounded = tuple[Best, Float[np.ndarray, "groups"], Float[np.ndarray, "groups"]]  # with its lower and upper bounds
-
-
-def _minimum(
-    rate: Callable[[Scalar], Scalar], rates: Callable[[Grid], Grid], grid: Grid, best: Array, approximate: bool
-) -> Scalar:
-    """The minimum beside the `best` of the candidates, by finer grids and then by Newton steps within reach."""
-    # Noise can put the least of simulated rates some way from where their smoothed slope is zero.
-    grids, reach = (1, 0.2) if approximate else (2, 0.01)
-
-    def around(grid: Grid, best: Array) -> Grid:
-        best = jnp.clip(best, 1, len(grid) - 2)
-        return jnp.linspace(grid[best - 1], grid[best + 1], CANDIDATES)
-
-    def newton(at: Scalar, _: None) -> tuple[Scalar, None]:
-        slope, curvature = jax.jvp(jax.jacfwd(rate), (at,), (jnp.ones_like(at),))
-        return jnp.where((curvature > 0) & (jnp.abs(slope) < reach * curvature), at - slope / curvature, at), None
-
-    def finer(grid: Grid, _: None) -> tuple[Grid, None]:
-        return around(grid, jnp.argmin(rates(grid))), None
-
-    finest = loops.scan(finer, around(grid, best), length=grids)[0]
-    return loops.scan(newton, finest[CANDIDATES // 2], length=2)[0]
-
-
-def _idle_rate(policy: Policy, failure_cost: Scalar) -> Scalar:
-    return jnp.where(failure_cost > 0, failure_cost * policy.rate_without(), 0.0)
-
-
-def _search(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> tuple[Scalar, Array, Array, Array]:
-    """The best log interval; and whether that is `never`, is unknown, or is the best `despite_tail`."""
-
-    def rate(log_interval: Scalar) -> Scalar:
-        return policy.cost_rate(jnp.exp(log_interval), planned_cost, failure_cost)
-
-    def rates(grid: Grid) -> Grid:
-        found = lax.map(rate, grid, batch_size=None if policy.approximate else len(grid))
-        return jnp.nan_to_num(found, nan=jnp.inf, posinf=jnp.inf)
-
-    grid = jnp.log(policy.candidates(CANDIDATES * (1 if policy.approximate else 3)))
-    grid = jnp.minimum(grid, 0.5 * math.log(jnp.finfo(grid.dtype).max))
-    coarse, idle = rates(grid), _idle_rate(policy, failure_cost)
-    worthwhile = idle * (1 - (1e-4 if policy.approximate else 1e-9))
-    rises = (coarse[1:] > coarse[:-1] * (1 + 1e-7)) & (coarse[1:] < jnp.inf)
-    first_dip = jnp.argmax(rises)
-    despite_tail = policy.rests_on_the_tail() & rises.any() & (coarse.min() >= worthwhile) & (coarse[first_dip] > idle)
-    best = _minimum(rate, rates, grid, jnp.where(despite_tail, first_dip, jnp.argmin(coarse)), policy.approximate)
-
-    beside = rates(best + jnp.array([-0.1, 0.0, 0.1]))
-    never = policy.useless() | ((beside[1] >= worthwhile) & (beside[1] < jnp.inf) & ~despite_tail)
-    # Beside an interval that the policy cannot price, a better one may lie.
-    unpriced = jnp.isinf(beside).any()
-    unknown = ~jnp.asarray(policy.useless()) & unpriced & policy.approximate
-    unknown &= ~never | (coarse.min() > idle * 1.01)
-    best = jnp.where(never, grid[len(grid) // 2], best)  # any finite point, so that derivatives stay finite
-    return best, never, unknown, despite_tail
-
-
-def _best_kink(policy: Policy, planned_cost: Scalar, failure_cost: Scalar, found: Scalar) -> tuple[Array, Scalar]:
-    """Whether a corner of the cost rate is as cheap as the interval that was `found`; and that corner. A minimum
-    there has no zero slope to follow, and moves with the corner."""
-    if not policy.kinks():
-        return jnp.array(False), found
-    kinks, (frozen, *costs) = jnp.stack(policy.kinks()), lax.stop_gradient((policy, planned_cost, failure_cost))
-    rates = lax.map(lambda interval: frozen.cost_rate(interval, *costs), lax.stop_gradient(jnp.append(kinks, found)))
-    least = jnp.nanargmin(jnp.where((kinks > 0) & (kinks < jnp.inf), rates[:-1], jnp.inf))
-    return (kinks[least] < jnp.inf) & (rates[least] <= rates[-1] * (1 + 1e-12)), kinks[least]
-
-
-def _best(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> Best:
-    best, never, unknown, despite_tail = _search(*lax.stop_gradient((policy, planned_cost, failure_cost)))
-    # The branch that is not taken may be infinite, and then its zero share of a gradient would be NaN.
-    acting = gate(~never, (policy, planned_cost, failure_cost))
-    idle = _idle_rate(*gate(never, (policy, failure_cost)))
-
-    cornered, kink = _best_kink(*acting, jnp.exp(best))
-    smooth = gate(~cornered, acting)
-    slope = jax.jacfwd(lambda log_interval: smooth[0].cost_rate(jnp.exp(log_interval), *smooth[1:]))
-    best = differentiable_maximum(lambda x: slope(x[0])[None], best[None], ~(never | cornered)[None])[0]
-    best = jnp.where(cornered, kink, jnp.exp(best))
-    interval = jnp.where(never, jnp.inf, best) + jnp.where(unknown, jnp.nan, 0.0)
-    rate = jnp.where(never, idle, acting[0].cost_rate(best, *acting[1:]))
-    return Best(interval, rate, never & ~unknown, despite_tail & ~never)
-
-
-_plans = over_batches(_best)
-
-
-@over_batches
-def _typical_intervals(policy: Policy) -> Scalar:
-    return policy.candidates(8)[-2]
-
-
-@over_batches
-def _slopes_and_plans(policy: Policy, planned_cost: Scalar, failure_cost: Scalar) -> tuple[dict[str, Array], Best]:
-    """With the derivatives of the log interval by parameter. A program that returned a model could not be cached."""
-
-    def log_interval(policy: Policy) -> tuple[Scalar, Best]:
-        plan = _best(policy, planned_cost, failure_cost)
-        return jnp.log(plan.interval), plan
-
-    slopes, plan = jax.jacfwd(log_interval, has_aux=True)(policy)
-    return slopes.model.values(), plan
 
 
 def settings_in_turn(source: Model | Fit, covariates: Stated | None) -> dict[float, Stated]:
@@ -367,14 +255,14 @@ def _best_interval(
         return _in_turn({start: _best_interval(*asked, at, accounting) for start, at in steps.items()})
     policy, *costs = policy_and_costs(source, planned_cost, failure_cost, covariates, accounting)
     if not isinstance(source, Fit):
-        return refined(lambda each: _plans(each, *costs), policy, lambda best: best.interval).plan(policy)
+        return _as_plan(refined_best(policy, *costs), policy)
     discounting = accounting.in_words(source._fitted.data.labels.age_unit)
     drawn = source._errors.from_draws or accounting.averaged
     plan, lower, upper = (_from_draws if drawn else _from_estimates)(source, policy, costs, level)
     good = source._fitted.converged & ~np.isnan(np.reshape(plan.cost_rate, -1))
     interval, rate, lower, upper = np.where(good, [*np.reshape(plan[:2], (2, -1)), lower, upper], np.nan)
     result = Plan(*map(source._shaped, (interval, rate, good & plan.never, lower, upper)))
-    said = [plan.plan(policy).note, *conditions_of(source, covariates or {}), discounting]
+    said = [_as_plan(plan, policy).note, *conditions_of(source, covariates or {}), discounting]
     result.note = " ".join(filter(None, said))
     return result
 
@@ -393,9 +281,9 @@ def _from_draws(fit: Fit, policy: Policy, costs: list[np.ndarray], level: float)
     check_level(level)
     if np.broadcast_shapes(np.shape(fit.loglik), *map(np.shape, costs)) != np.shape(fit.loglik):
         raise InputError(ONE_COST)
-    plan = refined(lambda each: _plans(each, *costs), policy, lambda best: best.interval)
+    plan = refined_best(policy, *costs)
     interval, despite_tail = np.reshape(plan.interval, -1), np.reshape(plan.despite_tail, -1)
-    typical = np.reshape(_typical_intervals(policy), -1)
+    typical = np.reshape(typical_intervals(policy), -1)
     found = best_on_average(fit, policy, costs, np.where(np.isfinite(interval), interval, typical), despite_tail, level)
     return Best._make([*found[:3], despite_tail & ~found.never]), found.lower, found.upper
 
@@ -406,12 +294,12 @@ def _with_edges(
     """The plan; the best intervals on the edge of the confidence region; and the log interval's standard error."""
 
     def at(points: Points) -> Float[np.ndarray, "points groups"]:
-        return np.asarray(_plans(policy_at(policy, fit, points), *costs).interval)
+        return np.asarray(best_plans(policy_at(policy, fit, points), *costs).interval)
 
     if policy.approximate:  # a second program, for its derivatives, would take longer to compile than all the rest
-        plan = refined(lambda each: _plans(each, *costs), policy, lambda best: best.interval)
+        plan = refined_best(policy, *costs)
     else:
-        named, plan = _slopes_and_plans(policy, *costs)
+        named, plan = slopes_and_plans(policy, *costs)
     if np.shape(plan.interval) != np.shape(fit.loglik):
         raise InputError(ONE_COST)
     first = at(edges_of_parameters(fit, level))

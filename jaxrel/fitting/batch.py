@@ -280,13 +280,8 @@ class Batch:
                 narrow &= self.width >= 128 and not target().resident and not self.layouts[0].common
                 steps = steps if len(lanes) > self._narrowest(narrow) else max(steps, 8 * solver.round)
                 shared = np.array([tol, max_steps, steps, *held])
-                width = (
-                    self.width // NARROWER
-                    if narrow
-                    else self.width
-                    if isinstance(solver, AcceleratedEM)
-                    else self._newton_width
-                )
+                wide = self.width if isinstance(solver, AcceleratedEM) else self._newton_width
+                width = self.width // NARROWER if narrow else wide
                 in_chunks = self._map_light if isinstance(solver, AcceleratedEM) and not narrow else self.map
                 work[:, :size] = in_chunks(advancing, shared, groups[lanes], work, width)
                 states[lanes] = work[:, : states.shape[1]]

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from ..arrays import Numbers
 from ..data import Data, Events, Lifetimes
 from ..data.kinds import END, PM
-from ..data.table import NO_LABELS, Index, checked_amount, evolve
+from ..data.table import NO_LABELS, Index, checked_amount, evolve, one_number
 from ..errors import InputError, check_choice, check_limit
 from ..models.base.course import CovariatePath
 from ..models.base.model import Model
@@ -24,9 +24,7 @@ ALL = slice(None)
 
 
 def one_amount(name: str, value: Numbers | None) -> float:
-    if (amount := checked_amount(name, value)).ndim:
-        raise InputError(f"{name} must be one number")
-    return float(amount)
+    return float(one_number(name, value))
 
 
 class Service(NamedTuple):

@@ -128,10 +128,9 @@ def plan(
     )
     groups, kinds, left_out = list(_groups(fit)), [], []
     given = {"planned_cost": planned_cost, "failure_cost": failure_cost, "hours": hours, "usage": usage}
+    keys = [group[1] for group in groups]
     for name, key, each, whole, members in groups:
-        *prices, own_usage = (
-            of_kind(word, value, key, [group[1] for group in groups]) for word, value in given.items()
-        )
+        *prices, own_usage = (of_kind(word, value, key, keys) for word, value in given.items())
         if each.status != "converged" and whole.by is not None:
             left_out.append(str(name))
             continue

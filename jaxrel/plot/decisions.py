@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from ..arrays import Numbers
 from ..data import Events
 from ..data.calendar import as_recorded
-from ..decisions.accounting import Accounting
+from ..decisions.accounting import PLAIN, Accounting
 from ..decisions.advice import act_of
-from ..decisions.maintenance import PLAIN, Plan, best_interval, cost_rate
+from ..decisions.maintenance import Plan, best_interval, cost_rate
 from ..decisions.posterior import PowerLawPosterior
 from ..decisions.practice import practice_in
 from ..decisions.repair import Repair

@@ -7,10 +7,9 @@ import numpy as np
 import polars as pl
 
 from ..data import Data
-from ..decisions.accounting import Accounting
+from ..decisions.accounting import PLAIN, Accounting
 from ..decisions.advice import Advice
 from ..decisions.inspection import InspectionPlan
-from ..decisions.maintenance import PLAIN
 from ..results.forecasts.backtest import Backtest
 from ..results.forecasts.forecast import Forecast
 from ..results.result import Fit

@@ -27,6 +27,15 @@ class Part(NamedTuple):
     fit: Fit | None = None
     covariates: Mapping = {}
 
+    @property
+    def time_unit(self) -> str | None:
+        return None if self.fit is None else self.fit._fitted.data.labels.age_unit
+
+    @property
+    def oldest(self) -> float:
+        """The greatest age in its fit's data. A pooled fit's new group has the whole fleet's."""
+        return 0.0 if self.fit is None else float(self.fit._fitted.data.unit_ends().max())
+
 
 @precise
 def _lives(models: Model, setting: Array) -> Any:

@@ -115,11 +115,7 @@ class System:
             name: part_of(name, parts[name], opened) for name in dict.fromkeys(diagrams.mentions(self._root))
         }
         self._unused = [name for name in parts if name not in self._parts]
-        units = {
-            unit: name
-            for name, each in self._parts.items()
-            if each.fit and (unit := each.fit._fitted.data.labels.age_unit)
-        }
+        units = {each.time_unit: name for name, each in self._parts.items() if each.time_unit}
         if len(units) > 1:
             said = listed([f"{name} in {unit}" for unit, name in units.items()])
             raise InputError(
@@ -205,11 +201,7 @@ class System:
         if not np.all((share > 0) & (share < 1)):
             raise InputError(f"percent must lie between 0 and 100, not {percent}")
         age = np.asarray(self._law.quantile(share))[()]
-        near = np.where(
-            np.isfinite(age),
-            age,
-            max([1.0, *(p.fit._fitted.data.unit_ends().max() for p in self._parts.values() if p.fit)]),
-        )
+        near = np.where(np.isfinite(age), age, max(1.0, *(each.oldest for each in self._parts.values())))
         return self._bounds(
             age, lambda laws: _ages(laws, -np.log1p(-share) / self._at_draws(laws, near)[1], near), level
         )
@@ -272,16 +264,12 @@ class System:
         known = [name for name, each in self._parts.items() if each.fit is None and not isinstance(each.law, PhaseType)]
         if known:
             yield f"Taken as known, so adding nothing to the bounds: {first_names(known)}."
-        unsaid = [
-            name for name, each in self._parts.items() if each.fit is None or not each.fit._fitted.data.labels.age_unit
-        ]
+        unsaid = [name for name, each in self._parts.items() if not each.time_unit]
         if self._unit and unsaid:
             yield f"No unit of time is known for {first_names(unsaid)}. Check that it is{self._unit}, as for the rest."
         for name, part in self._parts.items():
             yield from remarks(name, part)
-            if part.fit is not None and ages.max(initial=0) > 1.25 * (
-                oldest := part.fit._fitted.data.unit_ends().max()
-            ):
+            if part.fit is not None and ages.max(initial=0) > 1.25 * (oldest := part.oldest):
                 yield (
                     f"The data of {name} end at age {roughly(oldest)}{self._unit}, so later answers extrapolate its "
                     "law."
